@@ -1,0 +1,30 @@
+"""Schedule batteries in pandapower grids by hierarchical ADMM, validated by AC power flow.
+
+Consumption is positive. Units are pandapower's (MW, MWh, pu), and prices are in EUR/MWh.
+"""
+
+from importlib import import_module
+from typing import Any
+
+# Names load on first use, because importing pandapower takes seconds and `--help` must not.
+_PUBLIC = {
+    "InputError": "model.errors",
+    "PowerFlowError": "model.errors",
+    "Result": "study.result",
+    "hierarchy": "grid.aggregators",
+    "load_grid": "io.grids",
+    "read_profiles": "io.profiles",
+    "schedule": "study.scheduling",
+    "sensitivities": "grid.sensitivity",
+}
+__all__ = list(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_PUBLIC[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_PUBLIC)

@@ -1,0 +1,1 @@
+"""The pandapower controller and the mosaik simulator."""

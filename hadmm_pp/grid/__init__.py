@@ -1,0 +1,1 @@
+"""All that touches pandapower: topology, hierarchy, sensitivities and AC power flow."""

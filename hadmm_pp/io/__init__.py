@@ -1,0 +1,1 @@
+"""The grid catalogue, and grid, profile and result files."""

@@ -1,0 +1,1 @@
+"""Plain typed data: devices, the linear grid, the problem, errors and notes."""

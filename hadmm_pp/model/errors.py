@@ -1,0 +1,18 @@
+"""The errors that users see."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and, where there is one, the fix."""
+
+
+class PowerFlowError(InputError):
+    """AC power flow found no solution. The message names the step."""
+
+
+def some(items: Iterable[object], most: int = 8) -> str:
+    """List items in a message, cutting a long list short."""
+    names = [str(item) for item in items]
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

@@ -1,0 +1,1 @@
+"""The solvers. They see arrays only and know nothing of pandapower."""

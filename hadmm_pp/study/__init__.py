@@ -1,0 +1,1 @@
+"""The AC loop and the studies built on it."""
