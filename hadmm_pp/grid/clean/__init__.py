@@ -1,0 +1,85 @@
+"""A private copy of the user's net, with every gap either filled or refused."""
+
+import copy
+from collections import Counter
+from functools import cache
+
+import pandas as pd
+from pandapower import create_empty_network, pandapowerNet
+
+from hadmm_pp.grid.clean.batteries import fill_batteries
+from hadmm_pp.grid.clean.checks import check_net, tidy_types
+from hadmm_pp.grid.clean.limits import fill_limits
+from hadmm_pp.grid.clean.lines import fuse_zero_lines
+from hadmm_pp.model.notes import note
+
+__all__ = ["working_copy"]
+
+_LEFT_OUT = ("controller", "output_writer", "loadcases")
+_CLEANED = "hadmm_pp_cleaned"
+
+
+def working_copy(
+    net: pandapowerNet,
+    *,
+    min_vm_pu: float | None = None,
+    max_vm_pu: float | None = None,
+    max_loading_percent: float | None = None,
+) -> pandapowerNet:
+    """Copy a net and give it finite limits, complete batteries and no zero-impedance lines.
+
+    The arguments replace the net's own limits everywhere. Cleaning the copy again changes nothing
+    and makes no note.
+    """
+    check_net(net)
+    work = _copy(net)
+    tidy_types(work)
+    fuse_zero_lines(work)
+    fill_limits(work, min_vm_pu, max_vm_pu, max_loading_percent)
+    fill_batteries(work)
+    _note_controllers(net)
+    if not net.get(_CLEANED):
+        _note_unbalanced(work)
+    work[_CLEANED] = True
+    return work
+
+
+@cache
+def _blank() -> pandapowerNet:
+    return create_empty_network()
+
+
+def _copy(net: pandapowerNet) -> pandapowerNet:
+    """Copy tables and settings. Results, solver state and profiles start afresh."""
+    entries = dict(_blank())
+    for key, value in net.items():
+        stale = key.startswith(("_", "res_")) and key != "res_bus"
+        plain = isinstance(value, pd.DataFrame) or pd.api.types.is_scalar(value)
+        if key in ("std_types", "user_pf_options") or (plain and not stale):
+            entries[key] = value
+    for key in _LEFT_OUT:
+        entries.pop(key, None)
+    entries["controller"] = _blank().controller
+    return pandapowerNet(
+        {
+            key: value.copy() if isinstance(value, pd.DataFrame) else copy.deepcopy(value)
+            for key, value in entries.items()
+        }
+    )
+
+
+def _note_controllers(net: pandapowerNet) -> None:
+    controllers = net.get("controller")
+    if isinstance(controllers, pd.DataFrame) and len(controllers):
+        kinds = Counter(type(controller).__name__ for controller in controllers["object"])
+        listed = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
+        note(f"the net's controllers are ignored ({listed}): taps and setpoints stay as they are")
+
+
+def _note_unbalanced(net: pandapowerNet) -> None:
+    count = sum(net[table].in_service.sum() for table in ("asymmetric_load", "asymmetric_sgen"))
+    if count:
+        note(
+            f"{count} asymmetric loads and generators are treated as balanced: single phases can "
+            "break limits that the balanced power flow keeps"
+        )

@@ -1,0 +1,204 @@
+"""Faults in a net that no assumption can mend."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from hadmm_pp.model.errors import InputError, some
+
+MAX_BUSES = 1_000_000
+
+_SIDES = ("hv", "mv", "lv")
+_PHASES = ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar")
+_ENDS = ("from_bus", "to_bus")
+_BUS_COLUMNS = {
+    "line": _ENDS,
+    "impedance": _ENDS,
+    "dcline": _ENDS,
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+    "bus": (),
+}
+_FINITE = {
+    "bus": (),
+    "ext_grid": ("va_degree",),
+    "load": ("p_mw", "q_mvar", "scaling"),
+    "sgen": ("p_mw", "q_mvar", "scaling"),
+    "storage": ("q_mvar", "scaling"),
+    "gen": ("p_mw", "scaling"),
+    "motor": ("pn_mech_mw", "loading_percent", "scaling"),
+    "asymmetric_load": (*_PHASES, "scaling"),
+    "asymmetric_sgen": (*_PHASES, "scaling"),
+    "shunt": ("p_mw", "q_mvar", "step"),
+    "ward": ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar"),
+    "xward": ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar", "r_ohm", "x_ohm"),
+    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"),
+    "trafo": ("vkr_percent", "pfe_kw", "i0_percent"),
+    "trafo3w": (*(f"vkr_{side}_percent" for side in _SIDES), "pfe_kw", "i0_percent"),
+    "impedance": ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu"),
+    "dcline": ("p_mw", "loss_percent", "loss_mw"),
+}
+_POSITIVE = {
+    "bus": ("vn_kv",),
+    "ext_grid": ("vm_pu",),
+    "gen": ("vm_pu",),
+    "xward": ("vm_pu",),
+    "motor": ("cos_phi", "efficiency_percent"),
+    "line": ("parallel",),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel"),
+    "trafo3w": tuple(
+        f"{q}_{side}_{u}" for q, u in (("sn", "mva"), ("vn", "kv")) for side in _SIDES
+    ),
+    "impedance": ("sn_mva",),
+}
+# Optional columns, where an empty cell can only mean "none".
+_ZERO_IF_EMPTY = {
+    "load": tuple(f"const_{kind}_{power}_percent" for kind in "zi" for power in "pq"),
+    "storage": ("p_mw",),
+    "line": ("g_us_per_km",),
+    "trafo": ("shift_degree",),
+    "trafo3w": ("shift_mv_degree", "shift_lv_degree"),
+    "switch": ("z_ohm",),
+}
+_SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+
+
+def numbers(rows: pd.DataFrame, column: str) -> np.ndarray:
+    """A fresh float array of a column, NaN where a cell is empty or the column is absent."""
+    if column not in rows:
+        return np.full(len(rows), np.nan)
+    return pd.to_numeric(rows[column], errors="coerce").to_numpy(float, copy=True, na_value=np.nan)
+
+
+def optional_numbers(net: pandapowerNet, table: str, column: str) -> np.ndarray:
+    """Like `numbers`, but text is refused, so that it is not taken for a gap."""
+    values = numbers(net[table], column)
+    if column in net[table]:
+        text = np.isnan(values) & net[table][column].notna().to_numpy()
+        refuse(net, table, text, f"{column} is not a number")
+    return values
+
+
+def refuse(net: pandapowerNet, table: str, bad: np.ndarray, fault: str) -> None:
+    """Raise an error that names the rows of a table where `bad` holds, if there are any."""
+    if bad.any():
+        raise InputError(f"net.{table}.{fault} at index {some(net[table].index[bad])}")
+
+
+def check_net(net: pandapowerNet) -> None:
+    """Refuse a net that power flow cannot solve, naming table, column and indices."""
+    if not isinstance(net, pandapowerNet):
+        raise InputError(
+            f"the grid must be a pandapower net, not {type(net).__name__}: "
+            "load_grid reads a name or a file"
+        )
+    for table in ("bus", "switch", "ext_grid", "gen", "line", "trafo"):
+        if not isinstance(net.get(table), pd.DataFrame):
+            raise InputError(f"the net has no {table} table")
+    if not 0 < len(net.bus) <= MAX_BUSES:
+        raise InputError(f"the net has {len(net.bus):,} buses: the limit is 1 to {MAX_BUSES:,}")
+    for setting in ("sn_mva", "f_hz"):
+        value = net.get(setting)
+        if not (isinstance(value, int | float | np.number) and 0 < float(value) < np.inf):
+            raise InputError(f"net.{setting} must be a positive number, not {value!r}")
+    for table in _filled_tables(net):
+        _check_table(net, table)
+    _check_impedances(net)
+    _check_switches(net)
+    _check_slack(net)
+
+
+def tidy_types(net: pandapowerNet) -> None:
+    """Give a checked net's columns the types that power flow needs."""
+    for table in _filled_tables(net):
+        rows = net[table]
+        rows["in_service"] = rows.in_service.astype(bool)
+        for column in _BUS_COLUMNS.get(table, ("bus",)):
+            rows[column] = numbers(rows, column).astype(np.int64)
+        # Only rows out of service still have gaps, but NaN times zero would poison their bus.
+        harmless = 1.0 if table in _BUS_COLUMNS else 0.0
+        for columns, filler in ((_FINITE[table], harmless), (_POSITIVE.get(table, ()), 1.0)):
+            for column in columns:
+                values = numbers(rows, column)
+                if rows[column].dtype.kind not in "iu" or not np.isfinite(values).all():
+                    rows[column] = np.where(np.isfinite(values), values, filler)
+    for table, columns in _ZERO_IF_EMPTY.items():
+        for column in columns:
+            values = optional_numbers(net, table, column)
+            refuse(net, table, np.isinf(values), f"{column} is infinite")
+            net[table][column] = np.nan_to_num(values)
+    net["switch"] = net.switch.astype({"bus": np.int64, "element": np.int64, "closed": bool})
+
+
+def _filled_tables(net: pandapowerNet) -> Iterator[str]:
+    return (t for t in _FINITE if isinstance(net.get(t), pd.DataFrame) and len(net[t]))
+
+
+def _check_layout(net: pandapowerNet, table: str, columns: tuple[str, ...], flag: str) -> None:
+    rows = net[table]
+    if missing := [column for column in (*columns, flag) if column not in rows]:
+        raise InputError(f"net.{table} has no column {some(missing)}")
+    if not rows.columns.is_unique:
+        twice = some(rows.columns[rows.columns.duplicated()])
+        raise InputError(f"net.{table} has the column {twice} twice")
+    if rows.index.dtype.kind not in "iu" or rows.index.min() < 0:
+        raise InputError(f"net.{table}.index must hold whole numbers from 0 up")
+    refuse(net, table, rows.index.duplicated(), "index is repeated")
+    if rows[flag].dtype != bool:
+        unclear = ~rows[flag].astype(object).isin([True, False]).to_numpy()
+        refuse(net, table, unclear, f"{flag} is neither True nor False")
+
+
+def _check_table(net: pandapowerNet, table: str) -> None:
+    rows = net[table]
+    buses, positive = _BUS_COLUMNS.get(table, ("bus",)), _POSITIVE.get(table, ())
+    _check_layout(net, table, (*buses, *_FINITE[table], *positive), "in_service")
+    active = rows.in_service.to_numpy(bool)
+    for column in buses:
+        unknown = ~np.isin(numbers(rows, column), net.bus.index)
+        refuse(net, table, unknown, f"{column} names a bus that does not exist")
+    for column in (*_FINITE[table], *positive):
+        values = numbers(rows, column)
+        refuse(net, table, active & ~np.isfinite(values), f"{column} is NaN or not a finite number")
+        if column in positive:
+            refuse(net, table, active & (values <= 0), f"{column} is not positive")
+
+
+def _check_impedances(net: pandapowerNet) -> None:
+    negative = (numbers(net.line, "length_km") < 0) & (numbers(net.line, "in_service") == 1)
+    refuse(net, "line", negative, "length_km is negative")
+    windings = [("trafo", ""), *(("trafo3w", f"_{side}") for side in _SIDES)]
+    for table, side in windings:
+        if table in net:
+            whole, real = f"vk{side}_percent", f"vkr{side}_percent"
+            vk, vkr = np.abs(numbers(net[table], whole)), numbers(net[table], real)
+            active = numbers(net[table], "in_service") == 1
+            bad = active & ~(np.isfinite(vk) & (vk > 0) & (vk >= vkr))
+            refuse(net, table, bad, f"{whole} is NaN, zero or below {real}")
+
+
+def _check_switches(net: pandapowerNet) -> None:
+    if not len(net.switch):
+        return
+    _check_layout(net, "switch", ("bus", "element", "et"), "closed")
+    kind, element = net.switch.et.to_numpy(), numbers(net.switch, "element")
+    bus = numbers(net.switch, "bus")
+    refuse(net, "switch", ~np.isin(bus, net.bus.index), "bus names a bus that does not exist")
+    unknown = ~net.switch.et.isin(list(_SWITCHED)).to_numpy()
+    refuse(net, "switch", unknown, f"et is none of {some(_SWITCHED)}")
+    for code, table in _SWITCHED.items():
+        lost = (kind == code) & ~np.isin(element, net[table].index if table in net else [])
+        refuse(net, "switch", lost, f"element names a {table} that does not exist")
+
+
+def _check_slack(net: pandapowerNet) -> None:
+    live = net.bus.index[net.bus.in_service.to_numpy(bool)]
+    for rows in (net.ext_grid, net.gen[numbers(net.gen, "slack") == 1]):
+        if len(rows) and np.isin(numbers(rows, "bus")[rows.in_service.to_numpy(bool)], live).any():
+            return
+    raise InputError(
+        "the net has no external grid or slack generator in service at a bus in service: "
+        "add one with pandapower.create_ext_grid"
+    )

@@ -1,0 +1,35 @@
+"""Lines without impedance, which power flow can only take as switches."""
+
+import numpy as np
+from pandapower import create_switches, pandapowerNet
+
+from hadmm_pp.model.errors import some
+from hadmm_pp.model.notes import note
+
+_ZERO_OHM = 1e-9
+
+
+def fuse_zero_lines(net: pandapowerNet) -> None:
+    """Replace each such line by a bus-bus switch, closed if the line was conducting."""
+    if not len(net.line):
+        return
+    ohm = np.hypot(net.line.r_ohm_per_km, net.line.x_ohm_per_km) * net.line.length_km.abs()
+    lines = net.line[ohm < _ZERO_OHM]
+    if not len(lines):
+        return
+    theirs = (net.switch.et == "l") & net.switch.element.isin(lines.index)
+    opened = net.switch.element[theirs & ~net.switch.closed]
+    create_switches(
+        net,
+        lines.from_bus.to_numpy(),
+        lines.to_bus.to_numpy(),
+        et="b",
+        closed=lines.in_service.to_numpy() & ~lines.index.isin(opened),
+        name=[f"line {index}" for index in lines.index],
+    )
+    net["switch"] = net.switch.drop(theirs.index[theirs])
+    net["line"] = net.line.drop(lines.index)
+    note(
+        f"line {some(lines.index)} has no length or no impedance: "
+        "it is treated as a bus-bus switch, with no loading limit"
+    )

@@ -1,0 +1,204 @@
+"""Read pandapower's JSON and Excel files as data only.
+
+pandapower's own readers import any module that a file names and follow paths given as tables, so
+no text from a file reaches their decoder. Tables and plain values are rebuilt here, and any other
+object is left out with a note.
+"""
+
+import json
+import os
+import warnings
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import convert_format, create_empty_network, pandapowerNet
+from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
+
+from hadmm_pp.grid.clean.checks import MAX_BUSES
+from hadmm_pp.io.files import file_format, read_text
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.notes import note
+
+_SEQUENCES = ("tuple", "set", "frozenset", "array", "Index", "Int64Index", "RangeIndex")
+_OBJECT_COLUMNS = ("object", "q_max_characteristic", "q_min_characteristic")
+
+
+@dataclass(frozen=True)
+class _Skipped:
+    """Stands for a Python object that the file describes."""
+
+    kind: str
+
+
+def read_grid(source: str | os.PathLike[str]) -> pandapowerNet:
+    """Read a grid file of any pandapower version and convert it to the installed one."""
+    path = Path(source)
+    kind = file_format(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            entries = None if kind == "parquet" else (_excel if kind == "excel" else _json)(path)
+            if not isinstance(entries, dict) or "bus" not in entries:
+                raise InputError(f"{path} is no pandapower grid: it has no bus table")
+            return _assemble(entries, path)
+    except InputError:
+        raise
+    except Exception as error:  # a damaged file can fail anywhere in pandas or in the conversion
+        cause = f"{type(error).__name__}: {str(error)[:200]}"
+        raise InputError(f"{path} cannot be read as a pandapower grid ({cause})") from error
+
+
+def _json(path: Path) -> object:
+    try:
+        content = _loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path} is neither pandapower JSON nor an Excel workbook: "
+            f"{error.msg} at line {error.lineno}, column {error.colno}"
+        ) from None
+    return _loads(content) if isinstance(content, str) else content
+
+
+def _loads(text: str) -> Any:
+    return json.loads(text, object_hook=_decode)
+
+
+def _decode(entry: dict[str, Any]) -> object:
+    if "_module" not in entry or "_class" not in entry:
+        return entry
+    kind, content = str(entry["_class"]), entry.get("_object", entry.get("_state"))
+    if kind == "pandapowerNet":
+        return _loads(content) if isinstance(content, str) else content or entry
+    if kind == "DataFrame":
+        return _frame(content, entry)
+    if kind in _SEQUENCES and isinstance(content, list):
+        return content
+    if entry["_module"] == "numpy":
+        if kind.startswith("bool"):
+            return str(content).lower() in ("true", "1")
+        if kind.startswith(("int", "uint")):
+            return int(content)
+        if kind.startswith("float"):
+            return float(content)
+    return _Skipped(kind[:60])
+
+
+def _frame(text: object, entry: dict[str, Any]) -> pd.DataFrame:
+    if not isinstance(text, str) or not text.lstrip().startswith("{"):
+        raise InputError("the grid file gives a path or other text where a table's data belongs")
+    data = _loads(text)
+    if entry.get("orient") == "split":
+        frame = pd.DataFrame(data["data"], data["index"], data["columns"], dtype=object)
+    else:
+        frame = pd.DataFrame(data, dtype=object)
+    dtypes = entry.get("dtype")
+    return _typed(frame, dtypes if isinstance(dtypes, dict) else {})
+
+
+def _typed(frame: pd.DataFrame, dtypes: dict[str, str]) -> pd.DataFrame:
+    """Restore the saved types where the values allow it. The net's checks name the others."""
+    columns = {}
+    for name, column in frame.items():
+        dtype = str(dtypes.get(name, ""))
+        values = column.infer_objects()
+        with suppress(TypeError, ValueError, OverflowError):
+            if dtype == "object":
+                values = column.astype(object).where(column.notna(), None)
+            elif dtype.startswith("datetime64") and values.dtype.kind in "if":
+                values = pd.to_datetime(values, unit="ms", utc="," in dtype).astype(dtype)
+            elif dtype == "bool":
+                values = values.astype(bool) if values.isin([True, False]).all() else values
+            elif dtype.startswith(("int", "uint")):
+                values = pd.to_numeric(values)
+                values = values.astype(np.int64) if (values % 1 == 0).all() else values
+            elif dtype:
+                values = values.astype(dtype)
+        columns[name] = values.array
+    typed = pd.DataFrame(columns, index=frame.index)
+    with suppress(TypeError, ValueError, OverflowError):
+        if typed.index.dtype.kind != "f" or (typed.index % 1 == 0).all():
+            typed.index = typed.index.astype(np.int64)
+    return typed
+
+
+def _excel(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        sheets = pd.read_excel(file, sheet_name=None, index_col=0, engine="openpyxl")
+    sheets = {name: table.dropna(how="all").rename_axis(None) for name, table in sheets.items()}
+    dtypes: dict[str, dict[str, str]] = {}
+    for row in sheets.pop("dtypes", pd.DataFrame()).to_dict("records"):
+        dtypes.setdefault(row["element"], {})[row["column"]] = row["dtype"]
+    entries: dict[str, Any] = {}
+    for name, table in sheets.items():
+        if name == "parameters" and "parameter" in table:
+            entries |= table["parameter"].dropna().to_dict()
+        elif name in ("parameters", "user_pf_options"):
+            settings = table.astype(object).iloc[0].dropna().to_dict() if len(table) else {}
+            entries |= settings if name == "parameters" else {name: settings}
+        elif name.endswith("_std_types"):
+            types = {key: row.dropna().to_dict() for key, row in table.iterrows()}
+            entries.setdefault("std_types", {})[name.removesuffix("_std_types")] = types
+        elif name.endswith("_profiles"):
+            entries.setdefault("profiles", {})[name.removesuffix("_profiles")] = table
+        elif name == "line_geodata" and "coords" not in table:
+            points = table.filter(regex=r"^[xy]\d+$").to_numpy(float)
+            paths = [row[~np.isnan(row)].reshape(-1, 2).tolist() for row in points]
+            entries[name] = pd.DataFrame({"coords": paths}, index=table.index)
+        else:
+            for column in table.columns.intersection(_OBJECT_COLUMNS):
+                table[column] = table[column].map(_object_cell)
+            entries[name] = _typed(table, dtypes.get(name, {}))
+    return entries
+
+
+def _object_cell(cell: object) -> object:
+    return _loads(cell) if isinstance(cell, str) and cell.startswith("{") else cell
+
+
+def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
+    net = create_empty_network()
+    if isinstance(entries.get("parameters"), dict):
+        entries |= entries.pop("parameters")["parameter"]
+    skipped: Counter[str] = Counter()
+    for key, value in entries.items():
+        if key.startswith("_") or key == "dtypes":
+            continue
+        is_table = isinstance(net.get(key), pd.DataFrame) or key.endswith(("_geodata", "_cost"))
+        if is_table and isinstance(value, dict):  # the layout before pandapower 2.0
+            value = _typed(pd.DataFrame(value), {})
+        if objects := _objects(value):
+            skipped.update(objects if key != "q_capability_characteristic" else ())
+        elif is_table and not isinstance(value, pd.DataFrame):
+            raise InputError(f"{path} is no pandapower grid: its {key} entry is not a table")
+        elif key == "std_types":
+            net.std_types.update(value)
+        else:
+            net[key] = value
+    if len(net.bus) > MAX_BUSES:
+        raise InputError(f"{path} has {len(net.bus):,} buses: the limit is {MAX_BUSES:,}")
+    if "format_version" not in entries:
+        net["format_version"] = net.version
+    for table in (net.bus, net.line):
+        if "geo" in table:
+            table["geo"] = table.geo.map(lambda g: json.dumps(g) if isinstance(g, dict) else g)
+    convert_format(net, drop_invalid_geodata=True)
+    if len(net.get("q_capability_curve_table", ())):
+        create_q_capability_characteristics_object(net)
+    if skipped:
+        listed = ", ".join(f"{count} {kind}" for kind, count in skipped.items())
+        note(f"controllers and other Python objects in {path.name} are ignored ({listed})")
+    return net
+
+
+def _objects(value: object) -> list[str]:
+    """Name the objects that make up an entry, if it is one or a table of them."""
+    if isinstance(value, pd.DataFrame):
+        cells = value[value.columns.intersection(_OBJECT_COLUMNS)].to_numpy().ravel().tolist()
+    else:
+        cells = [value]
+    return [cell.kind for cell in cells if isinstance(cell, _Skipped)]

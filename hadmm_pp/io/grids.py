@@ -1,0 +1,106 @@
+"""Load a grid by catalogue name, SimBench code or file."""
+
+import difflib
+import os
+import random
+import re
+import warnings
+from pathlib import Path
+from typing import Literal
+
+import pandapower.networks
+from pandapower import pandapowerNet
+
+from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.io.catalogue import RECIPES, Recipe, catalogue
+from hadmm_pp.io.grid_files import read_grid
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.notes import note
+
+_SIMBENCH_CODE = re.compile(r"\d-(complete_data|(EHV|HV|MV|LV)+)-.*-(no_)?sw", re.IGNORECASE)
+
+
+def load_grid(
+    source: str | os.PathLike[str], *, taps: Literal["ignore", "apply"] = "ignore"
+) -> pandapowerNet:
+    """Load a catalogue grid, a SimBench code, or a pandapower JSON or Excel file.
+
+    `taps` concerns transformers that have a tap position but no `tap_changer_type`, as SimBench's
+    do. pandapower ignores their position; "apply" makes them ratio tap changers.
+    """
+    if taps not in ("ignore", "apply"):
+        raise InputError(f'taps must be "ignore" or "apply", not {taps!r}')
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a grid is given by name or path, not as {type(source).__name__}")
+    name = os.fspath(source).strip()
+    if name.lower() in RECIPES:
+        net = _build(RECIPES[name.lower()])
+    elif _SIMBENCH_CODE.fullmatch(name):
+        net = _load_simbench(name)
+    elif os.path.exists(source) or Path(name).suffix or os.sep in name:
+        net = read_grid(source)
+    else:
+        raise InputError(
+            f"{name!r} is neither a file nor a known grid{_hint(name, list(catalogue().index))}; "
+            "`hadmm-pp grids` lists the catalogue"
+        )
+    _set_taps(net, apply=taps == "apply")
+    return net
+
+
+def _hint(name: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(name, known)
+    return f" (did you mean {' or '.join(close)}?)" if close else ""
+
+
+def _build(recipe: Recipe) -> pandapowerNet:
+    # Kerber's grids draw their cable types from the global generator.
+    state = random.getstate()
+    random.seed(0)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            return getattr(pandapower.networks, recipe.function)(**recipe.arguments)
+    finally:
+        random.setstate(state)
+
+
+def _load_simbench(name: str) -> pandapowerNet:
+    try:
+        import simbench
+    except ImportError:
+        raise InputError(
+            f"{name} is a SimBench grid, which needs the simbench package: pip install simbench"
+        ) from None
+    codes = {code.lower(): code for code in simbench.collect_all_simbench_codes()}
+    if name.lower() not in codes:
+        raise InputError(f"{name} is no SimBench code{_hint(name, list(codes.values()))}")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        net = simbench.get_simbench_net(codes[name.lower()])
+    net["name"] = codes[name.lower()]
+    return net
+
+
+def _set_taps(net: pandapowerNet, *, apply: bool) -> None:
+    found = False
+    for table in ("trafo", "trafo3w"):
+        rows = net[table]
+        kind = rows.reindex(columns=["tap_changer_type"]).tap_changer_type.astype(object)
+        steps = numbers(rows, "tap_pos") - numbers(rows, "tap_neutral")
+        moved = abs(steps * numbers(rows, "tap_step_percent")) > 0
+        idle = moved & (kind.isna() | kind.isin(["", "None", "nan"])).to_numpy()
+        if not idle.any():
+            continue
+        found = True
+        which = f"the tap position of {table} {some(rows.index[idle])}"
+        if apply:
+            rows["tap_changer_type"] = kind.mask(idle, "Ratio")
+            note(f"{which} is applied, as a ratio tap changer")
+        else:
+            note(
+                f"{which} is ignored, as pandapower ignores it without a tap_changer_type: "
+                'set taps to "apply" to use it'
+            )
+    if apply and not found:
+        note('taps "apply" changes nothing: no transformer has an ignored tap position')

@@ -1,0 +1,109 @@
+"""Catch profile values that cannot be meant, above all kW given as MW."""
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.io.columns import PRICES, Groups
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.notes import note
+
+_STRONGEST_KA = 4.0  # about the most that any busbar carries
+_RANGES = {"vm_pu": (0.5, 1.5), "cop": (0.1, 20.0), "heat_mw": (0.0, np.inf)}
+
+
+def check_prices(frame: pd.DataFrame) -> None:
+    """Refuse a sell price above the buy price, and point out prices that look like EUR/kWh."""
+    prices = frame[[name for name in PRICES if name in frame]].to_numpy()
+    if prices.shape[1] == 2 and (above := prices[:, 1] > prices[:, 0]).any():
+        row = int(above.argmax())
+        raise InputError(
+            f"price.sell ({prices[row, 1]:g}) is above price.buy ({prices[row, 0]:g}) at "
+            f"{some(frame.index[above], 3)}: selling must not pay more than buying costs"
+        )
+    if 0 < np.abs(prices).max(initial=0) < 1:
+        note("all prices are below 1 EUR/MWh: if they are in EUR/kWh, multiply them by 1000")
+
+
+def check_values(net: pandapowerNet, frame: pd.DataFrame, groups: Groups) -> None:
+    """Check each column against its physical range and against the size of its element and bus."""
+    values = frame.to_numpy()
+    lowest, highest = values.min(axis=0), values.max(axis=0)
+    capacity = _bus_capacity_mva(net) if groups else pd.Series()
+    for (table, quantity), (columns, places) in groups.items():
+        low, high = _RANGES.get(quantity, (-np.inf, np.inf))
+        if (outside := (lowest[columns] < low) | (highest[columns] > high)).any():
+            column = frame.iloc[:, columns[outside.argmax()]]
+            wrong = column[~column.between(low, high)]
+            raise InputError(
+                f"{column.name} is {wrong.iloc[0]:g} at {wrong.index[0]}: "
+                f"it must lie from {low:g} to {high:g}"
+            )
+        if table != "target" and quantity.endswith(("_mw", "_mvar")) and "bus" in net[table]:
+            rows = net[table].iloc[places]
+            peak = np.maximum(-lowest[columns], highest[columns])
+            _check_size(frame, columns, peak, rows, quantity, capacity)
+
+
+def _check_size(
+    frame: pd.DataFrame,
+    columns: np.ndarray,
+    peak: np.ndarray,
+    rows: pd.DataFrame,
+    quantity: str,
+    capacity: pd.Series,
+) -> None:
+    """Refuse what far exceeds the bus's connection; only note what far exceeds the net's value."""
+    sizes = [np.abs(numbers(rows, name)) for name in (quantity, "p_mw", "sn_mva", "max_p_mw")]
+    own = np.fmax.reduce(sizes)
+    own[~(own > 0)] = np.inf
+    weight = np.abs(np.nan_to_num(numbers(rows, "scaling"), nan=1.0))
+    weight[numbers(rows, "in_service") == 0] = 0.0
+    room = capacity.reindex(rows.bus).to_numpy()
+    # A wrong unit shows in much of a column. A lone spike is left for power flow to report.
+    level = np.zeros(len(peak))
+    suspect = (peak * weight > 5 * room) | ((peak > 50 * own) & (weight > 0.01))
+    if not suspect.any():
+        return
+    level[suspect] = np.quantile(np.abs(frame.to_numpy()[:, columns[suspect]]), 0.75, axis=0)
+    odd = level > 50 * own
+    wrong = (level * weight > 5 * room) | (odd & (level * weight > room))
+    in_kilo = quantity.replace("_mw", "_kw").replace("_mvar", "_kvar")
+    fix = f"if the values are in kW or kvar, name the columns {in_kilo} in place of {quantity}"
+    if wrong.any():
+        first = int(wrong.argmax())
+        raise InputError(
+            f"{some(frame.columns[columns[wrong]], 3)} looks like kW given as MW: it reaches "
+            f"{peak[first]:g} at a bus whose connection carries {room[first]:.3g} MVA; {fix}"
+        )
+    if odd.any():
+        note(f"{some(frame.columns[columns[odd]], 3)} is over 50 times its value in the net: {fix}")
+
+
+def _bus_capacity_mva(net: pandapowerNet) -> pd.Series:
+    """The summed ratings of each bus's branches, at most a strong busbar's."""
+    buses = net.bus[~net.bus.index.duplicated()]
+    mva_per_ka = np.sqrt(3) * numbers(buses, "vn_kv")
+    total = np.zeros(len(buses))
+
+    def add(rows: pd.DataFrame, column: str, rating: np.ndarray | float, on_current: bool) -> None:
+        places = buses.index.get_indexer(numbers(rows, column))
+        mva = rating * (mva_per_ka[places] if on_current else np.ones(len(places)))
+        mva = np.where(mva > 0, mva, np.inf)
+        total[:] += np.bincount(places[places >= 0], mva[places >= 0], len(buses))
+
+    for end in ("from_bus", "to_bus"):
+        add(net.line, end, numbers(net.line, "max_i_ka") * numbers(net.line, "parallel"), True)
+        add(net.impedance, end, np.inf, False)
+    for end in ("hv_bus", "lv_bus"):
+        add(net.trafo, end, numbers(net.trafo, "sn_mva") * numbers(net.trafo, "parallel"), False)
+    for side in ("hv", "mv", "lv"):
+        add(net.trafo3w, f"{side}_bus", numbers(net.trafo3w, f"sn_{side}_mva"), False)
+    for end in ("bus", "element"):
+        add(net.switch[net.switch.et == "b"], end, np.inf, False)
+    capacity = np.minimum(np.where(total > 0, total, np.inf), _STRONGEST_KA * mva_per_ka)
+    # Behind a source, and in transmission grids, a bus can stand for a whole region.
+    sources = np.r_[numbers(net.ext_grid, "bus"), numbers(net.gen, "bus")]
+    capacity[buses.index.isin(sources) | (numbers(buses, "vn_kv") > 100)] = np.inf
+    return pd.Series(capacity, buses.index)

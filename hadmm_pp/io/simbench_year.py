@@ -1,0 +1,68 @@
+"""The relative profiles that a SimBench net carries, as absolute values."""
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.io.files import check_shape
+from hadmm_pp.io.series import from_frame
+from hadmm_pp.model.errors import InputError, some
+
+_YEAR = pd.date_range("2016-01-01", periods=35_136, freq="15min", tz="Europe/Berlin", name="time")
+_PLANTS = ("powerplants", "renewables")
+_SERIES = (
+    ("load", "p_mw", ("load",), "_pload"),
+    ("load", "q_mvar", ("load",), "_qload"),
+    ("sgen", "p_mw", _PLANTS, ""),
+    ("gen", "p_mw", _PLANTS, ""),
+)
+
+
+def _tables(net: pandapowerNet) -> dict[str, pd.DataFrame]:
+    tables = net.get("profiles")
+    if not isinstance(tables, dict):
+        return {}
+    found = {name: tables.get(name) for name in ("load", *_PLANTS)}
+    return {name: t for name, t in found.items() if isinstance(t, pd.DataFrame) and len(t)}
+
+
+def has_year(net: pandapowerNet) -> bool:
+    """Tell whether a net carries profiles in SimBench's form."""
+    return any("time" in table for table in _tables(net).values())
+
+
+def year_index(net: pandapowerNet) -> pd.DatetimeIndex:
+    """The times of the net's profiles: all of 2016, unless the user has cut or replaced them."""
+    times = next(table["time"] for table in _tables(net).values() if "time" in table)
+    if len(times) == len(_YEAR) and times.iloc[0] == "01.01.2016 00:00":
+        return _YEAR
+    return from_frame(times.to_frame(), "net.profiles", timezone="Europe/Berlin").index
+
+
+def year_profiles(net: pandapowerNet, index: pd.DatetimeIndex, rows: slice) -> pd.DataFrame:
+    """Multiply these rows of the relative profiles by each element's rating."""
+    tables, times = _tables(net), index[rows]
+    if uneven := [name for name, table in tables.items() if len(table) != len(index)]:
+        raise InputError(f"net.profiles[{uneven[0]!r}] has another length than the other profiles")
+    check_shape("the SimBench period", len(times), sum(len(net[table]) for table, *_ in _SERIES))
+    names: list[str] = []
+    blocks = [np.empty((len(times), 0))]
+    for table, quantity, sources, suffix in _SERIES:
+        if "profile" not in net[table]:
+            continue
+        elements = net[table][net[table].profile.notna()]
+        shapes = {
+            name: shape
+            for source in sources
+            if source in tables
+            for name, shape in tables[source].iloc[rows].items()
+        }
+        codes, wanted = pd.factorize(elements.profile.astype(str) + suffix)
+        if missing := [name for name in wanted if name not in shapes]:
+            raise InputError(f"net.{table}.profile names {some(missing)}, which net.profiles lacks")
+        if len(elements):
+            relative = np.column_stack([pd.to_numeric(shapes[name], "coerce") for name in wanted])
+            blocks.append(relative[:, codes] * numbers(elements, quantity))
+            names += [f"{table}.{i}.{quantity}" for i in elements.index]
+    return pd.DataFrame(np.hstack(blocks), times, names, copy=False)

@@ -1,0 +1,115 @@
+"""Plain tables: read as people save them, and written so that no text becomes a formula."""
+
+import os
+import re
+import uuid
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hadmm_pp.io.cells import read_csv, read_sheet
+from hadmm_pp.io.files import check_shape, file_format
+from hadmm_pp.io.numbers import to_numbers
+from hadmm_pp.model.errors import InputError, some
+
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r\n])")
+_EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "yes": True, "no": False}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, Excel or Parquet table, with column names in lower case.
+
+    Columns of numbers and of true or false get those types. All others, dates too, stay text.
+    """
+    path = Path(path)
+    kind = file_format(path)
+    if kind == "parquet":
+        table = read_parquet(path)
+        return table.set_axis(_names(path.name, list(table.columns)), axis=1)
+    if kind == "excel":
+        cells = read_sheet(path, sheet, is_name=lambda _: False)
+    else:
+        cells = read_csv(path, encoding, is_name=lambda _: False)
+    texts = [pd.Series(cells.column(i), dtype=object) for i in range(len(cells.header))]
+    empty = [text.str.lower().isin(_EMPTY) for text in texts]
+    digits = r"[-+\u2212]?[\d.,'\u2019\s]+([eE][-+]?\d+)?"
+    numeric = [i for i, text in enumerate(texts) if text[~empty[i]].str.fullmatch(digits).all()]
+    numbers = dict(zip(numeric, to_numbers(cells, numeric, decimal).T, strict=True))
+    kept = [i for i, name in enumerate(cells.header) if name or not empty[i].all()]
+    columns = [_typed(texts[i], empty[i], numbers.get(i)) for i in kept]
+    names = _names(cells.source, [unescape(cells.header[i]) or "index" for i in kept])
+    return pd.DataFrame(dict(zip(names, columns, strict=True)))
+
+
+def _typed(text: pd.Series, empty: pd.Series, numbers: np.ndarray | None) -> pd.Series:
+    if numbers is not None and (np.isnan(numbers) == empty).all():
+        whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
+        return pd.Series(numbers.astype(np.int64) if whole else numbers)
+    if text[~empty].str.lower().isin(list(_TRUTH)).all():
+        return text.str.lower().map(_TRUTH)
+    return text.map(unescape).where(text != "", None)
+
+
+def _names(source: str, header: list[object]) -> list[str]:
+    names = pd.Index(["_".join(str(name).lower().split()) for name in header])
+    if names.has_duplicates:
+        raise InputError(f"{source} has the column {some(names[names.duplicated()])} twice")
+    return list(names)
+
+
+def read_parquet(path: Path) -> pd.DataFrame:
+    """Read a Parquet file, after checking the size that its footer states."""
+    try:
+        with path.open("rb") as file:
+            parquet = pq.ParquetFile(file)
+            check_shape(path.name, parquet.metadata.num_rows, parquet.metadata.num_columns)
+            return parquet.read().to_pandas()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path} cannot be read as Parquet ({error})") from None
+
+
+def _escape(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def unescape(text: str) -> str:
+    """Remove the apostrophe that `write_csv` puts before text that looks like a formula."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def _escape_labels(labels: pd.Index) -> pd.Index:
+    if labels.dtype.kind == "O" and len(labels):
+        nested = isinstance(labels, pd.MultiIndex)
+        labels = labels.map((lambda key: tuple(map(_escape, key))) if nested else _escape)
+    return labels.set_names([_escape(name) for name in labels.names])
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
+    """Write UTF-8 CSV with floats in full. An earlier file is replaced only by a complete one.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    safe = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind in "OU":
+            cells = [_escape(cell) for cell in frame.iloc[:, position]]
+            safe.isetitem(position, np.fromiter(cells, object, len(cells)))
+    safe.index, safe.columns = _escape_labels(frame.index), _escape_labels(frame.columns)
+    path = Path(path)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        # With this line ending a lone carriage return is quoted, so it cannot start a new row.
+        safe.to_csv(draft, index=index, encoding="utf-8", lineterminator="\r\n")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
