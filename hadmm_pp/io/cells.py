@@ -4,12 +4,13 @@ import csv
 import io
 import re
 import statistics
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date, time, timedelta
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,8 @@ from hadmm_pp.model.notes import note
 _Row = tuple[int, list[str]]
 _SAMPLE_ROWS = 50
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
+_UNIT = re.compile(r"[\[(]?\s*(?P<unit>[-%$€]|p\.?u\.?|eur|.*/[km]wh|[km]?(?:wh?|var?))?\s*[\])]?")
+_TOTALS = ("total", "totals", "sum", "summe", "gesamt")
 _BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff"
 
 
@@ -68,12 +71,12 @@ def _split(lines: list[str], separator: str) -> Iterator[_Row]:
 
 
 def _has_content(row: list[str]) -> bool:
-    comment = bool(row) and row[0].startswith("#") and not any(row[1:])
+    comment = bool(row) and row[0].startswith(("#", "```")) and not any(row[1:])
     return not comment and any(cell.strip(_BLANKS) for cell in row)
 
 
 def _separator(lines: list[str]) -> str:
-    """Choose the separator that splits most rows alike. A comma may be a decimal mark: it is last."""
+    """Choose the separator that splits most rows alike. The comma, a decimal mark too, is last."""
     sample = list(islice((line for line in lines if line.strip()), _SAMPLE_ROWS))
 
     def agreement(separator: str) -> int:
@@ -144,7 +147,7 @@ def _cell_text(value: object) -> str:
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return "" if value is None else str(value)
+    return "" if value is None else unicodedata.normalize("NFC", str(value))
 
 
 def _filled(row: list[str]) -> int:
@@ -167,6 +170,42 @@ def _header_position(source: str, sample: list[_Row], is_name: Callable[[str], b
     raise InputError(f"{source} holds no table")
 
 
+def _data_rows(source: str, header: list[str], rows: Iterator[_Row]) -> Iterator[_Row]:
+    """Leave out a row of units on top, a total at the end, and the header of a joined file."""
+    held = None
+    for line, row in rows:
+        if held is None and _are_units(f"{source}, row {line}", header, row):
+            continue
+        if all(
+            cell.strip(_BLANKS) == name for cell, name in zip_longest(row, header, fillvalue="")
+        ):
+            continue
+        if held is not None:
+            yield held
+        held = line, row
+    if held is not None:
+        label = next(filter(None, (cell.strip(_BLANKS) for cell in held[1])))
+        if label.lower().rstrip(":") in _TOTALS:
+            note(f"{source}, row {held[0]}: the row {label!r} is left out")
+        else:
+            yield held
+
+
+def _are_units(where: str, header: list[str], row: list[str]) -> bool:
+    """Recognise a row of units, and refuse one that contradicts the column names."""
+    units = []
+    for cell in row:
+        if (match := _UNIT.fullmatch(cell.strip(_BLANKS).lower())) is None:
+            return False
+        units.append(match["unit"] or "")
+    for name, unit, cell in zip(header, units, row, strict=False):
+        if unit.endswith("/kwh"):
+            raise InputError(f"{where}: {name} is in {cell}: convert it to EUR/MWh")
+        if re.fullmatch("[km]?(wh?|var)", unit) and re.split("[ _]", name.lower())[-1] != unit:
+            raise InputError(f"{where}: {name} is said to be in {cell}: make name and unit agree")
+    return True
+
+
 def _table(
     source: str, rows: Iterator[_Row], is_name: Callable[[str], bool], separator: str | None
 ) -> Cells:
@@ -178,14 +217,12 @@ def _table(
     width = len(header)
     lines: list[int] = []
     chunks, pending, stored = [], [], bytearray()
-    for line, row in chain(sample[start + 1 :], rows):
+    for line, row in _data_rows(source, header, chain(sample[start + 1 :], rows)):
         if _filled(row[width:]):
             raise InputError(
                 f"{source}, row {line} has more cells than the header's {width}: name every "
                 "column, and with decimal commas separate the cells by semicolons"
             )
-        if row[0].strip(_BLANKS) == header[0] and [c.strip(_BLANKS) for c in row[:width]] == header:
-            continue  # files joined end to end repeat their header
         row = row[:width] + [""] * (width - len(row))
         lines.append(line)
         check_shape(source, len(lines), width)

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import date, datetime, timedelta
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,9 @@ _CLOCK = (
 )
 _DATE = r"(?P<a>\d{4}|\d\d?)(?P<mark>[-./ ])\s?(?P<b>\d\d?)[-./ ]\s?(?P<c>\d{4}|\d\d?)"
 _STAMP = re.compile(rf"^{_DATE}(?:(?:t|,?\s+|_){_CLOCK})?$")
+_INTERVAL = re.compile(
+    r"(?P<start>.*?(?P<begin>\d\d?:\d\d)(:00)?)\s*[-\u2013]\s*(\S+ )?(?P<end>\d\d?:\d\d)(:00)?"
+)
 _ZONE_MINUTES = {"z": 0, "utc": 0, "gmt": 0, "cet": 60, "mez": 60, "cest": 120, "mesz": 120}
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 
@@ -28,12 +33,21 @@ def is_clock(text: str) -> bool:
     return ":" in text[:3] and re.fullmatch(_CLOCK, text.lower()) is not None
 
 
+def is_date(text: str) -> bool:
+    """Tell whether text is surely a date, and no label like 1.2.10."""
+    match = _STAMP.match(_with_numeric_date(text.lower())) if not text.isdigit() else None
+    return match is not None and bool(match["minute"] or 4 in (len(match["a"]), len(match["c"])))
+
+
 def parse_times(
-    text: list[str], where: Callable[[int], str], day_first: bool | None
+    text: list[str], where: Callable[[int], str], day_first: bool | None, *, steps: bool = True
 ) -> tuple[pd.DatetimeIndex, np.ndarray | None]:
-    """Give the wall-clock times and, if the text states them, their UTC offsets in minutes."""
-    stamps = pd.Series([_with_numeric_date(cell.lower()) for cell in _dated(text)], dtype=object)
-    parts = stamps.str.extract(_STAMP)
+    """Give the wall-clock times and, if the text states them, their UTC offsets in minutes.
+
+    If the times are consecutive `steps`, the order of day and month is the one without jumps.
+    """
+    stamps = [_with_numeric_date(cell.lower()) for cell in _dated(_starts(text))]
+    parts = pd.Series(stamps, dtype=object).str.extract(_STAMP)
 
     def refuse(bad: pd.Series, fault: str) -> None:
         if bad.any():
@@ -53,7 +67,8 @@ def parse_times(
     readings.sort(key=lambda times: (times.isna().sum(), times.diff().abs().max()))
     best, other = readings[0], readings[-1]
     refuse(best.isna(), "is not a date that exists")
-    if other.notna().all() and not other.diff().abs().max() > best.diff().abs().max():
+    jumps = steps and other.diff().abs().max() > best.diff().abs().max()
+    if other.notna().all() and not jumps:
         refuse(best != other, "can be day-first or month-first: set day_first, or write ISO dates")
 
     offset = 60 * parts.zone_hour.astype(float) + parts.zone_minute.astype(float).fillna(0)
@@ -63,6 +78,17 @@ def parse_times(
     refuse(offset.isna(), "has no UTC offset, though other rows have one")
     refuse(offset.abs() > 14 * 60, "has a UTC offset that does not exist")
     return pd.DatetimeIndex(best), offset.to_numpy(int)
+
+
+def _starts(text: list[str]) -> list[str]:
+    """Keep the start of intervals like 00:00-00:15. Unlike UTC offsets, their ends join up."""
+    if len(text) < 2 or not _INTERVAL.fullmatch(text[0]):
+        return text
+    found = [match for cell in text if (match := _INTERVAL.fullmatch(cell))]
+    joined = sum(a["end"] == b["begin"] for a, b in pairwise(found))
+    if len(found) == len(text) and joined > (len(text) - 1) / 2:
+        return [match["start"] for match in found]
+    return text
 
 
 def _dated(text: list[str]) -> list[str]:
@@ -112,10 +138,10 @@ def parse_days(day: str | date) -> tuple[date, date] | None:
     if str(day).strip().lower() == "all":
         return None
     ends = [end.strip() for end in str(day).split("..")]
-    try:
-        times, _ = parse_times(ends, lambda _: "day", None) if ":" not in ends[0][:3] else ((), 0)
-    except InputError:
-        times = ()
+    times = pd.DatetimeIndex([])
+    if not any(map(is_clock, ends)):
+        with suppress(InputError):
+            times, _ = parse_times(ends, lambda _: "day", None, steps=False)
     if not 1 <= len(times) <= 2:
         raise InputError(f'day must be a date like 2016-05-20, "FROM..TO" or "all", not {day!r}')
     first, last = times[0].date(), times[-1].date()
@@ -135,4 +161,6 @@ def rows_of_days(index: pd.DatetimeIndex, days: tuple[date, date] | None) -> sli
     wall = index.tz_localize(None)
     start, end = pd.Timestamp(days[0]), pd.Timestamp(days[1] + timedelta(days=1))
     rows = np.flatnonzero((wall >= start) & (wall < end))
+    if not len(rows):
+        raise InputError(f"no step of the profiles begins on {days[0]}")
     return slice(rows[0], rows[-1] + 1)

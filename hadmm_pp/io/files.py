@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import unicodedata
 import zipfile
 from pathlib import Path
 from typing import Literal
@@ -13,6 +14,8 @@ MAX_FILE_BYTES = 2 * 1024**3
 MAX_STEPS = 1_100_000
 MAX_VALUES = 300_000_000
 
+# Only the bytes that are not UTF-8 are read as Windows-1252, so a file that mixes both is right.
+_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -71,8 +74,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """Decode by byte-order mark, else by `encoding`, else as UTF-16, UTF-8 or Windows-1252."""
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and b"\0" in data[:200]:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
+    if encoding is None and max(even, odd) > len(data[:200]) / 4:
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -80,13 +84,13 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise InputError(f"{path} is not {encoding} text, at byte {error.start}") from None
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode(errors="surrogateescape").translate(_STRAY_BYTES)
         note(
             f"{path.name} is not UTF-8 and is read as Windows-1252: if names look wrong, resave it"
         )
-    if "\0" in text:
+    if text.count("\0") > len(text) / 100:
         raise InputError(f"{path} is not a text file")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    return unicodedata.normalize("NFC", text.replace("\0", "").lstrip("\ufeff").rstrip("\x1a"))
 
 
 def check_shape(source: str, rows: int, columns: int) -> None:

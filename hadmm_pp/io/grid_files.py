@@ -71,12 +71,15 @@ def _loads(text: str) -> Any:
 def _decode(entry: dict[str, Any]) -> object:
     if "_module" not in entry or "_class" not in entry:
         return entry
-    kind, content = str(entry["_class"]), entry.get("_object", entry.get("_state"))
+    kind = str(entry["_class"])
+    content: Any = entry.get("_object", entry.get("_state"))
     if kind == "pandapowerNet":
         return _loads(content) if isinstance(content, str) else content or entry
     if kind == "DataFrame":
         return _frame(content, entry)
     if kind in _SEQUENCES and isinstance(content, list):
+        return content
+    if str(entry["_module"]).startswith("geojson"):
         return content
     if entry["_module"] == "numpy":
         if kind.startswith("bool"):
@@ -150,10 +153,17 @@ def _excel(path: Path) -> dict[str, Any]:
             paths = [row[~np.isnan(row)].reshape(-1, 2).tolist() for row in points]
             entries[name] = pd.DataFrame({"coords": paths}, index=table.index)
         else:
+            table.columns = _saved_names(table.columns, list(dtypes.get(name, ())))
             for column in table.columns.intersection(_OBJECT_COLUMNS):
                 table[column] = table[column].map(_object_cell)
             entries[name] = _typed(table, dtypes.get(name, {}))
     return entries
+
+
+def _saved_names(header: pd.Index, saved: list[str]) -> list[str]:
+    """Undo changes of case and spacing in a header that was edited by hand."""
+    known = {str(name).lower(): name for name in saved}
+    return [c if c in saved else known.get("_".join(str(c).lower().split()), c) for c in header]
 
 
 def _object_cell(cell: object) -> object:
@@ -185,7 +195,13 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
         net["format_version"] = net.version
     for table in (net.bus, net.line):
         if "geo" in table:
-            table["geo"] = table.geo.map(lambda g: json.dumps(g) if isinstance(g, dict) else g)
+            table["geo"] = pd.Series(map(_geojson, table.geo), table.index, object)
+    for name in (
+        "sgen",
+        "gen",
+    ):  # old workbooks omit empty tables, which the conversion needs in kW
+        if name not in entries and "p_kw" in net.load:
+            net[name] = net[name].rename(columns={"p_mw": "p_kw", "q_mvar": "q_kvar"})
     convert_format(net, drop_invalid_geodata=True)
     if len(net.get("q_capability_curve_table", ())):
         create_q_capability_characteristics_object(net)
@@ -193,6 +209,16 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
         listed = ", ".join(f"{count} {kind}" for kind, count in skipped.items())
         note(f"controllers and other Python objects in {path.name} are ignored ({listed})")
     return net
+
+
+def _geojson(cell: object) -> str | None:
+    """Give a location as GeoJSON text. A workbook holds that text encoded once more."""
+    if isinstance(cell, str) and not cell.startswith("{"):
+        with suppress(ValueError):
+            cell = json.loads(cell)
+    if isinstance(cell, dict):
+        return json.dumps(cell)
+    return cell if isinstance(cell, str) and cell.startswith("{") else None
 
 
 def _objects(value: object) -> list[str]:

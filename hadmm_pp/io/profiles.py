@@ -98,10 +98,7 @@ def _on_steps(tariff: pd.DataFrame, index: pd.DatetimeIndex) -> pd.DataFrame:
     if (starts.tz is None) != (price_starts.tz is None):
         zone = starts.tz or price_starts.tz
         note(f"only one of profiles and prices has a time zone: both are read as {zone} time")
-        if price_starts.tz is None:
-            starts = starts.tz_localize(None)
-        else:
-            starts = localise(starts, zone)
+        starts = starts.tz_localize(None) if price_starts.tz is None else localise(starts, zone)
     offset = starts.asi8 - price_starts.asi8[0]
     uncovered = starts.isna() | (offset < 0) | (offset + step > len(tariff) * price_step)
     if uncovered.any():

@@ -21,6 +21,7 @@ from hadmm_pp.model.notes import note
 _BUY, _SELL = 300.0, 80.0
 _SIMBENCH_DAY = date(2016, 5, 20)
 _PV_PER_LOAD = 2.0
+_HOUSEHOLD_MW, _SUBSTATION_MW = 0.003, 0.1
 _POWER = {
     "load": ("p_mw", "q_mvar"),
     "asymmetric_load": PHASES,
@@ -181,21 +182,27 @@ def _bus_power_mw(
 
 
 def _add_households(net: pandapowerNet) -> None:
-    """Load the lowest voltage level, but not its sources, to at most half its transformers."""
+    """Size the net's loads, which are all zero, or else load the lowest voltage level."""
     live = net.bus[net.bus.in_service.astype(bool)]
-    level = live[live.vn_kv <= 1.1 * live.vn_kv.min()].index
-    buses = level.difference([*net.ext_grid.bus, *net.trafo.lv_bus])
-    buses = buses if len(buses) else level
-    p_mw = 0.003 if live.vn_kv.min() < 1 else 0.1
-    feeding = net.trafo[net.trafo.lv_bus.isin(level) & net.trafo.in_service.astype(bool)]
-    if len(feeding):
-        p_mw = min(p_mw, 0.5 * feeding.sn_mva.sum() / len(buses))
-    net["load"] = net.load.copy()
-    create_loads(net, buses, p_mw, q_mvar=0.25 * p_mw, name=_names("household", buses))
-    note(
-        f"the grid has no load: added synthetic households of {1e3 * p_mw:.3g} kW "
-        f"at {len(buses)} buses"
-    )
+    loads = net["load"] = net.load.copy()
+    homes = loads.index[
+        (numbers(loads, "p_mw") == 0)
+        & (numbers(loads, "scaling") * numbers(loads, "in_service") > 0)
+        & loads.bus.isin(live.index).to_numpy()
+    ]
+    if homes.empty:
+        level = live.index[live.vn_kv <= 1.1 * live.vn_kv.min()]
+        buses = level.difference([*net.ext_grid.bus, *net.trafo.lv_bus])
+        buses = buses if len(buses) else level
+        homes = pd.Index(create_loads(net, buses, 0.0, name=_names("household", buses)))
+    vn_kv = live.vn_kv[net.load.bus[homes]].to_numpy(float)
+    p_mw = np.where(vn_kv < 1, _HOUSEHOLD_MW, _SUBSTATION_MW)
+    feeding = net.trafo.in_service.astype(bool) & (net.trafo.vn_lv_kv <= 1.1 * vn_kv.max())
+    if feeding.any():
+        p_mw *= min(1.0, 0.5 * net.trafo.sn_mva[feeding].sum() / p_mw.sum())
+    net["load"] = net.load.astype({"p_mw": float, "q_mvar": float})
+    net.load.loc[homes, "p_mw"], net.load.loc[homes, "q_mvar"] = p_mw, 0.25 * p_mw
+    note(f"the grid has no load: using {len(homes)} synthetic households of {_span(p_mw)} kW")
 
 
 def _add_pv(net: pandapowerNet, pv_kw: float | None) -> None:

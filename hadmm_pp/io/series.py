@@ -1,5 +1,6 @@
 """Bring a time series, from a file or from Python, into the one form that the package uses."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -58,8 +59,8 @@ def from_file(
 
 
 def _is_time_name(name: object) -> bool:
-    words = str(name).lower().replace("_", " ").split()
-    return bool(words) and words[0] in _TIME_NAMES
+    first = re.split(r"[\W_]", str(name).strip().lower())[0]
+    return first in _TIME_NAMES
 
 
 def _split_time(cells: Cells) -> tuple[list[str], list[int]]:
@@ -83,7 +84,16 @@ def _split_time(cells: Cells) -> tuple[list[str], list[int]]:
         used = used[1:]  # the row numbers that pandas and R write
     if nameless := [i + 1 for i in used if i in unnamed and i not in timed]:
         raise InputError(f"{cells.source}: column {some(nameless)} has values but no name")
-    return text, [i for i in used if i not in timed]
+    extra = [i for i in others if i in used and i not in timed and _is_remark(cells, i)]
+    if extra:
+        note(f"{cells.source}: the column {some(cells.header[i] for i in extra)} is ignored")
+    return text, [i for i in used if i not in timed and i not in extra]
+
+
+def _is_remark(cells: Cells, column: int) -> bool:
+    """Tell whether a column that names no profile holds only words, or the ends of the steps."""
+    words = not any(re.match(r"\W*\d", cell) for cell in cells.column(column))
+    return words or _is_time_name(cells.header[column])
 
 
 def _from_text(
@@ -111,7 +121,8 @@ def _from_numbers(
     if step_minutes is None or (np.diff(numbers) != 1).any():
         raise InputError(
             f"{where(0)}: the time is the number {numbers[0]:g}: write times like "
-            "2016-05-20 13:45, or number the steps 0, 1, 2 and set step_minutes"
+            "2016-05-20 13:45, give a DataFrame a DatetimeIndex, or read a file whose steps "
+            "count 0, 1, 2 with step_minutes"
         )
     return numbered_steps(numbers, step_minutes)
 
@@ -169,7 +180,7 @@ def _finish(
     rows = np.arange(len(index)) if order is None else order
     if order is not None:
         values = values[order]
-    for column in np.flatnonzero(labels.isin(PRICES)):
+    for column in np.flatnonzero(labels.isin(PRICES)).tolist():
         gaps = np.flatnonzero(np.isnan(values[:, column]))
         if len(gaps) and not any(cell(int(rows[gap]), column) for gap in gaps):
             _hold_prices(values[:, column], index, names[column])
@@ -192,7 +203,8 @@ def _hold_prices(price: np.ndarray, index: pd.DatetimeIndex, name: str) -> None:
     """Fill a price that is given at exactly the full or half hours. Any other gap is a fault."""
     given = ~np.isnan(price)
     for minutes in (60, 30, 15):
-        if given[0] and np.array_equal(given, (index.minute % minutes == 0) & (index.second == 0)):
+        due = (index.minute % minutes == 0) & (index.second == 0)
+        if given[0] and given.sum() > 1 and np.array_equal(given, due):
             price[:] = price[given][np.cumsum(given) - 1]
             note(f"{name} is given every {minutes} min: each value holds until the next")
             return

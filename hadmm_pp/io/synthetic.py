@@ -44,7 +44,7 @@ def _hours(times: pd.DatetimeIndex) -> np.ndarray:
 
 
 def _household(random: np.random.Generator, times: pd.DatetimeIndex, count: int) -> np.ndarray:
-    """A base load with a morning, a noon and an evening peak, which each home has at its own time."""
+    """A base load with peaks at morning, noon and evening, which each home has at its own time."""
     hour = _hours(times) + random.normal(0.0, 0.6, count)
     peaks = ((7.5, 1.2, 0.28), (12.5, 2.0, 0.2), (19.5, 2.0, 0.7))
     demand = 0.2 + sum(

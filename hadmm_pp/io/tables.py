@@ -10,12 +10,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hadmm_pp.io.cells import read_csv, read_sheet
+from hadmm_pp.io.cells import Cells, read_csv, read_sheet
+from hadmm_pp.io.dates import is_date, parse_times
 from hadmm_pp.io.files import check_shape, file_format
 from hadmm_pp.io.numbers import to_numbers
+from hadmm_pp.io.times import with_offsets
 from hadmm_pp.model.errors import InputError, some
 
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r\n])")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]{5,}(Z|[-+][\d:]+)?)?")
 _EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "yes": True, "no": False}
 
@@ -23,13 +26,15 @@ _TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "yes": Tr
 def read_table(
     path: str | os.PathLike[str],
     *,
+    day_first: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, Excel or Parquet table, with column names in lower case.
 
-    Columns of numbers and of true or false get those types. All others, dates too, stay text.
+    Columns of numbers and of true or false get those types. Dates become ISO text.
+    The options are those of `read_profiles`.
     """
     path = Path(path)
     kind = file_format(path)
@@ -42,6 +47,7 @@ def read_table(
         cells = read_csv(path, encoding, is_name=lambda _: False)
     texts = [pd.Series(cells.column(i), dtype=object) for i in range(len(cells.header))]
     empty = [text.str.lower().isin(_EMPTY) for text in texts]
+    _write_iso_dates(cells, texts, empty, day_first)
     digits = r"[-+\u2212]?[\d.,'\u2019\s]+([eE][-+]?\d+)?"
     numeric = [i for i, text in enumerate(texts) if text[~empty[i]].str.fullmatch(digits).all()]
     numbers = dict(zip(numeric, to_numbers(cells, numeric, decimal).T, strict=True))
@@ -49,6 +55,28 @@ def read_table(
     columns = [_typed(texts[i], empty[i], numbers.get(i)) for i in kept]
     names = _names(cells.source, [unescape(cells.header[i]) or "index" for i in kept])
     return pd.DataFrame(dict(zip(names, columns, strict=True)))
+
+
+def _write_iso_dates(
+    cells: Cells, texts: list[pd.Series], empty: list[pd.Series], day_first: bool | None
+) -> None:
+    """Rewrite the columns of dates together, as one date can show the order of all."""
+    places = [
+        (column, row)
+        for column, text in enumerate(texts)
+        if all(map(is_date, text[~empty[column]]))
+        for row, cell in text[~empty[column]].items()
+        if not _ISO.fullmatch(cell)
+    ]
+    if not places:
+        return
+    written = [texts[column][row] for column, row in places]
+    wall, offsets = parse_times(
+        written, lambda i: cells.where(places[i][1]), day_first, steps=False
+    )
+    times = wall if offsets is None else with_offsets(wall, offsets)
+    for (column, row), time in zip(places, times, strict=True):
+        texts[column][row] = str(time)
 
 
 def _typed(text: pd.Series, empty: pd.Series, numbers: np.ndarray | None) -> pd.Series:

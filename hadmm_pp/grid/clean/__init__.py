@@ -53,13 +53,10 @@ def _copy(net: pandapowerNet) -> pandapowerNet:
     """Copy tables and settings. Results, solver state and profiles start afresh."""
     entries = dict(_blank())
     for key, value in net.items():
-        stale = key.startswith(("_", "res_")) and key != "res_bus"
+        stale = key in _LEFT_OUT or (key.startswith(("_", "res_")) and key != "res_bus")
         plain = isinstance(value, pd.DataFrame) or pd.api.types.is_scalar(value)
         if key in ("std_types", "user_pf_options") or (plain and not stale):
             entries[key] = value
-    for key in _LEFT_OUT:
-        entries.pop(key, None)
-    entries["controller"] = _blank().controller
     return pandapowerNet(
         {
             key: value.copy() if isinstance(value, pd.DataFrame) else copy.deepcopy(value)

@@ -129,6 +129,9 @@ def tidy_types(net: pandapowerNet) -> None:
             values = optional_numbers(net, table, column)
             refuse(net, table, np.isinf(values), f"{column} is infinite")
             net[table][column] = np.nan_to_num(values)
+    for table in ("trafo", "trafo3w"):
+        if "tap_dependency_table" not in net[table]:
+            net[table]["tap_dependency_table"] = False
     net["switch"] = net.switch.astype({"bus": np.int64, "element": np.int64, "closed": bool})
 
 
