@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from pandapower import convert_format, create_empty_network, pandapowerNet
 from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
+from pandapower.control.util.characteristic import Characteristic, SplineCharacteristic
 
 from hadmm_pp.grid.clean.checks import MAX_BUSES
 from hadmm_pp.io.files import file_format, read_text
@@ -25,6 +26,8 @@ from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import note
 
 _SEQUENCES = ("tuple", "set", "frozenset", "array", "Index", "Int64Index", "RangeIndex")
+_CURVES = ("Characteristic", "SplineCharacteristic")
+_SPLINE_OPTIONS = ("kind", "bounds_error", "fill_value", "extrapolate")
 _OBJECT_COLUMNS = ("object", "q_max_characteristic", "q_min_characteristic")
 
 
@@ -33,6 +36,7 @@ class _Skipped:
     """Stands for a Python object that the file describes."""
 
     kind: str
+    state: object
 
 
 def read_grid(source: str | os.PathLike[str]) -> pandapowerNet:
@@ -88,7 +92,7 @@ def _decode(entry: dict[str, Any]) -> object:
             return int(content)
         if kind.startswith("float"):
             return float(content)
-    return _Skipped(kind[:60])
+    return _Skipped(kind[:60], content)
 
 
 def _frame(text: object, entry: dict[str, Any]) -> pd.DataFrame:
@@ -181,7 +185,10 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
         is_table = isinstance(net.get(key), pd.DataFrame) or key.endswith(("_geodata", "_cost"))
         if is_table and isinstance(value, dict):  # the layout before pandapower 2.0
             value = _typed(pd.DataFrame(value), {})
-        if objects := _objects(value):
+        objects = _objects(value)
+        if key == "characteristic" and objects and set(objects) <= set(_CURVES):
+            _add_curves(net, value["object"])
+        elif objects:
             skipped.update(objects if key != "q_capability_characteristic" else ())
         elif is_table and not isinstance(value, pd.DataFrame):
             raise InputError(f"{path} is no pandapower grid: its {key} entry is not a table")
@@ -205,10 +212,29 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
     convert_format(net, drop_invalid_geodata=True)
     if len(net.get("q_capability_curve_table", ())):
         create_q_capability_characteristics_object(net)
+    for table in (net.trafo, net.trafo3w):
+        if "tap_dependent_impedance" in table and not len(net.get("characteristic", ())):
+            table["tap_dependent_impedance"] = False
     if skipped:
         listed = ", ".join(f"{count} {kind}" for kind, count in skipped.items())
         note(f"controllers and other Python objects in {path.name} are ignored ({listed})")
     return net
+
+
+def _add_curves(net: pandapowerNet, curves: pd.Series) -> None:
+    """Rebuild the curves that make a 2.x transformer's impedance depend on its tap."""
+    for curve in curves:
+        state = _loads(curve.state) if isinstance(curve.state, str) else curve.state
+        x, y = (np.array(state[name], float) for name in ("x_vals", "y_vals"))
+        if curve.kind == "Characteristic":
+            Characteristic(net, x, y)
+        else:
+            saved = state.get("kwargs") or state
+            options = {name: saved[name] for name in _SPLINE_OPTIONS if name in saved}
+            if isinstance(options.get("fill_value"), list):
+                options["fill_value"] = tuple(options["fill_value"])
+            SplineCharacteristic(net, x, y, state.get("interpolator_kind", "interp1d"), **options)
+    net.characteristic.index = curves.index
 
 
 def _geojson(cell: object) -> str | None:

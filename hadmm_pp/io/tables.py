@@ -1,13 +1,16 @@
 """Plain tables: read as people save them, and written so that no text becomes a formula."""
 
+import csv
 import os
 import re
 import uuid
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from hadmm_pp.io.cells import Cells, read_csv, read_sheet
@@ -19,6 +22,8 @@ from hadmm_pp.model.errors import InputError, some
 
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r\n])")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]{5,}(Z|[-+][\d:]+)?)?")
+# With this line end a lone carriage return is quoted, so it cannot start a new row.
+_LINE_END = "\r\n"
 _EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "yes": True, "no": False}
 
@@ -128,16 +133,38 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
     safe = frame.copy(deep=False)
-    for position, dtype in enumerate(frame.dtypes):
+    dtypes = frame.dtypes.tolist()
+    for position, dtype in enumerate(dtypes):
         if dtype.kind in "OU":
             cells = [_escape(cell) for cell in frame.iloc[:, position]]
             safe.isetitem(position, np.fromiter(cells, object, len(cells)))
     safe.index, safe.columns = _escape_labels(frame.index), _escape_labels(frame.columns)
+    series = (
+        index and isinstance(frame.index, pd.DatetimeIndex) and set(dtypes) == {np.dtype(float)}
+    )
     path = Path(path)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
-        # With this line ending a lone carriage return is quoted, so it cannot start a new row.
-        safe.to_csv(draft, index=index, encoding="utf-8", lineterminator="\r\n")
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            if series and frame.columns.nlevels == 1:
+                _write_series(safe, file)
+            else:
+                safe.to_csv(file, index=index, lineterminator=_LINE_END)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _write_series(frame: pd.DataFrame, file: TextIO) -> None:
+    """Write floats by time. Arrow prints them several times as fast as pandas, and as exactly."""
+    csv.writer(file, lineterminator=_LINE_END).writerow([frame.index.name, *frame.columns])
+    values, width = frame.to_numpy(), frame.shape[1]
+    chunk = 1 + 1_000_000 // width
+    for start in range(0, len(frame), chunk):
+        block = pa.array(values[start : start + chunk].ravel(), from_pandas=True)
+        cells = block.cast(pa.string()).fill_null("")
+        rows = pa.ListArray.from_arrays(np.arange(0, len(cells) + 1, width), cells)
+        lines = zip(
+            frame.index[start : start + chunk], pc.binary_join(rows, ",").to_pylist(), strict=True
+        )
+        file.writelines(f"{time},{line}{_LINE_END}" for time, line in lines)

@@ -111,10 +111,20 @@ def test_zero_line_becomes_a_switch(net, zero, in_service, closed):
     assert vm_pu[3] == vm_pu[2] if in_service and closed else np.isnan(vm_pu[3])
 
 
+def test_line_without_reactance(net):
+    net.line["x_ohm_per_km"] = 0.0
+    work, notes = cleaned(net)
+    pp.runpp(net, numba=False, calculate_voltage_angles=False)
+    assert np.allclose(work.res_bus.vm_pu, net.res_bus.vm_pu, rtol=0, atol=1e-8)
+    assert "line 4, 8 has no reactance" in notes
+
+
 def test_gaps_out_of_service_do_no_harm(net):
     pp.create_load(net, 2, np.nan, in_service=False)
     pp.create_line(net, 1, 3, np.nan, "NAYY 4x50 SE", in_service=False)
     pp.create_storage(net, 2, np.nan, np.nan, in_service=False)
+    spare = pp.create_transformer(net, 0, 1, "0.25 MVA 20/0.4 kV", in_service=False)
+    net.trafo.loc[spare, "vk_percent"] = np.nan
     work, notes = cleaned(net)
     assert work.res_bus.vm_pu.notna().all()
     assert work.storage.loc[1, ["min_p_mw", "max_p_mw", "max_e_mwh"]].tolist() == [0, 0, 0]

@@ -9,7 +9,7 @@ import pandapower as pp
 import pandapower.networks
 import pandas as pd
 import pytest
-from pandapower.control import ConstControl
+from pandapower.control import Characteristic, ConstControl, SplineCharacteristic
 from pandapower.io_utils import to_dict_of_dfs
 from pandas.testing import assert_frame_equal
 
@@ -137,6 +137,22 @@ def test_workbook_of_version_2_with_geodata_sheets(tmp_path, village, sheets):
     assert voltages(net) == pytest.approx(voltages(village), abs=1e-12)
     assert json.loads(net.bus.geo[5])["coordinates"] == [3, 4]
     assert json.loads(net.line.geo[0])["coordinates"] == [[0, 1], [3, 4]]
+
+
+@pytest.mark.filterwarnings("ignore:tap_dependency_table is missing")
+@pytest.mark.parametrize("curve", [Characteristic, SplineCharacteristic])
+def test_tap_dependent_impedance_of_version_2(tmp_path, village, curve):
+    village.trafo["tap_pos"] = 1.0
+    constant = voltages(village)
+    curve(village, [-2, 0, 2], [5.0, 6.0, 12.0])
+    village["trafo"] = village.trafo.drop(columns="tap_dependency_table").assign(
+        tap_dependent_impedance=True, vk_percent_characteristic=0
+    )
+    pp.to_json(village, str(tmp_path / "net.json"))
+    pp.runpp(village, numba=False)
+    found = voltages(load_grid(tmp_path / "net.json"))
+    assert found == pytest.approx(village.res_bus.vm_pu.to_dict(), abs=1e-12)
+    assert found[9] < constant[9] - 1e-5
 
 
 def test_controllers_in_a_file_are_named_as_ignored(tmp_path, village):

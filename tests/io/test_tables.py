@@ -74,6 +74,15 @@ def test_round_trip_is_exact(tmp_path):
     assert_frame_equal(read_table(tmp_path / "out.csv"), frame, check_exact=True)
 
 
+def test_time_series_reads_back_with_pandas(tmp_path, clean):
+    clean["=odd, name"] = [np.nan, np.inf, 1e-300, -0.0, 1 / 3, 1e22, 5e-324, 7.0]
+    write_csv(clean, tmp_path / "out.csv")
+    read = pd.read_csv(tmp_path / "out.csv", index_col=0, float_precision="round_trip")
+    assert read.index.tolist() == [str(time) for time in clean.index]
+    assert (read.index.name, read.columns[-1]) == ("time", "'=odd, name")
+    assert np.array_equal(read, clean, equal_nan=True)
+
+
 def test_interrupted_write_keeps_the_earlier_file(tmp_path):
     class Interrupts:
         def __str__(self):

@@ -10,7 +10,7 @@ from pandapower import create_empty_network, pandapowerNet
 from hadmm_pp.grid.clean.batteries import fill_batteries
 from hadmm_pp.grid.clean.checks import check_net, tidy_types
 from hadmm_pp.grid.clean.limits import fill_limits
-from hadmm_pp.grid.clean.lines import fuse_zero_lines
+from hadmm_pp.grid.clean.lines import add_reactance, fuse_zero_lines
 from hadmm_pp.model.notes import note
 
 __all__ = ["working_copy"]
@@ -35,6 +35,7 @@ def working_copy(
     work = _copy(net)
     tidy_types(work)
     fuse_zero_lines(work)
+    add_reactance(work)
     fill_limits(work, min_vm_pu, max_vm_pu, max_loading_percent)
     fill_batteries(work)
     _note_controllers(net)

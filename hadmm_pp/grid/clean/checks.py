@@ -60,8 +60,16 @@ _ZERO_IF_EMPTY = {
     "line": ("g_us_per_km",),
     "trafo": ("shift_degree",),
     "trafo3w": ("shift_mv_degree", "shift_lv_degree"),
+    "impedance": ("gf_pu", "bf_pu", "gt_pu", "bt_pu"),
     "switch": ("z_ohm",),
 }
+_FALSE_IF_EMPTY = {
+    "gen": ("slack",),
+    "shunt": ("step_dependency_table",),
+    "trafo": ("tap_dependency_table",),
+    "trafo3w": ("tap_dependency_table", "tap_at_star_point"),
+}
+_WINDINGS = (("trafo", ""), *(("trafo3w", f"_{side}") for side in _SIDES))
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
@@ -129,8 +137,16 @@ def tidy_types(net: pandapowerNet) -> None:
             values = optional_numbers(net, table, column)
             refuse(net, table, np.isinf(values), f"{column} is infinite")
             net[table][column] = np.nan_to_num(values)
+    for table, columns in _FALSE_IF_EMPTY.items():
+        for column in net[table].columns.intersection(columns):
+            net[table][column] = numbers(net[table], column) == 1
+    for table, side in _WINDINGS:  # here too, only rows out of service can be at fault
+        vk, vkr = (numbers(net[table], f"{name}{side}_percent") for name in ("vk", "vkr"))
+        net[table][f"vk{side}_percent"] = np.where(np.abs(vk) > vkr, vk, np.abs(vkr) + 1.0)
     for table in ("trafo", "trafo3w"):
-        if "tap_dependency_table" not in net[table]:
+        # Without the newer column pandapower warns, but only then does it heed the older one.
+        older = (numbers(net[table], "tap_dependent_impedance") == 1).any()
+        if "tap_dependency_table" not in net[table] and not older:
             net[table]["tap_dependency_table"] = False
     net["switch"] = net.switch.astype({"bus": np.int64, "element": np.int64, "closed": bool})
 
@@ -172,14 +188,17 @@ def _check_table(net: pandapowerNet, table: str) -> None:
 def _check_impedances(net: pandapowerNet) -> None:
     negative = (numbers(net.line, "length_km") < 0) & (numbers(net.line, "in_service") == 1)
     refuse(net, "line", negative, "length_km is negative")
-    windings = [("trafo", ""), *(("trafo3w", f"_{side}") for side in _SIDES)]
-    for table, side in windings:
+    for table, column in (("impedance", "xft_pu"), ("xward", "x_ohm"), ("shunt", "vn_kv")):
+        if table in net:
+            zero = (numbers(net[table], column) == 0) & (numbers(net[table], "in_service") == 1)
+            refuse(net, table, zero, f"{column} is zero")
+    for table, side in _WINDINGS:
         if table in net:
             whole, real = f"vk{side}_percent", f"vkr{side}_percent"
             vk, vkr = np.abs(numbers(net[table], whole)), numbers(net[table], real)
             active = numbers(net[table], "in_service") == 1
-            bad = active & ~(np.isfinite(vk) & (vk > 0) & (vk >= vkr))
-            refuse(net, table, bad, f"{whole} is NaN, zero or below {real}")
+            bad = active & ~(np.isfinite(vk) & (vk > 0) & (vk > vkr))
+            refuse(net, table, bad, f"{whole} is NaN, zero or not above {real}")
 
 
 def _check_switches(net: pandapowerNet) -> None:

@@ -1,4 +1,4 @@
-"""Lines without impedance, which power flow can only take as switches."""
+"""Lines without impedance or reactance, on which power flow divides by zero."""
 
 import numpy as np
 from pandapower import create_switches, pandapowerNet
@@ -33,3 +33,13 @@ def fuse_zero_lines(net: pandapowerNet) -> None:
         f"line {some(lines.index)} has no length or no impedance: "
         "it is treated as a bus-bus switch, with no loading limit"
     )
+
+
+def add_reactance(net: pandapowerNet) -> None:
+    """Give purely resistive lines a trace of reactance: power flow's start divides by it."""
+    resistive = net.line.x_ohm_per_km == 0
+    if resistive.any():
+        net.line["x_ohm_per_km"] = net.line.x_ohm_per_km.mask(
+            resistive, 1e-6 * net.line.r_ohm_per_km
+        )
+        note(f"line {some(net.line.index[resistive])} has no reactance: using a millionth of its r")
