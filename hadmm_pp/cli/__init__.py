@@ -1,0 +1,38 @@
+"""The `hadmm-pp` command: arguments in, one library call, text out.
+
+Commands import the library inside their bodies, so that `--help` answers at once.
+"""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+_COMMANDS = ("run",)
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for _name in _COMMANDS:
+    app.command(_name)(getattr(import_module(f"{__name__}.{_name}"), _name))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(version("hadmm_pp"))
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Schedule batteries in distribution grids, validated by AC power flow.
+
+    Exit codes: 0 feasible, 2 bad input, 3 limits not kept, 4 not converged.
+    """
+
+
+def main() -> None:
+    app(prog_name="hadmm-pp")

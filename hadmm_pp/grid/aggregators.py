@@ -1,0 +1,83 @@
+"""The hierarchy of a net: aggregators at external grids, transformers and feeder heads."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandapower as pp
+
+from hadmm_pp.grid.clean import working_copy
+from hadmm_pp.grid.meters import Prosumers, prosumers
+from hadmm_pp.grid.network import Network
+from hadmm_pp.model.arrays import Ints
+from hadmm_pp.model.hierarchy import Hierarchy, Node
+from hadmm_pp.model.notes import note
+
+
+def hierarchy(net: pp.pandapowerNet) -> Hierarchy:
+    """The net's aggregators and prosumers, one tree for each external grid. It prints as a tree.
+
+    Switches and `in_service` are respected, fused buses are one node, and parallel branches one
+    link. An island with a loop or a second source has all its prosumers under its root.
+    """
+    network = Network(working_copy(net))
+    for obstacle in network.obstacles():
+        note(f"{obstacle}, so that island has one aggregator, at its root")
+    return aggregators(network, prosumers(network))[0]
+
+
+def _feeding(network: Network) -> dict[int, dict[str, list[int]]]:
+    """For each node of the trees, the elements that feed it."""
+    net, circuit, ends = network.net, network.circuit, network.topology.ends
+    feeding: dict[int, dict[str, list[int]]] = defaultdict(dict)
+    for (a, b), table, row in zip(ends, circuit.branch_table, circuit.branch_row, strict=True):
+        if a != b and max(a, b) < network.topology.tree_nodes:
+            feeding[max(a, b)].setdefault(table, []).append(int(net[table].index[row]))
+    for table, sources in (
+        ("ext_grid", net.ext_grid),
+        ("gen", net.gen[net.gen.slack.astype(bool)]),
+    ):
+        for index, bus in sources.bus[sources.in_service].items():
+            if (node := network.node_of_bus[bus]) >= 0:
+                root = network.roots[network.topology.island[node]]
+                feeding[root].setdefault(table, []).append(int(index))
+    return feeding
+
+
+def aggregators(network: Network, meters: Prosumers) -> tuple[Hierarchy, list[Node], Ints]:
+    """The hierarchy, the aggregator that each node belongs to, and the nodes that head one."""
+    parent, feeding = network.topology.parent, _feeding(network)
+    served = np.bincount(meters.table.node, minlength=network.nodes) > 0
+    for node in np.flatnonzero(parent >= 0)[::-1]:
+        served[parent[node]] |= served[node]
+
+    roots = [
+        Node((island + 1,), "root", int(network.root_buses[island]), feeding[node])
+        for island, node in enumerate(network.roots)
+    ]
+    owner: list[Node] = []
+    busbar, heads = parent < 0, list(network.roots)
+    for node, above in enumerate(parent):
+        bus, fed_by = int(network.bus_of_node[node]), feeding[node]
+        if above < 0:
+            owner.append(roots[network.topology.island[node]])
+            continue
+        kind = None
+        if fed_by.keys() & {"trafo", "trafo3w"}:
+            busbar[node], kind = True, "transformer"
+        elif "line" in fed_by and busbar[above]:
+            kind = "feeder"
+        else:
+            busbar[node] = busbar[above] and bool(fed_by)
+        if kind and served[node] and bus >= 0:
+            heads.append(node)
+            owner.append(owner[above].add(kind, bus, fed_by))
+        else:
+            owner.append(owner[above])
+
+    behind: list[dict[str, list[int]]] = [{} for _ in range(len(meters.table))]
+    for table, share in meters.share.items():
+        for meter, row in zip(*share.nonzero(), strict=True):
+            behind[meter].setdefault(table, []).append(int(network.net[table].index[row]))
+    for bus, node, elements in zip(meters.table.bus, meters.table.node, behind, strict=True):
+        owner[node].add("prosumer", int(bus), elements)
+    return Hierarchy(roots), owner, np.array(heads)

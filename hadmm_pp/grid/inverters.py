@@ -1,0 +1,82 @@
+"""The inverters of PV and batteries, for curtailment and reactive power."""
+
+import numpy as np
+from scipy import sparse
+
+from hadmm_pp.grid.series import Series, column_of
+from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.devices import Inverters, Stores
+from hadmm_pp.model.errors import some
+from hadmm_pp.model.notes import note
+from hadmm_pp.model.settings import Settings
+
+
+def _capability(
+    series: Series, table: str, rows: Ints, active_mw: Floats, settings: Settings
+) -> tuple[Floats, Floats]:
+    """Ratings and ratios of Q to P. `active_mw` is the most power that each must pass."""
+    unbounded = np.full(len(rows), np.inf)
+    if not settings.reactive:
+        return unbounded, unbounded
+    elements = series.net[table].iloc[rows]
+    given = column_of(elements, "sn_mva", np.nan) * series.weight(table)[rows].max(axis=1)
+    small = ~(given >= active_mw * (1 - 1e-9)) | np.isinf(given)
+    if small.any():
+        note(
+            f"{table} {some(elements.index[small])}: sn_mva is missing or below the active power, "
+            "so the largest active power is taken as the inverter's rating"
+        )
+    factor = settings.min_power_factor
+    ratio = np.tan(np.arccos(factor)) if factor else np.inf
+    return np.where(small, active_mw, np.maximum(given, active_mw)), np.full(len(rows), ratio)
+
+
+def generator_inverters(
+    series: Series, share: sparse.csc_array, settings: Settings
+) -> tuple[Inverters, Ints]:
+    """One inverter for each meter's share of each `sgen`, and their rows in that table."""
+    power, parts = series.consumption("sgen"), share.tocoo()
+    scaled = (series.weight("sgen") != 0).any(axis=1)
+    useful = (scaled if settings.reactive else (power.real < 0).any(axis=1))[parts.col]
+    meter, row, part = parts.row[useful], parts.col[useful].astype(np.int64), parts.data[useful]
+    rating, ratio = _capability(series, "sgen", row, np.abs(power.real[row]).max(axis=1), settings)
+    power = power[row] * part[:, None]
+    inverters = Inverters(
+        meter=meter.astype(np.int64),
+        store=np.full(len(row), -1),
+        min_mw=np.zeros(power.shape),
+        max_mw=np.maximum(-power.real, 0) * settings.curtail,
+        price=np.full(len(row), float(settings.curtail_penalty)),
+        base_mw=power.real,
+        base_mvar=power.imag,
+        rating_mva=rating * part,
+        q_ratio=ratio,
+        # Where a profile scales a generator to nothing, no setpoint can make it act.
+        side=np.where(power.real > 0, 1.0, -1.0) * (series.weight("sgen")[row] != 0),
+    )
+    return inverters, row
+
+
+def battery_inverters(series: Series, rows: Ints, stores: Stores, settings: Settings) -> Inverters:
+    """The inverters of the first stores, which are these rows of `net.storage`.
+
+    A power factor bounds Q by the size of P, which is convex only for a known direction. So
+    `side` starts at zero, and the AC loop sets it once the directions are known.
+    """
+    store = np.arange(len(rows))
+    low, high = stores.min_mw[store], stores.max_mw[store]
+    rating, ratio = _capability(
+        series, "storage", rows, np.maximum(high, -low).max(axis=1), settings
+    )
+    return Inverters(
+        meter=stores.meter[store],
+        store=store,
+        min_mw=low,
+        max_mw=high,
+        price=np.zeros(len(rows)),
+        base_mw=np.zeros(low.shape),
+        base_mvar=series.consumption("storage").imag[rows],
+        rating_mva=rating,
+        q_ratio=ratio,
+        side=np.zeros(low.shape),
+    )

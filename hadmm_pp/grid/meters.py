@@ -1,0 +1,110 @@
+"""Which elements stand behind which meter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from scipy import sparse
+
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.series import OWN_TABLES, POWER, Series, column_of, rows_of
+from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.notes import note
+
+_TABLES = (*POWER, "motor", "ward", "xward")
+
+
+@dataclass(frozen=True)
+class Prosumers:
+    """`table` has each meter's `bus`, `label`, `name` and `node`.
+
+    `share[table][meter, element]` is the part of an element's power that a meter sees. Elements
+    out of service or without supply have no share.
+    """
+
+    table: pd.DataFrame
+    share: dict[str, sparse.csc_array]
+
+    def meter_of(self, table: str) -> Ints:
+        """The meter with the largest share of each element, or -1."""
+        share = self.share[table]
+        if not share.nnz:
+            return np.full(share.shape[1], -1)
+        return np.where(np.diff(share.indptr) > 0, share.argmax(axis=0), -1).astype(np.int64)
+
+    def power_mw(self, series: Series) -> Floats:
+        """What each meter reads."""
+        power = np.zeros((len(self.table), len(series.time)))
+        for table, share in self.share.items():
+            if share.nnz and table in POWER:
+                power += share @ series.consumption(table).real
+            elif share.nnz:
+                power += (share @ _constant_mw(series.net, table))[:, None]
+        return power
+
+
+def _constant_mw(net: pp.pandapowerNet, table: str) -> Floats:
+    rows = net[table]
+    if table == "motor":
+        power = rows.pn_mech_mw * rows.loading_percent / rows.efficiency_percent * rows.scaling
+        return power.to_numpy(float)
+    return rows.ps_mw.to_numpy(float)
+
+
+def _active(network: Network, table: str) -> Bools:
+    rows = rows_of(network.net, table)
+    active = (column_of(rows, "in_service", 1.0) > 0) & (network.node_of(table) >= 0)
+    return active & (column_of(rows, "scaling", 1.0) != 0) if table == "storage" else active
+
+
+def _elements(network: Network, table: str) -> pd.DataFrame:
+    rows = rows_of(network.net, table)
+    label = rows.get("prosumer", pd.Series(None, rows.index, object))
+    # A column of whole numbers turns into floats where it has gaps; 1.0 is still prosumer 1.
+    text = label.astype(str).str.removesuffix(".0").str.strip().where(label.notna(), "")
+    found = {"table": table, "row": np.arange(len(rows)), "bus": rows.bus.to_numpy(np.int64)}
+    return pd.DataFrame(found | {"label": text.to_numpy(object)})[_active(network, table)]
+
+
+def prosumers(network: Network) -> Prosumers:
+    """One meter for each bus and `prosumer` label; unlabelled batteries on a bus get one each."""
+    net = network.net
+    elements = pd.concat([_elements(network, table) for table in _TABLES], ignore_index=True)
+    elements["group"] = elements.groupby(["bus", "label"]).ngroup()
+
+    alone = elements[(elements.table == "storage") & (elements.label == "")]
+    alone = alone[alone.group.duplicated(keep=False)]
+    storage = net.storage.iloc[alone.row]
+    rating = np.zeros(0)
+    if len(alone):
+        rating = (np.maximum(storage.max_p_mw, -storage.min_p_mw) * storage.scaling).to_numpy()
+        note("several batteries on one bus are a prosumer each, sharing its other power by rating")
+    split = alone.assign(weight=rating + 1e-30, label=[f"storage {i}" for i in storage.index])
+    whole = elements[~elements.group.isin(alone.group)].drop_duplicates("group").assign(weight=1.0)
+    meters = pd.concat([whole, split]).sort_values("group", kind="stable")
+    meters["weight"] /= meters.groupby("group").weight.transform("sum")
+    meters["meter"] = np.arange(len(meters))
+
+    # A device is never divided: a battery has its own meter, and others take their bus's largest.
+    columns = ["group", "meter", "weight"]
+    others = elements.drop(alone.index)
+    undivided = others.table.isin(OWN_TABLES)
+    largest = meters.sort_values("weight").drop_duplicates("group", keep="last").assign(weight=1.0)
+    shares = pd.concat(
+        [
+            others[~undivided].merge(meters[columns]),
+            others[undivided].merge(largest[columns]),
+            meters.loc[alone.index].assign(weight=1.0),
+        ]
+    )
+    share = {}
+    for table in _TABLES:
+        own = shares[shares.table == table]
+        entries = (own.weight.to_numpy(float), (own.meter.to_numpy(int), own.row.to_numpy(int)))
+        share[table] = sparse.csc_array(entries, (len(meters), len(rows_of(net, table))))
+
+    table = meters[["bus", "label"]].reset_index(drop=True)
+    table["name"] = [f"bus {bus} {label}".strip() for bus, label in table.to_numpy()]
+    table["node"] = network.node_of_bus.loc[table.bus].to_numpy(np.int64)
+    return Prosumers(table, share)

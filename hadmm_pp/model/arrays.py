@@ -1,0 +1,55 @@
+"""Array types, and the one way in which kernels are compiled and threaded."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Handing work to another thread takes about as long as this many simple array updates.
+_SMALLEST_SHARE = 100_000
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function with numba, cached on disk and free of the interpreter lock."""
+    return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, f"hadmm_pp-{process}")
+
+
+def in_threads(function: Callable[..., None], count: int, cost: int, *arguments: object) -> None:
+    """Call `function(first, last, *arguments)` on slices of `range(count)`, one for each thread.
+
+    Items must be independent, so the result does not depend on the number of threads, which is
+    `NUMBA_NUM_THREADS`. `cost` is roughly the number of array updates for one item.
+    """
+    threads = max(1, min(numba.config.NUMBA_NUM_THREADS, count, count * cost // _SMALLEST_SHARE))
+    first, *others = pairwise(count * part // threads for part in range(threads + 1))
+    running = [_pool(os.getpid()).submit(function, *span, *arguments) for span in others]
+    function(*first, *arguments)
+    for job in running:
+        job.result()
+
+
+def sum_by(group: Ints, values: NDArray[Any], count: int) -> NDArray[Any]:
+    """Add the rows of `values` into `count` groups."""
+    members = len(group)
+    adder = csr_array((np.ones(members), (group, np.arange(members))), shape=(count, members))
+    return adder @ values

@@ -1,0 +1,122 @@
+"""Flexible devices as arrays: a row for each device and a column for each step."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+from hadmm_pp.model.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A table whose fields are arrays with one row for each item."""
+
+    def __len__(self) -> int:
+        return len(getattr(self, fields(self)[0].name))
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
+
+    @classmethod
+    def stack(cls, parts: list[Self]) -> Self:
+        columns = ([getattr(part, f.name) for part in parts] for f in fields(cls))
+        return cls(*(np.ascontiguousarray(np.concatenate(column)) for column in columns))
+
+
+@dataclass(frozen=True)
+class Meters(Rows):
+    """Prosumers: where each is connected, and its power with every device at zero."""
+
+    node: Ints
+    base_mw: Floats
+
+
+@dataclass(frozen=True)
+class Stores(Rows):
+    """Anything with one state in time: batteries, charging sessions and heat stores.
+
+    A step at power `p` adds `charge_gain * p` to a running sum if `p > 0`, and otherwise
+    `discharge_gain * p`. After each step the sum lies within `min_sum..max_sum`.
+    """
+
+    meter: Ints
+    min_mw: Floats
+    max_mw: Floats
+    charge_gain: Floats
+    discharge_gain: Floats
+    min_sum: Floats
+    max_sum: Floats
+
+    @classmethod
+    def from_energy(
+        cls,
+        meter: Ints,
+        *,
+        power_mw: tuple[Floats, Floats],
+        gain_h: tuple[Floats, Floats],
+        band_mwh: tuple[Floats, Floats],
+        start_mwh: Floats,
+        retention: Floats,
+        drain_mwh: Floats,
+    ) -> "Stores":
+        """Model `energy[t] = retention * energy[t - 1] + gain * p[t] - drain[t]`.
+
+        Dividing by `retention ** (t + 1)` makes that a plain running sum. `drain_mwh` has a column
+        for each step, `start_mwh` and `retention` are vectors, and the pairs broadcast.
+        """
+        growth = retention[:, None] ** -np.arange(1.0, drain_mwh.shape[1] + 1)
+        idle = start_mwh[:, None] - np.cumsum(drain_mwh * growth, axis=1)
+        low, high = (np.broadcast_to(bound, growth.shape).astype(float) for bound in power_mw)
+        charge, discharge = (gain * growth for gain in gain_h)
+        empty, full = (bound * growth - idle for bound in band_mwh)
+        arrays = (low, high, charge, discharge, empty, full)
+        return cls(np.asarray(meter, np.int64), *map(np.ascontiguousarray, arrays))
+
+    def gain(self, power_mw: Floats) -> Floats:
+        """What each step adds to the running sum."""
+        return power_mw * np.where(power_mw > 0, self.charge_gain, self.discharge_gain)
+
+    def power(self, gain: Floats) -> Floats:
+        """The inverse of `gain`."""
+        return gain / np.where(gain > 0, self.charge_gain, self.discharge_gain)
+
+
+@dataclass(frozen=True)
+class Inverters(Rows):
+    """Inverters of PV and batteries. Their variables are changes from `base_mw` and `base_mvar`.
+
+    The active change lies within `min_mw..max_mw` and costs `price` a MWh. It is the power of
+    the store `store`, or curtailed generation where that is -1. Total power stays within
+    `rating_mva`, and `|q| <= q_ratio * side * p`, where `side` is 1, -1, or 0 for no reactive
+    power. An infinite `q_ratio` lifts that bound. With an infinite rating, `q` does not change.
+    """
+
+    meter: Ints
+    store: Ints
+    min_mw: Floats
+    max_mw: Floats
+    price: Floats
+    base_mw: Floats
+    base_mvar: Floats
+    rating_mva: Floats
+    q_ratio: Floats
+    side: Floats
+
+    @classmethod
+    def none(cls, steps: int) -> "Inverters":
+        index, vector, table = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, steps))
+        return cls(index, index, table, table, vector, table, table, vector, vector, table)
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """What every device does. `inverter_mw` is curtailed power, and zero for a battery's."""
+
+    store_mw: Floats
+    inverter_mw: Floats
+    inverter_mvar: Floats
+
+    def toward(self, other: "Dispatch", share: float) -> "Dispatch":
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        return Dispatch(*(mine + share * (theirs - mine) for mine, theirs in pairs))

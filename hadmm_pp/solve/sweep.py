@@ -1,0 +1,111 @@
+"""Hierarchical ADMM with an exact projection onto the grid: the method `sweep`.
+
+An iteration has three parts:
+
+1. every term (`terms`) and every watched limit (`limits`) takes its proximal step;
+2. their choices are projected onto the grid's equations, in a pass up and one down (`projection`);
+3. the projection's multipliers become the new prices.
+
+Every few iterations a check measures the true violations and the gap (`certificate`), watches the
+newly violated limits and adapts the weights (`stiffness`).
+"""
+
+import math
+
+from hadmm_pp.model.problem import Check, Duals, Problem, Solution, Stop
+from hadmm_pp.solve.certificate import Certifier
+from hadmm_pp.solve.limits import Watched
+from hadmm_pp.solve.link import Link
+from hadmm_pp.solve.projection import Projection
+from hadmm_pp.solve.stiffness import Stiffness
+from hadmm_pp.solve.terms import Terms
+
+_RELAXATION = 1.4
+# Weights change by at most this factor at a check, and its logarithm decays. So their total
+# change is bounded, which ADMM's convergence needs.
+_FIRST_FACTOR, _DECAY = 4.0, 0.98
+
+
+def _interval(iteration: int) -> int:
+    """Iterations until the next check, which costs about as much as three."""
+    return min(max(5, iteration // 15), 100)
+
+
+class Sweep:
+    """The solver. It keeps its state, so each `solve` starts from the last one's answer."""
+
+    def __init__(self, link: Link | None = None) -> None:
+        self._link = link or Link()
+        self._terms: Terms | None = None
+        self._watched = Watched()
+        self._seed: tuple[Terms, int] | None = None
+
+    def shifted(self, steps: int) -> "Sweep":
+        """A solver for the same devices whose horizon starts `steps` later, warm from this one."""
+        later = Sweep(self._link)
+        if self._terms:
+            later._seed, later._watched = (self._terms, steps), self._watched
+        return later
+
+    def _load(self, problem: Problem) -> Terms:
+        if self._terms:
+            self._terms.load(problem.market)
+            return self._terms
+        terms = self._terms = Terms(problem.market, len(problem.grid.island))
+        self._stiffness = Stiffness(terms, problem.market.price_scale, self._link)
+        if self._seed:
+            (earlier, by), steps = self._seed, terms.power.shape[1]
+            self._seed = None
+            if terms.resume(earlier, by):
+                self._watched = self._watched.shifted(by, steps)
+            else:
+                self._watched = Watched()
+        return terms
+
+    def solve(self, problem: Problem, stop: Stop) -> Solution:
+        market, terms, watched = problem.market, self._load(problem), self._watched
+        certifier = Certifier(problem, terms, self._link)
+        projection = Projection(certifier.response, self._link)
+        system, system_price = (market.peak_weight, market.imbalance_mw), 0 * market.imbalance_mw
+
+        def factor() -> None:
+            give = terms.node_give()
+            watched.weigh(projection.row_give(give, watched.row, watched.step))
+            projection.factor(give, watched.row, watched.step, watched.weight)
+
+        watched.load(problem)
+        factor()
+        self._stiffness.mark()
+        history: list[Check] = []
+        iteration, next_check = 0, 2
+        while True:
+            iteration += 1
+            terms.step()
+            watched.take_step()
+            if iteration >= min(next_check, stop.iterations):
+                dispatch = terms.dispatch()
+                limits = (watched.row, watched.step, watched.force.copy())
+                duals = Duals(*limits, system_price.copy(), *terms.inner_prices())
+                standing = certifier.standing(dispatch, duals, stop)
+                may_stop = standing.worst <= stop.excess or standing.saturated
+                must_stop = standing.overdue or iteration >= stop.iterations
+                gap = math.nan
+                if may_stop or must_stop or len(history) % 4 == 3:
+                    gap = certifier.gap(standing, duals, dispatch)
+                history.append(Check(iteration, gap, standing.worst))
+                if stop.report:
+                    stop.report(history[-1])
+                converged = may_stop and gap <= stop.gap
+                if converged or must_stop:
+                    return Solution(dispatch, duals, converged, iteration, gap, history)
+                if len(history) > 1:
+                    largest = _FIRST_FACTOR ** (_DECAY ** len(history))
+                    self._stiffness.adapt(largest)
+                    watched.adapt(largest)
+                watched.add(standing.excess > stop.excess / 2, standing.readings)
+                del standing
+                factor()
+                next_check = 5 if iteration < 5 else iteration + _interval(iteration)
+            offers = terms.offer(_RELAXATION), watched.offer(_RELAXATION)
+            watched.settle(projection.project(*offers, system, terms.node_price, system_price))
+            terms.settle()
