@@ -11,6 +11,7 @@ _PUBLIC = {
     "InputError": "model.errors",
     "PowerFlowError": "model.errors",
     "Result": "study.result",
+    "add_devices": "io.devices",
     "hierarchy": "grid.aggregators",
     "load_grid": "io.grids",
     "read_profiles": "io.profiles",

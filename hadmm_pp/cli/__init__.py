@@ -5,14 +5,25 @@ Commands import the library inside their bodies, so that `--help` answers at onc
 
 from importlib import import_module
 from importlib.metadata import version
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
-_COMMANDS = ("run",)
+_COMMANDS = (
+    "run",
+    "violations",
+    "validate",
+    "compare",
+    "simulate",
+    "hosting",
+    "paper",
+    "grids",
+    "inspect",
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _name in _COMMANDS:
+for _name in (name for name in _COMMANDS if find_spec(f"{__name__}.{name}")):
     app.command(_name)(getattr(import_module(f"{__name__}.{_name}"), _name))
 
 

@@ -34,6 +34,17 @@ INPUTS: Group = (
         "heat_pumps": (Path, "A table of heat pumps with their thermal stores."),
     },
 )
+READING: Group = (
+    "Reading files that are ambiguous",
+    {
+        "timezone": (str, "The zone of local times, such as Europe/Berlin."),
+        "day_first": (bool, "Whether 01/02/2024 is 1 February."),
+        "step_minutes": (float, "The length of a step, where rows are only numbered."),
+        "decimal": (str, "The decimal mark: . or ,"),
+        "encoding": (str, "The code page of a text file, such as cp1252."),
+        "sheet": (str, "The workbook's sheet."),
+    },
+)
 LIMITS: Group = (
     "Limits, in place of the net's own",
     {
@@ -79,8 +90,12 @@ SOLVING: Group = (
         "own_subtree": (bool, "Make sharing ignore the influence between subtrees."),
     },
 )
-CASE = (INPUTS, LIMITS, SYNTHETIC)
+CASE = (INPUTS, READING, LIMITS, SYNTHETIC)
 SCHEDULE = (*CASE, GOALS, SOLVING)
+
+
+def _flag(name: str) -> str:
+    return "--day-first/--month-first" if name == "day_first" else f"--{name.replace('_', '-')}"
 
 
 def command(*groups: Group) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -96,7 +111,7 @@ def command(*groups: Group) -> Callable[[Callable[..., None]], Callable[..., Non
                 default=None,
                 annotation=Annotated[
                     kind | None,
-                    typer.Option(f"--{name.replace('_', '-')}", help=text, rich_help_panel=title),
+                    typer.Option(_flag(name), help=text, rich_help_panel=title),
                 ],
             )
             for title, options in groups

@@ -50,14 +50,17 @@ class Round:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`dispatch` is physical and `after` are its flows. `solution` solves the last `problem`."""
+    """`dispatch` is physical and `after` are its flows.
+
+    `last` is the last linear problem and its solution, or None for a dispatch that is no one
+    problem's solution.
+    """
 
     status: str
     dispatch: Dispatch
     before: Flows
     after: Flows
-    problem: Problem
-    solution: Solution
+    last: tuple[Problem, Solution] | None
     rounds: list[Round]
     history: list[Check]
 
@@ -239,7 +242,7 @@ def ac_loop(
         status = "feasible" if flows.keeps_limits else "infeasible"
     if settled and plan.relaxed:
         _note_directions(plan.relaxed, cost, flows, allowed)
-    return Outcome(status, point, before, flows, problem, solution, rounds, history)
+    return Outcome(status, point, before, flows, (problem, solution), rounds, history)
 
 
 def _note_directions(

@@ -14,4 +14,8 @@ def solver_for(case: Case) -> Solver:
         from hadmm_pp.solve.central import Central  # cvxpy takes a second to import
 
         return Central(settings.solver)
+    if settings.method == "sharing":
+        from hadmm_pp.study.grid_sharing import sharing_for
+
+        return sharing_for(case)
     return Sweep()

@@ -126,7 +126,7 @@ class Result:
             ),
             before=GridState.of(case, fleet.idle, outcome.before),
             after=GridState.of(case, outcome.dispatch, outcome.after),
-            gap=outcome.solution.gap,
+            gap=outcome.rounds[-1].gap,
             seconds=seconds,
             rounds=pd.DataFrame(
                 outcome.rounds, pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")

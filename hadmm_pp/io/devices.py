@@ -1,0 +1,79 @@
+"""Tables of charging sessions and heat pumps, added to a net as `net.ev` and `net.heat_pump`."""
+
+import os
+
+import pandas as pd
+from pandapower import pandapowerNet
+
+from hadmm_pp.io.tables import read_table
+from hadmm_pp.model.errors import InputError, some
+
+Table = pd.DataFrame | str | os.PathLike[str]
+
+_TEXT = ("name", "prosumer", "arrival", "departure")
+_ANY_DEVICE = ("index", "name", "prosumer", "in_service", "min_e_mwh")
+# For each table: the columns that it needs, and those that it may have.
+_COLUMNS = {
+    "ev": (
+        ("bus", "arrival", "departure", "energy_mwh", "max_p_mw"),
+        ("min_p_mw", "arrival_e_mwh", "max_e_mwh", "efficiency_percent"),
+    ),
+    "heat_pump": (
+        ("bus", "max_p_mw", "max_e_mwh", "soc_percent"),
+        ("heat_mw", "cop", "end_soc_percent", "self_discharge_percent_per_day"),
+    ),
+}
+
+
+def add_devices(
+    net: pandapowerNet, *, ev: Table | None = None, heat_pumps: Table | None = None
+) -> pandapowerNet:
+    """A net with these charging sessions and heat pumps. It shares its other tables with `net`.
+
+    Each is a DataFrame or a CSV, Excel or Parquet file. Columns may be in kW and kWh.
+    """
+    net = pandapowerNet(dict(net))
+    for name, table in (("ev", ev), ("heat_pump", heat_pumps)):
+        if table is not None:
+            if len(net.get(name, ())):
+                raise InputError(f"the net already has a table {name}: join the two first")
+            rows = table.copy() if isinstance(table, pd.DataFrame) else read_table(table)
+            net[name] = _checked(net, name, rows)
+    return net
+
+
+def _checked(net: pandapowerNet, name: str, rows: pd.DataFrame) -> pd.DataFrame:
+    needed, optional = _COLUMNS[name]
+    given = [str(column).strip().lower() for column in rows.columns]
+    rows.columns = [column.replace("_kw", "_mw") for column in given]
+    known = (*needed, *optional, *_ANY_DEVICE)
+    if unknown := [g for g, c in zip(given, rows.columns, strict=True) if c not in known]:
+        raise InputError(f"{name}: unknown column {some(unknown)}. It takes {', '.join(known)}")
+    if rows.columns.has_duplicates:
+        raise InputError(f"{name}: {some(rows.columns[rows.columns.duplicated()])} is given twice")
+    if missing := [column for column in needed if column not in rows]:
+        raise InputError(f"{name}: the column {some(missing)} is missing")
+
+    for original, column in zip(given, rows.columns, strict=True):
+        if column == "in_service":
+            words = rows[column].fillna(True).astype(str).str.strip().str.lower()
+            values = words.str.removesuffix(".0").map({"true": 1, "1": 1, "false": 0, "0": 0})
+        elif column in _TEXT:
+            continue
+        else:
+            values = pd.to_numeric(rows[column], errors="coerce")
+        bad = values.isna() & (rows[column].notna() | (column in (*needed, "index")))
+        if column in ("bus", "index"):
+            bad |= values % 1 != 0
+        if bad.any():
+            row, value = int(bad.argmax()) + 1, rows[column][bad].iloc[0]
+            raise InputError(f"{name}, row {row}: {original} is {value!r}, which cannot be used")
+        kind = {"bus": "int64", "index": "int64", "in_service": bool}.get(column, float)
+        rows[column] = values.astype(kind) if original == column else values / 1000
+
+    rows = rows.set_index("index").rename_axis(None) if "index" in rows else rows
+    if rows.index.has_duplicates or not pd.api.types.is_integer_dtype(rows.index):
+        raise InputError(f"{name}: each row needs a whole number of its own as its index")
+    if len(lost := rows.index[~rows.bus.isin(net.bus.index)]):
+        raise InputError(f"{name} {some(lost)}: its bus is not in the net")
+    return rows
