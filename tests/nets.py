@@ -8,7 +8,7 @@ import pandas as pd
 
 
 def two_level_net(seed=0, feeders=2, length=3, battery_kw=12.0):
-    """Two LV grids on an MV line, behind 150-degree transformers. Its limits bind on a sunny day."""
+    """Two LV grids on an MV line, behind 150-degree transformers. Limits bind at a peak weight of 0."""
     random = np.random.default_rng(seed)
     net = pp.create_empty_network(sn_mva=3.0)
     above = pp.create_bus(net, 20.0)
@@ -31,8 +31,8 @@ def two_level_net(seed=0, feeders=2, length=3, battery_kw=12.0):
                 pp.create_storage(net, bus, 0.0, 2.5 * power, soc_percent=20.0, **bounds)
                 last = bus
     net.storage["efficiency_percent"] = 95.0
-    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.04
-    net.line["max_loading_percent"], net.trafo["max_loading_percent"] = 100.0, 36.0
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.043
+    net.line["max_loading_percent"], net.trafo["max_loading_percent"] = 100.0, 42.0
     return net
 
 
