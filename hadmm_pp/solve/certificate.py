@@ -48,11 +48,13 @@ class Certifier:
         power = market.node_power(dispatch, len(grid.island))
         readings = self.response.readings(power)
         excess, price = grid.excess(readings), np.abs(duals.limit)
-        watched = excess[duals.row, duals.step]
+        watched, paying = excess[duals.row, duals.step], price >= problem.penalty
+        tolerated = (watched > 0) & (watched <= stop.excess)
         own = [
             market.bills_eur(dispatch).sum() + market.curtailment_eur(dispatch),
-            market.hours * (price * watched)[(watched > 0) & (watched <= stop.excess)].sum(),
-            problem.violation_eur(excess[~(excess <= stop.excess)]),
+            market.hours * (price * watched)[tolerated & ~paying].sum(),
+            problem.violation_eur(excess[~(excess <= stop.excess)])
+            + problem.violation_eur(watched[tolerated & paying]),
         ]
         moved = sum_by(grid.island, power[:, 0], len(market.imbalance_mw))
         peaks = [excess.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
