@@ -143,7 +143,7 @@ def _carried(case: Case, last: Dispatch, wanted: Dispatch) -> tuple[Dispatch, Fl
     return wanted, case.flows(wanted)
 
 
-def _confirmed(case: Case, dispatch: Dispatch, flows: Flows) -> Flows:
+def confirmed(case: Case, dispatch: Dispatch, flows: Flows) -> Flows:
     """These flows, if plain `runpp` agrees at their worst steps; otherwise its own."""
     nodes = case.network.nodes
     parts = (flows.excess[:nodes], flows.excess[nodes:])
@@ -163,8 +163,12 @@ def ac_loop(
     started: float | None = None,
     progress: Progress | None = None,
     start: Dispatch | None = None,
+    confirm: bool = True,
 ) -> Outcome:
-    """Schedule a case. The first linearisation is at `start`, or with the devices uncontrolled."""
+    """Schedule a case. The first linearisation is at `start`, or with the devices uncontrolled.
+
+    Without `confirm`, the check of the worst steps by plain `runpp` is left to the caller.
+    """
     settings, nodes, idle = case.settings, case.network.nodes, case.fleet.idle
     limit = math.inf if settings.time_limit_s is None else settings.time_limit_s
     final = Stop(settings.gap, deadline=(started or time.monotonic()) + limit)
@@ -236,7 +240,8 @@ def ac_loop(
             repaired = physical(case.fleet.market, candidate)
             best.append((repaired, case.flows(repaired)))
         point, flows = min(best, key=merit_eur)
-    flows = _confirmed(case, point, flows)
+    if confirm:
+        flows = confirmed(case, point, flows)
     status = "not_converged"
     if settled and (flows.keeps_limits or plan.proven):
         status = "feasible" if flows.keeps_limits else "infeasible"
