@@ -13,7 +13,7 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors, makeYbus
 from scipy import sparse
 
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, sum_by
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def circuit(net: pp.pandapowerNet) -> Circuit:
         holds_voltage=bus[:, idx_bus.BUS_TYPE] == idx_bus.PV,
         voltage=voltage,
         consumption_mva=bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
-        generation_mw=np.bincount(gen[:, idx_gen.GEN_BUS].astype(int), gen[:, idx_gen.PG], count),
+        generation_mw=sum_by(gen[:, idx_gen.GEN_BUS].astype(int), gen[:, idx_gen.PG], count),
         zip_shares=bus[:, shares] * bool(net._options["voltage_depend_loads"]),
         ends=branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64),
         admittance=base * np.stack([from_from, from_to, to_from, to_to], 1).reshape(-1, 2, 2),

@@ -36,8 +36,8 @@ def generator_inverters(
 ) -> tuple[Inverters, Ints]:
     """One inverter for each meter's share of each `sgen`, and their rows in that table."""
     power, parts = series.consumption("sgen"), share.tocoo()
-    scaled = (series.weight("sgen") != 0).any(axis=1)
-    useful = (scaled if settings.reactive else (power.real < 0).any(axis=1))[parts.col]
+    acting = series.weight("sgen") != 0 if settings.reactive else power.real < 0
+    useful = np.count_nonzero(acting, axis=1)[parts.col] > 0
     meter, row, part = parts.row[useful], parts.col[useful].astype(np.int64), parts.data[useful]
     rating, ratio = _capability(series, "sgen", row, np.abs(power.real[row]).max(axis=1), settings)
     power = power[row] * part[:, None]

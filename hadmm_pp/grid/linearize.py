@@ -43,11 +43,11 @@ def _voltage_dependence(flows: Flows) -> tuple[Floats, Complexes]:
     nodes, steps = flows.voltage.shape
     shares = flows.network.zip_shares
     if not shares.any():
-        return np.ones((nodes, 2, steps)), np.zeros((nodes, steps), complex)
+        return np.ones((nodes, 2, steps)), np.zeros((nodes, steps), np.complex128)
     v, current, impedance = np.abs(flows.voltage)[:, None], shares[..., :1], shares[..., 1:]
     slope, load = current + 2 * impedance * v, flows.load_mva
     gain = 1 + current * (v - 1) + impedance * (v**2 - 1)
-    return gain, load.real * slope[:, 0] + 1j * load.imag * slope[:, 1]
+    return gain, (load.real * slope[:, 0] + 1j * load.imag * slope[:, 1]).astype(complex)
 
 
 def _jacobian_form(
@@ -98,6 +98,7 @@ def _jacobian_form(
         by_step(list(inject), square, steps),
         by_step(list(output), (len(node) + len(branch), square[1]), steps),
         np.concatenate([first + node, network.nodes + branch]),
+        np.concatenate([node, ends[:, 0]]),
     )
     voltages = magnitude - network.middle_pu[first:, None]
     return equations, np.concatenate([voltages, (at_ends * read).sum(axis=1)])

@@ -105,7 +105,7 @@ class PowerFlow:
             voltage, converged = self._batch.solve(self._slack_voltage(series), load, generation)
         else:
             voltage, converged = np.empty_like(load), np.zeros(len(series.time), bool)
-        for step in np.flatnonzero(~converged):
+        for step in np.flatnonzero(~converged).tolist():
             solved = internals.node_voltages(self.runpp(series, step))
             voltage[:, step] = solved[self.network.topology.order]
         return Flows(self.network, series.time, voltage, load)

@@ -90,7 +90,7 @@ class Series:
         """Each element's P + jQ at nominal voltage."""
         sign, columns = POWER[table]
         power = sum(self.values(table, p) + 1j * self.values(table, q) for p, q in columns)
-        return sign * self.weight(table) * power
+        return np.asarray(sign * self.weight(table) * power, complex)
 
     def frame(self, cells: Cells) -> pd.DataFrame:
         """Cells in the format of profiles and setpoints."""

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -48,8 +47,23 @@ def in_threads(function: Callable[..., None], count: int, cost: int, *arguments:
         job.result()
 
 
+@kernel
+def _add_rows(group: Ints, values: Floats, totals: Floats) -> None:
+    for row in range(len(group)):
+        total, added = totals[group[row]], values[row]
+        for column in range(len(added)):
+            total[column] += added[column]
+
+
 def sum_by(group: Ints, values: NDArray[Any], count: int) -> NDArray[Any]:
     """Add the rows of `values` into `count` groups."""
-    members = len(group)
-    adder = csr_array((np.ones(members), (group, np.arange(members))), shape=(count, members))
-    return adder @ values
+    if len(group) != len(values) or not 0 <= np.min(group, initial=0) <= np.max(
+        group, initial=0
+    ) < max(count, 1):
+        raise IndexError(f"each of {len(values)} rows needs one of {count} groups")
+    values = np.ascontiguousarray(values, np.result_type(values, float))
+    totals = np.zeros((count, *values.shape[1:]), values.dtype)
+    if values.size:
+        flat = (array.reshape(len(array), -1).view(float) for array in (values, totals))
+        _add_rows(np.ascontiguousarray(group, np.int64), *flat)
+    return totals

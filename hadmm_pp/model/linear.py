@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, in_threads, kernel
 
 TOLERANCE = 1e-4  # by how much a reading may pass its limit: 1e-4 pu, or 0.1 % loading
 PERCENT = 1e-3  # one percent of loading, as a reading
@@ -22,13 +22,15 @@ PERCENT = 1e-3  # one percent of loading, as a reading
 class Equations:
     """A linear grid in sparse form: `matrix @ state = inject @ power`, `output @ state` read.
 
-    Vectors are flattened `[item, step]` arrays. `rows` are the readings that `output` gives.
+    Vectors are flattened `[item, step]` arrays. `rows` are the readings that `output` gives,
+    and `row_node` a node at each, counted within this part of the grid.
     """
 
     matrix: sparse.csc_array
     inject: sparse.csr_array
     output: sparse.csr_array
     rows: Ints
+    row_node: Ints
 
 
 def by_step(
@@ -89,7 +91,16 @@ class Tree:
             by_step(list(inject), (3 * count, 2 * count), steps),
             by_step(list(output), (len(row), 3 * count), steps),
             self.rows,
+            self.row_node,
         )
+
+
+@kernel
+def _excess(first: int, last: int, readings: Complexes, radius: Floats, excess: Floats) -> None:
+    for row in range(first, last):
+        reading, out = readings[row], excess[row]
+        for t in range(len(out)):
+            out[t] = np.sqrt(reading[t].real ** 2 + reading[t].imag ** 2) - radius[row]
 
 
 @dataclass(frozen=True)
@@ -114,4 +125,6 @@ class LinearGrid:
 
     def excess(self, readings: Complexes) -> Floats:
         """By how much each reading passes its limit; negative within it."""
-        return np.abs(readings) - self.radius[:, None]
+        excess = np.empty(readings.shape)
+        in_threads(_excess, len(excess), 2 * excess.shape[1], readings, self.radius, excess)
+        return excess

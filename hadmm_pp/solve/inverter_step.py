@@ -69,6 +69,9 @@ def _bound(tables: tuple[Floats, ...], vectors: tuple[Floats, ...], price: Float
             if rating[i] == np.inf:
                 total += min(active * low, active * high)
                 continue
+            if ratio[i] < np.inf:  # the sector lies on one side
+                low = max(low, -base) if side[i, t] > 0 else low
+                high = min(high, -base) if side[i, t] < 0 else high
             # The cost is convex in p, so it is least at an end, a corner or the disc's tangent.
             tangent = -active * rating[i] / max(np.sqrt(active**2 + reactive**2), 1e-300)
             least = np.inf

@@ -23,40 +23,37 @@ class MeshProjection:
     def __init__(self, mesh: Equations, island: Ints) -> None:
         self.mesh = mesh
         self._islands, self._island = np.unique(island, return_inverse=True)
-
-    def _restrict(self, rows: Ints, step: Ints, steps: int) -> tuple[sparse.csc_array, ...]:
-        """J, B and C at the steps that have a watched row."""
-        self._used = np.flatnonzero(np.isin(np.arange(self.mesh.matrix.shape[0]) % steps, step))
-        used, mesh = self._used, self.mesh
-        output = mesh.output[rows * steps + step][:, used]
-        return mesh.matrix[:, used][used], mesh.inject[used][:, used], output
+        self._used = np.zeros(0, np.int64)  # the states at steps with a watched row
 
     def row_give(self, give: Floats, rows: Ints, step: Ints) -> Floats:
         """As on a tree, but estimated from seeded random signs; a weight need not be exact."""
+        mesh, steps = self.mesh, give.shape[2]
+        used = np.flatnonzero(np.isin(np.arange(mesh.matrix.shape[0]) % steps, step))
+        if len(used) != len(self._used):
+            self._used, self._inject = used, mesh.inject[used][:, used]
+            self._jacobian = mesh.matrix[:, used][used]
+            self._jacobian_factors = splu(self._jacobian)
+        self._output = mesh.output[rows * steps + step][:, used]
+        self._row_system = (self._island[mesh.row_node[rows]], step)
         if not len(rows):
             return np.zeros(0)
-        jacobian, inject, output = self._restrict(rows, step, give.shape[2])
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self._used), _PROBES))
-        state = splu(jacobian).solve(inject @ (np.sqrt(give.ravel()[self._used, None]) * signs))
-        return (np.abs(output @ state) ** 2).mean(axis=1)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(used), _PROBES))
+        state = self._jacobian_factors.solve(
+            self._inject @ (np.sqrt(give.ravel()[used, None]) * signs)
+        )
+        return (np.abs(self._output @ state) ** 2).mean(axis=1)
 
-    def factor(self, give: Floats, rows: Ints, step: Ints, weight: Floats) -> None:
-        jacobian, self._inject, self._output = self._restrict(rows, step, give.shape[2])
+    def factor(self, give: Floats, weight: Floats) -> None:
         self._give, self._weight = give.copy(), weight
-        if len(rows):
+        if len(weight):
             stiff = (self._output.conj().T @ sparse.diags_array(weight) @ self._output).real
             soft = self._inject @ sparse.diags_array(give.ravel()[self._used]) @ self._inject.T
             # Prices and voltages differ by many orders of magnitude; this brings them together.
             self._unit = 1 / give.max(initial=1e-12)
-            blocks = [[stiff / self._unit, -jacobian.T], [jacobian, soft * self._unit]]
+            blocks = [[stiff / self._unit, -self._jacobian.T], [self._jacobian, soft * self._unit]]
             self._factors = splu(sparse.block_array(blocks, format="csc"))
         yielded = -give * np.array([1.0, 0.0])[:, None]
-        self._per_system_price = self._solve(yielded, np.zeros(len(rows), complex))
-        self._row_system = (self._island[self._row_nodes(rows, give.shape[2])], step)
-
-    def _row_nodes(self, rows: Ints, steps: int) -> Ints:
-        """A node that each watched row reads."""
-        return self._used[self._output.indices[self._output.indptr[:-1]]] // (2 * steps)
+        self._per_system_price = self._solve(yielded, np.zeros(len(weight), complex))
 
     def _solve(self, offer: Floats, target: Complexes) -> tuple[Floats, Complexes, Floats]:
         """The grid's prices, the readings' changes and each island's metered power."""

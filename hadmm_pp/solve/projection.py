@@ -28,16 +28,17 @@ class Projection:
         return np.flatnonzero(self._response.in_tree[row] == radial)
 
     def row_give(self, give: Floats, row: Ints, step: Ints) -> Floats:
-        found = np.empty(len(row))
-        for part, nodes, radial in self._parts:
-            own = self._own(row, radial)
+        self._rows, found = (
+            [self._own(row, radial) for _, _, radial in self._parts],
+            np.empty(len(row)),
+        )
+        for (part, nodes, _), own in zip(self._parts, self._rows, strict=True):
             found[own] = part.row_give(give[nodes], self._response.position[row[own]], step[own])
         return found
 
-    def factor(self, give: Floats, row: Ints, step: Ints, weight: Floats) -> None:
-        self._rows = [self._own(row, radial) for _, _, radial in self._parts]
+    def factor(self, give: Floats, weight: Floats) -> None:
         for (part, nodes, _), own in zip(self._parts, self._rows, strict=True):
-            part.factor(give[nodes], self._response.position[row[own]], step[own], weight[own])
+            part.factor(give[nodes], weight[own])
 
     def project(
         self,

@@ -90,7 +90,7 @@ class Response:
         self.position = np.empty(len(grid.radius), np.int64)
         self.in_tree = np.zeros(len(grid.radius), bool)
         self.in_tree[grid.tree.rows] = True
-        for part in filter(None, (grid.tree, grid.mesh)):
+        for part in (grid.tree, grid.mesh or grid.tree):
             self.position[part.rows] = np.arange(len(part.rows))
 
     @cached_property
@@ -132,7 +132,7 @@ class Response:
         k, t = self.position[row[radial]], step[radial]
         node, pull = tree.row_node[k], (dual[radial, None].conj() * tree.row_weights[k, :, t]).real
         np.add.at(value, (np.maximum(tree.parent[node], 0), t), pull[:, 0])
-        np.add.at(price, (node, slice(None), t), pull[:, 1:])
+        np.add.at(price, (node[:, None], np.arange(2), t[:, None]), pull[:, 1:])
         self._link.up("value of voltage", value, self._pass(_gather_value, value))
         self._link.down("price", price, self._pass(_spread_price, value, price))
         price *= tree.gain

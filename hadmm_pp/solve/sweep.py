@@ -71,7 +71,7 @@ class Sweep:
         def factor() -> None:
             give = terms.node_give()
             watched.weigh(projection.row_give(give, watched.row, watched.step))
-            projection.factor(give, watched.row, watched.step, watched.weight)
+            projection.factor(give, watched.weight)
 
         watched.load(problem)
         factor()

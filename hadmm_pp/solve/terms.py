@@ -184,7 +184,7 @@ class Terms:
 
     def step(self) -> None:
         """Every term's proximal step."""
-        steps = (self._store_step, self._inverter_step, self._bill_step)
+        steps: list[Callable[..., None]] = [self._store_step, self._inverter_step, self._bill_step]
         for step, rows in zip(steps, (self.stores, self.inverters, self.bills), strict=True):
             if rows.stop > rows.start:
                 step(self.agreed[rows], self.price[rows], self.stiffness[rows], self.power[rows])
