@@ -8,15 +8,18 @@ from typing import Any
 
 # Names load on first use, because importing pandapower takes seconds and `--help` must not.
 _PUBLIC = {
+    "BatteryController": "cosim.controller",
     "InputError": "model.errors",
     "PowerFlowError": "model.errors",
     "Result": "study.result",
     "add_devices": "io.devices",
     "hierarchy": "grid.aggregators",
     "load_grid": "io.grids",
+    "monte_carlo": "study.risk",
     "read_profiles": "io.profiles",
     "schedule": "study.scheduling",
     "sensitivities": "grid.sensitivity",
+    "simulate": "study.simulation",
 }
 __all__ = list(_PUBLIC)
 

@@ -1,10 +1,12 @@
 """A grid and its profiles, checked and ready to be solved."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
@@ -14,6 +16,7 @@ from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows, PowerFlow
 from hadmm_pp.io.scenario import complete
 from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.linear import PERCENT
 from hadmm_pp.model.settings import Settings
 
 _SETTINGS = {field.name for field in fields(Settings)}
@@ -45,6 +48,30 @@ class Case:
     @cached_property
     def fleet(self) -> Fleet:
         return Fleet(self.network, self.profiles, self.settings)
+
+    def with_profiles(self, profiles: pd.DataFrame) -> "Case":
+        """The same grid under other matched profiles. It shares the net and its power flow."""
+        case = copy.copy(self)
+        case.profiles = profiles
+        vars(case).pop("fleet", None)
+        return case
+
+    def over(self, fleet: Fleet) -> "Case":
+        """The steps of this case that another fleet of the same devices covers."""
+        first = self.profiles.index.searchsorted(fleet.series.time[0])
+        case = self.with_profiles(self.profiles.iloc[first : first + len(fleet.series.time)])
+        case.fleet = fleet
+        return case
+
+    def tightened(self, margin_pu: float, margin_percent: float) -> "Case":
+        """With limits narrower by these margins, except where a source holds the voltage."""
+        case, network = copy.copy(self), copy.copy(self.network)
+        margin = np.full(len(network.radius), margin_percent * PERCENT)
+        margin[: network.nodes] = margin_pu * ~(network.slack | network.holds_voltage)
+        network.radius = np.maximum(network.radius - margin, 0)
+        case.network, case.powerflow = network, copy.copy(self.powerflow)
+        case.powerflow.network = network
+        return case
 
     def flows(self, dispatch: Dispatch, *, plain: bool = False) -> Flows:
         """Full AC power flow of the setpoints that stand for a dispatch."""

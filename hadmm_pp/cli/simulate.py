@@ -1,0 +1,53 @@
+"""`hadmm-pp simulate`."""
+
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from hadmm_pp.cli.inputs import read_inputs
+from hadmm_pp.cli.options import EXIT_CODES, SCHEDULE, Grid, Group, Out, command
+from hadmm_pp.cli.progress import bar
+
+_FORECAST: Group = (
+    "Forecast",
+    {
+        "forecast": (str, "perfect (default), persistence, or a file like the profiles."),
+        "pv_error": (float, "Add a relative error to the forecast of generators, such as 0.2."),
+        "load_error": (float, "Likewise for each load."),
+        "correlation_hours": (float, "The time in which an error fades to 1/e. Default: 3."),
+    },
+)
+_LOOP: Group = (
+    "The loop",
+    {
+        "horizon": (float, "The hours that a plan looks ahead. Default: 24."),
+        "replan": (float, "Hours between plans. Default: a step; the horizon in an open loop."),
+        "open_loop": (bool, "Follow plans made on the forecast alone, and correct nothing."),
+        "margin_pu": (float, "Plan this far inside the voltage limits."),
+        "margin_percent": (float, "Plan this many points below the loading limits."),
+    },
+)
+
+
+@command(_FORECAST, _LOOP, *SCHEDULE)
+def simulate(grid: Grid, out: Out, **options: Any) -> None:
+    """Re-plan step by step on a forecast, with AC power flow on the true profiles as the plant."""
+    with bar("reading the grid") as update:
+        from hadmm_pp.io.results import check_writable
+        from hadmm_pp.study import forecasts, simulation
+
+        check_writable(out)
+        if options.get("forecast", "perfect") not in forecasts.KINDS:
+            options["forecast"] = Path(options["forecast"])
+        net, profiles = read_inputs(grid, options)
+        update("preparing (the first run ever also compiles)", None)
+
+        def progress(done: int, total: int) -> None:
+            update(f"step {done} of {total}", done / total)
+
+        result = simulation.simulate(net, profiles, progress=progress, **options)
+        update("writing the results", None)
+        result.save(out)
+    typer.echo(f"{result}\nwritten to {out}")
+    raise typer.Exit(EXIT_CODES[result.status])

@@ -1,0 +1,289 @@
+"""A pandapower controller that replays a schedule, or re-plans over a receding horizon."""
+
+from dataclasses import asdict
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.auxiliary import NetCalculationNotConverged
+from pandapower.control.basic_controller import Controller
+
+from hadmm_pp.cosim import live
+from hadmm_pp.cosim.stored import packed, unpacked
+from hadmm_pp.grid.series import OWN_TABLES, Series, rows_of
+from hadmm_pp.io.profiles import match_profiles
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.notes import collect, note
+from hadmm_pp.study.case import Case
+from hadmm_pp.study.outlook import Values
+from hadmm_pp.study.planner import Decision, Plan, Planner
+from hadmm_pp.study.policy import Policy, checked_case
+from hadmm_pp.study.window import Energy
+
+FORMAT_VERSION = 1
+_MOST_DECISIONS = 4  # in one step, so that it and a tap controller cannot chase each other for ever
+_MOST_GRIDS = 8  # states of the grid that are kept ready
+_LOGGED = ("status", "iterations", "corrected")
+_STORED = (
+    "format_version",
+    "index",
+    "matching_params",
+    "first_step",
+    "_options",
+    "_replays",
+    "_first_soc_percent",
+    "_log",
+)
+
+
+class BatteryController(Controller):
+    """Sets `net.storage.p_mw` at each step of `run_timeseries`, and keeps `soc_percent`.
+
+    With `curtail` or `reactive` it sets the generators' and batteries' other setpoints too, and
+    puts back the net's own values after each step.
+
+    Args:
+        net: The net to control.
+        profiles: The forecast and prices, as for `schedule`. What other controllers write to the
+            net at a step is taken as measured.
+        setpoints: A schedule to replay, in place of planning.
+        first_step: The time step of the first row of those tables. A time step may also be one
+            of their times.
+        level: The controller's level in pandapower. At that of the tap controllers, it answers
+            their moves within the step.
+        order: Its order within the level.
+        options: Those of `simulate`, apart from the forecast and its errors.
+    """
+
+    def __init__(
+        self,
+        net: pp.pandapowerNet,
+        profiles: object = None,
+        *,
+        setpoints: object = None,
+        first_step: int = 0,
+        level: int = 0,
+        order: int = 1,
+        **options: Any,
+    ) -> None:
+        if unknown := [table for table in OWN_TABLES if len(rows_of(net, table))]:
+            raise InputError(
+                f"pandapower's power flow does not see net.{unknown[0]}: use simulate or mosaik"
+            )
+        if not len(net.storage):
+            raise InputError("the net has no storage to control")
+        if not isinstance(first_step, Integral):
+            raise InputError(f"first_step is {first_step!r}: it must be a whole number")
+        policy, options = Policy.split(options)
+        replay = None if setpoints is None else match_profiles(net, setpoints)
+        with collect(quiet=True) as notes:
+            if replay is None:
+                case = checked_case(_without_controllers(net), profiles, options)
+            else:
+                case = _replay_case(_without_controllers(net), replay, profiles, options)
+            if len(case.net.sgen) != len(net.sgen) or len(case.net.load) != len(net.load):
+                raise InputError("the controller adds no synthetic elements: give it profiles")
+            plan = None if replay is None else _plan_of(case, 0, replay)
+            planner = Planner(case, policy, plan)
+        for text in notes:
+            if replay is None or text.startswith("storage"):  # a replay needs no prices or limits
+                note(text)
+
+        # Recycling would leave `net.converged` true after a power flow has failed.
+        super().__init__(net, level=level, order=order, recycle=False, initial_run=True)
+        self.format_version, self.first_step = FORMAT_VERSION, int(first_step)
+        self._options = asdict(policy) | asdict(case.settings)
+        self._replays, self._profiles = replay is not None, case.profiles
+        self._first_soc_percent = case.net.storage.soc_percent.tolist()
+        self._log: dict[str, list[Any]] = {}
+        self._begin(None)
+        self._planner: Planner | None = planner
+        self._grid = live.grid_state(net)
+        self._cases[self._grid] = case
+        net.storage["soc_percent"] = self._first_soc_percent
+        self._charge = (planner.start_energy, np.array(self._first_soc_percent))
+
+    def _begin(self, stored_plan: tuple[int, pd.DataFrame] | None) -> None:
+        """Set up what is not stored."""
+        self._stored_plan, self._planner, self._grid = stored_plan, None, b""
+        self._cases: dict[bytes, Case] = {}
+        self._charge: tuple[Energy, np.ndarray] | None = None
+        self._row: int | None = None
+        self._decisions: list[Decision] = []
+        self._own: Values = {}  # the net's values under this step's setpoints
+        self._left: Values = {}  # the net's values as the last decision left them
+
+    @property
+    def log(self) -> pd.DataFrame:
+        """A row for each step that has run: its `status`, `iterations` and `corrected`.
+
+        The status is that of the step's window, or `followed` where it had none, `failed` where
+        it fell back on the last plan, and `diverged` where pandapower found no result.
+        """
+        rows = [int(row) for row in self._log]
+        return pd.DataFrame(list(self._log.values()), self._profiles.index[rows], list(_LOGGED))
+
+    def time_step(self, net: pp.pandapowerNet, time: object) -> None:
+        times = self._profiles.index
+        if isinstance(time, Integral):
+            row = int(time) - self.first_step
+        else:
+            row = int(times.get_indexer([time])[0])
+        if not 0 <= row < len(times):
+            raise InputError(
+                f"the controller has no time step {time}: it has the steps {self.first_step} to "
+                f"{self.first_step + len(times) - 1}, or {times[0]} to {times[-1]}. See first_step"
+            )
+        self._row, self._decisions = row, []
+        self._log[str(row)] = ["diverged", 0, False]  # until `finalize_control` knows better
+
+    def initialize_control(self, net: pp.pandapowerNet) -> None:
+        """Decide before the first power flow, now that all profiles have reached the net."""
+        if self._row is not None:
+            self.control_step(net)
+
+    def is_converged(self, net: pp.pandapowerNet) -> bool:
+        if self._row is None or self._replays or len(self._decisions) >= _MOST_DECISIONS:
+            return True
+        now = live.measured(net)
+        same = all(np.array_equal(now[key], values) for key, values in self._left.items())
+        return same and live.grid_state(net) == self._grid
+
+    def control_step(self, net: pp.pandapowerNet) -> None:
+        assert self._row is not None
+        self._put_back(net)
+        planner, measured = self._planner_for(net), live.measured(net)
+        decision = planner.decide(self._row, self._energy(net, planner), measured)
+        self._decisions.append(decision)
+        for (table, column), values in decision.setpoints.items():
+            net[table][column] = values.copy()
+        self._own = {key: measured[key] for key in decision.setpoints if key != ("storage", "p_mw")}
+        self._left = measured | decision.setpoints
+
+    def finalize_control(self, net: pp.pandapowerNet) -> None:
+        """Book the step, before the `OutputWriter` reads the charge."""
+        if self._row is None or self._planner is None or not self._decisions:
+            return
+        if not net.converged:
+            raise NetCalculationNotConverged("the power flow of this step did not converge")
+        last = self._decisions[-1]
+        self._charge = (last.energy, self._planner.soc_percent(last.energy, "storage"))
+        net.storage["soc_percent"] = self._charge[1].copy()
+        if last.attempt and last.attempt.failure:
+            note(last.attempt.fallback)
+        iterations = sum(each.attempt.iterations for each in self._decisions if each.attempt)
+        self._log[str(self._row)] = [last.status, iterations, last.corrected]
+
+    def finalize_step(self, net: pp.pandapowerNet, time: object) -> None:
+        if self._row is not None and self._log[str(self._row)][0] == "diverged":
+            note(f"time step {time} has no result, so the batteries keep the charge they had")
+        self._put_back(net)
+        self._row = None
+
+    def restore_init_state(self, net: pp.pandapowerNet) -> None:
+        self._put_back(net)
+
+    def _put_back(self, net: pp.pandapowerNet) -> None:
+        """Undo the setpoints that would be taken for measurements, unless they were overwritten."""
+        for (table, column), values in self._own.items():
+            now = net[table][column].to_numpy(float)
+            net[table][column] = np.where(now == self._left[table, column], values, now)
+        self._own = {}
+
+    def _energy(self, net: pp.pandapowerNet, planner: Planner) -> Energy:
+        """The stored energy: as it was booked, unless someone has changed `soc_percent`."""
+        soc_percent = net.storage.soc_percent.to_numpy(float)
+        if self._charge and np.array_equal(soc_percent, self._charge[1]):
+            return self._charge[0]
+        return {"storage": planner.energy_mwh("storage", soc_percent)}
+
+    def _planner_for(self, net: pp.pandapowerNet) -> Planner:
+        """The planner, on the grid as it is now."""
+        state = live.grid_state(net)
+        if self._planner and state == self._grid:
+            return self._planner
+        policy, options = Policy.split(self._options)
+        with collect(quiet=True):
+            case = self._cases.pop(state, None) or self._case(net, options)
+            self._cases = dict(list(self._cases.items())[1 - _MOST_GRIDS :]) | {state: case}
+            self._grid = state
+            if self._planner:
+                self._planner.load(case)
+                return self._planner
+            plan = _plan_of(case, *self._stored_plan) if self._stored_plan else None
+            self._planner = Planner(case, policy, plan if self._replays else None)
+            self._planner.plan = plan or self._planner.plan
+        return self._planner
+
+    def _case(self, net: pp.pandapowerNet, options: dict[str, Any]) -> Case:
+        if len(net.storage) != len(self._first_soc_percent):
+            raise InputError("net.storage has other rows than the controller was made for")
+        net = _without_controllers(net)
+        net["storage"] = net.storage.assign(soc_percent=self._first_soc_percent)
+        return Case.of(net, self._profiles, options)
+
+    def to_dict(self) -> dict[str, Any]:
+        first, plan = self._stored_plan or (0, None)
+        if self._planner and self._planner.plan.steps:
+            first, steps, commands = vars(self._planner.plan).values()
+            plan = self._planner.case.fleet.series.window(slice(first, first + steps)).frame(
+                commands
+            )
+        tables = {"profiles": packed(self._profiles), "plan": packed(plan), "plan_first": first}
+        return {name: getattr(self, name) for name in _STORED} | tables
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "BatteryController":
+        controller = cls.__new__(cls)
+        controller.__setstate__(stored)
+        return controller
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.to_dict()
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if (version := stored.get("format_version")) != FORMAT_VERSION:
+            raise InputError(
+                f"the stored BatteryController has format_version {version}, and this version of "
+                f"hadmm_pp reads {FORMAT_VERSION}: upgrade it, or create the controller again"
+            )
+        vars(self).update({name: stored[name] for name in _STORED}, _log=dict(stored["_log"]))
+        self._profiles, plan = unpacked(stored["profiles"]), unpacked(stored["plan"])
+        self._begin(None if plan is None else (stored["plan_first"], plan))
+
+
+def _without_controllers(net: pp.pandapowerNet) -> pp.pandapowerNet:
+    """The same tables. The controllers act on the net itself, so none of them is ignored."""
+    return pp.pandapowerNet(dict(net) | {"controller": net.controller.iloc[:0]})
+
+
+def _plan_of(case: Case, first: int, setpoints: pd.DataFrame) -> Plan:
+    """The plan in a table of setpoints. An element without a column stays uncontrolled."""
+    given = Series.of(case.net, setpoints)
+    marks = Series.of(case.net, pd.DataFrame(np.inf, setpoints.index[:1], setpoints.columns)).cells
+    commands = {key: np.where(np.isinf(marks[key]), given.cells[key], np.nan) for key in marks}
+    return Plan(first, len(setpoints), commands)
+
+
+def _replay_case(
+    net: pp.pandapowerNet, setpoints: pd.DataFrame, profiles: object, options: dict[str, Any]
+) -> Case:
+    """A case that lets the devices do what a schedule says, and asks no end charge of them."""
+    if options or profiles is not None:
+        unused = some(options) or "profiles"
+        raise InputError(f"a schedule is replayed as it is, so {unused} would have no effect")
+    kinds = {(name.split(".")[0], name.split(".")[-1]) for name in setpoints}
+    if other := kinds - {(t, c) for t in ("storage", "sgen") for c in ("p_mw", "q_mvar")}:
+        raise InputError(
+            f"setpoints are for storage and sgen, not for {some(map('.'.join, other))}"
+        )
+    if absent := [i for i in net.storage.index if f"storage.{i}.p_mw" not in setpoints]:
+        raise InputError(f"the setpoints have no column p_mw for storage {some(absent)}")
+    allowed = {
+        "end_soc_percent": 0.0,
+        "curtail": ("sgen", "p_mw") in kinds,
+        "reactive": any(column == "q_mvar" for _, column in kinds),
+    }
+    return Case.of(net, setpoints, allowed)

@@ -1,0 +1,142 @@
+"""Monte Carlo over forecast errors: how often limits are passed, and what a margin costs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.grid.powerflow import labelled
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import collect, note
+from hadmm_pp.study.case import Case
+from hadmm_pp.study.forecasts import Forecaster
+from hadmm_pp.study.policy import Policy, checked_case
+from hadmm_pp.study.simulation import Progress, run_loop
+
+_SETTING = ["loop", "margin_pu", "margin_percent"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Risk:
+    """A Monte Carlo study. Tables have a row for each `(loop, margin_pu, margin_percent)`.
+
+    Attributes:
+        by_bus: The share of runs in which a bus leaves its voltage band at some step.
+        by_branch: Likewise for the loading of each `(element, index)`.
+        runs: A row for each run besides: `objective_eur`, `violating_steps`, `failed_windows`.
+        notes: The assumptions that were made.
+    """
+
+    by_bus: pd.DataFrame
+    by_branch: pd.DataFrame
+    runs: pd.DataFrame
+    notes: list[str]
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Means over the runs, with the `probability` of any violation in a run.
+
+        `margin_cost_eur` is the objective above that of the same loop without a margin.
+        """
+        runs = self.runs.assign(probability=self.runs.violating_steps > 0)
+        table = runs.groupby(level=_SETTING, sort=False).mean()
+        without = table.objective_eur.groupby(level="loop", sort=False).transform("first")
+        table["margin_cost_eur"] = table.objective_eur - without
+        return table[
+            ["probability", "violating_steps", "objective_eur", "margin_cost_eur", "failed_windows"]
+        ]
+
+    def __repr__(self) -> str:
+        return self.summary.to_string(float_format=lambda value: f"{value:.4g}")
+
+
+def monte_carlo(
+    net: pp.pandapowerNet,
+    profiles: object = None,
+    *,
+    runs: int = 20,
+    margins: Iterable[tuple[float, float]] = (),
+    forecast: object = "perfect",
+    pv_error: float = 0.2,
+    load_error: float = 0.0,
+    seed: int = 0,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Risk:
+    """Simulate the open and the closed loop under many forecast errors, with and without margins.
+
+    Run `i` draws its errors with `seed + i`, the same for both loops and every margin.
+
+    Args:
+        runs: The number of forecasts to draw.
+        margins: Pairs of `(margin_pu, margin_percent)`, to try beside no margin at all.
+        progress: Called after each simulation, with the number done and their total.
+        options: These, and the other arguments, are those of `simulate`. `replan` holds for the
+            closed loop; the open one plans once for each horizon.
+    """
+    if not (isinstance(runs, Integral) and runs >= 1):
+        raise InputError(f"runs is {runs!r}: it must be a whole number of at least 1")
+    if pv_error == 0 and load_error == 0:
+        raise InputError("pv_error and load_error are both 0, so all runs would be the same")
+    policies, options = _policies(margins, options)
+    with collect() as notes:
+        truth = checked_case(net, profiles, options | {"seed": seed})
+        forecaster = Forecaster(truth, forecast, pv_error, load_error)
+        truth.flows(truth.fleet.idle)  # refuses profiles that the grid cannot carry
+        trials = list(product(policies, range(runs)))
+        figures, passed = [], []
+        for done, (setting, run) in enumerate(trials, start=1):
+            found, broken = _trial(truth, forecaster, policies[setting], seed + run)
+            figures.append(found)
+            passed.append(broken)
+            if progress:
+                progress(done, len(trials))
+        index = pd.MultiIndex.from_tuples(
+            [(*s, run) for s, run in trials], names=[*_SETTING, "run"]
+        )
+        table = pd.DataFrame(figures, index)
+        if failed := table.failed_windows.sum():
+            note(f"{failed} windows failed and fell back on the last plan: see runs.failed_windows")
+    by_bus, by_branch = (
+        part.set_axis(index).groupby(level=_SETTING, sort=False).mean()
+        for part in labelled(truth.network, pd.RangeIndex(len(trials)), np.column_stack(passed))
+    )
+    return Risk(by_bus, by_branch, table, notes)
+
+
+def _policies(
+    margins: Iterable[tuple[float, float]], options: dict[str, Any]
+) -> tuple[dict[tuple[str, float, float], Policy], dict[str, Any]]:
+    if varied := sorted(options.keys() & {"open_loop", "margin_pu", "margin_percent"}):
+        raise InputError(f"the study itself varies {', '.join(varied)}: give margins instead")
+    try:
+        pairs = [(0.0, 0.0), *((float(pu), float(percent)) for pu, percent in margins)]
+    except (TypeError, ValueError) as error:
+        raise InputError("margins must be pairs of pu and percent, like [(0.002, 5)]") from error
+    closed, options = Policy.split(options)
+    loops = {"open": replace(closed, open_loop=True, replan=None), "closed": closed}
+    policies = {
+        (loop, pu, percent): replace(policy, margin_pu=pu, margin_percent=percent)
+        for (loop, policy), (pu, percent) in product(loops.items(), pairs)
+    }
+    return policies, options
+
+
+def _trial(
+    truth: Case, forecaster: Forecaster, policy: Policy, seed: int
+) -> tuple[dict[str, float], np.ndarray]:
+    """One simulation's figures, and for each reading 1 if it ever passes its limit."""
+    dispatch, decisions = run_loop(truth, forecaster, policy, seed)
+    broken = ~(truth.flows(dispatch).excess <= TOLERANCE)
+    figures = {
+        "objective_eur": truth.objective_eur(dispatch),
+        "violating_steps": int(broken.any(axis=0).sum()),
+        "failed_windows": sum(bool(d.attempt and d.attempt.failure) for d in decisions),
+    }
+    return figures, broken.any(axis=1).astype(float)

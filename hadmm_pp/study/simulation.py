@@ -1,0 +1,196 @@
+"""The loop over days or weeks, with AC power flow on the true profiles as the plant."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.grid.series import Cells
+from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.errors import some
+from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.problem import Check
+from hadmm_pp.study.ac_loop import Outcome, Round, confirmed
+from hadmm_pp.study.case import Case
+from hadmm_pp.study.forecasts import Forecaster
+from hadmm_pp.study.planner import Attempt, Decision, Planner
+from hadmm_pp.study.policy import Policy, checked_case
+from hadmm_pp.study.result import Result
+from hadmm_pp.study.window import dispatch_of, size_inverters
+
+Progress = Callable[[int, int], None]
+
+_VERDICTS = {
+    "feasible": "AC power flow on the true profiles keeps every limit at every step",
+    "infeasible": "the limits were not kept; that does not show that no schedule keeps them",
+    "not_converged": "some windows failed, and their steps followed the last plan",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation(Result):
+    """What was applied over the whole period, and what the grid did on the true profiles.
+
+    `rounds` and `history` run through all windows, and `gap` is the largest of a window in use.
+
+    Attributes:
+        windows: A row for each plan, by its first step: `status`, `failure`, `iterations`,
+            `rounds` and `seconds`. The status is the forecast's, within the margins.
+        corrected: The steps at which the plan had to yield to the measured state.
+    """
+
+    windows: pd.DataFrame = field(default_factory=pd.DataFrame)
+    corrected: pd.DatetimeIndex = field(default_factory=lambda: pd.DatetimeIndex([]))
+
+    @property
+    def verdict(self) -> str:
+        return _VERDICTS[self.status]
+
+    def summary(self) -> dict[str, Any]:
+        failed = self.windows.failure[self.windows.failure != ""]
+        return super().summary() | {
+            "verdict": self.verdict,
+            "windows": len(self.windows),
+            "failed_windows": {start.isoformat(): why for start, why in failed.items()},
+            "corrected_steps": len(self.corrected),
+        }
+
+    def __repr__(self) -> str:
+        failed = self.windows.index[self.windows.failure != ""]
+        lines = [
+            f"{self.status}: {self.verdict}",
+            *super().__repr__().splitlines()[1:],
+            f"{len(self.windows)} windows, {len(failed)} failed; "
+            f"{len(self.corrected)} steps corrected from the measured state",
+        ]
+        return "\n".join(lines + ([f"failed windows: {some(failed)}"] if len(failed) else []))
+
+
+def simulate(
+    net: pp.pandapowerNet,
+    profiles: object = None,
+    *,
+    forecast: object = "perfect",
+    pv_error: float = 0.0,
+    load_error: float = 0.0,
+    correlation_hours: float = 3.0,
+    horizon: float = 24.0,
+    replan: float | None = None,
+    open_loop: bool = False,
+    margin_pu: float = 0.0,
+    margin_percent: float = 0.0,
+    seed: int = 0,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Simulation:
+    """Plan over a receding horizon, apply each step to the true profiles, and judge by AC.
+
+    Args:
+        net: The grid. It is not changed.
+        profiles: What really happens, as for `schedule`.
+        forecast: `perfect`, `persistence` (the day before), or a DataFrame or file like `profiles`.
+        pv_error: The standard deviation of a relative error on top of the forecast of generators.
+        load_error: Likewise for each load.
+        correlation_hours: The time in which a forecast's error fades to 1/e, both in that noise
+            and in the planner's expectation.
+        horizon: The hours that a plan looks ahead. It ends with the data at the latest.
+        replan: The hours between two plans. By default a step, or in an open loop the horizon.
+        open_loop: Follow plans that know only the forecast and the charge, and correct nothing.
+        margin_pu: By how much plans stay inside the voltage limits.
+        margin_percent: By how many points they stay below the loading limits.
+        seed: Seeds the noise, and all that is synthetic.
+        progress: Called after each step, with the steps done and their total.
+        options: Those of `schedule`. Limits on time and iterations hold for each window.
+
+    Raises:
+        InputError: The input cannot be used.
+        PowerFlowError: AC power flow on the true profiles diverges at some step.
+    """
+    started = time.monotonic()
+    policy = Policy(
+        horizon=horizon,
+        replan=replan,
+        open_loop=open_loop,
+        margin_pu=margin_pu,
+        margin_percent=margin_percent,
+        correlation_hours=correlation_hours,
+    )
+    with collect() as notes:
+        truth = checked_case(net, profiles, options | {"seed": seed})
+        forecaster = Forecaster(truth, forecast, pv_error, load_error)
+        before = truth.flows(truth.fleet.idle)
+        dispatch, decisions = run_loop(truth, forecaster, policy, seed, progress)
+        after = confirmed(truth, dispatch, truth.flows(dispatch))
+        attempts = [decision.attempt for decision in decisions if decision.attempt]
+        note_failures(attempts)
+    status = "feasible" if after.keeps_limits else "infeasible"
+    if any(attempt.failure for attempt in attempts):
+        status = "not_converged"
+    outcome = Outcome(status, dispatch, before, after, None, *_joined(attempts))
+    result = Simulation.of(truth, outcome, time.monotonic() - started, notes)
+    assert isinstance(result, Simulation)
+    return replace(
+        result,
+        gap=max((a.rounds[-1].gap for a in attempts if not a.failure), default=math.nan),
+        settings=result.settings | asdict(policy) | forecaster.settings | {"seed": seed},
+        windows=windows_table(attempts),
+        corrected=truth.profiles.index[[decision.corrected for decision in decisions]],
+    )
+
+
+def run_loop(
+    truth: Case,
+    forecaster: Forecaster,
+    policy: Policy,
+    seed: int,
+    progress: Progress | None = None,
+) -> tuple[Dispatch, list[Decision]]:
+    """What the devices do over the true profiles, and each step's decision."""
+    series, decisions = truth.fleet.series, []
+    size_inverters(truth)
+    kept = policy.correlation(series.hours)
+    with collect(quiet=True):  # the true case has made its notes, and the forecast's repeat them
+        expected = truth.with_profiles(forecaster.frame(kept, seed))
+        expected.fleet  # noqa: B018
+    planner = Planner(expected, policy)
+    energy = planner.start_energy
+    for step in range(len(series.time)):
+        forecaster.update(planner.outlook, step, planner.steps)
+        measured = {
+            key: series.values(*key)[:, step] for key in series.cells | expected.fleet.series.cells
+        }
+        decisions.append(planner.decide(step, energy, measured))
+        energy = decisions[-1].energy
+        if progress:
+            progress(step + 1, len(series.time))
+    applied: Cells = {
+        key: np.column_stack([decision.setpoints[key] for decision in decisions])
+        for key in decisions[0].setpoints
+    }
+    return dispatch_of(truth.fleet, applied), decisions
+
+
+def windows_table(attempts: list[Attempt]) -> pd.DataFrame:
+    rows = [(a.status, a.failure, a.iterations, len(a.rounds), a.seconds) for a in attempts]
+    index = pd.DatetimeIndex([attempt.time for attempt in attempts], name="time")
+    return pd.DataFrame(rows, index, ["status", "failure", "iterations", "rounds", "seconds"])
+
+
+def note_failures(attempts: list[Attempt]) -> None:
+    for failure in sorted({attempt.failure for attempt in attempts} - {""}):
+        times = some(attempt.time for attempt in attempts if attempt.failure == failure)
+        note(f"the window from {times} falls back on the last plan: {failure}")
+
+
+def _joined(attempts: list[Attempt]) -> tuple[list[Round], list[Check]]:
+    rounds, history, used = list[Round](), list[Check](), 0
+    for attempt in attempts:
+        history += [replace(check, iteration=used + check.iteration) for check in attempt.history]
+        rounds += attempt.rounds
+        used += attempt.iterations
+    return rounds or [Round(0, *[math.nan] * 5)], history
