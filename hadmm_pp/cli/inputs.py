@@ -1,9 +1,11 @@
-"""From a command's arguments to a net and its profiles."""
+"""From a command's arguments, or a study file, to a net and its profiles."""
 
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hadmm_pp.cli.options import READING
+from hadmm_pp.cli.options import LIMITS, READING, SCHEDULE, Group
+from hadmm_pp.model.notes import collect, note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -12,18 +14,69 @@ if TYPE_CHECKING:
 _TIME_SERIES = ("profiles", "prices", "setpoints", "forecast")  # options that name such files
 
 
+def only(group: Group, *names: str) -> Group:
+    """A part of a group of options."""
+    return group[0], {name: group[1][name] for name in names}
+
+
 def read_inputs(
-    grid: str, options: dict[str, Any]
+    grid: str,
+    options: dict[str, Any],
+    groups: Sequence[Group] = SCHEDULE,
+    writes: tuple[Path, Iterable[str]] | None = None,
 ) -> tuple["pandapowerNet", "pd.DataFrame | None"]:
-    """Read the files, taking their options out of `options`. What remains is the library's."""
+    """Read the files, taking their options out of `options`. What remains is the library's.
+
+    `grid` may be a study file, which fills in the options that `groups` has and that were not
+    given. `writes` is a folder and the files that the command will write there; it is refused if
+    that cannot be done, or would replace an input.
+    """
     from hadmm_pp.io.devices import add_devices
     from hadmm_pp.io.grids import load_grid
     from hadmm_pp.io.profiles import read_profiles
+    from hadmm_pp.io.results import check_spared, check_writable
 
+    if grid.lower().endswith(".toml"):
+        grid = _fill_from_study(Path(grid), options, groups)
+    if writes:
+        check_writable(writes[0])
+        check_spared(*writes, [Path(grid), *(v for v in options.values() if isinstance(v, Path))])
     reading = {name: options.pop(name) for name in READING[1] if name in options}
     for name in _TIME_SERIES:
         if isinstance(options.get(name), Path):
             options[name] = read_profiles(options[name], **reading)
     net = load_grid(grid, taps=options.pop("taps", "ignore"))
     net = add_devices(net, ev=options.pop("ev", None), heat_pumps=options.pop("heat_pumps", None))
-    return net, options.pop("profiles", None)
+    profiles = options.pop("profiles", None)
+    if str(options.get("day")).strip().lower() == "worst":
+        options["day"] = _worst_day(net, profiles, options)
+    return net, profiles
+
+
+def _fill_from_study(path: Path, options: dict[str, Any], groups: Sequence[Group]) -> str:
+    from hadmm_pp.io.study_file import read_study
+
+    kinds = {name: kind for _, own in (*SCHEDULE, *groups) for name, (kind, _) in own.items()}
+    grid, stated = read_study(path, kinds)
+    taken = {name for _, own in groups for name in own}
+    if unused := [name for name in stated if name not in taken]:
+        note(f"this command has no use for {', '.join(unused)} of {path.name}")
+    options |= {name: stated[name] for name in (taken & stated.keys()) - options.keys()}
+    return grid
+
+
+def _worst_day(
+    net: "pandapowerNet", profiles: "pd.DataFrame | None", options: dict[str, Any]
+) -> str:
+    from hadmm_pp.study.scan import violations
+
+    if profiles is not None:  # a schedule replaces the stores' own power
+        profiles = profiles.drop(
+            columns=profiles.filter(regex=r"^(storage|ev|heat_pump)\..*\.p_mw$")
+        )
+    shared = {name: options[name] for name in (*LIMITS[1], "pv_kw", "seed") if name in options}
+    with collect(quiet=True):
+        scan = violations(net, profiles, day="all", **shared)
+    why = "passes a limit by most" if len(scan.episodes) else "comes nearest to a limit"
+    note(f"using {scan.worst_day}: of {len(scan.days)} days it {why}, with no control")
+    return str(scan.worst_day)

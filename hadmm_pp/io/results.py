@@ -4,11 +4,17 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hadmm_pp.model.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
 
 
 def check_writable(folder: str | os.PathLike[str]) -> None:
@@ -20,6 +26,14 @@ def check_writable(folder: str | os.PathLike[str]) -> None:
         raise InputError(f"cannot write to {folder}: {nearest} is not a folder")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"cannot write to {folder}: no permission")
+
+
+def check_spared(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+    """Refuse to write files of these names over any of the inputs."""
+    present = [folder / name for name in names if os.path.exists(folder / name)]
+    for source in filter(os.path.exists, inputs):
+        if any(source.samefile(path) for path in present):
+            raise InputError(f"the results would replace the input {source}: use another folder")
 
 
 @contextmanager
@@ -70,3 +84,8 @@ def write_json(data: object, path: Path) -> None:
     """Strict JSON: NaN is refused. Numpy's numbers become plain ones."""
     text = json.dumps(data, indent=2, allow_nan=False, default=lambda value: value.item())
     path.write_text(text + "\n", encoding="utf-8")
+
+
+def as_text(table: "pd.DataFrame") -> str:
+    """A table for the terminal, with six significant digits."""
+    return table.to_string(float_format=lambda x: f"{x:.6g}" if abs(x) < 1e5 else f"{x:.0f}")

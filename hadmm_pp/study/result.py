@@ -2,80 +2,40 @@
 
 import math
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.io.results import staged, write_json
-from hadmm_pp.io.tables import write_csv
-from hadmm_pp.model.arrays import sum_by
-from hadmm_pp.model.devices import Dispatch
-from hadmm_pp.study.ac_loop import Outcome
+from hadmm_pp.grid.series import Series
+from hadmm_pp.io.results import FORMAT_VERSION, as_text, staged
+from hadmm_pp.model.notes import collect
+from hadmm_pp.model.settings import Settings
+from hadmm_pp.solve.response import Response
+from hadmm_pp.study.ac_loop import Outcome, Round
 from hadmm_pp.study.case import Case
-from hadmm_pp.study.episodes import describe, episodes
+from hadmm_pp.study.episodes import describe
+from hadmm_pp.study.linear_error import as_values, first_prediction
+from hadmm_pp.study.prices import NodalPrices, binding_limits, shadow_prices
+from hadmm_pp.study.state import GridState
+from hadmm_pp.study.strategies import selfish
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 1
-_VERDICTS = {
+VERDICTS = {
     "feasible": "AC power flow keeps every limit at every step",
     "infeasible": "the limits cannot be kept; this is the least-violating schedule",
     "not_converged": "out of iterations or time; this is the best schedule so far",
 }
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class GridState:
-    """The grid under one schedule, by full AC power flow. Tables have a row for each step.
-
-    Attributes:
-        vm_pu: A column for each supplied bus.
-        loading_percent: A column for each line and transformer, as `(element, index)`.
-        p_mw: The sum of the meters under each external grid, named by its bus.
-        violations: A row for each episode in which a limit is passed.
-    """
-
-    vm_pu: pd.DataFrame
-    loading_percent: pd.DataFrame
-    p_mw: pd.DataFrame
-    violations: pd.DataFrame
-    objective_eur: float
-    losses_mwh: float
-
-    @classmethod
-    def of(cls, case: Case, dispatch: Dispatch, flows: Flows) -> "GridState":
-        market, network = case.fleet.market, case.network
-        vm_pu, loading = flows.tables()
-        metered = market.meters.base_mw + market.device_mw(dispatch)
-        power = sum_by(network.topology.island[market.meters.node], metered, network.islands)
-        return cls(
-            vm_pu,
-            loading,
-            pd.DataFrame(power.T, flows.time, pd.Index(network.root_buses, name="bus")),
-            episodes(case.net, vm_pu, loading, market.hours),
-            case.objective_eur(dispatch),
-            market.hours * float(flows.losses_mw().sum()),
-        )
-
-    def figures(self) -> dict[str, float]:
-        """The headline numbers."""
-        found = {
-            "objective_eur": self.objective_eur,
-            "peak_mw": self.p_mw.abs().to_numpy().max(),
-            "losses_mwh": self.losses_mwh,
-            "min_vm_pu": self.vm_pu.to_numpy().min(),
-            "max_vm_pu": self.vm_pu.to_numpy().max(),
-        }
-        for element in self.loading_percent.columns.unique("element"):
-            found[f"max_{element}_loading_percent"] = self.loading_percent[element].to_numpy().max()
-        return {name: float(value) for name, value in found.items()} | {
-            "violations": len(self.violations)
-        }
+def settings_of(given: dict[str, Any]) -> Settings:
+    """A result's settings without those that only a simulation has."""
+    return Settings(**{f.name: given[f.name] for f in fields(Settings) if f.name in given})
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -95,6 +55,10 @@ class Result:
         notes: The assumptions that were made.
         net: The net that was scheduled, with its limits and anything synthetic.
         profiles: Its profiles and prices.
+        prices: Nodal prices. Like the next two, None for a closed-loop simulation. In an
+            infeasible run they reflect the penalty on violations, and are no costs.
+        shadow_prices: A row for each limit and step that binds, in EUR per pu or per percent.
+        predicted: What the last linear model makes of the setpoints, by `(element, index)`.
     """
 
     status: str
@@ -110,6 +74,9 @@ class Result:
     notes: list[str]
     net: pp.pandapowerNet
     profiles: pd.DataFrame
+    prices: NodalPrices | None = None
+    shadow_prices: pd.DataFrame | None = None
+    predicted: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, case: Case, outcome: Outcome, seconds: float, notes: list[str]) -> "Result":
@@ -118,6 +85,17 @@ class Result:
         energy = [model.energy_mwh(cells[table, "p_mw"]) for table, model in fleet.physics.items()]
         stores = [(table, index) for table in fleet.physics for index in case.net[table].index]
         columns = pd.MultiIndex.from_tuples(stores, names=["element", "index"])
+        explained: dict[str, Any] = {}
+        if outcome.last:
+            (problem, solution), flows = outcome.last, outcome.after
+            response = Response(problem.grid)
+            power = fleet.market.node_power(outcome.dispatch, case.network.nodes)
+            explained = {
+                "prices": NodalPrices.of(flows, response, solution.duals),
+                "shadow_prices": shadow_prices(flows, solution.duals, fleet.market.hours),
+                "predicted": as_values(flows, response.readings(power)),
+            }
+        numbers = pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")
         return cls(
             status=outcome.status,
             setpoints=fleet.series.frame(cells),
@@ -126,11 +104,9 @@ class Result:
             ),
             before=GridState.of(case, fleet.idle, outcome.before),
             after=GridState.of(case, outcome.dispatch, outcome.after),
-            gap=outcome.rounds[-1].gap,
+            gap=outcome.rounds[-1].gap if outcome.rounds else math.nan,
             seconds=seconds,
-            rounds=pd.DataFrame(
-                outcome.rounds, pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")
-            ),
+            rounds=pd.DataFrame(outcome.rounds, numbers, [field.name for field in fields(Round)]),
             history=pd.DataFrame(outcome.history, columns=["iteration", "gap", "excess"]).set_index(
                 "iteration"
             ),
@@ -138,6 +114,7 @@ class Result:
             notes=notes,
             net=case.net,
             profiles=case.profiles,
+            **explained,
         )
 
     @property
@@ -161,6 +138,66 @@ class Result:
         capacity = self.net.storage.max_e_mwh
         return (100 * self.energy_mwh["storage"] / capacity.where(capacity > 0)).fillna(0.0)
 
+    @property
+    def hours(self) -> float:
+        """The length of a step."""
+        return Series(self.net, self.profiles.index, {}).hours
+
+    @property
+    def binding_limits(self) -> pd.DataFrame | None:
+        """A row for each limit that binds, with what easing it at every step saves."""
+        return None if self.shadow_prices is None else binding_limits(self.shadow_prices)
+
+    @cached_property
+    def case(self) -> Case:
+        """The solver's view of the net, built again for the explanations that need it."""
+        with collect(quiet=True):
+            case = Case(self.net, self.profiles, settings_of(self.settings))
+            _ = case.fleet
+        return case
+
+    @cached_property
+    def series(self) -> tuple[Series, Series]:
+        """The net over time: with the devices uncontrolled, and with the setpoints."""
+        fleet = self.case.fleet
+        return fleet.dispatched(fleet.idle), fleet.series.overlaid(self.setpoints)
+
+    @property
+    def curtailed_mwh(self) -> float:
+        """The generation that the setpoints give up."""
+        idle, given = (series.consumption("sgen").real for series in self.series)
+        return self.hours * float((given - idle).sum())
+
+    @cached_property
+    def first_predicted(self) -> pd.DataFrame:
+        """Like `predicted`, by the first linear model: each step's Jacobian at `before`."""
+        return first_prediction(self.case.powerflow, *self.series)
+
+    @cached_property
+    def bills(self) -> pd.DataFrame:
+        """Each prosumer's bill: idle, alone with no regard for the grid, and as scheduled."""
+        market, meters = self.case.fleet.market, self.after.meters
+        alone = market.bills_eur(selfish(market)).sum(axis=1)
+        return meters[["bus"]].assign(
+            idle_eur=self.before.meters.bill_eur.to_numpy(),
+            alone_eur=alone,
+            scheduled_eur=meters.bill_eur.to_numpy(),
+            extra_eur=meters.bill_eur.to_numpy() - alone,
+        )
+
+    @cached_property
+    def extra_storage(self) -> pd.DataFrame:
+        """An estimate of the batteries to add so that no violation remains.
+
+        Columns are `bus`, `max_p_mw`, `max_e_mwh` and `soc_percent`. It has no rows if nothing is
+        violated, or if no storage was found that would do.
+        """
+        from hadmm_pp.study.extra_storage import COLUMNS, extra_storage  # loads scipy.optimize
+
+        if self.violations.empty:
+            return pd.DataFrame(columns=COLUMNS)
+        return extra_storage(self.case, self.case.powerflow.solve(self.series[1]))
+
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds."""
         return {
@@ -169,6 +206,7 @@ class Result:
             "objective_eur": self.objective_eur,
             "iterations": self.iterations,
             "seconds": self.seconds,
+            "step_minutes": 60 * self.hours,
             "gap": self.gap if math.isfinite(self.gap) else None,
             "before": self.before.figures(),
             "after": self.after.figures(),
@@ -178,43 +216,34 @@ class Result:
         }
 
     def plot(self) -> "Figure":
-        """Voltage, loading, power and charge over time, before and after."""
-        from matplotlib import pyplot
-
+        """The grid, and voltage, loading, power and charge over time. `report.plots` has more."""
         from hadmm_pp.report.overview import overview
 
-        return overview(self, pyplot.figure(figsize=(9, 9), layout="constrained"))
+        return overview(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `setpoints.csv`, `summary.json` and `overview.png`, whole or not at all."""
-        from matplotlib.figure import Figure
-
-        from hadmm_pp.report.overview import overview
+        """Write the setpoints, `report.html` and all that `load_result` needs, or nothing."""
+        from hadmm_pp.report.page import page
+        from hadmm_pp.study.saving import REPORT, write_result
 
         with staged(folder) as scratch:
-            write_csv(self.setpoints, scratch / "setpoints.csv")
-            write_csv(self.violations, scratch / "violations.csv", index=False)
-            overview(self, Figure((9, 9), layout="constrained")).savefig(scratch / "overview.png")
-            write_json(self.summary(), scratch / "summary.json")
+            write_result(self, scratch)
+            (scratch / REPORT).write_text(page(self), encoding="utf-8", errors="replace")
 
     def __repr__(self) -> str:
         figures = pd.DataFrame({"before": self.before.figures(), "after": self.after.figures()})
-        first, last = self.rounds.iloc[0], self.rounds.iloc[-1]
-
-        def error(row: pd.Series) -> str:
-            return f"{row.vm_error_pu:.1e} pu and {row.loading_error_percent:.2f} %"
-
-        lines = [
-            f"{self.status}: {_VERDICTS[self.status]}",
-            figures.to_string(
-                float_format=lambda value: f"{value:.6g}" if abs(value) < 1e5 else f"{value:.0f}"
-            ),
-            f"linear model off by {error(first)} at first, by {error(last)} at last",
+        lines = [f"{self.status}: {VERDICTS[self.status]}", as_text(figures)]
+        if errors := [
+            f"{row.vm_error_pu:.1e} pu and {row.loading_error_percent:.2f} %"
+            for row in self.rounds.itertuples()
+        ]:
+            lines.append(f"linear model off by {errors[0]} at first, by {errors[-1]} at last")
+        lines.append(
             f"{self.settings['method']}: {self.iterations} iterations in {len(self.rounds)} AC "
-            f"rounds, gap {self.gap:.1e}, {self.seconds:.2f} s",
-        ]
+            f"rounds, gap {self.gap:.1e}, {self.seconds:.2f} s"
+        )
         if len(self.violations):
             lines += ["still violated:", *(f"  {line}" for line in describe(self.violations))]
         elif self.status != "feasible":
-            lines.append(_VERDICTS["feasible"])
+            lines.append(VERDICTS["feasible"])
         return "\n".join(lines)

@@ -1,0 +1,32 @@
+"""`hadmm-pp validate`."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import typer
+
+from hadmm_pp.cli.inputs import only, read_inputs
+from hadmm_pp.cli.options import EXIT_CODES, GOALS, Grid, Out, command
+from hadmm_pp.cli.progress import bar
+from hadmm_pp.cli.violations import REPLAY
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.notes import collect
+
+_OPTIONS = (*REPLAY, only(("Devices", GOALS[1]), "end_soc_percent", "min_power_factor"))
+
+
+@command(*_OPTIONS)
+def validate(grid: Grid, out: Out, **options: Any) -> None:
+    """Replay any schedule with plain runpp, and check the grid's and the devices' limits."""
+    if "setpoints" not in options:
+        raise InputError("give the schedule to check as --setpoints FILE")
+    with bar("reading the grid") as update, collect() as notes:
+        from hadmm_pp.study import validation
+
+        net, profiles = read_inputs(grid, options, _OPTIONS, (out, validation.FILES))
+        found = validation.validate(net, profiles, progress=partial(update, "runpp"), **options)
+        update("writing the results", None)
+        replace(found, notes=notes).save(out)
+    typer.echo(f"{found}\nwritten to {out}")
+    raise typer.Exit(EXIT_CODES["feasible" if found.ok else "infeasible"])

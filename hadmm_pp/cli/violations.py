@@ -1,0 +1,32 @@
+"""`hadmm-pp violations`."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from hadmm_pp.cli.inputs import only, read_inputs
+from hadmm_pp.cli.options import INPUTS, LIMITS, READING, SYNTHETIC, Grid, Group, Out, command
+from hadmm_pp.cli.progress import bar
+from hadmm_pp.model.notes import collect
+
+_SETPOINTS: Group = (INPUTS[0], {"setpoints": (Path, "A schedule, in the format of profiles.")})
+_UNPRICED = only(INPUTS, *(name for name in INPUTS[1] if name != "prices"))
+REPLAY = (_UNPRICED, _SETPOINTS, READING, LIMITS, SYNTHETIC)
+
+
+@command(*REPLAY)
+def violations(grid: Grid, out: Out, **options: Any) -> None:
+    """Find where and when limits are passed, over a day or, with `--day all`, a year."""
+    with bar("reading the grid") as update, collect() as notes:
+        from hadmm_pp.study import scan
+
+        net, profiles = read_inputs(grid, options, REPLAY, (out, scan.FILES))
+        if "setpoints" not in options:
+            for name in ("battery_kw", "battery_kwh"):  # idle batteries change nothing
+                options.pop(name, None)
+        found = scan.violations(net, profiles, progress=partial(update, "AC power flow"), **options)
+        replace(found, notes=notes).save(out)
+    typer.echo(f"{found}\nwritten to {out}")

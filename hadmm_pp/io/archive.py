@@ -1,0 +1,56 @@
+"""Named tables in one zip file, exactly and without pickle.
+
+A table of floats is `NAME.npy`, with its labels in `NAME.index` and `NAME.columns`, since Parquet
+is slow for thousands of columns. Those labels, and any other table, are Parquet.
+"""
+
+import io
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.io.files import MAX_FILE_BYTES
+from hadmm_pp.model.errors import InputError
+
+
+def write_archive(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, table in tables.items():
+            if not set(table.dtypes) <= {np.dtype(float)}:
+                archive.writestr(f"{name}.parquet", table.to_parquet())
+                continue
+            content = io.BytesIO()
+            np.save(content, table.to_numpy(float), allow_pickle=False)
+            archive.writestr(f"{name}.npy", content.getvalue(), zipfile.ZIP_STORED)
+            for axis in ("index", "columns"):
+                labels = pd.DataFrame({"_": False}, getattr(table, axis))
+                archive.writestr(f"{name}.{axis}", labels.to_parquet())
+
+
+def read_archive(path: Path) -> dict[str, pd.DataFrame]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if max(part.file_size for part in archive.infolist()) > MAX_FILE_BYTES:
+                raise ValueError(f"a table holds more than {MAX_FILE_BYTES:,} bytes")
+            names = (name.rpartition(".") for name in archive.namelist())
+            return {
+                name: _table(archive, name, kind)
+                for name, _, kind in names
+                if kind in ("npy", "parquet")
+            }
+    except Exception as error:  # a damaged file can fail anywhere in zlib, numpy or Arrow
+        cause = getattr(error, "strerror", None) or str(error)[:200]
+        raise InputError(f"{path} cannot be read ({cause})") from error
+
+
+def _table(archive: zipfile.ZipFile, name: str, kind: str) -> pd.DataFrame:
+    def part(suffix: str) -> io.BytesIO:
+        return io.BytesIO(archive.read(f"{name}.{suffix}"))
+
+    if kind == "parquet":
+        return pd.read_parquet(part(kind))
+    labels = (pd.read_parquet(part(axis)).index for axis in ("index", "columns"))
+    return pd.DataFrame(np.load(part(kind), allow_pickle=False), *labels)

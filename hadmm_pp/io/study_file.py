@@ -1,0 +1,64 @@
+"""A study file: a grid and a command's options, as TOML."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Mapping
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any
+
+from hadmm_pp.io.files import file_format, read_text
+from hadmm_pp.model.errors import InputError
+
+_KINDS = {
+    str: "text in quotes",
+    Path: "a path in quotes",
+    float: "a number",
+    int: "a whole number",
+    bool: "true or false",
+}
+
+
+def read_study(path: Path, kinds: Mapping[str, type]) -> tuple[str, dict[str, Any]]:
+    """The grid, and the options, whose types `kinds` gives. Paths start at the file's folder."""
+    if file_format(path) != "text":
+        raise InputError(f"{path} is not a text file")
+    try:
+        entries = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Put text in straight quotes, write numbers with "
+            "a decimal point, and paths with / or in single quotes"
+        ) from None
+    kinds, options = {"grid": str, **kinds}, {}
+    for key, value in entries.items():
+        name = re.sub(r"[-\s]+", "_", key.strip(" -").lower())
+        if name not in kinds:
+            close = difflib.get_close_matches(name, kinds, 1)
+            hint = f"did you mean {close[0]}?" if close else f"it takes {', '.join(kinds)}"
+            what = "a study file has no sections" if isinstance(value, dict) else hint
+            raise InputError(f"{path}: {key!r} is unknown; {what}")
+        if name in options:
+            raise InputError(f"{path}: {name} is given twice")
+        options[name] = _typed(path, name, value, kinds[name])
+    if not (grid := options.pop("grid", "")):
+        raise InputError(f'{path} names no grid: add a line such as grid = "case33bw"')
+    return str(_beside(path, grid)) if Path(grid).suffix else grid, options
+
+
+def _typed(path: Path, name: str, value: object, kind: type) -> Any:
+    if name == "day" and isinstance(value, date) and not isinstance(value, datetime):
+        return value.isoformat()
+    allowed = {Path: (str,), float: (int, float)}.get(kind, (kind,))
+    if type(value) not in allowed:
+        raise InputError(f"{path}: {name} is {value!r}, but must be {_KINDS[kind]}")
+    if isinstance(value, str):
+        if re.search(r"[\x00-\x1f]", value := value.strip()):
+            raise InputError(f"{path}: {name} is {value!r}. Write paths with / or in single quotes")
+        return _beside(path, value) if kind is Path else value
+    return value
+
+
+def _beside(path: Path, text: str) -> Path:
+    return path.parent / text.replace("\\", "/")

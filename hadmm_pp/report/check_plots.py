@@ -1,0 +1,87 @@
+"""Plots of how far to trust a result: linear against AC, convergence, and the bills."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.report import style
+from hadmm_pp.study.linear_error import values_table
+from hadmm_pp.study.result import Result
+
+Quantity = Literal["voltage", "loading"]
+UNITS: dict[Quantity, str] = {"voltage": "pu", "loading": "%"}
+_PIXELS = 400
+
+
+def _distinct(x: Floats, y: Floats) -> Ints:
+    """One point for each spot that the eye can tell apart, so outliers stay."""
+    column, row = (np.nan_to_num((v - v.min()) / (np.ptp(v) or 1.0) * _PIXELS) for v in (x, y))
+    return np.unique(column.astype(int) * (_PIXELS + 1) + row.astype(int), return_index=True)[1]
+
+
+def error_scatter(
+    ac: pd.DataFrame, models: Mapping[str, pd.DataFrame], ax: Axes | None, quantity: Quantity
+) -> Axes:
+    """Each model's error against the AC value, for tables by `(element, index)`."""
+    unit = UNITS[quantity]
+    title = f"{quantity.capitalize()}: linear against AC"
+    ax = style.axes(ax, title, f"linear less AC, {unit}", f"AC {quantity}, {unit}")
+    chosen = (ac.columns.get_level_values(0) == "bus") == (quantity == "voltage")
+    if not chosen.any():
+        return style.absent(ax, "The grid has no branches.")
+    true = ac.to_numpy()[:, chosen].ravel()
+    for (label, predicted), colour in zip(
+        models.items(), (style.ACCENT, style.AFTER), strict=False
+    ):
+        error = predicted.to_numpy()[:, chosen].ravel() - true
+        shown, size = _distinct(true, error), 4 if len(true) < 20_000 else 2
+        label = f"{label}: at most {np.abs(error).max():.2g} {unit}"
+        ax.plot(true[shown], error[shown], ".", color=colour, ms=size, mew=0, label=label)
+    ax.ticklabel_format(axis="y", scilimits=(-5, 5))
+    style.legend(ax, 1)
+    return ax
+
+
+def plot_linear_error(
+    result: Result, ax: Axes | None = None, *, quantity: Quantity = "voltage"
+) -> Axes:
+    """What the first and the last linear model make of the schedule, at every element and step."""
+    models = {"linearised at idle": result.first_predicted}
+    if result.predicted is not None:
+        models["last linearisation"] = result.predicted
+    ac = values_table(result.after.vm_pu, result.after.loading_percent)
+    return error_scatter(ac, models, ax, quantity)
+
+
+def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
+    """The solver's gap and worst linear violation, and the AC violation after each round."""
+    ax = style.axes(ax, "Convergence", "share of turnover, or pu", "iteration")
+    if result.history.empty:
+        return style.absent(ax, "No iterations were recorded.")
+    floor, ends = 1e-8, result.rounds.iterations.cumsum()
+    for label, values, colour in (
+        ("gap", result.history.gap, style.AFTER),
+        ("linear violation", result.history.excess, style.ACCENT),
+    ):
+        values = values[np.isfinite(values)].clip(lower=floor)
+        ax.plot(values.index, values, ".-", color=colour, linewidth=1, markersize=3, label=label)
+    found = result.rounds.ac_excess.clip(lower=floor)
+    ax.plot(ends, found, "D", color=style.LIMIT, markersize=4, label="AC violation")
+    ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    style.legend(ax)
+    return ax
+
+
+def plot_bills(result: Result, ax: Axes | None = None) -> Axes:
+    """What each prosumer pays beyond its own optimum, the most first."""
+    extra = result.bills.extra_eur.sort_values(ascending=False).to_numpy()
+    ax = style.axes(ax, "Bill beyond each prosumer's own optimum", "EUR", "prosumers, ranked")
+    ax.stairs(extra, np.arange(len(extra) + 1) + 0.5, fill=True, color=style.AFTER, alpha=0.8)
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return ax

@@ -1,0 +1,164 @@
+"""Plots by bus: the grid, heat maps and the voltage along the feeders."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import CenteredNorm
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.report import style
+from hadmm_pp.report.layout import distance_km, feeder_order, positions
+from hadmm_pp.study.result import Result
+
+When = Literal["before", "after"]
+NO_PRICES = "A closed-loop simulation has no prices."
+_COLOURS = "coolwarm"
+_MOST_CELLS = 300  # of a heat map, in each direction
+
+
+def _voltage_norm(result: Result) -> CenteredNorm:
+    """One scale for before and after."""
+    off = (np.abs(state.vm_pu.to_numpy() - 1).max() for state in (result.before, result.after))
+    return CenteredNorm(1.0, max(*off, 1e-3))
+
+
+def _colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
+    bar = ax.figure.colorbar(colours, ax=ax, fraction=0.05, pad=0.02, aspect=28, shrink=0.92)
+    bar.set_label(label, size=9)
+    bar.ax.tick_params(labelsize=8.5, length=2)
+    bar.ax.spines["outline"].set_visible(False)
+
+
+def _by_node(result: Result, table: pd.DataFrame) -> Floats:
+    """`[node, step]`. A node that has no bus gets its parent's values."""
+    network = result.case.network
+    values = table.reindex(columns=network.bus_of_node).to_numpy().T.copy()
+    for node in np.flatnonzero(network.bus_of_node < 0):
+        values[node] = values[network.topology.parent[node]]
+    return values
+
+
+def _farthest(values: Floats, centre: float | Floats, axis: int) -> Floats:
+    where = np.abs(values - centre).argmax(axis=axis, keepdims=True)
+    return np.take_along_axis(values, where, axis).squeeze(axis)
+
+
+def plot_grid(
+    result: Result, ax: Axes | None = None, *, when: When = "after", geodata: bool = True
+) -> Axes:
+    """The grid, coloured by each bus's worst voltage. Without geodata it is drawn as a tree."""
+    ax = style.axes(ax, f"Worst voltage, {when}")
+    network, state = result.case.network, getattr(result, when)
+    places, to_scale = positions(network, geodata)
+    worst = _farthest(_by_node(result, state.vm_pu), network.middle_pu[:, None], 1)
+    broken = network.limited.merge(state.violations[["element", "index"]]).row.unique()
+    buses, branches = broken[broken < network.nodes], broken[broken >= network.nodes]
+    size = float(np.clip(4000 / network.nodes, 4, 80))
+
+    ends = places[network.topology.ends]
+    ax.add_collection(LineCollection(list(ends), colors=style.BEFORE, linewidths=size**0.5 / 7))
+    if len(branches):
+        hot = ends[branches - network.nodes]
+        ax.add_collection(LineCollection(list(hot), colors=style.ACCENT, linewidths=3))
+        marks: dict[str, Any] = {
+            "marker": "D",
+            "c": style.ACCENT,
+            "edgecolors": "white",
+            "linewidths": 0.6,
+        }
+        ax.scatter(*hot.mean(axis=1).T, 18 + size / 2, zorder=5, label="overloaded branch", **marks)
+    shown = np.flatnonzero(network.bus_of_node >= 0)
+    shown = shown[np.argsort(np.abs(worst[shown] - 1))]
+    x, y = places.T
+    colours: dict[str, Any] = {
+        "cmap": _COLOURS,
+        "norm": _voltage_norm(result),
+        "linewidths": 0,
+        "zorder": 3,
+    }
+    dots = ax.scatter(x[shown], y[shown], size, worst[shown], **colours)
+    for nodes, marker, area, width, label in (
+        (buses, "o", 1.5 * size, size**0.5 / 8, "voltage limit passed"),
+        (network.roots, "s", 50 + 1.6 * size, 1.0, "external grid"),
+    ):
+        if len(nodes):
+            outline: dict[str, Any] = {
+                "facecolors": "none",
+                "edgecolors": "black",
+                "linewidths": width,
+            }
+            ax.scatter(x[nodes], y[nodes], area, marker=marker, zorder=4, label=label, **outline)
+    ax.set_aspect("equal" if to_scale else "auto", "datalim")
+    ax.margins(0.06)
+    ax.set_axis_off()
+    _colour_bar(ax, dots, "pu")
+    style.legend(ax, below=0.3)
+    return ax
+
+
+def _heat_map(
+    result: Result, ax: Axes, table: pd.DataFrame, norm: CenteredNorm, unit: str, colours: str
+) -> Axes:
+    """Buses by time. Where cells must be merged the most extreme is kept, so no peak is lost."""
+    network = result.case.network
+    buses = network.bus_of_node[feeder_order(network)]
+    cells = table[buses].to_numpy().T
+    for _ in range(2):
+        merged = -(-len(cells) // _MOST_CELLS)
+        padded = np.pad(cells, ((0, -len(cells) % merged), (0, 0)), "edge")
+        cells = _farthest(padded.reshape(-1, merged, cells.shape[1]), norm.vcenter, 1).T
+    edges = style.time_axis(ax, table.index, result.hours)
+    extent = (edges[0], edges[-1], len(buses) - 0.5, -0.5)
+    image = ax.imshow(cells, colours, norm, aspect="auto", interpolation="nearest", extent=extent)
+    ax.yaxis.set_major_locator(MaxNLocator(len(buses) if len(buses) < 17 else 8, integer=True))
+    ax.yaxis.set_major_formatter(
+        FuncFormatter(lambda row, _: str(buses[int(row)]) if 0 <= row < len(buses) else "")
+    )
+    ax.set_ylabel("bus, feeder by feeder")
+    ax.grid(False)
+    _colour_bar(ax, image, unit)
+    return ax
+
+
+def plot_heat_map(result: Result, ax: Axes | None = None, *, when: When = "after") -> Axes:
+    """The voltage at every bus and step."""
+    ax, table = style.axes(ax, f"Voltage by bus, {when}"), getattr(result, when).vm_pu
+    return _heat_map(result, ax, table, _voltage_norm(result), "pu", _COLOURS)
+
+
+def plot_price_map(result: Result, ax: Axes | None = None) -> Axes:
+    """The nodal price at every bus and step."""
+    ax = style.axes(ax, "Nodal price by bus")
+    if result.prices is None:
+        return style.absent(ax, NO_PRICES)
+    total = result.prices.total
+    norm = CenteredNorm(0.0, np.abs(total.to_numpy()).max() or 1.0)
+    return _heat_map(result, ax, total, norm, "EUR/MWh", "PuOr_r")
+
+
+def plot_feeder(result: Result, ax: Axes | None = None, *, step: int | None = None) -> Axes:
+    """Voltage against distance at one step: by default the worst one before scheduling."""
+    network, time = result.case.network, result.setpoints.index
+    before, after = (_by_node(result, state.vm_pu) for state in (result.before, result.after))
+    if step is None:
+        room = network.radius[: network.nodes, None] - abs(before - network.middle_pu[:, None])
+        step = int(room[~network.slack].min(axis=0, initial=np.inf).argmin())
+    title = f"Along the feeders, {time[step]:%d %b %H:%M}"
+    ax = style.axes(ax, title, "voltage, pu", "distance from the external grid, km")
+    km, thin = distance_km(network), network.nodes > 300
+    ends = network.topology.ends[~network.topology.closes_loop]
+    for label, voltage, colour in (("before", before, style.BEFORE), ("after", after, style.AFTER)):
+        points = np.column_stack([km, voltage[:, step]])
+        width = 0.5 if thin else 1.2
+        ax.add_collection(
+            LineCollection(list(points[ends]), colors=colour, linewidths=width, label=label)
+        )
+        ax.plot(*points.T, ".", color=colour, markersize=0 if thin else 4)
+    style.limit_lines(ax, style.voltage_limits(result.net))
+    style.legend(ax)
+    return ax

@@ -1,0 +1,87 @@
+"""Where to draw a network's nodes."""
+
+import json
+
+import numpy as np
+
+from hadmm_pp.grid.network import Network
+from hadmm_pp.model.arrays import Floats, Ints
+
+_MOST_SIDE_BY_SIDE = 40  # a tree with more leaves is drawn in a circle
+
+
+def tree_places(parent: Ints) -> tuple[Floats, Floats, Floats]:
+    """Each node's first leaf in depth-first order, its number of leaves, and its depth."""
+    leaves, first, depth = np.zeros((3, len(parent) + 1))  # the last entry stands above the roots
+    for node in range(len(parent) - 1, -1, -1):
+        leaves[node] = leaves[node] or 1
+        leaves[parent[node]] += leaves[node]
+    free = first.copy()
+    for node, above in enumerate(parent):
+        first[node] = free[node] = free[above]
+        free[above] += leaves[node]
+        depth[node] = depth[above] + 1
+    return first[:-1], leaves[:-1], depth[:-1]
+
+
+def feeder_order(network: Network) -> Ints:
+    """The nodes that have a bus, feeder by feeder, each from its head to its end."""
+    first, _, depth = tree_places(network.topology.parent)
+    order = np.lexsort((depth, first))
+    return order[network.bus_of_node[order] >= 0]
+
+
+def distance_km(network: Network) -> Floats:
+    """The length of line from each node's root."""
+    circuit, shape = network.circuit, network.topology
+    lines = (circuit.branch_table == "line") & ~shape.closes_loop
+    lines &= shape.ends[:, 0] != shape.ends[:, 1]
+    km = np.zeros(network.nodes + 1)
+    lengths = network.net.line.length_km.to_numpy(float)
+    km[shape.ends[lines].max(axis=1, initial=0)] = lengths[circuit.branch_row[lines]]
+    for node, above in enumerate(shape.parent):
+        km[node] += km[above]
+    return km[:-1]
+
+
+def _point(geo: object) -> tuple[float, float]:
+    try:
+        x, y, *_ = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"]  # type: ignore[index]
+        return float(x), float(y)
+    except (ValueError, TypeError, KeyError):
+        return np.nan, np.nan
+
+
+def _geodata(network: Network) -> Floats | None:
+    """The buses' own places, if nearly all have one. A node without takes its parent's."""
+    buses, real = network.net.bus, network.bus_of_node >= 0
+    if "geo" not in buses:
+        return None
+    places = np.full((network.nodes, 2), np.nan)
+    places[real] = [_point(geo) for geo in buses.geo.loc[network.bus_of_node[real]]]
+    known = np.isfinite(places).all(axis=1)
+    distinct = len(np.unique(places[known], axis=0))
+    if (
+        not known[network.roots].all()
+        or known.sum() < 0.9 * real.sum()
+        or distinct < real.sum() / 2
+    ):
+        return None
+    for node in np.flatnonzero(~known):
+        places[node] = places[network.topology.parent[node]]
+    x, y = places.T
+    if np.ptp(places, axis=0).max() < 1 and np.abs(y).max() < 80:  # degrees
+        x *= np.cos(np.radians(y.mean()))
+    return places
+
+
+def positions(network: Network, geodata: bool = True) -> tuple[Floats, bool]:
+    """`[node, x or y]`, and whether both directions have one scale."""
+    if geodata and (places := _geodata(network)) is not None:
+        return places, True
+    first, leaves, depth = tree_places(network.topology.parent)
+    across, total = first + leaves / 2, (first + leaves).max()
+    if total <= _MOST_SIDE_BY_SIDE:
+        return np.column_stack([depth, -across]), False
+    angle, radius = 2 * np.pi * across / total, (depth - (network.islands == 1)) ** 0.7
+    return radius[:, None] * np.column_stack([np.sin(angle), np.cos(angle)]), True

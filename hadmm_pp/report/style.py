@@ -1,0 +1,113 @@
+"""What all plots share: colours, axes and legends."""
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.figure import Figure
+
+from hadmm_pp.model.arrays import Floats
+
+BEFORE, AFTER, LIMIT, ACCENT, FAINT = "#9aa0a8", "#1667b1", "#c9302c", "#e08a1e", "#e6e8eb"
+PARTS = (AFTER, ACCENT, "#2e9469", "#8558b0")
+BRANCHES = {"line": "lines", "trafo": "transformers", "trafo3w": "three-winding transformers"}
+_INK = "#3c424a"
+
+
+def new_figure(width: float, height: float, *, shown: bool = True) -> Figure:
+    """A figure. One that is only written to a file leaves pyplot and its backend alone."""
+    if not shown:
+        return Figure((width, height), layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def axes(ax: Axes | None, title: str, ylabel: str = "", xlabel: str = "") -> Axes:
+    """These axes, or new ones, in the common style."""
+    ax = ax or new_figure(7, 3.6).add_subplot()
+    ax.set_title(title, loc="left", fontsize=10.5, fontweight="bold", color=_INK)
+    ax.set_xlabel(xlabel, fontsize=9, color=_INK)
+    ax.set_ylabel(ylabel, fontsize=9, color=_INK)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(BEFORE)
+    ax.tick_params(which="both", labelsize=8.5, color=BEFORE, labelcolor=_INK)
+    ax.grid(color=FAINT, linewidth=0.7)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def legend(ax: Axes, columns: int = 4, below: float | None = None) -> None:
+    """A legend below the axes, where it covers no data."""
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            borderaxespad=below or (4.2 if ax.get_xlabel() else 2.6),
+            borderpad=0,
+            ncols=columns,
+            frameon=False,
+            fontsize=8.5,
+            handlelength=1.5,
+            columnspacing=1.2,
+        )
+
+
+def time_axis(ax: Axes, time: pd.DatetimeIndex, hours: float) -> Floats:
+    """Make the x axis show these steps, on their own clock, and give their edges."""
+    starts = date2num(time.to_numpy("datetime64[ns]"))
+    edges = np.append(starts, starts[-1] + hours / 24)
+    locator = AutoDateLocator(time.tz, minticks=3, maxticks=7)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, time.tz, show_offset=False))
+    ax.set_xlim(edges[0], edges[-1])
+    return edges
+
+
+def line(ax: Axes, edges: Floats, values: object, colour: str, label: str = "") -> None:
+    """Values that hold for a step each."""
+    ax.plot(edges, _held(values), drawstyle="steps-post", color=colour, linewidth=1.3, label=label)
+
+
+def band(ax: Axes, edges: Floats, table: pd.DataFrame, colour: str, label: str = "") -> None:
+    """From the lowest to the highest column at each step."""
+    low, high = _held(table.min(axis=1)), _held(table.max(axis=1))
+    ax.fill_between(edges, low, high, step="post", color=colour, alpha=0.22, lw=0, label=label)
+
+
+def voltage_limits(net: pp.pandapowerNet) -> Floats:
+    """The limits of the buses whose voltage can move."""
+    buses = net.bus[net.bus.in_service & ~net.bus.index.isin(net.ext_grid.bus)]
+    return buses[["min_vm_pu", "max_vm_pu"]].to_numpy(float).ravel()
+
+
+def loading_limits(net: pp.pandapowerNet, tables: list[str]) -> list[float]:
+    """Each kind of branch's most common limit."""
+    return [net[table].max_loading_percent.mode()[0] for table in tables]
+
+
+def _held(values: object) -> Floats:
+    return np.pad(np.asarray(values, float), (0, 1), "edge")
+
+
+def limit_lines(ax: Axes, limits: object) -> None:
+    """Mark the few most common limits, where they are near what is already drawn."""
+    low, high = ax.get_ylim()
+    reach = 0.6 * (high - low)
+    common = pd.Series(np.asarray(limits, float)).value_counts().index[:4]
+    for count, limit in enumerate(common[(low - reach < common) & (common < high + reach)]):
+        ax.axhline(limit, color=LIMIT, linewidth=0.9, dashes=(4, 3), label="" if count else "limit")
+    ax.autoscale(axis="y")
+
+
+def absent(ax: Axes, text: str) -> Axes:
+    """Say why there is nothing to draw."""
+    ax.text(0.5, 0.5, text, ha="center", va="center", color=_INK, size=9, transform=ax.transAxes)
+    ax.set_axis_off()
+    return ax
+
+
+def power_unit(largest_mw: float) -> tuple[float, str]:
+    """A factor and the prefix of its unit."""
+    return (1e3, "k") if largest_mw < 2 else (1.0, "M")

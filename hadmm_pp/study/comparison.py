@@ -1,0 +1,90 @@
+"""One scenario under several linear models, and under several strategies."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.model.errors import InputError, PowerFlowError
+from hadmm_pp.model.notes import note
+from hadmm_pp.solve.own_subtree import own_subtree
+from hadmm_pp.solve.response import Response
+from hadmm_pp.study.grid_sharing import heads_of
+from hadmm_pp.study.linear_error import added_power, as_values, errors, values_table
+from hadmm_pp.study.result import Result
+from hadmm_pp.study.state import GridState
+from hadmm_pp.study.strategies import selfish, single_solve
+
+
+def compare_models(
+    result: Result, scales: Iterable[float] = (0.25, 0.5, 1.0, 1.5, 2.0)
+) -> pd.DataFrame:
+    """How far linear models are from AC when the devices follow the schedule, times each scale.
+
+    All models are exact with the devices uncontrolled, and differ in their coefficients:
+
+    - `own subtree`: each step's Jacobian, without the influence between aggregators;
+    - `one Jacobian`: that of the horizon's mean operating point, at every step;
+    - `Jacobian by step`: each step's own;
+    - `relinearised`: the last model of the AC loop, which exists only at the scale 1.
+
+    Returns a row for each `(model, scale)`. `missed` counts the limits and steps that a model
+    calls kept and AC does not, and `false_alarms` the reverse.
+    """
+    scales = list(scales) if isinstance(scales, Iterable) else [scales]
+    if not scales or not all(isinstance(s, Real) and np.isfinite(float(s)) for s in scales):
+        raise InputError(f"scales must be finite numbers, not {scales!r}")
+    case, (idle, given) = result.case, result.series
+    flows, power = case.powerflow.solve(idle), added_power(case.network, idle, given)
+    grid = linearize(flows)
+    means = {key: v.mean(axis=1, keepdims=True) + 0 * v for key, v in idle.cells.items()}
+    heads = np.array(list(heads_of(case)), np.int64)
+    changes = {
+        "own subtree": Response(own_subtree(grid, heads, 0 * power)).change(power),
+        "one Jacobian": Response(
+            linearize(case.powerflow.solve(replace(idle, cells=means)))
+        ).change(power),
+        "Jacobian by step": Response(grid).change(power),
+    }
+    rows: dict[str, dict[float, dict[str, float]]] = {model: {} for model in changes}
+    for scale in map(float, scales):
+        cells = {k: (1 - scale) * idle.values(*k) + scale * v for k, v in given.cells.items()}
+        try:
+            ac = values_table(*case.powerflow.solve(idle.with_cells(cells)).tables())
+        except PowerFlowError:
+            note(f"the grid cannot carry {scale:g} times the schedule, so that scale is left out")
+            continue
+        for model, change in changes.items():
+            predicted = as_values(flows, grid.offset + scale * change)
+            rows[model][scale] = errors(case.network, predicted, ac)
+    if result.predicted is not None:
+        ac = values_table(result.after.vm_pu, result.after.loading_percent)
+        rows["relinearised"] = {1.0: errors(case.network, result.predicted, ac)}
+    flat = {(model, scale): row for model, own in rows.items() for scale, row in own.items()}
+    labels = pd.MultiIndex.from_tuples(flat, names=["model", "scale"])
+    return pd.DataFrame(list(flat.values()), labels)
+
+
+def compare_strategies(result: Result) -> pd.DataFrame:
+    """Cost, peak, losses and violations, by AC power flow, with a row for each strategy.
+
+    - `idle`: no control;
+    - `selfish`: each prosumer minimises its own bill;
+    - `single solve`: one solve by the result's method, on the grid linearised at `idle`;
+    - `full method`: the result itself.
+
+    A strategy that the grid cannot carry at all has a row of NaN.
+    """
+    case, rows = result.case, {"idle": result.before.figures()}
+    tried = {"selfish": selfish(case.fleet.market), "single solve": single_solve(case)}
+    for name, dispatch in tried.items():
+        try:
+            rows[name] = GridState.of(case, dispatch, case.flows(dispatch)).figures()
+        except PowerFlowError:
+            note(f"AC power flow diverges under the strategy {name}, so it has no figures")
+            rows[name] = {}
+    rows["full method"] = result.after.figures()
+    return pd.DataFrame(list(rows.values()), pd.Index(rows, name="strategy"))

@@ -1,0 +1,124 @@
+"""A result as a folder of files, and back."""
+
+import json
+import math
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.grid.clean import working_copy
+from hadmm_pp.io.archive import read_archive, write_archive
+from hadmm_pp.io.files import file_format, read_text
+from hadmm_pp.io.grid_files import read_grid
+from hadmm_pp.io.results import FORMAT_VERSION, write_json
+from hadmm_pp.io.tables import write_csv
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.notes import collect
+from hadmm_pp.study.prices import NodalPrices
+from hadmm_pp.study.result import VERDICTS, Result, settings_of
+from hadmm_pp.study.state import GridState
+
+_SUMMARY, _NET, _TABLES = "summary.json", "scheduled_net.json", "tables.zip"
+_CSV = ("setpoints", "violations", "bills", "binding_limits", "nodal_prices", "scheduled_profiles")
+REPORT = "report.html"
+FILES = (_SUMMARY, _NET, _TABLES, REPORT, *(f"{name}.csv" for name in _CSV))
+
+
+def write_result(result: Result, folder: Path) -> None:
+    """Write all but the report. A table that a run lacks is empty, so no earlier one survives."""
+    nothing = pd.DataFrame()
+    prices = result.prices.total.add_prefix("bus.") if result.prices else nothing
+    limits = nothing if result.binding_limits is None else result.binding_limits
+    tables = (result.setpoints, result.violations, result.bills, limits, prices, result.profiles)
+    for name, table in zip(_CSV, tables, strict=True):
+        write_csv(table, folder / f"{name}.csv", index=not isinstance(table.index, pd.RangeIndex))
+    net = pp.pandapowerNet(dict(result.net))
+    if len(net.get("ev", ())):  # pandapower's JSON would drop the time zone
+        net["ev"] = net.ev.astype({"arrival": str, "departure": str})
+    (folder / _NET).write_text(pp.to_json(net), encoding="utf-8")
+    write_archive(_tables(result), folder / _TABLES)
+    write_json(result.summary(), folder / _SUMMARY)
+
+
+def _tables(holder: Any, prefix: str = "") -> dict[str, pd.DataFrame]:
+    found = {}
+    for field in fields(holder if prefix else Result):
+        value = getattr(holder, field.name)
+        if isinstance(value, pd.DataFrame):
+            found[prefix + field.name] = value
+        elif isinstance(value, GridState | NodalPrices):
+            found |= _tables(value, f"{field.name}/")
+    return found
+
+
+def _read_summary(path: Path) -> dict[str, Any]:
+    file_format(path)
+    try:
+        summary = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not JSON: {error}") from None
+    version = summary.get("format_version") if isinstance(summary, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} is no saved result: it has no format_version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format_version {version}, and this hadmm_pp reads up to "
+            f"{FORMAT_VERSION}: upgrade hadmm_pp"
+        )
+    return summary
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Load what `Result.save` or `hadmm-pp run` wrote. The files are read as data only."""
+    folder = Path(folder)
+    if not (folder / _SUMMARY).is_file():
+        raise InputError(f"{folder} is not the folder of a saved result: it has no {_SUMMARY}")
+    summary, tables = _read_summary(folder / _SUMMARY), read_archive(folder / _TABLES)
+    with collect(quiet=True):
+        net = working_copy(read_grid(folder / _NET))
+    try:
+        return _assembled(summary, tables, net)
+    except (KeyError, TypeError, ValueError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(f"the result in {folder} is damaged: {cause}") from error
+
+
+def _assembled(
+    summary: dict[str, Any], tables: dict[str, pd.DataFrame], net: pp.pandapowerNet
+) -> Result:
+    step = pd.Timedelta(minutes=summary["step_minutes"]).round("us")
+    parts: dict[str, dict[str, Any]] = {}
+    for path, table in tables.items():
+        if isinstance(table.index, pd.DatetimeIndex):
+            table.index = pd.DatetimeIndex(table.index, freq=step)
+        holder, _, name = path.rpartition("/")
+        parts.setdefault(holder, {})[name] = table
+    if summary["status"] not in VERDICTS:
+        raise ValueError(f"the status {summary['status']!r} is unknown")
+    if not (isinstance(summary["notes"], list) and isinstance(summary["settings"], dict)):
+        raise ValueError("the notes must be a list, and the settings an object")
+    if not parts["after"]["vm_pu"].columns.isin(net.bus.index).all():
+        raise ValueError(f"{_NET} is another grid than that of {_TABLES}")
+    settings_of(summary["settings"])
+    before, after = (
+        GridState(
+            **parts[name], **{k: float(summary[name][k]) for k in ("objective_eur", "losses_mwh")}
+        )
+        for name in ("before", "after")
+    )
+    return Result(
+        status=summary["status"],
+        before=before,
+        after=after,
+        prices=NodalPrices(**parts["prices"]) if "prices" in parts else None,
+        gap=math.nan if summary["gap"] is None else float(summary["gap"]),
+        seconds=float(summary["seconds"]),
+        settings=summary["settings"],
+        notes=summary["notes"],
+        net=net,
+        **parts[""],
+    )

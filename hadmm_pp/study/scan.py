@@ -1,0 +1,198 @@
+"""Find a grid's violations over a day or a year, by full AC power flow."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.io.results import FORMAT_VERSION, as_text, staged, write_json
+from hadmm_pp.io.tables import write_csv
+from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import collect
+from hadmm_pp.study.episodes import describe, grid_runs, ranked
+from hadmm_pp.study.replay import Replay
+from hadmm_pp.study.state import extremes, overall
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FILES = ("violations.csv", "days.csv", "steps.csv", "en50160.csv", "scan.png", "scan.json")
+_WINDOW = 500_000  # nodes times steps that are solved at once
+_BAND_PU, _FLOOR_PU, _WEEKLY_PERCENT = (0.9, 1.1), 0.85, 95.0  # EN 50160
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Scan:
+    """What `violations` found.
+
+    Attributes:
+        episodes: A row for each run of steps in which an element passes a limit, the worst first.
+        steps: Each step's extreme voltages and loadings, and its `excess`: how far the worst limit
+            is passed, in pu, with 1 % of loading as 0.001. It is negative within the limits.
+        days: The same for each day, the worst first, with its `violated_hours`.
+        en50160: For each bus, the share of the time within 10 % of the nominal voltage, in all
+            and in its worst week, and whether that week reaches 95 % with no step outside
+            +10 % and -15 %.
+        hours: The length of the steps that all this was computed on.
+    """
+
+    episodes: pd.DataFrame
+    steps: pd.DataFrame
+    days: pd.DataFrame
+    en50160: pd.DataFrame
+    hours: float
+    notes: list[str]
+    net: pp.pandapowerNet
+
+    @property
+    def worst_day(self) -> date:
+        """The day that passes a limit by most, or else comes nearest to one."""
+        return self.days.index[0]
+
+    def summary(self) -> dict[str, Any]:
+        """What `scan.json` holds."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "steps": len(self.steps),
+            "step_minutes": 60 * self.hours,
+            **overall(self.steps),
+            "episodes": len(self.episodes),
+            "violated_hours": self.days.violated_hours.sum(),
+            "worst_day": str(self.worst_day),
+            "en50160_within_percent": self.en50160.within_percent.min(),
+            "en50160_worst_week_percent": self.en50160.worst_week_percent.min(),
+            "en50160_kept": self.en50160.kept.all(),
+            "notes": self.notes,
+        }
+
+    def plot(self) -> "Figure":
+        """The extreme voltages and loadings over time."""
+        from hadmm_pp.report.study_plots import scan_figure
+
+        return scan_figure(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the tables, a picture and `scan.json`, whole or not at all."""
+        from hadmm_pp.report.study_plots import scan_figure
+
+        with staged(folder) as scratch:
+            episodes, *others, picture, summary = (scratch / name for name in FILES)
+            write_csv(self.episodes, episodes, index=False)
+            for table, path in zip((self.days, self.steps, self.en50160), others, strict=True):
+                write_csv(table, path)
+            scan_figure(self, shown=False).savefig(picture, dpi=120)
+            write_json(self.summary(), summary)
+
+    def __repr__(self) -> str:
+        found, days = self.summary(), self.days
+        loadings = (
+            f", {name.split('_')[1]} loading up to {value:.1f} %"
+            for name, value in found.items()
+            if name.endswith("loading_percent")
+        )
+        short = ", for less than its week" if self.hours * len(self.steps) < 168 else ""
+        lines = [
+            f"{len(self.episodes)} episodes of violation, for {found['violated_hours']:g} h on "
+            f"{(days.violated_hours > 0).sum()} of {len(days)} days",
+            f"voltage {found['min_vm_pu']:.4f} to {found['max_vm_pu']:.4f} pu{''.join(loadings)}",
+            *(f"  {line}" for line in describe(self.episodes)),
+            f"EN 50160: {'kept' if found['en50160_kept'] else 'not kept'}. The worst bus is within "
+            f"10 % for {found['en50160_within_percent']:.2f} % of the time, and for "
+            f"{found['en50160_worst_week_percent']:.2f} % of the worst week",
+            f"  computed on steps of {found['step_minutes']:g} min{short}; the standard takes "
+            "10-minute means",
+        ]
+        return "\n".join(lines + (["worst days:", as_text(days.head(5))] if len(days) > 1 else []))
+
+
+def violations(
+    net: pp.pandapowerNet,
+    profiles: object = None,
+    setpoints: object = None,
+    *,
+    day: str | date | None = None,
+    min_vm_pu: float | None = None,
+    max_vm_pu: float | None = None,
+    max_loading_percent: float | None = None,
+    pv_kw: float | None = None,
+    battery_kw: float | None = None,
+    battery_kwh: float | None = None,
+    seed: int = 0,
+    progress: Callable[[float], None] | None = None,
+) -> Scan:
+    """Run full AC power flow at every step, and list where and when limits are passed.
+
+    Args:
+        setpoints: A schedule, in the format of profiles. Without it, devices are uncontrolled.
+        day: A date, `FROM..TO`, or `all` for the whole of a SimBench or synthetic year.
+        progress: Called with the share of the steps that is done.
+
+    The other arguments are those of `schedule`. Synthetic batteries are added only if the
+    setpoints name batteries and the net has none.
+    """
+    options = dict(locals())
+    for name in ("net", "profiles", "setpoints", "progress"):
+        del options[name]
+    with collect() as notes:
+        return _scanned(Replay(net, profiles, setpoints, options), notes, progress)
+
+
+def _scanned(replay: Replay, notes: list[str], progress: Callable[[float], None] | None) -> Scan:
+    count, hours = len(replay.time), replay.hours
+    size, week = max(_WINDOW // replay.network.nodes, 1), np.arange(count) * hours // 168
+    found, steps, within, spans, worst = [], [], [], [], -np.inf
+    for start in range(0, count, size):
+        series = replay.window(slice(start, start + size))[1]
+        flows = replay.powerflow.solve(series)
+        vm_pu, loading = flows.tables()
+        found += grid_runs(replay.net, vm_pu, loading, hours)
+        steps.append(extremes(vm_pu, loading).assign(excess=_excess(flows)))
+        inside = (vm_pu >= _BAND_PU[0]) & (vm_pu <= _BAND_PU[1])
+        within.append(inside.groupby(week[start : start + size]).sum())
+        spans.append(pd.DataFrame({"min_vm_pu": vm_pu.min(), "max_vm_pu": vm_pu.max()}))
+        if not steps[-1].excess.max() < worst:
+            worst, step = steps[-1].excess.max(), int(steps[-1].excess.to_numpy().argmax())
+            suspect = series, flows, [step]
+        if progress:
+            progress(min(start + size, count) / count)
+    if not replay.powerflow.confirms(*suspect):
+        raise PowerFlowError(
+            f"plain runpp disagrees with the grid's own admittances at {suspect[0].time[step]}, "
+            "so the scan cannot be trusted: check the net's power-flow options"
+        )
+    table = pd.concat(steps).set_axis(replay.time)
+    quality = _en50160(pd.concat(within), pd.concat(spans), np.bincount(week.astype(int)))
+    return Scan(ranked(found), table, _days(table, hours), quality, hours, notes, replay.net)
+
+
+def _excess(flows: Flows) -> np.ndarray:
+    """Each step's worst. A source that sits on its limit would otherwise hide all others."""
+    network, excess = flows.network, flows.excess.copy()
+    held = np.flatnonzero(network.slack | network.holds_voltage)
+    excess[held] = np.where(excess[held] <= TOLERANCE, -1.0, excess[held])
+    return excess.max(axis=0)
+
+
+def _days(steps: pd.DataFrame, hours: float) -> pd.DataFrame:
+    table = steps.assign(violated_hours=hours * ~(steps.excess <= TOLERANCE))
+    rules = dict.fromkeys(table, "max") | {"min_vm_pu": "min", "violated_hours": "sum"}
+    days = table.groupby(steps.index.date).agg(rules).rename_axis("day")
+    return days.sort_values(["excess", "violated_hours"], ascending=False, kind="stable")
+
+
+def _en50160(within: pd.DataFrame, spans: pd.DataFrame, steps: np.ndarray) -> pd.DataFrame:
+    """From the steps within the band by week and bus. A last, shorter week is not judged alone."""
+    within = within.groupby(level=0).sum()
+    weekly = 100 * within.div(steps, axis=0)[steps >= steps[0] - 1]
+    table = spans.groupby(level=0, sort=False).agg({"min_vm_pu": "min", "max_vm_pu": "max"})
+    table["within_percent"] = 100 * within.sum() / steps.sum()
+    table["worst_week_percent"] = weekly.min()
+    always = (table.min_vm_pu >= _FLOOR_PU) & (table.max_vm_pu <= _BAND_PU[1])
+    return table.assign(kept=always & (table.worst_week_percent >= _WEEKLY_PERCENT))

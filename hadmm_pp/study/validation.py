@@ -1,0 +1,161 @@
+"""Judge any schedule by plain pandapower, and see what a linear model would have said."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.grid.series import Series
+from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
+from hadmm_pp.io.tables import write_csv
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.notes import collect
+from hadmm_pp.model.settings import Settings
+from hadmm_pp.study.device_checks import device_runs
+from hadmm_pp.study.episodes import describe, grid_runs, ranked
+from hadmm_pp.study.linear_error import errors, first_prediction, side_by_side
+from hadmm_pp.study.replay import Replay
+from hadmm_pp.study.state import extremes, overall
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FILES = ("breaches.csv", "linearization.csv", "linearization.png", "validation.json")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Validation:
+    """What `validate` found.
+
+    Attributes:
+        breaches: A row for each episode in which the grid or a device passes a limit.
+        ac: From plain `runpp`: a row for each step, and a column `(element, index)` for each bus,
+            in pu, and each line and transformer, in percent.
+        predicted: The same by each step's Jacobian, taken with the devices uncontrolled.
+        linearization: Both, with a row for each element and step, and the verdict of each.
+        figures: The extremes of `ac` and the errors of `predicted`.
+    """
+
+    breaches: pd.DataFrame
+    ac: pd.DataFrame
+    predicted: pd.DataFrame
+    linearization: pd.DataFrame
+    figures: dict[str, float]
+    notes: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return self.breaches.empty
+
+    @property
+    def disagreements(self) -> pd.DataFrame:
+        """The rows of `linearization` whose limit only one of the two calls kept."""
+        return self.linearization[self.linearization.linear_keeps != self.linearization.ac_keeps]
+
+    def summary(self) -> dict[str, Any]:
+        """What `validation.json` holds."""
+        verdict = {"format_version": FORMAT_VERSION, "ok": self.ok, "steps": len(self.ac)}
+        return verdict | self.figures | {"breaches": describe(self.breaches), "notes": self.notes}
+
+    def plot(self) -> "Figure":
+        """The linear model's error against the AC value, for voltage and for loading."""
+        from hadmm_pp.report.study_plots import validation_figure
+
+        return validation_figure(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the tables, a picture and `validation.json`, whole or not at all."""
+        from hadmm_pp.report.study_plots import validation_figure
+
+        with staged(folder) as scratch:
+            breaches, linearization, picture, summary = (scratch / name for name in FILES)
+            write_csv(self.breaches, breaches, index=False)
+            write_csv(self.linearization, linearization, index=False)
+            validation_figure(self, shown=False).savefig(picture, dpi=120)
+            write_json(self.summary(), summary)
+
+    def __repr__(self) -> str:
+        found = self.figures
+        verdict = "valid: every limit is kept" if self.ok else "not valid: limits are passed"
+        lines = [
+            f"{verdict}, by runpp at each of {len(self.ac)} steps",
+            *(f"  {line}" for line in describe(self.breaches)),
+            f"linear model off by up to {found['max_vm_error_pu']:.1e} pu and "
+            f"{found['max_loading_error_percent']:.2f} %",
+            f"  limits and steps that it calls kept and AC does not: {found['missed']}; "
+            f"the reverse: {found['false_alarms']}",
+        ]
+        return "\n".join(lines)
+
+
+def validate(
+    net: pp.pandapowerNet,
+    profiles: object,
+    setpoints: object,
+    *,
+    day: str | date | None = None,
+    min_vm_pu: float | None = None,
+    max_vm_pu: float | None = None,
+    max_loading_percent: float | None = None,
+    end_soc_percent: float | None = None,
+    min_power_factor: float | None = None,
+    pv_kw: float | None = None,
+    battery_kw: float | None = None,
+    battery_kwh: float | None = None,
+    seed: int = 0,
+    progress: Callable[[float], None] | None = None,
+) -> Validation:
+    """Replay a schedule with plain `runpp` at every step, and check the grid and the devices.
+
+    Args:
+        profiles: As for `schedule`. With None, SimBench or synthetic ones of the setpoints' days.
+        setpoints: The schedule, from any tool, as a DataFrame or file in the format of profiles.
+        end_soc_percent: The least charge at the end. By default, the charge at the start.
+        min_power_factor: Checks the inverters that have reactive setpoints against it.
+        progress: Called with the share of the steps that is done.
+
+    The other arguments are those of `schedule`.
+    """
+    options = dict(locals())
+    devices = {name: options.pop(name) for name in ("end_soc_percent", "min_power_factor")}
+    settings = Settings(reactive=True, **devices)
+    for name in ("net", "profiles", "setpoints", "progress"):
+        del options[name]
+    if setpoints is None:
+        raise InputError("validate needs setpoints: `violations` checks a grid without any")
+    with collect() as notes:
+        replay = Replay(net, profiles, setpoints, options)
+        idle, given = replay.window(slice(None))
+        found = list(device_runs(replay, idle, given, settings))
+        predicted = first_prediction(replay.powerflow, idle, given)
+        ac = _plain(replay, given, predicted.columns, progress)
+    vm_pu, loading = ac["bus"], ac.loc[:, ac.columns.get_level_values("element") != "bus"]
+    return Validation(
+        ranked(grid_runs(replay.net, vm_pu, loading, replay.hours) + found),
+        ac,
+        predicted,
+        side_by_side(replay.network, predicted, ac),
+        overall(extremes(vm_pu, loading)) | errors(replay.network, predicted, ac),
+        notes,
+    )
+
+
+def _plain(
+    replay: Replay, series: Series, columns: pd.Index, progress: Callable[[float], None] | None
+) -> pd.DataFrame:
+    """Values straight from pandapower's result tables."""
+    values, elements = np.empty((len(series.time), len(columns))), columns.get_level_values(0)
+    places = {element: np.flatnonzero(elements == element) for element in elements.unique()}
+    for step in range(len(series.time)):
+        net = replay.powerflow.runpp(series, step)
+        for element, own in places.items():
+            results = net[f"res_{element}"]["vm_pu" if element == "bus" else "loading_percent"]
+            values[step, own] = results.loc[columns.get_level_values(1)[own]]
+        if progress:
+            progress((step + 1) / len(series.time))
+    return pd.DataFrame(values, series.time, columns)
