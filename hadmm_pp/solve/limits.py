@@ -47,12 +47,17 @@ class Watched:
         self._radius = problem.grid.radius[self.row]
         self._offset = problem.grid.offset[self.row, self.step]
 
-    def shifted(self, by: int, steps: int) -> "Watched":
-        """The same limits in a horizon of `steps` that starts `by` steps later."""
-        moved, kept = Watched(), (self.step >= by) & (self.step < by + steps)
+    def shifted(self, by: int, steps: int, earlier_steps: int) -> "Watched":
+        """The same limits in a horizon of `steps` that starts `by` steps later.
+
+        The first step that is new starts as a copy of the one before it, as the terms do.
+        """
+        moved, kept = Watched(), np.flatnonzero((self.step >= by) & (self.step < by + steps))
+        last = kept[(self.step[kept] == earlier_steps - 1) & (earlier_steps < by + steps)]
         for name in list(vars(moved)):
-            setattr(moved, name, getattr(self, name)[kept])
+            setattr(moved, name, getattr(self, name)[np.append(kept, last)])
         moved.step -= by
+        moved.step[len(kept) :] += 1
         return moved
 
     def add(self, violated: Bools, readings: Complexes) -> None:

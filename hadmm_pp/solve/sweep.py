@@ -57,7 +57,7 @@ class Sweep:
             (earlier, by), steps = self._seed, terms.power.shape[1]
             self._seed = None
             if terms.resume(earlier, by):
-                self._watched = self._watched.shifted(by, steps)
+                self._watched = self._watched.shifted(by, steps, earlier.power.shape[1])
             else:
                 self._watched = Watched()
         return terms
