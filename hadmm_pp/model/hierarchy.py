@@ -1,7 +1,13 @@
 """The tree of aggregators and prosumers, with the paper's tuple ids."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.errors import InputError, some
 
 
 @dataclass(eq=False, repr=False)
@@ -9,7 +15,7 @@ class Node:
     """A prosumer or an aggregator. Its `id` is its parent's, and its own place among the siblings.
 
     Attributes:
-        kind: `root`, `transformer`, `feeder` or `prosumer`.
+        kind: `root`, `transformer`, `feeder` or `prosumer`; `aggregator` in a hand-built tree.
         bus: pandapower's index of the bus at which it stands.
         elements: By table, the indices of a prosumer's elements, or of what feeds an aggregator.
     """
@@ -71,6 +77,65 @@ class Hierarchy:
         if node is None:
             raise KeyError(id)
         return node
+
+    def _own(self, node: Node) -> Node:
+        try:
+            if isinstance(node, Node) and self[node.id] is node:
+                return node
+        except KeyError:
+            pass
+        raise InputError(f"{node!r} is not a node of this hierarchy")
+
+    def descendants(self, node: Node) -> list[Node]:
+        """All nodes below this one, parents first."""
+        return list(self._own(node))[1:]
+
+    def ancestors(self, node: Node) -> list[Node]:
+        """All nodes above this one, from its root down."""
+        return [self[node.id[:level]] for level in range(1, len(self._own(node).id))]
+
+    def leaves(self, node: Node | None = None) -> list[Node]:
+        """The prosumers, or those below one node."""
+        nodes = self if node is None else self.descendants(node)
+        return [leaf for leaf in nodes if leaf.kind == "prosumer"]
+
+    def branching(self) -> list[Node]:
+        """The aggregators, roots included."""
+        return [node for node in self if node.kind != "prosumer"]
+
+    def level(self, level: int) -> list[Node]:
+        """The nodes of one level. Roots are at level 1."""
+        return [node for node in self if len(node.id) == level]
+
+    @property
+    def levels(self) -> int:
+        return max((len(node.id) for node in self), default=0)
+
+    def weights(self, node: Node, given: Mapping[Node, float] | None = None) -> Floats:
+        """A weight for each of `leaves(node)`: 1, or as given, with 0 for those left out."""
+        below = self.leaves(node)
+        if given is None:
+            return np.ones(len(below))
+        if not isinstance(given, Mapping):
+            raise InputError(f"the weights at {node.id} must map prosumer nodes to numbers")
+        if strangers := given.keys() - set(below):
+            named = some(sorted(map(repr, strangers)))
+            raise InputError(f"a weight is given for {named}, which is no prosumer below {node.id}")
+        try:
+            weights = np.array([float(given.get(leaf, 0.0)) for leaf in below])
+        except (TypeError, ValueError):
+            raise InputError(f"each weight at {node.id} must be one number") from None
+        if not np.isfinite(weights).all():
+            raise InputError(f"a weight at {node.id} is not finite")
+        return weights
+
+    def summation_matrix(
+        self, node: Node, steps: int, weights: Mapping[Node, float] | None = None
+    ) -> sparse.csr_array:
+        """The paper's `S_B`: from all leaves' profiles, end to end, to a node's weighted sum."""
+        below = dict(zip(self.leaves(node), self.weights(node, weights), strict=True))
+        row = np.array([[below.get(leaf, 0.0) for leaf in self.leaves()]])
+        return sparse.kron(sparse.csr_array(row), sparse.eye_array(steps), format="csr")
 
     def text(self, most_prosumers: int = 10) -> str:
         return "\n".join(line for root in self.roots for line in root.lines(most_prosumers))

@@ -6,19 +6,26 @@ those limits' sums. `docs/method.md` derives the updates, which are those of `sh
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.hierarchy import Node
-from hadmm_pp.model.messages import MessageLog
+from hadmm_pp.model.messages import MessageLog, check_log
 from hadmm_pp.model.notes import note
-from hadmm_pp.model.weighted_tree import Limit, Prosumer, WeightedTree, check_step, profile
+from hadmm_pp.model.weighted_tree import (
+    Limit,
+    Prosumer,
+    WeightedTree,
+    check_count,
+    check_number,
+    check_step,
+    profile,
+)
 from hadmm_pp.solve.directions import wasting
-from hadmm_pp.solve.pace import E, adapted, next_check
-from hadmm_pp.solve.prosumers import Household, check_number
+from hadmm_pp.solve.pace import adapted, next_check
+from hadmm_pp.solve.prosumers import Household
 
 # Nothing is known of the user's units, so paces start at 1 and may go far either way.
 _LEAST, _MOST = 1e-9, 1e9
@@ -100,8 +107,9 @@ class _Aggregator:
         ]
         self.leaves = [child for child in node.children if child.kind == "prosumer"]
         self._agents = [(f"the step of {leaf.id}", tree.prosumers[leaf]) for leaf in self.leaves]
-        self._weights = np.array([[row[leaf] for leaf in self.leaves] for row in rows])
-        self._weights.shape = (len(rows), len(self.leaves))
+        self._weights = np.reshape(
+            [[row[leaf] for leaf in self.leaves] for row in rows], (len(rows), len(self.leaves))
+        )
         self._children = [
             _Aggregator(tree, child, rows, None, log)
             for child in node.children
@@ -111,7 +119,7 @@ class _Aggregator:
             (4, len(self.leaves), tree.steps)
         )
         self._sums, self._price, self._marked, self._signal = np.zeros((4, len(given), tree.steps))
-        self._pace = np.full_like(self._price, E("P0", 1))
+        self._pace = np.ones_like(self._price)
         self.primal = self.dual = 0.0
 
     def subtree(self) -> list["_Aggregator"]:
@@ -157,6 +165,7 @@ class _Aggregator:
     def _prosumers_step(self, signal: Floats) -> None:
         # A reference is a price plus its last change, so the prices follow from the references.
         self._paid = (self._paid + signal) / 2
+        # They arrive an iteration late, so both the last step and this one are held against them.
         self.dual = abs(self._marginal + self._paid).max(initial=0)
         centre = self.power - signal / self._stiffness
         for i, (name, agent) in enumerate(self._agents):
@@ -206,10 +215,10 @@ def solve(
     price_tolerance = tolerance if price_tolerance is None else price_tolerance
     check_number("tolerance", tolerance, positive=True)
     check_number("price_tolerance", price_tolerance, positive=True)
-    if not isinstance(max_iterations, Integral) or max_iterations < 1:
-        raise InputError(f"max_iterations is {max_iterations!r}: it must be a whole number above 0")
+    check_count("max_iterations", max_iterations, 1)
     if objective is not None:
         check_step("the system objective", objective)
+    check_log(log)
     if not tree.prosumers:
         raise InputError("the tree has no prosumer")
 

@@ -5,13 +5,14 @@ from datetime import date
 
 import pandapower as pp
 
+from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect
 from hadmm_pp.study.ac_loop import Progress, ac_loop
 from hadmm_pp.study.case import Case
 from hadmm_pp.study.methods import solver_for
 from hadmm_pp.study.result import Result
 
-_NOT_FOR_THE_CASE = ("net", "profiles", "progress")
+_NOT_FOR_THE_CASE = ("net", "profiles", "progress", "log")
 
 
 def schedule(
@@ -40,6 +41,7 @@ def schedule(
     solver: str | None = None,
     own_subtree: bool = False,
     progress: Progress | None = None,
+    log: MessageLog | None = None,
 ) -> Result:
     """Schedule a net's batteries, and check the result by full AC power flow at every step.
 
@@ -70,6 +72,7 @@ def schedule(
         solver: The cvxpy solver for `central`. By default, Clarabel.
         own_subtree: Makes `sharing` ignore the influence between subtrees, as the paper does.
         progress: Called at each of the solver's checks, with the AC round and the check.
+        log: A `paper.MessageLog`, to receive every message that crosses an aggregator's boundary.
 
     Raises:
         InputError: The input cannot be used.
@@ -79,5 +82,5 @@ def schedule(
     started = time.monotonic()
     with collect() as notes:
         case = Case.of(net, profiles, options)
-        outcome = ac_loop(case, solver_for(case), started=started, progress=progress)
+        outcome = ac_loop(case, solver_for(case, log), started=started, progress=progress)
     return Result.of(case, outcome, time.monotonic() - started, notes)
