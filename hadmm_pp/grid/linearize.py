@@ -12,8 +12,13 @@ from hadmm_pp.model.linear import PERCENT, Equations, LinearGrid, by_step
 from hadmm_pp.solve.response import Response
 
 
-def linearize(flows: Flows, power: Floats | None = None) -> LinearGrid:
-    """Linearise at `flows`, in which the devices already draw `power[node, P or Q, step]`."""
+def linearize(
+    flows: Flows, power: Floats | None = None, slopes: LinearGrid | None = None
+) -> LinearGrid:
+    """Linearise at `flows`, in which the devices already draw `power[node, P or Q, step]`.
+
+    With `slopes`, keep that model's and only make its readings match these flows.
+    """
     network = flows.network
     gain, load_slope = _voltage_dependence(flows)
     offset = np.empty((len(network.radius), len(flows.time)), complex)
@@ -23,6 +28,8 @@ def linearize(flows: Flows, power: Floats | None = None) -> LinearGrid:
     if network.topology.tree_nodes < network.nodes:
         mesh, offset_in_mesh = _jacobian_form(flows, gain, load_slope)
         offset[mesh.rows] = offset_in_mesh
+    if slopes:
+        tree, mesh = slopes.tree, slopes.mesh
     grid = LinearGrid(tree, mesh, network.topology.island, offset, network.radius)
     if power is None or not power.any():
         return grid

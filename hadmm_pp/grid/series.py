@@ -1,6 +1,5 @@
 """The cells of a net that change with time, as arrays."""
 
-import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -106,7 +105,11 @@ class Stage:
     """
 
     def __init__(self, net: pp.pandapowerNet) -> None:
-        self.net = copy.deepcopy(net)
+        # Empty tables are shared, except the two that get rows here or in `runpp`.
+        own = [key for key, table in net.items() if isinstance(table, pd.DataFrame) and len(table)]
+        self.net = pp.pandapowerNet(
+            dict(net) | {key: net[key].copy() for key in {*own, "storage", "gen"}}
+        )
         self._storages = len(net.storage)
         buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in OWN_TABLES])
         if len(buses):

@@ -1,10 +1,9 @@
 """Linearise, solve, run AC power flow, and repeat until the linear model tells the truth.
 
-Once it does, the loop tightens the problem if it has to, and goes on warm:
+Then `tightening` may change the problem, and the loop goes on warm.
 
-1. batteries under a power factor get their directions, and with them reactive power;
-2. the penalty rises while a violation remains that the duals do not prove unavoidable;
-3. stores that waste energy get their directions fixed, and idle steps then try the other one.
+Where losses matter, each new Jacobian can send the optimum to another corner, and the loop cycles.
+It then takes the slopes from the middle of the cycle and keeps them, correcting only the readings.
 """
 
 import math
@@ -18,22 +17,17 @@ from hadmm_pp.grid.linearize import linearize, values_of
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import PowerFlowError
-from hadmm_pp.model.linear import TOLERANCE
-from hadmm_pp.model.notes import note
-from hadmm_pp.model.problem import Check, Market, Problem, Solution, Solver, Stop
+from hadmm_pp.model.linear import TOLERANCE, LinearGrid
+from hadmm_pp.model.problem import Check, Duals, Problem, Solution, Solver, Stop
 from hadmm_pp.solve import directions
-from hadmm_pp.solve.certificate import unavoidable_eur
-from hadmm_pp.solve.inverter_step import InverterStep
 from hadmm_pp.solve.response import Response
 from hadmm_pp.study.case import Case
+from hadmm_pp.study.tightening import Tightening, physical
 
 Progress = Callable[[int, Check], None]
 
 _MOST_ROUNDS = 60
-_FIRST_PENALTY = 1000.0  # for each pu of violation, in multiples of the hourly turnover
-_MOST_RAISES = 5  # of the penalty, tenfold each
-_PROVEN = 0.98  # the share of a violation's cost that must be shown to be unavoidable
-_MOST_FLIPS = 3
+_MOST_STALLS = 2  # rounds that may fail to halve the model's error before its slopes are kept
 
 
 @dataclass(frozen=True)
@@ -65,74 +59,6 @@ class Outcome:
     history: list[Check]
 
 
-def first_penalty(market: Market) -> float:
-    return _FIRST_PENALTY * market.turnover_eur / (market.hours * len(market.buy))
-
-
-def physical(market: Market, dispatch: Dispatch) -> Dispatch:
-    """The nearest dispatch that keeps every device's own bounds exactly."""
-    store = directions.nearest_physical(market.stores, dispatch.store_mw)
-    reactive = InverterStep(market.inverters).fit(
-        store, dispatch.inverter_mw, dispatch.inverter_mvar
-    )
-    return Dispatch(store, dispatch.inverter_mw, reactive)
-
-
-class _Tightening:
-    """The market and penalty of the next round, and the decision to go on."""
-
-    def __init__(self, case: Case) -> None:
-        self._free = self.market = case.fleet.market
-        self.penalty, self._gap = first_penalty(self.market), case.settings.gap
-        inverters = self.market.inverters
-        self._unsided = (inverters.store >= 0) & np.isfinite(inverters.q_ratio)
-        self._raises = self._flips = 0
-        self._last_eur = math.inf
-        self.relaxed: tuple[float, bool] | None = None  # cost and verdict before any fixing
-        self.proven = False
-
-    def goes_on(self, problem: Problem, solution: Solution, flows: Flows, cost_eur: float) -> bool:
-        market, dispatch = self.market, solution.dispatch
-        if self._unsided.any():
-            return self._take_sides(dispatch)
-        violation = problem.violation_eur(flows.excess - TOLERANCE)
-        if not flows.keeps_limits:
-            unavoidable = unavoidable_eur(problem, solution.duals, dispatch)
-            self.proven = unavoidable > 0
-            if unavoidable < _PROVEN * violation and self._raises < _MOST_RAISES:
-                self.penalty, self._raises = 10 * self.penalty, self._raises + 1
-                return True
-        if (wasting := directions.wasting(market.stores, dispatch.store_mw)).any():
-            self.relaxed = self.relaxed or (cost_eur, flows.keeps_limits)
-            stores = directions.fix_directions(market.stores, dispatch.store_mw, wasting)
-            self.market = replace(market, stores=stores)
-            return True
-        if not self.relaxed or self._flips == _MOST_FLIPS:
-            return False
-        # Flipping helps only where the relaxation did clearly better, and only while it gains.
-        worth = 10 * self._gap * market.turnover_eur
-        lost = cost_eur - self.relaxed[0] > worth if flows.keeps_limits else self.relaxed[1]
-        if not lost or self._last_eur - (cost_eur + violation) < worth:
-            return False
-        self._flips, self._last_eur = self._flips + 1, cost_eur + violation
-        stores = directions.flip_idle(market.stores, self._free.stores, dispatch.store_mw)
-        self.market = replace(market, stores=stores)
-        return True
-
-    def _take_sides(self, dispatch: Dispatch) -> bool:
-        market, inverters = self.market, self.market.inverters
-        power, store = physical(market, dispatch).store_mw, inverters.store[self._unsided]
-        by_store, side = np.zeros_like(power), inverters.side.copy()
-        span = market.stores.max_mw - market.stores.min_mw
-        side[self._unsided] = by_store[store] = (np.sign(power) * (abs(power) > 1e-3 * span))[store]
-        stores = directions.restrict(market.stores, by_store)
-        self._free = self.market = replace(
-            market, stores=stores, inverters=replace(inverters, side=side)
-        )
-        self._unsided[:] = False
-        return True
-
-
 def _carried(case: Case, last: Dispatch, wanted: Dispatch) -> tuple[Dispatch, Flows]:
     """The flows of a dispatch, stepping back towards the last one if the grid cannot carry it."""
     for _ in range(8):
@@ -144,7 +70,7 @@ def _carried(case: Case, last: Dispatch, wanted: Dispatch) -> tuple[Dispatch, Fl
 
 
 def confirmed(case: Case, dispatch: Dispatch, flows: Flows) -> Flows:
-    """These flows, if plain `runpp` agrees at their worst steps; otherwise its own."""
+    """These flows, once plain `runpp` agrees at their worst steps."""
     nodes = case.network.nodes
     parts = (flows.excess[:nodes], flows.excess[nodes:])
     worst = {int(part.max(axis=0).argmax()) for part in parts if len(part)}
@@ -154,6 +80,32 @@ def confirmed(case: Case, dispatch: Dispatch, flows: Flows) -> Flows:
         f"plain runpp disagrees with the grid's own admittances at step {min(worst)} or "
         f"{max(worst)}, so no verdict can be trusted: check the net's power-flow options"
     )
+
+
+@dataclass(frozen=True)
+class _Agreement:
+    """A linear model's prediction against AC power flow."""
+
+    predicted_excess: float
+    error: float  # the largest at a limit that either nearly reaches
+    error_eur: float  # the errors at binding limits, at their shadow prices
+    vm_error_pu: float
+    loading_error_percent: float
+
+    @classmethod
+    def of(cls, problem: Problem, duals: Duals, dispatch: Dispatch, flows: Flows) -> "_Agreement":
+        market, nodes = problem.market, flows.network.nodes
+        readings = Response(problem.grid).readings(market.node_power(dispatch, nodes))
+        predicted, binding = problem.grid.excess(readings), (duals.row, duals.step)
+        near = np.maximum(predicted, flows.excess) > -TOLERANCE
+        off = abs(values_of(flows.network, readings) - flows.values)
+        return cls(
+            predicted.max(),
+            abs(predicted[near] - flows.excess[near]).max(initial=0),
+            market.hours * abs(duals.limit) @ abs(predicted[binding] - flows.excess[binding]),
+            off[:nodes].max(),
+            off[nodes:].max(initial=0),
+        )
 
 
 def ac_loop(
@@ -174,15 +126,16 @@ def ac_loop(
     final = Stop(settings.gap, deadline=(started or time.monotonic()) + limit)
     before = case.flows(idle)
     point, flows = (idle, before) if start is None else _carried(case, idle, start)
-    plan, rounds, history = _Tightening(case), list[Round](), list[Check]()
+    plan, rounds, history = Tightening(case), list[Round](), list[Check]()
     best: list[tuple[Dispatch, Flows]] = []
-    # There is no use in solving a model much more exactly than it matches the grid.
-    expected_error, last_merit, stalls, settled = 0.2 * flows.excess.max(), math.inf, 0, False
+    slopes: LinearGrid | None = None
+    last_error, last_merit, stalls, settled = math.inf, math.inf, 0, False
+    # There is no use in solving a model much more exactly than it will match the grid.
+    expected_error = 0.2 * flows.excess.max()
 
     def merit_eur(candidate: tuple[Dispatch, Flows]) -> float:
-        return case.objective_eur(candidate[0]) + problem.violation_eur(
-            candidate[1].excess - TOLERANCE
-        )
+        violation = problem.violation_eur(candidate[1].excess - TOLERANCE)
+        return case.objective_eur(candidate[0]) + violation
 
     def report(check: Check) -> None:
         history.append(replace(check, iteration=used + check.iteration))
@@ -191,7 +144,9 @@ def ac_loop(
 
     while True:
         market, used = plan.market, sum(r.iterations for r in rounds)
-        problem = Problem(market, linearize(flows, market.node_power(point, nodes)), plan.penalty)
+        problem = Problem(
+            market, linearize(flows, market.node_power(point, nodes), slopes), plan.penalty
+        )
         ease = float(np.clip(0.2 * expected_error / final.excess, 1, 100))
         left = int(settings.max_iterations) - used
         stop = Stop(final.gap * ease, final.excess * ease, left, final.deadline, report)
@@ -199,43 +154,35 @@ def ac_loop(
 
         wasteful = directions.wasting(market.stores, solution.dispatch.store_mw).any()
         wanted = solution.dispatch if wasteful else physical(market, solution.dispatch)
-        previous = point
-        point, flows = _carried(case, point, wanted)
-        readings = Response(problem.grid).readings(market.node_power(point, nodes))
-        predicted, off = (
-            problem.grid.excess(readings),
-            abs(values_of(case.network, readings) - flows.values),
-        )
-        cost = case.objective_eur(point)
-        errors = off[:nodes].max(), off[nodes:].max(initial=0)
+        previous, (point, flows) = point, _carried(case, point, wanted)
+        fit, cost = _Agreement.of(problem, solution.duals, point, flows), case.objective_eur(point)
+        errors = fit.vm_error_pu, fit.loading_error_percent
         rounds.append(Round(solution.iterations, solution.gap, cost, flows.excess.max(), *errors))
         if not wasteful and point is wanted:
             best = [min([*best, (point, flows)], key=merit_eur)]
 
-        near = np.maximum(predicted, flows.excess) > -TOLERANCE
-        error, duals = abs(predicted[near] - flows.excess[near]).max(initial=0), solution.duals
-        binding = (duals.row, duals.step)
-        at_stake = market.hours * abs(duals.limit) @ abs(predicted[binding] - flows.excess[binding])
         merit = merit_eur((point, flows))
         allowed = final.gap * (market.turnover_eur + merit - cost)
-        exact = ease == 1 or (solution.gap <= final.gap and predicted.max() <= final.excess)
-        truthful = error <= TOLERANCE / 2 and at_stake <= allowed
+        exact = ease == 1 or (solution.gap <= final.gap and fit.predicted_excess <= final.excess)
+        truthful = fit.error <= TOLERANCE / 2 and fit.error_eur <= allowed
         steady = abs(merit - last_merit) <= allowed and (
-            flows.keeps_limits or predicted.max() > TOLERANCE
+            flows.keeps_limits or fit.predicted_excess > TOLERANCE
         )
+        stalls += fit.error > max(last_error / 2, TOLERANCE / 2)
+        last_error, last_merit = fit.error, merit
+        expected_error = 0.0 if slopes else fit.error * (0.3 if len(rounds) > 1 else 1)
         if solution.converged and exact and point is wanted and (truthful or steady):
             settled = not plan.goes_on(problem, solution, flows, cost)
-            merit, error, stalls = math.inf, 0.0, 0
-        elif len(rounds) > 1 and error > max(0.7 * expected_error, TOLERANCE / 2):
-            stalls += 1
+            last_error, last_merit, expected_error, stalls = math.inf, math.inf, 0.0, 0
         out_of_work = used + solution.iterations >= settings.max_iterations or final.overdue()
         if settled or out_of_work or not solution.converged or len(rounds) == _MOST_ROUNDS:
             break
-        if stalls >= 3:  # the linearisation is cycling, so move it only halfway
-            point, flows = _carried(case, previous, previous.toward(point, 0.5))
-        expected_error, last_merit = error * (stalls < 3) * (0.3 if len(rounds) > 1 else 1), merit
+        if stalls >= _MOST_STALLS and not slopes:
+            slopes = linearize(_carried(case, previous, previous.toward(point, 0.5))[1])
 
-    if not settled:
+    if settled:
+        plan.explain(cost, flows)
+    else:
         for candidate in (point, idle):
             repaired = physical(case.fleet.market, candidate)
             best.append((repaired, case.flows(repaired)))
@@ -245,19 +192,4 @@ def ac_loop(
     status = "not_converged"
     if settled and (flows.keeps_limits or plan.proven):
         status = "feasible" if flows.keeps_limits else "infeasible"
-    if settled and plan.relaxed:
-        _note_directions(plan.relaxed, cost, flows, allowed)
     return Outcome(status, point, before, flows, (problem, solution), rounds, history)
-
-
-def _note_directions(
-    relaxed: tuple[float, bool], cost: float, flows: Flows, allowed: float
-) -> None:
-    fixed = "wasting energy would pay, so some stores' directions were fixed step by step"
-    if flows.keeps_limits:
-        most = max(cost - relaxed[0], 0) + allowed
-        note(f"{fixed}. The gap is for those directions; others could save at most {most:.3g} EUR")
-    elif relaxed[1]:
-        note(f"{fixed}. Batteries that cycle against each other might keep the limits")
-    else:
-        note(f"{fixed}. Even with such waste the limits cannot be kept")

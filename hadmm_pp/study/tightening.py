@@ -1,0 +1,109 @@
+"""What the AC loop changes in the problem once the linear model tells the truth.
+
+1. Batteries under a power factor get their directions, and with them reactive power.
+2. The penalty rises while a violation remains that the duals do not prove unavoidable.
+3. Stores that waste energy get their directions fixed, and idle steps then try the other one.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import note
+from hadmm_pp.model.problem import Market, Problem, Solution
+from hadmm_pp.solve import directions
+from hadmm_pp.solve.certificate import unavoidable_eur
+from hadmm_pp.solve.inverter_step import InverterStep
+from hadmm_pp.study.case import Case
+
+_FIRST_PENALTY = 1000.0  # for each pu of violation, in multiples of the hourly turnover
+_MOST_RAISES = 5  # of the penalty, tenfold each
+_PROVEN = 0.98  # the share of a violation's cost that must be shown to be unavoidable
+_MOST_FLIPS = 3
+
+
+def first_penalty(market: Market) -> float:
+    return _FIRST_PENALTY * market.turnover_eur / (market.hours * len(market.buy))
+
+
+def physical(market: Market, dispatch: Dispatch) -> Dispatch:
+    """The nearest dispatch that keeps every device's own bounds exactly."""
+    store = directions.nearest_physical(market.stores, dispatch.store_mw)
+    reactive = InverterStep(market.inverters).fit(
+        store, dispatch.inverter_mw, dispatch.inverter_mvar
+    )
+    return Dispatch(store, dispatch.inverter_mw, reactive)
+
+
+class Tightening:
+    """The market and penalty of the next round, and the decision to go on."""
+
+    def __init__(self, case: Case) -> None:
+        self._free = self.market = case.fleet.market
+        self.penalty, self._gap = first_penalty(self.market), case.settings.gap
+        inverters = self.market.inverters
+        self._unsided = (inverters.store >= 0) & np.isfinite(inverters.q_ratio)
+        self._raises = self._flips = 0
+        self._last_eur = math.inf
+        self.relaxed: tuple[float, bool] | None = None  # cost and verdict before any fixing
+        self.proven = False
+
+    def goes_on(self, problem: Problem, solution: Solution, flows: Flows, cost_eur: float) -> bool:
+        market, dispatch = self.market, solution.dispatch
+        if self._unsided.any():
+            return self._take_sides(dispatch)
+        violation = problem.violation_eur(flows.excess - TOLERANCE)
+        if not flows.keeps_limits:
+            unavoidable = unavoidable_eur(problem, solution.duals, dispatch)
+            self.proven = unavoidable > 0
+            if unavoidable < _PROVEN * violation and self._raises < _MOST_RAISES:
+                self.penalty, self._raises = 10 * self.penalty, self._raises + 1
+                return True
+        if (wasting := directions.wasting(market.stores, dispatch.store_mw)).any():
+            self.relaxed = self.relaxed or (cost_eur, flows.keeps_limits)
+            stores = directions.fix_directions(market.stores, dispatch.store_mw, wasting)
+            self.market = replace(market, stores=stores)
+            return True
+        if not self.relaxed or self._flips == _MOST_FLIPS:
+            return False
+        # Flipping helps only where the relaxation did clearly better, and only while it gains.
+        worth = 10 * self._gap * market.turnover_eur
+        lost = cost_eur - self.relaxed[0] > worth if flows.keeps_limits else self.relaxed[1]
+        if not lost or self._last_eur - (cost_eur + violation) < worth:
+            return False
+        self._flips, self._last_eur = self._flips + 1, cost_eur + violation
+        stores = directions.flip_idle(market.stores, self._free.stores, dispatch.store_mw)
+        self.market = replace(market, stores=stores)
+        return True
+
+    def _take_sides(self, dispatch: Dispatch) -> bool:
+        market, inverters = self.market, self.market.inverters
+        power, store = physical(market, dispatch).store_mw, inverters.store[self._unsided]
+        by_store, side = np.zeros_like(power), inverters.side.copy()
+        span = market.stores.max_mw - market.stores.min_mw
+        side[self._unsided] = by_store[store] = (np.sign(power) * (abs(power) > 1e-3 * span))[store]
+        stores = directions.restrict(market.stores, by_store)
+        self._free = self.market = replace(
+            market, stores=stores, inverters=replace(inverters, side=side)
+        )
+        self._unsided[:] = False
+        return True
+
+    def explain(self, cost_eur: float, flows: Flows) -> None:
+        """Say what fixing directions means for the result, if any were fixed."""
+        if not self.relaxed:
+            return
+        fixed = "wasting energy would pay, so some stores' directions were fixed step by step"
+        if flows.keeps_limits:
+            most = max(cost_eur - self.relaxed[0], 0) + self._gap * self.market.turnover_eur
+            note(
+                f"{fixed}. The gap is for those directions; others could save at most {most:.3g} EUR"
+            )
+        elif self.relaxed[1]:
+            note(f"{fixed}. Batteries that cycle against each other might keep the limits")
+        else:
+            note(f"{fixed}. Even with such waste the limits cannot be kept")
