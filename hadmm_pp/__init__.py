@@ -14,10 +14,12 @@ _PUBLIC = {
     "Result": "study.result",
     "add_devices": "io.devices",
     "hierarchy": "grid.aggregators",
+    "hosting": "study.hosting",
     "load_grid": "io.grids",
     "monte_carlo": "study.risk",
     "read_profiles": "io.profiles",
     "schedule": "study.scheduling",
+    "schedule_days": "study.days",
     "sensitivities": "grid.sensitivity",
     "simulate": "study.simulation",
 }

@@ -90,6 +90,13 @@ SOLVING: Group = (
         "own_subtree": (bool, "Make sharing ignore the influence between subtrees."),
     },
 )
+CLUSTER: Group = (
+    "Dask",
+    {
+        "workers": (int, "Start a local cluster of this many processes, bound to loopback."),
+        "scheduler": (str, "Join the cluster at this address."),
+    },
+)
 CASE = (INPUTS, READING, LIMITS, SYNTHETIC)
 SCHEDULE = (*CASE, GOALS, SOLVING)
 

@@ -1,22 +1,33 @@
 """`hadmm-pp run`."""
 
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from hadmm_pp.cli.inputs import read_inputs
-from hadmm_pp.cli.options import EXIT_CODES, SCHEDULE, Grid, Out, command
+from hadmm_pp.cli.options import CLUSTER, EXIT_CODES, SCHEDULE, Grid, Out, command
 from hadmm_pp.cli.progress import bar, solver_progress
 from hadmm_pp.model.notes import collect
 
 
-@command(*SCHEDULE)
-def run(grid: Grid, out: Out, **options: Any) -> None:
+@command(*SCHEDULE, CLUSTER)
+def run(
+    grid: Grid,
+    out: Out,
+    days: Annotated[
+        str | None,
+        typer.Option(help="Schedule each day of FROM..TO alone, resuming an earlier run."),
+    ] = None,
+    **options: Any,
+) -> None:
     """Schedule a grid's batteries, and check the schedule by AC power flow.
 
     GRID may be a TOML study file. `--day worst` picks the day that passes a limit by most.
     """
+    if days is not None:
+        raise typer.Exit(_run_days(grid, out, days, options))
     with bar("reading the grid") as update, collect() as notes:
         from hadmm_pp.study.saving import FILES
         from hadmm_pp.study.scheduling import schedule
@@ -29,3 +40,17 @@ def run(grid: Grid, out: Out, **options: Any) -> None:
         result.save(out)
     typer.echo(f"{result}\nwritten to {out}: open report.html")
     raise typer.Exit(EXIT_CODES[result.status])
+
+
+def _run_days(grid: str, out: Path, days: str, options: dict[str, Any]) -> int:
+    with bar("reading the grid") as update:
+        from hadmm_pp.study.days import FILES, schedule_days, worst_status
+
+        def progress(done: int, count: int) -> None:
+            update(f"{done} of {count} days", done / count)
+
+        net, profiles = read_inputs(grid, options, writes=(out, FILES))
+        table = schedule_days(net, profiles, days=days, out=out, progress=progress, **options)
+    shown = table[["status", "objective_eur", "min_vm_pu", "max_vm_pu", "violations"]]
+    typer.echo(f"{shown.to_string()}\nwritten to {out}, with a folder for each day")
+    return EXIT_CODES[worst_status(table.status)]

@@ -66,7 +66,7 @@ class Fleet:
                 note(
                     f"{table} {some(left)}: out of service, scaled to 0 or unsupplied, so left at 0"
                 )
-            stores, power = schedulable(self.series, table, model, rows)
+            stores, power = schedulable(self.series, table, model, rows, self._settings.cyclic)
             parts.append(replace(stores, meter=meter[rows]))
             idle.append(power)
         return Stores.stack(parts), np.concatenate(idle)

@@ -161,6 +161,7 @@ def _sessions(series: Series, _: float | None) -> Physics:
     inside = plugged.sum(axis=1) * hours / (departure - arrival)
     if (inside < 1 - 1e-9).any():
         note("a charging session that reaches outside the horizon gets its energy pro rata of time")
+    start = start + needed * np.clip(-arrival / (departure - arrival), 0, 1)
     lowest = np.repeat(empty[:, None], steps, axis=1)
     lowest[:, -1] = np.maximum(start + needed * inside, empty)
     return Physics(
@@ -186,7 +187,9 @@ def physics(series: Series, end_soc_percent: float | None = None) -> dict[str, P
     return {table: _READERS[table](series, end_soc_percent) for table in tables}
 
 
-def schedulable(series: Series, table: str, model: Physics, rows: Ints) -> tuple[Stores, Floats]:
+def schedulable(
+    series: Series, table: str, model: Physics, rows: Ints, cyclic: bool = False
+) -> tuple[Stores, Floats]:
     """Some rows of a table as stores, checked and scaled, and their power with no control."""
     stores = model.stores().take(rows)
     highest = highest_sum(stores)
@@ -202,6 +205,8 @@ def schedulable(series: Series, table: str, model: Physics, rows: Ints) -> tuple
         what = "a charging session" if table == "ev" else "the demand for heat"
         raise InputError(f"{what} cannot be met even at full power: {lacking}")
     stores = replace(stores, min_sum=np.minimum(stores.min_sum, highest))
+    if cyclic:
+        stores.max_sum[:, -1] = stores.min_sum[:, -1]
 
     if table == "storage":
         idle = np.zeros_like(stores.min_mw)

@@ -134,7 +134,7 @@ def _synthetic_profiles(
     names: list[str] = []
     blocks = [np.empty((len(index), 0))]
     for table in (*_LOADS, "sgen", "asymmetric_sgen"):
-        for kind, rows in net[table].groupby(_shape_kinds(net[table], table)):
+        for kind, rows in net[table].groupby(shape_kinds(net[table], table)):
             if kind == "steady":
                 continue
             shape = synthetic.shapes(kind, index, len(rows), seed)
@@ -151,7 +151,7 @@ def _synthetic_profiles(
     return pd.DataFrame(np.hstack(blocks), index, pd.Index(names, dtype=object), copy=False)
 
 
-def _shape_kinds(rows: pd.DataFrame, table: str) -> np.ndarray:
+def shape_kinds(rows: pd.DataFrame, table: str) -> np.ndarray:
     """Loads are households. A generator is PV, unless its type says otherwise."""
     if table in _LOADS:
         return np.full(len(rows), "household")

@@ -37,6 +37,7 @@ class Settings:
     max_iterations: int = 20_000
     solver: str | None = None
     own_subtree: bool = False
+    cyclic: bool = False  # every store ends exactly on its end condition, so horizons can be joined
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

@@ -2,17 +2,22 @@
 
 import time
 from datetime import date
+from typing import TYPE_CHECKING
 
 import pandapower as pp
 
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect
+from hadmm_pp.solve.cluster import connected
 from hadmm_pp.study.ac_loop import Progress, ac_loop
 from hadmm_pp.study.case import Case
 from hadmm_pp.study.methods import solver_for
 from hadmm_pp.study.result import Result
 
-_NOT_FOR_THE_CASE = ("net", "profiles", "progress", "log")
+if TYPE_CHECKING:
+    from distributed import Client
+
+_NOT_FOR_THE_CASE = ("net", "profiles", "progress", "workers", "scheduler", "log")
 
 
 def schedule(
@@ -40,6 +45,8 @@ def schedule(
     max_iterations: int = 20_000,
     solver: str | None = None,
     own_subtree: bool = False,
+    workers: int | None = None,
+    scheduler: "str | Client | None" = None,
     progress: Progress | None = None,
     log: MessageLog | None = None,
 ) -> Result:
@@ -71,6 +78,8 @@ def schedule(
         max_iterations: Likewise after this many iterations, over all AC rounds.
         solver: The cvxpy solver for `central`. By default, Clarabel.
         own_subtree: Makes `sharing` ignore the influence between subtrees, as the paper does.
+        workers: Solves the subtrees on a new local Dask cluster of this many processes.
+        scheduler: Solves them on the cluster at this address, or of this Dask `Client`.
         progress: Called at each of the solver's checks, with the AC round and the check.
         log: A `paper.MessageLog`, to receive every message that crosses an aggregator's boundary.
 
@@ -82,5 +91,7 @@ def schedule(
     started = time.monotonic()
     with collect() as notes:
         case = Case.of(net, profiles, options)
-        outcome = ac_loop(case, solver_for(case, log), started=started, progress=progress)
+        with connected(workers, scheduler) as client:
+            solver_of_case = solver_for(case, log, client)
+            outcome = ac_loop(case, solver_of_case, started=started, progress=progress)
     return Result.of(case, outcome, time.monotonic() - started, notes)

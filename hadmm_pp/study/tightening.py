@@ -100,9 +100,7 @@ class Tightening:
         fixed = "wasting energy would pay, so some stores' directions were fixed step by step"
         if flows.keeps_limits:
             most = max(cost_eur - self.relaxed[0], 0) + self._gap * self.market.turnover_eur
-            note(
-                f"{fixed}. The gap is for those directions; others could save at most {most:.3g} EUR"
-            )
+            note(f"{fixed}. The gap is for those; others could save at most {most:.3g} EUR")
         elif self.relaxed[1]:
             note(f"{fixed}. Batteries that cycle against each other might keep the limits")
         else:

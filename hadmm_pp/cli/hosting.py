@@ -1,0 +1,44 @@
+"""`hadmm-pp hosting`."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hadmm_pp.cli.inputs import only, read_inputs
+from hadmm_pp.cli.options import CASE, GOALS, SOLVING, Grid, command
+from hadmm_pp.cli.progress import bar
+
+_GROUPS = (*CASE, only(GOALS, "end_soc_percent", "min_power_factor"), SOLVING)
+_FILES = ("hosting.csv", "hosting.json")
+
+
+@command(*_GROUPS)
+def hosting(
+    grid: Grid,
+    out: Annotated[Path | None, typer.Option(help="A folder for the results.")] = None,
+    **options: Any,
+) -> None:
+    """Find the most PV that keeps every limit, and the fewest batteries that clear a scenario.
+
+    Choose the days with `--day DATE` or `--day FROM..TO`.
+    """
+    with bar("reading the grid") as update:
+        from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
+        from hadmm_pp.io.tables import write_csv
+        from hadmm_pp.study.hosting import hosting as search
+
+        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, _FILES) if out else None)
+        found = search(net, profiles, progress=lambda text: update(text, None), **options)
+    typer.echo(found)
+    if out:
+        batteries = None if math.isnan(found.battery_multiple) else found.battery_multiple
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "battery_multiple": batteries,
+            "notes": found.notes,
+        }
+        with staged(out) as scratch:
+            write_csv(found.pv, scratch / _FILES[0])
+            write_json(summary, scratch / _FILES[1])

@@ -1,0 +1,22 @@
+"""`hadmm-pp inspect`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from hadmm_pp.cli.inputs import read_inputs
+from hadmm_pp.cli.options import CASE, Grid, command
+
+
+@command(*CASE)
+def inspect(
+    grid: Grid,
+    every_prosumer: Annotated[bool, typer.Option("--all", help="List every prosumer.")] = False,
+    **options: Any,
+) -> None:
+    """Print a grid's hierarchy, what `run` would assume, and whatever stands in its way."""
+    from hadmm_pp.study.inspection import inspection
+
+    net, profiles = read_inputs(grid, options, CASE)
+    for part in inspection(net, profiles, options, every_prosumer):
+        typer.echo(part)

@@ -1,0 +1,120 @@
+"""Reaching a Dask cluster, and waiting on it without ever hanging on a worker that has died."""
+
+import logging
+import os
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from numbers import Integral
+from queue import Empty, SimpleQueue
+from typing import TYPE_CHECKING, Any
+
+from hadmm_pp.model.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_POLL_S = 1.0
+_PATIENCE_S = 60.0  # how long a cluster may be without any worker
+
+
+class ClusterError(InputError):
+    """The cluster cannot do the work."""
+
+
+class WorkerLost(ClusterError):
+    """A worker that held part of the work has left the cluster."""
+
+
+@contextmanager
+def connected(workers: int | None, scheduler: "str | Client | None") -> Iterator["Client | None"]:
+    """A new local cluster on loopback, the cluster at an address, a user's own client, or none."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("workers starts a local cluster and scheduler joins one: give only one")
+    try:
+        import distributed
+    except ImportError:
+        raise InputError('a cluster needs Dask: pip install "dask[distributed]"') from None
+
+    if isinstance(scheduler, distributed.Client):
+        yield scheduler
+    elif isinstance(scheduler, str):
+        try:
+            client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ClusterError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+        with client:
+            yield client
+    elif scheduler is not None:
+        raise InputError(f"scheduler must be an address or a Dask Client, not {scheduler!r}")
+    elif not isinstance(workers, Integral) or workers < 1:
+        raise InputError(f"workers must be a whole number from 1 up, not {workers!r}")
+    else:
+        threads = max(1, (os.cpu_count() or 1) // int(workers))
+        with (
+            distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                memory_limit=0,
+                silence_logs=logging.ERROR,
+                env={"NUMBA_NUM_THREADS": str(threads)},
+            ) as cluster,
+            distributed.Client(cluster, set_as_default=False) as client,
+        ):
+            yield client
+
+
+def _workers(client: "Client") -> list[str]:
+    try:
+        return sorted(client.nthreads())
+    except (OSError, AttributeError, RuntimeError) as error:
+        raise ClusterError(f"the Dask scheduler is out of reach: {error}") from None
+
+
+def living_workers(client: "Client") -> list[str]:
+    """The workers' addresses, after waiting a while if there is none."""
+    deadline = time.monotonic() + _PATIENCE_S
+    while not (workers := _workers(client)):
+        if time.monotonic() > deadline:
+            raise ClusterError(f"the Dask cluster has had no worker for {_PATIENCE_S:.0f} s")
+        time.sleep(_POLL_S / 5)
+    return workers
+
+
+def results_of(client: "Client", futures: list["Future"], needs: list[str]) -> list[Any]:
+    """Wait for tasks that only the workers `needs` can finish, or any worker if that is empty.
+
+    Dask would wait for a dead worker to return, so the waiting is done aside, under watch.
+    """
+    from distributed import KilledWorker
+
+    outcome: SimpleQueue[list[Any] | BaseException] = SimpleQueue()
+
+    def gather() -> None:
+        try:
+            outcome.put(client.gather(futures))
+        except BaseException as error:
+            outcome.put(error)
+
+    threading.Thread(target=gather, daemon=True).start()
+    while True:
+        try:
+            found = outcome.get(timeout=_POLL_S)
+        except Empty:
+            if lost := set(needs) - set(_workers(client) if needs else living_workers(client)):
+                client.cancel(futures)
+                raise WorkerLost(f"the worker {min(lost)} died") from None
+            continue
+        if isinstance(found, KilledWorker | CancelledError):
+            raise WorkerLost(f"a worker died: {found}")
+        if isinstance(found, BaseException):
+            raise found
+        return found

@@ -1,0 +1,204 @@
+"""Many days, each scheduled alone, saved as it finishes and skipped on a rerun.
+
+Every store ends each day exactly as full as it began. So the days are independent, can run in any
+order on any worker, and still join into one physical schedule.
+"""
+
+import hashlib
+import json
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.io.results import FORMAT_VERSION, check_writable, staged, write_json
+from hadmm_pp.io.tables import write_csv
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.settings import Settings
+from hadmm_pp.solve.cluster import connected, living_workers, results_of
+from hadmm_pp.study.ac_loop import ac_loop
+from hadmm_pp.study.case import Case
+from hadmm_pp.study.methods import solver_for
+from hadmm_pp.study.result import Result
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+FILES = ("days.csv", "setpoints.csv", "summary.json")
+_STAMP = "inputs.json"
+_WORST_FIRST = ("not_converged", "infeasible", "feasible")
+_Files = dict[str, bytes]
+
+
+def by_day(profiles: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Matched profiles cut at local midnight."""
+    dates = profiles.index.strftime("%Y-%m-%d")
+    return {
+        day: profiles.iloc[dates.searchsorted(day) : dates.searchsorted(day, "right")]
+        for day in dates.unique()
+    }
+
+
+def _solve_day(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings) -> _Files:
+    """A day's result as files, so that workers need not share a disk."""
+    started = time.monotonic()
+    try:
+        with collect(quiet=True) as notes:
+            case = Case(net, profiles, settings)
+            outcome = ac_loop(case, solver_for(case), started=started)
+    except InputError as error:
+        raise type(error)(f"{profiles.index[0]:%Y-%m-%d}: {error}") from None
+    with tempfile.TemporaryDirectory() as folder:
+        Result.of(case, outcome, time.monotonic() - started, notes).save(folder)
+        return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def _solved_days(
+    case: Case, days: dict[str, pd.DataFrame], client: "Client | None"
+) -> Iterator[tuple[str, _Files]]:
+    if client is None:
+        for day, profiles in days.items():
+            yield day, _solve_day(case.net, profiles, case.settings)
+        return
+    # A few more days than workers keep them busy. Dask reruns a day whose worker dies.
+    solve, waiting, running = partial(_solve_day, case.net, settings=case.settings), list(days), {}
+    while waiting or running:
+        while waiting and len(running) < 2 * len(living_workers(client)):
+            day = waiting.pop(0)
+            running[day] = client.submit(solve, days[day], pure=False)
+        finished = [day for day, future in running.items() if future.done()]
+        for day in finished:
+            yield day, results_of(client, [running.pop(day)], [])[0]
+        if not finished:
+            living_workers(client)
+            time.sleep(0.05)
+
+
+def _stamps(case: Case, days: dict[str, pd.DataFrame]) -> dict[str, dict[str, Any]]:
+    """For each day, a digest of all that its result depends on."""
+    budgets = {"time_limit_s": None, "max_iterations": None}  # a converged day holds under any
+    shared = repr((version("hadmm_pp"), asdict(case.settings) | budgets, list(case.profiles)))
+    base, stamps = hashlib.sha256((shared + pp.to_json(case.net)).encode()), {}
+    for day, profiles in days.items():
+        digest = base.copy()
+        digest.update(profiles.to_numpy().tobytes() + repr(list(profiles.index)).encode())
+        stamps[day] = {"format_version": FORMAT_VERSION, "sha256": digest.hexdigest()}
+    return stamps
+
+
+def _saved(folder: Path, stamp: dict[str, Any]) -> dict[str, Any] | None:
+    """The summary of a day that was saved from these same inputs."""
+    try:
+        summary = (folder / "summary.json").read_bytes()
+        kept = json.loads((folder / _STAMP).read_bytes())
+        if kept == stamp | {"files": _digest(summary, (folder / "setpoints.csv").read_bytes())}:
+            return json.loads(summary)
+    except (OSError, ValueError):
+        pass
+    return None
+
+
+def _digest(*contents: bytes) -> str:
+    return hashlib.sha256(b"".join(contents)).hexdigest()
+
+
+def schedule_days(
+    net: pp.pandapowerNet,
+    profiles: object = None,
+    *,
+    days: str,
+    out: str | os.PathLike[str],
+    workers: int | None = None,
+    scheduler: "str | Client | None" = None,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Schedule each of several days, and return a row of figures for each.
+
+    `out` gets a result folder for each day as it finishes. Days that are there already, from the
+    same inputs and converged, are not solved again. At the end it gets `days.csv`, and
+    `setpoints.csv` and `summary.json` for the whole period.
+
+    Args:
+        days: `FROM..TO`, or `all`.
+        workers: Spreads the days over a new local Dask cluster of this many processes.
+        scheduler: Spreads them over the cluster at this address, or of this Dask `Client`.
+        progress: Called with the number of days done and the number in all.
+        options: The other keywords of `schedule`.
+    """
+    started, out = time.monotonic(), Path(out)
+    if clash := [name for name in ("day", "end_soc_percent") if options.get(name) is not None]:
+        raise InputError(
+            f"{some(clash)} cannot be given with days, where each day ends as it began"
+        )
+    check_writable(out)
+    with collect() as notes:
+        case = Case.of(net, profiles, options | {"day": days})
+        case.settings = replace(case.settings, cyclic=True)
+        for table in ("storage", "heat_pump"):
+            if "end_soc_percent" in case.net.get(table, ()):
+                raise InputError(
+                    f"{table}.end_soc_percent cannot be used where each day ends as it began"
+                )
+        note("each day ends with the charge that it began with, so the days join into one schedule")
+        wanted = by_day(case.profiles)
+        stamps = _stamps(case, wanted)
+        saved = {day: _saved(out / day, stamps[day]) for day in wanted}
+        summaries = {d: s for d, s in saved.items() if s and s["status"] != "not_converged"}
+        if summaries:
+            note(f"{len(summaries)} of {len(wanted)} days are kept from an earlier run")
+        left = {day: rows for day, rows in wanted.items() if day not in summaries}
+        with connected(*((workers, scheduler) if left else (None, None))) as client:
+            for day, files in _solved_days(case, left, client):
+                stamp = stamps[day] | {
+                    "files": _digest(files["summary.json"], files["setpoints.csv"])
+                }
+                with staged(out / day) as scratch:
+                    for name, content in files.items():
+                        (scratch / name).write_bytes(content)
+                    write_json(stamp, scratch / _STAMP)
+                summaries[day] = json.loads(files["summary.json"])
+                if progress:
+                    progress(len(summaries), len(wanted))
+        for day in wanted:
+            for text in summaries[day]["notes"]:
+                note(text)
+    return _join(out, {day: summaries[day] for day in wanted}, time.monotonic() - started, notes)
+
+
+def worst_status(statuses: pd.Series) -> str:
+    return next(status for status in _WORST_FIRST if (statuses == status).any())
+
+
+def _join(out: Path, summaries: dict[str, Any], seconds: float, notes: list[str]) -> pd.DataFrame:
+    rows = {
+        day: {name: s[name] for name in ("status", "iterations", "gap")} | s["after"]
+        for day, s in summaries.items()
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("day")
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "status": worst_status(table.status),
+        "objective_eur": table.objective_eur.sum(),
+        "iterations": table.iterations.sum(),
+        "seconds": seconds,
+        "days": list(table.index),
+        "notes": notes,
+    }
+    with staged(out) as scratch:
+        with (scratch / "setpoints.csv").open("wb") as joined:
+            for number, day in enumerate(summaries):
+                lines = (out / day / "setpoints.csv").read_bytes().splitlines(keepends=True)
+                joined.writelines(lines[1:] if number else lines)
+        write_csv(table, scratch / "days.csv")
+        write_json(summary, scratch / "summary.json")
+    return table
