@@ -30,7 +30,7 @@ def error_scatter(
     """Each model's error against the AC value, for tables by `(element, index)`."""
     unit = UNITS[quantity]
     title = f"{quantity.capitalize()}: linear against AC"
-    ax = style.axes(ax, title, f"linear less AC, {unit}", f"AC {quantity}, {unit}")
+    ax = style.axes(ax, title, f"linear minus AC, {unit}", f"AC {quantity}, {unit}")
     chosen = (ac.columns.get_level_values(0) == "bus") == (quantity == "voltage")
     if not chosen.any():
         return style.absent(ax, "The grid has no branches.")
@@ -40,10 +40,10 @@ def error_scatter(
     ):
         error = predicted.to_numpy()[:, chosen].ravel() - true
         shown, size = _distinct(true, error), 4 if len(true) < 20_000 else 2
-        label = f"{label}: at most {np.abs(error).max():.2g} {unit}"
-        ax.plot(true[shown], error[shown], ".", color=colour, ms=size, mew=0, label=label)
+        ax.plot(true[shown], error[shown], ".", color=colour, ms=size, mew=0)
+        ax.plot([], ".", color=colour, label=f"{label}: up to {np.abs(error).max():.2g} {unit}")
     ax.ticklabel_format(axis="y", scilimits=(-5, 5))
-    style.legend(ax, 1)
+    style.legend(ax)
     return ax
 
 
@@ -51,9 +51,9 @@ def plot_linear_error(
     result: Result, ax: Axes | None = None, *, quantity: Quantity = "voltage"
 ) -> Axes:
     """What the first and the last linear model make of the schedule, at every element and step."""
-    models = {"linearised at idle": result.first_predicted}
+    models = {"first model": result.first_predicted}
     if result.predicted is not None:
-        models["last linearisation"] = result.predicted
+        models["last model"] = result.predicted
     ac = values_table(result.after.vm_pu, result.after.loading_percent)
     return error_scatter(ac, models, ax, quantity)
 

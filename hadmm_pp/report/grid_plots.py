@@ -1,13 +1,13 @@
 """Plots by bus: the grid, heat maps and the voltage along the feeders."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from hadmm_pp.model.arrays import Floats
@@ -17,14 +17,14 @@ from hadmm_pp.study.result import Result
 
 When = Literal["before", "after"]
 NO_PRICES = "A closed-loop simulation has no prices."
-_COLOURS = "coolwarm"
+_OVERLOAD = "#b0179b"
+_MOST_LABELS = 35
 _MOST_CELLS = 300  # of a heat map, in each direction
 
 
-def _voltage_norm(result: Result) -> CenteredNorm:
-    """One scale for before and after."""
-    off = (np.abs(state.vm_pu.to_numpy() - 1).max() for state in (result.before, result.after))
-    return CenteredNorm(1.0, max(*off, 1e-3))
+def _spanning(*values: Floats) -> Normalize:
+    """One scale of voltage for before and after."""
+    return Normalize(np.min(values) - 1e-4, np.max(values) + 1e-4)
 
 
 def _colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
@@ -48,53 +48,46 @@ def _farthest(values: Floats, centre: float | Floats, axis: int) -> Floats:
     return np.take_along_axis(values, where, axis).squeeze(axis)
 
 
+def _mark(ax: Axes, places: Floats, label: str, marker: str, size: float, fill: str) -> None:
+    if len(places):
+        edge, width = ("black", min(size / 10, 1.0)) if fill == "none" else ("white", 0.6)
+        x, y = places.T
+        ax.plot(x, y, marker, ms=size, mfc=fill, mec=edge, mew=width, zorder=4, label=label)
+
+
 def plot_grid(
     result: Result, ax: Axes | None = None, *, when: When = "after", geodata: bool = True
 ) -> Axes:
     """The grid, coloured by each bus's worst voltage. Without geodata it is drawn as a tree."""
-    ax = style.axes(ax, f"Worst voltage, {when}")
-    network, state = result.case.network, getattr(result, when)
+    ax, network = style.axes(ax, f"Worst voltage, {when}"), result.case.network
     places, to_scale = positions(network, geodata)
-    worst = _farthest(_by_node(result, state.vm_pu), network.middle_pu[:, None], 1)
-    broken = network.limited.merge(state.violations[["element", "index"]]).row.unique()
-    buses, branches = broken[broken < network.nodes], broken[broken >= network.nodes]
-    size = float(np.clip(4000 / network.nodes, 4, 80))
-
-    ends = places[network.topology.ends]
-    ax.add_collection(LineCollection(list(ends), colors=style.BEFORE, linewidths=size**0.5 / 7))
-    if len(branches):
-        hot = ends[branches - network.nodes]
-        ax.add_collection(LineCollection(list(hot), colors=style.ACCENT, linewidths=3))
-        marks: dict[str, Any] = {
-            "marker": "D",
-            "c": style.ACCENT,
-            "edgecolors": "white",
-            "linewidths": 0.6,
-        }
-        ax.scatter(*hot.mean(axis=1).T, 18 + size / 2, zorder=5, label="overloaded branch", **marks)
-    shown = np.flatnonzero(network.bus_of_node >= 0)
-    shown = shown[np.argsort(np.abs(worst[shown] - 1))]
-    x, y = places.T
-    colours: dict[str, Any] = {
-        "cmap": _COLOURS,
-        "norm": _voltage_norm(result),
-        "linewidths": 0,
-        "zorder": 3,
+    worst = {
+        name: _farthest(_by_node(result, state.vm_pu), network.middle_pu[:, None], 1)
+        for name, state in (("before", result.before), ("after", result.after))
     }
-    dots = ax.scatter(x[shown], y[shown], size, worst[shown], **colours)
-    for nodes, marker, area, width, label in (
-        (buses, "o", 1.5 * size, size**0.5 / 8, "voltage limit passed"),
-        (network.roots, "s", 50 + 1.6 * size, 1.0, "external grid"),
-    ):
-        if len(nodes):
-            outline: dict[str, Any] = {
-                "facecolors": "none",
-                "edgecolors": "black",
-                "linewidths": width,
-            }
-            ax.scatter(x[nodes], y[nodes], area, marker=marker, zorder=4, label=label, **outline)
+    violated = getattr(result, when).violations[["element", "index"]]
+    broken = network.limited.merge(violated).row.unique()
+    size, ends = float(np.clip(65 / network.nodes**0.5, 2, 9)), places[network.topology.ends]
+    hot = ends[broken[broken >= network.nodes] - network.nodes]
+    ax.add_collection(LineCollection(list(ends), colors=style.BEFORE, linewidths=size / 7))
+    ax.add_collection(LineCollection(list(hot), colors=_OVERLOAD, linewidths=1 + size / 5))
+
+    shown = np.flatnonzero(network.bus_of_node >= 0)
+    shown = shown[np.argsort(np.abs(worst[when][shown] - 1))]
+    (x, y), norm = places[shown].T, _spanning(*worst.values())
+    dots = ax.scatter(x, y, size**2, worst[when][shown], cmap="turbo", norm=norm, zorder=3)
+    dots.set(linewidth=0.4 * (size > 4), edgecolor="0.4")
+    _mark(ax, hot.mean(axis=1), "overloaded branch", "D", 4 + size / 3, _OVERLOAD)
+    _mark(
+        ax, places[broken[broken < network.nodes]], "voltage limit passed", "o", 1.5 * size, "none"
+    )
+    _mark(ax, places[network.roots], "external grid", "s", 7 + size, "none")
+    if len(shown) <= _MOST_LABELS:
+        for bus, place in zip(network.bus_of_node[shown], places[shown], strict=True):
+            offset = (9, 3) if network.node_of_bus[bus] not in network.roots else (-20, 3)
+            ax.annotate(str(bus), place, offset, textcoords="offset points", size=7, color="0.4")
     ax.set_aspect("equal" if to_scale else "auto", "datalim")
-    ax.margins(0.06)
+    ax.margins(0.07)
     ax.set_axis_off()
     _colour_bar(ax, dots, "pu")
     style.legend(ax, below=0.3)
@@ -102,16 +95,16 @@ def plot_grid(
 
 
 def _heat_map(
-    result: Result, ax: Axes, table: pd.DataFrame, norm: CenteredNorm, unit: str, colours: str
+    result: Result, ax: Axes, table: pd.DataFrame, norm: Normalize, unit: str, colours: str
 ) -> Axes:
     """Buses by time. Where cells must be merged the most extreme is kept, so no peak is lost."""
     network = result.case.network
     buses = network.bus_of_node[feeder_order(network)]
-    cells = table[buses].to_numpy().T
+    cells, usual = table[buses].to_numpy().T, 1.0 if unit == "pu" else 0.0
     for _ in range(2):
         merged = -(-len(cells) // _MOST_CELLS)
         padded = np.pad(cells, ((0, -len(cells) % merged), (0, 0)), "edge")
-        cells = _farthest(padded.reshape(-1, merged, cells.shape[1]), norm.vcenter, 1).T
+        cells = _farthest(padded.reshape(-1, merged, cells.shape[1]), usual, 1).T
     edges = style.time_axis(ax, table.index, result.hours)
     extent = (edges[0], edges[-1], len(buses) - 0.5, -0.5)
     image = ax.imshow(cells, colours, norm, aspect="auto", interpolation="nearest", extent=extent)
@@ -128,7 +121,8 @@ def _heat_map(
 def plot_heat_map(result: Result, ax: Axes | None = None, *, when: When = "after") -> Axes:
     """The voltage at every bus and step."""
     ax, table = style.axes(ax, f"Voltage by bus, {when}"), getattr(result, when).vm_pu
-    return _heat_map(result, ax, table, _voltage_norm(result), "pu", _COLOURS)
+    norm = _spanning(result.before.vm_pu.to_numpy(), result.after.vm_pu.to_numpy())
+    return _heat_map(result, ax, table, norm, "pu", "RdYlBu_r")
 
 
 def plot_price_map(result: Result, ax: Axes | None = None) -> Axes:

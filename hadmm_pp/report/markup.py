@@ -6,8 +6,7 @@ import io
 from collections.abc import Callable, Iterable, Sequence
 
 from matplotlib.axes import Axes
-
-from hadmm_pp.report.style import new_figure
+from matplotlib.figure import Figure
 
 _STYLE = """
 body { margin: 0; background: #f3f4f6; color: #23272e;
@@ -27,7 +26,8 @@ p { margin: 6px 0; } .aside { color: #626a75; font-size: 13.5px; }
 img { width: 100%; height: auto; }
 table { border-collapse: collapse; margin: 8px 0; font-size: 14px; min-width: 50%;
   font-variant-numeric: tabular-nums; overflow-wrap: normal; }
-th, td { padding: 4px 14px; text-align: right; border-bottom: 1px solid #e6e8eb; }
+td + td { white-space: nowrap; }
+th, td { padding: 4px 12px; text-align: right; border-bottom: 1px solid #e6e8eb; }
 th { color: #626a75; font-weight: 600; border-bottom-color: #9aa0a8; }
 th:first-child, td:first-child { text-align: left; padding-left: 0; }
 summary { cursor: pointer; }
@@ -37,6 +37,7 @@ summary { cursor: pointer; }
 @media print { body { background: #fff; }
   section, header { box-shadow: none; break-inside: avoid; } }
 """
+_WIDTH = 5.6
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -76,11 +77,15 @@ def figures(*draws: Callable[[Axes], Axes], height: float = 3.2) -> Html:
     """Plots side by side, as pictures inside the page."""
     images = []
     for draw in draws:
-        figure, picture = new_figure(5.6, height, shown=False), io.BytesIO()
-        title = draw(figure.add_subplot()).get_title("left")
+        figure, picture = Figure((_WIDTH, height)), io.BytesIO()
+        ax = draw(figure.add_subplot())
+        # Margins in inches. A layout engine would more than double the time to draw.
+        left, right = 0.85 if ax.axison else 0.1, 0.7 if len(figure.axes) > 1 else 0.3
+        bottom = 0.35 * ax.axison + 0.2 * bool(ax.get_xlabel()) + 0.3 * bool(ax.get_legend())
+        figure.subplots_adjust(left / _WIDTH, bottom / height, 1 - right / _WIDTH, 1 - 0.3 / height)
         figure.savefig(picture, format="png", dpi=150, metadata={"Software": None})
         data = base64.b64encode(picture.getvalue()).decode()
-        images.append(tag("img", src=f"data:image/png;base64,{data}", alt=title))
+        images.append(tag("img", src=f"data:image/png;base64,{data}", alt=ax.get_title("left")))
     return tag("div", *images, kind="figures")
 
 

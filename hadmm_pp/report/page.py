@@ -169,6 +169,7 @@ def _accuracy(result: Result) -> Html:
             f"{len(result.rounds):,} AC rounds and {result.seconds:.1f} s. In a violation, 1 % of "
             "loading counts as 0.001 pu, and none is drawn as 1e-8."
         ),
+        aside("The first model is linearised with no control, and the last near the schedule."),
         figures(*errors, height=3.5),
         tag(
             "div",

@@ -38,7 +38,7 @@ def axes(ax: Axes | None, title: str, ylabel: str = "", xlabel: str = "") -> Axe
     return ax
 
 
-def legend(ax: Axes, columns: int = 4, below: float | None = None) -> None:
+def legend(ax: Axes, below: float | None = None) -> None:
     """A legend below the axes, where it covers no data."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(
@@ -46,7 +46,7 @@ def legend(ax: Axes, columns: int = 4, below: float | None = None) -> None:
             bbox_to_anchor=(0.5, 0),
             borderaxespad=below or (4.2 if ax.get_xlabel() else 2.6),
             borderpad=0,
-            ncols=columns,
+            ncols=4,
             frameon=False,
             fontsize=8.5,
             handlelength=1.5,

@@ -15,7 +15,7 @@ from hadmm_pp.grid.clean.batteries import DEFAULT_EFFICIENCY_PERCENT
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.model.arrays import Complexes, Floats, Ints
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.solve.response import Response
 from hadmm_pp.study.case import Case
@@ -118,7 +118,8 @@ def extra_storage(case: Case, flows: Flows) -> pd.DataFrame:
         readings = response.readings(power)
         excess = pd.Series(response.grid.excess(readings).max(axis=1))
         if (passed := excess[~(excess <= TOLERANCE)]).empty:
-            return _batteries(network.bus_of_node[sites], power[sites, 0], energy)
+            used = _needed(response, power, sites)
+            return _batteries(network.bus_of_node[sites[used]], power[sites[used], 0], energy[used])
         new = [row for row in passed.groupby(group[passed.index]).idxmax() if row not in rows]
         rows += new
         sites = np.union1d(sites, [_site(network, response, row) for row in new]).astype(np.int64)
@@ -129,10 +130,18 @@ def extra_storage(case: Case, flows: Flows) -> pd.DataFrame:
     return pd.DataFrame(columns=COLUMNS)
 
 
+def _needed(response: Response, power: Floats, sites: Ints) -> Bools:
+    """The sites in use, without the tiny ones if half of the others' margin does their work."""
+    rating = np.abs(power[sites, 0]).max(axis=1)
+    large, without = rating > 0.01 * rating.max(initial=0), (1 + _MARGIN) / 2 * power
+    without[sites[~large]] = 0.0
+    enough = response.grid.excess(response.readings(without)).max() <= TOLERANCE
+    return large if enough else rating > 1e-9
+
+
 def _batteries(buses: Ints, power_mw: Floats, energy_mwh: Floats) -> pd.DataFrame:
-    used = energy_mwh.max(axis=1) > 1e-9
-    rating, full = np.abs(power_mw[used]).max(axis=1), energy_mwh[used].max(axis=1)
-    start = np.clip(100 * energy_mwh[used, 0] / full, 0, 100) + 0.0
-    columns = (buses[used], _MARGIN * rating, _MARGIN * full, start)
+    rating, full = np.abs(power_mw).max(axis=1), energy_mwh.max(axis=1)
+    start = np.clip(100 * energy_mwh[:, 0] / full, 0, 100) + 0.0
+    columns = (buses, _MARGIN * rating, _MARGIN * full, start)
     table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
     return table.sort_values("max_e_mwh", ascending=False, ignore_index=True)

@@ -11,9 +11,9 @@ from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.problem import Market, Problem, Solver, Stop
 from hadmm_pp.solve import directions
 from hadmm_pp.solve.sweep import Sweep
-from hadmm_pp.study.ac_loop import first_penalty, physical
 from hadmm_pp.study.case import Case
 from hadmm_pp.study.methods import solver_for
+from hadmm_pp.study.tightening import first_penalty, physical
 
 _MOST_FIXINGS = 10
 # The gap is a share of all bills together, and each single bill should be right too.

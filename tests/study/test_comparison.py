@@ -1,0 +1,57 @@
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import hadmm_pp as hp
+from hadmm_pp.study.comparison import compare_models, compare_strategies
+from tests import scheduled
+from tests.nets import day_profiles, replay, two_level_net
+
+
+def test_models_rank_as_expected_and_the_jacobians_error_is_quadratic():
+    table = compare_models(scheduled.plain(), [0, 0.5, 1])
+    error = table.max_vm_error_pu
+    assert error.xs(1.0, level="scale").is_monotonic_decreasing
+    assert error.xs(0.0, level="scale").max() < 1e-9
+    for model, growth in (("Jacobian by step", 4), ("own subtree", 2)):
+        assert error[model, 1.0] / error[model, 0.5] == pytest.approx(growth, rel=0.1)
+
+
+def test_the_jacobians_error_is_that_of_finite_differences_of_runpp():
+    result = scheduled.plain()
+    idle, nudged, full = (
+        replay(result.net, result.profiles, scale * result.setpoints)[0] for scale in (0, 1e-3, 1)
+    )
+    expected = (idle + 1e3 * (nudged - idle) - full).abs().max(axis=None)
+    found = compare_models(result, [1]).max_vm_error_pu["Jacobian by step", 1.0]
+    assert found == pytest.approx(expected, rel=0.01)
+
+
+def test_a_mesh_has_one_aggregator_and_an_impossible_scale_is_left_out():
+    net = two_level_net()
+    pp.create_line(net, 13, 16, 0.4, "NAYY 4x120 SE")
+    table = compare_models(hp.schedule(net, day_profiles(net)), [1, 500])
+    assert set(table.index.unique("scale")) == {1}
+    pd.testing.assert_frame_equal(table.loc["own subtree"], table.loc["Jacobian by step"])
+    with pytest.raises(hp.InputError, match="scales"):
+        compare_models(scheduled.plain(), [np.nan])
+
+
+def test_strategies():
+    result = scheduled.plain()
+    table = compare_strategies(result)
+    assert list(table.index) == ["idle", "selfish", "single solve", "full method"]
+    assert (table.violations > 0)[["idle", "selfish", "full method"]].tolist() == [
+        True,
+        True,
+        False,
+    ]
+    assert table.objective_eur["single solve"] == pytest.approx(result.objective_eur, abs=0.05)
+    free = hp.schedule(
+        copy.deepcopy(result.net), result.profiles, max_vm_pu=1.5, max_loading_percent=500
+    )
+    assert table.bills_eur["selfish"] == pytest.approx(free.objective_eur, abs=0.05)
+    assert table.bills_eur.idxmin() == "selfish"
