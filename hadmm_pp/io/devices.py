@@ -5,6 +5,7 @@ import os
 import pandas as pd
 from pandapower import pandapowerNet
 
+from hadmm_pp.io.plausible import bus_capacity_mva
 from hadmm_pp.io.tables import read_table
 from hadmm_pp.model.errors import InputError, some
 
@@ -76,4 +77,9 @@ def _checked(net: pandapowerNet, name: str, rows: pd.DataFrame) -> pd.DataFrame:
         raise InputError(f"{name}: each row needs a whole number of its own as its index")
     if len(lost := rows.index[~rows.bus.isin(net.bus.index)]):
         raise InputError(f"{name} {some(lost)}: its bus is not in the net")
+    if len(large := rows.index[rows.max_p_mw.to_numpy() > 5 * bus_capacity_mva(net)[rows.bus]]):
+        raise InputError(
+            f"{name} {some(large)}: max_p_mw is far more than its bus can carry. If the values "
+            "are in kW and kWh, name the columns so, as in max_p_kw"
+        )
     return rows

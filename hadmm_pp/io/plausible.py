@@ -30,7 +30,7 @@ def check_values(net: pandapowerNet, frame: pd.DataFrame, groups: Groups) -> Non
     """Check each column against its physical range and against the size of its element and bus."""
     values = frame.to_numpy()
     lowest, highest = values.min(axis=0), values.max(axis=0)
-    capacity = _bus_capacity_mva(net) if groups else pd.Series()
+    capacity = bus_capacity_mva(net) if groups else pd.Series()
     for (table, quantity), (columns, places) in groups.items():
         low, high = _RANGES.get(quantity, (-np.inf, np.inf))
         if (outside := (lowest[columns] < low) | (highest[columns] > high)).any():
@@ -81,7 +81,7 @@ def _check_size(
         note(f"{some(frame.columns[columns[odd]], 3)} is over 50 times its value in the net: {fix}")
 
 
-def _bus_capacity_mva(net: pandapowerNet) -> pd.Series:
+def bus_capacity_mva(net: pandapowerNet) -> pd.Series:
     """The summed ratings of each bus's branches, at most a strong busbar's."""
     buses = net.bus[~net.bus.index.duplicated()]
     mva_per_ka = np.sqrt(3) * numbers(buses, "vn_kv")

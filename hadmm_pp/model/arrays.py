@@ -18,6 +18,7 @@ Bools = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+_THREADS = numba.config.NUMBA_NUM_THREADS
 # Handing work to another thread takes about as long as this many simple array updates.
 _SMALLEST_SHARE = 100_000
 
@@ -30,7 +31,7 @@ def kernel(function: _Function) -> _Function:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, f"hadmm_pp-{process}")
+    return ThreadPoolExecutor(_THREADS, f"hadmm_pp-{process}")
 
 
 def in_threads(function: Callable[..., None], count: int, cost: int, *arguments: object) -> None:
@@ -39,7 +40,7 @@ def in_threads(function: Callable[..., None], count: int, cost: int, *arguments:
     Items must be independent, so the result does not depend on the number of threads, which is
     `NUMBA_NUM_THREADS`. `cost` is roughly the number of array updates for one item.
     """
-    threads = max(1, min(numba.config.NUMBA_NUM_THREADS, count, count * cost // _SMALLEST_SHARE))
+    threads = max(1, min(_THREADS, count, count * cost // _SMALLEST_SHARE))
     first, *others = pairwise(count * part // threads for part in range(threads + 1))
     running = [_pool(os.getpid()).submit(function, *span, *arguments) for span in others]
     function(*first, *arguments)

@@ -7,6 +7,8 @@ with any that the answer violates.
 
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -75,6 +77,12 @@ class Central:
             self._stated |= standing.excess > close
         return solution
 
+    def _timed(self, solve: Callable[[], object]) -> object:
+        started = time.perf_counter()
+        answer = solve()
+        self.solver_seconds += time.perf_counter() - started
+        return answer
+
     def _run(self, model: Model, stop: Stop) -> bool:
         """Whether the solver gave an answer."""
         options = dict(self._options)
@@ -86,9 +94,9 @@ class Central:
                 data, chain, inverse = model.problem.get_problem_data(
                     self._solver, solver_opts=options
                 )
-                started = time.perf_counter()
-                answer = chain.solve_via_data(model.problem, data, solver_opts=options)
-                self.solver_seconds += time.perf_counter() - started
+                answer = self._timed(
+                    partial(chain.solve_via_data, model.problem, data, solver_opts=options)
+                )
                 model.problem.unpack_results(answer, chain, inverse)
         except cp.SolverError as error:
             if not stop.overdue():

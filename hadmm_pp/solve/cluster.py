@@ -16,7 +16,7 @@ from hadmm_pp.model.errors import InputError
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-_POLL_S = 1.0
+_CONNECT_S, _POLL_S = 10.0, 1.0
 _PATIENCE_S = 60.0  # how long a cluster may be without any worker
 
 
@@ -45,7 +45,7 @@ def connected(workers: int | None, scheduler: "str | Client | None") -> Iterator
         yield scheduler
     elif isinstance(scheduler, str):
         try:
-            client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+            client = distributed.Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ClusterError(f"no Dask scheduler answers at {scheduler}: {error}") from None
         with client:

@@ -34,6 +34,7 @@ def reference(inverter, centre, price, stiffness):
     else:
         constraints.append(cp.norm(cp.vstack([p, q]), axis=0) <= inverter.rating_mva[0])
         if np.isfinite(inverter.q_ratio[0]):
+            constraints.append(cp.multiply(inverter.side[0], p) >= 0)
             constraints.append(cp.abs(q) <= cp.multiply(inverter.q_ratio[0] * inverter.side[0], p))
     cost = cp.sum(cp.multiply(price, change) + cp.multiply(stiffness / 2, (change - centre) ** 2))
     problem = cp.Problem(cp.Minimize(cost + inverter.price[0] * cp.sum(change[0])), constraints)

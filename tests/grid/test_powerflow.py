@@ -1,0 +1,63 @@
+import numpy as np
+import pandapower as pp
+import pytest
+
+import hadmm_pp as hp
+from hadmm_pp.grid.series import Series
+from hadmm_pp.study.case import Case
+from tests.grid.odd_nets import ODD, odd_net
+from tests.nets import day_profiles, replay, two_level_net
+
+
+def batch(net, profiles):
+    case = Case.of(net, profiles, {})
+    return case.powerflow.solve(Series.of(case.net, case.profiles)).tables()
+
+
+def assert_equals_runpp(net, profiles):
+    (vm, loading), (plain_vm, plain_loading) = batch(net, profiles), replay(net, profiles)
+    assert set(vm.columns) == set(plain_vm.columns)
+    np.testing.assert_allclose(vm, plain_vm[vm.columns], rtol=0, atol=1e-8)
+    np.testing.assert_allclose(loading, plain_loading[loading.columns], rtol=0, atol=1e-5)
+    assert (plain_loading.drop(columns=loading.columns) == 0).all(axis=None)
+
+
+@pytest.mark.parametrize("name", ODD)
+def test_batch_equals_runpp(name, monkeypatch):
+    monkeypatch.delattr("hadmm_pp.grid.powerflow.PowerFlow.runpp")  # no step may fall back
+    net = odd_net(name)
+    profiles = day_profiles(net, steps=4)
+    profiles["ext_grid.0.vm_pu"] = [1.02, 1.019, 1.021, 1.0205]
+    profiles["load.0.scaling"] = [1, 0, 2, 0.5]
+    if name == "gen":
+        profiles["gen.0.p_mw"] = [0, 0.1, 0.02, 0.05]
+    assert_equals_runpp(net, profiles)
+
+
+def test_transformer_loading_on_power_follows_the_users_option():
+    net = odd_net("three windings")
+    pp.set_user_pf_options(net, trafo_loading="power")
+    assert_equals_runpp(net, day_profiles(net, steps=4))
+
+
+def test_what_the_batch_does_not_model_goes_through_runpp(caplog):
+    net = odd_net("gen")
+    net.gen["min_q_mvar"], net.gen["max_q_mvar"] = -0.001, 0.001
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    assert_equals_runpp(net, day_profiles(net, steps=4))
+    assert "enforce_q_lims, so every step goes through runpp" in caplog.text
+
+
+def test_a_diverged_step_is_named():
+    net = two_level_net()
+    profiles = day_profiles(net)
+    profiles.loc["2024-06-21 07:00", "load.2.p_mw"] = 3.0
+    with pytest.raises(hp.PowerFlowError, match=r"step 7 \(2024-06-21 07:00"):
+        hp.schedule(net, profiles)
+
+
+def test_a_device_that_cannot_be_modelled_is_refused():
+    net = two_level_net()
+    pp.create_ssc(net, 9, 1.0, 10.0)
+    with pytest.raises(hp.InputError, match=r"net\.ssc is not supported"):
+        hp.sensitivities(net)

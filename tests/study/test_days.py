@@ -1,0 +1,49 @@
+import json
+
+import pandas as pd
+import pytest
+
+import hadmm_pp as hp
+from tests.nets import assert_batteries_physical, day_profiles, keeps_limits, two_level_net
+
+DAYS = "2024-06-21..2024-06-23"
+
+
+def test_days_join_into_one_schedule_and_a_rerun_resumes(tmp_path):
+    net = two_level_net(length=2)
+    profiles = day_profiles(net, steps=6, days=3)
+    profiles.loc["2024-06-21 20:00", ["price.buy", "price.sell"]] = -50.0  # pays to end full
+
+    def run(profiles, stop_after=None):
+        solved = []
+
+        def progress(done, count):
+            solved.append(done)
+            if done == stop_after:
+                raise KeyboardInterrupt
+
+        return hp.schedule_days(net, profiles, days=DAYS, out=tmp_path, progress=progress), solved
+
+    with pytest.raises(KeyboardInterrupt):
+        run(profiles, stop_after=2)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["2024-06-21", "2024-06-22"]
+    table, solved = run(profiles)
+    assert solved == [3]
+    assert list(table.status) == ["feasible"] * 3
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["objective_eur"] == pytest.approx(table.objective_eur.sum())
+
+    setpoints = hp.read_profiles(tmp_path / "setpoints.csv")
+    pd.testing.assert_index_equal(setpoints.index, profiles.index)
+    assert_batteries_physical(net, setpoints)
+    assert keeps_limits(net, profiles, setpoints)
+
+    profiles.loc["2024-06-22 04:00", "load.0.p_mw"] += 0.001
+    changed, solved = run(profiles)
+    assert solved == [3]
+    assert list(changed.objective_eur > table.objective_eur) == [False, True, False]
+
+
+def test_an_end_charge_is_refused(tmp_path):
+    with pytest.raises(hp.InputError, match="end_soc_percent cannot be given with days"):
+        hp.schedule_days(two_level_net(), days=DAYS, out=tmp_path, end_soc_percent=50.0)

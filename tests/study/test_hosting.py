@@ -1,0 +1,71 @@
+import copy
+import math
+
+import pytest
+
+import hadmm_pp as hp
+from hadmm_pp.study.hosting import _boundary
+from tests.nets import day_profiles, keeps_limits, two_level_net
+
+
+@pytest.fixture(scope="module")
+def case():
+    net = two_level_net(feeders=1, length=2)
+    net.bus["max_vm_pu"], net.trafo["max_loading_percent"] = 1.03, 100.0
+    return net, day_profiles(net, steps=8)
+
+
+@pytest.fixture(scope="module")
+def found(case):
+    return hp.hosting(*case)
+
+
+def scaled(net, table, multiple):
+    net = copy.deepcopy(net)
+    net[table]["scaling"] = multiple
+    return net
+
+
+def test_without_control_the_capacity_holds_and_two_percent_more_does_not(case, found):
+    net, profiles = case
+    multiple = found.pv.multiple["none"]
+    assert keeps_limits(scaled(net, "sgen", multiple), profiles)
+    assert not keeps_limits(scaled(net, "sgen", 1.02 * multiple), profiles)
+    assert found.pv.peak_mw["none"] == pytest.approx(multiple * net.sgen.p_mw.sum())
+
+
+@pytest.mark.parametrize("control", ["coordinated", "coordinated with reactive power"])
+def test_with_control_the_capacity_holds_and_two_percent_more_does_not(case, found, control):
+    (net, profiles), multiple, reactive = case, found.pv.multiple[control], "reactive" in control
+    at_capacity = scaled(net, "sgen", multiple)
+    assert keeps_limits(
+        at_capacity, profiles, hp.schedule(at_capacity, profiles, reactive=reactive).setpoints
+    )
+    more = scaled(net, "sgen", 1.02 * multiple)
+    assert hp.schedule(more, profiles, reactive=reactive, method="central").status == "infeasible"
+
+
+def test_more_control_hosts_more(found):
+    none, selfish, coordinated, reactive = found.pv.multiple
+    assert max(none, selfish) < coordinated < reactive
+
+
+def test_the_smallest_fleet_clears_the_case_and_two_percent_less_does_not(case, found):
+    (net, profiles), multiple = case, found.battery_multiple
+    assert hp.schedule(scaled(net, "storage", multiple), profiles).status == "feasible"
+    assert hp.schedule(scaled(net, "storage", 0.98 * multiple), profiles).status == "infeasible"
+
+
+def test_the_search_reports_no_boundary_where_there_is_none():
+    assert _boundary(lambda _: True, 1.0, 2.0) == math.inf
+    assert math.isnan(_boundary(lambda _: False, 1.0, 2.0))
+    assert math.isnan(_boundary(lambda _: False, 1.0, 0.5))
+    assert _boundary(lambda multiple: multiple == 0, 1.0, 2.0) == 0
+    assert 2.97 < _boundary(lambda multiple: 1.5 < multiple < 3, 1.0, 2.0) < 3
+
+
+def test_a_grid_without_pv_is_refused(case):
+    net = copy.deepcopy(case[0])
+    net.sgen["type"] = "wind"
+    with pytest.raises(hp.InputError, match="no sgen gives PV power"):
+        hp.hosting(net, case[1])
