@@ -1,6 +1,6 @@
 """The three figures of the paper's experiment."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
@@ -12,12 +12,16 @@ from hadmm_pp.study.paper_scenarios import HOURS, STEPS, TOLERANCE, Scenario
 if TYPE_CHECKING:
     from hadmm_pp.study.paper_experiment import Experiment
 
-_DASHED = {"color": LIMIT, "linewidth": 0.9, "linestyle": "--"}
+_DASHED: dict[str, Any] = {"color": LIMIT, "linewidth": 0.9, "linestyle": "--"}
 
 
 def _example(example: Scenario, figure: Figure) -> Figure:
     """A row for each aggregator: its power, its voltage, and the charge of its own prosumers."""
-    tree, solution, edges = example.tree, example.solution, HOURS * np.arange(STEPS + 1)
+    tree, solution, edges = (
+        example.tree,
+        example.solution,
+        np.linspace(0.0, HOURS * STEPS, STEPS + 1),
+    )
     nodes = tree.branching()
     for node, row in zip(nodes, figure.subplots(len(nodes), 3, sharex=True), strict=True):
         level, hour = len(node.id), "hour" if node is nodes[-1] else ""

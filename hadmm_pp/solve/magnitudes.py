@@ -67,7 +67,7 @@ class Magnitudes:
         return parent_voltage(self._response.grid.tree)
 
     def nearest(self, row: Ints, step: Ints) -> Floats:
-        """The sensitivity of these readings to the power that moves them most, at their own node."""
+        """How far the power at their own node moves these readings; on a mesh, at any node."""
         tree, radial = self._response.grid.tree, self._response.in_tree[row]
         k, t, found = self._response.position[row[radial]], step[radial], np.empty(len(row))
         weights = tree.row_weights[k, :, t]

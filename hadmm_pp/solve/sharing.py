@@ -107,6 +107,9 @@ class _Limits(Watched):
 class Sharing:
     """The solver. It keeps its state, so each `solve` starts from the last one's answer."""
 
+    _terms: Sharers
+    _roots: _Roots
+
     def __init__(self, link: Link | None = None) -> None:
         self._link, self._limits, self._started = link or Link(), _Limits(), False
 
@@ -151,10 +154,12 @@ class Sharing:
         if self._has_objective:
             below_roots = roots.total("movement", terms.by_node(moved)) / roots.reach
             sums.append((roots.pace, (roots.price - roots.marked) ** 2, below_roots))
-        own = np.sum([(price.sum(), power.sum(), pace.size) for pace, price, power in sums], axis=0)
-        totals, _ = self._link.total(own, np.zeros(0))
+        # Prices are averaged before squaring, or the few limits that pay the penalty would rule.
+        own = [(np.sqrt(price).sum(), power.sum(), pace.size) for pace, price, power in sums]
+        totals, _ = self._link.total(np.sum(own, axis=0), np.zeros(0))
+        average = (totals[:2] / max(totals[2], 1)) ** np.array([2, 1])
         for pace, price, power in sums:
-            found = adapted(pace, price, power, totals[:2] / max(totals[2], 1), checks)
+            found = adapted(pace, price, power, average, checks)
             pace[:] = np.maximum(found, _LEAST * self._price_scale)
 
     def _iterate(self) -> None:

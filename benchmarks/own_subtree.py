@@ -1,0 +1,80 @@
+"""What it costs to assume, as the paper does, that a prosumer does not affect other subtrees.
+
+    python benchmarks/own_subtree.py [GRID] [--day DATE] [--max-vm-pu PU] [--peak-weight W]
+
+Each model is linearised once, with idle batteries, and solved by `sharing`. Its prediction for its
+own schedule is then held against AC power flow. Last, the AC loop runs on both models.
+SimBench's data is by the SimBench project, under the Open Database License.
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+
+import hadmm_pp as hp
+from hadmm_pp.grid.linearize import linearize, values_of
+from hadmm_pp.model.linear import LinearGrid
+from hadmm_pp.model.problem import Problem, Stop
+from hadmm_pp.solve.own_subtree import own_subtree
+from hadmm_pp.solve.response import Response
+from hadmm_pp.solve.sharing import Sharing
+from hadmm_pp.study.case import Case
+from hadmm_pp.study.grid_sharing import heads_of
+from hadmm_pp.study.tightening import first_penalty, physical
+
+_MOST_ITERATIONS = 3000
+
+
+def one_solve(case: Case, grid: LinearGrid) -> dict[str, object]:
+    market, nodes = case.fleet.market, case.network.nodes
+    problem = Problem(market, grid, first_penalty(market))
+    solution = Sharing().solve(problem, Stop(iterations=_MOST_ITERATIONS))
+    dispatch = physical(market, solution.dispatch)
+    predicted = values_of(case.network, Response(grid).readings(market.node_power(dispatch, nodes)))
+    actual = case.flows(dispatch).values
+    return {
+        "converged": solution.converged,
+        "voltage error, pu": abs(predicted - actual)[:nodes].max(),
+        "loading error, %": abs(predicted - actual)[nodes:].max(),
+        "highest voltage predicted, pu": predicted[:nodes].max(),
+        "highest voltage by AC, pu": actual[:nodes].max(),
+        "highest loading by AC, %": actual[nodes:].max(),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("grid", nargs="?", default="1-MVLV-rural-1.108-2-sw")
+    parser.add_argument("--day", default="2016-07-25")
+    parser.add_argument("--max-vm-pu", type=float, default=1.08)
+    parser.add_argument("--peak-weight", type=float, default=0.1)
+    options = vars(parser.parse_args())
+    net = hp.load_grid(options.pop("grid"))
+    case = Case.of(net, None, options)
+    idle = case.fleet.market.node_power(case.fleet.idle, case.network.nodes)
+    flows = case.flows(case.fleet.idle)
+    full, heads = linearize(flows, idle), heads_of(case)
+    kinds = {node.id: node.kind for node in hp.hierarchy(case.net)}
+    at_transformers = [node for node, id in heads.items() if kinds[id] == "transformer"]
+    models = {
+        "full": full,
+        "own transformer": own_subtree(full, np.array(at_transformers, np.int64), idle),
+        "own subtree": own_subtree(full, np.array(list(heads), np.int64), idle),
+    }
+    highest = flows.values[: case.network.nodes].max()
+    print(f"{len(net.bus)} buses, {len(case.net.storage)} batteries, {highest:.4f} pu when idle")
+    print(pd.DataFrame({name: one_solve(case, grid) for name, grid in models.items()}).to_string())
+    for own in (False, True):
+        result = hp.schedule(
+            net, method="sharing", own_subtree=own, max_iterations=_MOST_ITERATIONS, **options
+        )
+        print(
+            f"AC loop, own_subtree={own}: {result.status} after {len(result.rounds)} rounds, "
+            f"{result.after.figures()['max_vm_pu']:.4f} pu, {result.objective_eur:.2f} EUR, "
+            f"gap {result.gap:.1e}"
+        )
+
+
+if __name__ == "__main__":
+    main()
