@@ -31,6 +31,7 @@ class Standing:
     cost_eur: float
     slack_eur: float
     violation_eur: float
+    narrowing_eur: float  # what narrowing every limit would cost, for each pu
     saturated: bool
     overdue: bool
 
@@ -55,15 +56,16 @@ class Certifier:
             market.hours * (price * watched)[tolerated & ~paying].sum(),
             problem.violation_eur(excess[~(excess <= stop.excess)])
             + problem.violation_eur(watched[tolerated & paying]),
+            market.hours * price.sum(),
         ]
         moved = sum_by(grid.island, power[:, 0], len(market.imbalance_mw))
         peaks = [excess.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
         sums, maxima = self._link.total(np.append(own, moved), np.array(peaks))
-        metered = market.imbalance_mw + sums[3:].reshape(moved.shape)
+        metered = market.imbalance_mw + sums[len(own) :].reshape(moved.shape)
         cost = sums[0] + market.hours * market.peak_weight * (metered**2).sum()
         saturated = bool(maxima[1] >= problem.penalty)
         return Standing(
-            readings, excess, maxima[0], cost, sums[1], sums[2], saturated, bool(maxima[2])
+            readings, excess, maxima[0], cost, sums[1], sums[2], sums[3], saturated, bool(maxima[2])
         )
 
     def node_prices(self, duals: Duals) -> Floats:

@@ -8,6 +8,7 @@ from hadmm_pp.model.problem import SPREAD, Problem
 # A row's weight is its `firmness` over how far a unit of its price moves it. Firmness starts
 # here, rises while the limit binds and falls while it does not, within these bounds.
 _FIRST, _SOFTEST, _FIRMEST = 3.0, 0.3, 30.0
+_WIDEST_MARGIN = 0.01  # as a share of the limit
 
 
 @kernel
@@ -46,6 +47,11 @@ class Watched:
         self._problem = problem
         self._radius = problem.grid.radius[self.row]
         self._offset = problem.grid.offset[self.row, self.step]
+
+    def aim_inside(self, margin: float) -> None:
+        """Aim this far within the limits, until the next `load` or `add`."""
+        radius = self._problem.grid.radius[self.row]
+        self._radius = radius - np.minimum(margin, _WIDEST_MARGIN * radius)
 
     def shifted(self, by: int, steps: int, earlier_steps: int) -> "Watched":
         """The same limits in a horizon of `steps` that starts `by` steps later.

@@ -24,6 +24,9 @@ _RELAXATION = 1.4
 # Weights change by at most this factor at a check, and its logarithm decays. So their total
 # change is bounded, which ADMM's convergence needs.
 _FIRST_FACTOR, _DECAY = 4.0, 0.98
+# Among many limits, the last few to settle decide the iteration count, long after the cost has.
+# So this share of the allowed gap is spent on aiming slightly inside them, as a reading at most so.
+_MARGIN_SHARE, _WIDEST_MARGIN = 0.4, 5e-4
 
 
 def _interval(iteration: int) -> int:
@@ -37,7 +40,7 @@ class Sweep:
     def __init__(self, link: Link | None = None) -> None:
         self._link = link or Link()
         self._terms: Terms | None = None
-        self._watched = Watched()
+        self._watched, self._margin = Watched(), 0.0
         self._seed: tuple[Terms, int] | None = None
 
     def shifted(self, steps: int) -> "Sweep":
@@ -74,6 +77,7 @@ class Sweep:
             projection.factor(give, watched.weight)
 
         watched.load(problem)
+        watched.aim_inside(self._margin)
         factor()
         self._stiffness.mark()
         history: list[Check] = []
@@ -103,6 +107,10 @@ class Sweep:
                     self._stiffness.adapt(largest)
                     watched.adapt(largest)
                 watched.add(standing.excess > stop.excess / 2, standing.readings)
+                budget_eur = _MARGIN_SHARE * stop.gap * market.turnover_eur
+                widest = _WIDEST_MARGIN if len(history) <= 3 else self._margin / (1 + may_stop)
+                self._margin = min(budget_eur / max(standing.narrowing_eur, 1e-300), widest)
+                watched.aim_inside(self._margin)
                 del standing
                 factor()
                 next_check = 5 if iteration < 5 else iteration + _interval(iteration)

@@ -18,7 +18,6 @@ from tests.nets import assert_batteries_physical, day_profiles, keeps_limits, tw
 from tests.random_cases import with_devices
 
 TIGHT = {"max_vm_pu": 1.0425, "max_loading_percent": 41.0, "peak_weight": 1.0}
-pytestmark = pytest.mark.xdist_group("cluster")
 
 
 @pytest.fixture(scope="module")
