@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test lint bench catalogue pins
+
+demo: .venv/demo-installed
+	$(BIN)/hadmm-pp run 1-LV-rural1--2-sw --day 2016-05-20 --max-vm-pu 1.05 --out out/demo
+
+test: .venv/dev-installed
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: .venv/dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/dev-installed
+	$(BIN)/python -m benchmarks.solvers
+	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.year_scan
+	$(BIN)/python -m benchmarks.replan
+
+# GRIDS="case33bw cigre_lv" takes a sample.
+catalogue: .venv/dev-installed
+	$(BIN)/python -m benchmarks.catalogue $(GRIDS)
+
+# Pins what .venv holds now.
+pins:
+	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv .venv
+
+.venv/demo-installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e ".[simbench]"
+	touch $@
+
+.venv/dev-installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e ".[dev]"
+	touch $@

@@ -1,0 +1,79 @@
+"""Running each measurement in a fresh process, so that its peak memory is its own."""
+
+import logging
+import multiprocessing
+import pickle
+import resource
+import signal
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from benchmarks.cases import Scenario
+
+OUT = Path("out/bench")
+Figures = dict[str, Any]
+
+
+def store(name: str, content: object) -> str:
+    OUT.mkdir(parents=True, exist_ok=True)
+    (OUT / f"{name}.pickle").write_bytes(pickle.dumps(content))
+    return name
+
+
+def stored(name: str) -> Any:
+    return pickle.loads((OUT / f"{name}.pickle").read_bytes())
+
+
+def cap(seconds: float) -> None:
+    """End this process after that long, even inside a solver; 0 lifts the cap."""
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+
+
+def best_of(call: Callable[[], Any], budget_s: float = 3.0) -> tuple[float, Any]:
+    """The shortest time of up to five calls that fit the budget, and the last call's result."""
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < budget_s:
+        started = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def schedule(case: Scenario, **options: Any) -> Any:
+    import hadmm_pp as hp
+
+    return hp.schedule(case.net, case.profiles, peak_weight=case.peak_weight, **options)
+
+
+def _child(pipe: Connection, function: Callable[..., Figures], arguments: tuple[Any, ...]) -> None:
+    logging.getLogger("hadmm_pp").setLevel(logging.ERROR)
+    figures = function(*arguments)
+    # Linux carries a parent's high-water mark into `ru_maxrss`, but not into this one.
+    status = Path("/proc/self/status")
+    if status.exists():
+        peak_kb = int(status.read_text().split("VmHWM:")[1].split()[0])
+    else:
+        peak_kb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+    pipe.send(figures | {"peak_mb": round(peak_kb / 1024)})
+
+
+def isolated(function: Callable[..., Figures], *arguments: Any) -> Figures:
+    """The function's figures and peak memory, or why it ended without them."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_child, args=(theirs, function, arguments))
+    process.start()
+    watched, peak, room = psutil.Process(process.pid), 0, 0.8 * psutil.virtual_memory().available
+    while not ours.poll(0.5) and process.is_alive():
+        peak = max(peak, watched.memory_info().rss)
+        if peak > room:
+            process.kill()
+    figures = ours.recv() if ours.poll() else None
+    process.join()
+    endings = {-signal.SIGALRM: "time cap", -signal.SIGKILL: "out of memory"}
+    return figures or {"ended": endings.get(process.exitcode or 0, "failed"), "peak_mb": peak >> 20}

@@ -1,0 +1,188 @@
+"""How `schedule` scales, each figure as a ratio to something measured in the same run."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+import pandapower as pp
+
+from benchmarks.cases import copies, scenario
+from benchmarks.harness import Figures, best_of, isolated, schedule, store, stored
+from benchmarks.solvers import case_of
+from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.grid.series import Stage
+from hadmm_pp.model.problem import Problem, Stop
+from hadmm_pp.solve.central_model import store_power
+from hadmm_pp.solve.cluster import connected
+from hadmm_pp.solve.distributed_sweep import DistributedSweep
+from hadmm_pp.solve.store_step import StoreStep
+from hadmm_pp.solve.sweep import Sweep
+from hadmm_pp.study.ac_loop import ac_loop
+from hadmm_pp.study.tightening import first_penalty
+
+
+def _first_problem(size: str) -> Problem:
+    case = case_of(size)
+    market = case.fleet.market
+    return Problem(market, linearize(case.flows(case.fleet.idle)), first_penalty(market))
+
+
+def _scheduled(name: str, options: dict[str, bool] | None = None) -> Figures:
+    schedule(stored("15"), **(options or {}))
+    case = stored(name)
+    seconds, result = best_of(lambda: schedule(case, **(options or {})))
+    figures = {"status": result.status, "gap": result.gap, "iterations": result.iterations}
+    return figures | {"batteries": len(case.net.storage), "seconds": seconds}
+
+
+def _runpp_loop(size: str) -> Figures:
+    case = case_of(size)
+    stage, series = Stage(case.net), case.fleet.series
+    pp.runpp(stage.show(series, 0))
+    started = time.perf_counter()
+    for step in range(len(series.time)):
+        pp.runpp(stage.show(series, step))
+    return {"seconds": time.perf_counter() - started}
+
+
+def _iteration(name: str) -> Figures:
+    problem, stop = _first_problem(name), Stop(gap=1e-12, iterations=40)
+    Sweep().solve(problem, Stop(iterations=10))
+    return {"seconds": best_of(lambda: Sweep().solve(problem, stop))[0] / stop.iterations}
+
+
+def kernel() -> Figures:
+    """One prosumer's step, on the signals that a real solve sends it."""
+    problem, solver, signals = _first_problem("120"), Sweep(), []
+    market, chosen = problem.market, np.arange(0, 100, 10)
+    for _ in range(30):
+        solver.solve(problem, Stop(gap=1e-12, iterations=2))
+        terms = solver._terms
+        assert terms
+        signals.append([array[chosen] for array in (terms.agreed, terms.price, terms.stiffness)])
+    ours = theirs = error = 0.0
+    for place, index in enumerate(chosen):
+        store_, unit = market.stores.take(np.array([index])), market.stores.max_mw[index].max()
+        step = StoreStep(store_, store_.meter, market.meters.base_mw, market.buy, market.sell)
+        constraints: list[cp.Constraint] = []
+        power = store_power(store_, unit, constraints)[0]
+        metered = market.meters.base_mw[store_.meter[0]] / unit + power
+        linear, stiffness = cp.Parameter(len(market.buy)), signals[0][2][place]
+        bill = cp.sum(
+            cp.maximum(cp.multiply(market.buy, metered), cp.multiply(market.sell, metered))
+        )
+        cost = bill + linear @ power + unit / 2 * stiffness @ cp.square(power)
+        model = cp.Problem(cp.Minimize(cost / market.price_scale), constraints)
+        found = np.empty((1, len(market.buy)))
+        for number, (centre, price, _) in enumerate(signals):
+            arrays = (centre[None, place], price[None, place], stiffness[None])
+            started = time.perf_counter()
+            step(*arrays, found)
+            seconds = time.perf_counter() - started
+            linear.value = price[place] - stiffness * centre[place]
+            model.solve("OSQP", warm_start=True, eps_abs=1e-4, eps_rel=1e-4, polishing=False)
+            if number:  # the first call sets both up
+                ours, theirs = (
+                    ours + seconds,
+                    theirs + model.solver_stats.extra_stats.info.solve_time,
+                )
+                error = max(error, abs(found[0] / unit - power.value).max())
+    calls = len(chosen) * (len(signals) - 1)
+    times = {"kernel_us": 1e6 * ours / calls, "osqp_us": 1e6 * theirs / calls}
+    return times | {"ratio": theirs / ours, "osqp_error_share": error}
+
+
+def large() -> Figures:
+    """5,000 batteries against 96 plain power flows, and ten copies against one."""
+    store("ten", copies(stored("5000"), 10))
+    one, ten, loop = (
+        isolated(_scheduled, "5000"),
+        isolated(_scheduled, "ten"),
+        isolated(_runpp_loop, "5000"),
+    )
+    return {
+        "one": one,
+        "ten": ten,
+        "runpp_loop_s": loop["seconds"],
+        "one_over_runpp_loop": one["seconds"] / loop["seconds"],
+        "ten_over_one_time": ten["seconds"] / one["seconds"],
+        "ten_over_one_memory": ten["peak_mb"] / one["peak_mb"],
+    }
+
+
+def week() -> Figures:
+    """An iteration over a week against one over a day, with 5,000 batteries."""
+    store("week", scenario("5000", days=7))
+    day, seven = (isolated(_iteration, name)["seconds"] for name in ("5000", "week"))
+    return {"day_s": day, "week_s": seven, "ratio": seven / day}
+
+
+def devices() -> Figures:
+    """Curtailment and reactive power against batteries alone, with 120 batteries."""
+    alone = isolated(_scheduled, "120")
+    both = isolated(_scheduled, "120", {"curtail": True, "reactive": True})
+    return {"batteries": alone, "both": both, "ratio": both["seconds"] / alone["seconds"]}
+
+
+def dask() -> Figures:
+    """What two workers exchange with the coordinator, with 5,000 batteries."""
+    case = case_of("5000")
+    here_s, here = best_of(lambda: ac_loop(case, Sweep()))
+    with connected(2, None) as client:
+        assert client
+        ac_loop(case_of("15"), DistributedSweep(client))
+        solver = DistributedSweep(client)
+        seconds, there = best_of(lambda: ac_loop(case, solver), budget_s=1e-9)
+    iterations = sum(r.iterations for r in there.rounds)
+    return {
+        "attachments": sum(len(part.hangs_from) for part in solver._parts),
+        "round_trips_per_iteration": solver.traffic.round_trips / iterations,
+        "bytes_per_iteration": solver.traffic.bytes / iterations,
+        "largest_difference_mw": abs(there.dispatch.store_mw - here.dispatch.store_mw).max(),
+        "seconds": seconds,
+        "in_process_s": here_s,
+    }
+
+
+def start() -> Figures:
+    """The whole command on case33bw, with and without compiled kernels on disk."""
+
+    def timed(*arguments: str) -> float:
+        started, command = time.perf_counter(), "from hadmm_pp.cli import main; main()"
+        environment = os.environ | {"NUMBA_CACHE_DIR": scratch}
+        subprocess.run(
+            [sys.executable, "-c", command, *arguments],
+            env=environment,
+            check=True,
+            capture_output=True,
+        )
+        return time.perf_counter() - started
+
+    with tempfile.TemporaryDirectory() as scratch:
+        first, later = (timed("run", "case33bw", "--out", f"{scratch}/out") for _ in range(2))
+        return {"first_run_s": first, "later_run_s": later, "help_s": timed("--help")}
+
+
+PARTS: list[Callable[[], Figures]] = [kernel, devices, start, large, week, dask]
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in PARTS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")
+    chosen = parser.parse_args().parts
+    for size in ("15", "120", "5000"):
+        store(size, scenario(size))
+    for name in chosen:
+        print(name, json.dumps(parts[name]()), flush=True)
+
+
+if __name__ == "__main__":
+    main()
