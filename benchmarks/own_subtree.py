@@ -1,6 +1,6 @@
 """What it costs to assume, as the paper does, that a prosumer does not affect other subtrees.
 
-    python benchmarks/own_subtree.py [GRID] [--day DATE] [--max-vm-pu PU] [--peak-weight W]
+    python benchmarks/own_subtree.py [GRID] [--day DATE] [--max-lv-pu PU] [--peak-weight W]
 
 Each model is linearised once, with idle batteries, and solved by `sharing`. Its prediction for its
 own schedule is then held against AC power flow. Last, the AC loop runs on both models.
@@ -14,6 +14,7 @@ import pandas as pd
 
 import hadmm_pp as hp
 from hadmm_pp.grid.linearize import linearize, values_of
+from hadmm_pp.model.arrays import Ints
 from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.model.problem import Problem, Stop
 from hadmm_pp.solve.own_subtree import own_subtree
@@ -26,7 +27,7 @@ from hadmm_pp.study.tightening import first_penalty, physical
 _MOST_ITERATIONS = 3000
 
 
-def one_solve(case: Case, grid: LinearGrid) -> dict[str, object]:
+def one_solve(case: Case, grid: LinearGrid, low_voltage: Ints) -> dict[str, object]:
     market, nodes = case.fleet.market, case.network.nodes
     problem = Problem(market, grid, first_penalty(market))
     solution = Sharing().solve(problem, Stop(iterations=_MOST_ITERATIONS))
@@ -37,8 +38,8 @@ def one_solve(case: Case, grid: LinearGrid) -> dict[str, object]:
         "converged": solution.converged,
         "voltage error, pu": abs(predicted - actual)[:nodes].max(),
         "loading error, %": abs(predicted - actual)[nodes:].max(),
-        "highest voltage predicted, pu": predicted[:nodes].max(),
-        "highest voltage by AC, pu": actual[:nodes].max(),
+        "highest LV voltage predicted, pu": predicted[low_voltage].max(),
+        "highest LV voltage by AC, pu": actual[low_voltage].max(),
         "highest loading by AC, %": actual[nodes:].max(),
     }
 
@@ -47,10 +48,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("grid", nargs="?", default="1-MVLV-rural-1.108-2-sw")
     parser.add_argument("--day", default="2016-07-25")
-    parser.add_argument("--max-vm-pu", type=float, default=1.08)
+    parser.add_argument("--max-lv-pu", type=float, default=1.055, help="the limit below 1 kV")
     parser.add_argument("--peak-weight", type=float, default=0.1)
     options = vars(parser.parse_args())
     net = hp.load_grid(options.pop("grid"))
+    low_voltage = net.bus.index[net.bus.vn_kv < 1]
+    net.bus["max_vm_pu"] = 1.1
+    net.bus.loc[low_voltage, "max_vm_pu"] = options.pop("max_lv_pu")
     case = Case.of(net, None, options)
     idle = case.fleet.market.node_power(case.fleet.idle, case.network.nodes)
     flows = case.flows(case.fleet.idle)
@@ -62,17 +66,19 @@ def main() -> None:
         "own transformer": own_subtree(full, np.array(at_transformers, np.int64), idle),
         "own subtree": own_subtree(full, np.array(list(heads), np.int64), idle),
     }
-    highest = flows.values[: case.network.nodes].max()
+    nodes = case.network.node_of_bus[low_voltage].to_numpy(np.int64)
+    highest = flows.values[nodes].max()
     print(f"{len(net.bus)} buses, {len(case.net.storage)} batteries, {highest:.4f} pu when idle")
-    print(pd.DataFrame({name: one_solve(case, grid) for name, grid in models.items()}).to_string())
+    solved = {name: one_solve(case, grid, nodes) for name, grid in models.items()}
+    print(pd.DataFrame(solved).to_string())
     for own in (False, True):
         result = hp.schedule(
             net, method="sharing", own_subtree=own, max_iterations=_MOST_ITERATIONS, **options
         )
         print(
             f"AC loop, own_subtree={own}: {result.status} after {len(result.rounds)} rounds, "
-            f"{result.after.figures()['max_vm_pu']:.4f} pu, {result.objective_eur:.2f} EUR, "
-            f"gap {result.gap:.1e}"
+            f"{result.after.vm_pu[low_voltage].max(axis=None):.4f} pu, "
+            f"{result.objective_eur:.2f} EUR, gap {result.gap:.1e}"
         )
 
 

@@ -53,10 +53,10 @@ def _residuals(experiment: "Experiment", figure: Figure) -> Figure:
         for residual in (experiment.residuals[k] for k in order)
     ]
     lines = LineCollection(curves, array=prosumers[order], cmap="viridis", lw=0.6, alpha=0.7)
-    ax.set_yscale("log")
+    ax.set(xscale="log", yscale="log")
     ax.add_collection(lines)
     ax.axhline(TOLERANCE, label="tolerance", **_DASHED)
-    ax.set_xlim(0, experiment.scenarios.iterations.max())
+    ax.set_xlim(1, experiment.scenarios.iterations.max() + 1)
     ax.set_ylim(TOLERANCE / 100, 2 * max(TOLERANCE, *map(np.max, experiment.residuals)))
     ax.legend(frameon=False)
     figure.colorbar(lines, label="prosumers").solids.set_alpha(1)  # type: ignore[union-attr]
