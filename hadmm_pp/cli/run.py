@@ -9,6 +9,7 @@ import typer
 from hadmm_pp.cli.inputs import read_inputs
 from hadmm_pp.cli.options import CLUSTER, EXIT_CODES, SCHEDULE, Grid, Out, command
 from hadmm_pp.cli.progress import bar, solver_progress
+from hadmm_pp.model.errors import some
 from hadmm_pp.model.notes import collect
 
 
@@ -38,7 +39,11 @@ def run(
         result = replace(result, notes=list(notes))  # with those on reading the files
         update("writing the results", None)
         result.save(out)
-    typer.echo(f"{result}\nwritten to {out}: open report.html")
+    typer.echo(result)
+    if result.suggests_storage and len(extra := result.extra_storage):
+        size = f"{1e3 * extra.max_p_mw.sum():,.1f} kW and {1e3 * extra.max_e_mwh.sum():,.1f} kWh"
+        typer.echo(f"about {size} of further storage, at bus {some(extra.bus)}, would clear it")
+    typer.echo(f"written to {out}: open report.html")
     raise typer.Exit(EXIT_CODES[result.status])
 
 

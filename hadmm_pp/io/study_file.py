@@ -24,8 +24,9 @@ def read_study(path: Path, kinds: Mapping[str, type]) -> tuple[str, dict[str, An
     """The grid, and the options, whose types `kinds` gives. Paths start at the file's folder."""
     if file_format(path) != "text":
         raise InputError(f"{path} is not a text file")
+    text = re.sub(r"\r\n?", "\n", read_text(path)).replace("\xa0", " ")  # as pasted from a page
     try:
-        entries = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path)))
+        entries = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Put text in straight quotes, write numbers with "
@@ -44,7 +45,8 @@ def read_study(path: Path, kinds: Mapping[str, type]) -> tuple[str, dict[str, An
         options[name] = _typed(path, name, value, kinds[name])
     if not (grid := options.pop("grid", "")):
         raise InputError(f'{path} names no grid: add a line such as grid = "case33bw"')
-    return str(_beside(path, grid)) if Path(grid).suffix else grid, options
+    is_file = re.search(r"[/\\]|\.[A-Za-z]+$", grid)  # SimBench's codes have dots too
+    return str(_beside(path, grid)) if is_file else grid, options
 
 
 def _typed(path: Path, name: str, value: object, kind: type) -> Any:

@@ -77,10 +77,8 @@ def plot_grid(
     (x, y), norm = places[shown].T, _spanning(*worst.values())
     dots = ax.scatter(x, y, size**2, worst[when][shown], cmap="turbo", norm=norm, zorder=3)
     dots.set(linewidth=0.4 * (size > 4), edgecolor="0.4")
-    _mark(ax, hot.mean(axis=1), "overloaded branch", "D", 4 + size / 3, _OVERLOAD)
-    _mark(
-        ax, places[broken[broken < network.nodes]], "voltage limit passed", "o", 1.5 * size, "none"
-    )
+    _mark(ax, hot.mean(axis=1), "overload", "D", 4 + size / 3, _OVERLOAD)
+    _mark(ax, places[broken[broken < network.nodes]], "violation", "o", 1.5 * size, "none")
     _mark(ax, places[network.roots], "external grid", "s", 7 + size, "none")
     if len(shown) <= _MOST_LABELS:
         for bus, place in zip(network.bus_of_node[shown], places[shown], strict=True):

@@ -60,12 +60,10 @@ def _geodata(network: Network) -> Floats | None:
     places = np.full((network.nodes, 2), np.nan)
     places[real] = [_point(geo) for geo in buses.geo.loc[network.bus_of_node[real]]]
     known = np.isfinite(places).all(axis=1)
+    # In a small grid, even two buses in one place mislead.
     distinct = len(np.unique(places[known], axis=0))
-    if (
-        not known[network.roots].all()
-        or known.sum() < 0.9 * real.sum()
-        or distinct < real.sum() / 2
-    ):
+    needed = real.sum() * (1 if real.sum() <= _MOST_SIDE_BY_SIDE else 0.5)
+    if not known[network.roots].all() or known.sum() < 0.9 * real.sum() or distinct < needed:
         return None
     for node in np.flatnonzero(~known):
         places[node] = places[network.topology.parent[node]]

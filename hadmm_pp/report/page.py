@@ -14,7 +14,6 @@ from hadmm_pp.study.result import VERDICTS, Result
 
 _ROWS = 10
 _MOST_IN_TREE = 3000  # lines of the hierarchy that name prosumers
-_MOST_BUSES_TO_SIZE = 20_000  # beyond this, sizing storage takes too long to do unasked
 _FIGURES = {
     "objective_eur": ("Objective", "{:,.2f} EUR"),
     "bills_eur": ("Sum of bills", "{:,.2f} EUR"),
@@ -92,7 +91,7 @@ def _episodes(result: Result, episodes: pd.DataFrame) -> Html:
 
 
 def _remedy(result: Result) -> Html:
-    if len(result.net.bus) > _MOST_BUSES_TO_SIZE:
+    if not result.suggests_storage:
         return aside("At this size it is computed only on request: see Result.extra_storage.")
     if (extra := result.extra_storage).empty:
         return tag("p", "No further batteries were found that would clear these violations.")

@@ -26,6 +26,7 @@ from hadmm_pp.study.strategies import selfish
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_BUSES_TO_SIZE = 20_000  # beyond this, sizing storage takes too long to do unasked
 VERDICTS = {
     "feasible": "AC power flow keeps every limit at every step",
     "infeasible": "the limits cannot be kept; this is the least-violating schedule",
@@ -197,6 +198,12 @@ class Result:
         if self.violations.empty:
             return pd.DataFrame(columns=COLUMNS)
         return extra_storage(self.case, self.case.powerflow.solve(self.series[1]))
+
+    @property
+    def suggests_storage(self) -> bool:
+        """Whether `save` works out `extra_storage`."""
+        proven = self.status == "infeasible" and self.prices is not None
+        return proven and len(self.net.bus) <= _MOST_BUSES_TO_SIZE
 
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds."""

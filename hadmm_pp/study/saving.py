@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -23,19 +24,24 @@ from hadmm_pp.study.result import VERDICTS, Result, settings_of
 from hadmm_pp.study.state import GridState
 
 _SUMMARY, _NET, _TABLES = "summary.json", "scheduled_net.json", "tables.zip"
-_CSV = ("setpoints", "violations", "bills", "binding_limits", "nodal_prices", "scheduled_profiles")
 REPORT = "report.html"
-FILES = (_SUMMARY, _NET, _TABLES, REPORT, *(f"{name}.csv" for name in _CSV))
+_CSV: dict[str, Callable[[Result], pd.DataFrame | None]] = {
+    "setpoints.csv": lambda r: r.setpoints,
+    "violations.csv": lambda r: r.violations,
+    "bills.csv": lambda r: r.bills,
+    "binding_limits.csv": lambda r: r.binding_limits,
+    "nodal_prices.csv": lambda r: r.prices.total.add_prefix("bus.") if r.prices else None,
+    "extra_storage.csv": lambda r: r.extra_storage if r.suggests_storage else None,
+    "scheduled_profiles.csv": lambda r: r.profiles,
+}
+FILES = (_SUMMARY, _NET, _TABLES, REPORT, *_CSV)
 
 
 def write_result(result: Result, folder: Path) -> None:
     """Write all but the report. A table that a run lacks is empty, so no earlier one survives."""
-    nothing = pd.DataFrame()
-    prices = result.prices.total.add_prefix("bus.") if result.prices else nothing
-    limits = nothing if result.binding_limits is None else result.binding_limits
-    tables = (result.setpoints, result.violations, result.bills, limits, prices, result.profiles)
-    for name, table in zip(_CSV, tables, strict=True):
-        write_csv(table, folder / f"{name}.csv", index=not isinstance(table.index, pd.RangeIndex))
+    for name, table_of in _CSV.items():
+        table = pd.DataFrame() if (found := table_of(result)) is None else found
+        write_csv(table, folder / name, index=table.index.name is not None)
     net = pp.pandapowerNet(dict(result.net))
     if len(net.get("ev", ())):  # pandapower's JSON would drop the time zone
         net["ev"] = net.ev.astype({"arrival": str, "departure": str})

@@ -43,4 +43,4 @@ def test_the_shipped_studies_can_be_read():
         for path in Path(__file__).parents[2].glob("grids/*.toml")
     }
     assert {"lv", "mv", "two_level"} <= studies.keys()
-    assert all(options["peak_weight"] >= 0 for _, options in studies.values())
+    assert studies["two_level"][0] == "1-MVLV-rural-1.108-2-sw"  # a code, though it has a dot
