@@ -104,11 +104,11 @@ def cosimulate(
 
 
 def main() -> None:
-    case = hp.schedule(hp.load_grid("kerber_landnetz_kabel_1"), pv_kw=20.0, max_vm_pu=1.03)
+    case = hp.schedule(hp.load_grid("kerber_landnetz_kabel_1"), pv_kw=20.0, max_vm_pu=1.035)
     truth, forecast = case.profiles, case.profiles.copy()
     forecast[truth.filter(like="sgen.").columns] *= 0.9
     vm_pu = cosimulate(case.net, truth, forecast, peak_weight=100.0)
-    print("highest voltage, against a limit of 1.03 pu")
+    print("highest voltage, against a limit of 1.035 pu")
     print(f"  idle batteries  {case.before.vm_pu.max(axis=None):.4f} pu")
     print(f"  in mosaik       {vm_pu.max(axis=None):.4f} pu")
 

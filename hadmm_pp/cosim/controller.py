@@ -1,5 +1,6 @@
 """A pandapower controller that replays a schedule, or re-plans over a receding horizon."""
 
+import copy
 from dataclasses import asdict
 from numbers import Integral
 from typing import Any
@@ -11,14 +12,15 @@ from pandapower.auxiliary import NetCalculationNotConverged
 from pandapower.control.basic_controller import Controller
 
 from hadmm_pp.cosim import live
+from hadmm_pp.cosim.replay import plan_of, replay_case
 from hadmm_pp.cosim.stored import packed, unpacked
-from hadmm_pp.grid.series import OWN_TABLES, Series, rows_of
+from hadmm_pp.grid.series import OWN_TABLES, rows_of
 from hadmm_pp.io.profiles import match_profiles
-from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.study.case import Case
 from hadmm_pp.study.outlook import Values
-from hadmm_pp.study.planner import Decision, Plan, Planner
+from hadmm_pp.study.planner import Decision, Planner
 from hadmm_pp.study.policy import Policy, checked_case
 from hadmm_pp.study.window import Energy
 
@@ -57,6 +59,16 @@ class BatteryController(Controller):
         options: Those of `simulate`, apart from the forecast and its errors.
     """
 
+    first_step: int
+    _options: dict[str, Any]
+    _replays: bool
+    _profiles: pd.DataFrame
+    _first_soc_percent: list[float]  # the charge to end with, unless an option says otherwise
+    _log: dict[str, list[Any]]
+    _planner: Planner | None
+    _grid: bytes
+    _charge: tuple[Energy, np.ndarray] | None  # the booked energy, and the percent written for it
+
     def __init__(
         self,
         net: pp.pandapowerNet,
@@ -82,10 +94,10 @@ class BatteryController(Controller):
             if replay is None:
                 case = checked_case(_without_controllers(net), profiles, options)
             else:
-                case = _replay_case(_without_controllers(net), replay, profiles, options)
+                case = replay_case(_without_controllers(net), replay, profiles, options)
             if len(case.net.sgen) != len(net.sgen) or len(case.net.load) != len(net.load):
                 raise InputError("the controller adds no synthetic elements: give it profiles")
-            plan = None if replay is None else _plan_of(case, 0, replay)
+            plan = None if replay is None else plan_of(case, 0, replay)
             planner = Planner(case, policy, plan)
         for text in notes:
             if replay is None or text.startswith("storage"):  # a replay needs no prices or limits
@@ -97,9 +109,9 @@ class BatteryController(Controller):
         self._options = asdict(policy) | asdict(case.settings)
         self._replays, self._profiles = replay is not None, case.profiles
         self._first_soc_percent = case.net.storage.soc_percent.tolist()
-        self._log: dict[str, list[Any]] = {}
+        self._log = {}
         self._begin(None)
-        self._planner: Planner | None = planner
+        self._planner = planner
         self._grid = live.grid_state(net)
         self._cases[self._grid] = case
         net.storage["soc_percent"] = self._first_soc_percent
@@ -109,7 +121,7 @@ class BatteryController(Controller):
         """Set up what is not stored."""
         self._stored_plan, self._planner, self._grid = stored_plan, None, b""
         self._cases: dict[bytes, Case] = {}
-        self._charge: tuple[Energy, np.ndarray] | None = None
+        self._charge = None
         self._row: int | None = None
         self._decisions: list[Decision] = []
         self._own: Values = {}  # the net's values under this step's setpoints
@@ -212,7 +224,7 @@ class BatteryController(Controller):
             if self._planner:
                 self._planner.load(case)
                 return self._planner
-            plan = _plan_of(case, *self._stored_plan) if self._stored_plan else None
+            plan = plan_of(case, *self._stored_plan) if self._stored_plan else None
             self._planner = Planner(case, policy, plan if self._replays else None)
             self._planner.plan = plan or self._planner.plan
         return self._planner
@@ -227,10 +239,9 @@ class BatteryController(Controller):
     def to_dict(self) -> dict[str, Any]:
         first, plan = self._stored_plan or (0, None)
         if self._planner and self._planner.plan.steps:
-            first, steps, commands = vars(self._planner.plan).values()
-            plan = self._planner.case.fleet.series.window(slice(first, first + steps)).frame(
-                commands
-            )
+            last, series = self._planner.plan, self._planner.case.fleet.series
+            first = last.first
+            plan = series.window(slice(first, first + last.steps)).frame(last.commands)
         tables = {"profiles": packed(self._profiles), "plan": packed(plan), "plan_first": first}
         return {name: getattr(self, name) for name in _STORED} | tables
 
@@ -249,7 +260,8 @@ class BatteryController(Controller):
                 f"the stored BatteryController has format_version {version}, and this version of "
                 f"hadmm_pp reads {FORMAT_VERSION}: upgrade it, or create the controller again"
             )
-        vars(self).update({name: stored[name] for name in _STORED}, _log=dict(stored["_log"]))
+        for name in _STORED:
+            setattr(self, name, copy.copy(stored[name]))
         self._profiles, plan = unpacked(stored["profiles"]), unpacked(stored["plan"])
         self._begin(None if plan is None else (stored["plan_first"], plan))
 
@@ -257,33 +269,3 @@ class BatteryController(Controller):
 def _without_controllers(net: pp.pandapowerNet) -> pp.pandapowerNet:
     """The same tables. The controllers act on the net itself, so none of them is ignored."""
     return pp.pandapowerNet(dict(net) | {"controller": net.controller.iloc[:0]})
-
-
-def _plan_of(case: Case, first: int, setpoints: pd.DataFrame) -> Plan:
-    """The plan in a table of setpoints. An element without a column stays uncontrolled."""
-    given = Series.of(case.net, setpoints)
-    marks = Series.of(case.net, pd.DataFrame(np.inf, setpoints.index[:1], setpoints.columns)).cells
-    commands = {key: np.where(np.isinf(marks[key]), given.cells[key], np.nan) for key in marks}
-    return Plan(first, len(setpoints), commands)
-
-
-def _replay_case(
-    net: pp.pandapowerNet, setpoints: pd.DataFrame, profiles: object, options: dict[str, Any]
-) -> Case:
-    """A case that lets the devices do what a schedule says, and asks no end charge of them."""
-    if options or profiles is not None:
-        unused = some(options) or "profiles"
-        raise InputError(f"a schedule is replayed as it is, so {unused} would have no effect")
-    kinds = {(name.split(".")[0], name.split(".")[-1]) for name in setpoints}
-    if other := kinds - {(t, c) for t in ("storage", "sgen") for c in ("p_mw", "q_mvar")}:
-        raise InputError(
-            f"setpoints are for storage and sgen, not for {some(map('.'.join, other))}"
-        )
-    if absent := [i for i in net.storage.index if f"storage.{i}.p_mw" not in setpoints]:
-        raise InputError(f"the setpoints have no column p_mw for storage {some(absent)}")
-    allowed = {
-        "end_soc_percent": 0.0,
-        "curtail": ("sgen", "p_mw") in kinds,
-        "reactive": any(column == "q_mvar" for _, column in kinds),
-    }
-    return Case.of(net, setpoints, allowed)

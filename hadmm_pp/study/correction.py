@@ -9,8 +9,9 @@ from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.solve.directions import nearest_physical
 from hadmm_pp.solve.sweep import Sweep
-from hadmm_pp.study.ac_loop import ac_loop, physical
+from hadmm_pp.study.ac_loop import ac_loop
 from hadmm_pp.study.case import Case
+from hadmm_pp.study.tightening import physical
 from hadmm_pp.study.window import dispatch_of
 
 

@@ -90,6 +90,10 @@ class Forecaster:
                 raise InputError("persistence has errors of its own: drop pv_error and load_error")
             if abs(self._day * self._series.hours - 24) > 1e-9:
                 raise InputError("persistence needs steps that divide a day")
+            # Even the scale of a planner's costs must not come from powers that are yet to be seen.
+            unseen = [n for n in truth.profiles if not n.startswith((*_ANNOUNCED, "heat_pump."))]
+            self._frame = truth.profiles.copy()
+            self._frame[unseen] = truth.profiles[unseen].to_numpy()[[0] * len(truth.profiles)]
             note("persistence has no day before the first: there it holds the present values")
 
     @property

@@ -21,8 +21,8 @@ from hadmm_pp.solve.sweep import Sweep
 from hadmm_pp.study.ac_loop import Round, ac_loop
 from hadmm_pp.study.case import Case
 from hadmm_pp.study.correction import corrected, followed
-from hadmm_pp.study.outlook import Outlook, Values
 from hadmm_pp.study.methods import solver_for
+from hadmm_pp.study.outlook import Outlook, Values
 from hadmm_pp.study.policy import Policy
 from hadmm_pp.study.window import Energy, Period, commands_of, dispatch_of
 
@@ -95,7 +95,6 @@ class Planner:
     def __init__(self, case: Case, policy: Policy, replay: Plan | None = None) -> None:
         self.policy, self._replays = policy, replay is not None
         self.plan = replay or Plan(0, 0, {})
-        self.warm = True  # whether a plan starts from the last one
         self._said: set[str] = set()
         self.load(case)
         self.steps, self._interval = policy.steps(case.fleet.series.hours, len(case.profiles))
@@ -147,7 +146,7 @@ class Planner:
         started, steps = time.monotonic(), len(series.time)
         case = self._cautious.over(self._period.ahead(step, series, energy))
         solver, start = self._warm_solver(step) or solver_for(case), None
-        if self.warm and self.plan.covers(step):
+        if self.plan.covers(step):
             start = dispatch_of(case.fleet, self.plan.part(step, steps))
         try:
             outcome = ac_loop(case, solver, start=start, confirm=False)
@@ -164,7 +163,7 @@ class Planner:
         )
 
     def _warm_solver(self, step: int) -> Solver | None:
-        if not (self.warm and self._solver and 0 <= step - self._solver[1] < self.steps):
+        if not (self._solver and 0 <= step - self._solver[1] < self.steps):
             return None
         return self._solver[0].shifted(step - self._solver[1])
 

@@ -156,7 +156,7 @@ def run_loop(
     kept = policy.correlation(series.hours)
     with collect(quiet=True):  # the true case has made its notes, and the forecast's repeat them
         expected = truth.with_profiles(forecaster.frame(kept, seed))
-        expected.fleet  # noqa: B018
+        _ = expected.fleet
     planner = Planner(expected, policy)
     energy = planner.start_energy
     for step in range(len(series.time)):
@@ -193,4 +193,4 @@ def _joined(attempts: list[Attempt]) -> tuple[list[Round], list[Check]]:
         history += [replace(check, iteration=used + check.iteration) for check in attempt.history]
         rounds += attempt.rounds
         used += attempt.iterations
-    return rounds or [Round(0, *[math.nan] * 5)], history
+    return rounds, history

@@ -1,0 +1,42 @@
+"""A table of setpoints as a plan, and the case in which it can be replayed."""
+
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.grid.series import Series
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.study.case import Case
+from hadmm_pp.study.planner import Plan
+
+
+def plan_of(case: Case, first: int, setpoints: pd.DataFrame) -> Plan:
+    """The plan in a table of setpoints. An element without a column stays uncontrolled."""
+    given = Series.of(case.net, setpoints)
+    marks = Series.of(case.net, pd.DataFrame(np.inf, setpoints.index[:1], setpoints.columns)).cells
+    commands = {key: np.where(np.isinf(marks[key]), given.cells[key], np.nan) for key in marks}
+    return Plan(first, len(setpoints), commands)
+
+
+def replay_case(
+    net: pp.pandapowerNet, setpoints: pd.DataFrame, profiles: object, options: dict[str, Any]
+) -> Case:
+    """A case that lets the devices do what a schedule says, and asks no end charge of them."""
+    if options or profiles is not None:
+        unused = some(options) or "profiles"
+        raise InputError(f"a schedule is replayed as it is, so {unused} would have no effect")
+    kinds = {(name.split(".")[0], name.split(".")[-1]) for name in setpoints}
+    if other := kinds - {(t, c) for t in ("storage", "sgen") for c in ("p_mw", "q_mvar")}:
+        raise InputError(
+            f"setpoints are for storage and sgen, not for {some(map('.'.join, other))}"
+        )
+    if absent := [i for i in net.storage.index if f"storage.{i}.p_mw" not in setpoints]:
+        raise InputError(f"the setpoints have no column p_mw for storage {some(absent)}")
+    allowed = {
+        "end_soc_percent": 0.0,
+        "curtail": ("sgen", "p_mw") in kinds,
+        "reactive": any(column == "q_mvar" for _, column in kinds),
+    }
+    return Case.of(net, setpoints, allowed)
