@@ -1,0 +1,95 @@
+import json
+import subprocess
+import sys
+
+import pandapower as pp
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import hadmm_pp as hp
+from hadmm_pp.cli import app
+from tests.grid.odd_nets import odd_net
+from tests.nets import day_profiles, keeps_limits, two_level_net
+
+
+def call(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def saved(net, folder, **shape):
+    pp.to_json(net, folder / "net.json")
+    day_profiles(net, **shape).to_csv(folder / "day.csv")
+    return folder / "net.json", "--profiles", folder / "day.csv"
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "code"),
+    [
+        (["--max-loading-percent", 41], "feasible", 0),
+        (["--max-loading-percent", 36], "infeasible", 3),
+        (["--max-loading-percent", 36, "--max-iterations", 2], "not_converged", 4),
+    ],
+)
+def test_run_writes_its_files_and_exits_by_status(tmp_path, options, status, code):
+    ran = call("run", *saved(two_level_net(), tmp_path), *options, "--out", tmp_path / "out")
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert (ran.exit_code, summary["status"]) == (code, status)
+    assert {"format_version", "objective_eur", "iterations", "seconds", "gap"} <= summary.keys()
+    assert ("still violated:\n  trafo 1" in ran.output) == bool(code)
+    net = two_level_net()
+    net.trafo["max_loading_percent"] = options[1]
+    setpoints = hp.read_profiles(tmp_path / "out/setpoints.csv")
+    assert keeps_limits(net, day_profiles(net), setpoints) == (not code)
+
+
+def test_bad_input_exits_2_with_one_message_and_writes_nothing(tmp_path):
+    ran = call("run", "no_such_grid", "--out", tmp_path / "out")
+    assert ran.exit_code == 2
+    assert ran.output.startswith("error: ") and ran.output.count("\n") == 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_imports_nothing_slow():
+    script = (
+        "import sys; from hadmm_pp.cli import app; app(['run', '--help'], standalone_mode=False); "
+        "sys.exit(str({'pandapower', 'numba', 'pandas', 'cvxpy'} & set(sys.modules)))"
+    )
+    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "Usage" in ran.stdout and ran.stderr.strip() == "set()"
+
+
+def test_days_and_device_tables(tmp_path):
+    files = saved(two_level_net(length=2), tmp_path, steps=6, days=2)
+    session = (
+        "bus,arrival,departure,energy_kwh,max_p_kw\n4,2024-06-21 18:00,2024-06-22 06:00,20,11\n"
+    )
+    (tmp_path / "ev.csv").write_text(session)
+    ran = call(
+        "run", *files, "--ev", tmp_path / "ev.csv", "--days", "all", "--out", tmp_path / "out"
+    )
+    assert ran.exit_code == 0
+    charged = hp.read_profiles(tmp_path / "out/setpoints.csv")["ev.0.p_mw"]
+    assert 4 * charged.sum() == pytest.approx(0.02)
+    assert list(pd.read_csv(tmp_path / "out/days.csv").day) == ["2024-06-21", "2024-06-22"]
+
+
+def test_hosting_prints_and_writes_its_table(tmp_path):
+    files = saved(two_level_net(feeders=1, length=1), tmp_path, steps=4)
+    ran = call("hosting", *files, "--out", tmp_path / "out")
+    table = pd.read_csv(tmp_path / "out/hosting.csv", index_col=0)
+    assert ran.exit_code == 0 and f"{table.multiple['coordinated']:.4g}" in ran.output
+    assert json.loads((tmp_path / "out/hosting.json").read_text())["battery_multiple"] == 0
+
+
+def test_inspect_shows_the_tree_the_loop_and_the_violations(tmp_path):
+    ran = call("inspect", *saved(odd_net("radial and meshed islands"), tmp_path))
+    assert ran.exit_code == 0
+    for text in ("(2, 1) transformer at bus 10", "closed by line 14", "limits are passed"):
+        assert text in ran.output
+
+
+def test_grids_lists_names_that_load():
+    names = [line.split()[0] for line in call("grids").output.splitlines()]
+    assert {"case33bw", "lv_schutterwald", "1-MV-rural--2-sw"} <= set(names)
+    assert len(hp.load_grid(names[0]).bus) == 33
