@@ -49,7 +49,8 @@ def test_strategies():
         True,
         False,
     ]
-    assert table.objective_eur["single solve"] == pytest.approx(result.objective_eur, abs=0.05)
+    # At idle the Jacobian understates what charging achieves, so one solve does a little too much.
+    assert 0 < table.objective_eur["single solve"] - result.objective_eur < 0.5
     free = hp.schedule(
         copy.deepcopy(result.net), result.profiles, max_vm_pu=1.5, max_loading_percent=500
     )
