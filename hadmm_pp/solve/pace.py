@@ -26,7 +26,7 @@ def adapted(
 ) -> Floats:
     """Move halfway, on a logarithmic scale, to the ratio of the two movements.
 
-    Movements are squared. `average` has their typical sizes over all sums, in the same order.
+    Movements are squared. `average` has their means over all sums, in the same order.
     """
     if not (average > 0).any():
         return pace

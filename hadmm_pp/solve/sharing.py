@@ -154,10 +154,9 @@ class Sharing:
         if self._has_objective:
             below_roots = roots.total("movement", terms.by_node(moved)) / roots.reach
             sums.append((roots.pace, (roots.price - roots.marked) ** 2, below_roots))
-        # Prices are averaged before squaring, or the few limits that pay the penalty would rule.
-        own = [(np.sqrt(price).sum(), power.sum(), pace.size) for pace, price, power in sums]
+        own = [(price.sum(), power.sum(), pace.size) for pace, price, power in sums]
         totals, _ = self._link.total(np.sum(own, axis=0), np.zeros(0))
-        average = (totals[:2] / max(totals[2], 1)) ** np.array([2, 1])
+        average = totals[:2] / max(totals[2], 1)
         for pace, price, power in sums:
             found = adapted(pace, price, power, average, checks)
             pace[:] = np.maximum(found, _LEAST * self._price_scale)
