@@ -13,15 +13,20 @@ _PUBLIC = {
     "PowerFlowError": "model.errors",
     "Result": "study.result",
     "add_devices": "io.devices",
+    "compare_models": "study.comparison",
+    "compare_strategies": "study.comparison",
     "hierarchy": "grid.aggregators",
     "hosting": "study.hosting",
     "load_grid": "io.grids",
+    "load_result": "study.saving",
     "monte_carlo": "study.risk",
     "read_profiles": "io.profiles",
     "schedule": "study.scheduling",
     "schedule_days": "study.days",
     "sensitivities": "grid.sensitivity",
     "simulate": "study.simulation",
+    "validate": "study.validation",
+    "violations": "study.scan",
 }
 __all__ = list(_PUBLIC)
 
