@@ -20,8 +20,10 @@ FLEXIBILITY = {
 @pytest.fixture(scope="module")
 def case():
     net = two_level_net(length=2)
-    net.bus["max_vm_pu"], net.trafo["max_loading_percent"] = 1.034, 100.0
-    return net, day_profiles(net, steps=12)
+    net.bus["max_vm_pu"], net.trafo["max_loading_percent"] = 1.037, 100.0
+    profiles = day_profiles(net, steps=12)
+    profiles.loc["2024-06-21 12:00", "price.sell"] = 250.0  # so that the limit costs money
+    return net, profiles
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +83,8 @@ def test_curtailment_clears_what_batteries_cannot_and_pays_its_penalty(case):
     available, given = (columns(frame, "sgen", "p_mw") for frame in (profiles, found.setpoints))
     assert (given >= 0).all() and (given <= available).all() and (given < available).any()
     meters = columns(profiles, "load", "p_mw") - given + columns(found.setpoints, "storage", "p_mw")
-    bills = np.maximum(profiles[["price.buy"]].to_numpy() * meters, 80 * meters).sum()
+    buy, sell = (profiles[[f"price.{side}"]].to_numpy() for side in ("buy", "sell"))
+    bills = np.maximum(buy * meters, sell * meters).sum()
     assert found.objective_eur == pytest.approx(STEP_H * (bills + 30 * (available - given).sum()))
     assert_batteries_physical(net, found.setpoints)
 
