@@ -1,9 +1,6 @@
 """Linearise, solve, run AC power flow, and repeat until the linear model tells the truth.
 
-Then `tightening` may change the problem, and the loop goes on warm.
-
-Where losses matter, each new Jacobian can send the optimum to another corner, and the loop cycles.
-It then takes the slopes from the middle of the cycle and keeps them, correcting only the readings.
+Then `tightening` may change the problem, and the loop goes on warm. `damping` ends any cycling.
 """
 
 import math
@@ -17,17 +14,19 @@ from hadmm_pp.grid.linearize import linearize, values_of
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import PowerFlowError
-from hadmm_pp.model.linear import TOLERANCE, LinearGrid
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Check, Duals, Problem, Solution, Solver, Stop
 from hadmm_pp.solve import directions
+from hadmm_pp.solve.certificate import Certifier
 from hadmm_pp.solve.response import Response
 from hadmm_pp.study.case import Case
+from hadmm_pp.study.damping import Damping
 from hadmm_pp.study.tightening import Tightening, physical
 
 Progress = Callable[[int, Check], None]
 
 _MOST_ROUNDS = 60
-_MOST_STALLS = 2  # rounds that may fail to halve the model's error before its slopes are kept
 
 
 @dataclass(frozen=True)
@@ -128,8 +127,7 @@ def ac_loop(
     point, flows = (idle, before) if start is None else _carried(case, idle, start)
     plan, rounds, history = Tightening(case), list[Round](), list[Check]()
     best: list[tuple[Dispatch, Flows]] = []
-    slopes: LinearGrid | None = None
-    last_error, last_merit, stalls, settled = math.inf, math.inf, 0, False
+    damping, last_merit, settled = Damping(), math.inf, False
     # There is no use in solving a model much more exactly than it will match the grid.
     expected_error = 0.2 * flows.excess.max()
 
@@ -144,13 +142,12 @@ def ac_loop(
 
     while True:
         market, used = plan.market, sum(r.iterations for r in rounds)
-        problem = Problem(
-            market, linearize(flows, market.node_power(point, nodes), slopes), plan.penalty
-        )
+        grid = linearize(flows, market.node_power(point, nodes), damping.slopes)
+        problem = Problem(market, grid, plan.penalty)
         ease = float(np.clip(0.2 * expected_error / final.excess, 1, 100))
         left = int(settings.max_iterations) - used
         stop = Stop(final.gap * ease, final.excess * ease, left, final.deadline, report)
-        solution = solver.solve(problem, stop)
+        solution = solver.solve(replace(problem, market=damping.boxed(market, point)), stop)
 
         wasteful = directions.wasting(market.stores, solution.dispatch.store_mw).any()
         wanted = solution.dispatch if wasteful else physical(market, solution.dispatch)
@@ -168,18 +165,26 @@ def ac_loop(
         steady = abs(merit - last_merit) <= allowed and (
             flows.keeps_limits or fit.predicted_excess > TOLERANCE
         )
-        stalls += fit.error > max(last_error / 2, TOLERANCE / 2)
-        last_error, last_merit = fit.error, merit
-        expected_error = 0.0 if slopes else fit.error * (0.3 if len(rounds) > 1 else 1)
+        boxed, last_merit = damping.active, merit
+        starts_damping = damping.starts(fit.error)
+        expected_error = 0.0 if damping.active else fit.error * (0.3 if len(rounds) > 1 else 1)
         if solution.converged and exact and point is wanted and (truthful or steady):
-            settled = not plan.goes_on(problem, solution, flows, cost)
-            last_error, last_merit, expected_error, stalls = math.inf, math.inf, 0.0, 0
+            settled = not plan.goes_on(problem, solution, flows, cost, may_raise=not boxed)
+            damping, starts_damping, last_merit, expected_error = Damping(), False, math.inf, 0.0
         out_of_work = used + solution.iterations >= settings.max_iterations or final.overdue()
         if settled or out_of_work or not solution.converged or len(rounds) == _MOST_ROUNDS:
             break
-        if stalls >= _MOST_STALLS and not slopes:
-            slopes = linearize(_carried(case, previous, previous.toward(point, 0.5))[1])
+        if starts_damping:
+            point, flows = _carried(case, previous, previous.toward(point, 0.5))
+            damping.centre(market, flows)
 
+    if boxed:  # the solver's own gap is for the box
+        certifier = Certifier(problem)
+        standing = certifier.standing(solution.dispatch, solution.duals, stop)
+        rounds[-1] = replace(
+            rounds[-1], gap=certifier.gap(standing, solution.duals, solution.dispatch)
+        )
+        note("relinearising cycled and had to be damped, so the gap may be above the one asked for")
     if settled:
         plan.explain(cost, flows)
     else:

@@ -52,7 +52,16 @@ class Tightening:
         self.relaxed: tuple[float, bool] | None = None  # cost and verdict before any fixing
         self.proven = False
 
-    def goes_on(self, problem: Problem, solution: Solution, flows: Flows, cost_eur: float) -> bool:
+    def goes_on(
+        self,
+        problem: Problem,
+        solution: Solution,
+        flows: Flows,
+        cost_eur: float,
+        *,
+        may_raise: bool,
+    ) -> bool:
+        """Without `may_raise`, the penalty rises only for want of any proof."""
         market, dispatch = self.market, solution.dispatch
         if self._unsided.any():
             return self._take_sides(dispatch)
@@ -60,7 +69,8 @@ class Tightening:
         if not flows.keeps_limits:
             unavoidable = unavoidable_eur(problem, solution.duals, dispatch)
             self.proven = unavoidable > 0
-            if unavoidable < _PROVEN * violation and self._raises < _MOST_RAISES:
+            wanted = unavoidable < _PROVEN * violation if may_raise else not self.proven
+            if wanted and self._raises < _MOST_RAISES:
                 self.penalty, self._raises = 10 * self.penalty, self._raises + 1
                 return True
         if (wasting := directions.wasting(market.stores, dispatch.store_mw)).any():
