@@ -8,22 +8,25 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from unittest.mock import patch
 
-import cvxpy as cp
 import numpy as np
+import osqp
 import pandapower as pp
+from scipy import sparse
 
 from benchmarks.cases import copies, scenario
 from benchmarks.harness import Figures, best_of, isolated, schedule, store, stored
 from benchmarks.solvers import case_of
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.series import Stage
-from hadmm_pp.model.problem import Problem, Stop
-from hadmm_pp.solve.central_model import store_power
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.problem import Market, Problem, Stop
 from hadmm_pp.solve.cluster import connected
 from hadmm_pp.solve.distributed_sweep import DistributedSweep
 from hadmm_pp.solve.store_step import StoreStep
 from hadmm_pp.solve.sweep import Sweep
+from hadmm_pp.solve.terms import Terms
 from hadmm_pp.study.ac_loop import ac_loop
 from hadmm_pp.study.tightening import first_penalty
 
@@ -58,45 +61,75 @@ def _iteration(name: str) -> Figures:
     return {"seconds": best_of(lambda: Sweep().solve(problem, stop))[0] / stop.iterations}
 
 
+def _osqp_step(market: Market, index: int, stiffness: Floats) -> tuple[osqp.OSQP, Floats]:
+    """A battery's step as a QP in charge, discharge, purchase and energy, in units near 1."""
+    stores, steps = market.stores, len(market.buy)
+    unit, one = stores.max_mw[index].max(), sparse.eye_array(steps)
+    gains = (sparse.diags_array(g[index]) for g in (-stores.charge_gain, stores.discharge_gain))
+    balance = [*gains, None, one - sparse.eye_array(steps, k=-1)]
+    coupling = sparse.block_array([balance, [-one, one, one, None]])
+    nothing, endless = np.zeros(steps), np.full(steps, np.inf)
+    base = market.meters.base_mw[stores.meter[index]]
+    low = [nothing, base, nothing, nothing, nothing, stores.min_sum[index]]
+    high = [
+        nothing,
+        endless,
+        stores.max_mw[index],
+        -stores.min_mw[index],
+        endless,
+        stores.max_sum[index],
+    ]
+    net_power = sparse.hstack([one, -one, 0 * one, 0 * one])
+    solver = osqp.OSQP()
+    solver.setup(
+        sparse.csc_matrix(
+            net_power.T @ sparse.diags_array(stiffness * unit / market.price_scale) @ net_power
+        ),
+        np.zeros(4 * steps),
+        sparse.csc_matrix(sparse.vstack([coupling, sparse.eye_array(4 * steps)])),
+        np.concatenate(low) / unit,
+        np.concatenate(high) / unit,
+        eps_abs=1e-4,
+        eps_rel=1e-4,
+        verbose=False,
+    )
+    return solver, unit * net_power
+
+
 def kernel() -> Figures:
-    """One prosumer's step, on the signals that a real solve sends it."""
-    problem, solver, signals = _first_problem("120"), Sweep(), []
-    market, chosen = problem.market, np.arange(0, 100, 10)
-    for _ in range(30):
-        solver.solve(problem, Stop(gap=1e-12, iterations=2))
-        terms = solver._terms
-        assert terms
-        signals.append([array[chosen] for array in (terms.agreed, terms.price, terms.stiffness)])
-    ours = theirs = error = 0.0
-    for place, index in enumerate(chosen):
-        store_, unit = market.stores.take(np.array([index])), market.stores.max_mw[index].max()
-        step = StoreStep(store_, store_.meter, market.meters.base_mw, market.buy, market.sell)
-        constraints: list[cp.Constraint] = []
-        power = store_power(store_, unit, constraints)[0]
-        metered = market.meters.base_mw[store_.meter[0]] / unit + power
-        linear, stiffness = cp.Parameter(len(market.buy)), signals[0][2][place]
-        bill = cp.sum(
-            cp.maximum(cp.multiply(market.buy, metered), cp.multiply(market.sell, metered))
-        )
-        cost = bill + linear @ power + unit / 2 * stiffness @ cp.square(power)
-        model = cp.Problem(cp.Minimize(cost / market.price_scale), constraints)
-        found = np.empty((1, len(market.buy)))
+    """One prosumer's step, on the centres and prices that a real solve sends it, warm in both."""
+    problem, signals, step_all = _first_problem("120"), [], Terms.step
+
+    def recorded(terms: Terms) -> None:
+        signals.append([array.copy() for array in (terms.agreed, terms.price, terms.stiffness)])
+        step_all(terms)
+
+    with patch.object(Terms, "step", recorded):
+        Sweep().solve(problem, Stop(gap=1e-12, iterations=40))
+    market, ours, theirs, errors = problem.market, [], [], []
+    for index in range(0, len(market.stores), 10):
+        one, row = market.stores.take(np.array([index])), slice(index, index + 1)
+        step = StoreStep(one, one.meter, market.meters.base_mw, market.buy, market.sell)
+        # The stiffness stays the first one, so that OSQP never has to factor again.
+        stiffness, found = signals[0][2][row], np.empty((len(signals), 1, len(market.buy)))
         for number, (centre, price, _) in enumerate(signals):
-            arrays = (centre[None, place], price[None, place], stiffness[None])
             started = time.perf_counter()
-            step(*arrays, found)
-            seconds = time.perf_counter() - started
-            linear.value = price[place] - stiffness * centre[place]
-            model.solve("OSQP", warm_start=True, eps_abs=1e-4, eps_rel=1e-4, polishing=False)
-            if number:  # the first call sets both up
-                ours, theirs = (
-                    ours + seconds,
-                    theirs + model.solver_stats.extra_stats.info.solve_time,
-                )
-                error = max(error, abs(found[0] / unit - power.value).max())
-    calls = len(chosen) * (len(signals) - 1)
-    times = {"kernel_us": 1e6 * ours / calls, "osqp_us": 1e6 * theirs / calls}
-    return times | {"ratio": theirs / ours, "osqp_error_share": error}
+            step(centre[row], price[row], stiffness, found[number])
+            ours.append(time.perf_counter() - started)
+        solver, to_power = _osqp_step(market, index, stiffness[0])
+        for number, (centre, price, _) in enumerate(signals):
+            linear = price[index] + market.sell - stiffness[0] * centre[index]
+            costs = np.concatenate([linear, -linear, market.buy - market.sell, 0 * linear])
+            solver.update(q=costs / market.price_scale)
+            answer = solver.solve(raise_error=False)
+            theirs.append(answer.info.solve_time)
+            errors.append(abs(to_power @ answer.x - found[number]).max() / one.max_mw.max())
+    return {
+        "kernel_us": 1e6 * np.mean(ours),
+        "osqp_us": 1e6 * np.mean(theirs),
+        "ratio": np.mean(theirs) / np.mean(ours),
+        "median_difference_share": np.median(errors),
+    }
 
 
 def large() -> Figures:
@@ -178,7 +211,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")
     chosen = parser.parse_args().parts
-    for size in ("15", "120", "5000"):
+    for size in ("15", "120", *(["5000"] if {"large", "week", "dask"} & set(chosen) else [])):
         store(size, scenario(size))
     for name in chosen:
         print(name, json.dumps(parts[name]()), flush=True)

@@ -8,7 +8,7 @@ import pandas as pd
 
 
 def two_level_net(seed=0, feeders=2, length=3, battery_kw=12.0):
-    """Two LV grids on an MV line, behind 150-degree transformers. Limits bind at a peak weight of 0."""
+    """Two LV grids on an MV line, behind 150-degree transformers. Its limits are tight."""
     random = np.random.default_rng(seed)
     net = pp.create_empty_network(sn_mva=3.0)
     above = pp.create_bus(net, 20.0)

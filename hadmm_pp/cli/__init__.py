@@ -5,7 +5,6 @@ Commands import the library inside their bodies, so that `--help` answers at onc
 
 from importlib import import_module
 from importlib.metadata import version
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -23,7 +22,7 @@ _COMMANDS = (
 )
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _name in (name for name in _COMMANDS if find_spec(f"{__name__}.{name}")):
+for _name in _COMMANDS:
     app.command(_name)(getattr(import_module(f"{__name__}.{_name}"), _name))
 
 

@@ -1,5 +1,6 @@
 """`hadmm-pp simulate`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import typer
 from hadmm_pp.cli.inputs import read_inputs
 from hadmm_pp.cli.options import EXIT_CODES, SCHEDULE, Grid, Group, Out, command
 from hadmm_pp.cli.progress import bar
+from hadmm_pp.model.notes import collect
 
 _FORECAST: Group = (
     "Forecast",
@@ -28,25 +30,25 @@ _LOOP: Group = (
         "margin_percent": (float, "Plan this many points below the loading limits."),
     },
 )
+_GROUPS = (_FORECAST, _LOOP, *SCHEDULE)
 
 
-@command(_FORECAST, _LOOP, *SCHEDULE)
+@command(*_GROUPS)
 def simulate(grid: Grid, out: Out, **options: Any) -> None:
     """Re-plan step by step on a forecast, with AC power flow on the true profiles as the plant."""
-    with bar("reading the grid") as update:
-        from hadmm_pp.io.results import check_writable
-        from hadmm_pp.study import forecasts, simulation
+    with bar("reading the grid") as update, collect() as notes:
+        from hadmm_pp.study import forecasts, saving, simulation
 
-        check_writable(out)
         if options.get("forecast", "perfect") not in forecasts.KINDS:
             options["forecast"] = Path(options["forecast"])
-        net, profiles = read_inputs(grid, options)
+        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, saving.FILES))
         update("preparing (the first run ever also compiles)", None)
 
         def progress(done: int, total: int) -> None:
             update(f"step {done} of {total}", done / total)
 
         result = simulation.simulate(net, profiles, progress=progress, **options)
+        result = replace(result, notes=list(notes))  # with those on reading the files
         update("writing the results", None)
         result.save(out)
     typer.echo(f"{result}\nwritten to {out}")

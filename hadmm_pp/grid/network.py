@@ -73,7 +73,8 @@ class Network:
 
     def node_of(self, table: str) -> Ints:
         """The node of each element of a table, or -1 where it has no supply."""
-        return self.node_of_bus.loc[rows_of(self.net, table).bus].to_numpy(np.int64)
+        place = self.node_of_bus.index.get_indexer(rows_of(self.net, table).bus)
+        return self.node_of_bus.to_numpy(np.int64)[place]
 
     def _read_limits(self) -> None:
         buses, supplied = self.net.bus, self.node_of_bus.to_numpy() >= 0

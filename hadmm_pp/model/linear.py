@@ -123,8 +123,8 @@ class LinearGrid:
         parts = [(slice(0, split), self.tree.equations())] if split else []
         return parts + ([(slice(split, None), self.mesh)] if self.mesh else [])
 
-    def excess(self, readings: Complexes) -> Floats:
+    def excess(self, readings: Complexes, out: Floats | None = None) -> Floats:
         """By how much each reading passes its limit; negative within it."""
-        excess = np.empty(readings.shape)
+        excess = np.empty(readings.shape) if out is None else out
         in_threads(_excess, len(excess), 2 * excess.shape[1], readings, self.radius, excess)
         return excess

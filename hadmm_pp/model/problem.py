@@ -51,10 +51,20 @@ class Market:
 
     def node_power(self, dispatch: Dispatch, nodes: int) -> Floats:
         """The linear grid's input, `[node, P or Q, step]`."""
-        node = self.meters.node
-        active = sum_by(node, self.device_mw(dispatch), nodes)
-        reactive = sum_by(node[self.inverters.meter], dispatch.inverter_mvar, nodes)
-        return np.stack([active, reactive], axis=1)
+        slot = 2 * self.meters.node
+        power = sum_by(slot[self.stores.meter], dispatch.store_mw, 2 * nodes)
+        if len(self.inverters):
+            power += sum_by(slot[self.inverters.meter], dispatch.inverter_mw, 2 * nodes)
+            power += sum_by(slot[self.inverters.meter] + 1, dispatch.inverter_mvar, 2 * nodes)
+        return power.reshape(nodes, 2, -1)
+
+    def billed_eur(self, dispatch: Dispatch) -> float:
+        """The sum of `bills_eur`, without its table."""
+        power = self.device_mw(dispatch)
+        power += self.meters.base_mw
+        at_sell_price = power.sum(axis=0) @ self.sell
+        bought = np.maximum(power, 0, out=power).sum(axis=0)
+        return self.hours * float(at_sell_price + bought @ (self.buy - self.sell))
 
     def bills_eur(self, dispatch: Dispatch) -> Floats:
         """Each meter's bill at each step."""
@@ -71,7 +81,7 @@ class Market:
         return self.hours * self.peak_weight * (self.imbalance_mw + moved) ** 2
 
     def objective_eur(self, dispatch: Dispatch, island: Ints) -> float:
-        parts = self.bills_eur(dispatch).sum() + self.system_eur(dispatch, island).sum()
+        parts = self.billed_eur(dispatch) + self.system_eur(dispatch, island).sum()
         return float(parts) + self.curtailment_eur(dispatch)
 
 

@@ -10,7 +10,7 @@ from hadmm_pp.model.hierarchy import Node
 from hadmm_pp.report import plots
 from hadmm_pp.report.markup import Html, aside, document, figures, joined, section, table, tag
 from hadmm_pp.study.episodes import COLUMNS, leading, period, with_unit
-from hadmm_pp.study.result import VERDICTS, Result
+from hadmm_pp.study.result import Result
 
 _ROWS = 10
 _MOST_IN_TREE = 3000  # lines of the hierarchy that name prosumers
@@ -44,9 +44,9 @@ def _named(result: Result, element: str, index: int | None) -> str:
 
 def _verdict(result: Result, name: str) -> Html:
     time, kept = result.setpoints.index, result.violations.empty
-    heading, verdict = result.status.replace("_", " ").capitalize(), VERDICTS[result.status]
+    heading, verdict = result.status.replace("_", " ").capitalize(), result.verdict
     if result.prices is None and not kept:
-        heading, verdict = "Limits passed", "in closed loop, AC power flow passes some limits"
+        heading = "Limits passed"
     elif result.status == "not_converged":
         verdict += ". It keeps every limit" if kept else ". It passes some limits"
     counts = {"buses": result.after.vm_pu.shape[1], "prosumers": len(result.after.meters)}

@@ -43,16 +43,19 @@ class Certifier:
         self._problem, self._link = problem, link or Link()
         self._terms = terms or Terms(problem.market, len(problem.grid.island))
         self.response = Response(problem.grid, self._link)
+        self._readings = np.empty_like(problem.grid.offset)
+        self._excess = np.empty(problem.grid.offset.shape)
 
     def standing(self, dispatch: Dispatch, duals: Duals, stop: Stop) -> Standing:
+        """Judge a dispatch. The next call reuses the memory of `readings` and `excess`."""
         problem, market, grid = self._problem, self._problem.market, self._problem.grid
         power = market.node_power(dispatch, len(grid.island))
-        readings = self.response.readings(power)
-        excess, price = grid.excess(readings), np.abs(duals.limit)
+        readings = self.response.readings(power, self._readings)
+        excess, price = grid.excess(readings, self._excess), np.abs(duals.limit)
         watched, paying = excess[duals.row, duals.step], price >= problem.penalty
         tolerated = (watched > 0) & (watched <= stop.excess)
         own = [
-            market.bills_eur(dispatch).sum() + market.curtailment_eur(dispatch),
+            market.billed_eur(dispatch) + market.curtailment_eur(dispatch),
             market.hours * (price * watched)[tolerated & ~paying].sum(),
             problem.violation_eur(excess[~(excess <= stop.excess)])
             + problem.violation_eur(watched[tolerated & paying]),

@@ -103,17 +103,23 @@ class Response:
         steps = tree.link.shape[2]
         return partial(in_threads, function, steps, 3 * self.split, tree.parent, tree.link, *arrays)
 
-    def readings(self, power: Floats) -> Complexes:
+    @cached_property
+    def _scratch(self) -> tuple[Floats, Floats]:
+        gain = self.grid.tree.gain
+        return np.empty_like(gain), np.zeros((self.split, gain.shape[2]))
+
+    def readings(self, power: Floats, out: Complexes | None = None) -> Complexes:
         """The readings when devices draw `power[node, P or Q, step]`."""
-        readings = self.change(power)
+        readings = self.change(power, out)
         readings += self.grid.offset
         return readings
 
-    def change(self, power: Floats) -> Complexes:
+    def change(self, power: Floats, out: Complexes | None = None) -> Complexes:
         """How much that power moves the readings."""
         tree, mesh, steps = self.grid.tree, self.grid.mesh, power.shape[2]
-        change = np.empty_like(self.grid.offset)
-        subtree, v = tree.gain * power[: self.split], np.zeros((self.split, steps))
+        change = np.empty_like(self.grid.offset) if out is None else out
+        subtree, v = self._scratch
+        np.multiply(tree.gain, power[: self.split], out=subtree)
         self._link.up("power", subtree, self._pass(_gather, subtree))
         self._link.down("voltage", v, self._pass(_spread, subtree, v))
         rows = (tree.parent, tree.rows, tree.row_node, tree.row_weights)

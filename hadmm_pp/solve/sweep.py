@@ -111,7 +111,6 @@ class Sweep:
                 widest = _WIDEST_MARGIN if len(history) <= 3 else self._margin / (1 + may_stop)
                 self._margin = min(budget_eur / max(standing.narrowing_eur, 1e-300), widest)
                 watched.aim_inside(self._margin)
-                del standing
                 factor()
                 next_check = 5 if iteration < 5 else iteration + _interval(iteration)
             offers = terms.offer(_RELAXATION), watched.offer(_RELAXATION)

@@ -32,6 +32,11 @@ VERDICTS = {
     "infeasible": "the limits cannot be kept; this is the least-violating schedule",
     "not_converged": "out of iterations or time; this is the best schedule so far",
 }
+_SIMULATED = {
+    "feasible": "AC power flow on the true profiles keeps every limit at every step",
+    "infeasible": "the limits were not kept; that does not show that no schedule keeps them",
+    "not_converged": "some windows failed, and their steps followed the last plan",
+}
 
 
 def settings_of(given: dict[str, Any]) -> Settings:
@@ -117,6 +122,11 @@ class Result:
             profiles=case.profiles,
             **explained,
         )
+
+    @property
+    def verdict(self) -> str:
+        """The status in words. A simulation proves less than a schedule does."""
+        return (_SIMULATED if "open_loop" in self.settings else VERDICTS)[self.status]
 
     @property
     def objective_eur(self) -> float:
@@ -239,7 +249,7 @@ class Result:
 
     def __repr__(self) -> str:
         figures = pd.DataFrame({"before": self.before.figures(), "after": self.after.figures()})
-        lines = [f"{self.status}: {VERDICTS[self.status]}", as_text(figures)]
+        lines = [f"{self.status}: {self.verdict}", as_text(figures)]
         if errors := [
             f"{row.vm_error_pu:.1e} pu and {row.loading_error_percent:.2f} %"
             for row in self.rounds.itertuples()

@@ -25,12 +25,6 @@ from hadmm_pp.study.window import dispatch_of, size_inverters
 
 Progress = Callable[[int, int], None]
 
-_VERDICTS = {
-    "feasible": "AC power flow on the true profiles keeps every limit at every step",
-    "infeasible": "the limits were not kept; that does not show that no schedule keeps them",
-    "not_converged": "some windows failed, and their steps followed the last plan",
-}
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation(Result):
@@ -47,10 +41,6 @@ class Simulation(Result):
     windows: pd.DataFrame = field(default_factory=pd.DataFrame)
     corrected: pd.DatetimeIndex = field(default_factory=lambda: pd.DatetimeIndex([]))
 
-    @property
-    def verdict(self) -> str:
-        return _VERDICTS[self.status]
-
     def summary(self) -> dict[str, Any]:
         failed = self.windows.failure[self.windows.failure != ""]
         return super().summary() | {
@@ -63,8 +53,7 @@ class Simulation(Result):
     def __repr__(self) -> str:
         failed = self.windows.index[self.windows.failure != ""]
         lines = [
-            f"{self.status}: {self.verdict}",
-            *super().__repr__().splitlines()[1:],
+            super().__repr__(),
             f"{len(self.windows)} windows, {len(failed)} failed; "
             f"{len(self.corrected)} steps corrected from the measured state",
         ]
