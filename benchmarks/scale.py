@@ -106,28 +106,35 @@ def kernel() -> Figures:
 
     with patch.object(Terms, "step", recorded):
         Sweep().solve(problem, Stop(gap=1e-12, iterations=40))
-    market, ours, theirs, errors = problem.market, [], [], []
-    for index in range(0, len(market.stores), 10):
-        one, row = market.stores.take(np.array([index])), slice(index, index + 1)
-        step = StoreStep(one, one.meter, market.meters.base_mw, market.buy, market.sell)
-        # The stiffness stays the first one, so that OSQP never has to factor again.
-        stiffness, found = signals[0][2][row], np.empty((len(signals), 1, len(market.buy)))
+    market, theirs, errors = problem.market, [], []
+    # The stiffness stays the first one, so that OSQP never has to factor again.
+    stores, stiffness = market.stores, signals[0][2]
+    found = np.empty((len(signals), *stiffness.shape))
+
+    def run(rows: slice) -> None:
+        own = stores.take(np.arange(len(stores))[rows])
+        step = StoreStep(own, own.meter, market.meters.base_mw, market.buy, market.sell)
         for number, (centre, price, _) in enumerate(signals):
-            started = time.perf_counter()
-            step(centre[row], price[row], stiffness, found[number])
-            ours.append(time.perf_counter() - started)
-        solver, to_power = _osqp_step(market, index, stiffness[0])
+            step(centre[rows], price[rows], stiffness[rows], found[number, rows])
+
+    with patch("hadmm_pp.model.arrays._THREADS", 1):
+        ours = best_of(lambda: run(slice(None)))[0] / (len(stores) * len(signals))
+        alone = best_of(lambda: [run(slice(i, i + 1)) for i in range(len(stores))])[0]
+    for index in range(len(stores)):
+        solver, to_power = _osqp_step(market, index, stiffness[index])
         for number, (centre, price, _) in enumerate(signals):
-            linear = price[index] + market.sell - stiffness[0] * centre[index]
+            linear = price[index] + market.sell - stiffness[index] * centre[index]
             costs = np.concatenate([linear, -linear, market.buy - market.sell, 0 * linear])
             solver.update(q=costs / market.price_scale)
             answer = solver.solve(raise_error=False)
             theirs.append(answer.info.solve_time)
-            errors.append(abs(to_power @ answer.x - found[number]).max() / one.max_mw.max())
+            difference = abs(to_power @ answer.x - found[number, index]).max()
+            errors.append(difference / stores.max_mw[index].max())
     return {
-        "kernel_us": 1e6 * np.mean(ours),
+        "kernel_us": 1e6 * ours,
+        "called_alone_from_python_us": 1e6 * alone / (len(stores) * len(signals)),
         "osqp_us": 1e6 * np.mean(theirs),
-        "ratio": np.mean(theirs) / np.mean(ours),
+        "ratio": np.mean(theirs) / ours,
         "median_difference_share": np.median(errors),
     }
 

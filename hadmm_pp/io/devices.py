@@ -1,6 +1,7 @@
 """Tables of charging sessions and heat pumps, added to a net as `net.ev` and `net.heat_pump`."""
 
 import os
+from typing import TypeAlias
 
 import pandas as pd
 from pandapower import pandapowerNet
@@ -9,7 +10,7 @@ from hadmm_pp.io.plausible import bus_capacity_mva
 from hadmm_pp.io.tables import read_table
 from hadmm_pp.model.errors import InputError, some
 
-Table = pd.DataFrame | str | os.PathLike[str]
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 _TEXT = ("name", "prosumer", "arrival", "departure")
 _ANY_DEVICE = ("index", "name", "prosumer", "in_service", "min_e_mwh")

@@ -25,7 +25,7 @@ _SMALLEST_SHARE = 100_000
 
 def kernel(function: _Function) -> _Function:
     """Compile a function with numba, cached on disk and free of the interpreter lock."""
-    return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+    return numba.njit(function, cache=True, nogil=True, error_model="numpy", forceinline=True)
 
 
 @cache

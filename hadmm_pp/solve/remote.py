@@ -73,7 +73,8 @@ class Branch:
         self, market: Market | None, grid: LinearGrid, penalty: float, stop: Stop
     ) -> list[Message]:
         """Begin a solve. Without a market, the last one still holds."""
-        self._market = market or self._market
+        if market is not None:
+            self._market = market
         self._link.roots = np.flatnonzero(grid.tree.parent < 0)
         problem = Problem(self._market, grid, penalty)
         threading.Thread(target=self._solve, args=(problem, stop), daemon=True).start()

@@ -272,7 +272,7 @@ def _steps(
             )
         moved = max(abs(least - was_least), abs(most - was_most))
         last_range[s, 0], last_range[s, 1] = least, most
-        last_range[s, 2] = max(2 * moved, 0.7 * margin, _NARROWEST * abs(most))
+        last_range[s, 2] = max(2 * moved * (margin > 0), 0.3 * margin, _NARROWEST * abs(most))
         for t in range(steps):
             power[s, t] = _best(_step_at(table, t), prices[t])
 

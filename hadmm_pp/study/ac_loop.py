@@ -101,7 +101,8 @@ class _Agreement:
         return cls(
             predicted.max(),
             abs(predicted[near] - flows.excess[near]).max(initial=0),
-            market.hours * abs(duals.limit) @ abs(predicted[binding] - flows.excess[binding]),
+            market.hours
+            * (abs(duals.limit) * abs(predicted[binding] - flows.excess[binding])).sum(),
             off[:nodes].max(),
             off[nodes:].max(initial=0),
         )

@@ -31,7 +31,7 @@ from hadmm_pp.study.methods import solver_for
 from hadmm_pp.study.result import Result
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 FILES = ("days.csv", "setpoints.csv", "summary.json")
 _STAMP = "inputs.json"
@@ -70,7 +70,8 @@ def _solved_days(
             yield day, _solve_day(case.net, profiles, case.settings)
         return
     # A few more days than workers keep them busy. Dask reruns a day whose worker dies.
-    solve, waiting, running = partial(_solve_day, case.net, settings=case.settings), list(days), {}
+    solve, waiting = partial(_solve_day, case.net, settings=case.settings), list(days)
+    running: dict[str, Future] = {}
     while waiting or running:
         while waiting and len(running) < 2 * len(living_workers(client)):
             day = waiting.pop(0)
