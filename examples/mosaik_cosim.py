@@ -1,6 +1,6 @@
 """Couple the scheduler to a pandapower grid in mosaik.
 
-    pip install "hadmm_pp[mosaik]"
+    pip install ".[mosaik]"
     python examples/mosaik_cosim.py
 
 Four simulators run in one process. `Meters` plays what really happens, the scheduler plans on a

@@ -40,7 +40,7 @@ def run(
         update("writing the results", None)
         result.save(out)
     typer.echo(result)
-    if result.suggests_storage and len(extra := result.extra_storage):
+    if result._suggests_storage and len(extra := result.extra_storage):
         size = f"{1e3 * extra.max_p_mw.sum():,.1f} kW and {1e3 * extra.max_e_mwh.sum():,.1f} kWh"
         typer.echo(f"about {size} of further storage, at bus {some(extra.bus)}, would clear it")
     typer.echo(f"written to {out}: open report.html")

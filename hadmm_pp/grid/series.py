@@ -23,6 +23,7 @@ POWER: dict[str, tuple[float, tuple[tuple[str, str], ...]]] = {
     "heat_pump": (1.0, (("p_mw", ""),)),
 }
 OWN_TABLES = ("ev", "heat_pump")  # pandapower does not know these
+_SHORTCUTS, _TOLERANCE_MVA = ("recycle", "only_v_results"), 1e-8
 
 
 def rows_of(net: pp.pandapowerNet, table: str) -> pd.DataFrame:
@@ -110,6 +111,11 @@ class Stage:
         self.net = pp.pandapowerNet(
             dict(net) | {key: net[key].copy() for key in {*own, "storage", "gen"}}
         )
+        # A verdict needs every result table, solved afresh and to pandapower's own tolerance.
+        options = {k: v for k, v in net.user_pf_options.items() if k not in _SHORTCUTS}
+        if options.get("tolerance_mva", 0) > _TOLERANCE_MVA:
+            options |= {"tolerance_mva": _TOLERANCE_MVA, "max_iteration": "auto"}
+        self.net["user_pf_options"] = options
         self._storages = len(net.storage)
         buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in OWN_TABLES])
         if len(buses):

@@ -36,7 +36,7 @@ def _colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
 
 def _by_node(result: Result, table: pd.DataFrame) -> Floats:
     """`[node, step]`. A node that has no bus gets its parent's values."""
-    network = result.case.network
+    network = result._case.network
     values = table.reindex(columns=network.bus_of_node).to_numpy().T.copy()
     for node in np.flatnonzero(network.bus_of_node < 0):
         values[node] = values[network.topology.parent[node]]
@@ -59,7 +59,7 @@ def plot_grid(
     result: Result, ax: Axes | None = None, *, when: When = "after", geodata: bool = True
 ) -> Axes:
     """The grid, coloured by each bus's worst voltage. Without geodata it is drawn as a tree."""
-    ax, network = style.axes(ax, f"Worst voltage, {when}"), result.case.network
+    ax, network = style.axes(ax, f"Worst voltage, {when}"), result._case.network
     places, to_scale = positions(network, geodata)
     worst = {
         name: _farthest(_by_node(result, state.vm_pu), network.middle_pu[:, None], 1)
@@ -96,7 +96,7 @@ def _heat_map(
     result: Result, ax: Axes, table: pd.DataFrame, norm: Normalize, unit: str, colours: str
 ) -> Axes:
     """Buses by time. Where cells must be merged the most extreme is kept, so no peak is lost."""
-    network = result.case.network
+    network = result._case.network
     buses = network.bus_of_node[feeder_order(network)]
     cells, usual = table[buses].to_numpy().T, 1.0 if unit == "pu" else 0.0
     for _ in range(2):
@@ -135,7 +135,7 @@ def plot_price_map(result: Result, ax: Axes | None = None) -> Axes:
 
 def plot_feeder(result: Result, ax: Axes | None = None, *, step: int | None = None) -> Axes:
     """Voltage against distance at one step: by default the worst one before scheduling."""
-    network, time = result.case.network, result.setpoints.index
+    network, time = result._case.network, result.setpoints.index
     before, after = (_by_node(result, state.vm_pu) for state in (result.before, result.after))
     if step is None:
         room = network.radius[: network.nodes, None] - abs(before - network.middle_pu[:, None])

@@ -91,7 +91,7 @@ def _episodes(result: Result, episodes: pd.DataFrame) -> Html:
 
 
 def _remedy(result: Result) -> Html:
-    if not result.suggests_storage:
+    if not result._suggests_storage:
         return aside("At this size it is computed only on request: see Result.extra_storage.")
     if (extra := result.extra_storage).empty:
         return tag("p", "No further batteries were found that would clear these violations.")
@@ -251,7 +251,7 @@ def _branch(result: Result, node: Node, most: int, opened: bool) -> Html:
 
 
 def _hierarchy(result: Result) -> Html:
-    tree, _, heads = aggregators(result.case.network, result.case.fleet.prosumers)
+    tree, _, heads = aggregators(result._case.network, result._case.fleet.prosumers)
     roots = [_branch(result, root, _MOST_IN_TREE // len(heads), True) for root in tree.roots]
     return section("Hierarchy", tag("div", *roots, kind="tree"))
 

@@ -74,7 +74,7 @@ def plot_power(result: Result, ax: Axes | None = None) -> Axes:
 def plot_devices(result: Result, ax: Axes | None = None, *, element: str = "storage") -> Axes:
     """The total power of `storage`, `ev`, `heat_pump` or `sgen`, before and after."""
     names = {"storage": "Batteries", "ev": "Vehicles", "heat_pump": "Heat pumps"}
-    before, after = (series.consumption(element).real.sum(axis=0) for series in result.series)
+    before, after = (series.consumption(element).real.sum(axis=0) for series in result._series)
     if element != "sgen":
         title = f"{names.get(element, element)}: consumption"
         return _powers(result, ax, title, {"before": before, "after": after})
@@ -86,7 +86,7 @@ def plot_reactive(result: Result, ax: Axes | None = None) -> Axes:
     """The reactive power that the inverters of generators and batteries draw."""
     before, after = (
         {table: series.consumption(table).imag.sum(axis=0) for table in ("sgen", "storage")}
-        for series in result.series
+        for series in result._series
     )
     curves = {"before": sum(before.values()), "generators": after["sgen"]}
     return _powers(
@@ -103,7 +103,7 @@ def plot_charge(result: Result, ax: Axes | None = None, *, element: str = "stora
         return style.absent(ax, "The grid has none.")
     energy, rows = result.energy_mwh[element], result.net[element]
     size = pd.Series(1e-3, rows.index) if element == "ev" else rows.max_e_mwh / 100
-    start = result.case.fleet.physics[element].start_mwh
+    start = result._case.fleet.physics[element].start_mwh
     energy, size = np.vstack([start, energy])[:, size > 0], size[size > 0].to_numpy(float)
     if len(size) > _MOST_CURVES:
         for share, label in ((0, "all"), (25, "middle half")):

@@ -37,7 +37,7 @@ def compare_models(
     scales = list(scales) if isinstance(scales, Iterable) else [scales]
     if not scales or not all(isinstance(s, Real) and np.isfinite(float(s)) for s in scales):
         raise InputError(f"scales must be finite numbers, not {scales!r}")
-    case, (idle, given) = result.case, result.series
+    case, (idle, given) = result._case, result._series
     flows, power = case.powerflow.solve(idle), added_power(case.network, idle, given)
     grid = linearize(flows)
     means = {key: v.mean(axis=1, keepdims=True) + 0 * v for key, v in idle.cells.items()}
@@ -78,7 +78,7 @@ def compare_strategies(result: Result) -> pd.DataFrame:
 
     A strategy that the grid cannot carry at all has a row of NaN.
     """
-    case, rows = result.case, {"idle": result.before.figures()}
+    case, rows = result._case, {"idle": result.before.figures()}
     tried = {"selfish": selfish(case.fleet.market), "single solve": single_solve(case)}
     for name, dispatch in tried.items():
         try:

@@ -160,7 +160,7 @@ class Result:
         return None if self.shadow_prices is None else binding_limits(self.shadow_prices)
 
     @cached_property
-    def case(self) -> Case:
+    def _case(self) -> Case:
         """The solver's view of the net, built again for the explanations that need it."""
         with collect(quiet=True):
             case = Case(self.net, self.profiles, settings_of(self.settings))
@@ -168,26 +168,26 @@ class Result:
         return case
 
     @cached_property
-    def series(self) -> tuple[Series, Series]:
+    def _series(self) -> tuple[Series, Series]:
         """The net over time: with the devices uncontrolled, and with the setpoints."""
-        fleet = self.case.fleet
+        fleet = self._case.fleet
         return fleet.dispatched(fleet.idle), fleet.series.overlaid(self.setpoints)
 
     @property
     def curtailed_mwh(self) -> float:
         """The generation that the setpoints give up."""
-        idle, given = (series.consumption("sgen").real for series in self.series)
+        idle, given = (series.consumption("sgen").real for series in self._series)
         return self.hours * float((given - idle).sum())
 
     @cached_property
     def first_predicted(self) -> pd.DataFrame:
         """Like `predicted`, by the first linear model: each step's Jacobian at `before`."""
-        return first_prediction(self.case.powerflow, *self.series)
+        return first_prediction(self._case.powerflow, *self._series)
 
     @cached_property
     def bills(self) -> pd.DataFrame:
         """Each prosumer's bill: idle, alone with no regard for the grid, and as scheduled."""
-        market, meters = self.case.fleet.market, self.after.meters
+        market, meters = self._case.fleet.market, self.after.meters
         alone = market.bills_eur(selfish(market)).sum(axis=1)
         return meters[["bus"]].assign(
             idle_eur=self.before.meters.bill_eur.to_numpy(),
@@ -207,10 +207,10 @@ class Result:
 
         if self.violations.empty:
             return pd.DataFrame(columns=COLUMNS)
-        return extra_storage(self.case, self.case.powerflow.solve(self.series[1]))
+        return extra_storage(self._case, self._case.powerflow.solve(self._series[1]))
 
     @property
-    def suggests_storage(self) -> bool:
+    def _suggests_storage(self) -> bool:
         """Whether `save` works out `extra_storage`."""
         proven = self.status == "infeasible" and self.prices is not None
         return proven and len(self.net.bus) <= _MOST_BUSES_TO_SIZE

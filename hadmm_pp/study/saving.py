@@ -31,7 +31,7 @@ _CSV: dict[str, Callable[[Result], pd.DataFrame | None]] = {
     "bills.csv": lambda r: r.bills,
     "binding_limits.csv": lambda r: r.binding_limits,
     "nodal_prices.csv": lambda r: r.prices.total.add_prefix("bus.") if r.prices else None,
-    "extra_storage.csv": lambda r: r.extra_storage if r.suggests_storage else None,
+    "extra_storage.csv": lambda r: r.extra_storage if r._suggests_storage else None,
     "scheduled_profiles.csv": lambda r: r.profiles,
 }
 FILES = (_SUMMARY, _NET, _TABLES, REPORT, *_CSV)

@@ -61,3 +61,23 @@ def test_a_device_that_cannot_be_modelled_is_refused():
     pp.create_ssc(net, 9, 1.0, 10.0)
     with pytest.raises(hp.InputError, match=r"net\.ssc is not supported"):
         hp.sensitivities(net)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"algorithm": "bfsw"},
+        {"tolerance_mva": 1e-2, "max_iteration": 2},
+        {"init": "results"},
+        {"only_v_results": True},
+        {"recycle": {"bus_pq": True, "gen": False, "trafo": False}},
+        {"neglect_open_switch_branches": True},
+    ],
+    ids=str,
+)
+def test_power_flow_options_that_only_steer_the_solver_change_no_schedule(options):
+    net = two_level_net()
+    profiles = day_profiles(net, steps=6)
+    plain = hp.schedule(net, profiles)
+    pp.set_user_pf_options(net, **options)
+    np.testing.assert_allclose(hp.schedule(net, profiles).setpoints, plain.setpoints, atol=1e-7)
