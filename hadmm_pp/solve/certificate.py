@@ -32,6 +32,7 @@ class Standing:
     slack_eur: float
     violation_eur: float
     narrowing_eur: float  # what narrowing every limit would cost, for each pu
+    priced_eur: float  # every watched violation at its shadow price
     saturated: bool
     overdue: bool
 
@@ -60,6 +61,7 @@ class Certifier:
             problem.violation_eur(excess[~(excess <= stop.excess)])
             + problem.violation_eur(watched[tolerated & paying]),
             market.hours * price.sum(),
+            market.hours * (price * np.maximum(watched, 0)).sum(),
         ]
         moved = sum_by(grid.island, power[:, 0], len(market.imbalance_mw))
         peaks = [excess.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
@@ -68,7 +70,16 @@ class Certifier:
         cost = sums[0] + market.hours * market.peak_weight * (metered**2).sum()
         saturated = bool(maxima[1] >= problem.penalty)
         return Standing(
-            readings, excess, maxima[0], cost, sums[1], sums[2], sums[3], saturated, bool(maxima[2])
+            readings,
+            excess,
+            maxima[0],
+            cost,
+            sums[1],
+            sums[2],
+            sums[3],
+            sums[4],
+            saturated,
+            bool(maxima[2]),
         )
 
     def node_prices(self, duals: Duals) -> Floats:
@@ -93,14 +104,23 @@ class Certifier:
             ).sum()
         return market.hours * float(self._link.total(np.array([bound]), np.zeros(0))[0][0])
 
-    def gap(self, standing: Standing, duals: Duals, dispatch: Dispatch) -> float:
+    def gaps(self, standing: Standing, duals: Duals, dispatch: Dispatch) -> tuple[float, float]:
         """The distance from the bound, as a share of the turnover and of any violation's cost.
 
-        What a dispatch gains by passing limits within the tolerance counts as distance too.
+        What a dispatch gains by passing limits within the tolerance counts as distance too. The
+        second figure is an estimate of the gap that would remain with the violations mended.
         """
-        above = standing.cost_eur + standing.violation_eur - self.bound_eur(duals, dispatch)
-        distance = np.max([above + standing.slack_eur, standing.slack_eur])
-        return float(distance / (self._problem.market.turnover_eur + standing.violation_eur))
+        above, turnover = (
+            standing.cost_eur - self.bound_eur(duals, dispatch),
+            self._problem.market.turnover_eur,
+        )
+        distance = np.max([above + standing.violation_eur + standing.slack_eur, standing.slack_eur])
+        return float(distance / (turnover + standing.violation_eur)), (
+            above + standing.priced_eur
+        ) / turnover
+
+    def gap(self, standing: Standing, duals: Duals, dispatch: Dispatch) -> float:
+        return self.gaps(standing, duals, dispatch)[0]
 
 
 def unavoidable_eur(problem: Problem, duals: Duals, near: Dispatch) -> float:

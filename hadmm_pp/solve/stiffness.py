@@ -60,6 +60,13 @@ class Stiffness:
         """Measure movements from here."""
         self._before[0], self._before[1] = self._terms.agreed, self._terms.price
 
+    def stiffen(self, factor: float) -> None:
+        """Raise every stiffness, which holds powers near where they are."""
+        stiffness = self._terms.stiffness
+        stiffness *= factor
+        np.minimum(stiffness, _MOST * self._start[:, None], out=stiffness)
+        self.mark()
+
     def adapt(self, factor: float) -> None:
         """Change each stiffness by at most this factor."""
         terms, moved = self._terms, self._before

@@ -27,6 +27,9 @@ _FIRST_FACTOR, _DECAY = 4.0, 0.98
 # Among many limits, the last few to settle decide the iteration count, long after the cost has.
 # So this share of the allowed gap is spent on aiming slightly inside them, as a reading at most so.
 _MARGIN_SHARE, _WIDEST_MARGIN = 0.4, 5e-4
+# Once the cost is within this share of the allowed gap, prosumers only drift along a nearly flat
+# objective, into one limit after another. Stiffer steps end that and leave the violations to mend.
+_COST_SETTLED = 0.8
 
 
 def _interval(iteration: int) -> int:
@@ -65,6 +68,12 @@ class Sweep:
                 self._watched = Watched()
         return terms
 
+    def _adapt(self, checks: int, cost_settled: bool) -> None:
+        if checks > 1:  # the first movements say nothing
+            largest = _FIRST_FACTOR ** (_DECAY**checks)
+            (self._stiffness.stiffen if cost_settled else self._stiffness.adapt)(largest)
+            self._watched.adapt(largest)
+
     def solve(self, problem: Problem, stop: Stop) -> Solution:
         market, terms, watched = problem.market, self._load(problem), self._watched
         certifier = Certifier(problem, terms, self._link)
@@ -93,22 +102,22 @@ class Sweep:
                 standing = certifier.standing(dispatch, duals, stop)
                 may_stop = standing.worst <= stop.excess or standing.saturated
                 must_stop = standing.overdue or iteration >= stop.iterations
-                gap = math.nan
-                if may_stop or must_stop or len(history) % 4 == 3:
-                    gap = certifier.gap(standing, duals, dispatch)
+                gap = mended = math.nan
+                close = standing.priced_eur <= stop.gap * market.turnover_eur and iteration > 5
+                if may_stop or must_stop or close or len(history) % 4 == 3:
+                    gap, mended = certifier.gaps(standing, duals, dispatch)
                 history.append(Check(iteration, gap, standing.worst))
                 if stop.report:
                     stop.report(history[-1])
                 converged = may_stop and gap <= stop.gap
                 if converged or must_stop:
                     return Solution(dispatch, duals, converged, iteration, gap, history)
-                if len(history) > 1:
-                    largest = _FIRST_FACTOR ** (_DECAY ** len(history))
-                    self._stiffness.adapt(largest)
-                    watched.adapt(largest)
+                settled = mended <= _COST_SETTLED * stop.gap and not may_stop
+                self._adapt(len(history), settled)
                 watched.add(standing.excess > stop.excess / 2, standing.readings)
-                budget_eur = _MARGIN_SHARE * stop.gap * market.turnover_eur
+                # A margin that keeps the gap from closing is too wide.
                 widest = _WIDEST_MARGIN if len(history) <= 3 else self._margin / (1 + may_stop)
+                budget_eur = _MARGIN_SHARE * stop.gap * market.turnover_eur
                 self._margin = min(budget_eur / max(standing.narrowing_eur, 1e-300), widest)
                 watched.aim_inside(self._margin)
                 factor()
