@@ -114,7 +114,8 @@ class Stage:
         # A verdict needs every result table, solved afresh and to pandapower's own tolerance.
         options = {k: v for k, v in net.user_pf_options.items() if k not in _SHORTCUTS}
         if options.get("tolerance_mva", 0) > _TOLERANCE_MVA:
-            options |= {"tolerance_mva": _TOLERANCE_MVA, "max_iteration": "auto"}
+            del options["tolerance_mva"]
+            options.pop("max_iteration", None)
         self.net["user_pf_options"] = options
         self._storages = len(net.storage)
         buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in OWN_TABLES])
