@@ -3,10 +3,13 @@
 import json
 from pathlib import Path
 
+import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.timeseries import OutputWriter, run_timeseries
 
 import hadmm_pp as hp
+from hadmm_pp.cosim import controller
 from hadmm_pp.io.results import FORMAT_VERSION
 from tests.nets import keeps_limits
 
@@ -17,7 +20,20 @@ def test_a_stored_result_opens_whole(version):
     result, summary = hp.load_result(folder), json.loads((folder / "summary.json").read_text())
     assert result.after.figures() == pytest.approx(summary["after"])
     assert (result.status, result.notes) == (summary["status"], summary["notes"])
-    pd.testing.assert_frame_equal(result.setpoints, hp.read_profiles(folder / "setpoints.csv"))
+    written = hp.read_profiles(folder / "setpoints.csv", timezone="Europe/Berlin")
+    pd.testing.assert_frame_equal(result.setpoints, written)
     assert keeps_limits(result.net, result.profiles, result.setpoints)
     assert result.bills.scheduled_eur.sum() == pytest.approx(summary["objective_eur"])
     assert result.prices.total.shape == result.after.vm_pu.shape
+
+
+@pytest.mark.parametrize("version", range(1, controller.FORMAT_VERSION + 1))
+def test_a_stored_controller_goes_on(version):
+    """It was stored after the first two of four steps, with a plan for all."""
+    net = pp.from_json(Path(__file__).parent / "stored" / f"controller_{version}.json")
+    charge = net.storage.soc_percent.copy()
+    OutputWriter(net, output_path=None)
+    run_timeseries(net, [2, 3], verbose=False, numba=False)
+    assert len(net.controller.object.iloc[0].log) == 4
+    assert (net.storage.soc_percent < charge).all()
+    assert (net.storage.soc_percent >= 20 - 1e-6).all()
