@@ -3,6 +3,8 @@
 Commands import the library inside their bodies, so that `--help` answers at once.
 """
 
+import io
+import sys
 from importlib import import_module
 from importlib.metadata import version
 from typing import Annotated
@@ -45,4 +47,6 @@ def _about(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack the tree's characters
+        sys.stdout.reconfigure(errors="replace")
     app(prog_name="hadmm-pp")

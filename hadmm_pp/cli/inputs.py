@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 _TIME_SERIES = ("profiles", "prices", "setpoints", "forecast")  # options that name such files
+_DEVICES, _SPELLING = ("ev", "heat_pumps"), {"day_first", "decimal", "encoding"}
 
 
 def only(group: Group, *names: str) -> Group:
@@ -35,6 +36,7 @@ def read_inputs(
     from hadmm_pp.io.grids import load_grid
     from hadmm_pp.io.profiles import read_profiles
     from hadmm_pp.io.results import check_spared, check_writable
+    from hadmm_pp.io.tables import read_table
 
     if grid.lower().endswith(".toml"):
         grid = _fill_from_study(Path(grid), options, groups)
@@ -46,7 +48,11 @@ def read_inputs(
         if isinstance(options.get(name), Path):
             options[name] = read_profiles(options[name], **reading)
     net = load_grid(grid, taps=options.pop("taps", "ignore"))
-    net = add_devices(net, ev=options.pop("ev", None), heat_pumps=options.pop("heat_pumps", None))
+    spelling = {name: reading[name] for name in reading.keys() & _SPELLING}
+    tables = {
+        name: read_table(options.pop(name), **spelling) for name in _DEVICES if name in options
+    }
+    net = add_devices(net, **tables)
     profiles = options.pop("profiles", None)
     if str(options.get("day")).strip().lower() == "worst":
         options["day"] = _worst_day(net, profiles, options)

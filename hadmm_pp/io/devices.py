@@ -9,6 +9,7 @@ from pandapower import pandapowerNet
 from hadmm_pp.io.plausible import bus_capacity_mva
 from hadmm_pp.io.tables import read_table
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.notes import note
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
@@ -46,11 +47,13 @@ def add_devices(
 
 def _checked(net: pandapowerNet, name: str, rows: pd.DataFrame) -> pd.DataFrame:
     needed, optional = _COLUMNS[name]
-    given = [str(column).strip().lower() for column in rows.columns]
-    rows.columns = [column.replace("_kw", "_mw") for column in given]
     known = (*needed, *optional, *_ANY_DEVICE)
-    if unknown := [g for g, c in zip(given, rows.columns, strict=True) if c not in known]:
-        raise InputError(f"{name}: unknown column {some(unknown)}. It takes {', '.join(known)}")
+    rows.columns = [str(column).strip().lower() for column in rows.columns]
+    if unknown := [column for column in rows if column.replace("_kw", "_mw") not in known]:
+        note(f"{name}: the column {some(unknown)} is ignored. It takes {', '.join(known)}")
+    rows = rows.drop(columns=unknown)
+    given = list(rows.columns)
+    rows.columns = [column.replace("_kw", "_mw") for column in given]
     if rows.columns.has_duplicates:
         raise InputError(f"{name}: {some(rows.columns[rows.columns.duplicated()])} is given twice")
     if missing := [column for column in needed if column not in rows]:
@@ -69,7 +72,8 @@ def _checked(net: pandapowerNet, name: str, rows: pd.DataFrame) -> pd.DataFrame:
             bad |= values % 1 != 0
         if bad.any():
             row, value = int(bad.argmax()) + 1, rows[column][bad].iloc[0]
-            raise InputError(f"{name}, row {row}: {original} is {value!r}, which cannot be used")
+            what = "empty" if pd.isna(value) else f"'{value}', which cannot be used"
+            raise InputError(f"{name}, row {row}: {original} is {what}")
         kind = {"bus": "int64", "index": "int64", "in_service": bool}.get(column, float)
         rows[column] = values.astype(kind) if original == column else values / 1000
 

@@ -6,16 +6,16 @@ import hadmm_pp as hp
 SESSION = {"bus": 5, "arrival": "2016-05-20 18:00", "departure": "2016-05-21 07:00"}
 
 
-def test_a_spreadsheets_csv_in_kw_equals_the_clean_table(village, tmp_path):
+def test_a_spreadsheets_csv_in_kw_equals_the_clean_table(village, tmp_path, caplog):
     path = tmp_path / "ev.csv"
-    text = (
-        " Bus ;Arrival;Departure;Energy_kWh;max_p_kw\n5;20.05.2016 18:00;21.05.2016 07:00;12,5;11\n"
-    )
+    text = " Bus ;Arrival;Departure;Energy_kWh;max_p_kw;Remark\n"
+    text += "5;20.05.2016 18:00;21.05.2016 07:00;12,5;11;red\n"
     path.write_text(text, encoding="utf-16")
     row = hp.add_devices(village, ev=path).ev.iloc[0]
     assert (row.bus, row.energy_mwh, row.max_p_mw) == (5, 0.0125, 0.011)
     assert pd.Timestamp(row.departure) == pd.Timestamp(SESSION["departure"])
     assert "ev" not in village
+    assert "the column remark is ignored" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -24,9 +24,8 @@ def test_a_spreadsheets_csv_in_kw_equals_the_clean_table(village, tmp_path):
         ({"bus": 6}, "ev 0: its bus is not in the net"),
         ({"bus": 5.5}, "row 1: bus is"),
         ({"energy_mwh": "lots"}, "row 1: energy_mwh is 'lots'"),
-        ({"energy_mwh": float("nan")}, "row 1: energy_mwh is"),
+        ({"energy_mwh": float("nan")}, "row 1: energy_mwh is empty"),
         ({"max_p_kw": 11}, "max_p_mw is given twice"),
-        ({"colour": "red"}, "unknown column colour"),
         ({"departure": "2016-05-20 17:00"}, "ev 0: departure must come after arrival"),
         ({"arrival": "soon"}, "ev 0: arrival is 'soon'"),
         ({"arrival": None}, "ev 0: arrival is None"),
