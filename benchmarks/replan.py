@@ -21,7 +21,6 @@ from hadmm_pp.study.policy import Policy
 from hadmm_pp.study.simulation import run_loop
 
 PV_ERROR = 0.2
-EVERY = 4  # steps between the windows that are also solved cold
 
 
 def warm_and_cold(truth: Case, pv_error: float) -> dict[str, float]:
@@ -36,7 +35,7 @@ def warm_and_cold(truth: Case, pv_error: float) -> dict[str, float]:
     for step in range(len(series.time)):
         measured = {key: values[:, step] for key, values in series.cells.items()}
         decision = warm.decide(step, energy, measured)
-        if step % EVERY == 1:
+        if step:
             pair = (
                 decision.attempt,
                 Planner(expected, policy).decide(step, energy, measured).attempt,

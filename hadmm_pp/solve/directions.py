@@ -82,7 +82,12 @@ def restrict(stores: Stores, side: Floats) -> Stores:
     )
 
 
+def sides(fixed: Stores, free: Stores) -> Floats:
+    """The argument of `restrict` that makes one of the other."""
+    return 1.0 * (fixed.min_mw > free.min_mw) - (fixed.max_mw < free.max_mw)
+
+
 def flip_idle(fixed: Stores, free: Stores, power_mw: Floats) -> Stores:
     """Reverse the fixed direction wherever a store rests. Its present power stays possible."""
-    side = 1.0 * (fixed.min_mw > free.min_mw) - (fixed.max_mw < free.max_mw)
+    side = sides(fixed, free)
     return restrict(free, np.where(power_mw == 0, -side, side))

@@ -12,6 +12,7 @@ import numpy as np
 
 from hadmm_pp.grid.linearize import linearize, values_of
 from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
@@ -115,18 +116,20 @@ def ac_loop(
     started: float | None = None,
     progress: Progress | None = None,
     start: Dispatch | None = None,
+    hint: Floats | None = None,
     confirm: bool = True,
 ) -> Outcome:
     """Schedule a case. The first linearisation is at `start`, or with the devices uncontrolled.
 
-    Without `confirm`, the check of the worst steps by plain `runpp` is left to the caller.
+    `hint` is as in `Tightening`. Without `confirm`, the check of the worst steps by plain `runpp`
+    is left to the caller.
     """
     settings, nodes, idle = case.settings, case.network.nodes, case.fleet.idle
     limit = math.inf if settings.time_limit_s is None else settings.time_limit_s
     final = Stop(settings.gap, deadline=(started or time.monotonic()) + limit)
     before = case.flows(idle)
     point, flows = (idle, before) if start is None else _carried(case, idle, start)
-    plan, rounds, history = Tightening(case), list[Round](), list[Check]()
+    plan, rounds, history = Tightening(case, hint), list[Round](), list[Check]()
     best: list[tuple[Dispatch, Flows]] = []
     damping, last_merit, settled = Damping(), math.inf, False
     # There is no use in solving a model much more exactly than it will match the grid.

@@ -17,6 +17,7 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.problem import Check, Solver
+from hadmm_pp.solve.directions import sides
 from hadmm_pp.solve.sweep import Sweep
 from hadmm_pp.study.ac_loop import Round, ac_loop
 from hadmm_pp.study.case import Case
@@ -27,6 +28,7 @@ from hadmm_pp.study.policy import Policy
 from hadmm_pp.study.window import Energy, Period, commands_of, dispatch_of
 
 _ROUNDING_MWH = 1e-9
+_SIDES = ("stores", "side")
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,7 @@ class Planner:
         self._period = Period(case)
         self._cautious = case.tightened(self.policy.margin_pu, self.policy.margin_percent)
         self._solver: tuple[Sweep, int] | None = None
+        self._sides: Plan | None = None  # the directions of the last window, if it was infeasible
 
     @property
     def start_energy(self) -> Energy:
@@ -148,12 +151,17 @@ class Planner:
         solver, start = self._warm_solver(step) or solver_for(case), None
         if self.plan.covers(step):
             start = dispatch_of(case.fleet, self.plan.part(step, steps))
+        hint = self._sides.part(step, steps).get(_SIDES) if self._sides else None
+        hint, self._sides = None if hint is None else np.nan_to_num(hint), None
         try:
-            outcome = ac_loop(case, solver, start=start, confirm=False)
+            outcome = ac_loop(case, solver, start=start, hint=hint, confirm=False)
         except PowerFlowError:
             self._solver, failure = None, "the AC power flow diverges within its horizon"
             return Attempt(series.time[0], "diverged", failure, time.monotonic() - started, [], [])
         self._solver = (solver, step) if isinstance(solver, Sweep) else None
+        if outcome.status == "infeasible" and outcome.last:
+            side = sides(outcome.last[0].market.stores, case.fleet.market.stores)
+            self._sides = Plan(step, steps, {_SIDES: side}) if side.any() else None
         failure = "it did not converge" if outcome.status == "not_converged" else ""
         if not (failure and self.plan.covers(step)):
             self.plan = Plan(step, steps, commands_of(case.fleet, outcome.dispatch))

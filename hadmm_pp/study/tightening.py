@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import note
@@ -40,9 +41,13 @@ def physical(market: Market, dispatch: Dispatch) -> Dispatch:
 
 
 class Tightening:
-    """The market and penalty of the next round, and the decision to go on."""
+    """The market and penalty of the next round, and the decision to go on.
 
-    def __init__(self, case: Case) -> None:
+    `hint` are the directions of an earlier, infeasible problem. They save solving the relaxation
+    first, and are kept only if the duals prove that no directions at all keep the limits.
+    """
+
+    def __init__(self, case: Case, hint: Floats | None = None) -> None:
         self._free = self.market = case.fleet.market
         self.penalty, self._gap = first_penalty(self.market), case.settings.gap
         inverters = self.market.inverters
@@ -50,7 +55,11 @@ class Tightening:
         self._raises = self._flips = 0
         self._last_eur = math.inf
         self.relaxed: tuple[float, bool] | None = None  # cost and verdict before any fixing
-        self.proven = False
+        self.proven = self._hinted = False
+        if hint is not None and not self._unsided.any():
+            stores = directions.restrict(self.market.stores, hint)
+            if (directions.highest_sum(stores) >= stores.min_sum).all():
+                self.market, self._hinted = replace(self.market, stores=stores), True
 
     def goes_on(
         self,
@@ -65,6 +74,12 @@ class Tightening:
         market, dispatch = self.market, solution.dispatch
         if self._unsided.any():
             return self._take_sides(dispatch)
+        if self._hinted:
+            self._hinted, free = False, replace(problem, market=self._free)
+            if flows.keeps_limits or not unavoidable_eur(free, solution.duals, dispatch) > 0:
+                self.market = self._free
+                return True
+            self.relaxed = (cost_eur, False)
         violation = problem.violation_eur(flows.excess - TOLERANCE)
         if not flows.keeps_limits:
             unavoidable = unavoidable_eur(problem, solution.duals, dispatch)
