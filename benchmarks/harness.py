@@ -34,10 +34,11 @@ def cap(seconds: float) -> None:
     signal.setitimer(signal.ITIMER_REAL, seconds)
 
 
-def best_of(call: Callable[[], Any], budget_s: float = 3.0) -> tuple[float, Any]:
+def best_of(call: Callable[[], Any], budget_s: float = 3.0, least: int = 1) -> tuple[float, Any]:
     """The shortest time of up to five calls that fit the budget, and the last call's result."""
     times: list[float] = []
-    while len(times) < 5 and sum(times) < budget_s:
+    while len(times) < least or (len(times) < 5 and sum(times) < budget_s):
+        result = None  # so that the last one's memory does not count twice
         started = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - started)

@@ -40,7 +40,7 @@ def _first_problem(size: str) -> Problem:
 def _scheduled(name: str, options: dict[str, bool] | None = None) -> Figures:
     schedule(stored("15"), **(options or {}))
     case = stored(name)
-    seconds, result = best_of(lambda: schedule(case, **(options or {})))
+    seconds, result = best_of(lambda: schedule(case, **(options or {})), least=2)
     figures = {"status": result.status, "gap": result.gap, "iterations": result.iterations}
     return figures | {"batteries": len(case.net.storage), "seconds": seconds}
 

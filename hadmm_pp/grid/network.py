@@ -32,7 +32,14 @@ def _unloaded_circuit(net: pp.pandapowerNet) -> internals.Circuit:
         for column in filter(None, pair)
     }
     unloaded = Stage(net).show(Series(net, pd.DatetimeIndex([0]), zeros), 0)
-    if not internals.converges(unloaded):
+    try:
+        converged = internals.converges(unloaded)
+    except Exception as error:  # pandapower raises many types for nets that it cannot build
+        raise InputError(
+            f"pandapower cannot run a power flow on this net ({type(error).__name__}: {error}): "
+            "check its user_pf_options, and the net with pandapower.diagnostic"
+        ) from error
+    if not converged:
         raise PowerFlowError(
             "the power flow does not converge even with no load: check the net's impedances, "
             "voltage levels and power-flow options with pandapower.diagnostic"

@@ -84,13 +84,21 @@ class Series:
     def weight(self, table: str) -> Floats:
         """What a table's power columns are multiplied by: scaling, or zero out of service."""
         in_service = column_of(rows_of(self.net, table), "in_service", 1.0)
-        return self.values(table, "scaling", 1.0) * in_service[:, None]
+        scaling = self.values(table, "scaling", 1.0)
+        varying = scaling if (table, "scaling") in self.cells else scaling[:, :1]
+        return np.broadcast_to(varying * in_service[:, None], scaling.shape)
 
     def consumption(self, table: str) -> Complexes:
         """Each element's P + jQ at nominal voltage."""
         sign, columns = POWER[table]
-        power = sum(self.values(table, p) + 1j * self.values(table, q) for p, q in columns)
-        return np.asarray(sign * self.weight(table) * power, complex)
+        weight = self.weight(table)
+        power = np.zeros(weight.shape, complex)
+        for p, q in columns:
+            power.real += self.values(table, p)
+            power.imag += self.values(table, q)
+        power *= weight
+        power *= sign
+        return power
 
     def frame(self, cells: Cells) -> pd.DataFrame:
         """Cells in the format of profiles and setpoints."""
@@ -113,6 +121,8 @@ class Stage:
         )
         # A verdict needs every result table, solved afresh and to pandapower's own tolerance.
         options = {k: v for k, v in net.user_pf_options.items() if k not in _SHORTCUTS}
+        if options.get("init") == "flat":  # it fails behind 150-degree transformers
+            del options["init"]
         if options.get("tolerance_mva", 0) > _TOLERANCE_MVA:
             del options["tolerance_mva"]
             options.pop("max_iteration", None)

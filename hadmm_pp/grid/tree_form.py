@@ -108,8 +108,13 @@ def tree_form(flows: Flows, gain: Floats, load_slope: Complexes) -> tuple[Tree, 
     shunt = network.ybus.diagonal()[:count] - y_cc - sum_by(parent + 1, y_pp, count + 1)[1:]
 
     magnitude = np.abs(voltage)
-    current = -(y_cp[:, None] * voltage[parent] + y_cc[:, None] * voltage) * magnitude / voltage
-    load_slope = load_slope[:count] + 2 * shunt.conj()[:, None] * magnitude
+    current = voltage[parent]  # built in place, since fresh memory is dear at this size
+    current /= voltage
+    current *= -y_cp[:, None]
+    current -= y_cc[:, None]
+    current *= magnitude
+    own_slope, load_slope = load_slope[:count], 2 * shunt.conj()[:, None] * magnitude
+    load_slope += own_slope
     link, change = np.zeros((count, 7, steps)), np.zeros((count, 3, steps), complex)
     data = (parent, two_port, magnitude, current, load_slope, link, change)
     in_threads(_eliminate, steps, 50 * count, *data)
@@ -118,7 +123,7 @@ def tree_form(flows: Flows, gain: Floats, load_slope: Complexes) -> tuple[Tree, 
     on_v, on_i = columns[:, :, 0] * far_v + columns[:, :, 1], columns[:, :, 0] * far_i
     # Turn both ends' currents so that they point along I, whichever of them is read.
     mix = np.stack([on_v, on_i], axis=2) * np.exp(-1j * np.angle(on_i))[:, :, None]
-    scale = PERCENT * flows.loading_scale()[branch] * np.ones(steps)
+    scale = np.broadcast_to(PERCENT * flows.loading_scale()[branch], (len(branch), 2, steps))
     readings = np.empty((count + len(branch), steps), complex)
     weights = np.empty((count + len(branch), 3, steps), complex)
     readings[:count], weights[:count] = magnitude - network.middle_pu[:count, None], link[:, :3]

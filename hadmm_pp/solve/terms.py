@@ -139,7 +139,9 @@ class Terms:
 
         self.power, self.agreed, self.price, self.stiffness = np.zeros((4, self.bills.stop, steps))
         self._state = (self.power, self.agreed, self.price, self.stiffness)
-        self._give, self._offered, self._slot_price = np.zeros((3, nowhere + 1, steps))
+        self._give, self._offered, self._slot_price, self._bound_price = np.zeros(
+            (4, nowhere + 1, steps)
+        )
         self.node_price = self._by_node(self._slot_price)
         self.load(market)
         self.size_mw = self._sizes_mw()[:, None]  # a typical power for each term
@@ -225,7 +227,7 @@ class Terms:
         Any way of dividing a node's price among its terms gives one, and `duals` says which.
         """
         market, count = self._market, self.stores.stop
-        slots = np.zeros_like(self._slot_price)
+        slots = self._bound_price
         self._by_node(slots)[:] = node_price
         passive = market.meters.base_mw[self._passive]
         total = np.maximum(market.buy * passive, market.sell * passive).sum()
@@ -245,5 +247,6 @@ class Terms:
 
         price = slots[self._feeds[self.stores]]
         slight = 1e-6 * market.price_scale / self.size_mw[:count] * np.ones(price.shape[1])
-        self._store_step(near.store_mw, price, slight, np.empty_like(price))
+        # The powers are not needed, and each store reads its stiffness before it writes them.
+        self._store_step(near.store_mw, price, slight, slight)
         return float(total + self._store_step.bound(price).sum())

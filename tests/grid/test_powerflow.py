@@ -48,6 +48,24 @@ def test_what_the_batch_does_not_model_goes_through_runpp(caplog):
     assert "enforce_q_lims, so every step goes through runpp" in caplog.text
 
 
+@pytest.mark.parametrize("table", ["svc", "dcline"])
+def test_controlled_devices_go_through_runpp(table):
+    net = two_level_net()
+    if table == "svc":
+        net.trafo["shift_degree"] = 0.0  # with an SVC, runpp starts from flat angles
+        pp.create_svc(net, 9, 100, -1000, 1.02, 145)
+    else:
+        pp.create_dcline(net, 1, 9, 0.01, 1, 0, 1.02, 1.02)
+    assert_equals_runpp(net, day_profiles(net, steps=4))
+
+
+def test_an_option_that_pandapower_rejects_is_bad_input():
+    net = two_level_net()
+    pp.set_user_pf_options(net, algorithm="newton")
+    with pytest.raises(hp.InputError, match=r"newton.*user_pf_options"):
+        hp.hierarchy(net)
+
+
 def test_a_diverged_step_is_named():
     net = two_level_net()
     profiles = day_profiles(net)
@@ -69,6 +87,7 @@ def test_a_device_that_cannot_be_modelled_is_refused():
         {"algorithm": "bfsw"},
         {"tolerance_mva": 1e-2, "max_iteration": 2},
         {"init": "results"},
+        {"init": "flat"},
         {"only_v_results": True},
         {"recycle": {"bus_pq": True, "gen": False, "trafo": False}},
         {"neglect_open_switch_branches": True},
