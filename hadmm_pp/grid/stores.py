@@ -37,6 +37,12 @@ class Physics:
     def stores(self) -> Stores:
         return Stores.from_energy(np.arange(len(self.start_mwh)), **vars(self))
 
+    def reachable_mwh(self) -> Floats:
+        """The band's lower bound, as far as full power can keep it."""
+        stores, lowest = self.stores(), self.band_mwh[0]
+        decay = self.retention[:, None] ** np.arange(1.0, lowest.shape[1] + 1)
+        return lowest - np.maximum(stores.min_sum - highest_sum(stores), 0) * decay
+
     def energy_mwh(self, power_mw: Floats) -> Floats:
         """The energy at the end of each step."""
         change = power_mw * np.where(power_mw > 0, *self.gain_h) - self.drain_mwh

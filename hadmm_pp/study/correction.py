@@ -29,7 +29,8 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
     It is a schedule like any other, in which each meter pays for its distance from the plan. Where
     the limits cannot be kept, it is the least-violating one.
     """
-    if now.flows(planned).keeps_limits:
+    flows = now.flows(planned)
+    if flows.keeps_limits:
         return planned
     market, stores = now.fleet.market, now.fleet.market.stores
     price = np.full(1, market.price_scale)
@@ -48,7 +49,5 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
     )
     now.settings = Settings()  # a limit on the work for a plan does not stop its correction
     outcome = ac_loop(now, Sweep(), start=planned, confirm=False)
-    better = (
-        np.maximum(outcome.after.excess, 0).sum() < np.maximum(now.flows(planned).excess, 0).sum()
-    )
+    better = np.maximum(outcome.after.excess, 0).sum() < np.maximum(flows.excess, 0).sum()
     return outcome.dispatch if better else planned

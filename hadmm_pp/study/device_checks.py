@@ -12,7 +12,6 @@ from hadmm_pp.model.errors import some
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.solve.directions import highest_sum
 from hadmm_pp.study.episodes import runs
 from hadmm_pp.study.replay import Replay
 
@@ -34,8 +33,7 @@ def _store_checks(model: Physics, power: Floats, battery: bool) -> Iterator[_Che
     yield "max_p_mw", power, 1, most, _size(least, most)
     last = np.arange(power.shape[1]) == power.shape[1] - 1
     if battery:  # one that cannot reach its end charge need only end as full as it can
-        stores, decay = model.stores(), model.retention[:, None] ** np.arange(1.0, len(last) + 1)
-        empty = empty - np.maximum(stores.min_sum - highest_sum(stores), 0) * decay
+        empty = model.reachable_mwh()
     energy = model.energy_mwh(power)
     yield "max_e_mwh", energy, 1, full, _size(full)
     yield "min_e_mwh", energy, -1, np.where(last, -np.inf, empty), _size(full)

@@ -9,7 +9,6 @@ from hadmm_pp.grid.series import Cells, Series, column_of
 from hadmm_pp.grid.stores import Physics
 from hadmm_pp.model.arrays import Floats, sum_by
 from hadmm_pp.model.devices import Dispatch, Meters
-from hadmm_pp.solve.directions import highest_sum
 from hadmm_pp.study.case import Case
 
 Energy = dict[str, Floats]  # by table, what each store holds in MWh
@@ -33,10 +32,7 @@ def _cut(pair: tuple[Floats, Floats], steps: slice) -> tuple[Floats, Floats]:
 def _reachable(model: Physics, lowest: Floats) -> Physics:
     """The model with this lower bound, as far as full power can keep it."""
     model = replace(model, band_mwh=(lowest, model.band_mwh[1]))
-    stores = model.stores()
-    decay = model.retention[:, None] ** np.arange(1.0, lowest.shape[1] + 1)
-    lack = np.maximum(stores.min_sum - highest_sum(stores), 0) * decay
-    return replace(model, band_mwh=(lowest - lack, model.band_mwh[1]))
+    return replace(model, band_mwh=(model.reachable_mwh(), model.band_mwh[1]))
 
 
 def size_inverters(case: Case) -> None:
