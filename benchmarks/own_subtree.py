@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 
 import hadmm_pp as hp
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.continuation import first_penalty, physical
+from hadmm_pp.engine.methods import heads_of
 from hadmm_pp.grid.linearize import linearize, values_of
 from hadmm_pp.model.arrays import Ints
 from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.model.problem import Problem, Stop
-from hadmm_pp.solve.own_subtree import own_subtree
-from hadmm_pp.solve.response import Response
-from hadmm_pp.solve.sharing import Sharing
-from hadmm_pp.study.case import Case
-from hadmm_pp.study.grid_sharing import heads_of
-from hadmm_pp.study.tightening import first_penalty, physical
+from hadmm_pp.solve.sensitivity import SensitivityOperator
+from hadmm_pp.solve.sharing.own_subtree import own_subtree
+from hadmm_pp.solve.sharing.solver import Sharing
 
 _MOST_ITERATIONS = 3000
 
@@ -32,7 +32,9 @@ def one_solve(case: Case, grid: LinearGrid, low_voltage: Ints) -> dict[str, obje
     problem = Problem(market, grid, first_penalty(market))
     solution = Sharing().solve(problem, Stop(iterations=_MOST_ITERATIONS))
     dispatch = physical(market, solution.dispatch)
-    predicted = values_of(case.network, Response(grid).readings(market.node_power(dispatch, nodes)))
+    predicted = values_of(
+        case.network, SensitivityOperator(grid).quantities(market.node_power(dispatch, nodes))
+    )
     actual = case.flows(dispatch).values
     return {
         "converged": solution.converged,

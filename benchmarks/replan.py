@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 import hadmm_pp as hp
+from hadmm_pp.engine.case import Case
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import collect
-from hadmm_pp.study.case import Case
-from hadmm_pp.study.forecasts import Forecaster
-from hadmm_pp.study.planner import Planner
-from hadmm_pp.study.policy import Policy
+from hadmm_pp.mpc.forecasts import Forecaster
+from hadmm_pp.mpc.planner import Planner
+from hadmm_pp.mpc.policy import Policy
 from hadmm_pp.study.simulation import run_loop
 
 PV_ERROR = 0.2
@@ -47,15 +47,15 @@ def warm_and_cold(truth: Case, pv_error: float) -> dict[str, float]:
 
 
 def violations(truth: Case, policy: Policy, pv_error: float, seed: int) -> tuple[int, float]:
-    """The pairs of a limit and a step at which it is passed, and the objective."""
+    """The pairs of a limit and a step at which it is violated, and the objective."""
     dispatch, _ = run_loop(truth, Forecaster(truth, "perfect", pv_error, 0.0), policy, seed)
-    passed = ~(truth.flows(dispatch).excess <= TOLERANCE)
-    return int(passed.sum()), truth.objective_eur(dispatch)
+    violated = ~(truth.flows(dispatch).violation <= TOLERANCE)
+    return int(violated.sum()), truth.objective_eur(dispatch)
 
 
 def closed_and_open(truth: Case, seeds: int) -> pd.DataFrame:
     perfect, perfect_eur = violations(truth, Policy(), 0.0, 0)
-    idle = (truth.flows(truth.fleet.idle).excess > TOLERANCE).sum()
+    idle = (truth.flows(truth.fleet.idle).violation > TOLERANCE).sum()
     print(
         f"violations: {idle} when idle, {perfect} with a perfect forecast ({perfect_eur:.2f} EUR)"
     )

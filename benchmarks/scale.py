@@ -18,17 +18,17 @@ from scipy import sparse
 from benchmarks.cases import copies, scenario
 from benchmarks.harness import Figures, best_of, isolated, schedule, store, stored
 from benchmarks.solvers import case_of
+from hadmm_pp.engine.ac_loop import ac_loop
+from hadmm_pp.engine.continuation import first_penalty
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.series import Stage
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.problem import Market, Problem, Stop
-from hadmm_pp.solve.cluster import connected
-from hadmm_pp.solve.distributed_sweep import DistributedSweep
-from hadmm_pp.solve.store_step import StoreStep
-from hadmm_pp.solve.sweep import Sweep
-from hadmm_pp.solve.terms import Terms
-from hadmm_pp.study.ac_loop import ac_loop
-from hadmm_pp.study.tightening import first_penalty
+from hadmm_pp.solve.dask.cluster import connected
+from hadmm_pp.solve.dask.solver import DistributedSweep
+from hadmm_pp.solve.prox.blocks import Terms
+from hadmm_pp.solve.prox.store import StoreStep
+from hadmm_pp.solve.sweep.solver import Sweep
 
 
 def _first_problem(size: str) -> Problem:
@@ -182,7 +182,7 @@ def dask() -> Figures:
         seconds, there = best_of(lambda: ac_loop(case, solver), budget_s=1e-9)
     iterations = sum(r.iterations for r in there.rounds)
     return {
-        "attachments": sum(len(part.hangs_from) for part in solver._parts),
+        "attachments": sum(len(part.hangs_from) for part in solver.parts),
         "round_trips_per_iteration": solver.traffic.round_trips / iterations,
         "bytes_per_iteration": solver.traffic.bytes / iterations,
         "largest_difference_mw": abs(there.dispatch.store_mw - here.dispatch.store_mw).max(),

@@ -17,14 +17,14 @@ from matplotlib.figure import Figure
 
 from benchmarks.cases import SIZES, scenario
 from benchmarks.harness import OUT, Figures, best_of, cap, isolated, schedule, store, stored
+from hadmm_pp.engine.ac_loop import ac_loop
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.methods import sharing_for
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.problem import Problem, Solution, Stop
-from hadmm_pp.solve.central import Central
+from hadmm_pp.solve.central.solver import Central
 from hadmm_pp.solve.certificate import Certifier
-from hadmm_pp.solve.sweep import Sweep
-from hadmm_pp.study.ac_loop import ac_loop
-from hadmm_pp.study.case import Case
-from hadmm_pp.study.grid_sharing import sharing_for
+from hadmm_pp.solve.sweep.solver import Sweep
 
 STOP = Stop(gap=1e-4, excess=TOLERANCE, iterations=10**6)
 CAP_RATIO, LEAST_CAP_S = 55, 60.0  # the time cap, as a multiple of the time that sweep took
@@ -72,8 +72,8 @@ def judged(problem: Problem, bound_eur: float, solution: Solution) -> Figures:
     stores = market.stores
     lack = (stores.min_sum - stores.gain(power).cumsum(axis=1)).max(axis=1)
     drained = (lack / (stores.max_sum - stores.min_sum).max(axis=1)).max()
-    passed = abs(gap) <= STOP.gap and standing.worst <= STOP.excess and drained <= 1e-4
-    return {"iterations": solution.iterations, "gap": gap, "passed": bool(passed)}
+    accepted = abs(gap) <= STOP.gap and standing.worst <= STOP.excess and drained <= 1e-4
+    return {"iterations": solution.iterations, "gap": gap, "accepted": bool(accepted)}
 
 
 def linear(size: str, method: str, cap_s: float) -> Figures:
@@ -84,7 +84,7 @@ def linear(size: str, method: str, cap_s: float) -> Figures:
             solver.cap_s, started = cap_s, time.perf_counter()
             solution = solver.solve(problem, STOP)
             building = time.perf_counter() - started - solver.solver_seconds
-            if (figures := judged(problem, bound_eur, solution))["passed"]:
+            if (figures := judged(problem, bound_eur, solution))["accepted"]:
                 break
         return figures | {"solver_s": solver.solver_seconds, "building_s": building}
     case = None if method == "sweep" else case_of(size, method=method)

@@ -18,7 +18,7 @@ _PUBLIC = {
     "hierarchy": "grid.aggregators",
     "hosting": "study.hosting",
     "load_grid": "io.grids",
-    "load_result": "study.saving",
+    "load_result": "study.loading",
     "monte_carlo": "study.risk",
     "read_profiles": "io.profiles",
     "schedule": "study.scheduling",

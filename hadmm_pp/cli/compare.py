@@ -16,7 +16,7 @@ def compare(grid: Grid, out: Out, **options: Any) -> None:
     """Schedule a grid, then compare linear models against AC, and simpler strategies."""
     with bar("reading the grid") as update:
         from hadmm_pp.io.results import as_text, staged
-        from hadmm_pp.io.tables import write_csv
+        from hadmm_pp.io.tabular.tables import write_csv
         from hadmm_pp.report.study_plots import comparison_figure
         from hadmm_pp.study.comparison import compare_models, compare_strategies
         from hadmm_pp.study.scheduling import schedule

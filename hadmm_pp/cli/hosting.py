@@ -26,7 +26,7 @@ def hosting(
     """
     with bar("reading the grid") as update:
         from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
-        from hadmm_pp.io.tables import write_csv
+        from hadmm_pp.io.tabular.tables import write_csv
         from hadmm_pp.study.hosting import hosting as search
 
         net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, _FILES) if out else None)

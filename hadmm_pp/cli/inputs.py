@@ -36,7 +36,7 @@ def read_inputs(
     from hadmm_pp.io.grids import load_grid
     from hadmm_pp.io.profiles import read_profiles
     from hadmm_pp.io.results import check_spared, check_writable
-    from hadmm_pp.io.tables import read_table
+    from hadmm_pp.io.tabular.tables import read_table
 
     if grid.lower().endswith(".toml"):
         grid = _fill_from_study(Path(grid), options, groups)
@@ -66,7 +66,10 @@ def _fill_from_study(path: Path, options: dict[str, Any], groups: Sequence[Group
     grid, stated = read_study(path, kinds)
     taken = {name for _, own in groups for name in own}
     if unused := [name for name in stated if name not in taken]:
-        note(f"this command has no use for {', '.join(unused)} of {path.name}")
+        note(
+            "unused_study_options",
+            f"this command has no use for {', '.join(unused)} of {path.name}",
+        )
     options |= {name: stated[name] for name in (taken & stated.keys()) - options.keys()}
     return grid
 
@@ -74,15 +77,14 @@ def _fill_from_study(path: Path, options: dict[str, Any], groups: Sequence[Group
 def _worst_day(
     net: "pandapowerNet", profiles: "pd.DataFrame | None", options: dict[str, Any]
 ) -> str:
+    from hadmm_pp.devices import KINDS
     from hadmm_pp.study.scan import violations
 
     if profiles is not None:  # a schedule replaces the stores' own power
-        profiles = profiles.drop(
-            columns=profiles.filter(regex=r"^(storage|ev|heat_pump)\..*\.p_mw$")
-        )
+        profiles = profiles.drop(columns=profiles.filter(regex=rf"^({'|'.join(KINDS)})\..*\.p_mw$"))
     shared = {name: options[name] for name in (*LIMITS[1], "pv_kw", "seed") if name in options}
     with collect(quiet=True):
         scan = violations(net, profiles, day="all", **shared)
-    why = "passes a limit by most" if len(scan.episodes) else "comes nearest to a limit"
-    note(f"using {scan.worst_day}: of {len(scan.days)} days it {why}, with no control")
+    why = "violates a limit by most" if len(scan.episodes) else "comes nearest to a limit"
+    note("worst_day", f"using {scan.worst_day}: of {len(scan.days)} days it {why}, with no control")
     return str(scan.worst_day)

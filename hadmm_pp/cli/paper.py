@@ -20,7 +20,7 @@ def paper(
     """Repeat the paper's experiment on random trees, and draw its figures."""
     with bar("preparing (the first run ever also compiles)") as update:
         from hadmm_pp.io.results import check_writable
-        from hadmm_pp.study.paper_experiment import experiment
+        from hadmm_pp.paper.experiments import experiment
 
         def progress(done: int) -> None:
             update(f"scenario {done} of {scenarios}", done / scenarios)

@@ -25,12 +25,12 @@ def run(
 ) -> None:
     """Schedule a grid's batteries, and check the schedule by AC power flow.
 
-    GRID may be a TOML study file. `--day worst` picks the day that passes a limit by most.
+    GRID may be a TOML study file. `--day worst` picks the day that violates a limit by most.
     """
     if days is not None:
         raise typer.Exit(_run_days(grid, out, days, options))
     with bar("reading the grid") as update, collect() as notes:
-        from hadmm_pp.study.saving import FILES
+        from hadmm_pp.results.saving import FILES
         from hadmm_pp.study.scheduling import schedule
 
         net, profiles = read_inputs(grid, options, writes=(out, FILES))
@@ -40,7 +40,7 @@ def run(
         update("writing the results", None)
         result.save(out)
     typer.echo(result)
-    if result._suggests_storage and len(extra := result.extra_storage):
+    if result.suggests_storage and len(extra := result.extra_storage):
         size = f"{1e3 * extra.max_p_mw.sum():,.1f} kW and {1e3 * extra.max_e_mwh.sum():,.1f} kWh"
         typer.echo(f"about {size} of further storage, at bus {some(extra.bus)}, would clear it")
     typer.echo(f"written to {out}: open report.html")

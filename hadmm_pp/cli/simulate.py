@@ -37,7 +37,9 @@ _GROUPS = (_FORECAST, _LOOP, *SCHEDULE)
 def simulate(grid: Grid, out: Out, **options: Any) -> None:
     """Re-plan step by step on a forecast, with AC power flow on the true profiles as the plant."""
     with bar("reading the grid") as update, collect() as notes:
-        from hadmm_pp.study import forecasts, saving, simulation
+        from hadmm_pp.mpc import forecasts
+        from hadmm_pp.results import saving
+        from hadmm_pp.study import simulation
 
         if options.get("forecast", "perfect") not in forecasts.KINDS:
             options["forecast"] = Path(options["forecast"])

@@ -19,7 +19,7 @@ REPLAY = (_UNPRICED, _SETPOINTS, READING, LIMITS, SYNTHETIC)
 
 @command(*REPLAY)
 def violations(grid: Grid, out: Out, **options: Any) -> None:
-    """Find where and when limits are passed, over a day or, with `--day all`, a year."""
+    """Find where and when limits are violated, over a day or, with `--day all`, a year."""
     with bar("reading the grid") as update, collect() as notes:
         from hadmm_pp.study import scan
 

@@ -14,19 +14,23 @@ from pandapower.control.basic_controller import Controller
 from hadmm_pp.cosim import live
 from hadmm_pp.cosim.replay import plan_of, replay_case
 from hadmm_pp.cosim.stored import packed, unpacked
-from hadmm_pp.grid.series import OWN_TABLES, rows_of
+from hadmm_pp.devices import own_tables
+from hadmm_pp.engine.case import Case
+from hadmm_pp.grid.clean.batteries import BATTERY_NOTES
+from hadmm_pp.grid.series import rows_of
 from hadmm_pp.io.profiles import match_profiles
 from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.notes import collect, note
-from hadmm_pp.study.case import Case
-from hadmm_pp.study.outlook import Values
-from hadmm_pp.study.planner import Decision, Planner
-from hadmm_pp.study.policy import Policy, checked_case
-from hadmm_pp.study.window import Energy
+from hadmm_pp.model.notes import collect, note, repeat
+from hadmm_pp.mpc.corrected_forecast import Values
+from hadmm_pp.mpc.planner import Decision, Planner
+from hadmm_pp.mpc.policy import Policy
+from hadmm_pp.mpc.window import Energy
+from hadmm_pp.study.scheduling import checked_case
 
 FORMAT_VERSION = 1
 _MOST_DECISIONS = 4  # in one step, so that it and a tap controller cannot chase each other for ever
 _MOST_GRIDS = 8  # states of the grid that are kept ready
+_OF_DEVICES = (*BATTERY_NOTES, "device_inactive", "default_inverter_rating")
 _LOGGED = ("status", "iterations", "corrected")
 _STORED = (
     "format_version",
@@ -80,7 +84,7 @@ class BatteryController(Controller):
         order: int = 1,
         **options: Any,
     ) -> None:
-        if unknown := [table for table in OWN_TABLES if len(rows_of(net, table))]:
+        if unknown := [table for table in own_tables() if len(rows_of(net, table))]:
             raise InputError(
                 f"pandapower's power flow does not see net.{unknown[0]}: use simulate or mosaik"
             )
@@ -99,9 +103,8 @@ class BatteryController(Controller):
                 raise InputError("the controller adds no synthetic elements: give it profiles")
             plan = None if replay is None else plan_of(case, 0, replay)
             planner = Planner(case, policy, plan)
-        for text in notes:
-            if replay is None or text.startswith("storage"):  # a replay needs no prices or limits
-                note(text)
+        # A replay needs no prices or limits.
+        repeat(each for each in notes if replay is None or each.code in _OF_DEVICES)
 
         # Recycling would leave `net.converged` true after a power flow has failed.
         super().__init__(net, level=level, order=order, recycle=False, initial_run=True)
@@ -184,13 +187,16 @@ class BatteryController(Controller):
         self._charge = (last.energy, self._planner.soc_percent(last.energy, "storage"))
         net.storage["soc_percent"] = self._charge[1].copy()
         if last.attempt and last.attempt.failure:
-            note(last.attempt.fallback)
+            note("window_failed", last.attempt.fallback)
         iterations = sum(each.attempt.iterations for each in self._decisions if each.attempt)
         self._log[str(self._row)] = [last.status, iterations, last.corrected]
 
     def finalize_step(self, net: pp.pandapowerNet, time: object) -> None:
         if self._row is not None and self._log[str(self._row)][0] == "diverged":
-            note(f"time step {time} has no result, so the batteries keep the charge they had")
+            note(
+                "step_diverged",
+                f"time step {time} has no result, so the batteries keep the charge they had",
+            )
         self._put_back(net)
         self._row = None
 

@@ -7,14 +7,15 @@ import pandapower as pp
 import pandas as pd
 from pandapower.toolbox import pp_elements
 
-from hadmm_pp.grid.series import POWER, column_of, rows_of
-from hadmm_pp.study.outlook import Values
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.series import power_tables, rows_of
+from hadmm_pp.mpc.corrected_forecast import Values
 
 # What may change from step to step while the grid stays the same.
 _MEASURED = (
     *(
         (table, column)
-        for table, (_, pairs) in POWER.items()
+        for table, (_, pairs) in power_tables().items()
         for pair in pairs
         for column in filter(None, pair)
     ),

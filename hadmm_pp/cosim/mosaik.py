@@ -8,30 +8,30 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid.series import POWER, Series, rows_of
+from hadmm_pp.devices import KINDS
+from hadmm_pp.grid.series import Series, power_tables, rows_of
 from hadmm_pp.io.grids import load_grid
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import note
-from hadmm_pp.study.outlook import Values
-from hadmm_pp.study.planner import Planner
-from hadmm_pp.study.policy import Policy, checked_case
+from hadmm_pp.mpc.corrected_forecast import Values
+from hadmm_pp.mpc.planner import Planner
+from hadmm_pp.mpc.policy import Policy
+from hadmm_pp.study.scheduling import checked_case
 
 # For each model: its table, and the columns that may be measured or forecast.
 _MODELS = {
     "Load": ("load", ("p_mw", "q_mvar")),
     "StaticGen": ("sgen", ("p_mw", "q_mvar")),
     "ExternalGrid": ("ext_grid", ("vm_pu",)),
-    "Storage": ("storage", ()),
-    "EV": ("ev", ()),
-    "HeatPump": ("heat_pump", ("heat_mw", "cop")),
+    **{kind.model: (table, kind.profiles) for table, kind in KINDS.items()},
 }
-_CHARGED = ("storage", "heat_pump")  # these have a `soc_percent`
+_CHARGED = [table for table, kind in KINDS.items() if not kind.sessions]  # with a `soc_percent`
 _FORECAST = "_forecast"
 
 
 def _attributes(table: str, columns: tuple[str, ...]) -> list[str]:
     names = [*columns, *(column + _FORECAST for column in columns)]
-    if table in POWER:
+    if table in power_tables():
         names += ["set_p_mw", "set_q_mvar", "P_load[MW]", "Q_load[MVar]"]
     return names + (["soc_percent", "next_soc_percent"] if table in _CHARGED else [])
 
@@ -114,10 +114,10 @@ class Simulator(mosaik_api_v3.Simulator):
         ]
         for table, row, name, value in received:
             if name.endswith(_FORECAST):
-                planner.outlook.revise(
+                planner.expected.revise(
                     (table, name.removesuffix(_FORECAST)), [row], step, value[None]
                 )
-        expected = planner.outlook.given(slice(step, step + 1), {})
+        expected = planner.expected.given(slice(step, step + 1), {})
         measured: Values = {}
         for table, row, name, value in received:
             if name == "soc_percent":
@@ -129,7 +129,7 @@ class Simulator(mosaik_api_v3.Simulator):
         decision = planner.decide(step, self._energy, measured)
         self._energy, attempt = decision.energy, decision.attempt
         if attempt and attempt.failure:
-            note(attempt.fallback)
+            note("window_failed", attempt.fallback)
         cells = {key: values[:, None] for key, values in (measured | decision.setpoints).items()}
         self._outputs = self._element_outputs(expected.with_cells(cells))
         self._outputs["Scheduler"] = {
@@ -177,7 +177,7 @@ class Simulator(mosaik_api_v3.Simulator):
 
     def _element_outputs(self, now: Series) -> dict[str, dict[str, Any]]:
         columns: dict[str, dict[str, np.ndarray]] = {"ext_grid": {}}
-        for table in {table for table, _ in self._elements.values()} & POWER.keys():
+        for table in {table for table, _ in self._elements.values()} & power_tables().keys():
             drawn = now.consumption(table)[:, 0]
             columns[table] = {
                 "set_p_mw": now.values(table, "p_mw")[:, 0],

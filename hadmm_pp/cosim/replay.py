@@ -6,10 +6,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.series import Series
 from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.study.case import Case
-from hadmm_pp.study.planner import Plan
+from hadmm_pp.mpc.planner import Plan
 
 
 def plan_of(case: Case, first: int, setpoints: pd.DataFrame) -> Plan:

@@ -21,7 +21,7 @@ def hierarchy(net: pp.pandapowerNet) -> Hierarchy:
     """
     network = Network(working_copy(net))
     for obstacle in network.obstacles():
-        note(f"{obstacle}, so that island has one aggregator, at its root")
+        note("not_radial", f"{obstacle}, so that island has one aggregator, at its root")
     return aggregators(network, prosumers(network))[0]
 
 

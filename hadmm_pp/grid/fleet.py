@@ -31,7 +31,10 @@ class Fleet:
         self.physics = physics(given, settings.end_soc_percent)
         for table in self.physics:
             if given.values(table, "p_mw").any():
-                note(f"the given {table} p_mw is set aside: the schedule replaces it")
+                note(
+                    "given_power_replaced",
+                    f"the given {table} p_mw is set aside: the schedule replaces it",
+                )
         at_rest = {(t, "p_mw"): np.zeros_like(p.drain_mwh) for t, p in self.physics.items()}
         self.series = series = given.with_cells(at_rest)
         self.prosumers = prosumers(network)
@@ -64,7 +67,8 @@ class Fleet:
             rows = self.store_rows[table] = np.flatnonzero(meter >= 0)
             if len(left := self.network.net[table].index[meter < 0]):
                 note(
-                    f"{table} {some(left)}: out of service, scaled to 0 or unsupplied, so left at 0"
+                    "device_inactive",
+                    f"{table} {some(left)}: out of service, scaled to 0 or unsupplied, so idle",
                 )
             stores, power = schedulable(self.series, table, model, rows, self._settings.cyclic)
             parts.append(replace(stores, meter=meter[rows]))
@@ -73,15 +77,15 @@ class Fleet:
 
     def _inverters(self, stores: Stores) -> Inverters:
         settings, parts = self._settings, [Inverters.none(len(self.series.time))]
-        self._inverter_rows: dict[str, Ints] = {}
+        self.inverter_rows: dict[str, Ints] = {}
         if (settings.curtail or settings.reactive) and len(self.network.net.sgen):
             inverters, rows = generator_inverters(
                 self.series, self.prosumers.share["sgen"], settings
             )
             parts.append(inverters)
-            self._inverter_rows["sgen"] = rows
+            self.inverter_rows["sgen"] = rows
         if settings.reactive and "storage" in self.store_rows:
-            rows = self._inverter_rows["storage"] = self.store_rows["storage"]
+            rows = self.inverter_rows["storage"] = self.store_rows["storage"]
             parts.append(battery_inverters(self.series, rows, stores, settings))
         return Inverters.stack(parts)
 
@@ -113,7 +117,7 @@ class Fleet:
             cells[table, "p_mw"] = self._moved(table, "p_mw", rows, change)
             first += len(rows)
         first = 0
-        for table, rows in self._inverter_rows.items():
+        for table, rows in self.inverter_rows.items():
             own, sign = slice(first, first + len(rows)), -1 if table == "sgen" else 1
             if table == "sgen" and self._settings.curtail:
                 cells[table, "p_mw"] = self._moved(table, "p_mw", rows, -dispatch.inverter_mw[own])

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from hadmm_pp.grid.series import Series, column_of
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.series import Series
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import Inverters, Stores
 from hadmm_pp.model.errors import some
@@ -14,7 +15,7 @@ from hadmm_pp.model.settings import Settings
 def _capability(
     series: Series, table: str, rows: Ints, active_mw: Floats, settings: Settings
 ) -> tuple[Floats, Floats]:
-    """Ratings and ratios of Q to P. `active_mw` is the most power that each must pass."""
+    """Ratings and ratios of Q to P. `active_mw` is the most power that each must carry."""
     unbounded = np.full(len(rows), np.inf)
     if not settings.reactive:
         return unbounded, unbounded
@@ -23,8 +24,9 @@ def _capability(
     small = ~(given >= active_mw * (1 - 1e-9)) | np.isinf(given)
     if small.any():
         note(
+            "default_inverter_rating",
             f"{table} {some(elements.index[small])}: sn_mva is missing or below the active power, "
-            "so the largest active power is taken as the inverter's rating"
+            "so the largest active power is taken as the inverter's rating",
         )
     factor = settings.min_power_factor
     ratio = np.tan(np.arccos(factor)) if factor else np.inf

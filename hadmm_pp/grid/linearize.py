@@ -9,7 +9,7 @@ from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.tree_form import tree_form
 from hadmm_pp.model.arrays import Complexes, Floats
 from hadmm_pp.model.linear import PERCENT, Equations, LinearGrid, by_step
-from hadmm_pp.solve.response import Response
+from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 
 def linearize(
@@ -17,11 +17,11 @@ def linearize(
 ) -> LinearGrid:
     """Linearise at `flows`, in which the devices already draw `power[node, P or Q, step]`.
 
-    With `slopes`, keep that model's and only make its readings match these flows.
+    With `slopes`, keep that model's and only make its quantities match these flows.
     """
     network = flows.network
     gain, load_slope = _voltage_dependence(flows)
-    offset = np.empty((len(network.radius), len(flows.time)), complex)
+    offset = np.empty((len(network.bound), len(flows.time)), complex)
     tree, offset_in_tree = tree_form(flows, gain, load_slope)
     offset[tree.rows] = offset_in_tree
     mesh = None
@@ -30,16 +30,16 @@ def linearize(
         offset[mesh.rows] = offset_in_mesh
     if slopes:
         tree, mesh = slopes.tree, slopes.mesh
-    grid = LinearGrid(tree, mesh, network.topology.island, offset, network.radius)
+    grid = LinearGrid(tree, mesh, network.topology.island, offset, network.bound)
     if power is None or not power.any():
         return grid
-    return replace(grid, offset=offset - Response(grid).change(power))
+    return replace(grid, offset=offset - SensitivityOperator(grid).change(power))
 
 
-def values_of(network: Network, readings: Complexes) -> Floats:
+def values_of(network: Network, quantities: Complexes) -> Floats:
     """Readings as voltages in pu and loadings in percent, like `Flows.values`."""
-    voltage = readings[: network.nodes].real + network.middle_pu[:, None]
-    return np.concatenate([voltage, np.abs(readings[network.nodes :]) / PERCENT])
+    voltage = quantities[: network.nodes].real + network.middle_pu[:, None]
+    return np.concatenate([voltage, np.abs(quantities[network.nodes :]) / PERCENT])
 
 
 def _voltage_dependence(flows: Flows) -> tuple[Floats, Complexes]:

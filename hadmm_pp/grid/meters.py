@@ -7,12 +7,14 @@ import pandapower as pp
 import pandas as pd
 from scipy import sparse
 
+from hadmm_pp.devices import own_tables
+from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.series import OWN_TABLES, POWER, Series, column_of, rows_of
+from hadmm_pp.grid.series import Series, power_tables, rows_of
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.notes import note
 
-_TABLES = (*POWER, "motor", "ward", "xward")
+_CONSTANT = ("motor", "ward", "xward")  # metered, but with no profiles
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Prosumers:
         """What each meter reads."""
         power = np.zeros((len(self.table), len(series.time)))
         for table, share in self.share.items():
-            if share.nnz and table in POWER:
+            if share.nnz and table not in _CONSTANT:
                 power += share @ series.consumption(table).real
             elif share.nnz:
                 power += (share @ _constant_mw(series.net, table))[:, None]
@@ -69,8 +71,8 @@ def _elements(network: Network, table: str) -> pd.DataFrame:
 
 def prosumers(network: Network) -> Prosumers:
     """One meter for each bus and `prosumer` label; unlabelled batteries on a bus get one each."""
-    net = network.net
-    elements = pd.concat([_elements(network, table) for table in _TABLES], ignore_index=True)
+    net, tables = network.net, (*power_tables(), *_CONSTANT)
+    elements = pd.concat([_elements(network, table) for table in tables], ignore_index=True)
     elements["group"] = elements.groupby(["bus", "label"]).ngroup()
 
     alone = elements[(elements.table == "storage") & (elements.label == "")]
@@ -79,7 +81,10 @@ def prosumers(network: Network) -> Prosumers:
     rating = np.zeros(0)
     if len(alone):
         rating = (np.maximum(storage.max_p_mw, -storage.min_p_mw) * storage.scaling).to_numpy()
-        note("several batteries on one bus are a prosumer each, sharing its other power by rating")
+        note(
+            "batteries_share_bus",
+            "several batteries on one bus are a prosumer each, sharing its other power by rating",
+        )
     split = alone.assign(weight=rating + 1e-30, label=[f"storage {i}" for i in storage.index])
     whole = elements[~elements.group.isin(alone.group)].drop_duplicates("group").assign(weight=1.0)
     meters = pd.concat([whole, split]).sort_values("group", kind="stable")
@@ -89,7 +94,7 @@ def prosumers(network: Network) -> Prosumers:
     # A device is never divided: a battery has its own meter, and others take their bus's largest.
     columns = ["group", "meter", "weight"]
     others = elements.drop(alone.index)
-    undivided = others.table.isin(OWN_TABLES)
+    undivided = others.table.isin(own_tables())
     largest = meters.sort_values("weight").drop_duplicates("group", keep="last").assign(weight=1.0)
     shares = pd.concat(
         [
@@ -99,7 +104,7 @@ def prosumers(network: Network) -> Prosumers:
         ]
     )
     share = {}
-    for table in _TABLES:
+    for table in tables:
         own = shares[shares.table == table]
         entries = (own.weight.to_numpy(float), (own.meter.to_numpy(int), own.row.to_numpy(int)))
         share[table] = sparse.csc_array(entries, (len(meters), len(rows_of(net, table))))

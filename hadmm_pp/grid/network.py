@@ -7,7 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.grid import internals
-from hadmm_pp.grid.series import POWER, Series, Stage, rows_of
+from hadmm_pp.grid.series import Series, Stage, power_tables, rows_of
 from hadmm_pp.grid.topology import topology
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
@@ -27,7 +27,7 @@ def _unloaded_circuit(net: pp.pandapowerNet) -> internals.Circuit:
         raise InputError("the power-flow option tdpf is not supported: remove it from the net")
     zeros = {
         (table, column): np.zeros((len(rows_of(net, table)), 1))
-        for table, (_, pairs) in POWER.items()
+        for table, (_, pairs) in power_tables().items()
         for pair in pairs
         for column in filter(None, pair)
     }
@@ -50,13 +50,24 @@ def _unloaded_circuit(net: pp.pandapowerNet) -> internals.Circuit:
 class Network:
     """A working copy's circuit, in the order of `Topology`.
 
-    Readings have a row for each node, then one for each branch. `limited` lists the rows that
-    stand for buses, lines and transformers.
+    The constrained quantities have a row for each node, then one for each branch. `limited` lists
+    the rows that stand for buses, lines and transformers.
+
+    Args:
+        circuit: That of a net which differs from this one only in its devices, loads and limits.
+        margin_pu: Narrows the voltage limits, except where a source holds the voltage.
+        margin_percent: Lowers the loading limits by this many points.
     """
 
-    def __init__(self, net: pp.pandapowerNet) -> None:
+    def __init__(
+        self,
+        net: pp.pandapowerNet,
+        circuit: internals.Circuit | None = None,
+        margin_pu: float = 0.0,
+        margin_percent: float = 0.0,
+    ) -> None:
         self.net = net
-        circuit = self.circuit = _unloaded_circuit(net)
+        circuit = self.circuit = circuit or _unloaded_circuit(net)
         shape = self.topology = topology(circuit)
         order = shape.order
         self.nodes = len(order)
@@ -74,9 +85,15 @@ class Network:
         self.unloaded_voltage = circuit.voltage[order]
         self.zip_shares = circuit.zip_shares[order]
         self._read_limits()
+        margin = np.full(len(self.bound), margin_percent * PERCENT)
+        margin[: self.nodes] = margin_pu * ~(self.slack | self.holds_voltage)
+        self.bound: Floats = np.maximum(self.bound - margin, 0)
         unsupplied = net.bus.index[(self.node_of_bus < 0) & net.bus.in_service]
         if len(unsupplied):
-            note(f"no supply reaches bus {some(unsupplied)}: what stands there is left out")
+            note(
+                "unsupplied_buses",
+                f"no supply reaches bus {some(unsupplied)}: what stands there is left out",
+            )
 
     def node_of(self, table: str) -> Ints:
         """The node of each element of a table, or -1 where it has no supply."""
@@ -110,7 +127,7 @@ class Network:
                 self.loading_scale[branch] = 100 / (np.sqrt(3) * base_kv * rated_ka)
                 most_percent[branch] = rows.max_loading_percent
         self.on_power = (circuit.branch_table != "line") & circuit.trafo_loading_on_power
-        self.radius = np.concatenate([(high - low) / 2, most_percent * PERCENT])
+        self.bound = np.concatenate([(high - low) / 2, most_percent * PERCENT])
 
     @cached_property
     def limited(self) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 from hadmm_pp.grid import internals
 from hadmm_pp.grid.fixed_point import FixedPoint
 from hadmm_pp.grid.network import BRANCH_TABLES, Network
-from hadmm_pp.grid.series import POWER, Series, Stage, rows_of
+from hadmm_pp.grid.series import Series, Stage, power_tables, rows_of
 from hadmm_pp.model.arrays import Complexes, Floats, sum_by
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
@@ -43,21 +43,21 @@ class Flows:
 
     @cached_property
     def values(self) -> Floats:
-        """For each row of the readings: a node's voltage in pu, or a branch's loading in %."""
+        """For each row of the quantities: a node's voltage in pu, or a branch's loading in %."""
         loading = (np.abs(self.currents()) * self.loading_scale()).max(axis=1)
         return np.concatenate([np.abs(self.voltage), loading])
 
     @cached_property
-    def excess(self) -> Floats:
-        """By how much each reading passes its limit, as `LinearGrid.excess` measures it."""
+    def violation(self) -> Floats:
+        """By how much each limit is violated, as `LinearGrid.violation` measures it."""
         network = self.network
         distance = self.values * PERCENT
         distance[: network.nodes] = abs(self.values[: network.nodes] - network.middle_pu[:, None])
-        return distance - network.radius[:, None]
+        return distance - network.bound[:, None]
 
     @property
     def keeps_limits(self) -> bool:
-        return bool(self.excess.max() <= TOLERANCE)
+        return bool(self.violation.max() <= TOLERANCE)
 
     def losses_mw(self) -> Floats:
         ends = self.voltage[self.network.topology.ends]
@@ -89,7 +89,10 @@ class PowerFlow:
         self.network = n = network
         self._batch: FixedPoint | None = None
         if cause := n.circuit.needs_runpp:
-            note(f"the net uses {cause}, so every step goes through runpp, which is slower")
+            note(
+                "runpp_at_every_step",
+                f"the net uses {cause}, so every step goes through runpp, which is slower",
+            )
         else:
             reference = n.unloaded_voltage
             self._batch = FixedPoint(n.ybus, n.slack, n.holds_voltage, reference, n.zip_shares)
@@ -139,7 +142,7 @@ class PowerFlow:
         order = network.topology.order
         load = np.repeat(network.circuit.consumption_mva[order, None], steps, axis=1)
         generation = np.repeat(network.circuit.generation_mw[order, None], steps, axis=1)
-        for table in POWER:
+        for table in power_tables():
             if len(rows_of(network.net, table)):
                 power = sum_by(
                     network.node_of(table) + 1, series.consumption(table), len(order) + 1

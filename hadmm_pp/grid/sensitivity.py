@@ -55,7 +55,7 @@ class Sensitivities:
         by_value = observed.iloc[np.argsort(self._flows.values[observed.row, 0])]
         observed = by_value.drop_duplicates(["element", "index"], keep="last").sort_index()
 
-        slopes = np.zeros((len(grid.radius), network.nodes))
+        slopes = np.zeros((len(grid.bound), network.nodes))
         for nodes, part in grid.parts():
             state = splu(part.matrix).solve(part.inject[:, int(reactive) :: 2].toarray())
             reading = grid.offset[part.rows]

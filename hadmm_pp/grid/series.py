@@ -6,23 +6,23 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.devices import own_tables
+from hadmm_pp.devices.kind import column_of
 from hadmm_pp.model.arrays import Complexes, Floats
 
 Cells = dict[tuple[str, str], Floats]
 
 _PHASES = tuple((f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
 # For each table: the sign of its consumption, and its columns of active and reactive power.
-POWER: dict[str, tuple[float, tuple[tuple[str, str], ...]]] = {
+Power = dict[str, tuple[float, tuple[tuple[str, str], ...]]]
+_POWER: Power = {
     "load": (1.0, (("p_mw", "q_mvar"),)),
     "sgen": (-1.0, (("p_mw", "q_mvar"),)),
     "storage": (1.0, (("p_mw", "q_mvar"),)),
     "asymmetric_load": (1.0, _PHASES),
     "asymmetric_sgen": (-1.0, _PHASES),
     "gen": (-1.0, (("p_mw", ""),)),
-    "ev": (1.0, (("p_mw", ""),)),
-    "heat_pump": (1.0, (("p_mw", ""),)),
 }
-OWN_TABLES = ("ev", "heat_pump")  # pandapower does not know these
 _SHORTCUTS, _TOLERANCE_MVA = ("recycle", "only_v_results"), 1e-8
 
 
@@ -31,10 +31,9 @@ def rows_of(net: pp.pandapowerNet, table: str) -> pd.DataFrame:
     return net[table] if table in net else pd.DataFrame({"bus": []}, dtype=np.int64)
 
 
-def column_of(rows: pd.DataFrame, column: str, default: float | Floats) -> Floats:
-    """An optional numeric column, with gaps filled."""
-    given = rows[column].to_numpy(float, na_value=np.nan) if column in rows else np.nan
-    return np.where(np.isnan(given), default, given) + np.zeros(len(rows))
+def power_tables() -> Power:
+    """The tables whose power can change with time, those of all devices among them."""
+    return _POWER | dict.fromkeys(own_tables(), (1.0, (("p_mw", ""),)))
 
 
 @dataclass(frozen=True)
@@ -58,9 +57,10 @@ class Series:
     def overlaid(self, frame: pd.DataFrame) -> "Series":
         """With the `<table>.<index>.<column>` columns of matched profiles or setpoints on top."""
         found: dict[tuple[str, str], list[tuple[int, int]]] = {}
+        tables = {*power_tables(), "ext_grid"}
         for position, name in enumerate(frame.columns):
             table, *rest = name.split(".")
-            if table in POWER or table == "ext_grid":
+            if table in tables:
                 found.setdefault((table, rest[1]), []).append((position, int(rest[0])))
         values, cells = frame.to_numpy(float).T, {}
         for (table, column), pairs in found.items():
@@ -90,7 +90,7 @@ class Series:
 
     def consumption(self, table: str) -> Complexes:
         """Each element's P + jQ at nominal voltage."""
-        sign, columns = POWER[table]
+        sign, columns = power_tables()[table]
         weight = self.weight(table)
         power = np.zeros(weight.shape, complex)
         for p, q in columns:
@@ -110,7 +110,7 @@ class Series:
 class Stage:
     """A private net that shows one step of a series at a time, for plain `runpp`.
 
-    Vehicles and heat pumps appear in it as further storage rows.
+    Devices that pandapower does not know appear in it as further storage rows.
     """
 
     def __init__(self, net: pp.pandapowerNet) -> None:
@@ -128,19 +128,19 @@ class Stage:
             options.pop("max_iteration", None)
         self.net["user_pf_options"] = options
         self._storages = len(net.storage)
-        buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in OWN_TABLES])
+        buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in own_tables()])
         if len(buses):
             pp.create_storages(self.net, buses, 0.0, 0.0)
 
     def show(self, series: Series, step: int) -> pp.pandapowerNet:
         for (table, column), values in series.cells.items():
-            if table not in OWN_TABLES:
+            if table not in own_tables():
                 cells = self.net[table][column].to_numpy(float, copy=True)
                 cells[: len(values)] = values[:, step]
                 self.net[table][column] = cells
         if len(self.net.storage) > self._storages:
             now = series.window(slice(step, step + 1))
-            added = [now.consumption(table)[:, 0].real for table in OWN_TABLES]
+            added = [now.consumption(table)[:, 0].real for table in own_tables()]
             own = self.net.storage.p_mw.to_numpy()[: self._storages]
             self.net.storage["p_mw"] = np.concatenate([own, *added])
         return self.net

@@ -63,21 +63,21 @@ def _branch_rows(
     mix: Complexes,
     scale: Floats,
     state: tuple[Floats, Complexes, Floats, Complexes],
-    readings: Complexes,
+    quantities: Complexes,
     weights: Complexes,
 ) -> None:
     """Read each branch at its more loaded end, where the current is `mix @ (v, I)`."""
     magnitude, current, link, current_change = state
     for branch in range(first, last):
         node = child[branch]
-        for t in range(readings.shape[1]):
+        for t in range(quantities.shape[1]):
             largest = -1.0
             for end in range(2):
                 on_v = mix[branch, end, 0] * scale[branch, end, t]
                 on_i = mix[branch, end, 1] * scale[branch, end, t]
                 value = on_v * magnitude[node, t] + on_i * current[node, t]
                 if value.real**2 + value.imag**2 > largest:
-                    largest, readings[branch, t] = value.real**2 + value.imag**2, value
+                    largest, quantities[branch, t] = value.real**2 + value.imag**2, value
                     for k in range(3):
                         weights[branch, k, t] = (
                             on_v * link[node, k, t] + on_i * current_change[node, k, t]
@@ -85,7 +85,7 @@ def _branch_rows(
 
 
 def tree_form(flows: Flows, gain: Floats, load_slope: Complexes) -> tuple[Tree, Complexes]:
-    """The radial islands' linear model, and their readings, at solved flows.
+    """The radial islands' linear model, and their quantities, at solved flows.
 
     `gain` and `load_slope` are the derivatives of each node's own consumption by its nominal
     power and by its voltage.
@@ -124,13 +124,20 @@ def tree_form(flows: Flows, gain: Floats, load_slope: Complexes) -> tuple[Tree, 
     # Turn both ends' currents so that they point along I, whichever of them is read.
     mix = np.stack([on_v, on_i], axis=2) * np.exp(-1j * np.angle(on_i))[:, :, None]
     scale = np.broadcast_to(PERCENT * flows.loading_scale()[branch], (len(branch), 2, steps))
-    readings = np.empty((count + len(branch), steps), complex)
+    quantities = np.empty((count + len(branch), steps), complex)
     weights = np.empty((count + len(branch), 3, steps), complex)
-    readings[:count], weights[:count] = magnitude - network.middle_pu[:count, None], link[:, :3]
+    quantities[:count], weights[:count] = magnitude - network.middle_pu[:count, None], link[:, :3]
     state = (magnitude, current, link, change)
-    data_rows = (child, np.ascontiguousarray(mix), scale, state, readings[count:], weights[count:])
+    data_rows = (
+        child,
+        np.ascontiguousarray(mix),
+        scale,
+        state,
+        quantities[count:],
+        weights[count:],
+    )
     in_threads(_branch_rows, len(branch), 20 * steps, *data_rows)
 
     node = np.arange(count)
     rows, row_node = np.concatenate([node, network.nodes + branch]), np.concatenate([node, child])
-    return Tree(parent, link, gain[:count], rows, row_node, weights), readings
+    return Tree(parent, link, gain[:count], rows, row_node, weights), quantities

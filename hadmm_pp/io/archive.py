@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.io.files import MAX_FILE_BYTES
+from hadmm_pp.io.tabular.files import MAX_FILE_BYTES
 from hadmm_pp.model.errors import InputError
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from hadmm_pp.devices import KINDS, own_tables
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
@@ -20,8 +21,6 @@ _QUANTITIES = {
     "ext_grid": ("vm_pu",),
     "asymmetric_load": PHASES,
     "asymmetric_sgen": PHASES,
-    "ev": ("p_mw",),
-    "heat_pump": ("p_mw", "heat_mw", "cop"),
     "target": ("p_mw",),
 }
 _WHOLE_NAMES = (*PRICES, "target.p_mw")
@@ -35,6 +34,10 @@ _UNITS = {"kw": ("mw", 1e3), "w": ("mw", 1e6), "kvar": ("mvar", 1e3), "var": ("m
 Groups = dict[tuple[str, str], tuple[np.ndarray, np.ndarray]]
 
 
+def _quantities() -> dict[str, tuple[str, ...]]:
+    return _QUANTITIES | {table: ("p_mw", *KINDS[table].profiles) for table in own_tables()}
+
+
 def _word(text: str) -> str:
     return "_".join(text.lower().replace("-", " ").split())
 
@@ -42,7 +45,7 @@ def _word(text: str) -> str:
 def is_profile_name(text: str) -> bool:
     """Tell whether a cell looks like the name of a profile column."""
     table, dot, _ = text.partition(".")
-    return _word(text) in _ALIASES or bool(dot and _word(table) in (*_QUANTITIES, "price"))
+    return _word(text) in _ALIASES or bool(dot and _word(table) in (*_quantities(), "price"))
 
 
 def tidy_names(header: list[object]) -> tuple[list[str], np.ndarray]:
@@ -72,11 +75,12 @@ def resolve(net: pandapowerNet, names: list[str]) -> tuple[list[str], Groups]:
     Also give, for each table and quantity, the positions of its columns and of their rows.
     """
     found: dict[tuple[str, str], tuple[list[int], list[str]]] = defaultdict(lambda: ([], []))
+    known = _quantities()
     for position, name in enumerate(names):
         if name not in _WHOLE_NAMES:
             table, _, rest = name.partition(".")
             element, _, quantity = rest.rpartition(".")
-            if not element or quantity not in _QUANTITIES.get(table, ()):
+            if not element or quantity not in known.get(table, ()):
                 raise InputError(_unknown(name, table if element else ""))
             positions, elements = found[table, quantity]
             positions.append(position)
@@ -103,11 +107,13 @@ def resolve(net: pandapowerNet, names: list[str]) -> tuple[list[str], Groups]:
 
 
 def _unknown(name: str, table: str) -> str:
-    if table in _QUANTITIES:
-        return f"the column {name!r} is not understood: a {table} takes {some(_QUANTITIES[table])}"
+    if table in _quantities():
+        return (
+            f"the column {name!r} is not understood: a {table} takes {some(_quantities()[table])}"
+        )
     return (
         f"the column {name!r} is not understood: name columns <table>.<index or name>.<column>, "
-        f"like load.3.p_mw, for the tables {', '.join(_QUANTITIES)}; or {some(_WHOLE_NAMES)}"
+        f"like load.3.p_mw, for the tables {', '.join(_quantities())}; or {some(_WHOLE_NAMES)}"
     )
 
 
@@ -126,7 +132,10 @@ def _find(table: str, rows: pd.DataFrame, elements: list[str]) -> np.ndarray:
             loose[_fold(str(name))].append(place)
     matches = [exact.get(text) or loose.get(_fold(text), []) for text in elements]
     if (places[numbered] < 0).any() and all(matches):
-        note(f"the numbers in the {table} columns are read as names, as not all are indices")
+        note(
+            "numbers_as_names",
+            f"the numbers in the {table} columns are read as names, as not all are indices",
+        )
         numbered[:] = False
     for position in np.flatnonzero(~numbered):
         match = matches[position]

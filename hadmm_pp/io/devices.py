@@ -6,26 +6,16 @@ from typing import TypeAlias
 import pandas as pd
 from pandapower import pandapowerNet
 
+from hadmm_pp.devices import HEAT_PUMP, KINDS, VEHICLE
+from hadmm_pp.devices.kind import COMMON_COLUMNS, SESSION_TIMES
 from hadmm_pp.io.plausible import bus_capacity_mva
-from hadmm_pp.io.tables import read_table
+from hadmm_pp.io.tabular.tables import read_table
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
-_TEXT = ("name", "prosumer", "arrival", "departure")
-_ANY_DEVICE = ("index", "name", "prosumer", "in_service", "min_e_mwh")
-# For each table: the columns that it needs, and those that it may have.
-_COLUMNS = {
-    "ev": (
-        ("bus", "arrival", "departure", "energy_mwh", "max_p_mw"),
-        ("min_p_mw", "arrival_e_mwh", "max_e_mwh", "efficiency_percent"),
-    ),
-    "heat_pump": (
-        ("bus", "max_p_mw", "max_e_mwh", "soc_percent"),
-        ("heat_mw", "cop", "end_soc_percent", "self_discharge_percent_per_day"),
-    ),
-}
+_TEXT = ("name", "prosumer", *SESSION_TIMES)
 
 
 def add_devices(
@@ -36,7 +26,7 @@ def add_devices(
     Each is a DataFrame or a CSV, Excel or Parquet file. Columns may be in kW and kWh.
     """
     net = pandapowerNet(dict(net))
-    for name, table in (("ev", ev), ("heat_pump", heat_pumps)):
+    for name, table in ((VEHICLE.table, ev), (HEAT_PUMP.table, heat_pumps)):
         if table is not None:
             if len(net.get(name, ())):
                 raise InputError(f"the net already has a table {name}: join the two first")
@@ -46,11 +36,14 @@ def add_devices(
 
 
 def _checked(net: pandapowerNet, name: str, rows: pd.DataFrame) -> pd.DataFrame:
-    needed, optional = _COLUMNS[name]
-    known = (*needed, *optional, *_ANY_DEVICE)
+    needed = KINDS[name].required
+    known = (*needed, *KINDS[name].profiles, *KINDS[name].optional, *COMMON_COLUMNS)
     rows.columns = [str(column).strip().lower() for column in rows.columns]
     if unknown := [column for column in rows if column.replace("_kw", "_mw") not in known]:
-        note(f"{name}: the column {some(unknown)} is ignored. It takes {', '.join(known)}")
+        note(
+            "column_ignored",
+            f"{name}: the column {some(unknown)} is ignored. It takes {', '.join(known)}",
+        )
     rows = rows.drop(columns=unknown)
     given = list(rows.columns)
     rows.columns = [column.replace("_kw", "_mw") for column in given]

@@ -21,7 +21,7 @@ from pandapower.control.util.auxiliary import create_q_capability_characteristic
 from pandapower.control.util.characteristic import Characteristic, SplineCharacteristic
 
 from hadmm_pp.grid.clean.checks import MAX_BUSES
-from hadmm_pp.io.files import file_format, read_text
+from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import note
 
@@ -217,7 +217,10 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
             table["tap_dependent_impedance"] = False
     if skipped:
         listed = ", ".join(f"{count} {kind}" for kind, count in skipped.items())
-        note(f"controllers and other Python objects in {path.name} are ignored ({listed})")
+        note(
+            "objects_ignored",
+            f"controllers and other Python objects in {path.name} are ignored ({listed})",
+        )
     return net
 
 

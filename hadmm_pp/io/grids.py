@@ -96,11 +96,15 @@ def _set_taps(net: pandapowerNet, *, apply: bool) -> None:
         which = f"the tap position of {table} {some(rows.index[idle])}"
         if apply:
             rows["tap_changer_type"] = kind.mask(idle, "Ratio")
-            note(f"{which} is applied, as a ratio tap changer")
+            note("taps_applied", f"{which} is applied, as a ratio tap changer")
         else:
             note(
+                "taps_ignored",
                 f"{which} is ignored, as pandapower ignores it without a tap_changer_type: "
-                'set taps to "apply" to use it'
+                'set taps to "apply" to use it',
             )
     if apply and not found:
-        note('taps "apply" changes nothing: no transformer has an ignored tap position')
+        note(
+            "no_taps_to_apply",
+            'taps "apply" changes nothing: no transformer has an ignored tap position',
+        )

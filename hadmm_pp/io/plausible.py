@@ -23,7 +23,10 @@ def check_prices(frame: pd.DataFrame) -> None:
             f"{some(frame.index[above], 3)}: selling must not pay more than buying costs"
         )
     if 0 < np.abs(prices).max(initial=0) < 1:
-        note("all prices are below 1 EUR/MWh: if they are in EUR/kWh, multiply them by 1000")
+        note(
+            "prices_look_per_kwh",
+            "all prices are below 1 EUR/MWh: if they are in EUR/kWh, multiply them by 1000",
+        )
 
 
 def check_values(net: pandapowerNet, frame: pd.DataFrame, groups: Groups) -> None:
@@ -78,7 +81,10 @@ def _check_size(
             f"{peak[first]:g} at a bus whose connection carries {room[first]:.3g} MVA; {fix}"
         )
     if odd.any():
-        note(f"{some(frame.columns[columns[odd]], 3)} is over 50 times its value in the net: {fix}")
+        note(
+            "profile_far_above_net",
+            f"{some(frame.columns[columns[odd]], 3)} is over 50 times its value in the net: {fix}",
+        )
 
 
 def bus_capacity_mva(net: pandapowerNet) -> pd.Series:

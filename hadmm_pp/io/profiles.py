@@ -14,7 +14,7 @@ from hadmm_pp.io.columns import PRICES, resolve
 from hadmm_pp.io.plausible import check_prices, check_values
 from hadmm_pp.io.series import from_file, from_frame
 from hadmm_pp.io.simbench_year import has_year, year_index
-from hadmm_pp.io.times import check_zone, localise, numbered_steps
+from hadmm_pp.io.tabular.times import check_zone, localise, numbered_steps
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
@@ -85,7 +85,7 @@ def join_prices(profiles: pd.DataFrame, prices: object) -> pd.DataFrame:
             f"found {some(tariff.columns) or 'none'}"
         )
     if replaced := [name for name in tariff if name in frame]:
-        note(f"the separate prices replace {some(replaced)} of the profiles")
+        note("prices_replaced", f"the separate prices replace {some(replaced)} of the profiles")
     joined = pd.concat([frame.drop(columns=replaced), _on_steps(tariff, frame.index)], axis=1)
     joined.index = frame.index
     check_prices(joined)
@@ -97,7 +97,10 @@ def _on_steps(tariff: pd.DataFrame, index: pd.DatetimeIndex) -> pd.DataFrame:
     starts, price_starts = index, tariff.index
     if (starts.tz is None) != (price_starts.tz is None):
         zone = starts.tz or price_starts.tz
-        note(f"only one of profiles and prices has a time zone: both are read as {zone} time")
+        note(
+            "shared_time_zone",
+            f"only one of profiles and prices has a time zone: both are read as {zone} time",
+        )
         starts = starts.tz_localize(None) if price_starts.tz is None else localise(starts, zone)
     offset = starts.asi8 - price_starts.asi8[0]
     uncovered = starts.isna() | (offset < 0) | (offset + step > len(tariff) * price_step)
@@ -115,7 +118,7 @@ def _on_steps(tariff: pd.DataFrame, index: pd.DatetimeIndex) -> pd.DataFrame:
         total = np.r_[0.0, price.cumsum()]
         before, after = (np.interp(t / price_step, edges, total) for t in (offset, offset + step))
         means[name] = ((after - before) * price_step / step).round(6)
-    note("the prices are averaged over each step of the profiles")
+    note("prices_averaged", "the prices are averaged over each step of the profiles")
     return pd.DataFrame(means, index)
 
 
@@ -146,7 +149,10 @@ def _step_times(steps: np.ndarray, net: pandapowerNet | None) -> pd.DatetimeInde
     if net is not None and has_year(net):
         year = year_index(net)
         if steps.min() >= 0 and steps.max() < len(year):
-            note("the numbered steps are read as rows of the net's SimBench profiles")
+            note(
+                "simbench_steps",
+                "the numbered steps are read as rows of the net's SimBench profiles",
+            )
             return year[steps] if len(steps) > 1 else year[steps[0] : steps[0] + 1]
     return numbered_steps(steps, 60 if len(steps) in (24, 8760, 8784) else 15)
 
@@ -166,7 +172,10 @@ def _from_mapping(tables: Mapping[object, object], net: pandapowerNet | None) ->
                 and net is not None
                 and is_simbench_storage(net.storage).any()
             ):
-                note("SimBench's storage profiles are dropped: the batteries are scheduled instead")
+                note(
+                    "simbench_storage_profiles",
+                    "SimBench's storage profiles are dropped: the batteries are scheduled instead",
+                )
                 continue
             table, _, quantity = name.rpartition(".")
             part = part.set_axis([f"{table}.{element}.{quantity}" for element in part], axis=1)

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 from pandapower import create_loads, create_sgens, create_storages, pandapowerNet
 
+from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.clean.batteries import DEFAULT_EFFICIENCY_PERCENT, DEFAULT_HOURS
 from hadmm_pp.grid.clean.checks import check_net, numbers
 from hadmm_pp.io import synthetic
 from hadmm_pp.io.columns import PHASES
-from hadmm_pp.io.dates import DEFAULT_DAY, parse_days, rows_of_days
-from hadmm_pp.io.files import check_shape
 from hadmm_pp.io.profiles import join_prices, match_profiles
 from hadmm_pp.io.simbench_year import has_year, year_index, year_profiles
+from hadmm_pp.io.tabular.dates import DEFAULT_DAY, parse_days, rows_of_days
+from hadmm_pp.io.tabular.files import check_shape
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import note
 
@@ -44,6 +45,7 @@ def complete(
     battery_kwh: float | None = None,
     seed: int = 0,
     add_batteries: bool = True,
+    add_prices: bool = True,
 ) -> tuple[pandapowerNet, pd.DataFrame]:
     """Give a net and matched profiles with both prices, noting all that is made up.
 
@@ -57,6 +59,8 @@ def complete(
         pv_kw: The peak power of synthetic PV at each bus with load.
         battery_kw: The power of a synthetic battery at each bus with load.
         battery_kwh: Its capacity.
+        add_batteries: Whether a net without devices gets synthetic batteries.
+        add_prices: Whether missing prices get defaults.
     """
     _check_options(seed, pv_kw=pv_kw, battery_kw=battery_kw, battery_kwh=battery_kwh)
     check_net(net)
@@ -72,12 +76,13 @@ def complete(
         frame = match_profiles(net, _simbench_profiles(net, day))
     else:
         frame = _synthetic_profiles(net, day, pv_kw, seed)
-    if add_batteries and not any(len(net.get(t, ())) for t in ("storage", "ev", "heat_pump")):
+    if add_batteries and not any(len(net.get(t, ())) for t in KINDS):
         _add_batteries(net, frame, battery_kw, battery_kwh, seed)
     elif battery_kw is not None or battery_kwh is not None:
         why = "the net has its own devices" if add_batteries else "none are added here"
         raise InputError(f"battery_kw and battery_kwh size synthetic batteries, but {why}")
-    return net, _with_prices(frame if prices is None else join_prices(frame, prices))
+    frame = frame if prices is None else join_prices(frame, prices)
+    return net, _with_prices(frame) if add_prices else frame
 
 
 def _check_options(seed: int, **sizes: float | None) -> None:
@@ -92,13 +97,22 @@ def _with_prices(frame: pd.DataFrame) -> pd.DataFrame:
     added = pd.DataFrame(index=frame.index)
     if "price.buy" not in frame and "price.sell" not in frame:
         added["price.buy"], added["price.sell"] = _BUY, _SELL
-        note(f"no prices are given: buying at {_BUY:g} and selling at {_SELL:g} EUR/MWh")
+        note(
+            "default_prices",
+            f"no prices are given: buying at {_BUY:g} and selling at {_SELL:g} EUR/MWh",
+        )
     elif "price.buy" not in frame:
         added["price.buy"] = frame["price.sell"].clip(lower=_BUY)
-        note(f"no price.buy is given: using {_BUY:g} EUR/MWh, or price.sell where that is higher")
+        note(
+            "default_prices",
+            f"no price.buy is given: using {_BUY:g} EUR/MWh, or price.sell where that is higher",
+        )
     elif "price.sell" not in frame:
         added["price.sell"] = frame["price.buy"].clip(upper=_SELL)
-        note(f"no price.sell is given: using {_SELL:g} EUR/MWh, or price.buy where that is lower")
+        note(
+            "default_prices",
+            f"no price.sell is given: using {_SELL:g} EUR/MWh, or price.buy where that is lower",
+        )
     else:
         return frame
     values = np.hstack([frame.to_numpy(), added.to_numpy()])
@@ -110,11 +124,14 @@ def _simbench_profiles(net: pandapowerNet, day: str | date | None) -> pd.DataFra
     if day is None:
         first = index[0].date()
         day = _SIMBENCH_DAY if first <= _SIMBENCH_DAY <= index[-1].date() else first
-        note(f"no day is given: using {day} of the net's SimBench profiles")
+        note("default_day", f"no day is given: using {day} of the net's SimBench profiles")
     frame = year_profiles(net, index, rows_of_days(index, parse_days(day)))
     if len(net.storage):
         net["storage"] = net.storage.assign(p_mw=0.0)
-        note("SimBench's storage profiles are dropped: the batteries are scheduled instead")
+        note(
+            "simbench_storage_profiles",
+            "SimBench's storage profiles are dropped: the batteries follow a schedule, or rest",
+        )
     return frame
 
 
@@ -145,8 +162,9 @@ def _synthetic_profiles(
                     names += [f"{table}.{i}.{column}" for i in rows.index]
     period = first if first == last else f"{first} to {last}"
     note(
+        "synthetic_profiles",
         f"no profiles are given: using synthetic ones for {period} (seed {seed}), "
-        "with the net's loads and generators as their peaks"
+        "with the net's loads and generators as their peaks",
     )
     return pd.DataFrame(np.hstack(blocks), index, pd.Index(names, dtype=object), copy=False)
 
@@ -202,7 +220,10 @@ def _add_households(net: pandapowerNet) -> None:
         p_mw *= min(1.0, 0.5 * net.trafo.sn_mva[feeding].sum() / p_mw.sum())
     net["load"] = net.load.astype({"p_mw": float, "q_mvar": float})
     net.load.loc[homes, "p_mw"], net.load.loc[homes, "q_mvar"] = p_mw, 0.25 * p_mw
-    note(f"the grid has no load: using {len(homes)} synthetic households of {_span(p_mw)} kW")
+    note(
+        "synthetic_loads",
+        f"the grid has no load: using {len(homes)} synthetic households of {_span(p_mw)} kW",
+    )
 
 
 def _add_pv(net: pandapowerNet, pv_kw: float | None) -> None:
@@ -212,7 +233,10 @@ def _add_pv(net: pandapowerNet, pv_kw: float | None) -> None:
     load_mw = _bus_power_mw(net, _LOADS).drop(generating, errors="ignore")
     if load_mw.empty or pv_kw == 0:
         why = "pv_kw is 0" if pv_kw == 0 else "pv_kw has no effect: every bus with load generates"
-        note(f"{why}, so no synthetic PV is added and the net's own generators stay")
+        note(
+            "no_synthetic_pv",
+            f"{why}, so no synthetic PV is added and the net's own generators stay",
+        )
         return
     p_mw = (
         _PV_PER_LOAD * load_mw.to_numpy() if pv_kw is None else np.full(len(load_mw), pv_kw / 1e3)
@@ -220,8 +244,9 @@ def _add_pv(net: pandapowerNet, pv_kw: float | None) -> None:
     net["sgen"] = net.sgen.copy()
     create_sgens(net, load_mw.index, p_mw, sn_mva=p_mw, type="PV", name=_names("PV", load_mw.index))
     note(
+        "synthetic_pv",
         f"added synthetic PV of {_span(p_mw)} kW at {len(p_mw)} buses "
-        "that have load and no generation"
+        "that have load and no generation",
     )
 
 
@@ -252,8 +277,9 @@ def _add_batteries(
         efficiency_percent=DEFAULT_EFFICIENCY_PERCENT,
     )
     note(
+        "synthetic_batteries",
         f"the grid has no battery: added {count} synthetic ones of {_span(p_mw)} kW "
-        f"and {_span(e_mwh)} kWh, half full (seed {seed})"
+        f"and {_span(e_mwh)} kWh, half full (seed {seed})",
     )
 
 

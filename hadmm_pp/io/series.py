@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.io.cells import Cells, read_csv, read_sheet
 from hadmm_pp.io.columns import PRICES, is_profile_name, tidy_names
-from hadmm_pp.io.dates import is_clock, parse_times
-from hadmm_pp.io.files import check_shape, file_format
-from hadmm_pp.io.numbers import to_numbers
-from hadmm_pp.io.tables import read_parquet, unescape
-from hadmm_pp.io.times import numbered_steps, regular_index, with_offsets
+from hadmm_pp.io.tabular.cells import Cells, read_csv, read_sheet
+from hadmm_pp.io.tabular.dates import is_clock, parse_times
+from hadmm_pp.io.tabular.files import check_shape, file_format
+from hadmm_pp.io.tabular.numbers import to_numbers
+from hadmm_pp.io.tabular.tables import read_parquet, unescape
+from hadmm_pp.io.tabular.times import numbered_steps, regular_index, with_offsets
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
@@ -86,7 +86,10 @@ def _split_time(cells: Cells) -> tuple[list[str], list[int]]:
         raise InputError(f"{cells.source}: column {some(nameless)} has values but no name")
     extra = [i for i in others if i in used and i not in timed and _is_remark(cells, i)]
     if extra:
-        note(f"{cells.source}: the column {some(cells.header[i] for i in extra)} is ignored")
+        note(
+            "column_ignored",
+            f"{cells.source}: the column {some(cells.header[i] for i in extra)} is ignored",
+        )
     return text, [i for i in used if i not in timed and i not in extra]
 
 
@@ -113,10 +116,10 @@ def _from_numbers(
     low, high = numbers.min(), numbers.max()
     for unit, per_second in (("s", 1), ("ms", 1e3)):
         if low > 1e8 * per_second and high < 5e9 * per_second:
-            note(f"the times are read as Unix time, in {unit} since 1970 UTC")
+            note("unix_times", f"the times are read as Unix time, in {unit} since 1970 UTC")
             return pd.DatetimeIndex(pd.to_datetime(numbers, unit=unit, utc=True))
     if low > 20_000 and high < 80_000 and (numbers % 1).any():
-        note("the times are read as a spreadsheet's days since 1899-12-30")
+        note("spreadsheet_times", "the times are read as a spreadsheet's days since 1899-12-30")
         return pd.DatetimeIndex(pd.to_datetime(numbers, unit="D", origin="1899-12-30")).round("min")
     if step_minutes is None or (np.diff(numbers) != 1).any():
         raise InputError(
@@ -206,5 +209,8 @@ def _hold_prices(price: np.ndarray, index: pd.DatetimeIndex, name: str) -> None:
         due = (index.minute % minutes == 0) & (index.second == 0)
         if given[0] and given.sum() > 1 and np.array_equal(given, due):
             price[:] = price[given][np.cumsum(given) - 1]
-            note(f"{name} is given every {minutes} min: each value holds until the next")
+            note(
+                "values_held",
+                f"{name} is given every {minutes} min: each value holds until the next",
+            )
             return

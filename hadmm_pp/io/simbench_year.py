@@ -5,8 +5,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean.checks import numbers
-from hadmm_pp.io.files import check_shape
 from hadmm_pp.io.series import from_frame
+from hadmm_pp.io.tabular.files import check_shape
 from hadmm_pp.model.errors import InputError, some
 
 _YEAR = pd.date_range("2016-01-01", periods=35_136, freq="15min", tz="Europe/Berlin", name="time")

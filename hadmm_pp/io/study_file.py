@@ -8,7 +8,7 @@ from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
-from hadmm_pp.io.files import file_format, read_text
+from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.model.errors import InputError
 
 _KINDS = {

@@ -1,7 +1,7 @@
 """The grid, linearised at each step.
 
 Its input is `power[node, 0 or 1, step]`, the devices' consumption in MW and Mvar. Its outputs are
-*readings* `[row, step]`: a row for each node's voltage, then one for each branch's current.
+*quantities* `[row, step]`: a row for each node's voltage, then one for each branch's current.
 Readings are complex and every limit is a disc, `|reading| <= radius`. A voltage is measured from
 the middle of its band in pu. A current keeps its active and reactive parts, so its curved limit
 stays curved, and is scaled so that one tolerance serves both kinds.
@@ -22,7 +22,7 @@ PERCENT = 1e-3  # one percent of loading, as a reading
 class Equations:
     """A linear grid in sparse form: `matrix @ state = inject @ power`, `output @ state` read.
 
-    Vectors are flattened `[item, step]` arrays. `rows` are the readings that `output` gives,
+    Vectors are flattened `[item, step]` arrays. `rows` are the quantities that `output` gives,
     and `row_node` a node at each, counted within this part of the grid.
     """
 
@@ -96,16 +96,16 @@ class Tree:
 
 
 @kernel
-def _excess(first: int, last: int, readings: Complexes, radius: Floats, excess: Floats) -> None:
+def _excess(first: int, last: int, quantities: Complexes, radius: Floats, excess: Floats) -> None:
     for row in range(first, last):
-        reading, out = readings[row], excess[row]
+        reading, out = quantities[row], excess[row]
         for t in range(len(out)):
             out[t] = np.sqrt(reading[t].real ** 2 + reading[t].imag ** 2) - radius[row]
 
 
 @dataclass(frozen=True)
 class LinearGrid:
-    """`readings = offset + response(power)`.
+    """`quantities = offset + sensitivity(power)`.
 
     `tree` covers the first nodes. `mesh` covers the rest, whose islands have no tree form.
     `island` gives each node's island.
@@ -115,7 +115,7 @@ class LinearGrid:
     mesh: Equations | None
     island: Ints
     offset: Complexes
-    radius: Floats
+    bound: Floats
 
     def parts(self) -> list[tuple[slice, Equations]]:
         """The whole grid in sparse form: each part's nodes and equations."""
@@ -123,8 +123,8 @@ class LinearGrid:
         parts = [(slice(0, split), self.tree.equations())] if split else []
         return parts + ([(slice(split, None), self.mesh)] if self.mesh else [])
 
-    def excess(self, readings: Complexes, out: Floats | None = None) -> Floats:
+    def violation(self, quantities: Complexes, out: Floats | None = None) -> Floats:
         """By how much each reading passes its limit; negative within it."""
-        excess = np.empty(readings.shape) if out is None else out
-        in_threads(_excess, len(excess), 2 * excess.shape[1], readings, self.radius, excess)
+        excess = np.empty(quantities.shape) if out is None else out
+        in_threads(_excess, len(excess), 2 * excess.shape[1], quantities, self.bound, excess)
         return excess

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.report import style
-from hadmm_pp.study.linear_error import values_table
-from hadmm_pp.study.result import Result
+from hadmm_pp.results.linear_error import values_table
+from hadmm_pp.results.record import Record
 
 Quantity = Literal["voltage", "loading"]
 UNITS: dict[Quantity, str] = {"voltage": "pu", "loading": "%"}
@@ -48,7 +48,7 @@ def error_scatter(
 
 
 def plot_linear_error(
-    result: Result, ax: Axes | None = None, *, quantity: Quantity = "voltage"
+    result: Record, ax: Axes | None = None, *, quantity: Quantity = "voltage"
 ) -> Axes:
     """What the first and the last linear model make of the schedule, at every element and step."""
     models = {"first model": result.first_predicted}
@@ -58,7 +58,7 @@ def plot_linear_error(
     return error_scatter(ac, models, ax, quantity)
 
 
-def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
+def plot_convergence(result: Record, ax: Axes | None = None) -> Axes:
     """The solver's gap and worst linear violation, and the AC violation after each round."""
     ax = style.axes(ax, "Convergence", "share of turnover, or pu", "iteration")
     if result.history.empty:
@@ -78,7 +78,7 @@ def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_bills(result: Result, ax: Axes | None = None) -> Axes:
+def plot_bills(result: Record, ax: Axes | None = None) -> Axes:
     """What each prosumer pays beyond its own optimum, the most first."""
     extra = result.bills.extra_eur.sort_values(ascending=False).to_numpy()
     ax = style.axes(ax, "Bill beyond each prosumer's own optimum", "EUR", "prosumers, ranked")

@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report import style
 from hadmm_pp.report.layout import distance_km, feeder_order, positions
-from hadmm_pp.study.result import Result
+from hadmm_pp.results.record import Record
 
 When = Literal["before", "after"]
 NO_PRICES = "A closed-loop simulation has no prices."
@@ -34,9 +34,9 @@ def _colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
     bar.ax.spines["outline"].set_visible(False)
 
 
-def _by_node(result: Result, table: pd.DataFrame) -> Floats:
+def _by_node(result: Record, table: pd.DataFrame) -> Floats:
     """`[node, step]`. A node that has no bus gets its parent's values."""
-    network = result._case.network
+    network = result.case.network
     values = table.reindex(columns=network.bus_of_node).to_numpy().T.copy()
     for node in np.flatnonzero(network.bus_of_node < 0):
         values[node] = values[network.topology.parent[node]]
@@ -56,10 +56,10 @@ def _mark(ax: Axes, places: Floats, label: str, marker: str, size: float, fill: 
 
 
 def plot_grid(
-    result: Result, ax: Axes | None = None, *, when: When = "after", geodata: bool = True
+    result: Record, ax: Axes | None = None, *, when: When = "after", geodata: bool = True
 ) -> Axes:
     """The grid, coloured by each bus's worst voltage. Without geodata it is drawn as a tree."""
-    ax, network = style.axes(ax, f"Worst voltage, {when}"), result._case.network
+    ax, network = style.axes(ax, f"Worst voltage, {when}"), result.case.network
     places, to_scale = positions(network, geodata)
     worst = {
         name: _farthest(_by_node(result, state.vm_pu), network.middle_pu[:, None], 1)
@@ -93,10 +93,10 @@ def plot_grid(
 
 
 def _heat_map(
-    result: Result, ax: Axes, table: pd.DataFrame, norm: Normalize, unit: str, colours: str
+    result: Record, ax: Axes, table: pd.DataFrame, norm: Normalize, unit: str, colours: str
 ) -> Axes:
     """Buses by time. Where cells must be merged the most extreme is kept, so no peak is lost."""
-    network = result._case.network
+    network = result.case.network
     buses = network.bus_of_node[feeder_order(network)]
     cells, usual = table[buses].to_numpy().T, 1.0 if unit == "pu" else 0.0
     for _ in range(2):
@@ -116,14 +116,14 @@ def _heat_map(
     return ax
 
 
-def plot_heat_map(result: Result, ax: Axes | None = None, *, when: When = "after") -> Axes:
+def plot_heat_map(result: Record, ax: Axes | None = None, *, when: When = "after") -> Axes:
     """The voltage at every bus and step."""
     ax, table = style.axes(ax, f"Voltage by bus, {when}"), getattr(result, when).vm_pu
     norm = _spanning(result.before.vm_pu.to_numpy(), result.after.vm_pu.to_numpy())
     return _heat_map(result, ax, table, norm, "pu", "RdYlBu_r")
 
 
-def plot_price_map(result: Result, ax: Axes | None = None) -> Axes:
+def plot_price_map(result: Record, ax: Axes | None = None) -> Axes:
     """The nodal price at every bus and step."""
     ax = style.axes(ax, "Nodal price by bus")
     if result.prices is None:
@@ -133,12 +133,12 @@ def plot_price_map(result: Result, ax: Axes | None = None) -> Axes:
     return _heat_map(result, ax, total, norm, "EUR/MWh", "PuOr_r")
 
 
-def plot_feeder(result: Result, ax: Axes | None = None, *, step: int | None = None) -> Axes:
+def plot_feeder(result: Record, ax: Axes | None = None, *, step: int | None = None) -> Axes:
     """Voltage against distance at one step: by default the worst one before scheduling."""
-    network, time = result._case.network, result.setpoints.index
+    network, time = result.case.network, result.setpoints.index
     before, after = (_by_node(result, state.vm_pu) for state in (result.before, result.after))
     if step is None:
-        room = network.radius[: network.nodes, None] - abs(before - network.middle_pu[:, None])
+        room = network.bound[: network.nodes, None] - abs(before - network.middle_pu[:, None])
         step = int(room[~network.slack].min(axis=0, initial=np.inf).argmin())
     title = f"Along the feeders, {time[step]:%d %b %H:%M}"
     ax = style.axes(ax, title, "voltage, pu", "distance from the external grid, km")

@@ -3,10 +3,10 @@
 from matplotlib.figure import Figure
 
 from hadmm_pp.report import plots, style
-from hadmm_pp.study.result import Result
+from hadmm_pp.results.record import Record
 
 
-def overview(result: Result) -> Figure:
+def overview(result: Record) -> Figure:
     figure = style.new_figure(12, 6.6)
     rows = figure.add_gridspec(2, 1)
     above, below = (figure.add_subfigure(rows[row]).subplots(1, 3) for row in (0, 1))

@@ -5,12 +5,13 @@ from functools import partial
 
 import pandas as pd
 
+from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.model.hierarchy import Node
 from hadmm_pp.report import plots
 from hadmm_pp.report.markup import Html, aside, document, figures, joined, section, table, tag
-from hadmm_pp.study.episodes import COLUMNS, leading, period, with_unit
-from hadmm_pp.study.result import Result
+from hadmm_pp.results.episodes import COLUMNS, leading, period, with_unit
+from hadmm_pp.results.record import Record
 
 _ROWS = 10
 _MOST_IN_TREE = 3000  # lines of the hierarchy that name prosumers
@@ -26,31 +27,30 @@ _FIGURES = {
     "max_trafo3w_loading_percent": ("Highest three-winding loading", "{:.1f} %"),
     "violations": ("Episodes of violation", "{:,}"),
 }
-_STORES = {"storage": "batteries", "ev": "charging sessions", "heat_pump": "heat pumps"}
 
 
-def page(result: Result) -> str:
+def page(result: Record) -> str:
     name = str(result.net.get("name") or "").strip()
     parts = (_violations, _grid, _devices, _accuracy, _prices, _bills, _hierarchy, _assumptions)
     title = f"{name or 'Schedule'}: {result.status}"
     return document(title, _verdict(result, name), *(part(result) for part in parts))
 
 
-def _named(result: Result, element: str, index: int | None) -> str:
+def _named(result: Record, element: str, index: int | None) -> str:
     name = result.net[element].get("name", {}).get(index)
     plain = pd.isna(name) is True or str(name).strip() in ("", str(index))
     return f"{element} {index}" + ("" if plain else f" ({str(name)[:80]})")
 
 
-def _verdict(result: Result, name: str) -> Html:
+def _verdict(result: Record, name: str) -> Html:
     time, kept = result.setpoints.index, result.violations.empty
     heading, verdict = result.status.replace("_", " ").capitalize(), result.verdict
     if result.prices is None and not kept:
-        heading = "Limits passed"
+        heading = "Limits violated"
     elif result.status == "not_converged":
-        verdict += ". It keeps every limit" if kept else ". It passes some limits"
+        verdict += ". It keeps every limit" if kept else ". It violates some limits"
     counts = {"buses": result.after.vm_pu.shape[1], "prosumers": len(result.after.meters)}
-    counts |= {noun: len(result.net.get(store, ())) for store, noun in _STORES.items()}
+    counts |= {kind.plural: len(result.net.get(table, ())) for table, kind in KINDS.items()}
     scope = [
         name,
         period(time[0], time[-1] + pd.Timedelta(hours=result.hours)),
@@ -76,7 +76,7 @@ def _verdict(result: Result, name: str) -> Html:
     )
 
 
-def _episodes(result: Result, episodes: pd.DataFrame) -> Html:
+def _episodes(result: Record, episodes: pd.DataFrame) -> Html:
     shown = leading(episodes, _ROWS)[COLUMNS].to_numpy()
     rows = [
         (
@@ -87,11 +87,13 @@ def _episodes(result: Result, episodes: pd.DataFrame) -> Html:
         )
         for element, index, limit, start, end, worst, bound in shown
     ]
-    return table(("element", "limit", "allowed", "worst", "passed by", "when"), rows, len(episodes))
+    return table(
+        ("element", "limit", "allowed", "worst", "violated by", "when"), rows, len(episodes)
+    )
 
 
-def _remedy(result: Result) -> Html:
-    if not result._suggests_storage:
+def _remedy(result: Record) -> Html:
+    if not result.suggests_storage:
         return aside("At this size it is computed only on request: see Result.extra_storage.")
     if (extra := result.extra_storage).empty:
         return tag("p", "No further batteries were found that would clear these violations.")
@@ -108,7 +110,7 @@ def _remedy(result: Result) -> Html:
     )
 
 
-def _violations(result: Result) -> Html:
+def _violations(result: Record) -> Html:
     parts = []
     if len(result.violations):
         parts += [tag("h3", "What remains"), _episodes(result, result.violations)]
@@ -116,10 +118,10 @@ def _violations(result: Result) -> Html:
         parts += [tag("h3", "Storage that would clear it"), _remedy(result)]
     if len(before := result.before.violations):
         parts += [tag("h3", "Before scheduling"), _episodes(result, before)]
-    return section("Violations", *parts or [tag("p", "No limit is passed, before or after.")])
+    return section("Violations", *parts or [tag("p", "No limit is violated, before or after.")])
 
 
-def _grid(result: Result) -> Html:
+def _grid(result: Record) -> Html:
     maps, heat = (
         [partial(plot, result, when=when) for when in ("before", "after")]
         for plot in (plots.plot_grid, plots.plot_heat_map)
@@ -134,7 +136,7 @@ def _grid(result: Result) -> Html:
     return joined([voltage, section("Loading", figures(*loadings)) if loadings else ""])
 
 
-def _devices(result: Result) -> Html:
+def _devices(result: Record) -> Html:
     draws = []
     for element in result.energy_mwh.columns.unique("element"):
         draws += [
@@ -148,7 +150,7 @@ def _devices(result: Result) -> Html:
     return section("Schedule", figures(*draws))
 
 
-def _accuracy(result: Result) -> Html:
+def _accuracy(result: Record) -> Html:
     errors = [partial(plots.plot_linear_error, result, quantity=q) for q in ("voltage", "loading")]
     rounds = [
         (
@@ -179,7 +181,7 @@ def _accuracy(result: Result) -> Html:
     )
 
 
-def _prices(result: Result) -> Html:
+def _prices(result: Record) -> Html:
     if (limits := result.binding_limits) is None:
         text = "A closed-loop simulation solves no single problem, so it has no nodal prices and"
         return section("Prices", tag("p", f"{text} no shadow prices."))
@@ -210,7 +212,7 @@ def _prices(result: Result) -> Html:
     )
 
 
-def _bills(result: Result) -> Html:
+def _bills(result: Record) -> Html:
     bills = result.bills.drop(columns="bus")
     shown = [("all", *bills.sum()), *bills.nlargest(_ROWS - 1, "extra_eur").itertuples()]
     rows = [
@@ -224,7 +226,7 @@ def _bills(result: Result) -> Html:
     )
 
 
-def _branch(result: Result, node: Node, most: int, opened: bool) -> Html:
+def _branch(result: Record, node: Node, most: int, opened: bool) -> Html:
     """An aggregator, with at most this many of its own prosumers."""
 
     def label(node: Node) -> list[object]:
@@ -250,13 +252,13 @@ def _branch(result: Result, node: Node, most: int, opened: bool) -> Html:
     return tag("details", summary, *lines, **({"open": ""} if opened else {}))
 
 
-def _hierarchy(result: Result) -> Html:
-    tree, _, heads = aggregators(result._case.network, result._case.fleet.prosumers)
+def _hierarchy(result: Record) -> Html:
+    tree, _, heads = aggregators(result.case.network, result.case.fleet.prosumers)
     roots = [_branch(result, root, _MOST_IN_TREE // len(heads), True) for root in tree.roots]
     return section("Hierarchy", tag("div", *roots, kind="tree"))
 
 
-def _assumptions(result: Result) -> Html:
+def _assumptions(result: Record) -> Html:
     chosen = (f"{k} = {v}" for k, v in result.settings.items() if v is not None and v is not False)
     notes = tag("ul", *(tag("li", text) for text in result.notes))
     return section(

@@ -1,7 +1,8 @@
 """Plots of the study tools' tables."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
+import pandapower as pp
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,14 +10,33 @@ from matplotlib.figure import Figure
 from hadmm_pp.report import style
 from hadmm_pp.report.check_plots import UNITS, Quantity, error_scatter
 
-if TYPE_CHECKING:
-    from hadmm_pp.study.scan import Scan
-    from hadmm_pp.study.validation import Validation
+
+class Scan(Protocol):
+    """What is drawn of the result of `violations`."""
+
+    @property
+    def steps(self) -> pd.DataFrame: ...
+    @property
+    def days(self) -> pd.DataFrame: ...
+    @property
+    def hours(self) -> float: ...
+    @property
+    def net(self) -> pp.pandapowerNet: ...
+
+
+class Validation(Protocol):
+    """What is drawn of the result of `validate`."""
+
+    @property
+    def ac(self) -> pd.DataFrame: ...
+    @property
+    def predicted(self) -> pd.DataFrame: ...
+
 
 _MOST_DAYS = 14  # a longer scan is drawn by day
 
 
-def plot_scan(scan: "Scan", ax: Axes | None = None, *, quantity: Quantity = "voltage") -> Axes:
+def plot_scan(scan: Scan, ax: Axes | None = None, *, quantity: Quantity = "voltage") -> Axes:
     """A scan's extreme voltages or loadings, by step, or by day if it is long."""
     table, hours, each = scan.steps, scan.hours, "step"
     if len(scan.days) > _MOST_DAYS:
@@ -41,7 +61,7 @@ def plot_scan(scan: "Scan", ax: Axes | None = None, *, quantity: Quantity = "vol
 
 
 def plot_validation(
-    validation: "Validation", ax: Axes | None = None, *, quantity: Quantity = "voltage"
+    validation: Validation, ax: Axes | None = None, *, quantity: Quantity = "voltage"
 ) -> Axes:
     """The linear model's error against the AC value, at every element and step."""
     return error_scatter(validation.ac, {"linearised at idle": validation.predicted}, ax, quantity)
@@ -65,10 +85,10 @@ def plot_models(
 def plot_strategies(
     strategies: pd.DataFrame, ax: Axes | None = None, *, column: str = "objective_eur"
 ) -> Axes:
-    """From `compare_strategies`: one column as bars, red where limits are passed."""
+    """From `compare_strategies`: one column as bars, red where limits are violated."""
     ax, values = style.axes(ax, column), strategies[column]
     kept = strategies.violations == 0
-    for chosen, colour, label in ((kept, style.AFTER, "kept"), (~kept, style.LIMIT, "passed")):
+    for chosen, colour, label in ((kept, style.AFTER, "kept"), (~kept, style.LIMIT, "violated")):
         if chosen.any():
             places = chosen.to_numpy().nonzero()[0]
             bars = ax.barh(places, values[chosen], 0.6, color=colour, label=f"limits {label}")
@@ -80,14 +100,14 @@ def plot_strategies(
     return ax
 
 
-def scan_figure(scan: "Scan", *, shown: bool = True) -> Figure:
+def scan_figure(scan: Scan, *, shown: bool = True) -> Figure:
     figure = style.new_figure(9, 6, shown=shown)
     for ax, quantity in zip(figure.subplots(2), UNITS, strict=True):
         plot_scan(scan, ax, quantity=quantity)
     return figure
 
 
-def validation_figure(validation: "Validation", *, shown: bool = True) -> Figure:
+def validation_figure(validation: Validation, *, shown: bool = True) -> Figure:
     figure = style.new_figure(10, 4, shown=shown)
     for ax, quantity in zip(figure.subplots(1, 2), UNITS, strict=True):
         plot_validation(validation, ax, quantity=quantity)

@@ -6,25 +6,26 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from hadmm_pp.devices import BATTERY, KINDS
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report import style
 from hadmm_pp.report.grid_plots import NO_PRICES
-from hadmm_pp.study.result import Result
-from hadmm_pp.study.state import GridState
+from hadmm_pp.results.record import Record
+from hadmm_pp.results.state import GridState
 
 _MOST_CURVES = 15
 
 
-def _over_time(result: Result, ax: Axes | None, title: str, unit: str) -> tuple[Axes, Floats]:
+def _over_time(result: Record, ax: Axes | None, title: str, unit: str) -> tuple[Axes, Floats]:
     ax = style.axes(ax, title, unit)
     return ax, style.time_axis(ax, result.setpoints.index, result.hours)
 
 
-def _states(result: Result) -> list[tuple[str, GridState, str]]:
+def _states(result: Record) -> list[tuple[str, GridState, str]]:
     return [("before", result.before, style.BEFORE), ("after", result.after, style.AFTER)]
 
 
-def plot_voltage(result: Result, ax: Axes | None = None) -> Axes:
+def plot_voltage(result: Record, ax: Axes | None = None) -> Axes:
     """The lowest and the highest voltage, before and after."""
     ax, edges = _over_time(result, ax, "Lowest and highest voltage", "pu")
     for label, state, colour in _states(result):
@@ -36,7 +37,7 @@ def plot_voltage(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_loading(result: Result, ax: Axes | None = None, *, element: str | None = None) -> Axes:
+def plot_loading(result: Record, ax: Axes | None = None, *, element: str | None = None) -> Axes:
     """The highest loading of all branches, or of `line`, `trafo` or `trafo3w`, before and after."""
     title = f"Highest loading of {style.BRANCHES.get(element or '', 'branches')}"
     ax, edges = _over_time(result, ax, title, "%")
@@ -52,7 +53,7 @@ def plot_loading(result: Result, ax: Axes | None = None, *, element: str | None 
 
 
 def _powers(
-    result: Result, ax: Axes | None, title: str, curves: dict[str, Any], unit: str = "W"
+    result: Record, ax: Axes | None, title: str, curves: dict[str, Any], unit: str = "W"
 ) -> Axes:
     """Curves in MW or Mvar, by label. The first is the uncontrolled one."""
     factor, prefix = style.power_unit(max(np.abs(values).max() for values in curves.values()))
@@ -63,7 +64,7 @@ def _powers(
     return ax
 
 
-def plot_power(result: Result, ax: Axes | None = None) -> Axes:
+def plot_power(result: Record, ax: Axes | None = None) -> Axes:
     """The sum of all meters, before and after, with its target if it has one."""
     curves = {label: state.p_mw.sum(axis=1) for label, state, _ in _states(result)}
     if (target := result.profiles.filter(regex=r"^target\.")).shape[1]:
@@ -71,22 +72,23 @@ def plot_power(result: Result, ax: Axes | None = None) -> Axes:
     return _powers(result, ax, "Net consumption of all meters", curves)
 
 
-def plot_devices(result: Result, ax: Axes | None = None, *, element: str = "storage") -> Axes:
+def plot_devices(result: Record, ax: Axes | None = None, *, element: str = "storage") -> Axes:
     """The total power of `storage`, `ev`, `heat_pump` or `sgen`, before and after."""
-    names = {"storage": "Batteries", "ev": "Vehicles", "heat_pump": "Heat pumps"}
-    before, after = (series.consumption(element).real.sum(axis=0) for series in result._series)
+    before, after = (series.consumption(element).real.sum(axis=0) for series in result.series)
     if element != "sgen":
-        title = f"{names.get(element, element)}: consumption"
+        title = (
+            f"{KINDS[element].plural.capitalize() if element in KINDS else element}: consumption"
+        )
         return _powers(result, ax, title, {"before": before, "after": after})
     title = f"Generation: {result.curtailed_mwh:.3g} MWh curtailed"
     return _powers(result, ax, title, {"available": -before, "delivered": -after})
 
 
-def plot_reactive(result: Result, ax: Axes | None = None) -> Axes:
+def plot_reactive(result: Record, ax: Axes | None = None) -> Axes:
     """The reactive power that the inverters of generators and batteries draw."""
     before, after = (
         {table: series.consumption(table).imag.sum(axis=0) for table in ("sgen", "storage")}
-        for series in result._series
+        for series in result.series
     )
     curves = {"before": sum(before.values()), "generators": after["sgen"]}
     return _powers(
@@ -94,16 +96,16 @@ def plot_reactive(result: Result, ax: Axes | None = None) -> Axes:
     )
 
 
-def plot_charge(result: Result, ax: Axes | None = None, *, element: str = "storage") -> Axes:
+def plot_charge(result: Record, ax: Axes | None = None, *, element: str = "storage") -> Axes:
     """The state of charge of `storage` or `heat_pump`, or the energy in `ev`."""
-    titles = {"heat_pump": "Heat stores: state of charge", "ev": "Vehicles: stored energy"}
-    title, unit = titles.get(element, "Batteries: state of charge"), "%"
-    ax, edges = _over_time(result, ax, title, "kWh" if element == "ev" else unit)
+    kind = KINDS.get(element, BATTERY)
+    what, unit = ("stored energy", "kWh") if kind.sessions else ("state of charge", "%")
+    ax, edges = _over_time(result, ax, f"{kind.plural.capitalize()}: {what}", unit)
     if element not in result.energy_mwh.columns.unique("element"):
         return style.absent(ax, "The grid has none.")
     energy, rows = result.energy_mwh[element], result.net[element]
-    size = pd.Series(1e-3, rows.index) if element == "ev" else rows.max_e_mwh / 100
-    start = result._case.fleet.physics[element].start_mwh
+    size = pd.Series(1e-3, rows.index) if kind.sessions else rows.max_e_mwh / 100
+    start = result.case.fleet.physics[element].start_mwh
     energy, size = np.vstack([start, energy])[:, size > 0], size[size > 0].to_numpy(float)
     if len(size) > _MOST_CURVES:
         for share, label in ((0, "all"), (25, "middle half")):
@@ -122,7 +124,7 @@ def plot_charge(result: Result, ax: Axes | None = None, *, element: str = "stora
     return ax
 
 
-def plot_prices(result: Result, ax: Axes | None = None, *, bus: int | None = None) -> Axes:
+def plot_prices(result: Record, ax: Axes | None = None, *, bus: int | None = None) -> Axes:
     """The parts of one bus's nodal price: by default where the limits weigh most."""
     if (prices := result.prices) is None:
         return style.absent(style.axes(ax, "Nodal price"), NO_PRICES)
@@ -135,7 +137,7 @@ def plot_prices(result: Result, ax: Axes | None = None, *, bus: int | None = Non
     return ax
 
 
-def plot_tariff(result: Result, ax: Axes | None = None) -> Axes:
+def plot_tariff(result: Record, ax: Axes | None = None) -> Axes:
     """What a meter pays to buy, and gets to sell."""
     ax, edges = _over_time(result, ax, "Tariff", "EUR/MWh")
     for side, colour in zip(("buy", "sell"), style.PARTS, strict=False):

@@ -11,9 +11,9 @@ import numpy as np
 from hadmm_pp.model.arrays import Complexes, Floats, sum_by
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.problem import SPREAD, Duals, Problem, Stop
-from hadmm_pp.solve.link import Link
-from hadmm_pp.solve.response import Response
-from hadmm_pp.solve.terms import Terms
+from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.prox.blocks import Terms
+from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Standing:
     has reached the penalty, so that a violation may be the optimum's own.
     """
 
-    readings: Complexes
+    quantities: Complexes
     excess: Floats
     worst: float
     cost_eur: float
@@ -39,20 +39,20 @@ class Standing:
 
 class Certifier:
     def __init__(
-        self, problem: Problem, terms: Terms | None = None, link: Link | None = None
+        self, problem: Problem, terms: Terms | None = None, link: Communicator | None = None
     ) -> None:
-        self._problem, self._link = problem, link or Link()
+        self._problem, self._link = problem, link or Communicator()
         self._terms = terms or Terms(problem.market, len(problem.grid.island))
-        self.response = Response(problem.grid, self._link)
+        self.response = SensitivityOperator(problem.grid, self._link)
         self._readings = np.empty_like(problem.grid.offset)
         self._excess = np.empty(problem.grid.offset.shape)
 
     def standing(self, dispatch: Dispatch, duals: Duals, stop: Stop) -> Standing:
-        """Judge a dispatch. The next call reuses the memory of `readings` and `excess`."""
+        """Judge a dispatch. The next call reuses the memory of `quantities` and `excess`."""
         problem, market, grid = self._problem, self._problem.market, self._problem.grid
         power = market.node_power(dispatch, len(grid.island))
-        readings = self.response.readings(power, self._readings)
-        excess, price = grid.excess(readings, self._excess), np.abs(duals.limit)
+        quantities = self.response.quantities(power, self._readings)
+        excess, price = grid.violation(quantities, self._excess), np.abs(duals.limit)
         watched, paying = excess[duals.row, duals.step], price >= problem.penalty
         tolerated = (watched > 0) & (watched <= stop.excess)
         own = [
@@ -70,7 +70,7 @@ class Certifier:
         cost = sums[0] + market.hours * market.peak_weight * (metered**2).sum()
         saturated = bool(maxima[1] >= problem.penalty)
         return Standing(
-            readings,
+            quantities,
             excess,
             maxima[0],
             cost,
@@ -94,7 +94,7 @@ class Certifier:
         bound = self._terms.least_cost(self.node_prices(duals), duals, near)
         price = np.abs(duals.limit)
         bound += (duals.limit.conj() * grid.offset[duals.row, duals.step]).real.sum()
-        bound -= (price * grid.radius[duals.row]).sum()
+        bound -= (price * grid.bound[duals.row]).sum()
         bound -= (
             (np.maximum(price - problem.penalty, 0) ** 2).sum() * SPREAD / (2 * problem.penalty)
         )

@@ -1,1 +1,1 @@
-"""The AC loop and the studies built on it."""
+"""The public calls: scheduling, simulation and the studies built on them."""

@@ -7,16 +7,16 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.engine.methods import heads_of
+from hadmm_pp.engine.strategies import selfish, single_solve
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.notes import note
-from hadmm_pp.solve.own_subtree import own_subtree
-from hadmm_pp.solve.response import Response
-from hadmm_pp.study.grid_sharing import heads_of
-from hadmm_pp.study.linear_error import added_power, as_values, errors, values_table
+from hadmm_pp.results.linear_error import added_power, as_values, errors, values_table
+from hadmm_pp.results.state import GridState
+from hadmm_pp.solve.sensitivity import SensitivityOperator
+from hadmm_pp.solve.sharing.own_subtree import own_subtree
 from hadmm_pp.study.result import Result
-from hadmm_pp.study.state import GridState
-from hadmm_pp.study.strategies import selfish, single_solve
 
 
 def compare_models(
@@ -37,17 +37,17 @@ def compare_models(
     scales = list(scales) if isinstance(scales, Iterable) else [scales]
     if not scales or not all(isinstance(s, Real) and np.isfinite(float(s)) for s in scales):
         raise InputError(f"scales must be finite numbers, not {scales!r}")
-    case, (idle, given) = result._case, result._series
+    case, (idle, given) = result.case, result.series
     flows, power = case.powerflow.solve(idle), added_power(case.network, idle, given)
     grid = linearize(flows)
     means = {key: v.mean(axis=1, keepdims=True) + 0 * v for key, v in idle.cells.items()}
     heads = np.array(list(heads_of(case)), np.int64)
     changes = {
-        "own subtree": Response(own_subtree(grid, heads, 0 * power)).change(power),
-        "one Jacobian": Response(
+        "own subtree": SensitivityOperator(own_subtree(grid, heads, 0 * power)).change(power),
+        "one Jacobian": SensitivityOperator(
             linearize(case.powerflow.solve(replace(idle, cells=means)))
         ).change(power),
-        "Jacobian by step": Response(grid).change(power),
+        "Jacobian by step": SensitivityOperator(grid).change(power),
     }
     rows: dict[str, dict[float, dict[str, float]]] = {model: {} for model in changes}
     for scale in map(float, scales):
@@ -55,7 +55,10 @@ def compare_models(
         try:
             ac = values_table(*case.powerflow.solve(idle.with_cells(cells)).tables())
         except PowerFlowError:
-            note(f"the grid cannot carry {scale:g} times the schedule, so that scale is left out")
+            note(
+                "scale_diverges",
+                f"the grid cannot carry {scale:g} times the schedule, so that scale is left out",
+            )
             continue
         for model, change in changes.items():
             predicted = as_values(flows, grid.offset + scale * change)
@@ -78,13 +81,16 @@ def compare_strategies(result: Result) -> pd.DataFrame:
 
     A strategy that the grid cannot carry at all has a row of NaN.
     """
-    case, rows = result._case, {"idle": result.before.figures()}
+    case, rows = result.case, {"idle": result.before.figures()}
     tried = {"selfish": selfish(case.fleet.market), "single solve": single_solve(case)}
     for name, dispatch in tried.items():
         try:
             rows[name] = GridState.of(case, dispatch, case.flows(dispatch)).figures()
         except PowerFlowError:
-            note(f"AC power flow diverges under the strategy {name}, so it has no figures")
+            note(
+                "strategy_diverges",
+                f"AC power flow diverges under the strategy {name}, so it has no figures",
+            )
             rows[name] = {}
     rows["full method"] = result.after.figures()
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name="strategy"))

@@ -10,7 +10,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -19,15 +19,16 @@ from typing import TYPE_CHECKING, Any
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.devices import KINDS
+from hadmm_pp.engine.ac_loop import ac_loop
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.io.results import FORMAT_VERSION, check_writable, staged, write_json
-from hadmm_pp.io.tables import write_csv
+from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.notes import Note, codes_of, collect, note, repeat, restored
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.solve.cluster import connected, living_workers, results_of
-from hadmm_pp.study.ac_loop import ac_loop
-from hadmm_pp.study.case import Case
-from hadmm_pp.study.methods import solver_for
+from hadmm_pp.solve.dask.cluster import connected, living_workers, results_of
 from hadmm_pp.study.result import Result
 
 if TYPE_CHECKING:
@@ -143,20 +144,25 @@ def schedule_days(
         )
     check_writable(out)
     with collect() as notes:
-        case = Case.of(net, profiles, options | {"day": days})
-        case.settings = replace(case.settings, cyclic=True)
-        for table in ("storage", "heat_pump"):
+        case = Case.of(net, profiles, options | {"day": days, "cyclic": True})
+        for table in KINDS:
             if "end_soc_percent" in case.net.get(table, ()):
                 raise InputError(
                     f"{table}.end_soc_percent cannot be used where each day ends as it began"
                 )
-        note("each day ends with the charge that it began with, so the days join into one schedule")
+        note(
+            "cyclic_days",
+            "each day ends with the charge that it began with, so the days join into one schedule",
+        )
         wanted = by_day(case.profiles)
         stamps = _stamps(case, wanted)
         saved = {day: _saved(out / day, stamps[day]) for day in wanted}
         summaries = {d: s for d, s in saved.items() if s and s["status"] != "not_converged"}
         if summaries:
-            note(f"{len(summaries)} of {len(wanted)} days are kept from an earlier run")
+            note(
+                "days_resumed",
+                f"{len(summaries)} of {len(wanted)} days are kept from an earlier run",
+            )
         left = {day: rows for day, rows in wanted.items() if day not in summaries}
         with connected(*((workers, scheduler) if left else (None, None))) as client:
             for day, files in _solved_days(case, left, client):
@@ -171,8 +177,7 @@ def schedule_days(
                 if progress:
                     progress(len(summaries), len(wanted))
         for day in wanted:
-            for text in summaries[day]["notes"]:
-                note(text)
+            repeat(restored(summaries[day]["notes"], summaries[day].get("note_codes")))
     return _join(out, {day: summaries[day] for day in wanted}, time.monotonic() - started, notes)
 
 
@@ -180,7 +185,7 @@ def worst_status(statuses: pd.Series) -> str:
     return next(status for status in _WORST_FIRST if (statuses == status).any())
 
 
-def _join(out: Path, summaries: dict[str, Any], seconds: float, notes: list[str]) -> pd.DataFrame:
+def _join(out: Path, summaries: dict[str, Any], seconds: float, notes: list[Note]) -> pd.DataFrame:
     rows = {
         day: {name: s[name] for name in ("status", "iterations", "gap")} | s["after"]
         for day, s in summaries.items()
@@ -194,6 +199,7 @@ def _join(out: Path, summaries: dict[str, Any], seconds: float, notes: list[str]
         "seconds": seconds,
         "days": list(table.index),
         "notes": notes,
+        "note_codes": codes_of(notes),
     }
     with staged(out) as scratch:
         with (scratch / "setpoints.csv").open("wb") as joined:

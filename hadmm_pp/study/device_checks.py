@@ -5,17 +5,20 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.grid.series import Series, column_of
-from hadmm_pp.grid.stores import Physics, physics
+from hadmm_pp.devices import KINDS
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.devices.physics import Physics
+from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.stores import physics
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.study.episodes import runs
+from hadmm_pp.results.episodes import runs
 from hadmm_pp.study.replay import Replay
 
-_SHARE = 1e-3  # of its size, by which a device may pass a limit, as a branch may
+_SHARE = 1e-3  # of its size, by which a device may violate a limit, as a branch may
 _ROUNDING = 1e-9
 
 # A limit's name, the values `[element, step]`, 1 for an upper bound or -1 for a lower one, that
@@ -27,12 +30,12 @@ def _size(*bounds: Floats) -> Floats:
     return np.max([np.abs(bound).max(axis=1, keepdims=True) for bound in bounds], axis=0)
 
 
-def _store_checks(model: Physics, power: Floats, battery: bool) -> Iterator[_Check]:
+def _store_checks(model: Physics, power: Floats, lenient: bool) -> Iterator[_Check]:
     (least, most), (empty, full) = model.power_mw, model.band_mwh
     yield "min_p_mw", power, -1, least, _size(least, most)
     yield "max_p_mw", power, 1, most, _size(least, most)
     last = np.arange(power.shape[1]) == power.shape[1] - 1
-    if battery:  # one that cannot reach its end charge need only end as full as it can
+    if lenient:  # one that cannot reach its end charge need only end as full as it can
         empty = model.reachable_mwh()
     energy = model.energy_mwh(power)
     yield "max_e_mwh", energy, 1, full, _size(full)
@@ -43,7 +46,7 @@ def _store_checks(model: Physics, power: Floats, battery: bool) -> Iterator[_Che
 def _inverter_checks(
     series: Series, table: str, most_mw: Floats, factor: float | None
 ) -> Iterator[_Check]:
-    """As in `schedule`, an inverter can at least pass its largest active power."""
+    """As in `schedule`, an inverter can at least carry its largest active power."""
     power, weight = series.consumption(table), series.weight(table).max(axis=1, keepdims=True)
     rating = np.fmax(column_of(series.net[table], "sn_mva", np.nan)[:, None] * weight, most_mw)
     yield "sn_mva", np.abs(power), 1, rating, _size(rating)
@@ -68,11 +71,14 @@ def device_runs(
         rows = np.flatnonzero([f"{table}.{i}.{column}" in names for i in index])
         dead = np.setdiff1d(rows, replay.active(table))
         if table != "sgen" and len(moved := dead[given.values(table, column)[dead].any(axis=1)]):
-            note(f"{table} {some(index[moved])} is out of service or unsupplied: it does nothing")
+            note(
+                "device_inactive",
+                f"{table} {some(index[moved])} is out of service or unsupplied: it does nothing",
+            )
         return np.setdiff1d(rows, dead)
 
     for table, model in physics(given, settings.end_soc_percent).items():
-        checks = _store_checks(model, given.values(table, "p_mw"), table == "storage")
+        checks = _store_checks(model, given.values(table, "p_mw"), not KINDS[table].need)
         yield from judged(table, named(table, "p_mw", replay.named), checks)
 
     chosen, storage = set(replay.setpoints.columns), given.net.storage

@@ -10,16 +10,18 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.engine.ac_loop import ac_loop
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.methods import solver_for
+from hadmm_pp.engine.strategies import selfish
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series
 from hadmm_pp.io.scenario import shape_kinds
 from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
-from hadmm_pp.model.notes import collect, note
-from hadmm_pp.study.ac_loop import ac_loop
-from hadmm_pp.study.case import Case
+from hadmm_pp.model.notes import Note, collect, note
 from hadmm_pp.study.days import by_day
-from hadmm_pp.study.methods import solver_for
-from hadmm_pp.study.strategies import selfish
 
 _PRECISION = 1.01  # the ratio at which a search stops
 _LEAST, _MOST = 2.0**-10, 2.0**10  # the multiples that are searched
@@ -39,7 +41,7 @@ class Hosting:
 
     pv: pd.DataFrame
     battery_multiple: float
-    notes: list[str]
+    notes: list[Note]
 
     def __repr__(self) -> str:
         table = self.pv.to_string(float_format="{:.4g}".format, na_rep="none")
@@ -98,10 +100,11 @@ class _Trials:
         net["storage"] = net.storage.assign(scaling=net.storage.scaling * batteries)
         if "reactive" not in control:
             settings = replace(settings, reactive=False, min_power_factor=None)
-        case = Case(net, self._case.profiles, settings)
+        powerflow = PowerFlow(Network(net, self._case.network.circuit))
+        profiles = self._case.profiles
         names = [f"sgen.{index}.scaling" for index in net.sgen.index[self._pv]]
-        factor = np.where(case.profiles.columns.isin(names), pv, 1.0)
-        return (case.with_profiles(day * factor) for day in self._days)
+        factor = np.where(profiles.columns.isin(names), pv, 1.0)
+        return (Case(net, day * factor, settings, powerflow) for day in self._days)
 
     def _keeps_limits(self, control: str, case: Case) -> bool:
         try:
@@ -156,7 +159,10 @@ def hosting(
                 "no sgen gives PV power on these days, so there is nothing to multiply"
             )
         if not pv.all():
-            note(f"sgen {some(sgen.index[~pv])}: its type is not PV, so it is not multiplied")
+            note(
+                "sgen_not_pv",
+                f"sgen {some(sgen.index[~pv])}: its type is not PV, so it is not multiplied",
+            )
 
         trials, multiples = _Trials(case, pv, progress), dict[str, float]()
         for control in _CONTROLS:
@@ -167,6 +173,9 @@ def hosting(
             clears = partial(trials.holds, "coordinated", 1.0)
             batteries = _boundary(clears, 1.0, 0.5) if len(market.stores) else math.nan
         if trials.undecided:
-            note("some trials did not converge and count as failed, so figures may be cautious")
+            note(
+                "trials_not_converged",
+                "some trials did not converge and count as failed, so figures may be cautious",
+            )
     table = pd.DataFrame({"multiple": multiples}).rename_axis("control")
     return Hosting(table.assign(peak_mw=table.multiple * peak_mw), batteries, notes)

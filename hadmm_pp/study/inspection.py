@@ -6,13 +6,14 @@ from typing import Any
 
 import pandapower as pp
 
+from hadmm_pp.devices import KINDS
+from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.grid.meters import prosumers
 from hadmm_pp.grid.series import rows_of
-from hadmm_pp.study.case import Case
-from hadmm_pp.study.episodes import describe, episodes
+from hadmm_pp.results.episodes import describe, episodes
 
-_COUNTED = ("bus", "line", "trafo", "trafo3w", "load", "sgen", "gen", "storage", "ev", "heat_pump")
+_COUNTED = ("bus", "line", "trafo", "trafo3w", "load", "sgen", "gen")
 
 
 def inspection(
@@ -25,7 +26,7 @@ def inspection(
     yield tree.text(len(meters.table)) if every_prosumer else tree.text()
     kinds = Counter(node.kind for node in tree)
     yield "\nhierarchy: " + ", ".join(f"{count} {kind}" for kind, count in kinds.items())
-    counts = {table: len(rows_of(case.net, table)) for table in _COUNTED}
+    counts = {table: len(rows_of(case.net, table)) for table in (*_COUNTED, *KINDS)}
     yield "elements: " + ", ".join(f"{count} {table}" for table, count in counts.items() if count)
     obstacles = case.network.obstacles()
     yield f"slower general path: {'; '.join(obstacles)}" if obstacles else "every island is radial"
@@ -33,7 +34,7 @@ def inspection(
     fleet = case.fleet
     found = episodes(case.net, *case.flows(fleet.idle).tables(), fleet.market.hours)
     period = f"{len(case.profiles)} steps from {case.profiles.index[0]:%Y-%m-%d %H:%M}"
-    verdict = "limits are passed" if len(found) else "every limit is kept"
+    verdict = "limits are violated" if len(found) else "every limit is kept"
     yield f"without control, {period}: {verdict}"
     yield from (f"  {line}" for line in describe(found))
     yield "nothing stands in the way of a run"

@@ -1,28 +1,28 @@
 """A net over time under given setpoints, for the studies that schedule nothing."""
 
 import os
-from datetime import date
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.devices import KINDS, own_tables
+from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import PowerFlow
-from hadmm_pp.grid.series import OWN_TABLES, Series, column_of, rows_of
+from hadmm_pp.grid.series import Series, rows_of
 from hadmm_pp.grid.stores import physics, schedulable
-from hadmm_pp.io.dates import parse_days, rows_of_days
 from hadmm_pp.io.profiles import match_profiles, read_profiles
 from hadmm_pp.io.scenario import complete
 from hadmm_pp.io.series import from_frame
 from hadmm_pp.io.simbench_year import has_year, year_index, year_profiles
+from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.notes import note
 
-STORES = ("storage", *OWN_TABLES)
 _LIMITS = ("min_vm_pu", "max_vm_pu", "max_loading_percent")
 _WEEK = pd.Timedelta(days=7)
 
@@ -53,7 +53,7 @@ class Replay:
             rows = rows_of_days(index, parse_days(day))
             self.time, self._year = index[rows], (index, rows.start or 0)
             day = self.time[0].date()
-        self._source, self._profiles = _completed(net, profiles, day, options)
+        self._source, self._profiles = complete(net, profiles, day=day, add_prices=False, **options)
         self.setpoints = pd.DataFrame(index=self.time if self._year else self._profiles.index)
         if setpoints is not None:
             self.setpoints = _on_steps(
@@ -67,12 +67,14 @@ class Replay:
         self.powerflow = PowerFlow(self.network)
         self.hours = Series(self.net, self.time, {}).hours
         self.named = {*self._profiles.columns, *self.setpoints.columns}
-        self._uncontrolled = {t: self._idle_mw(t) for t in OWN_TABLES if len(rows_of(self.net, t))}
-        for table in STORES if setpoints is not None else ():
+        self._uncontrolled = {
+            t: self._idle_mw(t) for t in own_tables() if len(rows_of(self.net, t))
+        }
+        for table in KINDS if setpoints is not None else ():
             indices = rows_of(self.net, table).index[self.active(table)]
             if unset := [i for i in indices if f"{table}.{i}.p_mw" not in self.named]:
                 does = "idle" if table == "storage" else "uncontrolled"
-                note(f"{table} {some(unset)} has no setpoints, and is {does}")
+                note("no_setpoints", f"{table} {some(unset)} has no setpoints, and is {does}")
 
     def active(self, table: str) -> Ints:
         """The rows of a table that are in service and supplied."""
@@ -101,11 +103,11 @@ class Replay:
         return frame
 
     def _idle_mw(self, table: str) -> Floats:
-        """Heat pumps go a week at a time, since a leaking store cannot be modelled for a year."""
+        """The uncontrolled power, a week at a time where a store may leak and so lose precision."""
         alone = pp.pandapowerNet({table: self.net[table]})
         power, rows = np.zeros((len(alone[table]), len(self.time))), self.active(table)
         demand = self._profiles.filter(regex=rf"^{table}\.").reindex(self.time)
-        span = len(self.time) if table == "ev" else _WEEK // pd.Timedelta(hours=self.hours)
+        span = len(self.time) if KINDS[table].sessions else _WEEK // pd.Timedelta(hours=self.hours)
         for start in range(0, len(self.time), span):
             series = Series.of(alone, demand.iloc[start : start + span])
             idle = schedulable(series, table, physics(series)[table], rows)[1]
@@ -122,23 +124,14 @@ def _as_table(setpoints: object) -> pd.DataFrame:
     return from_frame(setpoints, "the setpoint table")
 
 
-def _completed(
-    net: pp.pandapowerNet, profiles: object, day: str | date | None, options: dict[str, Any]
-) -> tuple[pp.pandapowerNet, pd.DataFrame]:
-    """`complete`, without its notes on prices and on scheduling, which play no part here."""
-    with collect(quiet=True) as notes:
-        found = complete(net, profiles, day=day, **options)
-    for text in notes:
-        if "price" not in text:
-            note(text.removesuffix(": the batteries are scheduled instead"))
-    return found
-
-
 def _on_steps(setpoints: pd.DataFrame, time: pd.DatetimeIndex, day: object) -> pd.DataFrame:
     """The setpoints at the profiles' steps. A longer step holds; only `day` may cut them."""
     own, step = setpoints.index, pd.Timedelta(time.freq)
     if (own.tz is None) != (time.tz is None):
-        note("only one of profiles and setpoints has a time zone: both are read on the same clock")
+        note(
+            "shared_time_zone",
+            "only one of profiles and setpoints has a time zone: both are read on the same clock",
+        )
         first = own[0].tz_localize(time.tz, ambiguous=True, nonexistent="shift_forward")
     else:
         first = own[0]
@@ -158,5 +151,8 @@ def _on_steps(setpoints: pd.DataFrame, time: pd.DatetimeIndex, day: object) -> p
         )
     covered = time[steps[0] : steps[-1] + 1]
     if len(covered) < len(time):
-        note(f"the setpoints cover only {covered[0]} to {covered[-1]}: other steps are left out")
+        note(
+            "setpoints_cover_part",
+            f"the setpoints cover only {covered[0]} to {covered[-1]}: other steps are left out",
+        )
     return setpoints.iloc[(steps - start) // held].set_axis(covered)

@@ -1,4 +1,4 @@
-"""Monte Carlo over forecast errors: how often limits are passed, and what a margin costs."""
+"""Monte Carlo over forecast errors: how often limits are violated, and what a margin costs."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -10,13 +10,14 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.powerflow import labelled
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.linear import TOLERANCE
-from hadmm_pp.model.notes import collect, note
-from hadmm_pp.study.case import Case
-from hadmm_pp.study.forecasts import Forecaster
-from hadmm_pp.study.policy import Policy, checked_case
+from hadmm_pp.model.notes import Note, collect, note
+from hadmm_pp.mpc.forecasts import Forecaster
+from hadmm_pp.mpc.policy import Policy
+from hadmm_pp.study.scheduling import checked_case
 from hadmm_pp.study.simulation import Progress, run_loop
 
 _SETTING = ["loop", "margin_pu", "margin_percent"]
@@ -36,7 +37,7 @@ class Risk:
     by_bus: pd.DataFrame
     by_branch: pd.DataFrame
     runs: pd.DataFrame
-    notes: list[str]
+    notes: list[Note]
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -90,11 +91,11 @@ def monte_carlo(
         forecaster = Forecaster(truth, forecast, pv_error, load_error)
         truth.flows(truth.fleet.idle)  # refuses profiles that the grid cannot carry
         trials = list(product(policies, range(runs)))
-        figures, passed = [], []
+        figures, violated = [], []
         for done, (setting, run) in enumerate(trials, start=1):
             found, broken = _trial(truth, forecaster, policies[setting], seed + run)
             figures.append(found)
-            passed.append(broken)
+            violated.append(broken)
             if progress:
                 progress(done, len(trials))
         index = pd.MultiIndex.from_tuples(
@@ -102,10 +103,13 @@ def monte_carlo(
         )
         table = pd.DataFrame(figures, index)
         if failed := table.failed_windows.sum():
-            note(f"{failed} windows failed and fell back on the last plan: see runs.failed_windows")
+            note(
+                "window_failed",
+                f"{failed} windows failed and fell back on the last plan: see runs.failed_windows",
+            )
     by_bus, by_branch = (
         part.set_axis(index).groupby(level=_SETTING, sort=False).mean()
-        for part in labelled(truth.network, pd.RangeIndex(len(trials)), np.column_stack(passed))
+        for part in labelled(truth.network, pd.RangeIndex(len(trials)), np.column_stack(violated))
     )
     return Risk(by_bus, by_branch, table, notes)
 
@@ -131,9 +135,9 @@ def _policies(
 def _trial(
     truth: Case, forecaster: Forecaster, policy: Policy, seed: int
 ) -> tuple[dict[str, float], np.ndarray]:
-    """One simulation's figures, and for each reading 1 if it ever passes its limit."""
+    """One simulation's figures, and for each limit 1 if it is ever violated."""
     dispatch, decisions = run_loop(truth, forecaster, policy, seed)
-    broken = ~(truth.flows(dispatch).excess <= TOLERANCE)
+    broken = ~(truth.flows(dispatch).violation <= TOLERANCE)
     figures = {
         "objective_eur": truth.objective_eur(dispatch),
         "violating_steps": int(broken.any(axis=0).sum()),

@@ -12,13 +12,13 @@ import pandas as pd
 
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.io.results import FORMAT_VERSION, as_text, staged, write_json
-from hadmm_pp.io.tables import write_csv
+from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
-from hadmm_pp.model.notes import collect
-from hadmm_pp.study.episodes import describe, grid_runs, ranked
+from hadmm_pp.model.notes import Note, collect
+from hadmm_pp.results.episodes import describe, grid_runs, ranked
+from hadmm_pp.results.state import extremes, overall
 from hadmm_pp.study.replay import Replay
-from hadmm_pp.study.state import extremes, overall
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,9 +33,9 @@ class Scan:
     """What `violations` found.
 
     Attributes:
-        episodes: A row for each run of steps in which an element passes a limit, the worst first.
+        episodes: A row for each run of steps in which an element violates a limit, the worst first.
         steps: Each step's extreme voltages and loadings, and its `excess`: how far the worst limit
-            is passed, in pu, with 1 % of loading as 0.001. It is negative within the limits.
+            is violated, in pu, with 1 % of loading as 0.001. It is negative within the limits.
         days: The same for each day, the worst first, with its `violated_hours`.
         en50160: For each bus, the share of the time within 10 % of the nominal voltage, in all
             and in its worst week, and whether that week reaches 95 % with no step outside
@@ -48,12 +48,12 @@ class Scan:
     days: pd.DataFrame
     en50160: pd.DataFrame
     hours: float
-    notes: list[str]
+    notes: list[Note]
     net: pp.pandapowerNet
 
     @property
     def worst_day(self) -> date:
-        """The day that passes a limit by most, or else comes nearest to one."""
+        """The day that violates a limit by most, or else comes nearest to one."""
         return self.days.index[0]
 
     def summary(self) -> dict[str, Any]:
@@ -127,7 +127,7 @@ def violations(
     seed: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> Scan:
-    """Run full AC power flow at every step, and list where and when limits are passed.
+    """Run full AC power flow at every step, and list where and when limits are violated.
 
     Args:
         setpoints: A schedule, in the format of profiles. Without it, devices are uncontrolled.
@@ -144,7 +144,7 @@ def violations(
         return _scanned(Replay(net, profiles, setpoints, options), notes, progress)
 
 
-def _scanned(replay: Replay, notes: list[str], progress: Callable[[float], None] | None) -> Scan:
+def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None] | None) -> Scan:
     count, hours = len(replay.time), replay.hours
     size, week = max(_WINDOW // replay.network.nodes, 1), np.arange(count) * hours // 168
     found, steps, within, spans, worst = [], [], [], [], -np.inf
@@ -174,7 +174,7 @@ def _scanned(replay: Replay, notes: list[str], progress: Callable[[float], None]
 
 def _excess(flows: Flows) -> np.ndarray:
     """Each step's worst. A source that sits on its limit would otherwise hide all others."""
-    network, excess = flows.network, flows.excess.copy()
+    network, excess = flows.network, flows.violation.copy()
     held = np.flatnonzero(network.slack | network.holds_voltage)
     excess[held] = np.where(excess[held] <= TOLERANCE, -1.0, excess[held])
     return excess.max(axis=0)

@@ -1,17 +1,20 @@
 """The main call: from a net and its profiles to an AC-validated schedule."""
 
 import time
+from collections.abc import Mapping
 from datetime import date
-from typing import TYPE_CHECKING
+from inspect import signature
+from typing import TYPE_CHECKING, Any
 
 import pandapower as pp
 
+from hadmm_pp.engine.ac_loop import Progress, ac_loop
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.methods import solver_for
+from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect
-from hadmm_pp.solve.cluster import connected
-from hadmm_pp.study.ac_loop import Progress, ac_loop
-from hadmm_pp.study.case import Case
-from hadmm_pp.study.methods import solver_for
+from hadmm_pp.solve.dask.cluster import connected
 from hadmm_pp.study.result import Result
 
 if TYPE_CHECKING:
@@ -95,3 +98,11 @@ def schedule(
             solver_of_case = solver_for(case, log, client)
             outcome = ac_loop(case, solver_of_case, started=started, progress=progress)
     return Result.of(case, outcome, time.monotonic() - started, notes)
+
+
+def checked_case(net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any]) -> Case:
+    """`Case.of`, for options that no signature has checked yet."""
+    known = signature(schedule).parameters.keys() - {"net", "profiles", "progress"}
+    if unknown := sorted(options.keys() - known):
+        raise InputError(f"there is no option {some(unknown)}")
+    return Case.of(net, profiles, options)

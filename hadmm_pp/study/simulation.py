@@ -10,20 +10,27 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.engine.ac_loop import Outcome, Round, confirmed
+from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.series import Cells
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.problem import Check
-from hadmm_pp.study.ac_loop import Outcome, Round, confirmed
-from hadmm_pp.study.case import Case
-from hadmm_pp.study.forecasts import Forecaster
-from hadmm_pp.study.planner import Attempt, Decision, Planner
-from hadmm_pp.study.policy import Policy, checked_case
+from hadmm_pp.mpc.forecasts import Forecaster
+from hadmm_pp.mpc.planner import Attempt, Decision, Planner
+from hadmm_pp.mpc.policy import Policy
+from hadmm_pp.mpc.window import dispatch_of, size_inverters
 from hadmm_pp.study.result import Result
-from hadmm_pp.study.window import dispatch_of, size_inverters
+from hadmm_pp.study.scheduling import checked_case
 
 Progress = Callable[[int, int], None]
+
+_VERDICTS = {
+    "feasible": "AC power flow on the true profiles keeps every limit at every step",
+    "infeasible": "the limits were not kept; that does not show that no schedule keeps them",
+    "not_converged": "some windows failed, and their steps followed the last plan",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,26 +43,37 @@ class Simulation(Result):
         windows: A row for each plan, by its first step: `status`, `failure`, `iterations`,
             `rounds` and `seconds`. The status is the forecast's, within the margins.
         corrected: The steps at which the plan had to yield to the measured state.
+        counts: Empty, unless it was loaded from files without those two tables. Then it has their
+            lengths, and `windows` lists only those that failed.
     """
 
     windows: pd.DataFrame = field(default_factory=pd.DataFrame)
     corrected: pd.DatetimeIndex = field(default_factory=lambda: pd.DatetimeIndex([]))
+    counts: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def verdict(self) -> str:
+        """The status in words. A simulation proves less than a schedule does."""
+        return _VERDICTS[self.status]
+
+    def _counts(self) -> dict[str, int]:
+        return self.counts or {"windows": len(self.windows), "corrected_steps": len(self.corrected)}
 
     def summary(self) -> dict[str, Any]:
         failed = self.windows.failure[self.windows.failure != ""]
         return super().summary() | {
             "verdict": self.verdict,
-            "windows": len(self.windows),
             "failed_windows": {start.isoformat(): why for start, why in failed.items()},
-            "corrected_steps": len(self.corrected),
+            **self._counts(),
         }
 
     def __repr__(self) -> str:
         failed = self.windows.index[self.windows.failure != ""]
+        counts = self._counts()
         lines = [
             super().__repr__(),
-            f"{len(self.windows)} windows, {len(failed)} failed; "
-            f"{len(self.corrected)} steps corrected from the measured state",
+            f"{counts['windows']} windows, {len(failed)} failed; "
+            f"{counts['corrected_steps']} steps corrected from the measured state",
         ]
         return "\n".join(lines + ([f"failed windows: {some(failed)}"] if len(failed) else []))
 
@@ -122,7 +140,6 @@ def simulate(
         status = "not_converged"
     outcome = Outcome(status, dispatch, before, after, None, *_joined(attempts))
     result = Simulation.of(truth, outcome, time.monotonic() - started, notes)
-    assert isinstance(result, Simulation)
     return replace(
         result,
         gap=max((a.rounds[-1].gap for a in attempts if not a.failure), default=math.nan),
@@ -149,7 +166,7 @@ def run_loop(
     planner = Planner(expected, policy)
     energy = planner.start_energy
     for step in range(len(series.time)):
-        forecaster.update(planner.outlook, step, planner.steps)
+        forecaster.update(planner.expected, step, planner.steps)
         measured = {
             key: series.values(*key)[:, step] for key in series.cells | expected.fleet.series.cells
         }
@@ -173,7 +190,7 @@ def windows_table(attempts: list[Attempt]) -> pd.DataFrame:
 def note_failures(attempts: list[Attempt]) -> None:
     for failure in sorted({attempt.failure for attempt in attempts} - {""}):
         times = some(attempt.time for attempt in attempts if attempt.failure == failure)
-        note(f"the window from {times} falls back on the last plan: {failure}")
+        note("window_failed", f"the window from {times} falls back on the last plan: {failure}")
 
 
 def _joined(attempts: list[Attempt]) -> tuple[list[Round], list[Check]]:

@@ -12,15 +12,15 @@ import pandas as pd
 
 from hadmm_pp.grid.series import Series
 from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
-from hadmm_pp.io.tables import write_csv
+from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.notes import collect
+from hadmm_pp.model.notes import Note, collect
 from hadmm_pp.model.settings import Settings
+from hadmm_pp.results.episodes import describe, grid_runs, ranked
+from hadmm_pp.results.linear_error import errors, first_prediction, side_by_side
+from hadmm_pp.results.state import extremes, overall
 from hadmm_pp.study.device_checks import device_runs
-from hadmm_pp.study.episodes import describe, grid_runs, ranked
-from hadmm_pp.study.linear_error import errors, first_prediction, side_by_side
 from hadmm_pp.study.replay import Replay
-from hadmm_pp.study.state import extremes, overall
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +33,7 @@ class Validation:
     """What `validate` found.
 
     Attributes:
-        breaches: A row for each episode in which the grid or a device passes a limit.
+        breaches: A row for each episode in which the grid or a device violates a limit.
         ac: From plain `runpp`: a row for each step, and a column `(element, index)` for each bus,
             in pu, and each line and transformer, in percent.
         predicted: The same by each step's Jacobian, taken with the devices uncontrolled.
@@ -46,7 +46,7 @@ class Validation:
     predicted: pd.DataFrame
     linearization: pd.DataFrame
     figures: dict[str, float]
-    notes: list[str]
+    notes: list[Note]
 
     @property
     def ok(self) -> bool:
@@ -81,7 +81,7 @@ class Validation:
 
     def __repr__(self) -> str:
         found = self.figures
-        verdict = "valid: every limit is kept" if self.ok else "not valid: limits are passed"
+        verdict = "valid: every limit is kept" if self.ok else "not valid: limits are violated"
         lines = [
             f"{verdict}, by runpp at each of {len(self.ac)} steps",
             *(f"  {line}" for line in describe(self.breaches)),

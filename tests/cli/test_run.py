@@ -85,7 +85,7 @@ def test_hosting_prints_and_writes_its_table(tmp_path):
 def test_inspect_shows_the_tree_the_loop_and_the_violations(tmp_path):
     ran = call("inspect", *saved(odd_net("radial and meshed islands"), tmp_path))
     assert ran.exit_code == 0
-    for text in ("(2, 1) transformer at bus 10", "closed by line 14", "limits are passed"):
+    for text in ("(2, 1) transformer at bus 10", "closed by line 14", "limits are violated"):
         assert text in ran.output
 
 

@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from hadmm_pp.cli import app
-from hadmm_pp.study.saving import load_result
+from hadmm_pp.study.loading import load_result
 from tests.nets import day_profiles, two_level_net
 
 

@@ -3,8 +3,8 @@ import pandapower as pp
 import pytest
 
 import hadmm_pp as hp
+from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.series import Series
-from hadmm_pp.study.case import Case
 from tests.grid.odd_nets import ODD, odd_net
 from tests.nets import day_profiles, replay, two_level_net
 

@@ -5,9 +5,9 @@ import pytest
 from pandapower.pypower.dSbus_dV import dSbus_dV
 
 import hadmm_pp as hp
+from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.linearize import linearize
-from hadmm_pp.solve.response import Response
-from hadmm_pp.study.case import Case
+from hadmm_pp.solve.sensitivity import SensitivityOperator
 from tests.grid.odd_nets import ODD, RADIAL, odd_net
 from tests.nets import day_profiles, replay, two_level_net
 
@@ -41,8 +41,10 @@ def test_tree_form_equals_the_inverse_jacobian_on_two_voltage_levels():
     inputs = np.zeros((2, len(node), len(net.bus), 2, 4))
     for part in (0, 1):
         inputs[part, np.arange(len(node)), node, part] = 1
-    response = Response(grid)
-    tree = np.array([response.change(x)[node].real for x in inputs.reshape(-1, len(net.bus), 2, 4)])
+    sensitivity = SensitivityOperator(grid)
+    tree = np.array(
+        [sensitivity.change(x)[node].real for x in inputs.reshape(-1, len(net.bus), 2, 4)]
+    )
 
     for step, (_, values) in enumerate(profiles.filter(regex="^load|^sgen").iterrows()):
         for name, value in values.items():
@@ -60,10 +62,10 @@ def test_tree_form_equals_the_inverse_jacobian_on_two_voltage_levels():
 def test_prices_are_the_transpose_of_the_response(name):
     net, random = odd_net(name), np.random.default_rng(0)
     case = Case.of(net, day_profiles(net, steps=4), {})
-    response = Response(linearize(case.flows(case.fleet.idle)))
-    assert (response.grid.mesh is None) == (name in RADIAL)
+    sensitivity = SensitivityOperator(linearize(case.flows(case.fleet.idle)))
+    assert (sensitivity.grid.mesh is None) == (name in RADIAL)
     power = random.normal(size=(case.network.nodes, 2, 4))
-    row, step = np.nonzero(random.random(response.grid.offset.shape) < 0.5)
+    row, step = np.nonzero(random.random(sensitivity.grid.offset.shape) < 0.5)
     dual = random.normal(size=len(row)) + 1j * random.normal(size=len(row))
-    value = (dual.conj() * response.change(power)[row, step]).real.sum()
-    assert (response.prices(row, step, dual) * power).sum() == pytest.approx(value, rel=1e-9)
+    value = (dual.conj() * sensitivity.change(power)[row, step]).real.sum()
+    assert (sensitivity.prices(row, step, dual) * power).sum() == pytest.approx(value, rel=1e-9)

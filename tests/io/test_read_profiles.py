@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from hadmm_pp.io import files
 from hadmm_pp.io.profiles import match_profiles, read_profiles
-from hadmm_pp.io.tables import write_csv
+from hadmm_pp.io.tabular import files
+from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from hadmm_pp.io.tables import read_table, write_csv
+from hadmm_pp.io.tabular.tables import read_table, write_csv
 from hadmm_pp.model.errors import InputError
 
 SESSIONS = pd.DataFrame(

@@ -54,7 +54,12 @@ def test_the_page_shows_every_kind_of_device():
     titles = " ".join(attributes.get("alt", "") for _, attributes in Parsed(page(result)).tags)
     curtailed = (result.profiles.filter(like="sgen") - result.setpoints).sum().sum()
     assert curtailed > 1e-3
-    for title in ("Vehicles", "Heat stores", "Reactive power", f"{curtailed:.3g} MWh curtailed"):
+    for title in (
+        "Vehicles",
+        "Heat pumps: state",
+        "Reactive power",
+        f"{curtailed:.3g} MWh curtailed",
+    ):
         assert title in titles
 
 
@@ -79,7 +84,7 @@ def test_a_grid_without_branches_can_be_reported():
     net = pp.create_empty_network()
     pp.create_ext_grid(net, pp.create_bus(net, 0.4))
     pp.create_load(net, 0, 0.003)
-    assert "No limit is passed" in page(hp.schedule(net))
+    assert "No limit is violated" in page(hp.schedule(net))
 
 
 @pytest.mark.parametrize("feeders", [2, 30])

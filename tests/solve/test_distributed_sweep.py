@@ -9,10 +9,10 @@ import psutil
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.solve import cluster
-from hadmm_pp.solve.distributed_sweep import DistributedSweep
-from hadmm_pp.study.ac_loop import ac_loop
-from hadmm_pp.study.case import Case
+from hadmm_pp.engine.ac_loop import ac_loop
+from hadmm_pp.engine.case import Case
+from hadmm_pp.solve.dask import cluster
+from hadmm_pp.solve.dask.solver import DistributedSweep
 from tests.grid.odd_nets import odd_net
 from tests.nets import assert_batteries_physical, day_profiles, keeps_limits, two_level_net
 from tests.random_cases import with_devices

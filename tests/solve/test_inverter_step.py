@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hadmm_pp.model.devices import Inverters
-from hadmm_pp.solve.inverter_step import InverterStep
+from hadmm_pp.solve.prox.inverter import InverterStep
 
 STEPS = 40
 

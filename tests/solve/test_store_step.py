@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hadmm_pp.model.devices import Stores
-from hadmm_pp.solve import directions
-from hadmm_pp.solve.store_step import StoreStep
+from hadmm_pp.solve import modes
+from hadmm_pp.solve.prox.store import StoreStep
 
 STEPS, HOURS = 24, 0.5
 KINDS = ("battery", "full", "empty", "zero power", "zero capacity", "lossless", "ev", "heat pump")
@@ -78,7 +78,7 @@ def reference(store, base, buy, sell, centre, price, stiffness):
 
 
 def random_signal(random):
-    """Prices on either side of zero, so that wasting energy sometimes pays."""
+    """Prices on either side of zero, so that simultaneous energy sometimes pays."""
     price = random.normal(random.choice([-2, 0, 1]), 1, STEPS)
     return random.normal(0, 1, STEPS), price, 10 ** random.uniform(-1, 1, STEPS)
 
@@ -136,9 +136,9 @@ def test_fixing_directions_ends_in_a_physical_schedule(kind, seed):
     stores, signal = as_stores(store), random_signal(random)
     for _ in range(STEPS):
         power = take(StoreStep(stores, np.array([0]), tariff[0][None], *tariff[1:]), signal)
-        if not (wasting := directions.wasting(stores, power[None])).any():
+        if not (simultaneous := modes.simultaneous(stores, power[None])).any():
             break
-        stores = directions.fix_directions(stores, power[None], wasting)
+        stores = modes.fix_modes(stores, power[None], simultaneous)
     energy = store["start"]
     for t, p in enumerate(power):
         gain = HOURS * p * (store["charge"] if p > 0 else store["discharge"])[t]

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
+from hadmm_pp.results.episodes import episodes
 from hadmm_pp.study import scan
-from hadmm_pp.study.episodes import episodes
 from hadmm_pp.study.scan import violations
 from tests import scheduled
 from tests.nets import day_profiles, replay, two_level_net

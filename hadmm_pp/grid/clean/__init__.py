@@ -71,13 +71,17 @@ def _note_controllers(net: pandapowerNet) -> None:
     if isinstance(controllers, pd.DataFrame) and len(controllers):
         kinds = Counter(type(controller).__name__ for controller in controllers["object"])
         listed = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
-        note(f"the net's controllers are ignored ({listed}): taps and setpoints stay as they are")
+        note(
+            "controllers_ignored",
+            f"the net's controllers are ignored ({listed}): taps and setpoints stay as they are",
+        )
 
 
 def _note_unbalanced(net: pandapowerNet) -> None:
     count = sum(net[table].in_service.sum() for table in ("asymmetric_load", "asymmetric_sgen"))
     if count:
         note(
+            "treated_as_balanced",
             f"{count} asymmetric loads and generators are treated as balanced: single phases can "
-            "break limits that the balanced power flow keeps"
+            "break limits that the balanced power flow keeps",
         )

@@ -10,6 +10,16 @@ from hadmm_pp.model.notes import note
 
 DEFAULT_HOURS = 2.0
 DEFAULT_EFFICIENCY_PERCENT = 95.0
+# The codes of the notes that `fill_batteries` can make.
+BATTERY_NOTES = (
+    "simbench_storage",
+    "default_storage_power",
+    "default_storage_energy",
+    "default_soc",
+    "soc_below_minimum",
+    "efficiency_as_fraction",
+    "default_efficiency",
+)
 _SIMBENCH_LEAK = "self-discharge_percent_per_day"
 
 
@@ -39,16 +49,21 @@ def _refuse(net: pandapowerNet, bad: np.ndarray, fault: str) -> None:
     refuse(net, "storage", bad & net.storage.in_service.to_numpy(bool), fault)
 
 
-def _note(net: pandapowerNet, rows: np.ndarray, text: str) -> None:
+def _note(net: pandapowerNet, rows: np.ndarray, code: str, text: str) -> None:
     rows = rows & net.storage.in_service.to_numpy(bool)
     if rows.any():
-        note(f"storage {some(net.storage.index[rows])}: {text}")
+        note(code, f"storage {some(net.storage.index[rows])}: {text}")
 
 
 def _fill_power(net: pandapowerNet) -> None:
     low, high, rated = (_read(net, column) for column in ("min_p_mw", "max_p_mw", "sn_mva"))
     simbench = is_simbench_storage(net.storage) & (high == 0) & (rated > 0)
-    _note(net, simbench, "SimBench lets it only discharge, so it is scheduled within +-sn_mva")
+    _note(
+        net,
+        simbench,
+        "simbench_storage",
+        "SimBench lets it only discharge, so it is scheduled within +-sn_mva",
+    )
     low[simbench], high[simbench] = -rated[simbench], rated[simbench]
     net.storage["p_mw"] = np.where(simbench, 0.0, net.storage.p_mw)
     _refuse(net, low > 0, "min_p_mw is positive, though discharging is negative,")
@@ -60,7 +75,12 @@ def _fill_power(net: pandapowerNet) -> None:
         (f"max_e_mwh over {DEFAULT_HOURS:g} h", _read(net, "max_e_mwh") / DEFAULT_HOURS),
     ):
         found = np.isnan(low + high) & (size > 0)
-        _note(net, found, f"min_p_mw or max_p_mw is not set, so it is taken from {source}")
+        _note(
+            net,
+            found,
+            "default_storage_power",
+            f"min_p_mw or max_p_mw is not set, so it is taken from {source}",
+        )
         low = np.where(found & np.isnan(low), -size, low)
         high = np.where(found & np.isnan(high), size, high)
     unsized = np.isnan(low + high) & (_read(net, "max_e_mwh") != 0)
@@ -72,7 +92,12 @@ def _fill_energy(net: pandapowerNet) -> None:
     low, high = np.nan_to_num(_read(net, "min_e_mwh")), _read(net, "max_e_mwh")
     _refuse(net, low < 0, "min_e_mwh is negative")
     _refuse(net, high < low, "max_e_mwh is below min_e_mwh")
-    _note(net, np.isnan(high), f"max_e_mwh is not set: using {DEFAULT_HOURS:g} h at full power")
+    _note(
+        net,
+        np.isnan(high),
+        "default_storage_energy",
+        f"max_e_mwh is not set: using {DEFAULT_HOURS:g} h at full power",
+    )
     power = np.maximum(-_read(net, "min_p_mw"), _read(net, "max_p_mw"))
     low = np.maximum(low, 0.0)
     high = np.where(np.isnan(high), low + DEFAULT_HOURS * power, np.maximum(high, low))
@@ -84,8 +109,13 @@ def _fill_charge(net: pandapowerNet) -> None:
     slack = 1e-6  # a simulated charge ends a rounding error outside its band
     _refuse(net, (soc < -slack) | (soc > 100 + slack), "soc_percent is outside 0 to 100")
     floor = 100 * np.divide(_read(net, "min_e_mwh"), full, out=np.zeros(len(full)), where=full > 0)
-    _note(net, np.isnan(soc), "soc_percent is not set: it starts half full")
-    _note(net, soc < floor - slack, "soc_percent is below min_e_mwh: it starts at min_e_mwh")
+    _note(net, np.isnan(soc), "default_soc", "soc_percent is not set: it starts half full")
+    _note(
+        net,
+        soc < floor - slack,
+        "soc_below_minimum",
+        "soc_percent is below min_e_mwh: it starts at min_e_mwh",
+    )
     soc = np.where(np.isnan(soc), (floor + 100) / 2, soc)
     net.storage["soc_percent"] = np.clip(soc, floor, 100.0)
 
@@ -95,8 +125,18 @@ def _fill_losses(net: pandapowerNet) -> None:
     percent = np.where(given <= 1, 100 * given, given)
     wrong = (percent <= 1) | (percent > 100)
     _refuse(net, wrong, "efficiency_percent is not above 1 and at most 100")
-    _note(net, given <= 1, "efficiency_percent is at most 1, so it is read as a fraction")
-    _note(net, np.isnan(given), f"efficiency_percent is not set: using {default:g} each way")
+    _note(
+        net,
+        given <= 1,
+        "efficiency_as_fraction",
+        "efficiency_percent is at most 1, so it is read as a fraction",
+    )
+    _note(
+        net,
+        np.isnan(given),
+        "default_efficiency",
+        f"efficiency_percent is not set: using {default:g} each way",
+    )
     net.storage["efficiency_percent"] = np.where(wrong | np.isnan(given), default, percent)
 
     leak = _read(net, "self_discharge_percent_per_day")

@@ -48,7 +48,7 @@ def _fill(
     gap = ~((values > 0) & (values < below))
     if gap.any():
         where = "" if gap.all() else f" at index {some(net[table].index[gap])}"
-        note(f"{table}.{column} is not set{where}: using {default:g}")
+        note("default_limit", f"{table}.{column} is not set{where}: using {default:g}")
     net[table][column] = np.where(gap, default, values)
 
 
@@ -64,4 +64,7 @@ def _fill_ratings(net: pandapowerNet) -> None:
         rows["df"] = np.where(unrated, 1.0, derating)
         rows[rating] = np.where(unrated, _HUGE, values)
         if unrated.any():
-            note(f"{table} {some(rows.index[unrated])} has no rating: its loading is not limited")
+            note(
+                "no_rating",
+                f"{table} {some(rows.index[unrated])} has no rating: its loading is not limited",
+            )

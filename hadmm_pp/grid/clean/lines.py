@@ -30,8 +30,9 @@ def fuse_zero_lines(net: pandapowerNet) -> None:
     net["switch"] = net.switch.drop(theirs.index[theirs])
     net["line"] = net.line.drop(lines.index)
     note(
+        "zero_impedance_line",
         f"line {some(lines.index)} has no length or no impedance: "
-        "it is treated as a bus-bus switch, with no loading limit"
+        "it is treated as a bus-bus switch, with no loading limit",
     )
 
 
@@ -42,4 +43,7 @@ def add_reactance(net: pandapowerNet) -> None:
         net.line["x_ohm_per_km"] = net.line.x_ohm_per_km.mask(
             resistive, 1e-6 * net.line.r_ohm_per_km
         )
-        note(f"line {some(net.line.index[resistive])} has no reactance: using a millionth of its r")
+        note(
+            "zero_reactance_line",
+            f"line {some(net.line.index[resistive])} has no reactance: using a millionth of its r",
+        )

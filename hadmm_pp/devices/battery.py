@@ -1,0 +1,30 @@
+"""Batteries: the rows of `net.storage`, once `grid.clean` has filled their gaps."""
+
+import numpy as np
+
+from hadmm_pp.devices.kind import Kind, Table
+from hadmm_pp.devices.physics import Physics
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.devices import Stores
+
+
+def _physics(table: Table) -> Physics:
+    efficiency = table.column("efficiency_percent", np.nan)[:, None] / 100
+    least, most = (table.column(name, np.nan)[:, None] for name in ("min_p_mw", "max_p_mw"))
+    gain = (table.hours * efficiency, table.hours / efficiency)
+    no_drain = np.zeros((len(table.rows), len(table.time)))
+    return table.tank((least, most), gain, no_drain, table.end_soc_percent)
+
+
+def _idle(stores: Stores, drain_mw: Floats) -> Floats:
+    return np.zeros_like(stores.min_mw)
+
+
+BATTERY = Kind(
+    table="storage",
+    plural="batteries",
+    model="Storage",
+    physics=_physics,
+    uncontrolled=_idle,
+    in_pandapower=True,
+)

@@ -1,0 +1,46 @@
+"""The energy balance that every kind of store obeys."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.devices import Stores
+from hadmm_pp.solve.modes import highest_sum
+
+ROUNDING_MWH = 1e-9
+
+
+@dataclass(frozen=True)
+class Physics:
+    """Every element of one table, in the table's own units, before `scaling`.
+
+        energy[t] = retention * energy[t - 1] + gain * p[t] - drain[t]
+
+    Pairs are (lowest, highest), and (charging, discharging) for the gain. The band's last column
+    holds the end condition.
+    """
+
+    power_mw: tuple[Floats, Floats]
+    gain_h: tuple[Floats, Floats]
+    band_mwh: tuple[Floats, Floats]
+    start_mwh: Floats
+    retention: Floats
+    drain_mwh: Floats
+
+    def stores(self) -> Stores:
+        return Stores.from_energy(np.arange(len(self.start_mwh)), **vars(self))
+
+    def reachable_mwh(self) -> Floats:
+        """The band's lower bound, as far as full power can keep it."""
+        stores, lowest = self.stores(), self.band_mwh[0]
+        decay = self.retention[:, None] ** np.arange(1.0, lowest.shape[1] + 1)
+        return lowest - np.maximum(stores.min_sum - highest_sum(stores), 0) * decay
+
+    def energy_mwh(self, power_mw: Floats) -> Floats:
+        """The energy at the end of each step."""
+        change = power_mw * np.where(power_mw > 0, *self.gain_h) - self.drain_mwh
+        energy, now = np.empty_like(change), self.start_mwh
+        for step in range(change.shape[1]):
+            now = energy[:, step] = self.retention * now + change[:, step]
+        return energy

@@ -1,0 +1,1 @@
+"""A case, and the AC loop that schedules it."""

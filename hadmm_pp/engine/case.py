@@ -1,0 +1,82 @@
+"""A grid and its profiles, checked and ready to be solved."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.grid.clean import working_copy
+from hadmm_pp.grid.fleet import Fleet
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.powerflow import Flows, PowerFlow
+from hadmm_pp.io.scenario import complete
+from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.settings import Settings
+
+_SETTINGS = {field.name for field in fields(Settings)}
+
+
+class Case:
+    """`net` is a private working copy, and `profiles` are matched to it and have prices.
+
+    Cases of one grid may share a `powerflow`. Without a `fleet`, the profiles give it on first use.
+    """
+
+    def __init__(
+        self,
+        net: pp.pandapowerNet,
+        profiles: pd.DataFrame,
+        settings: Settings,
+        powerflow: PowerFlow | None = None,
+        fleet: Fleet | None = None,
+    ) -> None:
+        self.net, self.profiles, self.settings = net, profiles, settings
+        self.powerflow = powerflow or PowerFlow(Network(net))
+        self.network, self._fleet = self.powerflow.network, fleet
+
+    @classmethod
+    def of(cls, net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any]) -> "Case":
+        """From a user's input. `options` are fields of `Settings` and keywords of `complete`."""
+        settings = Settings(**{k: v for k, v in options.items() if k in _SETTINGS})
+        net, matched = complete(
+            net, profiles, **{k: v for k, v in options.items() if k not in _SETTINGS}
+        )
+        net = working_copy(
+            net,
+            min_vm_pu=settings.min_vm_pu,
+            max_vm_pu=settings.max_vm_pu,
+            max_loading_percent=settings.max_loading_percent,
+        )
+        return cls(net, matched, settings)
+
+    @property
+    def fleet(self) -> Fleet:
+        if self._fleet is None:
+            self._fleet = Fleet(self.network, self.profiles, self.settings)
+        return self._fleet
+
+    def with_profiles(self, profiles: pd.DataFrame) -> "Case":
+        """The same grid under other matched profiles."""
+        return Case(self.net, profiles, self.settings, self.powerflow)
+
+    def over(self, fleet: Fleet) -> "Case":
+        """The steps of this case that another fleet of the same devices covers."""
+        first = self.profiles.index.searchsorted(fleet.series.time[0])
+        profiles = self.profiles.iloc[first : first + len(fleet.series.time)]
+        return Case(self.net, profiles, self.settings, self.powerflow, fleet)
+
+    def with_margins(self, margin_pu: float, margin_percent: float) -> "Case":
+        """The same grid with its limits narrower by these margins."""
+        if not (margin_pu or margin_percent):
+            return self
+        network = Network(self.net, self.network.circuit, margin_pu, margin_percent)
+        return Case(self.net, self.profiles, self.settings, PowerFlow(network), self._fleet)
+
+    def flows(self, dispatch: Dispatch, *, plain: bool = False) -> Flows:
+        """Full AC power flow of the setpoints that stand for a dispatch."""
+        return self.powerflow.solve(self.fleet.dispatched(dispatch), plain=plain)
+
+    def objective_eur(self, dispatch: Dispatch) -> float:
+        return self.fleet.market.objective_eur(dispatch, self.network.topology.island)

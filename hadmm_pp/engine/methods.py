@@ -1,0 +1,66 @@
+"""The solver for a case's settings, and the aggregators that it needs to know."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hadmm_pp.engine.case import Case
+from hadmm_pp.grid.aggregators import aggregators
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.messages import MessageLog, check_log
+from hadmm_pp.model.notes import note
+from hadmm_pp.model.problem import Solver
+from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.dask.solver import DistributedSweep
+from hadmm_pp.solve.logged import LoggedCommunicator
+from hadmm_pp.solve.sharing.own_subtree import OwnSubtree
+from hadmm_pp.solve.sharing.solver import Sharing
+from hadmm_pp.solve.sweep.solver import Sweep
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def heads_of(case: Case) -> dict[int, tuple[int, ...]]:
+    """The node at which each aggregator below a root begins, and that aggregator's id."""
+    _, owner, heads = aggregators(case.network, case.fleet.prosumers)
+    return {int(node): owner[node].id for node in heads if owner[node].kind != "root"}
+
+
+def logged_communicator(case: Case, log: MessageLog) -> Communicator:
+    check_log(log)
+    if case.settings.method == "central":
+        raise InputError("the method central sends no messages to log: use sweep or sharing")
+    return LoggedCommunicator(log, heads_of(case))
+
+
+def sharing_for(case: Case, link: Communicator | None = None) -> Solver:
+    if not case.settings.own_subtree:
+        return Sharing(link)
+    note(
+        "own_subtree",
+        "each limit is taken to feel only the prosumers below its own aggregator. The verdict, "
+        "the gap and the linear model's errors are those of the full grid",
+    )
+    idle = case.fleet.market.node_power(case.fleet.idle, case.network.nodes)
+    return OwnSubtree(Sharing(link), np.array(list(heads_of(case)), np.int64), idle)
+
+
+def solver_for(case: Case, log: MessageLog | None = None, client: "Client | None" = None) -> Solver:
+    settings, link = case.settings, None if log is None else logged_communicator(case, log)
+    for obstacle in case.network.obstacles():
+        note(
+            "not_radial",
+            f"{obstacle}, so that island has no tree form and takes the slower general path",
+        )
+    if client is not None:
+        if settings.method != "sweep" or log is not None:
+            raise InputError("a cluster solves one schedule only with the method sweep, and no log")
+        return DistributedSweep(client)
+    if settings.method == "central":
+        from hadmm_pp.solve.central.solver import Central  # cvxpy takes a second to import
+
+        return Central(settings.solver)
+    if settings.method == "sharing":
+        return sharing_for(case, link)
+    return Sweep(link)

@@ -1,0 +1,57 @@
+"""Simpler ways to run the devices: each prosumer for itself, and one linear solve."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.continuation import first_penalty, physical
+from hadmm_pp.engine.methods import solver_for
+from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.linear import LinearGrid, Tree
+from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.problem import Market, Problem, Solver, Stop
+from hadmm_pp.solve import modes
+from hadmm_pp.solve.sweep.solver import Sweep
+
+_MOST_FIXINGS = 10
+# The gap is a share of all bills together, and each single bill should be right too.
+_ALONE = Stop(gap=1e-6, iterations=2000)
+
+
+def _solved(name: str, market: Market, grid: LinearGrid, solver: Solver, stop: Stop) -> Dispatch:
+    """The optimum on one linear grid, with directions fixed where a store would waste energy."""
+    fixed = market
+    for _ in range(_MOST_FIXINGS):
+        solution = solver.solve(Problem(fixed, grid, first_penalty(market)), stop)
+        power = solution.dispatch.store_mw
+        if not (simultaneous := modes.simultaneous(fixed.stores, power)).any():
+            break
+        fixed = replace(fixed, stores=modes.fix_modes(fixed.stores, power, simultaneous))
+    if not solution.converged:
+        note("strategy_not_converged", f"{name} stopped early, at a gap of {solution.gap:.1e}")
+    return physical(market, solution.dispatch)
+
+
+def selfish(market: Market) -> Dispatch:
+    """Each prosumer minimises its own bill. One node without limits stands for the grid."""
+    steps, node = len(market.buy), np.zeros(1, np.int64)
+    nothing, weights = np.zeros((1, steps)), np.zeros((1, 3, steps), complex)
+    tree = Tree(node - 1, np.zeros((1, 7, steps)), np.ones((1, 2, steps)), node, node, weights)
+    grid = LinearGrid(tree, None, node, nothing.astype(complex), np.full(1, np.inf))
+    meters = replace(market.meters, node=0 * market.meters.node)
+    market = replace(market, meters=meters, peak_weight=0.0, imbalance_mw=nothing)
+    return _solved("the prosumers' own optimum", market, grid, Sweep(), _ALONE)
+
+
+def single_solve(case: Case) -> Dispatch:
+    """Linearise with the devices uncontrolled, solve once, and trust the answer."""
+    fleet, settings = case.fleet, case.settings
+    grid = linearize(
+        case.flows(fleet.idle), fleet.market.node_power(fleet.idle, case.network.nodes)
+    )
+    with collect(quiet=True):
+        solver = solver_for(case)
+    stop = Stop(settings.gap, iterations=int(settings.max_iterations))
+    return _solved("the single linear solve", fleet.market, grid, solver, stop)

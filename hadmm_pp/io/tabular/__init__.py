@@ -1,0 +1,1 @@
+"""Cells, dates and numbers in table files. Nothing here knows of grids."""

@@ -1,0 +1,170 @@
+"""Plain tables: read as people save them, and written so that no text becomes a formula."""
+
+import csv
+import os
+import re
+import uuid
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from hadmm_pp.io.tabular.cells import Cells, read_csv, read_sheet
+from hadmm_pp.io.tabular.dates import is_date, parse_times
+from hadmm_pp.io.tabular.files import check_shape, file_format
+from hadmm_pp.io.tabular.numbers import to_numbers
+from hadmm_pp.io.tabular.times import with_offsets
+from hadmm_pp.model.errors import InputError, some
+
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r\n])")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]{5,}(Z|[-+][\d:]+)?)?")
+# With this line end a lone carriage return is quoted, so it cannot start a new row.
+_LINE_END = "\r\n"
+_EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "yes": True, "no": False}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, Excel or Parquet table, with column names in lower case.
+
+    Columns of numbers and of true or false get those types. Dates become ISO text.
+    The options are those of `read_profiles`.
+    """
+    path = Path(path)
+    kind = file_format(path)
+    if kind == "parquet":
+        table = read_parquet(path)
+        return table.set_axis(_names(path.name, list(table.columns)), axis=1)
+    if kind == "excel":
+        cells = read_sheet(path, sheet, is_name=lambda _: False)
+    else:
+        cells = read_csv(path, encoding, is_name=lambda _: False)
+    texts = [pd.Series(cells.column(i), dtype=object) for i in range(len(cells.header))]
+    empty = [text.str.lower().isin(_EMPTY) for text in texts]
+    _write_iso_dates(cells, texts, empty, day_first)
+    digits = r"[-+\u2212]?[\d.,'\u2019\s]+([eE][-+]?\d+)?"
+    numeric = [i for i, text in enumerate(texts) if text[~empty[i]].str.fullmatch(digits).all()]
+    numbers = dict(zip(numeric, to_numbers(cells, numeric, decimal).T, strict=True))
+    kept = [i for i, name in enumerate(cells.header) if name or not empty[i].all()]
+    columns = [_typed(texts[i], empty[i], numbers.get(i)) for i in kept]
+    names = _names(cells.source, [unescape(cells.header[i]) or "index" for i in kept])
+    return pd.DataFrame(dict(zip(names, columns, strict=True)))
+
+
+def _write_iso_dates(
+    cells: Cells, texts: list[pd.Series], empty: list[pd.Series], day_first: bool | None
+) -> None:
+    """Rewrite the columns of dates together, as one date can show the order of all."""
+    places = [
+        (column, row)
+        for column, text in enumerate(texts)
+        if all(map(is_date, text[~empty[column]]))
+        for row, cell in text[~empty[column]].items()
+        if not _ISO.fullmatch(cell)
+    ]
+    if not places:
+        return
+    written = [texts[column][row] for column, row in places]
+    wall, offsets = parse_times(
+        written, lambda i: cells.where(places[i][1]), day_first, steps=False
+    )
+    times = wall if offsets is None else with_offsets(wall, offsets)
+    for (column, row), time in zip(places, times, strict=True):
+        texts[column][row] = str(time)
+
+
+def _typed(text: pd.Series, empty: pd.Series, numbers: np.ndarray | None) -> pd.Series:
+    if numbers is not None and (np.isnan(numbers) == empty).all():
+        whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
+        return pd.Series(numbers.astype(np.int64) if whole else numbers)
+    if text[~empty].str.lower().isin(list(_TRUTH)).all():
+        return text.str.lower().map(_TRUTH)
+    return text.map(unescape).where(text != "", None)
+
+
+def _names(source: str, header: list[object]) -> list[str]:
+    names = pd.Index(["_".join(str(name).lower().split()) for name in header])
+    if names.has_duplicates:
+        raise InputError(f"{source} has the column {some(names[names.duplicated()])} twice")
+    return list(names)
+
+
+def read_parquet(path: Path) -> pd.DataFrame:
+    """Read a Parquet file, after checking the size that its footer states."""
+    try:
+        with path.open("rb") as file:
+            parquet = pq.ParquetFile(file)
+            check_shape(path.name, parquet.metadata.num_rows, parquet.metadata.num_columns)
+            return parquet.read().to_pandas()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path} cannot be read as Parquet ({error})") from None
+
+
+def _escape(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def unescape(text: str) -> str:
+    """Remove the apostrophe that `write_csv` puts before text that looks like a formula."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def _escape_labels(labels: pd.Index) -> pd.Index:
+    if labels.dtype.kind == "O" and len(labels):
+        nested = isinstance(labels, pd.MultiIndex)
+        labels = labels.map((lambda key: tuple(map(_escape, key))) if nested else _escape)
+    return labels.set_names([_escape(name) for name in labels.names])
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
+    """Write UTF-8 CSV with floats in full. An earlier file is replaced only by a complete one.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    safe = frame.copy(deep=False)
+    dtypes = frame.dtypes.tolist()
+    for position, dtype in enumerate(dtypes):
+        if dtype.kind in "OU":
+            cells = [_escape(cell) for cell in frame.iloc[:, position]]
+            safe.isetitem(position, np.fromiter(cells, object, len(cells)))
+    safe.index, safe.columns = _escape_labels(frame.index), _escape_labels(frame.columns)
+    series = (
+        index and isinstance(frame.index, pd.DatetimeIndex) and set(dtypes) == {np.dtype(float)}
+    )
+    path = Path(path)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            if series and frame.columns.nlevels == 1:
+                _write_series(safe, file)
+            else:
+                safe.to_csv(file, index=index, lineterminator=_LINE_END)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _write_series(frame: pd.DataFrame, file: TextIO) -> None:
+    """Write floats by time. Arrow prints them several times as fast as pandas, and as exactly."""
+    csv.writer(file, lineterminator=_LINE_END).writerow([frame.index.name, *frame.columns])
+    values, width = frame.to_numpy(), frame.shape[1]
+    chunk = 1 + 1_000_000 // width
+    for start in range(0, len(frame), chunk):
+        block = pa.array(values[start : start + chunk].ravel(), from_pandas=True)
+        cells = block.cast(pa.string()).fill_null("")
+        rows = pa.ListArray.from_arrays(np.arange(0, len(cells) + 1, width), cells)
+        lines = zip(
+            frame.index[start : start + chunk], pc.binary_join(rows, ",").to_pylist(), strict=True
+        )
+        file.writelines(f"{time},{line}{_LINE_END}" for time, line in lines)

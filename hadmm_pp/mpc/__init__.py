@@ -1,0 +1,1 @@
+"""Model predictive control: forecasts, the receding-horizon planner and the closed loop."""

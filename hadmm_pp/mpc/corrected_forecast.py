@@ -1,0 +1,70 @@
+"""What a planner expects of the steps ahead: a forecast, brought up to date by measurements."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.devices import KINDS
+from hadmm_pp.engine.case import Case
+from hadmm_pp.grid.series import Cells, Series
+from hadmm_pp.model.arrays import Bools, Floats
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.mpc.policy import Policy
+
+Key = tuple[str, str]
+Values = dict[Key, Floats]  # by table and column, one value for each element
+
+# A relative error counts only in part while the forecast is below about this share of its peak.
+_FAINT = 0.1
+
+
+class CorrectedForecast:
+    """What a planner expects of each cell of the net. It starts as a case's profiles."""
+
+    def __init__(self, case: Case, policy: Policy) -> None:
+        self._series = series = case.fleet.series
+        self._kept = policy.correlation(series.hours)
+        self._cells = {key: np.array(values) for key, values in series.cells.items()}
+        marks = pd.DataFrame(np.inf, case.profiles.index[:1], case.profiles.columns)
+        self._forecast: dict[Key, Bools] = {
+            key: np.isinf(values[:, 0]) for key, values in Series.of(case.net, marks).cells.items()
+        }
+        self._peak = {key: abs(values).sum(axis=0).max() for key, values in self._cells.items()}
+
+    def revise(self, key: Key, rows: Iterable[int], first: int, values: Floats) -> None:
+        """Replace the forecast of some elements from a step on."""
+        if key not in self._cells:
+            self._cells[key] = np.array(self._series.values(*key))
+        cells, rows = self._cells[key], list(rows)
+        part = cells[:, first : first + values.shape[1]]
+        part[rows] = values[:, : part.shape[1]]
+        self._forecast.setdefault(key, np.zeros(len(cells), bool))[rows] = True
+        self._peak[key] = max(self._peak.get(key, 0.0), abs(part).sum(axis=0).max())
+
+    def given(self, steps: slice, measured: Values) -> Series:
+        """The steps ahead, of which the first is as measured.
+
+        The present relative error of a table's total power fades over the later steps. An element
+        without a forecast stays as it is measured.
+        """
+        series = Series(self._series.net, self._series.time, self._cells).window(steps)
+        cells: Cells = {}
+        for key, values in measured.items():
+            if len(bad := series.net[key[0]].index[~np.isfinite(values)]):
+                raise InputError(f"{key[0]} {some(bad)}: {key[1]} is no number at {series.time[0]}")
+            if key[0] in KINDS and key[1] == "p_mw":  # a setpoint
+                continue
+            ahead = cells[key] = np.repeat(values[:, None], len(series.time), axis=1)
+            if key in self._forecast:
+                rows = self._forecast[key]
+                expected = series.cells[key][rows]
+                ahead[rows, 1:] = (expected * self._bias(key, expected, values[rows]))[:, 1:]
+        return series.with_cells(cells)
+
+    def _bias(self, key: Key, expected: Floats, measured: Floats) -> Floats | float:
+        total = abs(expected[:, 0]).sum()
+        if not (total and key[1].endswith(("_mw", "_mvar"))):
+            return 1.0
+        error = (abs(measured).sum() - total) * total / (total**2 + (_FAINT * self._peak[key]) ** 2)
+        return 1 + error * self._kept ** np.arange(expected.shape[1])

@@ -1,0 +1,119 @@
+"""The forecast of a simulation: perfect, given or persistent, and with seeded error."""
+
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from scipy.signal import lfilter
+
+from hadmm_pp.devices import own_tables
+from hadmm_pp.engine.case import Case
+from hadmm_pp.io.profiles import match_profiles
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.notes import note
+from hadmm_pp.mpc.corrected_forecast import CorrectedForecast
+from hadmm_pp.mpc.policy import require_number
+
+KINDS = ("perfect", "persistence")
+_ANNOUNCED = ("price.", "target.")  # known in advance, unless a forecast has them
+
+
+def matched_forecast(net: pp.pandapowerNet, truth: pd.DataFrame, forecast: object) -> pd.DataFrame:
+    """A user's forecast on the steps of the true profiles, with their prices if it has none."""
+    frame = match_profiles(net, forecast)
+    if (frame.index.tz is None) != (truth.index.tz is None):
+        raise InputError("only one of the forecast and the profiles has a time zone: give both one")
+    rows = frame.index.get_indexer(truth.index)
+    if (rows < 0).any() or (np.diff(rows) != 1).any():
+        raise InputError(
+            f"the forecast has {len(frame)} steps from {frame.index[0]} to {frame.index[-1]}, but "
+            f"it needs the profiles' {len(truth)} steps from {truth.index[0]} to {truth.index[-1]}"
+        )
+    absent = truth.columns.difference(frame.columns, sort=False)
+    announced = [name for name in absent if name.startswith(_ANNOUNCED)]
+    if len(unknown := absent.drop(announced)):
+        note(
+            "forecast_column_missing",
+            f"the forecast has no column {some(unknown)}: a closed loop holds the measured value, "
+            "and an open loop takes the net's",
+        )
+    frame = pd.concat([frame.iloc[rows].set_axis(truth.index), truth[announced]], axis=1)
+    if (frame["price.sell"] > frame["price.buy"]).any():
+        raise InputError("the forecast puts price.sell above price.buy: give it both, or neither")
+    return frame
+
+
+def correlated_noise(random: np.random.Generator, shape: tuple[int, int], kept: float) -> Floats:
+    """Rows of unit variance that follow `x[t] = kept * x[t - 1] + shock[t]`."""
+    shocks = random.standard_normal(shape)
+    shocks[:, 1:] *= np.sqrt(1 - kept**2)
+    return lfilter([1.0], [1.0, -kept], shocks, axis=1)
+
+
+def with_error(
+    profiles: pd.DataFrame, pv_error: float, load_error: float, kept: float, seed: int
+) -> pd.DataFrame:
+    """Profiles times `1 + error * noise`, or zero. Generators share their noise; loads do not."""
+    values = profiles.to_numpy(float, copy=True)
+    for stream, (name, kind, error) in enumerate(
+        (("pv_error", "sgen", pv_error), ("load_error", "load", load_error))
+    ):
+        owners = {
+            position: "all" if kind == "sgen" else column.rpartition(".")[0]
+            for position, column in enumerate(profiles.columns)
+            if column.removeprefix("asymmetric_").startswith(kind)
+            and column.endswith(("_mw", "_mvar"))
+        }
+        if error and not owners:
+            raise InputError(f"{name} has no effect: no {kind} has a profile of its power")
+        if error:
+            row, names = pd.factorize(pd.Index(owners.values()))
+            random = np.random.default_rng([seed, stream])
+            noise = correlated_noise(random, (len(names), len(profiles)), kept)
+            values[:, list(owners)] *= np.maximum(1 + error * noise, 0)[row].T
+    return pd.DataFrame(values, profiles.index, profiles.columns)
+
+
+class Forecaster:
+    """Makes a planner's forecast from the true case. `simulate` documents the arguments."""
+
+    def __init__(self, truth: Case, forecast: object, pv_error: float, load_error: float) -> None:
+        require_number("pv_error", pv_error, 0, 1)
+        require_number("load_error", load_error, 0, 1)
+        self._kind = forecast if isinstance(forecast, str) and forecast in KINDS else "given"
+        self._errors, self._frame = (pv_error, load_error), truth.profiles
+        self._series, self._day = truth.fleet.series, round(24 / truth.fleet.series.hours)
+        if self._kind == "given":
+            self._frame = matched_forecast(truth.net, truth.profiles, forecast)
+        elif self._kind == "persistence":
+            if pv_error or load_error:
+                raise InputError("persistence has errors of its own: drop pv_error and load_error")
+            if abs(self._day * self._series.hours - 24) > 1e-9:
+                raise InputError("persistence needs steps that divide a day")
+            # Even the scale of a planner's costs must not come from powers that are yet to be seen.
+            known = (*_ANNOUNCED, *(f"{table}." for table in own_tables()))
+            unseen = [name for name in truth.profiles if not name.startswith(known)]
+            self._frame = truth.profiles.copy()
+            self._frame[unseen] = truth.profiles[unseen].to_numpy()[[0] * len(truth.profiles)]
+            note(
+                "persistence_first_day",
+                "persistence has no day before the first: there it holds the present values",
+            )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"forecast": self._kind, "pv_error": self._errors[0], "load_error": self._errors[1]}
+
+    def frame(self, kept: float, seed: int) -> pd.DataFrame:
+        """The profiles that a planner starts from. `update` replaces them under persistence."""
+        return with_error(self._frame, *self._errors, kept, seed)
+
+    def update(self, expected: CorrectedForecast, step: int, steps: int) -> None:
+        """Issue the forecast of a step, where it depends on what has happened until then."""
+        if self._kind == "persistence":
+            source = step - self._day + np.arange(steps) % self._day
+            source[source < 0] = step
+            for key, values in self._series.cells.items():
+                expected.revise(key, range(len(values)), step, values[:, source])

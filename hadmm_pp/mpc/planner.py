@@ -1,0 +1,200 @@
+"""The receding horizon: the state of a step goes in, and its setpoints come out.
+
+`simulate`, the pandapower controller and the mosaik simulator all step this one planner.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.engine.ac_loop import Round, ac_loop
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.methods import solver_for
+from hadmm_pp.grid.series import Cells, Series
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.errors import InputError, PowerFlowError, some
+from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.problem import Check, Solver
+from hadmm_pp.mpc.corrected_forecast import CorrectedForecast, Values
+from hadmm_pp.mpc.correction import corrected, followed
+from hadmm_pp.mpc.policy import Policy
+from hadmm_pp.mpc.window import Energy, Period, commands_of, dispatch_of
+from hadmm_pp.solve.modes import sides
+from hadmm_pp.solve.sweep.solver import Sweep
+
+_ROUNDING_MWH = 1e-9
+_SIDES = ("stores", "side")
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """The planning of one window. `failure` says why it was not used, and is otherwise empty."""
+
+    time: pd.Timestamp
+    status: str
+    failure: str
+    seconds: float
+    rounds: list[Round]
+    history: list[Check]
+
+    @property
+    def iterations(self) -> int:
+        return sum(each.iterations for each in self.rounds)
+
+    @property
+    def fallback(self) -> str:
+        """What to tell the user about a failure."""
+        return f"the window from {self.time} falls back on the last plan: {self.failure}"
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The values for the net's cells at a step, and what the stores hold after it."""
+
+    setpoints: Values
+    energy: Energy
+    corrected: bool
+    attempt: Attempt | None
+
+    @property
+    def status(self) -> str:
+        """That of the step's window, `failed` if it was not used, or `followed` without one."""
+        if self.attempt is None:
+            return "followed"
+        return "failed" if self.attempt.failure else self.attempt.status
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Commands for `steps` steps from step `first` on."""
+
+    first: int
+    steps: int
+    commands: Cells
+
+    def covers(self, step: int) -> bool:
+        return self.first <= step < self.first + self.steps
+
+    def part(self, first: int, steps: int) -> Cells:
+        """The commands for some steps, and NaN where there are none."""
+        if not self.covers(first):
+            return {}
+        index = np.minimum(first - self.first + np.arange(steps), self.steps)
+        return {
+            key: np.column_stack([values, np.full(len(values), np.nan)])[:, index]
+            for key, values in self.commands.items()
+        }
+
+
+class Planner:
+    """Plans a case whose profiles are the forecast. Given `replay`, it follows that plan alone."""
+
+    def __init__(self, case: Case, policy: Policy, replay: Plan | None = None) -> None:
+        self.policy, self._replays = policy, replay is not None
+        self.plan = replay or Plan(0, 0, {})
+        self._said: set[str] = set()
+        self.load(case)
+        self.steps, self._interval = policy.steps(case.fleet.series.hours, len(case.profiles))
+
+    def load(self, case: Case) -> None:
+        """Go on in another state of the same grid, such as after a tap has moved."""
+        self.case, self.expected = case, CorrectedForecast(case, self.policy)
+        self._period = Period(case)
+        self._cautious = case.with_margins(self.policy.margin_pu, self.policy.margin_percent)
+        self._solver: tuple[Sweep, int] | None = None
+        self._sides: Plan | None = None  # the directions of the last window, if it was infeasible
+
+    @property
+    def start_energy(self) -> Energy:
+        return {table: model.start_mwh for table, model in self.case.fleet.physics.items()}
+
+    def energy_mwh(self, table: str, soc_percent: Floats) -> Floats:
+        """A table's measured charge as energy, brought within each store's band."""
+        rows, (empty, full) = self.case.net[table], self.case.fleet.physics[table].band_mwh
+        if len(bad := rows.index[~(abs(soc_percent - 50) <= 50 + 1e-6)]):
+            raise InputError(f"{table} {some(bad)}: soc_percent must be a number from 0 to 100")
+        return np.clip(full[:, 0] * soc_percent / 100, empty.min(axis=1), full[:, 0])
+
+    def soc_percent(self, energy: Energy, table: str) -> Floats:
+        full = self.case.fleet.physics[table].band_mwh[1][:, 0]
+        return 100 * np.divide(energy[table], full, out=np.zeros(len(full)), where=full > 0)
+
+    def decide(self, step: int, energy: Energy, measured: Values) -> Decision:
+        """The setpoints of a step, from the stored energy and what is measured without control."""
+        feedback, attempt = not (self.policy.open_loop or self._replays), None
+        steps = slice(step, step + self.steps)
+        with self._inner_notes():
+            ahead = self.expected.given(steps, measured)
+            due = not self.plan.covers(step) or step >= self.plan.first + self._interval
+            if not self._replays and (due or (feedback and step == self.plan.first)):
+                seen = ahead if feedback else self.expected.given(steps, {})
+                attempt = self._replan(step, seen, energy)
+            now = self.case.over(self._period.now(step, ahead, energy))
+            planned = dispatch = followed(now, self.plan.part(step, 1))
+            if feedback:
+                # Whoever runs the plant finds the divergence too, and reports it.
+                with suppress(PowerFlowError):
+                    dispatch = corrected(now, planned)
+            cells = now.fleet.cells(dispatch)
+            after = self._stored(now, cells)
+        setpoints = {key: values[:, 0] for key, values in cells.items()}
+        return Decision(setpoints, after, dispatch is not planned, attempt)
+
+    def _replan(self, step: int, series: Series, energy: Energy) -> Attempt:
+        started, steps = time.monotonic(), len(series.time)
+        case = self._cautious.over(self._period.ahead(step, series, energy))
+        solver, start = self._warm_solver(step) or solver_for(case), None
+        if self.plan.covers(step):
+            start = dispatch_of(case.fleet, self.plan.part(step, steps))
+        hint = self._sides.part(step, steps).get(_SIDES) if self._sides else None
+        hint, self._sides = None if hint is None else np.nan_to_num(hint), None
+        try:
+            outcome = ac_loop(case, solver, start=start, hint=hint, confirm=False)
+        except PowerFlowError:
+            self._solver, failure = None, "the AC power flow diverges within its horizon"
+            return Attempt(series.time[0], "diverged", failure, time.monotonic() - started, [], [])
+        self._solver = (solver, step) if isinstance(solver, Sweep) else None
+        if outcome.status == "infeasible" and outcome.last:
+            side = sides(outcome.last[0].market.stores, case.fleet.market.stores)
+            self._sides = Plan(step, steps, {_SIDES: side}) if side.any() else None
+        failure = "it did not converge" if outcome.status == "not_converged" else ""
+        if not (failure and self.plan.covers(step)):
+            self.plan = Plan(step, steps, commands_of(case.fleet, outcome.dispatch))
+        seconds = time.monotonic() - started
+        return Attempt(
+            series.time[0], outcome.status, failure, seconds, outcome.rounds, outcome.history
+        )
+
+    def _warm_solver(self, step: int) -> Solver | None:
+        if not (self._solver and 0 <= step - self._solver[1] < self.steps):
+            return None
+        return self._solver[0].shifted(step - self._solver[1])
+
+    def _stored(self, now: Case, cells: Cells) -> Energy:
+        energy = {}
+        for table, model in now.fleet.physics.items():
+            energy[table] = model.energy_mwh(cells[table, "p_mw"])[:, 0]
+            empty = self.case.fleet.physics[table].band_mwh[0].min(axis=1)
+            rows = now.fleet.store_rows[table]
+            short = (energy[table] < empty - _ROUNDING_MWH) & (model.drain_mwh[:, 0] > 0)
+            if len(emptied := rows[short[rows]]):
+                note(
+                    "store_emptied",
+                    f"{table} {some(now.net[table].index[emptied])}: unforeseen demand empties "
+                    "its store even at full power, and what is lacking is made up later",
+                )
+        return energy
+
+    @contextmanager
+    def _inner_notes(self) -> Iterator[None]:
+        """State each kind of assumption once, as the first window that made it words it."""
+        with collect(quiet=True) as notes:
+            yield
+        for each in notes:
+            if each.code not in self._said:
+                self._said.add(each.code)
+                note(each.code, f"in at least one window, {each}")

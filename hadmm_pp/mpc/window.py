@@ -1,0 +1,162 @@
+"""Some steps of a long case as a case of their own, starting from the energy that is stored."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hadmm_pp.devices import KINDS
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.devices.physics import Physics
+from hadmm_pp.engine.case import Case
+from hadmm_pp.grid.fleet import Fleet
+from hadmm_pp.grid.series import Cells, Series
+from hadmm_pp.grid.stores import physics_of
+from hadmm_pp.model.arrays import Floats, sum_by
+from hadmm_pp.model.devices import Dispatch, Meters
+
+Energy = dict[str, Floats]  # by table, what each store holds in MWh
+
+
+def _floor_mwh(model: Physics) -> Floats:
+    """The least energy after each step from which full power keeps the rest of the band."""
+    floor = model.band_mwh[0].copy()
+    rise = model.power_mw[1] * model.gain_h[0] - model.drain_mwh
+    for step in range(floor.shape[1] - 1, 0, -1):
+        before = (floor[:, step] - rise[:, step]) / model.retention
+        floor[:, step - 1] = np.maximum(floor[:, step - 1], before)
+    return floor
+
+
+def _cut(pair: tuple[Floats, Floats], steps: slice) -> tuple[Floats, Floats]:
+    first, second = (part if part.shape[1] == 1 else part[:, steps] for part in pair)
+    return first, second
+
+
+def _reachable(model: Physics, lowest: Floats) -> Physics:
+    """The model with this lower bound, as far as full power can keep it."""
+    model = replace(model, band_mwh=(lowest, model.band_mwh[1]))
+    return replace(model, band_mwh=(model.reachable_mwh(), model.band_mwh[1]))
+
+
+def size_inverters(case: Case) -> None:
+    """Give a generator without `sn_mva` the period's largest power, so that no window sizes it."""
+    if case.settings.reactive and len(case.net.sgen):
+        largest = abs(case.fleet.series.values("sgen", "p_mw")).max(axis=1)
+        case.net.sgen["sn_mva"] = column_of(case.net.sgen, "sn_mva", largest)
+
+
+class Window(Fleet):
+    """A fleet's meters and devices over the steps of `series`, which start at step `first`.
+
+    It shares the period's turnover pro rata, so gaps and penalties mean the same in every window.
+    """
+
+    def __init__(self, period: "Period", first: int, series: Series, models: dict[str, Physics]):
+        whole, steps = period.case.fleet, slice(first, first + len(series.time))
+        vars(self).update(vars(whole), series=series, physics=models)
+        market, network = whole.market, whole.network
+        stores, idle_mw = self._stores()
+        inverters = self._inverters(stores)
+        meters = Meters(market.meters.node, self.prosumers.power_mw(series))
+        unforeseen = meters.base_mw - market.meters.base_mw[:, steps]
+        by_island = sum_by(network.topology.island[meters.node], unforeseen, network.islands)
+        self.market = replace(
+            market,
+            meters=meters,
+            stores=stores,
+            inverters=inverters,
+            buy=market.buy[steps].copy(),
+            sell=market.sell[steps].copy(),
+            imbalance_mw=market.imbalance_mw[:, steps] + by_island,
+            turnover_eur=market.turnover_eur * len(series.time) / len(market.buy),
+        )
+        self.idle = Dispatch(idle_mw, *np.zeros((2, *inverters.min_mw.shape)))
+
+
+class Period:
+    """A whole case, and what its end conditions ask of each store at the steps before the end."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self._models = case, case.fleet.physics
+        size_inverters(case)
+        self._floor = {
+            table: _floor_mwh(replace(model, drain_mwh=0 * model.drain_mwh))
+            for table, model in self._models.items()
+        }
+
+    def _model(self, table: str, first: int, series: Series, energy: Energy) -> Physics:
+        model, steps = self._models[table], slice(first, first + len(series.time))
+        gain, drain = _cut(model.gain_h, steps), model.drain_mwh[:, steps]
+        if KINDS[table].profiles:
+            measured = physics_of(series, table)
+            gain, drain = measured.gain_h, measured.drain_mwh
+        band = (self._floor[table][:, steps], model.band_mwh[1])
+        power = _cut(model.power_mw, steps)
+        return Physics(power, gain, band, energy[table], model.retention, drain)
+
+    def _aim_mwh(self, table: str, stop: int) -> Floats:
+        """The period's end condition; for a session, the part of it that is due by `stop`."""
+        model = self._models[table]
+        end = model.band_mwh[0][:, -1]
+        if not KINDS[table].sessions:
+            return end
+        past, total = model.power_mw[1][:, :stop].sum(axis=1), model.power_mw[1].sum(axis=1)
+        share = np.divide(past, total, out=np.zeros_like(past), where=total > 0)
+        return model.start_mwh + share * (end - model.start_mwh)
+
+    def ahead(self, first: int, series: Series, energy: Energy) -> Window:
+        """The window to plan, at whose end each store is back on its way to the end condition."""
+        models = {}
+        for table in self._models:
+            model = self._model(table, first, series, energy)
+            lowest, aim = model.band_mwh[0].copy(), self._aim_mwh(table, first + len(series.time))
+            lowest[:, -1] = np.maximum(lowest[:, -1], aim)
+            models[table] = _reachable(model, lowest)
+        return Window(self, first, series, models)
+
+    def now(self, first: int, series: Series, energy: Energy) -> Window:
+        """The first step alone. A store keeps only what it must, to meet the demand ahead."""
+        present, models = series.window(slice(1)), {}
+        for table in self._models:
+            model = self._model(table, first, series, energy)
+            floor = _floor_mwh(model) if model.drain_mwh.any() else model.band_mwh[0]
+            floor = np.minimum(floor[:, :1], model.band_mwh[1])
+            models[table] = _reachable(self._model(table, first, present, energy), floor)
+        return Window(self, first, present, models)
+
+
+def commands_of(fleet: Fleet, dispatch: Dispatch) -> Cells:
+    """A dispatch as setpoints that outlast a wrong forecast: a generator's power is a cap."""
+    cells = fleet.cells(dispatch)
+    if ("sgen", "p_mw") in cells:
+        available, wanted = fleet.series.values("sgen", "p_mw"), cells["sgen", "p_mw"]
+        cells["sgen", "p_mw"] = np.where(available - wanted > 1e-9 * abs(available), wanted, np.inf)
+    return cells
+
+
+def dispatch_of(fleet: Fleet, commands: Cells) -> Dispatch:
+    """What devices do on these commands, before their own bounds. NaN leaves one uncontrolled."""
+    series, inverters = fleet.series, fleet.market.inverters
+
+    def change(table: str, column: str) -> Floats:
+        free = series.values(table, column)
+        return (commands.get((table, column), np.nan) - free) * series.weight(table)
+
+    parts = [change(table, "p_mw")[rows] for table, rows in fleet.store_rows.items()]
+    store_mw = np.concatenate([fleet.idle.store_mw[:0], *parts])
+    curtailed, reactive = np.zeros((2, *inverters.min_mw.shape))
+    first = 0
+    for table, rows in fleet.inverter_rows.items():
+        own, sign = slice(first, first + len(rows)), -1 if table == "sgen" else 1
+        first = own.stop
+        # A generator that several meters share has an inverter at each of them.
+        part = np.ones((len(rows), 1))
+        if table == "sgen":
+            part[:, 0] = fleet.prosumers.share[table].tocsr()[inverters.meter[own], rows]
+            with np.errstate(invalid="ignore"):  # no cap, on a generator that is scaled to zero
+                cut = np.fmax(-change(table, "p_mw")[rows] * part, 0)
+            curtailed[own] = np.minimum(cut, inverters.max_mw[own])
+        reactive[own] = np.nan_to_num(sign * change(table, "q_mvar")[rows] * part)
+    return Dispatch(
+        np.where(np.isnan(store_mw), fleet.idle.store_mw, store_mw), curtailed, reactive
+    )

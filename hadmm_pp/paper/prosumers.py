@@ -1,0 +1,87 @@
+"""The paper's prosumer and its system objective, for hand-built trees."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.devices import Stores
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.paper.tree import check_number, profile
+from hadmm_pp.solve.prox.store import StoreStep
+
+
+class Household:
+    """A meter with uncontrolled power `base` and a battery. Its profile is the meter's net power.
+
+    It pays `hours * max(buy * p, sell * p)` at each step. The battery has a `power` rating, a
+    `capacity` and a one-way `efficiency`. It starts at the share `soc`, and ends no emptier.
+    """
+
+    def __init__(
+        self,
+        base: ArrayLike,
+        *,
+        power: float,
+        capacity: float,
+        buy: ArrayLike,
+        sell: ArrayLike,
+        hours: float,
+        soc: float = 0.5,
+        efficiency: float = 1.0,
+    ) -> None:
+        check_number("power", power)
+        check_number("capacity", capacity)
+        check_number("hours", hours, positive=True)
+        check_number("soc", soc, most=1)
+        check_number("efficiency", efficiency, most=1, positive=True)
+        self.base = profile("base", base, None)
+        steps = len(self.base)
+        self.buy, self.sell = profile("buy", buy, steps), profile("sell", sell, steps)
+        if (self.buy < self.sell).any():
+            raise InputError(f"sell is above buy at step {(self.buy < self.sell).argmax()}")
+        self.hours, self.capacity, self._start = hours, capacity, soc * capacity
+        one, least = np.ones(1), np.zeros(steps)
+        least[-1] = self._start
+        self.stores = Stores.from_energy(
+            np.zeros(1, np.int64),
+            power_mw=(-power * one, power * one),
+            gain_h=(hours * efficiency * one, hours / efficiency * one),
+            band_mwh=(least, capacity * one),
+            start_mwh=self._start * one,
+            retention=one,
+            drain_mwh=np.zeros((1, steps)),
+        )
+        tariff = (self.base[None], hours * self.buy, hours * self.sell)
+        self._step = StoreStep(self.stores, self.stores.meter, *tariff)
+        self._no_price = np.zeros((1, steps))
+
+    def prox(self, centre: Floats, stiffness: Floats) -> Floats:
+        if not centre.shape == stiffness.shape == self.base.shape:
+            raise InputError(f"a household has {len(self.base)} steps, and its tree {len(centre)}")
+        battery = np.empty_like(self._no_price)
+        self._step((centre - self.base)[None], self._no_price, stiffness[None], battery)
+        return self.base + battery[0]
+
+    def cost(self, power: Floats) -> float:
+        return self.hours * float(np.maximum(self.buy * power, self.sell * power).sum())
+
+    def energy(self, power: Floats) -> Floats:
+        """What the battery holds after each step of this net power, if it wastes nothing."""
+        return self._start + np.cumsum(self.stores.gain(power - self.base)[0])
+
+
+class Tracking:
+    """The system objective `weight * sum((total power - target)**2)`."""
+
+    def __init__(self, weight: float = 1.0, target: ArrayLike = 0.0) -> None:
+        check_number("weight", weight)
+        self.weight = weight
+        self.target = profile("target", target, 1 if np.isscalar(target) else None)
+
+    def prox(self, centre: Floats, stiffness: Floats) -> Floats:
+        if len(self.target) not in (1, len(centre)):
+            raise InputError(f"target has {len(self.target)} steps, and its tree {len(centre)}")
+        return (stiffness * centre + 2 * self.weight * self.target) / (stiffness + 2 * self.weight)
+
+    def cost(self, power: Floats) -> float:
+        return self.weight * float(((power - self.target) ** 2).sum())

@@ -1,0 +1,1 @@
+"""A schedule's tables, prices and violations, and their files."""

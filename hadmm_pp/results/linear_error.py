@@ -1,0 +1,95 @@
+"""A linear model's predictions against AC power flow.
+
+Tables of *values* have a row for each step, and a column `(element, index)` for each bus, in pu,
+and each line and transformer, in percent.
+"""
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.grid.linearize import linearize, values_of
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.powerflow import Flows, PowerFlow, labelled
+from hadmm_pp.grid.series import Series, power_tables, rows_of
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, sum_by
+from hadmm_pp.model.linear import PERCENT, TOLERANCE
+from hadmm_pp.solve.sensitivity import SensitivityOperator
+
+
+def values_table(vm_pu: pd.DataFrame, loading_percent: pd.DataFrame) -> pd.DataFrame:
+    buses = pd.concat({"bus": vm_pu}, axis=1, names=["element", "index"])
+    return pd.concat([buses, loading_percent], axis=1) if loading_percent.shape[1] else buses
+
+
+def as_values(flows: Flows, quantities: Complexes) -> pd.DataFrame:
+    """A linear model's quantities as values, labelled like those of `flows`."""
+    network = flows.network
+    return values_table(*labelled(network, flows.time, values_of(network, quantities)))
+
+
+def added_power(network: Network, idle: Series, given: Series) -> Floats:
+    """`[node, P or Q, step]`: what `given` draws beyond `idle`."""
+    power = np.zeros((network.nodes + 1, len(idle.time)), complex)
+    for table in power_tables():
+        if len(rows_of(network.net, table)):
+            change = given.consumption(table) - idle.consumption(table)
+            power += sum_by(network.node_of(table) + 1, change, network.nodes + 1)
+    return np.stack([power[1:].real, power[1:].imag], axis=1)
+
+
+def first_prediction(powerflow: PowerFlow, idle: Series, given: Series) -> pd.DataFrame:
+    """The values under `given`, by each step's Jacobian at `idle`."""
+    flows = powerflow.solve(idle)
+    power = added_power(flows.network, idle, given)
+    return as_values(flows, SensitivityOperator(linearize(flows)).quantities(power))
+
+
+def keeps(network: Network, values: pd.DataFrame) -> Bools:
+    """Whether each value keeps its limits, within the tolerance."""
+    net, kept = network.net, np.zeros(values.shape, bool)
+    elements, indices = (values.columns.get_level_values(level) for level in (0, 1))
+    for element in elements.unique():
+        own = elements == element
+        rows, found = net[element].loc[indices[own]], values.to_numpy()[:, own]
+        if element == "bus":
+            low, high = rows.min_vm_pu.to_numpy(float), rows.max_vm_pu.to_numpy(float)
+            kept[:, own] = np.maximum(low - found, found - high) <= TOLERANCE
+        else:
+            kept[:, own] = (found - rows.max_loading_percent.to_numpy(float)) * PERCENT <= TOLERANCE
+    return kept
+
+
+def errors(network: Network, predicted: pd.DataFrame, ac: pd.DataFrame) -> dict[str, float]:
+    """The largest and mean errors, and the counts of limits and steps that are misjudged.
+
+    `missed` are kept in the linear model and broken in AC, and `false_alarms` the reverse.
+    """
+    off, bus = np.abs(predicted.to_numpy() - ac.to_numpy()), ac.columns.get_level_values(0) == "bus"
+    linear_keeps, ac_keeps = keeps(network, predicted), keeps(network, ac)
+    loading = off[:, ~bus] if not bus.all() else np.zeros(1)
+    return {
+        "max_vm_error_pu": float(off[:, bus].max()),
+        "mean_vm_error_pu": float(off[:, bus].mean()),
+        "max_loading_error_percent": float(loading.max()),
+        "mean_loading_error_percent": float(loading.mean()),
+        "missed": int((linear_keeps & ~ac_keeps).sum()),
+        "false_alarms": int((ac_keeps & ~linear_keeps).sum()),
+    }
+
+
+def side_by_side(network: Network, predicted: pd.DataFrame, ac: pd.DataFrame) -> pd.DataFrame:
+    """A row for each element and step."""
+    steps, count = ac.shape
+    columns = {
+        "element": ac.columns.get_level_values(0).repeat(steps),
+        "index": ac.columns.get_level_values(1).repeat(steps),
+        "time": ac.index[np.tile(np.arange(steps), count)],
+    }
+    tables = {
+        "predicted": predicted.to_numpy(),
+        "ac": ac.to_numpy(),
+        "error": predicted.to_numpy() - ac.to_numpy(),
+        "linear_keeps": keeps(network, predicted),
+        "ac_keeps": keeps(network, ac),
+    }
+    return pd.DataFrame(columns | {name: table.ravel("F") for name, table in tables.items()})

@@ -1,0 +1,243 @@
+"""A schedule, its AC verdict and all that explains it, as tables."""
+
+import math
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.engine.ac_loop import Outcome, Round
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.strategies import selfish
+from hadmm_pp.grid.series import Series
+from hadmm_pp.io.results import FORMAT_VERSION, as_text
+from hadmm_pp.model.notes import Note, codes_of, collect
+from hadmm_pp.model.settings import Settings
+from hadmm_pp.results.episodes import describe
+from hadmm_pp.results.linear_error import as_values, first_prediction
+from hadmm_pp.results.prices import NodalPrices, binding_limits, shadow_prices
+from hadmm_pp.results.state import GridState
+from hadmm_pp.solve.sensitivity import SensitivityOperator
+
+_MOST_BUSES_TO_SIZE = 20_000  # beyond this, sizing storage takes too long to do unasked
+VERDICTS = {
+    "feasible": "AC power flow keeps every limit at every step",
+    "infeasible": "the limits cannot be kept; this is the least-violating schedule",
+    "not_converged": "out of iterations or time; this is the best schedule so far",
+}
+
+
+def settings_of(given: dict[str, Any]) -> Settings:
+    """A result's settings without those that only a simulation has."""
+    return Settings(**{f.name: given[f.name] for f in fields(Settings) if f.name in given})
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Record:
+    """A schedule and its AC verdict.
+
+    Attributes:
+        status: `feasible`, `infeasible` or `not_converged`.
+        setpoints: A row for each step, and columns such as `storage.0.p_mw`.
+        energy_mwh: What each store holds at the end of each step, as `(element, index)`.
+        before: The grid with idle batteries, vehicles that charge on arrival, and heat pumps that
+            follow their demand.
+        after: The grid with the setpoints.
+        gap: The certified optimality gap of the last linearised problem, as a share of turnover.
+        rounds: A row for each linearisation, with the linear model's largest errors against AC.
+        history: The solver's gap and worst linear violation at each check.
+        notes: The assumptions that were made. Each is a string that also has a `code`.
+        net: The net that was scheduled, with its limits and anything synthetic.
+        profiles: Its profiles and prices.
+        prices: Nodal prices. Like the next two, None for a closed-loop simulation. In an
+            infeasible run they reflect the penalty on violations, and are no costs.
+        shadow_prices: A row for each limit and step that binds, in EUR per pu or per percent.
+        predicted: What the last linear model makes of the setpoints, by `(element, index)`.
+    """
+
+    status: str
+    setpoints: pd.DataFrame
+    energy_mwh: pd.DataFrame
+    before: GridState
+    after: GridState
+    gap: float
+    seconds: float
+    rounds: pd.DataFrame
+    history: pd.DataFrame
+    settings: dict[str, Any]
+    notes: list[Note]
+    net: pp.pandapowerNet
+    profiles: pd.DataFrame
+    prices: NodalPrices | None = None
+    shadow_prices: pd.DataFrame | None = None
+    predicted: pd.DataFrame | None = None
+
+    @classmethod
+    def of(cls, case: Case, outcome: Outcome, seconds: float, notes: list[Note]) -> Self:
+        fleet, time = case.fleet, case.profiles.index
+        cells = fleet.cells(outcome.dispatch)
+        energy = [model.energy_mwh(cells[table, "p_mw"]) for table, model in fleet.physics.items()]
+        stores = [(table, index) for table in fleet.physics for index in case.net[table].index]
+        columns = pd.MultiIndex.from_tuples(stores, names=["element", "index"])
+        explained: dict[str, Any] = {}
+        if outcome.last:
+            (problem, solution), flows = outcome.last, outcome.after
+            sensitivity = SensitivityOperator(problem.grid)
+            power = fleet.market.node_power(outcome.dispatch, case.network.nodes)
+            explained = {
+                "prices": NodalPrices.of(flows, sensitivity, solution.duals),
+                "shadow_prices": shadow_prices(flows, solution.duals, fleet.market.hours),
+                "predicted": as_values(flows, sensitivity.quantities(power)),
+            }
+        numbers = pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")
+        return cls(
+            status=outcome.status,
+            setpoints=fleet.series.frame(cells),
+            energy_mwh=pd.DataFrame(
+                np.concatenate([np.zeros((0, len(time))), *energy]).T, time, columns
+            ),
+            before=GridState.of(case, fleet.idle, outcome.before),
+            after=GridState.of(case, outcome.dispatch, outcome.after),
+            gap=outcome.rounds[-1].gap if outcome.rounds else math.nan,
+            seconds=seconds,
+            rounds=pd.DataFrame(outcome.rounds, numbers, [field.name for field in fields(Round)]),
+            history=pd.DataFrame(outcome.history, columns=["iteration", "gap", "excess"]).set_index(
+                "iteration"
+            ),
+            settings=asdict(case.settings),
+            notes=notes,
+            net=case.net,
+            profiles=case.profiles,
+            **explained,
+        )
+
+    @property
+    def verdict(self) -> str:
+        """The status in words."""
+        return VERDICTS[self.status]
+
+    @property
+    def objective_eur(self) -> float:
+        return self.after.objective_eur
+
+    @property
+    def iterations(self) -> int:
+        return int(self.rounds.iterations.sum())
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """What remains violated."""
+        return self.after.violations
+
+    @property
+    def soc_percent(self) -> pd.DataFrame:
+        """Each battery's charge at the end of each step."""
+        if not len(self.net.storage):
+            return pd.DataFrame(index=self.setpoints.index)
+        capacity = self.net.storage.max_e_mwh
+        return (100 * self.energy_mwh["storage"] / capacity.where(capacity > 0)).fillna(0.0)
+
+    @property
+    def hours(self) -> float:
+        """The length of a step."""
+        return Series(self.net, self.profiles.index, {}).hours
+
+    @property
+    def binding_limits(self) -> pd.DataFrame | None:
+        """A row for each limit that binds, with what easing it at every step saves."""
+        return None if self.shadow_prices is None else binding_limits(self.shadow_prices)
+
+    @cached_property
+    def case(self) -> Case:
+        """The solver's view of the net, built again for the explanations that need it."""
+        with collect(quiet=True):
+            case = Case(self.net, self.profiles, settings_of(self.settings))
+            _ = case.fleet
+        return case
+
+    @cached_property
+    def series(self) -> tuple[Series, Series]:
+        """The net over time: with the devices uncontrolled, and with the setpoints."""
+        fleet = self.case.fleet
+        return fleet.dispatched(fleet.idle), fleet.series.overlaid(self.setpoints)
+
+    @property
+    def curtailed_mwh(self) -> float:
+        """The generation that the setpoints give up."""
+        idle, given = (series.consumption("sgen").real for series in self.series)
+        return self.hours * float((given - idle).sum())
+
+    @cached_property
+    def first_predicted(self) -> pd.DataFrame:
+        """Like `predicted`, by the first linear model: each step's Jacobian at `before`."""
+        return first_prediction(self.case.powerflow, *self.series)
+
+    @cached_property
+    def bills(self) -> pd.DataFrame:
+        """Each prosumer's bill: idle, alone with no regard for the grid, and as scheduled."""
+        market, meters = self.case.fleet.market, self.after.meters
+        alone = market.bills_eur(selfish(market)).sum(axis=1)
+        return meters[["bus"]].assign(
+            idle_eur=self.before.meters.bill_eur.to_numpy(),
+            alone_eur=alone,
+            scheduled_eur=meters.bill_eur.to_numpy(),
+            extra_eur=meters.bill_eur.to_numpy() - alone,
+        )
+
+    @cached_property
+    def extra_storage(self) -> pd.DataFrame:
+        """An estimate of the batteries to add so that no violation remains.
+
+        Columns are `bus`, `max_p_mw`, `max_e_mwh` and `soc_percent`. It has no rows if nothing is
+        violated, or if no storage was found that would do.
+        """
+        from hadmm_pp.results.extra_storage import COLUMNS, extra_storage  # loads scipy.optimize
+
+        if self.violations.empty:
+            return pd.DataFrame(columns=COLUMNS)
+        return extra_storage(self.case, self.case.powerflow.solve(self.series[1]))
+
+    @property
+    def suggests_storage(self) -> bool:
+        """Whether `save` works out `extra_storage`."""
+        proven = self.status == "infeasible" and self.prices is not None
+        return proven and len(self.net.bus) <= _MOST_BUSES_TO_SIZE
+
+    def summary(self) -> dict[str, Any]:
+        """What `summary.json` holds."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "status": self.status,
+            "objective_eur": self.objective_eur,
+            "iterations": self.iterations,
+            "seconds": self.seconds,
+            "step_minutes": 60 * self.hours,
+            "gap": self.gap if math.isfinite(self.gap) else None,
+            "before": self.before.figures(),
+            "after": self.after.figures(),
+            "violations": describe(self.violations),
+            "settings": self.settings,
+            "notes": self.notes,
+            "note_codes": codes_of(self.notes),
+        }
+
+    def __repr__(self) -> str:
+        figures = pd.DataFrame({"before": self.before.figures(), "after": self.after.figures()})
+        lines = [f"{self.status}: {self.verdict}", as_text(figures)]
+        if errors := [
+            f"{row.vm_error_pu:.1e} pu and {row.loading_error_percent:.2f} %"
+            for row in self.rounds.itertuples()
+        ]:
+            lines.append(f"linear model off by {errors[0]} at first, by {errors[-1]} at last")
+        lines.append(
+            f"{self.settings['method']}: {self.iterations} iterations in {len(self.rounds)} AC "
+            f"rounds, gap {self.gap:.1e}, {self.seconds:.2f} s"
+        )
+        if len(self.violations):
+            lines += ["still violated:", *(f"  {line}" for line in describe(self.violations))]
+        elif self.status != "feasible":
+            lines.append(VERDICTS["feasible"])
+        return "\n".join(lines)

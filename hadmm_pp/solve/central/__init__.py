@@ -1,0 +1,1 @@
+"""The method `central`: the whole problem in one cvxpy solver."""

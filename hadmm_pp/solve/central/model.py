@@ -1,0 +1,186 @@
+"""The whole problem as one sparse cvxpy model."""
+
+from collections.abc import Callable
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from hadmm_pp.model.arrays import Bools, Complexes, Ints
+from hadmm_pp.model.devices import Dispatch, Inverters, Stores
+from hadmm_pp.model.problem import SPREAD, Duals, Problem
+from hadmm_pp.solve.prox.inverter import InverterStep
+
+_READING = 1e-2  # the unit in which the solver sees quantities
+
+
+def _adder(group: Ints, count: int) -> sparse.csr_array:
+    return sparse.csr_array(
+        (np.ones(len(group)), (group, np.arange(len(group)))), (count, len(group))
+    )
+
+
+def store_power(stores: Stores, unit: float, constraints: list[cp.Constraint]) -> cp.Expression:
+    """The stores' power in `unit` MW, with each step relaxed to its convex hull."""
+    power, total = cp.Variable(stores.min_mw.shape), cp.Variable(stores.min_mw.shape)
+    steps = power.shape[1]
+    gain = total @ sparse.csr_array(sparse.eye_array(steps) - sparse.eye_array(steps, k=1))
+    low, high, span = stores.min_mw / unit, stores.max_mw / unit, stores.max_mw - stores.min_mw
+    least, most = stores.gain(stores.min_mw), stores.gain(stores.max_mw)
+    chord = np.divide(most - least, span, out=stores.charge_gain.copy(), where=span > 0)
+    constraints += [
+        power >= low,
+        power <= high,
+        total >= stores.min_sum / unit,
+        total <= stores.max_sum / unit,
+        gain <= cp.multiply(stores.charge_gain, power),
+        gain <= cp.multiply(stores.discharge_gain, power),
+        gain >= least / unit + cp.multiply(chord, power - low),
+    ]
+    return power
+
+
+def inverter_power(
+    inverters: Inverters, unit: float, constraints: list[cp.Constraint]
+) -> tuple[cp.Expression, cp.Expression]:
+    """The inverters' changes of P and Q, in `unit` MW."""
+    active, reactive = cp.Variable(inverters.min_mw.shape), cp.Variable(inverters.min_mw.shape)
+    constraints += [active >= inverters.min_mw / unit, active <= inverters.max_mw / unit]
+    rated = np.isfinite(inverters.rating_mva)
+    p, q = inverters.base_mw / unit + active, inverters.base_mvar / unit + reactive
+    if (~rated).any():
+        constraints.append(reactive[~rated] == 0)
+    if rated.any():
+        rating = np.repeat(inverters.rating_mva[rated] / unit, active.shape[1])
+        constraints.append(cp.SOC(rating, cp.vstack([x[rated].flatten("C") for x in (p, q)])))
+    if (bound := rated & np.isfinite(inverters.q_ratio)).any():
+        slope = inverters.q_ratio[bound, None] * inverters.side[bound]
+        constraints.append(cp.abs(q[bound]) <= cp.multiply(slope, p[bound]))
+    return active, reactive
+
+
+class Model:
+    """The cvxpy problem, in units near 1, and the way back to a dispatch and its duals.
+
+    It has the limits that `stated[row, step]` marks, and the grid's equations at their steps.
+    """
+
+    def __init__(self, problem: Problem, stated: Bools, conic: bool) -> None:
+        self._problem, self._conic = problem, conic
+        market, grid = problem.market, problem.grid
+        meters, stores, inverters = market.meters, market.stores, market.inverters
+        sizes = np.concatenate([(x.max_mw - x.min_mw).max(axis=1) for x in (stores, inverters)])
+        self._unit = unit = float(sizes[sizes > 0].mean()) if sizes.any() else 1.0
+        self._price = price = market.price_scale
+        nodes, steps = len(grid.island), len(market.buy)
+        self.constraints: list[cp.Constraint] = []
+
+        moved, node_q = cp.Constant(np.zeros((len(meters), steps))), np.zeros((nodes, steps))
+        cost = cp.Constant(0)
+        self._store = self._active = self._reactive = self._copies = self._system = None
+        if len(stores):
+            self._store = store_power(stores, unit, self.constraints)
+            moved += _adder(stores.meter, len(meters)) @ self._store
+        if len(inverters):
+            self._active, self._reactive = inverter_power(inverters, unit, self.constraints)
+            battery = inverters.store >= 0
+            moved += _adder(inverters.meter, len(meters)).multiply(~battery) @ self._active
+            node_q = _adder(meters.node[inverters.meter], nodes) @ self._reactive
+            cost += cp.sum(inverters.price / price @ self._active)
+            if self._store is not None and battery.any():
+                self._copies = self._active[battery] == self._store[inverters.store[battery]]
+                self.constraints.append(self._copies)
+
+        metered, bought = meters.base_mw / unit + moved, cp.Variable(moved.shape, nonneg=True)
+        self._bought = bought >= metered
+        self.constraints.append(self._bought)
+        cost += cp.sum(metered @ market.sell + bought @ (market.buy - market.sell)) / price
+        if market.peak_weight:
+            total = cp.Variable(market.imbalance_mw.shape)
+            by_island = _adder(grid.island[meters.node], len(market.imbalance_mw))
+            self._system = market.imbalance_mw / unit + by_island @ moved == total
+            self.constraints.append(self._system)
+            cost += market.peak_weight * unit / price * cp.sum_squares(total)
+
+        power = cp.hstack([_adder(meters.node, nodes) @ moved, node_q])
+        self._limits: list[tuple[Ints, Callable[[], Complexes]]] = []
+        for part, equations in grid.parts():
+            position = (equations.rows[:, None] * steps + np.arange(steps)).ravel()
+            kept = np.flatnonzero(stated.ravel()[position])
+            if len(kept):
+                used = np.isin(np.arange(equations.matrix.shape[0]) % steps, kept % steps)
+                state = cp.Variable(used.sum())
+                injected = equations.inject[used] @ power[part].flatten("C")
+                self.constraints.append(equations.matrix[used][:, used] @ state == injected)
+                cost += self._limit(position[kept], equations.output[kept][:, used] * unit, state)
+        self.problem = cp.Problem(cp.Minimize(cost), self.constraints)
+
+    def _limit(self, position: Ints, output: sparse.csr_array, state: cp.Variable) -> cp.Expression:
+        """Constrain these flattened quantities, and return the cost of passing their limits."""
+        grid = self._problem.grid
+        offset = grid.offset.ravel()[position] / _READING
+        radius = grid.bound[position // grid.offset.shape[1]] / _READING
+        output, over = output / _READING, cp.Variable(len(position), nonneg=True)
+
+        def along(rows: Ints, direction: Complexes) -> cp.Expression:
+            turned = sparse.diags_array(direction.conj()) @ output[rows]
+            return turned.real @ state + (direction.conj() * offset[rows]).real
+
+        curved = (abs(output.imag).sum(axis=1) > 0) | (offset.imag != 0)
+        if self._conic and len(rows := np.flatnonzero(curved)):
+            parts = cp.vstack([along(rows, np.full(len(rows), way)) for way in (1 + 0j, 1j)])
+            cone = cp.SOC(radius[rows] + over[rows], parts)
+            self.constraints.append(cone)
+            self._limits.append(
+                (position[rows], lambda: -np.array([1, 1j]) @ cone.dual_value[1].reshape(2, -1))
+            )
+        if len(rows := np.flatnonzero(~(curved & self._conic))):
+            # Batteries move a current's active part, so the tangents that matter are at its
+            # present reactive part. The AC loop moves them along.
+            beyond = np.maximum(radius[rows], np.abs(offset[rows]))
+            sine = np.divide(offset[rows].imag, beyond, out=np.zeros(len(rows)), where=beyond > 0)
+            for side in (1, -1):
+                way = side * np.sqrt(1 - sine**2) + 1j * sine
+                cut = along(rows, way) <= radius[rows] + over[rows]
+                self.constraints.append(cut)
+                self._limits.append((position[rows], partial(_cut_dual, cut, way)))
+        weight = self._problem.penalty * _READING / (self._price * self._unit)
+        return weight * (cp.sum(over) + _READING / (2 * SPREAD) * cp.sum_squares(over))
+
+    def dispatch(self) -> Dispatch:
+        market = self._problem.market
+        stores, inverters = market.stores, market.inverters
+        store, active, reactive = (
+            0 * like.min_mw if found is None else self._unit * found.value
+            for found, like in (
+                (self._store, stores),
+                (self._active, inverters),
+                (self._reactive, inverters),
+            )
+        )
+        store = np.clip(store, stores.min_mw, stores.max_mw)
+        curtailed = (
+            np.clip(active, inverters.min_mw, inverters.max_mw) * (inverters.store < 0)[:, None]
+        )
+        reactive = reactive * np.isfinite(inverters.rating_mva)[:, None]
+        return Dispatch(store, curtailed, InverterStep(inverters).fit(store, curtailed, reactive))
+
+    def duals(self) -> Duals:
+        market, price = self._problem.market, self._price
+        limit = np.zeros(self._problem.grid.offset.shape, complex)
+        for position, read in self._limits:
+            limit.ravel()[position] += read() * price * self._unit / _READING
+        row, step = np.nonzero(limit)
+        system = (
+            0 * market.imbalance_mw if self._system is None else price * self._system.dual_value
+        )
+        inverter = np.zeros_like(market.inverters.min_mw)
+        if self._copies is not None:
+            inverter[market.inverters.store >= 0] = price * self._copies.dual_value
+        tariff = market.sell + price * self._bought.dual_value
+        return Duals(row, step, limit[row, step], system, tariff, inverter)
+
+
+def _cut_dual(cut: cp.Constraint, way: Complexes) -> Complexes:
+    return way * cut.dual_value

@@ -1,0 +1,111 @@
+"""The whole problem in one cvxpy solver: the method `central`, and the tests' reference.
+
+Stating every limit at every step ties all prosumers' steps together through the grid, which fills
+the solver's factorisation. So it states the limits that are close to binding, and solves again
+with any that the answer violates.
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from hadmm_pp.model.arrays import Bools
+from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.problem import Check, Duals, Problem, Solution, Stop
+from hadmm_pp.solve.central.model import Model
+from hadmm_pp.solve.certificate import Certifier
+
+_CONIC = {"CLARABEL", "SCS", "ECOS", "MOSEK", "GUROBI", "CPLEX", "COPT", "XPRESS", "QOCO"}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "CLARABEL": {
+        "direct_solve_method": "qdldl",
+        "static_regularization_constant": 1e-7,
+        "accept_unknown": True,
+    },
+    "OSQP": {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 1_000_000, "polishing": True},
+    "SCS": {"eps": 1e-6},
+}
+_TIME_LIMIT = {"CLARABEL": "time_limit", "OSQP": "time_limit", "SCS": "time_limit_secs"}
+_CLOSE = 0.05  # a reading within this share of its limit is stated along with the violated ones
+
+
+class Central:
+    """Solves with an installed cvxpy solver. One without cones gets tangents to current limits.
+
+    `options` go to the solver. `solver_seconds` adds up its own time, without model building.
+    """
+
+    def __init__(self, solver: str | None = None, options: dict[str, Any] | None = None) -> None:
+        self._solver = (solver or "CLARABEL").upper()
+        if self._solver not in cp.installed_solvers():
+            known = ", ".join(cp.installed_solvers())
+            raise InputError(f"the solver {solver!r} is not installed: choose from {known}")
+        self._options = _OPTIONS.get(self._solver, {}) | (options or {})
+        self._stated: Bools | None = None
+        self.solver_seconds = 0.0
+
+    def solve(self, problem: Problem, stop: Stop) -> Solution:
+        grid, conic = problem.grid, self._solver in _CONIC
+        if not conic and np.isfinite(problem.market.inverters.rating_mva).any():
+            raise InputError(
+                f"reactive power needs a solver for cones, such as CLARABEL, not {self._solver}"
+            )
+        close = -_CLOSE * grid.bound[:, None]
+        if self._stated is None:
+            self._stated = grid.violation(grid.offset) > close
+        certifier, solution = Certifier(problem), _unsolved(problem)
+        while self._run(model := Model(problem, self._stated, conic), stop):
+            dispatch, duals = model.dispatch(), model.duals()
+            standing = certifier.standing(dispatch, duals, stop)
+            gap = certifier.gap(standing, duals, dispatch)
+            iterations = solution.iterations + int(model.problem.solver_stats.num_iters or 1)
+            history = [*solution.history, Check(iterations, gap, standing.worst)]
+            if stop.report:
+                stop.report(history[-1])
+            complete = not (standing.excess[~self._stated] > stop.excess / 2).any()
+            # Tangents are off by the square of a step, which the AC loop shrinks.
+            solved = gap <= stop.gap or model.problem.status == cp.OPTIMAL
+            solution = Solution(dispatch, duals, complete and solved, iterations, gap, history)
+            if complete or stop.overdue():
+                break
+            self._stated |= standing.excess > close
+        return solution
+
+    def _timed(self, solve: Callable[[], object]) -> object:
+        started = time.perf_counter()
+        answer = solve()
+        self.solver_seconds += time.perf_counter() - started
+        return answer
+
+    def _run(self, model: Model, stop: Stop) -> bool:
+        """Whether the solver gave an answer."""
+        options = dict(self._options)
+        if self._solver in _TIME_LIMIT and np.isfinite(stop.deadline):
+            options[_TIME_LIMIT[self._solver]] = max(stop.deadline - time.monotonic(), 1e-3)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the certificate judges the answer's accuracy
+                data, chain, inverse = model.problem.get_problem_data(
+                    self._solver, solver_opts=options
+                )
+                answer = self._timed(
+                    partial(chain.solve_via_data, model.problem, data, solver_opts=options)
+                )
+                model.problem.unpack_results(answer, chain, inverse)
+        except cp.SolverError as error:
+            if not stop.overdue():
+                raise InputError(f"{self._solver} cannot solve this problem: {error}") from error
+        return model.problem.value is not None and bool(np.isfinite(model.problem.value))
+
+
+def _unsolved(problem: Problem) -> Solution:
+    market, none = problem.market, np.zeros(0, np.int64)
+    still = Dispatch(0 * market.stores.min_mw, *np.zeros((2, *market.inverters.min_mw.shape)))
+    duals = Duals(none, none, np.zeros(0, complex), 0 * market.imbalance_mw)
+    return Solution(still, duals, False, 0, np.inf)

@@ -1,0 +1,1 @@
+"""`sweep` on a Dask cluster."""

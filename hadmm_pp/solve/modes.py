@@ -1,0 +1,93 @@
+"""From the convex relaxation to stores that never charge and discharge at once."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hadmm_pp.model.arrays import Bools, Floats, kernel
+from hadmm_pp.model.devices import Stores
+
+# Wasting less than this share of a store's band is a solver's rounding.
+_ROUNDING = 1e-6
+
+
+@kernel
+def _follow(
+    wanted: Floats, least: Floats, most: Floats, min_sum: Floats, max_sum: Floats
+) -> Floats:
+    """Gains within `least..most` that keep the sum's bounds, leaving `wanted` as late as can be."""
+    count, steps = wanted.shape
+    gains, low, high = np.empty_like(wanted), np.empty(steps), np.empty(steps)
+    for s in range(count):
+        floor, ceiling = -np.inf, np.inf  # the sums from which the rest can still be done
+        for t in range(steps - 1, -1, -1):
+            low[t], high[t] = max(floor, min_sum[s, t]), min(ceiling, max_sum[s, t])
+            floor, ceiling = low[t] - most[s, t], high[t] - least[s, t]
+        total = 0.0
+        for t in range(steps):
+            gain = min(max(wanted[s, t], low[t] - total), high[t] - total)
+            gains[s, t] = min(max(gain, least[s, t]), most[s, t])
+            total += gains[s, t]
+    return gains
+
+
+def highest_sum(stores: Stores) -> Floats:
+    """The running sum of stores that charge as early as they can."""
+    unbounded = np.cumsum(stores.gain(stores.max_mw), axis=1)
+    return unbounded + np.minimum.accumulate(np.minimum(stores.max_sum - unbounded, 0), axis=1)
+
+
+def nearest_physical(stores: Stores, power_mw: Floats) -> Floats:
+    """Follow this power as far as the bounds allow with energy taken from net power."""
+    least, most = stores.gain(stores.min_mw), stores.gain(stores.max_mw)
+    gains = _follow(stores.gain(power_mw), least, most, stores.min_sum, stores.max_sum)
+    return np.clip(stores.power(gains), stores.min_mw, stores.max_mw)
+
+
+def simultaneous(stores: Stores, power_mw: Floats) -> Bools:
+    """The stores that this power would overfill, had the relaxation not wasted energy."""
+    overflow = (np.cumsum(stores.gain(power_mw), axis=1) - stores.max_sum).max(axis=1)
+    size = (stores.max_sum - stores.min_sum).max(axis=1)
+    throughput = np.abs(stores.gain(power_mw)).sum(axis=1)
+    return overflow > _ROUNDING * np.maximum(size, throughput) + 1e-12
+
+
+def fix_modes(stores: Stores, power_mw: Floats, chosen: Bools) -> Stores:
+    """Let the chosen stores only charge, or only discharge, wherever their energy moves.
+
+    The relaxed path of energy stays possible, so each store still has a schedule.
+    """
+    span = np.maximum(stores.max_mw - stores.min_mw, 1e-300)
+    least, most = stores.gain(stores.min_mw), stores.gain(stores.max_mw)
+    chord, physical = (
+        least + (most - least) * (power_mw - stores.min_mw) / span,
+        stores.gain(power_mw),
+    )
+    chord, bounds = np.minimum(chord, physical), (stores.min_sum, stores.max_sum)
+    # Waste by charging less where that is enough, and turn charging into discharging only if not.
+    gains = _follow(physical, np.maximum(chord, np.minimum(physical, 0)), physical, *bounds)
+    stuck = simultaneous(stores, stores.power(gains))
+    gains[stuck] = _follow(physical, chord, physical, *bounds)[stuck]
+    rounding = 1e-9 * (most - least)
+    side = np.where(gains < -rounding, -1.0, physical > rounding)
+    return restrict(stores, side * chosen[:, None])
+
+
+def restrict(stores: Stores, side: Floats) -> Stores:
+    """Forbid discharging where `side` is positive, and charging where it is negative."""
+    return replace(
+        stores,
+        min_mw=np.where(side > 0, np.maximum(stores.min_mw, 0), stores.min_mw),
+        max_mw=np.where(side < 0, np.minimum(stores.max_mw, 0), stores.max_mw),
+    )
+
+
+def sides(fixed: Stores, free: Stores) -> Floats:
+    """The argument of `restrict` that makes one of the other."""
+    return 1.0 * (fixed.min_mw > free.min_mw) - (fixed.max_mw < free.max_mw)
+
+
+def flip_idle(fixed: Stores, free: Stores, power_mw: Floats) -> Stores:
+    """Reverse the fixed direction wherever a store rests. Its present power stays possible."""
+    side = sides(fixed, free)
+    return restrict(free, np.where(power_mw == 0, -side, side))

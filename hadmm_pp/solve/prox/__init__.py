@@ -1,0 +1,1 @@
+"""The proximal steps of the blocks that both ADMM methods split the problem into."""

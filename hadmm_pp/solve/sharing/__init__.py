@@ -1,0 +1,1 @@
+"""The method `sharing`: the paper's parallel ADMM on a grid."""

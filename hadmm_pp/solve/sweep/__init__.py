@@ -1,0 +1,1 @@
+"""The method `sweep`: ADMM with an exact projection onto the linear grid."""

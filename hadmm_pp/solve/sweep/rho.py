@@ -1,0 +1,85 @@
+"""ADMM's penalty parameter, one for each term and step, adapting by itself.
+
+Between two checks, a term that sits on a bound or a kink sees its price move and not its power,
+and one that is indifferent sees the reverse. The ratio of the two movements estimates its
+curvature, which is the best stiffness. Each check moves halfway there, on a logarithmic scale.
+"""
+
+import numpy as np
+
+from hadmm_pp.model.arrays import Floats, in_threads, kernel
+from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.prox.blocks import Terms
+
+_FIRST = 0.3  # the first stiffness, as a share of a typical price over the term's typical power
+_LEAST, _MOST = 0.3, 1e6  # its bounds, as multiples of the first
+_SHARED = 3e-3  # the weight of the average movement, which speaks for terms that barely move
+
+
+@kernel
+def _movement(
+    first: int, last: int, now: Floats, before: Floats, unit: Floats, total: Floats
+) -> None:
+    """Replace `before` by the squared movement in each term's unit, and sum it by term."""
+    for k in range(first, last):
+        total[k] = 0.0
+        for t in range(now.shape[1]):
+            before[k, t] = ((now[k, t] - before[k, t]) * unit[k]) ** 2
+            total[k] += before[k, t]
+
+
+@kernel
+def _adapt(
+    first: int,
+    last: int,
+    price_moved: Floats,
+    power_moved: Floats,
+    floors: Floats,
+    start: Floats,
+    factor: float,
+    stiffness: Floats,
+) -> None:
+    for k in range(first, last):
+        for t in range(stiffness.shape[1]):
+            curvature = np.sqrt((price_moved[k, t] + floors[1]) / (power_moved[k, t] + floors[0]))
+            now = stiffness[k, t] / start[k]
+            change = min(max(np.sqrt(curvature / now), 1 / factor), factor)
+            stiffness[k, t] = start[k] * min(max(now * change, _LEAST), _MOST)
+
+
+class Stiffness:
+    def __init__(self, terms: Terms, price_scale: float, link: Communicator) -> None:
+        self._terms, self._link = terms, link
+        size = terms.size_mw[:, 0]
+        self._start = _FIRST * price_scale / size
+        self._units = (1 / size, np.full(len(size), 1 / (_FIRST * price_scale)))
+        self._before = np.zeros((2, *terms.power.shape))
+        terms.stiffness[:] = self._start[:, None]
+
+    def mark(self) -> None:
+        """Measure movements from here."""
+        self._before[0], self._before[1] = self._terms.agreed, self._terms.price
+
+    def stiffen(self, factor: float) -> None:
+        """Raise every stiffness, which holds powers near where they are."""
+        stiffness = self._terms.stiffness
+        stiffness *= factor
+        np.minimum(stiffness, _MOST * self._start[:, None], out=stiffness)
+        self.mark()
+
+    def adapt(self, factor: float) -> None:
+        """Change each stiffness by at most this factor."""
+        terms, moved = self._terms, self._before
+        count, steps = terms.power.shape
+        totals = np.zeros((2, count))
+        for i, now in enumerate((terms.agreed, terms.price)):
+            in_threads(_movement, count, 2 * steps, now, moved[i], self._units[i], totals[i])
+        sums, _ = self._link.total(np.append(totals.sum(axis=1), count * steps), np.zeros(0))
+        # Movements at the level of rounding say nothing.
+        floors = _SHARED * sums[:2] / max(sums[2], 1) + 1e-20
+        active, reactive = np.split(moved[:, terms.inverters], 2, axis=1)
+        active += reactive  # an inverter's step needs one stiffness for both
+        reactive[:] = active
+        data = (moved[1], moved[0], floors, self._start, factor, terms.stiffness)
+        in_threads(_adapt, count, 10 * steps, *data)
+        self.mark()

@@ -1,0 +1,27 @@
+"""Opening a saved result."""
+
+import os
+
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.results.saving import read_result
+from hadmm_pp.study.result import Result
+from hadmm_pp.study.simulation import Simulation
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Load what `Result.save`, `hadmm-pp run` or `hadmm-pp simulate` wrote.
+
+    Args:
+        folder: The folder of the result. Its files are read as data only.
+
+    Returns:
+        The result. A saved simulation comes back as a `Simulation`, with its `windows`.
+
+    Raises:
+        InputError: The folder holds no result, a damaged one, or one of a later format.
+    """
+    found = read_result(folder)
+    try:
+        return (Simulation if "windows" in found else Result)(**found)
+    except TypeError as error:
+        raise InputError(f"the result in {folder} is damaged: {error}") from error

@@ -1,0 +1,88 @@
+import json
+import shutil
+from dataclasses import fields, replace
+
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import hadmm_pp as hp
+from hadmm_pp.results.saving import FILES, write_result
+from hadmm_pp.study.loading import load_result
+from hadmm_pp.study.validation import validate
+from tests import scheduled
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("saved")
+    write_result(scheduled.with_devices(), folder)
+    return folder
+
+
+def assert_same(one, other):
+    for field in fields(one):
+        mine, theirs = getattr(one, field.name), getattr(other, field.name)
+        if isinstance(mine, pd.DataFrame):
+            pd.testing.assert_frame_equal(mine, theirs, check_exact=True, check_dtype=len(mine) > 0)
+        elif field.name in ("before", "after", "prices") and mine:
+            assert_same(mine, theirs)
+        elif field.name != "net":
+            assert mine == theirs
+
+
+def test_everything_comes_back(saved):
+    result, loaded = scheduled.with_devices(), load_result(saved)
+    assert_same(result, loaded)
+    assert repr(loaded) == repr(result) and loaded.summary() == result.summary()
+    pd.testing.assert_frame_equal(loaded.bills, result.bills, atol=1e-4)
+    pd.testing.assert_frame_equal(loaded.first_predicted, result.first_predicted)
+
+
+def test_the_saved_files_are_plain_inputs(saved):
+    net = hp.load_grid(saved / "scheduled_net.json")
+    assert validate(net, saved / "scheduled_profiles.csv", saved / "setpoints.csv").ok
+
+
+def test_a_result_without_duals_replaces_every_file_of_an_earlier_one(saved, tmp_path):
+    shutil.copytree(saved, tmp_path, dirs_exist_ok=True)
+    whole = scheduled.short()
+    result = replace(
+        whole, prices=None, shadow_prices=None, predicted=None, history=whole.history[:0]
+    )
+    result.save(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(FILES)
+    assert not (tmp_path / "nodal_prices.csv").read_text().strip()
+    assert "no nodal prices" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert_same(result, load_result(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"format_version": 2}, "format_version 2.*upgrade"),
+        ({"format_version": "1"}, "no format_version"),
+        ({"status": "fine"}, "'fine' is unknown"),
+        ({"after": {}}, "objective_eur' is missing"),
+        ({"step_minutes": 7}, "damaged"),
+        ({"settings": {"method": "guess"}}, "method"),
+    ],
+)
+def test_a_summary_that_cannot_be_used_is_refused(saved, tmp_path, change, cause):
+    shutil.copytree(saved, tmp_path, dirs_exist_ok=True)
+    summary = json.loads((saved / "summary.json").read_text()) | change
+    (tmp_path / "summary.json").write_text(json.dumps(summary))
+    with pytest.raises(hp.InputError, match=cause):
+        load_result(tmp_path)
+
+
+def test_missing_cut_and_foreign_files_are_refused(saved, tmp_path):
+    with pytest.raises(hp.InputError, match=r"no summary\.json"):
+        load_result(tmp_path)
+    shutil.copytree(saved, tmp_path, dirs_exist_ok=True)
+    pp.to_json(pp.networks.example_simple(), tmp_path / "scheduled_net.json")
+    with pytest.raises(hp.InputError, match="another grid"):
+        load_result(tmp_path)
+    (tmp_path / "tables.zip").write_bytes((saved / "tables.zip").read_bytes()[:5000])
+    with pytest.raises(hp.InputError, match=r"tables\.zip cannot be read"):
+        load_result(tmp_path)
