@@ -17,7 +17,7 @@ def hierarchy(net: pp.pandapowerNet) -> Hierarchy:
     """The net's aggregators and prosumers, one tree for each external grid. It prints as a tree.
 
     Switches and `in_service` are respected, fused buses are one node, and parallel branches one
-    link. An island with a loop or a second source has all its prosumers under its root.
+    branch. An island with a loop or a second source has all its prosumers under its root.
     """
     network = Network(working_copy(net))
     for obstacle in network.obstacles():

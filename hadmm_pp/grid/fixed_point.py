@@ -42,7 +42,7 @@ def _iterate(
     converged: Bools,
 ) -> None:
     lower, upper, pivots, row_of, column_of = factors
-    held, held_pu, stiffness = holders
+    held, held_pu, mvar_per_pu = holders
     nodes, steps = load.shape
     for block in range(first, last):
         start, stop = block * _BLOCK, min((block + 1) * _BLOCK, steps)
@@ -81,12 +81,12 @@ def _iterate(
                     lack = held_pu[j] - abs(now[held[j], t])
                     change[t] += lack**2
                     for k in range(len(held)):
-                        supplied[held[k], t] += 1j * stiffness[k, j] * lack
-            settled = True
+                        supplied[held[k], t] += 1j * mvar_per_pu[k, j] * lack
+            all_converged = True
             for t in range(stop - start):
                 converged[start + t] = change[t] <= nodes * _TOLERANCE_PU**2
-                settled &= converged[start + t]
-            if settled:
+                all_converged &= converged[start + t]
+            if all_converged:
                 break
         for i in range(nodes):
             for t in range(stop - start):

@@ -37,7 +37,7 @@ def linearize(
 
 
 def values_of(network: Network, quantities: Complexes) -> Floats:
-    """Readings as voltages in pu and loadings in percent, like `Flows.values`."""
+    """Constrained quantities as voltages in pu and loadings in percent, like `Flows.values`."""
     voltage = quantities[: network.nodes].real + network.middle_pu[:, None]
     return np.concatenate([voltage, np.abs(quantities[network.nodes :]) / PERCENT])
 

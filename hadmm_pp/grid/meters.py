@@ -36,7 +36,7 @@ class Prosumers:
         return np.where(np.diff(share.indptr) > 0, share.argmax(axis=0), -1).astype(np.int64)
 
     def power_mw(self, series: Series) -> Floats:
-        """What each meter reads."""
+        """Each meter's net consumption, `[meter, step]`."""
         power = np.zeros((len(self.table), len(series.time)))
         for table, share in self.share.items():
             if share.nnz and table not in _CONSTANT:

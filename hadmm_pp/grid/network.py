@@ -19,7 +19,7 @@ _UNSUPPORTED = ("tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 
 
 def _unloaded_circuit(net: pp.pandapowerNet) -> internals.Circuit:
-    """Solve the net with all that a profile can drive at zero, which need not be an easy step."""
+    """Solve the net with no load or generation, since its own values may not converge."""
     for table in _UNSUPPORTED:
         if table in net and net[table].in_service.any():
             raise InputError(f"net.{table} is not supported: take its elements out of service")
@@ -144,7 +144,7 @@ class Network:
         return pd.concat(parts, ignore_index=True)
 
     def obstacles(self) -> list[str]:
-        """What denies an island its tree form, by name."""
+        """The loops and further sources that keep an island from being radial, in words."""
         circuit, shape = self.circuit, self.topology
         loops = [
             f"{table} {self.net[table].index[row]}"

@@ -33,7 +33,7 @@ class Flows:
         return network.circuit.admittance @ self.voltage[network.topology.ends]
 
     def loading_scale(self) -> Floats:
-        """What turns `currents` into percent."""
+        """The factors that turn `currents` into loading in percent."""
         network = self.network
         scale = network.loading_scale[:, :, None]
         if not network.on_power.any():

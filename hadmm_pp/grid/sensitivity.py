@@ -58,10 +58,10 @@ class Sensitivities:
         slopes = np.zeros((len(grid.bound), network.nodes))
         for nodes, part in grid.parts():
             state = splu(part.matrix).solve(part.inject[:, int(reactive) :: 2].toarray())
-            reading = grid.offset[part.rows]
+            quantity = grid.offset[part.rows]
             # A current's magnitude has no derivative at zero; there it is given as zero.
-            size = np.where(np.abs(reading) > 1e-12, np.abs(reading), np.inf)
-            along = 1.0 if voltage else reading.conj() / (size * PERCENT)
+            size = np.where(np.abs(quantity) > 1e-12, np.abs(quantity), np.inf)
+            along = 1.0 if voltage else quantity.conj() / (size * PERCENT)
             slopes[part.rows, nodes] = (part.output.multiply(along) @ state).real
         columns = pd.Index(buses["index"], name="bus")
         index = columns if voltage else observed.set_index(["element", "index"]).index

@@ -21,16 +21,16 @@ def runs(
     unit: float | Floats,
     hours: float,
 ) -> pd.DataFrame:
-    """The episodes in which `(values - bound) * unit`, their `excess`, is above the tolerance.
+    """The episodes in which `(values - bound) * unit`, their `violation`, is above the tolerance.
 
     `values` has a row for each step. `bound` and `unit` broadcast to `[element, step]`.
     """
     found, time = values.to_numpy().T, values.index
-    excess = (found - bound) * unit
-    row, step = np.nonzero(~(excess <= TOLERANCE))
+    violation = (found - bound) * unit
+    row, step = np.nonzero(~(violation <= TOLERANCE))
     begins = (np.diff(row, prepend=-1) != 0) | (np.diff(step, prepend=-2) != 1)
     first, last = np.flatnonzero(begins), np.flatnonzero(np.roll(begins, -1))
-    over = np.nan_to_num(excess[row, step], nan=np.inf)
+    over = np.nan_to_num(violation[row, step], nan=np.inf)
     most = np.maximum.reduceat(over, first)
     peaks = np.flatnonzero(over == most[np.cumsum(begins) - 1])
     peak = peaks[np.searchsorted(peaks, first)]
@@ -44,7 +44,7 @@ def runs(
         found[worst],
         np.broadcast_to(bound, found.shape)[worst],
     )
-    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True))).assign(excess=most)
+    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True))).assign(violation=most)
 
 
 def ranked(parts: list[pd.DataFrame]) -> pd.DataFrame:
@@ -55,8 +55,10 @@ def ranked(parts: list[pd.DataFrame]) -> pd.DataFrame:
     episode = ((table[_KEY] != earlier[_KEY]).any(axis=1) | (table.start != earlier.end)).cumsum()
     pieces = table.groupby(episode)
     table = table.assign(start=pieces.start.transform("first"), end=pieces.end.transform("last"))
-    table = table.loc[pieces.excess.idxmax()]
-    return table.sort_values("excess", ascending=False, kind="stable", ignore_index=True)[COLUMNS]
+    table = table.loc[pieces.violation.idxmax()]
+    return table.sort_values("violation", ascending=False, kind="stable", ignore_index=True)[
+        COLUMNS
+    ]
 
 
 def grid_runs(

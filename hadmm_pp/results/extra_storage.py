@@ -1,8 +1,8 @@
 """The least further storage that would clear a schedule's violations.
 
 It is a linear programme on the grid linearised at the schedule, whose own devices keep their
-setpoints. Each round watches the worst violated limits, opens a site that serves each, and sizes
-all sites again, until no limit is violated.
+setpoints. It is solved by constraint generation: each round adds the worst violated limits, opens
+a site that serves each, and sizes all sites again, until no limit is violated.
 """
 
 import numpy as np
@@ -24,12 +24,12 @@ COLUMNS = ["bus", "max_p_mw", "max_e_mwh", "soc_percent"]
 _MARGIN = 1.1  # for what the linear model misses
 _MOST_ROUNDS = 20
 _SLIGHT = 0.03  # a site with less than this share of a row's strongest influence is left out of it
-# Costs against 1 for a MWh of capacity. At this cost of throughput, simultaneous energy never pays.
+# Costs against 1 for a MWh of capacity. At this cost of throughput, cycling to burn energy never pays.
 _POWER_COST, _THROUGHPUT_COST = 1.0, 0.1
 
 
 def _groups(case: Case) -> Ints:
-    """For each row of the quantities, a number that it shares with those likely to move with it."""
+    """A group for each constrained quantity: the voltages, or the currents, of an aggregator."""
     network, shape = case.network, case.network.topology
     owner = aggregators(network, case.fleet.prosumers)[1]
     group = pd.factorize(np.array([id(node) for node in owner]))[0]
@@ -124,8 +124,8 @@ def extra_storage(case: Case, flows: Flows) -> pd.DataFrame:
     sites, energy = np.zeros(0, np.int64), np.zeros((0, steps + 1))
     for _ in range(_MOST_ROUNDS):
         quantities = sensitivity.quantities(power)
-        excess = pd.Series(sensitivity.grid.violation(quantities).max(axis=1))
-        if (violated := excess[~(excess <= TOLERANCE)]).empty:
+        violation = pd.Series(sensitivity.grid.violation(quantities).max(axis=1))
+        if (violated := violation[~(violation <= TOLERANCE)]).empty:
             used = _needed(sensitivity, power, sites)
             return _batteries(network.bus_of_node[sites[used]], power[sites[used], 0], energy[used])
         new = [row for row in violated.groupby(group[violated.index]).idxmax() if row not in rows]
@@ -141,7 +141,7 @@ def extra_storage(case: Case, flows: Flows) -> pd.DataFrame:
 
 
 def _needed(sensitivity: SensitivityOperator, power: Floats, sites: Ints) -> Bools:
-    """The sites in use, without the tiny ones if half of the others' margin does their work."""
+    """Mark the sites to keep. Tiny ones are dropped if the others' margin can replace them."""
     rating = np.abs(power[sites, 0]).max(axis=1)
     large, without = rating > 0.01 * rating.max(initial=0), (1 + _MARGIN) / 2 * power
     without[sites[~large]] = 0.0

@@ -58,7 +58,7 @@ def _steps(start: float, ratio: float) -> Iterator[float]:
 
 
 def _boundary(holds: Callable[[float], bool], start: float, harder: float) -> float:
-    """The hardest multiple that holds. Multiplying by `harder` makes one harder."""
+    """Bisect for the extreme multiple that keeps the limits. Times `harder`, one stresses more."""
     good, bad = start, None
     if not holds(start):
         # Usually an easier multiple holds. But PV can also lift a voltage that is too low.

@@ -153,7 +153,7 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
         flows = replay.powerflow.solve(series)
         vm_pu, loading = flows.tables()
         found += grid_runs(replay.net, vm_pu, loading, hours)
-        steps.append(extremes(vm_pu, loading).assign(excess=_excess(flows)))
+        steps.append(extremes(vm_pu, loading).assign(excess=_worst_violation(flows)))
         inside = (vm_pu >= _BAND_PU[0]) & (vm_pu <= _BAND_PU[1])
         within.append(inside.groupby(week[start : start + size]).sum())
         spans.append(pd.DataFrame({"min_vm_pu": vm_pu.min(), "max_vm_pu": vm_pu.max()}))
@@ -172,12 +172,12 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
     return Scan(ranked(found), table, _days(table, hours), quality, hours, notes, replay.net)
 
 
-def _excess(flows: Flows) -> np.ndarray:
-    """Each step's worst. A source that sits on its limit would otherwise hide all others."""
-    network, excess = flows.network, flows.violation.copy()
+def _worst_violation(flows: Flows) -> np.ndarray:
+    """Each step's largest violation, without sources that hold their voltage on its limit."""
+    network, violation = flows.network, flows.violation.copy()
     held = np.flatnonzero(network.slack | network.holds_voltage)
-    excess[held] = np.where(excess[held] <= TOLERANCE, -1.0, excess[held])
-    return excess.max(axis=0)
+    violation[held] = np.where(violation[held] <= TOLERANCE, -1.0, violation[held])
+    return violation.max(axis=0)
 
 
 def _days(steps: pd.DataFrame, hours: float) -> pd.DataFrame:
