@@ -24,7 +24,7 @@ COLUMNS = ["bus", "max_p_mw", "max_e_mwh", "soc_percent"]
 _MARGIN = 1.1  # for what the linear model misses
 _MOST_ROUNDS = 20
 _SLIGHT = 0.03  # a site with less than this share of a row's strongest influence is left out of it
-# Costs against 1 for a MWh of capacity. At this cost of throughput, cycling to burn energy never pays.
+# Costs against 1 for a MWh of capacity. At this cost of throughput, burning energy never pays.
 _POWER_COST, _THROUGHPUT_COST = 1.0, 0.1
 
 
