@@ -11,7 +11,7 @@ from pandapower.timeseries import OutputWriter, run_timeseries
 import hadmm_pp as hp
 from hadmm_pp.cosim import controller
 from hadmm_pp.io.results import FORMAT_VERSION
-from tests.nets import keeps_limits
+from tests.nets import day_profiles, keeps_limits, two_level_net
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -37,3 +37,25 @@ def test_a_stored_controller_goes_on(version):
     assert len(net.controller.object.iloc[0].log) == 4
     assert (net.storage.soc_percent < charge).all()
     assert (net.storage.soc_percent >= 20 - 1e-6).all()
+
+
+def test_a_simulation_stored_without_its_windows_opens_as_a_simulation():
+    """One of its four windows failed. Its files list only that one, and count the others."""
+    folder = Path(__file__).parent / "stored" / "simulation_1"
+    loaded, summary = hp.load_result(folder), json.loads((folder / "summary.json").read_text())
+    assert isinstance(loaded, hp.Simulation)
+    assert len(loaded.windows) == len(summary["failed_windows"]) > 0
+    for key in ("status", "windows", "failed_windows", "corrected_steps", "notes"):
+        assert loaded.summary()[key] == summary[key]
+    assert loaded.after.figures() == pytest.approx(summary["after"])
+
+
+def test_a_saved_simulation_opens_with_its_windows(tmp_path):
+    net = two_level_net(feeders=1, length=1)
+    found = hp.simulate(net, day_profiles(net, steps=4), horizon=12)
+    found.save(tmp_path)
+    loaded = hp.load_result(tmp_path)
+    assert isinstance(loaded, hp.Simulation) and len(found.windows) == 4
+    pd.testing.assert_frame_equal(loaded.windows, found.windows)
+    assert list(loaded.corrected) == list(found.corrected)
+    assert repr(loaded) == repr(found)

@@ -5,13 +5,15 @@ from typing import Any
 import typer
 
 from hadmm_pp.cli.inputs import read_inputs
-from hadmm_pp.cli.options import EXIT_CODES, SCHEDULE, Grid, Out, command
+from hadmm_pp.cli.options import EXIT_CODES, READ, Grid, Out, command
 from hadmm_pp.cli.progress import bar, solver_progress
+from hadmm_pp.model.options import CaseOptions
 
+_GROUPS = (*READ, CaseOptions)
 _FILES = ("models.csv", "strategies.csv", "comparison.png")
 
 
-@command(*SCHEDULE)
+@command(*_GROUPS)
 def compare(grid: Grid, out: Out, **options: Any) -> None:
     """Schedule a grid, then compare linear models against AC, and simpler strategies."""
     with bar("reading the grid") as update:
@@ -21,7 +23,7 @@ def compare(grid: Grid, out: Out, **options: Any) -> None:
         from hadmm_pp.study.comparison import compare_models, compare_strategies
         from hadmm_pp.study.scheduling import schedule
 
-        net, profiles = read_inputs(grid, options, writes=(out, _FILES))
+        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, _FILES))
         result = schedule(net, profiles, progress=solver_progress(update), **options)
         update("comparing", None)
         models, strategies = compare_models(result), compare_strategies(result)

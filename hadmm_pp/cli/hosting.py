@@ -6,11 +6,12 @@ from typing import Annotated, Any
 
 import typer
 
-from hadmm_pp.cli.inputs import only, read_inputs
-from hadmm_pp.cli.options import CASE, GOALS, SOLVING, Grid, command
+from hadmm_pp.cli.inputs import read_inputs
+from hadmm_pp.cli.options import READ, Grid, command
 from hadmm_pp.cli.progress import bar
+from hadmm_pp.model.options import DeviceLimits, Limits, ScenarioOptions, Solving
 
-_GROUPS = (*CASE, only(GOALS, "end_soc_percent", "min_power_factor"), SOLVING)
+_GROUPS = (*READ, ScenarioOptions, Limits, DeviceLimits, Solving)
 _FILES = ("hosting.csv", "hosting.json")
 
 

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hadmm_pp.cli.options import LIMITS, READING, SCHEDULE, Group
+from hadmm_pp.model.keywords import chosen, declared, plain_types
 from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.options import GROUPS, Reading, ScanOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,15 +16,10 @@ _TIME_SERIES = ("profiles", "prices", "setpoints", "forecast")  # options that n
 _DEVICES, _SPELLING = ("ev", "heat_pumps"), {"day_first", "decimal", "encoding"}
 
 
-def only(group: Group, *names: str) -> Group:
-    """A part of a group of options."""
-    return group[0], {name: group[1][name] for name in names}
-
-
 def read_inputs(
     grid: str,
     options: dict[str, Any],
-    groups: Sequence[Group] = SCHEDULE,
+    groups: Sequence[type],
     writes: tuple[Path, Iterable[str]] | None = None,
 ) -> tuple["pandapowerNet", "pd.DataFrame | None"]:
     """Read the files, taking their options out of `options`. What remains is the library's.
@@ -43,7 +39,7 @@ def read_inputs(
     if writes:
         check_writable(writes[0])
         check_spared(*writes, [Path(grid), *(v for v in options.values() if isinstance(v, Path))])
-    reading = {name: options.pop(name) for name in READING[1] if name in options}
+    reading = {name: options.pop(name) for name in declared(Reading) if name in options}
     for name in _TIME_SERIES:
         if isinstance(options.get(name), Path):
             options[name] = read_profiles(options[name], **reading)
@@ -59,12 +55,11 @@ def read_inputs(
     return net, profiles
 
 
-def _fill_from_study(path: Path, options: dict[str, Any], groups: Sequence[Group]) -> str:
+def _fill_from_study(path: Path, options: dict[str, Any], groups: Sequence[type]) -> str:
     from hadmm_pp.io.study_file import read_study
 
-    kinds = {name: kind for _, own in (*SCHEDULE, *groups) for name, (kind, _) in own.items()}
-    grid, stated = read_study(path, kinds)
-    taken = {name for _, own in groups for name in own}
+    grid, stated = read_study(path, plain_types(*GROUPS))
+    taken = declared(*groups).keys()
     if unused := [name for name in stated if name not in taken]:
         note(
             "unused_study_options",
@@ -82,9 +77,9 @@ def _worst_day(
 
     if profiles is not None:  # a schedule replaces the stores' own power
         profiles = profiles.drop(columns=profiles.filter(regex=rf"^({'|'.join(KINDS)})\..*\.p_mw$"))
-    shared = {name: options[name] for name in (*LIMITS[1], "pv_kw", "seed") if name in options}
+    shared = chosen(ScanOptions, options) | {"day": "all", "battery_kw": None, "battery_kwh": None}
     with collect(quiet=True):
-        scan = violations(net, profiles, day="all", **shared)
+        scan = violations(net, profiles, **shared)
     why = "violates a limit by most" if len(scan.episodes) else "comes nearest to a limit"
     note("worst_day", f"using {scan.worst_day}: of {len(scan.days)} days it {why}, with no control")
     return str(scan.worst_day)

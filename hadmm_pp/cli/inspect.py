@@ -5,10 +5,13 @@ from typing import Annotated, Any
 import typer
 
 from hadmm_pp.cli.inputs import read_inputs
-from hadmm_pp.cli.options import CASE, Grid, command
+from hadmm_pp.cli.options import READ, Grid, command
+from hadmm_pp.model.options import Limits, ScenarioOptions
+
+_GROUPS = (*READ, ScenarioOptions, Limits)
 
 
-@command(*CASE)
+@command(*_GROUPS)
 def inspect(
     grid: Grid,
     every_prosumer: Annotated[bool, typer.Option("--all", help="List every prosumer.")] = False,
@@ -17,6 +20,6 @@ def inspect(
     """Print a grid's hierarchy, what `run` would assume, and whatever stands in its way."""
     from hadmm_pp.study.inspection import inspection
 
-    net, profiles = read_inputs(grid, options, CASE)
+    net, profiles = read_inputs(grid, options, _GROUPS)
     for part in inspection(net, profiles, options, every_prosumer):
         typer.echo(part)

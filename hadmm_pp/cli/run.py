@@ -7,13 +7,16 @@ from typing import Annotated, Any
 import typer
 
 from hadmm_pp.cli.inputs import read_inputs
-from hadmm_pp.cli.options import CLUSTER, EXIT_CODES, SCHEDULE, Grid, Out, command
+from hadmm_pp.cli.options import EXIT_CODES, READ, Grid, Out, command
 from hadmm_pp.cli.progress import bar, solver_progress
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.notes import collect
+from hadmm_pp.model.options import ScheduleOptions
+
+_GROUPS = (*READ, ScheduleOptions)
 
 
-@command(*SCHEDULE, CLUSTER)
+@command(*_GROUPS)
 def run(
     grid: Grid,
     out: Out,
@@ -33,7 +36,7 @@ def run(
         from hadmm_pp.results.saving import FILES
         from hadmm_pp.study.scheduling import schedule
 
-        net, profiles = read_inputs(grid, options, writes=(out, FILES))
+        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, FILES))
         update("preparing (the first run ever also compiles)", None)
         result = schedule(net, profiles, progress=solver_progress(update), **options)
         result = replace(result, notes=list(notes))  # with those on reading the files
@@ -54,7 +57,7 @@ def _run_days(grid: str, out: Path, days: str, options: dict[str, Any]) -> int:
         def progress(done: int, count: int) -> None:
             update(f"{done} of {count} days", done / count)
 
-        net, profiles = read_inputs(grid, options, writes=(out, FILES))
+        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, FILES))
         table = schedule_days(net, profiles, days=days, out=out, progress=progress, **options)
     shown = table[["status", "objective_eur", "min_vm_pu", "max_vm_pu", "violations"]]
     typer.echo(f"{shown.to_string()}\nwritten to {out}, with a folder for each day")

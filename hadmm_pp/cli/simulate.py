@@ -7,30 +7,12 @@ from typing import Any
 import typer
 
 from hadmm_pp.cli.inputs import read_inputs
-from hadmm_pp.cli.options import EXIT_CODES, SCHEDULE, Grid, Group, Out, command
+from hadmm_pp.cli.options import EXIT_CODES, READ, Grid, Out, command
 from hadmm_pp.cli.progress import bar
 from hadmm_pp.model.notes import collect
+from hadmm_pp.model.options import SimulationOptions
 
-_FORECAST: Group = (
-    "Forecast",
-    {
-        "forecast": (str, "perfect (default), persistence, or a file like the profiles."),
-        "pv_error": (float, "Add a relative error to the forecast of generators, such as 0.2."),
-        "load_error": (float, "Likewise for each load."),
-        "correlation_hours": (float, "The time in which an error fades to 1/e. Default: 3."),
-    },
-)
-_LOOP: Group = (
-    "The loop",
-    {
-        "horizon": (float, "The hours that a plan looks ahead. Default: 24."),
-        "replan": (float, "Hours between plans. Default: a step; the horizon in an open loop."),
-        "open_loop": (bool, "Follow plans made on the forecast alone, and correct nothing."),
-        "margin_pu": (float, "Plan this far inside the voltage limits."),
-        "margin_percent": (float, "Plan this many points below the loading limits."),
-    },
-)
-_GROUPS = (_FORECAST, _LOOP, *SCHEDULE)
+_GROUPS = (*READ, SimulationOptions)
 
 
 @command(*_GROUPS)

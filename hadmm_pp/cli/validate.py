@@ -6,17 +6,17 @@ from typing import Any
 
 import typer
 
-from hadmm_pp.cli.inputs import only, read_inputs
-from hadmm_pp.cli.options import EXIT_CODES, GOALS, Grid, Out, command
+from hadmm_pp.cli.inputs import read_inputs
+from hadmm_pp.cli.options import EXIT_CODES, READ, Grid, Out, command
 from hadmm_pp.cli.progress import bar
-from hadmm_pp.cli.violations import REPLAY
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect
+from hadmm_pp.model.options import SetpointFile, ValidationOptions
 
-_OPTIONS = (*REPLAY, only(("Devices", GOALS[1]), "end_soc_percent", "min_power_factor"))
+_GROUPS = (*READ, SetpointFile, ValidationOptions)
 
 
-@command(*_OPTIONS)
+@command(*_GROUPS)
 def validate(grid: Grid, out: Out, **options: Any) -> None:
     """Replay any schedule with plain runpp, and check the grid's and the devices' limits."""
     if "setpoints" not in options:
@@ -24,7 +24,7 @@ def validate(grid: Grid, out: Out, **options: Any) -> None:
     with bar("reading the grid") as update, collect() as notes:
         from hadmm_pp.study import validation
 
-        net, profiles = read_inputs(grid, options, _OPTIONS, (out, validation.FILES))
+        net, profiles = read_inputs(grid, options, _GROUPS, (out, validation.FILES))
         found = validation.validate(net, profiles, progress=partial(update, "runpp"), **options)
         update("writing the results", None)
         replace(found, notes=notes).save(out)

@@ -2,28 +2,26 @@
 
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import typer
 
-from hadmm_pp.cli.inputs import only, read_inputs
-from hadmm_pp.cli.options import INPUTS, LIMITS, READING, SYNTHETIC, Grid, Group, Out, command
+from hadmm_pp.cli.inputs import read_inputs
+from hadmm_pp.cli.options import READ, Grid, Out, command
 from hadmm_pp.cli.progress import bar
 from hadmm_pp.model.notes import collect
+from hadmm_pp.model.options import ScanOptions, SetpointFile
 
-_SETPOINTS: Group = (INPUTS[0], {"setpoints": (Path, "A schedule, in the format of profiles.")})
-_UNPRICED = only(INPUTS, *(name for name in INPUTS[1] if name != "prices"))
-REPLAY = (_UNPRICED, _SETPOINTS, READING, LIMITS, SYNTHETIC)
+_GROUPS = (*READ, SetpointFile, ScanOptions)
 
 
-@command(*REPLAY)
+@command(*_GROUPS)
 def violations(grid: Grid, out: Out, **options: Any) -> None:
     """Find where and when limits are violated, over a day or, with `--day all`, a year."""
     with bar("reading the grid") as update, collect() as notes:
         from hadmm_pp.study import scan
 
-        net, profiles = read_inputs(grid, options, REPLAY, (out, scan.FILES))
+        net, profiles = read_inputs(grid, options, _GROUPS, (out, scan.FILES))
         if "setpoints" not in options:
             for name in ("battery_kw", "battery_kwh"):  # idle batteries change nothing
                 options.pop(name, None)

@@ -3,7 +3,7 @@
 import copy
 from dataclasses import asdict
 from numbers import Integral
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandapower as pp
@@ -20,12 +20,13 @@ from hadmm_pp.grid.clean.batteries import BATTERY_NOTES
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.io.profiles import match_profiles
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect, note, repeat
+from hadmm_pp.model.options import ControlOptions
 from hadmm_pp.mpc.corrected_forecast import Values
 from hadmm_pp.mpc.planner import Decision, Planner
 from hadmm_pp.mpc.policy import Policy
 from hadmm_pp.mpc.window import Energy
-from hadmm_pp.study.scheduling import checked_case
 
 FORMAT_VERSION = 1
 _MOST_DECISIONS = 4  # in one step, so that it and a tap controller cannot chase each other for ever
@@ -49,18 +50,6 @@ class BatteryController(Controller):
 
     With `curtail` or `reactive` it sets the generators' and batteries' other setpoints too, and
     puts back the net's own values after each step.
-
-    Args:
-        net: The net to control.
-        profiles: The forecast and prices, as for `schedule`. What other controllers write to the
-            net at a step is taken as measured.
-        setpoints: A schedule to replay, in place of planning.
-        first_step: The time step of the first row of those tables. A time step may also be one
-            of their times.
-        level: The controller's level in pandapower. At that of the tap controllers, it answers
-            their moves within the step.
-        order: Its order within the level.
-        options: Those of `simulate`, apart from the forecast and its errors.
     """
 
     first_step: int
@@ -73,6 +62,7 @@ class BatteryController(Controller):
     _grid: bytes
     _charge: tuple[Energy, np.ndarray] | None  # the booked energy, and the percent written for it
 
+    @public
     def __init__(
         self,
         net: pp.pandapowerNet,
@@ -82,8 +72,21 @@ class BatteryController(Controller):
         first_step: int = 0,
         level: int = 0,
         order: int = 1,
-        **options: Any,
+        **options: Unpack[ControlOptions],
     ) -> None:
+        """Add the controller to a net.
+
+        Args:
+            net: The net to control.
+            profiles: The forecast and prices, as for `schedule`. What other controllers write to
+                the net at a step is taken as measured.
+            setpoints: A schedule to replay, in place of planning.
+            first_step: The time step of the first row of those tables. A time step may also be
+                one of their times.
+            level: The controller's level in pandapower. At that of the tap controllers, it
+                answers their moves within the step.
+            order: Its order within the level.
+        """
         if unknown := [table for table in own_tables() if len(rows_of(net, table))]:
             raise InputError(
                 f"pandapower's power flow does not see net.{unknown[0]}: use simulate or mosaik"
@@ -92,13 +95,13 @@ class BatteryController(Controller):
             raise InputError("the net has no storage to control")
         if not isinstance(first_step, Integral):
             raise InputError(f"first_step is {first_step!r}: it must be a whole number")
-        policy, options = Policy.split(options)
+        policy, others = Policy.split(options)
         replay = None if setpoints is None else match_profiles(net, setpoints)
         with collect(quiet=True) as notes:
             if replay is None:
-                case = checked_case(_without_controllers(net), profiles, options)
+                case = Case.of(_without_controllers(net), profiles, others)
             else:
-                case = replay_case(_without_controllers(net), replay, profiles, options)
+                case = replay_case(_without_controllers(net), replay, profiles, others)
             if len(case.net.sgen) != len(net.sgen) or len(case.net.load) != len(net.load):
                 raise InputError("the controller adds no synthetic elements: give it profiles")
             plan = None if replay is None else plan_of(case, 0, replay)

@@ -9,14 +9,16 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.devices import KINDS
+from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.series import Series, power_tables, rows_of
 from hadmm_pp.io.grids import load_grid
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import check_names, declared
 from hadmm_pp.model.notes import note
+from hadmm_pp.model.options import ControlOptions
 from hadmm_pp.mpc.corrected_forecast import Values
 from hadmm_pp.mpc.planner import Planner
 from hadmm_pp.mpc.policy import Policy
-from hadmm_pp.study.scheduling import checked_case
 
 # For each model: its table, and the columns that may be measured or forecast.
 _MODELS = {
@@ -79,9 +81,10 @@ class Simulator(mosaik_api_v3.Simulator):
         """`net` is a net, a name or a file, `profiles` the forecast, and `options` `simulate`'s."""
         if num != 1 or self._elements:
             raise InputError("a simulator holds one Scheduler: start another one for a second grid")
+        check_names("the Scheduler", options or {}, declared(ControlOptions))
         policy, options = Policy.split(options or {})
         net = net if isinstance(net, pp.pandapowerNet) else load_grid(net)
-        case = checked_case(net, profiles, options)
+        case = Case.of(net, profiles, options)
         self._planner = Planner(case, policy)
         self._energy = self._planner.start_energy
         seconds = 3600 * case.fleet.series.hours

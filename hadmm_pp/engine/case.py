@@ -1,7 +1,6 @@
 """A grid and its profiles, checked and ready to be solved."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import pandapower as pp
@@ -13,9 +12,9 @@ from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows, PowerFlow
 from hadmm_pp.io.scenario import complete
 from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.keywords import chosen
+from hadmm_pp.model.options import ScenarioOptions
 from hadmm_pp.model.settings import Settings
-
-_SETTINGS = {field.name for field in fields(Settings)}
 
 
 class Case:
@@ -38,11 +37,9 @@ class Case:
 
     @classmethod
     def of(cls, net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any]) -> "Case":
-        """From a user's input. `options` are fields of `Settings` and keywords of `complete`."""
-        settings = Settings(**{k: v for k, v in options.items() if k in _SETTINGS})
-        net, matched = complete(
-            net, profiles, **{k: v for k, v in options.items() if k not in _SETTINGS}
-        )
+        """From a user's input. `options` are `CaseOptions`, and others are left to the caller."""
+        settings = Settings.of(options)
+        net, matched = complete(net, profiles, **chosen(ScenarioOptions, options))
         net = working_copy(
             net,
             min_vm_pu=settings.min_vm_pu,

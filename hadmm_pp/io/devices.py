@@ -11,6 +11,7 @@ from hadmm_pp.devices.kind import COMMON_COLUMNS, SESSION_TIMES
 from hadmm_pp.io.plausible import bus_capacity_mva
 from hadmm_pp.io.tabular.tables import read_table
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import note
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -18,12 +19,20 @@ Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 _TEXT = ("name", "prosumer", *SESSION_TIMES)
 
 
+@public
 def add_devices(
     net: pandapowerNet, *, ev: Table | None = None, heat_pumps: Table | None = None
 ) -> pandapowerNet:
-    """A net with these charging sessions and heat pumps. It shares its other tables with `net`.
+    """Add charging sessions and heat pumps, each from a DataFrame or a CSV, Excel or Parquet file.
 
-    Each is a DataFrame or a CSV, Excel or Parquet file. Columns may be in kW and kWh.
+    Args:
+        net: The grid. It is not changed.
+        ev: A row for each session: `bus`, `arrival`, `departure`, `energy_mwh` and `max_p_mw`.
+            Columns may be in kW and kWh instead, as in `max_p_kw`.
+        heat_pumps: A row for each heat pump with its thermal store, in the same units.
+
+    Returns:
+        A net with the tables `ev` and `heat_pump`. It shares its other tables with `net`.
     """
     net = pandapowerNet(dict(net))
     for name, table in ((VEHICLE.table, ev), (HEAT_PUMP.table, heat_pumps)):

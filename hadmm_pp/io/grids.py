@@ -15,18 +15,25 @@ from hadmm_pp.grid.clean.checks import numbers
 from hadmm_pp.io.catalogue import RECIPES, Recipe, catalogue
 from hadmm_pp.io.grid_files import read_grid
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import note
 
 _SIMBENCH_CODE = re.compile(r"\d-(complete_data|(EHV|HV|MV|LV)+)-.*-(no_)?sw", re.IGNORECASE)
 
 
+@public
 def load_grid(
     source: str | os.PathLike[str], *, taps: Literal["ignore", "apply"] = "ignore"
 ) -> pandapowerNet:
     """Load a catalogue grid, a SimBench code, or a pandapower JSON or Excel file.
 
-    `taps` concerns transformers that have a tap position but no `tap_changer_type`, as SimBench's
-    do. pandapower ignores their position; "apply" makes them ratio tap changers.
+    Args:
+        source: The name, code or path.
+        taps: For transformers that have a tap position but no `tap_changer_type`, as SimBench's
+            do. pandapower ignores their position; "apply" makes them ratio tap changers.
+
+    Returns:
+        A pandapower net.
     """
     if taps not in ("ignore", "apply"):
         raise InputError(f'taps must be "ignore" or "apply", not {taps!r}')

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from numbers import Real
 from pathlib import Path
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,45 +17,30 @@ from hadmm_pp.io.series import from_file, from_frame
 from hadmm_pp.io.simbench_year import has_year, year_index
 from hadmm_pp.io.tabular.times import check_zone, localise, numbered_steps
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import chosen, public
 from hadmm_pp.model.notes import note
+from hadmm_pp.model.options import Reading
 
 
-def read_profiles(
-    path: str | os.PathLike[str],
-    *,
-    timezone: str | None = None,
-    day_first: bool | None = None,
-    step_minutes: float | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> pd.DataFrame:
+@public
+def read_profiles(path: str | os.PathLike[str], **options: Unpack[Reading]) -> pd.DataFrame:
     """Read a CSV, Excel or Parquet file into float columns on a regular index named "time".
 
-    Columns in kW come back in MW. The options are needed only where the file leaves a doubt.
+    The options are needed only where the file leaves a doubt.
 
     Args:
-        timezone: The zone of times without a UTC offset. Other times are converted to it.
-        day_first: Whether 05/06/2016 is 5 June.
-        step_minutes: The length of a step, for a file with one row or with numbered steps.
-        decimal: "." or ",", which says what 1.234 means.
-        encoding: The code page of a file that is neither Unicode nor Windows-1252.
-        sheet: The sheet of a workbook.
+        path: The file.
+
+    Returns:
+        A row for each step. Columns in kW come back in MW.
     """
-    check_zone(timezone)
+    check_zone(options.get("timezone"))
+    step_minutes = options.get("step_minutes")
     if step_minutes is not None and not (
         isinstance(step_minutes, Real) and 0 < step_minutes <= 1440
     ):
         raise InputError(f"step_minutes must be above 0 and at most 1440, not {step_minutes!r}")
-    frame = from_file(
-        Path(path),
-        timezone=timezone,
-        day_first=day_first,
-        step_minutes=step_minutes,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-    )
+    frame = from_file(Path(path), **chosen(Reading, options))
     check_prices(frame)
     return frame
 

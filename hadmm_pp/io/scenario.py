@@ -1,7 +1,7 @@
 """Complete a grid to a case that can be scheduled: profiles, prices and batteries."""
 
 from datetime import date
-from numbers import Integral, Real
+from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,9 @@ from hadmm_pp.io.simbench_year import has_year, year_index, year_profiles
 from hadmm_pp.io.tabular.dates import DEFAULT_DAY, parse_days, rows_of_days
 from hadmm_pp.io.tabular.files import check_shape
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import check_values, named
 from hadmm_pp.model.notes import note
+from hadmm_pp.model.options import Synthetic
 
 _BUY, _SELL = 300.0, 80.0
 _SIMBENCH_DAY = date(2016, 5, 20)
@@ -87,10 +89,8 @@ def complete(
 
 def _check_options(seed: int, **sizes: float | None) -> None:
     if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed must be a whole number from 0 up, not {seed!r}")
-    for name, size in sizes.items():
-        if size is not None and not (isinstance(size, Real) and 0 <= size < np.inf):
-            raise InputError(f"{name} must be a finite number from 0 up, not {size!r}")
+        raise InputError(f"{named('seed')} must be a whole number from 0 up, not {seed!r}")
+    check_values(Synthetic, sizes)
 
 
 def _with_prices(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """A study file: a grid and a command's options, as TOML."""
 
-import difflib
 import re
 import tomllib
 from collections.abc import Mapping
@@ -10,6 +9,7 @@ from typing import Any
 
 from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import suggestion
 
 _KINDS = {
     str: "text in quotes",
@@ -36,8 +36,7 @@ def read_study(path: Path, kinds: Mapping[str, type]) -> tuple[str, dict[str, An
     for key, value in entries.items():
         name = re.sub(r"[-\s]+", "_", key.strip(" -").lower())
         if name not in kinds:
-            close = difflib.get_close_matches(name, kinds, 1)
-            hint = f"did you mean {close[0]}?" if close else f"it takes {', '.join(kinds)}"
+            hint = suggestion(name, kinds)
             what = "a study file has no sections" if isinstance(value, dict) else hint
             raise InputError(f"{path}: {key!r} is unknown; {what}")
         if name in options:

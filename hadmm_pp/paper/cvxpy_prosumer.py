@@ -14,11 +14,16 @@ _OSQP = {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 20_000, "polishing": Fals
 
 
 class CvxpyProsumer:
-    """Minimises `cost` under `constraints`. `power` is a variable with one entry for each step.
+    """Minimises `cost` under `constraints`.
 
     The model is compiled once, and each step starts OSQP from the last. Clarabel takes a model that
     is not a quadratic programme, and any step that OSQP does not finish. The model's variables
     keep the values of the last step.
+
+    Args:
+        power: A variable with one entry for each step, with consumption positive.
+        cost: A convex expression.
+        constraints: Convex constraints.
     """
 
     def __init__(

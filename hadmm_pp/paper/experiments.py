@@ -11,6 +11,7 @@ import pandas as pd
 from hadmm_pp.io.results import staged, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect
 from hadmm_pp.paper.prosumers import Tracking
 from hadmm_pp.paper.scenarios import TOLERANCE, Scenario, scenario
@@ -126,6 +127,7 @@ def _checked(drawn: Scenario) -> tuple[bool, float, float, float]:
     return tight.converged, tight.objective, central, abs(tight.objective - central) / abs(central)
 
 
+@public
 def experiment(
     scenarios: int = 500,
     seed: int = 0,
@@ -135,7 +137,14 @@ def experiment(
 ) -> Experiment:
     """Solve random scenarios, and check the first `checked` of them against the central optimum.
 
-    `progress` is called with the number of scenarios done.
+    Args:
+        scenarios: How many random trees to solve.
+        seed: Seeds the trees, profiles and limits.
+        checked: How many of them to compare with the central optimum.
+        progress: Called with the number of scenarios done.
+
+    Returns:
+        A row of figures for each scenario, the residuals and the checks. It can be saved.
     """
     check_count("scenarios", scenarios, 1)
     check_count("checked", checked, 0)

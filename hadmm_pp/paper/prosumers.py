@@ -13,8 +13,17 @@ from hadmm_pp.solve.prox.store import StoreStep
 class Household:
     """A meter with uncontrolled power `base` and a battery. Its profile is the meter's net power.
 
-    It pays `hours * max(buy * p, sell * p)` at each step. The battery has a `power` rating, a
-    `capacity` and a one-way `efficiency`. It starts at the share `soc`, and ends no emptier.
+    It pays `hours * max(buy * p, sell * p)` at each step. Any one unit of power will do.
+
+    Args:
+        base: The uncontrolled power at each step, with consumption positive.
+        power: The battery's rating.
+        capacity: Its capacity, in that unit times hours.
+        buy: The price of energy, for all steps or for each.
+        sell: The price of energy that is fed in.
+        hours: The length of a step.
+        soc: The share of the capacity that it starts with. It ends no emptier.
+        efficiency: Its one-way efficiency, as a share.
     """
 
     def __init__(
@@ -71,7 +80,12 @@ class Household:
 
 
 class Tracking:
-    """The system objective `weight * sum((total power - target)**2)`."""
+    """The system objective `weight * sum((total power - target)**2)`.
+
+    Args:
+        weight: The cost of one squared unit of power at one step.
+        target: The total power to follow, for all steps or for each.
+    """
 
     def __init__(self, weight: float = 1.0, target: ArrayLike = 0.0) -> None:
         check_number("weight", weight)

@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.hierarchy import Node
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect
 from hadmm_pp.paper.prosumers import Household, Tracking
 from hadmm_pp.paper.sharing import TreeSolution, solve
@@ -123,10 +124,18 @@ def _draw(random: Generator, levels: int, branches: int) -> Scenario:
     return Scenario(tree, homes, witness, solution, time.process_time() - started)
 
 
+@public
 def scenario(seed: int, number: int, levels: int | None = None, *, chain: bool = False) -> Scenario:
     """Draw and solve one scenario, which depends on these arguments alone.
 
-    `levels` is drawn unless given. In a `chain`, no aggregator has two aggregators below it.
+    Args:
+        seed: Seeds the series of scenarios.
+        number: The scenario's place in that series.
+        levels: The levels of its tree. By default they are drawn.
+        chain: Whether no aggregator may have two aggregators below it.
+
+    Returns:
+        The tree and its solution.
     """
     check_count("seed", seed, 0)
     check_count("number", number, 0)

@@ -12,6 +12,7 @@ import numpy as np
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.hierarchy import Node
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog, check_log
 from hadmm_pp.model.notes import note
 from hadmm_pp.paper.prosumers import Household
@@ -192,6 +193,7 @@ class _Aggregator:
         return dict(zip(self.limits, (self._price / self._scale)[self._bounded], strict=True))
 
 
+@public
 def solve(
     tree: WeightedTree,
     objective: Prosumer | None = None,
@@ -211,6 +213,9 @@ def solve(
             By default the same number as `tolerance`.
         max_iterations: The most iterations.
         log: Receives every message that crosses an aggregator's boundary.
+
+    Returns:
+        The prosumers' power in their own unit, and whether the method converged.
     """
     price_tolerance = tolerance if price_tolerance is None else price_tolerance
     check_number("tolerance", tolerance, positive=True)

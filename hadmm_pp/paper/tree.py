@@ -78,7 +78,11 @@ def check_step(name: str, candidate: object) -> None:
 
 
 class WeightedTree(Hierarchy):
-    """It starts as its `root`. Each `add_` method returns what it added."""
+    """It starts as its `root`. Each `add_` method returns what it added.
+
+    Args:
+        steps: The number of steps in every profile and limit.
+    """
 
     def __init__(self, steps: int) -> None:
         check_count("steps", steps, 1)

@@ -14,7 +14,7 @@ from dataclasses import asdict
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import pandapower as pp
 import pandas as pd
@@ -26,7 +26,9 @@ from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.io.results import FORMAT_VERSION, check_writable, staged, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import Note, codes_of, collect, note, repeat, restored
+from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.solve.dask.cluster import connected, living_workers, results_of
 from hadmm_pp.study.result import Result
@@ -113,16 +115,15 @@ def _digest(*contents: bytes) -> str:
     return hashlib.sha256(b"".join(contents)).hexdigest()
 
 
+@public
 def schedule_days(
     net: pp.pandapowerNet,
     profiles: object = None,
     *,
     days: str,
     out: str | os.PathLike[str],
-    workers: int | None = None,
-    scheduler: "str | Client | None" = None,
     progress: Callable[[int, int], None] | None = None,
-    **options: Any,
+    **options: Unpack[ScheduleOptions],
 ) -> pd.DataFrame:
     """Schedule each of several days, and return a row of figures for each.
 
@@ -131,20 +132,25 @@ def schedule_days(
     `setpoints.csv` and `summary.json` for the whole period.
 
     Args:
-        days: `FROM..TO`, or `all`.
-        workers: Spreads the days over a new local Dask cluster of this many processes.
-        scheduler: Spreads them over the cluster at this address, or of this Dask `Client`.
+        net: The grid. It is not changed.
+        profiles: As for `schedule`.
+        days: `FROM..TO`, or `all`. It takes the place of `day`. A Dask cluster shares the days out.
+        out: The folder for the results.
         progress: Called with the number of days done and the number in all.
-        options: The other keywords of `schedule`.
+
+    Returns:
+        For each day its `status`, `iterations` and `gap`, and the grid's figures after scheduling.
     """
     started, out = time.monotonic(), Path(out)
-    if clash := [name for name in ("day", "end_soc_percent") if options.get(name) is not None]:
+    if clash := [
+        named(name) for name in ("day", "end_soc_percent") if options.get(name) is not None
+    ]:
         raise InputError(
-            f"{some(clash)} cannot be given with days, where each day ends as it began"
+            f"{some(clash)} cannot be given with {named('days')}, where each day ends as it began"
         )
     check_writable(out)
     with collect() as notes:
-        case = Case.of(net, profiles, options | {"day": days, "cyclic": True})
+        case = Case.of(net, profiles, {**options, "day": days, "cyclic": True})
         for table in KINDS:
             if "end_soc_percent" in case.net.get(table, ()):
                 raise InputError(
@@ -164,7 +170,8 @@ def schedule_days(
                 f"{len(summaries)} of {len(wanted)} days are kept from an earlier run",
             )
         left = {day: rows for day, rows in wanted.items() if day not in summaries}
-        with connected(*((workers, scheduler) if left else (None, None))) as client:
+        cluster = (options.get("workers"), options.get("scheduler")) if left else (None, None)
+        with connected(*cluster) as client:
             for day, files in _solved_days(case, left, client):
                 stamp = stamps[day] | {
                     "files": _digest(files["summary.json"], files["setpoints.csv"])

@@ -3,11 +3,13 @@
 import os
 
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import public
 from hadmm_pp.results.saving import read_result
 from hadmm_pp.study.result import Result
 from hadmm_pp.study.simulation import Simulation
 
 
+@public
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Load what `Result.save`, `hadmm-pp run` or `hadmm-pp simulate` wrote.
 

@@ -83,7 +83,7 @@ def test_grid_without_load_gets_households(village, rows):
     [
         ({"pv_kw": 5}, "has its own profiles"),
         ({"battery_kw": 5, "add_batteries": False}, "none are added"),
-        ({"battery_kwh": np.nan}, "battery_kwh must be a finite number"),
+        ({"battery_kwh": np.nan}, "battery_kwh is nan: it must be a finite number"),
         ({"seed": -1}, "seed must be"),
         ({"day": "2016-05-21"}, "do not cover 2016-05-21"),
         ({"day": "tomorrow"}, "day must be a date"),

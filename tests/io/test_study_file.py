@@ -2,11 +2,12 @@ from pathlib import Path
 
 import pytest
 
-from hadmm_pp.cli.options import SCHEDULE
 from hadmm_pp.io.study_file import read_study
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import plain_types
+from hadmm_pp.model.options import GROUPS
 
-KINDS = {name: kind for _, group in SCHEDULE for name, (kind, _) in group.items()}
+KINDS = plain_types(*GROUPS)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

@@ -1,0 +1,284 @@
+"""Every option, declared once for Python, the command and study files.
+
+A line in one of the first classes adds an option. It becomes a typed keyword of each call that
+takes the group, an entry in that call's docstring, a flag, and a key of study files. The groups in
+`SolverOptions` also give the fields of `Settings`. A group's docstring is its title in `--help`.
+"""
+
+import math
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypedDict
+
+from hadmm_pp.model.keywords import Option
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+METHODS = ("sweep", "sharing", "central")
+_FROM_ZERO = (0, math.inf)
+
+
+class Files(TypedDict, total=False):
+    """Inputs"""
+
+    profiles: Annotated[
+        Path,
+        Option("Profiles and prices, as CSV, Excel or Parquet. Default: SimBench's or synthetic."),
+    ]
+    taps: Annotated[str, Option("SimBench's tap positions: ignore (default) or apply.")]
+    ev: Annotated[Path, Option("A table of charging sessions.")]
+    heat_pumps: Annotated[Path, Option("A table of heat pumps with their thermal stores.")]
+
+
+class SetpointFile(TypedDict, total=False):
+    """Inputs"""
+
+    setpoints: Annotated[Path, Option("A schedule, in the format of profiles.")]
+
+
+class Period(TypedDict, total=False):
+    """Inputs"""
+
+    day: Annotated[
+        str | date | None, Option("The date to take from the profiles, FROM..TO, or all.")
+    ]
+
+
+class Prices(TypedDict, total=False):
+    """Prices"""
+
+    prices: Annotated[
+        object, Option("A separate table of prices in EUR/MWh, with steps of its own.", kind=Path)
+    ]
+
+
+class Reading(TypedDict, total=False):
+    """Reading files that are ambiguous"""
+
+    timezone: Annotated[
+        str | None,
+        Option("The zone of local times, such as Europe/Berlin. Other times are converted to it."),
+    ]
+    day_first: Annotated[
+        bool | None, Option("Whether 01/02/2024 is 1 February.", opposite="--month-first")
+    ]
+    step_minutes: Annotated[
+        float | None, Option("The length of a step, for one row or for numbered rows.")
+    ]
+    decimal: Annotated[str | None, Option("The decimal mark, which says what 1.234 means: . or ,")]
+    encoding: Annotated[str | None, Option("The code page of a text file, such as cp1252.")]
+    sheet: Annotated[str | None, Option("The sheet of a workbook.")]
+
+
+class Limits(TypedDict, total=False):
+    """Limits, in place of the net's own"""
+
+    min_vm_pu: Annotated[float | None, Option("The lowest voltage at any bus, in pu.")]
+    max_vm_pu: Annotated[float | None, Option("The highest voltage at any bus, in pu.")]
+    max_loading_percent: Annotated[
+        float | None, Option("The highest loading of any line or transformer, in percent.")
+    ]
+
+
+class Synthetic(TypedDict, total=False):
+    """Synthetic data, for a grid without profiles or batteries"""
+
+    pv_kw: Annotated[
+        float | None,
+        Option("The peak power of synthetic PV at each bus with load, in kW.", within=_FROM_ZERO),
+    ]
+    battery_kw: Annotated[
+        float | None, Option("The power of each synthetic battery, in kW.", within=_FROM_ZERO)
+    ]
+    battery_kwh: Annotated[
+        float | None, Option("The capacity of each synthetic battery, in kWh.", within=_FROM_ZERO)
+    ]
+    seed: Annotated[int, Option("Seeds all that is random.", 0)]
+
+
+class Costs(TypedDict, total=False):
+    """Objective and flexibility"""
+
+    peak_weight: Annotated[
+        float,
+        Option(
+            "The cost of the squared power under each external grid, or of its squared distance "
+            "from a target.p_mw profile, in EUR/(MW² h).",
+            0.0,
+            _FROM_ZERO,
+        ),
+    ]
+
+
+class Flexibility(TypedDict, total=False):
+    """Objective and flexibility"""
+
+    curtail: Annotated[
+        bool, Option("Let sgen elements be curtailed, at the cost of their lost revenue.", False)
+    ]
+    curtail_penalty: Annotated[
+        float,
+        Option(
+            "A further cost of curtailment, in EUR/MWh.", 0.0, _FROM_ZERO, needs=("curtail", True)
+        ),
+    ]
+    reactive: Annotated[
+        bool, Option("Let batteries and sgen elements give reactive power within sn_mva.", False)
+    ]
+
+
+class DeviceLimits(TypedDict, total=False):
+    """Devices"""
+
+    end_soc_percent: Annotated[
+        float | None,
+        Option(
+            "The least charge at the end, in percent. Default: the charge at the start.",
+            within=(0, 100),
+        ),
+    ]
+    min_power_factor: Annotated[
+        float | None,
+        Option(
+            "Bound an inverter's reactive power by its active power.",
+            within=(0.01, 1),
+            needs=("reactive", True),
+        ),
+    ]
+
+
+class Solving(TypedDict, total=False):
+    """Solving"""
+
+    method: Annotated[str, Option("The solution method.", "sweep", choices=METHODS)]
+    gap: Annotated[
+        float,
+        Option(
+            "The optimality gap to stop at, as a share of the turnover with idle batteries.",
+            1e-4,
+            (1e-10, 1),
+        ),
+    ]
+    time_limit_s: Annotated[
+        float | None,
+        Option(
+            "The seconds after which the best schedule so far is returned as not_converged.",
+            within=_FROM_ZERO,
+        ),
+    ]
+    max_iterations: Annotated[
+        int, Option("The same limit in iterations, over all AC rounds.", 20_000, (1, math.inf))
+    ]
+    solver: Annotated[
+        str | None,
+        Option("The cvxpy solver for central. Default: CLARABEL.", needs=("method", "central")),
+    ]
+    own_subtree: Annotated[
+        bool,
+        Option(
+            "Make sharing ignore the influence between subtrees, as the paper does.",
+            False,
+            needs=("method", "sharing"),
+        ),
+    ]
+
+
+class Cluster(TypedDict, total=False):
+    """Dask"""
+
+    workers: Annotated[
+        int | None, Option("Start a local Dask cluster of this many processes, bound to loopback.")
+    ]
+    scheduler: Annotated[
+        "str | Client | None",
+        Option("Join the Dask cluster at this address or, in Python, of this Client.", kind=str),
+    ]
+
+
+class Forecast(TypedDict, total=False):
+    """Forecast"""
+
+    forecast: Annotated[
+        object,
+        Option(
+            "perfect, persistence (the day before), or a table like the profiles.",
+            "perfect",
+            kind=str,
+        ),
+    ]
+    pv_error: Annotated[
+        float,
+        Option("The standard deviation of a relative error added to generators' forecasts.", 0.0),
+    ]
+    load_error: Annotated[float, Option("The same for each load's forecast.", 0.0)]
+
+
+class Loop(TypedDict, total=False):
+    """The loop"""
+
+    horizon: Annotated[
+        float,
+        Option("The hours that a plan looks ahead, up to the end of the data.", 24.0, _FROM_ZERO),
+    ]
+    replan: Annotated[
+        float | None,
+        Option("The hours between two plans. Default: a step, or in an open loop the horizon."),
+    ]
+    open_loop: Annotated[
+        bool, Option("Follow plans made on the forecast alone, and correct nothing.", False)
+    ]
+    margin_pu: Annotated[
+        float, Option("Plan this far inside the voltage limits, in pu.", 0.0, (0, 0.1))
+    ]
+    margin_percent: Annotated[
+        float, Option("Plan this many percentage points below the loading limits.", 0.0, (0, 99))
+    ]
+    correlation_hours: Annotated[
+        float,
+        Option(
+            "The hours in which a forecast's error fades to 1/e, both in the added error and in "
+            "the planner's expectation.",
+            3.0,
+            _FROM_ZERO,
+        ),
+    ]
+
+
+# In the order of `--help`.
+GROUPS = (
+    *(Files, SetpointFile, Period, Prices, Reading, Forecast, Loop, Limits, Synthetic),
+    *(Costs, Flexibility, DeviceLimits, Solving, Cluster),
+)
+
+
+class ScenarioOptions(Period, Prices, Synthetic):
+    """What completes a grid to a case."""
+
+
+class SolverOptions(Limits, Costs, Flexibility, DeviceLimits, Solving):
+    """The fields of `Settings`."""
+
+
+class CaseOptions(ScenarioOptions, SolverOptions):
+    """The options of every call that schedules."""
+
+
+class ScheduleOptions(CaseOptions, Cluster):
+    """The options of `schedule` and `schedule_days`."""
+
+
+class ControlOptions(Loop, CaseOptions):
+    """The options of the controller, the mosaik simulator and `monte_carlo`."""
+
+
+class SimulationOptions(Forecast, ControlOptions):
+    """The options of `simulate`."""
+
+
+class ScanOptions(Period, Limits, Synthetic):
+    """The options of `violations`."""
+
+
+class ValidationOptions(ScanOptions, DeviceLimits):
+    """The options of `validate`."""
