@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hadmm_pp.model.keywords import chosen, declared, plain_types
+from hadmm_pp.model.keywords import declared, plain_types
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.options import GROUPS, Reading, ScanOptions
 
@@ -77,9 +77,10 @@ def _worst_day(
 
     if profiles is not None:  # a schedule replaces the stores' own power
         profiles = profiles.drop(columns=profiles.filter(regex=rf"^({'|'.join(KINDS)})\..*\.p_mw$"))
-    shared = chosen(ScanOptions, options) | {"day": "all", "battery_kw": None, "battery_kwh": None}
+    wanted = declared(ScanOptions).keys() - {"day", "battery_kw", "battery_kwh"}
+    shared = {name: options[name] for name in wanted & options.keys()}
     with collect(quiet=True):
-        scan = violations(net, profiles, **shared)
+        scan = violations(net, profiles, day="all", **shared)
     why = "violates a limit by most" if len(scan.episodes) else "comes nearest to a limit"
     note("worst_day", f"using {scan.worst_day}: of {len(scan.days)} days it {why}, with no control")
     return str(scan.worst_day)

@@ -79,6 +79,30 @@ class Limits(TypedDict, total=False):
     max_loading_percent: Annotated[
         float | None, Option("The highest loading of any line or transformer, in percent.")
     ]
+    max_unbalance_percent: Annotated[
+        float | None,
+        Option(
+            "The highest voltage unbalance V2/V1 at any bus, in percent. It needs three phases.",
+            within=(0.001, 100),
+        ),
+    ]
+    ext_grid_limits: Annotated[
+        bool,
+        Option("Also keep min_p_mw, max_p_mw, min_q_mvar and max_q_mvar of each ext_grid.", False),
+    ]
+
+
+class GridModel(TypedDict, total=False):
+    """The model of the grid"""
+
+    phases: Annotated[
+        int | None,
+        Option(
+            "Solve a balanced grid, or each phase. Unless given, a net with unbalanced elements "
+            "is solved by phase.",
+            choices=(1, 3),
+        ),
+    ]
 
 
 class Synthetic(TypedDict, total=False):
@@ -247,7 +271,7 @@ class Loop(TypedDict, total=False):
 
 # In the order of `--help`.
 GROUPS = (
-    *(Files, SetpointFile, Period, Prices, Reading, Forecast, Loop, Limits, Synthetic),
+    *(Files, SetpointFile, Period, Prices, Reading, Forecast, Loop, Limits, GridModel, Synthetic),
     *(Costs, Flexibility, DeviceLimits, Solving, Cluster),
 )
 
@@ -256,7 +280,7 @@ class ScenarioOptions(Period, Prices, Synthetic):
     """What completes a grid to a case."""
 
 
-class SolverOptions(Limits, Costs, Flexibility, DeviceLimits, Solving):
+class SolverOptions(Limits, GridModel, Costs, Flexibility, DeviceLimits, Solving):
     """The fields of `Settings`."""
 
 
@@ -276,7 +300,7 @@ class SimulationOptions(Forecast, ControlOptions):
     """The options of `simulate`."""
 
 
-class ScanOptions(Period, Limits, Synthetic):
+class ScanOptions(Period, Limits, GridModel, Synthetic):
     """The options of `violations`."""
 
 
