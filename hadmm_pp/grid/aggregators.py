@@ -10,14 +10,22 @@ from hadmm_pp.grid.meters import Prosumers, prosumers
 from hadmm_pp.grid.network import Network
 from hadmm_pp.model.arrays import Ints
 from hadmm_pp.model.hierarchy import Hierarchy, Node
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import note
 
 
+@public
 def hierarchy(net: pp.pandapowerNet) -> Hierarchy:
     """The net's aggregators and prosumers, one tree for each external grid. It prints as a tree.
 
     Switches and `in_service` are respected, fused buses are one node, and parallel branches one
     branch. An island with a loop or a second source has all its prosumers under its root.
+
+    Args:
+        net: The grid. It is not changed.
+
+    Returns:
+        The trees, whose nodes have an `id`, a `kind`, a `bus` and their `elements`.
     """
     network = Network(working_copy(net))
     for obstacle in network.obstacles():

@@ -12,6 +12,7 @@ from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows, PowerFlow
 from hadmm_pp.grid.series import Series
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import PERCENT
 
 
@@ -68,7 +69,15 @@ class Sensitivities:
         return pd.DataFrame(slopes[np.ix_(observed.row, buses.row)], index, columns)
 
 
+@public
 def sensitivities(net: pp.pandapowerNet) -> Sensitivities:
-    """The sensitivities at the net's own operating point, from the Jacobian at its AC solution."""
+    """The sensitivities at the net's own operating point, from the Jacobian at its AC solution.
+
+    Args:
+        net: The grid. It is not changed.
+
+    Returns:
+        Tables of derivatives by consumption, in pu and in percent per MW and per Mvar.
+    """
     network = Network(working_copy(net))
     return Sensitivities(PowerFlow(network).solve(Series(network.net, pd.DatetimeIndex([0]), {})))

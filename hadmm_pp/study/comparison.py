@@ -11,6 +11,7 @@ from hadmm_pp.engine.methods import heads_of
 from hadmm_pp.engine.strategies import selfish, single_solve
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.model.errors import InputError, PowerFlowError
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import note
 from hadmm_pp.results.linear_error import added_power, as_values, errors, values_table
 from hadmm_pp.results.state import GridState
@@ -19,6 +20,7 @@ from hadmm_pp.solve.sharing.own_subtree import own_subtree
 from hadmm_pp.study.result import Result
 
 
+@public
 def compare_models(
     result: Result, scales: Iterable[float] = (0.25, 0.5, 1.0, 1.5, 2.0)
 ) -> pd.DataFrame:
@@ -31,8 +33,13 @@ def compare_models(
     - `Jacobian by step`: each step's own;
     - `relinearised`: the last model of the AC loop, which exists only at the scale 1.
 
-    Returns a row for each `(model, scale)`. `missed` counts the limits and steps that a model
-    calls kept and AC does not, and `false_alarms` the reverse.
+    Args:
+        result: A schedule.
+        scales: Multiples of the schedule's change of power.
+
+    Returns:
+        A row of errors, in pu and percent, for each `(model, scale)`. `missed` counts the limits
+        and steps that a model calls kept and AC does not, and `false_alarms` the reverse.
     """
     scales = list(scales) if isinstance(scales, Iterable) else [scales]
     if not scales or not all(isinstance(s, Real) and np.isfinite(float(s)) for s in scales):
@@ -71,6 +78,7 @@ def compare_models(
     return pd.DataFrame(list(flat.values()), labels)
 
 
+@public
 def compare_strategies(result: Result) -> pd.DataFrame:
     """Cost, peak, losses and violations, by AC power flow, with a row for each strategy.
 
@@ -79,7 +87,12 @@ def compare_strategies(result: Result) -> pd.DataFrame:
     - `single solve`: one solve by the result's method, on the grid linearised at `idle`;
     - `full method`: the result itself.
 
-    A strategy that the grid cannot carry at all has a row of NaN.
+    Args:
+        result: A schedule.
+
+    Returns:
+        The figures, with their units in the columns' names. A strategy that the grid cannot carry
+        at all has a row of NaN.
     """
     case, rows = result.case, {"idle": result.before.figures()}
     tried = {"selfish": selfish(case.fleet.market), "single solve": single_solve(case)}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandapower as pp
@@ -20,7 +20,9 @@ from hadmm_pp.grid.series import Series
 from hadmm_pp.io.scenario import shape_kinds
 from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
+from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import Note, collect, note
+from hadmm_pp.model.options import CaseOptions
 from hadmm_pp.study.days import by_day
 
 _PRECISION = 1.01  # the ratio at which a search stops
@@ -129,28 +131,33 @@ class _Trials:
         return True
 
 
+@public
 def hosting(
     net: pp.pandapowerNet,
     profiles: object = None,
     *,
     progress: Callable[[str], None] | None = None,
-    **options: Any,
+    **options: Unpack[CaseOptions],
 ) -> Hosting:
     """Find how much PV a grid can host under each kind of control, judged by full AC power flow.
 
-    Each day of the profiles is scheduled alone. All PV grows by one multiple.
+    Each day of the profiles is scheduled alone. All PV grows by one multiple. `curtail` and
+    `reactive` cannot be set, and `min_power_factor` applies to the control with reactive power.
 
     Args:
+        net: The grid. It is not changed.
+        profiles: As for `schedule`.
         progress: Called with a description of each trial.
-        options: The keywords of `schedule`, such as `day="FROM..TO"`, but for `curtail` and
-            `reactive`. `min_power_factor` applies to the control with reactive power.
+
+    Returns:
+        The largest multiple and peak MW of the PV, and the smallest multiple of the batteries.
     """
-    if clash := [name for name in ("curtail", "reactive") if options.get(name)]:
+    if clash := [named(name) for name in ("curtail", "reactive") if options.get(name)]:
         raise InputError(
             f"{some(clash)} cannot be given: hosting compares its own kinds of control"
         )
     with collect() as notes:
-        case = Case.of(net, profiles, options | {"reactive": True})
+        case = Case.of(net, profiles, {**options, "reactive": True})
         sgen, market = case.net.sgen, case.fleet.market
         pv = shape_kinds(sgen, "sgen") == "pv"
         peak_mw = -Series.of(case.net, case.profiles).consumption("sgen").real[pv].sum(axis=0).min()

@@ -1,6 +1,7 @@
 """A net over time under given setpoints, for the studies that schedule nothing."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,9 @@ from hadmm_pp.io.simbench_year import has_year, year_index, year_profiles
 from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import chosen
 from hadmm_pp.model.notes import note
+from hadmm_pp.model.options import Synthetic
 
 _LIMITS = ("min_vm_pu", "max_vm_pu", "max_loading_percent")
 _WEEK = pd.Timedelta(days=7)
@@ -30,21 +33,20 @@ _WEEK = pd.Timedelta(days=7)
 class Replay:
     """`time` are the steps that both the profiles and the setpoints cover.
 
-    `options` are the limits of `working_copy` and the keywords of `complete`. A store does what
-    the setpoints say, else what the profiles say, and is otherwise uncontrolled.
+    `options` are `ScanOptions`. A store does what the setpoints say, else what the profiles say,
+    and is otherwise uncontrolled.
     """
 
     def __init__(
-        self, net: pp.pandapowerNet, profiles: object, setpoints: object, options: dict[str, Any]
+        self, net: pp.pandapowerNet, profiles: object, setpoints: object, options: Mapping[str, Any]
     ) -> None:
         limits = {name: options[name] for name in _LIMITS if name in options}
-        options = {name: value for name, value in options.items() if name not in limits}
-        day, named = options.pop("day", None), pd.DataFrame()
+        day, named = options.get("day"), pd.DataFrame()
         if setpoints is not None:
             named = _as_table(setpoints)
             if profiles is None and day is None:
                 day = f"{named.index[0].date()}..{named.index[-1].date()}"
-        options["add_batteries"] = named.columns.astype(str).str.startswith("storage.").any()
+        batteries = named.columns.astype(str).str.startswith("storage.").any()
 
         self._year: tuple[pd.DatetimeIndex, int] | None = None
         if profiles is None and setpoints is None and day is not None and has_year(net):
@@ -53,7 +55,14 @@ class Replay:
             rows = rows_of_days(index, parse_days(day))
             self.time, self._year = index[rows], (index, rows.start or 0)
             day = self.time[0].date()
-        self._source, self._profiles = complete(net, profiles, day=day, add_prices=False, **options)
+        self._source, self._profiles = complete(
+            net,
+            profiles,
+            day=day,
+            add_prices=False,
+            add_batteries=batteries,
+            **chosen(Synthetic, options),
+        )
         self.setpoints = pd.DataFrame(index=self.time if self._year else self._profiles.index)
         if setpoints is not None:
             self.setpoints = _on_steps(

@@ -1,10 +1,10 @@
 """Monte Carlo over forecast errors: how often limits are violated, and what a margin costs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Integral
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandapower as pp
@@ -13,11 +13,12 @@ import pandas as pd
 from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.powerflow import labelled
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, collect, note
+from hadmm_pp.model.options import ControlOptions
 from hadmm_pp.mpc.forecasts import Forecaster
 from hadmm_pp.mpc.policy import Policy
-from hadmm_pp.study.scheduling import checked_case
 from hadmm_pp.study.simulation import Progress, run_loop
 
 _SETTING = ["loop", "margin_pu", "margin_percent"]
@@ -57,6 +58,7 @@ class Risk:
         return self.summary.to_string(float_format=lambda value: f"{value:.4g}")
 
 
+@public
 def monte_carlo(
     net: pp.pandapowerNet,
     profiles: object = None,
@@ -66,28 +68,35 @@ def monte_carlo(
     forecast: object = "perfect",
     pv_error: float = 0.2,
     load_error: float = 0.0,
-    seed: int = 0,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[ControlOptions],
 ) -> Risk:
     """Simulate the open and the closed loop under many forecast errors, with and without margins.
 
-    Run `i` draws its errors with `seed + i`, the same for both loops and every margin.
+    Run `i` draws its errors with `seed + i`, the same for both loops and every margin. `replan`
+    holds for the closed loop; the open one plans once for each horizon. The study itself varies
+    `open_loop`, `margin_pu` and `margin_percent`.
 
     Args:
+        net: The grid. It is not changed.
+        profiles: What really happens, as for `schedule`.
         runs: The number of forecasts to draw.
         margins: Pairs of `(margin_pu, margin_percent)`, to try beside no margin at all.
+        forecast: The forecast that the errors are added to, as for `simulate`.
+        pv_error: The standard deviation of the relative error for generators.
+        load_error: The same for each load.
         progress: Called after each simulation, with the number done and their total.
-        options: These, and the other arguments, are those of `simulate`. `replan` holds for the
-            closed loop; the open one plans once for each horizon.
+
+    Returns:
+        For each loop and margin, the share of runs that violate each limit, and the cost in EUR.
     """
     if not (isinstance(runs, Integral) and runs >= 1):
         raise InputError(f"runs is {runs!r}: it must be a whole number of at least 1")
     if pv_error == 0 and load_error == 0:
         raise InputError("pv_error and load_error are both 0, so all runs would be the same")
-    policies, options = _policies(margins, options)
+    policies, seed = _policies(margins, options), options.get("seed", 0)
     with collect() as notes:
-        truth = checked_case(net, profiles, options | {"seed": seed})
+        truth = Case.of(net, profiles, options)
         forecaster = Forecaster(truth, forecast, pv_error, load_error)
         truth.flows(truth.fleet.idle)  # refuses profiles that the grid cannot carry
         trials = list(product(policies, range(runs)))
@@ -115,21 +124,21 @@ def monte_carlo(
 
 
 def _policies(
-    margins: Iterable[tuple[float, float]], options: dict[str, Any]
-) -> tuple[dict[tuple[str, float, float], Policy], dict[str, Any]]:
+    margins: Iterable[tuple[float, float]], options: Mapping[str, Any]
+) -> dict[tuple[str, float, float], Policy]:
     if varied := sorted(options.keys() & {"open_loop", "margin_pu", "margin_percent"}):
         raise InputError(f"the study itself varies {', '.join(varied)}: give margins instead")
     try:
         pairs = [(0.0, 0.0), *((float(pu), float(percent)) for pu, percent in margins)]
     except (TypeError, ValueError) as error:
         raise InputError("margins must be pairs of pu and percent, like [(0.002, 5)]") from error
-    closed, options = Policy.split(options)
+    closed = Policy.split(options)[0]
     loops = {"open": replace(closed, open_loop=True, replan=None), "closed": closed}
     policies = {
         (loop, pu, percent): replace(policy, margin_pu=pu, margin_percent=percent)
         for (loop, policy), (pu, percent) in product(loops.items(), pairs)
     }
-    return policies, options
+    return policies
 
 
 def _trial(

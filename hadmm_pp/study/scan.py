@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandapower as pp
@@ -14,8 +14,10 @@ from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.io.results import FORMAT_VERSION, as_text, staged, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, collect
+from hadmm_pp.model.options import ScanOptions
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
 from hadmm_pp.results.state import extremes, overall
 from hadmm_pp.study.replay import Replay
@@ -112,34 +114,29 @@ class Scan:
         return "\n".join(lines + (["worst days:", as_text(days.head(5))] if len(days) > 1 else []))
 
 
+@public
 def violations(
     net: pp.pandapowerNet,
     profiles: object = None,
     setpoints: object = None,
     *,
-    day: str | date | None = None,
-    min_vm_pu: float | None = None,
-    max_vm_pu: float | None = None,
-    max_loading_percent: float | None = None,
-    pv_kw: float | None = None,
-    battery_kw: float | None = None,
-    battery_kwh: float | None = None,
-    seed: int = 0,
     progress: Callable[[float], None] | None = None,
+    **options: Unpack[ScanOptions],
 ) -> Scan:
     """Run full AC power flow at every step, and list where and when limits are violated.
 
+    `day="all"` takes the whole of a SimBench or synthetic year. Synthetic batteries are added only
+    if the setpoints name batteries and the net has none.
+
     Args:
+        net: The grid. It is not changed.
+        profiles: As for `schedule`.
         setpoints: A schedule, in the format of profiles. Without it, devices are uncontrolled.
-        day: A date, `FROM..TO`, or `all` for the whole of a SimBench or synthetic year.
         progress: Called with the share of the steps that is done.
 
-    The other arguments are those of `schedule`. Synthetic batteries are added only if the
-    setpoints name batteries and the net has none.
+    Returns:
+        The episodes of violation, and the extremes of each step and day, in pu and percent.
     """
-    options = dict(locals())
-    for name in ("net", "profiles", "setpoints", "progress"):
-        del options[name]
     with collect() as notes:
         return _scanned(Replay(net, profiles, setpoints, options), notes, progress)
 

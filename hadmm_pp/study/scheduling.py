@@ -1,18 +1,17 @@
 """The main call: from a net and its profiles to an AC-validated schedule."""
 
 import time
-from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Unpack
 
 import pandapower as pp
 
 from hadmm_pp.engine.ac_loop import Progress, ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
-from hadmm_pp.model.keywords import check_names, declared, public
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect
-from hadmm_pp.model.options import CaseOptions, ScheduleOptions
+from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.solve.dask.cluster import connected
 from hadmm_pp.study.result import Result
 
@@ -49,9 +48,3 @@ def schedule(
             solver_of_case = solver_for(case, log, client)
             outcome = ac_loop(case, solver_of_case, started=started, progress=progress)
     return Result.of(case, outcome, time.monotonic() - started, notes)
-
-
-def checked_case(net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any]) -> Case:
-    """`Case.of`, for options that no signature has checked yet."""
-    check_names("this call", options, declared(CaseOptions))
-    return Case.of(net, profiles, options)

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandapower as pp
@@ -15,14 +15,15 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.series import Cells
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import some
+from hadmm_pp.model.keywords import chosen, public
 from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.options import Forecast, SimulationOptions
 from hadmm_pp.model.problem import Check
 from hadmm_pp.mpc.forecasts import Forecaster
 from hadmm_pp.mpc.planner import Attempt, Decision, Planner
 from hadmm_pp.mpc.policy import Policy
 from hadmm_pp.mpc.window import dispatch_of, size_inverters
 from hadmm_pp.study.result import Result
-from hadmm_pp.study.scheduling import checked_case
 
 Progress = Callable[[int, int], None]
 
@@ -78,58 +79,35 @@ class Simulation(Result):
         return "\n".join(lines + ([f"failed windows: {some(failed)}"] if len(failed) else []))
 
 
+@public
 def simulate(
     net: pp.pandapowerNet,
     profiles: object = None,
     *,
-    forecast: object = "perfect",
-    pv_error: float = 0.0,
-    load_error: float = 0.0,
-    correlation_hours: float = 3.0,
-    horizon: float = 24.0,
-    replan: float | None = None,
-    open_loop: bool = False,
-    margin_pu: float = 0.0,
-    margin_percent: float = 0.0,
-    seed: int = 0,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[SimulationOptions],
 ) -> Simulation:
     """Plan over a receding horizon, apply each step to the true profiles, and judge by AC.
+
+    Limits on time and iterations hold for each window.
 
     Args:
         net: The grid. It is not changed.
         profiles: What really happens, as for `schedule`.
-        forecast: `perfect`, `persistence` (the day before), or a DataFrame or file like `profiles`.
-        pv_error: The standard deviation of a relative error on top of the forecast of generators.
-        load_error: Likewise for each load.
-        correlation_hours: The time in which a forecast's error fades to 1/e, both in that noise
-            and in the planner's expectation.
-        horizon: The hours that a plan looks ahead. It ends with the data at the latest.
-        replan: The hours between two plans. By default a step, or in an open loop the horizon.
-        open_loop: Follow plans that know only the forecast and the charge, and correct nothing.
-        margin_pu: By how much plans stay inside the voltage limits.
-        margin_percent: By how many points they stay below the loading limits.
-        seed: Seeds the noise, and all that is synthetic.
         progress: Called after each step, with the steps done and their total.
-        options: Those of `schedule`. Limits on time and iterations hold for each window.
+
+    Returns:
+        A result with the setpoints that were applied, in MW, and a row for each of its `windows`.
 
     Raises:
         InputError: The input cannot be used.
         PowerFlowError: AC power flow on the true profiles diverges at some step.
     """
     started = time.monotonic()
-    policy = Policy(
-        horizon=horizon,
-        replan=replan,
-        open_loop=open_loop,
-        margin_pu=margin_pu,
-        margin_percent=margin_percent,
-        correlation_hours=correlation_hours,
-    )
+    policy, seed = Policy.split(options)[0], options.get("seed", 0)
     with collect() as notes:
-        truth = checked_case(net, profiles, options | {"seed": seed})
-        forecaster = Forecaster(truth, forecast, pv_error, load_error)
+        truth = Case.of(net, profiles, options)
+        forecaster = Forecaster(truth, **chosen(Forecast, options))
         before = truth.flows(truth.fleet.idle)
         dispatch, decisions = run_loop(truth, forecaster, policy, seed, progress)
         after = confirmed(truth, dispatch, truth.flows(dispatch))

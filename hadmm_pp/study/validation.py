@@ -3,8 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandapower as pp
@@ -14,7 +13,9 @@ from hadmm_pp.grid.series import Series
 from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import chosen, public
 from hadmm_pp.model.notes import Note, collect
+from hadmm_pp.model.options import DeviceLimits, ValidationOptions
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
 from hadmm_pp.results.linear_error import errors, first_prediction, side_by_side
@@ -93,39 +94,29 @@ class Validation:
         return "\n".join(lines)
 
 
+@public
 def validate(
     net: pp.pandapowerNet,
     profiles: object,
     setpoints: object,
     *,
-    day: str | date | None = None,
-    min_vm_pu: float | None = None,
-    max_vm_pu: float | None = None,
-    max_loading_percent: float | None = None,
-    end_soc_percent: float | None = None,
-    min_power_factor: float | None = None,
-    pv_kw: float | None = None,
-    battery_kw: float | None = None,
-    battery_kwh: float | None = None,
-    seed: int = 0,
     progress: Callable[[float], None] | None = None,
+    **options: Unpack[ValidationOptions],
 ) -> Validation:
     """Replay a schedule with plain `runpp` at every step, and check the grid and the devices.
 
+    `min_power_factor` is checked for the inverters that have reactive setpoints.
+
     Args:
+        net: The grid. It is not changed.
         profiles: As for `schedule`. With None, SimBench or synthetic ones of the setpoints' days.
         setpoints: The schedule, from any tool, as a DataFrame or file in the format of profiles.
-        end_soc_percent: The least charge at the end. By default, the charge at the start.
-        min_power_factor: Checks the inverters that have reactive setpoints against it.
         progress: Called with the share of the steps that is done.
 
-    The other arguments are those of `schedule`.
+    Returns:
+        Whether it is `ok`, its `breaches`, and the AC and linear values, in pu and percent.
     """
-    options = dict(locals())
-    devices = {name: options.pop(name) for name in ("end_soc_percent", "min_power_factor")}
-    settings = Settings(reactive=True, **devices)
-    for name in ("net", "profiles", "setpoints", "progress"):
-        del options[name]
+    settings = Settings(reactive=True, **chosen(DeviceLimits, options))
     if setpoints is None:
         raise InputError("validate needs setpoints: `violations` checks a grid without any")
     with collect() as notes:

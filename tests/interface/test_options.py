@@ -29,15 +29,20 @@ hp.schedule(net, peak_weight="high")  # wrong
 hp.schedule_days(net, days="all", out="out", gapp=1e-3)  # wrong
 hp.read_profiles("day.csv", time_zone="UTC")  # wrong
 hp.BatteryController(net, horizont=12)  # wrong
+hp.hosting(net, peak_wieght=1)  # wrong
+hp.simulate(net, workers=2)  # wrong
+hp.violations(net, max_vm=1.1)  # wrong
 result.setpoint  # wrong
 """
 WRONG = [
     ("schedule", "peak_wieght", "did you mean peak_weight"),
     ("schedule", "cyclic", "it takes .*peak_weight"),
     ("BatteryController", "horizont", "did you mean horizon"),
+    ("hosting", "peak_wieght", "did you mean peak_weight"),
+    ("simulate", "workers", "it takes .*horizon"),
     ("load_grid", "tap", "did you mean taps"),
 ]
-CALLS = ["schedule", "schedule_days", "read_profiles", "load_grid", "add_devices", "load_result"]
+CALLS = [name for name in hp.__all__ if inspect.isfunction(getattr(hp, name))]
 
 
 def test_mypy_rejects_the_misspelt_lines_of_a_script_and_no_other(tmp_path):

@@ -40,8 +40,6 @@ def test_every_name_and_argument_is_there_with_its_default(released):
     losses = {}
     for path, then in released["calls"].items():
         prefix, name = path.split(".")
-        if name in ("simulate", "hosting", "monte_carlo"):  # their signatures end in **options
-            then = then | {"keywords": []}
         losses[path] = lost(then, surface.parameters(getattr(surface.MODULES[prefix], name)))
     assert not {path: names for path, names in losses.items() if names}
     assert issubclass(hp.PowerFlowError, hp.InputError) and issubclass(hp.InputError, ValueError)
