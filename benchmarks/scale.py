@@ -23,7 +23,8 @@ from hadmm_pp.engine.continuation import first_penalty
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.series import Stage
 from hadmm_pp.model.arrays import Floats
-from hadmm_pp.model.problem import Market, Problem, Stop
+from hadmm_pp.model.market import Market
+from hadmm_pp.model.problem import Problem, Stop
 from hadmm_pp.solve.dask.cluster import connected
 from hadmm_pp.solve.dask.solver import DistributedSweep
 from hadmm_pp.solve.prox.blocks import Terms

@@ -19,8 +19,10 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Check, Duals, Problem, Solution, Solver, Stop
+from hadmm_pp.model.settings import Settings
 from hadmm_pp.solve import modes
 from hadmm_pp.solve.certificate import Certifier
 from hadmm_pp.solve.sensitivity import SensitivityOperator
@@ -115,6 +117,8 @@ def ac_loop(
     case: Case,
     solver: Solver,
     *,
+    market: Market | None = None,
+    settings: Settings | None = None,
     started: float | None = None,
     progress: Progress | None = None,
     start: Dispatch | None = None,
@@ -126,12 +130,13 @@ def ac_loop(
     `hint` is as in `Tightening`. Without `confirm`, the check of the worst steps by plain `runpp`
     is left to the caller.
     """
-    settings, nodes, idle = case.settings, case.network.nodes, case.fleet.idle
+    settings, nodes, idle = settings or case.settings, case.network.nodes, case.fleet.idle
+    given = market or case.fleet.market
     limit = math.inf if settings.time_limit_s is None else settings.time_limit_s
     final = Stop(settings.gap, deadline=(started or time.monotonic()) + limit)
-    before = case.flows(idle)
-    point, flows = (idle, before) if start is None else _carried(case, idle, start)
-    plan, rounds, history = Tightening(case, hint), list[Round](), list[Check]()
+    point, flows = (idle, case.flows(idle)) if start is None else _carried(case, idle, start)
+    before = flows
+    plan, rounds, history = Tightening(given, settings.gap, hint), list[Round](), list[Check]()
     best: list[tuple[Dispatch, Flows]] = []
     damping, last_merit, settled = Damping(), math.inf, False
     # There is no use in solving a model much more exactly than it will match the grid.
@@ -139,7 +144,7 @@ def ac_loop(
 
     def merit_eur(candidate: tuple[Dispatch, Flows]) -> float:
         violation = problem.violation_eur(candidate[1].violation - TOLERANCE)
-        return case.objective_eur(candidate[0]) + violation
+        return given.objective_eur(candidate[0]) + violation
 
     def report(check: Check) -> None:
         history.append(replace(check, iteration=used + check.iteration))
@@ -150,15 +155,15 @@ def ac_loop(
         market, used = plan.market, sum(r.iterations for r in rounds)
         grid = linearize(flows, market.node_power(point, nodes), damping.slopes)
         problem = Problem(market, grid, plan.penalty)
-        ease = float(np.clip(0.2 * expected_error / final.excess, 1, 100))
+        ease = float(np.clip(0.2 * expected_error / final.violation, 1, 100))
         left = int(settings.max_iterations) - used
-        stop = Stop(final.gap * ease, final.excess * ease, left, final.deadline, report)
+        stop = Stop(final.gap * ease, final.violation * ease, left, final.deadline, report)
         solution = solver.solve(replace(problem, market=damping.boxed(market, point)), stop)
 
         wasteful = modes.simultaneous(market.stores, solution.dispatch.store_mw).any()
         wanted = solution.dispatch if wasteful else physical(market, solution.dispatch)
         previous, (point, flows) = point, _carried(case, point, wanted)
-        fit, cost = _Agreement.of(problem, solution.duals, point, flows), case.objective_eur(point)
+        fit, cost = _Agreement.of(problem, solution.duals, point, flows), given.objective_eur(point)
         errors = fit.vm_error_pu, fit.loading_error_percent
         rounds.append(
             Round(solution.iterations, solution.gap, cost, flows.violation.max(), *errors)
@@ -168,7 +173,7 @@ def ac_loop(
 
         merit = merit_eur((point, flows))
         allowed = final.gap * (market.turnover_eur + merit - cost)
-        exact = ease == 1 or (solution.gap <= final.gap and fit.predicted_excess <= final.excess)
+        exact = ease == 1 or (solution.gap <= final.gap and fit.predicted_excess <= final.violation)
         truthful = fit.error <= TOLERANCE / 2 and fit.error_eur <= allowed
         steady = abs(merit - last_merit) <= allowed and (
             flows.keeps_limits or fit.predicted_excess > TOLERANCE
@@ -188,7 +193,7 @@ def ac_loop(
 
     if boxed:  # the solver's own gap is for the box
         certifier = Certifier(problem)
-        standing = certifier.standing(solution.dispatch, solution.duals, stop)
+        standing = certifier.evaluate(solution.dispatch, solution.duals, stop)
         rounds[-1] = replace(
             rounds[-1], gap=certifier.gap(standing, solution.duals, solution.dispatch)
         )
@@ -200,7 +205,7 @@ def ac_loop(
         plan.explain(cost, flows)
     else:
         for candidate in (point, idle):
-            repaired = physical(case.fleet.market, candidate)
+            repaired = physical(given, candidate)
             best.append((repaired, case.flows(repaired)))
         point, flows = min(best, key=merit_eur)
     if confirm:

@@ -51,7 +51,7 @@ class Case:
     @property
     def fleet(self) -> Fleet:
         if self._fleet is None:
-            self._fleet = Fleet(self.network, self.profiles, self.settings)
+            self._fleet = Fleet.of(self.network, self.profiles, self.settings)
         return self._fleet
 
     def with_profiles(self, profiles: pd.DataFrame) -> "Case":
@@ -76,4 +76,4 @@ class Case:
         return self.powerflow.solve(self.fleet.dispatched(dispatch), plain=plain)
 
     def objective_eur(self, dispatch: Dispatch) -> float:
-        return self.fleet.market.objective_eur(dispatch, self.network.topology.island)
+        return self.fleet.market.objective_eur(dispatch)

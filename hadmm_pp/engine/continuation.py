@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import note
-from hadmm_pp.model.problem import Market, Problem, Solution
+from hadmm_pp.model.problem import Problem, Solution
 from hadmm_pp.solve import modes
 from hadmm_pp.solve.certificate import unavoidable_eur
 from hadmm_pp.solve.prox.inverter import InverterStep
@@ -28,7 +28,7 @@ _MOST_FLIPS = 3
 
 
 def first_penalty(market: Market) -> float:
-    return _FIRST_PENALTY * market.turnover_eur / (market.hours * len(market.buy))
+    return _FIRST_PENALTY * market.turnover_eur / (market.hours * market.steps)
 
 
 def physical(market: Market, dispatch: Dispatch) -> Dispatch:
@@ -47,9 +47,9 @@ class Tightening:
     first, and are kept only if the duals prove that no directions at all keep the limits.
     """
 
-    def __init__(self, case: Case, hint: Floats | None = None) -> None:
-        self._free = self.market = case.fleet.market
-        self.penalty, self._gap = first_penalty(self.market), case.settings.gap
+    def __init__(self, market: Market, gap: float, hint: Floats | None = None) -> None:
+        self._free = self.market = market
+        self.penalty, self._gap = first_penalty(self.market), gap
         inverters = self.market.inverters
         self._unsided = (inverters.store >= 0) & np.isfinite(inverters.q_ratio)
         self._raises = self._flips = 0

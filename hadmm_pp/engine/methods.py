@@ -10,9 +10,8 @@ from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.messages import MessageLog, check_log
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Solver
-from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.communicator import Communicator, LoggedCommunicator
 from hadmm_pp.solve.dask.solver import DistributedSweep
-from hadmm_pp.solve.logged import LoggedCommunicator
 from hadmm_pp.solve.sharing.own_subtree import OwnSubtree
 from hadmm_pp.solve.sharing.solver import Sharing
 from hadmm_pp.solve.sweep.solver import Sweep
@@ -34,20 +33,20 @@ def logged_communicator(case: Case, log: MessageLog) -> Communicator:
     return LoggedCommunicator(log, heads_of(case))
 
 
-def sharing_for(case: Case, link: Communicator | None = None) -> Solver:
+def sharing_for(case: Case, communicator: Communicator | None = None) -> Solver:
     if not case.settings.own_subtree:
-        return Sharing(link)
+        return Sharing(communicator)
     note(
         "own_subtree",
         "each limit is taken to feel only the prosumers below its own aggregator. The verdict, "
         "the gap and the linear model's errors are those of the full grid",
     )
     idle = case.fleet.market.node_power(case.fleet.idle, case.network.nodes)
-    return OwnSubtree(Sharing(link), np.array(list(heads_of(case)), np.int64), idle)
+    return OwnSubtree(Sharing(communicator), np.array(list(heads_of(case)), np.int64), idle)
 
 
 def solver_for(case: Case, log: MessageLog | None = None, client: "Client | None" = None) -> Solver:
-    settings, link = case.settings, None if log is None else logged_communicator(case, log)
+    settings, communicator = case.settings, None if log is None else logged_communicator(case, log)
     for obstacle in case.network.obstacles():
         note(
             "not_radial",
@@ -62,5 +61,5 @@ def solver_for(case: Case, log: MessageLog | None = None, client: "Client | None
 
         return Central(settings.solver)
     if settings.method == "sharing":
-        return sharing_for(case, link)
-    return Sweep(link)
+        return sharing_for(case, communicator)
+    return Sweep(communicator)

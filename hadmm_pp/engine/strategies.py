@@ -2,16 +2,15 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.continuation import first_penalty, physical
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.grid.linearize import linearize
-from hadmm_pp.model.devices import Dispatch
-from hadmm_pp.model.linear import LinearGrid, Tree
+from hadmm_pp.model.devices import Dispatch, Meters
+from hadmm_pp.model.linear import LinearGrid
+from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import collect, note
-from hadmm_pp.model.problem import Market, Problem, Solver, Stop
+from hadmm_pp.model.problem import Problem, Solver, Stop
 from hadmm_pp.solve import modes
 from hadmm_pp.solve.sweep.solver import Sweep
 
@@ -21,7 +20,7 @@ _ALONE = Stop(gap=1e-6, iterations=2000)
 
 
 def _solved(name: str, market: Market, grid: LinearGrid, solver: Solver, stop: Stop) -> Dispatch:
-    """The optimum on one linear grid, with directions fixed where a store would waste energy."""
+    """The optimum on one linear grid, with modes fixed where the relaxation needs it."""
     fixed = market
     for _ in range(_MOST_FIXINGS):
         solution = solver.solve(Problem(fixed, grid, first_penalty(market)), stop)
@@ -36,12 +35,14 @@ def _solved(name: str, market: Market, grid: LinearGrid, solver: Solver, stop: S
 
 def selfish(market: Market) -> Dispatch:
     """Each prosumer minimises its own bill. One node without limits stands for the grid."""
-    steps, node = len(market.buy), np.zeros(1, np.int64)
-    nothing, weights = np.zeros((1, steps)), np.zeros((1, 3, steps), complex)
-    tree = Tree(node - 1, np.zeros((1, 7, steps)), np.ones((1, 2, steps)), node, node, weights)
-    grid = LinearGrid(tree, None, node, nothing.astype(complex), np.full(1, np.inf))
-    meters = replace(market.meters, node=0 * market.meters.node)
-    market = replace(market, meters=meters, peak_weight=0.0, imbalance_mw=nothing)
+    nowhere = 0 * market.meters.node
+    meters, grid = (
+        Meters(nowhere, nowhere, market.meters.base_mw),
+        LinearGrid.without_limits(market.steps),
+    )
+    costs = tuple(cost for cost in market.costs if cost.on != "island")
+    devices = market.stores, market.inverters
+    market = Market.of(meters, *devices, costs, market.hours, 1, market.turnover_eur)
     return _solved("the prosumers' own optimum", market, grid, Sweep(), _ALONE)
 
 

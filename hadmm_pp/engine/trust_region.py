@@ -17,7 +17,7 @@ from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch, Inverters, Stores
 from hadmm_pp.model.linear import TOLERANCE, LinearGrid
-from hadmm_pp.model.problem import Market
+from hadmm_pp.model.market import Market
 
 _MOST_STALLS = 2  # rounds that may fail to halve the model's error before damping starts
 

@@ -5,62 +5,79 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.devices.physics import Physics
+from hadmm_pp.grid.costs import Pricing, costs_of
 from hadmm_pp.grid.inverters import battery_inverters, generator_inverters
-from hadmm_pp.grid.meters import prosumers
+from hadmm_pp.grid.meters import Prosumers, prosumers
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.series import Cells, Series
 from hadmm_pp.grid.stores import physics, schedulable
 from hadmm_pp.model.arrays import Floats, Ints, sum_by
 from hadmm_pp.model.devices import Dispatch, Inverters, Meters, Stores
-from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.errors import some
+from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import note
-from hadmm_pp.model.problem import Market
 from hadmm_pp.model.settings import Settings
 
 
 class Fleet:
-    """`market` for a working copy and its matched profiles, and `idle`, its uncontrolled dispatch.
+    """The `market` of some steps of a net, and `idle`, its uncontrolled dispatch.
 
-    `series` has every store at zero. `store_rows[table]` are the rows that are scheduled; the
-    market's stores follow them table by table.
+    `store_rows[table]` are the rows that are scheduled, and the market's stores follow them table
+    by table. `inverter_rows` is the same for its inverters.
+
+    Args:
+        series: The net over those steps, with every store at zero.
+        profiles: Their prices, and whatever else the costs are read from.
+        physics: The model of each table of devices.
+        turnover_eur: The scale of the gap. By default, that of `idle`.
     """
 
-    def __init__(self, network: Network, profiles: pd.DataFrame, settings: Settings) -> None:
-        self.network, self._settings = network, settings
-        given = Series.of(network.net, profiles)
-        self.physics = physics(given, settings.end_soc_percent)
-        for table in self.physics:
-            if given.values(table, "p_mw").any():
-                note(
-                    "given_power_replaced",
-                    f"the given {table} p_mw is set aside: the schedule replaces it",
-                )
-        at_rest = {(t, "p_mw"): np.zeros_like(p.drain_mwh) for t, p in self.physics.items()}
-        self.series = series = given.with_cells(at_rest)
-        self.prosumers = prosumers(network)
-
+    def __init__(
+        self,
+        network: Network,
+        prosumers: Prosumers,
+        series: Series,
+        profiles: pd.DataFrame,
+        physics: dict[str, Physics],
+        settings: Settings,
+        turnover_eur: float | None = None,
+    ) -> None:
+        self.network, self.prosumers, self.series = network, prosumers, series
+        self.physics, self._settings = physics, settings
         stores, idle_mw = self._stores()
         inverters = self._inverters(stores)
-        node = self.prosumers.table.node.to_numpy(np.int64)
-        meters = Meters(node, self.prosumers.power_mw(series))
-        buy, sell = (
-            profiles[f"price.{side}"].to_numpy(float, copy=True) for side in ("buy", "sell")
+        self.idle = Dispatch.of_stores(idle_mw, inverters)
+        node = prosumers.table.node.to_numpy(np.int64)
+        meters = Meters(node, network.topology.island[node], prosumers.power_mw(series))
+        costs = costs_of(Pricing(network, prosumers.table, profiles, settings))
+        self.market = Market.of(
+            meters,
+            stores,
+            inverters,
+            costs,
+            series.hours,
+            network.islands,
+            turnover_eur or self.idle,
         )
-        island = network.topology.island
-        imbalance = sum_by(island[node], meters.base_mw, network.islands) - self._target(profiles)
-        weight = float(settings.peak_weight)
-        market = Market(meters, stores, inverters, buy, sell, series.hours, weight, imbalance, 0.0)
-        self.idle = Dispatch(idle_mw, *np.zeros((2, *inverters.min_mw.shape)))
-        turnover = (
-            np.abs(market.bills_eur(self.idle)).sum() + market.system_eur(self.idle, island).sum()
+
+    @classmethod
+    def of(cls, network: Network, profiles: pd.DataFrame, settings: Settings) -> "Fleet":
+        """For a working copy and its matched profiles."""
+        given = Series.of(network.net, profiles)
+        models = physics(given, settings.end_soc_percent)
+        for table in models:
+            if given.values(table, "p_mw").any():
+                text = f"the given {table} p_mw is set aside: the schedule replaces it"
+                note("given_power_replaced", text)
+        at_rest = {(table, "p_mw"): np.zeros_like(m.drain_mwh) for table, m in models.items()}
+        return cls(
+            network, prosumers(network), given.with_cells(at_rest), profiles, models, settings
         )
-        # Where little flows without the devices, what they could trade sets the scale.
-        tradable = 0.01 * series.hours * market.price_scale * (stores.max_mw - stores.min_mw).sum()
-        self.market = replace(market, turnover_eur=float(max(turnover, tradable, 1e-9)))
 
     def _stores(self) -> tuple[Stores, Floats]:
-        nothing = np.zeros((0, len(self.series.time)))
-        parts, idle = [Stores(np.zeros(0, np.int64), *[nothing] * 6)], [nothing]
+        parts = [Stores.none(len(self.series.time))]
+        idle = [parts[0].min_mw]
         self.store_rows: dict[str, Ints] = {}
         for table, model in self.physics.items():
             meter = self.prosumers.meter_of(table)
@@ -88,25 +105,6 @@ class Fleet:
             rows = self.inverter_rows["storage"] = self.store_rows["storage"]
             parts.append(battery_inverters(self.series, rows, stores, settings))
         return Inverters.stack(parts)
-
-    def _target(self, profiles: pd.DataFrame) -> Floats:
-        network = self.network
-        target = np.zeros((network.islands, len(profiles)))
-        for name in (name for name in profiles.columns if name.startswith("target.")):
-            if not self._settings.peak_weight:
-                raise InputError(f"{name} has no effect with a peak_weight of 0: give it a weight")
-            if name == "target.p_mw" and network.islands > 1:
-                raise InputError(
-                    f"the net has {network.islands} islands, so target.p_mw is ambiguous: "
-                    "name each target by its external grid, as in target.0.p_mw"
-                )
-            node = 0
-            if name != "target.p_mw":
-                node = network.node_of_bus[network.net.ext_grid.bus[int(name.split(".")[1])]]
-            if node < 0:
-                raise InputError(f"{name} belongs to an external grid that supplies nothing")
-            target[network.topology.island[node]] += profiles[name].to_numpy(float)
-        return target
 
     def cells(self, dispatch: Dispatch) -> Cells:
         """A dispatch as values for the net's cells, on top of which `scaling` applies."""

@@ -45,10 +45,12 @@ def generator_inverters(
     power = power[row] * part[:, None]
     inverters = Inverters(
         meter=meter.astype(np.int64),
+        phase=np.full(len(row), -1),
         store=np.full(len(row), -1),
         min_mw=np.zeros(power.shape),
         max_mw=np.maximum(-power.real, 0) * settings.curtail,
-        price=np.full(len(row), float(settings.curtail_penalty)),
+        min_mvar=np.full(power.shape, -np.inf),
+        max_mvar=np.full(power.shape, np.inf),
         base_mw=power.real,
         base_mvar=power.imag,
         rating_mva=rating * part,
@@ -62,8 +64,8 @@ def generator_inverters(
 def battery_inverters(series: Series, rows: Ints, stores: Stores, settings: Settings) -> Inverters:
     """The inverters of the first stores, which are these rows of `net.storage`.
 
-    A power factor bounds Q by the size of P, which is convex only for a known direction. So
-    `side` starts at zero, and the AC loop sets it once the directions are known.
+    A power factor bounds Q by the size of P, which is convex only for a known mode. So
+    `side` starts at zero, and the AC loop sets it once each step's mode is known.
     """
     store = np.arange(len(rows))
     low, high = stores.min_mw[store], stores.max_mw[store]
@@ -72,10 +74,12 @@ def battery_inverters(series: Series, rows: Ints, stores: Stores, settings: Sett
     )
     return Inverters(
         meter=stores.meter[store],
+        phase=stores.phase[store],
         store=store,
         min_mw=low,
         max_mw=high,
-        price=np.zeros(len(rows)),
+        min_mvar=np.full(low.shape, -np.inf),
+        max_mvar=np.full(low.shape, np.inf),
         base_mw=np.zeros(low.shape),
         base_mvar=series.consumption("storage").imag[rows],
         rating_mva=rating,

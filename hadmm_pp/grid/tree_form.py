@@ -140,4 +140,7 @@ def tree_form(flows: Flows, gain: Floats, load_slope: Complexes) -> tuple[Tree, 
 
     node = np.arange(count)
     rows, row_node = np.concatenate([node, network.nodes + branch]), np.concatenate([node, child])
-    return Tree(parent, link, gain[:count], rows, row_node, weights), quantities
+    branches = (link[:, :1, None], link[:, None, 1:3], link[:, 3:].reshape(count, 2, 2, steps))
+    voltage_gain, impedance, transfer = map(np.ascontiguousarray, branches)
+    tree = Tree(parent, voltage_gain, impedance, transfer, gain[:count], rows, row_node, weights)
+    return tree, quantities

@@ -29,6 +29,7 @@ class Meters(Rows):
     """Prosumers: where each is connected, and its power with every device at zero."""
 
     node: Ints
+    island: Ints
     base_mw: Floats
 
 
@@ -37,10 +38,12 @@ class Stores(Rows):
     """Anything with one state in time: batteries, charging sessions and heat stores.
 
     A step at power `p` adds `charge_gain * p` to a running sum if `p > 0`, and otherwise
-    `discharge_gain * p`. After each step the sum lies within `min_sum..max_sum`.
+    `discharge_gain * p`. After each step the sum lies within `min_sum..max_sum`. `phase` is
+    0, 1 or 2, or -1 for an equal share on each of the grid's phases.
     """
 
     meter: Ints
+    phase: Ints
     min_mw: Floats
     max_mw: Floats
     charge_gain: Floats
@@ -71,7 +74,13 @@ class Stores(Rows):
         charge, discharge = (gain * growth for gain in gain_h)
         empty, full = (bound * growth - idle for bound in band_mwh)
         arrays = (low, high, charge, discharge, empty, full)
-        return cls(np.asarray(meter, np.int64), *map(np.ascontiguousarray, arrays))
+        balanced = np.full(len(meter), -1)
+        return cls(np.asarray(meter, np.int64), balanced, *map(np.ascontiguousarray, arrays))
+
+    @classmethod
+    def none(cls, steps: int) -> "Stores":
+        index = np.zeros(0, np.int64)
+        return cls(index, index, *np.zeros((6, 0, steps)))
 
     def gain(self, power_mw: Floats) -> Floats:
         """What each step adds to the running sum."""
@@ -86,17 +95,20 @@ class Stores(Rows):
 class Inverters(Rows):
     """Inverters of PV and batteries. Their variables are changes from `base_mw` and `base_mvar`.
 
-    The active change lies within `min_mw..max_mw` and costs `price` a MWh. It is the power of
-    the store `store`, or curtailed generation where that is -1. Total power stays within
-    `rating_mva`, and `|q| <= q_ratio * side * p`, where `side` is 1, -1, or 0 for no reactive
-    power. An infinite `q_ratio` lifts that bound. With an infinite rating, `q` does not change.
+    The active change lies within `min_mw..max_mw`. It is the power of the store `store`, or
+    curtailed generation where that is -1. Total power stays within `rating_mva`, and
+    `|q| <= q_ratio * side * p`, where `side` is 1, -1, or 0 for no reactive power. An infinite
+    `q_ratio` lifts that bound. The reactive change lies within `min_mvar..max_mvar`, as far as
+    those bounds allow. With an infinite rating, `q` does not change. `phase` is as in `Stores`.
     """
 
     meter: Ints
+    phase: Ints
     store: Ints
     min_mw: Floats
     max_mw: Floats
-    price: Floats
+    min_mvar: Floats
+    max_mvar: Floats
     base_mw: Floats
     base_mvar: Floats
     rating_mva: Floats
@@ -106,7 +118,15 @@ class Inverters(Rows):
     @classmethod
     def none(cls, steps: int) -> "Inverters":
         index, vector, table = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, steps))
-        return cls(index, index, table, table, vector, table, table, vector, vector, table)
+        return cls(
+            index, index, index, table, table, table, table, table, table, vector, vector, table
+        )
+
+
+def phase_shares(phase: Ints, phases: int) -> Floats:
+    """`[device, phase]`: the share of a device's power that each of the grid's phases carries."""
+    single = (phase[:, None] >= 0) & (phases > 1)
+    return np.where(single, phase[:, None] == np.arange(phases), 1 / phases)
 
 
 @dataclass(frozen=True)
@@ -116,6 +136,11 @@ class Dispatch:
     store_mw: Floats
     inverter_mw: Floats
     inverter_mvar: Floats
+
+    @classmethod
+    def of_stores(cls, store_mw: Floats, inverters: Inverters) -> "Dispatch":
+        """With no curtailment and no change of reactive power."""
+        return cls(store_mw, *np.zeros((2, *inverters.min_mw.shape)))
 
     def toward(self, other: "Dispatch", share: float) -> "Dispatch":
         pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))

@@ -1,10 +1,11 @@
 """The grid, linearised at each step.
 
-Its input is `power[node, 0 or 1, step]`, the devices' consumption in MW and Mvar. Its outputs are
-*quantities* `[row, step]`: a row for each node's voltage, then one for each branch's current.
-Readings are complex and every limit is a disc, `|reading| <= radius`. A voltage is measured from
-the middle of its band in pu. A current keeps its active and reactive parts, so its curved limit
-stays curved, and is scaled so that one tolerance serves both kinds.
+Its input is `power[node, flow, step]`: the devices' consumption in MW on each phase, then in Mvar.
+A balanced grid has one phase. Its outputs are the constrained quantities `[row, step]`, such as a
+node's voltage or a branch's current. They are complex, and every limit is a disc:
+`|quantity| <= bound`. A voltage is measured from the middle of its band in pu. A current keeps its
+active and reactive parts, so its curved limit stays curved, and is scaled so that one tolerance
+serves all kinds.
 """
 
 from dataclasses import dataclass
@@ -14,16 +15,16 @@ from scipy import sparse
 
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, in_threads, kernel
 
-TOLERANCE = 1e-4  # by how much a reading may pass its limit: 1e-4 pu, or 0.1 % loading
-PERCENT = 1e-3  # one percent of loading, as a reading
+TOLERANCE = 1e-4  # by how much a limit may be violated: 1e-4 pu, or 0.1 % loading
+PERCENT = 1e-3  # one percent of loading, as a constrained quantity
 
 
 @dataclass(frozen=True)
 class Equations:
-    """A linear grid in sparse form: `matrix @ state = inject @ power`, `output @ state` read.
+    """A linear grid in sparse form: `matrix @ state = inject @ power`, with `output @ state`.
 
-    Vectors are flattened `[item, step]` arrays. `rows` are the quantities that `output` gives,
-    and `row_node` a node at each, counted within this part of the grid.
+    Vectors are flattened `[item, step]` arrays. `rows` are the constrained quantities that
+    `output` gives, and `row_node` a node at each, counted within this part of the grid.
     """
 
     matrix: sparse.csc_array
@@ -52,60 +53,84 @@ def by_step(
 class Tree:
     """The inverse Jacobian of radial islands, factored along their branches.
 
-    Parents come before children, and a root's parent is -1. With `v` a node's change of voltage
-    and `s` the P and Q of its whole subtree:
+    Parents come before children, and a root's parent is -1. With `v` the change of a node's
+    voltages and `s` that of the flows into its whole subtree:
 
         s = gain * power + sum over children of (transfer @ child's s)
-        v = follow * parent's v + drop @ s
-        reading = row_weights @ (parent's v, s), at the row's node
+        v = voltage_gain @ parent's v + impedance @ s
+        quantity = row_weights @ (parent's v, s), at the row's node
 
-    `link[node, :, step]` holds `follow`, `drop` (2) and `transfer` (2 by 2, by rows). `gain` is 1
-    except at voltage-dependent loads.
+    Matrices are `[node, row, column, step]`, and their shapes set the sizes of `v` and `s`: 1 and 2
+    in a balanced grid. `gain` is 1 except at voltage-dependent loads. A root's `v` is zero.
     """
 
     parent: Ints
-    link: Floats
+    voltage_gain: Floats
+    impedance: Floats
+    transfer: Floats
     gain: Floats
     rows: Ints
     row_node: Ints
     row_weights: Complexes
 
+    @property
+    def voltages(self) -> int:
+        """The size of `v`."""
+        return self.impedance.shape[1]
+
+    @property
+    def flows(self) -> int:
+        """The size of `s`."""
+        return self.impedance.shape[2]
+
+    @property
+    def branches(self) -> tuple[Ints, Floats, Floats, Floats]:
+        """What the kernels need of the branches."""
+        return self.parent, self.voltage_gain, self.impedance, self.transfer
+
     def equations(self) -> Equations:
-        """The same model in sparse form, with the states `(v, P, Q)` at each node."""
-        count, _, steps = self.link.shape
-        node, state = np.arange(count), np.arange(3 * count)
-        child = np.flatnonzero(self.parent >= 0)
-        above, link = self.parent[child], -self.link[child]
-        matrix = [(state, state, np.ones(1)), (3 * child, 3 * above, link[:, 0])]
-        inject = []
-        for i in (0, 1):
-            inject.append((3 * node + 1 + i, 2 * node + i, self.gain[:, i]))
-            matrix.append((3 * child, 3 * child + 1 + i, link[:, 1 + i]))
-            for j in (0, 1):
-                matrix.append((3 * above + 1 + i, 3 * child + 1 + j, link[:, 3 + 2 * i + j]))
+        """The same model in sparse form, with the states `(v, s)` at each node."""
+        count, voltages, flows, steps = self.impedance.shape
+        size, node = voltages + flows, np.arange(count)
+        child, state = np.flatnonzero(self.parent >= 0), np.arange(size * count)
+        v, parent_v = size * child, size * self.parent[child]
+        matrix = [(state, state, np.ones(1))]
+        for first_row, first_column, block in (
+            (v, parent_v, self.voltage_gain),
+            (v, v + voltages, self.impedance),
+            (parent_v + voltages, v + voltages, self.transfer),
+        ):
+            for i, j in np.ndindex(block.shape[1:3]):
+                matrix.append((first_row + i, first_column + j, -block[child, i, j]))
+        inject = [
+            (size * node + voltages + i, flows * node + i, self.gain[:, i]) for i in range(flows)
+        ]
         row, at = np.arange(len(self.rows)), self.row_node
-        read = (3 * np.maximum(self.parent[at], 0), 3 * at + 1, 3 * at + 2)
-        output = [(row, read[i], self.row_weights[:, i]) for i in range(3)]
+        above = np.maximum(self.parent[at], 0)
+        output = [
+            (row, size * (above if i < voltages else at) + i, self.row_weights[:, i])
+            for i in range(size)
+        ]
         return Equations(
-            by_step(list(matrix), (3 * count, 3 * count), steps).tocsc(),
-            by_step(list(inject), (3 * count, 2 * count), steps),
-            by_step(list(output), (len(row), 3 * count), steps),
+            by_step(list(matrix), (size * count, size * count), steps).tocsc(),
+            by_step(list(inject), (size * count, flows * count), steps),
+            by_step(list(output), (len(row), size * count), steps),
             self.rows,
             self.row_node,
         )
 
 
 @kernel
-def _excess(first: int, last: int, quantities: Complexes, radius: Floats, excess: Floats) -> None:
+def _violation(first: int, last: int, quantities: Complexes, bound: Floats, out: Floats) -> None:
     for row in range(first, last):
-        reading, out = quantities[row], excess[row]
-        for t in range(len(out)):
-            out[t] = np.sqrt(reading[t].real ** 2 + reading[t].imag ** 2) - radius[row]
+        quantity, violation = quantities[row], out[row]
+        for t in range(len(violation)):
+            violation[t] = np.sqrt(quantity[t].real ** 2 + quantity[t].imag ** 2) - bound[row]
 
 
 @dataclass(frozen=True)
 class LinearGrid:
-    """`quantities = offset + sensitivity(power)`.
+    """`quantities = offset + sensitivities @ power`.
 
     `tree` covers the first nodes. `mesh` covers the rest, whose islands have no tree form.
     `island` gives each node's island.
@@ -117,6 +142,24 @@ class LinearGrid:
     offset: Complexes
     bound: Floats
 
+    @classmethod
+    def without_limits(cls, steps: int) -> "LinearGrid":
+        """One node, on which any power may flow."""
+        node, weights = np.zeros(1, np.int64), np.zeros((1, 3, steps), complex)
+        gain, impedance, transfer = (np.zeros((1, *n, steps)) for n in ((1, 1), (1, 2), (2, 2)))
+        tree = Tree(
+            node - 1, gain, impedance, transfer, np.ones((1, 2, steps)), node, node, weights
+        )
+        return cls(tree, None, node, weights[:, 0], np.full(1, np.inf))
+
+    @property
+    def phases(self) -> int:
+        return self.tree.flows // 2
+
+    @property
+    def input_shape(self) -> tuple[int, int, int]:
+        return len(self.island), self.tree.flows, self.offset.shape[1]
+
     def parts(self) -> list[tuple[slice, Equations]]:
         """The whole grid in sparse form: each part's nodes and equations."""
         split = len(self.tree.parent)
@@ -124,7 +167,7 @@ class LinearGrid:
         return parts + ([(slice(split, None), self.mesh)] if self.mesh else [])
 
     def violation(self, quantities: Complexes, out: Floats | None = None) -> Floats:
-        """By how much each reading passes its limit; negative within it."""
-        excess = np.empty(quantities.shape) if out is None else out
-        in_threads(_excess, len(excess), 2 * excess.shape[1], quantities, self.bound, excess)
-        return excess
+        """By how much each limit is violated; negative within it."""
+        out = np.empty(quantities.shape) if out is None else out
+        in_threads(_violation, len(out), 2 * out.shape[1], quantities, self.bound, out)
+        return out

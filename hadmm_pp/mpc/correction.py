@@ -8,7 +8,9 @@ from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.continuation import physical
 from hadmm_pp.grid.series import Cells
+from hadmm_pp.model.costs import bills
 from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.market import Market
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.mpc.window import dispatch_of
 from hadmm_pp.solve.modes import nearest_physical
@@ -33,21 +35,24 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
     if flows.keeps_limits:
         return planned
     market, stores = now.fleet.market, now.fleet.market.stores
-    price = np.full(1, market.price_scale)
-    # In one step, energy bounds are power bounds, and so the relaxation has nothing to waste.
+    price = np.full((1, 1), market.price_scale)
+    # In one step, energy bounds are power bounds, and so the relaxation is exact.
     least, most = (
         np.clip(stores.power(bound), stores.min_mw, stores.max_mw)
         for bound in (stores.min_sum, stores.max_sum)
     )
-    now.fleet.market = replace(
-        market,
-        meters=replace(market.meters, base_mw=-market.device_mw(planned)),
-        stores=replace(stores, min_mw=least, max_mw=most),
-        buy=price,
-        sell=-price,
-        peak_weight=0.0,
+    distance = Market.of(
+        replace(market.meters, base_mw=-market.device_mw(planned)),
+        replace(stores, min_mw=least, max_mw=most),
+        market.inverters,
+        (bills(price, -price), market.piecewise("curtailment")),
+        market.hours,
+        len(market.island_mw),
+        market.turnover_eur,
     )
-    now.settings = Settings()  # a limit on the work for a plan does not stop its correction
-    outcome = ac_loop(now, Sweep(), start=planned, confirm=False)
+    # A limit on the work for a plan does not stop its correction.
+    outcome = ac_loop(
+        now, Sweep(), market=distance, settings=Settings(), start=planned, confirm=False
+    )
     better = np.maximum(outcome.after.violation, 0).sum() < np.maximum(flows.violation, 0).sum()
     return outcome.dispatch if better else planned

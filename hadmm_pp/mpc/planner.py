@@ -23,11 +23,11 @@ from hadmm_pp.mpc.corrected_forecast import CorrectedForecast, Values
 from hadmm_pp.mpc.correction import corrected, followed
 from hadmm_pp.mpc.policy import Policy
 from hadmm_pp.mpc.window import Energy, Period, commands_of, dispatch_of
-from hadmm_pp.solve.modes import sides
+from hadmm_pp.solve.modes import modes_of
 from hadmm_pp.solve.sweep.solver import Sweep
 
 _ROUNDING_MWH = 1e-9
-_SIDES = ("stores", "side")
+_MODES = ("stores", "mode")
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Planner:
         self._period = Period(case)
         self._cautious = case.with_margins(self.policy.margin_pu, self.policy.margin_percent)
         self._solver: tuple[Sweep, int] | None = None
-        self._sides: Plan | None = None  # the directions of the last window, if it was infeasible
+        self._modes: Plan | None = None  # the fixed modes of the last window, if it was infeasible
 
     @property
     def start_energy(self) -> Energy:
@@ -150,8 +150,8 @@ class Planner:
         solver, start = self._warm_solver(step) or solver_for(case), None
         if self.plan.covers(step):
             start = dispatch_of(case.fleet, self.plan.part(step, steps))
-        hint = self._sides.part(step, steps).get(_SIDES) if self._sides else None
-        hint, self._sides = None if hint is None else np.nan_to_num(hint), None
+        hint = self._modes.part(step, steps).get(_MODES) if self._modes else None
+        hint, self._modes = None if hint is None else np.nan_to_num(hint), None
         try:
             outcome = ac_loop(case, solver, start=start, hint=hint, confirm=False)
         except PowerFlowError:
@@ -159,8 +159,8 @@ class Planner:
             return Attempt(series.time[0], "diverged", failure, time.monotonic() - started, [], [])
         self._solver = (solver, step) if isinstance(solver, Sweep) else None
         if outcome.status == "infeasible" and outcome.last:
-            side = sides(outcome.last[0].market.stores, case.fleet.market.stores)
-            self._sides = Plan(step, steps, {_SIDES: side}) if side.any() else None
+            mode = modes_of(outcome.last[0].market.stores, case.fleet.market.stores)
+            self._modes = Plan(step, steps, {_MODES: mode}) if mode.any() else None
         failure = "it did not converge" if outcome.status == "not_converged" else ""
         if not (failure and self.plan.covers(step)):
             self.plan = Plan(step, steps, commands_of(case.fleet, outcome.dispatch))
@@ -172,7 +172,7 @@ class Planner:
     def _warm_solver(self, step: int) -> Solver | None:
         if not (self._solver and 0 <= step - self._solver[1] < self.steps):
             return None
-        return self._solver[0].shifted(step - self._solver[1])
+        return Sweep(earlier=self._solver[0], shift=step - self._solver[1])
 
     def _stored(self, now: Case, cells: Cells) -> Energy:
         energy = {}

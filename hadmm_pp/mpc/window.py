@@ -11,8 +11,8 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.fleet import Fleet
 from hadmm_pp.grid.series import Cells, Series
 from hadmm_pp.grid.stores import physics_of
-from hadmm_pp.model.arrays import Floats, sum_by
-from hadmm_pp.model.devices import Dispatch, Meters
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.devices import Dispatch
 
 Energy = dict[str, Floats]  # by table, what each store holds in MWh
 
@@ -45,34 +45,6 @@ def size_inverters(case: Case) -> None:
         case.net.sgen["sn_mva"] = column_of(case.net.sgen, "sn_mva", largest)
 
 
-class Window(Fleet):
-    """A fleet's meters and devices over the steps of `series`, which start at step `first`.
-
-    It shares the period's turnover pro rata, so gaps and penalties mean the same in every window.
-    """
-
-    def __init__(self, period: "Period", first: int, series: Series, models: dict[str, Physics]):
-        whole, steps = period.case.fleet, slice(first, first + len(series.time))
-        vars(self).update(vars(whole), series=series, physics=models)
-        market, network = whole.market, whole.network
-        stores, idle_mw = self._stores()
-        inverters = self._inverters(stores)
-        meters = Meters(market.meters.node, self.prosumers.power_mw(series))
-        unforeseen = meters.base_mw - market.meters.base_mw[:, steps]
-        by_island = sum_by(network.topology.island[meters.node], unforeseen, network.islands)
-        self.market = replace(
-            market,
-            meters=meters,
-            stores=stores,
-            inverters=inverters,
-            buy=market.buy[steps].copy(),
-            sell=market.sell[steps].copy(),
-            imbalance_mw=market.imbalance_mw[:, steps] + by_island,
-            turnover_eur=market.turnover_eur * len(series.time) / len(market.buy),
-        )
-        self.idle = Dispatch(idle_mw, *np.zeros((2, *inverters.min_mw.shape)))
-
-
 class Period:
     """A whole case, and what its end conditions ask of each store at the steps before the end."""
 
@@ -94,6 +66,15 @@ class Period:
         power = _cut(model.power_mw, steps)
         return Physics(power, gain, band, energy[table], model.retention, drain)
 
+    def _fleet(self, first: int, series: Series, models: dict[str, Physics]) -> Fleet:
+        """It shares the turnover pro rata, so gaps and penalties mean the same in every window."""
+        case, whole, steps = self.case, self.case.fleet, len(series.time)
+        profiles = case.profiles.iloc[first : first + steps]
+        turnover = whole.market.turnover_eur * steps / whole.market.steps
+        return Fleet(
+            whole.network, whole.prosumers, series, profiles, models, case.settings, turnover
+        )
+
     def _aim_mwh(self, table: str, stop: int) -> Floats:
         """The period's end condition; for a session, the part of it that is due by `stop`."""
         model = self._models[table]
@@ -104,7 +85,7 @@ class Period:
         share = np.divide(past, total, out=np.zeros_like(past), where=total > 0)
         return model.start_mwh + share * (end - model.start_mwh)
 
-    def ahead(self, first: int, series: Series, energy: Energy) -> Window:
+    def ahead(self, first: int, series: Series, energy: Energy) -> Fleet:
         """The window to plan, at whose end each store is back on its way to the end condition."""
         models = {}
         for table in self._models:
@@ -112,9 +93,9 @@ class Period:
             lowest, aim = model.band_mwh[0].copy(), self._aim_mwh(table, first + len(series.time))
             lowest[:, -1] = np.maximum(lowest[:, -1], aim)
             models[table] = _reachable(model, lowest)
-        return Window(self, first, series, models)
+        return self._fleet(first, series, models)
 
-    def now(self, first: int, series: Series, energy: Energy) -> Window:
+    def now(self, first: int, series: Series, energy: Energy) -> Fleet:
         """The first step alone. A store keeps only what it must, to meet the demand ahead."""
         present, models = series.window(slice(1)), {}
         for table in self._models:
@@ -122,7 +103,7 @@ class Period:
             floor = _floor_mwh(model) if model.drain_mwh.any() else model.band_mwh[0]
             floor = np.minimum(floor[:, :1], model.band_mwh[1])
             models[table] = _reachable(self._model(table, first, present, energy), floor)
-        return Window(self, first, present, models)
+        return self._fleet(first, present, models)
 
 
 def commands_of(fleet: Fleet, dispatch: Dispatch) -> Cells:

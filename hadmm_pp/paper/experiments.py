@@ -15,7 +15,7 @@ from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect
 from hadmm_pp.paper.prosumers import Tracking
 from hadmm_pp.paper.scenarios import TOLERANCE, Scenario, scenario
-from hadmm_pp.paper.sharing import solve, wasteful
+from hadmm_pp.paper.sharing import simultaneous_homes, solve
 from hadmm_pp.paper.tree import check_count
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ def _measured(drawn: Scenario) -> dict[str, Any]:
         "aggregators": len(tree.branching()),
         "prosumers": count,
         "binding_limits": drawn.binding,
-        "wasting_batteries": len(wasteful(tree, solution.power)),
+        "wasting_batteries": len(simultaneous_homes(tree, solution.power)),
         "converged": solution.converged,
         "iterations": solution.iterations,
         "primal_iterations": next(iter(within + 1), math.nan),

@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hadmm_pp.model.arrays import Floats
-from hadmm_pp.model.devices import Stores
+from hadmm_pp.model.costs import bills
+from hadmm_pp.model.devices import Inverters, Stores
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.paper.tree import check_number, profile
-from hadmm_pp.solve.prox.store import StoreStep
+from hadmm_pp.solve.prox.prosumer import ProsumerStep
 
 
 class Household:
@@ -60,8 +61,10 @@ class Household:
             retention=one,
             drain_mwh=np.zeros((1, steps)),
         )
-        tariff = (self.base[None], hours * self.buy, hours * self.sell)
-        self._step = StoreStep(self.stores, self.stores.meter, *tariff)
+        tariff = (bills(hours * self.buy[None], hours * self.sell[None]),)
+        self._step = ProsumerStep(
+            self.stores, Inverters.none(steps), tariff, self.base[None], np.ones(1, bool)
+        )
         self._no_price = np.zeros((1, steps))
 
     def prox(self, centre: Floats, stiffness: Floats) -> Floats:

@@ -28,13 +28,13 @@ from hadmm_pp.paper.tree import (
 from hadmm_pp.solve.modes import simultaneous
 from hadmm_pp.solve.sharing.rho import adapted, next_check
 
-# Nothing is known of the user's units, so paces start at 1 and may go far either way.
+# Nothing is known of the user's units, so the penalties start at 1 and may go far either way.
 _LEAST, _MOST = 1e-9, 1e9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TreeSolution:
-    """The last iteration. Every prosumer's power is its own step's answer.
+    """The last iteration. Every prosumer's power is the result of its own step.
 
     Attributes:
         converged: Whether both residuals are within their tolerances.
@@ -69,8 +69,8 @@ class TreeSolution:
         )
 
 
-def _checked_step(name: str, agent: Prosumer, centre: Floats, stiffness: Floats) -> Floats:
-    return profile(name, agent.prox(centre, stiffness.copy()), len(centre))
+def _checked_step(name: str, agent: Prosumer, centre: Floats, rho: Floats) -> Floats:
+    return profile(name, agent.prox(centre, rho.copy()), len(centre))
 
 
 class _Aggregator:
@@ -120,7 +120,7 @@ class _Aggregator:
             (4, len(self.leaves), tree.steps)
         )
         self._sums, self._price, self._marked, self._signal = np.zeros((4, len(given), tree.steps))
-        self._pace = np.ones_like(self._price)
+        self._sum_rho = np.ones_like(self._price)
         self.primal = self.dual = 0.0
 
     def subtree(self) -> list["_Aggregator"]:
@@ -137,13 +137,13 @@ class _Aggregator:
             own += part(child)
         return self._send("up", name, own[: self._own.start])
 
-    def weigh(self, above: Floats) -> None:
-        """Pass the paces down. A prosumer's stiffness is the weighted sum of those above it."""
-        paces = np.concatenate([self._send("down", "paces", above), self._pace])
-        stiffness = abs(self._weights).T @ paces
-        self._stiffness = np.where(stiffness > 0, stiffness, 1.0)
+    def set_rho(self, above: Floats) -> None:
+        """Pass the sums' rho down. A prosumer's own is the weighted sum of those above it."""
+        rhos = np.concatenate([self._send("down", "paces", above), self._sum_rho])
+        rho = abs(self._weights).T @ rhos
+        self._rho = np.where(rho > 0, rho, 1.0)
         for child in self._children:
-            child.weigh(paces)
+            child.set_rho(rhos)
 
     def iterate(self, above: Floats) -> Floats:
         """Pass the references down and the sums up, and then take this aggregator's own step."""
@@ -151,7 +151,7 @@ class _Aggregator:
         self._prosumers_step(self._weights.T @ signals)
         sums = self._weights @ self.power
         sent = self._gather("sums", sums, lambda child: child.iterate(signals))
-        self._sums, rate = sums[self._own], self._pace / self._members
+        self._sums, rate = sums[self._own], self._sum_rho / self._members
         chosen = self._sums + self._price / rate
         chosen[self._bounded] = np.clip(chosen[self._bounded], self._low, self._high)
         if self._objective is not None:
@@ -168,10 +168,10 @@ class _Aggregator:
         self._paid = (self._paid + signal) / 2
         # They arrive an iteration late, so both the last step and this one are held against them.
         self.dual = abs(self._marginal + self._paid).max(initial=0)
-        centre = self.power - signal / self._stiffness
+        centre = self.power - signal / self._rho
         for i, (name, agent) in enumerate(self._agents):
-            self.power[i] = _checked_step(name, agent, centre[i].copy(), self._stiffness[i])
-        self._marginal = self._stiffness * (centre - self.power)
+            self.power[i] = _checked_step(name, agent, centre[i].copy(), self._rho[i])
+        self._marginal = self._rho * (centre - self.power)
         self.dual = max(self.dual, abs(self._marginal + self._paid).max(initial=0))
 
     def measure(self) -> Floats:
@@ -183,8 +183,8 @@ class _Aggregator:
         return sent
 
     def adapt(self, average: Floats, checks: int) -> None:
-        pace = adapted(self._pace, self.moved[0], self.moved[1], average, checks)
-        self._pace = np.clip(pace, _LEAST, _MOST)
+        rho = adapted(self._sum_rho, self.moved[0], self.moved[1], average, checks)
+        self._sum_rho = np.clip(rho, _LEAST, _MOST)
 
     def sums(self) -> dict[Limit, Floats]:
         return dict(zip(self.limits, (self._sums * self._scale)[self._bounded], strict=True))
@@ -234,7 +234,7 @@ def solve(
 
     root, nothing = _Aggregator(tree, tree.root, [], objective, log), np.zeros((0, tree.steps))
     everyone, history = root.subtree(), list[Floats]()
-    root.weigh(nothing)
+    root.set_rho(nothing)
     checks, due, converged = 0, 1, False
     while not converged and len(history) < max_iterations:
         root.iterate(nothing)
@@ -247,7 +247,7 @@ def solve(
                 sums = total("sums", np.sum(parts, axis=0))
                 for aggregator in everyone:
                     aggregator.adapt(sums[:2] / max(sums[2], 1), checks)
-                root.weigh(nothing)
+                root.set_rho(nothing)
             checks, due = checks + 1, next_check(due)
 
     found = {leaf: p for a in everyone for leaf, p in zip(a.leaves, a.power, strict=True)}
@@ -277,7 +277,7 @@ def _objective(
     return total
 
 
-def wasteful(tree: WeightedTree, power: dict[Node, Floats]) -> list[Node]:
+def simultaneous_homes(tree: WeightedTree, power: dict[Node, Floats]) -> list[Node]:
     """The households whose batteries could follow this power only by simultaneous energy."""
     return [
         leaf
@@ -288,7 +288,7 @@ def wasteful(tree: WeightedTree, power: dict[Node, Floats]) -> list[Node]:
 
 
 def _note_waste(tree: WeightedTree, power: dict[Node, Floats]) -> None:
-    if leaves := wasteful(tree, power):
+    if leaves := simultaneous_homes(tree, power):
         note(
             "simultaneous_charging",
             f"the batteries of {some(leaf.id for leaf in leaves)} charge and discharge within one "

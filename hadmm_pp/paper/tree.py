@@ -26,7 +26,7 @@ class Prosumer(Protocol):
     def prox(self, centre: Floats, stiffness: Floats) -> Floats:
         """The power `p` that minimises its convex cost plus `sum(stiffness / 2 * (p - centre)**2)`.
 
-        Each array has a value for each step, and `stiffness` is positive.
+        Each array has a value for each step, and `stiffness`, ADMM's penalty rho, is positive.
         """
         ...
 

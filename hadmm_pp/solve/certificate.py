@@ -1,132 +1,141 @@
 """How good a dispatch is: its violations, and its distance from a proven lower bound.
 
 For any duals, the Lagrangian splits into one small problem for each prosumer, each limit and each
-root. Their optima add up to a lower bound on the problem's, whichever method found the duals.
+root. By weak duality their optima add up to a lower bound on the problem's, whichever method found
+the duals (Boyd and Vandenberghe 2004, "Convex Optimization", chapter 5).
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Complexes, Floats, sum_by
+from hadmm_pp.model.arrays import Complexes, Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.problem import SPREAD, Duals, Problem, Stop
 from hadmm_pp.solve.communicator import Communicator
-from hadmm_pp.solve.prox.blocks import Terms
+from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 
 @dataclass(frozen=True)
-class Standing:
+class PrimalEvaluation:
     """A dispatch in the linear model.
 
-    Violations within the stop's tolerance are valued at their shadow price, as `slack_eur`, and
-    larger ones at the penalty, as `violation_eur`. `saturated` says that some limit's shadow price
-    has reached the penalty, so that a violation may be the optimum's own.
+    Attributes:
+        worst: The largest of `violation`.
+        tolerated_eur: Violations within the stop's tolerance, at their shadow prices.
+        violation_eur: The larger ones, at the penalty.
+        back_off_eur: What narrowing every limit would cost, for each pu.
+        priced_eur: Every violation in the working set, at its shadow price.
+        saturated: Whether a shadow price has reached the penalty, so that a violation may be the
+            optimum's own.
     """
 
     quantities: Complexes
-    excess: Floats
+    violation: Floats
     worst: float
     cost_eur: float
-    slack_eur: float
+    tolerated_eur: float
     violation_eur: float
-    narrowing_eur: float  # what narrowing every limit would cost, for each pu
-    priced_eur: float  # every watched violation at its shadow price
+    back_off_eur: float
+    priced_eur: float
     saturated: bool
     overdue: bool
 
 
 class Certifier:
     def __init__(
-        self, problem: Problem, terms: Terms | None = None, link: Communicator | None = None
+        self,
+        problem: Problem,
+        blocks: Blocks | None = None,
+        communicator: Communicator | None = None,
     ) -> None:
-        self._problem, self._link = problem, link or Communicator()
-        self._terms = terms or Terms(problem.market, len(problem.grid.island))
-        self.response = SensitivityOperator(problem.grid, self._link)
-        self._readings = np.empty_like(problem.grid.offset)
-        self._excess = np.empty(problem.grid.offset.shape)
+        self._problem, self._communicator = problem, communicator or Communicator()
+        self._blocks = blocks or Blocks(problem.market, problem.grid.phases)
+        self.sensitivity = SensitivityOperator(problem.grid, self._communicator)
+        self._quantities = np.empty_like(problem.grid.offset)
+        self._violation = np.empty(problem.grid.offset.shape)
 
-    def standing(self, dispatch: Dispatch, duals: Duals, stop: Stop) -> Standing:
-        """Judge a dispatch. The next call reuses the memory of `quantities` and `excess`."""
+    def evaluate(self, dispatch: Dispatch, duals: Duals, stop: Stop) -> PrimalEvaluation:
+        """Judge a dispatch. The next call reuses the memory of `quantities` and `violation`."""
         problem, market, grid = self._problem, self._problem.market, self._problem.grid
-        power = market.node_power(dispatch, len(grid.island))
-        quantities = self.response.quantities(power, self._readings)
-        excess, price = grid.violation(quantities, self._excess), np.abs(duals.limit)
-        watched, paying = excess[duals.row, duals.step], price >= problem.penalty
-        tolerated = (watched > 0) & (watched <= stop.excess)
+        quantities = self.sensitivity.quantities(problem.node_power(dispatch), self._quantities)
+        violation, price = grid.violation(quantities, self._violation), np.abs(duals.limit)
+        working, paying = violation[duals.row, duals.step], price >= problem.penalty
+        tolerated, powers = (working > 0) & (working <= stop.violation), market.powers(dispatch)
         own = [
-            market.billed_eur(dispatch) + market.curtailment_eur(dispatch),
-            market.hours * (price * watched)[tolerated & ~paying].sum(),
-            problem.violation_eur(excess[~(excess <= stop.excess)])
-            + problem.violation_eur(watched[tolerated & paying]),
+            market.hours
+            * sum(c.value(powers[c.on]).sum() for c in market.costs if c.on != "island"),
+            market.hours * (price * working)[tolerated & ~paying].sum(),
+            problem.violation_eur(violation[~(violation <= stop.violation)])
+            + problem.violation_eur(working[tolerated & paying]),
             market.hours * price.sum(),
-            market.hours * (price * np.maximum(watched, 0)).sum(),
+            market.hours * (price * np.maximum(working, 0)).sum(),
         ]
-        moved = sum_by(grid.island, power[:, 0], len(market.imbalance_mw))
-        peaks = [excess.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
-        sums, maxima = self._link.total(np.append(own, moved), np.array(peaks))
-        metered = market.imbalance_mw + sums[len(own) :].reshape(moved.shape)
-        cost = sums[0] + market.hours * market.peak_weight * (metered**2).sum()
-        saturated = bool(maxima[1] >= problem.penalty)
-        return Standing(
-            quantities,
-            excess,
-            maxima[0],
-            cost,
-            sums[1],
-            sums[2],
-            sums[3],
-            sums[4],
-            saturated,
-            bool(maxima[2]),
+        moved = powers["island"] - market.island_mw
+        peaks = [violation.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
+        sums, maxima = self._communicator.total(np.append(own, moved), np.array(peaks))
+        cost, tolerated_eur, violation_eur, back_off_eur, priced_eur = sums[: len(own)]
+        if system := market.system_cost:
+            metered = market.island_mw + sums[len(own) :].reshape(moved.shape)
+            cost += market.hours * system.value(metered).sum()
+        return PrimalEvaluation(
+            quantities=quantities,
+            violation=violation,
+            worst=maxima[0],
+            cost_eur=cost,
+            tolerated_eur=tolerated_eur,
+            violation_eur=violation_eur,
+            back_off_eur=back_off_eur,
+            priced_eur=priced_eur,
+            saturated=bool(maxima[1] >= problem.penalty),
+            overdue=bool(maxima[2]),
         )
 
     def node_prices(self, duals: Duals) -> Floats:
-        """`[node, P or Q, step]`: what one more MW or Mvar costs the rest of the problem."""
-        prices = self.response.prices(duals.row, duals.step, duals.limit)
-        prices[:, 0] += duals.system[self._problem.grid.island]
+        """`[node, flow, step]`: what one more MW or Mvar costs the rest of the problem."""
+        grid, prices = (
+            self._problem.grid,
+            self.sensitivity.prices(duals.row, duals.step, duals.limit),
+        )
+        prices[:, : grid.phases] += duals.system[grid.island, None]
         return prices
 
     def bound_eur(self, duals: Duals, near: Dispatch) -> float:
         """No dispatch does better than this."""
         problem, market, grid = self._problem, self._problem.market, self._problem.grid
-        bound = self._terms.least_cost(self.node_prices(duals), duals, near)
+        bound = self._blocks.minimum(self.node_prices(duals), duals, near)
         price = np.abs(duals.limit)
         bound += (duals.limit.conj() * grid.offset[duals.row, duals.step]).real.sum()
         bound -= (price * grid.bound[duals.row]).sum()
-        bound -= (
-            (np.maximum(price - problem.penalty, 0) ** 2).sum() * SPREAD / (2 * problem.penalty)
-        )
-        if market.peak_weight and self._link.holds_roots:
+        beyond = np.maximum(price - problem.penalty, 0)
+        bound -= (beyond**2).sum() * SPREAD / (2 * problem.penalty)
+        if market.system_cost and self._communicator.holds_roots:
             bound += (
-                duals.system * (market.imbalance_mw - duals.system / (4 * market.peak_weight))
-            ).sum()
-        return market.hours * float(self._link.total(np.array([bound]), np.zeros(0))[0][0])
+                market.system_cost.dual(duals.system)[1] + (duals.system * market.island_mw).sum()
+            )
+        return market.hours * float(self._communicator.total(np.array([bound]), np.zeros(0))[0][0])
 
-    def gaps(self, standing: Standing, duals: Duals, dispatch: Dispatch) -> tuple[float, float]:
+    def gaps(
+        self, primal: PrimalEvaluation, duals: Duals, dispatch: Dispatch
+    ) -> tuple[float, float]:
         """The distance from the bound, as a share of the turnover and of any violation's cost.
 
-        What a dispatch gains by passing limits within the tolerance counts as distance too. The
-        second figure is an estimate of the gap that would remain with the violations mended.
+        What a dispatch gains by violating limits within the tolerance counts as distance too. The
+        second figure is an estimate of the gap that would remain with the violations removed.
         """
-        above, turnover = (
-            standing.cost_eur - self.bound_eur(duals, dispatch),
-            self._problem.market.turnover_eur,
-        )
-        distance = np.max([above + standing.violation_eur + standing.slack_eur, standing.slack_eur])
-        return float(distance / (turnover + standing.violation_eur)), (
-            above + standing.priced_eur
-        ) / turnover
+        above = primal.cost_eur - self.bound_eur(duals, dispatch)
+        turnover, tolerated = self._problem.market.turnover_eur, primal.tolerated_eur
+        distance = np.max([above + primal.violation_eur + tolerated, tolerated])
+        gap = float(distance / (turnover + primal.violation_eur))
+        return gap, (above + primal.priced_eur) / turnover
 
-    def gap(self, standing: Standing, duals: Duals, dispatch: Dispatch) -> float:
-        return self.gaps(standing, duals, dispatch)[0]
+    def gap(self, primal: PrimalEvaluation, duals: Duals, dispatch: Dispatch) -> float:
+        return self.gaps(primal, duals, dispatch)[0]
 
 
 def unavoidable_eur(problem: Problem, duals: Duals, near: Dispatch) -> float:
     """A lower bound on the cost of violations alone. Above zero, it proves that some remain."""
-    market, nothing = problem.market, np.zeros_like(problem.market.buy)
-    inverters = replace(market.inverters, price=0 * market.inverters.price)
-    free = replace(market, buy=nothing, sell=nothing, peak_weight=0.0, inverters=inverters)
-    only_limits = replace(duals, system=0 * duals.system)
-    return Certifier(replace(problem, market=free)).bound_eur(only_limits, near)
+    free = replace(problem, market=replace(problem.market, costs=()))
+    only_limits = replace(duals, system=0 * duals.system, meter=(0 * duals.meter[0],))
+    return Certifier(free).bound_eur(only_limits, near)

@@ -1,15 +1,26 @@
-"""How one part of the tree talks to the others. In one process there is nobody to talk to."""
+"""How one part of the tree exchanges messages with the others."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+
+import numpy as np
 
 from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.messages import MessageLog
+
+# `Message.name` is public, so the log keeps the names that it was released with.
+_LOGGED_AS = {
+    "row scale": "give",
+    "row scale of voltage": "give of voltage",
+    "system rho": "system pace",
+}
 
 
 class Communicator:
     """Every pass over the tree, and every global sum, goes through these three calls.
 
     `values[node]` is what a node exchanges with its parent, and `run` does the local part of the
-    pass in place. Subclasses log those messages, or carry them between processes.
+    pass in place. This class serves a single process. Subclasses log the messages, or carry them
+    between processes.
     """
 
     holds_roots = True  # whether this part's roots are the islands' own
@@ -24,4 +35,33 @@ class Communicator:
 
     def total(self, sums: Floats, maxima: Floats) -> tuple[Floats, Floats]:
         """Sums and maxima over all parts."""
+        return sums, maxima
+
+
+class LoggedCommunicator(Communicator):
+    """Writes down what crosses each aggregator's boundary.
+
+    `heads` maps the node at which each aggregator begins to the aggregator's id.
+
+    The branch that feeds a head, and the limits there, belong to the aggregator above. So the
+    head's row after a pass is all that goes up, or all that comes down.
+    """
+
+    def __init__(self, log: MessageLog, heads: Mapping[int, tuple[int, ...]]) -> None:
+        self._log, self._heads = log, sorted(heads.items())
+
+    def up(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+        run()
+        for node, aggregator in reversed(self._heads):
+            self._log.add(aggregator, "up", _LOGGED_AS.get(name, name), values[node])
+
+    def down(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+        run()
+        for node, aggregator in self._heads:
+            self._log.add(aggregator, "down", _LOGGED_AS.get(name, name), values[node])
+
+    def total(self, sums: Floats, maxima: Floats) -> tuple[Floats, Floats]:
+        for name, values in (("sums", sums), ("maxima", maxima)):
+            if np.size(values):
+                self._log.add((), "total", name, values)
         return sums, maxima

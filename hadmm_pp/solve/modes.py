@@ -1,4 +1,4 @@
-"""From the convex relaxation to stores that never charge and discharge at once."""
+"""Mode fixing: from the convex relaxation to stores that never charge and discharge at once."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import numpy as np
 from hadmm_pp.model.arrays import Bools, Floats, kernel
 from hadmm_pp.model.devices import Stores
 
-# Wasting less than this share of a store's band is a solver's rounding.
+# Losing less than this share of a store's band is a solver's rounding.
 _ROUNDING = 1e-6
 
 
@@ -45,7 +45,7 @@ def nearest_physical(stores: Stores, power_mw: Floats) -> Floats:
 
 
 def simultaneous(stores: Stores, power_mw: Floats) -> Bools:
-    """The stores that this power would overfill, had the relaxation not wasted energy."""
+    """The stores that can follow this power only by charging and discharging at once."""
     overflow = (np.cumsum(stores.gain(power_mw), axis=1) - stores.max_sum).max(axis=1)
     size = (stores.max_sum - stores.min_sum).max(axis=1)
     throughput = np.abs(stores.gain(power_mw)).sum(axis=1)
@@ -64,30 +64,30 @@ def fix_modes(stores: Stores, power_mw: Floats, chosen: Bools) -> Stores:
         stores.gain(power_mw),
     )
     chord, bounds = np.minimum(chord, physical), (stores.min_sum, stores.max_sum)
-    # Waste by charging less where that is enough, and turn charging into discharging only if not.
+    # Charge less where that is enough, and turn charging into discharging only if it is not.
     gains = _follow(physical, np.maximum(chord, np.minimum(physical, 0)), physical, *bounds)
     stuck = simultaneous(stores, stores.power(gains))
     gains[stuck] = _follow(physical, chord, physical, *bounds)[stuck]
     rounding = 1e-9 * (most - least)
-    side = np.where(gains < -rounding, -1.0, physical > rounding)
-    return restrict(stores, side * chosen[:, None])
+    mode = np.where(gains < -rounding, -1.0, physical > rounding)
+    return restrict(stores, mode * chosen[:, None])
 
 
-def restrict(stores: Stores, side: Floats) -> Stores:
-    """Forbid discharging where `side` is positive, and charging where it is negative."""
+def restrict(stores: Stores, mode: Floats) -> Stores:
+    """Forbid discharging where `mode` is positive, and charging where it is negative."""
     return replace(
         stores,
-        min_mw=np.where(side > 0, np.maximum(stores.min_mw, 0), stores.min_mw),
-        max_mw=np.where(side < 0, np.minimum(stores.max_mw, 0), stores.max_mw),
+        min_mw=np.where(mode > 0, np.maximum(stores.min_mw, 0), stores.min_mw),
+        max_mw=np.where(mode < 0, np.minimum(stores.max_mw, 0), stores.max_mw),
     )
 
 
-def sides(fixed: Stores, free: Stores) -> Floats:
+def modes_of(fixed: Stores, free: Stores) -> Floats:
     """The argument of `restrict` that makes one of the other."""
     return 1.0 * (fixed.min_mw > free.min_mw) - (fixed.max_mw < free.max_mw)
 
 
 def flip_idle(fixed: Stores, free: Stores, power_mw: Floats) -> Stores:
-    """Reverse the fixed direction wherever a store rests. Its present power stays possible."""
-    side = sides(fixed, free)
-    return restrict(free, np.where(power_mw == 0, -side, side))
+    """Reverse the fixed mode wherever a store rests. Its present power stays possible."""
+    mode = modes_of(fixed, free)
+    return restrict(free, np.where(power_mw == 0, -mode, mode))

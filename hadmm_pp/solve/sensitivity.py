@@ -1,4 +1,7 @@
-"""Products with the grid's sensitivity matrix and with its transpose, never forming it."""
+"""Products with the grid's sensitivity matrix and with its transpose, never forming it.
+
+On a tree they are a backward/forward sweep of the linearised power flow, and its adjoint.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -10,83 +13,103 @@ from hadmm_pp.model.arrays import Complexes, Floats, Ints, in_threads, kernel
 from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.solve.communicator import Communicator
 
+_Branches = tuple[Ints, Floats, Floats, Floats]
+
 
 @kernel
-def _gather(first: int, last: int, parent: Ints, link: Floats, power: Floats) -> None:
+def _add_product(
+    matrix: Floats, transposed: bool, vector: Floats, out: Floats, first: int, last: int
+) -> None:
+    """`out += matrix @ vector` at the steps from `first` to `last`, which come last in each."""
+    for i in range(len(out)):
+        for j in range(len(vector)):
+            row, column = (j, i) if transposed else (i, j)
+            for t in range(np.uint64(first), np.uint64(last)):
+                out[i, t] += matrix[row, column, t] * vector[j, t]
+
+
+@kernel
+def _flows_up(first: int, last: int, branches: _Branches, s: Floats) -> None:
+    parent, _, _, transfer = branches
     for node in range(len(parent) - 1, -1, -1):
-        above = parent[node]
-        if above >= 0:
-            for i in range(2):
-                by_p, by_q = link[node, 3 + 2 * i, first:last], link[node, 4 + 2 * i, first:last]
-                p, q = power[node, 0, first:last], power[node, 1, first:last]
-                total = power[above, i, first:last]
-                for t in range(last - first):
-                    total[t] += by_p[t] * p[t] + by_q[t] * q[t]
+        if parent[node] >= 0:
+            _add_product(transfer[node], False, s[node], s[parent[node]], first, last)
 
 
 @kernel
-def _spread(first: int, last: int, parent: Ints, link: Floats, power: Floats, v: Floats) -> None:
+def _voltages_down(first: int, last: int, branches: _Branches, s: Floats, v: Floats) -> None:
+    parent, voltage_gain, impedance, _ = branches
     for node in range(len(parent)):
         if parent[node] >= 0:
-            for t in range(first, last):
-                v[node, t] = (
-                    link[node, 0, t] * v[parent[node], t]
-                    + link[node, 1, t] * power[node, 0, t]
-                    + link[node, 2, t] * power[node, 1, t]
-                )
+            v[node, :, first:last] = 0.0
+            _add_product(voltage_gain[node], False, v[parent[node]], v[node], first, last)
+            _add_product(impedance[node], False, s[node], v[node], first, last)
 
 
 @kernel
-def _read(
+def _quantities(
     first: int,
     last: int,
     rows: tuple[Ints, Ints, Ints, Complexes],
-    power: Floats,
+    s: Floats,
     v: Floats,
-    quantities: Complexes,
+    change: Complexes,
 ) -> None:
     parent, row, row_node, weights = rows
+    voltages = v.shape[1]
     for k in range(first, last):
-        node, above = row_node[k], max(parent[row_node[k]], 0)
-        for t in range(quantities.shape[1]):
-            quantities[row[k], t] = (
-                weights[k, 0, t] * v[above, t]
-                + weights[k, 1, t] * power[node, 0, t]
-                + weights[k, 2, t] * power[node, 1, t]
-            )
+        node, above, out = row_node[k], max(parent[row_node[k]], 0), change[row[k]]
+        out[:] = 0.0
+        for i in range(weights.shape[1]):
+            state = v[above, i] if i < voltages else s[node, i - voltages]
+            for t in range(len(out)):
+                weight = weights[k, i, t]
+                out[t] += complex(weight.real * state[t], weight.imag * state[t])
 
 
 @kernel
-def _gather_value(first: int, last: int, parent: Ints, link: Floats, value: Floats) -> None:
+def _seed_adjoint(
+    rows: tuple[Ints, Ints, Complexes],
+    duals: tuple[Ints, Ints, Complexes],
+    value: Floats,
+    price: Floats,
+) -> None:
+    """Add the gradient of each dual's quantity, by the parent's voltages and by the flows."""
+    (parent, row_node, weights), (position, step, dual), voltages = rows, duals, value.shape[1]
+    for k in range(len(dual)):
+        node, t = row_node[position[k]], step[k]
+        for i in range(weights.shape[1]):
+            gradient = (dual[k].conjugate() * weights[position[k], i, t]).real
+            if i < voltages:
+                value[max(parent[node], 0), i, t] += gradient
+            else:
+                price[node, i - voltages, t] += gradient
+
+
+@kernel
+def _values_up(first: int, last: int, branches: _Branches, value: Floats) -> None:
+    parent, voltage_gain, _, _ = branches
     for node in range(len(parent) - 1, -1, -1):
         if parent[node] >= 0:
-            for t in range(first, last):
-                value[parent[node], t] += link[node, 0, t] * value[node, t]
+            _add_product(voltage_gain[node], True, value[node], value[parent[node]], first, last)
 
 
 @kernel
-def _spread_price(
-    first: int, last: int, parent: Ints, link: Floats, value: Floats, price: Floats
-) -> None:
+def _prices_down(first: int, last: int, branches: _Branches, value: Floats, price: Floats) -> None:
+    parent, _, impedance, transfer = branches
     for node in range(len(parent)):
-        above = parent[node]
-        if above >= 0:
-            for j in range(2):
-                for t in range(first, last):
-                    price[node, j, t] += (
-                        link[node, 1 + j, t] * value[node, t]
-                        + link[node, 3 + j, t] * price[above, 0, t]
-                        + link[node, 5 + j, t] * price[above, 1, t]
-                    )
+        if parent[node] >= 0:
+            _add_product(impedance[node], True, value[node], price[node], first, last)
+            _add_product(transfer[node], True, price[parent[node]], price[node], first, last)
 
 
 class SensitivityOperator:
     """On a tree each product is one pass up and one down; on a mesh, one sparse solve."""
 
-    def __init__(self, grid: LinearGrid, link: Communicator | None = None) -> None:
-        self.grid, self._link = grid, link or Communicator()
+    def __init__(self, grid: LinearGrid, communicator: Communicator | None = None) -> None:
+        self.grid, self._communicator = grid, communicator or Communicator()
         self.split = len(grid.tree.parent)
-        # Where each row of the quantities stands among its own part's rows.
+        # Where each row of the constrained quantities stands among its own part's rows.
         self.position = np.empty(len(grid.bound), np.int64)
         self.in_tree = np.zeros(len(grid.bound), bool)
         self.in_tree[grid.tree.rows] = True
@@ -100,30 +123,30 @@ class SensitivityOperator:
 
     def _pass(self, function: Callable[..., None], *arrays: Floats) -> Callable[[], None]:
         tree = self.grid.tree
-        steps = tree.link.shape[2]
-        return partial(in_threads, function, steps, 3 * self.split, tree.parent, tree.link, *arrays)
+        steps, cost = tree.gain.shape[2], tree.flows**2 * self.split
+        return partial(in_threads, function, steps, cost, tree.branches, *arrays)
 
     @cached_property
     def _scratch(self) -> tuple[Floats, Floats]:
-        gain = self.grid.tree.gain
-        return np.empty_like(gain), np.zeros((self.split, gain.shape[2]))
+        tree = self.grid.tree
+        return np.empty_like(tree.gain), np.zeros((self.split, tree.voltages, tree.gain.shape[2]))
 
     def quantities(self, power: Floats, out: Complexes | None = None) -> Complexes:
-        """The quantities when devices draw `power[node, P or Q, step]`."""
+        """The constrained quantities when devices draw `power[node, flow, step]`."""
         quantities = self.change(power, out)
         quantities += self.grid.offset
         return quantities
 
     def change(self, power: Floats, out: Complexes | None = None) -> Complexes:
-        """How much that power moves the quantities."""
+        """How much that power moves the constrained quantities."""
         tree, mesh, steps = self.grid.tree, self.grid.mesh, power.shape[2]
         change = np.empty_like(self.grid.offset) if out is None else out
-        subtree, v = self._scratch
-        np.multiply(tree.gain, power[: self.split], out=subtree)
-        self._link.up("power", subtree, self._pass(_gather, subtree))
-        self._link.down("voltage", v, self._pass(_spread, subtree, v))
+        s, v = self._scratch
+        np.multiply(tree.gain, power[: self.split], out=s)
+        self._communicator.up("power", s, self._pass(_flows_up, s))
+        self._communicator.down("voltage", v, self._pass(_voltages_down, s, v))
         rows = (tree.parent, tree.rows, tree.row_node, tree.row_weights)
-        in_threads(_read, len(tree.rows), 5 * steps, rows, subtree, v, change)
+        in_threads(_quantities, len(tree.rows), 3 * tree.flows * steps, rows, s, v, change)
         if mesh:
             state = self._jacobian.solve(mesh.inject @ power[self.split :].ravel())
             change[mesh.rows] = (mesh.output @ state).reshape(-1, steps)
@@ -131,19 +154,16 @@ class SensitivityOperator:
 
     def prices(self, row: Ints, step: Ints, dual: Complexes) -> Floats:
         """The gradient of `sum(real(conj(dual) * quantities[row, step]))` by the power."""
-        tree, mesh, steps = self.grid.tree, self.grid.mesh, self.grid.offset.shape[1]
-        prices = np.zeros((len(self.grid.island), 2, steps))
-        value, price = np.zeros((self.split, steps)), prices[: self.split]
-        radial = self.in_tree[row]
-        k, t = self.position[row[radial]], step[radial]
-        node, pull = tree.row_node[k], (dual[radial, None].conj() * tree.row_weights[k, :, t]).real
-        np.add.at(value, (np.maximum(tree.parent[node], 0), t), pull[:, 0])
-        np.add.at(price, (node[:, None], np.arange(2), t[:, None]), pull[:, 1:])
-        self._link.up("value of voltage", value, self._pass(_gather_value, value))
-        self._link.down("price", price, self._pass(_spread_price, value, price))
+        tree, mesh, prices = self.grid.tree, self.grid.mesh, np.zeros(self.grid.input_shape)
+        steps, radial = prices.shape[2], self.in_tree[row]
+        value, price = np.zeros((self.split, tree.voltages, steps)), prices[: self.split]
+        duals = (self.position[row[radial]], step[radial].astype(np.int64), dual[radial] + 0j)
+        _seed_adjoint((tree.parent, tree.row_node, tree.row_weights), duals, value, price)
+        self._communicator.up("value of voltage", value, self._pass(_values_up, value))
+        self._communicator.down("price", price, self._pass(_prices_down, value, price))
         price *= tree.gain
         if mesh:
             output = mesh.output[self.position[row[~radial]] * steps + step[~radial]]
             adjoint = self._jacobian.solve((dual[~radial].conj() @ output).real.copy(), "T")
-            prices[self.split :] = (adjoint @ mesh.inject).reshape(-1, 2, steps)
+            prices[self.split :] = (adjoint @ mesh.inject).reshape(-1, tree.flows, steps)
         return prices

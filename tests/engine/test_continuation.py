@@ -5,7 +5,7 @@ import pytest
 
 from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
-from hadmm_pp.solve.modes import sides
+from hadmm_pp.solve.modes import modes_of
 from hadmm_pp.solve.sweep.solver import Sweep
 from tests.nets import day_profiles, two_level_net
 
@@ -27,7 +27,7 @@ def test_a_hint_that_would_make_the_case_infeasible_is_dropped():
 def test_the_last_directions_skip_the_relaxation_of_an_infeasible_case():
     case = case_with(36.0)
     plain = ac_loop(case, Sweep())
-    hint = sides(plain.last[0].market.stores, case.fleet.market.stores)
+    hint = modes_of(plain.last[0].market.stores, case.fleet.market.stores)
     hinted = ac_loop(case, Sweep(), hint=hint)
     assert hinted.status == plain.status == "infeasible"
     assert len(hinted.rounds) < len(plain.rounds)

@@ -1,17 +1,21 @@
 """The store's step against cvxpy models written from the physics, not from the solver's arrays."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hadmm_pp.model.devices import Stores
+from hadmm_pp.model.costs import Hinge, PiecewiseLinear, bills
+from hadmm_pp.model.devices import Inverters, Stores
 from hadmm_pp.solve import modes
-from hadmm_pp.solve.prox.store import StoreStep
+from hadmm_pp.solve.prox.prosumer import ProsumerStep
 
 STEPS, HOURS = 24, 0.5
 KINDS = ("battery", "full", "empty", "zero power", "zero capacity", "lossless", "ev", "heat pump")
+TERMS = ("bills", "curtailment", "wear", "limits", "curtailment, wear and limits")
 
 
 def random_store(kind, random):
@@ -60,87 +64,141 @@ def as_stores(store):
     )
 
 
-def reference(store, base, buy, sell, centre, price, stiffness):
+def reference(store, meter, centre, price, rho):
     """A step is a mix of charging and discharging whose shares of time add up to at most 1."""
     charging, discharging, energy = cp.Variable(STEPS), cp.Variable(STEPS), cp.Variable(STEPS)
     power = cp.multiply(store["high"], charging) + cp.multiply(store["low"], discharging)
     gain = cp.multiply(store["high"] * store["charge"], charging)
     gain += cp.multiply(store["low"] * store["discharge"], discharging)
-    before = cp.hstack([store["start"], energy[:-1]])
+    before, cut = cp.hstack([store["start"], energy[:-1]]), cp.Variable(STEPS)
     constraints = [charging >= 0, discharging >= 0, charging + discharging <= 1]
     constraints += [energy == store["retention"] * before + HOURS * gain - store["drain"]]
-    constraints += [energy >= store["empty"], energy <= store["full"]]
-    bill = cp.sum(cp.maximum(cp.multiply(buy, base + power), cp.multiply(sell, base + power)))
-    cost = bill + price @ power + stiffness / 2 @ cp.square(power - centre)
+    constraints += [
+        energy >= store["empty"],
+        energy <= store["full"],
+        cut >= 0,
+        cut <= meter["sun"],
+    ]
+    net, both = meter["base"] + power + cut, cp.vstack([power, cut])[: len(price)]
+    cost = cp.sum(cp.maximum(cp.multiply(meter["buy"], net), cp.multiply(meter["sell"], net)))
+    cost += meter["fine"] * cp.sum(cp.pos(net - meter["import"]) + cp.pos(-net - meter["export"]))
+    cost += meter["wear"] * cp.sum(cp.neg(power)) + meter["penalty"] * cp.sum(cut)
+    cost += cp.sum(cp.multiply(price, both) + cp.multiply(rho / 2, cp.square(both - centre)))
     problem = cp.Problem(cp.Minimize(cost), constraints)
     problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    return power.value, problem.value
+    return both.value, problem.value
 
 
-def random_signal(random):
-    """Prices on either side of zero, so that simultaneous energy sometimes pays."""
-    price = random.normal(random.choice([-2, 0, 1]), 1, STEPS)
-    return random.normal(0, 1, STEPS), price, 10 ** random.uniform(-1, 1, STEPS)
+def random_signal(random, meter):
+    """Prices on either side of zero, so that charging and discharging at once sometimes pays."""
+    shape = (1 + meter["sun"].any(), STEPS)
+    price = random.normal(random.choice([-2, 0, 1]), 1, shape)
+    return random.normal(0, 1, shape), price, 10 ** random.uniform(-1, 1, shape)
 
 
-def instance(kind, seed):
+def random_meter(random, terms):
+    sell = random.uniform(0, 1, STEPS)
+    return {
+        "base": random.normal(0, 1, STEPS),
+        "buy": sell + random.uniform(0, 2, STEPS),
+        "sell": sell,
+        "sun": random.uniform(-0.5, 2, STEPS).clip(0) * ("curtailment" in terms),
+        "penalty": random.uniform(0, 0.5),
+        "wear": random.uniform(0, 1) * ("wear" in terms),
+        "fine": 5.0 * ("limits" in terms),
+        "import": random.uniform(0, 1.5, STEPS),
+        "export": random.uniform(0, 1.5, STEPS),
+    }
+
+
+def step_of(stores, meter):
+    row = {name: value + np.zeros((1, STEPS)) for name, value in meter.items()}
+    zero, index = 0 * row["base"], np.zeros(1, int)
+    costs = [bills(row["buy"], row["sell"]), PiecewiseLinear("cut", "curtailment", row["penalty"])]
+    costs.append(PiecewiseLinear("wear", "store", zero, (Hinge(zero, -row["wear"]),)))
+    if meter["fine"]:
+        hinges = Hinge(row["import"], row["fine"]), Hinge(-row["export"], -row["fine"])
+        costs.append(PiecewiseLinear("limits", "meter", zero, hinges))
+    generators = Inverters.none(STEPS)
+    if meter["sun"].any():
+        generators = replace(generators, meter=index, min_mw=zero, max_mw=row["sun"])
+    return ProsumerStep(stores, generators, tuple(costs), row["base"], np.ones(1, bool))
+
+
+def instance(kind, seed, terms=""):
     random = np.random.default_rng(seed)
-    store, sell = random_store(kind, random), random.uniform(0, 1, STEPS)
-    tariff = (random.normal(0, 1, STEPS), sell + random.uniform(0, 2, STEPS), sell)
-    step = StoreStep(as_stores(store), np.array([0]), tariff[0][None], *tariff[1:])
-    return random, store, tariff, step
+    store, meter = random_store(kind, random), random_meter(random, terms)
+    return random, store, meter, step_of(as_stores(store), meter)
 
 
 def take(step, signal):
-    power = np.empty((1, STEPS))
-    step(*(np.ascontiguousarray(part[None]) for part in signal), power)
-    return power[0]
+    power = np.empty_like(signal[0])
+    step(*signal, power)
+    return power
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(8))
-def test_step_equals_cvxpy(kind, seed):
-    random, store, tariff, step = instance(kind, seed)
-    signal = random_signal(random)
-    np.testing.assert_allclose(take(step, signal), reference(store, *tariff, *signal)[0], atol=2e-5)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_bound_is_valid_and_tight(kind):
-    random, store, tariff, step = instance(kind, 11)
-    centre, price, stiffness = random_signal(random)
-    least = reference(store, *tariff, centre, price, 0 * stiffness)[1]
-    take(step, (centre, price, stiffness))
-    assert step.bound(price[None])[0] <= least + 1e-8
-    take(step, (centre, price, 1e-7 * stiffness))
-    assert step.bound(price[None])[0] == pytest.approx(least, abs=1e-5)
-
-
-@settings(derandomize=True, deadline=None, max_examples=300, database=None)
-@given(st.sampled_from(KINDS), st.integers(0, 10**6), st.sampled_from([1e-4, 1e-2, 1.0]))
-def test_a_warm_step_equals_a_cold_one(kind, seed, drift):
-    random, _, _, warm = instance(kind, seed)
-    centre, price, stiffness = random_signal(random)
-    for _ in range(25):
-        price = price + drift * random.normal(0, 1, STEPS)
-        signal = (centre, price, stiffness)
+@pytest.mark.parametrize("terms", TERMS)
+def test_step_equals_cvxpy(kind, terms):
+    for seed in range(8 if terms == TERMS[0] else 3):
+        random, store, meter, step = instance(kind, seed, terms)
+        signal = random_signal(random, meter)
         np.testing.assert_allclose(
-            take(warm, signal), take(instance(kind, seed)[3], signal), atol=1e-9
+            take(step, signal), reference(store, meter, *signal)[0], atol=2e-5
         )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("terms", TERMS)
+def test_bound_is_valid_and_tight(kind, terms):
+    random, store, meter, step = instance(kind, 11, terms)
+    centre, price, rho = random_signal(random, meter)
+    least = reference(store, meter, centre, price, 0 * rho)[1]
+    take(step, (centre, price, rho))
+    assert step.bound(price) <= least + 1e-8
+    take(step, (centre, price, 1e-7 * rho))
+    assert step.bound(price) == pytest.approx(least, abs=1e-5)
+
+
+@pytest.mark.parametrize("terms", ["curtailment", "curtailment and limits"])
+def test_a_generator_without_a_store_equals_cvxpy(terms):
+    random, store, meter, _ = instance("zero power", 0, terms)
+    step, (centre, price, rho) = step_of(Stores.none(STEPS), meter), random_signal(random, meter)
+    found = take(step, (centre[1:], price[1:], rho[1:]))
+    np.testing.assert_allclose(found, reference(store, meter, centre, price, rho)[0][1:], atol=2e-5)
+    least = reference(store, meter, centre, price, 0 * rho)[1]
+    assert step.bound(price[1:]) == pytest.approx(least, abs=1e-6)
+
+
+@settings(derandomize=True, deadline=None, max_examples=400, database=None)
+@given(
+    st.sampled_from(KINDS),
+    st.sampled_from(TERMS),
+    st.integers(0, 10**6),
+    st.sampled_from([1e-4, 1e-2, 1.0]),
+)
+def test_a_warm_step_equals_a_cold_one(kind, terms, seed, drift):
+    random, store, meter, warm = instance(kind, seed, terms)
+    (centre, price, rho), stores = random_signal(random, meter), as_stores(store)
+    for _ in range(25):
+        price = price + drift * random.normal(0, 1, price.shape)
+        signal = (centre, price, rho)
+        cold = take(step_of(stores, meter), signal)
+        np.testing.assert_allclose(take(warm, signal), cold, atol=1e-9)
 
 
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)
 @given(st.sampled_from(KINDS), st.integers(0, 10**6))
-def test_fixing_directions_ends_in_a_physical_schedule(kind, seed):
-    random, store, tariff, _ = instance(kind, seed)
-    stores, signal = as_stores(store), random_signal(random)
+def test_fixing_modes_ends_in_a_physical_schedule(kind, seed):
+    random, store, meter, _ = instance(kind, seed)
+    stores, signal = as_stores(store), random_signal(random, meter)
     for _ in range(STEPS):
-        power = take(StoreStep(stores, np.array([0]), tariff[0][None], *tariff[1:]), signal)
-        if not (simultaneous := modes.simultaneous(stores, power[None])).any():
+        power = take(step_of(stores, meter), signal)
+        if not (both := modes.simultaneous(stores, power)).any():
             break
-        stores = modes.fix_modes(stores, power[None], simultaneous)
+        stores = modes.fix_modes(stores, power, both)
     energy = store["start"]
-    for t, p in enumerate(power):
+    for t, p in enumerate(power[0]):
         gain = HOURS * p * (store["charge"] if p > 0 else store["discharge"])[t]
         energy = store["retention"] * energy + gain - store["drain"][t]
         assert store["empty"][t] - 1e-8 <= energy <= store["full"][t] + 1e-4

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from hadmm_pp.model.arrays import Bools, Complexes, Ints
-from hadmm_pp.model.devices import Dispatch, Inverters, Stores
+from hadmm_pp.model.costs import Power
+from hadmm_pp.model.devices import Dispatch, Inverters, Stores, phase_shares
 from hadmm_pp.model.problem import SPREAD, Duals, Problem
 from hadmm_pp.solve.prox.inverter import InverterStep
 
-_READING = 1e-2  # the unit in which the solver sees quantities
+_QUANTITY = 1e-2  # the unit in which the solver sees constrained quantities
 
 
 def _adder(group: Ints, count: int) -> sparse.csr_array:
@@ -54,6 +55,9 @@ def inverter_power(
     if rated.any():
         rating = np.repeat(inverters.rating_mva[rated] / unit, active.shape[1])
         constraints.append(cp.SOC(rating, cp.vstack([x[rated].flatten("C") for x in (p, q)])))
+        for sign, most in ((-1, -inverters.min_mvar), (1, inverters.max_mvar)):
+            if (bounded := np.isfinite(most) & rated[:, None]).any():
+                constraints.append(sign * reactive[bounded] <= most[bounded] / unit)
     if (bound := rated & np.isfinite(inverters.q_ratio)).any():
         slope = inverters.q_ratio[bound, None] * inverters.side[bound]
         constraints.append(cp.abs(q[bound]) <= cp.multiply(slope, p[bound]))
@@ -73,37 +77,53 @@ class Model:
         sizes = np.concatenate([(x.max_mw - x.min_mw).max(axis=1) for x in (stores, inverters)])
         self._unit = unit = float(sizes[sizes > 0].mean()) if sizes.any() else 1.0
         self._price = price = market.price_scale
-        nodes, steps = len(grid.island), len(market.buy)
-        self.constraints: list[cp.Constraint] = []
+        (nodes, flows, steps), self.constraints = grid.input_shape, list[cp.Constraint]()
+        moved, power = (cp.Constant(np.zeros((n, steps))) for n in (len(meters), nodes * flows))
 
-        moved, node_q = cp.Constant(np.zeros((len(meters), steps))), np.zeros((nodes, steps))
-        cost = cp.Constant(0)
+        def to_grid(devices: Stores | Inverters, first_flow: int) -> sparse.csr_array:
+            shares = phase_shares(devices.phase, grid.phases)
+            device, phase = np.nonzero(shares)
+            flow = flows * meters.node[devices.meter[device]] + first_flow + phase
+            return sparse.csr_array(
+                (shares[device, phase], (flow, device)), (nodes * flows, len(devices))
+            )
+
+        powers: dict[Power, cp.Expression] = {}
         self._store = self._active = self._reactive = self._copies = self._system = None
         if len(stores):
-            self._store = store_power(stores, unit, self.constraints)
+            self._store = powers["store"] = store_power(stores, unit, self.constraints)
             moved += _adder(stores.meter, len(meters)) @ self._store
+            power += to_grid(stores, 0) @ self._store
         if len(inverters):
             self._active, self._reactive = inverter_power(inverters, unit, self.constraints)
-            battery = inverters.store >= 0
-            moved += _adder(inverters.meter, len(meters)).multiply(~battery) @ self._active
-            node_q = _adder(meters.node[inverters.meter], nodes) @ self._reactive
-            cost += cp.sum(inverters.price / price @ self._active)
-            if self._store is not None and battery.any():
-                self._copies = self._active[battery] == self._store[inverters.store[battery]]
-                self.constraints.append(self._copies)
+            # The inverter's P is a copy of its device's, so that holding the two equal has a dual.
+            own, generator = cp.Variable(self._active.shape), inverters.store < 0
+            self._copies = self._active == own
+            self.constraints.append(self._copies)
+            if self._store is not None and not generator.all():
+                self.constraints.append(own[~generator] == self._store[inverters.store[~generator]])
+            curtailed = powers["curtailment"] = sparse.diags_array(1.0 * generator) @ own
+            moved += _adder(inverters.meter, len(meters)) @ curtailed
+            power += to_grid(inverters, 0) @ curtailed
+            power += to_grid(inverters, grid.phases) @ self._reactive
 
-        metered, bought = meters.base_mw / unit + moved, cp.Variable(moved.shape, nonneg=True)
-        self._bought = bought >= metered
-        self.constraints.append(self._bought)
-        cost += cp.sum(metered @ market.sell + bought @ (market.buy - market.sell)) / price
-        if market.peak_weight:
-            total = cp.Variable(market.imbalance_mw.shape)
-            by_island = _adder(grid.island[meters.node], len(market.imbalance_mw))
-            self._system = market.imbalance_mw / unit + by_island @ moved == total
+        terms = [
+            cost.expression(powers[cost.on], unit) for cost in market.costs if cost.on in powers
+        ]
+        self._metered = []
+        for meter_cost in market.meter_costs:
+            metered = cp.Variable(moved.shape)
+            self._metered.append(meters.base_mw / unit + moved == metered)
+            terms.append(meter_cost.expression(metered, unit))
+        self.constraints += self._metered
+        if market.system_cost:
+            total = cp.Variable(market.island_mw.shape)
+            by_island = _adder(meters.island, len(market.island_mw))
+            self._system = market.island_mw / unit + by_island @ moved == total
             self.constraints.append(self._system)
-            cost += market.peak_weight * unit / price * cp.sum_squares(total)
+            terms.append(market.system_cost.expression(total, unit))
+        cost = sum(terms, cp.Constant(0)) / price
 
-        power = cp.hstack([_adder(meters.node, nodes) @ moved, node_q])
         self._limits: list[tuple[Ints, Callable[[], Complexes]]] = []
         for part, equations in grid.parts():
             position = (equations.rows[:, None] * steps + np.arange(steps)).ravel()
@@ -111,17 +131,18 @@ class Model:
             if len(kept):
                 used = np.isin(np.arange(equations.matrix.shape[0]) % steps, kept % steps)
                 state = cp.Variable(used.sum())
-                injected = equations.inject[used] @ power[part].flatten("C")
+                inputs = power[flows * part.start : part.stop and flows * part.stop]
+                injected = equations.inject[used] @ inputs.flatten("C")
                 self.constraints.append(equations.matrix[used][:, used] @ state == injected)
                 cost += self._limit(position[kept], equations.output[kept][:, used] * unit, state)
         self.problem = cp.Problem(cp.Minimize(cost), self.constraints)
 
     def _limit(self, position: Ints, output: sparse.csr_array, state: cp.Variable) -> cp.Expression:
-        """Constrain these flattened quantities, and return the cost of passing their limits."""
+        """Constrain these flattened quantities, and return the cost of violating their limits."""
         grid = self._problem.grid
-        offset = grid.offset.ravel()[position] / _READING
-        radius = grid.bound[position // grid.offset.shape[1]] / _READING
-        output, over = output / _READING, cp.Variable(len(position), nonneg=True)
+        offset = grid.offset.ravel()[position] / _QUANTITY
+        bound = grid.bound[position // grid.offset.shape[1]] / _QUANTITY
+        output, over = output / _QUANTITY, cp.Variable(len(position), nonneg=True)
 
         def along(rows: Ints, direction: Complexes) -> cp.Expression:
             turned = sparse.diags_array(direction.conj()) @ output[rows]
@@ -130,7 +151,7 @@ class Model:
         curved = (abs(output.imag).sum(axis=1) > 0) | (offset.imag != 0)
         if self._conic and len(rows := np.flatnonzero(curved)):
             parts = cp.vstack([along(rows, np.full(len(rows), way)) for way in (1 + 0j, 1j)])
-            cone = cp.SOC(radius[rows] + over[rows], parts)
+            cone = cp.SOC(bound[rows] + over[rows], parts)
             self.constraints.append(cone)
             self._limits.append(
                 (position[rows], lambda: -np.array([1, 1j]) @ cone.dual_value[1].reshape(2, -1))
@@ -138,15 +159,15 @@ class Model:
         if len(rows := np.flatnonzero(~(curved & self._conic))):
             # Batteries move a current's active part, so the tangents that matter are at its
             # present reactive part. The AC loop moves them along.
-            beyond = np.maximum(radius[rows], np.abs(offset[rows]))
+            beyond = np.maximum(bound[rows], np.abs(offset[rows]))
             sine = np.divide(offset[rows].imag, beyond, out=np.zeros(len(rows)), where=beyond > 0)
             for side in (1, -1):
                 way = side * np.sqrt(1 - sine**2) + 1j * sine
-                cut = along(rows, way) <= radius[rows] + over[rows]
+                cut = along(rows, way) <= bound[rows] + over[rows]
                 self.constraints.append(cut)
                 self._limits.append((position[rows], partial(_cut_dual, cut, way)))
-        weight = self._problem.penalty * _READING / (self._price * self._unit)
-        return weight * (cp.sum(over) + _READING / (2 * SPREAD) * cp.sum_squares(over))
+        weight = self._problem.penalty * _QUANTITY / (self._price * self._unit)
+        return weight * (cp.sum(over) + _QUANTITY / (2 * SPREAD) * cp.sum_squares(over))
 
     def dispatch(self) -> Dispatch:
         market = self._problem.market
@@ -170,16 +191,14 @@ class Model:
         market, price = self._problem.market, self._price
         limit = np.zeros(self._problem.grid.offset.shape, complex)
         for position, read in self._limits:
-            limit.ravel()[position] += read() * price * self._unit / _READING
+            limit.ravel()[position] += read() * price * self._unit / _QUANTITY
         row, step = np.nonzero(limit)
-        system = (
-            0 * market.imbalance_mw if self._system is None else price * self._system.dual_value
-        )
+        system = 0 * market.island_mw if self._system is None else price * self._system.dual_value
         inverter = np.zeros_like(market.inverters.min_mw)
         if self._copies is not None:
-            inverter[market.inverters.store >= 0] = price * self._copies.dual_value
-        tariff = market.sell + price * self._bought.dual_value
-        return Duals(row, step, limit[row, step], system, tariff, inverter)
+            inverter = price * self._copies.dual_value
+        meter = tuple(price * copy.dual_value for copy in self._metered)
+        return Duals(row, step, limit[row, step], system, meter, inverter)
 
 
 def _cut_dual(cut: cp.Constraint, way: Complexes) -> Complexes:

@@ -2,7 +2,7 @@
 
 Stating every limit at every step ties all prosumers' steps together through the grid, which fills
 the solver's factorisation. So it states the limits that are close to binding, and solves again
-with any that the answer violates.
+with any that the solution violates.
 """
 
 import time
@@ -17,6 +17,7 @@ import numpy as np
 from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Check, Duals, Problem, Solution, Stop
 from hadmm_pp.solve.central.model import Model
 from hadmm_pp.solve.certificate import Certifier
@@ -32,7 +33,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "SCS": {"eps": 1e-6},
 }
 _TIME_LIMIT = {"CLARABEL": "time_limit", "OSQP": "time_limit", "SCS": "time_limit_secs"}
-_CLOSE = 0.05  # a reading within this share of its limit is stated along with the violated ones
+_CLOSE = 0.05  # a quantity within this share of its limit is stated along with the violated ones
 
 
 class Central:
@@ -59,22 +60,22 @@ class Central:
         close = -_CLOSE * grid.bound[:, None]
         if self._stated is None:
             self._stated = grid.violation(grid.offset) > close
-        certifier, solution = Certifier(problem), _unsolved(problem)
+        certifier, solution = Certifier(problem), _unsolved(problem.market)
         while self._run(model := Model(problem, self._stated, conic), stop):
             dispatch, duals = model.dispatch(), model.duals()
-            standing = certifier.standing(dispatch, duals, stop)
-            gap = certifier.gap(standing, duals, dispatch)
+            primal = certifier.evaluate(dispatch, duals, stop)
+            gap = certifier.gap(primal, duals, dispatch)
             iterations = solution.iterations + int(model.problem.solver_stats.num_iters or 1)
-            history = [*solution.history, Check(iterations, gap, standing.worst)]
+            history = [*solution.history, Check(iterations, gap, primal.worst)]
             if stop.report:
                 stop.report(history[-1])
-            complete = not (standing.excess[~self._stated] > stop.excess / 2).any()
+            complete = not (primal.violation[~self._stated] > stop.violation / 2).any()
             # Tangents are off by the square of a step, which the AC loop shrinks.
             solved = gap <= stop.gap or model.problem.status == cp.OPTIMAL
             solution = Solution(dispatch, duals, complete and solved, iterations, gap, history)
             if complete or stop.overdue():
                 break
-            self._stated |= standing.excess > close
+            self._stated |= primal.violation > close
         return solution
 
     def _timed(self, solve: Callable[[], object]) -> object:
@@ -104,8 +105,6 @@ class Central:
         return model.problem.value is not None and bool(np.isfinite(model.problem.value))
 
 
-def _unsolved(problem: Problem) -> Solution:
-    market, none = problem.market, np.zeros(0, np.int64)
-    still = Dispatch(0 * market.stores.min_mw, *np.zeros((2, *market.inverters.min_mw.shape)))
-    duals = Duals(none, none, np.zeros(0, complex), 0 * market.imbalance_mw)
-    return Solution(still, duals, False, 0, np.inf)
+def _unsolved(market: Market) -> Solution:
+    still = Dispatch.of_stores(0 * market.stores.min_mw, market.inverters)
+    return Solution(still, Duals.zero(market), False, 0, np.inf)

@@ -12,7 +12,8 @@ import numpy as np
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.linear import LinearGrid, Tree
-from hadmm_pp.model.problem import Duals, Market, Problem, Solution
+from hadmm_pp.model.market import Market
+from hadmm_pp.model.problem import Duals, Problem, Solution
 
 _TRUNK = -1
 _SUBTREES_PER_PART = 3  # at least about this many, so that the parts can be balanced
@@ -74,8 +75,10 @@ class Part:
         meters, stores = whole.meters.take(self.meters), whole.stores.take(self.stores)
         inverters = whole.inverters.take(self.inverters)
         store = np.where(inverters.store < 0, -1, np.searchsorted(self.stores, inverters.store))
+        items = {"meter": self.meters, "store": self.stores, "curtailment": self.inverters}
         return replace(
             whole,
+            costs=tuple(c.take(items[c.on]) if c.on in items else c for c in whole.costs),
             meters=replace(meters, node=np.searchsorted(self.nodes, meters.node)),
             stores=replace(stores, meter=np.searchsorted(self.meters, stores.meter)),
             inverters=replace(
@@ -89,7 +92,9 @@ class Part:
         root = (tree.parent[nodes] < 0) | np.isin(nodes, self.hangs_from)
         own = Tree(
             np.where(root, -1, np.searchsorted(nodes, tree.parent[nodes])),
-            tree.link[nodes],
+            tree.voltage_gain[nodes],
+            tree.impedance[nodes],
+            tree.transfer[nodes],
             tree.gain[nodes],
             np.arange(split),
             np.searchsorted(nodes, tree.row_node[self.tree_rows]),
@@ -112,11 +117,10 @@ def partition(problem: Problem, parts: int) -> list[Part]:
 def joined(market: Market, parts: list[Part], solutions: list[Solution]) -> Solution:
     """The whole problem's solution. The trunk's comes first, and speaks for all on convergence."""
 
-    def gather(count: int, rows: str, pieces: list[Floats | None]) -> Floats:
-        whole = np.zeros((count, len(market.buy)))
+    def gather(count: int, rows: str, pieces: list[Floats]) -> Floats:
+        whole = np.zeros((count, market.steps))
         for part, piece in zip(parts, pieces, strict=True):
-            if piece is not None:
-                whole[getattr(part, rows)] = piece
+            whole[getattr(part, rows)] = piece
         return whole
 
     dispatches, duals = [s.dispatch for s in solutions], [s.duals for s in solutions]
@@ -131,7 +135,10 @@ def joined(market: Market, parts: list[Part], solutions: list[Solution]) -> Solu
         np.concatenate([d.step for d in duals]),
         np.concatenate([d.limit for d in duals]),
         duals[0].system,
-        gather(len(market.meters), "meters", [d.tariff for d in duals]),
+        tuple(
+            gather(len(market.meters), "meters", list(pieces))
+            for pieces in zip(*(d.meter for d in duals), strict=True)
+        ),
         gather(inverters, "inverters", [d.inverter for d in duals]),
     )
     return replace(solutions[0], dispatch=dispatch, duals=prices)

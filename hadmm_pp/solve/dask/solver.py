@@ -16,8 +16,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import note
-from hadmm_pp.model.problem import Market, Problem, Solution, Stop
+from hadmm_pp.model.problem import Problem, Solution, Stop
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.dask.cluster import ClusterError, WorkerLost, living_workers, results_of
 from hadmm_pp.solve.dask.partition import joined, partition
@@ -38,7 +39,7 @@ class Traffic:
     bytes: int = 0
 
 
-class _TrunkLink(Communicator):
+class _TrunkCommunicator(Communicator):
     """`hangs_from[i]` are the trunk's nodes at which the part on `workers[i]` is attached."""
 
     def __init__(
@@ -77,10 +78,10 @@ class _TrunkLink(Communicator):
         self._traffic.bytes += sum(getattr(message, "nbytes", 0) for message in messages)
         return messages
 
-    def _answer(self, answers: list[Floats]) -> None:
+    def _reply(self, replies: list[Floats]) -> None:
         self._traffic.round_trips += 1
-        self._traffic.bytes += sum(answer.nbytes for answer in answers)
-        self.call(Branch.resume, [(answer,) for answer in answers])
+        self._traffic.bytes += sum(reply.nbytes for reply in replies)
+        self.call(Branch.resume, [(reply,) for reply in replies])
 
     def up(self, name: str, values: Floats, run: Callable[[], None]) -> None:
         for nodes, message in zip(self._hangs_from, self.receive(), strict=True):
@@ -89,16 +90,16 @@ class _TrunkLink(Communicator):
 
     def down(self, name: str, values: Floats, run: Callable[[], None]) -> None:
         run()
-        self._answer([values[nodes] for nodes in self._hangs_from])
+        self._reply([values[nodes] for nodes in self._hangs_from])
 
     def total(self, sums: Floats, maxima: Floats) -> tuple[Floats, Floats]:
         parts = np.array([np.concatenate([sums, maxima]), *self.receive()])
         sums, maxima = parts[:, : len(sums)].sum(axis=0), parts[:, len(sums) :].max(axis=0)
-        self._answer([np.concatenate([sums, maxima])] * len(self._workers))
+        self._reply([np.concatenate([sums, maxima])] * len(self._workers))
         return sums, maxima
 
     def abandon(self) -> None:
-        """End the solves that still wait for an answer."""
+        """End the solves that still wait for a reply."""
         with suppress(ClusterError, OSError):
             alive = living_workers(self._client)
             kept = {w: b for w, b in zip(self._workers, self._branches, strict=True) if w in alive}
@@ -110,14 +111,14 @@ class _TrunkLink(Communicator):
 
 
 class DistributedSweep:
-    """Gives the answer of `Sweep`. If a worker dies, the solve starts again on those that live."""
+    """Gives the solution of `Sweep`. If a worker dies, the solve starts again on the others."""
 
     def __init__(self, client: "Client") -> None:
         self._client, self.traffic = client, Traffic()
-        self._link: _TrunkLink | None = None
+        self._communicator: _TrunkCommunicator | None = None
         self._losses = 0
 
-    def _spread(self, problem: Problem) -> _TrunkLink:
+    def _spread(self, problem: Problem) -> _TrunkCommunicator:
         workers = living_workers(self._client)
         trunk, *branches = self.parts = partition(problem, len(workers))
         if not branches:
@@ -126,12 +127,14 @@ class DistributedSweep:
                 "the grid has no radial subtree worth a worker, so it is solved in this process",
             )
         hangs_from = [np.searchsorted(trunk.nodes, part.hangs_from) for part in branches]
-        link = _TrunkLink(self._client, workers[: len(branches)], hangs_from, self.traffic)
-        self._trunk = Sweep(link)
+        communicator = _TrunkCommunicator(
+            self._client, workers[: len(branches)], hangs_from, self.traffic
+        )
+        self._trunk = Sweep(communicator)
         self._market: Market | None = None
-        return link
+        return communicator
 
-    def _solve(self, link: _TrunkLink, problem: Problem, stop: Stop) -> Solution:
+    def _solve(self, communicator: _TrunkCommunicator, problem: Problem, stop: Stop) -> Solution:
         trunk, *branches = self.parts
         sent, self._market = problem.market is self._market, problem.market
         # Clocks differ between machines. The trunk tells the others when time is up.
@@ -145,22 +148,22 @@ class DistributedSweep:
             )
             for part in branches
         ]
-        link.call(_start, [(_Parcel(start),) for start in starts])
+        communicator.call(_start, [(_Parcel(start),) for start in starts])
         own = Problem(trunk.market(problem.market), trunk.grid(problem.grid), problem.penalty)
         solution = self._trunk.solve(own, stop)
-        return joined(problem.market, self.parts, [solution, *link.receive()])
+        return joined(problem.market, self.parts, [solution, *communicator.receive()])
 
     def solve(self, problem: Problem, stop: Stop) -> Solution:
         while True:
-            link = self._link = self._link or self._spread(problem)
+            communicator = self._communicator = self._communicator or self._spread(problem)
             try:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Sending large graph")
-                    return self._solve(link, problem, stop)
+                    return self._solve(communicator, problem, stop)
             except BaseException as error:
-                self._link = None
+                self._communicator = None
                 if not isinstance(error, ClusterError) or isinstance(error, WorkerLost):
-                    link.abandon()
+                    communicator.abandon()
                 if not isinstance(error, WorkerLost):
                     raise
                 self._losses += 1

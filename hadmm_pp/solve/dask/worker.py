@@ -9,7 +9,8 @@ import numpy as np
 
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.linear import LinearGrid
-from hadmm_pp.model.problem import Market, Problem, Solution, Stop
+from hadmm_pp.model.market import Market
+from hadmm_pp.model.problem import Problem, Solution, Stop
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.sweep.solver import Sweep
 
@@ -22,8 +23,8 @@ class _Abandoned(Exception):
     """The coordinator has given this solve up."""
 
 
-class _BranchLink(Communicator):
-    """Messages up are held until the part needs an answer, so they share one round trip."""
+class _BranchCommunicator(Communicator):
+    """Messages up are held until the part needs a reply, so they share one round trip."""
 
     holds_roots = False
 
@@ -37,11 +38,11 @@ class _BranchLink(Communicator):
         held, self.held = self.held, []
         self.outbox.put(held)
 
-    def _answer(self) -> Floats:
+    def _reply(self) -> Floats:
         self.flush()
         with suppress(Empty):
-            if (answer := self.inbox.get(timeout=_ABANDONED_S)) is not None:
-                return answer
+            if (reply := self.inbox.get(timeout=_ABANDONED_S)) is not None:
+                return reply
         raise _Abandoned
 
     def up(self, name: str, values: Floats, run: Callable[[], None]) -> None:
@@ -49,13 +50,13 @@ class _BranchLink(Communicator):
         self.held.append(values[self.roots])
 
     def down(self, name: str, values: Floats, run: Callable[[], None]) -> None:
-        values[self.roots] = self._answer()
+        values[self.roots] = self._reply()
         run()
 
     def total(self, sums: Floats, maxima: Floats) -> tuple[Floats, Floats]:
         self.held.append(np.concatenate([sums, maxima]))
-        answer = self._answer()
-        return answer[: len(sums)], answer[len(sums) :]
+        reply = self._reply()
+        return reply[: len(sums)], reply[len(sums) :]
 
 
 class Branch:
@@ -66,8 +67,8 @@ class Branch:
     """
 
     def __init__(self) -> None:
-        self._link = _BranchLink()
-        self._solver = Sweep(self._link)
+        self._communicator = _BranchCommunicator()
+        self._solver = Sweep(self._communicator)
 
     def start(
         self, market: Market | None, grid: LinearGrid, penalty: float, stop: Stop
@@ -75,28 +76,28 @@ class Branch:
         """Begin a solve. Without a market, the last one still holds."""
         if market is not None:
             self._market = market
-        self._link.roots = np.flatnonzero(grid.tree.parent < 0)
+        self._communicator.roots = np.flatnonzero(grid.tree.parent < 0)
         problem = Problem(self._market, grid, penalty)
         threading.Thread(target=self._solve, args=(problem, stop), daemon=True).start()
         return self._sent()
 
-    def resume(self, answer: Floats) -> list[Message]:
-        self._link.inbox.put(answer)
+    def resume(self, reply: Floats) -> list[Message]:
+        self._communicator.inbox.put(reply)
         return self._sent()
 
     def abandon(self) -> None:
-        self._link.inbox.put(None)
+        self._communicator.inbox.put(None)
 
     def _solve(self, problem: Problem, stop: Stop) -> None:
         try:
             solution = self._solver.solve(problem, stop)
-            self._link.held.append(solution)
-            self._link.flush()
+            self._communicator.held.append(solution)
+            self._communicator.flush()
         except Exception as error:
-            self._link.outbox.put(error)
+            self._communicator.outbox.put(error)
 
     def _sent(self) -> list[Message]:
-        sent = self._link.outbox.get()
+        sent = self._communicator.outbox.get()
         if isinstance(sent, Exception):
             raise sent
         return sent

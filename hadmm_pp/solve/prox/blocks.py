@@ -1,252 +1,206 @@
-"""The prosumers' side of ADMM: each device's step, and the sums behind a meter.
+"""The prosumers' side of ADMM: their problem as blocks, each with a cheap proximal step.
 
-A *term* is one power profile with a cheap proximal step: a store, an inverter's P or Q, or the
-bill of a meter that several devices share. Terms form small trees. A battery feeds its inverter,
-devices feed their bill, and the last of them feeds a node, each equal to the sum of what feeds it.
-A store that is alone behind its meter takes the bill into its own step.
+A block is one power profile: a store's, a generator's curtailment, an inverter's P or Q, or the sum
+of a meter's devices under one cost. A meter with at most one store and one curtailed generator has
+its tariff inside their step, and needs no block for it.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats, Ints, in_threads, kernel, sum_by
-from hadmm_pp.model.devices import Dispatch
-from hadmm_pp.model.problem import Duals, Market
+from hadmm_pp.model.arrays import Floats, Ints, sum_by
+from hadmm_pp.model.devices import Dispatch, phase_shares
+from hadmm_pp.model.market import Market
+from hadmm_pp.model.problem import Duals
 from hadmm_pp.solve.prox.inverter import InverterStep
-from hadmm_pp.solve.prox.store import StoreStep
+from hadmm_pp.solve.prox.prosumer import ProsumerStep
 
 
-@kernel
-def _combine(
-    first: int, last: int, feeds: Ints, stores: int, stiffness: Floats, give: Floats
-) -> None:
-    """Sum how far each slot's terms yield to a unit of price."""
-    give[:, first:last] = 0.0
-    for k in range(len(feeds)):
-        for t in range(first, last):
-            inner = give[k - stores, t] if k >= stores else 0.0
-            give[feeds[k], t] += 1 / (stiffness[k, t] + (1 / inner if inner > 0 else 0.0))
+@dataclass(frozen=True)
+class Coupling:
+    """How blocks are tied to each other and to the grid. Arrays have a row for each block.
 
-
-@kernel
-def _offer(
-    first: int,
-    last: int,
-    feeds: Ints,
-    stores: int,
-    relaxation: float,
-    state: tuple[Floats, Floats, Floats, Floats],
-    give: Floats,
-    offered: Floats,
-) -> None:
-    """Sum the power that each slot's terms would take at a price of zero; `agreed` keeps theirs."""
-    power, agreed, price, stiffness = state
-    offered[:, first:last] = 0.0
-    for k in range(len(feeds)):
-        x, z, paid = power[k, first:last], agreed[k, first:last], price[k, first:last]
-        rho, total = stiffness[k, first:last], offered[feeds[k], first:last]
-        for t in range(last - first):
-            z[t] += relaxation * (x[t] - z[t]) + paid[t] / rho[t]
-        if k >= stores and give[k - stores, first] > 0:
-            inner, below = give[k - stores, first:last], offered[k - stores, first:last]
-            for t in range(last - first):
-                z[t] = (rho[t] * inner[t] * z[t] + below[t]) / (rho[t] * inner[t] + 1)
-        for t in range(last - first):
-            total[t] += z[t]
-
-
-@kernel
-def _settle(
-    first: int,
-    last: int,
-    feeds: Ints,
-    stores: int,
-    state: tuple[Floats, Floats, Floats, Floats],
-    give: Floats,
-    offered: Floats,
-    slot_price: Floats,
-) -> None:
-    """Pass the nodes' prices down to the terms, and move each by what it yields."""
-    _, agreed, price, stiffness = state
-    for k in range(len(feeds) - 1, -1, -1):
-        z, paid, rho = agreed[k, first:last], price[k, first:last], stiffness[k, first:last]
-        outer = slot_price[feeds[k], first:last]
-        if k >= stores and give[k - stores, first] > 0:
-            inner, below = give[k - stores, first:last], offered[k - stores, first:last]
-            passed = slot_price[k - stores, first:last]
-            for t in range(last - first):
-                z[t] -= outer[t] * inner[t] / (rho[t] * inner[t] + 1)
-                passed[t] = (below[t] - z[t]) / inner[t]
-                paid[t] = outer[t] - passed[t]
-        else:
-            for t in range(last - first):
-                z[t] -= outer[t] / rho[t]
-                paid[t] = outer[t]
-
-
-@kernel
-def _bill_steps(
-    first: int,
-    last: int,
-    tariff: tuple[Ints, Floats, Floats, Floats],
-    centre: Floats,
-    price: Floats,
-    stiffness: Floats,
-    out: Floats,
-) -> None:
-    meter, base, buy, sell = tariff
-    for k in range(first, last):
-        for t in range(len(buy)):
-            buying = centre[k, t] - (price[k, t] + buy[t]) / stiffness[k, t]
-            selling = centre[k, t] - (price[k, t] + sell[t]) / stiffness[k, t]
-            out[k, t] = min(max(-base[meter[k], t], buying), selling)
-
-
-class Terms:
-    """The terms of a market. Arrays have a row for each: stores, inverters' P, their Q, bills.
-
-    `power` is each term's own choice, `agreed` what the grid last settled on, and `price` what it
-    pays for the difference. A *slot* sums terms: there is one for each term that is not a store,
-    two for each node, and one for terms that cannot move.
+    Attributes:
+        original: The first block with the same power. Its copies must equal it, and the fields
+            below speak of originals only.
+        meter: The number of the meter sum that it is a part of, or -1.
+        sign: 1 for a device in that sum, and -1 for the meter's own block. The sum must be zero.
+        flow: The first of its node's P or Q in the grid's input, flattened over nodes, or -1.
+        shares: `[block, phase]`, how its power is divided from there on.
     """
 
-    def __init__(self, market: Market, nodes: int) -> None:
-        stores, inverters, meters = market.stores, market.inverters, market.meters
-        count, pairs, steps = len(stores), len(inverters), len(market.buy)
-        battery = inverters.store >= 0
-        curtails = ~battery & (inverters.max_mw > inverters.min_mw).any(axis=1)
-        curtailing = np.bincount(inverters.meter[curtails], minlength=len(meters))
-        storing = np.bincount(stores.meter, minlength=len(meters))
-        self._shared = np.flatnonzero((storing > 1) | (curtailing > 0))
-        self._passive = np.flatnonzero(storing + curtailing == 0)
+    original: Ints
+    meter: Ints
+    sign: Floats
+    flow: Ints
+    shares: Floats
 
-        self.stores, self.inverters = slice(0, count), slice(count, count + 2 * pairs)
-        self.bills = slice(self.inverters.stop, self.inverters.stop + len(self._shared))
-        inner = self.bills.stop - count
-        self._node_slots, nowhere = slice(inner, inner + 2 * nodes), inner + 2 * nodes
-        node_slot = inner + 2 * meters.node
-        meter_slot = node_slot.copy()
-        meter_slot[self._shared] = 2 * pairs + np.arange(len(self._shared))
-        store_slot = meter_slot[stores.meter]
-        store_slot[inverters.store[battery]] = np.flatnonzero(battery)
-        p_slot = np.where(battery | curtails, meter_slot[inverters.meter], nowhere)
-        q_slot = np.where(
-            np.isfinite(inverters.rating_mva), node_slot[inverters.meter] + 1, nowhere
-        )
-        self.feeds = np.concatenate([store_slot, p_slot, q_slot, node_slot[self._shared]])
-        self._billed = np.where(np.isin(stores.meter, self._shared), -1, stores.meter)
 
-        self.power, self.agreed, self.price, self.stiffness = np.zeros((4, self.bills.stop, steps))
-        self.state = (self.power, self.agreed, self.price, self.stiffness)
-        self._give, self._offered, self._slot_price, self._bound_price = np.zeros(
-            (4, nowhere + 1, steps)
+def _consecutive(*counts: int) -> list[slice]:
+    ends = np.cumsum(counts).tolist()
+    return [slice(end - count, end) for count, end in zip(counts, ends, strict=True)]
+
+
+class Blocks:
+    """The blocks of a market, and their state in ADMM, with a row for each and a column a step.
+
+    `x` is each block's own choice, `z` the consensus, `y` the dual (the price that the block pays)
+    and `rho` the penalty. Rows are stores, curtailment, inverters' P, their Q, and then meters.
+    """
+
+    def __init__(self, market: Market, phases: int) -> None:
+        stores, inverters, meters = market.stores, market.inverters, len(market.meters)
+        movable = (inverters.max_mw > inverters.min_mw).any(axis=1)
+        self._curtailed = np.flatnonzero((inverters.store < 0) & movable)
+        self._rated = np.flatnonzero(np.isfinite(inverters.rating_mva))
+        self._device_meter = np.concatenate([stores.meter, inverters.meter[self._curtailed]])
+        storing, curtailing = (
+            np.bincount(meter, minlength=meters)
+            for meter in np.split(self._device_meter, [len(stores)])
         )
-        self.node_price = self._by_node(self._slot_price)
+        self._billed, active = (storing <= 1) & (curtailing <= 1), storing + curtailing > 0
+        # For each cost on meters: the meters where it is a block, and those without devices.
+        applies = [cost.applies(meters) for cost in market.meter_costs[1:]]
+        self._costed = [np.flatnonzero(x) for x in (~self._billed, *(a & active for a in applies))]
+        self._passive = np.flatnonzero(~active)
+
+        self.devices, self.inverters, *self._meter_rows = _consecutive(
+            len(self._device_meter), 2 * len(self._rated), *map(len, self._costed)
+        )
+        count = self._meter_rows[-1].stop
+        self.x, self.z, self.y, self.rho = np.zeros((4, count, market.steps))
+        self.coupling = self._coupling(market, phases)
+        self._loaded: Market | None = None
         self.load(market)
-        self.size_mw = self._sizes_mw()[:, None]  # a typical power for each term
+        self.size_mw = self._sizes_mw()[:, None]  # a typical power for each block
+
+    def _coupling(self, market: Market, phases: int) -> Coupling:
+        stores, inverters, count = market.stores, market.inverters, len(self.x)
+        original, sign = np.arange(count), np.ones(count)
+        meter, flow, phase = np.full((3, count), -1)
+        active, reactive = np.split(np.arange(count)[self.inverters], 2)
+        first_flow = 2 * phases * market.meters.node
+        flow[self.devices] = first_flow[self._device_meter]
+        flow[reactive] = first_flow[inverters.meter[self._rated]] + phases
+        phase[self.devices] = np.concatenate([stores.phase, inverters.phase[self._curtailed]])
+        phase[reactive] = inverters.phase[self._rated]
+
+        device = inverters.store.copy()
+        device[self._curtailed] = len(stores) + np.arange(len(self._curtailed))
+        original[active] = np.where(device[self._rated] >= 0, device[self._rated], active)
+
+        summed, first, which = np.unique(
+            np.concatenate(self._costed), return_index=True, return_inverse=True
+        )
+        number, own = np.full(len(market.meters), -1), self.inverters.stop + first
+        number[summed] = meter[own] = np.arange(len(summed))
+        original[self.inverters.stop :], sign[own] = own[which], -1.0
+        meter[self.devices] = number[self._device_meter]
+        return Coupling(original, meter, sign, flow, phase_shares(phase, phases))
 
     def load(self, market: Market) -> None:
-        """Take new data for the same devices."""
-        self._market, tariff = market, (market.meters.base_mw, market.buy, market.sell)
-        self._store_step = StoreStep(market.stores, self._billed, *tariff)
-        self._inverter_step = InverterStep(market.inverters)
-        self._tariff = (self._shared, *tariff)
+        """Take new bounds and prices for the same devices and kinds of cost."""
+        if market is self._loaded:
+            return
+        self._market = self._loaded = market
+        costs = tuple(c.take(self._curtailed) if c.on == "curtailment" else c for c in market.costs)
+        generators, base_mw = market.inverters.take(self._curtailed), market.meters.base_mw
+        self._prosumer_step = ProsumerStep(market.stores, generators, costs, base_mw, self._billed)
+        self._inverter_step = InverterStep(market.inverters.take(self._rated))
+        self._meter_steps = [
+            (cost.take(meters), base_mw[meters], rows)
+            for cost, meters, rows in zip(
+                market.meter_costs, self._costed, self._meter_rows, strict=True
+            )
+        ]
+        passive = base_mw[self._passive]
+        self._passive_cost = sum(
+            float(cost.take(self._passive).value(passive).sum()) for cost in market.meter_costs
+        )
 
-    def resume(self, earlier: "Terms", by: int) -> bool:
-        """Start from the state of a horizon `by` steps earlier, if it had the same terms."""
-        if not np.array_equal(earlier.feeds, self.feeds):
+    def resume(self, earlier: "Blocks", by: int) -> bool:
+        """Start from the state of a horizon `by` steps earlier, if it had the same blocks."""
+        ties = zip(vars(earlier.coupling).values(), vars(self.coupling).values(), strict=True)
+        if not all(np.array_equal(*pair) for pair in ties):
             return False
-        steps = np.minimum(by + np.arange(self.power.shape[1]), earlier.power.shape[1] - 1)
-        for mine, theirs in zip(self.state, earlier.state, strict=True):
-            mine[:] = theirs[:, steps]
+        steps = np.minimum(by + np.arange(self.x.shape[1]), earlier.x.shape[1] - 1)
+        for name in ("x", "z", "y", "rho"):
+            getattr(self, name)[:] = getattr(earlier, name)[:, steps]
         return True
-
-    def _by_node(self, slots: Floats) -> Floats:
-        return slots[self._node_slots].reshape(-1, 2, slots.shape[1])
-
-    def _run(self, function: Callable[..., None], *arguments: object) -> None:
-        count, steps = self.power.shape
-        in_threads(function, steps, 3 * count, self.feeds, self.stores.stop, *arguments)
 
     def _sizes_mw(self) -> Floats:
         stores, inverters = self._market.stores, self._market.inverters
-        store = np.maximum(stores.max_mw, -stores.min_mw).max(axis=1)
-        moved = np.maximum(inverters.max_mw, -inverters.min_mw).max(axis=1)
-        inverter = np.where(np.isfinite(inverters.rating_mva), inverters.rating_mva, moved)
-        count = len(self._market.meters)
-        meter = sum_by(stores.meter, store, count)
-        meter += sum_by(inverters.meter, moved * (inverters.store < 0), count)
-        return np.maximum(np.concatenate([store, inverter, inverter, meter[self._shared]]), 1e-9)
+        store, cut = (np.maximum(x.max_mw, -x.min_mw).max(axis=1) for x in (stores, inverters))
+        device, rating = np.append(store, cut[self._curtailed]), inverters.rating_mva[self._rated]
+        meter = sum_by(self._device_meter, device, len(self._market.meters))
+        sizes = [device, rating, rating, *(meter[meters] for meters in self._costed)]
+        return np.maximum(np.concatenate(sizes), 1e-9)
 
-    def node_give(self) -> Floats:
-        """`[node, P or Q, step]`: the power that a unit of price takes off the node's offer."""
-        self._run(_combine, self.stiffness, self._give)
-        return self._by_node(self._give)
-
-    def step(self) -> None:
-        """Every term's proximal step."""
-        steps: list[Callable[..., None]] = [self._store_step, self._inverter_step, self._bill_step]
-        for step, rows in zip(steps, (self.stores, self.inverters, self.bills), strict=True):
-            if rows.stop > rows.start:
-                step(self.agreed[rows], self.price[rows], self.stiffness[rows], self.power[rows])
-
-    def _bill_step(self, *arrays: Floats) -> None:
-        in_threads(_bill_steps, len(self._shared), 3 * self.power.shape[1], self._tariff, *arrays)
-
-    def offer(self, relaxation: float) -> Floats:
-        """The power that each node would take at a price of zero."""
-        self._run(_offer, relaxation, self.state, self._give, self._offered)
-        return self._by_node(self._offered)
-
-    def settle(self) -> None:
-        """Answer `node_price`, after `offer`."""
-        self._run(_settle, self.state, self._give, self._offered, self._slot_price)
+    def prox(self) -> None:
+        """Update `x`: each block minimises its cost plus `y * x + rho / 2 * (x - z) ** 2`."""
+        z, y, rho = self.z, self.y, self.rho
+        for step, rows in (
+            (self._prosumer_step, self.devices),
+            (self._inverter_step, self.inverters),
+        ):
+            step(z[rows], y[rows], rho[rows], self.x[rows])
+        for cost, base, rows in self._meter_steps:
+            if len(base):
+                self.x[rows] = cost.prox(base + z[rows] - y[rows] / rho[rows], rho[rows]) - base
 
     def dispatch(self) -> Dispatch:
-        """The last step, with every device within its own bounds."""
-        inverters = self._market.inverters
-        store_mw = self.power[self.stores].copy()
-        active, reactive = np.split(self.power[self.inverters], 2)
-        curtailed = active * (inverters.store < 0)[:, None]
-        return Dispatch(store_mw, curtailed, self._inverter_step.fit(store_mw, curtailed, reactive))
+        """The last `x`, with every device within its own bounds."""
+        inverters, stores = self._market.inverters, len(self._market.stores)
+        dispatch = Dispatch.of_stores(self.x[:stores].copy(), inverters)
+        dispatch.inverter_mw[self._curtailed] = self.x[stores : self.devices.stop]
+        if len(rated := self._rated):
+            wanted = np.split(self.x[self.inverters], 2)[1]
+            active = dispatch.store_mw, dispatch.inverter_mw[rated]
+            dispatch.inverter_mvar[rated] = self._inverter_step.fit(*active, wanted)
+        return dispatch
 
-    def inner_prices(self) -> tuple[Floats | None, Floats | None]:
-        """`Duals.tariff` and `Duals.inverter`."""
-        market, tariff, inverter = self._market, None, None
-        if len(self._shared):
-            tariff = np.zeros_like(market.meters.base_mw)
-            tariff[self._shared] = -self.price[self.bills]
-        if len(market.inverters):
-            inverter = self.price[self.inverters][: len(market.inverters)].copy()
-        return tariff, inverter
+    def duals(self) -> tuple[tuple[Floats, ...], Floats]:
+        """`Duals.meter` and `Duals.inverter`."""
+        by_meter = tuple(np.zeros(self._market.meters.base_mw.shape) for _ in self._costed)
+        for price, meters, rows in zip(by_meter, self._costed, self._meter_rows, strict=True):
+            price[meters] = -self.y[rows]
+        inverter = np.zeros(self._market.inverters.min_mw.shape)
+        inverter[self._rated] = np.split(self.y[self.inverters], 2)[0]
+        return by_meter, inverter
 
-    def least_cost(self, node_price: Floats, duals: Duals, near: Dispatch) -> float:
-        """A lower bound on the bills plus the power's cost at these prices, in EUR an hour.
+    def minimum(self, node_price: Floats, duals: Duals, near: Dispatch) -> float:
+        """A lower bound on the prosumers' costs plus their power at these prices, in EUR an hour.
 
-        Any way of dividing a node's price among its terms gives one, and `duals` says which.
+        Any way of dividing a node's price among its blocks gives one, and `duals` says which.
         """
-        market, count = self._market, self.stores.stop
-        slots = self._bound_price
-        self._by_node(slots)[:] = node_price
-        passive = market.meters.base_mw[self._passive]
-        total = np.maximum(market.buy * passive, market.sell * passive).sum()
-        if duals.tariff is not None:
-            tariff = np.clip(duals.tariff[self._shared], market.sell, market.buy)
-            total += (tariff * market.meters.base_mw[self._shared]).sum()
-            bills = slice(self.bills.start - count, self.bills.stop - count)
-            slots[bills] = slots[self.feeds[self.bills]] + tariff
-        elif len(self._shared):
-            return -np.inf
+        market, coupling, steps = self._market, self.coupling, self._market.steps
+        flat, rows = node_price.reshape(-1, steps), slice(self.inverters.stop)
+        price = flat[coupling.flow[rows]]
+        if (phases := coupling.shares.shape[1]) > 1:
+            by_phase = flat[coupling.flow[rows, None] + np.arange(phases)]
+            price = np.einsum("bp,bpt->bt", coupling.shares[rows], by_phase)
 
-        price = slots[self.feeds[self.inverters]]
-        battery = np.flatnonzero(market.inverters.store >= 0)
-        own = 0.0 if duals.inverter is None else duals.inverter[battery]
-        slots[battery], price[battery] = price[battery] - own, own
-        total += self._inverter_step.bound(price)
+        total = self._passive_cost
+        for (cost, base, _), meters, marginal in zip(
+            self._meter_steps, self._costed, duals.meter, strict=True
+        ):
+            if len(meters):
+                marginal, least = cost.dual(marginal[meters])
+                total += least + (marginal * base).sum()
+                price[self.devices] += sum_by(meters, marginal, len(market.meters))[
+                    self._device_meter
+                ]
 
-        price = slots[self.feeds[self.stores]]
-        slight = 1e-6 * market.price_scale / self.size_mw[:count] * np.ones(price.shape[1])
-        # The powers are not needed, and each store reads its stiffness before it writes them.
-        self._store_step(near.store_mw, price, slight, slight)
-        return float(total + self._store_step.bound(price).sum())
+        active = np.split(np.arange(rows.stop)[self.inverters], 2)[0]
+        copy = coupling.original[active] != active
+        price[active] = duals.inverter[self._rated] * copy[:, None]
+        price[coupling.original[active[copy]]] -= price[active[copy]]
+        total += self._inverter_step.bound(price[self.inverters])
+
+        centre = near.store_mw
+        if len(self._curtailed):
+            centre = np.concatenate([centre, near.inverter_mw[self._curtailed]])
+        slight = 1e-6 * market.price_scale / self.size_mw[self.devices] * np.ones(steps)
+        self._prosumer_step(centre, price[self.devices], slight, np.empty_like(slight))
+        return float(total + self._prosumer_step.bound(price[self.devices]))

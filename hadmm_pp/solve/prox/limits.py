@@ -1,64 +1,64 @@
-"""The limits' side of ADMM: the quantities that are watched, their step and their weights."""
+"""The limits' side of ADMM: a working set of constrained quantities, each a block of its own."""
 
 import numpy as np
 
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, kernel
 from hadmm_pp.model.problem import SPREAD, Problem
 
-# A row's weight is its `firmness` over how far a unit of its price moves it. Firmness starts
-# here, rises while the limit binds and falls while it does not, within these bounds.
-_FIRST, _SOFTEST, _FIRMEST = 3.0, 0.3, 30.0
+# A limit's rho is a multiple of the inverse of its row's scale. The multiple starts here, rises
+# while the limit binds and falls while it does not, within these bounds.
+_FIRST, _LEAST, _MOST = 3.0, 0.3, 30.0
 _WIDEST_MARGIN = 0.01  # as a share of the limit
 
 
 @kernel
-def _step(
-    agreed: Complexes,
-    dual: Complexes,
-    weight: Floats,
-    radius: Floats,
+def _prox(
+    z: Complexes,
+    y: Complexes,
+    rho: Floats,
+    bound: Floats,
     penalty: float,
-    reading: Complexes,
-    force: Complexes,
+    x: Complexes,
+    price: Complexes,
 ) -> None:
-    for k in range(len(agreed)):
-        wanted = agreed[k] + dual[k] * (1 / weight[k])
-        size = np.sqrt(wanted.real**2 + wanted.imag**2)
-        reading[k] = wanted
-        if size > radius[k]:
-            left = (weight[k] * (size - radius[k]) - penalty) / (weight[k] + penalty / SPREAD)
-            reading[k] = wanted * ((radius[k] + max(left, 0.0)) / size)
-        force[k] = weight[k] * (wanted - reading[k])
+    for k in range(len(z)):
+        centre = z[k] + y[k] * (1 / rho[k])
+        size = np.sqrt(centre.real**2 + centre.imag**2)
+        x[k] = centre
+        if size > bound[k]:
+            left = (rho[k] * (size - bound[k]) - penalty) / (rho[k] + penalty / SPREAD)
+            x[k] = centre * ((bound[k] + max(left, 0.0)) / size)
+        price[k] = rho[k] * (centre - x[k])
 
 
-class Watched:
+class WorkingSet:
     """The limits that have been violated at some time, each at one step. The set only grows.
 
-    `reading` is a limit's own choice and `force` its price for it. `agreed` and `dual` are what
-    the grid last settled on.
+    `x` is a limit's own choice of its quantity, and `price` the gradient of the penalty there.
+    `z` is the consensus, `y` its dual and `rho` the ADMM penalty.
     """
 
     def __init__(self) -> None:
         self.row, self.step = np.zeros((2, 0), np.int64)
-        self.reading, self.force, self.agreed, self.dual = np.zeros((4, 0), complex)
-        self.firmness, self.weight = np.zeros((2, 0))
+        self.x, self.price, self.z, self.y = np.zeros((4, 0), complex)
+        self.multiple, self.rho = np.zeros((2, 0))
 
     def load(self, problem: Problem) -> None:
         self._problem = problem
-        self._radius = problem.grid.bound[self.row]
+        self._bound = problem.grid.bound[self.row]
         self._offset = problem.grid.offset[self.row, self.step]
 
-    def aim_inside(self, margin: float) -> None:
+    def back_off(self, margin: float) -> None:
         """Aim this far within the limits, until the next `load` or `add`."""
-        radius = self._problem.grid.bound[self.row]
-        self._radius = radius - np.minimum(margin, _WIDEST_MARGIN * radius)
+        bound = self._problem.grid.bound[self.row]
+        self._bound = bound - np.minimum(margin, _WIDEST_MARGIN * bound)
 
-    def shifted(self, by: int, steps: int, earlier_steps: int) -> "Watched":
+    def shifted(self, by: int, steps: int, earlier_steps: int) -> "WorkingSet":
         """The same limits in a horizon of `steps` that starts `by` steps later.
 
-        The first step that is new starts as a copy of the one before it, as the terms do.
+        The first step that is new starts as a copy of the one before it, as the blocks do.
         """
-        moved, kept = Watched(), np.flatnonzero((self.step >= by) & (self.step < by + steps))
+        moved, kept = WorkingSet(), np.flatnonzero((self.step >= by) & (self.step < by + steps))
         last = kept[(self.step[kept] == earlier_steps - 1) & (earlier_steps < by + steps)]
         for name in list(vars(moved)):
             setattr(moved, name, getattr(self, name)[np.append(kept, last)])
@@ -69,40 +69,42 @@ class Watched:
     def add(self, violated: Bools, quantities: Complexes) -> None:
         violated[self.row, self.step] = False
         row, step = np.nonzero(violated)
-        reading, nothing = quantities[row, step], np.zeros(len(row))
+        quantity, nothing = quantities[row, step], np.zeros(len(row))
         fresh = {
             "row": row,
             "step": step,
-            "agreed": reading,
-            "reading": reading * self._problem.grid.bound[row] / np.abs(reading),
-            "force": nothing,
-            "dual": nothing,
-            "firmness": nothing + _FIRST,
+            "z": quantity,
+            "x": quantity * self._problem.grid.bound[row] / np.abs(quantity),
+            "price": nothing,
+            "y": nothing,
+            "multiple": nothing + _FIRST,
         }
         for name, values in fresh.items():
             setattr(self, name, np.append(getattr(self, name), values))
         self.load(self._problem)
 
     def adapt(self, factor: float) -> None:
-        change = np.where(self.force != 0, factor, 1 / factor)
-        self.firmness = np.clip(self.firmness * change, _SOFTEST, _FIRMEST)
+        change = np.where(self.price != 0, factor, 1 / factor)
+        self.multiple = np.clip(self.multiple * change, _LEAST, _MOST)
 
-    def weigh(self, give: Floats) -> None:
-        """Set the weights. Where the penalty is being paid, its curvature is the best one."""
+    def set_rho(self, scale: Floats) -> None:
+        """`scale` is how far a unit of its own price moves each quantity.
+
+        Where the penalty on violations is being paid, its curvature is the best rho.
+        """
         penalty = self._problem.penalty
-        weight = self.firmness / np.maximum(give, 1e-10 / penalty)
-        self.weight = np.where(np.abs(self.force) >= penalty, penalty / SPREAD, weight)
+        rho = self.multiple / np.maximum(scale, 1e-10 / penalty)
+        self.rho = np.where(np.abs(self.price) >= penalty, penalty / SPREAD, rho)
 
-    def take_step(self) -> None:
-        """Pull each reading into its disc, as far as the penalty can."""
-        state = (self.agreed, self.dual, self.weight, self._radius)
-        _step(*state, self._problem.penalty, self.reading, self.force)
+    def prox(self) -> None:
+        """Update `x`: pull each quantity into its disc, as far as the penalty can."""
+        _prox(self.z, self.y, self.rho, self._bound, self._problem.penalty, self.x, self.price)
 
-    def offer(self, relaxation: float) -> Complexes:
-        """The change of each reading that its limit would like."""
-        wanted = self.agreed + relaxation * (self.reading - self.agreed) - self.dual / self.weight
-        self._wanted = wanted - self._offset
-        return self._wanted
+    def relax(self, relaxation: float) -> Complexes:
+        """The over-relaxed `x`, shifted by the scaled dual, as a change from the offset."""
+        self._target = self.z + relaxation * (self.x - self.z) - self.y / self.rho - self._offset
+        return self._target
 
-    def settle(self, change: Complexes) -> None:
-        self.agreed, self.dual = self._offset + change, self.weight * (change - self._wanted)
+    def update(self, change: Complexes) -> None:
+        """Update `z` and `y` from the projected changes."""
+        self.z, self.y = self._offset + change, self.rho * (change - self._target)

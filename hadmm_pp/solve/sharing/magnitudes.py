@@ -13,26 +13,24 @@ from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 
 def parent_voltage(tree: Tree) -> Floats:
-    """`[node, P or Q, step]`: how a node's subtree alone moves the voltage of its parent."""
-    count, _, steps = tree.link.shape
-    moves, own = np.zeros((2, count, 2, steps))
+    """`[node, voltage, flow, step]`: how a node's subtree alone moves its parent's voltages."""
+    moves, own = np.zeros((2, *tree.impedance.shape))
     for node in np.flatnonzero(tree.parent >= 0):
-        link = tree.link[node]
-        transfer = link[3:].reshape(2, 2, steps)
-        moves[node] = np.einsum("it,ijt->jt", own[tree.parent[node]], transfer)
-        own[node] = link[0] * moves[node] + link[1:3]
+        moves[node] = np.einsum("ikt,kjt->ijt", own[tree.parent[node]], tree.transfer[node])
+        own[node] = np.einsum("ikt,kjt->ijt", tree.voltage_gain[node], moves[node])
+        own[node] += tree.impedance[node]
     return moves
 
 
 class _Renamed(Communicator):
-    def __init__(self, link: Communicator) -> None:
-        self._link = link
+    def __init__(self, communicator: Communicator) -> None:
+        self._communicator = communicator
 
     def up(self, name: str, values: Floats, run: Callable[[], None]) -> None:
-        self._link.up(f"{name}, for step sizes", values, run)
+        self._communicator.up(f"{name}, for step sizes", values, run)
 
     def down(self, name: str, values: Floats, run: Callable[[], None]) -> None:
-        self._link.down(f"{name}, for step sizes", values, run)
+        self._communicator.down(f"{name}, for step sizes", values, run)
 
 
 class Magnitudes:
@@ -42,17 +40,21 @@ class Magnitudes:
     after another, all steps at once.
     """
 
-    def __init__(self, response: SensitivityOperator, link: Communicator) -> None:
-        grid, tree = response.grid, response.grid.tree
+    def __init__(self, sensitivity: SensitivityOperator, communicator: Communicator) -> None:
+        grid, tree = sensitivity.grid, sensitivity.grid.tree
         weights = np.abs(tree.row_weights).astype(complex)
-        tree = replace(tree, link=np.abs(tree.link), gain=np.abs(tree.gain), row_weights=weights)
-        self._tree = SensitivityOperator(replace(grid, tree=tree, mesh=None), _Renamed(link))
-        self._response = response
-        self._mesh = SensitivityOperator(grid) if grid.mesh else response
+        sizes = (np.abs(part) for part in (*tree.branches[1:], tree.gain))
+        gain, impedance, transfer, own = sizes
+        tree = Tree(tree.parent, gain, impedance, transfer, own, tree.rows, tree.row_node, weights)
+        self._tree = SensitivityOperator(
+            replace(grid, tree=tree, mesh=None), _Renamed(communicator)
+        )
+        self._sensitivity = sensitivity
+        self._mesh = SensitivityOperator(grid) if grid.mesh else sensitivity
 
     def _mesh_rows(self, row: Ints, step: Ints) -> Iterator[tuple[Ints, Floats]]:
         """Batches of positions in `row`, at most one for each step, and their magnitudes."""
-        left = np.flatnonzero(~self._response.in_tree[row])
+        left = np.flatnonzero(~self._sensitivity.in_tree[row])
         while len(left):
             first = np.unique(step[left], return_index=True)[1]
             batch, left = left[first], np.delete(left, first)
@@ -64,29 +66,30 @@ class Magnitudes:
 
     @cached_property
     def _parent_voltage(self) -> Floats:
-        return parent_voltage(self._response.grid.tree)
+        return parent_voltage(self._sensitivity.grid.tree)
 
     def nearest(self, row: Ints, step: Ints) -> Floats:
         """How far the power at their own node moves these quantities; on a mesh, at any node."""
-        tree, radial = self._response.grid.tree, self._response.in_tree[row]
-        k, t, found = self._response.position[row[radial]], step[radial], np.empty(len(row))
+        tree, radial = self._sensitivity.grid.tree, self._sensitivity.in_tree[row]
+        k, t, found = self._sensitivity.position[row[radial]], step[radial], np.empty(len(row))
         weights = tree.row_weights[k, :, t]
-        own = weights[:, :1] * self._parent_voltage[tree.row_node[k], :, t] + weights[:, 1:]
+        moves, voltages = self._parent_voltage[tree.row_node[k], :, :, t], tree.voltages
+        own = np.einsum("ki,kij->kj", weights[:, :voltages], moves) + weights[:, voltages:]
         found[radial] = abs(own).max(axis=1)
         for batch, magnitude in self._mesh_rows(row, step):
             found[batch] = magnitude.max(axis=(0, 1))
         return found
 
     def by_row(self, row: Ints, step: Ints, *powers: Floats) -> Floats:
-        """For each `power[node, P or Q, step]`, its weighted sum at these quantities."""
+        """For each `power[node, flow, step]`, its weighted sum at these quantities."""
         sums = np.array([self._tree.change(power)[row, step].real for power in powers])
         for batch, magnitude in self._mesh_rows(row, step):
             sums[:, batch] = [(magnitude * p[:, :, step[batch]]).sum(axis=(0, 1)) for p in powers]
         return sums
 
     def by_node(self, row: Ints, step: Ints, weight: Floats) -> Floats:
-        """The transposed product, `[node, P or Q, step]`."""
-        radial = self._response.in_tree[row]
+        """The transposed product, `[node, flow, step]`."""
+        radial = self._sensitivity.in_tree[row]
         sums = self._tree.prices(row[radial], step[radial], weight[radial].astype(complex))
         for batch, magnitude in self._mesh_rows(row, step):
             sums[:, :, step[batch]] += magnitude * weight[batch]

@@ -13,18 +13,19 @@ from hadmm_pp.solve.sharing.magnitudes import parent_voltage
 
 
 def own_subtree(grid: LinearGrid, heads: Ints, power: Floats) -> LinearGrid:
-    """Zero the sensitivities to power outside each reading's aggregator, and keep all others.
+    """Zero the sensitivities to power outside each limit's aggregator, and keep all others.
 
-    `heads` are the nodes at which aggregators begin. Both grids read the same at `power`.
+    `heads` are the nodes at which aggregators begin. Both grids agree at `power`.
     """
     tree, moves = grid.tree, parent_voltage(grid.tree)
-    link, weights = tree.link.copy(), tree.row_weights.copy()
-    link[heads, 1:3] += link[heads, :1] * moves[heads]
-    link[heads, 0] = 0.0
-    rows = np.isin(tree.row_node, heads)
-    weights[rows, 1:] += weights[rows, :1] * moves[tree.row_node[rows]]
-    weights[rows, 0] = 0.0
-    cut = replace(grid, tree=replace(tree, link=link, row_weights=weights))
+    gain, impedance = tree.voltage_gain.copy(), tree.impedance.copy()
+    impedance[heads] += np.einsum("nikt,nkjt->nijt", gain[heads], moves[heads])
+    gain[heads] = 0.0
+    weights, rows, v = tree.row_weights.copy(), np.isin(tree.row_node, heads), tree.voltages
+    weights[rows, v:] += np.einsum("nkt,nkjt->njt", weights[rows, :v], moves[tree.row_node[rows]])
+    weights[rows, :v] = 0.0
+    tree = replace(tree, voltage_gain=gain, impedance=impedance, row_weights=weights)
+    cut = replace(grid, tree=tree)
     return replace(
         cut,
         offset=SensitivityOperator(grid).quantities(power) - SensitivityOperator(cut).change(power),
@@ -32,7 +33,7 @@ def own_subtree(grid: LinearGrid, heads: Ints, power: Floats) -> LinearGrid:
 
 
 class OwnSubtree:
-    """Lets a solver see only that model, made to agree with the full one at its last answer.
+    """Lets a solver see only that model, made to agree with the full one at its last solution.
 
     The gap that it returns is that of the full model, so it shows what the assumption costs.
     """
@@ -44,6 +45,6 @@ class OwnSubtree:
         grid = own_subtree(problem.grid, self._heads, self._power)
         solution = self._solver.solve(replace(problem, grid=grid), stop)
         dispatch, duals, certifier = solution.dispatch, solution.duals, Certifier(problem)
-        self._power = problem.market.node_power(dispatch, len(grid.island))
-        gap = certifier.gap(certifier.standing(dispatch, duals, stop), duals, dispatch)
+        self._power = problem.node_power(dispatch)
+        gap = certifier.gap(certifier.evaluate(dispatch, duals, stop), duals, dispatch)
         return replace(solution, gap=gap)

@@ -1,64 +1,77 @@
 """The prosumers' side of `sharing` on a grid.
 
-Where devices share a meter or an inverter, the term that they feed must equal their sum. That is
-one more shared sum, held at zero and priced like the grid's, but it never leaves the prosumer.
+A copy must equal its original, and a meter's own block the sum of its devices. Each is one more
+shared sum, held at zero and priced like the grid's, but it never leaves the prosumer.
 """
 
 import numpy as np
 from scipy import sparse
 
 from hadmm_pp.model.arrays import Floats
-from hadmm_pp.model.problem import Market
-from hadmm_pp.solve.prox.blocks import Terms
+from hadmm_pp.solve.prox.blocks import Blocks, Coupling
 
 
-class Sharers(Terms):
-    """Terms that step from their own last power, at the price of their reference signals."""
+def _matrices(coupling: Coupling, inputs: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """From the blocks to the grid's input, and to the sums that are held at zero."""
+    count = len(coupling.original)
+    block, phase = np.nonzero(coupling.shares * (coupling.flow >= 0)[:, None])
+    entries = (coupling.shares[block, phase], (coupling.flow[block] + phase, block))
+    summed, each = np.flatnonzero(coupling.meter >= 0), sparse.eye_array(count, format="csr")
+    sums = (coupling.sign[summed], (coupling.meter[summed], summed))
+    copy = np.flatnonzero(coupling.original != np.arange(count))
+    inner = [
+        sparse.csr_array(sums, (coupling.meter.max(initial=-1) + 1, count)),
+        each[coupling.original[copy]] - each[copy],
+    ]
+    return sparse.csr_array(entries, (inputs, count)), sparse.vstack(inner, "csr")
 
-    def __init__(self, market: Market, nodes: int, pace: float) -> None:
-        super().__init__(market, nodes)
-        (count, steps), slots = self.power.shape, len(self._slot_price)
-        feeds = sparse.csr_array((np.ones(count), (self.feeds, np.arange(count))), (slots, count))
-        fed = np.unique(self.feeds[self.feeds < self._node_slots.start])
-        self._outer = feeds[self._node_slots]
-        self._inner = feeds[fed] - sparse.eye_array(count, format="csr")[self.stores.stop + fed]
+
+class Prosumers:
+    """Blocks that step from their own last power, at the price of their reference signals."""
+
+    def __init__(self, blocks: Blocks, input_shape: tuple[int, int, int], rho: float) -> None:
+        self.blocks, self._shape = blocks, input_shape
+        nodes, flows, steps = input_shape
+        self._outer, self._inner = _matrices(blocks.coupling, nodes * flows)
         self._outer_back, self._inner_back = self._outer.T.tocsr(), self._inner.T.tocsr()
-        self.node_size = self.by_node(self.size_mw * np.ones(steps))
-        self._reach = abs(self._inner) @ self.size_mw
-        self._inner_price, self._inner_marked, self._inner_pace = np.zeros((3, len(fed), steps))
-        self._inner_pace[:] = self._first_pace = pace
-        self._marked = self.power.copy()
+        self.node_size = self.by_node(blocks.size_mw * np.ones(steps))
+        self._reach = abs(self._inner) @ blocks.size_mw
+        self._price, self._marked_price, self._rho = np.zeros((3, len(self._reach), steps))
+        self._rho[:] = self._first_rho = rho
+        self._marked = blocks.x.copy()
 
     def by_node(self, values: Floats) -> Floats:
-        """Sum the terms' values into `[node, P or Q, step]`."""
-        return (self._outer @ values).reshape(self.node_price.shape)
+        """Sum the blocks' values into `[node, flow, step]`."""
+        return (self._outer @ values).reshape(self._shape)
 
-    def _by_term(self, by_node: Floats) -> Floats:
+    def _by_block(self, by_node: Floats) -> Floats:
         return self._outer_back @ by_node.reshape(-1, by_node.shape[2])
 
-    def follow(self, signal: Floats) -> None:
-        """Every term's proximal step, at its node's signal and that of the sums it is part of."""
-        self.price[:] = self._by_term(signal)
+    def prox(self, signal: Floats) -> None:
+        """Every block's proximal step, at its node's signal and that of the sums it is part of."""
+        blocks = self.blocks
+        blocks.y[:] = self._by_block(signal)
         if len(self._reach):
-            change = self._inner_pace / self._reach * (self._inner @ self.power)
-            self._inner_price += change
-            self.price += self._inner_back @ (self._inner_price + change)
-        self.agreed[:] = self.power
-        self.step()
+            change = self._rho / self._reach * (self._inner @ blocks.x)
+            self._price += change
+            blocks.y += self._inner_back @ (self._price + change)
+        blocks.z[:] = blocks.x
+        blocks.prox()
 
     def moved(self) -> Floats:
-        """Each term's squared movement since `weigh`, over its size."""
-        return (self.power - self._marked) ** 2 / self.size_mw
+        """Each block's squared movement since `set_rho`, over its size."""
+        return (self.blocks.x - self._marked) ** 2 / self.blocks.size_mw
 
     def inner_movement(self, moved: Floats) -> tuple[Floats, Floats, Floats]:
-        """The inner sums' paces, and the squared movements of their prices and of their terms."""
-        price = (self._inner_price - self._inner_marked) ** 2
-        return self._inner_pace, price, abs(self._inner) @ moved / self._reach
+        """The inner sums' rho, and the squared movements of their prices and of their blocks."""
+        price = (self._price - self._marked_price) ** 2
+        return self._rho, price, abs(self._inner) @ moved / self._reach
 
-    def weigh(self, node_pace: Floats) -> None:
-        """Set each stiffness from the paces of a term's sums, and measure movements from here."""
-        pace = self._by_term(node_pace) + abs(self._inner_back) @ self._inner_pace
-        active, reactive = np.split(pace[self.inverters], 2)
+    def set_rho(self, node_rho: Floats) -> None:
+        """Set each block's rho from those of its sums, and measure movements from here."""
+        blocks = self.blocks
+        rho = self._by_block(node_rho) + abs(self._inner_back) @ self._rho
+        active, reactive = np.split(rho[blocks.inverters], 2)
         active[:] = reactive[:] = np.maximum(active, reactive)  # their step takes one for both
-        self.stiffness[:] = np.where(pace > 0, pace, self._first_pace) / self.size_mw
-        self._marked[:], self._inner_marked[:] = self.power, self._inner_price
+        blocks.rho[:] = np.where(rho > 0, rho, self._first_rho) / blocks.size_mw
+        self._marked[:], self._marked_price[:] = blocks.x, self._price

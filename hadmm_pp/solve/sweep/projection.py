@@ -10,14 +10,22 @@ from hadmm_pp.solve.sweep.tree_projection import TreeProjection
 
 
 class Projection:
-    """Hands each part of the grid its own nodes and watched rows."""
+    """Weighted least squares onto the grid's equations.
 
-    def __init__(self, response: SensitivityOperator, link: Communicator) -> None:
-        grid, split = response.grid, response.split
-        self._response = response
+    It finds the nodes' power `p`, and the changes of the working set's quantities, that minimise
+
+        (p - power)' rho (p - power) / 2 + row_rho |change - target|² / 2 + the system objective
+
+    Each part of the grid gets its own nodes and rows. The three methods are called in this order.
+    """
+
+    def __init__(self, sensitivity: SensitivityOperator, communicator: Communicator) -> None:
+        grid, split = sensitivity.grid, sensitivity.split
+        self._sensitivity = sensitivity
         self._parts: list[tuple[TreeProjection | MeshProjection, slice, bool]] = []
         if split:
-            self._parts.append((TreeProjection(grid.tree, grid.island, link), slice(split), True))
+            tree = TreeProjection(grid.tree, grid.island, communicator)
+            self._parts.append((tree, slice(split), True))
         if grid.mesh:
             nodes = slice(split, None)
             self._parts.append((MeshProjection(grid.mesh, grid.island[nodes]), nodes, False))
@@ -25,32 +33,31 @@ class Projection:
     def _own(self, row: Ints, radial: bool) -> Ints | slice:
         if len(self._parts) == 1:
             return slice(None)
-        return np.flatnonzero(self._response.in_tree[row] == radial)
+        return np.flatnonzero(self._sensitivity.in_tree[row] == radial)
 
-    def row_give(self, give: Floats, row: Ints, step: Ints) -> Floats:
-        self._rows, found = (
-            [self._own(row, radial) for _, _, radial in self._parts],
-            np.empty(len(row)),
-        )
+    def row_scales(self, inverse_rho: Floats, row: Ints, step: Ints) -> Floats:
+        """Take these rows, and say how far a unit of its own price moves each.
+
+        A later call may only add rows.
+        """
+        self._rows = [self._own(row, radial) for _, _, radial in self._parts]
+        found, position = np.empty(len(row)), self._sensitivity.position
         for (part, nodes, _), own in zip(self._parts, self._rows, strict=True):
-            found[own] = part.row_give(give[nodes], self._response.position[row[own]], step[own])
+            found[own] = part.row_scales(inverse_rho[nodes], position[row[own]], step[own])
         return found
 
-    def factor(self, give: Floats, weight: Floats) -> None:
+    def factor(self, inverse_rho: Floats, row_rho: Floats, system_curvature: float) -> None:
         for (part, nodes, _), own in zip(self._parts, self._rows, strict=True):
-            part.factor(give[nodes], weight[own])
+            part.factor(inverse_rho[nodes], row_rho[own], system_curvature)
 
     def project(
-        self,
-        offer: Floats,
-        target: Complexes,
-        system: tuple[float, Floats],
-        price: Floats,
-        system_price: Floats,
+        self, power: Floats, target: Complexes, imbalance: Floats, price: Floats, system: Floats
     ) -> Complexes:
+        """Return the changes, and fill the multipliers: each node's `price`, and the `system`'s.
+
+        `imbalance[island, step]` is the distance from the system's target with devices at zero.
+        """
         change = np.empty_like(target)
         for (part, nodes, _), own in zip(self._parts, self._rows, strict=True):
-            change[own] = part.project(
-                offer[nodes], target[own], system, price[nodes], system_price
-            )
+            change[own] = part.project(power[nodes], target[own], imbalance, price[nodes], system)
         return change

@@ -1,26 +1,28 @@
-"""ADMM's penalty parameter, one for each term and step, adapting by itself.
+"""ADMM's penalty parameter rho, one for each block and step, adapting by itself.
 
-Between two checks, a term that sits on a bound or a kink sees its price move and not its power,
+Between two checks, a block that sits on a bound or a kink sees its dual move and not its power,
 and one that is indifferent sees the reverse. The ratio of the two movements estimates its
-curvature, which is the best stiffness. Each check moves halfway there, on a logarithmic scale.
+curvature, which is the best rho: the spectral rule of Xu, Figueiredo and Goldstein (2017),
+"Adaptive ADMM with spectral penalty parameter selection". Each check moves halfway there, on a
+logarithmic scale.
 """
 
 import numpy as np
 
 from hadmm_pp.model.arrays import Floats, in_threads, kernel
 from hadmm_pp.solve.communicator import Communicator
-from hadmm_pp.solve.prox.blocks import Terms
+from hadmm_pp.solve.prox.blocks import Blocks
 
-_FIRST = 0.3  # the first stiffness, as a share of a typical price over the term's typical power
+_FIRST = 0.3  # the first rho, as a share of a typical price over the block's typical power
 _LEAST, _MOST = 0.3, 1e6  # its bounds, as multiples of the first
-_SHARED = 3e-3  # the weight of the average movement, which speaks for terms that barely move
+_SHARED = 3e-3  # the weight of the average movement, which speaks for blocks that barely move
 
 
 @kernel
 def _movement(
     first: int, last: int, now: Floats, before: Floats, unit: Floats, total: Floats
 ) -> None:
-    """Replace `before` by the squared movement in each term's unit, and sum it by term."""
+    """Replace `before` by the squared movement in each block's unit, and sum it by block."""
     for k in range(first, last):
         total[k] = 0.0
         for t in range(now.shape[1]):
@@ -37,49 +39,51 @@ def _adapt(
     floors: Floats,
     start: Floats,
     factor: float,
-    stiffness: Floats,
+    rho: Floats,
 ) -> None:
     for k in range(first, last):
-        for t in range(stiffness.shape[1]):
+        for t in range(rho.shape[1]):
             curvature = np.sqrt((price_moved[k, t] + floors[1]) / (power_moved[k, t] + floors[0]))
-            now = stiffness[k, t] / start[k]
+            now = rho[k, t] / start[k]
             change = min(max(np.sqrt(curvature / now), 1 / factor), factor)
-            stiffness[k, t] = start[k] * min(max(now * change, _LEAST), _MOST)
+            rho[k, t] = start[k] * min(max(now * change, _LEAST), _MOST)
 
 
-class Stiffness:
-    def __init__(self, terms: Terms, price_scale: float, link: Communicator) -> None:
-        self._terms, self._link = terms, link
-        size = terms.size_mw[:, 0]
+class AdaptiveRho:
+    def __init__(self, blocks: Blocks, price_scale: float, communicator: Communicator) -> None:
+        self._blocks, self._communicator = blocks, communicator
+        size = blocks.size_mw[:, 0]
         self._start = _FIRST * price_scale / size
         self._units = (1 / size, np.full(len(size), 1 / (_FIRST * price_scale)))
-        self._before = np.zeros((2, *terms.power.shape))
-        terms.stiffness[:] = self._start[:, None]
+        self._before = np.zeros((2, *blocks.x.shape))
+        blocks.rho[:] = self._start[:, None]
 
     def mark(self) -> None:
         """Measure movements from here."""
-        self._before[0], self._before[1] = self._terms.agreed, self._terms.price
+        self._before[0], self._before[1] = self._blocks.z, self._blocks.y
 
-    def stiffen(self, factor: float) -> None:
-        """Raise every stiffness, which holds powers near where they are."""
-        stiffness = self._terms.stiffness
-        stiffness *= factor
-        np.minimum(stiffness, _MOST * self._start[:, None], out=stiffness)
+    def increase(self, factor: float) -> None:
+        """Raise every rho, which holds powers near where they are."""
+        rho = self._blocks.rho
+        rho *= factor
+        np.minimum(rho, _MOST * self._start[:, None], out=rho)
         self.mark()
 
     def adapt(self, factor: float) -> None:
-        """Change each stiffness by at most this factor."""
-        terms, moved = self._terms, self._before
-        count, steps = terms.power.shape
+        """Change each rho by at most this factor."""
+        blocks, moved = self._blocks, self._before
+        count, steps = blocks.x.shape
         totals = np.zeros((2, count))
-        for i, now in enumerate((terms.agreed, terms.price)):
+        for i, now in enumerate((blocks.z, blocks.y)):
             in_threads(_movement, count, 2 * steps, now, moved[i], self._units[i], totals[i])
-        sums, _ = self._link.total(np.append(totals.sum(axis=1), count * steps), np.zeros(0))
+        sums, _ = self._communicator.total(
+            np.append(totals.sum(axis=1), count * steps), np.zeros(0)
+        )
         # Movements at the level of rounding say nothing.
         floors = _SHARED * sums[:2] / max(sums[2], 1) + 1e-20
-        active, reactive = np.split(moved[:, terms.inverters], 2, axis=1)
-        active += reactive  # an inverter's step needs one stiffness for both
+        active, reactive = np.split(moved[:, blocks.inverters], 2, axis=1)
+        active += reactive  # an inverter's step needs one rho for both
         reactive[:] = active
-        data = (moved[1], moved[0], floors, self._start, factor, terms.stiffness)
+        data = (moved[1], moved[0], floors, self._start, factor, blocks.rho)
         in_threads(_adapt, count, 10 * steps, *data)
         self.mark()

@@ -1,0 +1,172 @@
+"""The part of the `z` update that stays inside each prosumer.
+
+The update minimises `sum of rho / 2 * (z - target) ** 2` while copies are equal, each meter's sum
+holds, and the grid's equations hold. The first two kinds of constraint are eliminated here. What
+is left of a node is `power = target power - inverse_rho @ price`, which the projection takes.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hadmm_pp.model.arrays import Floats, Ints, in_threads, kernel
+from hadmm_pp.solve.prox.blocks import Blocks
+
+_Coupling = tuple[Ints, Ints, Floats, Ints, Floats]
+# For each original, the inverse of its copies' summed rho; for each meter sum, the sum of those,
+# and scratch space for each phase.
+_Weights = tuple[Floats, Floats, Floats]
+
+
+@kernel
+def _eliminate(
+    first: int, last: int, coupling: _Coupling, weights: _Weights, rho: Floats, by_node: Floats
+) -> None:
+    """Fill the weights, and `by_node[node and P or Q, phase, phase, step]`."""
+    (original, meter, _, flow, shares), (inverse, by_meter, by_phase) = coupling, weights
+    steps, phases = range(np.uint64(first), np.uint64(last)), shares.shape[1]
+    by_meter[:, first:last], by_phase[:, :, first:last], by_node[:, :, :, first:last] = 0, 0, 0
+    for k in range(len(original)):
+        for t in steps:
+            inverse[original[k], t] = rho[k, t] + (
+                inverse[original[k], t] if original[k] < k else 0
+            )
+    for k in range(len(original)):
+        if original[k] == k:
+            for t in steps:
+                inverse[k, t] = 1 / inverse[k, t]
+        if meter[k] >= 0:
+            for t in steps:
+                by_meter[meter[k], t] += inverse[k, t]
+            for i in range(phases if flow[k] >= 0 else 0):
+                for t in steps:
+                    by_phase[meter[k], i, t] += shares[k, i] * inverse[k, t]
+    for k in range(len(original)):
+        for i in range(phases if flow[k] >= 0 else 0):
+            for j in range(phases if shares[k, i] else 0):
+                out, m, one, other = (
+                    by_node[flow[k] // phases, i, j],
+                    meter[k],
+                    shares[k, i],
+                    shares[k, j],
+                )
+                if m >= 0:
+                    for t in steps:
+                        out[t] += one * inverse[k, t] * (other - by_phase[m, j, t] / by_meter[m, t])
+                else:
+                    for t in steps:
+                        out[t] += one * other * inverse[k, t]
+
+
+@kernel
+def _balance(first: int, last: int, coupling: _Coupling, weights: _Weights, z: Floats) -> None:
+    """Move the originals as little as makes each meter's sum zero."""
+    (_, meter, sign, _, _), (inverse, by_meter, residual) = coupling, weights
+    if len(by_meter):
+        steps = range(np.uint64(first), np.uint64(last))
+        residual[:, 0, first:last] = 0.0
+        for k in range(len(meter)):
+            m = meter[k]
+            if m >= 0:
+                for t in steps:
+                    residual[m, 0, t] += sign[k] * z[k, t]
+        for k in range(len(meter)):
+            m = meter[k]
+            if m >= 0:
+                for t in steps:
+                    z[k, t] -= sign[k] * inverse[k, t] * residual[m, 0, t] / by_meter[m, t]
+
+
+@kernel
+def _relax(
+    first: int,
+    last: int,
+    coupling: _Coupling,
+    weights: _Weights,
+    state: tuple[Floats, Floats, Floats, Floats],
+    relaxation: float,
+    node_power: Floats,
+) -> None:
+    """Leave `rho * target` in `y` and the originals' unpriced `z` in `z`, and sum that by node."""
+    (original, _, _, flow, shares), inverse, (x, z, y, rho) = coupling, weights[0], state
+    steps = range(np.uint64(first), np.uint64(last))
+    for k in range(len(original)):
+        o = original[k]
+        if o == k:
+            for t in steps:
+                y[k, t] += rho[k, t] * (z[k, t] + relaxation * (x[k, t] - z[k, t]))
+                z[k, t] = y[k, t] * inverse[k, t]
+        else:
+            for t in steps:
+                y[k, t] += rho[k, t] * (z[k, t] + relaxation * (x[k, t] - z[k, t]))
+            for t in steps:
+                z[o, t] += y[k, t] * inverse[o, t]
+    _balance(first, last, coupling, weights, z)
+    node_power[:, first:last] = 0.0
+    for k in range(len(original)):
+        for i in range(shares.shape[1] if flow[k] >= 0 else 0):
+            share, out = shares[k, i], node_power[flow[k] + i]
+            for t in steps:
+                out[t] += share * z[k, t]
+
+
+@kernel
+def _update(
+    first: int,
+    last: int,
+    coupling: _Coupling,
+    weights: _Weights,
+    state: tuple[Floats, Floats, Floats, Floats],
+    node_price: Floats,
+) -> None:
+    (original, _, _, flow, shares), inverse, (_, z, y, rho) = coupling, weights[0], state
+    steps = range(np.uint64(first), np.uint64(last))
+    for k in range(len(original)):
+        for i in range(shares.shape[1] if flow[k] >= 0 else 0):
+            share, price = shares[k, i], node_price[flow[k] + i]
+            for t in steps:
+                z[k, t] -= share * price[t] * inverse[k, t]
+    _balance(first, last, coupling, weights, z)
+    for k in range(len(original)):
+        o = original[k]
+        if o != k:
+            for t in steps:
+                z[k, t] = z[o, t]
+        for t in steps:
+            y[k, t] -= rho[k, t] * z[k, t]
+
+
+class Consensus:
+    """Gathers the blocks into their nodes before the projection, and updates them after it."""
+
+    def __init__(self, blocks: Blocks, nodes: int) -> None:
+        c, steps = blocks.coupling, blocks.x.shape[1]
+        sums, phases = int(c.meter.max(initial=-1)) + 1, c.shares.shape[1]
+        self._coupling = (c.original, c.meter, c.sign, c.flow, c.shares)
+        self._state = (blocks.x, blocks.z, blocks.y, blocks.rho)
+        self._weights = (
+            np.empty_like(blocks.x),
+            np.empty((sums, steps)),
+            np.empty((sums, phases, steps)),
+        )
+        self._inverse_rho = np.empty((nodes, 2, phases, phases, steps))
+        self._power, self.node_price = np.zeros((2, nodes, 2 * phases, steps))
+
+    def _run(self, function: Callable[..., None], *arguments: object, by_node: Floats) -> None:
+        blocks, steps = self._state[0].shape
+        flat = by_node.reshape(-1, *by_node.shape[2:])
+        in_threads(function, steps, 3 * blocks, self._coupling, self._weights, *arguments, flat)
+
+    def inverse_rho(self) -> Floats:
+        """`[node, P or Q, phase, phase, step]`. Call it whenever the blocks' rho has changed."""
+        self._run(_eliminate, self._state[3], by_node=self._inverse_rho)
+        return self._inverse_rho
+
+    def relax(self, relaxation: float) -> Floats:
+        """Over-relax `x`, and return the power that each node would take at a price of zero."""
+        self._run(_relax, self._state, relaxation, by_node=self._power)
+        return self._power
+
+    def update(self) -> None:
+        """Update `z` and the duals from the projected `node_price`, after `relax`."""
+        self._run(_update, self._state, by_node=self.node_price)
