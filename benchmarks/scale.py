@@ -23,12 +23,13 @@ from hadmm_pp.engine.continuation import first_penalty
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.series import Stage
 from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.devices import Inverters
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Problem, Stop
 from hadmm_pp.solve.dask.cluster import connected
 from hadmm_pp.solve.dask.solver import DistributedSweep
-from hadmm_pp.solve.prox.blocks import Terms
-from hadmm_pp.solve.prox.store import StoreStep
+from hadmm_pp.solve.prox.blocks import Blocks
+from hadmm_pp.solve.prox.prosumer import ProsumerStep
 from hadmm_pp.solve.sweep.solver import Sweep
 
 
@@ -62,9 +63,9 @@ def _iteration(name: str) -> Figures:
     return {"seconds": best_of(lambda: Sweep().solve(problem, stop))[0] / stop.iterations}
 
 
-def _osqp_step(market: Market, index: int, stiffness: Floats) -> tuple[osqp.OSQP, Floats]:
+def _osqp_step(market: Market, index: int, rho: Floats) -> tuple[osqp.OSQP, Floats]:
     """A battery's step as a QP in charge, discharge, purchase and energy, in units near 1."""
-    stores, steps = market.stores, len(market.buy)
+    stores, steps = market.stores, market.steps
     unit, one = stores.max_mw[index].max(), sparse.eye_array(steps)
     gains = (sparse.diags_array(g[index]) for g in (-stores.charge_gain, stores.discharge_gain))
     balance = [*gains, None, one - sparse.eye_array(steps, k=-1)]
@@ -84,7 +85,7 @@ def _osqp_step(market: Market, index: int, stiffness: Floats) -> tuple[osqp.OSQP
     solver = osqp.OSQP()
     solver.setup(
         sparse.csc_matrix(
-            net_power.T @ sparse.diags_array(stiffness * unit / market.price_scale) @ net_power
+            net_power.T @ sparse.diags_array(rho * unit / market.price_scale) @ net_power
         ),
         np.zeros(4 * steps),
         sparse.csc_matrix(sparse.vstack([coupling, sparse.eye_array(4 * steps)])),
@@ -99,33 +100,36 @@ def _osqp_step(market: Market, index: int, stiffness: Floats) -> tuple[osqp.OSQP
 
 def kernel() -> Figures:
     """One prosumer's step, on the centres and prices that a real solve sends it, warm in both."""
-    problem, signals, step_all = _first_problem("120"), [], Terms.step
+    problem, signals, step_all = _first_problem("120"), [], Blocks.prox
 
-    def recorded(terms: Terms) -> None:
-        signals.append([array.copy() for array in (terms.agreed, terms.price, terms.stiffness)])
-        step_all(terms)
+    def recorded(blocks: Blocks) -> None:
+        signals.append([array.copy() for array in (blocks.z, blocks.y, blocks.rho)])
+        step_all(blocks)
 
-    with patch.object(Terms, "step", recorded):
+    with patch.object(Blocks, "prox", recorded):
         Sweep().solve(problem, Stop(gap=1e-12, iterations=40))
     market, theirs, errors = problem.market, [], []
-    # The stiffness stays the first one, so that OSQP never has to factor again.
-    stores, stiffness = market.stores, signals[0][2]
-    found = np.empty((len(signals), *stiffness.shape))
+    # The rho stays the first one, so that OSQP never has to factor again.
+    stores, rho = market.stores, signals[0][2]
+    found = np.empty((len(signals), *rho.shape))
+
+    no_generators, billed = Inverters.none(market.steps), np.ones(len(market.meters), bool)
+    sell, buy = market.meter_costs[0].pieces.slopes[0]
 
     def run(rows: slice) -> None:
         own = stores.take(np.arange(len(stores))[rows])
-        step = StoreStep(own, own.meter, market.meters.base_mw, market.buy, market.sell)
+        step = ProsumerStep(own, no_generators, market.costs, market.meters.base_mw, billed)
         for number, (centre, price, _) in enumerate(signals):
-            step(centre[rows], price[rows], stiffness[rows], found[number, rows])
+            step(centre[rows], price[rows], rho[rows], found[number, rows])
 
     with patch("hadmm_pp.model.arrays._THREADS", 1):
         ours = best_of(lambda: run(slice(None)))[0] / (len(stores) * len(signals))
         alone = best_of(lambda: [run(slice(i, i + 1)) for i in range(len(stores))])[0]
     for index in range(len(stores)):
-        solver, to_power = _osqp_step(market, index, stiffness[index])
+        solver, to_power = _osqp_step(market, index, rho[index])
         for number, (centre, price, _) in enumerate(signals):
-            linear = price[index] + market.sell - stiffness[index] * centre[index]
-            costs = np.concatenate([linear, -linear, market.buy - market.sell, 0 * linear])
+            linear = price[index] + sell - rho[index] * centre[index]
+            costs = np.concatenate([linear, -linear, buy - sell, 0 * linear])
             solver.update(q=costs / market.price_scale)
             answer = solver.solve(raise_error=False)
             theirs.append(answer.info.solve_time)

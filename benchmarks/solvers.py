@@ -26,7 +26,7 @@ from hadmm_pp.solve.central.solver import Central
 from hadmm_pp.solve.certificate import Certifier
 from hadmm_pp.solve.sweep.solver import Sweep
 
-STOP = Stop(gap=1e-4, excess=TOLERANCE, iterations=10**6)
+STOP = Stop(gap=1e-4, violation=TOLERANCE, iterations=10**6)
 CAP_RATIO, LEAST_CAP_S = 55, 60.0  # the time cap, as a multiple of the time that sweep took
 TOLERANCES: dict[str, tuple[str, ...]] = {
     "PIQP": ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"),
@@ -67,12 +67,12 @@ def prepare(size: str) -> Figures:
 
 def judged(problem: Problem, bound_eur: float, solution: Solution) -> Figures:
     market, power = problem.market, solution.dispatch.store_mw
-    standing = Certifier(problem).standing(solution.dispatch, solution.duals, STOP)
-    gap = (standing.cost_eur - bound_eur) / market.turnover_eur
+    primal = Certifier(problem).evaluate(solution.dispatch, solution.duals, STOP)
+    gap = (primal.cost_eur - bound_eur) / market.turnover_eur
     stores = market.stores
     lack = (stores.min_sum - stores.gain(power).cumsum(axis=1)).max(axis=1)
     drained = (lack / (stores.max_sum - stores.min_sum).max(axis=1)).max()
-    accepted = abs(gap) <= STOP.gap and standing.worst <= STOP.excess and drained <= 1e-4
+    accepted = abs(gap) <= STOP.gap and primal.worst <= STOP.violation and drained <= 1e-4
     return {"iterations": solution.iterations, "gap": gap, "accepted": bool(accepted)}
 
 

@@ -1,0 +1,24 @@
+import pickle
+
+import hadmm_pp as hp
+from hadmm_pp.model.notes import collect, note, repeat
+from hadmm_pp.results.saving import write_result
+from tests.nets import day_profiles, two_level_net
+
+
+def test_a_quiet_note_can_be_repeated_with_its_code(caplog):
+    with collect() as outer:
+        with collect(quiet=True) as inner:
+            note("example", "some words")
+        assert not outer and not caplog.text
+        repeat(pickle.loads(pickle.dumps(inner)))
+    assert [(each, each.code) for each in outer] == [("some words", "example")]
+    assert caplog.messages == ["note: some words"]
+
+
+def test_a_saved_result_keeps_its_codes(tmp_path):
+    net = two_level_net(length=1)
+    result = hp.schedule(net, day_profiles(net, steps=4).filter(regex="^load|^sgen"))
+    write_result(result, tmp_path)
+    codes = [each.code for each in hp.load_result(tmp_path).notes]
+    assert codes == [each.code for each in result.notes] and "default_prices" in codes
