@@ -47,7 +47,7 @@ def connected(workers: int | None, scheduler: "str | Client | None") -> Iterator
         try:
             client = distributed.Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
         except (OSError, ValueError) as error:
-            raise ClusterError(f"no Dask scheduler replies at {scheduler}: {error}") from None
+            raise ClusterError(f"no Dask scheduler answers at {scheduler}: {error}") from None
         with client:
             yield client
     elif scheduler is not None:
