@@ -12,9 +12,9 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.io.profiles import match_profiles
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import require_number
 from hadmm_pp.model.notes import note
 from hadmm_pp.mpc.corrected_forecast import CorrectedForecast
-from hadmm_pp.mpc.policy import require_number
 
 KINDS = ("perfect", "persistence")
 _ANNOUNCED = ("price.", "target.")  # known in advance, unless a forecast has them

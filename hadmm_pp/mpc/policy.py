@@ -1,35 +1,28 @@
-"""How a loop plans over time, checked once. `simulate` documents each field."""
+"""How a loop plans over time, checked once."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from numbers import Real
-from typing import Any
+from dataclasses import Field, fields
+from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import check_values, record_of, require_number
 from hadmm_pp.model.notes import note
+from hadmm_pp.model.options import Loop
 
 
-def require_number(name: str, value: object, least: float, most: float) -> None:
-    if not (isinstance(value, Real) and math.isfinite(value) and least <= float(value) <= most):
-        span = f"of at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
-        raise InputError(f"{name} is {value!r}: it must be a finite number {span}")
-
-
-@dataclass(frozen=True, kw_only=True)
+@record_of(Loop)
 class Policy:
-    horizon: float = 24.0
-    replan: float | None = None
-    open_loop: bool = False
-    margin_pu: float = 0.0
-    margin_percent: float = 0.0
-    correlation_hours: float = 3.0
+    """A frozen dataclass with an attribute for each of the `Loop` options."""
+
+    if TYPE_CHECKING:
+        __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+
+        def __init__(self, **options: Unpack[Loop]) -> None: ...
+        def __getattr__(self, name: str) -> Any: ...
 
     def __post_init__(self) -> None:
-        require_number("horizon", self.horizon, 0, math.inf)
-        require_number("margin_pu", self.margin_pu, 0, 0.1)
-        require_number("margin_percent", self.margin_percent, 0, 99)
-        require_number("correlation_hours", self.correlation_hours, 0, math.inf)
+        check_values(Loop, vars(self))
         if self.replan is not None:
             require_number("replan", self.replan, 0, self.horizon)
 

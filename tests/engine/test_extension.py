@@ -42,7 +42,10 @@ def meters_of(profiles, setpoints):
 @pytest.mark.parametrize("method", ["sweep", "sharing"])
 def test_a_new_cost_is_minimised_and_certified(monkeypatch, method):
     net = two_level_net(length=2, battery_kw=2.0)
-    profiles, options = day_profiles(net, steps=12), {"max_vm_pu": 1.05, "max_loading_percent": 100.0, "gap": 1e-6}
+    profiles, options = (
+        day_profiles(net, steps=12),
+        {"max_vm_pu": 1.05, "max_loading_percent": 100.0, "gap": 1e-6},
+    )
     without = hp.schedule(net, profiles, **options)
     added = [lambda given: [SquaredImport("squared import", "meter", 3e4)]]
     monkeypatch.setattr(costs, "COSTS", costs.COSTS + added)
