@@ -8,20 +8,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.report import style
+from hadmm_pp.report.layout import distinct_points
 from hadmm_pp.results.linear_error import values_table
 from hadmm_pp.results.record import Record
 
 Quantity = Literal["voltage", "loading"]
 UNITS: dict[Quantity, str] = {"voltage": "pu", "loading": "%"}
 _PIXELS = 400
-
-
-def _distinct(x: Floats, y: Floats) -> Ints:
-    """One point for each spot that the eye can tell apart, so outliers stay."""
-    column, row = (np.nan_to_num((v - v.min()) / (np.ptp(v) or 1.0) * _PIXELS) for v in (x, y))
-    return np.unique(column.astype(int) * (_PIXELS + 1) + row.astype(int), return_index=True)[1]
 
 
 def error_scatter(
@@ -39,7 +33,7 @@ def error_scatter(
         models.items(), (style.ACCENT, style.AFTER), strict=False
     ):
         error = predicted.to_numpy()[:, chosen].ravel() - true
-        shown, size = _distinct(true, error), 4 if len(true) < 20_000 else 2
+        shown, size = distinct_points(true, error, _PIXELS), 4 if len(true) < 20_000 else 2
         ax.plot(true[shown], error[shown], ".", color=colour, ms=size, mew=0)
         ax.plot([], ".", color=colour, label=f"{label}: up to {np.abs(error).max():.2g} {unit}")
     ax.ticklabel_format(axis="y", scilimits=(-5, 5))

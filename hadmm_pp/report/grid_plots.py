@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report import style
-from hadmm_pp.report.layout import distance_km, feeder_order, positions
+from hadmm_pp.report.layout import by_node, distance_km, feeder_order, positions, tightest_step
 from hadmm_pp.results.record import Record
 
 When = Literal["before", "after"]
@@ -34,15 +34,6 @@ def _colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
     bar.ax.spines["outline"].set_visible(False)
 
 
-def _by_node(result: Record, table: pd.DataFrame) -> Floats:
-    """`[node, step]`. A node that has no bus gets its parent's values."""
-    network = result.case.network
-    values = table.reindex(columns=network.bus_of_node).to_numpy().T.copy()
-    for node in np.flatnonzero(network.bus_of_node < 0):
-        values[node] = values[network.topology.parent[node]]
-    return values
-
-
 def _farthest(values: Floats, centre: float | Floats, axis: int) -> Floats:
     where = np.abs(values - centre).argmax(axis=axis, keepdims=True)
     return np.take_along_axis(values, where, axis).squeeze(axis)
@@ -62,7 +53,7 @@ def plot_grid(
     ax, network = style.axes(ax, f"Worst voltage, {when}"), result.case.network
     places, to_scale = positions(network, geodata)
     worst = {
-        name: _farthest(_by_node(result, state.vm_pu), network.middle_pu[:, None], 1)
+        name: _farthest(by_node(network, state.vm_pu), network.middle_pu[:, None], 1)
         for name, state in (("before", result.before), ("after", result.after))
     }
     violated = getattr(result, when).violations[["element", "index"]]
@@ -136,10 +127,9 @@ def plot_price_map(result: Record, ax: Axes | None = None) -> Axes:
 def plot_feeder(result: Record, ax: Axes | None = None, *, step: int | None = None) -> Axes:
     """Voltage against distance at one step: by default the worst one before scheduling."""
     network, time = result.case.network, result.setpoints.index
-    before, after = (_by_node(result, state.vm_pu) for state in (result.before, result.after))
+    before, after = (by_node(network, state.vm_pu) for state in (result.before, result.after))
     if step is None:
-        room = network.bound[: network.nodes, None] - abs(before - network.middle_pu[:, None])
-        step = int(room[~network.slack].min(axis=0, initial=np.inf).argmin())
+        step = tightest_step(network, result.before.vm_pu)
     title = f"Along the feeders, {time[step]:%d %b %H:%M}"
     ax = style.axes(ax, title, "voltage, pu", "distance from the external grid, km")
     km, thin = distance_km(network), network.nodes > 300

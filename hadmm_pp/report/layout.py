@@ -1,8 +1,9 @@
-"""Where to draw a network's nodes."""
+"""Where to draw a network's nodes, and which of many points to draw."""
 
 import json
 
 import numpy as np
+import pandas as pd
 
 from hadmm_pp.grid.network import Network
 from hadmm_pp.model.arrays import Floats, Ints
@@ -83,3 +84,32 @@ def positions(network: Network, geodata: bool = True) -> tuple[Floats, bool]:
         return np.column_stack([depth, -across]), False
     angle, radius = 2 * np.pi * across / total, (depth - (network.islands == 1)) ** 0.7
     return radius[:, None] * np.column_stack([np.sin(angle), np.cos(angle)]), True
+
+
+def by_node(network: Network, table: pd.DataFrame) -> Floats:
+    """A table by step and bus as `[node, step]`. A node without a bus gets its parent's values."""
+    values = table.reindex(columns=network.bus_of_node).to_numpy().T.copy()
+    for node in np.flatnonzero(network.bus_of_node < 0):
+        values[node] = values[network.topology.parent[node]]
+    return values
+
+
+def tightest_step(network: Network, vm_pu: pd.DataFrame) -> int:
+    """The step at which a voltage that can move is furthest beyond, or nearest to, its limit."""
+    free = vm_pu.columns[~network.slack[network.node_of_bus.loc[vm_pu.columns]]]
+    values, buses = vm_pu[free].to_numpy(), network.net.bus.loc[free]
+    low, high = buses.min_vm_pu.to_numpy(float), buses.max_vm_pu.to_numpy(float)
+    return int(np.minimum(values - low, high - values).min(axis=1, initial=np.inf).argmin())
+
+
+def distinct_points(x: Floats, y: Floats, spots: int) -> Ints:
+    """One point for each of `spots` by `spots` places in a chart, so that outliers stay."""
+    finite = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    if not len(finite):
+        return finite
+    column, row = (
+        ((v - v.min()) * (spots / (np.ptp(v) or 1.0))).astype(int) for v in (x[finite], y[finite])
+    )
+    chosen = np.full((spots + 1, spots + 1), -1)
+    chosen[column, row] = finite
+    return chosen[chosen >= 0]

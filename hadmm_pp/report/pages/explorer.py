@@ -1,0 +1,200 @@
+"""The data behind the map: where each element is, what is known of it, and its values in time."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from hadmm_pp.devices import KINDS
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.series import rows_of
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.report.layout import distance_km, positions, tightest_step
+from hadmm_pp.report.pages import tables
+from hadmm_pp.report.pages.packing import Json, listed, packed
+from hadmm_pp.report.pages.wording import BRANCHES, limit_name, names, noun
+from hadmm_pp.results.element_values import widened
+
+GENERATORS = ("sgen", "asymmetric_sgen")
+_MOST_VALUES = 1_200_000  # buses times steps that a page holds
+_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus")}
+_ENDS["trafo3w"] = _ENDS["trafo"]
+
+
+@dataclass(frozen=True)
+class State:
+    """One of the states between which the map switches.
+
+    Attributes:
+        role: The colour of its curves.
+        values: For each phase, or once if balanced, a table by step and `(element, index)`.
+        episodes: What is violated. Limits other than voltage and loading are drawn as rings.
+        ranges: For each phase, the `lowest` and `highest` value by `(element, index)`, where
+            `values` holds only some of the steps.
+    """
+
+    name: str
+    role: str
+    values: Sequence[pd.DataFrame]
+    episodes: pd.DataFrame
+    ranges: Sequence[pd.DataFrame] = ()
+
+
+class Explorer:
+    """Collects what `static/grid.js` reads. Every table of the net that is shown is a *group*.
+
+    The values of single elements are embedded for the steps of `window` only: all that the
+    states have, or as many as fit around the first state's worst voltage.
+    """
+
+    def __init__(
+        self, network: Network, time: pd.DatetimeIndex, hours: float, states: Sequence[State]
+    ) -> None:
+        self._network, self._time, self._hours, self._states = network, time, hours, states
+        first = states[0].values[0]
+        offset = int(time.searchsorted(first.index[0]))
+        self._worst_step = offset + tightest_step(network, first["bus"])
+        count = min(max(_MOST_VALUES // len(network.net.bus), 1), len(first))
+        start = int(np.clip(self._worst_step - count // 2, offset, offset + len(first) - count))
+        self.window = slice(start, start + count)
+        self._index: dict[str, pd.Index] = {}
+        self._groups: dict[str, Json] = {}
+        columns = states[0].values[0].columns
+        for table in columns.unique(0):
+            if table == "bus" or table in BRANCHES:
+                self._add_measured(table, columns[columns.get_level_values(0) == table])
+        violated = (table for state in states for table in state.episodes.element.unique())
+        for table in dict.fromkeys(("ext_grid", *KINDS, *GENERATORS, *violated)):
+            if table not in self._groups and len(rows := rows_of(network.net, table)):
+                self._add_group(table, rows, rows.bus)
+                if "phase" in rows and len(states[0].values) > 1:
+                    phases = rows.phase.astype(object).fillna("").replace("", "all three")
+                    self.add_facts(table, [tables.texts("phase", phases)])
+
+    def _add_group(self, table: str, rows: pd.DataFrame, buses: pd.Series | pd.Index) -> Json:
+        self._index[table] = rows.index
+        self._groups[table] = {
+            "noun": noun(table),
+            "marker": "store" if table in KINDS else "generator" if table in GENERATORS else None,
+            "index": rows.index.tolist(),
+            "name": names(rows),
+            "bus": buses.tolist(),
+            "facts": [],
+            "panels": [],
+        }
+        return self._groups[table]
+
+    def _add_measured(self, table: str, columns: pd.MultiIndex) -> None:
+        """Buses with their voltages, or branches with their loadings."""
+        network = self._network
+        rows = network.net[table].loc[columns.get_level_values(1)]
+        if table == "bus":
+            group, digits = self._add_group(table, rows, rows.index), 4
+            nodes = network.node_of_bus.loc[rows.index].to_numpy()
+            group |= {"node": nodes.tolist(), "low": listed(rows.min_vm_pu, 6)}
+            group["high"] = listed(rows.max_vm_pu, 6)
+            facts = [
+                tables.numbers("nominal voltage, kV", rows.vn_kv, 2),
+                tables.numbers("line from the external grid, km", distance_km(network)[nodes], 2),
+            ]
+        else:
+            start, end = (rows[column] for column in _ENDS[table])
+            group, digits = self._add_group(table, rows, start), 1
+            group["high"] = listed(rows.max_loading_percent, 6)
+            facts = [tables.elements("from", "bus", start), tables.elements("to", "bus", end)]
+            if table == "line":
+                facts.append(tables.numbers("length, km", rows.length_km, 3))
+                facts.append(tables.numbers("rated current, A", 1e3 * rows.max_i_ka, 0))
+            elif table == "trafo":
+                facts.append(tables.numbers("rating, kVA", 1e3 * column_of(rows, "sn_mva", 0), 0))
+        self.add_facts(table, facts)
+        group["values"] = [
+            [self._phase(state, phase, table, digits) for phase in range(len(state.values))]
+            for state in self._states
+        ]
+
+    def _phase(self, state: State, phase: int, table: str, digits: int) -> Json:
+        values = state.values[phase][table]
+        ranges = state.ranges[phase].loc[table] if state.ranges else widened(None, values)
+        first = self.window.start - int(self._time.searchsorted(values.index[0]))
+        shown = values.to_numpy()[first : first + self.window.stop - self.window.start]
+        return {"steps": packed(shown.T, digits), "span": packed(ranges.T, digits + 3)}
+
+    def index(self, table: str) -> pd.Index:
+        """The elements of a group, in the order that its facts and panels must have."""
+        return self._index[table]
+
+    def add_facts(self, table: str, columns: Iterable[Json]) -> None:
+        """Columns, as of a table, to list when an element is picked."""
+        self._groups[table]["facts"] += columns
+
+    def add_panel(
+        self,
+        table: str,
+        title: str,
+        unit: str,
+        curves: Mapping[str, tuple[str, Floats]],
+        digits: int,
+        style: str = "steps",
+    ) -> None:
+        """A chart to show when an element is picked, from names to roles and `[element, step]`.
+
+        In the style `line`, values are at the steps' edges. Curves of zeros are left out.
+        """
+        steps = slice(self.window.start, self.window.stop + (style == "line"))
+        drawn = [
+            {"name": name, "role": role, "style": style, "y": packed(values[:, steps], digits)}
+            for name, (role, values) in curves.items()
+            if np.abs(values).max(initial=0) >= 0.5 * 10.0**-digits or role == "after"
+        ]
+        if drawn:
+            self._groups[table]["panels"].append({"title": title, "unit": unit, "curves": drawn})
+
+    def _links(self) -> Json:
+        """Every branch between two nodes, with its element if it has a loading."""
+        circuit, row = self._network.circuit, np.full(len(self._network.circuit.ends), -1)
+        for table in BRANCHES.keys() & self._index.keys():
+            own = circuit.branch_table == table
+            index = self._network.net[table].index[circuit.branch_row[own]]
+            row[own] = self._index[table].get_indexer(index)
+        start, end = self._network.topology.ends.T.tolist()
+        return {
+            "from": start,
+            "to": end,
+            "table": circuit.branch_table.tolist(),
+            "row": row.tolist(),
+        }
+
+    def _episodes(self, rows: pd.DataFrame) -> Json:
+        return {
+            "table": rows.element.tolist(),
+            "index": rows["index"].tolist(),
+            "limit": rows.limit.tolist(),
+            "start": tables.steps_of(self._time, rows.start),
+            "stop": tables.steps_of(self._time, rows.end),
+            "names": {limit: limit_name(limit) for limit in rows.limit.unique()},
+        }
+
+    def data(self, first_state: int = 0) -> Json:
+        """All of it. The map opens on the state with this number."""
+        places, to_scale = positions(self._network)
+        places = (places - places.min(axis=0)) / (np.ptp(places, axis=0).max() or 1.0)
+        edges = self._time.append(self._time[-1:] + pd.Timedelta(hours=self._hours))
+        clock: ArrayLike = edges.tz_localize(None).to_numpy("datetime64[s]").astype(float)
+        return {
+            "seconds": packed(clock, 0),
+            "window": [self.window.start, self.window.stop],
+            "worstStep": self._worst_step,
+            "firstState": first_state,
+            "states": [
+                {"name": s.name, "role": s.role, "episodes": self._episodes(s.episodes)}
+                for s in self._states
+            ],
+            "places": packed(places.T, 7),
+            "toScale": bool(to_scale),
+            "links": self._links(),
+            "groups": self._groups,
+        }

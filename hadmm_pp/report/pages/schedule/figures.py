@@ -1,0 +1,150 @@
+"""The charts of a schedule's page."""
+
+from collections.abc import Iterator
+from itertools import cycle
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.devices import KINDS
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.report.layout import by_node, distance_km, tightest_step
+from hadmm_pp.report.pages import charts
+from hadmm_pp.report.pages.charts import PARTS, chart, curve, power_chart
+from hadmm_pp.report.pages.explorer import GENERATORS
+from hadmm_pp.report.pages.packing import Json, listed
+from hadmm_pp.report.pages.schedule.summary import flat_tariff
+from hadmm_pp.report.pages.wording import price_name
+from hadmm_pp.results.linear_error import values_table
+from hadmm_pp.results.record import Record
+from hadmm_pp.results.state import extremes
+
+_MOST_SEGMENTS = 1000  # a larger grid's feeders are drawn as dots
+
+
+def by_section(result: Record) -> dict[str, list[Json]]:
+    states = {
+        name: (name, extremes(state.vm_pu, state.loading_percent))
+        for name, state in (("before", result.before), ("after", result.after))
+    }
+    sections = {
+        "grid": [*charts.extreme_charts(result.net, states).values(), *_feeders(result)],
+        "schedule": [_meters(result), *_devices(result)],
+        "cost": [*_tariff(result), *_prices(result)],
+        "accuracy": [*_errors(result), *_convergence(result)],
+    }
+    return {name: charts.filled(found) for name, found in sections.items()}
+
+
+def price_parts(result: Record) -> dict[str, pd.DataFrame]:
+    if (prices := result.prices) is None:
+        return {}
+    return {"voltage": prices.voltage, "congestion": prices.congestion, "system": prices.system}
+
+
+def stored(result: Record, table: str) -> tuple[str, str, Floats]:
+    """A title, a unit, and what each store holds at the steps' edges, as `[store, edge]`."""
+    start = result.case.fleet.physics[table].start_mwh
+    energy = np.column_stack([start, result.energy_mwh[table].to_numpy().T])
+    if KINDS[table].sessions:
+        return "Stored energy", "kWh", 1e3 * energy
+    size = result.net[table].max_e_mwh.to_numpy(float)[:, None]
+    return "State of charge", "%", 100 * energy / np.where(size > 0, size, np.inf)
+
+
+def _feeders(result: Record) -> Iterator[Json]:
+    network = result.case.network
+    km, ends = distance_km(network), network.topology.ends[~network.topology.closes_loop]
+    if not km.any():
+        return
+    step, curves = tightest_step(network, result.before.vm_pu), []
+    for name, state in (("before", result.before), ("after", result.after)):
+        voltage = by_node(network, state.vm_pu.iloc[[step]])[:, 0]
+        if len(ends) > _MOST_SEGMENTS:
+            curves.append(charts.scatter(name, name, km, voltage, 4))
+        else:
+            apart = np.full((len(ends), 1), np.nan)
+            x, y = (np.hstack([values[ends], apart]).ravel() for values in (km, voltage))
+            curves.append(curve(name, name, y, 4, x=listed(x, 3), style="line"))
+    title = f"Voltage along the feeders, {result.setpoints.index[step]:%Y-%m-%d %H:%M}"
+    limits = charts.voltage_limits(result.net)
+    yield chart(title, "pu", curves, limits=limits, xTitle="line from the external grid, km")
+
+
+def _meters(result: Record) -> Json:
+    curves = {
+        name: (name, state.p_mw.sum(axis=1).to_numpy())
+        for name, state in (("before", result.before), ("after", result.after))
+    }
+    if (target := result.profiles.filter(regex=r"^target\.")).shape[1]:
+        curves["target"] = ("second", target.sum(axis=1).to_numpy())
+    return power_chart("Net consumption of all meters", curves)
+
+
+def _devices(result: Record) -> Iterator[Json]:
+    totals = {
+        table: [series.consumption(table).sum(axis=0) for series in result.series]
+        for table in (*KINDS, *GENERATORS)
+        if len(result.net.get(table, ()))
+    }
+    for table in filter(totals.__contains__, KINDS):
+        (before, after), plural = totals[table], KINDS[table].plural
+        curves = {"before": ("before", before.real)} if before.real.any() else {}
+        yield power_chart(f"Power drawn by all {plural}", curves | {"after": ("after", after.real)})
+        title, unit, held = stored(result, table)
+        levels = [curve("mean", "after", held.mean(axis=0), 1, style="line")]
+        if len(held) > 1:
+            levels.append(curve("lowest and highest", "first", held.min(axis=0), 1, style="edge"))
+            levels.append(curve("lowest and highest", "first", held.max(axis=0), 1, style="range"))
+        yield chart(f"{title} of the {plural}", unit, levels)
+    if generators := [totals[table] for table in GENERATORS if table in totals]:
+        available, delivered = -np.sum(generators, axis=0).real
+        curves = {"available": ("before", available)} if result.settings.get("curtail") else {}
+        yield power_chart("Generation", curves | {"delivered": ("after", delivered)})
+    if result.settings.get("reactive") and totals:
+        before, after = np.sum(list(totals.values()), axis=0).imag
+        curves = {"before": ("before", before), "after": ("after", after)}
+        yield power_chart("Reactive power drawn by the inverters", curves, "var")
+
+
+def _tariff(result: Record) -> Iterator[Json]:
+    prices = result.profiles.filter(regex=r"^price\.")
+    if not flat_tariff(result):
+        roles = zip(prices, cycle(PARTS))
+        curves = (curve(price_name(name), role, prices[name], 2) for name, role in roles)
+        yield chart("Tariff", "EUR/MWh", curves)
+
+
+def _prices(result: Record) -> Iterator[Json]:
+    if result.prices is not None:
+        total, name = result.prices.total.to_numpy(), "lowest and highest bus"
+        curves = [
+            curve(name, "after", total.min(axis=1), 1),
+            curve(name, "after", total.max(axis=1), 1, style="band"),
+        ]
+        note = "What one more MWh drawn at a bus costs everyone else, on top of the tariff."
+        yield chart("Nodal prices", "EUR/MWh", curves, note=note)
+
+
+def _errors(result: Record) -> list[Json]:
+    models = {"first model": ("second", result.first_predicted)}
+    if result.predicted is not None:
+        models["last model"] = ("after", result.predicted)
+    ac = values_table(result.after.vm_pu, result.after.loading_percent)
+    return list(charts.error_charts(result.net, ac, models).values())
+
+
+def _convergence(result: Record) -> Iterator[Json]:
+    history = result.history
+    if len(history) < 2:
+        return
+    curves = [
+        curve(name, role, values.where(values > 0), 12, x=history.index.tolist(), style="points")
+        for name, role, values in (
+            ("optimality gap, as a share of turnover", "after", history.gap),
+            ("largest violation in the linear model, pu", "second", history.excess),
+        )
+    ]
+    note = "1 % of loading counts as 0.001 pu. Iterations without a violation have no point."
+    shown = (each for each in curves if any(each["y"]))
+    yield chart("Convergence", "", shown, log=True, xTitle="iteration", note=note)

@@ -1,0 +1,162 @@
+"""The tables of a schedule's page."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.devices import KINDS
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.report.pages import tables
+from hadmm_pp.report.pages.explorer import GENERATORS
+from hadmm_pp.report.pages.packing import Json
+from hadmm_pp.report.pages.tables import elements, numbers, table, texts, times
+from hadmm_pp.report.pages.wording import BRANCHES, VOLTAGE_LIMITS, limit_name, noun
+from hadmm_pp.results.episodes import with_unit
+from hadmm_pp.results.record import Record
+
+
+def by_section(result: Record) -> dict[str, list[Json]]:
+    time = result.setpoints.index
+    sections = {
+        "violations": [
+            tables.episode_table("Still violated", result.violations, time, 1),
+            tables.episode_table("Before scheduling", result.before.violations, time, 0),
+        ],
+        "remedy": list(_extra_storage(result)),
+        "cost": [*_binding_limits(result), _bills(result)],
+        "elements": [*_branches(result), _buses(result), *_devices(result)],
+        "accuracy": [_rounds(result)],
+    }
+    return {name: tables.filled(found) for name, found in sections.items()}
+
+
+def store_columns(result: Record, name: str) -> list[Json]:
+    rows, kwh = result.net[name], 1e3 * result.hours * result.series[1].consumption(name).real
+    sizes = {"max_p_mw": "rated power, kW", "max_e_mwh": "capacity, kWh"}
+    columns = [
+        numbers(title, 1e3 * column_of(rows, column, np.nan), 1)
+        for column, title in sizes.items()
+        if column in rows
+    ]
+    columns.append(numbers("energy drawn, kWh", kwh.clip(min=0).sum(axis=1), 1))
+    if name == "storage" or (kwh < 0).any():
+        columns.append(numbers("energy given, kWh", -kwh.clip(max=0).sum(axis=1), 1))
+    return columns
+
+
+def generator_columns(result: Record, name: str) -> list[Json]:
+    available, delivered = (-1e3 * series.consumption(name).real for series in result.series)
+    columns = [
+        numbers("peak available, kW", available.max(axis=1), 1),
+        numbers("delivered, kWh", result.hours * delivered.sum(axis=1), 1),
+    ]
+    if result.settings.get("curtail"):
+        columns.append(numbers("curtailed, kWh", result.hours * (available - delivered).sum(1), 1))
+    return columns
+
+
+def _devices(result: Record) -> Iterator[Json]:
+    for name in (*KINDS, *GENERATORS):
+        if len(rows := result.net.get(name, ())):
+            own = (store_columns if name in KINDS else generator_columns)(result, name)
+            title = KINDS[name].plural if name in KINDS else f"{noun(name)}s"
+            where = [elements(noun(name), name, rows.index), elements("at", "bus", rows.bus)]
+            yield table(title.capitalize(), where + own)
+
+
+def _buses(result: Record) -> Json:
+    index = result.after.vm_pu.columns
+    keys, rows = tables.keys_of("bus", index), result.net.bus.loc[index]
+    columns = [elements("bus", "bus", index)]
+    for limit, side, extreme in zip(
+        VOLTAGE_LIMITS, ("highest", "lowest"), (np.max, np.min), strict=True
+    ):
+        columns.append(numbers(f"{limit_name(limit).split()[0]} limit, pu", rows[limit], 3))
+        for when, state in (("before", result.before), ("after", result.after)):
+            violated = tables.violated_hours(state.violations, keys, limit) > 0
+            values = extreme(state.vm_pu.to_numpy(), axis=0)
+            columns.append(numbers(f"{side} {when}, pu", values, 4, violated))
+    return table("Buses", columns, sort=3)
+
+
+def _branches(result: Record) -> Iterator[Json]:
+    for name in result.after.loading_percent.columns.unique("element"):
+        if name not in BRANCHES:
+            continue
+        index = result.after.loading_percent[name].columns
+        keys, limit = tables.keys_of(name, index), "max_loading_percent"
+        columns = [
+            elements(noun(name), name, index),
+            numbers("limit, %", result.net[name][limit].loc[index], 0),
+        ]
+        for when, state in (("before", result.before), ("after", result.after)):
+            loading = state.loading_percent[name].to_numpy()
+            violated = tables.violated_hours(state.violations, keys, limit) > 0
+            columns.append(numbers(f"highest {when}, %", loading.max(axis=0), 1, violated))
+        columns.append(times("highest after, at", loading.argmax(axis=0)))
+        yield table(BRANCHES[name].capitalize(), columns, sort=3, state=1)
+
+
+def _extra_storage(result: Record) -> Iterator[Json]:
+    if result.suggests_storage:
+        extra = result.extra_storage
+        columns = [
+            elements("at", "bus", extra.bus),
+            numbers("power, kW", 1e3 * extra.max_p_mw, 2),
+            numbers("capacity, kWh", 1e3 * extra.max_e_mwh, 2),
+            numbers("charge at the start, %", extra.soc_percent, 0),
+        ]
+        yield table("Batteries to add", columns)
+
+
+def _binding_limits(result: Record) -> Iterator[Json]:
+    if (rows := result.binding_limits) is None:
+        return
+    time, on_voltage = result.setpoints.index, rows.limit.isin(VOLTAGE_LIMITS)
+    worth = rows.shadow_price * np.where(on_voltage, 1e-3, 1.0)
+    columns = [
+        elements("element", rows.element, rows["index"]),
+        texts("limit", map(limit_name, rows.limit)),
+        texts("allowed", map(with_unit, rows.limit_value, rows.limit), rows.limit_value),
+        numbers("steps", rows.steps, 0),
+        times("first", tables.steps_of(time, rows["first"])),
+        times("last", tables.steps_of(time, rows["last"])),
+        texts("eased by", np.where(on_voltage, "0.001 pu", "1 %")),
+        numbers("saves, EUR", worth, 3),
+    ]
+    note = "The limits that hold the schedule back, and what easing each one a little would save."
+    yield table("Binding limits", columns, note=note, state=1)
+
+
+def _bills(result: Record) -> Json:
+    bills: pd.DataFrame = result.bills
+    columns = [
+        elements("meter at", "bus", bills.bus),
+        numbers("before, EUR", bills.idle_eur, 2),
+        numbers("on its own, EUR", bills.alone_eur, 2),
+        numbers("after, EUR", bills.scheduled_eur, 2),
+        numbers("extra, EUR", bills.extra_eur, 2),
+    ]
+    labels = result.case.fleet.prosumers.table.label
+    if labels.any():
+        columns.insert(1, texts("prosumer", labels))
+    note = "On its own, a prosumer minimises its bill with no regard for the grid. "
+    note += "What it pays beyond that is the extra."
+    return table("Bills", columns, note=note, sort=len(columns) - 1)
+
+
+def _rounds(result: Record) -> Json:
+    rounds = result.rounds
+
+    def small(title: str, values: pd.Series) -> Json:
+        return texts(title, (f"{value:.1e}" for value in values), values.rank())
+
+    columns = [
+        numbers("AC round", rounds.index, 0),
+        numbers("iterations", rounds.iterations, 0),
+        small("optimality gap", rounds.gap),
+        small("largest voltage error, pu", rounds.vm_error_pu),
+        numbers("largest loading error, %", rounds.loading_error_percent, 3),
+    ]
+    return table("AC rounds", columns)

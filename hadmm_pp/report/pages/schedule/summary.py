@@ -1,0 +1,178 @@
+"""A schedule in a few sentences and figures: what changed, and what it cost."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.devices import KINDS
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.report.pages import wording
+from hadmm_pp.report.pages.top import EXTREMES, Figure, Top, extreme_figures, ranges_of
+from hadmm_pp.report.pages.wording import amount, counted, eur, joined, limit_name, noun
+from hadmm_pp.results.linear_error import values_table
+from hadmm_pp.results.record import Record
+from hadmm_pp.results.state import GridState
+
+_CENT = 0.005
+_TONES: dict[str, Literal["good", "bad"]] = {"feasible": "good", "infeasible": "bad"}
+_BOUGHT, _SOLD, _STORED = (
+    "bought by the meters",
+    "sold by the meters",
+    "lost or left in the batteries",
+)
+
+
+def phase_values(state: GridState) -> list[pd.DataFrame]:
+    """For each phase, or once if balanced, a table by step and `(element, index)`."""
+    return [values_table(state.vm_pu, state.loading_percent)]
+
+
+def schedule_top(result: Record) -> Top:
+    simulated, states = result.prices is None, (result.before, result.after)
+    heading, tone = result.status.replace("_", " ").capitalize(), _TONES.get(result.status)
+    if simulated and len(result.violations):
+        heading, tone = "Limits violated", "bad"
+    values = [phase_values(state) for state in states]
+    ranges = [ranges_of(phases) for phases in values]
+    buses = result.after.vm_pu.shape[1]
+    scope = wording.scope(result.setpoints.index, result.hours, buses, len(values[0]))
+    scope.append(counted(len(result.after.meters), "prosumer"))
+    for table, kind in KINDS.items():
+        if count := len(result.net.get(table, ())):
+            scope.append(counted(count, noun(table), kind.plural))
+    known = [state.figures() for state in states]
+    figures = extreme_figures([(r, s.violations) for r, s in zip(ranges, states, strict=True)])
+    figures["peak power of the meters"] = [Figure(amount(each["peak_mw"])) for each in known]
+    figures["sum of the bills"] = [Figure(eur(each["bills_eur"])) for each in known]
+    return Top(
+        kind="Closed-loop simulation" if simulated else "Schedule",
+        heading=heading,
+        tone=tone or "unsure",
+        verdict=result.verdict,
+        sentences=[_what_changed(result, ranges), _what_it_cost(result)],
+        scope=scope,
+        states=["before", "after"],
+        figures=figures,
+        caption="Before: idle batteries, and no device controlled. After: with the schedule.",
+        net=result.net,
+        notes=result.notes,
+    )
+
+
+def _violated(state: GridState) -> list[tuple[str, str]]:
+    """The tables and limits that are violated, the worst first."""
+    return list(dict.fromkeys(zip(state.violations.element, state.violations.limit, strict=True)))
+
+
+def _moves(name: str, before: str, after: str, rises: bool) -> str:
+    if before == after:
+        return f"the {name} stays at {after}"
+    return f"the {name} {'rises' if rises else 'falls'} from {before} to {after}"
+
+
+def _what_changed(result: Record, ranges: list[pd.DataFrame]) -> str:
+    was, remains = len(result.before.violations), len(result.violations)
+    changes, extremes = [], {(each.table, each.limit): each for each in EXTREMES}
+    for kind in dict.fromkeys(_violated(result.after) + _violated(result.before)):
+        if extreme := extremes.get(kind):
+            before, after = (extreme.worst(each)[1] for each in ranges)
+            texts = extreme.form.format(before), extreme.form.format(after)
+            changes.append(_moves(extreme.name, *texts, after > before))
+        else:
+            outcome = "violated" if kind in _violated(result.after) else "kept"
+            changes.append(f"the {limit_name(kind[1])} ({noun(kind[0])}) is {outcome}")
+    if not changes:
+        peaks = [state.figures()["peak_mw"] for state in (result.before, result.after)]
+        peak = _moves("peak power", amount(peaks[0]), amount(peaks[1]), peaks[1] > peaks[0])
+        return f"No limit is violated, with or without the schedule, and {peak}."
+    if remains:
+        lead = f"The schedule leaves {counted(remains, 'violation')}, against {was:,} without it"
+    else:
+        lead = (
+            f"The schedule clears {f'all {was:,} violations' if was > 1 else 'the one violation'}"
+        )
+    return f"{lead}: {joined(changes)}."
+
+
+def _aims(result: Record) -> list[str]:
+    """What the schedule serves, beside each prosumer's own bill."""
+    limits, aims = result.binding_limits, []
+    if not result.violations.empty:
+        aims.append("reducing the violations")
+    elif limits is None:
+        aims.append("keeping the limits without knowing the future")
+    elif len(limits):
+        element, index, limit = limits.iloc[0][["element", "index", "limit"]]
+        dearest = f"the {limit_name(limit)} of {noun(element)} {index}"
+        aims.append(
+            f"keeping {dearest if len(limits) == 1 else f'the limits (above all {dearest})'}"
+        )
+    if result.settings.get("peak_weight"):
+        follows = result.profiles.columns.str.startswith("target.").any()
+        aims.append("following the target" if follows else "flattening the peak")
+    return aims
+
+
+def _what_it_cost(result: Record) -> str:
+    idle, alone, scheduled = result.bills[["idle_eur", "alone_eur", "scheduled_eur"]].sum()
+    change, saving, extra = scheduled - idle, idle - alone, scheduled - alone
+    lead = f"The bills {'rise' if change > 0 else 'fall'} by {eur(abs(change))} in all"
+    if abs(change) < _CENT:
+        lead = f"The bills stay at {eur(scheduled)} in all"
+    if extra < _CENT or not (aims := _aims(result)):
+        return f"{lead}, which is also the best that the prosumers could do on their own."
+    own = f"save {eur(saving)}" if saving >= _CENT else "save nothing"
+    if saving <= -_CENT:
+        own = f"pay {eur(-saving)} more"
+    costs = f"{joined(aims)} {'costs' if len(aims) == 1 else 'cost'} them {eur(extra)}"
+    return f"{lead}: on their own the prosumers would {own}, and {costs}."
+
+
+def costs(result: Record) -> dict[str, tuple[float, float]]:
+    """The terms of the objective in EUR, before and after. The last is their sum."""
+    before, after = result.before.figures(), result.after.figures()
+    bills, total = ((before[key], after[key]) for key in ("bills_eur", "objective_eur"))
+    return {"bills": bills, "other": (total[0] - bills[0], total[1] - bills[1]), "objective": total}
+
+
+def energy(result: Record, metered: list[Floats]) -> dict[str, tuple[float, ...]]:
+    """The energies behind the cost in MWh, before and after, from what each meter reads."""
+    hours, states = result.hours, (result.before, result.after)
+    found = {
+        _BOUGHT: tuple(hours * power.clip(min=0).sum() for power in metered),
+        _SOLD: tuple(-hours * power.clip(max=0).sum() for power in metered),
+        _STORED: tuple(
+            hours * series.consumption("storage").real.sum() for series in result.series
+        ),
+        "curtailed": (0.0, result.curtailed_mwh),
+        "lost in the grid": tuple(state.losses_mwh for state in states),
+    }
+    return {name: values for name, values in found.items() if np.abs(values).max() > 1e-7}
+
+
+def cause(energies: dict[str, tuple[float, ...]]) -> str:
+    """How the energies behind the bills change, in a sentence."""
+    change = {name: after - before for name, (before, after) in energies.items()}
+    change = {name: mwh for name, mwh in change.items() if abs(mwh) >= 5e-5}
+
+    def by(name: str) -> str:
+        return f"{amount(abs(change[name]), 'Wh')} {'more' if change[name] > 0 else 'less'}"
+
+    trades = [f"{verb} {by(n)}" for verb, n in (("buy", _BOUGHT), ("sell", _SOLD)) if n in change]
+    parts = [f"The meters {joined(trades)}."] if trades else []
+    if change.get(_STORED, 0) > 0:
+        lost = amount(change[_STORED], "Wh")
+        parts.append(f"The batteries take {lost} more than they give back.")
+    if "curtailed" in change:
+        parts.append(f"{amount(change['curtailed'], 'Wh')} of generation is curtailed.")
+    return " ".join(parts)
+
+
+def flat_tariff(result: Record) -> str:
+    """The prices in a sentence, if none of them changes with time."""
+    prices = result.profiles.filter(regex=r"^price\.")
+    if np.ptp(prices.to_numpy(), axis=0).any():
+        return ""
+    named = (f"{wording.price_name(name)} {value:g}" for name, value in prices.iloc[0].items())
+    return f"The tariff is flat, in EUR/MWh: {', '.join(named)}."

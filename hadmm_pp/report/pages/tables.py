@@ -1,0 +1,77 @@
+"""Descriptions of tables, which `static/tables.js` draws, and the tables that pages share."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from hadmm_pp.report.pages.packing import Json, listed
+from hadmm_pp.report.pages.wording import limit_name
+from hadmm_pp.results.episodes import with_unit
+
+
+def numbers(title: str, values: ArrayLike, digits: int, violated: ArrayLike = ()) -> Json:
+    """A column of numbers, in which the `violated` ones stand out."""
+    marked = np.flatnonzero(violated).tolist()
+    precise = listed(values, digits + 3)  # so that values which look alike sort rightly
+    return {"title": title, "values": precise, "digits": digits, "marked": marked}
+
+
+def texts(title: str, values: Iterable[object], order: ArrayLike | None = None) -> Json:
+    """A column of text, which sorts by `order` if that is given."""
+    column: Json = {"title": title, "values": [str(value) for value in values]}
+    return column if order is None else column | {"order": listed(order, 6)}
+
+
+def elements(title: str, table: str | Iterable[str], index: Iterable[int]) -> Json:
+    """A column of elements. A click on a row picks the one in its first such column."""
+    kinds = table if isinstance(table, str) else list(table)
+    return {"title": title, "table": kinds, "values": [int(i) for i in index]}
+
+
+def steps_of(time: pd.DatetimeIndex, moments: pd.Series | pd.Index) -> list[int]:
+    return time.searchsorted(moments).tolist() if len(moments) else []
+
+
+def times(title: str, steps: ArrayLike) -> Json:
+    """A column of times, given as steps. A click on a row moves the map to the first of them."""
+    return {"title": title, "values": np.asarray(steps).tolist(), "time": True}
+
+
+def table(title: str, columns: Iterable[Json], **options: object) -> Json:
+    """Options are a `note`, and the `state` that the map shows after a click on a row."""
+    return {"title": title, "columns": list(columns), **options}
+
+
+def filled(tables: Iterable[Json]) -> list[Json]:
+    return [each for each in tables if each["columns"][0]["values"]]
+
+
+def episode_table(title: str, rows: pd.DataFrame, time: pd.DatetimeIndex, state: int = 0) -> Json:
+    def amounts(title: str, values: pd.Series) -> Json:
+        return texts(title, map(with_unit, values, rows.limit), values)
+
+    columns = [
+        elements("element", rows.element, rows["index"]),
+        texts("limit", map(limit_name, rows.limit)),
+        amounts("allowed", rows.limit_value),
+        amounts("worst", rows.worst_value),
+        amounts("violated by", (rows.worst_value - rows.limit_value).abs()),
+        times("from", steps_of(time, rows.start)),
+        times("to", steps_of(time, rows.end)),
+    ]
+    return table(title, columns, state=state)
+
+
+def violated_hours(episodes: pd.DataFrame, keys: pd.MultiIndex, *limits: str) -> np.ndarray:
+    """For each `(element, index)`, the hours in which it violates one of these limits."""
+    own = episodes[episodes.limit.isin(limits)]
+    if own.empty:
+        return np.zeros(len(keys))
+    hours = ((own.end - own.start) / pd.Timedelta(hours=1)).groupby([own.element, own["index"]])
+    return hours.sum().reindex(keys, fill_value=0.0).to_numpy()
+
+
+def keys_of(table: str, index: pd.Index) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product([[table], index])

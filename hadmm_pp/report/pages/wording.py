@@ -1,0 +1,132 @@
+"""The words in which the pages name elements, limits and amounts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.model.notes import codes_of
+from hadmm_pp.results.episodes import period
+
+_NOUNS = {
+    "trafo": "transformer",
+    "trafo3w": "three-winding transformer",
+    "storage": "battery",
+    "ev": "vehicle",
+    "sgen": "generator",
+    "asymmetric_sgen": "asymmetric generator",
+    "gen": "voltage-controlled generator",
+    "ext_grid": "external grid",
+}
+_LIMITS = {
+    "max_vm_pu": "upper voltage limit",
+    "min_vm_pu": "lower voltage limit",
+    "max_loading_percent": "loading limit",
+    "max_import_mw": "import limit",
+    "max_export_mw": "export limit",
+    "in_ka": "rated current",
+    "max_unbalance_percent": "unbalance limit",
+    "missed": "violation that the linear model missed",
+}
+BRANCHES = {"line": "lines", "trafo": "transformers", "trafo3w": "three-winding transformers"}
+VOLTAGE_LIMITS = ("max_vm_pu", "min_vm_pu")
+
+
+def noun(table: str) -> str:
+    return _NOUNS.get(table, table.replace("_", " "))
+
+
+def limit_name(limit: str) -> str:
+    """A limit in words, or else by its column's name."""
+    return _LIMITS.get(limit, limit)
+
+
+def price_name(column: str) -> str:
+    return column.removeprefix("price.").replace(".", " ")
+
+
+def names(rows: pd.DataFrame) -> list[str]:
+    """Each row's name. It is empty if there is none, or if it only repeats the index."""
+    if "name" not in rows:
+        return [""] * len(rows)
+    texts = rows["name"].astype(object).where(rows["name"].notna(), "")
+    return ["" if (name := str(text).strip()) == str(i) else name for i, text in texts.items()]
+
+
+def net_name(net: pp.pandapowerNet) -> str:
+    return str(net.get("name") or "").strip()
+
+
+def joined(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def amount(mega: float, unit: str = "W", sign: str = "") -> str:
+    """A value in MW or MWh, with the prefix that suits it."""
+    if abs(mega) < 2:
+        return f"{round(1e3 * mega, 1) + 0.0:{sign},.1f} k{unit}"
+    return f"{mega:{sign},.2f} M{unit}"
+
+
+def eur(value: float, sign: str = "") -> str:
+    return f"{round(value, 2) + 0.0:{sign},.2f} EUR"
+
+
+def scope(time: pd.DatetimeIndex, hours: float, buses: int, phases: int) -> list[str]:
+    """What was studied, in parts."""
+    span = period(time[0], time[-1] + pd.Timedelta(hours=hours))
+    zone = time.tz if "/" in str(time.tz) else f"UTC{time[0]:%z}"
+    return [
+        f"{span} ({zone})" if time.tz else span,
+        f"steps of {60 * hours:g} min",
+        "power flow by phase" if phases > 1 else "balanced power flow",
+        counted(buses, "bus", "buses"),
+    ]
+
+
+def _span(values: pd.Series) -> str:
+    low, high = (f"{value:.4g}" for value in values[np.isfinite(values)].agg(["min", "max"]))
+    return low if low == high else f"between {low} and {high}"
+
+
+def limited_buses(net: pp.pandapowerNet) -> pd.DataFrame:
+    """The buses whose voltage can move."""
+    buses = net.bus[net.bus.in_service]
+    free = buses[~buses.index.isin(net.ext_grid.bus)]
+    return free if len(free) else buses
+
+
+def stated_limits(net: pp.pandapowerNet) -> str:
+    """The net's limits in a line."""
+    buses = limited_buses(net)
+    bands = buses.groupby(["min_vm_pu", "max_vm_pu"]).size().sort_values(ascending=False)
+    shown = [
+        f"{low:g} to {high:g} pu" + f" at {counted(count, 'bus', 'buses')}" * (len(bands) > 1)
+        for (low, high), count in bands.head(3).items()
+    ]
+    if len(bands) > 3:
+        shown.append(f"other bands at {counted(bands.iloc[3:].sum(), 'bus', 'buses')}")
+    parts = [f"voltage {joined(shown)}"]
+    for table, plural in BRANCHES.items():
+        if len(net[table]) and np.isfinite(most := net[table].max_loading_percent).any():
+            parts.append(f"loading of {plural} {_span(most)} %")
+    for limit in ("max_import_mw", "max_export_mw"):
+        if limit in net.bus and np.isfinite(most := 1e3 * net.bus[limit].astype(float)).any():
+            parts.append(f"meters' {limit_name(limit)} {_span(most)} kW")
+    return "; ".join(parts)
+
+
+def synthetic(notes: Sequence[str]) -> list[str]:
+    """The notes on data that was made up, default prices included."""
+    pairs = zip(notes, codes_of(notes), strict=True)
+    return [text for text, code in pairs if code.startswith(("synthetic_", "default_prices"))]
+
+
+def all_coded(notes: Sequence[str]) -> bool:
+    """Whether `synthetic` can tell. Notes from files that store no codes have none."""
+    return all(codes_of(notes))

@@ -1,0 +1,150 @@
+// Draws the tables that pages/tables.py describes. They sort and filter, and a row can be picked.
+"use strict";
+
+const ROWS_AT_ONCE = 250; // further rows are added as the table is scrolled
+
+const tableAt = (column, row) =>
+  typeof column.table === "string" ? column.table : column.table[row];
+const elementAt = (grid, column, row) => grid.find(tableAt(column, row), column.values[row]);
+
+/** A cell's text, as a list of nodes or strings. */
+function cellContent(grid, column, row) {
+  const value = column.values[row];
+  if (column.table) {
+    const element = elementAt(grid, column, row);
+    return element ? grid.label(element) : [`${tableAt(column, row)} ${value}`];
+  }
+  if (column.time) return [grid.times[value]];
+  return [column.digits === undefined ? value : formatted(value, column.digits)];
+}
+
+class Listing {
+  constructor(table, grid, onPick) {
+    Object.assign(this, { table, grid, onPick, columns: table.columns, wanted: "" });
+    this.order = range(this.columns[0].values.length);
+    this.marked = this.columns.map((column) => new Set(column.marked));
+    this.isText = this.columns.map(
+      (c) => c.table || (c.digits === undefined && !c.order && !c.time),
+    );
+    this.heads = this.columns.map(({ title }, i) =>
+      h(
+        "th",
+        { className: this.isText[i] ? "text" : "", onclick: () => this.sort(i) },
+        h("button", {}, title),
+      ),
+    );
+    this.body = h("tbody");
+    this.count = h("small");
+    const head = h("thead", {}, h("tr", {}, this.heads));
+    this.scroller = h(
+      "div",
+      { className: "rows", onscroll: () => this.#scrolled() },
+      h("table", {}, head, this.body),
+    );
+    const filter = h("input", {
+      type: "search",
+      placeholder: "Filter",
+      ariaLabel: `Filter ${table.title}`,
+    });
+    filter.oninput = () => this.filter(filter.value);
+    this.element = h(
+      "div",
+      { className: "listing" },
+      h("div", {}, h("h3", {}, table.title, " ", this.count), this.order.length > 12 && filter),
+      table.note && h("p", { className: "aside" }, table.note),
+      this.scroller,
+    );
+    if (table.sort === undefined) this.#refill();
+    else this.sort(table.sort);
+  }
+
+  /** Numbers sort from the largest, and all else from the first. A second click reverses that. */
+  sort(i) {
+    const column = this.columns[i];
+    const was = this.heads[i].getAttribute("aria-sort");
+    const descending = was ? was === "ascending" : !this.isText[i] && !column.time;
+    const keys = column.order ?? column.values;
+    const compare = (a, b) => (a < b ? -1 : a > b ? 1 : 0);
+    const byTable = (a, b) => (column.table ? compare(tableAt(column, a), tableAt(column, b)) : 0);
+    const ascending = (a, b) =>
+      byTable(a, b) || compare(keys[a] ?? -Infinity, keys[b] ?? -Infinity);
+    this.order.sort((a, b) => (descending ? -1 : 1) * ascending(a, b));
+    for (const head of this.heads) head.removeAttribute("aria-sort");
+    this.heads[i].setAttribute("aria-sort", descending ? "descending" : "ascending");
+    this.#refill();
+  }
+
+  filter(text) {
+    this.wanted = text.trim().toLowerCase();
+    this.#refill();
+  }
+
+  #matches(row) {
+    this.texts ??= [];
+    this.texts[row] ??= this.columns
+      .map((column) =>
+        cellContent(this.grid, column, row)
+          .map((part) => part.textContent ?? part)
+          .join(""),
+      )
+      .join("\n")
+      .toLowerCase();
+    return this.texts[row].includes(this.wanted);
+  }
+
+  #refill() {
+    this.shown = this.wanted ? this.order.filter((row) => this.#matches(row)) : this.order;
+    const [some, all] = [this.shown.length, this.order.length].map((count) => formatted(count, 0));
+    this.count.textContent = `${this.wanted ? `${some} of ` : ""}${all} ${all === "1" ? "row" : "rows"}`;
+    this.body.replaceChildren();
+    this.#extend();
+  }
+
+  #scrolled() {
+    const { scrollTop, clientHeight, scrollHeight } = this.scroller;
+    if (scrollTop + 3 * clientHeight > scrollHeight) this.#extend();
+  }
+
+  #extend() {
+    const first = this.body.childElementCount;
+    this.body.append(...this.shown.slice(first, first + ROWS_AT_ONCE).map((row) => this.#row(row)));
+  }
+
+  #row(row) {
+    const cells = this.columns.map((column, i) => {
+      const className = this.isText[i] ? "text" : this.marked[i].has(row) ? "violated" : "";
+      return h("td", { className }, cellContent(this.grid, column, row));
+    });
+    const column = this.columns.find((each) => each.table);
+    const element = column && elementAt(this.grid, column, row);
+    if (!element) return h("tr", {}, cells);
+    const step = this.columns.find((each) => each.time)?.values[row];
+    const onclick = () => this.onPick(element, { state: this.table.state, step });
+    const onkeydown = (event) => event.key === "Enter" && onclick();
+    return h(
+      "tr",
+      { className: "picks", title: "Show on the map", tabIndex: 0, onclick, onkeydown },
+      cells,
+    );
+  }
+}
+
+/** Fill `holder` with tables: one below the other, or with a tab for each. */
+function drawTables(holder, tables, grid, onPick) {
+  const listings = [];
+  const listing = (i) => (listings[i] ??= new Listing(tables[i], grid, onPick)).element;
+  if (!("tabs" in holder.dataset)) return holder.append(...tables.map((_, i) => listing(i)));
+  const tabs = h("span", { className: "switch" });
+  const shown = h("div");
+  const choose = (i) => {
+    press(i);
+    shown.replaceChildren(listing(i));
+  };
+  const press = makeSwitch(
+    tabs,
+    tables.map(({ title }) => title),
+    choose,
+  );
+  holder.append(tabs, shown);
+  choose(0);
+}

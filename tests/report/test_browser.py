@@ -1,0 +1,140 @@
+"""The pages in headless Chromium: the one on PATH, or that which CHROMIUM names."""
+
+import os
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+import pytest
+
+from tests import scheduled
+from tests.report.pages import NAME
+
+_CANDIDATES = (os.environ.get("CHROMIUM", ""), "chromium", "chromium-browser", "google-chrome")
+_OFFLINE = "gpu quic background-networking component-update sync"
+RED = "rgb(208, 31, 46)"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, _CANDIDATES)), None)
+    if path is None:
+        (pytest.fail if os.environ.get("NEEDS_BROWSER") else pytest.skip)(
+            "Chromium is not installed"
+        )
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        flags = [f"--disable-{name}" for name in _OFFLINE.split()]
+        yield playwright.chromium.launch(executable_path=path, args=flags)
+
+
+@pytest.fixture
+def opened(browser, tmp_path):
+    """Saves and opens a result. The test fails on a script error, a dialog or a request."""
+    page, faults = browser.new_page(viewport={"width": 1400, "height": 1000}), []
+    page.on("pageerror", lambda error: faults.append(error.stack))
+    page.on("console", lambda line: line.type == "error" and faults.append(line.text))
+    page.on("dialog", lambda dialog: faults.append(dialog.message))
+
+    def open_page(result, name="report.html"):
+        result.save(tmp_path)
+        address = (tmp_path / name).as_uri()
+        page.on("request", lambda request: request.url == address or faults.append(request.url))
+        page.goto(address)
+        page.wait_for_selector("body[data-ready=all]", timeout=60_000)
+        return page
+
+    yield open_page
+    page.close()
+    assert not faults
+
+
+def settle(page):
+    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+
+
+def centre(locator):
+    locator.scroll_into_view_if_needed()
+    box = locator.bounding_box()
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+
+def hover(page, x, y):
+    page.mouse.move(x - 1, y)
+    page.wait_for_timeout(120)  # Plotly looks for a point at most every 50 ms
+    page.mouse.move(x, y)
+    page.wait_for_timeout(120)
+    return page.inner_text("#tooltip")
+
+
+def bus_place(page, bus):
+    """A bus stands 18 pixels above its label."""
+    x, y = centre(page.locator(f"#map .textpoint text[data-unformatted='{bus}']"))
+    return x, y - 18
+
+
+def points(page, colour):
+    return page.locator(f"#map path.point[style*='fill: {colour}']")
+
+
+def drawn(page, number):
+    """The last curve of a chart of the picked element."""
+    script = "plot => plot.data.filter(trace => trace.name).at(-1).y"
+    return page.locator("#details .plot").nth(number).evaluate(script)
+
+
+def test_hover_the_slider_and_picking_a_battery(opened):
+    result = scheduled.plain()
+    named = {table: result.net[table].assign(name=NAME) for table in ("bus", "storage")}
+    page = opened(replace(result, net=pp.pandapowerNet(dict(result.net, **named))))
+    bus, before = int(result.before.vm_pu.max().idxmax()), result.before.vm_pu
+
+    assert points(page, RED).count() == 0
+    text = hover(page, *bus_place(page, bus))
+    assert f"bus {bus} {NAME}" in text and f"{result.after.vm_pu[bus].max():.4f} pu" in text
+
+    page.get_by_role("button", name="Before", exact=True).click()
+    for step in (12, 2):
+        page.locator("#slider").fill(str(step))
+        settle(page)
+        assert page.inner_text("#clock") == f"{before.index[step]:%Y-%m-%d %H:%M}"
+        assert f"{before[bus].iloc[step]:.4f} pu" in hover(page, *bus_place(page, bus))
+        overloaded = result.before.loading_percent["trafo"].iloc[step] > 42.1
+        assert points(page, RED).count() == (before.iloc[step] > 1.0431).sum() + overloaded.sum()
+
+    place = centre(points(page, "rgb(20, 134, 107)").nth(3))
+    assert "battery 3" in hover(page, *place)
+    page.mouse.click(*place)
+    settle(page)
+    assert page.inner_text("#details > h3") == f"Battery 3 {NAME}"
+    assert f"bus {result.net.storage.bus[3]}" in page.inner_text("#details dl")
+    np.testing.assert_allclose(
+        drawn(page, 0)[:-1], 1e3 * result.setpoints["storage.3.p_mw"], atol=0.06
+    )
+    np.testing.assert_allclose(drawn(page, 1)[1:], result.soc_percent[3], atol=0.06)
+    assert page.locator("img").count() == 0
+
+
+def test_zoom_search_and_tables(opened):
+    result = scheduled.with_devices()
+    page = opened(result)
+    span = "plot => plot.layout.xaxis.range[1] - plot.layout.xaxis.range[0]"
+    whole = page.locator("#map").evaluate(span)
+    page.mouse.move(*centre(page.locator("#map")))
+    page.mouse.wheel(0, -300)
+    page.wait_for_timeout(500)
+    assert page.locator("#map").evaluate(span) < whole
+
+    page.fill("#find", "vehicle 1")
+    page.press("#find", "Enter")
+    assert page.inner_text("#details > h3") == "Vehicle 1"
+
+    highest = result.after.loading_percent["line"].max()
+    rows = page.locator("#elements tbody tr")
+    assert rows.count() == len(highest)
+    assert rows.first.locator("td").first.inner_text() == f"line {highest.idxmax()}"
+    page.locator("#elements").get_by_role("button", name="highest after, %").click()
+    rows.first.click()
+    assert page.inner_text("#details > h3") == f"Line {highest.idxmin()}"

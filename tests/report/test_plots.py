@@ -1,0 +1,59 @@
+import json
+
+import numpy as np
+import pandapower as pp
+import pytest
+from matplotlib.figure import Figure
+
+from hadmm_pp.grid.clean import working_copy
+from hadmm_pp.grid.network import Network
+from hadmm_pp.report import grid_plots, layout, plots
+from tests import scheduled
+from tests.nets import two_level_net
+
+
+def new_axes():
+    return Figure().add_subplot()
+
+
+def test_plots_draw_the_results_own_values_on_the_given_axes():
+    result, ax = scheduled.plain(), new_axes()
+    assert plots.plot_loading(result, ax, element="trafo") is ax
+    np.testing.assert_array_equal(
+        ax.lines[1].get_ydata()[:-1], result.after.loading_percent["trafo"].max(axis=1)
+    )
+    dots = plots.plot_grid(result, new_axes(), when="before").collections[-1]
+    np.testing.assert_allclose(np.sort(dots.get_array()), np.sort(result.before.vm_pu.max()))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [n for n in plots.__all__ if n[5:] not in ("scan", "validation", "models", "strategies")],
+)
+def test_each_plot_of_a_result_draws_something(name):
+    ax = getattr(plots, name)(scheduled.with_devices(), new_axes())
+    assert ax.has_data() and ax.get_title("left")
+
+
+def test_a_heat_map_that_merges_cells_keeps_the_peak(monkeypatch):
+    monkeypatch.setattr(grid_plots, "_MOST_CELLS", 5)
+    result = scheduled.plain()
+    cells = plots.plot_heat_map(result, new_axes(), when="before").images[0].get_array()
+    assert cells.shape == (5, 5) and cells.max() == result.before.vm_pu.max(axis=None)
+
+
+@pytest.mark.parametrize("feeders", [2, 30])
+def test_without_geodata_every_bus_gets_a_place_of_its_own(feeders):
+    network = Network(working_copy(two_level_net(feeders=feeders, length=1)))
+    places = layout.positions(network)[0]
+    assert np.isfinite(places).all() and len(np.unique(places.round(9), axis=0)) == network.nodes
+
+
+def test_geodata_and_line_lengths_are_used():
+    net = two_level_net()
+    points = [[100.0 * bus, 7.0 * bus**2] for bus in net.bus.index]
+    net.bus["geo"] = [json.dumps({"type": "Point", "coordinates": point}) for point in points]
+    network = Network(working_copy(net))
+    np.testing.assert_array_equal(layout.positions(network)[0][network.node_of_bus], points)
+    expected = pp.topology.calc_distance_to_bus(net, 0).sort_index()
+    np.testing.assert_allclose(layout.distance_km(network)[network.node_of_bus], expected)
