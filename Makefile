@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench catalogue pins
+.PHONY: demo test lint docs notebooks bench catalogue pins
 
 demo: .venv/demo-installed
 	$(BIN)/hadmm-pp run 1-LV-rural1--2-sw --day 2016-05-20 --max-vm-pu 1.05 --out out/demo
@@ -15,6 +15,15 @@ lint: .venv/dev-installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+docs: .venv/dev-installed
+	rm -rf out/docs
+	$(BIN)/sphinx-build -q -W --keep-going -E -c docs/site -d out/doctrees docs out/docs
+	@echo "open out/docs/index.html"
+
+# Runs the notebooks, and stores them with their outputs.
+notebooks: .venv/dev-installed
+	$(BIN)/python docs/site/store_notebooks.py
 
 bench: .venv/dev-installed
 	$(BIN)/python -m benchmarks.solvers

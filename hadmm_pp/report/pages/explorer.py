@@ -98,7 +98,9 @@ class Explorer:
             group["high"] = listed(rows.max_vm_pu, 6)
             facts = [
                 tables.numbers("nominal voltage, kV", rows.vn_kv, 2),
-                tables.numbers("line from the external grid, km", distance_km(network)[nodes], 2),
+                tables.numbers(
+                    "distance from the external grid, km", distance_km(network)[nodes], 2
+                ),
             ]
         else:
             start, end = (rows[column] for column in _ENDS[table])

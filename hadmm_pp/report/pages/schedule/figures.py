@@ -68,7 +68,7 @@ def _feeders(result: Record) -> Iterator[Json]:
             curves.append(curve(name, name, y, 4, x=listed(x, 3), style="line"))
     title = f"Voltage along the feeders, {result.setpoints.index[step]:%Y-%m-%d %H:%M}"
     limits = charts.voltage_limits(result.net)
-    yield chart(title, "pu", curves, limits=limits, xTitle="line from the external grid, km")
+    yield chart(title, "pu", curves, limits=limits, xTitle="distance from the external grid, km")
 
 
 def _meters(result: Record) -> Json:

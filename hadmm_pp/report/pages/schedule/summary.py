@@ -122,9 +122,9 @@ def _what_it_cost(result: Record) -> str:
         lead = f"The bills stay at {eur(scheduled)} in all"
     if extra < _CENT or not (aims := _aims(result)):
         return f"{lead}, which is also the best that the prosumers could do on their own."
-    own = f"save {eur(saving)}" if saving >= _CENT else "save nothing"
-    if saving <= -_CENT:
-        own = f"pay {eur(-saving)} more"
+    if abs(saving) < _CENT:
+        return f"{lead}, which is the cost of {joined(aims)}."
+    own = f"save {eur(saving)}" if saving > 0 else f"pay {eur(-saving)} more"
     costs = f"{joined(aims)} {'costs' if len(aims) == 1 else 'cost'} them {eur(extra)}"
     return f"{lead}: on their own the prosumers would {own}, and {costs}."
 
