@@ -30,6 +30,7 @@ bench: .venv/dev-installed
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.year_scan
 	$(BIN)/python -m benchmarks.replan
+	$(BIN)/python -m benchmarks.report_page
 
 # GRIDS="case33bw cigre_lv" takes a sample.
 catalogue: .venv/dev-installed

@@ -19,6 +19,12 @@ def _asset(package: str, path: str) -> Markup:
     return Markup(files(package).joinpath(path).read_text(encoding="utf-8"))
 
 
+def _sentence(text: str) -> str:
+    """With a full stop, and a capital unless it begins with a name from the code."""
+    plain = text.partition(" ")[0].isalpha()
+    return f"{text[:1].upper() if plain else text[:1]}{text[1:].rstrip('.')}."
+
+
 @cache
 def _environment() -> Environment:
     environment = Environment(
@@ -29,7 +35,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(asset=_asset, wording=wording)
-    environment.filters["sentence"] = lambda text: f"{text[:1].upper()}{text[1:].rstrip('.')}."
+    environment.filters["sentence"] = _sentence
     environment.filters["unbroken"] = lambda text: _BEFORE_UNIT.sub("\u00a0", text)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment

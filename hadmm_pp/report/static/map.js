@@ -17,7 +17,6 @@ class GridMap {
     this.plot.on("plotly_hover", (event) => this.#hover(event));
     this.plot.on("plotly_unhover", () => (byId("tooltip").hidden = true));
     this.plot.on("plotly_click", ({ points }) => this.onPick(this.#elementOf(points[0])));
-    this.plot.on("plotly_doubleclick", () => this.#showAll());
     this.view.onChange(this.redraw);
   }
 

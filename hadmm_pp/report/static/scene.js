@@ -15,7 +15,8 @@ class Scene {
   constructor(grid, view, ranges, unit) {
     Object.assign(this, { grid, view, ranges, unit, x: grid.x, y: grid.y });
     const visible = grid.all("bus").filter((bus) => this.#inView(grid.nodeOf(bus)));
-    this.size = Math.min(Math.max(105 / Math.sqrt(visible.length), 3.5), 14);
+    const [width, height] = ranges.map(([low, high], i) => (high - low) / unit[i]);
+    this.size = Math.min(Math.max(Math.sqrt((width * height) / visible.length) / 6.5, 3.5), 14);
 
     const transformers = this.#drawLinks();
     const sources = this.grid.all("ext_grid").filter((source) => this.grid.busOf(source));

@@ -30,7 +30,7 @@ function drawTree(holder, roots, grid, onPick) {
     details.ontoggle = () => {
       details.ontoggle = null;
       for (const [i, child] of children.entries())
-        details.append(branch(child, `${id}.${i + 1}`, children.length < 3));
+        details.append(branch(child, `${id}.${i + 1}`, children.length === 1));
     };
     return details;
   }

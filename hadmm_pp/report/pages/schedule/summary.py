@@ -89,9 +89,8 @@ def _what_changed(result: Record, ranges: list[pd.DataFrame]) -> str:
     if remains:
         lead = f"The schedule leaves {counted(remains, 'violation')}, against {was:,} without it"
     else:
-        lead = (
-            f"The schedule clears {f'all {was:,} violations' if was > 1 else 'the one violation'}"
-        )
+        cleared = {1: "the one violation", 2: "both violations"}.get(was, f"all {was:,} violations")
+        lead = f"The schedule clears {cleared}"
     return f"{lead}: {joined(changes)}."
 
 
