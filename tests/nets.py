@@ -71,6 +71,7 @@ def replay(net, *frames):
         pp.runpp(net, numba=False, tolerance_mva=1e-10)
         voltages.append(net.res_bus.vm_pu.dropna())
         tables = [table for table in ("line", "trafo", "trafo3w") if len(net[table])]
+        tables += ["switch"] if net.switch.in_ka.notna().any() else []
         loadings.append(pd.concat({t: net[f"res_{t}"].loading_percent for t in tables}).dropna())
     return pd.DataFrame(voltages, frame.index), pd.DataFrame(loadings, frame.index)
 
@@ -79,7 +80,7 @@ def keeps_limits(net, *frames):
     """Whether plain `runpp` keeps the net's limits within 1e-4 pu and 0.1 %."""
     vm, loading = replay(net, *frames)
     bus = net.bus.loc[vm.columns]
-    most = [net[table].max_loading_percent[index] for table, index in loading.columns]
+    most = [100 if t == "switch" else net[t].max_loading_percent[i] for t, i in loading.columns]
     within = (vm <= bus.max_vm_pu + 1e-4) & (vm >= bus.min_vm_pu - 1e-4)
     return bool(within.all(axis=None) and (loading <= np.array(most) + 0.1).all(axis=None))
 

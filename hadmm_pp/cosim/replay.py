@@ -7,6 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.engine.case import Case
+from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.series import Series
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.mpc.planner import Plan
@@ -28,7 +29,11 @@ def replay_case(
         unused = some(options) or "profiles"
         raise InputError(f"a schedule is replayed as it is, so {unused} would have no effect")
     kinds = {(name.split(".")[0], name.split(".")[-1]) for name in setpoints}
-    if other := kinds - {(t, c) for t in ("storage", "sgen") for c in ("p_mw", "q_mvar")}:
+    if (
+        other := kinds
+        - {(t, c) for t in ("storage", "sgen") for c in ("p_mw", "q_mvar")}
+        - set(GENERATORS)
+    ):
         raise InputError(
             f"setpoints are for storage and sgen, not for {some(map('.'.join, other))}"
         )
@@ -36,7 +41,7 @@ def replay_case(
         raise InputError(f"the setpoints have no column p_mw for storage {some(absent)}")
     allowed = {
         "end_soc_percent": 0.0,
-        "curtail": ("sgen", "p_mw") in kinds,
+        "curtail": bool(kinds & set(GENERATORS)),
         "reactive": any(column == "q_mvar" for _, column in kinds),
     }
     return Case.of(net, setpoints, allowed)

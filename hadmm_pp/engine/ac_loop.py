@@ -13,7 +13,7 @@ import numpy as np
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.continuation import Tightening, physical
 from hadmm_pp.engine.trust_region import Damping
-from hadmm_pp.grid.linearize import linearize, values_of
+from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
@@ -73,9 +73,7 @@ def _carried(case: Case, last: Dispatch, wanted: Dispatch) -> tuple[Dispatch, Fl
 
 def confirmed(case: Case, dispatch: Dispatch, flows: Flows) -> Flows:
     """These flows, once plain `runpp` agrees at their worst steps."""
-    nodes = case.network.nodes
-    parts = (flows.violation[:nodes], flows.violation[nodes:])
-    worst = {int(part.max(axis=0).argmax()) for part in parts if len(part)}
+    worst = flows.worst_steps()
     if case.powerflow.confirms(case.fleet.dispatched(dispatch), flows, worst):
         return flows
     raise PowerFlowError(
@@ -96,20 +94,18 @@ class _Agreement:
 
     @classmethod
     def of(cls, problem: Problem, duals: Duals, dispatch: Dispatch, flows: Flows) -> "_Agreement":
-        market, nodes = problem.market, flows.network.nodes
+        market, grid = problem.market, problem.grid
         quantities = SensitivityOperator(problem.grid).quantities(
-            market.node_power(dispatch, nodes)
+            market.node_power(dispatch, len(grid.island), grid.phases)
         )
         predicted, binding = problem.grid.violation(quantities), (duals.row, duals.step)
         near = np.maximum(predicted, flows.violation) > -TOLERANCE
-        off = abs(values_of(flows.network, quantities) - flows.values)
         return cls(
             predicted.max(),
             abs(predicted[near] - flows.violation[near]).max(initial=0),
             market.hours
             * (abs(duals.limit) * abs(predicted[binding] - flows.violation[binding])).sum(),
-            off[:nodes].max(),
-            off[nodes:].max(initial=0),
+            *flows.model_errors(quantities),
         )
 
 
@@ -130,7 +126,7 @@ def ac_loop(
     `hint` is as in `Tightening`. Without `confirm`, the check of the worst steps by plain `runpp`
     is left to the caller.
     """
-    settings, nodes, idle = settings or case.settings, case.network.nodes, case.fleet.idle
+    settings, idle = settings or case.settings, case.fleet.idle
     given = market or case.fleet.market
     limit = math.inf if settings.time_limit_s is None else settings.time_limit_s
     final = Stop(settings.gap, deadline=(started or time.monotonic()) + limit)
@@ -153,7 +149,7 @@ def ac_loop(
 
     while True:
         market, used = plan.market, sum(r.iterations for r in rounds)
-        grid = linearize(flows, market.node_power(point, nodes), damping.slopes)
+        grid = linearize(flows, case.node_power(point), damping.slopes)
         problem = Problem(market, grid, plan.penalty)
         ease = float(np.clip(0.2 * expected_error / final.violation, 1, 100))
         left = int(settings.max_iterations) - used

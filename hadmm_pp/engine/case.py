@@ -1,16 +1,19 @@
 """A grid and its profiles, checked and ready to be solved."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.grid.clean import working_copy
+from hadmm_pp.grid.clean.phases import choose_phases
 from hadmm_pp.grid.fleet import Fleet
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows, PowerFlow
 from hadmm_pp.io.scenario import complete
+from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.keywords import chosen
 from hadmm_pp.model.options import ScenarioOptions
@@ -32,7 +35,9 @@ class Case:
         fleet: Fleet | None = None,
     ) -> None:
         self.net, self.profiles, self.settings = net, profiles, settings
-        self.powerflow = powerflow or PowerFlow(Network(net))
+        self.powerflow = powerflow or PowerFlow(
+            Network(net, settings.phases or 1, settings.ext_grid_limits)
+        )
         self.network, self._fleet = self.powerflow.network, fleet
 
     @classmethod
@@ -46,7 +51,9 @@ class Case:
             max_vm_pu=settings.max_vm_pu,
             max_loading_percent=settings.max_loading_percent,
         )
-        return cls(net, matched, settings)
+        seed, unbalance = options.get("seed", 0), settings.max_unbalance_percent
+        phases = choose_phases(net, settings.phases, seed, unbalance)
+        return cls(net, matched, replace(settings, phases=phases))
 
     @property
     def fleet(self) -> Fleet:
@@ -68,12 +75,17 @@ class Case:
         """The same grid with its limits narrower by these margins."""
         if not (margin_pu or margin_percent):
             return self
-        network = Network(self.net, self.network.circuit, margin_pu, margin_percent)
+        network = self.network.varied(self.net, margin_pu, margin_percent)
         return Case(self.net, self.profiles, self.settings, PowerFlow(network), self._fleet)
 
     def flows(self, dispatch: Dispatch, *, plain: bool = False) -> Flows:
         """Full AC power flow of the setpoints that stand for a dispatch."""
         return self.powerflow.solve(self.fleet.dispatched(dispatch), plain=plain)
+
+    def node_power(self, dispatch: Dispatch) -> Floats:
+        """A dispatch as the input of this grid's linear models."""
+        network = self.network
+        return self.fleet.market.node_power(dispatch, len(network.reduced.node), network.phases)
 
     def objective_eur(self, dispatch: Dispatch) -> float:
         return self.fleet.market.objective_eur(dispatch)

@@ -21,9 +21,10 @@ if TYPE_CHECKING:
 
 
 def heads_of(case: Case) -> dict[int, tuple[int, ...]]:
-    """The node at which each aggregator below a root begins, and that aggregator's id."""
+    """The linear grid's node at which each aggregator below a root begins, and its id."""
     _, owner, heads = aggregators(case.network, case.fleet.prosumers)
-    return {int(node): owner[node].id for node in heads if owner[node].kind != "root"}
+    place = case.network.reduced.place
+    return {int(place[node]): owner[node].id for node in heads if owner[node].kind != "root"}
 
 
 def logged_communicator(case: Case, log: MessageLog) -> Communicator:
@@ -41,7 +42,7 @@ def sharing_for(case: Case, communicator: Communicator | None = None) -> Solver:
         "each limit is taken to feel only the prosumers below its own aggregator. The verdict, "
         "the gap and the linear model's errors are those of the full grid",
     )
-    idle = case.fleet.market.node_power(case.fleet.idle, case.network.nodes)
+    idle = case.node_power(case.fleet.idle)
     return OwnSubtree(Sharing(communicator), np.array(list(heads_of(case)), np.int64), idle)
 
 

@@ -49,9 +49,7 @@ def selfish(market: Market) -> Dispatch:
 def single_solve(case: Case) -> Dispatch:
     """Linearise with the devices uncontrolled, solve once, and trust the answer."""
     fleet, settings = case.fleet, case.settings
-    grid = linearize(
-        case.flows(fleet.idle), fleet.market.node_power(fleet.idle, case.network.nodes)
-    )
+    grid = linearize(case.flows(fleet.idle), case.node_power(fleet.idle))
     with collect(quiet=True):
         solver = solver_for(case)
     stop = Stop(settings.gap, iterations=int(settings.max_iterations))

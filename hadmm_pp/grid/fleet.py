@@ -7,9 +7,10 @@ import pandas as pd
 
 from hadmm_pp.devices.physics import Physics
 from hadmm_pp.grid.costs import Pricing, costs_of
-from hadmm_pp.grid.inverters import battery_inverters, generator_inverters
+from hadmm_pp.grid.inverters import GENERATORS, battery_inverters, generator_inverters
 from hadmm_pp.grid.meters import Prosumers, prosumers
 from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.phases import ALL, phase_of
 from hadmm_pp.grid.series import Cells, Series
 from hadmm_pp.grid.stores import physics, schedulable
 from hadmm_pp.model.arrays import Floats, Ints, sum_by
@@ -24,7 +25,7 @@ class Fleet:
     """The `market` of some steps of a net, and `idle`, its uncontrolled dispatch.
 
     `store_rows[table]` are the rows that are scheduled, and the market's stores follow them table
-    by table. `inverter_rows` is the same for its inverters.
+    by table. `inverter_rows[table, column of active power]` is the same for its inverters.
 
     Args:
         series: The net over those steps, with every store at zero.
@@ -49,7 +50,9 @@ class Fleet:
         inverters = self._inverters(stores)
         self.idle = Dispatch.of_stores(idle_mw, inverters)
         node = prosumers.table.node.to_numpy(np.int64)
-        meters = Meters(node, network.topology.island[node], prosumers.power_mw(series))
+        meters = Meters(
+            network.reduced.place[node], network.topology.island[node], prosumers.power_mw(series)
+        )
         costs = costs_of(Pricing(network, prosumers.table, profiles, settings))
         self.market = Market.of(
             meters,
@@ -87,22 +90,25 @@ class Fleet:
                     "device_inactive",
                     f"{table} {some(left)}: out of service, scaled to 0 or unsupplied, so idle",
                 )
+            phase = np.maximum(phase_of(self.network.net[table]), ALL)
             stores, power = schedulable(self.series, table, model, rows, self._settings.cyclic)
-            parts.append(replace(stores, meter=meter[rows]))
+            parts.append(replace(stores, meter=meter[rows], phase=phase[rows]))
             idle.append(power)
         return Stores.stack(parts), np.concatenate(idle)
 
     def _inverters(self, stores: Stores) -> Inverters:
         settings, parts = self._settings, [Inverters.none(len(self.series.time))]
-        self.inverter_rows: dict[str, Ints] = {}
-        if (settings.curtail or settings.reactive) and len(self.network.net.sgen):
-            inverters, rows = generator_inverters(
-                self.series, self.prosumers.share["sgen"], settings
-            )
-            parts.append(inverters)
-            self.inverter_rows["sgen"] = rows
+        self.inverter_rows: dict[tuple[str, str], Ints] = {}
+        for table, column in GENERATORS:
+            used = settings.curtail or (settings.reactive and table == "sgen")
+            if used and len(self.network.net[table]):
+                share, phases = self.prosumers.share[table], self.network.phases
+                inverters, self.inverter_rows[table, column] = generator_inverters(
+                    self.series, table, column, share, settings, phases
+                )
+                parts.append(inverters)
         if settings.reactive and "storage" in self.store_rows:
-            rows = self.inverter_rows["storage"] = self.store_rows["storage"]
+            rows = self.inverter_rows["storage", "p_mw"] = self.store_rows["storage"]
             parts.append(battery_inverters(self.series, rows, stores, settings))
         return Inverters.stack(parts)
 
@@ -115,11 +121,11 @@ class Fleet:
             cells[table, "p_mw"] = self._moved(table, "p_mw", rows, change)
             first += len(rows)
         first = 0
-        for table, rows in self.inverter_rows.items():
-            own, sign = slice(first, first + len(rows)), -1 if table == "sgen" else 1
-            if table == "sgen" and self._settings.curtail:
-                cells[table, "p_mw"] = self._moved(table, "p_mw", rows, -dispatch.inverter_mw[own])
-            if self._settings.reactive:
+        for (table, column), rows in self.inverter_rows.items():
+            own, sign = slice(first, first + len(rows)), 1 if table == "storage" else -1
+            if table != "storage" and self._settings.curtail:
+                cells[table, column] = self._moved(table, column, rows, -dispatch.inverter_mw[own])
+            if self._settings.reactive and column == "p_mw":
                 change = sign * dispatch.inverter_mvar[own]
                 cells[table, "q_mvar"] = self._moved(table, "q_mvar", rows, change)
             first += len(rows)

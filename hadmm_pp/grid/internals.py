@@ -5,15 +5,19 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower import idx_brch, idx_bus, idx_gen, idx_svc
 from pandapower.pypower.makeYbus import branch_vectors, makeYbus
 from scipy import sparse
 
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, sum_by
+from hadmm_pp.model.notes import note
+
+_MORE_ITERATIONS = 10  # times the limit, for a second attempt
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,8 @@ class Circuit:
     `ends[branch]` are its two nodes, and `admittance[branch]` gives the currents into it from
     their voltages. `branch_table` and `branch_row` locate it in the net; a three-winding
     transformer has a branch for each `winding`. `zip_shares[node, P or Q]` are the shares of
-    constant current and of constant impedance.
+    constant current and of constant impedance. `setpoint_pu` is the voltage that a source at a node
+    holds, and `slack_weight` its share of a distributed slack, if there is one.
     """
 
     node_of_bus: pd.Series
@@ -32,9 +37,9 @@ class Circuit:
     base_kv: Floats
     slack: Bools
     holds_voltage: Bools
+    setpoint_pu: Floats
+    slack_weight: Floats
     voltage: Complexes
-    consumption_mva: Complexes
-    generation_mw: Floats
     zip_shares: Floats
     ends: Ints
     admittance: Complexes
@@ -43,6 +48,33 @@ class Circuit:
     winding: Ints
     trafo_loading_on_power: bool
     needs_runpp: str
+
+
+@dataclass(frozen=True)
+class Sequences:
+    """A circuit's admittances for each sequence: positive, then negative and zero by phase.
+
+    `admittance[branch, sequence]` is as in `Circuit`. `source[node, sequence]` is the admittance to
+    earth inside an external grid, which `ybus` leaves out; in the positive sequence it is ideal.
+    """
+
+    ybus: tuple[sparse.csr_array, ...]
+    admittance: Complexes
+    source: Complexes
+
+    @classmethod
+    def balanced(cls, circuit: Circuit) -> "Sequences":
+        source = np.zeros((len(circuit.slack), 1), complex)
+        return cls((circuit.ybus,), circuit.admittance[:, None], source)
+
+    def reordered(self, order: Ints) -> "Sequences":
+        ybus = tuple(matrix[order][:, order] for matrix in self.ybus)
+        return Sequences(ybus, self.admittance, self.source[order])
+
+    def earthed(self) -> list[sparse.csr_array]:
+        """`ybus` with the sources' own admittances."""
+        pairs = zip(self.ybus, self.source.T, strict=True)
+        return [sparse.csr_array(ybus + sparse.diags_array(source)) for ybus, source in pairs]
 
 
 @contextmanager
@@ -60,20 +92,68 @@ def _hushed() -> Iterator[None]:
 
 
 def converges(net: pp.pandapowerNet) -> bool:
-    """Run plain `runpp` on a private net. Numba stays off: compiling for it takes seconds."""
-    with _hushed():
-        try:
-            pp.runpp(net, numba=False, lightsim2grid=False)
-        except pp.LoadflowNotConverged:
-            return False
+    """Run plain `runpp` on a private net. Numba stays off: compiling for it takes seconds.
+
+    Its Jacobian leaves out the loads' voltage dependence, so with such loads it converges only
+    linearly. A run that fails is therefore repeated with more iterations.
+    """
+
+    def attempt(**options: int) -> bool:
+        with _hushed():
+            try:
+                pp.runpp(net, numba=False, lightsim2grid=False, **options)
+            except pp.LoadflowNotConverged:
+                return False
+        return True
+
+    if attempt():
+        return True
+    usual = net._options["max_iteration"]
+    if not attempt(max_iteration=_MORE_ITERATIONS * max(usual, 10)):
+        return False
+    note(
+        "slow_power_flow",
+        f"runpp needs more than its {usual} iterations at some steps, and is given more: to "
+        "repeat the result with pandapower, raise its max_iteration",
+    )
     return True
 
 
-def node_voltages(net: pp.pandapowerNet) -> Complexes:
-    """The last power flow's voltages, in pandapower's order of nodes."""
-    bus = net._ppc["bus"]
-    bus = bus[bus[:, idx_bus.BUS_TYPE] != idx_bus.NONE]
-    return bus[:, idx_bus.VM] * np.exp(1j * np.deg2rad(bus[:, idx_bus.VA]))
+def converges_by_phase(net: pp.pandapowerNet) -> bool:
+    """Run plain `runpp_3ph` on a private net. It can report success with NaN for a result."""
+    with _hushed():
+        try:
+            pp.runpp_3ph(net, numba=False, max_iteration=100)
+        except pp.LoadflowNotConverged:
+            return False
+    return bool(net._ppc1["success"] and np.isfinite(node_voltages(net, 3)).all())
+
+
+def _cases(net: pp.pandapowerNet, phases: int) -> list[dict[str, Any]]:
+    return [net._ppc] if phases == 1 else [net._ppc1, net._ppc2, net._ppc0]
+
+
+def node_voltages(net: pp.pandapowerNet, phases: int = 1) -> Complexes:
+    """The last power flow's voltages `[node, sequence]`, in pandapower's order of nodes."""
+    cases = _cases(net, phases)
+    supplied = cases[0]["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE
+    buses = np.stack([case["bus"][supplied] for case in cases], axis=1)
+    return buses[..., idx_bus.VM] * np.exp(1j * np.deg2rad(buses[..., idx_bus.VA]))
+
+
+def sequences(net: pp.pandapowerNet, circuit: Circuit) -> Sequences:
+    """Read the three sequences from a net that `converges_by_phase` has just solved."""
+    count, ybus, two_ports, sources = len(circuit.slack), [], [], []
+    for sequence, case in enumerate(_cases(net, 3)):
+        base, branch = float(case["baseMVA"]), case["branch"][case["internal"]["branch_is"]]
+        bus = case["bus"][:count].copy()
+        shunt = 3 * (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS])  # it works on one phase's power
+        is_source = circuit.slack & (sequence > 0)
+        bus[np.ix_(is_source, [idx_bus.GS, idx_bus.BS])] = 0.0
+        ybus.append(sparse.csr_array(makeYbus(base, bus, branch)[0]) * 3 * base)
+        two_ports.append(3 * base * _two_ports(branch))
+        sources.append(shunt * is_source)
+    return Sequences(tuple(ybus), np.stack(two_ports, axis=1), np.column_stack(sources))
 
 
 def _unbatched(net: pp.pandapowerNet) -> str:
@@ -87,10 +167,15 @@ def _unbatched(net: pp.pandapowerNet) -> str:
     return ", ".join(causes)
 
 
+def _two_ports(branch: Floats) -> Complexes:
+    to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
+    return np.stack([from_from, from_to, to_from, to_to], 1).reshape(-1, 2, 2)
+
+
 def circuit(net: pp.pandapowerNet) -> Circuit:
     """Read the circuit from a net that `converges` has just solved."""
     ppc = net._ppc
-    base, voltage = float(ppc["baseMVA"]), node_voltages(net)
+    base, voltage = float(ppc["baseMVA"]), node_voltages(net)[:, 0]
     count, live = len(voltage), np.flatnonzero(ppc["internal"]["branch_is"])
     bus, branch = ppc["bus"][:count], ppc["branch"][live]
     node = net._pd2ppc_lookups["bus"][net.bus.index]
@@ -104,22 +189,34 @@ def circuit(net: pp.pandapowerNet) -> Circuit:
     if "switch" in net._pd2ppc_lookups["branch"]:
         row[table == "switch"] = np.flatnonzero(net._impedance_bb_switches)
 
-    to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
     gen = ppc["gen"][ppc["gen"][:, idx_gen.GEN_STATUS] > 0]
     gen = gen[gen[:, idx_gen.GEN_BUS] < count]
     shares = [[idx_bus.CID_P, idx_bus.CZD_P], [idx_bus.CID_Q, idx_bus.CZD_Q]]
+    slack, holds = (bus[:, idx_bus.BUS_TYPE] == kind for kind in (idx_bus.REF, idx_bus.PV))
+    setpoint = np.full(count, np.nan)
+    at = gen[:, idx_gen.GEN_BUS].astype(int)
+    setpoint[at], holds[at] = gen[:, idx_gen.VG], ~slack[at]  # also those now at a reactive limit
+
+    # An SVC either holds its bus's voltage, or is a fixed susceptance.
+    svc = ppc["internal"].get("svc", np.zeros((0, idx_svc.svc_cols)))
+    svc = svc[np.nan_to_num(svc[:, idx_svc.SVC_STATUS]) > 0]
+    svc_at, controls = svc[:, idx_svc.SVC_BUS].astype(int), svc[:, idx_svc.SVC_CONTROLLABLE] > 0
+    holds[svc_at[controls]] = True
+    setpoint[svc_at[controls]] = svc[controls, idx_svc.SVC_SET_VM_PU]
+    fixed = sum_by(svc_at[~controls], -1j / svc[~controls, idx_svc.SVC_X_PU], count)
+    ybus = makeYbus(base, bus, branch)[0] + sparse.diags_array(fixed)
     return Circuit(
         node_of_bus=pd.Series(np.where(node < count, node, -1), net.bus.index),
-        ybus=sparse.csr_array(makeYbus(base, bus, branch)[0]) * base,
+        ybus=sparse.csr_array(ybus) * base,
         base_kv=bus[:, idx_bus.BASE_KV],
-        slack=bus[:, idx_bus.BUS_TYPE] == idx_bus.REF,
-        holds_voltage=bus[:, idx_bus.BUS_TYPE] == idx_bus.PV,
+        slack=slack,
+        holds_voltage=holds,
+        setpoint_pu=setpoint,
+        slack_weight=np.nan_to_num(bus[:, idx_bus.SL_FAC]) * net._options["distributed_slack"],
         voltage=voltage,
-        consumption_mva=bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD],
-        generation_mw=sum_by(gen[:, idx_gen.GEN_BUS].astype(int), gen[:, idx_gen.PG], count),
         zip_shares=bus[:, shares] * bool(net._options["voltage_depend_loads"]),
         ends=branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64),
-        admittance=base * np.stack([from_from, from_to, to_from, to_to], 1).reshape(-1, 2, 2),
+        admittance=base * _two_ports(branch),
         branch_table=table[live],
         branch_row=row[live],
         winding=winding[live],

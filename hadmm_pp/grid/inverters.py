@@ -1,15 +1,24 @@
 """The inverters of PV and batteries, for curtailment and reactive power."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.phases import ALL, NAMES, in_delta, phase_of
 from hadmm_pp.grid.series import Series
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import Inverters, Stores
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.settings import Settings
+
+# The cells of active power that can be curtailed, and the phase that each is on, if it says so.
+GENERATORS: dict[tuple[str, str], int | None] = {
+    ("sgen", "p_mw"): None,
+    **{("asymmetric_sgen", f"p_{name}_mw"): phase for phase, name in enumerate(NAMES)},
+}
 
 
 def _capability(
@@ -34,18 +43,36 @@ def _capability(
 
 
 def generator_inverters(
-    series: Series, share: sparse.csc_array, settings: Settings
+    series: Series,
+    table: str,
+    column: str,
+    share: sparse.csc_array,
+    settings: Settings,
+    phases: int,
 ) -> tuple[Inverters, Ints]:
-    """One inverter for each meter's share of each `sgen`, and their rows in that table."""
-    power, parts = series.consumption("sgen"), share.tocoo()
-    acting = series.weight("sgen") != 0 if settings.reactive else power.real < 0
-    useful = np.count_nonzero(acting, axis=1)[parts.col] > 0
+    """One inverter for each meter's share of one of the `GENERATORS`, and their rows in its table.
+
+    Each phase of an `asymmetric_sgen` can be curtailed, and keeps its reactive power.
+    """
+    elements, own_phase, parts = series.net[table], GENERATORS[table, column], share.tocoo()
+    phase = phase_of(elements) if own_phase is None else np.full(len(elements), own_phase)
+    if own_phase is not None:
+        settings = replace(settings, reactive=False, min_power_factor=None)
+    power = series.consumption(table, own_phase)
+    acting = (series.weight(table) != 0 if settings.reactive else power.real < 0).any(axis=1)
+    if (between := in_delta(elements) & (phase >= 0) & (phases > 1)).any():
+        note(
+            "delta_not_controlled",
+            f"{table} {some(elements.index[between])} is connected between phases, so it follows "
+            "its profile: only generators in wye, or balanced ones, are controlled",
+        )
+    useful = (acting & ~between)[parts.col]
     meter, row, part = parts.row[useful], parts.col[useful].astype(np.int64), parts.data[useful]
-    rating, ratio = _capability(series, "sgen", row, np.abs(power.real[row]).max(axis=1), settings)
+    rating, ratio = _capability(series, table, row, np.abs(power.real[row]).max(axis=1), settings)
     power = power[row] * part[:, None]
     inverters = Inverters(
         meter=meter.astype(np.int64),
-        phase=np.full(len(row), -1),
+        phase=np.maximum(phase[row], ALL),
         store=np.full(len(row), -1),
         min_mw=np.zeros(power.shape),
         max_mw=np.maximum(-power.real, 0) * settings.curtail,
@@ -56,7 +83,7 @@ def generator_inverters(
         rating_mva=rating * part,
         q_ratio=ratio,
         # Where a profile scales a generator to nothing, no setpoint can make it act.
-        side=np.where(power.real > 0, 1.0, -1.0) * (series.weight("sgen")[row] != 0),
+        side=np.where(power.real > 0, 1.0, -1.0) * (series.weight(table)[row] != 0),
     )
     return inverters, row
 

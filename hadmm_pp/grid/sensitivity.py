@@ -8,76 +8,84 @@ import pandas as pd
 from scipy.sparse.linalg import splu
 
 from hadmm_pp.grid.clean import working_copy
+from hadmm_pp.grid.clean.phases import choose_phases
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows, PowerFlow
 from hadmm_pp.grid.series import Series
 from hadmm_pp.model.keywords import public
-from hadmm_pp.model.linear import PERCENT
 
 
 class Sensitivities:
     """Derivatives by the consumption at each supplied bus, which the columns name.
 
-    Each table is dense, and built on first use. The solvers never build them.
+    By phase, rows and columns have `phase` as a first level, and the consumption is that of one
+    phase to earth. Each table is dense, and built on first use. The solvers never build them.
     """
 
     def __init__(self, flows: Flows) -> None:
-        self._flows, self._grid = flows, linearize(flows)
+        self._flows, self._grid = flows, linearize(flows, every_node=True)
 
     @cached_property
     def dvm_dp(self) -> pd.DataFrame:
         """pu/MW, with a row for each observed bus."""
-        return self._table(voltage=True, reactive=False)
+        return self._table("vm_pu", reactive=False)
 
     @cached_property
     def dvm_dq(self) -> pd.DataFrame:
         """pu/Mvar, with a row for each observed bus."""
-        return self._table(voltage=True, reactive=True)
+        return self._table("vm_pu", reactive=True)
 
     @cached_property
     def dloading_dp(self) -> pd.DataFrame:
         """Percent/MW, with a row for each line and transformer, as `(element, index)`."""
-        return self._table(voltage=False, reactive=False)
+        return self._table("loading_percent", reactive=False)
 
     @cached_property
     def dloading_dq(self) -> pd.DataFrame:
         """Percent/Mvar, with a row for each line and transformer, as `(element, index)`."""
-        return self._table(voltage=False, reactive=True)
+        return self._table("loading_percent", reactive=True)
 
-    def _table(self, *, voltage: bool, reactive: bool) -> pd.DataFrame:
-        network, grid = self._flows.network, self._grid
-        limited = network.limited
-        buses, observed = (
-            limited[limited.element == "bus"],
-            limited[(limited.element == "bus") == voltage],
+    def _table(self, quantity: str, *, reactive: bool) -> pd.DataFrame:
+        network, grid, n = self._flows.network, self._grid, self._flows.network.phases
+        limits, found = network.limits, self._flows.quantities[0][:, 0]
+        # A current's magnitude has no derivative at zero; there it is given as zero.
+        along = found.conj() / (
+            np.where(np.abs(found) > 1e-12, np.abs(found), np.inf) * limits.unit
         )
-        # Of a three-winding transformer's rows, the most loaded gives its loading.
-        by_value = observed.iloc[np.argsort(self._flows.values[observed.row, 0])]
-        observed = by_value.drop_duplicates(["element", "index"], keep="last").sort_index()
-
-        slopes = np.zeros((len(grid.bound), network.nodes))
+        slopes = np.zeros((len(limits), len(grid.island), n))
         for nodes, part in grid.parts():
-            state = splu(part.matrix).solve(part.inject[:, int(reactive) :: 2].toarray())
-            quantity = grid.offset[part.rows]
-            # A current's magnitude has no derivative at zero; there it is given as zero.
-            size = np.where(np.abs(quantity) > 1e-12, np.abs(quantity), np.inf)
-            along = 1.0 if voltage else quantity.conj() / (size * PERCENT)
-            slopes[part.rows, nodes] = (part.output.multiply(along) @ state).real
-        columns = pd.Index(buses["index"], name="bus")
-        index = columns if voltage else observed.set_index(["element", "index"]).index
-        return pd.DataFrame(slopes[np.ix_(observed.row, buses.row)], index, columns)
+            inputs = np.arange(part.inject.shape[1]) // n % 2 == reactive
+            state = splu(part.matrix).solve(part.inject[:, inputs].toarray())
+            change = (part.output.multiply(along[part.rows, None]) @ state).real
+            slopes[part.rows, nodes] = change.reshape(len(part.rows), -1, n)
+
+        # Of a transformer's rows, the most loaded gives its loading.
+        limited = network.limited.assign(entry=network.entry_of, bus=network.limited["index"])
+        observed, buses = (limited[limited.quantity == name] for name in (quantity, "vm_pu"))
+        by_value = observed.iloc[np.argsort(self._flows.values[observed.row, 0])]
+        observed = by_value.drop_duplicates("entry", keep="last").sort_values("entry")
+        place, first = network.unreduced.place[buses.node], ["phase"] if n > 1 else []
+        names = ["bus"] if quantity == "vm_pu" else ["element", "index"]
+        return pd.DataFrame(
+            slopes[observed.row.to_numpy()[:, None], place, buses.row.to_numpy() % n],
+            observed.set_index(first + names).index,
+            buses.set_index([*first, "bus"]).index,
+        )
 
 
 @public
-def sensitivities(net: pp.pandapowerNet) -> Sensitivities:
+def sensitivities(net: pp.pandapowerNet, *, phases: int = 1) -> Sensitivities:
     """The sensitivities at the net's own operating point, from the Jacobian at its AC solution.
 
     Args:
         net: The grid. It is not changed.
+        phases: 3 for those of each phase by each phase's consumption. Otherwise they are
+            balanced, also for a net with unbalanced elements.
 
     Returns:
         Tables of derivatives by consumption, in pu and in percent per MW and per Mvar.
     """
-    network = Network(working_copy(net))
-    return Sensitivities(PowerFlow(network).solve(Series(network.net, pd.DatetimeIndex([0]), {})))
+    work = working_copy(net)
+    network = Network(work, choose_phases(work, phases))
+    return Sensitivities(PowerFlow(network).solve(Series(work, pd.DatetimeIndex([0]), {})))

@@ -23,12 +23,27 @@ _POWER: Power = {
     "asymmetric_sgen": (-1.0, _PHASES),
     "gen": (-1.0, (("p_mw", ""),)),
 }
-_SHORTCUTS, _TOLERANCE_MVA = ("recycle", "only_v_results"), 1e-8
+CONSTANT = ("motor", "ward", "xward")  # they draw power too, but have no profiles
+# The columns that `runpp` clips to their bounds, and the power-flow option that makes it do so.
+_CLIPPED = {
+    ("sgen", "p_mw"): "enforce_p_lims",
+    ("gen", "p_mw"): "enforce_p_lims",
+    ("sgen", "q_mvar"): "enforce_q_lims",
+}
 
 
 def rows_of(net: pp.pandapowerNet, table: str) -> pd.DataFrame:
     """A table of the net, or an empty one."""
     return net[table] if table in net else pd.DataFrame({"bus": []}, dtype=np.int64)
+
+
+def bounds_of(rows: pd.DataFrame, column: str) -> tuple[Floats, Floats]:
+    """A table's `min_` and `max_` of a column, infinite where it states no number."""
+    low, high = (
+        pd.to_numeric(rows.get(name, pd.Series(np.nan, rows.index)), errors="coerce").astype(float)
+        for name in (f"min_{column}", f"max_{column}")
+    )
+    return low.fillna(-np.inf).to_numpy(), high.fillna(np.inf).to_numpy()
 
 
 def power_tables() -> Power:
@@ -76,10 +91,16 @@ class Series:
         return Series(self.net, self.time[steps], {k: v[:, steps] for k, v in self.cells.items()})
 
     def values(self, table: str, column: str, default: float = 0.0) -> Floats:
-        if (table, column) in self.cells:
-            return self.cells[table, column]
-        static = column_of(rows_of(self.net, table), column, default)
-        return np.broadcast_to(static[:, None], (len(static), len(self.time)))
+        """A column by element and step, as the power flow takes it."""
+        rows, values = rows_of(self.net, table), self.cells.get((table, column))
+        if values is None:
+            static = column_of(rows, column, default)
+            values = np.broadcast_to(static[:, None], (len(static), len(self.time)))
+        option = _CLIPPED.get((table, column))
+        if option and self.net.get("user_pf_options", {}).get(option):
+            low, high = bounds_of(rows, column)
+            return np.clip(values, low[:, None], high[:, None])
+        return values
 
     def weight(self, table: str) -> Floats:
         """What a table's power columns are multiplied by: scaling, or zero out of service."""
@@ -88,9 +109,10 @@ class Series:
         varying = scaling if (table, "scaling") in self.cells else scaling[:, :1]
         return np.broadcast_to(varying * in_service[:, None], scaling.shape)
 
-    def consumption(self, table: str) -> Complexes:
-        """Each element's P + jQ at nominal voltage."""
+    def consumption(self, table: str, phase: int | None = None) -> Complexes:
+        """Each element's P + jQ at nominal voltage; with `phase`, an asymmetric one's on that."""
         sign, columns = power_tables()[table]
+        columns = columns if phase is None else columns[phase : phase + 1]
         weight = self.weight(table)
         power = np.zeros(weight.shape, complex)
         for p, q in columns:
@@ -107,40 +129,10 @@ class Series:
         return pd.DataFrame(values.T + 0.0, self.time, names)
 
 
-class Stage:
-    """A private net that shows one step of a series at a time, for plain `runpp`.
-
-    Devices that pandapower does not know appear in it as further storage rows.
-    """
-
-    def __init__(self, net: pp.pandapowerNet) -> None:
-        # Empty tables are shared, except the two that get rows here or in `runpp`.
-        own = [key for key, table in net.items() if isinstance(table, pd.DataFrame) and len(table)]
-        self.net = pp.pandapowerNet(
-            dict(net) | {key: net[key].copy() for key in {*own, "storage", "gen"}}
-        )
-        # A verdict needs every result table, solved afresh and to pandapower's own tolerance.
-        options = {k: v for k, v in net.user_pf_options.items() if k not in _SHORTCUTS}
-        if options.get("init") == "flat":  # it fails behind 150-degree transformers
-            del options["init"]
-        if options.get("tolerance_mva", 0) > _TOLERANCE_MVA:
-            del options["tolerance_mva"]
-            options.pop("max_iteration", None)
-        self.net["user_pf_options"] = options
-        self._storages = len(net.storage)
-        buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in own_tables()])
-        if len(buses):
-            pp.create_storages(self.net, buses, 0.0, 0.0)
-
-    def show(self, series: Series, step: int) -> pp.pandapowerNet:
-        for (table, column), values in series.cells.items():
-            if table not in own_tables():
-                cells = self.net[table][column].to_numpy(float, copy=True)
-                cells[: len(values)] = values[:, step]
-                self.net[table][column] = cells
-        if len(self.net.storage) > self._storages:
-            now = series.window(slice(step, step + 1))
-            added = [now.consumption(table)[:, 0].real for table in own_tables()]
-            own = self.net.storage.p_mw.to_numpy()[: self._storages]
-            self.net.storage["p_mw"] = np.concatenate([own, *added])
-        return self.net
+def constant_mva(net: pp.pandapowerNet, table: str) -> Complexes:
+    """The constant power of each element of one of the `CONSTANT` tables, in service or not."""
+    rows = net[table]
+    if table != "motor":
+        return rows.ps_mw.to_numpy(float) + 1j * rows.qs_mvar.to_numpy(float)
+    power = rows.pn_mech_mw * rows.loading_percent / rows.efficiency_percent * rows.scaling
+    return power.to_numpy(float) * (1 + 1j * np.tan(np.arccos(rows.cos_phi.to_numpy(float))))

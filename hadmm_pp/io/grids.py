@@ -42,8 +42,10 @@ def load_grid(
     name = os.fspath(source).strip()
     if name.lower() in RECIPES:
         net = _build(RECIPES[name.lower()])
+        net["benchmark"] = name.lower()
     elif _SIMBENCH_CODE.fullmatch(name):
         net = _load_simbench(name)
+        net["benchmark"] = name
     elif os.path.exists(source) or Path(name).suffix or os.sep in name:
         net = read_grid(source)
     else:

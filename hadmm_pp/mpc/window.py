@@ -9,6 +9,7 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.devices.physics import Physics
 from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.fleet import Fleet
+from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.series import Cells, Series
 from hadmm_pp.grid.stores import physics_of
 from hadmm_pp.model.arrays import Floats
@@ -109,9 +110,9 @@ class Period:
 def commands_of(fleet: Fleet, dispatch: Dispatch) -> Cells:
     """A dispatch as setpoints that outlast a wrong forecast: a generator's power is a cap."""
     cells = fleet.cells(dispatch)
-    if ("sgen", "p_mw") in cells:
-        available, wanted = fleet.series.values("sgen", "p_mw"), cells["sgen", "p_mw"]
-        cells["sgen", "p_mw"] = np.where(available - wanted > 1e-9 * abs(available), wanted, np.inf)
+    for key in cells.keys() & GENERATORS:
+        available, wanted = fleet.series.values(*key), cells[key]
+        cells[key] = np.where(available - wanted > 1e-9 * abs(available), wanted, np.inf)
     return cells
 
 
@@ -127,15 +128,15 @@ def dispatch_of(fleet: Fleet, commands: Cells) -> Dispatch:
     store_mw = np.concatenate([fleet.idle.store_mw[:0], *parts])
     curtailed, reactive = np.zeros((2, *inverters.min_mw.shape))
     first = 0
-    for table, rows in fleet.inverter_rows.items():
-        own, sign = slice(first, first + len(rows)), -1 if table == "sgen" else 1
+    for (table, column), rows in fleet.inverter_rows.items():
+        own, sign = slice(first, first + len(rows)), 1 if table == "storage" else -1
         first = own.stop
         # A generator that several meters share has an inverter at each of them.
         part = np.ones((len(rows), 1))
-        if table == "sgen":
+        if table != "storage" and len(rows):
             part[:, 0] = fleet.prosumers.share[table].tocsr()[inverters.meter[own], rows]
             with np.errstate(invalid="ignore"):  # no cap, on a generator that is scaled to zero
-                cut = np.fmax(-change(table, "p_mw")[rows] * part, 0)
+                cut = np.fmax(-change(table, column)[rows] * part, 0)
             curtailed[own] = np.minimum(cut, inverters.max_mw[own])
         reactive[own] = np.nan_to_num(sign * change(table, "q_mvar")[rows] * part)
     return Dispatch(

@@ -57,9 +57,9 @@ def plot_grid(
         for name, state in (("before", result.before), ("after", result.after))
     }
     violated = getattr(result, when).violations[["element", "index"]]
-    broken = network.limited.merge(violated).row.unique()
+    broken = network.limited.merge(violated)
     size, ends = float(np.clip(65 / network.nodes**0.5, 2, 9)), places[network.topology.ends]
-    hot = ends[broken[broken >= network.nodes] - network.nodes]
+    hot = ends[broken.branch[broken.branch >= 0].unique()]
     ax.add_collection(LineCollection(list(ends), colors=style.BEFORE, linewidths=size / 7))
     ax.add_collection(LineCollection(list(hot), colors=_OVERLOAD, linewidths=1 + size / 5))
 
@@ -69,7 +69,7 @@ def plot_grid(
     dots = ax.scatter(x, y, size**2, worst[when][shown], cmap="turbo", norm=norm, zorder=3)
     dots.set(linewidth=0.4 * (size > 4), edgecolor="0.4")
     _mark(ax, hot.mean(axis=1), "overload", "D", 4 + size / 3, _OVERLOAD)
-    _mark(ax, places[broken[broken < network.nodes]], "violation", "o", 1.5 * size, "none")
+    _mark(ax, places[broken.node[broken.node >= 0].unique()], "violation", "o", 1.5 * size, "none")
     _mark(ax, places[network.roots], "external grid", "s", 7 + size, "none")
     if len(shown) <= _MOST_LABELS:
         for bus, place in zip(network.bus_of_node[shown], places[shown], strict=True):

@@ -1,16 +1,16 @@
 """Violations as episodes: runs of consecutive steps in which one element violates one limit."""
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.grid.values import Values
 from hadmm_pp.model.arrays import Floats
-from hadmm_pp.model.linear import PERCENT, TOLERANCE
+from hadmm_pp.model.linear import TOLERANCE
 
 COLUMNS = ["element", "index", "limit", "start", "end", "worst_value", "limit_value"]
 _KEY = ["element", "index", "limit"]
 _UNITS = {"pu": ".4f pu", "percent": ".1f %", "mw": ".4g MW", "mwh": ".4g MWh"}
-_UNITS |= {"mva": ".4g MVA", "mvar": ".4g Mvar"}
+_UNITS |= {"mva": ".4g MVA", "mvar": ".4g Mvar", "ka": ".4g kA"}
 
 
 def runs(
@@ -50,40 +50,48 @@ def runs(
 def ranked(parts: list[pd.DataFrame]) -> pd.DataFrame:
     """Tables of `runs` as one, the worst first. Episodes that touch are joined."""
     table = pd.concat([part for part in parts if len(part)] or parts[:1])
-    table = table.sort_values([*_KEY, "start"], ignore_index=True)
+    phase = ["phase"] if "phase" in parts[0] else []
+    table, key = table.assign(**{name: table.get(name, "") for name in phase}), _KEY + phase
+    table = table.fillna(dict.fromkeys(phase, "")).sort_values([*key, "start"], ignore_index=True)
     earlier = table.shift()
-    episode = ((table[_KEY] != earlier[_KEY]).any(axis=1) | (table.start != earlier.end)).cumsum()
+    episode = ((table[key] != earlier[key]).any(axis=1) | (table.start != earlier.end)).cumsum()
     pieces = table.groupby(episode)
     table = table.assign(start=pieces.start.transform("first"), end=pieces.end.transform("last"))
     table = table.loc[pieces.violation.idxmax()]
-    return table.sort_values("violation", ascending=False, kind="stable", ignore_index=True)[
-        COLUMNS
-    ]
+    table = table.sort_values("violation", ascending=False, kind="stable", ignore_index=True)
+    return table[COLUMNS + phase]
 
 
-def grid_runs(
-    net: pp.pandapowerNet, vm_pu: pd.DataFrame, loading_percent: pd.DataFrame, hours: float
-) -> list[pd.DataFrame]:
-    """The `runs` of every limit of the grid."""
-    checks = [("bus", "max_vm_pu", vm_pu, 1.0), ("bus", "min_vm_pu", vm_pu, -1.0)]
-    for table in loading_percent.columns.unique("element"):
-        checks.append((table, "max_loading_percent", loading_percent[table], PERCENT))
-    found = []
-    for element, limit, values, unit in checks:
-        bound = net[element][limit].loc[values.columns].to_numpy(float)[:, None]
-        found.append(runs(element, limit, values, bound, unit, hours))
+def grid_runs(values: Values, hours: float) -> list[pd.DataFrame]:
+    """The `runs` of every limit of the grid. By phase they have a column `phase` too."""
+    network, found = values.network, list[pd.DataFrame]()
+    violated = ~(values.violation.max(axis=1) <= TOLERANCE)
+    for (element, quantity, phase), own in network.kinds.items():
+        if found and not violated[own].any():
+            continue
+        entries = network.entries.iloc[own[violated[own]]]
+        frame = pd.DataFrame(values.data[entries.index].T, values.time, entries["index"].array)
+        low, high, unit = entries[["low", "high", "unit"]].to_numpy(float).T[..., None]
+        checks = [(f"max_{quantity}", frame, high, unit)]
+        if element == "switch":
+            ka = network.net.switch.in_ka[frame.columns].to_numpy(float)[:, None] / 100
+            checks = [("in_ka", frame * ka.T, high * ka, unit / ka)]
+        elif np.isfinite(low).any():
+            checks.append((f"min_{quantity}", frame, low, -unit))
+        named = {"phase": phase} if network.phases > 1 else {}
+        found += [runs(element, *check, hours).assign(**named) for check in checks]
     return found
 
 
-def episodes(
-    net: pp.pandapowerNet, vm_pu: pd.DataFrame, loading_percent: pd.DataFrame, hours: float
-) -> pd.DataFrame:
+def episodes(values: Values, hours: float) -> pd.DataFrame:
     """A row for each episode, the worst first. `end` is the end of its last step."""
-    return ranked(grid_runs(net, vm_pu, loading_percent, hours))
+    return ranked(grid_runs(values, hours))
 
 
 def with_unit(value: float, limit: str) -> str:
     """A value in the unit that ends its limit's name."""
+    if limit == "max_unbalance_percent":
+        return f"{value:.2f} %"
     form, unit = _UNITS[limit.rpartition("_")[2]].split()
     return f"{value:{form}} {unit}"
 
@@ -101,8 +109,12 @@ def leading(table: pd.DataFrame, most: int) -> pd.DataFrame:
 
 def describe(table: pd.DataFrame, most: int = 8) -> list[str]:
     """The leading episodes in words."""
-    lines = [
-        f"{element} {index}: {with_unit(worst, limit)} against {limit} {bound:g}, {period(*span)}"
-        for element, index, limit, *span, worst, bound in leading(table, most)[COLUMNS].to_numpy()
-    ]
+    lines = []
+    for row in leading(table, most).to_dict("records"):
+        phase = f", phase {row['phase']}" if row.get("phase") else ""
+        worst = with_unit(row["worst_value"], row["limit"])
+        lines.append(
+            f"{row['element']} {row['index']}{phase}: {worst} "
+            f"against {row['limit']} {row['limit_value']:g}, {period(row['start'], row['end'])}"
+        )
     return lines + ([f"and {len(table) - most} more episodes"] if len(table) > most else [])

@@ -34,19 +34,25 @@ def _groups(case: Case) -> Ints:
     owner = aggregators(network, case.fleet.prosumers)[1]
     group = pd.factorize(np.array([id(node) for node in owner]))[0]
     group[shape.tree_nodes :] = network.nodes + np.arange(network.nodes - shape.tree_nodes)
-    return np.concatenate([2 * group, 2 * group[shape.ends.max(axis=1)] + 1])
+    limits, kind = network.limits, pd.factorize(network.limits.quantity)[0]
+    phase = np.zeros(len(limits), np.int64)
+    phase[network.limited.row] = pd.factorize(network.limited.phase)[0]
+    return (group[limits.nodes.max(axis=1)] * (kind.max() + 1) + kind) * 4 + phase
 
 
 def _influence(sensitivity: SensitivityOperator, row: int) -> Floats:
     """`[node, step]`: what a MW does to a voltage, or to a current's active part."""
     step = np.arange(sensitivity.grid.offset.shape[1])
-    return sensitivity.prices(np.full(len(step), row), step, np.ones(len(step), complex))[:, 0]
+    prices = sensitivity.prices(np.full(len(step), row), step, np.ones(len(step), complex))
+    return prices[:, : sensitivity.grid.phases].mean(axis=1)
 
 
 def _site(network: Network, sensitivity: SensitivityOperator, row: int) -> int:
     """The node that moves a voltage most, or the first one behind a branch."""
-    strength = np.abs(_influence(sensitivity, row)).sum(axis=1) * (network.bus_of_node >= 0)
-    return int(np.argmax(strength >= (1.0 if row < network.nodes else 0.8) * strength.max()))
+    on_bus = network.bus_of_node[network.reduced.node] >= 0
+    strength = np.abs(_influence(sensitivity, row)).sum(axis=1) * on_bus
+    share = 1.0 if network.limits.quantity[row] == "vm_pu" else 0.8
+    return int(np.argmax(strength >= share * strength.max()))
 
 
 def _limits(
@@ -113,30 +119,34 @@ def _sized(
 
 
 def extra_storage(case: Case, flows: Flows) -> pd.DataFrame:
-    """A row for each battery to add, the largest first; none if none is needed or would do."""
+    """A row for each battery to add, the largest first; none if none is needed or would do.
+
+    By phase, each is a three-phase battery.
+    """
     network, sensitivity, steps = (
         case.network,
         SensitivityOperator(linearize(flows)),
         len(flows.time),
     )
-    group, power = _groups(case), np.zeros((network.nodes, 2, steps))
-    rows: list[int] = []
+    group, power = _groups(case), np.zeros(sensitivity.grid.input_shape)
+    rows, n = list[int](), network.phases
     sites, energy = np.zeros(0, np.int64), np.zeros((0, steps + 1))
     for _ in range(_MOST_ROUNDS):
         quantities = sensitivity.quantities(power)
         violation = pd.Series(sensitivity.grid.violation(quantities).max(axis=1))
         if (violated := violation[~(violation <= TOLERANCE)]).empty:
             used = _needed(sensitivity, power, sites)
-            return _batteries(network.bus_of_node[sites[used]], power[sites[used], 0], energy[used])
+            buses = network.bus_of_node[network.reduced.node[sites[used]]]
+            return _batteries(buses, n * power[sites[used], 0], energy[used])
         new = [row for row in violated.groupby(group[violated.index]).idxmax() if row not in rows]
         rows += new
         sites = np.union1d(sites, [_site(network, sensitivity, row) for row in new]).astype(
             np.int64
         )
-        limits = _limits(sensitivity, rows, sites, quantities, power[sites, 0])
+        limits = _limits(sensitivity, rows, sites, quantities, n * power[sites, 0])
         if not (found := _sized(limits, len(sites), steps, case.fleet.market.hours)):
             break
-        power[sites, 0], energy = found
+        power[sites, :n], energy = found[0][:, None] / n, found[1]
     return pd.DataFrame(columns=COLUMNS)
 
 

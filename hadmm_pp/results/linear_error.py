@@ -1,7 +1,7 @@
 """A linear model's predictions against AC power flow.
 
 Tables of *values* have a row for each step, and a column `(element, index)` for each bus, in pu,
-and each line and transformer, in percent.
+and each line, transformer and rated switch, in percent. A third level may name the phase.
 """
 
 import numpy as np
@@ -9,9 +9,11 @@ import pandas as pd
 
 from hadmm_pp.grid.linearize import linearize, values_of
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.powerflow import Flows, PowerFlow, labelled
-from hadmm_pp.grid.series import Series, power_tables, rows_of
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, sum_by
+from hadmm_pp.grid.phases import loads_by, wye_equivalent
+from hadmm_pp.grid.powerflow import Flows, PowerFlow
+from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.values import Values
+from hadmm_pp.model.arrays import Bools, Complexes, Floats
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
@@ -21,26 +23,27 @@ def values_table(vm_pu: pd.DataFrame, loading_percent: pd.DataFrame) -> pd.DataF
     return pd.concat([buses, loading_percent], axis=1) if loading_percent.shape[1] else buses
 
 
-def as_values(flows: Flows, quantities: Complexes) -> pd.DataFrame:
-    """A linear model's quantities as values, labelled like those of `flows`."""
-    network = flows.network
-    return values_table(*labelled(network, flows.time, values_of(network, quantities)))
+def as_values(flows: Flows, quantities: Complexes) -> Values:
+    """A linear model's quantities by element, at the steps of `flows`."""
+    return Values.of_rows(flows.network, flows.time, values_of(flows.network, quantities))
 
 
-def added_power(network: Network, idle: Series, given: Series) -> Floats:
-    """`[node, P or Q, step]`: what `given` draws beyond `idle`."""
-    power = np.zeros((network.nodes + 1, len(idle.time)), complex)
-    for table in power_tables():
-        if len(rows_of(network.net, table)):
-            change = given.consumption(table) - idle.consumption(table)
-            power += sum_by(network.node_of(table) + 1, change, network.nodes + 1)
-    return np.stack([power[1:].real, power[1:].imag], axis=1)
+def added_power(flows: Flows, idle: Series, given: Series) -> Floats:
+    """The input of the `reduced` linear grid at `flows`: what `given` draws beyond `idle`."""
+    network, drawn = flows.network, []
+    for series in (idle, given):
+        wye, delta = loads_by(series, network.node_of, network.nodes, network.phases)
+        drawn.append(wye if delta is None else wye + wye_equivalent(delta, flows.voltage))
+    nodes = network.reduced
+    power = (drawn[1] - drawn[0])[nodes.node]
+    power[nodes.place[nodes.node] != np.arange(len(power))] = 0.0  # the ideal sources
+    return np.concatenate([power.real, power.imag], axis=1)
 
 
-def first_prediction(powerflow: PowerFlow, idle: Series, given: Series) -> pd.DataFrame:
+def first_prediction(powerflow: PowerFlow, idle: Series, given: Series) -> Values:
     """The values under `given`, by each step's Jacobian at `idle`."""
     flows = powerflow.solve(idle)
-    power = added_power(flows.network, idle, given)
+    power = added_power(flows, idle, given)
     return as_values(flows, SensitivityOperator(linearize(flows)).quantities(power))
 
 
@@ -55,14 +58,15 @@ def keeps(network: Network, values: pd.DataFrame) -> Bools:
             low, high = rows.min_vm_pu.to_numpy(float), rows.max_vm_pu.to_numpy(float)
             kept[:, own] = np.maximum(low - found, found - high) <= TOLERANCE
         else:
-            kept[:, own] = (found - rows.max_loading_percent.to_numpy(float)) * PERCENT <= TOLERANCE
+            most = 100.0 if element == "switch" else rows.max_loading_percent.to_numpy(float)
+            kept[:, own] = (found - most) * PERCENT <= TOLERANCE
     return kept
 
 
 def errors(network: Network, predicted: pd.DataFrame, ac: pd.DataFrame) -> dict[str, float]:
     """The largest and mean errors, and the counts of limits and steps that are misjudged.
 
-    `missed` are kept in the linear model and broken in AC, and `false_alarms` the reverse.
+    `missed` are kept in the linear model and violated in AC, and `false_alarms` the reverse.
     """
     off, bus = np.abs(predicted.to_numpy() - ac.to_numpy()), ac.columns.get_level_values(0) == "bus"
     linear_keeps, ac_keeps = keeps(network, predicted), keeps(network, ac)
@@ -81,8 +85,7 @@ def side_by_side(network: Network, predicted: pd.DataFrame, ac: pd.DataFrame) ->
     """A row for each element and step."""
     steps, count = ac.shape
     columns = {
-        "element": ac.columns.get_level_values(0).repeat(steps),
-        "index": ac.columns.get_level_values(1).repeat(steps),
+        **{name: ac.columns.get_level_values(name).repeat(steps) for name in ac.columns.names},
         "time": ac.index[np.tile(np.arange(steps), count)],
     }
     tables = {

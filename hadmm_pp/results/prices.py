@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.grid.phases import NAMES
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
@@ -23,34 +25,46 @@ class NodalPrices:
 
     Attributes:
         system: Through the system objective.
-        congestion: Through the loading limits of lines and transformers.
-        voltage: Through the voltage limits.
+        congestion: Through the loading limits, and the external grid's bounds.
+        voltage: Through the limits on voltage and unbalance.
         reactive: The whole price of reactive power, in EUR/Mvarh.
+        total_by_phase: `total` for a single-phase draw, by `(phase, bus)`; None if balanced. The
+            other tables are for a third on each phase.
     """
 
     system: pd.DataFrame
     congestion: pd.DataFrame
     voltage: pd.DataFrame
     reactive: pd.DataFrame
+    total_by_phase: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, flows: Flows, sensitivity: SensitivityOperator, duals: Duals) -> "NodalPrices":
-        network = flows.network
+        network, n = flows.network, flows.network.phases
+        steps, step = np.arange(len(flows.time)), duals.step
+        if network.reduced is not network.unreduced:  # eliminated buses have prices too
+            steps, step = np.unique(np.append(duals.step, 0), return_inverse=True)
+            step = step[:-1]
+            sensitivity = SensitivityOperator(linearize(flows.at(steps), every_node=True))
         buses = network.node_of_bus[network.node_of_bus >= 0]
-        node, on_voltage = buses.to_numpy(), duals.row < network.nodes
-        congestion, voltage = (
-            sensitivity.prices(duals.row[chosen], duals.step[chosen], duals.limit[chosen])
-            for chosen in (~on_voltage, on_voltage)
-        )
+        node, columns = buses.to_numpy(), buses.index.rename("bus")
+        on_voltage = np.isin(network.limits.quantity[duals.row], ("vm_pu", "unbalance_percent"))
+        congestion, voltage = parts = np.zeros((2, len(node), 2 * n, len(flows.time)))
+        for part, own in zip(parts, (~on_voltage, on_voltage), strict=True):
+            found = sensitivity.prices(duals.row[own], step[own], duals.limit[own])
+            part[:, :, steps] = found[network.unreduced.place[node]]
+        system, total = duals.system[network.topology.island[node]], congestion + voltage
 
         def table(values: Floats) -> pd.DataFrame:
-            return pd.DataFrame(values.T, flows.time, buses.index.rename("bus"))
+            return pd.DataFrame(values.T, flows.time, columns)
 
+        by_phase = {name: table(system + total[:, k]) for k, name in enumerate(NAMES[:n])}
         return cls(
-            table(duals.system[network.topology.island[node]]),
-            table(congestion[node, 0]),
-            table(voltage[node, 0]),
-            table(congestion[node, 1] + voltage[node, 1]),
+            table(system),
+            table(congestion[:, :n].mean(axis=1)),
+            table(voltage[:, :n].mean(axis=1)),
+            table(total[:, n:].mean(axis=1)),
+            pd.concat(by_phase, axis=1, names=["phase"]) if n > 1 else None,
         )
 
     @property
@@ -65,31 +79,31 @@ class NodalPrices:
 
 
 def shadow_prices(flows: Flows, duals: Duals, hours: float) -> pd.DataFrame:
-    """A row for each limit and step that binds, with what easing it saves, in EUR per pu or %."""
+    """A row for each limit and step that binds, with what easing it saves, in EUR per its unit."""
     network, size = flows.network, np.abs(duals.limit)
     binds = (flows.violation[duals.row, duals.step] > -_NEAR) & (
         size > _TRACE * size.max(initial=0)
     )
     row, dual = duals.row[binds], duals.limit[binds]
-    on_voltage = row < network.nodes
-    side = np.where(dual.real > 0, "max_vm_pu", "min_vm_pu")
     found = {
         "row": row,
-        "limit": np.where(on_voltage, side, "max_loading_percent").astype(object),
+        "lower": network.limits.signed[row] & (dual.real <= 0),
         "time": flows.time[duals.step[binds]],
-        "shadow_price": hours * np.abs(dual) * np.where(on_voltage, 1.0, PERCENT),
+        "shadow_price": hours * np.abs(dual) * network.limits.unit[row],
     }
     table = pd.DataFrame(found).merge(network.limited, on="row")
-    bound = np.zeros(len(table))
-    for (element, limit), own in table.groupby(["element", "limit"]):
-        bound[own.index] = network.net[element][limit].loc[own["index"]]
+    table["limit"] = np.where(table.lower, "min_", "max_").astype(object) + table.quantity
+    table["limit_value"] = np.where(table.lower, table.low, table.high)
+    if (switch := table.element == "switch").any():
+        ka = network.net.switch.in_ka[table["index"][switch]].to_numpy(float)
+        table.loc[switch, "limit"], table.loc[switch, "limit_value"] = "in_ka", ka
+        table.loc[switch, "shadow_price"] *= 100 / ka
     # Of buses that closed switches join, the one with the tightest limit binds.
-    table = table.assign(
-        limit_value=bound, room=np.where(table.limit == "min_vm_pu", -bound, bound)
-    )
+    table["room"] = np.where(table.lower, -table.limit_value, table.limit_value)
     table = table.sort_values("room", kind="stable").drop_duplicates(["row", "time"])
     columns = ["element", "index", "limit", "limit_value", "time", "shadow_price"]
-    return table[columns].sort_values(columns[:5], ignore_index=True)
+    by_phase = ["phase"] if network.phases > 1 else []
+    return table[columns + by_phase].sort_values(columns[:5] + by_phase, ignore_index=True)
 
 
 def binding_limits(by_step: pd.DataFrame) -> pd.DataFrame:
@@ -100,5 +114,9 @@ def binding_limits(by_step: pd.DataFrame) -> pd.DataFrame:
         last=("time", "max"),
         shadow_price=("shadow_price", "sum"),
     )
-    worth = table.shadow_price.to_numpy(float) * np.where(table.element == "bus", PERCENT, 1.0)
+    # What a step of 1 % is worth: a point of loading, or a hundredth of any other bound.
+    step = np.where(table.limit == "max_loading_percent", 1.0, table.limit_value.abs() / 100)
+    worth = table.shadow_price.to_numpy(float) * np.where(
+        table.limit.str.endswith("vm_pu"), PERCENT, step
+    )
     return table.iloc[np.argsort(-worth, kind="stable")].reset_index(drop=True)

@@ -12,7 +12,9 @@ import pandas as pd
 from hadmm_pp.engine.ac_loop import Outcome, Round
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.strategies import selfish
+from hadmm_pp.grid.clean.phases import BALANCED_NOTE
 from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.stated import note_stated_limits
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
 from hadmm_pp.model.notes import Note, codes_of, collect
 from hadmm_pp.model.settings import Settings
@@ -86,12 +88,16 @@ class Record:
         if outcome.last:
             (problem, solution), flows = outcome.last, outcome.after
             sensitivity = SensitivityOperator(problem.grid)
-            power = fleet.market.node_power(outcome.dispatch, case.network.nodes)
+            power = case.node_power(outcome.dispatch)
             explained = {
                 "prices": NodalPrices.of(flows, sensitivity, solution.duals),
                 "shadow_prices": shadow_prices(flows, solution.duals, fleet.market.hours),
-                "predicted": as_values(flows, sensitivity.quantities(power)),
+                "predicted": as_values(flows, sensitivity.quantities(power)).table(
+                    flows.by_element
+                ),
             }
+        with collect() as further:
+            note_stated_limits(fleet.series.with_cells(cells), outcome.after)
         numbers = pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")
         return cls(
             status=outcome.status,
@@ -108,7 +114,7 @@ class Record:
                 "iteration"
             ),
             settings=asdict(case.settings),
-            notes=notes,
+            notes=notes + [each for each in further if each not in notes],
             net=case.net,
             profiles=case.profiles,
             **explained,
@@ -117,7 +123,14 @@ class Record:
     @property
     def verdict(self) -> str:
         """The status in words."""
-        return VERDICTS[self.status]
+        return VERDICTS[self.status] + self.caveat
+
+    @property
+    def caveat(self) -> str:
+        """What the verdict must add if the net's unbalanced elements were treated as balanced."""
+        if BALANCED_NOTE in codes_of(self.notes):
+            return " (in the balanced model: single phases were not checked)"
+        return ""
 
     @property
     def objective_eur(self) -> float:
@@ -167,13 +180,16 @@ class Record:
     @property
     def curtailed_mwh(self) -> float:
         """The generation that the setpoints give up."""
-        idle, given = (series.consumption("sgen").real for series in self.series)
-        return self.hours * float((given - idle).sum())
+        tables = ("sgen", "asymmetric_sgen")
+        idle, given = (sum(s.consumption(t).real.sum() for t in tables) for s in self.series)
+        return self.hours * float(given - idle)
 
     @cached_property
     def first_predicted(self) -> pd.DataFrame:
         """Like `predicted`, by the first linear model: each step's Jacobian at `before`."""
-        return first_prediction(self.case.powerflow, *self.series)
+        powerflow = self.case.powerflow
+        ac = powerflow.solve(self.series[1]).by_element
+        return first_prediction(powerflow, *self.series).table(ac)
 
     @cached_property
     def bills(self) -> pd.DataFrame:

@@ -1,23 +1,40 @@
 """The grid under one schedule."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.grid.values import Values
 from hadmm_pp.model.arrays import sum_by
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.results.episodes import episodes
 
 
-def extremes(vm_pu: pd.DataFrame, loading_percent: pd.DataFrame) -> pd.DataFrame:
-    """At each step: the lowest and highest voltage, and each kind of branch's highest loading."""
-    found = {"min_vm_pu": vm_pu.to_numpy().min(axis=1), "max_vm_pu": vm_pu.to_numpy().max(axis=1)}
-    for element in loading_percent.columns.unique("element"):
-        found[f"max_{element}_loading_percent"] = loading_percent[element].to_numpy().max(axis=1)
-    return pd.DataFrame(found, vm_pu.index)
+def extremes(tables: Mapping[str, Any]) -> pd.DataFrame:
+    """At each step: the lowest and highest voltage, and each kind of branch's highest loading.
+
+    `tables` are named as in `GridState`. By phase, the unbalance and neutral current follow.
+    """
+    by_phase, loading = tables.get("vm_pu_by_phase"), tables["loading_percent"]
+    vm_pu = (tables["vm_pu"] if by_phase is None else by_phase).to_numpy()
+    found = {"min_vm_pu": vm_pu.min(axis=1), "max_vm_pu": vm_pu.max(axis=1)}
+    for element in loading.columns.unique("element"):
+        found[f"max_{element}_loading_percent"] = loading[element].to_numpy().max(axis=1)
+    for name in ("unbalance_percent", "neutral_ka") if by_phase is not None else ():
+        found[f"max_{name}"] = tables[name].to_numpy().max(axis=1, initial=0)
+    return pd.DataFrame(found, loading.index)
+
+
+def grid_tables(flows: Flows, values: Values | None = None) -> dict[str, pd.DataFrame]:
+    """The voltages and currents that `GridState` holds; from `values`, if they are given."""
+    values = values or flows.by_element
+    by_bus = {"vm_pu": values.vm_pu, "loading_percent": values.loading_percent}
+    return by_bus | values.by_phase() | flows.asymmetry()
 
 
 def overall(steps: pd.DataFrame) -> dict[str, float]:
@@ -33,11 +50,16 @@ class GridState:
     """The grid under one schedule, by full AC power flow. Tables have a row for each step.
 
     Attributes:
-        vm_pu: A column for each supplied bus.
-        loading_percent: A column for each line and transformer, as `(element, index)`.
+        vm_pu: A column for each supplied bus. By phase, the one farthest from the band's middle.
+        loading_percent: A column for each line, transformer and rated switch, as
+            `(element, index)`. By phase, the highest.
         p_mw: The sum of the meters under each external grid, named by its bus.
         violations: A row for each episode in which a limit is violated.
         meters: A row for each prosumer, with its `bus` and its `bill_eur`.
+        vm_pu_by_phase: A column for each `(phase, bus)`. Like the next three, None if balanced.
+        loading_percent_by_phase: A column for each `(phase, element, index)`.
+        unbalance_percent: For each bus, its negative-sequence voltage over the positive one.
+        neutral_ka: For each line, the sum of its phases' currents.
     """
 
     vm_pu: pd.DataFrame
@@ -47,22 +69,30 @@ class GridState:
     meters: pd.DataFrame
     objective_eur: float
     losses_mwh: float
+    vm_pu_by_phase: pd.DataFrame | None = None
+    loading_percent_by_phase: pd.DataFrame | None = None
+    unbalance_percent: pd.DataFrame | None = None
+    neutral_ka: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, case: Case, dispatch: Dispatch, flows: Flows) -> "GridState":
-        market, network, meters = case.fleet.market, case.network, case.fleet.prosumers.table
-        vm_pu, loading = flows.tables()
-        metered = market.meters.base_mw + market.device_mw(dispatch)
-        power = sum_by(network.topology.island[market.meters.node], metered, network.islands)
+        fleet, network, meters = case.fleet, case.network, case.fleet.prosumers.table
+        market = fleet.market
+        if (further := fleet.prosumers.further_mw(fleet.series, flows)).any():
+            market = replace(
+                market,
+                meters=replace(market.meters, base_mw=market.meters.base_mw + further),
+                island_mw=market.island_mw + sum_by(market.meters.island, further, network.islands),
+            )
+        power = market.powers(dispatch)["island"]
         bills = {"bus": meters.bus.to_numpy(), "bill_eur": market.bills_eur(dispatch).sum(axis=1)}
         return cls(
-            vm_pu,
-            loading,
-            pd.DataFrame(power.T, flows.time, pd.Index(network.root_buses, name="bus")),
-            episodes(case.net, vm_pu, loading, market.hours),
-            pd.DataFrame(bills, pd.Index(meters.name, name="prosumer", dtype=object)),
-            case.objective_eur(dispatch),
-            market.hours * float(flows.losses_mw().sum()),
+            p_mw=pd.DataFrame(power.T, flows.time, pd.Index(network.root_buses, name="bus")),
+            violations=episodes(flows.by_element, market.hours),
+            meters=pd.DataFrame(bills, pd.Index(meters.name, name="prosumer", dtype=object)),
+            objective_eur=market.objective_eur(dispatch),
+            losses_mwh=market.hours * float(flows.losses_mw().sum()),
+            **grid_tables(flows),
         )
 
     def figures(self) -> dict[str, float]:
@@ -72,6 +102,6 @@ class GridState:
             "bills_eur": float(self.meters.bill_eur.sum()),
             "peak_mw": float(self.p_mw.abs().to_numpy().max()),
             "losses_mwh": float(self.losses_mwh),
-            **overall(extremes(self.vm_pu, self.loading_percent)),
+            **overall(extremes(vars(self))),
             "violations": len(self.violations),
         }

@@ -7,17 +7,28 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.engine.methods import heads_of
+from hadmm_pp.engine.ac_loop import ac_loop
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.methods import heads_of, solver_for
 from hadmm_pp.engine.strategies import selfish, single_solve
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import public
-from hadmm_pp.model.notes import note
+from hadmm_pp.model.notes import collect, note
+from hadmm_pp.mpc.window import dispatch_of
 from hadmm_pp.results.linear_error import added_power, as_values, errors, values_table
 from hadmm_pp.results.state import GridState
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from hadmm_pp.solve.sharing.own_subtree import own_subtree
 from hadmm_pp.study.result import Result
+
+
+def _balanced(case: Case) -> Case:
+    """The same devices on the balanced grid."""
+    with collect(quiet=True):
+        return Case(
+            case.net, case.profiles, replace(case.settings, phases=1, max_unbalance_percent=None)
+        )
 
 
 @public
@@ -33,6 +44,9 @@ def compare_models(
     - `Jacobian by step`: each step's own;
     - `relinearised`: the last model of the AC loop, which exists only at the scale 1.
 
+    A result by phase has a further row, `balanced AC`: the full balanced power flow of its
+    schedule, against each phase.
+
     Args:
         result: A schedule.
         scales: Multiples of the schedule's change of power.
@@ -45,8 +59,8 @@ def compare_models(
     if not scales or not all(isinstance(s, Real) and np.isfinite(float(s)) for s in scales):
         raise InputError(f"scales must be finite numbers, not {scales!r}")
     case, (idle, given) = result.case, result.series
-    flows, power = case.powerflow.solve(idle), added_power(case.network, idle, given)
-    grid = linearize(flows)
+    flows = case.powerflow.solve(idle)
+    grid, power = linearize(flows), added_power(flows, idle, given)
     means = {key: v.mean(axis=1, keepdims=True) + 0 * v for key, v in idle.cells.items()}
     heads = np.array(list(heads_of(case)), np.int64)
     changes = {
@@ -60,7 +74,7 @@ def compare_models(
     for scale in map(float, scales):
         cells = {k: (1 - scale) * idle.values(*k) + scale * v for k, v in given.cells.items()}
         try:
-            ac = values_table(*case.powerflow.solve(idle.with_cells(cells)).tables())
+            ac = case.powerflow.solve(idle.with_cells(cells)).by_element
         except PowerFlowError:
             note(
                 "scale_diverges",
@@ -69,10 +83,15 @@ def compare_models(
             continue
         for model, change in changes.items():
             predicted = as_values(flows, grid.offset + scale * change)
-            rows[model][scale] = errors(case.network, predicted, ac)
+            rows[model][scale] = errors(case.network, predicted.phase_table(), ac.phase_table())
     if result.predicted is not None:
-        ac = values_table(result.after.vm_pu, result.after.loading_percent)
-        rows["relinearised"] = {1.0: errors(case.network, result.predicted, ac)}
+        after = values_table(result.after.vm_pu, result.after.loading_percent)
+        rows["relinearised"] = {1.0: errors(case.network, result.predicted, after)}
+    if case.network.phases > 1:
+        phases = case.powerflow.solve(given).by_element.phase_table()
+        balanced = _balanced(case).powerflow.solve(given).by_element.table()
+        each = balanced[phases.columns.droplevel("phase")].set_axis(phases.columns, axis=1)
+        rows["balanced AC"] = {1.0: errors(case.network, each, phases)}
     flat = {(model, scale): row for model, own in rows.items() for scale, row in own.items()}
     labels = pd.MultiIndex.from_tuples(flat, names=["model", "scale"])
     return pd.DataFrame(list(flat.values()), labels)
@@ -85,6 +104,7 @@ def compare_strategies(result: Result) -> pd.DataFrame:
     - `idle`: no control;
     - `selfish`: each prosumer minimises its own bill;
     - `single solve`: one solve by the result's method, on the grid linearised at `idle`;
+    - `balanced schedule`: for a result by phase, what the balanced model schedules;
     - `full method`: the result itself.
 
     Args:
@@ -96,6 +116,11 @@ def compare_strategies(result: Result) -> pd.DataFrame:
     """
     case, rows = result.case, {"idle": result.before.figures()}
     tried = {"selfish": selfish(case.fleet.market), "single solve": single_solve(case)}
+    if case.network.phases > 1:
+        with collect(quiet=True):
+            balanced = _balanced(case)
+            cells = balanced.fleet.cells(ac_loop(balanced, solver_for(balanced)).dispatch)
+        tried["balanced schedule"] = dispatch_of(case.fleet, cells)
     for name, dispatch in tried.items():
         try:
             rows[name] = GridState.of(case, dispatch, case.flows(dispatch)).figures()

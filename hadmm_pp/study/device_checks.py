@@ -8,7 +8,8 @@ import pandas as pd
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.devices.physics import Physics
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.phases import NAMES
+from hadmm_pp.grid.series import Series, bounds_of
 from hadmm_pp.grid.stores import physics
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import some
@@ -50,9 +51,22 @@ def _inverter_checks(
     power, weight = series.consumption(table), series.weight(table).max(axis=1, keepdims=True)
     rating = np.fmax(column_of(series.net[table], "sn_mva", np.nan)[:, None] * weight, most_mw)
     yield "sn_mva", np.abs(power), 1, rating, _size(rating)
+    low, high = (bound[:, None] for bound in bounds_of(series.net[table], "q_mvar"))
+    reactive, size = series.values(table, "q_mvar"), _size(rating) / np.where(weight > 0, weight, 1)
+    yield "min_q_mvar", reactive, -1, low, size
+    yield "max_q_mvar", reactive, 1, high, size
     if factor:
         allowed = np.tan(np.arccos(factor)) * np.abs(power.real)
         yield "power_factor_q_mvar", np.abs(power.imag), 1, allowed, _size(rating)
+
+
+def _curtailment_checks(
+    idle: Series, given: Series, table: str, phase: int | None
+) -> Iterator[_Check]:
+    available, delivered = (-series.consumption(table, phase).real for series in (idle, given))
+    column = "p_mw" if phase is None else f"p_{NAMES[phase]}_mw"
+    yield f"available_{column}", delivered, 1, np.maximum(available, 0), _size(available)
+    yield f"min_{column}", delivered, -1, np.minimum(available, 0), _size(available)
 
 
 def device_runs(
@@ -82,13 +96,10 @@ def device_runs(
         yield from judged(table, named(table, "p_mw", replay.named), checks)
 
     chosen, storage = set(replay.setpoints.columns), given.net.storage
-    available, delivered = (-series.consumption("sgen").real for series in (idle, given))
-    size = _size(available)
-    curtailment = [
-        ("available_p_mw", delivered, 1, np.maximum(available, 0), size),
-        ("min_p_mw", delivered, -1, np.minimum(available, 0), size),
-    ]
-    yield from judged("sgen", replay.active("sgen"), curtailment)
+    for table, phase in (("sgen", None), *(("asymmetric_sgen", k) for k in range(3))):
+        checks = _curtailment_checks(idle, given, table, phase)
+        yield from judged(table, replay.active(table), checks)
+    size = _size(idle.consumption("sgen").real)
     battery = _size(
         *(storage[[c]].to_numpy(float) * given.weight("storage") for c in ("min_p_mw", "max_p_mw"))
     )

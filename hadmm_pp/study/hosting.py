@@ -14,7 +14,6 @@ from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.strategies import selfish
-from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series
 from hadmm_pp.io.scenario import shape_kinds
@@ -102,7 +101,7 @@ class _Trials:
         net["storage"] = net.storage.assign(scaling=net.storage.scaling * batteries)
         if "reactive" not in control:
             settings = replace(settings, reactive=False, min_power_factor=None)
-        powerflow = PowerFlow(Network(net, self._case.network.circuit))
+        powerflow = PowerFlow(self._case.network.varied(net))
         profiles = self._case.profiles
         names = [f"sgen.{index}.scaling" for index in net.sgen.index[self._pv]]
         factor = np.where(profiles.columns.isin(names), pv, 1.0)

@@ -32,9 +32,10 @@ def inspection(
     yield f"slower general path: {'; '.join(obstacles)}" if obstacles else "every island is radial"
 
     fleet = case.fleet
-    found = episodes(case.net, *case.flows(fleet.idle).tables(), fleet.market.hours)
+    found = episodes(case.flows(fleet.idle).by_element, fleet.market.hours)
     period = f"{len(case.profiles)} steps from {case.profiles.index[0]:%Y-%m-%d %H:%M}"
     verdict = "limits are violated" if len(found) else "every limit is kept"
+    period += ", by phase" if case.network.phases > 1 else ""
     yield f"without control, {period}: {verdict}"
     yield from (f"  {line}" for line in describe(found))
     yield "nothing stands in the way of a run"

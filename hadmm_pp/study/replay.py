@@ -11,6 +11,7 @@ import pandas as pd
 from hadmm_pp.devices import KINDS, own_tables
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.clean import working_copy
+from hadmm_pp.grid.clean.phases import choose_phases
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series, rows_of
@@ -72,7 +73,13 @@ class Replay:
         self.time = self.setpoints.index
 
         self.net = working_copy(self._source, **limits)
-        self.network = Network(self.net)
+        phases = choose_phases(
+            self.net,
+            options.get("phases"),
+            options.get("seed", 0),
+            options.get("max_unbalance_percent"),
+        )
+        self.network = Network(self.net, phases, options.get("ext_grid_limits", False))
         self.powerflow = PowerFlow(self.network)
         self.hours = Series(self.net, self.time, {}).hours
         self.named = {*self._profiles.columns, *self.setpoints.columns}

@@ -11,7 +11,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.engine.case import Case
-from hadmm_pp.grid.powerflow import labelled
+from hadmm_pp.grid.values import Values
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import TOLERANCE
@@ -102,9 +102,9 @@ def monte_carlo(
         trials = list(product(policies, range(runs)))
         figures, violated = [], []
         for done, (setting, run) in enumerate(trials, start=1):
-            found, broken = _trial(truth, forecaster, policies[setting], seed + run)
+            found, violates = _trial(truth, forecaster, policies[setting], seed + run)
             figures.append(found)
-            violated.append(broken)
+            violated.append(violates)
             if progress:
                 progress(done, len(trials))
         index = pd.MultiIndex.from_tuples(
@@ -116,9 +116,10 @@ def monte_carlo(
                 "window_failed",
                 f"{failed} windows failed and fell back on the last plan: see runs.failed_windows",
             )
+    shares = Values.of_rows(truth.network, pd.RangeIndex(len(trials)), np.column_stack(violated))
     by_bus, by_branch = (
         part.set_axis(index).groupby(level=_SETTING, sort=False).mean()
-        for part in labelled(truth.network, pd.RangeIndex(len(trials)), np.column_stack(violated))
+        for part in (shares.highest("vm_pu", ["bus"]), shares.loading_percent)
     )
     return Risk(by_bus, by_branch, table, notes)
 
@@ -146,10 +147,10 @@ def _trial(
 ) -> tuple[dict[str, float], np.ndarray]:
     """One simulation's figures, and for each limit 1 if it is ever violated."""
     dispatch, decisions = run_loop(truth, forecaster, policy, seed)
-    broken = ~(truth.flows(dispatch).violation <= TOLERANCE)
+    violates = ~(truth.flows(dispatch).violation <= TOLERANCE)
     figures = {
         "objective_eur": truth.objective_eur(dispatch),
-        "violating_steps": int(broken.any(axis=0).sum()),
+        "violating_steps": int(violates.any(axis=0).sum()),
         "failed_windows": sum(bool(d.attempt and d.attempt.failure) for d in decisions),
     }
-    return figures, broken.any(axis=1).astype(float)
+    return figures, violates.any(axis=1).astype(float)

@@ -19,7 +19,8 @@ from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, collect
 from hadmm_pp.model.options import ScanOptions
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
-from hadmm_pp.results.state import extremes, overall
+from hadmm_pp.results.state import extremes, grid_tables, overall
+from hadmm_pp.study.en50160 import RULES, WEEK_HOURS, Quality
 from hadmm_pp.study.replay import Replay
 
 if TYPE_CHECKING:
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
 
 FILES = ("violations.csv", "days.csv", "steps.csv", "en50160.csv", "scan.png", "scan.json")
 _WINDOW = 500_000  # nodes times steps that are solved at once
-_BAND_PU, _FLOOR_PU, _WEEKLY_PERCENT = (0.9, 1.1), 0.85, 95.0  # EN 50160
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,8 +40,7 @@ class Scan:
             is violated, in pu, with 1 % of loading as 0.001. It is negative within the limits.
         days: The same for each day, the worst first, with its `violated_hours`.
         en50160: For each bus, the share of the time within 10 % of the nominal voltage, in all
-            and in its worst week, and whether that week reaches 95 % with no step outside
-            +10 % and -15 %.
+            and in its worst 7 days, and whether it has `kept` its `rule`, `LV` or `MV`.
         hours: The length of the steps that all this was computed on.
     """
 
@@ -70,6 +69,7 @@ class Scan:
             "worst_day": str(self.worst_day),
             "en50160_within_percent": self.en50160.within_percent.min(),
             "en50160_worst_week_percent": self.en50160.worst_week_percent.min(),
+            "en50160_rules": {name: RULES[name].words for name in self.en50160.rule.unique()},
             "en50160_kept": self.en50160.kept.all(),
             "notes": self.notes,
         }
@@ -99,7 +99,7 @@ class Scan:
             for name, value in found.items()
             if name.endswith("loading_percent")
         )
-        short = ", for less than its week" if self.hours * len(self.steps) < 168 else ""
+        short = ", for less than its week" if self.hours * len(self.steps) < WEEK_HOURS else ""
         lines = [
             f"{len(self.episodes)} episodes of violation, for {found['violated_hours']:g} h on "
             f"{(days.violated_hours > 0).sum()} of {len(days)} days",
@@ -110,6 +110,7 @@ class Scan:
             f"{found['en50160_worst_week_percent']:.2f} % of the worst week",
             f"  computed on steps of {found['step_minutes']:g} min{short}; the standard takes "
             "10-minute means",
+            *(f"  {name} rule: {RULES[name].words}" for name in self.en50160.rule.unique()),
         ]
         return "\n".join(lines + (["worst days:", as_text(days.head(5))] if len(days) > 1 else []))
 
@@ -143,17 +144,14 @@ def violations(
 
 def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None] | None) -> Scan:
     count, hours = len(replay.time), replay.hours
-    size, week = max(_WINDOW // replay.network.nodes, 1), np.arange(count) * hours // 168
-    found, steps, within, spans, worst = [], [], [], [], -np.inf
+    network, quality = replay.network, Quality(replay.network, hours)
+    size, found, steps, worst = max(_WINDOW // (network.nodes * network.phases), 1), [], [], -np.inf
     for start in range(0, count, size):
         series = replay.window(slice(start, start + size))[1]
         flows = replay.powerflow.solve(series)
-        vm_pu, loading = flows.tables()
-        found += grid_runs(replay.net, vm_pu, loading, hours)
-        steps.append(extremes(vm_pu, loading).assign(excess=_worst_violation(flows)))
-        inside = (vm_pu >= _BAND_PU[0]) & (vm_pu <= _BAND_PU[1])
-        within.append(inside.groupby(week[start : start + size]).sum())
-        spans.append(pd.DataFrame({"min_vm_pu": vm_pu.min(), "max_vm_pu": vm_pu.max()}))
+        found += grid_runs(flows.by_element, hours)
+        steps.append(extremes(grid_tables(flows)).assign(excess=_worst_violation(flows)))
+        quality.add(flows.by_element)
         if not steps[-1].excess.max() < worst:
             worst, step = steps[-1].excess.max(), int(steps[-1].excess.to_numpy().argmax())
             suspect = series, flows, [step]
@@ -165,14 +163,14 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
             "so the scan cannot be trusted: check the net's power-flow options"
         )
     table = pd.concat(steps).set_axis(replay.time)
-    quality = _en50160(pd.concat(within), pd.concat(spans), np.bincount(week.astype(int)))
-    return Scan(ranked(found), table, _days(table, hours), quality, hours, notes, replay.net)
+    return Scan(
+        ranked(found), table, _days(table, hours), quality.table(), hours, notes, replay.net
+    )
 
 
 def _worst_violation(flows: Flows) -> np.ndarray:
     """Each step's largest violation, without sources that hold their voltage on its limit."""
-    network, violation = flows.network, flows.violation.copy()
-    held = np.flatnonzero(network.slack | network.holds_voltage)
+    violation, held = flows.violation.copy(), flows.network.held_rows
     violation[held] = np.where(violation[held] <= TOLERANCE, -1.0, violation[held])
     return violation.max(axis=0)
 
@@ -182,14 +180,3 @@ def _days(steps: pd.DataFrame, hours: float) -> pd.DataFrame:
     rules = dict.fromkeys(table, "max") | {"min_vm_pu": "min", "violated_hours": "sum"}
     days = table.groupby(steps.index.date).agg(rules).rename_axis("day")
     return days.sort_values(["excess", "violated_hours"], ascending=False, kind="stable")
-
-
-def _en50160(within: pd.DataFrame, spans: pd.DataFrame, steps: np.ndarray) -> pd.DataFrame:
-    """From the steps within the band by week and bus. A last, shorter week is not judged alone."""
-    within = within.groupby(level=0).sum()
-    weekly = 100 * within.div(steps, axis=0)[steps >= steps[0] - 1]
-    table = spans.groupby(level=0, sort=False).agg({"min_vm_pu": "min", "max_vm_pu": "max"})
-    table["within_percent"] = 100 * within.sum() / steps.sum()
-    table["worst_week_percent"] = weekly.min()
-    always = (table.min_vm_pu >= _FLOOR_PU) & (table.max_vm_pu <= _BAND_PU[1])
-    return table.assign(kept=always & (table.worst_week_percent >= _WEEKLY_PERCENT))

@@ -55,7 +55,7 @@ class Simulation(Result):
     @property
     def verdict(self) -> str:
         """The status in words. A simulation proves less than a schedule does."""
-        return _VERDICTS[self.status]
+        return _VERDICTS[self.status] + self.caveat
 
     def _counts(self) -> dict[str, int]:
         return self.counts or {"windows": len(self.windows), "corrected_steps": len(self.corrected)}

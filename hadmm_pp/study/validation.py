@@ -5,21 +5,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.clean.phases import BALANCED_NOTE
+from hadmm_pp.grid.stated import note_stated_limits
 from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import chosen, public
-from hadmm_pp.model.notes import Note, collect
+from hadmm_pp.model.notes import Note, codes_of, collect
 from hadmm_pp.model.options import DeviceLimits, ValidationOptions
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
 from hadmm_pp.results.linear_error import errors, first_prediction, side_by_side
-from hadmm_pp.results.state import extremes, overall
+from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.device_checks import device_runs
 from hadmm_pp.study.replay import Replay
 
@@ -40,6 +40,8 @@ class Validation:
         predicted: The same by each step's Jacobian, taken with the devices uncontrolled.
         linearization: Both, with a row for each element and step, and the verdict of each.
         figures: The extremes of `ac` and the errors of `predicted`.
+        vm_pu_by_phase: Like the three tables after it, as in `GridState`. Where they are not None,
+            `ac` is from `runpp_3ph` and holds the worst phase, and `linearization` has every phase.
     """
 
     breaches: pd.DataFrame
@@ -48,6 +50,10 @@ class Validation:
     linearization: pd.DataFrame
     figures: dict[str, float]
     notes: list[Note]
+    vm_pu_by_phase: pd.DataFrame | None = None
+    loading_percent_by_phase: pd.DataFrame | None = None
+    unbalance_percent: pd.DataFrame | None = None
+    neutral_ka: pd.DataFrame | None = None
 
     @property
     def ok(self) -> bool:
@@ -83,8 +89,11 @@ class Validation:
     def __repr__(self) -> str:
         found = self.figures
         verdict = "valid: every limit is kept" if self.ok else "not valid: limits are violated"
+        tool = "runpp" if self.vm_pu_by_phase is None else "runpp_3ph"
+        if BALANCED_NOTE in codes_of(self.notes):
+            verdict += " in the balanced model"
         lines = [
-            f"{verdict}, by runpp at each of {len(self.ac)} steps",
+            f"{verdict}, by {tool} at each of {len(self.ac)} steps",
             *(f"  {line}" for line in describe(self.breaches)),
             f"linear model off by up to {found['max_vm_error_pu']:.1e} pu and "
             f"{found['max_loading_error_percent']:.2f} %",
@@ -124,29 +133,16 @@ def validate(
         idle, given = replay.window(slice(None))
         found = list(device_runs(replay, idle, given, settings))
         predicted = first_prediction(replay.powerflow, idle, given)
-        ac = _plain(replay, given, predicted.columns, progress)
-    vm_pu, loading = ac["bus"], ac.loc[:, ac.columns.get_level_values("element") != "bus"]
+        flows, ac = replay.powerflow.replay(given, progress)
+        note_stated_limits(given, flows)
+    tables, by_phase = grid_tables(flows, ac), (predicted.phase_table(), ac.phase_table())
     return Validation(
-        ranked(grid_runs(replay.net, vm_pu, loading, replay.hours) + found),
-        ac,
-        predicted,
-        side_by_side(replay.network, predicted, ac),
-        overall(extremes(vm_pu, loading)) | errors(replay.network, predicted, ac),
+        ranked(grid_runs(ac, replay.hours) + found),
+        ac.table(),
+        predicted.table(ac),
+        side_by_side(replay.network, *by_phase),
+        overall(extremes(tables)) | errors(replay.network, *by_phase),
         notes,
+        **ac.by_phase(),
+        **flows.asymmetry(),
     )
-
-
-def _plain(
-    replay: Replay, series: Series, columns: pd.Index, progress: Callable[[float], None] | None
-) -> pd.DataFrame:
-    """Values straight from pandapower's result tables."""
-    values, elements = np.empty((len(series.time), len(columns))), columns.get_level_values(0)
-    places = {element: np.flatnonzero(elements == element) for element in elements.unique()}
-    for step in range(len(series.time)):
-        net = replay.powerflow.runpp(series, step)
-        for element, own in places.items():
-            results = net[f"res_{element}"]["vm_pu" if element == "bus" else "loading_percent"]
-            values[step, own] = results.loc[columns.get_level_values(1)[own]]
-        if progress:
-            progress((step + 1) / len(series.time))
-    return pd.DataFrame(values, series.time, columns)

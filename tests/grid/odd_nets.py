@@ -64,6 +64,35 @@ def _radial_and_meshed_islands(net):
     _meshed(net)
 
 
+def _limited_gen(net):
+    _gen(net)
+    net.gen["min_q_mvar"], net.gen["max_q_mvar"] = -0.001, 0.001
+    pp.create_gen(net, 16, 0.01, vm_pu=1.03, min_q_mvar=-1.0, max_q_mvar=1.0)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+
+
+def _distributed_slack(net):
+    pp.create_gen(net, 9, 0.05, vm_pu=1.02, slack_weight=0.4)
+    pp.set_user_pf_options(net, distributed_slack=True)
+
+
+def _svcs(net):
+    net.trafo["shift_degree"] = 0.0  # with an SVC, runpp starts from flat angles
+    pp.create_svc(net, 9, 100, -1000, 1.02, 145)
+    pp.create_svc(net, 5, 1, -10, 1.0, 140, controllable=False)
+
+
+def _rated_switches(net):
+    pp.create_switch(net, net.line.from_bus[1], 1, "l", in_ka=0.2)
+    pp.create_switch(net, 2, 0, "t", in_ka=0.4)
+    pp.create_switch(net, 7, pp.create_bus(net, 0.4), "b", z_ohm=0.01, in_ka=0.1)
+    pp.create_load(net, net.bus.index[-1], 0.004, 0.001)
+
+
+def _loading_on_power(net):
+    pp.set_user_pf_options(net, trafo_loading="power")
+
+
 def _user_options(net):
     pp.set_user_pf_options(net, trafo_model="pi", calculate_voltage_angles=False)
 
@@ -76,6 +105,8 @@ RADIAL = {
     "voltage dependent": _voltage_dependent,
     "three windings": _three_windings,
     "user options": _user_options,
+    "rated switches": _rated_switches,
+    "loading on power": _loading_on_power,
 }
 GENERAL = {
     "meshed": _meshed,
@@ -84,11 +115,13 @@ GENERAL = {
     "radial and meshed islands": _radial_and_meshed_islands,
 }
 ODD = RADIAL | GENERAL
+# The batch power flow leaves these to runpp.
+CONTROLLED = {"limited gen": _limited_gen, "distributed slack": _distributed_slack, "svcs": _svcs}
 
 
 def odd_net(name):
     net = two_level_net()
-    ODD[name](net)
+    (ODD | CONTROLLED)[name](net)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.043
     for table, most in (("line", 100.0), ("trafo", 42.0), ("trafo3w", 100.0)):
         net[table]["max_loading_percent"] = most

@@ -40,13 +40,11 @@ def test_copy_is_private_idempotent_and_then_silent(net):
     net.line.loc[8, "length_km"] = 0.0
     net.line.loc[4, "max_i_ka"] = np.nan
     net.storage[["max_e_mwh", "efficiency_percent"]] = np.nan, 0.9
-    pp.create_asymmetric_load(net, 2, 0.001)
     ConstControl(net, "load", "p_mw", [5])
     before = pp.to_json(net)
     work, notes = cleaned(net)
     again, second_notes = cleaned(work)
     assert "ignored (1 ConstControl)" in notes
-    assert "treated as balanced" in notes
     assert work.controller.empty
     assert not second_notes
     assert pp.to_json(again) == pp.to_json(work)

@@ -10,7 +10,7 @@ from tests.nets import day_profiles, replay, two_level_net
 
 
 def batch(net, profiles):
-    case = Case.of(net, profiles, {})
+    case = Case.of(net, profiles, {"phases": 1})
     return case.powerflow.solve(Series.of(case.net, case.profiles)).tables()
 
 

@@ -8,11 +8,11 @@ import hadmm_pp as hp
 from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.solve.sensitivity import SensitivityOperator
-from tests.grid.odd_nets import ODD, RADIAL, odd_net
+from tests.grid.odd_nets import CONTROLLED, ODD, RADIAL, odd_net
 from tests.nets import day_profiles, replay, two_level_net
 
 
-@pytest.mark.parametrize("name", ODD)
+@pytest.mark.parametrize("name", ODD | CONTROLLED)
 def test_sensitivities_equal_finite_differences(name):
     net, step = odd_net(name), 2e-5
     found = hp.sensitivities(net)

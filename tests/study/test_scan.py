@@ -7,6 +7,9 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
+from hadmm_pp.grid.clean import working_copy
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.values import Values
 from hadmm_pp.results.episodes import episodes
 from hadmm_pp.study import scan
 from hadmm_pp.study.scan import violations
@@ -25,10 +28,10 @@ def test_episodes_are_runs_of_steps_and_nan_is_one():
     net = two_level_net()
     time = pd.date_range("2024-01-01", periods=5, freq="h")
     vm = pd.DataFrame({3: [1.05, 1.06, 1.0, 1.04305, 1.07], 4: [1.05, 0.9, 1, np.nan, 1]}, time)
-    none = pd.DataFrame(
-        index=time, columns=pd.MultiIndex.from_tuples([], names=["element", "index"])
-    )
-    found = episodes(net, vm, none, 1.0)
+    network = Network(working_copy(net))
+    data = np.ones((len(network.entries), len(time)))
+    data[[3, 4]] = vm.T
+    found = episodes(Values(network, time, data), 1.0)
     assert found.worst_value.isna().tolist() == [True, True] + 4 * [False]
     rows = [
         (r[1], r.limit, r.start.hour, r.end.hour, r.worst_value)
@@ -84,9 +87,21 @@ def test_en50160_is_judged_by_week(tmp_path):
     assert found.en50160.worst_week_percent[0] == pytest.approx(100 * (1 - 12 / 168))
     assert not found.en50160.kept[0] and "steps of 60 min" in repr(found)
     profiles.loc[profiles.index[204:212], "ext_grid.0.vm_pu"] = 1.0
-    assert violations(net, profiles).en50160.kept[0]
+    quality = violations(net, profiles).en50160  # 4 hours are above 1 % of a week, and below 5 %
+    assert quality.kept.to_dict() == (net.bus.vn_kv < 1).to_dict()
+    assert (quality.rule[0], quality.rule[2]) == ("MV", "LV") and "MV rule: 99 %" in repr(found)
     found.save(tmp_path)
     assert json.loads((tmp_path / "scan.json").read_text())["en50160_kept"] is False
+
+
+@pytest.mark.parametrize("steps", [slice(162, 174), slice(-12, None)], ids=["straddling", "last"])
+def test_en50160_judges_every_seven_days(steps):
+    net = two_level_net()
+    profiles = sunny_days(net, [0.0] * 13).assign(**{"ext_grid.0.vm_pu": 1.0})
+    profiles.loc[profiles.index[steps], "ext_grid.0.vm_pu"] = 0.89
+    quality = violations(net, profiles).en50160
+    np.testing.assert_allclose(quality.worst_week_percent, 100 * (1 - 12 / 168))
+    assert not quality.kept.any()
 
 
 def test_uncontrolled_devices_do_what_they_do_before_a_schedule():

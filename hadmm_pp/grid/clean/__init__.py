@@ -10,13 +10,12 @@ from pandapower import create_empty_network, pandapowerNet
 from hadmm_pp.grid.clean.batteries import fill_batteries
 from hadmm_pp.grid.clean.checks import check_net, tidy_types
 from hadmm_pp.grid.clean.limits import fill_limits
-from hadmm_pp.grid.clean.lines import add_reactance, fuse_zero_lines
+from hadmm_pp.grid.clean.lines import add_reactance, fuse_zero_lines, part_rated_switches
 from hadmm_pp.model.notes import note
 
 __all__ = ["working_copy"]
 
 _LEFT_OUT = ("controller", "output_writer", "loadcases")
-_CLEANED = "hadmm_pp_cleaned"
 
 
 def working_copy(
@@ -36,12 +35,10 @@ def working_copy(
     tidy_types(work)
     fuse_zero_lines(work)
     add_reactance(work)
+    part_rated_switches(work)
     fill_limits(work, min_vm_pu, max_vm_pu, max_loading_percent)
     fill_batteries(work)
     _note_controllers(net)
-    if not net.get(_CLEANED):
-        _note_unbalanced(work)
-    work[_CLEANED] = True
     return work
 
 
@@ -74,14 +71,4 @@ def _note_controllers(net: pandapowerNet) -> None:
         note(
             "controllers_ignored",
             f"the net's controllers are ignored ({listed}): taps and setpoints stay as they are",
-        )
-
-
-def _note_unbalanced(net: pandapowerNet) -> None:
-    count = sum(net[table].in_service.sum() for table in ("asymmetric_load", "asymmetric_sgen"))
-    if count:
-        note(
-            "treated_as_balanced",
-            f"{count} asymmetric loads and generators are treated as balanced: single phases can "
-            "break limits that the balanced power flow keeps",
         )

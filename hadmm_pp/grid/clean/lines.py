@@ -1,12 +1,15 @@
-"""Lines without impedance or reactance, on which power flow divides by zero."""
+"""Lines and rated switches without impedance, whose current power flow cannot find."""
 
 import numpy as np
 from pandapower import create_switches, pandapowerNet
 
+from hadmm_pp.grid.clean.checks import optional_numbers, refuse
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.notes import note
 
 _ZERO_OHM = 1e-9
+_SWITCH_DROP_PU = 1e-6  # at its rated current
+_MOST_ADMITTANCE_PU = 1e6  # beyond this, rounding keeps `runpp` from its tolerance
 
 
 def fuse_zero_lines(net: pandapowerNet) -> None:
@@ -46,4 +49,25 @@ def add_reactance(net: pandapowerNet) -> None:
         note(
             "zero_reactance_line",
             f"line {some(net.line.index[resistive])} has no reactance: using a millionth of its r",
+        )
+
+
+def part_rated_switches(net: pandapowerNet) -> None:
+    """Give a trace of impedance to each rated bus-bus switch, whose buses pandapower would fuse."""
+    if "in_ka" not in net.switch:
+        return
+    rating = optional_numbers(net, "switch", "in_ka")
+    refuse(net, "switch", rating < 0, "in_ka is negative")
+    switch = net.switch
+    switch["in_ka"] = np.where(np.isfinite(rating) & (rating > 0), rating, np.nan)
+    fused = switch.closed & (switch.et == "b") & (switch.z_ohm <= 0) & switch.in_ka.notna()
+    if fused.any():
+        kv = net.bus.vn_kv[switch.bus[fused]].to_numpy(float)
+        ohm = _SWITCH_DROP_PU * kv / (np.sqrt(3) * switch.in_ka[fused])
+        least = kv**2 / (_MOST_ADMITTANCE_PU * min(net.sn_mva, 1.0))
+        switch.loc[fused, "z_ohm"] = np.maximum(ohm, least)
+        note(
+            "rated_switch_impedance",
+            f"switch {some(switch.index[fused])} has a rating but no impedance, so pandapower "
+            "gives it no current: it gets a trace of one, so that its in_ka can be kept",
         )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.values import Values
 from hadmm_pp.report.pages import charts, tables, wording
 from hadmm_pp.report.pages.explorer import Explorer, State
 from hadmm_pp.report.pages.packing import Json
@@ -42,13 +43,13 @@ class Validation(Protocol):
     def hours(self) -> float: ...
 
 
-def _split(values: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Voltages and loadings."""
-    return values["bus"], values.loc[:, values.columns.get_level_values(0) != "bus"]
+def _split(values: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    loading = values.loc[:, values.columns.get_level_values(0) != "bus"]
+    return {"vm_pu": values["bus"], "loading_percent": loading}
 
 
 def _linear_episodes(found: Validation) -> pd.DataFrame:
-    return episodes(found.network.net, *_split(found.predicted), found.hours)
+    return episodes(Values.of_table(found.network, found.predicted), found.hours)
 
 
 def validation_page(found: Validation) -> str:
@@ -65,7 +66,7 @@ def validation_page(found: Validation) -> str:
         State(_AC, "after", [found.ac], with_missed(found.breaches)),
         State(_LINEAR, "second", [found.predicted], with_missed(_linear_episodes(found))),
     ]
-    steps = {s.name: (s.role, extremes(*_split(s.values[0]))) for s in reversed(states)}
+    steps = {s.name: (s.role, extremes(_split(s.values[0]))) for s in reversed(states)}
     over_time = charts.extreme_charts(net, steps)
     errors = charts.error_charts(net, found.ac, {_LINEAR: ("second", found.predicted)})
     for kind, rows in misjudged.items():

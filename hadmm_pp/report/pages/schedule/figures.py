@@ -24,7 +24,7 @@ _MOST_SEGMENTS = 1000  # a larger grid's feeders are drawn as dots
 
 def by_section(result: Record) -> dict[str, list[Json]]:
     states = {
-        name: (name, extremes(state.vm_pu, state.loading_percent))
+        name: (name, extremes(vars(state)))
         for name, state in (("before", result.before), ("after", result.after))
     }
     sections = {

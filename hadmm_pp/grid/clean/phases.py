@@ -1,0 +1,219 @@
+"""Whether a net is solved by phase, and the data that it then needs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from pandapower.topology import connected_components, create_nxgraph, unsupplied_buses
+
+from hadmm_pp.devices import KINDS
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.clean.checks import numbers, optional_numbers, refuse
+from hadmm_pp.grid.phases import ASYMMETRIC, NAMES, UNKNOWN, in_delta, phase_of
+from hadmm_pp.grid.series import rows_of
+from hadmm_pp.model.arrays import Bools
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import named
+from hadmm_pp.model.notes import note
+
+BALANCED_NOTE = "treated_as_balanced"
+_SINGLE_PHASE_MW = 0.0046  # 20 A at 230 V, a usual limit for a single-phase device
+_FAULT_KA = 20.0
+_GROUPS = {"dyn": "Dyn", "ynyn": "YNyn", "yzn": "Yzn"}
+_NO_MODEL = ("gen", "xward", "trafo3w", "svc", "dcline")
+
+
+def choose_phases(
+    net: pandapowerNet,
+    phases: int | None,
+    seed: int = 0,
+    max_unbalance_percent: float | None = None,
+) -> int:
+    """The number of phases to solve a working copy with. For 3, complete the copy in place.
+
+    By default that is 3 if it has unbalanced elements and the three-phase model can hold it.
+    """
+    if phases not in (None, 1, 3):
+        raise InputError(f"{named('phases')} is {phases!r}: it must be 1 or 3")
+    if max_unbalance_percent is not None:
+        net.bus["max_unbalance_percent"] = float(max_unbalance_percent)
+    if phases == 3 and net.get("benchmark") and not _unbalanced(net):
+        _add_phases(net, seed)
+    count = sum(marked.sum() for marked in _unbalanced(net).values())
+    causes = _obstacles(net) if phases == 3 or (count and phases is None) else []
+    if causes and (phases == 3 or max_unbalance_percent is not None):
+        raise InputError(
+            f"the net cannot be solved by phase: {'; '.join(causes)}. Set {named('phases')} to 1"
+        )
+    if phases == 3 or (count and phases is None and not causes):
+        _complete(net)
+        return 3
+    if count and max_unbalance_percent is not None:
+        raise InputError(f"{named('max_unbalance_percent')} needs three phases")
+    if count:
+        why = f", since {'; '.join(causes)}" if causes else ""
+        note(
+            BALANCED_NOTE,
+            f"{count} unbalanced elements are treated as balanced{why}: single phases can violate "
+            "limits that the balanced power flow keeps",
+        )
+    return 1
+
+
+def _in_service(rows: pd.DataFrame) -> Bools:
+    return column_of(rows, "in_service", 1.0) > 0
+
+
+def _phased_tables() -> list[str]:
+    return ["load", "sgen", *KINDS]
+
+
+def _unbalanced(net: pandapowerNet) -> dict[str, Bools]:
+    """For each table that has any, its unbalanced elements in service."""
+    found = {}
+    for table in (*_phased_tables(), *ASYMMETRIC):
+        rows = rows_of(net, table)
+        marked = _in_service(rows) & ((table in ASYMMETRIC) | (phase_of(rows) != -1))
+        if marked.any():
+            found[table] = marked
+    return found
+
+
+def _add_phases(net: pandapowerNet, seed: int) -> None:
+    """Give each LV bus a phase at random, and put its small elements on it."""
+    drawn = pd.Series(np.random.default_rng(seed).choice(NAMES, len(net.bus)), net.bus.index)
+    count = 0
+    for table in ("load", "sgen", "storage"):
+        rows = net[table]
+        power = column_of(rows, "max_p_mw" if table == "storage" else "p_mw", 0.0)
+        small = np.abs(power * column_of(rows, "scaling", 1.0)) <= _SINGLE_PHASE_MW
+        small &= (net.bus.vn_kv[rows.bus].to_numpy() < 1) & ~in_delta(rows)
+        rows["phase"] = np.where(small, drawn[rows.bus].to_numpy(), None)
+        count += small.sum()
+    if count:
+        note(
+            "synthetic_phases",
+            f"the phases are synthetic: {count} LV loads, generators and batteries of up to "
+            f"{1e3 * _SINGLE_PHASE_MW:g} kW are single-phase, on a phase drawn for each bus with "
+            f"the seed {seed}",
+        )
+
+
+def _vector_groups(net: pandapowerNet) -> pd.Series:
+    """In lower case and without the clock number, which `shift_degree` gives; empty if not set."""
+    given = net.trafo.get("vector_group", pd.Series(None, net.trafo.index, object))
+    words = given.astype(object).where(given.notna(), "").astype(str)
+    return words.str.strip().str.lower().str.rstrip("0123456789").replace(["nan", "none"], "")
+
+
+def _obstacles(net: pandapowerNet) -> list[str]:
+    """What the model of `runpp_3ph` cannot hold, in words."""
+    found = []
+    for table in _phased_tables():
+        rows = rows_of(net, table)
+        if (unknown := (phase_of(rows) == UNKNOWN) & _in_service(rows)).any():
+            found.append(
+                f"the phase of {table} {some(rows.index[unknown])} is not a, b, c or empty"
+            )
+    for table in _NO_MODEL:
+        if (active := _in_service(net[table])).any():
+            found.append(f"{table} {some(net[table].index[active])} has no three-phase model")
+    options = net.user_pf_options
+    if options.get("trafo_model") == "pi":
+        found.append("the power-flow option trafo_model='pi' has no three-phase model")
+    if options.get("distributed_slack") and net.ext_grid.in_service.sum() > 1:
+        found.append("the power-flow option distributed_slack has no three-phase model")
+    return found or _unearthed(net)
+
+
+def _unearthed(net: pandapowerNet) -> list[str]:
+    """Where zero-sequence current has no path that `runpp_3ph` models."""
+    groups, trafo = _vector_groups(net), net.trafo
+    opened = net.switch.element[(net.switch.et == "t") & ~net.switch.closed]
+    active = trafo.in_service & ~trafo.index.isin(opened)
+    through = trafo.index[groups == "ynyn"]
+    zone = pd.Series(-1, net.bus.index)
+    for number, buses in enumerate(
+        connected_components(create_nxgraph(net, include_trafos=through))
+    ):
+        zone[list(buses)] = number
+    single = [net[t].bus[marked & ~in_delta(net[t])] for t, marked in _unbalanced(net).items()]
+    flowing = zone[np.concatenate([np.zeros(0, int), *single])]
+    matters = zone[trafo.lv_bus].isin(flowing).to_numpy()
+    matters |= (
+        groups.str.match("yn|zn").to_numpy(bool) & zone[trafo.hv_bus].isin(flowing).to_numpy()
+    )
+    if (bad := active & matters & ~groups.isin(["", *_GROUPS])).any():
+        return [f"the vector group of trafo {some(trafo.index[bad])} is not Dyn, YNyn or Yzn"]
+    sources = [net.ext_grid.bus[net.ext_grid.in_service], trafo.lv_bus[active]]
+    floating = zone.index[(zone >= 0) & ~zone.isin(zone[np.concatenate(sources)])]
+    if len(floating) and len(floating := floating.difference(list(unsupplied_buses(net)))):
+        return [f"bus {some(floating)} is fed through a winding that is not earthed"]
+    return []
+
+
+def _fill(
+    net: pandapowerNet, table: str, typical: Mapping[str, Any], words: str, gap: Bools
+) -> None:
+    """Fill empty cells, and all of those in the rows marked as a `gap`, with one note."""
+    rows, filled = net[table], gap.copy()
+    for column, value in typical.items():
+        given = optional_numbers(net, table, column)
+        missing = gap | ~np.isfinite(given)
+        rows[column] = np.where(missing, value, given)
+        filled |= missing
+    if (filled := filled & _in_service(rows)).any():
+        where = f"every {table}" if filled.all() else f"{table} {some(rows.index[filled])}"
+        note("default_zero_sequence", f"{where} lacks zero-sequence data: using {words}")
+
+
+def _complete(net: pandapowerNet) -> None:
+    line, trafo, impedance = net.line, net.trafo, net.impedance
+    typical = {f"{part}0_ohm_per_km": 4 * numbers(line, f"{part}_ohm_per_km") for part in "rx"}
+    zero = (numbers(line, "r0_ohm_per_km") == 0) & (numbers(line, "x0_ohm_per_km") == 0)
+    words = "4 times its r and x, as with a neutral like the phases, and its own c"
+    _fill(net, "line", typical | {"c0_nf_per_km": numbers(line, "c_nf_per_km")}, words, zero)
+
+    kv = net.bus.vn_kv[net.ext_grid.bus].to_numpy(float)
+    source = {"s_sc_max_mva": np.sqrt(3) * kv * _FAULT_KA, "rx_max": 0.1}
+    words = f"a fault current of {_FAULT_KA:g} kA, R/X of 0.1 and X0/X of 1"
+    _fill(net, "ext_grid", source | {"x0x_max": 1.0, "r0x0_max": 0.1}, words, kv < 0)
+    for column in ("s_sc_max_mva", "x0x_max"):
+        refuse(net, "ext_grid", numbers(net.ext_grid, column) <= 0, f"{column} is not positive")
+
+    names = ("rft", "xft", "rtf", "xtf", "gf", "bf", "gt", "bt")
+    typical = {f"{name}0_pu": numbers(impedance, f"{name}_pu") for name in names}
+    for column in list(typical)[4:]:
+        impedance[column] = np.nan_to_num(numbers(impedance, column))
+    _fill(net, "impedance", typical, "its positive sequence", np.zeros(len(impedance), bool))
+
+    # Seen from its terminals, a Yzn transformer without data of its own is a Dyn.
+    groups, unknown = _vector_groups(net), ~(numbers(trafo, "vk0_percent") > 0)
+    known = groups.map(_GROUPS).where(~(unknown & (groups == "yzn")))
+    if (other := known.isna() & ~groups.isin(["yzn"]) & trafo.in_service).any():
+        note(
+            "default_vector_group",
+            f"trafo {some(trafo.index[other])} is taken as Dyn: its vector group is not set, or "
+            "has no model and carries no single-phase load",
+        )
+    trafo["vector_group"] = known.astype(object).where(known.notna(), "Dyn")
+    zigzag = (trafo.vector_group == "Yzn").to_numpy()
+    winding = {f"{name}0_percent": numbers(trafo, f"{name}_percent") for name in ("vk", "vkr")}
+    core = {"mag0_percent": np.where(zigzag, 100.0, 1e9), "mag0_rx": 0.0, "si0_hv_partial": 0.9}
+    _fill(net, "trafo", winding | core, "its positive-sequence impedance", unknown)
+    if zigzag.any():
+        note(
+            "yzn_model",
+            f"trafo {some(trafo.index[zigzag])} is Yzn, whose zero sequence depends on net.sn_mva "
+            "in pandapower: it is taken as runpp_3ph has it on this net",
+        )
+    refuse(
+        net,
+        "bus",
+        optional_numbers(net, "bus", "max_unbalance_percent") <= 0,
+        "max_unbalance_percent is not positive",
+    )
+    if net.load.filter(regex="^const_").to_numpy(float).any():
+        note("constant_power_by_phase", "by phase all loads have constant power, as in runpp_3ph")

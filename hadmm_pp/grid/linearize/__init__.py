@@ -1,0 +1,74 @@
+"""The linear grid at solved flows: in tree form where it has one, else the Jacobian itself."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hadmm_pp.grid.linearize.mesh import mesh_form
+from hadmm_pp.grid.linearize.tree import tree_form
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.model.arrays import Complexes, Floats, Ints
+from hadmm_pp.model.linear import LinearGrid
+from hadmm_pp.solve.sensitivity import SensitivityOperator
+
+
+def linearize(
+    flows: Flows,
+    power: Floats | None = None,
+    slopes: LinearGrid | None = None,
+    *,
+    every_node: bool = False,
+) -> LinearGrid:
+    """Linearise at `flows`, in which the devices already draw `power[node, flow, step]`.
+
+    Its nodes are the network's `reduced` ones, or with `every_node` the `unreduced`. With
+    `slopes`, keep that model's and only make its quantities match these flows.
+    """
+    network = flows.network
+    nodes = network.unreduced if every_node else network.reduced
+    if slopes:
+        tree, mesh = slopes.tree, slopes.mesh
+    else:
+        gain, slope = _voltage_dependence(flows, nodes.node)
+        split = len(nodes.parent)
+        tree = tree_form(flows, nodes, gain[:split], slope[:split])
+        mesh = mesh_form(flows, gain[split:], slope[split:]) if split < len(gain) else None
+    offset = flows.quantities[0] - network.limits.middle[:, None]
+    grid = LinearGrid(tree, mesh, nodes.island, offset, network.bound)
+    if power is None or not power.any():
+        return grid
+    return replace(grid, offset=offset - SensitivityOperator(grid).change(power))
+
+
+def values_of(network: Network, quantities: Complexes) -> Floats:
+    """A linear grid's quantities in their own units, like `Flows.values`."""
+    return network.limits.values(quantities + network.limits.middle[:, None])
+
+
+def _voltage_dependence(flows: Flows, nodes: Ints) -> tuple[Floats, Floats]:
+    """The derivatives of some nodes' consumption by their nominal power, and by `dV / V`.
+
+    pandapower scales all that a bus draws, batteries included, by its loads' dependence. A load
+    between two phases has constant power, but how much of it each supplies depends on both.
+    """
+    n, steps = flows.network.phases, len(flows.time)
+    gain, slope = np.ones((len(nodes), 2 * n, steps)), np.zeros((len(nodes), 2 * n, 2 * n, steps))
+    if (shares := flows.network.zip_shares[nodes]).any():
+        v, load = np.abs(flows.voltage[nodes]), flows.load_mva[nodes]
+        gain = flows.load_factors()[nodes]
+        nominal = np.concatenate([load.real, load.imag], axis=1)
+        slope[:, :, 0] = nominal * (shares[..., :1] * v + 2 * shares[..., 1:] * v**2)
+    if flows.delta_mva is not None:
+        at = np.flatnonzero(flows.delta_mva[nodes].any(axis=(1, 2)))
+        power, voltage = flows.delta_mva[nodes[at]], flows.voltage[nodes[at]]
+        for i, j in ((0, 1), (1, 2), (2, 0)):
+            moved = (
+                power[:, i] * voltage[:, i] * voltage[:, j] / (voltage[:, i] - voltage[:, j]) ** 2
+            )
+            for row, column, sign in ((i, i, -1), (i, j, 1), (j, i, 1), (j, j, -1)):
+                slope[at, row, column] += sign * moved.real
+                slope[at, row, n + column] -= sign * moved.imag
+                slope[at, n + row, column] += sign * moved.imag
+                slope[at, n + row, n + column] += sign * moved.real
+    return gain, slope

@@ -1,0 +1,235 @@
+"""The power-flow Jacobian of radial islands, by block elimination from the leaves up.
+
+Voltages change by `x = dV / V` on each phase, as a real vector: the magnitudes' shares, then the
+angles. A node's subtree draws `S`, which changes by `dS = s + slope @ x`. With the branch above it
+as in `Reduction`, scaled by the voltages at its ends, and with `y = V conj(dI) = dS - S x`:
+
+    x = voltage_ratio @ parent's x - impedance @ conj(y)
+    parent's dS gains conj(current_ratio) @ y + (the power that it sends) * parent's x
+
+Solving the first for `x` gives the `voltage_gain` and `impedance` of `model.linear.Tree`, and the
+second its `transfer` and the parent's `slope`. Turning a subtree's voltages together changes none
+of its powers. So its `v` is `x` with the angles counted from the first phase's: one number in a
+balanced grid, and five by phase.
+"""
+
+import numpy as np
+
+from hadmm_pp.grid.phases import to_phases, to_sequences
+from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.grid.quantities import gradient, involves
+from hadmm_pp.grid.reduction import Reduction
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel
+from hadmm_pp.model.linear import Tree
+
+# Each kernel works on the steps from `first` to `last`, the last axis of its arrays.
+
+
+@kernel
+def _add_product(left: Floats, right: Floats, out: Floats, first: int, last: int) -> None:
+    """`out += left @ right`."""
+    for i in range(left.shape[0]):
+        for k in range(left.shape[1]):
+            for j in range(right.shape[1]):
+                for t in range(np.uint64(first), np.uint64(last)):
+                    out[i, j, t] += left[i, k, t] * right[k, j, t]
+
+
+@kernel
+def _solve(system: Floats, known: Floats, first: int, last: int) -> None:
+    """Gauss-Jordan elimination in place. The system is near the identity, and needs no pivoting."""
+    size, steps = len(system), range(np.uint64(first), np.uint64(last))
+    for k in range(size):
+        for t in steps:
+            system[k, k, t] = 1 / system[k, k, t]
+        for matrix, start in ((system, k + 1), (known, 0)):
+            for j in range(start, matrix.shape[1]):
+                for t in steps:
+                    matrix[k, j, t] *= system[k, k, t]
+                for i in range(size):
+                    if i != k:
+                        for t in steps:
+                            matrix[i, j, t] -= system[i, k, t] * matrix[k, j, t]
+
+
+@kernel
+def _real_form(
+    left: Complexes,
+    matrix: Complexes,
+    right: Complexes,
+    sign: float,
+    out: Floats,
+    first: int,
+    last: int,
+) -> None:
+    """`diag(left) @ matrix @ diag(right)` as a real matrix; with the sign -1, on a conjugate."""
+    n = len(matrix)
+    for i in range(n):
+        for j in range(n):
+            for t in range(np.uint64(first), np.uint64(last)):
+                entry = left[i, t] * matrix[i, j] * right[j, t]
+                out[i, j, t], out[i, n + j, t] = entry.real, -sign * entry.imag
+                out[n + i, j, t], out[n + i, n + j, t] = entry.imag, sign * entry.real
+
+
+@kernel
+def _add_diagonal(values: Complexes, sign: float, out: Floats, first: int, last: int) -> None:
+    """`out += sign * diag(values)`, as a real matrix."""
+    n = len(values)
+    for i in range(n):
+        for t in range(np.uint64(first), np.uint64(last)):
+            real, imag = sign * values[i, t].real, sign * values[i, t].imag
+            out[i, i, t] += real
+            out[i, n + i, t] -= imag
+            out[n + i, i, t] += imag
+            out[n + i, n + i, t] += real
+
+
+@kernel
+def _add(source: Floats, sign: float, out: Floats, first: int, last: int) -> None:
+    for t in range(np.uint64(first), np.uint64(last)):
+        out[t] += sign * source[t]
+
+
+@kernel
+def _clear(matrix: Floats, first: int, last: int) -> None:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            for t in range(np.uint64(first), np.uint64(last)):
+                matrix[i, j, t] = 0.0
+
+
+@kernel
+def _row_weights(
+    form: Complexes, by_x: Complexes, x: Floats, out: Complexes, first: int, last: int
+) -> None:
+    """The chain rule, from a row's `gradient` at the parent and the node to `(parent's v, s)`."""
+    n = len(x) // 2
+    for j in range(2 * n):
+        for part in range(2 if involves(form, j) else 0):
+            slope, coordinate = by_x[j, part], part * n + j % n
+            if j >= n:
+                for column in range(len(out)):
+                    for t in range(np.uint64(first), np.uint64(last)):
+                        moves = x[coordinate, column, t]
+                        out[column, t] += complex(slope[t].real * moves, slope[t].imag * moves)
+            elif coordinate != n:
+                for t in range(np.uint64(first), np.uint64(last)):
+                    out[coordinate - part, t] += slope[t]
+
+
+@kernel
+def _eliminate(
+    first: int,
+    last: int,
+    grid: tuple[Ints, Complexes],
+    state: tuple[Complexes, Complexes, Floats],
+    rows: tuple[Ints, Ints, Complexes, Ints, Bools, Complexes, Bools],
+    factors: tuple[Floats, Floats, Floats, Complexes],
+) -> None:
+    """Fill `factors`, which start at zero. A node's `S` and `slope` become its subtree's."""
+    (parent, branch), (voltage, drawn, slope) = grid, state
+    starts, row_of, form, exponent, signed, quantity, second_end = rows
+    voltage_gain, impedance, transfer, weights = factors
+    n, steps = voltage.shape[1:]
+    size, voltages, span = 2 * n, 2 * n - 1, range(np.uint64(first), np.uint64(last))
+    system, scaled = np.empty((size, size, steps)), np.empty((size, size, steps))
+    x, y = np.empty((size, voltages + size, steps)), np.empty((size, voltages + size, steps))
+    ds = np.empty((size, voltages + size, steps))
+    inverse, conjugate = np.empty((n, steps), np.complex128), np.empty((n, steps), np.complex128)
+    sent, by_x = np.empty((n, steps), np.complex128), np.empty((size, 2, steps), np.complex128)
+    scratch, power_ratio = np.empty((2, steps), np.complex128), np.empty((n, n), np.complex128)
+    for node in range(len(parent) - 1, -1, -1):
+        above = parent[node]
+        if above < 0:
+            continue
+        for i in range(n):
+            for j in range(n):
+                power_ratio[i, j] = branch[node, 2, i, j].conjugate()
+            for t in span:
+                v = voltage[node, i, t]
+                conjugate[i, t] = v * (1 / (v.real**2 + v.imag**2))
+                inverse[i, t], sent[i, t] = conjugate[i, t].conjugate(), 0.0
+        for matrix in (system, x, y, ds):
+            _clear(matrix, first, last)
+        _add_diagonal(drawn[node], -1.0, slope[node], first, last)  # now y = s + slope @ x
+
+        # x by (parent's v, s). The parent's first angle is no part of its v.
+        _real_form(inverse, branch[node, 0], voltage[above], 1.0, scaled, first, last)
+        for i in range(size):
+            for j in range(voltages):
+                _add(scaled[i, j + (j >= n)], 1.0, x[i, j], first, last)
+        _real_form(inverse, branch[node, 1], conjugate, -1.0, scaled, first, last)
+        for i in range(size):
+            for t in span:
+                system[i, i, t] = y[i, voltages + i, t] = 1.0
+            for j in range(size):
+                _add(scaled[i, j], -1.0, x[i, voltages + j], first, last)
+        _add_product(scaled, slope[node], system, first, last)
+        _solve(system, x, first, last)
+        for i in range(voltages):
+            for j in range(voltages + size):
+                out = voltage_gain[node, i, j] if j < voltages else impedance[node, i, j - voltages]
+                _add(x[i + (i >= n), j], 1.0, out, first, last)
+                if i >= n:
+                    _add(x[n, j], -1.0, out, first, last)
+
+        # The parent's dS by (parent's v, s).
+        _add_product(slope[node], x, y, first, last)
+        _real_form(voltage[above], power_ratio, inverse, 1.0, scaled, first, last)
+        _add_product(scaled, y, ds, first, last)
+        for i in range(n):
+            for j in range(n):
+                for t in span:
+                    sent[i, t] += power_ratio[i, j] * inverse[j, t] * drawn[node, j, t]
+            for t in span:
+                sent[i, t] *= voltage[above, i, t]
+                drawn[above, i, t] += sent[i, t]
+        _clear(scaled, first, last)
+        _add_diagonal(sent, 1.0, scaled, first, last)
+        for i in range(size):
+            for j in range(voltages):
+                _add(scaled[i, j + (j >= n)], 1.0, ds[i, j], first, last)
+                _add(ds[i, j], 1.0, slope[above, i, j + (j >= n)], first, last)
+                if j >= n:
+                    _add(ds[i, j], -1.0, slope[above, i, n], first, last)
+            for j in range(size):
+                _add(ds[i, voltages + j], 1.0, transfer[node, i, j], first, last)
+
+        for k in range(starts[node], starts[node + 1]):
+            row = row_of[k]
+            own = (quantity[row], second_end[row], voltage[above], voltage[node])
+            gradient(form[k], exponent[row], own, scratch, by_x, first, last)
+            if signed[row]:
+                for j in range(size):
+                    for t in span:
+                        by_x[j, 0, t], by_x[j, 1, t] = by_x[j, 0, t].real, by_x[j, 1, t].real
+            _row_weights(form[k], by_x, x, weights[k], first, last)
+
+
+def tree_form(flows: Flows, nodes: Reduction, gain: Floats, slope: Floats) -> Tree:
+    """The radial islands' linear model at solved flows.
+
+    `gain` and `slope` are the derivatives of each node's own consumption by its nominal power and
+    by `x`. `slope` is overwritten.
+    """
+    limits, n, steps = flows.network.limits, flows.network.phases, len(flows.time)
+    count, size, voltages = len(nodes.parent), 2 * n, 2 * n - 1
+    voltage, drawn = (values[nodes.node[:count]] for values in (flows.voltage, flows.drawn_mva))
+    roots = nodes.parent < 0  # by phase, ideal sources of the positive sequence
+    voltage[roots] = np.outer(to_phases(n)[:, 0], to_sequences(n)[0]) @ voltage[roots]
+
+    shapes = ((voltages, voltages), (voltages, size), (size, size))
+    voltage_gain, impedance, transfer = (np.zeros((count, *shape, steps)) for shape in shapes)
+    weights = np.zeros((len(nodes.rows), voltages + size, steps), complex)
+    starts = np.searchsorted(nodes.row_node, np.arange(count + 1))
+    rows = (starts, nodes.rows, nodes.row_form, limits.exponent, limits.signed, *flows.quantities)
+    factors = (voltage_gain, impedance, transfer, weights)
+    data = ((nodes.parent, nodes.branch), (voltage, drawn, slope), rows, factors)
+    in_threads(_eliminate, steps, 20 * size**2 * count, *data)
+    for k in np.flatnonzero(limits.source[nodes.rows] >= 0):
+        flow = voltages + n * limits.source[nodes.rows[k]]
+        weights[k, flow : flow + n] = limits.share[nodes.rows[k]]
+    return Tree(
+        nodes.parent, voltage_gain, impedance, transfer, gain, nodes.rows, nodes.row_node, weights
+    )

@@ -1,0 +1,96 @@
+"""Phases and symmetrical components, and the power that elements draw on each phase.
+
+A balanced grid has one phase and one sequence. Sequences are ordered positive, negative, zero.
+Power is that of the phase alone, and a current is in MVA/pu, so that `S = V conj(I)` on each.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.series import CONSTANT, Series, constant_mva, power_tables, rows_of
+from hadmm_pp.model.arrays import Bools, Complexes, Ints, sum_by
+
+NAMES = ("a", "b", "c")
+ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
+ALL, UNKNOWN = -1, -2
+_CODES = {"": ALL, "abc": ALL, "a": 0, "b": 1, "c": 2, "l1": 0, "l2": 1, "l3": 2}
+
+
+def to_phases(phases: int) -> Complexes:
+    """`[phase, sequence]`: Fortescue's matrix, which turns sequences into phases."""
+    turns = np.outer(np.arange(phases), [-1, 1, 0][:phases])
+    return np.exp(2j * np.pi * turns / 3)
+
+
+def to_sequences(phases: int) -> Complexes:
+    """The inverse of `to_phases`."""
+    return to_phases(phases).conj().T / phases
+
+
+def phase_matrices(by_sequence: Complexes) -> Complexes:
+    """`[..., phase, phase]` from the factors `[..., sequence]` that act on each sequence alone."""
+    phases = by_sequence.shape[-1]
+    return (to_phases(phases) * by_sequence[..., None, :]) @ to_sequences(phases)
+
+
+def phase_of(rows: pd.DataFrame) -> Ints:
+    """A table's `phase` column as 0, 1 or 2; `ALL` where it is empty, and else `UNKNOWN`."""
+    if "phase" not in rows:
+        return np.full(len(rows), ALL)
+    codes, words = pd.factorize(rows["phase"])
+    known = [_CODES.get(str(word).strip().lower(), UNKNOWN) for word in words]
+    return np.array([*known, ALL], np.int64)[codes]
+
+
+def in_delta(rows: pd.DataFrame) -> Bools:
+    """Mark the elements that are connected between phases: phase a then means from a to b."""
+    if "type" not in rows:
+        return np.zeros(len(rows), bool)
+    return rows["type"].isin(["delta"]).to_numpy(bool)
+
+
+def loads_by(
+    series: Series, place_of: Callable[[str], Ints], count: int, phases: int
+) -> tuple[Complexes, Complexes | None]:
+    """The consumption `[place, phase, step]` in wye and in delta, which is None if there is none.
+
+    `place_of(table)` gives each element's place, or -1 to leave it out. `gen` is left out too.
+    """
+    slots, totals = (1 if phases == 1 else 4), dict[bool, Complexes]()
+    for table in power_tables():
+        rows = rows_of(series.net, table)
+        if table == "gen" or not len(rows):
+            continue
+        place = place_of(table) + 1
+        if phases == 1:
+            parts, delta = [(place, series.consumption(table))], np.zeros(len(rows), bool)
+        elif table in ASYMMETRIC:
+            parts = [(4 * place + k, series.consumption(table, k)) for k in range(3)]
+            delta = in_delta(rows)
+        else:  # `ALL` takes the fourth slot
+            parts = [(4 * place + phase_of(rows) % 4, series.consumption(table))]
+            delta = in_delta(rows)
+        for kind in np.unique(delta).tolist():
+            for slot, power in parts:
+                total = sum_by(np.where(delta == kind, slot, 0), power, slots * (count + 1))
+                totals[kind] = np.add(total, totals.get(kind, 0), out=total)
+
+    def by_phase(total: Complexes) -> Complexes:
+        total = total.reshape(count + 1, slots, -1)[1:]
+        return total if phases == 1 else total[:, :3] + total[:, 3:] / 3
+
+    nothing = np.zeros((count, phases, len(series.time)), complex)
+    wye = by_phase(totals[False]) if False in totals else nothing
+    for table in (table for table in CONSTANT if len(series.net[table])):
+        power = constant_mva(series.net, table) * column_of(series.net[table], "in_service", 1.0)
+        wye += sum_by(place_of(table) + 1, power / phases, count + 1)[1:, None, None]
+    return wye, by_phase(totals[True]) if True in totals else None
+
+
+def wye_equivalent(delta_mva: Complexes, voltage: Complexes) -> Complexes:
+    """What each phase supplies of the power between phases, both `[node, phase, step]`."""
+    conjugate_current = delta_mva / (voltage - np.roll(voltage, -1, axis=1))
+    return voltage * (conjugate_current - np.roll(conjugate_current, 1, axis=1))

@@ -1,0 +1,176 @@
+"""Plain pandapower, one step at a time: the reference that every verdict is confirmed by."""
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.devices import own_tables
+from hadmm_pp.grid import internals
+from hadmm_pp.grid.phases import NAMES, loads_by
+from hadmm_pp.grid.series import CONSTANT, Series, power_tables, rows_of
+from hadmm_pp.model.arrays import Floats, Ints
+
+_SHORTCUTS, _TOLERANCE_MVA = ("recycle", "only_v_results"), 1e-8
+# The tolerance of `runpp_3ph` is fixed in per unit: on a base of 100 MVA it leaves 6e-5 pu.
+_BASE_MVA = 0.1
+_OPTIONS_BY_PHASE = (
+    "calculate_voltage_angles",
+    "consider_line_temperature",
+    "neglect_open_switch_branches",
+    "switch_rx_ratio",
+    "trafo_loading",
+)
+_SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "switch"}  # the branch, by `et`
+
+
+def _private(net: pp.pandapowerNet, *changed: str) -> pp.pandapowerNet:
+    """A copy that shares the empty tables, except those that will be `changed`."""
+    own = [key for key, table in net.items() if isinstance(table, pd.DataFrame) and len(table)]
+    return pp.pandapowerNet(dict(net) | {key: net[key].copy() for key in {*own, *changed}})
+
+
+class Stage:
+    """A private net that shows one step of a series at a time, for plain `runpp`.
+
+    Devices that pandapower does not know appear in it as further storage rows.
+    """
+
+    def __init__(self, net: pp.pandapowerNet) -> None:
+        self.net = _private(net, "storage", "gen")
+        # A verdict needs every result table, solved afresh and to pandapower's own tolerance.
+        options = {k: v for k, v in net.user_pf_options.items() if k not in _SHORTCUTS}
+        if options.get("init") == "flat":  # it fails behind 150-degree transformers
+            del options["init"]
+        if options.get("tolerance_mva", 0) > _TOLERANCE_MVA:
+            del options["tolerance_mva"]
+            options.pop("max_iteration", None)
+        self.net["user_pf_options"] = options
+        self._storages = len(net.storage)
+        buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in own_tables()])
+        if len(buses):
+            pp.create_storages(self.net, buses, 0.0, 0.0)
+
+    def show(self, series: Series, step: int) -> pp.pandapowerNet:
+        for (table, column), values in series.cells.items():
+            if table not in own_tables():
+                cells = self.net[table][column].to_numpy(float, copy=True)
+                cells[: len(values)] = values[:, step]
+                self.net[table][column] = cells
+        if len(self.net.storage) > self._storages:
+            now = series.window(slice(step, step + 1))
+            added = [now.consumption(table)[:, 0].real for table in own_tables()]
+            own = self.net.storage.p_mw.to_numpy()[: self._storages]
+            self.net.storage["p_mw"] = np.concatenate([own, *added])
+        return self.net
+
+    def converges(self) -> bool:
+        return internals.converges(self.net)
+
+    def results(self, element: str, quantity: str, phase: str) -> pd.Series:
+        """A column of the result tables, for each element of a table."""
+        net = self.net
+        if element == "switch":
+            return 100 * _switch_ka(self, phase) / net.switch.in_ka
+        found = net[f"res_{element}"][quantity]
+        if element == "trafo3w" and found.isna().any():  # NaN as soon as one winding has no supply
+            return found.fillna(self._winding_percent().max(axis=1))
+        return found
+
+    def _winding_percent(self) -> pd.DataFrame:
+        rows, found, percent = self.net.trafo3w, self.net.res_trafo3w, {}
+        for side in _SIDES["trafo3w"]:
+            mva = np.sqrt(3) * found[f"i_{side}_ka"] * rows[f"vn_{side}_kv"]
+            if self.net.user_pf_options.get("trafo_loading") == "power":
+                mva = np.hypot(found[f"p_{side}_mw"], found[f"q_{side}_mvar"])
+            percent[side] = 100 * mva / rows[f"sn_{side}_mva"]
+        return pd.DataFrame(percent)
+
+    def current_ka(self, table: str, side: str, phase: str) -> pd.Series:
+        """The current at one side of each branch of a table; with no side, the larger one."""
+        return self.net[f"res_{table}"][f"i_{side}_ka" if side else "i_ka"]
+
+
+class PhaseStage:
+    """Like `Stage`, for plain `runpp_3ph`.
+
+    That drops storage, motors, wards and most generators in silence. So all that draws power
+    appears as two signed asymmetric loads at its bus, one in wye and one in delta.
+    """
+
+    def __init__(self, net: pp.pandapowerNet) -> None:
+        tables = [table for table in (*power_tables(), *CONSTANT) if table in net]
+        self._buses = pd.Index(
+            np.unique(np.concatenate([net[t].bus.to_numpy(int) for t in tables]))
+        )
+        self._source = net
+        stage = self.net = _private(net, "trafo", "ward", "switch", "impedance")
+        for table in {*tables, "trafo3w", "svc", "dcline"} - {"ward"}:
+            stage[table] = net[table].iloc[:0].copy()
+        stage["switch"] = stage.switch[stage.switch.et != "t3"].copy()
+        stage.ward[["ps_mw", "qs_mvar"]] = 0.0
+        stage["asymmetric_load"] = pd.DataFrame(
+            {"bus": np.tile(self._buses, 2), "type": np.repeat(["wye", "delta"], len(self._buses))}
+        ).assign(scaling=1.0, in_service=True)
+        options = net.user_pf_options
+        stage["user_pf_options"] = {k: options[k] for k in _OPTIONS_BY_PHASE if k in options}
+
+        # `runpp_3ph` takes a third of a switch's impedance, and nine times the shunts of an
+        # impedance element. A Yzn transformer's zero-sequence admittance grows with the base.
+        stage["sn_mva"] = _BASE_MVA
+        stage.switch["z_ohm"] *= 3
+        shunts = stage.impedance.filter(regex=r"^[gb][ft]0?_pu$").columns
+        stage.impedance[shunts] /= 9
+        if len(stage.trafo):
+            zigzag = stage.trafo.vector_group == "Yzn"
+            stage.trafo.loc[zigzag, ["vk0_percent", "vkr0_percent"]] *= _BASE_MVA / net.sn_mva
+
+    def _place(self, table: str) -> Ints:
+        return self._buses.get_indexer(self._source[table].bus)
+
+    def show(self, series: Series, step: int) -> pp.pandapowerNet:
+        now = series.window(slice(step, step + 1))
+        wye, delta = loads_by(now, self._place, len(self._buses), 3)
+        power = np.concatenate([wye, 0 * wye if delta is None else delta])[:, :, 0]
+        for phase, values in zip(NAMES, power.T, strict=True):
+            self.net.asymmetric_load[f"p_{phase}_mw"] = values.real
+            self.net.asymmetric_load[f"q_{phase}_mvar"] = values.imag
+        self.net.ext_grid["vm_pu"] = now.values("ext_grid", "vm_pu")[:, 0]
+        return self.net
+
+    def converges(self) -> bool:
+        return internals.converges_by_phase(self.net)
+
+    def results(self, element: str, quantity: str, phase: str) -> pd.Series:
+        """A column of the result tables, for each element of a table."""
+        if element == "switch":
+            return 100 * _switch_ka(self, phase) / self.net.switch.in_ka
+        found, (name, unit) = self.net[f"res_{element}_3ph"], quantity.split("_")
+        if element == "ext_grid":
+            return sum(found[f"{name}_{each}_{unit}"] for each in NAMES)
+        return found[f"{name}_{phase}_{unit}" if phase else quantity]
+
+    def current_ka(self, table: str, side: str, phase: str) -> pd.Series:
+        """The current at one side of each branch of a table; with no side, the larger one."""
+        if table != "switch":
+            return self.net[f"res_{table}_3ph"]["_".join(filter(None, ("i", phase, side, "ka")))]
+        rows, found = self.net.switch.query("et == 'b' and z_ohm > 0"), self.net.res_bus_3ph
+        turn = np.exp(1j * np.deg2rad(found[f"va_{phase}_degree"]))
+        kv = found[f"vm_{phase}_pu"] * turn * self.net.bus.vn_kv / np.sqrt(3)
+        return np.abs(kv[rows.bus].to_numpy() - kv[rows.element].to_numpy()) / (rows.z_ohm / 3)
+
+
+def _switch_ka(stage: Stage | PhaseStage, phase: str) -> Floats:
+    """The current of each switch: that of its line, of its transformer's side, or its own."""
+    net, current = stage.net, np.full(len(stage.net.switch), np.nan)
+    for kind, table in SWITCHED.items():
+        own = np.flatnonzero(net.switch.et == kind)
+        rows = net.switch.iloc[own]
+        index = rows.index if kind == "b" else rows.element
+        for side in _SIDES.get(table, ("",)) if len(own) else ():
+            at_side = np.ones(len(own), bool)
+            if side:
+                at_side = net[table][f"{side}_bus"][index].to_numpy() == rows.bus.to_numpy()
+            found = stage.current_ka(table, side, phase).reindex(index).to_numpy(float)
+            current[own[at_side]] = found[at_side]
+    return current

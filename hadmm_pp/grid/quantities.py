@@ -1,0 +1,113 @@
+"""Kernels for the constrained quantities of `Limits`, and for their gradients."""
+
+import numpy as np
+
+from hadmm_pp.model.arrays import Bools, Complexes, Ints, kernel
+
+_TIE = 1 + 1e-9  # a branch is judged at its first end, unless the second carries more
+
+
+@kernel
+def _combine(
+    form: Complexes, first: Complexes, second: Complexes, out: Complexes, start: int, stop: int
+) -> None:
+    """`out = form @ (first, second)`, for two nodes' voltages `[phase, step]`."""
+    out[start:stop] = 0.0
+    for j in range(len(form)):
+        if form[j] != 0:
+            weight, voltage = form[j], first[j] if j < len(first) else second[j - len(first)]
+            for t in range(np.uint64(start), np.uint64(stop)):
+                out[t] += weight * voltage[t]
+
+
+@kernel
+def _factor(reference: complex, exponent: int) -> complex:
+    """`|reference| ** exponent / reference`."""
+    square = reference.real**2 + reference.imag**2
+    scale = 1.0 if exponent == 2 else 1 / np.sqrt(square) if exponent == 1 else 1 / square
+    return complex(reference.real * scale, -reference.imag * scale)
+
+
+@kernel
+def evaluate(
+    first: int,
+    last: int,
+    rows: tuple[Ints, Complexes, Ints],
+    voltage: Complexes,
+    quantity: Complexes,
+    second_end: Bools,
+) -> None:
+    """Fill `quantity[row, step]`, which starts at zero, and mark where the second end gives it."""
+    (nodes, form, exponent), steps = rows, quantity.shape[1]
+    z, r = np.empty(steps, np.complex128), np.empty(steps, np.complex128)
+    for row in range(first, last):
+        one, other, out = voltage[nodes[row, 0]], voltage[nodes[row, 1]], quantity[row]
+        for end in range(2):
+            if not form[row, end, 1].any():
+                continue
+            _combine(form[row, end, 0], one, other, z, 0, steps)
+            _combine(form[row, end, 1], one, other, r, 0, steps)
+            for t in range(steps):
+                found = z[t] * _factor(r[t], exponent[row])
+                size = found.real**2 + found.imag**2
+                if not size < _TIE * (out[t].real ** 2 + out[t].imag ** 2):
+                    out[t], second_end[row, t] = found, end == 1
+
+
+@kernel
+def gradient(
+    form: Complexes,
+    exponent: int,
+    state: tuple[Complexes, Bools, Complexes, Complexes],
+    scratch: Complexes,
+    out: Complexes,
+    start: int,
+    stop: int,
+) -> None:
+    """One row's derivatives by `x = dV / V`, whose parts are a magnitude's share and an angle.
+
+        d quantity = dz |r| ** exponent / r + quantity (exponent real(dr / r) - dr / r)
+
+    `state` is the row's `quantity` and `second_end`, and its two nodes' voltages. `out` is
+    `[voltage, real or imaginary part, step]`, and is left alone for those that `involves` denies.
+    """
+    quantity, second_end, one, other = state
+    for end in range(2):
+        _combine(form[end, 1], one, other, scratch[end], start, stop)
+    factor, inverse = scratch[0], scratch[1]
+    for t in range(np.uint64(start), np.uint64(stop)):
+        r = inverse[t] if second_end[t] else factor[t]
+        factor[t], inverse[t] = _factor(r, exponent), _factor(r, 0)
+    for j in range(form.shape[2]):
+        if involves(form, j):
+            voltage = one[j] if j < len(one) else other[j - len(one)]
+            z0, r0, z1, r1 = form[0, 0, j], form[0, 1, j], form[1, 0, j], form[1, 1, j]
+            for t in range(np.uint64(start), np.uint64(stop)):
+                dz = (z1 if second_end[t] else z0) * voltage[t] * factor[t]
+                dr = (r1 if second_end[t] else r0) * voltage[t] * inverse[t]
+                common = dz - quantity[t] * dr
+                out[j, 0, t] = common + quantity[t] * (exponent * dr.real)
+                out[j, 1, t] = 1j * common - quantity[t] * (exponent * dr.imag)
+
+
+@kernel
+def involves(form: Complexes, j: int) -> bool:
+    """Whether a row depends on one of its voltages."""
+    return form[0, 0, j] != 0 or form[0, 1, j] != 0 or form[1, 0, j] != 0 or form[1, 1, j] != 0
+
+
+@kernel
+def gradients(
+    first: int,
+    last: int,
+    rows: tuple[Ints, Complexes, Ints],
+    state: tuple[Complexes, Bools, Complexes],
+    out: Complexes,
+) -> None:
+    """`gradient` of many rows, into `out[row]`. `state` ends with the voltages of all nodes."""
+    (nodes, form, exponent), (quantity, second_end, voltage) = rows, state
+    steps = quantity.shape[1]
+    scratch = np.empty((2, steps), np.complex128)
+    for row in range(first, last):
+        own = (quantity[row], second_end[row], voltage[nodes[row, 0]], voltage[nodes[row, 1]])
+        gradient(form[row], exponent[row], own, scratch, out[row], 0, steps)

@@ -1,0 +1,85 @@
+"""The ratings of lines, transformers and switches, as factors on the currents of branches."""
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.plain import SWITCHED
+from hadmm_pp.grid.wiring import Wiring
+from hadmm_pp.model.arrays import Floats, Ints
+
+_ENDS = {"trafo": ["hv_bus", "lv_bus"], "trafo3w": ["hv_bus", "mv_bus", "lv_bus"]}
+
+
+def ratings(wiring: Wiring) -> pd.DataFrame:
+    """A row for each rating: its `element`, `index`, `branch`, and `high`, the limit in percent.
+
+    `from_scale` and `to_scale` turn the three-phase current at an end, in MVA/pu, into percent, or
+    its power where `on_power`. The larger counts. A three-winding transformer has three rows. By
+    phase a transformer has one for each side, since a delta winding mixes the phases.
+    """
+    circuit, parts = wiring.circuit, []
+    for table in ("line", "trafo", "trafo3w"):
+        branch = np.flatnonzero(circuit.branch_table == table)
+        rows, winding = wiring.net[table].iloc[circuit.branch_row[branch]], circuit.winding[branch]
+        on_power = table != "line" and circuit.trafo_loading_on_power
+        kv = _rated_kv(table, rows, winding) if on_power else circuit.base_kv[circuit.ends[branch]]
+        scale = 100 / (np.sqrt(3) * kv * _rated_ka(table, rows, winding))
+        sides = np.eye(2) if table == "trafo" and wiring.phases == 3 else np.ones((1, 2))
+        high = rows.max_loading_percent.to_numpy(float)
+        parts += [_table(table, rows.index, branch, scale * side, high, on_power) for side in sides]
+    parts += _switches(wiring)
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+
+
+def _table(
+    element: str, index: pd.Index, branch: Ints, scale: Floats, high: Floats | float, on_power: bool
+) -> pd.DataFrame:
+    columns = {"element": element, "index": np.asarray(index, np.int64), "branch": branch}
+    scales = {"from_scale": scale[:, 0], "to_scale": scale[:, 1]}
+    return pd.DataFrame(columns | scales | {"high": high, "on_power": on_power})
+
+
+def _switches(wiring: Wiring) -> list[pd.DataFrame]:
+    """As in `res_switch`, one on a line carries the line's larger current."""
+    net, circuit, parts = wiring.net, wiring.circuit, []
+    rating = column_of(net.switch, "in_ka", np.inf)
+    rated = net.switch[net.switch.closed.to_numpy(bool) & np.isfinite(rating)]
+    for kind, rows in rated.groupby("et"):
+        table = SWITCHED[kind]
+        place = net[table].index.get_indexer(rows.index if kind == "b" else rows.element)
+        winding, ends = np.zeros(len(rows), np.int64), np.ones((len(rows), 2), bool)
+        if table in _ENDS:
+            at = net[table][_ENDS[table]].to_numpy()[place] == rows.bus.to_numpy()[:, None]
+            winding = at.argmax(axis=1) * (table == "trafo3w")
+            ends = np.column_stack([at[:, 0], ~at[:, 0]])
+        own = np.flatnonzero(circuit.branch_table == table)
+        found = pd.Index(3 * circuit.branch_row[own] + circuit.winding[own]).get_indexer(
+            3 * place + winding
+        )
+        live, branch = found >= 0, own[found[found >= 0]]
+        rated_ka = rows.in_ka.to_numpy(float)[live, None]
+        scale = 100 * ends[live] / (np.sqrt(3) * circuit.base_kv[circuit.ends[branch]] * rated_ka)
+        parts.append(_table("switch", rows.index[live], branch, scale, 100.0, False))
+    return parts
+
+
+def _rated_kv(table: str, rows: pd.DataFrame, winding: Ints) -> Floats:
+    """A transformer's rated voltage at both ends of each branch."""
+    if table == "trafo":
+        return rows[["vn_hv_kv", "vn_lv_kv"]].to_numpy(float)
+    rated = rows[["vn_hv_kv", "vn_mv_kv", "vn_lv_kv"]].to_numpy(float)
+    return np.repeat(rated[np.arange(len(rows)), winding, None], 2, axis=1)
+
+
+def _rated_ka(table: str, rows: pd.DataFrame, winding: Ints) -> Floats:
+    """The current that is 100 % at both ends of each branch; infinite at a star point."""
+    if table == "line":
+        return (rows.max_i_ka * rows.df * rows.parallel).to_numpy(float)[:, None]
+    if table == "trafo":
+        rated_mva = (rows.sn_mva * rows.df * rows.parallel).to_numpy(float)[:, None]
+    else:
+        windings = rows[["sn_hv_mva", "sn_mv_mva", "sn_lv_mva"]].to_numpy(float)
+        outer = np.column_stack([winding == 0, winding > 0])
+        rated_mva = np.where(outer, windings[np.arange(len(rows)), winding, None], np.inf)
+    return rated_mva / (np.sqrt(3) * _rated_kv(table, rows, winding))

@@ -1,0 +1,99 @@
+"""The values of a network's constrained quantities, by element and phase."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.grid.network import Network
+from hadmm_pp.model.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Values:
+    """`data` has a row for each of `network.entries`, in its own unit, and a column a step.
+
+    The tables have a row for each step. Those that name no phase hold the worst one: the voltage
+    that is farthest from the middle of its band, and the highest loading.
+    """
+
+    network: Network
+    time: pd.Index
+    data: Floats
+
+    @classmethod
+    def of_rows(cls, network: Network, time: pd.Index, values: Floats) -> "Values":
+        """From values by row of `network.limits`. Of an element's rows, the largest counts."""
+        row, data = network.limited.row.to_numpy(), values[network.entries.row.to_numpy()]
+        further = np.flatnonzero(row != network.entries.row.to_numpy()[network.entry_of])
+        np.maximum.at(data, network.entry_of[further], values[row[further]])
+        return cls(network, time, data)
+
+    @classmethod
+    def of_table(cls, network: Network, table: pd.DataFrame) -> "Values":
+        """From a `table`, alike on every phase. The quantities that it lacks keep their limits."""
+        entries = network.entries
+        place = table.columns.get_indexer(pd.MultiIndex.from_frame(entries[["element", "index"]]))
+        given = entries.quantity.isin(["vm_pu", "loading_percent"]).to_numpy()[:, None]
+        kept = np.clip(0.0, entries.low.to_numpy(float), entries.high.to_numpy(float))[:, None]
+        return cls(network, table.index, np.where(given, table.to_numpy().T[place], kept))
+
+    @cached_property
+    def violation(self) -> Floats:
+        """By how much each entry violates its own limits, on the scale of `TOLERANCE`."""
+        low, high, unit = self.network.entries[["low", "high", "unit"]].to_numpy(float).T[..., None]
+        return np.maximum(low - self.data, self.data - high) * unit
+
+    def _entries(self, quantity: str) -> Ints:
+        """`[phase, element]`: where a quantity stands among the entries."""
+        own = np.flatnonzero(self.network.entries.quantity == quantity)
+        return own.reshape(self.network.phases, -1)
+
+    def _frame(self, data: Floats, entries: Ints, names: list[str]) -> pd.DataFrame:
+        labels = self.network.entries.iloc[entries].assign(bus=lambda table: table["index"])
+        return pd.DataFrame(data.T, self.time, labels.set_index(names).index)
+
+    def _voltages(self, worst_of: "Values") -> Floats:
+        entries = self._entries("vm_pu")
+        if len(entries) == 1:
+            return self.data[entries[0]]
+        worst = np.nan_to_num(worst_of.violation[entries], nan=np.inf).argmax(axis=0)
+        return np.take_along_axis(self.data[entries], worst[None], axis=0)[0]
+
+    @property
+    def vm_pu(self) -> pd.DataFrame:
+        """A column for each supplied bus."""
+        return self._frame(self._voltages(self), self._entries("vm_pu")[0], ["bus"])
+
+    @property
+    def loading_percent(self) -> pd.DataFrame:
+        """A column for each rated branch and switch, as `(element, index)`."""
+        return self.highest("loading_percent", ["element", "index"])
+
+    def highest(self, quantity: str, names: list[str]) -> pd.DataFrame:
+        """A quantity's highest phase, with these columns of the entries, or `bus`, as labels."""
+        entries = self._entries(quantity)
+        return self._frame(self.data[entries].max(axis=0), entries[0], names)
+
+    def by_phase(self) -> dict[str, pd.DataFrame]:
+        """Those two tables with `phase` as a first level, by name. A balanced grid has none."""
+        found = {}
+        for quantity, names in (("vm_pu", ["bus"]), ("loading_percent", ["element", "index"])):
+            if self.network.phases > 1:
+                entries = self._entries(quantity).ravel()
+                frame = self._frame(self.data[entries], entries, ["phase", *names])
+                found[f"{quantity}_by_phase"] = frame
+        return found
+
+    def table(self, worst_of: "Values | None" = None) -> pd.DataFrame:
+        """Voltages and loadings by `(element, index)`; a bus at the worst phase of `worst_of`."""
+        buses, branches = self._entries("vm_pu"), self._entries("loading_percent")
+        data = np.concatenate([self._voltages(worst_of or self), self.data[branches].max(axis=0)])
+        return self._frame(data, np.append(buses[0], branches[0]), ["element", "index"])
+
+    def phase_table(self) -> pd.DataFrame:
+        """Like `table`, with every phase as a third level if there are several."""
+        entries = np.append(self._entries("vm_pu"), self._entries("loading_percent"))
+        names = ["element", "index", "phase"][: 2 + (self.network.phases > 1)]
+        return self._frame(self.data[entries], entries, names)

@@ -1,0 +1,128 @@
+"""A net's nodes and admittances, as pandapower solves it."""
+
+from functools import cached_property
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.grid import internals
+from hadmm_pp.grid.plain import PhaseStage, Stage
+from hadmm_pp.grid.series import CONSTANT, Series, power_tables, rows_of
+from hadmm_pp.grid.topology import topology
+from hadmm_pp.model.arrays import Bools, Ints
+from hadmm_pp.model.errors import InputError, PowerFlowError, some
+from hadmm_pp.model.keywords import named
+from hadmm_pp.model.notes import note
+
+_UNSUPPORTED = ("tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+Circuits = tuple[internals.Circuit, internals.Sequences]
+
+
+def _solve_unloaded(stage: Stage | PhaseStage, net: pp.pandapowerNet) -> pp.pandapowerNet:
+    """Solve the net with no load or generation, since its own values may not converge."""
+    zeros = {
+        (table, column): np.zeros((len(rows_of(net, table)), 1))
+        for table, (_, pairs) in power_tables().items()
+        for pair in pairs
+        for column in filter(None, pair)
+    }
+    stage.show(Series(net, pd.DatetimeIndex([0]), zeros), 0)
+    how = " by phase" if isinstance(stage, PhaseStage) else ""
+    try:
+        converged = stage.converges()
+    except Exception as error:  # pandapower raises many types for nets that it cannot build
+        raise InputError(
+            f"pandapower cannot run a power flow{how} on this net ({type(error).__name__}: "
+            f"{error}): check its user_pf_options, and the net with pandapower.diagnostic"
+        ) from error
+    if not converged:
+        raise PowerFlowError(
+            f"the power flow{how} does not converge even with no load: check the net's "
+            "impedances, voltage levels and power-flow options with pandapower.diagnostic"
+        )
+    return stage.net
+
+
+def circuits_of(net: pp.pandapowerNet, phases: int) -> Circuits:
+    """What pandapower makes of a working copy, in its own order of nodes."""
+    for table in _UNSUPPORTED:
+        if table in net and net[table].in_service.any():
+            raise InputError(f"net.{table} is not supported: take its elements out of service")
+    if net.user_pf_options.get("tdpf"):
+        raise InputError("the power-flow option tdpf is not supported: remove it from the net")
+    circuit = internals.circuit(_solve_unloaded(Stage(net), net))
+    if phases == 1:
+        return circuit, internals.Sequences.balanced(circuit)
+    sequences = internals.sequences(_solve_unloaded(PhaseStage(net), net), circuit)
+    positive = sequences.admittance[:, 0]
+    if positive.shape != circuit.admittance.shape or not np.allclose(positive, circuit.admittance):
+        raise InputError(
+            "runpp_3ph and runpp give this net's branches different admittances, so it cannot be "
+            f"solved by phase: set {named('phases')} to 1"
+        )
+    return circuit, sequences
+
+
+class Wiring:
+    """A working copy's circuit in the order of `Topology`, balanced or by phase."""
+
+    def __init__(self, net: pp.pandapowerNet, circuits: Circuits) -> None:
+        self.net, self.circuits = net, circuits
+        circuit = self.circuit = circuits[0]
+        shape = self.topology = topology(circuit)
+        order = shape.order
+        self.sequences = circuits[1].reordered(order)
+        self.nodes, self.phases = len(order), len(self.sequences.ybus)
+        self.islands = int(shape.island.max()) + 1
+        number = np.append(np.argsort(order), -1)
+        self.node_of_bus = pd.Series(number[circuit.node_of_bus], net.bus.index)
+        first = self.node_of_bus[self.node_of_bus >= 0].drop_duplicates()
+        self.bus_of_node = np.full(self.nodes, -1)  # one of its buses, if it has any
+        self.bus_of_node[first] = first.index
+        roots = np.flatnonzero(shape.parent < 0)
+        self.roots = roots[np.argsort(shape.island[roots])]  # by island
+        self.root_buses = self.bus_of_node[self.roots]
+        self.slack, self.holds_voltage = circuit.slack[order], circuit.holds_voltage[order]
+        self.setpoint_pu, self.slack_weight = (
+            circuit.setpoint_pu[order],
+            circuit.slack_weight[order],
+        )
+        self.unloaded_voltage = circuit.voltage[order]
+        self.zip_shares = circuit.zip_shares[order] * (self.phases == 1)  # as in `runpp_3ph`
+        unsupplied = net.bus.index[(self.node_of_bus < 0) & net.bus.in_service]
+        if len(unsupplied):
+            note(
+                "unsupplied_buses",
+                f"no supply reaches bus {some(unsupplied)}: what stands there is left out",
+            )
+
+    def node_of(self, table: str) -> Ints:
+        """The node of each element of a table, or -1 where it has no supply."""
+        place = self.node_of_bus.index.get_indexer(rows_of(self.net, table).bus)
+        return self.node_of_bus.to_numpy(np.int64)[place]
+
+    @cached_property
+    def loaded(self) -> Bools:
+        """Marks the nodes at which an element can draw or give power."""
+        nodes = np.concatenate([self.node_of(table) for table in (*power_tables(), *CONSTANT)])
+        return np.bincount(nodes + 1, minlength=self.nodes + 1)[1:] > 0
+
+    def obstacles(self) -> list[str]:
+        """The loops and further sources that keep an island from being radial, in words."""
+        circuit, shape = self.circuit, self.topology
+        loops = [
+            f"{table} {self.net[table].index[row]}"
+            for table, row in zip(
+                circuit.branch_table[shape.closes_loop],
+                circuit.branch_row[shape.closes_loop],
+                strict=True,
+            )
+        ]
+        sources = np.flatnonzero((self.slack | self.holds_voltage) & (shape.parent >= 0))
+        found = [f"a loop is closed by {some(loops)}"] if loops else []
+        if len(sources):
+            buses = self.net.bus.index[self.node_of_bus.isin(sources)]
+            where = f"at bus {some(buses)}" if len(buses) else "inside an xward"
+            found.append(f"a second source holds the voltage {where}")
+        return found
