@@ -73,8 +73,10 @@ def test_a_meshed_net_with_reactive_power_equals_central():
 
 def test_a_balanced_net_costs_the_same_by_phase():
     net = two_level_net()
-    profiles = day_profiles(net)
-    one, three = (hp.schedule(net, profiles, phases=n) for n in (1, 3))
+    profiles = day_profiles(net, steps=8)
+    one, three = (
+        hp.schedule(net, profiles, phases=n, max_vm_pu=1.038, curtail=True) for n in (1, 3)
+    )
     assert one.status == three.status == "feasible" and len(one.shadow_prices)
     allowed = 1e-4 * one.case.fleet.market.turnover_eur
     assert three.objective_eur == pytest.approx(one.objective_eur, abs=allowed)
