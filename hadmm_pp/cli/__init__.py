@@ -4,12 +4,15 @@ Commands import the library inside their bodies, so that `--help` answers at onc
 """
 
 import io
+import signal
 import sys
 from importlib import import_module
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
+
+from hadmm_pp.cli.options import Command
 
 _COMMANDS = (
     "run",
@@ -21,11 +24,12 @@ _COMMANDS = (
     "paper",
     "grids",
     "inspect",
+    "template",
 )
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for _name in _COMMANDS:
-    app.command(_name)(getattr(import_module(f"{__name__}.{_name}"), _name))
+    app.command(_name, cls=Command)(getattr(import_module(f"{__name__}.{_name}"), _name))
 
 
 def _print_version(wanted: bool) -> None:
@@ -42,11 +46,13 @@ def _about(
 ) -> None:
     """Schedule batteries in distribution grids, validated by AC power flow.
 
-    Exit codes: 0 feasible, 2 bad input, 3 limits not kept, 4 not converged.
+    Exit codes: 0 feasible, 2 bad input, 3 limits not kept, 4 not converged, 130 interrupted.
     """
 
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack the tree's characters
         sys.stdout.reconfigure(errors="replace")
+    # Unlike the default, an exception lets a write that is under way clear up after itself.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     app(prog_name="hadmm-pp")

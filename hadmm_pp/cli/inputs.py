@@ -4,15 +4,14 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hadmm_pp.model.keywords import declared, plain_types
+from hadmm_pp.model.errors import some
+from hadmm_pp.model.keywords import declared, named, plain_types
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.options import GROUPS, Reading, ScanOptions
 
 if TYPE_CHECKING:
-    import pandas as pd
     from pandapower import pandapowerNet
 
-_TIME_SERIES = ("profiles", "prices", "setpoints", "forecast")  # options that name such files
 _DEVICES, _SPELLING = ("ev", "heat_pumps"), {"day_first", "decimal", "encoding"}
 
 
@@ -21,7 +20,7 @@ def read_inputs(
     options: dict[str, Any],
     groups: Sequence[type],
     writes: tuple[Path, Iterable[str]] | None = None,
-) -> tuple["pandapowerNet", "pd.DataFrame | None"]:
+) -> tuple["pandapowerNet", object]:
     """Read the files, taking their options out of `options`. What remains is the library's.
 
     `grid` may be a study file, which fills in the options that `groups` has and that were not
@@ -30,23 +29,26 @@ def read_inputs(
     """
     from hadmm_pp.io.devices import add_devices
     from hadmm_pp.io.grids import load_grid
-    from hadmm_pp.io.profiles import read_profiles
     from hadmm_pp.io.results import check_spared, check_writable
     from hadmm_pp.io.tabular.tables import read_table
 
     if grid.lower().endswith(".toml"):
         grid = _fill_from_study(Path(grid), options, groups)
+    given = (value if isinstance(value, list) else [value] for value in options.values())
+    files = [each for values in given for each in values if isinstance(each, Path)]
     if writes:
         check_writable(writes[0])
-        check_spared(*writes, [Path(grid), *(v for v in options.values() if isinstance(v, Path))])
+        check_spared(*writes, [Path(grid), *files])
     reading = {name: options.pop(name) for name in declared(Reading) if name in options}
-    for name in _TIME_SERIES:
-        if isinstance(options.get(name), Path):
-            options[name] = read_profiles(options[name], **reading)
+    _read_series(options, reading)
+    if reading and not files:
+        note("unused_options", f"{some(map(named, reading))} has no effect: no table is read")
     net = load_grid(grid, taps=options.pop("taps", "ignore"))
     spelling = {name: reading[name] for name in reading.keys() & _SPELLING}
-    tables = {
-        name: read_table(options.pop(name), **spelling) for name in _DEVICES if name in options
+    tables: dict[str, Any] = {
+        name: [read_table(path, **spelling) for path in options.pop(name)]
+        for name in _DEVICES
+        if name in options
     }
     net = add_devices(net, **tables)
     profiles = options.pop("profiles", None)
@@ -55,10 +57,30 @@ def read_inputs(
     return net, profiles
 
 
+def _read_series(options: dict[str, Any], reading: Any) -> None:
+    """Replace the paths of time series by their tables."""
+    from hadmm_pp.io.profiles import read_profiles
+    from hadmm_pp.io.series.reading import check_reading, from_file
+
+    check_reading(reading)
+    # What is said of a meter's columns does not hold for a market's export or for a schedule.
+    general = reading | {"unit": None}
+    if general.get("times_mark") == "end":
+        del general["times_mark"]
+    for name, own in (("profiles", reading), ("prices", general)):
+        if name in options:
+            options[name] = [from_file(path, own) for path in options[name]]
+    if isinstance(options.get("forecast"), Path):
+        options["forecast"] = from_file(options["forecast"], reading)
+    if "setpoints" in options:
+        options["setpoints"] = read_profiles(options["setpoints"], **general)
+
+
 def _fill_from_study(path: Path, options: dict[str, Any], groups: Sequence[type]) -> str:
     from hadmm_pp.io.study_file import read_study
 
-    grid, stated = read_study(path, plain_types(*GROUPS))
+    repeatable = [name for name, (_, option) in declared(*GROUPS).items() if option.repeatable]
+    grid, stated = read_study(path, plain_types(*GROUPS), repeatable)
     taken = declared(*groups).keys()
     if unused := [name for name in stated if name not in taken]:
         note(
@@ -69,14 +91,16 @@ def _fill_from_study(path: Path, options: dict[str, Any], groups: Sequence[type]
     return grid
 
 
-def _worst_day(
-    net: "pandapowerNet", profiles: "pd.DataFrame | None", options: dict[str, Any]
-) -> str:
+def _worst_day(net: "pandapowerNet", profiles: object, options: dict[str, Any]) -> str:
     from hadmm_pp.devices import KINDS
+    from hadmm_pp.io.profiles import match_profiles
     from hadmm_pp.study.scan import violations
 
     if profiles is not None:  # a schedule replaces the stores' own power
-        profiles = profiles.drop(columns=profiles.filter(regex=rf"^({'|'.join(KINDS)})\..*\.p_mw$"))
+        frame = match_profiles(
+            net, profiles, None, None if "prices" in options else options.get("price_column")
+        )
+        profiles = frame.drop(columns=frame.filter(regex=rf"^({'|'.join(KINDS)})\..*\.p_mw$"))
     wanted = declared(ScanOptions).keys() - {"day", "battery_kw", "battery_kwh"}
     shared = {name: options[name] for name in wanted & options.keys()}
     with collect(quiet=True):

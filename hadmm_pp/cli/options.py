@@ -1,16 +1,19 @@
 """Options that several commands share, and the wrapper that gives them to a command."""
 
 import inspect
+from collections import Counter
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
+from types import GenericAlias
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import Option, declared, flag, naming_flags, plain_types
-from hadmm_pp.model.notes import collect
+from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.options import GROUPS, Files, Reading
 
 EXIT_CODES = {"feasible": 0, "infeasible": 3, "not_converged": 4}
@@ -22,14 +25,28 @@ Out = Annotated[Path, typer.Option(help="The folder for the results.")]
 READ = (Files, Reading)
 
 
+class Command(TyperCommand):
+    """Says so when a repeated option loses all but its last value."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for parameter, count in Counter(self.make_parser(ctx).parse_args(list(args))[2]).items():
+            if count > 1 and not parameter.multiple:
+                note(
+                    "option_repeated",
+                    f"{parameter.opts[0]} is given {count} times: the last counts",
+                )
+        return super().parse_args(ctx, args)
+
+
 def _parameter(name: str, kind: type, option: Option, title: str | None) -> inspect.Parameter:
     flags = "/".join(filter(None, (flag(name), option.opposite)))
+    hint: Any = GenericAlias(list, kind) if option.repeatable else kind
     described = typer.Option(flags, help=option.help, rich_help_panel=title)
     return inspect.Parameter(
         name,
         inspect.Parameter.KEYWORD_ONLY,
         default=None,
-        annotation=Annotated[kind | None, described],
+        annotation=Annotated[hint | None, described],
     )
 
 
@@ -55,6 +72,9 @@ def command(*groups: type) -> Callable[[Callable[..., None]], Callable[..., None
             except InputError as error:
                 typer.echo(f"error: {error}", err=True)
                 raise typer.Exit(2) from None
+            except KeyboardInterrupt:
+                typer.echo("interrupted: no unfinished result is written", err=True)
+                raise typer.Exit(130) from None
 
         parameters = own | shared
         guarded.__signature__ = signature.replace(parameters=list(parameters.values()))  # type: ignore[attr-defined]

@@ -1,6 +1,7 @@
 """Tables of charging sessions and heat pumps, added to a net as `net.ev` and `net.heat_pump`."""
 
 import os
+import re
 from typing import TypeAlias
 
 import pandas as pd
@@ -8,15 +9,19 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.devices import HEAT_PUMP, KINDS, VEHICLE
 from hadmm_pp.devices.kind import COMMON_COLUMNS, SESSION_TIMES
-from hadmm_pp.io.plausible import bus_capacity_mva
+from hadmm_pp.io.series.columns import find_rows
+from hadmm_pp.io.series.plausible import bus_capacity_mva
 from hadmm_pp.io.tabular.tables import read_table
+from hadmm_pp.io.tabular.time_column import from_serials
+from hadmm_pp.io.tabular.units import split_unit
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import note
 
-Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+_Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Table: TypeAlias = _Source | list[_Source]
 
-_TEXT = ("name", "prosumer", *SESSION_TIMES)
+_TEXT = ("name", "prosumer", "phase", *SESSION_TIMES)
 
 
 @public
@@ -28,7 +33,8 @@ def add_devices(
     Args:
         net: The grid. It is not changed.
         ev: A row for each session: `bus`, `arrival`, `departure`, `energy_mwh` and `max_p_mw`.
-            Columns may be in kW and kWh instead, as in `max_p_kw`.
+            Columns may be in kW and kWh instead, as in `max_p_kw`. A bus is given by its index or
+            its name. A list of tables is joined.
         heat_pumps: A row for each heat pump with its thermal store, in the same units.
 
     Returns:
@@ -39,15 +45,49 @@ def add_devices(
         if table is not None:
             if len(net.get(name, ())):
                 raise InputError(f"the net already has a table {name}: join the two first")
-            rows = table.copy() if isinstance(table, pd.DataFrame) else read_table(table)
-            net[name] = _checked(net, name, rows)
+            parts = [
+                _checked(
+                    net, name, own.copy() if isinstance(own, pd.DataFrame) else read_table(own)
+                )
+                for own in (table if isinstance(table, list) else [table])
+            ]
+            rows = parts[0] if len(parts) == 1 else pd.concat(parts)
+            if rows.index.has_duplicates:
+                note(
+                    "devices_renumbered", f"the rows of the {name} tables are numbered anew, from 0"
+                )
+                rows = rows.reset_index(drop=True)
+            net[name] = rows.fillna({"in_service": True}).infer_objects() if parts[1:] else rows
     return net
+
+
+def _column_name(header: str) -> str:
+    """`Energy [kWh]` as `energy_kwh`."""
+    found = re.fullmatch(r"(.*?)[\s_]*[\[(](.*)[\])]", header.strip().lower())
+    name, unit = (found[1], found[2].strip(" _")) if found else (header.strip().lower(), "")
+    name, own = "_".join(name.split()), split_unit(name)[1]
+    if unit and own and own != split_unit(unit)[1]:
+        raise InputError(f"{name} is said to be in {unit}: make name and unit agree")
+    if unit == "%" and "percent" not in name:
+        return f"{name}_percent"
+    return f"{name}_{unit}" if not own and split_unit(unit)[1] else name
+
+
+def _buses(net: pandapowerNet, name: str, given: pd.Series) -> pd.Series:
+    """Bus indices, from indices or names. What is neither stays, to be refused with its row."""
+    text = given.astype(str).str.strip().str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+    places = find_rows("bus", net.bus, text.tolist())
+    if (lost := (places < 0) & pd.to_numeric(given, errors="coerce").isna() & given.notna()).any():
+        row = int(lost.argmax())
+        raise InputError(f"{name}, row {row + 1}: no bus is named {text.iloc[row]!r}")
+    return given.astype(object).mask(places >= 0, net.bus.index.to_numpy()[places])
 
 
 def _checked(net: pandapowerNet, name: str, rows: pd.DataFrame) -> pd.DataFrame:
     needed = KINDS[name].required
     known = (*needed, *KINDS[name].profiles, *KINDS[name].optional, *COMMON_COLUMNS)
-    rows.columns = [str(column).strip().lower() for column in rows.columns]
+    known = tuple(dict.fromkeys((*known, "phase")))
+    rows.columns = [_column_name(str(column)) for column in rows.columns]
     if unknown := [column for column in rows if column.replace("_kw", "_mw") not in known]:
         note(
             "column_ignored",
@@ -61,6 +101,11 @@ def _checked(net: pandapowerNet, name: str, rows: pd.DataFrame) -> pd.DataFrame:
     if missing := [column for column in needed if column not in rows]:
         raise InputError(f"{name}: the column {some(missing)} is missing")
 
+    rows["bus"] = _buses(net, name, rows.bus)
+    for column in rows.columns.intersection(SESSION_TIMES):
+        serials = pd.to_numeric(rows[column].astype(str), errors="coerce").to_numpy()
+        if len(rows) and (times := from_serials(serials, whole_days=True)) is not None:
+            rows[column] = times.astype(str)
     for original, column in zip(given, rows.columns, strict=True):
         if column == "in_service":
             words = rows[column].fillna(True).astype(str).str.strip().str.lower()

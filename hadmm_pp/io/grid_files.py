@@ -1,8 +1,8 @@
 """Read pandapower's JSON and Excel files as data only.
 
 pandapower's own readers import any module that a file names and follow paths given as tables, so
-no text from a file reaches their decoder. Tables and plain values are rebuilt here, and any other
-object is left out with a note.
+no text from a file reaches their decoder. Tables, plain values and `ConstControl`'s profiles are
+rebuilt here, and any other object is left out with a note.
 """
 
 import json
@@ -17,10 +17,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower import convert_format, create_empty_network, pandapowerNet
+from pandapower.control import ConstControl
 from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 from pandapower.control.util.characteristic import Characteristic, SplineCharacteristic
+from pandapower.timeseries import DFData
 
 from hadmm_pp.grid.clean.checks import MAX_BUSES
+from hadmm_pp.io.series.controllers import is_profile
 from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import note
@@ -179,12 +182,16 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
     if isinstance(entries.get("parameters"), dict):
         entries |= entries.pop("parameters")["parameter"]
     skipped: Counter[str] = Counter()
+    controllers = pd.DataFrame()
     for key, value in entries.items():
         if key.startswith("_") or key == "dtypes":
             continue
         is_table = isinstance(net.get(key), pd.DataFrame) or key.endswith(("_geodata", "_cost"))
         if is_table and isinstance(value, dict):  # the layout before pandapower 2.0
             value = _typed(pd.DataFrame(value), {})
+        if key == "controller" and isinstance(value, pd.DataFrame):
+            controllers = value
+            continue
         objects = _objects(value)
         if key == "characteristic" and objects and set(objects) <= set(_CURVES):
             _add_curves(net, value["object"])
@@ -198,7 +205,7 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
             net[key] = value
     if len(net.bus) > MAX_BUSES:
         raise InputError(f"{path} has {len(net.bus):,} buses: the limit is {MAX_BUSES:,}")
-    if "format_version" not in entries:
+    if "version" in entries and "format_version" not in entries:
         net["format_version"] = net.version
     for table in (net.bus, net.line):
         if "geo" in table:
@@ -215,6 +222,9 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
     for table in (net.trafo, net.trafo3w):
         if "tap_dependent_impedance" in table and not len(net.get("characteristic", ())):
             table["tap_dependent_impedance"] = False
+    for _, row in controllers.iterrows():
+        if isinstance(row.get("object"), _Skipped) and not _add_profile(net, row):
+            skipped[row["object"].kind] += 1
     if skipped:
         listed = ", ".join(f"{count} {kind}" for kind, count in skipped.items())
         note(
@@ -224,10 +234,35 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
     return net
 
 
+def _state(stored: object) -> dict[str, Any]:
+    state = stored.state if isinstance(stored, _Skipped) else None
+    state = _loads(state) if isinstance(state, str) else state
+    return state if isinstance(state, dict) else {}
+
+
+def _add_profile(net: pandapowerNet, row: pd.Series) -> bool:
+    """Rebuild a `ConstControl` that holds a table of profiles, from its plain values."""
+    if row["object"].kind != "ConstControl":
+        return False
+    state = _state(row["object"])
+    data = _state(state.get("data_source")).get("df")
+    target = [state.get(name) for name in ("element", "variable", "element_index", "profile_name")]
+    plain = not any(isinstance(value, _Skipped) for value in target)
+    if not (isinstance(data, pd.DataFrame) and plain and is_profile(*target[:2])):
+        return False
+    if len(data) and not pd.api.types.is_integer_dtype(data.index):
+        data.index = pd.to_datetime(data.index, format="ISO8601")
+    elif len(data) and data.index.min() > 1e11:  # pandas writes times as milliseconds
+        data.index = pd.to_datetime(data.index, unit="ms")
+    factor, used = float(state.get("scale_factor", 1.0)), bool(row.get("in_service", True))
+    ConstControl(net, *target, DFData(data), factor, used, recycle=False)
+    return True
+
+
 def _add_curves(net: pandapowerNet, curves: pd.Series) -> None:
     """Rebuild the curves that make a 2.x transformer's impedance depend on its tap."""
     for curve in curves:
-        state = _loads(curve.state) if isinstance(curve.state, str) else curve.state
+        state = _state(curve)
         x, y = (np.array(state[name], float) for name in ("x_vals", "y_vals"))
         if curve.kind == "Characteristic":
             Characteristic(net, x, y)

@@ -8,14 +8,16 @@ import warnings
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import pandapower.networks
+import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean.checks import numbers
 from hadmm_pp.io.catalogue import RECIPES, Recipe, catalogue
 from hadmm_pp.io.grid_files import read_grid
 from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.keywords import public
+from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import note
 
 _SIMBENCH_CODE = re.compile(r"\d-(complete_data|(EHV|HV|MV|LV)+)-.*-(no_)?sw", re.IGNORECASE)
@@ -36,7 +38,7 @@ def load_grid(
         A pandapower net.
     """
     if taps not in ("ignore", "apply"):
-        raise InputError(f'taps must be "ignore" or "apply", not {taps!r}')
+        raise InputError(f'{named("taps")} must be "ignore" or "apply", not {taps!r}')
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a grid is given by name or path, not as {type(source).__name__}")
     name = os.fspath(source).strip()
@@ -91,29 +93,41 @@ def _load_simbench(name: str) -> pandapowerNet:
     return net
 
 
+def _tap_changer_types(rows: pd.DataFrame) -> pd.Series:
+    return rows.reindex(columns=["tap_changer_type"]).tap_changer_type.astype(object)
+
+
+def lacks_tap_changer_type(rows: pd.DataFrame) -> np.ndarray:
+    kind = _tap_changer_types(rows)
+    return (kind.isna() | kind.isin(["", "None", "nan"])).to_numpy()
+
+
+def with_ratio_taps(rows: pd.DataFrame, chosen: np.ndarray) -> pd.DataFrame:
+    return rows.assign(tap_changer_type=_tap_changer_types(rows).mask(chosen, "Ratio"))
+
+
 def _set_taps(net: pandapowerNet, *, apply: bool) -> None:
     found = False
     for table in ("trafo", "trafo3w"):
         rows = net[table]
-        kind = rows.reindex(columns=["tap_changer_type"]).tap_changer_type.astype(object)
         steps = numbers(rows, "tap_pos") - numbers(rows, "tap_neutral")
         moved = abs(steps * numbers(rows, "tap_step_percent")) > 0
-        idle = moved & (kind.isna() | kind.isin(["", "None", "nan"])).to_numpy()
+        idle = moved & lacks_tap_changer_type(rows)
         if not idle.any():
             continue
         found = True
         which = f"the tap position of {table} {some(rows.index[idle])}"
         if apply:
-            rows["tap_changer_type"] = kind.mask(idle, "Ratio")
+            net[table] = with_ratio_taps(rows, idle)
             note("taps_applied", f"{which} is applied, as a ratio tap changer")
         else:
             note(
                 "taps_ignored",
                 f"{which} is ignored, as pandapower ignores it without a tap_changer_type: "
-                'set taps to "apply" to use it',
+                f'set {named("taps")} to "apply" to use it',
             )
     if apply and not found:
         note(
             "no_taps_to_apply",
-            'taps "apply" changes nothing: no transformer has an ignored tap position',
+            f'{named("taps")} "apply" changes nothing: no transformer has an ignored tap position',
         )

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from numbers import Real
+from datetime import date
 from pathlib import Path
 from typing import Unpack
 
@@ -11,106 +11,104 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean.batteries import is_simbench_storage
-from hadmm_pp.io.columns import PRICES, resolve
-from hadmm_pp.io.plausible import check_prices, check_values
-from hadmm_pp.io.series import from_file, from_frame
+from hadmm_pp.io.series.columns import by_index, resolve
+from hadmm_pp.io.series.plausible import check_prices, check_values
+from hadmm_pp.io.series.prices import prices_on, spot_as_both, with_spot
+from hadmm_pp.io.series.reading import from_file, from_frame
+from hadmm_pp.io.series.timetable import TimeTable, joined
 from hadmm_pp.io.simbench_year import has_year, year_index
-from hadmm_pp.io.tabular.times import check_zone, localise, numbered_steps
+from hadmm_pp.io.tabular.dates import parse_days
+from hadmm_pp.io.tabular.times import numbered_steps
 from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.keywords import chosen, public
+from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Reading
 
 
 @public
-def read_profiles(path: str | os.PathLike[str], **options: Unpack[Reading]) -> pd.DataFrame:
+def read_profiles(
+    path: str | os.PathLike[str],
+    *,
+    day: str | date | None = None,
+    price_column: str | None = None,
+    **options: Unpack[Reading],
+) -> pd.DataFrame:
     """Read a CSV, Excel or Parquet file into float columns on a regular index named "time".
 
     The options are needed only where the file leaves a doubt.
 
     Args:
         path: The file.
+        day: The date to read, or `FROM..TO`. A gap on another day does not matter.
+        price_column: The price to read from several, by any unique part of its header.
 
     Returns:
-        A row for each step. Columns in kW come back in MW.
+        A row for each step, with power in MW and prices in EUR/MWh. A price export has the column
+        `price.spot`, and a column that names only an element is like `House 1 [MW]`.
     """
-    check_zone(options.get("timezone"))
-    step_minutes = options.get("step_minutes")
-    if step_minutes is not None and not (
-        isinstance(step_minutes, Real) and 0 < step_minutes <= 1440
-    ):
-        raise InputError(f"step_minutes must be above 0 and at most 1440, not {step_minutes!r}")
-    frame = from_file(Path(path), **chosen(Reading, options))
+    frame = joined([with_spot(from_file(Path(path), options), price_column)], _days(day))
     check_prices(frame)
     return frame
 
 
-def match_profiles(net: pandapowerNet, profiles: object) -> pd.DataFrame:
+def match_profiles(
+    net: pandapowerNet,
+    profiles: object,
+    day: str | date | None = None,
+    price_column: str | None = None,
+) -> pd.DataFrame:
     """Check profiles against a net, and name their columns `<table>.<index>.<column>`.
 
     `profiles` is a DataFrame, a path, a `DFData`, or a dict such as SimBench's absolute values:
-    keys like `("load", "p_mw")` or `"load.p_mw"`, and tables with a column for each element.
+    keys like `("load", "p_mw")` or `"load.p_mw"`, and tables with a column for each element. A
+    list of them is joined.
     """
-    frame = _as_frame(profiles, "the profile table", net)
-    names, groups = resolve(net, frame.columns.tolist())
-    frame.columns = pd.Index(names, dtype=object)
-    check_values(net, frame, groups)
+    tables = _tables(profiles, "the profile table", net)
+    priced = [table for table in tables if any(table.currencies)] or tables[:1]
+    tables = [with_spot(t, price_column if any(t is p for p in priced) else None) for t in tables]
+    frame = spot_as_both(joined(by_index(net, tables), _days(day)))
+    check_values(net, frame, resolve(net, frame.columns.tolist())[1])
     check_prices(frame)
     return frame
 
 
-def join_prices(profiles: pd.DataFrame, prices: object) -> pd.DataFrame:
-    """Add prices from a separate file or DataFrame, which may have other steps.
+def as_frame(given: object, source: str) -> pd.DataFrame:
+    """A table that is not yet matched to a net."""
+    return joined(_tables(given, source))
 
-    A price holds for its whole step, and shorter price steps are averaged.
-    """
-    frame, tariff = _as_frame(profiles, "the profile table"), _as_frame(prices, "the price table")
-    if tariff.columns.empty or not tariff.columns.isin(PRICES).all():
-        raise InputError(
-            "the prices need the columns price.buy or price.sell, in EUR/MWh, and no others: "
-            f"found {some(tariff.columns) or 'none'}"
-        )
-    if replaced := [name for name in tariff if name in frame]:
+
+def join_prices(
+    frame: pd.DataFrame,
+    prices: object,
+    price_column: str | None = None,
+    price_day: str | date | None = None,
+) -> pd.DataFrame:
+    """Matched profiles with prices from separate tables, which may have other steps."""
+    days = None if price_day is None else parse_days(price_day, "price_day")
+    tables = [with_spot(t, price_column, alone=True) for t in _tables(prices, "the price table")]
+    added = prices_on(tables, frame.index, days[0] if days else None)
+    if replaced := [name for name in added if name in frame]:
         note("prices_replaced", f"the separate prices replace {some(replaced)} of the profiles")
-    joined = pd.concat([frame.drop(columns=replaced), _on_steps(tariff, frame.index)], axis=1)
-    joined.index = frame.index
-    check_prices(joined)
-    return joined
+    both = pd.concat([frame.drop(columns=replaced), added], axis=1).set_axis(frame.index)
+    check_prices(both)
+    return both
 
 
-def _on_steps(tariff: pd.DataFrame, index: pd.DatetimeIndex) -> pd.DataFrame:
-    step, price_step = pd.Timedelta(index.freq).value, pd.Timedelta(tariff.index.freq).value
-    starts, price_starts = index, tariff.index
-    if (starts.tz is None) != (price_starts.tz is None):
-        zone = starts.tz or price_starts.tz
-        note(
-            "shared_time_zone",
-            f"only one of profiles and prices has a time zone: both are read as {zone} time",
-        )
-        starts = starts.tz_localize(None) if price_starts.tz is None else localise(starts, zone)
-    offset = starts.asi8 - price_starts.asi8[0]
-    uncovered = starts.isna() | (offset < 0) | (offset + step > len(tariff) * price_step)
-    if uncovered.any():
-        raise InputError(
-            f"the prices run from {price_starts[0]} to {price_starts[-1]}, "
-            f"so the profiles' step at {index[uncovered][0]} has none"
-        )
-    first, last = offset // price_step, (offset + step - 1) // price_step
-    if (first == last).all():
-        return tariff.iloc[first].set_axis(index)
-    edges = np.arange(len(tariff) + 1)
-    means = {}
-    for name, price in tariff.items():
-        total = np.r_[0.0, price.cumsum()]
-        before, after = (np.interp(t / price_step, edges, total) for t in (offset, offset + step))
-        means[name] = ((after - before) * price_step / step).round(6)
-    note("prices_averaged", "the prices are averaged over each step of the profiles")
-    return pd.DataFrame(means, index)
+def _days(day: str | date | None) -> tuple[date, date] | None:
+    return None if day is None else parse_days(day)
 
 
-def _as_frame(given: object, source: str, net: pandapowerNet | None = None) -> pd.DataFrame:
+def _tables(given: object, source: str, net: pandapowerNet | None = None) -> list[TimeTable]:
+    if not (isinstance(given, list | tuple) and given):
+        return [_table(given, source, net)]
+    return [_table(each, f"{source} {number}", net) for number, each in enumerate(given, 1)]
+
+
+def _table(given: object, source: str, net: pandapowerNet | None) -> TimeTable:
+    if isinstance(given, TimeTable):
+        return given
     if isinstance(given, str | os.PathLike):
-        return read_profiles(given)
+        return from_file(Path(given), {})
     table = _from_mapping(given, net) if isinstance(given, Mapping) else _unwrap(given)
     if isinstance(table, pd.Series):
         table = table.to_frame()

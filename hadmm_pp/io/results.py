@@ -3,18 +3,23 @@
 import json
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.notes import note
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
+_SCRATCH = ".writing-"
+# A run and a scan both write these. In a folder that has both, the scan's get a prefix.
+_SHARED_NAMES, _OF_RUN, _OF_SCAN = ("violations.csv", "days.csv"), "summary.json", "scan.json"
 
 
 def check_writable(folder: str | os.PathLike[str]) -> None:
@@ -42,17 +47,24 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
 
     Other files in `folder` stay. If anything fails or is interrupted, so do the earlier results.
     JSON files leave first and arrive last, so a summary never stands beside another run's tables.
+    What a killed process has left in the folder is cleared away first.
     """
     check_writable(folder)
     target = Path(folder)
     created, scratch = not target.exists(), None
     try:
         target.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=target))
-        for part in ("new", "old"):
-            (scratch / part).mkdir()
-        yield scratch / "new"
-        _swap(scratch, target)
+        for left in target.glob(f"{_SCRATCH}*"):
+            _clear(left, target)
+        scratch = Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=target))
+        with (scratch / "lock").open("wb") as lock:
+            with suppress(OSError):  # some file systems have no locks
+                _lock(lock)
+            for part in ("new", "old"):
+                (scratch / part).mkdir()
+            yield scratch / "new"
+            _keep_apart(scratch / "new", target)
+            _swap(scratch, target)
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror or error}") from error
     finally:
@@ -62,8 +74,47 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
             target.rmdir()
 
 
+def _lock(file: BinaryIO) -> None:
+    """Take a lock that ends with the process, or raise `BlockingIOError`."""
+    if sys.platform != "win32":  # there, an open file cannot be removed, which does the same
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _clear(scratch: Path, target: Path) -> None:
+    """Remove a scratch folder whose process has ended. If its swap had begun, finish that."""
+    with suppress(OSError):
+        with (scratch / "lock").open("ab") as lock:
+            _lock(lock)
+        (scratch / "lock").unlink()
+        if any((scratch / "old").glob("*")):
+            for name in _in_order(scratch / "new"):
+                os.replace(scratch / "new" / name, target / name)
+        shutil.rmtree(scratch)
+
+
+def _keep_apart(new: Path, target: Path) -> None:
+    """Keep a scan's tables from replacing a run's, and the reverse."""
+    if (new / _OF_SCAN).exists() and (target / _OF_RUN).exists():
+        holder = new
+    elif (new / _OF_RUN).exists() and (target / _OF_SCAN).exists() > (target / _OF_RUN).exists():
+        holder = target
+    else:
+        return
+    for name in _SHARED_NAMES:
+        if (holder / name).is_file():
+            (holder / name).replace(holder / f"scan_{name}")
+    renamed = " and ".join(f"scan_{name}" for name in _SHARED_NAMES)
+    note("files_renamed", f"{target} holds both a run and a scan, so the scan has {renamed}")
+
+
+def _in_order(folder: Path) -> list[str]:
+    return sorted(os.listdir(folder), key=lambda name: (name.endswith(".json"), name))
+
+
 def _swap(scratch: Path, target: Path) -> None:
-    names = sorted(os.listdir(scratch / "new"), key=lambda name: (name.endswith(".json"), name))
+    names = _in_order(scratch / "new")
     if blocked := [name for name in names if (target / name).is_dir()]:
         raise InputError(f"cannot write {target / blocked[0]}: a folder has that name")
     moves = [(target / n, scratch / "old" / n) for n in names[::-1] if os.path.lexists(target / n)]

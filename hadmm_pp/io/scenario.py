@@ -2,6 +2,7 @@
 
 from datetime import date
 from numbers import Integral
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,18 +11,23 @@ from pandapower import create_loads, create_sgens, create_storages, pandapowerNe
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.clean.batteries import DEFAULT_EFFICIENCY_PERCENT, DEFAULT_HOURS
 from hadmm_pp.grid.clean.checks import check_net, numbers
-from hadmm_pp.io import synthetic
-from hadmm_pp.io.columns import PHASES
+from hadmm_pp.io import assumptions, synthetic
+from hadmm_pp.io.assumptions import GENERATORS, LOADS
+from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
 from hadmm_pp.io.profiles import join_prices, match_profiles
+from hadmm_pp.io.series.controllers import controller_tables, profile_controllers
+from hadmm_pp.io.series.labels import PHASES
+from hadmm_pp.io.series.plausible import check_prices
+from hadmm_pp.io.series.prices import completed
 from hadmm_pp.io.simbench_year import has_year, year_index, year_profiles
+from hadmm_pp.io.synthetic import shape_kinds
 from hadmm_pp.io.tabular.dates import DEFAULT_DAY, parse_days, rows_of_days
 from hadmm_pp.io.tabular.files import check_shape
-from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.keywords import check_values, named
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import check_values, chosen, named
 from hadmm_pp.model.notes import note
-from hadmm_pp.model.options import Synthetic
+from hadmm_pp.model.options import Prices, ScenarioOptions, Synthetic
 
-_BUY, _SELL = 300.0, 80.0
 _SIMBENCH_DAY = date(2016, 5, 20)
 _PV_PER_LOAD = 2.0
 _HOUSEHOLD_MW, _SUBSTATION_MW = 0.003, 0.1
@@ -32,99 +38,111 @@ _POWER = {
     "asymmetric_sgen": PHASES,
     "gen": ("p_mw",),
 }
-_LOADS, _GENERATORS = ("load", "asymmetric_load"), ("sgen", "asymmetric_sgen", "gen")
-_STEADY = "chp|fuel|diesel|gas|bio|hydro|coal|battery"
 
 
 def complete(
     net: pandapowerNet,
     profiles: object = None,
     *,
-    prices: object = None,
-    day: str | date | None = None,
-    pv_kw: float | None = None,
-    battery_kw: float | None = None,
-    battery_kwh: float | None = None,
-    seed: int = 0,
     add_batteries: bool = True,
     add_prices: bool = True,
+    **options: Unpack[ScenarioOptions],
 ) -> tuple[pandapowerNet, pd.DataFrame]:
     """Give a net and matched profiles with both prices, noting all that is made up.
 
     The net returned shares its unchanged tables with the given one, which stays as it is.
 
     Args:
-        profiles: Anything that `match_profiles` takes. Without it the net's SimBench profiles are
-            used, or else synthetic ones.
-        prices: A separate price file or DataFrame.
-        day: A date, "FROM..TO" or "all".
-        pv_kw: The peak power of synthetic PV at each bus with load.
-        battery_kw: The power of a synthetic battery at each bus with load.
-        battery_kwh: Its capacity.
+        profiles: Anything that `match_profiles` takes. Without it, the data of the net's
+            `ConstControl` objects is used, else its SimBench profiles, else synthetic ones.
         add_batteries: Whether a net without devices gets synthetic batteries.
-        add_prices: Whether missing prices get defaults.
+        add_prices: Whether the case is to be scheduled: missing prices then get defaults, and
+            sessions outside the horizon are dropped.
     """
-    _check_options(seed, pv_kw=pv_kw, battery_kw=battery_kw, battery_kwh=battery_kwh)
+    own = chosen(ScenarioOptions, options)
+    _check_options(own, profiles is not None)
     check_net(net)
     net = pandapowerNet(dict(net))
-    if pv_kw is not None and (profiles is not None or has_year(net)):
+    if add_prices:
+        assumptions.note_unused_columns(net)
+    frame = _profiles(net, profiles, own)
+    assumptions.note_scaled_to_zero(net, frame)
+    assumptions.note_negative_generation(net, frame)
+    _enable_taps(net, frame)
+    if add_batteries and not any(len(net.get(t, ())) for t in KINDS):
+        _add_batteries(net, frame, own["battery_kw"], own["battery_kwh"], own["seed"])
+    elif own["battery_kw"] is not None or own["battery_kwh"] is not None:
+        why = "the net has its own devices" if add_batteries else "none are added here"
         raise InputError(
-            "pv_kw sizes synthetic PV, but this case has its own profiles: leave it out"
+            f"{named('battery_kw')} and {named('battery_kwh')} size synthetic batteries, but {why}"
         )
-    if profiles is not None:
-        frame = match_profiles(net, profiles)
-        frame = frame if day is None else frame.iloc[rows_of_days(frame.index, parse_days(day))]
-    elif has_year(net):
+    if own["prices"] is not None:
+        frame = join_prices(frame, own["prices"], own["price_column"], own["price_day"])
+    if not add_prices:
+        return net, frame
+    frame = completed(frame, own["buy_surcharge"], own["sell_surcharge"])
+    check_prices(frame)
+    return assumptions.within_horizon(net, frame)
+
+
+def _check_options(own: ScenarioOptions, has_profiles: bool) -> None:
+    if not isinstance(own["seed"], Integral) or own["seed"] < 0:
+        raise InputError(f"{named('seed')} must be a whole number from 0 up, not {own['seed']!r}")
+    check_values(Synthetic, own)
+    check_values(Prices, own)
+    unused = own["price_day"] is not None, own["price_column"] is not None and not has_profiles
+    for name, is_unused in zip(("price_day", "price_column"), unused, strict=True):
+        if is_unused and own["prices"] is None:
+            raise InputError(f"{named(name)} has no effect without {named('prices')}")
+
+
+def _profiles(net: pandapowerNet, profiles: object, own: ScenarioOptions) -> pd.DataFrame:
+    day = own["day"]
+    if profiles is None and len(controllers := profile_controllers(net)):
+        note("const_control", f"the profiles are the data of {len(controllers)} ConstControl")
+        profiles = controller_tables(controllers)
+        net["controller"] = net.controller.drop(controllers.index)
+        if day is None and has_year(net) and len(controllers.iloc[0].data_source.df) > 10_000:
+            day = _default_day(year_index(net))
+    if profiles is None and not has_year(net):
+        return _synthetic_profiles(net, day, own["pv_kw"], own["seed"])
+    if own["pv_kw"] is not None:
+        raise InputError(
+            f"{named('pv_kw')} sizes synthetic PV, but this case has its own profiles: leave it out"
+        )
+    if profiles is None:
         frame = match_profiles(net, _simbench_profiles(net, day))
     else:
-        frame = _synthetic_profiles(net, day, pv_kw, seed)
-    if add_batteries and not any(len(net.get(t, ())) for t in KINDS):
-        _add_batteries(net, frame, battery_kw, battery_kwh, seed)
-    elif battery_kw is not None or battery_kwh is not None:
-        why = "the net has its own devices" if add_batteries else "none are added here"
-        raise InputError(f"battery_kw and battery_kwh size synthetic batteries, but {why}")
-    frame = frame if prices is None else join_prices(frame, prices)
-    return net, _with_prices(frame) if add_prices else frame
+        column = own["price_column"] if own["prices"] is None else None
+        frame = match_profiles(net, profiles, day, column)
+    assumptions.note_constant(net, frame)
+    return frame
 
 
-def _check_options(seed: int, **sizes: float | None) -> None:
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"{named('seed')} must be a whole number from 0 up, not {seed!r}")
-    check_values(Synthetic, sizes)
+def _enable_taps(net: pandapowerNet, frame: pd.DataFrame) -> None:
+    """pandapower ignores a position without a type of tap changer, but a profile is meant."""
+    for table in ("trafo", "trafo3w"):
+        rows = net[table]
+        given = np.array([f"{table}.{index}.tap_pos" in frame for index in rows.index], bool)
+        if (idle := given & lacks_tap_changer_type(rows)).any():
+            net[table] = with_ratio_taps(rows, idle)
+            note(
+                "taps_applied",
+                f"{table} {some(rows.index[idle])} has no tap_changer_type: its profile of tap_pos "
+                "is applied as a ratio tap changer",
+            )
 
 
-def _with_prices(frame: pd.DataFrame) -> pd.DataFrame:
-    added = pd.DataFrame(index=frame.index)
-    if "price.buy" not in frame and "price.sell" not in frame:
-        added["price.buy"], added["price.sell"] = _BUY, _SELL
-        note(
-            "default_prices",
-            f"no prices are given: buying at {_BUY:g} and selling at {_SELL:g} EUR/MWh",
-        )
-    elif "price.buy" not in frame:
-        added["price.buy"] = frame["price.sell"].clip(lower=_BUY)
-        note(
-            "default_prices",
-            f"no price.buy is given: using {_BUY:g} EUR/MWh, or price.sell where that is higher",
-        )
-    elif "price.sell" not in frame:
-        added["price.sell"] = frame["price.buy"].clip(upper=_SELL)
-        note(
-            "default_prices",
-            f"no price.sell is given: using {_SELL:g} EUR/MWh, or price.buy where that is lower",
-        )
-    else:
-        return frame
-    values = np.hstack([frame.to_numpy(), added.to_numpy()])
-    return pd.DataFrame(values, frame.index, frame.columns.append(added.columns), copy=False)
+def _default_day(index: pd.DatetimeIndex) -> date:
+    first = index[0].date()
+    day = _SIMBENCH_DAY if first <= _SIMBENCH_DAY <= index[-1].date() else first
+    note("default_day", f"no day is given: using {day} of the net's SimBench profiles")
+    return day
 
 
 def _simbench_profiles(net: pandapowerNet, day: str | date | None) -> pd.DataFrame:
     index = year_index(net)
-    if day is None:
-        first = index[0].date()
-        day = _SIMBENCH_DAY if first <= _SIMBENCH_DAY <= index[-1].date() else first
-        note("default_day", f"no day is given: using {day} of the net's SimBench profiles")
+    day = _default_day(index) if day is None else day
     frame = year_profiles(net, index, rows_of_days(index, parse_days(day)))
     if len(net.storage):
         net["storage"] = net.storage.assign(p_mw=0.0)
@@ -140,9 +158,7 @@ def _synthetic_profiles(
 ) -> pd.DataFrame:
     year = DEFAULT_DAY.year
     first, last = parse_days(day or DEFAULT_DAY) or (date(year, 1, 1), date(year, 12, 31))
-    if not 1900 < first.year <= last.year < 2200:
-        raise InputError(f"synthetic profiles cover the years 1901 to 2199, not {day}")
-    if _bus_power_mw(net, _LOADS).empty:
+    if _bus_power_mw(net, LOADS).empty:
         _add_households(net)
     _add_pv(net, pv_kw)
     width = sum(len(net[table]) * len(columns) for table, columns in _POWER.items())
@@ -150,7 +166,7 @@ def _synthetic_profiles(
     index = synthetic.quarter_hours(first, last)
     names: list[str] = []
     blocks = [np.empty((len(index), 0))]
-    for table in (*_LOADS, "sgen", "asymmetric_sgen"):
+    for table in (*LOADS, "sgen", "asymmetric_sgen"):
         for kind, rows in net[table].groupby(shape_kinds(net[table], table)):
             if kind == "steady":
                 continue
@@ -167,15 +183,6 @@ def _synthetic_profiles(
         "with the net's loads and generators as their peaks",
     )
     return pd.DataFrame(np.hstack(blocks), index, pd.Index(names, dtype=object), copy=False)
-
-
-def shape_kinds(rows: pd.DataFrame, table: str) -> np.ndarray:
-    """Loads are households. A generator is PV, unless its type says otherwise."""
-    if table in _LOADS:
-        return np.full(len(rows), "household")
-    kind = rows.reindex(columns=["type"])["type"].astype(str).str.lower()
-    wind, steady = kind.str.contains("wind|^wp|^wt"), kind.str.contains(_STEADY)
-    return np.select([wind.to_numpy(bool), steady.to_numpy(bool)], ["wind", "steady"], "pv")
 
 
 def _bus_power_mw(
@@ -227,34 +234,36 @@ def _add_households(net: pandapowerNet) -> None:
 
 
 def _add_pv(net: pandapowerNet, pv_kw: float | None) -> None:
-    generating = _bus_power_mw(net, _GENERATORS).index
+    generating = _bus_power_mw(net, GENERATORS).index
     if pv_kw is None and len(generating):
         return
-    load_mw = _bus_power_mw(net, _LOADS).drop(generating, errors="ignore")
+    load_mw = _bus_power_mw(net, LOADS).drop(generating, errors="ignore")
     if load_mw.empty or pv_kw == 0:
-        why = "pv_kw is 0" if pv_kw == 0 else "pv_kw has no effect: every bus with load generates"
+        why = "is 0" if pv_kw == 0 else "has no effect: every bus with load generates"
         note(
             "no_synthetic_pv",
-            f"{why}, so no synthetic PV is added and the net's own generators stay",
+            f"{named('pv_kw')} {why}, so no synthetic PV is added, and the net's generators stay",
         )
         return
     p_mw = (
         _PV_PER_LOAD * load_mw.to_numpy() if pv_kw is None else np.full(len(load_mw), pv_kw / 1e3)
     )
     net["sgen"] = net.sgen.copy()
-    create_sgens(net, load_mw.index, p_mw, sn_mva=p_mw, type="PV", name=_names("PV", load_mw.index))
+    buses = load_mw.index
+    create_sgens(net, buses, p_mw, sn_mva=p_mw, type="PV", name=_names("PV", buses))
+    _take_phases(net, "sgen", buses)
     note(
         "synthetic_pv",
         f"added synthetic PV of {_span(p_mw)} kW at {len(p_mw)} buses "
-        "that have load and no generation",
+        "that have load, and no generator with any power",
     )
 
 
 def _add_batteries(
     net: pandapowerNet, frame: pd.DataFrame, kw: float | None, kwh: float | None, seed: int
 ) -> None:
-    peak_mw = _bus_power_mw(net, _LOADS, frame)
-    peak_mw = peak_mw if len(peak_mw) else _bus_power_mw(net, _GENERATORS, frame)
+    peak_mw = _bus_power_mw(net, LOADS, frame)
+    peak_mw = peak_mw if len(peak_mw) else _bus_power_mw(net, GENERATORS, frame)
     if peak_mw.empty:
         raise InputError("the grid has no battery, and no load or generator to put one beside")
     count = len(peak_mw)
@@ -274,13 +283,29 @@ def _add_batteries(
         min_p_mw=-p_mw,
         max_p_mw=p_mw,
         name=_names("battery", peak_mw.index),
+        controllable=True,
         efficiency_percent=DEFAULT_EFFICIENCY_PERCENT,
     )
+    _take_phases(net, "storage", peak_mw.index)
     note(
         "synthetic_batteries",
         f"the grid has no battery: added {count} synthetic ones of {_span(p_mw)} kW "
         f"and {_span(e_mwh)} kWh, half full (seed {seed})",
     )
+
+
+def _take_phases(net: pandapowerNet, table: str, buses: pd.Index) -> None:
+    """Put the table's last rows on their bus's phase, where all of its load is on one."""
+    load, split = net.load, net.asymmetric_load
+    used = np.column_stack([numbers(split, column) != 0 for column in PHASES[:3]])
+    single = np.where(used.sum(axis=1) == 1, np.array([*"abc"])[used.argmax(axis=1)], "")
+    stated = load.reindex(columns=["phase"]).phase.fillna("").astype(str).str.strip().str.lower()
+    phases = pd.Series([*stated, *single], [*load.bus, *split.bus], object).groupby(level=0)
+    phase = phases.first()[phases.nunique() == 1].reindex(buses)
+    if (known := phase.isin([*"abc"])).any():
+        column = net[table].reindex(columns=["phase"]).phase.astype(object)
+        column.iloc[-len(buses) :] = phase.where(known, None).to_numpy()
+        net[table]["phase"] = column
 
 
 def _names(kind: str, buses: pd.Index) -> list[str]:

@@ -5,7 +5,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean.checks import numbers
-from hadmm_pp.io.series import from_frame
+from hadmm_pp.io.series.reading import from_frame
+from hadmm_pp.io.series.timetable import joined
 from hadmm_pp.io.tabular.files import check_shape
 from hadmm_pp.model.errors import InputError, some
 
@@ -37,7 +38,9 @@ def year_index(net: pandapowerNet) -> pd.DatetimeIndex:
     times = next(table["time"] for table in _tables(net).values() if "time" in table)
     if len(times) == len(_YEAR) and times.iloc[0] == "01.01.2016 00:00":
         return _YEAR
-    return from_frame(times.to_frame(), "net.profiles", timezone="Europe/Berlin").index
+    return joined(
+        [from_frame(times.to_frame(), "net.profiles", {"timezone": "Europe/Berlin"})]
+    ).index
 
 
 def year_profiles(net: pandapowerNet, index: pd.DatetimeIndex, rows: slice) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import date, datetime
 from pathlib import Path
 from typing import Any
@@ -20,8 +20,13 @@ _KINDS = {
 }
 
 
-def read_study(path: Path, kinds: Mapping[str, type]) -> tuple[str, dict[str, Any]]:
-    """The grid, and the options, whose types `kinds` gives. Paths start at the file's folder."""
+def read_study(
+    path: Path, kinds: Mapping[str, type], repeatable: Collection[str] = ()
+) -> tuple[str, dict[str, Any]]:
+    """The grid, and the options, whose types `kinds` gives. Paths start at the file's folder.
+
+    A `repeatable` option may be a list, and always comes back as one.
+    """
     if file_format(path) != "text":
         raise InputError(f"{path} is not a text file")
     text = re.sub(r"\r\n?", "\n", read_text(path)).replace("\xa0", " ")  # as pasted from a page
@@ -32,7 +37,7 @@ def read_study(path: Path, kinds: Mapping[str, type]) -> tuple[str, dict[str, An
             f"{path} is not valid TOML: {error}. Put text in straight quotes, write numbers with "
             "a decimal point, and paths with / or in single quotes"
         ) from None
-    kinds, options = {"grid": str, **kinds}, {}
+    kinds, options = {"grid": str, **kinds}, dict[str, Any]()
     for key, value in entries.items():
         name = re.sub(r"[-\s]+", "_", key.strip(" -").lower())
         if name not in kinds:
@@ -41,7 +46,11 @@ def read_study(path: Path, kinds: Mapping[str, type]) -> tuple[str, dict[str, An
             raise InputError(f"{path}: {key!r} is unknown; {what}")
         if name in options:
             raise InputError(f"{path}: {name} is given twice")
-        options[name] = _typed(path, name, value, kinds[name])
+        if name in repeatable:
+            several = value if isinstance(value, list) and value else [value]
+            options[name] = [_typed(path, name, each, kinds[name]) for each in several]
+        else:
+            options[name] = _typed(path, name, value, kinds[name])
     if not (grid := options.pop("grid", "")):
         raise InputError(f'{path} names no grid: add a line such as grid = "case33bw"')
     is_file = re.search(r"[/\\]|\.[A-Za-z]+$", grid)  # SimBench's codes have dots too
@@ -49,7 +58,7 @@ def read_study(path: Path, kinds: Mapping[str, type]) -> tuple[str, dict[str, An
 
 
 def _typed(path: Path, name: str, value: object, kind: type) -> Any:
-    if name == "day" and isinstance(value, date) and not isinstance(value, datetime):
+    if name.endswith("day") and isinstance(value, date) and not isinstance(value, datetime):
         return value.isoformat()
     allowed = {Path: (str,), float: (int, float)}.get(kind, (kind,))
     if type(value) not in allowed:

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 _LATITUDE = np.radians(50.0)
+_STEADY = "chp|fuel|diesel|gas|bio|hydro|coal|battery"
 
 _Shape = Callable[[np.random.Generator, pd.DatetimeIndex, int], np.ndarray]
 
@@ -20,6 +21,15 @@ def quarter_hours(first: date, last: date) -> pd.DatetimeIndex:
     """The quarter hours of these days on the Central European clock."""
     end = last + timedelta(days=1)
     return pd.date_range(first, end, freq="15min", tz="Europe/Berlin", name="time")[:-1]
+
+
+def shape_kinds(rows: pd.DataFrame, table: str) -> np.ndarray:
+    """Loads are households. A generator is PV, unless its type says otherwise."""
+    if table.endswith("load"):
+        return np.full(len(rows), "household")
+    kind = rows.reindex(columns=["type"])["type"].astype(str).str.lower()
+    wind, steady = kind.str.contains("wind|^wp|^wt"), kind.str.contains(_STEADY)
+    return np.select([wind.to_numpy(bool), steady.to_numpy(bool)], ["wind", "steady"], "pv")
 
 
 def shapes(kind: str, index: pd.DatetimeIndex, count: int, seed: int) -> np.ndarray:

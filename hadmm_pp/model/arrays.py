@@ -11,6 +11,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from hadmm_pp.model.notes import note
+
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
@@ -24,8 +26,22 @@ _SMALLEST_SHARE = 100_000
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a function with numba, cached on disk and free of the interpreter lock."""
-    return numba.njit(function, cache=True, nogil=True, error_model="numpy", forceinline=True)
+    """Compile a function with numba, free of the interpreter lock, and cached if it can be."""
+    options = {"nogil": True, "error_model": "numpy", "forceinline": True}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        _note_no_cache()
+        return numba.njit(function, **options)
+
+
+@cache
+def _note_no_cache() -> None:
+    note(
+        "no_kernel_cache",
+        "there is no folder to keep compiled code in, so every start compiles it again: "
+        "set NUMBA_CACHE_DIR to one that can be written",
+    )
 
 
 @cache

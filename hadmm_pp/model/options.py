@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 METHODS = ("sweep", "sharing", "central")
-_FROM_ZERO = (0, math.inf)
+_FROM_ZERO, _ANY = (0, math.inf), (-1e9, 1e9)
 
 
 class Files(TypedDict, total=False):
@@ -24,11 +24,17 @@ class Files(TypedDict, total=False):
 
     profiles: Annotated[
         Path,
-        Option("Profiles and prices, as CSV, Excel or Parquet. Default: SimBench's or synthetic."),
+        Option(
+            "Profiles and prices, as CSV, Excel or Parquet. Repeat it to join files. Default: the "
+            "net's ConstControl data, SimBench's, or synthetic.",
+            repeatable=True,
+        ),
     ]
     taps: Annotated[str, Option("SimBench's tap positions: ignore (default) or apply.")]
-    ev: Annotated[Path, Option("A table of charging sessions.")]
-    heat_pumps: Annotated[Path, Option("A table of heat pumps with their thermal stores.")]
+    ev: Annotated[Path, Option("A table of charging sessions.", repeatable=True)]
+    heat_pumps: Annotated[
+        Path, Option("A table of heat pumps with their thermal stores.", repeatable=True)
+    ]
 
 
 class SetpointFile(TypedDict, total=False):
@@ -49,7 +55,25 @@ class Prices(TypedDict, total=False):
     """Prices"""
 
     prices: Annotated[
-        object, Option("A separate table of prices in EUR/MWh, with steps of its own.", kind=Path)
+        object,
+        Option(
+            "A separate table of prices, such as a market's export. Its only price column is a "
+            "spot price for buying and selling.",
+            kind=Path,
+            repeatable=True,
+        ),
+    ]
+    price_column: Annotated[
+        str | None, Option("The price to take from several, by any unique part of its header.")
+    ]
+    price_day: Annotated[
+        str | date | None, Option("Lay the prices from this date on onto the profiles' days.")
+    ]
+    buy_surcharge: Annotated[
+        float, Option("Added to the price for buying, in EUR/MWh: fees and taxes.", 0.0, _ANY)
+    ]
+    sell_surcharge: Annotated[
+        float, Option("Added to the price for selling, in EUR/MWh. A fee is negative.", 0.0, _ANY)
     ]
 
 
@@ -65,6 +89,13 @@ class Reading(TypedDict, total=False):
     ]
     step_minutes: Annotated[
         float | None, Option("The length of a step, for one row or for numbered rows.")
+    ]
+    times_mark: Annotated[
+        str | None,
+        Option("Which end of its step a row's time is.", choices=("start", "end")),
+    ]
+    unit: Annotated[
+        str | None, Option("The unit of columns that name an element alone, such as kW or kWh.")
     ]
     decimal: Annotated[str | None, Option("The decimal mark, which says what 1.234 means: . or ,")]
     encoding: Annotated[str | None, Option("The code page of a text file, such as cp1252.")]

@@ -23,7 +23,9 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
+from hadmm_pp.io.assumptions import within_horizon
 from hadmm_pp.io.results import FORMAT_VERSION, check_writable, staged, write_json
+from hadmm_pp.io.tabular.dates import parse_days
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named, public
@@ -56,6 +58,8 @@ def _solve_day(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings
     started = time.monotonic()
     try:
         with collect(quiet=True) as notes:
+            with collect(quiet=True):  # the sessions of other days are no news
+                net, profiles = within_horizon(net, profiles)
             case = Case(net, profiles, settings)
             outcome = ac_loop(case, solver_for(case), started=started)
     except InputError as error:
@@ -148,6 +152,7 @@ def schedule_days(
         raise InputError(
             f"{some(clash)} cannot be given with {named('days')}, where each day ends as it began"
         )
+    parse_days(days, "days")
     check_writable(out)
     with collect() as notes:
         case = Case.of(net, profiles, {**options, "day": days, "cyclic": True})
@@ -192,6 +197,22 @@ def worst_status(statuses: pd.Series) -> str:
     return next(status for status in _WORST_FIRST if (statuses == status).any())
 
 
+def _join_setpoints(paths: list[Path], folder: Path) -> None:
+    """Day by day, to spare memory. A session has no power on the days that lack its column."""
+    names: dict[bytes, None] = {}
+    for path in paths:
+        with path.open("rb") as file:
+            names |= dict.fromkeys(file.readline().rstrip().split(b","))
+    with (folder / "setpoints.csv").open("wb") as joined:
+        joined.write(b",".join(names) + b"\r\n")
+        for path in paths:
+            header, *rows = (line.split(b",") for line in path.read_bytes().splitlines())
+            places = pd.Index(header).get_indexer(list(names)).tolist()
+            for row in rows:
+                row.append(b"0")
+                joined.write(b",".join([row[place] for place in places]) + b"\r\n")
+
+
 def _join(out: Path, summaries: dict[str, Any], seconds: float, notes: list[Note]) -> pd.DataFrame:
     rows = {
         day: {name: s[name] for name in ("status", "iterations", "gap")} | s["after"]
@@ -209,10 +230,7 @@ def _join(out: Path, summaries: dict[str, Any], seconds: float, notes: list[Note
         "note_codes": codes_of(notes),
     }
     with staged(out) as scratch:
-        with (scratch / "setpoints.csv").open("wb") as joined:
-            for number, day in enumerate(summaries):
-                lines = (out / day / "setpoints.csv").read_bytes().splitlines(keepends=True)
-                joined.writelines(lines[1:] if number else lines)
+        _join_setpoints([out / day / "setpoints.csv" for day in summaries], scratch)
         write_csv(table, scratch / "days.csv")
         write_json(summary, scratch / "summary.json")
     return table

@@ -16,9 +16,9 @@ from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series, rows_of
 from hadmm_pp.grid.stores import physics, schedulable
-from hadmm_pp.io.profiles import match_profiles, read_profiles
+from hadmm_pp.io.assumptions import note_sessions
+from hadmm_pp.io.profiles import as_frame, match_profiles, read_profiles
 from hadmm_pp.io.scenario import complete
-from hadmm_pp.io.series import from_frame
 from hadmm_pp.io.simbench_year import has_year, year_index, year_profiles
 from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.arrays import Floats, Ints
@@ -72,6 +72,7 @@ class Replay:
             self._profiles = self._profiles.loc[self.setpoints.index[0] : self.setpoints.index[-1]]
         self.time = self.setpoints.index
 
+        note_sessions(self._source, self.time)
         self.net = working_copy(self._source, **limits)
         phases = choose_phases(
             self.net,
@@ -137,7 +138,7 @@ def _as_table(setpoints: object) -> pd.DataFrame:
         return read_profiles(setpoints)
     if not isinstance(setpoints, pd.DataFrame):
         raise InputError(f"setpoints must be a DataFrame or a path, not {type(setpoints).__name__}")
-    return from_frame(setpoints, "the setpoint table")
+    return as_frame(setpoints, "the setpoint table")
 
 
 def _on_steps(setpoints: pd.DataFrame, time: pd.DatetimeIndex, day: object) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect
 from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.solve.dask.cluster import connected
+from hadmm_pp.study.idle import note_idle_batteries
 from hadmm_pp.study.result import Result
 
 
@@ -30,7 +31,8 @@ def schedule(
     Args:
         net: The grid. It is not changed.
         profiles: A DataFrame or file with columns such as `load.3.p_mw`, in MW, and `price.buy`,
-            in EUR/MWh. Without it, the net's SimBench profiles or synthetic ones are used.
+            in EUR/MWh. A list of them is joined. Without it, the net's `ConstControl` data, its
+            SimBench profiles or synthetic ones are used.
         progress: Called at each of the solver's checks, with the AC round and the check.
         log: A `paper.MessageLog`, to receive every message that crosses an aggregator's boundary.
 
@@ -47,4 +49,6 @@ def schedule(
         with connected(options.get("workers"), options.get("scheduler")) as client:
             solver_of_case = solver_for(case, log, client)
             outcome = ac_loop(case, solver_of_case, started=started, progress=progress)
-    return Result.of(case, outcome, time.monotonic() - started, notes)
+        result = Result.of(case, outcome, time.monotonic() - started, notes)
+        note_idle_batteries(result)
+    return result

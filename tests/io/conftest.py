@@ -38,3 +38,14 @@ def clean():
         },
         index,
     )
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Writes lines to a file, and gives its path."""
+
+    def save(lines, name="table.csv"):
+        (tmp_path / name).write_text("\n".join(lines) + "\n", encoding="utf-8")
+        return tmp_path / name
+
+    return save

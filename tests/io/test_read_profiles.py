@@ -77,6 +77,17 @@ FORMS = {
     "date and time apart": lambda f: f.assign(
         Datum=f.index.strftime("%d.%m.%Y"), Uhrzeit=f.index.strftime("%H:%M")
     ).to_csv(index=False),
+    "any names for date and time": lambda f: f.assign(
+        **{"Van (datum)": f.index.strftime("%d-%m-%Y"), "Van (tijd)": f.index.strftime("%H:%M:%S")}
+    ).to_csv(index=False),
+    "end before start": lambda f: f.assign(a=f.index + f.index.freq, b=f.index).to_csv(index=False),
+    "ends": lambda f: f.shift(freq="15min").rename_axis("Interval end").to_csv(),
+    "compact with a colon": lambda f: f.to_csv(date_format="%Y%m%d:%H%M"),
+    "energy": lambda f: (
+        (f * [250, 250, 1, 1]).to_csv().replace("p_mw", "e_kwh").replace("_mvar", " [kvarh]")
+    ),
+    "lines in quotes": lambda f: "".join(f'"{line}"\n' for line in f.to_csv().splitlines()),
+    "legend": lambda f: f.to_csv() + "\nbuy: what is paid\nSource: the utility, 2001-2016\n",
     "hourly prices": lambda f: f.assign(
         **{"price.buy": f["price.buy"].where(f.index.minute == 0)}
     ).to_csv(),
@@ -104,7 +115,12 @@ FAULTS = {
     "row 2: .* is not a date that exists": lambda f: f.to_csv().replace("05-20", "02-30"),
     "has no UTC offset": lambda f: f.to_csv().replace("00:15:00", "00:15:00+02:00"),
     "load.3.p_mw is said to be in kW": lambda f: below_header(f, ",kW,,,"),
-    "price.buy is in ct/kWh": lambda f: below_header(f, ",,,ct/kWh,"),
+    "price.buy .* does not fit": lambda f: below_header(f, ",,,kW,"),
+    "row 2: .* has a year outside": lambda f: f.to_csv().replace("2016-", "0216-"),
+    "row 9: there is a gap .* to 2106": lambda f: f.to_csv().replace(
+        "2016-05-20 01:45", "2106-05-20 01:45"
+    ),
+    "time zone AEST in the header": lambda f: f.rename_axis("time (AEST)").to_csv(),
     "no time column": lambda f: f.to_csv(index=False),
     "numbers where column names belong": lambda f: f.to_csv(header=False),
     "no rows below its header": lambda f: f[:0].to_csv(),
@@ -226,9 +242,10 @@ def test_steps_without_dates(read, clean):
         read(clean.to_csv(), step_minutes=60)
 
 
-def test_midnight_as_24(read):
-    frame = read("time,buy\n20.05.2016 23:00,10\n20.05.2016 24:00,20\n")
-    assert frame.index[-1] == pd.Timestamp("2016-05-21")
+def test_24_hours_is_the_end_of_its_day(read):
+    text = "time,buy\n20.05.2016 23:00,10\n20.05.2016 24:00,20\n"
+    assert read(text).index[-1] == pd.Timestamp("2016-05-20 23:00")
+    assert read(text, times_mark="start").index[-1] == pd.Timestamp("2016-05-21")
 
 
 @pytest.mark.parametrize("limit", ["MAX_FILE_BYTES", "MAX_STEPS", "MAX_VALUES"])

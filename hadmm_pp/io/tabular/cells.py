@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date, time, timedelta
-from itertools import chain, islice, zip_longest
+from itertools import chain, islice, repeat, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -25,8 +25,8 @@ from hadmm_pp.model.notes import note
 _Row = tuple[int, list[str]]
 _SAMPLE_ROWS = 50
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
-_UNIT = re.compile(r"[\[(]?\s*(?P<unit>[-%$€]|p\.?u\.?|eur|.*/[km]wh|[km]?(?:wh?|var?))?\s*[\])]?")
-_TOTALS = ("total", "totals", "sum", "summe", "gesamt")
+_DIGITS = re.compile(r"\W*\d[\d\s.,':]*([eE][-+]?\d+)?\s*")
+TOTALS = ("total", "totals", "sum", "summe", "gesamt")
 _BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff"
 
 
@@ -36,7 +36,10 @@ class _Stored(str):
 
 @dataclass(frozen=True)
 class Cells:
-    """The cells below a header, row after row, and where each row stands in the file."""
+    """The cells below a header, row after row, and where each row stands in the file.
+
+    A row of units has become part of `header`, and `titles` is the text above it.
+    """
 
     source: str
     header: list[str]
@@ -44,6 +47,7 @@ class Cells:
     text: pa.Array
     separator: str | None = None
     stored: np.ndarray | None = None
+    titles: str = ""
 
     def column(self, position: int) -> list[str]:
         return list(self.text[position :: len(self.header)].to_pylist())
@@ -59,10 +63,18 @@ def read_csv(path: Path, encoding: str | None, is_name: Callable[[str], bool]) -
     if declared:
         lines[0] = "\n"
     try:
+        lines = _unwrapped(lines)
         separator = declared[1] if declared else _separator(lines)
         return _table(path.name, _split(lines, separator), is_name, separator)
     except csv.Error as error:
         raise InputError(f"{path.name} is not valid CSV ({error}): check its quotes") from None
+
+
+def _unwrapped(lines: list[str]) -> list[str]:
+    """Undo a spreadsheet that took each line of a CSV file for one cell, and saved it in quotes."""
+    if not all(re.fullmatch(r'"([^"]|"")*[,;]([^"]|"")*"\s*', line) for line in lines[:5]):
+        return lines
+    return [f"{row[0] if row else ''}\n" for row in csv.reader(lines, delimiter="\t")]
 
 
 def _split(lines: list[str], separator: str) -> Iterator[_Row]:
@@ -79,20 +91,22 @@ def _separator(lines: list[str]) -> str:
     """Choose the separator that splits most rows alike. The comma, a decimal mark too, is last."""
     sample = list(islice((line for line in lines if line.strip()), _SAMPLE_ROWS))
 
-    def agreement(separator: str) -> int:
+    def agreement(separator: str) -> tuple[bool, int]:
         if not any(separator in line for line in sample):
-            return 0
+            return False, 0
         try:
             rows = [row for _, row in _split(sample, separator) if len(row) > 1]
         except csv.Error:
-            return 0
+            return False, 0
         widths = Counter(len(row) for row in rows)
         # A trailing separator on the data rows alone must not cost the header its vote.
         padded = Counter(len(row) - 1 for row in rows if not row[-1])
-        return max((widths + padded).values(), default=0)
+        # Titles may outnumber the rows of a short table, but only those rows hold several numbers.
+        data = any(sum(bool(re.search(r"\d", cell)) for cell in row) > 1 for row in rows[1:])
+        return data, max((widths + padded).values(), default=0)
 
     best = max("\t;|,", key=agreement)
-    return best if agreement(best) else ","
+    return best if agreement(best)[1] else ","
 
 
 def read_sheet(path: Path, sheet: str | None, is_name: Callable[[str], bool]) -> Cells:
@@ -173,40 +187,36 @@ def _header_position(source: str, sample: list[_Row], is_name: Callable[[str], b
     raise InputError(f"{source} holds no table")
 
 
-def _data_rows(source: str, header: list[str], rows: Iterator[_Row]) -> Iterator[_Row]:
-    """Leave out a row of units on top, a total at the end, and the header of a joined file."""
-    held = None
+def _has_number(row: list[str]) -> bool:
+    return any(re.match(r"\s*[-+\u2212]?[.,]?\d", cell) for cell in row)
+
+
+def _data_rows(source: str, headers: list[list[str]], rows: Iterator[_Row]) -> Iterator[_Row]:
+    """Leave out the header of a joined file, and a total or a legend at the end."""
+    held: list[_Row] = []
     for line, row in rows:
-        if held is None and _are_units(f"{source}, row {line}", header, row):
+        if any(_same(row, header) for header in headers):
             continue
-        if all(
-            cell.strip(_BLANKS) == name for cell, name in zip_longest(row, header, fillvalue="")
-        ):
-            continue
-        if held is not None:
-            yield held
-        held = line, row
-    if held is not None:
-        label = next(filter(None, (cell.strip(_BLANKS) for cell in held[1])))
-        if label.lower().rstrip(":") in _TOTALS:
-            note("row_ignored", f"{source}, row {held[0]}: the row {label!r} is left out")
-        else:
-            yield held
+        label = next(filter(None, (cell.strip(_BLANKS) for cell in row)))
+        legend = label[0].isalpha() and not any(_DIGITS.fullmatch(cell) for cell in row)
+        held.append((line, row))
+        if not (legend or label.lower().rstrip(":") in TOTALS):
+            yield from held
+            held = []
+    if held:
+        label = " ".join(held[0][1]).strip()[:40]
+        note("row_ignored", f"{source}: the rows from row {held[0][0]} on, {label!r}, are left out")
 
 
-def _are_units(where: str, header: list[str], row: list[str]) -> bool:
-    """Recognise a row of units, and refuse one that contradicts the column names."""
-    units = []
-    for cell in row:
-        if (match := _UNIT.fullmatch(cell.strip(_BLANKS).lower())) is None:
-            return False
-        units.append(match["unit"] or "")
-    for name, unit, cell in zip(header, units, row, strict=False):
-        if unit.endswith("/kwh"):
-            raise InputError(f"{where}: {name} is in {cell}: convert it to EUR/MWh")
-        if re.fullmatch("[km]?(wh?|var)", unit) and re.split("[ _]", name.lower())[-1] != unit:
-            raise InputError(f"{where}: {name} is said to be in {cell}: make name and unit agree")
-    return True
+def _same(row: list[str], other: list[str]) -> bool:
+    return all(
+        a.strip(_BLANKS) == b.strip(_BLANKS) for a, b in zip_longest(row, other, fillvalue="")
+    )
+
+
+def _with_unit(name: str, cell: str) -> str:
+    unit = re.sub(r".*[\[(]|[\])].*", "", cell).strip(_BLANKS)
+    return f"{name} [{unit}]" if name and unit not in ("", "-") else name
 
 
 def _table(
@@ -217,10 +227,15 @@ def _table(
     header = [cell.strip(_BLANKS) for cell in sample[start][1]]
     while not header[-1]:
         header.pop()
+    headers, body = [header], sample[start + 1 :]
+    if len(body) > 1 and not _has_number(body[0][1]) and _has_number(body[1][1]):
+        headers.append([cell.strip(_BLANKS) for cell in body.pop(0)[1]])
+        units = chain(headers[1], repeat(""))
+        header = [_with_unit(name, cell) for name, cell in zip(header, units, strict=False)]
     width = len(header)
     lines: list[int] = []
     chunks, pending, stored = [], [], bytearray()
-    for line, row in _data_rows(source, header, chain(sample[start + 1 :], rows)):
+    for line, row in _data_rows(source, headers, chain(body, rows)):
         if _filled(row[width:]):
             raise InputError(
                 f"{source}, row {line} has more cells than the header's {width}: name every "
@@ -238,4 +253,5 @@ def _table(
     chunks.append(pa.array(pending, pa.large_string()))
     text = pc.utf8_trim(pa.concat_arrays(chunks), _BLANKS)
     marks = np.frombuffer(stored, bool) if separator is None else None
-    return Cells(source, header, lines, text, separator, marks)
+    titles = "\n".join((separator or " ").join(row) for _, row in sample[:start])
+    return Cells(source, header, lines, text, separator, marks, titles)

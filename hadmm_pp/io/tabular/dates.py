@@ -10,27 +10,54 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
 DEFAULT_DAY = date(2016, 6, 21)
+YEARS = (1900, 2199)
+# For each abbreviation: its minutes east of UTC, and a zone that uses it.
+ZONE_TAGS = {
+    tag: (minutes + 60 * summer, zone)
+    for minutes, zone, *seasons in (
+        (0, "UTC", "z utc gmt", ""),
+        (0, "Europe/London", "wet", "west bst"),
+        (60, "Europe/Berlin", "cet mez", "cest mesz"),
+        (120, "Europe/Helsinki", "eet", "eest"),
+    )
+    for summer, tags in enumerate(seasons)
+    for tag in tags.split()
+}
 
 _CLOCK = (
     r"(?P<hour>\d{1,2})(?:[:.h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?"
-    r"\s*(?P<half>[ap]m)?\s*(?:uhr)?\s*(?P<zone>z|utc|gmt|cest|cet|mesz|mez)?"
-    r"\s*(?:(?P<sign>[-+])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?"
+    rf"\s*(?P<half>[ap]m)?\s*(?:uhr)?\s*\(?(?P<zone>{'|'.join(ZONE_TAGS)})?"
+    r"\s*(?:(?P<sign>[-+])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?\)?"
 )
 _DATE = r"(?P<a>\d{4}|\d\d?)(?P<mark>[-./ ])\s?(?P<b>\d\d?)[-./ ]\s?(?P<c>\d{4}|\d\d?)"
 _STAMP = re.compile(rf"^{_DATE}(?:(?:t|,?\s+|_){_CLOCK})?$")
 _INTERVAL = re.compile(
-    r"(?P<start>.*?(?P<begin>\d\d?:\d\d)(:00)?)\s*[-\u2013]\s*(\S+ )?(?P<end>\d\d?:\d\d)(:00)?"
+    r"(?P<start>.*?(?P<begin>\d\d?:\d\d)(:00)?( ?[ap]m)?( ?\(\w+\))?)(?P<dash>\s*[-\u2013]\s*)"
+    r"(?P<finish>(?P<day>\S+ )?(?P<end>\d\d?:\d\d)(:00)?( ?[ap]m)?)( ?\(\w+\))?",
+    re.IGNORECASE,
 )
-_ZONE_MINUTES = {"z": 0, "utc": 0, "gmt": 0, "cet": 60, "mez": 60, "cest": 120, "mesz": 120}
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 
 
 def is_clock(text: str) -> bool:
     """Tell whether text is a time of day with no date."""
     return ":" in text[:3] and re.fullmatch(_CLOCK, text.lower()) is not None
+
+
+def time_kind(text: str) -> str | None:
+    """Whether text is a "stamp" with date and time, a "date", a "clock" alone, or none of them."""
+    interval = _INTERVAL.fullmatch(text)
+    start = interval["start"] if interval else text
+    if is_clock(start):
+        return "clock"
+    match = _STAMP.match(_with_numeric_date(start.lower()))
+    if match is None or (text.isdigit() and len(text) not in (8, 12, 14)):
+        return None
+    return "stamp" if match["hour"] else "date"
 
 
 def is_date(text: str) -> bool:
@@ -47,11 +74,12 @@ def parse_times(
     If the times are consecutive `steps`, the order of day and month is the one without jumps.
     """
     stamps = [_with_numeric_date(cell.lower()) for cell in _dated(_starts(text))]
+    count = len(text)
     parts = pd.Series(stamps, dtype=object).str.extract(_STAMP)
 
     def refuse(bad: pd.Series, fault: str) -> None:
         if bad.any():
-            row = int(np.argmax(bad))
+            row = min(int(np.argmax(bad)), count - 1)
             raise InputError(f"{where(row)}: {text[row]!r} {fault}")
 
     unread = "is not a time: write times like 2016-05-20 13:45 or 20.05.2016 13:45"
@@ -62,33 +90,59 @@ def parse_times(
     seconds = (3600 * hour + 60 * minute + second).round()
     refuse((minute > 59) | (second >= 60) | (seconds > 86400), unread)
     clock = pd.to_timedelta(seconds, unit="s")
+    year = _years(parts)
+    refuse(~year.between(*YEARS), f"has a year outside {YEARS[0]} to {YEARS[1]}")
 
-    quantities = [days + clock for days in _readings(parts, day_first)]
-    quantities.sort(key=lambda times: (times.isna().sum(), times.diff().abs().max()))
-    best, other = quantities[0], quantities[-1]
+    readings = [days + clock for days in _readings(parts, day_first)]
+    readings.sort(key=lambda times: (times.isna().sum(), times.diff().abs().max()))
+    best, other = readings[0], readings[-1]
     refuse(best.isna(), "is not a date that exists")
     jumps = steps and other.diff().abs().max() > best.diff().abs().max()
     if other.notna().all() and not jumps:
-        refuse(best != other, "can be day-first or month-first: set day_first, or write ISO dates")
+        refuse(
+            best != other, f"can be day-first or month-first: set {_order()}, or write ISO dates"
+        )
 
+    if steps and count > 2:
+        # A midnight that ends its day, under that day's date.
+        stuck = (seconds == 0) & (best.shift() - best > pd.Timedelta(hours=12))
+        stuck &= (best.shift().dt.date == best.dt.date) & (best.shift() > best.shift(2))
+        best = best + pd.to_timedelta(stuck.astype(int), unit="D")
+    wall, parts = pd.DatetimeIndex(best[:count]), parts[:count]
+
+    tags = parts.zone.map(lambda tag: ZONE_TAGS[tag][0], na_action="ignore").astype(float)
     offset = 60 * parts.zone_hour.astype(float) + parts.zone_minute.astype(float).fillna(0)
-    offset = offset.where(parts.sign != "-", -offset).fillna(parts.zone.map(_ZONE_MINUTES))
+    offset = offset.where(parts.sign != "-", -offset).fillna(tags)
     if offset.isna().all():
-        return pd.DatetimeIndex(best), None
+        return wall, None
+    if offset.isna().any() and parts.sign.isna().all():  # tags only around a change of the clocks
+        zone = ZONE_TAGS[parts.zone.dropna().iloc[0]][1]
+        local = wall.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        offset = offset.fillna(pd.Series((wall - local.tz_convert(None)) / pd.Timedelta("1min")))
     refuse(offset.isna(), "has no UTC offset, though other rows have one")
     refuse(offset.abs() > 14 * 60, "has a UTC offset that does not exist")
-    return pd.DatetimeIndex(best), offset.to_numpy(int)
+    return wall, offset.to_numpy(int)
+
+
+def _order() -> str:
+    option = named("day_first")
+    return f"{option} or --month-first" if option.startswith("-") else option
 
 
 def _starts(text: list[str]) -> list[str]:
-    """Keep the start of intervals like 00:00-00:15. Unlike UTC offsets, their ends join up."""
-    if len(text) < 2 or not _INTERVAL.fullmatch(text[0]):
+    """Keep the start of intervals like 00:00-00:15. Unlike UTC offsets, their ends join up.
+
+    The last end follows if it has a date, since that can show the order of day and month.
+    """
+    if not _INTERVAL.fullmatch(text[0]):
         return text
     found = [match for cell in text if (match := _INTERVAL.fullmatch(cell))]
     joined = sum(a["end"] == b["begin"] for a, b in pairwise(found))
-    if len(found) == len(text) and joined > (len(text) - 1) / 2:
-        return [match["start"] for match in found]
-    return text
+    spaced = found[0]["day"] or found[0]["dash"][-1].isspace()
+    if len(found) < len(text) or not (spaced or joined > (len(text) - 1) / 2):
+        return text
+    last = [found[-1]["finish"]] if found[-1]["day"] else []
+    return [match["start"] for match in found] + last
 
 
 def _dated(text: list[str]) -> list[str]:
@@ -102,7 +156,7 @@ def _with_numeric_date(text: str) -> str:
     """Rewrite 20160520, 20 May 2016 and May 20, 2016 as 2016-05-20."""
     if text[4:5] == "-" and text[:4].isdigit():
         return text
-    if match := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)[t _]?(.*)", text):
+    if match := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)[t _:]?(.*)", text):
         return f"{match[1]}-{match[2]}-{match[3]} {match[4]}".strip()
     month = rf"(?P<month>{_MONTHS})[a-z]*\.?"
     for start in (rf"(?P<day>\d\d?)\.?[- ]{month}", rf"{month} (?P<day>\d\d?),?"):
@@ -113,11 +167,16 @@ def _with_numeric_date(text: str) -> str:
     return text
 
 
+def _years(parts: pd.DataFrame) -> pd.Series:
+    last = parts.c.astype(int)
+    return parts.a.astype(int).where(parts.a.str.len() == 4, last + 2000 * (parts.c.str.len() < 4))
+
+
 def _readings(parts: pd.DataFrame, day_first: bool | None) -> list[pd.Series]:
     """The dates under each order that the text allows. Dotted dates are day-first."""
     a, b, c = (parts[name].astype(int) for name in "abc")
     iso = parts.a.str.len() == 4
-    year = a.where(iso, c.where(c > 99, c + 2000))
+    year = _years(parts)
     if day_first is None and (iso | (parts.mark == ".")).all():
         day_first = True
     orders = [(a, b), (b, a)] if day_first is None else [(a, b) if day_first else (b, a)]
@@ -130,11 +189,11 @@ def _readings(parts: pd.DataFrame, day_first: bool | None) -> list[pd.Series]:
     ]
 
 
-def parse_days(day: str | date) -> tuple[date, date] | None:
+def parse_days(day: str | date, option: str = "day") -> tuple[date, date] | None:
     """Give the first and last day of a date or of "FROM..TO", and None for "all"."""
     if isinstance(day, date) and not pd.isna(day):
         single = day.date() if isinstance(day, datetime) else day
-        return single, single
+        day = single.isoformat()
     if str(day).strip().lower() == "all":
         return None
     ends = [end.strip() for end in str(day).split("..")]
@@ -143,21 +202,27 @@ def parse_days(day: str | date) -> tuple[date, date] | None:
         with suppress(InputError):
             times, _ = parse_times(ends, lambda _: "day", None, steps=False)
     if not 1 <= len(times) <= 2:
-        raise InputError(f'day must be a date like 2016-05-20, "FROM..TO" or "all", not {day!r}')
+        raise InputError(
+            f'{named(option)} must be a date like 2016-05-20, "FROM..TO" or "all", in the years '
+            f"{YEARS[0]} to {YEARS[1]}, not {day!r}"
+        )
     first, last = times[0].date(), times[-1].date()
     if last < first:
         raise InputError(f"the days {day} end before they begin")
     return first, last
 
 
+def check_covered(first: date, last: date, days: tuple[date, date]) -> None:
+    if days[0] < first or days[1] > last:
+        asked = days[0] if days[0] == days[1] else f"{days[0]}..{days[1]}"
+        raise InputError(f"the profiles run from {first} to {last}, so they do not cover {asked}")
+
+
 def rows_of_days(index: pd.DatetimeIndex, days: tuple[date, date] | None) -> slice:
     """Find the steps of these days, by the index's own clock."""
     if days is None:
         return slice(None)
-    first, last = index[0].date(), index[-1].date()
-    if days[0] < first or days[1] > last:
-        asked = days[0] if days[0] == days[1] else f"{days[0]}..{days[1]}"
-        raise InputError(f"the profiles run from {first} to {last}, so they do not cover {asked}")
+    check_covered(index[0].date(), index[-1].date(), days)
     wall = index.tz_localize(None)
     start, end = pd.Timestamp(days[0]), pd.Timestamp(days[1] + timedelta(days=1))
     rows = np.flatnonzero((wall >= start) & (wall < end))

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from hadmm_pp.io.tabular.cells import Cells
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 is a fraction or over a thousand
@@ -30,7 +31,7 @@ def _cast(text: pa.Array) -> np.ndarray:
 def to_numbers(cells: Cells, columns: list[int], decimal: str | None) -> np.ndarray:
     """Parse columns into an array of rows by columns, NaN where a cell holds no number."""
     if decimal not in (None, ".", ","):
-        raise InputError(f'decimal must be "." or ",", not {decimal!r}')
+        raise InputError(f'{named("decimal")} must be "." or ",", not {decimal!r}')
     chosen = np.zeros((len(cells.lines), len(cells.header)), bool)
     chosen[:, columns] = True
     text, shape = cells.text.filter(pa.array(chosen.ravel())), (len(cells.lines), len(columns))
@@ -74,7 +75,7 @@ def _decimal_mark(
     if (unclear & _matches(text, f"[{_OTHER[usual]}]")).any():
         raise InputError(
             f"{cells.source}: {show(unclear)} can be a fraction or over a thousand: "
-            'set decimal to "." or ",", or save the file without thousands separators'
+            f'set {named("decimal")} to "." or ",", or save the file without thousands separators'
         )
     if cells.separator != ",":
         note(

@@ -1,15 +1,19 @@
-"""A regular time index, across the days on which clocks change."""
+"""Times in their zone and in equal steps, across the days on which clocks change."""
 
+import re
 import zoneinfo
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from datetime import timezone as fixed_zone
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.io.tabular.dates import DEFAULT_DAY
+from hadmm_pp.io.tabular.dates import DEFAULT_DAY, YEARS, ZONE_TAGS
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
 # One zone for each widespread rule of changing the clocks, the likeliest first.
@@ -29,8 +33,39 @@ def check_zone(timezone: str | None) -> None:
         pd.Timestamp(DEFAULT_DAY, tz=timezone)
     except (KeyError, ValueError, TypeError):
         raise InputError(
-            f"{timezone!r} is not a time zone: use a name like Europe/Berlin"
+            f"{named('timezone')} {timezone!r} is not a time zone: use a name like Europe/Berlin"
         ) from None
+
+
+def is_utc(zone: object) -> bool:
+    return str(zone) == "UTC"
+
+
+def zones_in(header: str, *, needed: bool = True) -> list[object]:
+    """The zones that a time column's header may mean, the likeliest first.
+
+    Exports write CET or GMT+1 both for times with summer time and for times without. A zone that
+    is unknown is an error if it is `needed`.
+    """
+    if found := re.search(r"(?:UTC|GMT) ?([-+]\d\d?)(?::?(\d\d))?", header, re.IGNORECASE):
+        minutes = 60 * int(found[1]) + int(found[1][0] + (found[2] or "0"))
+        local = [zone for winter, zone in ZONE_TAGS.values() if winter == minutes][-1:]
+        if abs(minutes) <= 14 * 60:
+            return [fixed_zone(timedelta(minutes=minutes)), *local]
+    for name in re.findall(r"[A-Z][a-z]+(?:/[A-Z]\w+)+", header):
+        if name in zoneinfo.available_timezones():
+            return [name]
+    for word in re.findall(r"[A-Z]{3,4}(?![a-z])|\b[A-Z]?[a-z]+|[a-z]+", header):
+        if len(word) > 1 and word.lower() in ZONE_TAGS and word not in ("west", "West"):
+            minutes, zone = ZONE_TAGS[word.lower()]
+            return [zone, fixed_zone(timedelta(minutes=minutes))]
+    unknown = r"[\[(]([A-Z]{2,3}T(/[A-Z]+T)?|(Africa|America|Asia|Australia|Europe)/\w+)[\])]"
+    if needed and (found := found or re.search(unknown, header)):
+        raise InputError(
+            f"the time zone {found[0].strip('[]()')} in the header {header!r} is unknown: "
+            f"set {named('timezone')} to a name like Europe/Berlin"
+        )
+    return []
 
 
 def with_offsets(wall: pd.DatetimeIndex, offset_minutes: np.ndarray) -> pd.DatetimeIndex:
@@ -46,45 +81,90 @@ def with_offsets(wall: pd.DatetimeIndex, offset_minutes: np.ndarray) -> pd.Datet
                 return utc.tz_convert(zone)
         except KeyError:  # pandas may know fewer zones than the system
             continue
+    for zone in _ZONES:  # real exports have a few rows with a stray offset
+        if (utc.tz_convert(zone).tz_localize(None) == wall).mean() > 0.9:
+            return utc.tz_convert(zone)
     return utc
 
 
-def localise(wall: pd.DatetimeIndex, zone: object) -> pd.DatetimeIndex:
-    """Read times on a zone's clock: a repeated time is summer time first, a skipped one NaT."""
+def localise(wall: pd.DatetimeIndex, zone: object, skipped: object = "NaT") -> pd.DatetimeIndex:
+    """Read times on a zone's clock: a repeated time is summer time first.
+
+    A time that the clocks skip is NaT, or is moved by `skipped`.
+    """
     backwards = len(wall) > 1 and wall[0] > wall[-1] and wall[0] > wall[1]
     summer = ~wall.duplicated(keep="last" if backwards else "first")
-    return wall.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
+    return wall.tz_localize(zone, ambiguous=summer, nonexistent=skipped)
 
 
-def regular_index(
+class Steps(NamedTuple):
+    """The starts of a table's steps in order, with any gaps and repeats, and the row of each."""
+
+    times: pd.DatetimeIndex
+    rows: np.ndarray
+    step: pd.Timedelta
+
+
+def sorted_steps(
     times: pd.DatetimeIndex,
     where: Callable[[int], str],
     timezone: str | None = None,
     step_minutes: float | None = None,
-) -> tuple[pd.DatetimeIndex, np.ndarray | None]:
-    """Give the sorted index with its `freq`, and the order of the rows if they need sorting."""
+    *,
+    stated: Sequence[object] = (),
+    marks: str | None = None,
+    empty: np.ndarray | None = None,
+) -> Steps:
+    """Put a table's times into their zone and in order.
+
+    Args:
+        times: Each row's time.
+        where: Names a row in a message.
+        timezone: The zone of times that have none, and of the result.
+        step_minutes: The length of a step, if the user has stated it.
+        stated: The zones that the table's header may mean.
+        marks: Whether a time is the "start" or the "end" of its step. By default the times show it.
+        empty: Which rows have no value. Such a row may stand for the hour that the clocks skip.
+    """
     if times.hasnans:
         raise InputError(f"{where(int(times.isna().argmax()))}: the time is missing")
-    step = _given_step(times, step_minutes)
-    times = _zoned(times.as_unit("ns"), where, timezone)
-    order = None if times.is_monotonic_increasing else np.argsort(times.asi8, kind="stable")
-    rows = np.arange(len(times)) if order is None else order
-    times = times[rows]
+    if (odd := (times.year < YEARS[0]) | (times.year > YEARS[1])).any():
+        raise InputError(f"{where(int(odd.argmax()))}: the year {times[odd][0].year} is mistyped")
+    step, rows = _given_step(times, step_minutes), np.arange(len(times))
+    times = times.as_unit("ns")
+    if times.tz is None and empty is not None and not empty.all():
+        rows = rows[~(empty & localise(times, [*stated, timezone or _ZONES[0]][0]).isna())]
+        times = times[rows]
     if len(times) > 1:
-        step = _common_step(times, lambda position: where(int(rows[position])))
+        step = _common_step(times)
     if step is None:
         raise InputError(
             f"{where(0)}: one row does not show how long a step is: "
-            "set step_minutes for a file, or give a DataFrame's index a freq"
+            f"set {named('step_minutes')} for a file, or give a DataFrame's index a freq"
         )
     if step_minutes is not None and step != pd.Timedelta(minutes=step_minutes):
         raise InputError(
-            f"step_minutes is {step_minutes:g}, but the times are {_length(step)} apart"
+            f"{named('step_minutes')} is {step_minutes:g}, "
+            f"but the times are {in_minutes(step)} apart"
         )
-    if not pd.Timedelta(seconds=1) <= step <= pd.Timedelta(days=1):
-        raise InputError(f"{where(0)}: a step is {_length(step)}: the limit is 1 s to 24 h")
+    ends = marks == "end" or (marks is None and _from_first_step_to_midnight(times, step))
+    if ends:
+        note(
+            "times_mark_ends",
+            f"{where(0)}: from here on, times are read as the ends of their steps: "
+            f"if they are the starts, set {named('times_mark')} to start",
+        )
+    times = _zoned(times, step if ends else None, lambda row: where(rows[row]), stated, timezone)
+    order = np.argsort(times.asi8, kind="stable")
+    times, rows = times[order], rows[order]
+    _check_steps(times, step, lambda row: where(int(rows[row])))
+    return Steps(times, rows, step)
+
+
+def steps_from(start: pd.Timestamp, step: pd.Timedelta, count: int) -> pd.DatetimeIndex:
+    """A regular index with its `freq`."""
     freq = pd.offsets.Hour(24) if step == pd.Timedelta(days=1) else step
-    return pd.date_range(times[0], periods=len(times), freq=freq, name="time"), order
+    return pd.date_range(start, periods=count, freq=freq, name="time", unit="ns")
 
 
 def _given_step(times: pd.DatetimeIndex, step_minutes: float | None) -> pd.Timedelta | None:
@@ -93,62 +173,82 @@ def _given_step(times: pd.DatetimeIndex, step_minutes: float | None) -> pd.Timed
     return None if times.freq is None else times[0] + times.freq - times[0]
 
 
-def _is_regular(times: pd.DatetimeIndex) -> bool:
-    steps = np.diff(np.sort(times.asi8))
-    return not times.hasnans and bool((steps == steps[:1]).all() and steps.all())
+def _common_step(times: pd.DatetimeIndex) -> pd.Timedelta:
+    """The usual step, or a shorter one that a part has, as prices do from some date on."""
+    lengths, counts = np.unique(np.diff(np.unique(times.asi8)), return_counts=True)
+    if not len(lengths):
+        return pd.Timedelta(hours=1)  # all times are the same, which is refused where they are used
+    shortest = counts[0] > 3 and not (lengths % lengths[0]).any()
+    return pd.Timedelta(int(lengths[0 if shortest else counts.argmax()]))
+
+
+def _from_first_step_to_midnight(times: pd.DatetimeIndex, step: pd.Timedelta) -> bool:
+    """Whole days in UTC can look so on a local clock, and are not meant."""
+    first, last = times.min(), times.max()
+    utc_days = first.tz is not None and first.utcoffset() == step
+    whole = first - first.normalize() == step and last == last.normalize()
+    return whole and len(times) > 2 and not utc_days
 
 
 def _zoned(
-    times: pd.DatetimeIndex, where: Callable[[int], str], timezone: str | None
+    times: pd.DatetimeIndex,
+    ending: pd.Timedelta | None,
+    where: Callable[[int], str],
+    stated: Sequence[object],
+    timezone: str | None,
 ) -> pd.DatetimeIndex:
+    """The starts of the steps, in the possible zone that leaves them the fewest faults."""
+    back = ending or pd.Timedelta(0)
     if times.tz is not None:
-        return times if timezone is None else times.tz_convert(timezone)
-    if timezone is not None:
-        local = localise(times, timezone)
-        if local.hasnans:
-            row = int(local.isna().argmax())
-            raise InputError(
-                f"{where(row)}: clocks in {timezone} skip {times[row]}: "
-                "if the times ignore summer time, leave the time zone out"
-            )
-        return local
-    if _is_regular(times):
-        return times
-    for zone in _ZONES:
-        if _is_regular(local := localise(times, zone)):
-            note(
-                "inferred_time_zone",
-                f"the times follow a change of the clocks, so they are read as {zone} time",
-            )
-            return local
-    # Blame the real fault, not the change of the clocks that comes before it.
-    local = localise(times, _ZONES[0])
-    return local if not local.hasnans and _faults(local) < _faults(times) else times
+        return times - back if timezone is None else (times - back).tz_convert(timezone)
+    zones: Sequence[object] = stated or ([timezone] if timezone else [None, *_ZONES])
+    best: tuple[tuple[int, ...], object, pd.DatetimeIndex] | None = None
+    # When the clocks change, a step's end is written either on the old clock or on the new.
+    for zone, early in product(zones, (False, True) if ending else (False,)):
+        wall = times - back if early else times
+        local = wall if zone is None else localise(wall, zone)
+        local = local if early else local - back
+        if best is None or _faults(local) < best[0]:
+            best = _faults(local), zone, local
+        if not any(best[0]):
+            break
+    assert best is not None
+    _, zone, local = best
+    if local.hasnans:
+        row = int(local.isna().argmax())
+        raise InputError(
+            f"{where(row)}: clocks in {zone} skip {times[row]}: "
+            "if the times ignore summer time, leave the time zone out"
+        )
+    if zone is not None and not (stated or timezone):
+        note(
+            "inferred_time_zone",
+            f"the times follow a change of the clocks, so they are read as {zone} time",
+        )
+    return local.tz_convert(timezone) if timezone else local
 
 
-def _faults(times: pd.DatetimeIndex) -> int:
-    steps = np.diff(np.sort(times.asi8))
-    return int((steps != np.median(steps)).sum())
+def _faults(times: pd.DatetimeIndex) -> tuple[int, ...]:
+    """The counts of times that do not exist, of repeated ones and of odd steps."""
+    steps = np.diff(np.sort(times.dropna().asi8))
+    odd = (steps != np.median(steps)).sum() if len(steps) else 0
+    return int(times.isna().sum()), int((steps == 0).sum()), int(odd)
 
 
-def _common_step(times: pd.DatetimeIndex, where: Callable[[int], str]) -> pd.Timedelta:
+def _check_steps(times: pd.DatetimeIndex, step: pd.Timedelta, where: Callable[[int], str]) -> None:
     steps = np.diff(times.asi8)
-    if not steps.all():
-        row = int(np.argmin(steps)) + 1
-        raise InputError(f"{where(row)}: the time {times[row]} appears twice: remove one row")
-    lengths, counts = np.unique(steps, return_counts=True)
-    step = pd.Timedelta(int(lengths[counts.argmax()]))
-    if len(lengths) > 1:
-        row = int(np.argmax(steps != step.value)) + 1
+    if not pd.Timedelta(seconds=1) <= step <= pd.Timedelta(days=1):
+        raise InputError(f"{where(0)}: a step is {in_minutes(step)}: the limit is 1 s to 24 h")
+    if (uneven := steps % step.value != 0).any():
+        row = int(uneven.argmax()) + 1
         fault = "a gap" if steps[row - 1] > step.value else "a short step"
         raise InputError(
             f"{where(row)}: there is {fault} from {times[row - 1]} to {times[row]}, "
-            f"where other steps are {_length(step)}: give every step one row"
+            f"where other steps are {in_minutes(step)}: give every step one row"
         )
-    return step
 
 
-def _length(step: pd.Timedelta) -> str:
+def in_minutes(step: pd.Timedelta) -> str:
     return f"{step.total_seconds() / 60:g} min"
 
 

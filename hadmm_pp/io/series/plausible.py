@@ -5,27 +5,31 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean.checks import numbers
-from hadmm_pp.io.columns import PRICES, Groups
+from hadmm_pp.io.series.columns import Groups
+from hadmm_pp.io.series.labels import is_price
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
 _STRONGEST_KA = 4.0  # about the most that any busbar carries
-_RANGES = {"vm_pu": (0.5, 1.5), "cop": (0.1, 20.0), "heat_mw": (0.0, np.inf)}
+_RANGES = {"vm_pu": (0.5, 1.5), "cop": (0.1, 20.0)} | dict.fromkeys(
+    ("heat_mw", "max_import_mw", "max_export_mw"), (0.0, np.inf)
+)
 
 
 def check_prices(frame: pd.DataFrame) -> None:
     """Refuse a sell price above the buy price, and point out prices that look like EUR/kWh."""
-    prices = frame[[name for name in PRICES if name in frame]].to_numpy()
+    prices = frame[[name for name in ("price.buy", "price.sell") if name in frame]].to_numpy()
     if prices.shape[1] == 2 and (above := prices[:, 1] > prices[:, 0]).any():
         row = int(above.argmax())
         raise InputError(
             f"price.sell ({prices[row, 1]:g}) is above price.buy ({prices[row, 0]:g}) at "
             f"{some(frame.index[above], 3)}: selling must not pay more than buying costs"
         )
+    prices = frame[[name for name in frame if is_price(name)]].to_numpy()
     if 0 < np.abs(prices).max(initial=0) < 1:
         note(
             "prices_look_per_kwh",
-            "all prices are below 1 EUR/MWh: if they are in EUR/kWh, multiply them by 1000",
+            "all prices are below 1 EUR/MWh: if they are in EUR/kWh, write that in their header",
         )
 
 
@@ -39,14 +43,40 @@ def check_values(net: pandapowerNet, frame: pd.DataFrame, groups: Groups) -> Non
         if (outside := (lowest[columns] < low) | (highest[columns] > high)).any():
             column = frame.iloc[:, columns[outside.argmax()]]
             wrong = column[~column.between(low, high)]
+            span = f"lie from {low:g} to {high:g}" if high < np.inf else f"be {low:g} or more"
             raise InputError(
-                f"{column.name} is {wrong.iloc[0]:g} at {wrong.index[0]}: "
-                f"it must lie from {low:g} to {high:g}"
+                f"{column.name} is {wrong.iloc[0]:g} at {wrong.index[0]}: it must {span}"
             )
+        if quantity in ("tap_pos", "step"):
+            _check_positions(frame.iloc[:, columns], net[table].iloc[places], quantity)
         if table != "target" and quantity.endswith(("_mw", "_mvar")) and "bus" in net[table]:
             rows = net[table].iloc[places]
             peak = np.maximum(-lowest[columns], highest[columns])
             _check_size(frame, columns, peak, rows, quantity, capacity)
+
+
+def _check_positions(frame: pd.DataFrame, rows: pd.DataFrame, quantity: str) -> None:
+    """Tap positions and shunt steps are whole numbers within the element's own range."""
+    if quantity == "step":
+        low, high = np.zeros(len(rows)), numbers(rows, "max_step")
+    else:
+        low, high = numbers(rows, "tap_min"), numbers(rows, "tap_max")
+        size = np.fmax(*(np.abs(numbers(rows, f"tap_step_{of}")) for of in ("percent", "degree")))
+        sided = rows.reindex(columns=["tap_side"]).tap_side.isin(["hv", "mv", "lv"]).to_numpy()
+        moves = (size > 0) | (numbers(rows, "tap_dependency_table") == 1)
+        if (fixed := ~(moves & sided & np.isfinite(numbers(rows, "tap_neutral")))).any():
+            raise InputError(
+                f"{some(frame.columns[fixed])}: the transformer has no tap changer. Give it "
+                "tap_side, tap_neutral and tap_step_percent"
+            )
+    values = frame.to_numpy()
+    if (wrong := (values % 1 != 0) | (values < low) | (values > high)).any():
+        step, column = np.argwhere(wrong)[0]
+        span = f" from {low[column]:g} to {high[column]:g}" if high[column] >= low[column] else ""
+        raise InputError(
+            f"{frame.columns[column]} is {values[step, column]:g} at {frame.index[step]}: "
+            f"it must be a whole number{span}"
+        )
 
 
 def _check_size(

@@ -1,0 +1,178 @@
+"""The elements of a net that the columns of a table stand for."""
+
+import difflib
+import re
+import unicodedata
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.io.series import pvgis
+from hadmm_pp.io.series.labels import PHASES, bare_element, is_price, is_profile_name, quantities
+from hadmm_pp.io.series.timetable import TimeTable
+from hadmm_pp.io.tabular.cells import TOTALS
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import named
+from hadmm_pp.model.notes import note
+
+Groups = dict[tuple[str, str], tuple[np.ndarray, np.ndarray]]
+_Owners = dict[str, list[tuple[str, int]]]
+
+
+def by_index(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
+    """The tables with their columns named `<table>.<index>.<quantity>`."""
+    plants = [table for table in tables if any(map(pvgis.is_plant, table.names))]
+    found = [_by_index(net, table) for table in tables]
+    taken = {name for table in found for name in table.names}
+    for table in plants:
+        column = next(i for i, name in enumerate(table.names) if pvgis.is_plant(name))
+        factors = pvgis.factors(net, table.names[column], taken)
+        copies = table.select([column] * len(factors), list(factors))
+        found.append(replace(copies, values=copies.values * list(factors.values())))
+    return [table for table in found if table.names] or found[:1]
+
+
+def _by_index(net: pandapowerNet, table: TimeTable) -> TimeTable:
+    names, known = dict(enumerate(table.names)), {*quantities(), "price"}
+    bare = [
+        i for i, name in names.items() if name.partition(".")[0] not in known or "." not in name
+    ]
+    owners = _owners(net) if bare else {}
+    for position in bare:
+        name = names.pop(position)
+        if not pvgis.is_plant(name) and (full := _with_table(net, owners, name)):
+            names[position] = full
+    if ignored := [n for i, n in enumerate(table.names) if not (i in names or pvgis.is_plant(n))]:
+        if not names:
+            raise InputError(_unknown(ignored[0], ""))
+        note("column_ignored", f"{table.source}: the column {some(ignored)} is ignored")
+    kept = sorted(names)
+    return table.select(kept, resolve(net, [names[i] for i in kept])[0])
+
+
+def _owners(net: pandapowerNet) -> _Owners:
+    """For each name, the loads, generators and devices that have it."""
+    owners = defaultdict(list)
+    for table, own in quantities().items():
+        if {"p_mw", "p_a_mw"} & set(own) and "name" in net.get(table, ()):
+            for index, name in net[table]["name"].dropna().items():
+                owners[fold(str(name))].append((table, index))
+    return owners
+
+
+def _with_table(net: pandapowerNet, owners: _Owners, name: str) -> str | None:
+    """The full name of a column that names only an element, or None if it is to be ignored."""
+    if (bare := bare_element(name)) is None:
+        if fold(name) in owners:
+            raise InputError(
+                f"the column {name!r} has no unit: set {named('unit')}, "
+                f"or write it like '{name} [kW]'"
+            )
+        if re.search(r"[\[(].+[\])]", name) and not is_profile_name(name):  # such as [°C]
+            return None
+        raise InputError(_unknown(name, ""))
+    element, quantity = bare
+    found = owners.get(fold(element)) or owners.get(fold(re.sub(r"(?i)[ _.][pq]$", "", element)))
+    if not found:
+        if fold(element) in TOTALS:
+            return None
+        close = difflib.get_close_matches(fold(element), owners, 1, cutoff=0.7)
+        like = net[owners[close[0]][0][0]]["name"][owners[close[0]][0][1]] if close else None
+        hint = f"did you mean {like!r}?" if close else "write it like load.<index>.p_kw"
+        raise InputError(f"no load, generator or device is named {element!r}: {hint}")
+    if len(found) > 1:
+        raise InputError(
+            f"{some(f'{table} {index}' for table, index in found)} share the name {element!r}: "
+            f"write the column like {found[0][0]}.{found[0][1]}.p_kw"
+        )
+    table, index = found[0]
+    if table.startswith("asymmetric"):
+        used = [p for p in PHASES[:3] if numbers(net[table].loc[[index]], p)[0]]
+        quantity = quantity.replace("_", used[0][1:4]) if len(used) == 1 else quantity
+    return f"{table}.{index}.{quantity}"
+
+
+def resolve(net: pandapowerNet, names: list[str]) -> tuple[list[str], Groups]:
+    """Rename columns by element index.
+
+    Also give, for each table and quantity, the positions of its columns and of their rows.
+    """
+    found: dict[tuple[str, str], tuple[list[int], list[str]]] = defaultdict(lambda: ([], []))
+    known = quantities()
+    for position, name in enumerate(names):
+        if not is_price(name) and name != "target.p_mw":
+            table, _, rest = name.partition(".")
+            element, _, quantity = rest.rpartition(".")
+            if not element or quantity not in known.get(table, ()):
+                raise InputError(_unknown(name, table if element else ""))
+            positions, elements = found[table, quantity]
+            positions.append(position)
+            elements.append(element)
+    resolved, groups = np.array(names, object), {}
+    for (table, quantity), (positions, elements) in found.items():
+        owner = "ext_grid" if table == "target" else table
+        rows = net[owner] if isinstance(net.get(owner), pd.DataFrame) else pd.DataFrame()
+        if not rows.index.is_unique:
+            twice = some(rows.index[rows.index.duplicated()])
+            raise InputError(f"net.{owner}.index is repeated at index {twice}")
+        places = find_rows(owner, rows, elements)
+        if (places < 0).any():
+            has = f"has the indices {some(rows.index)}" if len(rows) else "is empty"
+            lost = some(resolved[positions][places < 0])
+            raise InputError(f"no index or name matches the column {lost}: net.{owner} {has}")
+        resolved[positions] = [f"{table}.{i}.{quantity}" for i in rows.index[places].tolist()]
+        groups[table, quantity] = np.array(positions), places
+    twice = pd.Index(resolved).duplicated(keep=False)
+    if twice.any():
+        same = some(np.array(names, object)[twice])
+        raise InputError(f"the columns {same} give the same element's value more than once")
+    return resolved.tolist(), groups
+
+
+def _unknown(name: str, table: str) -> str:
+    if table in quantities():
+        return f"the column {name!r} is not understood: a {table} takes {some(quantities()[table])}"
+    return (
+        f"the column {name!r} is not understood: name a column after its element, like "
+        "'House 1 [kW]', or <table>.<index or name>.<column>, like load.3.p_mw, for the tables "
+        f"{', '.join(quantities())}; or price.buy, price.sell, price.spot, target.p_mw"
+    )
+
+
+def find_rows(table: str, rows: pd.DataFrame, elements: list[str]) -> np.ndarray:
+    """Row positions, -1 for none. Numbers are indices, unless they only fit as names."""
+    numbered = np.array([text.isdecimal() and len(text) < 19 for text in elements])
+    places = np.full(len(elements), -1)
+    indices = [int(text) for text, number in zip(elements, numbered, strict=True) if number]
+    places[numbered] = rows.index.get_indexer(indices)
+    if (places >= 0).all() or "name" not in rows:
+        return places
+    exact, loose = defaultdict(list), defaultdict(list)
+    for place, name in enumerate(rows["name"]):
+        if pd.notna(name):
+            exact[str(name).strip()].append(place)
+            loose[fold(str(name))].append(place)
+    matches = [exact.get(text) or loose.get(fold(text), []) for text in elements]
+    if (places[numbered] < 0).any() and all(matches):
+        note(
+            "numbers_as_names",
+            f"the numbers given for {table} are read as names, as not all are indices",
+        )
+        numbered[:] = False
+    for position in np.flatnonzero(~numbered):
+        match = matches[position]
+        if len(match) > 1:
+            raise InputError(
+                f"{table} {some(rows.index[match])} share the name {elements[position]!r}: "
+                "give their indices"
+            )
+        places[position] = match[0] if match else -1
+    return places
+
+
+def fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

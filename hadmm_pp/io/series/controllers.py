@@ -1,0 +1,45 @@
+"""The time series that a net's own `ConstControl` objects hold."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from pandapower.control import ConstControl
+
+from hadmm_pp.io.series.labels import quantities
+from hadmm_pp.model.errors import InputError, some
+
+
+def is_profile(element: object, variable: object) -> bool:
+    return str(variable) in quantities().get(str(element), ())
+
+
+def profile_controllers(net: pandapowerNet) -> pd.Series:
+    """The controllers in service that write a table's values to a column that profiles may have."""
+    rows = net.get("controller")
+    if not isinstance(rows, pd.DataFrame) or rows.empty:
+        return pd.Series(dtype=object)
+    own = [
+        type(each) is ConstControl
+        and isinstance(getattr(each.data_source, "df", None), pd.DataFrame)
+        and is_profile(each.element, each.variable)
+        for each in rows["object"]
+    ]
+    return rows["object"][np.array(own) & rows.in_service.to_numpy(bool)]
+
+
+def controller_tables(controllers: pd.Series) -> dict[object, object]:
+    """Their data by table and column, with a column for each element."""
+    parts = defaultdict(list)
+    for number, each in controllers.items():
+        data, elements = each.data_source.df, np.atleast_1d(each.element_index)
+        listed = pd.api.types.is_list_like(each.profile_name)
+        names = list(each.profile_name) if listed else [each.profile_name] * len(elements)
+        if lost := [name for name in names if name not in data]:
+            raise InputError(f"controller {number}: its data has no column {some(lost)}")
+        if len(names) != len(elements):
+            raise InputError(f"controller {number}: it needs one profile_name for each element")
+        values = data[names].apply(pd.to_numeric, errors="coerce") * each.scale_factor
+        parts[each.element, each.variable].append(values.set_axis(elements, axis=1))
+    return {key: pd.concat(own, axis=1) for key, own in parts.items()}

@@ -1,0 +1,113 @@
+"""A column's header, as people write it, in the one form that the package uses.
+
+That form is `<table>.<element>.<quantity>`, or a price's name. A header that names only an element
+becomes `<element> [MW]` or `<element> [Mvar]`, until a net shows which table has that element.
+"""
+
+import re
+from typing import NamedTuple
+
+from hadmm_pp.devices import KINDS, own_tables
+from hadmm_pp.io.tabular.units import Unit, split_unit
+from hadmm_pp.model.errors import InputError
+
+PHASES = ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar")
+SPOT = "price.spot"
+_QUANTITIES = {
+    "load": ("p_mw", "q_mvar", "scaling"),
+    "sgen": ("p_mw", "q_mvar", "scaling"),
+    "storage": ("p_mw", "q_mvar"),
+    "gen": ("p_mw",),
+    "ext_grid": ("vm_pu",),
+    "asymmetric_load": PHASES,
+    "asymmetric_sgen": PHASES,
+    "trafo": ("tap_pos",),
+    "trafo3w": ("tap_pos",),
+    "shunt": ("step",),
+    "bus": ("max_import_mw", "max_export_mw"),
+    "target": ("p_mw",),
+}
+_PRICE = re.compile(r"price\.(spot|(.+\.)?(buy|sell))")
+_ALIASES = {"price": SPOT} | {
+    form.format(side): f"price.{side}"
+    for side in ("buy", "sell", "spot")
+    for form in ("{}", "price_{}", "{}_price")
+}
+_POWER = {"MW": "p_mw", "Mvar": "q_mvar"}
+
+
+class Label(NamedTuple):
+    """A column's name, and the unit that its values are converted from."""
+
+    name: str
+    unit: Unit | None = None
+
+
+def quantities() -> dict[str, tuple[str, ...]]:
+    """For each table, the columns that may change with time."""
+    return _QUANTITIES | {table: ("p_mw", *KINDS[table].profiles) for table in own_tables()}
+
+
+def is_price(name: str) -> bool:
+    return _PRICE.fullmatch(name) is not None
+
+
+def bare_element(name: str) -> tuple[str, str] | None:
+    """The element and the quantity of a name that has no table."""
+    element, _, base = name.removesuffix("]").rpartition(" [")
+    return (element, _POWER[base]) if base in _POWER else None
+
+
+def _word(text: str) -> str:
+    return "_".join(text.lower().replace("-", " ").split())
+
+
+def is_profile_name(text: str) -> bool:
+    """Tell whether a cell looks like the name of a profile column that has its table."""
+    table, dot, _ = text.partition(".")
+    return _word(text) in _ALIASES or bool(dot and _word(table) in (*quantities(), "price"))
+
+
+def labels(header: list[object], unit: str | None = None) -> list[Label]:
+    """Each column's label. `unit` is that of the columns whose header has no table and no unit."""
+    known, found = quantities(), []
+    for cell in header:
+        text = ".".join(map(str, cell)) if isinstance(cell, tuple) else str(cell)
+        table, *rest = text.split(".")
+        if len(rest) == 2 and rest[0].isdecimal() and rest[1] in known.get(table, ()):
+            found.append(Label(text))
+            continue
+        label = _label(text.strip(), known)
+        if unit and not (label.unit or is_profile_name(label.name) or "[" in text):
+            label = _label(f"{text.strip()} [{unit}]", known)
+        found.append(label)
+    return found
+
+
+def _label(text: str, known: dict[str, tuple[str, ...]]) -> Label:
+    stem, unit = split_unit(text)
+    shorter, repeated = split_unit(stem)
+    if unit and repeated and is_profile_name(stem):
+        if repeated != unit:
+            said = text[len(stem) :].strip(" []()")
+            raise InputError(f"{stem} is said to be in {said}: make name and unit agree")
+        stem = shorter
+    table, dot, rest = stem.partition(".")
+    table = _word(table)
+    if not dot and table in _ALIASES and not (unit and not unit.currency):
+        return Label(_ALIASES[table], unit)
+    if not is_profile_name(stem):
+        power = unit is not None and not unit.currency
+        return Label(f"{stem} [{unit.base}]" if unit and power else text, unit)
+    if unit is None:  # such as [pu] or [-]
+        rest = re.sub(r"\s*[\[(][^.]*[\])]$|\s*[\[(]p\.u\.[\])]$", "", rest)
+    element, _, last = (part.strip() for part in rest.rpartition("."))
+    quantity = _word(last)
+    if unit and bool(unit.currency) != (table == "price"):
+        raise InputError(f"the unit of the column {text!r} does not fit what it holds")
+    if unit and not unit.currency:
+        quantity = "p" if quantity in ("e", "energy") else quantity
+        quantity = f"{quantity}_{unit.base.lower()}"
+        if not any(quantity in own for own in known.values()):
+            element, quantity = rest.strip(), _POWER[unit.base]
+    return Label(".".join(filter(None, (table, element, quantity))), unit)

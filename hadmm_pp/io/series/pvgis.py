@@ -1,0 +1,70 @@
+"""The hourly output of PVGIS, the European Commission's calculator of PV yield."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.io.synthetic import shape_kinds
+from hadmm_pp.io.tabular.cells import Cells
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.notes import note
+
+_NAME = re.compile(r"PVGIS(?: (?P<kwp>\d+(\.\d+)?) kWp)? \[MW\]")
+
+
+def is_export(cells: Cells) -> bool:
+    return {"t2m", "ws10m"} <= {name.lower() for name in cells.header}
+
+
+def power_column(cells: Cells) -> tuple[str, int]:
+    """A header for the plant's power that keeps its rating, and the column's position."""
+    header = [name.lower() for name in cells.header]
+    if "p" not in header:
+        raise InputError(
+            f"{cells.source} is from PVGIS, but has no column P: download hourly data with PV power"
+        )
+    rating = re.search(r"\(kWp\):\W*(\d+([.,]\d+)?)", cells.titles)
+    size = f" {float(rating[1].replace(',', '.')):g} kWp" if rating else ""
+    return f"PVGIS{size} [W]", header.index("p")
+
+
+def hours_of(times: pd.DatetimeIndex, source: str) -> pd.DatetimeIndex:
+    """PVGIS stamps each hour in UTC, with the minute at which the satellite saw the place."""
+    note(
+        "pvgis_times", f"{source} is from PVGIS: each row is read as the hour in UTC that holds it"
+    )
+    return (times.tz_localize("UTC") if times.tz is None else times).floor("h")
+
+
+def is_plant(name: str) -> bool:
+    return _NAME.fullmatch(name) is not None
+
+
+def factors(net: pandapowerNet, name: str, taken: set[str]) -> dict[str, float]:
+    """For each PV generator that has no column, what the plant's power is multiplied by."""
+    free = [f"sgen.{index}.p_mw" not in taken for index in net.sgen.index]
+    rows = net.sgen[np.array(free, bool) & (shape_kinds(net.sgen, "sgen") == "pv")]
+    if rows.empty:
+        raise InputError("the net has no PV sgen without a column that could take PVGIS's power")
+    found = _NAME.fullmatch(name)
+    kwp = float(found["kwp"]) if found and found["kwp"] else 0.0
+    if len(rows) == 1 and kwp != 1:  # 1 kWp is PVGIS's default, which stands for any size
+        note("pvgis_power", f"PVGIS's power is that of sgen {rows.index[0]}")
+        return {f"sgen.{rows.index[0]}.p_mw": 1.0}
+    if not kwp:
+        raise InputError(
+            "the PVGIS file states no kWp, which several generators need: keep its top"
+        )
+    p_mw = numbers(rows, "p_mw")
+    peak_mw = np.where(p_mw > 0, p_mw, numbers(rows, "sn_mva"))
+    if (unrated := ~(peak_mw > 0)).any():
+        raise InputError(f"sgen {some(rows.index[unrated])}: PVGIS's power needs p_mw or sn_mva")
+    note(
+        "pvgis_power",
+        f"PVGIS's power of {kwp:g} kWp is scaled to each sgen {some(rows.index)}, "
+        "with its p_mw, or else its sn_mva, as its peak power",
+    )
+    return {f"sgen.{i}.p_mw": 1e3 * mw / kwp for i, mw in zip(rows.index, peak_mw, strict=True)}

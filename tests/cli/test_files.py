@@ -1,0 +1,90 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import hadmm_pp as hp
+from hadmm_pp.io.profiles import match_profiles
+from tests.cli.test_run import call
+from tests.nets import keeps_limits
+
+GRIDS = Path(__file__).parents[2] / "grids"
+NET, DAY = GRIDS / "village.json", GRIDS / "village_day.csv"
+
+
+def test_the_shipped_day_in_two_files_needs_its_batteries(tmp_path, caplog):
+    table = pd.read_csv(DAY, index_col=0)
+    table.filter(like="Roof").to_csv(tmp_path / "pv.csv")
+    table.drop(columns=table.filter(like="Roof")).to_csv(tmp_path / "rest.csv")
+    files = ("--profiles", tmp_path / "pv.csv", "--profiles", tmp_path / "rest.csv")
+    ran = call("run", NET, *files, "--gap", 0.1, "--gap", 1e-4, "--out", tmp_path / "out")
+    assert ran.exit_code == 0 and "--gap is given 2 times" in caplog.text
+    net, noon = pp.from_json(NET), slice("2025-06-21 13:00", "2025-06-21 13:45")
+    profiles = match_profiles(net, DAY)[noon]
+    assert not keeps_limits(net, profiles)
+    assert keeps_limits(net, profiles, hp.read_profiles(tmp_path / "out/setpoints.csv")[noon])
+
+
+def test_a_study_file_may_list_profiles(tmp_path):
+    (tmp_path / "a.toml").write_text(f"grid = '{NET}'\nprofiles = ['{DAY}', '{DAY}']")
+    assert "is given more than once" in call("inspect", tmp_path / "a.toml").output
+
+
+@pytest.mark.parametrize("name", ["day.csv", "day.xlsx"])
+def test_a_template_holds_the_nets_values_and_is_never_replaced(tmp_path, name):
+    net = hp.load_grid(NET)
+    net.load.loc[:3, "name"] = ["twin", "Twin", "0", "=A1 [kW]"]
+    pp.to_json(net, tmp_path / "net.json")
+    arguments = ("template", tmp_path / "net.json", "--step-minutes", 60, "--out", tmp_path / name)
+    assert call(*arguments).exit_code == 0
+    assert "load.House 5.p_mw" in hp.read_profiles(tmp_path / name)
+    found = match_profiles(net, tmp_path / name)
+    assert len(found) == 24
+    assert list(found.iloc[-1, :-2]) == pytest.approx([*net.load.p_mw, *net.sgen.p_mw])
+    assert call(*arguments).exit_code == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--timezone", "Europe/Berln"], "--timezone 'Europe/Berln' is not a time zone"),
+        (["--days", "0216-06-21"], "--days must be a date"),
+        (["--profiles", DAY, "--pv-kw", 5], "--pv-kw sizes synthetic PV"),
+        (["--price-day", "2025-01-01"], "--price-day has no effect without --prices"),
+    ],
+)
+def test_an_error_names_the_flag(tmp_path, options, message):
+    ran = call("run", NET, *options, "--out", tmp_path)
+    assert ran.exit_code == 2 and message in ran.output
+
+
+def test_an_interrupted_write_leaves_nothing(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("hadmm_pp.results.saving.write_archive", interrupt)
+    assert call("run", NET, "--profiles", DAY, "--out", tmp_path / "out").exit_code == 130
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_install_with_no_folder_for_a_cache_runs(tmp_path):
+    """A file stands where each folder would be, which stops even an administrator."""
+    package = tmp_path / "hadmm_pp"
+    shutil.copytree(Path(hp.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for init in list(package.rglob("__init__.py")):
+        init.with_name("__pycache__").touch()
+    closed = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(package / "py.typed"))
+    script = "from hadmm_pp.model.arrays import np, sum_by; print(sum_by([0, 0], np.ones(2), 1))"
+    ran = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=os.environ | closed,
+        capture_output=True,
+        text=True,
+    )
+    assert ran.stdout.strip() == "[2.]" and "set NUMBA_CACHE_DIR" in ran.stderr
