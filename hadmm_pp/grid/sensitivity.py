@@ -15,6 +15,9 @@ from hadmm_pp.grid.powerflow import Flows, PowerFlow
 from hadmm_pp.grid.series import Series
 from hadmm_pp.model.keywords import public
 
+_TABLES = "dvm_dp (pu/MW), dvm_dq (pu/Mvar), dloading_dp (%/MW) and dloading_dq (%/Mvar)"
+_MOST_ROWS_SHOWN = 3000  # beyond this, a dense table takes too long to build just for display
+
 
 class Sensitivities:
     """Derivatives by the consumption at each supplied bus, which the columns name.
@@ -45,6 +48,17 @@ class Sensitivities:
     def dloading_dq(self) -> pd.DataFrame:
         """Percent/Mvar, with a row for each line and transformer, as `(element, index)`."""
         return self._table("loading_percent", reactive=True)
+
+    def __repr__(self) -> str:
+        buses = int((self._flows.network.node_of_bus >= 0).sum())
+        return f"Sensitivities to the consumption at {buses:,} buses: {_TABLES}"
+
+    def _repr_html_(self) -> str:
+        network = self._flows.network
+        if network.nodes * network.phases > _MOST_ROWS_SHOWN:
+            return f"<p>{self!r}</p>"
+        table = self.dvm_dp.to_html(max_rows=12, max_cols=12, float_format="{:.3g}".format)
+        return f"<p>{self!r}. This is <code>dvm_dp</code>:</p>{table}"
 
     def _table(self, quantity: str, *, reactive: bool) -> pd.DataFrame:
         network, grid, n = self._flows.network, self._grid, self._flows.network.phases

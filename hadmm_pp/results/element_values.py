@@ -1,11 +1,28 @@
-"""What a scan keeps of single buses and branches, for its map."""
+"""The values of single buses and branches, phase by phase, as the maps show them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.network import Network
+from hadmm_pp.results.linear_error import values_table
+
+
+def phase_values(tables: Mapping[str, Any]) -> list[pd.DataFrame]:
+    """For each phase, or once if balanced, a table by step and `(element, index)`.
+
+    `tables` are named as in `GridState`.
+    """
+    vm_pu, loading = tables.get("vm_pu_by_phase"), tables.get("loading_percent_by_phase")
+    if vm_pu is None or loading is None:
+        return [values_table(tables["vm_pu"], tables["loading_percent"])]
+    return [
+        values_table(vm_pu[phase], loading[phase] if loading.shape[1] else loading)
+        for phase in vm_pu.columns.unique("phase")
+    ]
 
 
 def widened(ranges: pd.DataFrame | None, values: pd.DataFrame) -> pd.DataFrame:
@@ -19,7 +36,7 @@ def widened(ranges: pd.DataFrame | None, values: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ElementValues:
-    """Voltages in pu and loadings in percent. The lists have a table for each phase, or one.
+    """What a scan keeps, in pu and percent. The lists have a table for each phase, or one.
 
     Attributes:
         ranges_by_phase: The `lowest` and `highest` value of each `(element, index)`.

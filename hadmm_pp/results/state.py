@@ -25,8 +25,9 @@ def extremes(tables: Mapping[str, Any]) -> pd.DataFrame:
     found = {"min_vm_pu": vm_pu.min(axis=1), "max_vm_pu": vm_pu.max(axis=1)}
     for element in loading.columns.unique("element"):
         found[f"max_{element}_loading_percent"] = loading[element].to_numpy().max(axis=1)
-    for name in ("unbalance_percent", "neutral_ka") if by_phase is not None else ():
-        found[f"max_{name}"] = tables[name].to_numpy().max(axis=1, initial=0)
+    for name in ("unbalance_percent", "neutral_ka"):
+        if tables.get(name) is not None:
+            found[f"max_{name}"] = tables[name].to_numpy().max(axis=1, initial=0)
     return pd.DataFrame(found, loading.index)
 
 
@@ -105,3 +106,12 @@ class GridState:
             **overall(extremes(vars(self))),
             "violations": len(self.violations),
         }
+
+    def _table(self) -> pd.DataFrame:
+        return pd.Series(self.figures(), name="value").to_frame()
+
+    def __repr__(self) -> str:
+        return self._table().to_string(float_format="{:.6g}".format)
+
+    def _repr_html_(self) -> str:
+        return self._table().to_html(float_format="{:.6g}".format)

@@ -24,8 +24,15 @@ class Result(Record):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the setpoints, `report.html` and all that `load_result` needs, or nothing."""
-        from hadmm_pp.report.page import page
+        from hadmm_pp.report.pages.rendering import write_page
+        from hadmm_pp.report.pages.schedule.page import schedule_page
 
         with staged(folder) as scratch:
             write_result(self, scratch)
-            (scratch / REPORT).write_text(page(self), encoding="utf-8", errors="replace")
+            write_page(schedule_page(self), scratch / REPORT)
+
+    def _repr_html_(self) -> str:
+        from hadmm_pp.report.pages.rendering import notebook_card
+        from hadmm_pp.report.pages.schedule.summary import schedule_top
+
+        return notebook_card(schedule_top(self))

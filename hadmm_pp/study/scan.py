@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -18,6 +19,7 @@ from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, collect
 from hadmm_pp.model.options import ScanOptions
+from hadmm_pp.results.element_values import ElementValues, phase_values, widened
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
 from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.en50160 import RULES, WEEK_HOURS, Quality
@@ -26,7 +28,8 @@ from hadmm_pp.study.replay import Replay
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FILES = ("violations.csv", "days.csv", "steps.csv", "en50160.csv", "scan.png", "scan.json")
+PAGE = "scan.html"
+FILES = ("violations.csv", "days.csv", "steps.csv", "en50160.csv", "scan.png", "scan.json", PAGE)
 _WINDOW = 500_000  # nodes times steps that are solved at once
 
 
@@ -38,10 +41,12 @@ class Scan:
         episodes: A row for each run of steps in which an element violates a limit, the worst first.
         steps: Each step's extreme voltages and loadings, and its `excess`: how far the worst limit
             is violated, in pu, with 1 % of loading as 0.001. It is negative within the limits.
+            `voltage_excess` and `loading_excess` are the same for one kind of limit.
         days: The same for each day, the worst first, with its `violated_hours`.
         en50160: For each bus, the share of the time within 10 % of the nominal voltage, in all
             and in its worst 7 days, and whether it has `kept` its `rule`, `LV` or `MV`.
         hours: The length of the steps that all this was computed on.
+        elements: Its `ranges` have the `lowest` and `highest` value of each bus and branch.
     """
 
     episodes: pd.DataFrame
@@ -51,11 +56,17 @@ class Scan:
     hours: float
     notes: list[Note]
     net: pp.pandapowerNet
+    elements: ElementValues
 
     @property
     def worst_day(self) -> date:
         """The day that violates a limit by most, or else comes nearest to one."""
         return self.days.index[0]
+
+    @property
+    def worst_voltage_day(self) -> date:
+        """The same by voltage alone."""
+        return self.days.voltage_excess.idxmax()
 
     def summary(self) -> dict[str, Any]:
         """What `scan.json` holds."""
@@ -67,6 +78,7 @@ class Scan:
             "episodes": len(self.episodes),
             "violated_hours": self.days.violated_hours.sum(),
             "worst_day": str(self.worst_day),
+            "worst_voltage_day": str(self.worst_voltage_day),
             "en50160_within_percent": self.en50160.within_percent.min(),
             "en50160_worst_week_percent": self.en50160.worst_week_percent.min(),
             "en50160_rules": {name: RULES[name].words for name in self.en50160.rule.unique()},
@@ -81,16 +93,25 @@ class Scan:
         return scan_figure(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables, a picture and `scan.json`, whole or not at all."""
+        """Write the tables, a picture, `scan.html` and `scan.json`, whole or not at all."""
+        from hadmm_pp.report.pages.rendering import write_page
+        from hadmm_pp.report.pages.scan import scan_page
         from hadmm_pp.report.study_plots import scan_figure
 
         with staged(folder) as scratch:
-            episodes, *others, picture, summary = (scratch / name for name in FILES)
+            episodes, *others, picture, summary, page = (scratch / name for name in FILES)
             write_csv(self.episodes, episodes, index=False)
             for table, path in zip((self.days, self.steps, self.en50160), others, strict=True):
                 write_csv(table, path)
             scan_figure(self, shown=False).savefig(picture, dpi=120)
             write_json(self.summary(), summary)
+            write_page(scan_page(self), page)
+
+    def _repr_html_(self) -> str:
+        from hadmm_pp.report.pages.rendering import notebook_card
+        from hadmm_pp.report.pages.scan import scan_top
+
+        return notebook_card(scan_top(self))
 
     def __repr__(self) -> str:
         found, days = self.summary(), self.days
@@ -112,7 +133,11 @@ class Scan:
             "10-minute means",
             *(f"  {name} rule: {RULES[name].words}" for name in self.en50160.rule.unique()),
         ]
-        return "\n".join(lines + (["worst days:", as_text(days.head(5))] if len(days) > 1 else []))
+        if len(days) > 1:
+            worst = days.head(5).drop(columns=["voltage_excess", "loading_excess"])
+            lines += ["worst days:", as_text(worst)]
+            lines.append(f"worst day by voltage alone: {self.worst_voltage_day}")
+        return "\n".join(lines)
 
 
 @public
@@ -146,11 +171,14 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
     count, hours = len(replay.time), replay.hours
     network, quality = replay.network, Quality(replay.network, hours)
     size, found, steps, worst = max(_WINDOW // (network.nodes * network.phases), 1), [], [], -np.inf
+    ranges: list[pd.DataFrame] = []
     for start in range(0, count, size):
         series = replay.window(slice(start, start + size))[1]
         flows = replay.powerflow.solve(series)
         found += grid_runs(flows.by_element, hours)
-        steps.append(extremes(grid_tables(flows)).assign(excess=_worst_violation(flows)))
+        tables = grid_tables(flows)
+        steps.append(extremes(tables).assign(**_worst_violations(flows)))
+        ranges = [widened(*pair) for pair in zip_longest(ranges, phase_values(tables))]
         quality.add(flows.by_element)
         if not steps[-1].excess.max() < worst:
             worst, step = steps[-1].excess.max(), int(steps[-1].excess.to_numpy().argmax())
@@ -163,16 +191,29 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
             "so the scan cannot be trusted: check the net's power-flow options"
         )
     table = pd.concat(steps).set_axis(replay.time)
-    return Scan(
-        ranked(found), table, _days(table, hours), quality.table(), hours, notes, replay.net
-    )
+    days = _days(table, hours)
+    elements = ElementValues(network, ranges, _worst_day_values(replay, days))
+    return Scan(ranked(found), table, days, quality.table(), hours, notes, replay.net, elements)
 
 
-def _worst_violation(flows: Flows) -> np.ndarray:
-    """Each step's largest violation, without sources that hold their voltage on its limit."""
+def _worst_day_values(replay: Replay, days: pd.DataFrame) -> list[pd.DataFrame]:
+    """Those of the worst day by voltage if a voltage is violated, and else of the worst of all."""
+    day = days.voltage_excess.idxmax() if days.voltage_excess.max() > TOLERANCE else days.index[0]
+    own = np.flatnonzero(replay.time.date == day)
+    series = replay.window(slice(own[0], own[-1] + 1))[1]
+    return phase_values(grid_tables(replay.powerflow.solve(series)))
+
+
+def _worst_violations(flows: Flows) -> dict[str, np.ndarray]:
+    """Each step's largest violations, without sources that hold their voltage on its limit."""
     violation, held = flows.violation.copy(), flows.network.held_rows
     violation[held] = np.where(violation[held] <= TOLERANCE, -1.0, violation[held])
-    return violation.max(axis=0)
+    quantity = flows.network.limits.quantity
+    return {
+        "excess": violation.max(axis=0),
+        "voltage_excess": violation[quantity == "vm_pu"].max(axis=0, initial=-1.0),
+        "loading_excess": violation[quantity == "loading_percent"].max(axis=0, initial=-1.0),
+    }
 
 
 def _days(steps: pd.DataFrame, hours: float) -> pd.DataFrame:

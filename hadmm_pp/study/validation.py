@@ -10,6 +10,7 @@ import pandas as pd
 
 from hadmm_pp.grid.clean.phases import BALANCED_NOTE
 from hadmm_pp.grid.stated import note_stated_limits
+from hadmm_pp.grid.values import Values
 from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
@@ -26,7 +27,8 @@ from hadmm_pp.study.replay import Replay
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FILES = ("breaches.csv", "linearization.csv", "linearization.png", "validation.json")
+PAGE = "validation.html"
+FILES = ("breaches.csv", "linearization.csv", "linearization.png", "validation.json", PAGE)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,6 +52,8 @@ class Validation:
     linearization: pd.DataFrame
     figures: dict[str, float]
     notes: list[Note]
+    linear: Values
+    hours: float
     vm_pu_by_phase: pd.DataFrame | None = None
     loading_percent_by_phase: pd.DataFrame | None = None
     unbalance_percent: pd.DataFrame | None = None
@@ -61,7 +65,7 @@ class Validation:
 
     @property
     def disagreements(self) -> pd.DataFrame:
-        """The rows of `linearization` whose limit only one of the two calls kept."""
+        """The rows of `linearization` on which the linear model and AC power flow disagree."""
         return self.linearization[self.linearization.linear_keeps != self.linearization.ac_keeps]
 
     def summary(self) -> dict[str, Any]:
@@ -76,15 +80,24 @@ class Validation:
         return validation_figure(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables, a picture and `validation.json`, whole or not at all."""
+        """Write the tables, a picture, `validation.html` and `validation.json`, or nothing."""
+        from hadmm_pp.report.pages.rendering import write_page
+        from hadmm_pp.report.pages.validation import validation_page
         from hadmm_pp.report.study_plots import validation_figure
 
         with staged(folder) as scratch:
-            breaches, linearization, picture, summary = (scratch / name for name in FILES)
+            breaches, linearization, picture, summary, page = (scratch / name for name in FILES)
             write_csv(self.breaches, breaches, index=False)
             write_csv(self.linearization, linearization, index=False)
             validation_figure(self, shown=False).savefig(picture, dpi=120)
             write_json(self.summary(), summary)
+            write_page(validation_page(self), page)
+
+    def _repr_html_(self) -> str:
+        from hadmm_pp.report.pages.rendering import notebook_card
+        from hadmm_pp.report.pages.validation import validation_top
+
+        return notebook_card(validation_top(self))
 
     def __repr__(self) -> str:
         found = self.figures
@@ -97,8 +110,8 @@ class Validation:
             *(f"  {line}" for line in describe(self.breaches)),
             f"linear model off by up to {found['max_vm_error_pu']:.1e} pu and "
             f"{found['max_loading_error_percent']:.2f} %",
-            f"  limits and steps that it calls kept and AC does not: {found['missed']}; "
-            f"the reverse: {found['false_alarms']}",
+            f"  counting each element and step, it misses {found['missed']} violations and "
+            f"raises {found['false_alarms']} false alarms",
         ]
         return "\n".join(lines)
 
@@ -143,6 +156,8 @@ def validate(
         side_by_side(replay.network, *by_phase),
         overall(extremes(tables)) | errors(replay.network, *by_phase),
         notes,
+        predicted,
+        replay.hours,
         **ac.by_phase(),
         **flows.asymmetry(),
     )

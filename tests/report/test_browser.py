@@ -8,7 +8,11 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+import hadmm_pp as hp
+from hadmm_pp.report.pages.packing import packed
 from tests import scheduled
+from tests.nets import day_profiles
+from tests.phase_nets import unbalanced_net
 from tests.report.pages import NAME
 
 _CANDIDATES = (os.environ.get("CHROMIUM", ""), "chromium", "chromium-browser", "google-chrome")
@@ -138,3 +142,40 @@ def test_zoom_search_and_tables(opened):
     page.locator("#elements").get_by_role("button", name="highest after, %").click()
     rows.first.click()
     assert page.inner_text("#details > h3") == f"Line {highest.idxmin()}"
+
+
+def test_the_choice_of_phase_and_a_violated_switch(opened):
+    net = unbalanced_net()
+    switch = pp.create_switch(net, net.line.from_bus[1], 1, "l", in_ka=0.001)
+    result = hp.schedule(net, day_profiles(net, steps=6), max_iterations=20)
+    page, by_phase = opened(result), result.after.vm_pu_by_phase
+    phase, bus = by_phase.max().idxmax()
+    assert f"{by_phase.max(axis=None):.4f} pu on phase {phase}" in hover(
+        page, *bus_place(page, bus)
+    )
+    page.locator("#slider").fill("3")
+    for phase in "abc":
+        page.locator("#phases").get_by_role("button", name=phase, exact=True).click()
+        settle(page)
+        assert f"{by_phase[phase, bus].iloc[3]:.4f} pu" in hover(page, *bus_place(page, bus))
+    text = hover(page, *bus_place(page, net.switch.bus[switch]))
+    assert f"rated current of switch {switch}" in text
+
+
+def test_a_scan_shows_where_and_when(opened, scan):
+    page = opened(scan[0], "scan.html")
+    violated = scan[0].episodes.drop_duplicates(["element", "index"]).query("element != 'line'")
+    assert points(page, RED).count() == len(violated)
+    assert page.locator("#voltage .heatmaplayer image").count() == 1
+
+
+def test_a_validation_rings_what_was_missed(opened, validation):
+    page = opened(validation, "validation.html")
+    bus = validation.disagreements.query("element == 'bus' and not ac_keeps")["index"].iloc[0]
+    assert "the linear model missed" in hover(page, *bus_place(page, bus))
+
+    # Any page can unpack numbers, whatever their size and sign.
+    values = np.array([[0.0, -1.234, 9.9e8], [np.nan, 0.001, -9.9e8]])
+    script = "async data => Array.from((await unpacked(data)).values)"
+    data = packed(values, 3) | {"shape": [2, 3]}
+    np.testing.assert_array_equal(page.evaluate(script, data), values.ravel())

@@ -2,13 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandapower as pp
+import pytest
 
 import hadmm_pp as hp
 from hadmm_pp.model.notes import Note
 from hadmm_pp.report.pages import explorer
 from hadmm_pp.report.pages.schedule.page import schedule_page
 from tests import scheduled
+from tests.nets import day_profiles
+from tests.phase_nets import unbalanced_net
 from tests.report.pages import NAME, Parsed
 
 
@@ -71,3 +75,55 @@ def test_a_case_too_large_to_embed_keeps_the_steps_around_its_worst(monkeypatch)
     start, stop = grid["window"]
     assert stop - start == 6 and start <= result.before.vm_pu.max(axis=1).argmax() < stop
     assert grid["groups"]["storage"]["panels"][0]["curves"][0]["y"]["shape"][1] == 6
+
+
+@pytest.mark.parametrize("quantity", ["voltage", "loading"])
+def test_a_scan_ranks_voltage_and_loading_apart(quantity, scan, tmp_path):
+    scan, vm_pu, loading = scan
+    scan.save(tmp_path)
+    page = Parsed((tmp_path / "scan.html").read_text(encoding="utf-8"))
+    worst = (vm_pu if quantity == "voltage" else loading["trafo"]).max(axis=1)
+    assert page.table(f"Worst days by {quantity}")["day"][0] == str(worst.idxmax().date())
+    assert scan.worst_voltage_day == vm_pu.max(axis=1).idxmax().date() != scan.worst_day
+    assert f"{quantity.capitalize()} by day and hour" in page.charts()
+    buses = page.table("Worst buses")
+    np.testing.assert_allclose(buses["highest, pu"], vm_pu.max(), atol=1e-6)
+    assert buses["hours above the limit"] == (3.0 * (vm_pu > 1.0431).sum()).tolist()
+    duration = page.charts()["Duration curve of the extreme voltages"]["curves"][0]
+    np.testing.assert_allclose(duration["y"][1:], np.sort(vm_pu.max(axis=1))[::-1], atol=1e-4)
+
+
+def test_a_validation_draws_the_limit_and_marks_what_the_linear_model_missed(validation, tmp_path):
+    validation.save(tmp_path)
+    page = Parsed((tmp_path / "validation.html").read_text(encoding="utf-8"))
+    ac, linear = validation.ac["bus"], validation.predicted["bus"]
+    limit = validation.linear.network.net.bus.min_vm_pu.iloc[-1]
+    missed = ((ac < limit - 1e-4) & (linear >= limit - 1e-4)).to_numpy()
+    assert missed.any() and len(page.table("Missed violations")["element"]) == missed.sum()
+    chart = page.charts()["Lowest and highest voltage"]
+    marks = next(curve for curve in chart["curves"] if curve["name"] == "missed violation")
+    assert limit in chart["limits"] and set(marks["x"]) == set(np.nonzero(missed)[0])
+
+
+def test_hours_of_violation_count_once_where_phases_overlap(tmp_path):
+    net = unbalanced_net()
+    profiles = day_profiles(net, steps=8)
+    hp.violations(net, profiles, max_vm_pu=1.025).save(tmp_path)
+    page = Parsed((tmp_path / "scan.html").read_text(encoding="utf-8"))
+    above = (
+        hp.validate(net, profiles, profiles.iloc[:, :1], max_vm_pu=1.025).vm_pu_by_phase > 1.0251
+    )
+    phases = above.T.groupby(level="bus").sum()
+    assert (phases > 1).any(axis=None)
+    assert (
+        page.table("Worst buses")["hours above the limit"]
+        == (3.0 * (phases > 0).sum(axis=1)).tolist()
+    )
+
+
+def test_a_notebook_shows_tables(scan, validation):
+    result = scheduled.plain()
+    others = (hp.sensitivities(result.net),)
+    for shown in (result, result.after, scan[0], validation, *others):
+        assert "<table" in shown._repr_html_() and " object at 0x" not in repr(shown)
+    assert f"{result.after.vm_pu.max(axis=None):.4f} pu" in result._repr_html_()

@@ -3,17 +3,18 @@
 A curve's `role` names its colour there: `before`, `after`, `violated`, `first` to `fourth`.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from hadmm_pp.devices.kind import column_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report.layout import distinct_points
 from hadmm_pp.report.pages.packing import Json, listed
-from hadmm_pp.report.pages.wording import BRANCHES, limited_buses
+from hadmm_pp.report.pages.wording import BRANCHES, limited_buses, loading_limit
 
 PARTS = ("first", "second", "third", "fourth")
 _MOST_STEPS = 2000  # beyond this, extremes are drawn by day
@@ -66,9 +67,16 @@ def voltage_limits(net: pp.pandapowerNet) -> list[float]:
 
 
 def loading_limits(net: pp.pandapowerNet, tables: Iterable[str] = BRANCHES) -> list[float]:
-    return sorted(
-        {v for t in tables if len(net[t]) for v in _commonest(net[t].max_loading_percent)}
-    )
+    return sorted({limit for table in tables for limit in _commonest(loading_limit(net, table))})
+
+
+def _extreme(name: str, role: str, values: pd.Series, digits: int, style: str = "steps") -> Json:
+    """A column of `extremes`, whose name begins with min or max: by step, or by day if long."""
+    if len(values) <= _MOST_STEPS:
+        return curve(name, role, values, digits, style=style)
+    days = values.groupby(values.index.date, sort=False)
+    starts = listed(np.append(0, days.size().cumsum()[:-1]), 0)
+    return curve(name, role, days.agg(values.name[:3]), digits, x=starts, style=style)
 
 
 def extreme_charts(
@@ -76,29 +84,36 @@ def extreme_charts(
 ) -> dict[str, Json]:
     """By table, the extreme voltages or loadings, from each state's role and `extremes`."""
     steps = len(next(iter(states.values()))[1])
-
-    def drawn(name: str, column: str, digits: int, style: str = "steps") -> Json:
-        role, values = states[name][0], states[name][1][column]
-        if steps <= _MOST_STEPS:
-            return curve(name, role, values, digits, style=style)
-        days = values.groupby(values.index.date, sort=False)
-        starts = listed(np.append(0, days.size().cumsum()[:-1]), 0)
-        return curve(name, role, days.agg(column[:3]), digits, x=starts, style=style)
-
     each = " of each day" if steps > _MOST_STEPS else ""
     voltages = [
-        drawn(name, column, 4, style)
-        for name in states
+        _extreme(name, role, values[column], 4, style)
+        for name, (role, values) in states.items()
         for column, style in (("min_vm_pu", "steps"), ("max_vm_pu", "band"))
     ]
     title = f"Lowest and highest voltage{each}"
     found = {"bus": chart(title, "pu", voltages, limits=voltage_limits(net))}
     for table, plural in BRANCHES.items():
         column = f"max_{table}_loading_percent"
-        if curves := [drawn(name, column, 1) for name in states if column in states[name][1]]:
+        if curves := [_extreme(n, r, s[column], 1) for n, (r, s) in states.items() if column in s]:
             title = f"Highest loading of {plural}{each.replace('of', 'on')}"
             found[table] = chart(title, "%", curves, limits=loading_limits(net, [table]))
     return found
+
+
+def asymmetry_charts(
+    net: pp.pandapowerNet, states: Mapping[str, tuple[str, pd.DataFrame]]
+) -> Iterator[Json]:
+    """From the same arguments, the highest unbalance and neutral current, if solved by phase."""
+    limits = _commonest(pd.Series(column_of(net.bus, "max_unbalance_percent", np.inf)))
+    for column, title, unit, factor, own in (
+        ("max_unbalance_percent", "Highest voltage unbalance", "%", 1.0, limits),
+        ("max_neutral_ka", "Highest neutral current", "A", 1e3, []),
+    ):
+        present = {name: state for name, state in states.items() if column in state[1]}
+        curves = [
+            _extreme(name, role, factor * s[column], 2) for name, (role, s) in present.items()
+        ]
+        yield chart(title, unit, curves, limits=own)
 
 
 def scatter(name: str, role: str, x: Floats, y: Floats, digits: int, style: str = "dots") -> Json:

@@ -15,7 +15,7 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report.layout import distance_km, positions, tightest_step
 from hadmm_pp.report.pages import tables
 from hadmm_pp.report.pages.packing import Json, listed, packed
-from hadmm_pp.report.pages.wording import BRANCHES, limit_name, names, noun
+from hadmm_pp.report.pages.wording import limit_name, loading_limit, names, noun
 from hadmm_pp.results.element_values import widened
 
 GENERATORS = ("sgen", "asymmetric_sgen")
@@ -64,8 +64,7 @@ class Explorer:
         self._groups: dict[str, Json] = {}
         columns = states[0].values[0].columns
         for table in columns.unique(0):
-            if table == "bus" or table in BRANCHES:
-                self._add_measured(table, columns[columns.get_level_values(0) == table])
+            self._add_measured(table, columns[columns.get_level_values(0) == table])
         violated = (table for state in states for table in state.episodes.element.unique())
         for table in dict.fromkeys(("ext_grid", *KINDS, *GENERATORS, *violated)):
             if table not in self._groups and len(rows := rows_of(network.net, table)):
@@ -79,6 +78,7 @@ class Explorer:
         self._groups[table] = {
             "noun": noun(table),
             "marker": "store" if table in KINDS else "generator" if table in GENERATORS else None,
+            "standsAtBus": table != "bus" and table not in _ENDS,
             "index": rows.index.tolist(),
             "name": names(rows),
             "bus": buses.tolist(),
@@ -102,16 +102,20 @@ class Explorer:
                     "distance from the external grid, km", distance_km(network)[nodes], 2
                 ),
             ]
+        elif table == "switch":
+            group, digits = self._add_group(table, rows, rows.bus), 1
+            facts = [tables.numbers("rated current, A", 1e3 * rows.in_ka, 0)]
         else:
             start, end = (rows[column] for column in _ENDS[table])
             group, digits = self._add_group(table, rows, start), 1
-            group["high"] = listed(rows.max_loading_percent, 6)
             facts = [tables.elements("from", "bus", start), tables.elements("to", "bus", end)]
             if table == "line":
                 facts.append(tables.numbers("length, km", rows.length_km, 3))
                 facts.append(tables.numbers("rated current, A", 1e3 * rows.max_i_ka, 0))
             elif table == "trafo":
                 facts.append(tables.numbers("rating, kVA", 1e3 * column_of(rows, "sn_mva", 0), 0))
+        if table != "bus":
+            group["high"] = listed(loading_limit(network.net, table).loc[rows.index], 6)
         self.add_facts(table, facts)
         group["values"] = [
             [self._phase(state, phase, table, digits) for phase in range(len(state.values))]
@@ -158,7 +162,7 @@ class Explorer:
     def _links(self) -> Json:
         """Every branch between two nodes, with its element if it has a loading."""
         circuit, row = self._network.circuit, np.full(len(self._network.circuit.ends), -1)
-        for table in BRANCHES.keys() & self._index.keys():
+        for table in _ENDS.keys() & self._index.keys():
             own = circuit.branch_table == table
             index = self._network.net[table].index[circuit.branch_row[own]]
             row[own] = self._index[table].get_indexer(index)

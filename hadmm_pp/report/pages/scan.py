@@ -14,11 +14,11 @@ from hadmm_pp.report.pages.explorer import Explorer, State
 from hadmm_pp.report.pages.packing import Json, listed, packed
 from hadmm_pp.report.pages.rendering import render
 from hadmm_pp.report.pages.tables import elements, numbers, table, texts
-from hadmm_pp.report.pages.top import EXTREMES, Figure, Top, extreme_figures
-from hadmm_pp.report.pages.wording import BRANCHES, VOLTAGE_LIMITS, counted, noun
+from hadmm_pp.report.pages.top import Figure, Top, extreme_figures
+from hadmm_pp.report.pages.wording import BRANCHES, LOADING_LIMITS, VOLTAGE_LIMITS, counted, noun
 from hadmm_pp.results.element_values import ElementValues
+from hadmm_pp.results.episodes import with_unit
 
-_LOADING = "max_loading_percent"
 _DURATION_POINTS = 400
 
 
@@ -41,14 +41,16 @@ class Scan(Protocol):
     def notes(self) -> Sequence[str]: ...
     @property
     def net(self) -> pp.pandapowerNet: ...
+    def summary(self) -> Json: ...
 
 
 def scan_page(scan: Scan) -> str:
     time, values = scan.steps.index, scan.elements
     state = State("AC power flow", "after", values.day, scan.episodes, values.ranges_by_phase)
-    over_time = charts.extreme_charts(scan.net, {"AC power flow": ("after", scan.steps)})
+    steps = {state.name: (state.role, scan.steps)}
+    over_time = charts.extreme_charts(scan.net, steps)
     on_voltage = scan.episodes.limit.isin(VOLTAGE_LIMITS)
-    on_loading = scan.episodes.limit == _LOADING
+    on_loading = scan.episodes.limit.isin(LOADING_LIMITS)
     listings = {
         "voltage": [
             _worst_buses(scan),
@@ -68,6 +70,7 @@ def scan_page(scan: Scan) -> str:
     figures = {
         "voltage": [*_heat_map(scan, "voltage"), over_time.pop("bus"), _voltage_duration(scan)]
     }
+    figures["voltage"] += charts.asymmetry_charts(scan.net, steps)
     if over_time:
         figures["loading"] = [
             *_heat_map(scan, "loading"),
@@ -79,7 +82,7 @@ def scan_page(scan: Scan) -> str:
         "charts": {name: charts.filled(found) for name, found in figures.items()},
         "tables": {name: tables.filled(found) for name, found in listings.items()},
     }
-    return render("scan.html", top=scan_top(scan), data=data)
+    return render("scan.html", top=scan_top(scan), data=data, rules=scan.summary()["en50160_rules"])
 
 
 def _violated_hours(scan: Scan, quantity: str) -> pd.Series:
@@ -96,31 +99,34 @@ def _sentence(scan: Scan, quantity: str, limits: Sequence[str]) -> str:
     counts = own.groupby("element")["index"].nunique().items()
     where = wording.joined([counted(n, noun(t), BRANCHES.get(t, "buses")) for t, n in counts])
     days = f" on {counted((hours > 0).sum(), 'day')} of {len(hours):,}" if len(hours) > 1 else ""
-    form = next(extreme.form for extreme in EXTREMES if extreme.limit == worst.limit)
     return (
         f"{quantity.capitalize()} limits are violated at {where}, for {hours.sum():,g} h{days}. "
-        f"The worst is {form.format(worst.worst_value)} at {noun(worst.element)} {worst['index']}, "
-        f"on {worst.start:%Y-%m-%d}."
+        f"The worst is {with_unit(worst.worst_value, worst.limit)} at {noun(worst.element)} "
+        f"{worst['index']}, on {worst.start:%Y-%m-%d}."
     )
 
 
 def scan_top(scan: Scan) -> Top:
     kept, standard = scan.episodes.empty, bool(scan.en50160.kept.all())
-    sentences = [_sentence(scan, "voltage", VOLTAGE_LIMITS), _sentence(scan, "loading", [_LOADING])]
-    if others := set(scan.episodes.limit) - {*VOLTAGE_LIMITS, _LOADING}:
+    sentences = [
+        _sentence(scan, "voltage", VOLTAGE_LIMITS),
+        _sentence(scan, "loading", LOADING_LIMITS),
+    ]
+    if others := set(scan.episodes.limit) - {*VOLTAGE_LIMITS, *LOADING_LIMITS}:
         sentences.append(
             f"Also violated: {wording.joined(sorted(map(wording.limit_name, others)))}."
         )
     figures = extreme_figures([(scan.elements.ranges, scan.episodes)])
     figures["EN 50160 voltage band"] = [Figure("kept" if standard else "not kept", not standard)]
     hours, total = scan.days.violated_hours.sum(), scan.hours * len(scan.steps)
+    verdict = f"AC power flow violates a limit for {hours:,g} of {total:,g} h"
+    if kept:
+        verdict = "AC power flow keeps every limit at every step"
     return Top(
         kind="Violations",
         heading="No violation" if kept else "Limits violated",
         tone="good" if kept else "bad",
-        verdict="AC power flow keeps every limit at every step"
-        if kept
-        else f"AC power flow violates a limit for {hours:,g} of {total:,g} h",
+        verdict=verdict + wording.caveat(scan.notes),
         sentences=sentences,
         scope=wording.scope(
             scan.steps.index, scan.hours, len(scan.en50160), len(scan.elements.day)
@@ -153,8 +159,9 @@ def _worst_buses(scan: Scan) -> Json:
 def _worst_branches(scan: Scan) -> Json:
     ranges = scan.elements.ranges
     ranges = ranges[ranges.index.get_level_values(0).isin(BRANCHES)]
-    limit = np.array([scan.net[name].at[index, _LOADING] for name, index in ranges.index], float)
-    hours = tables.violated_hours(scan.episodes, ranges.index, _LOADING)
+    limit = pd.concat({name: wording.loading_limit(scan.net, name) for name in BRANCHES})
+    limit = limit.reindex(ranges.index)
+    hours = tables.violated_hours(scan.episodes, ranges.index, *LOADING_LIMITS)
     columns = [
         elements("element", *(ranges.index.get_level_values(level) for level in (0, 1))),
         numbers("limit, %", limit, 0),
@@ -189,6 +196,7 @@ def _en50160(scan: Scan) -> Json:
     columns = [
         elements("bus", "bus", rows.index),
         texts("EN 50160", np.where(rows.kept, "kept", "not kept")),
+        texts("rule", rows.rule),
         numbers("lowest, pu", rows.min_vm_pu, 4),
         numbers("highest, pu", rows.max_vm_pu, 4),
         numbers("time within ±10 %, %", rows.within_percent, 2),

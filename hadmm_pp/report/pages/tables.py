@@ -30,6 +30,11 @@ def elements(title: str, table: str | Iterable[str], index: Iterable[int]) -> Js
     return {"title": title, "table": kinds, "values": [int(i) for i in index]}
 
 
+def phases(rows: pd.DataFrame) -> list[Json]:
+    """The column of phases, if these rows have one."""
+    return [texts("phase", rows.phase)] if "phase" in rows else []
+
+
 def steps_of(time: pd.DatetimeIndex, moments: pd.Series | pd.Index) -> list[int]:
     return time.searchsorted(moments).tolist() if len(moments) else []
 
@@ -54,6 +59,7 @@ def episode_table(title: str, rows: pd.DataFrame, time: pd.DatetimeIndex, state:
 
     columns = [
         elements("element", rows.element, rows["index"]),
+        *phases(rows),
         texts("limit", map(limit_name, rows.limit)),
         amounts("allowed", rows.limit_value),
         amounts("worst", rows.worst_value),
@@ -69,8 +75,15 @@ def violated_hours(episodes: pd.DataFrame, keys: pd.MultiIndex, *limits: str) ->
     own = episodes[episodes.limit.isin(limits)]
     if own.empty:
         return np.zeros(len(keys))
-    hours = ((own.end - own.start) / pd.Timedelta(hours=1)).groupby([own.element, own["index"]])
-    return hours.sum().reindex(keys, fill_value=0.0).to_numpy()
+    # Episodes on different phases overlap, so each counts from where those before it ended.
+    own = own.sort_values("start")
+    key = [own.element, own["index"]]
+    start, end = (
+        (own[side] - own.start.iloc[0]) / pd.Timedelta(hours=1) for side in ("start", "end")
+    )
+    covered = end.groupby(key).cummax().groupby(key).shift(fill_value=0.0)
+    hours = (end - np.maximum(start, covered)).clip(lower=0).groupby(key).sum()
+    return hours.reindex(keys, fill_value=0.0).to_numpy()
 
 
 def keys_of(table: str, index: pd.Index) -> pd.MultiIndex:

@@ -8,7 +8,7 @@ from typing import Literal
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.report.pages.wording import BRANCHES, noun
+from hadmm_pp.report.pages.wording import BRANCHES, LOADING_LIMITS, noun
 from hadmm_pp.results.element_values import widened
 
 
@@ -67,8 +67,10 @@ EXTREMES = (
     Extreme("bus", "max_vm_pu", "highest voltage", "{:.4f} pu"),
     Extreme("bus", "min_vm_pu", "lowest voltage", "{:.4f} pu"),
     *(
-        Extreme(t, "max_loading_percent", f"highest {noun(t)} loading", "{:.1f} %")
-        for t in BRANCHES
+        Extreme(
+            table, LOADING_LIMITS[table == "switch"], f"highest {noun(table)} loading", "{:.1f} %"
+        )
+        for table in BRANCHES
     ),
 )
 

@@ -1,12 +1,11 @@
 """`validation.html`: whether a schedule holds, and what the linear model would have missed."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.values import Values
 from hadmm_pp.report.pages import charts, tables, wording
 from hadmm_pp.report.pages.explorer import Explorer, State
@@ -15,6 +14,7 @@ from hadmm_pp.report.pages.rendering import render
 from hadmm_pp.report.pages.tables import elements, numbers, table, times
 from hadmm_pp.report.pages.top import Top, extreme_figures, ranges_of
 from hadmm_pp.report.pages.wording import counted, limit_name, noun
+from hadmm_pp.results.element_values import phase_values
 from hadmm_pp.results.episodes import episodes, with_unit
 from hadmm_pp.results.state import extremes
 
@@ -38,22 +38,30 @@ class Validation(Protocol):
     @property
     def notes(self) -> Sequence[str]: ...
     @property
-    def network(self) -> Network: ...
+    def linear(self) -> Values: ...
+    @property
+    def vm_pu_by_phase(self) -> pd.DataFrame | None: ...
+    @property
+    def loading_percent_by_phase(self) -> pd.DataFrame | None: ...
     @property
     def hours(self) -> float: ...
 
 
-def _split(values: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    loading = values.loc[:, values.columns.get_level_values(0) != "bus"]
-    return {"vm_pu": values["bus"], "loading_percent": loading}
-
-
-def _linear_episodes(found: Validation) -> pd.DataFrame:
-    return episodes(Values.of_table(found.network, found.predicted), found.hours)
+def _tables(found: Validation) -> list[dict[str, Any]]:
+    """Those of AC power flow and of the linear model, named as in `GridState`."""
+    loading = found.ac.loc[:, found.ac.columns.get_level_values(0) != "bus"]
+    ac = {
+        "vm_pu": found.ac["bus"],
+        "loading_percent": loading,
+        "vm_pu_by_phase": found.vm_pu_by_phase,
+        "loading_percent_by_phase": found.loading_percent_by_phase,
+    }
+    linear = {"vm_pu": found.linear.vm_pu, "loading_percent": found.linear.loading_percent}
+    return [ac, linear | found.linear.by_phase()]
 
 
 def validation_page(found: Validation) -> str:
-    net, time, wrong = found.network.net, found.ac.index, found.disagreements
+    net, time, wrong = found.linear.network.net, found.ac.index, found.disagreements
     misjudged = {"missed": wrong[~wrong.ac_keeps], "false": wrong[wrong.ac_keeps]}
     missed = misjudged["missed"].assign(limit="missed", start=lambda rows: rows.time)
     missed["end"] = missed.start + pd.Timedelta(hours=found.hours)
@@ -62,11 +70,17 @@ def validation_page(found: Validation) -> str:
     def with_missed(rows: pd.DataFrame) -> pd.DataFrame:
         return pd.concat([part[columns] for part in (rows, missed) if len(part)] or [rows])
 
+    ac, linear = _tables(found)
     states = [
-        State(_AC, "after", [found.ac], with_missed(found.breaches)),
-        State(_LINEAR, "second", [found.predicted], with_missed(_linear_episodes(found))),
+        State(_AC, "after", phase_values(ac), with_missed(found.breaches)),
+        State(
+            _LINEAR,
+            "second",
+            phase_values(linear),
+            with_missed(episodes(found.linear, found.hours)),
+        ),
     ]
-    steps = {s.name: (s.role, extremes(_split(s.values[0]))) for s in reversed(states)}
+    steps = {_LINEAR: ("second", extremes(linear)), _AC: ("after", extremes(ac))}
     over_time = charts.extreme_charts(net, steps)
     errors = charts.error_charts(net, found.ac, {_LINEAR: ("second", found.predicted)})
     for kind, rows in misjudged.items():
@@ -79,7 +93,7 @@ def validation_page(found: Validation) -> str:
         ],
     }
     data = {
-        "grid": Explorer(found.network, time, found.hours, states).data(),
+        "grid": Explorer(found.linear.network, time, found.hours, states).data(),
         "charts": {"linear": charts.filled([*over_time.values(), *errors.values()])},
         "tables": {name: tables.filled(each) for name, each in listings.items()},
     }
@@ -108,6 +122,7 @@ def _mark(
 def _misjudged(title: str, rows: pd.DataFrame, time: pd.Index) -> Json:
     columns = [
         elements("element", rows.element, rows["index"]),
+        *tables.phases(rows),
         times("at", tables.steps_of(time, rows.time)),
         numbers("AC power flow, pu or %", rows.ac, 4, ~rows.ac_keeps),
         numbers("linear model, pu or %", rows.predicted, 4, ~rows.linear_keeps),
@@ -136,22 +151,24 @@ def validation_top(found: Validation) -> Top:
         f"The linear model is off by up to {errors['max_vm_error_pu']:.2g} pu in voltage and "
         f"{errors['max_loading_error_percent']:.2f} % in loading. {misjudges}"
     )
+    ac, linear = map(phase_values, _tables(found))
+    verdict = f"the schedule has {counted(len(found.breaches), 'violation')}"
+    if ok:
+        verdict = "the schedule keeps every limit of the grid and the devices"
     states = [
-        (ranges_of([found.ac]), found.breaches),
-        (ranges_of([found.predicted]), _linear_episodes(found)),
+        (ranges_of(ac), found.breaches),
+        (ranges_of(linear), episodes(found.linear, found.hours)),
     ]
     return Top(
         kind="Validation",
         heading="Valid" if ok else "Not valid",
         tone="good" if ok else "bad",
-        verdict="the schedule keeps every limit of the grid and the devices, by AC power flow"
-        if ok
-        else f"the schedule has {counted(len(found.breaches), 'violation')}, by AC power flow",
+        verdict=f"{verdict}, by AC power flow{wording.caveat(found.notes)}",
         sentences=sentences,
-        scope=wording.scope(time, found.hours, found.ac["bus"].shape[1], 1),
+        scope=wording.scope(time, found.hours, found.ac["bus"].shape[1], len(ac)),
         states=[_AC, _LINEAR],
         figures=extreme_figures(states),
         caption="The linear model is each step's Jacobian with the devices uncontrolled.",
-        net=found.network.net,
+        net=found.linear.network.net,
         notes=found.notes,
     )

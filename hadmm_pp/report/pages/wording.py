@@ -6,6 +6,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.clean.phases import BALANCED_NOTE
 from hadmm_pp.model.notes import codes_of
 from hadmm_pp.results.episodes import period
 
@@ -26,10 +28,23 @@ _LIMITS = {
     "max_import_mw": "import limit",
     "max_export_mw": "export limit",
     "in_ka": "rated current",
+    "min_p_mw": "lower power limit",
+    "max_p_mw": "upper power limit",
+    "min_q_mvar": "lower reactive limit",
+    "max_q_mvar": "upper reactive limit",
+    "min_e_mwh": "lower energy limit",
+    "max_e_mwh": "capacity",
+    "sn_mva": "inverter rating",
     "max_unbalance_percent": "unbalance limit",
-    "missed": "violation that the linear model missed",
+    "missed": "a limit that the linear model missed",
 }
-BRANCHES = {"line": "lines", "trafo": "transformers", "trafo3w": "three-winding transformers"}
+BRANCHES = {
+    "line": "lines",
+    "trafo": "transformers",
+    "trafo3w": "three-winding transformers",
+    "switch": "switches",
+}
+LOADING_LIMITS = ("max_loading_percent", "in_ka")
 VOLTAGE_LIMITS = ("max_vm_pu", "min_vm_pu")
 
 
@@ -101,6 +116,13 @@ def limited_buses(net: pp.pandapowerNet) -> pd.DataFrame:
     return free if len(free) else buses
 
 
+def loading_limit(net: pp.pandapowerNet, table: str) -> pd.Series:
+    """The limit of each rated element of a table, in percent."""
+    if table == "switch":
+        return pd.Series(100.0, net.switch.index[column_of(net.switch, "in_ka", 0.0) > 0])
+    return pd.Series(column_of(net[table], "max_loading_percent", np.inf), net[table].index)
+
+
 def stated_limits(net: pp.pandapowerNet) -> str:
     """The net's limits in a line."""
     buses = limited_buses(net)
@@ -113,8 +135,10 @@ def stated_limits(net: pp.pandapowerNet) -> str:
         shown.append(f"other bands at {counted(bands.iloc[3:].sum(), 'bus', 'buses')}")
     parts = [f"voltage {joined(shown)}"]
     for table, plural in BRANCHES.items():
-        if len(net[table]) and np.isfinite(most := net[table].max_loading_percent).any():
+        if np.isfinite(most := loading_limit(net, table)).any():
             parts.append(f"loading of {plural} {_span(most)} %")
+    if np.isfinite(most := pd.Series(column_of(net.bus, "max_unbalance_percent", np.inf))).any():
+        parts.append(f"unbalance {_span(most)} %")
     for limit in ("max_import_mw", "max_export_mw"):
         if limit in net.bus and np.isfinite(most := 1e3 * net.bus[limit].astype(float)).any():
             parts.append(f"meters' {limit_name(limit)} {_span(most)} kW")
@@ -125,6 +149,12 @@ def synthetic(notes: Sequence[str]) -> list[str]:
     """The notes on data that was made up, default prices included."""
     pairs = zip(notes, codes_of(notes), strict=True)
     return [text for text, code in pairs if code.startswith(("synthetic_", "default_prices"))]
+
+
+def caveat(notes: Sequence[str]) -> str:
+    """What a verdict must add if the net's unbalanced elements were treated as balanced."""
+    unchecked = BALANCED_NOTE in codes_of(notes)
+    return " (in the balanced model: single phases were not checked)" if unchecked else ""
 
 
 def all_coded(notes: Sequence[str]) -> bool:

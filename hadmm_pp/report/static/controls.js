@@ -151,7 +151,7 @@ function addLegend(grid) {
       (grid.groups.trafo || grid.groups.trafo3w) && legendKey("transformer", "", "transformer"),
       nouns("store").length > 0 && legendKey("store", "", nouns("store").join(", ")),
       nouns("generator").length > 0 && legendKey("generator", "", "PV or other generator"),
-      rings.size > 0 && legendKey("ring", "", [...rings].join(", ")),
+      rings.size > 0 && legendKey("ring", "", `violated: ${[...rings].join(", ")}`),
     ],
   };
   byId("legend").append(

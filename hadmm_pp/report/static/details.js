@@ -22,7 +22,12 @@ function briefly(grid, element, view) {
       if (y) say(`${title}: ${value} ${unit}`);
     }
   }
-  for (const name of grid.otherViolations(element, view)) say(capitalised(name), true);
+  for (const name of grid.otherViolations(element, view)) say(`Violated: ${name}`, true);
+  for (const other of element.table === "bus" ? grid.standingAt(element) : []) {
+    for (const name of grid.otherViolations(other, view)) {
+      say(`Violated: ${name} of ${grid.title(other)}`, true);
+    }
+  }
   return lines;
 }
 
@@ -51,7 +56,7 @@ class Details {
     const group = grid.groups[element.table];
     const facts = [];
     const bus = grid.busOf(element);
-    if (!group.values)
+    if (group.standsAtBus)
       facts.push(["at", bus ? this.#link(bus) : `bus ${group.bus[element.row]}, without supply`]);
     for (const column of group.facts) {
       const other = column.table && elementAt(grid, column, element.row);

@@ -110,7 +110,7 @@ class Grid {
   standingAt(bus) {
     const index = this.groups.bus.index[bus.row];
     return Object.keys(this.groups)
-      .filter((table) => !this.groups[table].values)
+      .filter((table) => this.groups[table].standsAtBus)
       .flatMap((table) =>
         this.all(table).filter(({ row }) => this.groups[table].bus[row] === index),
       );

@@ -27,8 +27,9 @@ def by_section(result: Record) -> dict[str, list[Json]]:
         name: (name, extremes(vars(state)))
         for name, state in (("before", result.before), ("after", result.after))
     }
+    by_element = charts.extreme_charts(result.net, states).values()
     sections = {
-        "grid": [*charts.extreme_charts(result.net, states).values(), *_feeders(result)],
+        "grid": [*by_element, *_feeders(result), *charts.asymmetry_charts(result.net, states)],
         "schedule": [_meters(result), *_devices(result)],
         "cost": [*_tariff(result), *_prices(result)],
         "accuracy": [*_errors(result), *_convergence(result)],
@@ -59,13 +60,16 @@ def _feeders(result: Record) -> Iterator[Json]:
         return
     step, curves = tightest_step(network, result.before.vm_pu), []
     for name, state in (("before", result.before), ("after", result.after)):
-        voltage = by_node(network, state.vm_pu.iloc[[step]])[:, 0]
-        if len(ends) > _MOST_SEGMENTS:
-            curves.append(charts.scatter(name, name, km, voltage, 4))
-        else:
-            apart = np.full((len(ends), 1), np.nan)
-            x, y = (np.hstack([values[ends], apart]).ravel() for values in (km, voltage))
-            curves.append(curve(name, name, y, 4, x=listed(x, 3), style="line"))
+        by_phase = state.vm_pu_by_phase
+        tables = [state.vm_pu] if by_phase is None else [by_phase[phase] for phase in "abc"]
+        for table in tables:
+            voltage = by_node(network, table.iloc[[step]])[:, 0]
+            if len(ends) * len(tables) > _MOST_SEGMENTS:
+                curves.append(charts.scatter(name, name, km, voltage, 4))
+            else:
+                apart = np.full((len(ends), 1), np.nan)
+                x, y = (np.hstack([values[ends], apart]).ravel() for values in (km, voltage))
+                curves.append(curve(name, name, y, 4, x=listed(x, 3), style="line"))
     title = f"Voltage along the feeders, {result.setpoints.index[step]:%Y-%m-%d %H:%M}"
     limits = charts.voltage_limits(result.net)
     yield chart(title, "pu", curves, limits=limits, xTitle="distance from the external grid, km")

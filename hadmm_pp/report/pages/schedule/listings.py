@@ -7,13 +7,24 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.report.pages import tables
+from hadmm_pp.report.pages import tables, wording
 from hadmm_pp.report.pages.explorer import GENERATORS
 from hadmm_pp.report.pages.packing import Json
 from hadmm_pp.report.pages.tables import elements, numbers, table, texts, times
-from hadmm_pp.report.pages.wording import BRANCHES, VOLTAGE_LIMITS, limit_name, noun
+from hadmm_pp.report.pages.top import ranges_of
+from hadmm_pp.report.pages.wording import BRANCHES, LOADING_LIMITS, VOLTAGE_LIMITS, limit_name, noun
+from hadmm_pp.results.element_values import phase_values
 from hadmm_pp.results.episodes import with_unit
 from hadmm_pp.results.record import Record
+
+# By the unit that ends a limit's name: a small step in that unit, and the step in words.
+_EASING = {
+    "pu": (1e-3, "0.001 pu"),
+    "percent": (1.0, "1 %"),
+    "mw": (1e-3, "1 kW"),
+    "mvar": (1e-3, "1 kvar"),
+    "ka": (1e-3, "1 A"),
+}
 
 
 def by_section(result: Record) -> dict[str, list[Json]]:
@@ -66,35 +77,39 @@ def _devices(result: Record) -> Iterator[Json]:
 
 
 def _buses(result: Record) -> Json:
-    index = result.after.vm_pu.columns
+    index, states = result.after.vm_pu.columns, {"before": result.before, "after": result.after}
     keys, rows = tables.keys_of("bus", index), result.net.bus.loc[index]
+    ranges = {when: ranges_of(phase_values(vars(s))).loc["bus"] for when, s in states.items()}
     columns = [elements("bus", "bus", index)]
-    for limit, side, extreme in zip(
-        VOLTAGE_LIMITS, ("highest", "lowest"), (np.max, np.min), strict=True
+    for limit, end, side in zip(
+        VOLTAGE_LIMITS, ("upper", "lower"), ("highest", "lowest"), strict=True
     ):
-        columns.append(numbers(f"{limit_name(limit).split()[0]} limit, pu", rows[limit], 3))
-        for when, state in (("before", result.before), ("after", result.after)):
+        columns.append(numbers(f"{end} limit, pu", rows[limit], 3))
+        for when, state in states.items():
             violated = tables.violated_hours(state.violations, keys, limit) > 0
-            values = extreme(state.vm_pu.to_numpy(), axis=0)
-            columns.append(numbers(f"{side} {when}, pu", values, 4, violated))
+            columns.append(numbers(f"{side} {when}, pu", ranges[when][side], 4, violated))
+    if (unbalance := result.after.unbalance_percent) is not None:
+        columns.append(numbers("unbalance after, %", unbalance.max().reindex(index), 2))
     return table("Buses", columns, sort=3)
 
 
 def _branches(result: Record) -> Iterator[Json]:
     for name in result.after.loading_percent.columns.unique("element"):
-        if name not in BRANCHES:
-            continue
         index = result.after.loading_percent[name].columns
-        keys, limit = tables.keys_of(name, index), "max_loading_percent"
+        keys = tables.keys_of(name, index)
         columns = [
             elements(noun(name), name, index),
-            numbers("limit, %", result.net[name][limit].loc[index], 0),
+            numbers("limit, %", wording.loading_limit(result.net, name).loc[index], 0),
         ]
         for when, state in (("before", result.before), ("after", result.after)):
             loading = state.loading_percent[name].to_numpy()
-            violated = tables.violated_hours(state.violations, keys, limit) > 0
+            violated = tables.violated_hours(state.violations, keys, *LOADING_LIMITS) > 0
             columns.append(numbers(f"highest {when}, %", loading.max(axis=0), 1, violated))
         columns.append(times("highest after, at", loading.argmax(axis=0)))
+        if name == "line" and (neutral := result.after.neutral_ka) is not None:
+            columns.append(
+                numbers("neutral current after, A", 1e3 * neutral.max().reindex(index), 1)
+            )
         yield table(BRANCHES[name].capitalize(), columns, sort=3, state=1)
 
 
@@ -113,8 +128,9 @@ def _extra_storage(result: Record) -> Iterator[Json]:
 def _binding_limits(result: Record) -> Iterator[Json]:
     if (rows := result.binding_limits) is None:
         return
-    time, on_voltage = result.setpoints.index, rows.limit.isin(VOLTAGE_LIMITS)
-    worth = rows.shadow_price * np.where(on_voltage, 1e-3, 1.0)
+    time = result.setpoints.index
+    easing = [_EASING[limit.rpartition("_")[2]] for limit in rows.limit]
+    worth = rows.shadow_price * [size for size, _ in easing]
     columns = [
         elements("element", rows.element, rows["index"]),
         texts("limit", map(limit_name, rows.limit)),
@@ -122,7 +138,7 @@ def _binding_limits(result: Record) -> Iterator[Json]:
         numbers("steps", rows.steps, 0),
         times("first", tables.steps_of(time, rows["first"])),
         times("last", tables.steps_of(time, rows["last"])),
-        texts("eased by", np.where(on_voltage, "0.001 pu", "1 %")),
+        texts("eased by", (words for _, words in easing)),
         numbers("saves, EUR", worth, 3),
     ]
     note = "The limits that hold the schedule back, and what easing each one a little would save."

@@ -10,13 +10,14 @@ from hadmm_pp.report.pages.charts import PARTS
 from hadmm_pp.report.pages.explorer import GENERATORS, Explorer, State
 from hadmm_pp.report.pages.rendering import render
 from hadmm_pp.report.pages.schedule import figures, listings, summary
+from hadmm_pp.results.element_values import phase_values
 from hadmm_pp.results.record import Record
 
 
 def schedule_page(result: Record) -> str:
     network, prosumers = result.case.network, result.case.fleet.prosumers
     states = [
-        State(name, name, summary.phase_values(s), s.violations)
+        State(name, name, phase_values(vars(s)), s.violations)
         for name, s in (("before", result.before), ("after", result.after))
     ]
     explorer = Explorer(network, result.setpoints.index, result.hours, states)

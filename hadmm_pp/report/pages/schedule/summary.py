@@ -10,7 +10,7 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report.pages import wording
 from hadmm_pp.report.pages.top import EXTREMES, Figure, Top, extreme_figures, ranges_of
 from hadmm_pp.report.pages.wording import amount, counted, eur, joined, limit_name, noun
-from hadmm_pp.results.linear_error import values_table
+from hadmm_pp.results.element_values import phase_values
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import GridState
 
@@ -23,17 +23,12 @@ _BOUGHT, _SOLD, _STORED = (
 )
 
 
-def phase_values(state: GridState) -> list[pd.DataFrame]:
-    """For each phase, or once if balanced, a table by step and `(element, index)`."""
-    return [values_table(state.vm_pu, state.loading_percent)]
-
-
 def schedule_top(result: Record) -> Top:
     simulated, states = result.prices is None, (result.before, result.after)
     heading, tone = result.status.replace("_", " ").capitalize(), _TONES.get(result.status)
     if simulated and len(result.violations):
         heading, tone = "Limits violated", "bad"
-    values = [phase_values(state) for state in states]
+    values = [phase_values(vars(state)) for state in states]
     ranges = [ranges_of(phases) for phases in values]
     buses = result.after.vm_pu.shape[1]
     scope = wording.scope(result.setpoints.index, result.hours, buses, len(values[0]))
@@ -43,6 +38,8 @@ def schedule_top(result: Record) -> Top:
             scope.append(counted(count, noun(table), kind.plural))
     known = [state.figures() for state in states]
     figures = extreme_figures([(r, s.violations) for r, s in zip(ranges, states, strict=True)])
+    if "max_unbalance_percent" in known[0]:
+        figures["highest voltage unbalance"] = [_unbalance(state) for state in states]
     figures["peak power of the meters"] = [Figure(amount(each["peak_mw"])) for each in known]
     figures["sum of the bills"] = [Figure(eur(each["bills_eur"])) for each in known]
     return Top(
@@ -58,6 +55,13 @@ def schedule_top(result: Record) -> Top:
         net=result.net,
         notes=result.notes,
     )
+
+
+def _unbalance(state: GridState) -> Figure:
+    assert state.unbalance_percent is not None
+    highest = state.unbalance_percent.max()
+    violated = ("bus", "max_unbalance_percent") in _violated(state)
+    return Figure(f"{highest.max():.2f} %", violated, ("bus", int(highest.idxmax())))
 
 
 def _violated(state: GridState) -> list[tuple[str, str]]:
