@@ -20,8 +20,8 @@ from benchmarks.harness import Figures, best_of, isolated, schedule, store, stor
 from benchmarks.solvers import case_of
 from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.continuation import first_penalty
+from hadmm_pp.grid.circuit.plain import Stage
 from hadmm_pp.grid.linearize import linearize
-from hadmm_pp.grid.plain import Stage
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Inverters
 from hadmm_pp.model.market import Market

@@ -6,10 +6,11 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.grid.circuit.sources import sources
+from hadmm_pp.grid.circuit.wiring import Circuits, Wiring, circuits_of
 from hadmm_pp.grid.limits import KEY, UNITS, limits_of
 from hadmm_pp.grid.reduction import Reduction, reduction
-from hadmm_pp.grid.sources import sources
-from hadmm_pp.grid.wiring import Circuits, Wiring, circuits_of
+from hadmm_pp.grid.series import STEPPED, Series
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 
 
@@ -37,7 +38,8 @@ class Network(Wiring):
         margin_pu: float = 0.0,
         margin_percent: float = 0.0,
     ) -> None:
-        super().__init__(net, circuits or circuits_of(net, phases))
+        super().__init__(net, circuits or circuits_of(net, phases, {}))
+        self._margins = margin_pu, margin_percent
         self.ext_grid_limits, self.sources = ext_grid_limits, sources(self)
         bounded = self.sources if ext_grid_limits else None
         self.limits, self.limited = limits_of(self, bounded, margin_pu, margin_percent)
@@ -51,6 +53,12 @@ class Network(Wiring):
         return Network(
             net, self.phases, self.ext_grid_limits, self.circuits, margin_pu, margin_percent
         )
+
+    def positioned(self, series: Series) -> "Network":
+        """The same network with its taps and shunts as at the first step of a series."""
+        positions = {key: series.cells[key][:, :1] for key in STEPPED if key in series.cells}
+        circuits = circuits_of(self.net, self.phases, positions)
+        return Network(self.net, self.phases, self.ext_grid_limits, circuits, *self._margins)
 
     @cached_property
     def entry_of(self) -> Ints:

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hadmm_pp.grid.circuit.wiring import Wiring
 from hadmm_pp.grid.limits import Limits
 from hadmm_pp.grid.phases import phase_matrices
-from hadmm_pp.grid.wiring import Wiring
 from hadmm_pp.model.arrays import Bools, Complexes, Ints, kernel
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hadmm_pp.devices import own_tables
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.model.arrays import Complexes, Floats
+from hadmm_pp.model.arrays import Complexes, Floats, Ints
 
 Cells = dict[tuple[str, str], Floats]
 
@@ -24,6 +24,8 @@ _POWER: Power = {
     "gen": (-1.0, (("p_mw", ""),)),
 }
 CONSTANT = ("motor", "ward", "xward")  # they draw power too, but have no profiles
+# The cells that move in whole steps, and change the admittances.
+STEPPED = (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step"))
 # The columns that `runpp` clips to their bounds, and the power-flow option that makes it do so.
 _CLIPPED = {
     ("sgen", "p_mw"): "enforce_p_lims",
@@ -72,7 +74,7 @@ class Series:
     def overlaid(self, frame: pd.DataFrame) -> "Series":
         """With the `<table>.<index>.<column>` columns of matched profiles or setpoints on top."""
         found: dict[tuple[str, str], list[tuple[int, int]]] = {}
-        tables = {*power_tables(), "ext_grid"}
+        tables = {*power_tables(), "ext_grid", *(table for table, _ in STEPPED)}
         for position, name in enumerate(frame.columns):
             table, *rest = name.split(".")
             if table in tables:
@@ -87,20 +89,26 @@ class Series:
     def with_cells(self, cells: Cells) -> "Series":
         return replace(self, cells=self.cells | cells)
 
-    def window(self, steps: slice) -> "Series":
+    def window(self, steps: slice | Ints) -> "Series":
         return Series(self.net, self.time[steps], {k: v[:, steps] for k, v in self.cells.items()})
 
     def values(self, table: str, column: str, default: float = 0.0) -> Floats:
         """A column by element and step, as the power flow takes it."""
         rows, values = rows_of(self.net, table), self.cells.get((table, column))
         if values is None:
-            static = column_of(rows, column, default)
+            neutral = column_of(rows, "tap_neutral", 0.0) if column == "tap_pos" else default
+            static = column_of(rows, column, neutral)
             values = np.broadcast_to(static[:, None], (len(static), len(self.time)))
         option = _CLIPPED.get((table, column))
         if option and self.net.get("user_pf_options", {}).get(option):
             low, high = bounds_of(rows, column)
             return np.clip(values, low[:, None], high[:, None])
         return values
+
+    def positions(self, table: str, column: str) -> Floats:
+        """One of the `STEPPED` columns. Where it moves, a forecast between two steps is rounded."""
+        values, static = self.values(table, column), replace(self, cells={}).values(table, column)
+        return np.where(np.isclose(values, static), static, np.round(values)) + 0.0
 
     def weight(self, table: str) -> Floats:
         """What a table's power columns are multiplied by: scaling, or zero out of service."""

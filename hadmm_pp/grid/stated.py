@@ -65,10 +65,9 @@ def _note_firing_angles(flows: Flows) -> None:
     own = (svc.in_service & svc.controllable).to_numpy(bool) & alone
     if not own.any():
         return
-    svc, node, voltage = svc[own], node[own], flows.voltage[:, 0]
-    sent = voltage[node] * (network.sequences.ybus[0][node] @ voltage).conj()
-    kv = np.abs(voltage[node]) * network.net.bus.vn_kv[svc.bus].to_numpy()[:, None]
-    siemens = -(sent + flows.drawn_mva[node, 0]).imag / kv**2
+    svc, node = svc[own], node[own]
+    kv = np.abs(flows.voltage[node, 0]) * network.net.bus.vn_kv[svc.bus].to_numpy()[:, None]
+    siemens = -flows.sent_mva(node).imag / kv**2
 
     def reached(degrees: pd.Series) -> Floats:
         angle = np.deg2rad(degrees)

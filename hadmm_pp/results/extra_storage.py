@@ -18,9 +18,9 @@ from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
 from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.results.state import STORAGE_COLUMNS
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
-COLUMNS = ["bus", "max_p_mw", "max_e_mwh", "soc_percent"]
 _MARGIN = 1.1  # for what the linear model misses
 _MOST_ROUNDS = 20
 _SLIGHT = 0.03  # a site with less than this share of a row's strongest influence is left out of it
@@ -147,7 +147,7 @@ def extra_storage(case: Case, flows: Flows) -> pd.DataFrame:
         if not (found := _sized(limits, len(sites), steps, case.fleet.market.hours)):
             break
         power[sites, :n], energy = found[0][:, None] / n, found[1]
-    return pd.DataFrame(columns=COLUMNS)
+    return pd.DataFrame(columns=STORAGE_COLUMNS)
 
 
 def _needed(sensitivity: SensitivityOperator, power: Floats, sites: Ints) -> Bools:
@@ -163,5 +163,5 @@ def _batteries(buses: Ints, power_mw: Floats, energy_mwh: Floats) -> pd.DataFram
     rating, full = np.abs(power_mw).max(axis=1), energy_mwh.max(axis=1)
     start = np.clip(100 * energy_mwh[:, 0] / full, 0, 100) + 0.0
     columns = (buses, _MARGIN * rating, _MARGIN * full, start)
-    table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+    table = pd.DataFrame(dict(zip(STORAGE_COLUMNS, columns, strict=True)))
     return table.sort_values("max_e_mwh", ascending=False, ignore_index=True)

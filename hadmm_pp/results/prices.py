@@ -15,6 +15,8 @@ from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 # An interior-point solver leaves a trace of a price on every limit, however far from binding.
 _NEAR, _TRACE = 10 * TOLERANCE, 1e-6
+_LIMIT = ["element", "index", "limit", "limit_value"]
+BINDING_COLUMNS = [*_LIMIT, "steps", "first", "last", "shadow_price"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -101,14 +103,14 @@ def shadow_prices(flows: Flows, duals: Duals, hours: float) -> pd.DataFrame:
     # Of buses that closed switches join, the one with the tightest limit binds.
     table["room"] = np.where(table.lower, -table.limit_value, table.limit_value)
     table = table.sort_values("room", kind="stable").drop_duplicates(["row", "time"])
-    columns = ["element", "index", "limit", "limit_value", "time", "shadow_price"]
+    columns = [*_LIMIT, "time", "shadow_price"]
     by_phase = ["phase"] if network.phases > 1 else []
     return table[columns + by_phase].sort_values(columns[:5] + by_phase, ignore_index=True)
 
 
 def binding_limits(by_step: pd.DataFrame) -> pd.DataFrame:
     """`shadow_prices` summed over the steps, the dearest first, with 0.001 pu counted as 1 %."""
-    table = by_step.groupby(["element", "index", "limit", "limit_value"], as_index=False).agg(
+    table = by_step.groupby(_LIMIT, as_index=False).agg(
         steps=("time", "nunique"),
         first=("time", "min"),
         last=("time", "max"),

@@ -21,7 +21,7 @@ from hadmm_pp.model.settings import Settings
 from hadmm_pp.results.episodes import describe
 from hadmm_pp.results.linear_error import as_values, first_prediction
 from hadmm_pp.results.prices import NodalPrices, binding_limits, shadow_prices
-from hadmm_pp.results.state import GridState
+from hadmm_pp.results.state import STORAGE_COLUMNS, GridState
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 _MOST_BUSES_TO_SIZE = 20_000  # beyond this, sizing storage takes too long to do unasked
@@ -210,10 +210,10 @@ class Record:
         Columns are `bus`, `max_p_mw`, `max_e_mwh` and `soc_percent`. It has no rows if nothing is
         violated, or if no storage was found that would do.
         """
-        from hadmm_pp.results.extra_storage import COLUMNS, extra_storage  # loads scipy.optimize
+        from hadmm_pp.results.extra_storage import extra_storage  # loads scipy.optimize
 
         if self.violations.empty:
-            return pd.DataFrame(columns=COLUMNS)
+            return pd.DataFrame(columns=STORAGE_COLUMNS)
         return extra_storage(self.case, self.case.powerflow.solve(self.series[1]))
 
     @property

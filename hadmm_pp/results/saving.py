@@ -21,9 +21,9 @@ from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect, restored
-from hadmm_pp.results.prices import NodalPrices
+from hadmm_pp.results.prices import BINDING_COLUMNS, NodalPrices
 from hadmm_pp.results.record import VERDICTS, Record, settings_of
-from hadmm_pp.results.state import GridState
+from hadmm_pp.results.state import STORAGE_COLUMNS, GridState
 
 _SUMMARY, _NET, _TABLES = "summary.json", "scheduled_net.json", "tables.zip"
 REPORT = "report.html"
@@ -36,13 +36,21 @@ _CSV: dict[str, Callable[[Record], pd.DataFrame | None]] = {
     "extra_storage.csv": lambda r: r.extra_storage if r.suggests_storage else None,
     "scheduled_profiles.csv": lambda r: r.profiles,
 }
+# The columns of the tables that a run may lack.
+_HEADERS = {
+    "binding_limits.csv": BINDING_COLUMNS,
+    "nodal_prices.csv": ["time"],
+    "extra_storage.csv": STORAGE_COLUMNS,
+}
 FILES = (_SUMMARY, _NET, _TABLES, REPORT, *_CSV)
 
 
 def write_result(result: Record, folder: Path) -> None:
-    """Write all but the report. A table that a run lacks is empty, so no earlier one survives."""
+    """Write all but the report. A table that a run lacks is a header, so no older one survives."""
     for name, table_of in _CSV.items():
-        table = pd.DataFrame() if (found := table_of(result)) is None else found
+        table = (
+            pd.DataFrame(columns=_HEADERS[name]) if (found := table_of(result)) is None else found
+        )
         write_csv(table, folder / name, index=table.index.name is not None)
     net = pp.pandapowerNet(dict(result.net))
     for table, kind in KINDS.items():

@@ -14,6 +14,8 @@ from hadmm_pp.model.arrays import sum_by
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.results.episodes import episodes
 
+STORAGE_COLUMNS = ["bus", "max_p_mw", "max_e_mwh", "soc_percent"]  # of the batteries to add
+
 
 def extremes(tables: Mapping[str, Any]) -> pd.DataFrame:
     """At each step: the lowest and highest voltage, and each kind of branch's highest loading.

@@ -105,8 +105,8 @@ class Replay:
         resting = {(table, "p_mw"): power[:, steps] for table, power in self._uncontrolled.items()}
         resting["storage", "p_mw"] = np.zeros((len(self.net.storage), len(frame)))
         given = Series(self.net, frame.index, resting).overlaid(frame)
-        # What sources do is no device's choice, and the linear model has no input for it.
-        given = given.overlaid(setpoints.filter(regex=r"^(gen|ext_grid)\."))
+        # What sources and taps do is no device's choice, and the linear model has no input for it.
+        given = given.overlaid(setpoints.filter(regex=r"^(gen|ext_grid|trafo|trafo3w|shunt)\."))
         return given.with_cells(resting), given.overlaid(setpoints)
 
     def _frame(self, steps: slice) -> pd.DataFrame:

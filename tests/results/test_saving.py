@@ -52,7 +52,7 @@ def test_a_result_without_duals_replaces_every_file_of_an_earlier_one(saved, tmp
     )
     result.save(tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(FILES)
-    assert not (tmp_path / "nodal_prices.csv").read_text().strip()
+    assert (tmp_path / "nodal_prices.csv").read_text() == "time\n"
     assert "no nodal prices" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert_same(result, load_result(tmp_path))
 

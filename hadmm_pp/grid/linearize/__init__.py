@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hadmm_pp.grid.linearize.mesh import mesh_form
+from hadmm_pp.grid.linearize.mesh import joined_meshes, mesh_form
 from hadmm_pp.grid.linearize.tree import tree_form
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.grid.powerflow.flows import Flows, SteppedFlows, joined
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
-from hadmm_pp.model.linear import LinearGrid
+from hadmm_pp.model.linear import Equations, LinearGrid, Tree
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 
@@ -27,18 +27,25 @@ def linearize(
     """
     network = flows.network
     nodes = network.unreduced if every_node else network.reduced
-    if slopes:
-        tree, mesh = slopes.tree, slopes.mesh
-    else:
-        gain, slope = _voltage_dependence(flows, nodes.node)
-        split = len(nodes.parent)
-        tree = tree_form(flows, nodes, gain[:split], slope[:split])
-        mesh = mesh_form(flows, gain[split:], slope[split:]) if split < len(gain) else None
+    tree, mesh = (slopes.tree, slopes.mesh) if slopes else _slopes(flows, every_node)
     offset = flows.quantities[0] - network.limits.middle[:, None]
     grid = LinearGrid(tree, mesh, nodes.island, offset, network.bound)
     if power is None or not power.any():
         return grid
     return replace(grid, offset=offset - SensitivityOperator(grid).change(power))
+
+
+def _slopes(flows: Flows, every_node: bool) -> tuple[Tree, Equations | None]:
+    if isinstance(flows, SteppedFlows):
+        parts = [(steps, *_slopes(own, every_node)) for steps, own in flows.parts]
+        names = ("voltage_gain", "impedance", "transfer", "gain", "row_weights")
+        arrays = {n: joined([(steps, getattr(tree, n)) for steps, tree, _ in parts]) for n in names}
+        meshes = [(steps, mesh) for steps, _, mesh in parts if mesh]
+        return replace(parts[0][1], **arrays), joined_meshes(meshes) if meshes else None
+    nodes = flows.network.unreduced if every_node else flows.network.reduced
+    (gain, slope), split = _voltage_dependence(flows, nodes.node), len(nodes.parent)
+    tree = tree_form(flows, nodes, gain[:split], slope[:split])
+    return tree, mesh_form(flows, gain[split:], slope[split:]) if split < len(gain) else None
 
 
 def values_of(network: Network, quantities: Complexes) -> Floats:

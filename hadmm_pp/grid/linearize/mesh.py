@@ -13,9 +13,9 @@ By phase a source holds the positive sequence, and supplies only that.
 import numpy as np
 from scipy import sparse
 
+from hadmm_pp.grid.limits.quantities import gradients
 from hadmm_pp.grid.phases import phase_matrices, to_phases, to_sequences
 from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.grid.quantities import gradients
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, in_threads
 from hadmm_pp.model.linear import Equations, by_step
 
@@ -126,3 +126,22 @@ def mesh_form(flows: Flows, gain: Floats, slope: Floats) -> Equations:
         rows,
         network.limits.nodes[rows, 0] - first,
     )
+
+
+def joined_meshes(parts: list[tuple[Ints, Equations]]) -> Equations:
+    """The equations of all steps, from those of the steps that each part names."""
+    count = sum(len(steps) for steps, _ in parts)
+
+    def whole(name: str) -> sparse.coo_array:
+        own = [(steps, getattr(mesh, name).tocoo()) for steps, mesh in parts]
+        rows, columns = (
+            np.concatenate(
+                [m.coords[axis] // len(s) * count + s[m.coords[axis] % len(s)] for s, m in own]
+            )
+            for axis in (0, 1)
+        )
+        shape = tuple(size // len(own[0][0]) * count for size in own[0][1].shape)
+        return sparse.coo_array((np.concatenate([m.data for _, m in own]), (rows, columns)), shape)
+
+    matrices = whole("matrix").tocsc(), whole("inject").tocsr(), whole("output").tocsr()
+    return Equations(*matrices, parts[0][1].rows, parts[0][1].row_node)

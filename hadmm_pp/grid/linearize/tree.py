@@ -15,9 +15,9 @@ balanced grid, and five by phase.
 
 import numpy as np
 
+from hadmm_pp.grid.limits.quantities import gradient, involves
 from hadmm_pp.grid.phases import to_phases, to_sequences
 from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.grid.quantities import gradient, involves
 from hadmm_pp.grid.reduction import Reduction
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel
 from hadmm_pp.model.linear import Tree

@@ -19,10 +19,10 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.circuit.wiring import Wiring
+from hadmm_pp.grid.limits.ratings import ratings
 from hadmm_pp.grid.phases import NAMES, phase_matrices, to_sequences
-from hadmm_pp.grid.ratings import ratings
 from hadmm_pp.grid.series import bounds_of, power_tables, rows_of
-from hadmm_pp.grid.wiring import Wiring
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
 from hadmm_pp.model.devices import Rows
 from hadmm_pp.model.errors import InputError, some

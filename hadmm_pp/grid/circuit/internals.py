@@ -119,11 +119,11 @@ def converges(net: pp.pandapowerNet) -> bool:
     return True
 
 
-def converges_by_phase(net: pp.pandapowerNet) -> bool:
+def converges_by_phase(net: pp.pandapowerNet, init: str) -> bool:
     """Run plain `runpp_3ph` on a private net. It can report success with NaN for a result."""
     with _hushed():
         try:
-            pp.runpp_3ph(net, numba=False, max_iteration=100)
+            pp.runpp_3ph(net, numba=False, max_iteration=100, init=init)
         except pp.LoadflowNotConverged:
             return False
     return bool(net._ppc1["success"] and np.isfinite(node_voltages(net, 3)).all())

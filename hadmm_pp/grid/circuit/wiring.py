@@ -6,10 +6,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid import internals
-from hadmm_pp.grid.plain import PhaseStage, Stage
-from hadmm_pp.grid.series import CONSTANT, Series, power_tables, rows_of
-from hadmm_pp.grid.topology import topology
+from hadmm_pp.grid.circuit import internals
+from hadmm_pp.grid.circuit.plain import PhaseStage, Stage
+from hadmm_pp.grid.circuit.topology import topology
+from hadmm_pp.grid.series import CONSTANT, Cells, Series, power_tables, rows_of
 from hadmm_pp.model.arrays import Bools, Ints
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.keywords import named
@@ -19,7 +19,9 @@ _UNSUPPORTED = ("tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 Circuits = tuple[internals.Circuit, internals.Sequences]
 
 
-def _solve_unloaded(stage: Stage | PhaseStage, net: pp.pandapowerNet) -> pp.pandapowerNet:
+def _solve_unloaded(
+    stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells
+) -> pp.pandapowerNet:
     """Solve the net with no load or generation, since its own values may not converge."""
     zeros = {
         (table, column): np.zeros((len(rows_of(net, table)), 1))
@@ -27,7 +29,7 @@ def _solve_unloaded(stage: Stage | PhaseStage, net: pp.pandapowerNet) -> pp.pand
         for pair in pairs
         for column in filter(None, pair)
     }
-    stage.show(Series(net, pd.DatetimeIndex([0]), zeros), 0)
+    stage.show(Series(net, pd.DatetimeIndex([0]), zeros | positions), 0)
     how = " by phase" if isinstance(stage, PhaseStage) else ""
     try:
         converged = stage.converges()
@@ -44,17 +46,17 @@ def _solve_unloaded(stage: Stage | PhaseStage, net: pp.pandapowerNet) -> pp.pand
     return stage.net
 
 
-def circuits_of(net: pp.pandapowerNet, phases: int) -> Circuits:
-    """What pandapower makes of a working copy, in its own order of nodes."""
+def circuits_of(net: pp.pandapowerNet, phases: int, positions: Cells) -> Circuits:
+    """What pandapower makes of a working copy, with its taps and shunts at one step's positions."""
     for table in _UNSUPPORTED:
         if table in net and net[table].in_service.any():
             raise InputError(f"net.{table} is not supported: take its elements out of service")
     if net.user_pf_options.get("tdpf"):
         raise InputError("the power-flow option tdpf is not supported: remove it from the net")
-    circuit = internals.circuit(_solve_unloaded(Stage(net), net))
+    circuit = internals.circuit(_solve_unloaded(Stage(net), net, positions))
     if phases == 1:
         return circuit, internals.Sequences.balanced(circuit)
-    sequences = internals.sequences(_solve_unloaded(PhaseStage(net), net), circuit)
+    sequences = internals.sequences(_solve_unloaded(PhaseStage(net), net, positions), circuit)
     positive = sequences.admittance[:, 0]
     if positive.shape != circuit.admittance.shape or not np.allclose(positive, circuit.admittance):
         raise InputError(

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.plain import SWITCHED
-from hadmm_pp.grid.wiring import Wiring
+from hadmm_pp.grid.circuit.plain import SWITCHED
+from hadmm_pp.grid.circuit.wiring import Wiring
 from hadmm_pp.model.arrays import Floats, Ints
 
 _ENDS = {"trafo": ["hv_bus", "lv_bus"], "trafo3w": ["hv_bus", "mv_bus", "lv_bus"]}

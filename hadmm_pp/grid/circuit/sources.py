@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.circuit.wiring import Wiring
 from hadmm_pp.grid.series import bounds_of
-from hadmm_pp.grid.wiring import Wiring
 
 
 def sources(wiring: Wiring) -> pd.DataFrame:

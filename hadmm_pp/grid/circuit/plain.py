@@ -5,10 +5,10 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.devices import own_tables
-from hadmm_pp.grid import internals
+from hadmm_pp.grid.circuit import internals
 from hadmm_pp.grid.phases import NAMES, loads_by
-from hadmm_pp.grid.series import CONSTANT, Series, power_tables, rows_of
-from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.grid.series import CONSTANT, STEPPED, Series, power_tables, rows_of
+from hadmm_pp.model.arrays import Complexes, Floats, Ints
 
 _SHORTCUTS, _TOLERANCE_MVA = ("recycle", "only_v_results"), 1e-8
 # The tolerance of `runpp_3ph` is fixed in per unit: on a base of 100 MVA it leaves 6e-5 pu.
@@ -28,6 +28,14 @@ def _private(net: pp.pandapowerNet, *changed: str) -> pp.pandapowerNet:
     """A copy that shares the empty tables, except those that will be `changed`."""
     own = [key for key, table in net.items() if isinstance(table, pd.DataFrame) and len(table)]
     return pp.pandapowerNet(dict(net) | {key: net[key].copy() for key in {*own, *changed}})
+
+
+def _show_positions(net: pp.pandapowerNet, series: Series, step: int) -> None:
+    for table, column in STEPPED:
+        if len(net[table]) and (table, column) in series.cells:
+            net[table][column] = series.positions(table, column)[:, step]
+        elif len(net[table]) and column in series.net[table]:
+            net[table][column] = series.net[table][column]
 
 
 class Stage:
@@ -53,10 +61,11 @@ class Stage:
 
     def show(self, series: Series, step: int) -> pp.pandapowerNet:
         for (table, column), values in series.cells.items():
-            if table not in own_tables():
+            if table not in own_tables() and (table, column) not in STEPPED:
                 cells = self.net[table][column].to_numpy(float, copy=True)
                 cells[: len(values)] = values[:, step]
                 self.net[table][column] = cells
+        _show_positions(self.net, series, step)
         if len(self.net.storage) > self._storages:
             now = series.window(slice(step, step + 1))
             added = [now.consumption(table)[:, 0].real for table in own_tables()]
@@ -103,7 +112,7 @@ class PhaseStage:
         self._buses = pd.Index(
             np.unique(np.concatenate([net[t].bus.to_numpy(int) for t in tables]))
         )
-        self._source = net
+        self._source, self._init = net, "auto"
         stage = self.net = _private(net, "trafo", "ward", "switch", "impedance")
         for table in {*tables, "trafo3w", "svc", "dcline"} - {"ward"}:
             stage[table] = net[table].iloc[:0].copy()
@@ -135,11 +144,26 @@ class PhaseStage:
         for phase, values in zip(NAMES, power.T, strict=True):
             self.net.asymmetric_load[f"p_{phase}_mw"] = values.real
             self.net.asymmetric_load[f"q_{phase}_mvar"] = values.imag
+        _show_positions(self.net, now, 0)
         self.net.ext_grid["vm_pu"] = now.values("ext_grid", "vm_pu")[:, 0]
         return self.net
 
+    def start_at(self, buses: pd.Index, voltage: Complexes) -> None:
+        """Start the next run at these voltages `[bus, phase]`, which saves most iterations."""
+        if not self.net.switch.closed.all():  # `runpp_3ph` cannot start their nodes from results
+            return
+        columns: dict[str, Floats] = {}
+        for phase, own in zip(NAMES, voltage.T, strict=True):
+            columns |= {
+                f"vm_{phase}_pu": np.abs(own),
+                f"va_{phase}_degree": np.angle(own, deg=True),
+            }
+        self.net["res_bus_3ph"] = pd.DataFrame(columns, buses).reindex(self.net.bus.index)
+        self._init = "results"
+
     def converges(self) -> bool:
-        return internals.converges_by_phase(self.net)
+        init, self._init = self._init, "auto"
+        return internals.converges_by_phase(self.net, init)
 
     def results(self, element: str, quantity: str, phase: str) -> pd.Series:
         """A column of the result tables, for each element of a table."""

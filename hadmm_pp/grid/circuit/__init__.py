@@ -1,0 +1,1 @@
+"""A net as pandapower solves it: its nodes, admittances and sources."""
