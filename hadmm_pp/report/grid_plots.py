@@ -7,28 +7,50 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import CenteredNorm, Normalize
+from matplotlib.colors import BoundaryNorm, CenteredNorm, Colormap, ListedColormap, Normalize
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.report import style
 from hadmm_pp.report.layout import by_node, distance_km, feeder_order, positions, tightest_step
+from hadmm_pp.report.wording import limited_buses
 from hadmm_pp.results.record import Record
 
 When = Literal["before", "after"]
 NO_PRICES = "A closed-loop simulation has no prices."
-_OVERLOAD = "#b0179b"
+_LEVELS = ListedColormap(
+    ["#7a1fa8", "#3f8fd6", "#a6cdec", "#b4bfb8", "#ecd67c", "#eda12f", style.LIMIT]
+)
 _MOST_LABELS = 35
 _MOST_CELLS = 300  # of a heat map, in each direction
 
 
-def _spanning(*values: Floats) -> Normalize:
-    """One scale of voltage for before and after."""
-    return Normalize(np.min(values) - 1e-4, np.max(values) + 1e-4)
+def _on_common_band(result: Record, vm_pu: pd.DataFrame) -> tuple[pd.DataFrame, Normalize, str]:
+    """Voltages to colour, a scale that is anchored at the commonest limits, and its unit.
+
+    A bus with other limits gets the colour of a voltage that is as near to the common ones.
+    """
+    limits = ["min_vm_pu", "max_vm_pu"]
+    low, high = limited_buses(result.net)[limits].value_counts().index[0]
+    own_low, own_high = result.net.bus.loc[vm_pu.columns, limits].to_numpy(float).T
+    centre, own_centre = (
+        np.where((lower < 1) & (upper > 1), 1.0, (lower + upper) / 2)
+        for lower, upper in ((low, high), (own_low, own_high))
+    )
+    above = vm_pu.to_numpy() > own_centre
+    room = np.maximum(np.where(above, own_high - own_centre, own_centre - own_low), TOLERANCE)
+    scaled = centre + (vm_pu - own_centre) / room * np.where(above, high - centre, centre - low)
+    inner = [centre + share * (end - centre) for end in (low, high) for share in (0.5, 0.8)]
+    norm = BoundaryNorm(sorted([low - TOLERANCE, *inner, high + TOLERANCE]), 7, extend="both")
+    alike = np.allclose(scaled, vm_pu)
+    return scaled, norm, "pu" if alike else f"pu, scaled to limits of {low:g} and {high:g}"
 
 
 def _colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
     bar = ax.figure.colorbar(colours, ax=ax, fraction=0.05, pad=0.02, aspect=28, shrink=0.92)
+    if isinstance(colours.norm, BoundaryNorm):
+        bar.ax.yaxis.set_major_formatter("{x:.3f}")
     bar.set_label(label, size=9)
     bar.ax.tick_params(labelsize=8.5, length=2)
     bar.ax.spines["outline"].set_visible(False)
@@ -49,26 +71,24 @@ def _mark(ax: Axes, places: Floats, label: str, marker: str, size: float, fill: 
 def plot_grid(
     result: Record, ax: Axes | None = None, *, when: When = "after", geodata: bool = True
 ) -> Axes:
-    """The grid, coloured by each bus's worst voltage. Without geodata it is drawn as a tree."""
+    """The grid, coloured by how near each bus comes to its limits. Without geodata, as a tree."""
     ax, network = style.axes(ax, f"Worst voltage, {when}"), result.case.network
     places, to_scale = positions(network, geodata)
-    worst = {
-        name: _farthest(by_node(network, state.vm_pu), network.middle_pu[:, None], 1)
-        for name, state in (("before", result.before), ("after", result.after))
-    }
+    scaled, norm, unit = _on_common_band(result, getattr(result, when).vm_pu)
+    worst = _farthest(by_node(network, scaled), network.middle_pu[:, None], 1)
     violated = getattr(result, when).violations[["element", "index"]]
     broken = network.limited.merge(violated)
     size, ends = float(np.clip(65 / network.nodes**0.5, 2, 9)), places[network.topology.ends]
     hot = ends[broken.branch[broken.branch >= 0].unique()]
     ax.add_collection(LineCollection(list(ends), colors=style.BEFORE, linewidths=size / 7))
-    ax.add_collection(LineCollection(list(hot), colors=_OVERLOAD, linewidths=1 + size / 5))
+    ax.add_collection(LineCollection(list(hot), colors=style.LIMIT, linewidths=1 + size / 5))
 
     shown = np.flatnonzero(network.bus_of_node >= 0)
-    shown = shown[np.argsort(np.abs(worst[when][shown] - 1))]
-    (x, y), norm = places[shown].T, _spanning(*worst.values())
-    dots = ax.scatter(x, y, size**2, worst[when][shown], cmap="turbo", norm=norm, zorder=3)
+    shown = shown[np.argsort(np.abs(worst[shown] - 1))]
+    x, y = places[shown].T
+    dots = ax.scatter(x, y, size**2, worst[shown], cmap=_LEVELS, norm=norm, zorder=3)
     dots.set(linewidth=0.4 * (size > 4), edgecolor="0.4")
-    _mark(ax, hot.mean(axis=1), "overload", "D", 4 + size / 3, _OVERLOAD)
+    _mark(ax, hot.mean(axis=1), "overload", "D", 4 + size / 3, style.LIMIT)
     _mark(ax, places[broken.node[broken.node >= 0].unique()], "violation", "o", 1.5 * size, "none")
     _mark(ax, places[network.roots], "external grid", "s", 7 + size, "none")
     if len(shown) <= _MOST_LABELS:
@@ -78,18 +98,23 @@ def plot_grid(
     ax.set_aspect("equal" if to_scale else "auto", "datalim")
     ax.margins(0.07)
     ax.set_axis_off()
-    _colour_bar(ax, dots, "pu")
+    _colour_bar(ax, dots, unit)
     style.legend(ax, below=0.3)
     return ax
 
 
 def _heat_map(
-    result: Record, ax: Axes, table: pd.DataFrame, norm: Normalize, unit: str, colours: str
+    result: Record,
+    ax: Axes,
+    table: pd.DataFrame,
+    norm: Normalize,
+    unit: str,
+    colours: str | Colormap,
 ) -> Axes:
     """Buses by time. Where cells must be merged the most extreme is kept, so no peak is lost."""
     network = result.case.network
     buses = network.bus_of_node[feeder_order(network)]
-    cells, usual = table[buses].to_numpy().T, 1.0 if unit == "pu" else 0.0
+    cells, usual = table[buses].to_numpy().T, 1.0 if unit.startswith("pu") else 0.0
     for _ in range(2):
         merged = -(-len(cells) // _MOST_CELLS)
         padded = np.pad(cells, ((0, -len(cells) % merged), (0, 0)), "edge")
@@ -109,9 +134,8 @@ def _heat_map(
 
 def plot_heat_map(result: Record, ax: Axes | None = None, *, when: When = "after") -> Axes:
     """The voltage at every bus and step."""
-    ax, table = style.axes(ax, f"Voltage by bus, {when}"), getattr(result, when).vm_pu
-    norm = _spanning(result.before.vm_pu.to_numpy(), result.after.vm_pu.to_numpy())
-    return _heat_map(result, ax, table, norm, "pu", "RdYlBu_r")
+    ax = style.axes(ax, f"Voltage by bus, {when}")
+    return _heat_map(result, ax, *_on_common_band(result, getattr(result, when).vm_pu), _LEVELS)
 
 
 def plot_price_map(result: Record, ax: Axes | None = None) -> Axes:

@@ -8,7 +8,7 @@ import pandas as pd
 from hadmm_pp.grid.network import Network
 from hadmm_pp.model.arrays import Floats, Ints
 
-_MOST_SIDE_BY_SIDE = 40  # a tree with more leaves is drawn in a circle
+_MOST_SIDE_BY_SIDE = 40  # a shallow tree with more leaves is drawn in a circle
 
 
 def tree_places(parent: Ints) -> tuple[Floats, Floats, Floats]:
@@ -80,7 +80,7 @@ def positions(network: Network, geodata: bool = True) -> tuple[Floats, bool]:
         return places, True
     first, leaves, depth = tree_places(network.topology.parent)
     across, total = first + leaves / 2, (first + leaves).max()
-    if total <= _MOST_SIDE_BY_SIDE:
+    if total <= max(_MOST_SIDE_BY_SIDE, 3 * depth.max()):
         return np.column_stack([depth, -across]), False
     angle, radius = 2 * np.pi * across / total, (depth - (network.islands == 1)) ** 0.7
     return radius[:, None] * np.column_stack([np.sin(angle), np.cos(angle)]), True

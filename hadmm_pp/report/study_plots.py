@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from hadmm_pp.report import style
 from hadmm_pp.report.check_plots import UNITS, Quantity, error_scatter
+from hadmm_pp.report.wording import BRANCHES
 
 
 class Scan(Protocol):
@@ -50,11 +51,9 @@ def plot_scan(scan: Scan, ax: Axes | None = None, *, quantity: Quantity = "volta
             style.line(ax, edges, table[column], style.AFTER)
         style.limit_lines(ax, style.voltage_limits(scan.net))
     else:
-        present = [name for name in style.BRANCHES if f"max_{name}_loading_percent" in table]
+        present = [name for name in BRANCHES if f"max_{name}_loading_percent" in table]
         for name, colour in zip(present, style.PARTS, strict=False):
-            style.line(
-                ax, edges, table[f"max_{name}_loading_percent"], colour, style.BRANCHES[name]
-            )
+            style.line(ax, edges, table[f"max_{name}_loading_percent"], colour, BRANCHES[name])
         style.limit_lines(ax, style.loading_limits(scan.net, present))
     style.legend(ax)
     return ax

@@ -8,10 +8,10 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from hadmm_pp.model.arrays import Floats
+from hadmm_pp.report.wording import limited_buses, loading_limit
 
 BEFORE, AFTER, LIMIT, ACCENT, FAINT = "#9aa0a8", "#1667b1", "#c9302c", "#e08a1e", "#e6e8eb"
 PARTS = (AFTER, ACCENT, "#2e9469", "#8558b0")
-BRANCHES = {"line": "lines", "trafo": "transformers", "trafo3w": "three-winding transformers"}
 _INK = "#3c424a"
 
 
@@ -78,13 +78,12 @@ def band(ax: Axes, edges: Floats, table: pd.DataFrame, colour: str, label: str =
 
 def voltage_limits(net: pp.pandapowerNet) -> Floats:
     """The limits of the buses whose voltage can move."""
-    buses = net.bus[net.bus.in_service & ~net.bus.index.isin(net.ext_grid.bus)]
-    return buses[["min_vm_pu", "max_vm_pu"]].to_numpy(float).ravel()
+    return limited_buses(net)[["min_vm_pu", "max_vm_pu"]].to_numpy(float).ravel()
 
 
 def loading_limits(net: pp.pandapowerNet, tables: list[str]) -> list[float]:
     """Each kind of branch's most common limit."""
-    return [net[table].max_loading_percent.mode()[0] for table in tables]
+    return [loading_limit(net, table).mode()[0] for table in tables]
 
 
 def _held(values: object) -> Floats:

@@ -10,8 +10,9 @@ from hadmm_pp.devices import BATTERY, KINDS
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report import style
 from hadmm_pp.report.grid_plots import NO_PRICES
+from hadmm_pp.report.wording import BRANCHES
 from hadmm_pp.results.record import Record
-from hadmm_pp.results.state import GridState
+from hadmm_pp.results.state import GridState, extremes
 
 _MOST_CURVES = 15
 
@@ -29,9 +30,10 @@ def plot_voltage(result: Record, ax: Axes | None = None) -> Axes:
     """The lowest and the highest voltage, before and after."""
     ax, edges = _over_time(result, ax, "Lowest and highest voltage", "pu")
     for label, state, colour in _states(result):
-        style.band(ax, edges, state.vm_pu, colour)
-        style.line(ax, edges, state.vm_pu.max(axis=1), colour, label)
-        style.line(ax, edges, state.vm_pu.min(axis=1), colour)
+        span = extremes(vars(state))[["min_vm_pu", "max_vm_pu"]]
+        style.band(ax, edges, span, colour)
+        style.line(ax, edges, span.max_vm_pu, colour, label)
+        style.line(ax, edges, span.min_vm_pu, colour)
     style.limit_lines(ax, style.voltage_limits(result.net))
     style.legend(ax)
     return ax
@@ -39,7 +41,7 @@ def plot_voltage(result: Record, ax: Axes | None = None) -> Axes:
 
 def plot_loading(result: Record, ax: Axes | None = None, *, element: str | None = None) -> Axes:
     """The highest loading of all branches, or of `line`, `trafo` or `trafo3w`, before and after."""
-    title = f"Highest loading of {style.BRANCHES.get(element or '', 'branches')}"
+    title = f"Highest loading of {BRANCHES.get(element or '', 'branches')}"
     ax, edges = _over_time(result, ax, title, "%")
     present = result.after.loading_percent.columns.unique("element")
     if not (chosen := [name for name in present if element in (None, name)]):

@@ -3,11 +3,12 @@ import json
 import numpy as np
 import pandapower as pp
 import pytest
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.network import Network
-from hadmm_pp.report import grid_plots, layout, plots
+from hadmm_pp.report import grid_plots, layout, plots, style
 from tests import scheduled
 from tests.nets import two_level_net
 
@@ -35,11 +36,21 @@ def test_each_plot_of_a_result_draws_something(name):
     assert ax.has_data() and ax.get_title("left")
 
 
+@pytest.mark.parametrize("when", ["before", "after"])
+def test_just_the_buses_that_violate_their_limit_are_red(when):
+    result = scheduled.plain()
+    dots = plots.plot_grid(result, new_axes(), when=when).collections[-1]
+    red = (dots.to_rgba(dots.get_array()) == to_rgba(style.LIMIT)).all(axis=1)
+    assert red.sum() == (getattr(result, when).vm_pu.max() > 1.0431).sum()
+
+
 def test_a_heat_map_that_merges_cells_keeps_the_peak(monkeypatch):
     monkeypatch.setattr(grid_plots, "_MOST_CELLS", 5)
     result = scheduled.plain()
     cells = plots.plot_heat_map(result, new_axes(), when="before").images[0].get_array()
-    assert cells.shape == (5, 5) and cells.max() == result.before.vm_pu.max(axis=None)
+    assert cells.shape == (5, 5) and cells.max() == pytest.approx(
+        result.before.vm_pu.max(axis=None)
+    )
 
 
 @pytest.mark.parametrize("feeders", [2, 30])

@@ -14,7 +14,7 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report.layout import distinct_points
 from hadmm_pp.report.pages.packing import Json, listed
-from hadmm_pp.report.pages.wording import BRANCHES, limited_buses, loading_limit
+from hadmm_pp.report.wording import BRANCHES, limited_buses, loading_limit
 
 PARTS = ("first", "second", "third", "fourth")
 _MOST_STEPS = 2000  # beyond this, extremes are drawn by day
@@ -88,7 +88,10 @@ def extreme_charts(
     voltages = [
         _extreme(name, role, values[column], 4, style)
         for name, (role, values) in states.items()
-        for column, style in (("min_vm_pu", "steps"), ("max_vm_pu", "band"))
+        for column, style in (
+            ("min_vm_pu", "steps"),
+            ("max_vm_pu", "band" if role == "after" else "steps"),
+        )
     ]
     title = f"Lowest and highest voltage{each}"
     found = {"bus": chart(title, "pu", voltages, limits=voltage_limits(net))}
@@ -123,9 +126,9 @@ def scatter(name: str, role: str, x: Floats, y: Floats, digits: int, style: str 
 
 
 def error_charts(
-    net: pp.pandapowerNet, ac: pd.DataFrame, models: Mapping[str, tuple[str, pd.DataFrame]]
+    net: pp.pandapowerNet, ac: pd.DataFrame, name: str, predicted: pd.DataFrame
 ) -> dict[str, Json]:
-    """For `voltage` and `loading`, each linear model's error against the AC value."""
+    """For `voltage` and `loading`, a linear model's error against the AC value."""
     found, buses = {}, ac.columns.get_level_values(0) == "bus"
     for quantity, chosen, unit, limits in (
         ("voltage", buses, "pu", voltage_limits(net)),
@@ -133,11 +136,10 @@ def error_charts(
     ):
         if not chosen.any():
             continue
-        true, curves = ac.to_numpy()[:, chosen].ravel(), []
-        for name, (role, predicted) in models.items():
-            error = predicted.to_numpy()[:, chosen].ravel() - true
-            label = f"{name}: up to {np.abs(error).max():.2g} {unit}"
-            curves.append(scatter(label, role, true, error, 7 if unit == "pu" else 4))
+        true = ac.to_numpy()[:, chosen].ravel()
+        error = predicted.to_numpy()[:, chosen].ravel() - true
+        label = f"{name}: up to {np.abs(error).max():.2g} {unit}"
+        curves = [scatter(label, "second", true, error, 9 if unit == "pu" else 5)]
         title = f"Error of the linear model in {quantity}"
         options = {"xTitle": f"AC {quantity}, {unit}", "xLimits": limits}
         found[quantity] = chart(title, f"linear minus AC, {unit}", curves, **options)

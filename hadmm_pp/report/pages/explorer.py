@@ -15,7 +15,7 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report.layout import distance_km, positions, tightest_step
 from hadmm_pp.report.pages import tables
 from hadmm_pp.report.pages.packing import Json, listed, packed
-from hadmm_pp.report.pages.wording import limit_name, loading_limit, names, noun
+from hadmm_pp.report.wording import limit_name, loading_limit, names, noun
 from hadmm_pp.results.element_values import widened
 
 GENERATORS = ("sgen", "asymmetric_sgen")

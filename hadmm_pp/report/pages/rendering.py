@@ -8,7 +8,7 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from hadmm_pp.report.pages import wording
+from hadmm_pp.report import wording
 from hadmm_pp.report.pages.top import Top
 
 _BEFORE_UNIT = re.compile(r"(?<=\d) (?=%|(pu|EUR|[kM]Wh?|h)\b)")

@@ -8,14 +8,15 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
-from hadmm_pp.report.pages import charts, tables, wording
+from hadmm_pp.report import wording
+from hadmm_pp.report.pages import charts, tables
 from hadmm_pp.report.pages.charts import PARTS, chart, curve
 from hadmm_pp.report.pages.explorer import Explorer, State
 from hadmm_pp.report.pages.packing import Json, listed, packed
 from hadmm_pp.report.pages.rendering import render
 from hadmm_pp.report.pages.tables import elements, numbers, table, texts
 from hadmm_pp.report.pages.top import Figure, Top, extreme_figures
-from hadmm_pp.report.pages.wording import BRANCHES, LOADING_LIMITS, VOLTAGE_LIMITS, counted, noun
+from hadmm_pp.report.wording import BRANCHES, LOADING_LIMITS, VOLTAGE_LIMITS, counted, noun
 from hadmm_pp.results.element_values import ElementValues
 from hadmm_pp.results.episodes import with_unit
 

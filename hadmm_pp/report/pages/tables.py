@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hadmm_pp.report.pages.packing import Json, listed
-from hadmm_pp.report.pages.wording import limit_name
+from hadmm_pp.report.wording import limit_name
 from hadmm_pp.results.episodes import with_unit
 
 

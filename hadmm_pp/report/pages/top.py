@@ -8,7 +8,7 @@ from typing import Literal
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.report.pages.wording import BRANCHES, LOADING_LIMITS, noun
+from hadmm_pp.report.wording import BRANCHES, LOADING_LIMITS, noun
 from hadmm_pp.results.element_values import widened
 
 
@@ -54,7 +54,8 @@ class Extreme:
     def worst(self, ranges: pd.DataFrame) -> tuple[int, float]:
         """The element with the worst value, and that value."""
         values = ranges.loc[self.table][self.side]
-        index = values.idxmin() if self.side == "lowest" else values.idxmax()
+        alike = values.round(7 if self.table == "bus" else 4)  # so that ties fall as on the map
+        index = alike.idxmin() if self.side == "lowest" else alike.idxmax()
         return int(index), float(values[index])
 
     def figure(self, ranges: pd.DataFrame, episodes: pd.DataFrame) -> Figure:

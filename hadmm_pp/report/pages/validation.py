@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.values import Values
-from hadmm_pp.report.pages import charts, tables, wording
+from hadmm_pp.report import wording
+from hadmm_pp.report.pages import charts, tables
 from hadmm_pp.report.pages.explorer import Explorer, State
 from hadmm_pp.report.pages.packing import Json
 from hadmm_pp.report.pages.rendering import render
 from hadmm_pp.report.pages.tables import elements, numbers, table, times
 from hadmm_pp.report.pages.top import Top, extreme_figures, ranges_of
-from hadmm_pp.report.pages.wording import counted, limit_name, noun
+from hadmm_pp.report.wording import counted, limit_name, noun
 from hadmm_pp.results.element_values import phase_values
 from hadmm_pp.results.episodes import episodes, with_unit
 from hadmm_pp.results.state import extremes
@@ -82,7 +83,7 @@ def validation_page(found: Validation) -> str:
     ]
     steps = {_LINEAR: ("second", extremes(linear)), _AC: ("after", extremes(ac))}
     over_time = charts.extreme_charts(net, steps)
-    errors = charts.error_charts(net, found.ac, {_LINEAR: ("second", found.predicted)})
+    errors = charts.error_charts(net, found.ac, _LINEAR, found.predicted)
     for kind, rows in misjudged.items():
         _mark(kind, rows, time, over_time, errors)
     listings = {

@@ -134,7 +134,7 @@ function curvePlot(chart, times) {
     hovermode: chart.xTitle ? "closest" : "x unified",
     xaxis: axis(chart.xTitle ? { title: axisTitle(chart.xTitle), zeroline: false } : overTime),
     yaxis: axis(
-      chart.log ? { type: "log", exponentformat: "power", dtick: 1 } : { exponentformat: "none" },
+      chart.log ? { type: "log", exponentformat: "power", dtick: 1 } : { exponentformat: "e", minexponent: 5 },
     ),
   };
   if (chart.xTitle) layout.margin.b = 40;

@@ -14,7 +14,7 @@ from hadmm_pp.report.pages.charts import PARTS, chart, curve, power_chart
 from hadmm_pp.report.pages.explorer import GENERATORS
 from hadmm_pp.report.pages.packing import Json, listed
 from hadmm_pp.report.pages.schedule.summary import flat_tariff
-from hadmm_pp.report.pages.wording import price_name
+from hadmm_pp.report.wording import price_name
 from hadmm_pp.results.linear_error import values_table
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import extremes
@@ -131,11 +131,10 @@ def _prices(result: Record) -> Iterator[Json]:
 
 
 def _errors(result: Record) -> list[Json]:
-    models = {"first model": ("second", result.first_predicted)}
-    if result.predicted is not None:
-        models["last model"] = ("after", result.predicted)
+    if result.predicted is None:
+        return []
     ac = values_table(result.after.vm_pu, result.after.loading_percent)
-    return list(charts.error_charts(result.net, ac, models).values())
+    return list(charts.error_charts(result.net, ac, "last AC round", result.predicted).values())
 
 
 def _convergence(result: Record) -> Iterator[Json]:

@@ -7,12 +7,13 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.report.pages import tables, wording
+from hadmm_pp.report import wording
+from hadmm_pp.report.pages import tables
 from hadmm_pp.report.pages.explorer import GENERATORS
 from hadmm_pp.report.pages.packing import Json
 from hadmm_pp.report.pages.tables import elements, numbers, table, texts, times
 from hadmm_pp.report.pages.top import ranges_of
-from hadmm_pp.report.pages.wording import BRANCHES, LOADING_LIMITS, VOLTAGE_LIMITS, limit_name, noun
+from hadmm_pp.report.wording import BRANCHES, LOADING_LIMITS, VOLTAGE_LIMITS, limit_name, noun
 from hadmm_pp.results.element_values import phase_values
 from hadmm_pp.results.episodes import with_unit
 from hadmm_pp.results.record import Record

@@ -7,9 +7,9 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.model.arrays import Floats
-from hadmm_pp.report.pages import wording
+from hadmm_pp.report import wording
 from hadmm_pp.report.pages.top import EXTREMES, Figure, Top, extreme_figures, ranges_of
-from hadmm_pp.report.pages.wording import amount, counted, eur, joined, limit_name, noun
+from hadmm_pp.report.wording import amount, counted, eur, joined, limit_name, noun
 from hadmm_pp.results.element_values import phase_values
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import GridState

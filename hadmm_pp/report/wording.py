@@ -1,4 +1,4 @@
-"""The words in which the pages name elements, limits and amounts."""
+"""The words in which pages and plots name elements, limits and amounts."""
 
 from collections.abc import Sequence
 
