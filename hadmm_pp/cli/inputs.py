@@ -52,8 +52,8 @@ def read_inputs(
     }
     net = add_devices(net, **tables)
     profiles = options.pop("profiles", None)
-    if str(options.get("day")).strip().lower() == "worst":
-        options["day"] = _worst_day(net, profiles, options)
+    if (day := str(options.get("day")).strip().lower()) in ("worst", "worst-voltage"):
+        options["day"] = _worst_day(net, profiles, options, by_voltage=day != "worst")
     return net, profiles
 
 
@@ -91,7 +91,9 @@ def _fill_from_study(path: Path, options: dict[str, Any], groups: Sequence[type]
     return grid
 
 
-def _worst_day(net: "pandapowerNet", profiles: object, options: dict[str, Any]) -> str:
+def _worst_day(
+    net: "pandapowerNet", profiles: object, options: dict[str, Any], *, by_voltage: bool
+) -> str:
     from hadmm_pp.devices import KINDS
     from hadmm_pp.io.profiles import match_profiles
     from hadmm_pp.study.scan import violations
@@ -105,6 +107,10 @@ def _worst_day(net: "pandapowerNet", profiles: object, options: dict[str, Any]) 
     shared = {name: options[name] for name in wanted & options.keys()}
     with collect(quiet=True):
         scan = violations(net, profiles, day="all", **shared)
-    why = "violates a limit by most" if len(scan.episodes) else "comes nearest to a limit"
-    note("worst_day", f"using {scan.worst_day}: of {len(scan.days)} days it {why}, with no control")
-    return str(scan.worst_day)
+    day, limit = (
+        (scan.worst_voltage_day, "voltage limit") if by_voltage else (scan.worst_day, "limit")
+    )
+    violated = scan.episodes.limit.astype(str).str.endswith("vm_pu" if by_voltage else "").any()
+    why = f"violates a {limit} by most" if violated else f"comes nearest to a {limit}"
+    note("worst_day", f"using {day}: of {len(scan.days)} days it {why}, with no control")
+    return str(day)

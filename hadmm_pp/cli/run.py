@@ -28,7 +28,8 @@ def run(
 ) -> None:
     """Schedule a grid's batteries, and check the schedule by AC power flow.
 
-    GRID may be a TOML study file. `--day worst` picks the day that violates a limit by most.
+    GRID may be a TOML study file. `--day worst` picks the day that violates a limit by most,
+    and `--day worst-voltage` does so by voltage alone.
     """
     if days is not None:
         raise typer.Exit(_run_days(grid, out, days, options))

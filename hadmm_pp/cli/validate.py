@@ -28,5 +28,5 @@ def validate(grid: Grid, out: Out, **options: Any) -> None:
         found = validation.validate(net, profiles, progress=partial(update, "runpp"), **options)
         update("writing the results", None)
         replace(found, notes=notes).save(out)
-    typer.echo(f"{found}\nwritten to {out}")
+    typer.echo(f"{found}\nwritten to {out}: open {validation.PAGE}")
     raise typer.Exit(EXIT_CODES["feasible" if found.ok else "infeasible"])

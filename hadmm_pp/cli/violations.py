@@ -27,4 +27,4 @@ def violations(grid: Grid, out: Out, **options: Any) -> None:
                 options.pop(name, None)
         found = scan.violations(net, profiles, progress=partial(update, "AC power flow"), **options)
         replace(found, notes=notes).save(out)
-    typer.echo(f"{found}\nwritten to {out}")
+    typer.echo(f"{found}\nwritten to {out}: open {scan.PAGE}")

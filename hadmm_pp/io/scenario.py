@@ -29,6 +29,7 @@ from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Prices, ScenarioOptions, Synthetic
 
 _SIMBENCH_DAY = date(2016, 5, 20)
+_LONGEST_UNASKED = pd.Timedelta(days=31)  # of a net's own profiles
 _PV_PER_LOAD = 2.0
 _HOUSEHOLD_MW, _SUBSTATION_MW = 0.003, 0.1
 _POWER = {
@@ -98,12 +99,10 @@ def _check_options(own: ScenarioOptions, has_profiles: bool) -> None:
 
 def _profiles(net: pandapowerNet, profiles: object, own: ScenarioOptions) -> pd.DataFrame:
     day = own["day"]
-    if profiles is None and len(controllers := profile_controllers(net)):
+    if inside := profiles is None and len(controllers := profile_controllers(net)):
         note("const_control", f"the profiles are the data of {len(controllers)} ConstControl")
         profiles = controller_tables(controllers)
         net["controller"] = net.controller.drop(controllers.index)
-        if day is None and has_year(net) and len(controllers.iloc[0].data_source.df) > 10_000:
-            day = _default_day(year_index(net))
     if profiles is None and not has_year(net):
         return _synthetic_profiles(net, day, own["pv_kw"], own["seed"])
     if own["pv_kw"] is not None:
@@ -115,6 +114,8 @@ def _profiles(net: pandapowerNet, profiles: object, own: ScenarioOptions) -> pd.
     else:
         column = own["price_column"] if own["prices"] is None else None
         frame = match_profiles(net, profiles, day, column)
+    if inside and day is None and frame.index[-1] - frame.index[0] > _LONGEST_UNASKED:
+        frame = frame.iloc[rows_of_days(frame.index, parse_days(_default_day(frame.index)))]
     assumptions.note_constant(net, frame)
     return frame
 
@@ -136,7 +137,7 @@ def _enable_taps(net: pandapowerNet, frame: pd.DataFrame) -> None:
 def _default_day(index: pd.DatetimeIndex) -> date:
     first = index[0].date()
     day = _SIMBENCH_DAY if first <= _SIMBENCH_DAY <= index[-1].date() else first
-    note("default_day", f"no day is given: using {day} of the net's SimBench profiles")
+    note("default_day", f"no day is given: using {day} of the net's own profiles")
     return day
 
 

@@ -47,5 +47,6 @@ def test_bus_names_units_serial_times_and_several_tables(village, saved):
     rows = hp.add_devices(village, ev=[first, second]).ev
     assert list(rows.index) == [0, 1] and list(rows.bus) == [9, 5]
     assert tuple(rows.iloc[0, 1:]) == ("2016-05-20 18:00:00", "2016-05-21", 0.0125, 0.011, "b")
+    assert hp.add_devices(village, ev=saved([header])).ev.empty
     with pytest.raises(hp.InputError, match="row 1: no bus is named 'Chapel'"):
         hp.add_devices(village, ev=saved([header, "Chapel;42510,75;42511;12,5;11;b"]))

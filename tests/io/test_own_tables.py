@@ -47,6 +47,7 @@ def test_a_unit_may_stand_in_a_second_row_or_in_an_option(village, saved):
     ("header", "values", "message"),
     [
         ("Muller [kW]", 1, "named 'Muller': did you mean 'Müller'"),
+        ("Müller [kVA]", 1, "has no unit of power or energy"),
         ("Roof [kW]", 1, "load 7, sgen 0 share the name"),
         ("Müller [kWh]", 900 + np.arange(24), "like the readings of a meter"),
         ("bus.5.max_export_kw", -1, r"bus\.5\.max_export_mw is -0\.001 .* 0 or more"),

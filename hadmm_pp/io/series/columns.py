@@ -67,12 +67,13 @@ def _owners(net: pandapowerNet) -> _Owners:
 def _with_table(net: pandapowerNet, owners: _Owners, name: str) -> str | None:
     """The full name of a column that names only an element, or None if it is to be ignored."""
     if (bare := bare_element(name)) is None:
-        if fold(name) in owners:
+        stem = re.sub(r"\s*[\[(].+[\])]$", "", name)
+        if fold(name) in owners or fold(stem) in owners:
             raise InputError(
-                f"the column {name!r} has no unit: set {named('unit')}, "
-                f"or write it like '{name} [kW]'"
+                f"the column {name!r} has no unit of power or energy: set {named('unit')}, "
+                f"or write it like '{stem} [kW]'"
             )
-        if re.search(r"[\[(].+[\])]", name) and not is_profile_name(name):  # such as [°C]
+        if stem != name and not is_profile_name(name):  # another quantity, such as [°C]
             return None
         raise InputError(_unknown(name, ""))
     element, quantity = bare
@@ -145,7 +146,7 @@ def _unknown(name: str, table: str) -> str:
 
 def find_rows(table: str, rows: pd.DataFrame, elements: list[str]) -> np.ndarray:
     """Row positions, -1 for none. Numbers are indices, unless they only fit as names."""
-    numbered = np.array([text.isdecimal() and len(text) < 19 for text in elements])
+    numbered = np.array([text.isdecimal() and len(text) < 19 for text in elements], bool)
     places = np.full(len(elements), -1)
     indices = [int(text) for text, number in zip(elements, numbered, strict=True) if number]
     places[numbered] = rows.index.get_indexer(indices)

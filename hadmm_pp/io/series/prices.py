@@ -46,7 +46,7 @@ def with_spot(table: TimeTable, wanted: str | None = None, *, alone: bool = Fals
             f"Choose one with {named('price_column')}, by any part of its header"
         )
     if alone and not (picked or given):
-        raise InputError(f"{table.source} holds no prices: found {some(names)}")
+        raise InputError(f"{table.source} holds no prices: {some(names)} has no plain numbers")
     kept = given if alone else [i for i in range(len(names)) if i not in {*offered, *picked}]
     if not picked:
         if ignored := [name for i, name in enumerate(names) if i not in kept]:

@@ -216,7 +216,8 @@ def _same(row: list[str], other: list[str]) -> bool:
 
 def _with_unit(name: str, cell: str) -> str:
     unit = re.sub(r".*[\[(]|[\])].*", "", cell).strip(_BLANKS)
-    return f"{name} [{unit}]" if name and unit not in ("", "-") else name
+    repeated = re.search(rf"[\[(]{re.escape(unit)}[\])]", name, re.IGNORECASE)
+    return f"{name} [{unit}]" if name and unit not in ("", "-") and not repeated else name
 
 
 def _table(
