@@ -86,8 +86,7 @@ def scan_page(scan: Scan) -> str:
     return render("scan.html", top=scan_top(scan), data=data, rules=scan.summary()["en50160_rules"])
 
 
-def _violated_hours(scan: Scan, quantity: str) -> pd.Series:
-    """By day."""
+def _hours_by_day(scan: Scan, quantity: str) -> pd.Series:
     violated = scan.steps[f"{quantity}_excess"] > TOLERANCE
     return scan.hours * violated.groupby(violated.index.date).sum()
 
@@ -96,7 +95,7 @@ def _sentence(scan: Scan, quantity: str, limits: Sequence[str]) -> str:
     own = scan.episodes[scan.episodes.limit.isin(limits)]
     if own.empty:
         return f"Every {quantity} keeps its limit."
-    hours, worst = _violated_hours(scan, quantity), own.iloc[0]
+    hours, worst = _hours_by_day(scan, quantity), own.iloc[0]
     counts = own.groupby("element")["index"].nunique().items()
     where = wording.joined([counted(n, noun(t), BRANCHES.get(t, "buses")) for t, n in counts])
     days = f" on {counted((hours > 0).sum(), 'day')} of {len(hours):,}" if len(hours) > 1 else ""
@@ -140,10 +139,26 @@ def scan_top(scan: Scan) -> Top:
     )
 
 
+def _hours_by_element(episodes: pd.DataFrame, keys: pd.MultiIndex, *limits: str) -> np.ndarray:
+    """For each `(element, index)`, the hours in which it violates one of these limits."""
+    own = episodes[episodes.limit.isin(limits)]
+    if own.empty:
+        return np.zeros(len(keys))
+    # Episodes on different phases overlap, so each counts from where those before it ended.
+    own = own.sort_values("start")
+    key = [own.element, own["index"]]
+    start, end = (
+        (own[side] - own.start.iloc[0]) / pd.Timedelta(hours=1) for side in ("start", "end")
+    )
+    covered = end.groupby(key).cummax().groupby(key).shift(fill_value=0.0)
+    hours = (end - np.maximum(start, covered)).clip(lower=0).groupby(key).sum()
+    return hours.reindex(keys, fill_value=0.0).to_numpy()
+
+
 def _worst_buses(scan: Scan) -> Json:
     ranges = scan.elements.ranges.loc["bus"]
-    keys, rows = tables.keys_of("bus", ranges.index), scan.net.bus.loc[ranges.index]
-    above, below = (tables.violated_hours(scan.episodes, keys, limit) for limit in VOLTAGE_LIMITS)
+    keys, rows = pd.MultiIndex.from_product([["bus"], ranges.index]), scan.net.bus.loc[ranges.index]
+    above, below = (_hours_by_element(scan.episodes, keys, limit) for limit in VOLTAGE_LIMITS)
     beyond = np.maximum(ranges.highest - rows.max_vm_pu, rows.min_vm_pu - ranges.lowest)
     columns = [
         elements("bus", "bus", ranges.index),
@@ -162,7 +177,7 @@ def _worst_branches(scan: Scan) -> Json:
     ranges = ranges[ranges.index.get_level_values(0).isin(BRANCHES)]
     limit = pd.concat({name: wording.loading_limit(scan.net, name) for name in BRANCHES})
     limit = limit.reindex(ranges.index)
-    hours = tables.violated_hours(scan.episodes, ranges.index, *LOADING_LIMITS)
+    hours = _hours_by_element(scan.episodes, ranges.index, *LOADING_LIMITS)
     columns = [
         elements("element", *(ranges.index.get_level_values(level) for level in (0, 1))),
         numbers("limit, %", limit, 0),
@@ -185,7 +200,7 @@ def _days(scan: Scan, quantity: str) -> Json:
     days = scan.days.sort_values(f"{quantity}_excess", ascending=False, kind="stable")
     if len(days) == 1 or not _shown(days, quantity):
         days = days.head(0)
-    hours = _violated_hours(scan, quantity).loc[days.index]
+    hours = _hours_by_day(scan, quantity).loc[days.index]
     unit, digits = ("pu", 4) if quantity == "voltage" else ("%", 1)
     columns = [texts("day", days.index), numbers("hours violated", hours, 2, hours > 0)]
     columns += [numbers(f"{n}, {unit}", days[c], digits) for c, n in _shown(days, quantity).items()]

@@ -68,23 +68,3 @@ def episode_table(title: str, rows: pd.DataFrame, time: pd.DatetimeIndex, state:
         times("to", steps_of(time, rows.end)),
     ]
     return table(title, columns, state=state)
-
-
-def violated_hours(episodes: pd.DataFrame, keys: pd.MultiIndex, *limits: str) -> np.ndarray:
-    """For each `(element, index)`, the hours in which it violates one of these limits."""
-    own = episodes[episodes.limit.isin(limits)]
-    if own.empty:
-        return np.zeros(len(keys))
-    # Episodes on different phases overlap, so each counts from where those before it ended.
-    own = own.sort_values("start")
-    key = [own.element, own["index"]]
-    start, end = (
-        (own[side] - own.start.iloc[0]) / pd.Timedelta(hours=1) for side in ("start", "end")
-    )
-    covered = end.groupby(key).cummax().groupby(key).shift(fill_value=0.0)
-    hours = (end - np.maximum(start, covered)).clip(lower=0).groupby(key).sum()
-    return hours.reindex(keys, fill_value=0.0).to_numpy()
-
-
-def keys_of(table: str, index: pd.Index) -> pd.MultiIndex:
-    return pd.MultiIndex.from_product([[table], index])

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.model.arrays import Bools
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages import tables
 from hadmm_pp.report.pages.explorer import GENERATORS
@@ -17,6 +18,7 @@ from hadmm_pp.report.wording import BRANCHES, LOADING_LIMITS, VOLTAGE_LIMITS, li
 from hadmm_pp.results.element_values import phase_values
 from hadmm_pp.results.episodes import with_unit
 from hadmm_pp.results.record import Record
+from hadmm_pp.results.state import GridState
 
 # By the unit that ends a limit's name: a small step in that unit, and the step in words.
 _EASING = {
@@ -77,9 +79,14 @@ def _devices(result: Record) -> Iterator[Json]:
             yield table(title.capitalize(), where + own)
 
 
+def _violates(state: GridState, name: str, index: pd.Index, *limits: str) -> Bools:
+    rows = state.violations
+    return index.isin(rows["index"][(rows.element == name) & rows.limit.isin(limits)])
+
+
 def _buses(result: Record) -> Json:
     index, states = result.after.vm_pu.columns, {"before": result.before, "after": result.after}
-    keys, rows = tables.keys_of("bus", index), result.net.bus.loc[index]
+    rows = result.net.bus.loc[index]
     ranges = {when: ranges_of(phase_values(vars(s))).loc["bus"] for when, s in states.items()}
     columns = [elements("bus", "bus", index)]
     for limit, end, side in zip(
@@ -87,7 +94,7 @@ def _buses(result: Record) -> Json:
     ):
         columns.append(numbers(f"{end} limit, pu", rows[limit], 3))
         for when, state in states.items():
-            violated = tables.violated_hours(state.violations, keys, limit) > 0
+            violated = _violates(state, "bus", index, limit)
             columns.append(numbers(f"{side} {when}, pu", ranges[when][side], 4, violated))
     if (unbalance := result.after.unbalance_percent) is not None:
         columns.append(numbers("unbalance after, %", unbalance.max().reindex(index), 2))
@@ -97,14 +104,13 @@ def _buses(result: Record) -> Json:
 def _branches(result: Record) -> Iterator[Json]:
     for name in result.after.loading_percent.columns.unique("element"):
         index = result.after.loading_percent[name].columns
-        keys = tables.keys_of(name, index)
         columns = [
             elements(noun(name), name, index),
             numbers("limit, %", wording.loading_limit(result.net, name).loc[index], 0),
         ]
         for when, state in (("before", result.before), ("after", result.after)):
             loading = state.loading_percent[name].to_numpy()
-            violated = tables.violated_hours(state.violations, keys, *LOADING_LIMITS) > 0
+            violated = _violates(state, name, index, *LOADING_LIMITS)
             columns.append(numbers(f"highest {when}, %", loading.max(axis=0), 1, violated))
         columns.append(times("highest after, at", loading.argmax(axis=0)))
         if name == "line" and (neutral := result.after.neutral_ka) is not None:
