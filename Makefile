@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint docs notebooks bench catalogue pins
+.PHONY: demo test lint lowest docs notebooks bench catalogue pins
 
 demo: .venv/demo-installed
 	$(BIN)/hadmm-pp run 1-LV-rural1--2-sw --day 2016-05-20 --max-vm-pu 1.05 --out out/demo
@@ -15,6 +15,15 @@ lint: .venv/dev-installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+# Runs the smoke test on the lowest versions that pyproject.toml declares.
+FLOORS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	print(*(d.replace(">=", "==") for d in project["dependencies"]))
+lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		pytest $$($(PYTHON) -c '$(FLOORS)')
+	NUMBA_CACHE_DIR=.venv-lowest/numba .venv-lowest/bin/python -m pytest -q tests/test_smoke.py
 
 docs: .venv/dev-installed
 	rm -rf out/docs
