@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Complexes, Ints, kernel
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, kernel
 
 _TIE = 1 + 1e-9  # a branch is judged at its first end, unless the second carries more
 
@@ -60,7 +60,7 @@ def gradient(
     exponent: int,
     state: tuple[Complexes, Bools, Complexes, Complexes],
     scratch: Complexes,
-    out: Complexes,
+    out: Floats,
     start: int,
     stop: int,
 ) -> None:
@@ -69,7 +69,7 @@ def gradient(
         d quantity = dz |r| ** exponent / r + quantity (exponent real(dr / r) - dr / r)
 
     `state` is the row's `quantity` and `second_end`, and its two nodes' voltages. `out` is
-    `[voltage, real or imaginary part, step]`, and is left alone for those that `involves` denies.
+    `[node, real or imaginary part of the derivative, entry of x, step]`.
     """
     quantity, second_end, one, other = state
     for end in range(2):
@@ -78,22 +78,30 @@ def gradient(
     for t in range(np.uint64(start), np.uint64(stop)):
         r = inverse[t] if second_end[t] else factor[t]
         factor[t], inverse[t] = _factor(r, exponent), _factor(r, 0)
-    for j in range(form.shape[2]):
-        if involves(form, j):
-            voltage = one[j] if j < len(one) else other[j - len(one)]
-            z0, r0, z1, r1 = form[0, 0, j], form[0, 1, j], form[1, 0, j], form[1, 1, j]
+    n = len(one)
+    for j in range(2 * n):
+        voltage, own, k = (one if j < n else other)[j % n], out[j // n], j % n
+        z0, r0, z1, r1 = form[0, 0, j], form[0, 1, j], form[1, 0, j], form[1, 1, j]
+        if z0 == 0 and r0 == 0 and z1 == 0 and r1 == 0:
+            for t in range(np.uint64(start), np.uint64(stop)):
+                own[0, k, t] = own[1, k, t] = own[0, n + k, t] = own[1, n + k, t] = 0.0
+        elif r0 == 0 and r1 == 0:
+            for t in range(np.uint64(start), np.uint64(stop)):
+                dz = (z1 if second_end[t] else z0) * voltage[t] * factor[t]
+                own[0, k, t], own[1, k, t] = dz.real, dz.imag
+                own[0, n + k, t], own[1, n + k, t] = -dz.imag, dz.real
+        else:
             for t in range(np.uint64(start), np.uint64(stop)):
                 dz = (z1 if second_end[t] else z0) * voltage[t] * factor[t]
                 dr = (r1 if second_end[t] else r0) * voltage[t] * inverse[t]
-                common = dz - quantity[t] * dr
-                out[j, 0, t] = common + quantity[t] * (exponent * dr.real)
-                out[j, 1, t] = 1j * common - quantity[t] * (exponent * dr.imag)
-
-
-@kernel
-def involves(form: Complexes, j: int) -> bool:
-    """Whether a row depends on one of its voltages."""
-    return form[0, 0, j] != 0 or form[0, 1, j] != 0 or form[1, 0, j] != 0 or form[1, 1, j] != 0
+                q, grows, turns = quantity[t], exponent * dr.real, exponent * dr.imag
+                common = dz - q * dr
+                own[0, k, t], own[1, k, t] = (
+                    common.real + q.real * grows,
+                    common.imag + q.imag * grows,
+                )
+                own[0, n + k, t] = -common.imag - q.real * turns
+                own[1, n + k, t] = common.real - q.imag * turns
 
 
 @kernel
@@ -102,7 +110,7 @@ def gradients(
     last: int,
     rows: tuple[Ints, Complexes, Ints],
     state: tuple[Complexes, Bools, Complexes],
-    out: Complexes,
+    out: Floats,
 ) -> None:
     """`gradient` of many rows, into `out[row]`. `state` ends with the voltages of all nodes."""
     (nodes, form, exponent), (quantity, second_end, voltage) = rows, state

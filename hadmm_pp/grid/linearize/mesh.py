@@ -92,16 +92,17 @@ def _sources(flows: Flows, first: int, at: Ints, state: Ints) -> _Entries:
 def _outputs(flows: Flows, first: int, rows: Ints, source_state: Ints) -> _Entries:
     network, n, row = flows.network, flows.network.phases, np.arange(len(rows))
     limits = network.limits.take(rows)
-    by_x = np.zeros((len(rows), 2 * n, 2, len(flows.time)), complex)
+    by_x = np.empty((len(rows), 2, 2, 2 * n, len(flows.time)))
     state = (*(values[rows] for values in flows.quantities), flows.voltage)
     forms = (limits.nodes, limits.form, limits.exponent)
     in_threads(gradients, len(rows), 40 * n * len(flows.time), forms, state, by_x)
-    by_x.imag[limits.signed] = 0.0
+    by_x[limits.signed, :, 1] = 0.0
     entries: _Entries = []
     for j, part in np.ndindex(2 * n, 2):
         column = 2 * n * (limits.nodes[:, j // n] - first) + part * n + j % n
         used = limits.form[..., j].any(axis=(1, 2))
-        entries.append((row[used], column[used], by_x[used, j, part]))
+        real, imag = by_x[used, j // n, :, part * n + j % n].transpose(1, 0, 2)
+        entries.append((row[used], column[used], real + 1j * imag))
     own = limits.source >= 0
     column = source_state[limits.nodes[own, 0]] + limits.source[own]
     return [*entries, (row[own], column, limits.share[own, None])]

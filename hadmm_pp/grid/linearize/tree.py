@@ -15,7 +15,7 @@ balanced grid, and five by phase.
 
 import numpy as np
 
-from hadmm_pp.grid.limits.quantities import gradient, involves
+from hadmm_pp.grid.limits.quantities import gradient
 from hadmm_pp.grid.phases import to_phases, to_sequences
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.reduction import Reduction
@@ -27,12 +27,13 @@ from hadmm_pp.model.linear import Tree
 
 @kernel
 def _add_product(left: Floats, right: Floats, out: Floats, first: int, last: int) -> None:
-    """`out += left @ right`."""
+    """`out += left @ right`, for an even inner size. Pairs of terms halve the passes over `out`."""
     for i in range(left.shape[0]):
-        for k in range(left.shape[1]):
-            for j in range(right.shape[1]):
+        for j in range(right.shape[1]):
+            for k in range(0, len(right), 2):
                 for t in range(np.uint64(first), np.uint64(last)):
-                    out[i, j, t] += left[i, k, t] * right[k, j, t]
+                    pair = left[i, k, t] * right[k, j, t] + left[i, k + 1, t] * right[k + 1, j, t]
+                    out[i, j, t] += pair
 
 
 @kernel
@@ -101,21 +102,17 @@ def _clear(matrix: Floats, first: int, last: int) -> None:
 
 @kernel
 def _row_weights(
-    form: Complexes, by_x: Complexes, x: Floats, out: Complexes, first: int, last: int
+    by_x: Floats, x: Floats, signed: bool, parts: Floats, out: Complexes, first: int, last: int
 ) -> None:
     """The chain rule, from a row's `gradient` at the parent and the node to `(parent's v, s)`."""
-    n = len(x) // 2
-    for j in range(2 * n):
-        for part in range(2 if involves(form, j) else 0):
-            slope, coordinate = by_x[j, part], part * n + j % n
-            if j >= n:
-                for column in range(len(out)):
-                    for t in range(np.uint64(first), np.uint64(last)):
-                        moves = x[coordinate, column, t]
-                        out[column, t] += complex(slope[t].real * moves, slope[t].imag * moves)
-            elif coordinate != n:
-                for t in range(np.uint64(first), np.uint64(last)):
-                    out[coordinate - part, t] += slope[t]
+    n, used = len(x) // 2, 1 if signed else 2
+    _clear(parts, first, last)
+    _add_product(by_x[1, :used], x, parts, first, last)
+    for column in range(len(out)):
+        for part in range(used if column < 2 * n - 1 else 0):
+            _add(by_x[0, part, column + (column >= n)], 1.0, parts[part, column], first, last)
+        for t in range(np.uint64(first), np.uint64(last)):
+            out[column, t] = complex(parts[0, column, t], parts[1, column, t])
 
 
 @kernel
@@ -135,9 +132,9 @@ def _eliminate(
     size, voltages, span = 2 * n, 2 * n - 1, range(np.uint64(first), np.uint64(last))
     system, scaled = np.empty((size, size, steps)), np.empty((size, size, steps))
     x, y = np.empty((size, voltages + size, steps)), np.empty((size, voltages + size, steps))
-    ds = np.empty((size, voltages + size, steps))
+    ds, parts = np.empty((size, voltages + size, steps)), np.empty((2, voltages + size, steps))
     inverse, conjugate = np.empty((n, steps), np.complex128), np.empty((n, steps), np.complex128)
-    sent, by_x = np.empty((n, steps), np.complex128), np.empty((size, 2, steps), np.complex128)
+    sent, by_x = np.empty((n, steps), np.complex128), np.empty((2, 2, size, steps))
     scratch, power_ratio = np.empty((2, steps), np.complex128), np.empty((n, n), np.complex128)
     for node in range(len(parent) - 1, -1, -1):
         above = parent[node]
@@ -200,11 +197,7 @@ def _eliminate(
             row = row_of[k]
             own = (quantity[row], second_end[row], voltage[above], voltage[node])
             gradient(form[k], exponent[row], own, scratch, by_x, first, last)
-            if signed[row]:
-                for j in range(size):
-                    for t in span:
-                        by_x[j, 0, t], by_x[j, 1, t] = by_x[j, 0, t].real, by_x[j, 1, t].real
-            _row_weights(form[k], by_x, x, weights[k], first, last)
+            _row_weights(by_x, x, signed[row], parts, weights[k], first, last)
 
 
 def tree_form(flows: Flows, nodes: Reduction, gain: Floats, slope: Floats) -> Tree:
