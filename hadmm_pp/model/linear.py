@@ -129,6 +129,23 @@ def _violation(first: int, last: int, quantities: Complexes, bound: Floats, out:
 
 
 @dataclass(frozen=True)
+class Losses:
+    """The losses of all branches in MW, summed over the steps, as a convex function of the power:
+
+        constant_mw + sum(gradient * power) + sum(resistance * |quantities[row] - centre| ** 2)
+
+    Its value and gradient are exact where the grid was linearised, at the quantities `centre`.
+    `row` are currents, each with the `resistance` of its branch in MW per squared quantity.
+    """
+
+    row: Ints
+    resistance: Floats
+    centre: Complexes
+    gradient: Floats
+    constant_mw: float
+
+
+@dataclass(frozen=True)
 class LinearGrid:
     """`quantities = offset + sensitivities @ power`.
 
@@ -141,6 +158,7 @@ class LinearGrid:
     island: Ints
     offset: Complexes
     bound: Floats
+    losses: Losses | None = None
 
     @classmethod
     def without_limits(cls, steps: int) -> "LinearGrid":

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hadmm_pp.grid.linearize.losses import loss_model
 from hadmm_pp.grid.linearize.mesh import joined_meshes, mesh_form
 from hadmm_pp.grid.linearize.tree import tree_form
 from hadmm_pp.grid.network import Network
@@ -19,17 +20,21 @@ def linearize(
     slopes: LinearGrid | None = None,
     *,
     every_node: bool = False,
+    losses: bool = False,
 ) -> LinearGrid:
     """Linearise at `flows`, in which the devices already draw `power[node, flow, step]`.
 
     Its nodes are the network's `reduced` ones, or with `every_node` the `unreduced`. With
-    `slopes`, keep that model's and only make its quantities match these flows.
+    `slopes`, keep that model's and only make its quantities match these flows. With `losses`, add
+    a model of them.
     """
     network = flows.network
     nodes = network.unreduced if every_node else network.reduced
     tree, mesh = (slopes.tree, slopes.mesh) if slopes else _slopes(flows, every_node)
     offset = flows.quantities[0] - network.limits.middle[:, None]
     grid = LinearGrid(tree, mesh, nodes.island, offset, network.bound)
+    if losses:
+        grid = replace(grid, losses=loss_model(flows, grid, nodes, power))
     if power is None or not power.any():
         return grid
     return replace(grid, offset=offset - SensitivityOperator(grid).change(power))
