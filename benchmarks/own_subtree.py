@@ -14,9 +14,11 @@ import pandas as pd
 
 import hadmm_pp as hp
 from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.continuation import first_penalty, physical
 from hadmm_pp.engine.methods import heads_of
+from hadmm_pp.engine.modes import physical
+from hadmm_pp.engine.scp import hourly_turnover
 from hadmm_pp.grid.linearize import linearize, values_of
+from hadmm_pp.model import tuning
 from hadmm_pp.model.arrays import Ints
 from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.model.problem import Problem, Stop
@@ -29,7 +31,7 @@ _MOST_ITERATIONS = 3000
 
 def one_solve(case: Case, grid: LinearGrid, low_voltage: Ints) -> dict[str, object]:
     market, nodes = case.fleet.market, case.network.nodes
-    problem = Problem(market, grid, first_penalty(market))
+    problem = Problem(market, grid, tuning.FIRST_PENALTY * hourly_turnover(market))
     solution = Sharing().solve(problem, Stop(iterations=_MOST_ITERATIONS))
     dispatch = physical(market, solution.dispatch)
     predicted = values_of(

@@ -19,9 +19,10 @@ from benchmarks.cases import copies, scenario
 from benchmarks.harness import Figures, best_of, isolated, schedule, store, stored
 from benchmarks.solvers import case_of
 from hadmm_pp.engine.ac_loop import ac_loop
-from hadmm_pp.engine.continuation import first_penalty
+from hadmm_pp.engine.scp import hourly_turnover
 from hadmm_pp.grid.circuit.plain import Stage
 from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.model import tuning
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Inverters
 from hadmm_pp.model.market import Market
@@ -36,7 +37,11 @@ from hadmm_pp.solve.sweep.solver import Sweep
 def _first_problem(size: str) -> Problem:
     case = case_of(size)
     market = case.fleet.market
-    return Problem(market, linearize(case.flows(case.fleet.idle)), first_penalty(market))
+    return Problem(
+        market,
+        linearize(case.flows(case.fleet.idle)),
+        tuning.FIRST_PENALTY * hourly_turnover(market),
+    )
 
 
 def _scheduled(name: str, options: dict[str, bool] | None = None) -> Figures:

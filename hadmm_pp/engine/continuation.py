@@ -1,138 +1,135 @@
-"""What the AC loop changes in the problem once the linear model tells the truth.
+"""The sequence of problems that leads to a verdict, and then to the schedule.
 
-1. Batteries under a power factor get their directions, and with them reactive power.
-2. The penalty rises while a violation remains that the duals do not prove unavoidable.
-3. Stores that waste energy get their directions fixed, and idle steps then try the other one.
+1. Solve the convex relaxation, raising the exact penalty until the limits are kept or proven to be
+   out of reach.
+2. If they are kept, fix the stores' modes where the relaxation is not physical, and try other modes
+   where that loses a limit or much money.
+3. If they are not, weigh the violations against money at a moderate penalty.
 """
 
-import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.engine.modes import flipped, in_modes, rounded
+from hadmm_pp.engine.scp import Goal, Iterate, SequentialConvex, Step, Stopped, hourly_turnover
+from hadmm_pp.model import tuning
 from hadmm_pp.model.arrays import Floats
-from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.keywords import named
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import note
-from hadmm_pp.model.problem import Problem, Solution
-from hadmm_pp.solve import modes
-from hadmm_pp.solve.certificate import unavoidable_eur
-from hadmm_pp.solve.prox.inverter import InverterStep
-
-_FIRST_PENALTY = 1000.0  # for each pu of violation, in multiples of the hourly turnover
-_MOST_RAISES = 5  # of the penalty, tenfold each
-_PROVEN = 0.98  # the share of a violation's cost that must be shown to be unavoidable
-_MOST_FLIPS = 3
+from hadmm_pp.model.settings import Settings
+from hadmm_pp.model.termination import Termination
+from hadmm_pp.solve.certificate import Certifier, Farkas
 
 
-def first_penalty(market: Market) -> float:
-    return _FIRST_PENALTY * market.turnover_eur / (market.hours * market.steps)
+class Continuation:
+    """Solves one market. `proof` is set as soon as the limits are known to be out of reach."""
 
+    def __init__(self, scp: SequentialConvex, market: Market, settings: Settings) -> None:
+        self._scp, self._free, self._settings = scp, market, settings
+        self._unit, self._no_modes = hourly_turnover(market), np.zeros(market.stores.min_mw.shape)
+        self._penalty = tuning.FIRST_PENALTY * self._unit
+        self.proof: Termination | None = None
 
-def physical(market: Market, dispatch: Dispatch) -> Dispatch:
-    """The nearest dispatch that keeps every device's own bounds exactly."""
-    store = modes.nearest_physical(market.stores, dispatch.store_mw)
-    reactive = InverterStep(market.inverters).fit(
-        store, dispatch.inverter_mw, dispatch.inverter_mvar
-    )
-    return Dispatch(store, dispatch.inverter_mw, reactive)
+    def run(self, start: Iterate) -> Step:
+        """The last step, which is physical, and keeps the limits unless `proof` is set."""
+        step = self._keep_limits(self._free, start)
+        if not (step.proven or step.trial.physical):
+            step = self._search_modes(step)
+        if not step.proven:
+            return step
+        self.proof = self.proof or Termination.PROVEN
+        if not self._settings.least_violating:
+            note(
+                "limits_out_of_reach",
+                f"the limits are out of reach, so the schedule removes only the violations that "
+                f"are cheap to remove: {named('least_violating')} puts them before any cost",
+            )
+        return self._compromise(step, start)
 
+    def _keep_limits(self, market: Market, start: Iterate) -> Step:
+        """A step that keeps the limits, proves that none can, or needs its modes fixed to go on."""
+        for _ in range(tuning.MOST_RAISES + 1):
+            step = self._scp.minimise(market, self._penalty, start, Goal.VERDICT)
+            trial = step.trial
+            kept_in_model = step.violation.max() <= max(TOLERANCE, trial.flows.violation.max() / 2)
+            if step.proven or trial.flows.keeps_limits or (kept_in_model and not trial.physical):
+                return step
+            self._penalty, start = 10 * self._penalty, trial
+        raise Stopped(Termination.UNDECIDED)
 
-class Tightening:
-    """The market and penalty of the next round, and the decision to go on.
+    def _fix_modes(
+        self, modes: Floats, step: Step, solve: Callable[[Market, Iterate], Step]
+    ) -> tuple[Floats, Step]:
+        """Fix further modes and solve again, until the solution is physical or limits are lost."""
+        while not (step.trial.physical or step.proven):
+            modes = rounded(self._free, modes, step.trial.dispatch)
+            step = solve(in_modes(self._free, modes), step.trial)
+        return modes, step
 
-    `hint` are the directions of an earlier, infeasible problem. They save solving the relaxation
-    first, and are kept only if the duals prove that no directions at all keep the limits.
-    """
-
-    def __init__(self, market: Market, gap: float, hint: Floats | None = None) -> None:
-        self._free = self.market = market
-        self.penalty, self._gap = first_penalty(self.market), gap
-        inverters = self.market.inverters
-        self._unsided = (inverters.store >= 0) & np.isfinite(inverters.q_ratio)
-        self._raises = self._flips = 0
-        self._last_eur = math.inf
-        self.relaxed: tuple[float, bool] | None = None  # cost and verdict before any fixing
-        self.proven = self._hinted = False
-        if hint is not None and not self._unsided.any():
-            stores = modes.restrict(self.market.stores, hint)
-            if (modes.highest_sum(stores) >= stores.min_sum).all():
-                self.market, self._hinted = replace(self.market, stores=stores), True
-
-    def goes_on(
-        self,
-        problem: Problem,
-        solution: Solution,
-        flows: Flows,
-        cost_eur: float,
-        *,
-        may_raise: bool,
-    ) -> bool:
-        """Without `may_raise`, the penalty rises only for want of any proof."""
-        market, dispatch = self.market, solution.dispatch
-        if self._unsided.any():
-            return self._take_sides(dispatch)
-        if self._hinted:
-            self._hinted, free = False, replace(problem, market=self._free)
-            if flows.keeps_limits or not unavoidable_eur(free, solution.duals, dispatch) > 0:
-                self.market = self._free
-                return True
-            self.relaxed = (cost_eur, False)
-        violation = problem.violation_eur(flows.violation - TOLERANCE)
-        if not flows.keeps_limits:
-            unavoidable = unavoidable_eur(problem, solution.duals, dispatch)
-            self.proven = unavoidable > 0
-            wanted = unavoidable < _PROVEN * violation if may_raise else not self.proven
-            if wanted and self._raises < _MOST_RAISES:
-                self.penalty, self._raises = 10 * self.penalty, self._raises + 1
-                return True
-        if (simultaneous := modes.simultaneous(market.stores, dispatch.store_mw)).any():
-            self.relaxed = self.relaxed or (cost_eur, flows.keeps_limits)
-            stores = modes.fix_modes(market.stores, dispatch.store_mw, simultaneous)
-            self.market = replace(market, stores=stores)
-            return True
-        if not self.relaxed or self._flips == _MOST_FLIPS:
-            return False
-        # Flipping helps only where the relaxation did clearly better, and only while it gains.
-        worth = 10 * self._gap * market.turnover_eur
-        lost = cost_eur - self.relaxed[0] > worth if flows.keeps_limits else self.relaxed[1]
-        if not lost or self._last_eur - (cost_eur + violation) < worth:
-            return False
-        self._flips, self._last_eur = self._flips + 1, cost_eur + violation
-        stores = modes.flip_idle(market.stores, self._free.stores, dispatch.store_mw)
-        self.market = replace(market, stores=stores)
-        return True
-
-    def _take_sides(self, dispatch: Dispatch) -> bool:
-        market, inverters = self.market, self.market.inverters
-        power, store = physical(market, dispatch).store_mw, inverters.store[self._unsided]
-        by_store, side = np.zeros_like(power), inverters.side.copy()
-        span = market.stores.max_mw - market.stores.min_mw
-        side[self._unsided] = by_store[store] = (np.sign(power) * (abs(power) > 1e-3 * span))[store]
-        stores = modes.restrict(market.stores, by_store)
-        self._free = self.market = replace(
-            market, stores=stores, inverters=replace(inverters, side=side)
+    def _search_modes(self, relaxed: Step) -> Step:
+        """Round the relaxation, and then flip the modes of resting stores while that may gain."""
+        solution, worth_eur = relaxed.solution, 10 * self._settings.gap * self._free.turnover_eur
+        least_eur = Certifier(relaxed.problem).bound_eur(solution.duals, solution.dispatch)
+        modes, step = self._fix_modes(self._no_modes, relaxed, self._keep_limits)
+        best, searches = None, tuning.MODE_SEARCHES
+        while True:
+            if step.proven and not best and self._holds_for_all_modes(step):
+                return step
+            gains = not step.proven and (
+                not best or self._cost(step) < self._cost(best) - worth_eur
+            )
+            best = step if gains else best
+            other = flipped(self._free, modes, step.trial.dispatch)
+            enough = best and (not gains or self._cost(best) - least_eur < worth_eur)
+            if enough or not searches or np.array_equal(other, modes):
+                break
+            step = self._keep_limits(in_modes(self._free, other), step.trial)
+            (modes, step), searches = self._fix_modes(other, step, self._keep_limits), searches - 1
+        if best is None:
+            self.proof = Termination.PROVEN_FOR_MODES
+            return step
+        note(
+            "modes_fixed",
+            "some batteries would gain by charging and discharging at once, so each was held to "
+            "one of the two at each step. The gap is for that choice, and another could save at "
+            f"most {max(self._cost(best) - least_eur, 0):.3g} EUR",
         )
-        self._unsided[:] = False
-        return True
+        return best
 
-    def explain(self, cost_eur: float, flows: Flows) -> None:
-        """Say what fixing directions means for the result, if any were fixed."""
-        if not self.relaxed:
-            return
-        fixed = "simultaneous energy would pay, so some stores' directions were fixed step by step"
-        if flows.keeps_limits:
-            most = max(cost_eur - self.relaxed[0], 0) + self._gap * self.market.turnover_eur
-            note(
-                "modes_fixed",
-                f"{fixed}. The gap is for those; others could save at most {most:.3g} EUR",
-            )
-        elif self.relaxed[1]:
-            note(
-                "modes_fixed",
-                f"{fixed}. Batteries that cycle against each other might keep the limits",
-            )
-        else:
-            note("modes_fixed", f"{fixed}. Even with such waste the limits cannot be kept")
+    def _cost(self, step: Step) -> float:
+        return self._scp.cost_eur(self._free, step.trial)
+
+    def _holds_for_all_modes(self, step: Step) -> bool:
+        farkas = Farkas(replace(step.problem, market=self._free))
+        return farkas.least_violation(step.solution.duals, step.solution.dispatch) > 0
+
+    def _compromise(self, step: Step, start: Iterate) -> Step:
+        """The schedule for limits that are out of reach.
+
+        The penalty rises while the schedule violates more than `start` does. With
+        `least_violating`, it rises until nearly all of the violation is proven to be unavoidable.
+        """
+        least_violating = self._settings.least_violating
+        goal = Goal.MINIMUM if least_violating else Goal.ESTIMATE
+        if not least_violating:
+            self._penalty = tuning.MODERATE_PENALTY * self._unit
+
+        def solve(market: Market, at: Iterate, warm: bool = True) -> Step:
+            return replace(self._scp.minimise(market, self._penalty, at, goal, warm), proven=False)
+
+        step = solve(self._free, step.trial, warm=least_violating)
+        for _ in range(tuning.MOST_RAISES):
+            problem, solution = step.problem, step.solution
+            enough_eur = problem.violation_eur(start.flows.violation)
+            if least_violating:
+                unavoidable_eur = Farkas(problem).unavoidable_eur(solution.duals, solution.dispatch)
+                enough_eur = max(unavoidable_eur, 0) / tuning.LEAST_VIOLATING
+            if problem.violation_eur(step.trial.flows.violation - TOLERANCE) <= enough_eur:
+                break
+            self._penalty *= 10
+            step = solve(self._free, step.trial)
+        return self._fix_modes(self._no_modes, step, solve)[1]

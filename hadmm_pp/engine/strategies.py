@@ -1,17 +1,16 @@
 """Simpler ways to run the devices: each prosumer for itself, and one linear solve."""
 
-from dataclasses import replace
-
 from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.continuation import first_penalty, physical
 from hadmm_pp.engine.methods import solver_for
+from hadmm_pp.engine.modes import in_modes, is_physical, physical, rounded
+from hadmm_pp.engine.scp import hourly_turnover
 from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.model import tuning
 from hadmm_pp.model.devices import Dispatch, Meters
 from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.problem import Problem, Solver, Stop
-from hadmm_pp.solve import modes
 from hadmm_pp.solve.sweep.solver import Sweep
 
 _MOST_FIXINGS = 10
@@ -21,13 +20,13 @@ _ALONE = Stop(gap=1e-6, iterations=2000)
 
 def _solved(name: str, market: Market, grid: LinearGrid, solver: Solver, stop: Stop) -> Dispatch:
     """The optimum on one linear grid, with modes fixed where the relaxation needs it."""
-    fixed = market
+    modes, penalty = 0 * market.stores.min_mw, tuning.FIRST_PENALTY * hourly_turnover(market)
     for _ in range(_MOST_FIXINGS):
-        solution = solver.solve(Problem(fixed, grid, first_penalty(market)), stop)
-        power = solution.dispatch.store_mw
-        if not (simultaneous := modes.simultaneous(fixed.stores, power)).any():
+        fixed = in_modes(market, modes)
+        solution = solver.solve(Problem(fixed, grid, penalty), stop)
+        if is_physical(fixed, solution.dispatch):
             break
-        fixed = replace(fixed, stores=modes.fix_modes(fixed.stores, power, simultaneous))
+        modes = rounded(market, modes, solution.dispatch)
     if not solution.converged:
         note("strategy_not_converged", f"{name} stopped early, at a gap of {solution.gap:.1e}")
     return physical(market, solution.dispatch)

@@ -1,67 +1,67 @@
-"""What the AC loop does when relinearising cycles.
+"""How far one round of the AC loop may move the devices' P and Q.
 
-Where losses matter, each new Jacobian can send the optimum to another corner, although the true one
-lies between. Active power is then held in a shrinking box around the last schedule. Reactive power
-has no box, so with it the slopes of the cycle's middle are kept and only the quantities corrected.
+Where losses matter, each new Jacobian can send the optimum to another corner although the true one
+lies between. The ratio test of Nocedal and Wright (2006), "Numerical Optimization", algorithm 4.1,
+then shrinks a box around the present dispatch.
 """
 
-import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from hadmm_pp.engine.continuation import physical
-from hadmm_pp.grid.linearize import linearize
-from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.model import tuning
 from hadmm_pp.model.arrays import Floats
-from hadmm_pp.model.devices import Dispatch, Inverters, Stores
-from hadmm_pp.model.linear import TOLERANCE, LinearGrid
+from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.market import Market
 
-_MOST_STALLS = 2  # rounds that may fail to halve the model's error before damping starts
 
+class TrustRegion:
+    """`radius` is a share of each device's range. From 1 up, it restricts nothing."""
 
-class Damping:
-    def __init__(self) -> None:
-        self._stalls, self._last_error = 0, math.inf
-        self.slopes: LinearGrid | None = None
+    def __init__(self, market: Market) -> None:
+        self._market, self.radius = market, 1.0
+        stores, inverters = market.stores, market.inverters
+        rated = np.isfinite(inverters.rating_mva)
+        self._ranges = (
+            stores.max_mw - stores.min_mw,
+            (inverters.max_mw - inverters.min_mw) * (inverters.store < 0)[:, None],
+            np.where(rated, 2 * inverters.rating_mva, 0.0)[:, None],
+        )
 
     @property
     def active(self) -> bool:
-        return self._stalls >= _MOST_STALLS
+        return self.radius < 1
 
-    def starts(self, error: float) -> bool:
-        """Take a round's model error, and say whether damping starts with it."""
-        was_active = self.active
-        self._stalls += error > max(self._last_error / 2, TOLERANCE / 2)
-        self._last_error = error
-        return self.active and not was_active
-
-    def centre(self, market: Market, flows: Flows) -> None:
-        """Take the flows in the middle of the cycle."""
-        if np.isfinite(market.inverters.rating_mva).any():
-            self.slopes = linearize(flows)
-
-    def boxed(self, market: Market, point: Dispatch) -> Market:
-        """The market with each device's active power near this dispatch, once damping is active."""
+    def around(self, centre: Dispatch) -> Market:
+        """The market with each device near a physical dispatch."""
         if not self.active:
-            return market
-        share, point = 0.25 * 0.5 ** (self._stalls - _MOST_STALLS), physical(market, point)
-        stores, inverters = market.stores, market.inverters
+            return self._market
+        stores, inverters = self._market.stores, self._market.inverters
+        store, active, reactive = (self.radius * span for span in self._ranges)
+        active[inverters.store >= 0] = np.inf  # a battery's P is its store's
 
-        def near(
-            devices: Stores | Inverters, power: Floats, share: Floats | float
-        ) -> dict[str, Any]:
-            reach = share * (devices.max_mw - devices.min_mw)
-            return {
-                "min_mw": np.maximum(devices.min_mw, power - reach),
-                "max_mw": np.minimum(devices.max_mw, power + reach),
-            }
+        def box(low: Floats, high: Floats, middle: Floats, reach: Floats) -> tuple[Floats, Floats]:
+            return np.clip(middle - reach, low, high), np.clip(middle + reach, low, high)
 
-        curtailing = np.where(inverters.store < 0, share, 1.0)[:, None]
+        low, high = box(stores.min_mw, stores.max_mw, centre.store_mw, store)
+        min_mw, max_mw = box(inverters.min_mw, inverters.max_mw, centre.inverter_mw, active)
+        least, most = box(inverters.min_mvar, inverters.max_mvar, centre.inverter_mvar, reactive)
         return replace(
-            market,
-            stores=replace(stores, **near(stores, point.store_mw, share)),
-            inverters=replace(inverters, **near(inverters, point.inverter_mw, curtailing)),
+            self._market,
+            stores=replace(stores, min_mw=low, max_mw=high),
+            inverters=replace(
+                inverters, min_mw=min_mw, max_mw=max_mw, min_mvar=least, max_mvar=most
+            ),
         )
+
+    def update(self, ratio: float, centre: Dispatch, trial: Dispatch) -> None:
+        """`ratio` is the actual gain in merit of the step to `trial`, over the predicted one."""
+        if ratio > tuning.GOOD_RATIO:
+            self.radius = min(self.radius * tuning.GROW, 1.0)
+        elif not ratio >= tuning.POOR_RATIO:
+            moves = zip(vars(centre).values(), vars(trial).values(), self._ranges, strict=True)
+            step = max(
+                (abs(b - a) / np.where(span > 0, span, np.inf)).max(initial=0)
+                for a, b, span in moves
+            )
+            self.radius = min(self.radius, step) / tuning.SHRINK

@@ -140,3 +140,38 @@ class Fleet:
     def dispatched(self, dispatch: Dispatch) -> Series:
         """The net over time with the devices doing this."""
         return self.series.with_cells(self.cells(dispatch))
+
+    def commands(self, dispatch: Dispatch) -> Cells:
+        """A dispatch as setpoints that outlast a wrong forecast: a generator's power is a cap."""
+        cells = self.cells(dispatch)
+        for key in cells.keys() & GENERATORS:
+            available, wanted = self.series.values(*key), cells[key]
+            cells[key] = np.where(available - wanted > 1e-9 * abs(available), wanted, np.inf)
+        return cells
+
+    def dispatch_of(self, commands: Cells) -> Dispatch:
+        """What devices do on these commands, before their bounds. NaN leaves one uncontrolled."""
+        series, inverters = self.series, self.market.inverters
+
+        def change(table: str, column: str) -> Floats:
+            free = series.values(table, column)
+            return (commands.get((table, column), np.nan) - free) * series.weight(table)
+
+        parts = [change(table, "p_mw")[rows] for table, rows in self.store_rows.items()]
+        store_mw = np.concatenate([self.idle.store_mw[:0], *parts])
+        curtailed, reactive = np.zeros((2, *inverters.min_mw.shape))
+        first = 0
+        for (table, column), rows in self.inverter_rows.items():
+            own, sign = slice(first, first + len(rows)), 1 if table == "storage" else -1
+            first = own.stop
+            # A generator that several meters share has an inverter at each of them.
+            part = np.ones((len(rows), 1))
+            if table != "storage" and len(rows):
+                part[:, 0] = self.prosumers.share[table].tocsr()[inverters.meter[own], rows]
+                with np.errstate(invalid="ignore"):  # no cap, on a generator that is scaled to zero
+                    cut = np.fmax(-change(table, column)[rows] * part, 0)
+                curtailed[own] = np.minimum(cut, inverters.max_mw[own])
+            reactive[own] = np.nan_to_num(sign * change(table, "q_mvar")[rows] * part)
+        return Dispatch(
+            np.where(np.isnan(store_mw), self.idle.store_mw, store_mw), curtailed, reactive
+        )

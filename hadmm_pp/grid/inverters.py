@@ -7,10 +7,10 @@ from scipy import sparse
 
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.phases import ALL, NAMES, in_delta, phase_of
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import Series, power_tables
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import Inverters, Stores
-from hadmm_pp.model.errors import some
+from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.settings import Settings
 
@@ -42,6 +42,21 @@ def _capability(
     return np.where(small, active_mw, np.maximum(given, active_mw)), np.full(len(rows), ratio)
 
 
+def _reactive_range(series: Series, table: str, rows: Ints) -> tuple[Floats, Floats]:
+    """`min_q_mvar` and `max_q_mvar` as consumption, by row and step."""
+    elements, weight = series.net[table].iloc[rows], series.weight(table)[rows]
+    least, most = (
+        column_of(elements, "min_q_mvar", -np.inf),
+        column_of(elements, "max_q_mvar", np.inf),
+    )
+    if (crossed := ~(least <= most) | (least == np.inf) | (most == -np.inf)).any():
+        raise InputError(f"{table} {some(elements.index[crossed])}: min_q_mvar is above max_q_mvar")
+    # Where a profile scales an element to nothing, no setpoint can make it act.
+    factor = power_tables()[table][0] * weight
+    ends = [np.where(factor != 0, bound[:, None], 0.0) * factor for bound in (least, most)]
+    return np.minimum(*ends), np.maximum(*ends)
+
+
 def generator_inverters(
     series: Series,
     table: str,
@@ -70,20 +85,20 @@ def generator_inverters(
     meter, row, part = parts.row[useful], parts.col[useful].astype(np.int64), parts.data[useful]
     rating, ratio = _capability(series, table, row, np.abs(power.real[row]).max(axis=1), settings)
     power = power[row] * part[:, None]
+    least, most = (q * part[:, None] - power.imag for q in _reactive_range(series, table, row))
     inverters = Inverters(
         meter=meter.astype(np.int64),
         phase=np.maximum(phase[row], ALL),
         store=np.full(len(row), -1),
         min_mw=np.zeros(power.shape),
         max_mw=np.maximum(-power.real, 0) * settings.curtail,
-        min_mvar=np.full(power.shape, -np.inf),
-        max_mvar=np.full(power.shape, np.inf),
+        min_mvar=least,
+        max_mvar=most,
         base_mw=power.real,
         base_mvar=power.imag,
         rating_mva=rating * part,
         q_ratio=ratio,
-        # Where a profile scales a generator to nothing, no setpoint can make it act.
-        side=np.where(power.real > 0, 1.0, -1.0) * (series.weight(table)[row] != 0),
+        side=np.where(power.real > 0, 1.0, -1.0),
     )
     return inverters, row
 
@@ -92,23 +107,32 @@ def battery_inverters(series: Series, rows: Ints, stores: Stores, settings: Sett
     """The inverters of the first stores, which are these rows of `net.storage`.
 
     A power factor bounds Q by the size of P, which is convex only for a known mode. So
-    `side` starts at zero, and the AC loop sets it once each step's mode is known.
+    `side` starts at zero, with Q within the convex hull of both modes, until modes are fixed.
     """
     store = np.arange(len(rows))
     low, high = stores.min_mw[store], stores.max_mw[store]
     rating, ratio = _capability(
         series, "storage", rows, np.maximum(high, -low).max(axis=1), settings
     )
+    base, (least, most) = (
+        series.consumption("storage").imag[rows],
+        _reactive_range(series, "storage", rows),
+    )
+    if settings.min_power_factor:
+        largest = np.minimum(np.maximum(high, -low), settings.min_power_factor * rating[:, None])
+        least, most = (
+            np.clip(q, -ratio[:, None] * largest, ratio[:, None] * largest) for q in (least, most)
+        )
     return Inverters(
         meter=stores.meter[store],
         phase=stores.phase[store],
         store=store,
         min_mw=low,
         max_mw=high,
-        min_mvar=np.full(low.shape, -np.inf),
-        max_mvar=np.full(low.shape, np.inf),
+        min_mvar=least - base,
+        max_mvar=most - base,
         base_mw=np.zeros(low.shape),
-        base_mvar=series.consumption("storage").imag[rows],
+        base_mvar=base,
         rating_mva=rating,
         q_ratio=ratio,
         side=np.zeros(low.shape),

@@ -97,8 +97,8 @@ class Inverters(Rows):
 
     The active change lies within `min_mw..max_mw`. It is the power of the store `store`, or
     curtailed generation where that is -1. Total power stays within `rating_mva`, and
-    `|q| <= q_ratio * side * p`, where `side` is 1, -1, or 0 for no reactive power. An infinite
-    `q_ratio` lifts that bound. The reactive change lies within `min_mvar..max_mvar`, as far as
+    `|q| <= q_ratio * side * p`, where `side` is 1 or -1. An infinite `q_ratio`, or a `side` of 0,
+    lifts that bound. The reactive change lies within `min_mvar..max_mvar`, as far as
     those bounds allow. With an infinite rating, `q` does not change. `phase` is as in `Stores`.
     """
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from html import escape
 
 import numpy as np
 from scipy import sparse
 
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
+
+_MOST_ROWS = 30
 
 
 @dataclass(eq=False, repr=False)
@@ -142,3 +145,18 @@ class Hierarchy:
 
     def __repr__(self) -> str:
         return self.text()
+
+    def _repr_html_(self) -> str:
+        """A table for notebooks, with a row for each of the first aggregators."""
+        aggregators = self.branching()
+        rows = [("id", "aggregator", "bus", "fed by", "prosumers below")]
+        for node in aggregators[:_MOST_ROWS]:
+            feeds = "; ".join(f"{table} {some(own)}" for table, own in node.elements.items())
+            bus = "" if node.bus is None else str(node.bus)
+            rows.append((str(node.id), node.kind, bus, feeds, str(len(self.leaves(node)))))
+        if len(aggregators) > _MOST_ROWS:
+            rows.append((f"and {len(aggregators) - _MOST_ROWS} more", "", "", "", ""))
+        head, *body = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows)
+        return (
+            f"<table><tr>{head.replace('td>', 'th>')}</tr><tr>{'</tr><tr>'.join(body)}</tr></table>"
+        )

@@ -164,6 +164,10 @@ class Costs(TypedDict, total=False):
             _FROM_ZERO,
         ),
     ]
+    least_violating: Annotated[
+        bool,
+        Option("Where limits cannot be kept, put violations before any amount of money.", False),
+    ]
 
 
 class Flexibility(TypedDict, total=False):

@@ -10,12 +10,18 @@ import numpy as np
 
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.interrupt import interrupted
 from hadmm_pp.model.linear import TOLERANCE, LinearGrid
 from hadmm_pp.model.market import Market
 
 # A violation's marginal cost doubles over this distance (0.005 pu, or 5 % loading), so that
 # what cannot be avoided is spread evenly and not heaped on one step.
 SPREAD = 5e-3
+
+
+def violation_eur(violation: Floats, penalty: float, hours: float) -> float:
+    over = violation[~(violation <= 0)]
+    return hours * penalty * float((over + over**2 / (2 * SPREAD)).sum())
 
 
 @dataclass(frozen=True)
@@ -35,8 +41,7 @@ class Problem:
         return self.market.node_power(dispatch, len(self.grid.island), self.grid.phases)
 
     def violation_eur(self, violation: Floats) -> float:
-        over = violation[~(violation <= 0)]
-        return self.market.hours * self.penalty * float((over + over**2 / (2 * SPREAD)).sum())
+        return violation_eur(violation, self.penalty, self.market.hours)
 
 
 @dataclass(frozen=True)
@@ -77,21 +82,30 @@ class Check:
 
 @dataclass(frozen=True)
 class Stop:
-    """When a solver stops: at this accuracy, or at the latest at these limits."""
+    """When a solver stops: at this accuracy, or at the latest at these limits.
+
+    From the iteration `proof_from` on, it also stops once its duals prove that some limit must be
+    violated by more than the tolerance. Without `warm` it drops the duals of its last problem.
+    """
 
     gap: float = 1e-4
     violation: float = TOLERANCE / 4
     iterations: int = 20_000
     deadline: float = math.inf  # in seconds of `time.monotonic`
     report: Callable[[Check], None] | None = None
+    proof_from: float = math.inf
+    warm: bool = True
 
     def overdue(self) -> bool:
-        return time.monotonic() >= self.deadline
+        return time.monotonic() >= self.deadline or interrupted()
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A dispatch within the devices' relaxed bounds. `gap` is certified by `duals`."""
+    """A dispatch within the devices' relaxed bounds. `gap` is certified by `duals`.
+
+    `infeasible` says that the solver stopped early, at the proof that `Stop.proof_from` asks for.
+    """
 
     dispatch: Dispatch
     duals: Duals
@@ -99,9 +113,10 @@ class Solution:
     iterations: int
     gap: float
     history: list[Check] = field(default_factory=list)
+    infeasible: bool = False
 
 
 class Solver(Protocol):
-    """A method. Successive problems have the same shape, so it may start from its last answer."""
+    """A method. Successive problems have the same shape, so it may start from its last solution."""
 
     def solve(self, problem: Problem, stop: Stop) -> Solution: ...

@@ -6,23 +6,18 @@ import numpy as np
 
 from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.continuation import physical
+from hadmm_pp.engine.modes import physical
 from hadmm_pp.grid.series import Cells
 from hadmm_pp.model.costs import bills
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.mpc.window import dispatch_of
-from hadmm_pp.solve.modes import nearest_physical
 from hadmm_pp.solve.sweep.solver import Sweep
 
 
 def followed(now: Case, commands: Cells) -> Dispatch:
     """What the devices can do of these commands."""
-    market, wanted = now.fleet.market, dispatch_of(now.fleet, commands)
-    store, side = market.inverters.store, market.inverters.side.copy()
-    side[store >= 0] = np.sign(nearest_physical(market.stores, wanted.store_mw))[store[store >= 0]]
-    return physical(replace(market, inverters=replace(market.inverters, side=side)), wanted)
+    return physical(now.fleet.market, now.fleet.dispatch_of(commands))
 
 
 def corrected(now: Case, planned: Dispatch) -> Dispatch:
@@ -52,7 +47,12 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
     )
     # A limit on the work for a plan does not stop its correction.
     outcome = ac_loop(
-        now, Sweep(), market=distance, settings=Settings(), start=planned, confirm=False
+        now,
+        Sweep(),
+        market=distance,
+        settings=Settings(least_violating=True),
+        start=planned,
+        confirm=False,
     )
     better = np.maximum(outcome.after.violation, 0).sum() < np.maximum(flows.violation, 0).sum()
     return outcome.dispatch if better else planned

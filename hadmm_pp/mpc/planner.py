@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.engine.ac_loop import Round, ac_loop
+from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
+from hadmm_pp.engine.scp import Round
 from hadmm_pp.grid.series import Cells, Series
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
@@ -22,12 +23,10 @@ from hadmm_pp.model.problem import Check, Solver
 from hadmm_pp.mpc.corrected_forecast import CorrectedForecast, Values
 from hadmm_pp.mpc.correction import corrected, followed
 from hadmm_pp.mpc.policy import Policy
-from hadmm_pp.mpc.window import Energy, Period, commands_of, dispatch_of
-from hadmm_pp.solve.modes import modes_of
+from hadmm_pp.mpc.window import Energy, Period
 from hadmm_pp.solve.sweep.solver import Sweep
 
 _ROUNDING_MWH = 1e-9
-_MODES = ("stores", "mode")
 
 
 @dataclass(frozen=True)
@@ -106,7 +105,6 @@ class Planner:
         self._period = Period(case)
         self._cautious = case.with_margins(self.policy.margin_pu, self.policy.margin_percent)
         self._solver: tuple[Sweep, int] | None = None
-        self._modes: Plan | None = None  # the fixed modes of the last window, if it was infeasible
 
     @property
     def start_energy(self) -> Energy:
@@ -149,21 +147,16 @@ class Planner:
         case = self._cautious.over(self._period.ahead(step, series, energy))
         solver, start = self._warm_solver(step) or solver_for(case), None
         if self.plan.covers(step):
-            start = dispatch_of(case.fleet, self.plan.part(step, steps))
-        hint = self._modes.part(step, steps).get(_MODES) if self._modes else None
-        hint, self._modes = None if hint is None else np.nan_to_num(hint), None
+            start = case.fleet.dispatch_of(self.plan.part(step, steps))
         try:
-            outcome = ac_loop(case, solver, start=start, hint=hint, confirm=False)
+            outcome = ac_loop(case, solver, start=start, confirm=False)
         except PowerFlowError:
             self._solver, failure = None, "the AC power flow diverges within its horizon"
             return Attempt(series.time[0], "diverged", failure, time.monotonic() - started, [], [])
         self._solver = (solver, step) if isinstance(solver, Sweep) else None
-        if outcome.status == "infeasible" and outcome.last:
-            mode = modes_of(outcome.last[0].market.stores, case.fleet.market.stores)
-            self._modes = Plan(step, steps, {_MODES: mode}) if mode.any() else None
         failure = "it did not converge" if outcome.status == "not_converged" else ""
         if not (failure and self.plan.covers(step)):
-            self.plan = Plan(step, steps, commands_of(case.fleet, outcome.dispatch))
+            self.plan = Plan(step, steps, case.fleet.commands(outcome.dispatch))
         seconds = time.monotonic() - started
         return Attempt(
             series.time[0], outcome.status, failure, seconds, outcome.rounds, outcome.history

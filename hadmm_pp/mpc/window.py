@@ -9,11 +9,9 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.devices.physics import Physics
 from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.fleet import Fleet
-from hadmm_pp.grid.inverters import GENERATORS
-from hadmm_pp.grid.series import Cells, Series
+from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stores import physics_of
 from hadmm_pp.model.arrays import Floats
-from hadmm_pp.model.devices import Dispatch
 
 Energy = dict[str, Floats]  # by table, what each store holds in MWh
 
@@ -105,40 +103,3 @@ class Period:
             floor = np.minimum(floor[:, :1], model.band_mwh[1])
             models[table] = _reachable(self._model(table, first, present, energy), floor)
         return self._fleet(first, present, models)
-
-
-def commands_of(fleet: Fleet, dispatch: Dispatch) -> Cells:
-    """A dispatch as setpoints that outlast a wrong forecast: a generator's power is a cap."""
-    cells = fleet.cells(dispatch)
-    for key in cells.keys() & GENERATORS:
-        available, wanted = fleet.series.values(*key), cells[key]
-        cells[key] = np.where(available - wanted > 1e-9 * abs(available), wanted, np.inf)
-    return cells
-
-
-def dispatch_of(fleet: Fleet, commands: Cells) -> Dispatch:
-    """What devices do on these commands, before their own bounds. NaN leaves one uncontrolled."""
-    series, inverters = fleet.series, fleet.market.inverters
-
-    def change(table: str, column: str) -> Floats:
-        free = series.values(table, column)
-        return (commands.get((table, column), np.nan) - free) * series.weight(table)
-
-    parts = [change(table, "p_mw")[rows] for table, rows in fleet.store_rows.items()]
-    store_mw = np.concatenate([fleet.idle.store_mw[:0], *parts])
-    curtailed, reactive = np.zeros((2, *inverters.min_mw.shape))
-    first = 0
-    for (table, column), rows in fleet.inverter_rows.items():
-        own, sign = slice(first, first + len(rows)), 1 if table == "storage" else -1
-        first = own.stop
-        # A generator that several meters share has an inverter at each of them.
-        part = np.ones((len(rows), 1))
-        if table != "storage" and len(rows):
-            part[:, 0] = fleet.prosumers.share[table].tocsr()[inverters.meter[own], rows]
-            with np.errstate(invalid="ignore"):  # no cap, on a generator that is scaled to zero
-                cut = np.fmax(-change(table, column)[rows] * part, 0)
-            curtailed[own] = np.minimum(cut, inverters.max_mw[own])
-        reactive[own] = np.nan_to_num(sign * change(table, "q_mvar")[rows] * part)
-    return Dispatch(
-        np.where(np.isnan(store_mw), fleet.idle.store_mw, store_mw), curtailed, reactive
-    )

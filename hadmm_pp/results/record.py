@@ -9,8 +9,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.engine.ac_loop import Outcome, Round
+from hadmm_pp.engine.ac_loop import Outcome
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.scp import Round
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.grid.clean.phases import BALANCED_NOTE
 from hadmm_pp.grid.series import Series
@@ -18,6 +19,7 @@ from hadmm_pp.grid.stated import note_stated_limits
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
 from hadmm_pp.model.notes import Note, codes_of, collect
 from hadmm_pp.model.settings import Settings
+from hadmm_pp.model.termination import Termination
 from hadmm_pp.results.episodes import describe
 from hadmm_pp.results.linear_error import as_values, first_prediction
 from hadmm_pp.results.prices import NodalPrices, binding_limits, shadow_prices
@@ -25,6 +27,7 @@ from hadmm_pp.results.state import STORAGE_COLUMNS, GridState
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 _MOST_BUSES_TO_SIZE = 20_000  # beyond this, sizing storage takes too long to do unasked
+# For results that were stored without their reason for stopping.
 VERDICTS = {
     "feasible": "AC power flow keeps every limit at every step",
     "infeasible": "the limits cannot be kept; this is the least-violating schedule",
@@ -58,6 +61,7 @@ class Record:
             infeasible run they reflect the penalty on violations, and are no costs.
         shadow_prices: A row for each limit and step that binds, in EUR per pu or per percent.
         predicted: What the last linear model makes of the setpoints, by `(element, index)`.
+        termination: Why the AC loop stopped, such as `proven` or `time_limit`. `verdict` words it.
     """
 
     status: str
@@ -76,6 +80,7 @@ class Record:
     prices: NodalPrices | None = None
     shadow_prices: pd.DataFrame | None = None
     predicted: pd.DataFrame | None = None
+    termination: str | None = None
 
     @classmethod
     def of(cls, case: Case, outcome: Outcome, seconds: float, notes: list[Note]) -> Self:
@@ -107,7 +112,8 @@ class Record:
             ),
             before=GridState.of(case, fleet.idle, outcome.before),
             after=GridState.of(case, outcome.dispatch, outcome.after),
-            gap=outcome.rounds[-1].gap if outcome.rounds else math.nan,
+            gap=outcome.gap,
+            termination=outcome.termination and outcome.termination.name.lower(),
             seconds=seconds,
             rounds=pd.DataFrame(outcome.rounds, numbers, [field.name for field in fields(Round)]),
             history=pd.DataFrame(outcome.history, columns=["iteration", "gap", "excess"]).set_index(
@@ -123,7 +129,20 @@ class Record:
     @property
     def verdict(self) -> str:
         """The status in words."""
-        return VERDICTS[self.status] + self.caveat
+        if self.termination is None:
+            return VERDICTS[self.status] + self.caveat
+        least = self.status == "infeasible" and self.settings.get("least_violating")
+        choice = "; this is the least-violating schedule" if least else ""
+        return Termination[self.termination.upper()].verdict + choice + self.caveat
+
+    @property
+    def remedies(self) -> list[str]:
+        """What would help, if the limits cannot be kept."""
+        return [
+            each
+            for each, code in zip(self.notes, codes_of(self.notes), strict=True)
+            if code == "remedy"
+        ]
 
     @property
     def caveat(self) -> str:
@@ -227,6 +246,7 @@ class Record:
         return {
             "format_version": FORMAT_VERSION,
             "status": self.status,
+            "termination": self.termination,
             "objective_eur": self.objective_eur,
             "iterations": self.iterations,
             "seconds": self.seconds,
@@ -254,6 +274,7 @@ class Record:
         )
         if len(self.violations):
             lines += ["still violated:", *(f"  {line}" for line in describe(self.violations))]
+            lines += [f"what would help: {text}" for text in self.remedies]
         elif self.status != "feasible":
             lines.append(VERDICTS["feasible"])
         return "\n".join(lines)

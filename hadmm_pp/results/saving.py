@@ -21,6 +21,7 @@ from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect, restored
+from hadmm_pp.model.termination import Termination
 from hadmm_pp.results.prices import BINDING_COLUMNS, NodalPrices
 from hadmm_pp.results.record import VERDICTS, Record, settings_of
 from hadmm_pp.results.state import STORAGE_COLUMNS, GridState
@@ -149,6 +150,8 @@ def _assembled(
         parts[""] |= _loop_tables(summary, parts[""], parts["after"]["vm_pu"].index)
     return dict(
         status=summary["status"],
+        termination=summary.get("termination")
+        and Termination[str(summary["termination"]).upper()].name.lower(),
         before=before,
         after=after,
         prices=NodalPrices(**parts["prices"]) if "prices" in parts else None,

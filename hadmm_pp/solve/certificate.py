@@ -6,6 +6,7 @@ the duals (Boyd and Vandenberghe 2004, "Convex Optimization", chapter 5).
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -101,20 +102,24 @@ class Certifier:
         prices[:, : grid.phases] += duals.system[grid.island, None]
         return prices
 
+    def lagrangian(self, duals: Duals, near: Dispatch) -> float:
+        """This part's share of the least hourly Lagrangian, with the limits as hard constraints."""
+        market, grid = self._problem.market, self._problem.grid
+        least = self._blocks.minimum(self.node_prices(duals), duals, near)
+        least += (duals.limit.conj() * grid.offset[duals.row, duals.step]).real.sum()
+        least -= (np.abs(duals.limit) * grid.bound[duals.row]).sum()
+        if market.system_cost and self._communicator.holds_roots:
+            least += market.system_cost.dual(duals.system)[1]
+            least += (duals.system * market.island_mw).sum()
+        return float(least)
+
     def bound_eur(self, duals: Duals, near: Dispatch) -> float:
         """No dispatch does better than this."""
-        problem, market, grid = self._problem, self._problem.market, self._problem.grid
-        bound = self._blocks.minimum(self.node_prices(duals), duals, near)
-        price = np.abs(duals.limit)
-        bound += (duals.limit.conj() * grid.offset[duals.row, duals.step]).real.sum()
-        bound -= (price * grid.bound[duals.row]).sum()
-        beyond = np.maximum(price - problem.penalty, 0)
-        bound -= (beyond**2).sum() * SPREAD / (2 * problem.penalty)
-        if market.system_cost and self._communicator.holds_roots:
-            bound += (
-                market.system_cost.dual(duals.system)[1] + (duals.system * market.island_mw).sum()
-            )
-        return market.hours * float(self._communicator.total(np.array([bound]), np.zeros(0))[0][0])
+        penalty = self._problem.penalty
+        beyond = np.maximum(np.abs(duals.limit) - penalty, 0)
+        bound = self.lagrangian(duals, near) - (beyond**2).sum() * SPREAD / (2 * penalty)
+        total = self._communicator.total(np.array([bound]), np.zeros(0))[0][0]
+        return self._problem.market.hours * float(total)
 
     def gaps(
         self, primal: PrimalEvaluation, duals: Duals, dispatch: Dispatch
@@ -134,8 +139,33 @@ class Certifier:
         return self.gaps(primal, duals, dispatch)[0]
 
 
-def unavoidable_eur(problem: Problem, duals: Duals, near: Dispatch) -> float:
-    """A lower bound on the cost of violations alone. Above zero, it proves that some remain."""
-    free = replace(problem, market=replace(problem.market, costs=()))
-    only_limits = replace(duals, system=0 * duals.system, meter=(0 * duals.meter[0],))
-    return Certifier(free).bound_eur(only_limits, near)
+class Farkas:
+    """What duals prove about the limits alone, whatever the costs.
+
+    While limits cannot be kept, ADMM's duals grow along a certificate of infeasibility (Banjac,
+    Goulart, Stellato and Boyd 2019, "Infeasibility detection in the alternating direction method of
+    multipliers for convex optimization").
+    """
+
+    def __init__(self, problem: Problem, communicator: Communicator | None = None) -> None:
+        self._problem = replace(problem, market=replace(problem.market, costs=()))
+        self._communicator = communicator or Communicator()
+
+    @cached_property
+    def _certifier(self) -> Certifier:
+        return Certifier(self._problem, None, self._communicator)
+
+    def _of_limits(self, duals: Duals) -> Duals:
+        return replace(duals, system=0 * duals.system, meter=(0 * duals.meter[0],))
+
+    def unavoidable_eur(self, duals: Duals, near: Dispatch) -> float:
+        """A lower bound on the cost of violations."""
+        return self._certifier.bound_eur(self._of_limits(duals), near)
+
+    def least_violation(self, duals: Duals, near: Dispatch) -> float:
+        """Every dispatch violates some limit by at least this much."""
+        weight = self._communicator.total(np.abs(duals.limit).sum(keepdims=True), np.zeros(0))[0][0]
+        if not weight:
+            return -np.inf
+        lagrangian = self._certifier.lagrangian(self._of_limits(duals), near)
+        return float(self._communicator.total(np.array([lagrangian]), np.zeros(0))[0][0] / weight)

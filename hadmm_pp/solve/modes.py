@@ -52,10 +52,10 @@ def simultaneous(stores: Stores, power_mw: Floats) -> Bools:
     return overflow > _ROUNDING * np.maximum(size, throughput) + 1e-12
 
 
-def fix_modes(stores: Stores, power_mw: Floats, chosen: Bools) -> Stores:
-    """Let the chosen stores only charge, or only discharge, wherever their energy moves.
+def rounded_modes(stores: Stores, power_mw: Floats) -> Floats:
+    """1 where a store is to charge, -1 where it is to discharge, and 0 where its energy rests.
 
-    The relaxed path of energy stays possible, so each store still has a schedule.
+    The relaxed path of energy stays possible in these modes, so each store still has a schedule.
     """
     span = np.maximum(stores.max_mw - stores.min_mw, 1e-300)
     least, most = stores.gain(stores.min_mw), stores.gain(stores.max_mw)
@@ -69,8 +69,7 @@ def fix_modes(stores: Stores, power_mw: Floats, chosen: Bools) -> Stores:
     stuck = simultaneous(stores, stores.power(gains))
     gains[stuck] = _follow(physical, chord, physical, *bounds)[stuck]
     rounding = 1e-9 * (most - least)
-    mode = np.where(gains < -rounding, -1.0, physical > rounding)
-    return restrict(stores, mode * chosen[:, None])
+    return np.where(gains < -rounding, -1.0, physical > rounding)
 
 
 def restrict(stores: Stores, mode: Floats) -> Stores:
@@ -82,12 +81,7 @@ def restrict(stores: Stores, mode: Floats) -> Stores:
     )
 
 
-def modes_of(fixed: Stores, free: Stores) -> Floats:
-    """The argument of `restrict` that makes one of the other."""
-    return 1.0 * (fixed.min_mw > free.min_mw) - (fixed.max_mw < free.max_mw)
-
-
-def flip_idle(fixed: Stores, free: Stores, power_mw: Floats) -> Stores:
-    """Reverse the fixed mode wherever a store rests. Its present power stays possible."""
-    mode = modes_of(fixed, free)
-    return restrict(free, np.where(power_mw == 0, -mode, mode))
+def has_schedule(stores: Stores) -> Bools:
+    """The stores that can keep their lower bounds on energy."""
+    size = (stores.max_sum - stores.min_sum).max(axis=1, keepdims=True)
+    return (highest_sum(stores) >= stores.min_sum - 1e-9 * size).all(axis=1)

@@ -15,7 +15,6 @@ from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect, note
-from hadmm_pp.mpc.window import dispatch_of
 from hadmm_pp.results.linear_error import added_power, as_values, errors, values_table
 from hadmm_pp.results.state import GridState
 from hadmm_pp.solve.sensitivity import SensitivityOperator
@@ -120,7 +119,7 @@ def compare_strategies(result: Result) -> pd.DataFrame:
         with collect(quiet=True):
             balanced = _balanced(case)
             cells = balanced.fleet.cells(ac_loop(balanced, solver_for(balanced)).dispatch)
-        tried["balanced schedule"] = dispatch_of(case.fleet, cells)
+        tried["balanced schedule"] = case.fleet.dispatch_of(cells)
     for name, dispatch in tried.items():
         try:
             rows[name] = GridState.of(case, dispatch, case.flows(dispatch)).figures()

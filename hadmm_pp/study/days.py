@@ -23,6 +23,7 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
+from hadmm_pp.engine.remedies import advise
 from hadmm_pp.io.assumptions import within_horizon
 from hadmm_pp.io.results import FORMAT_VERSION, check_writable, staged, write_json
 from hadmm_pp.io.tabular.dates import parse_days
@@ -62,6 +63,7 @@ def _solve_day(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings
                 net, profiles = within_horizon(net, profiles)
             case = Case(net, profiles, settings)
             outcome = ac_loop(case, solver_for(case), started=started)
+            advise(case, outcome)
     except InputError as error:
         raise type(error)(f"{profiles.index[0]:%Y-%m-%d}: {error}") from None
     with tempfile.TemporaryDirectory() as folder:

@@ -5,9 +5,11 @@ from typing import Unpack
 
 import pandapower as pp
 
-from hadmm_pp.engine.ac_loop import Progress, ac_loop
+from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
+from hadmm_pp.engine.remedies import advise
+from hadmm_pp.engine.scp import Progress
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect
@@ -49,6 +51,7 @@ def schedule(
         with connected(options.get("workers"), options.get("scheduler")) as client:
             solver_of_case = solver_for(case, log, client)
             outcome = ac_loop(case, solver_of_case, started=started, progress=progress)
+        advise(case, outcome)
         result = Result.of(case, outcome, time.monotonic() - started, notes)
         note_idle_batteries(result)
     return result

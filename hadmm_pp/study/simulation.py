@@ -10,8 +10,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.engine.ac_loop import Outcome, Round, confirmed
+from hadmm_pp.engine.ac_loop import Outcome, confirmed
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.scp import Round
 from hadmm_pp.grid.series import Cells
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import some
@@ -22,7 +23,7 @@ from hadmm_pp.model.problem import Check
 from hadmm_pp.mpc.forecasts import Forecaster
 from hadmm_pp.mpc.planner import Attempt, Decision, Planner
 from hadmm_pp.mpc.policy import Policy
-from hadmm_pp.mpc.window import dispatch_of, size_inverters
+from hadmm_pp.mpc.window import size_inverters
 from hadmm_pp.study.result import Result
 
 Progress = Callable[[int, int], None]
@@ -156,7 +157,7 @@ def run_loop(
         key: np.column_stack([decision.setpoints[key] for decision in decisions])
         for key in decisions[0].setpoints
     }
-    return dispatch_of(truth.fleet, applied), decisions
+    return truth.fleet.dispatch_of(applied), decisions
 
 
 def windows_table(attempts: list[Attempt]) -> pd.DataFrame:

@@ -38,8 +38,11 @@ def reference(inverter, centre, price, rho):
     constraints += [change[1] >= least, change[1] <= most]
     constraints.append(cp.norm(cp.vstack([p, q]), axis=0) <= inverter.rating_mva[0])
     if np.isfinite(inverter.q_ratio[0]):
-        constraints.append(cp.multiply(inverter.side[0], p) >= 0)
-        constraints.append(cp.abs(q) <= cp.multiply(inverter.q_ratio[0] * inverter.side[0], p))
+        side = inverter.side[0]
+        constraints.append(cp.multiply(side, p) >= 0)
+        constraints.append(
+            cp.abs(q) <= cp.multiply(inverter.q_ratio[0] * side, p) + 9 * (side == 0)
+        )
     cost = cp.sum(cp.multiply(price, change) + cp.multiply(rho / 2, (change - centre) ** 2))
     problem = cp.Problem(cp.Minimize(cost), constraints)
     problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)

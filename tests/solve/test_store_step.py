@@ -194,9 +194,9 @@ def test_fixing_modes_ends_in_a_physical_schedule(kind, seed):
     stores, signal = as_stores(store), random_signal(random, meter)
     for _ in range(STEPS):
         power = take(step_of(stores, meter), signal)
-        if not (both := modes.simultaneous(stores, power)).any():
+        if not modes.simultaneous(stores, power).any():
             break
-        stores = modes.fix_modes(stores, power, both)
+        stores = modes.restrict(stores, modes.rounded_modes(stores, power))
     energy = store["start"]
     for t, p in enumerate(power[0]):
         gain = HOURS * p * (store["charge"] if p > 0 else store["discharge"])[t]

@@ -99,12 +99,12 @@ def test_negative_prices_never_make_a_battery_charge_and_discharge_at_once(case)
     profiles.loc["2024-06-21 08:00":"2024-06-21 16:00", "price.sell"] = -80.0
     found = hp.schedule(net, profiles)
     assert found.status == "feasible"
-    assert any("directions were fixed" in text for text in found.notes)
+    assert "modes_fixed" in [each.code for each in found.notes]
     assert_batteries_physical(net, found.setpoints)
 
 
 def test_what_cannot_be_kept_is_named_and_least_violating(case):
-    hopeless = {"max_vm_pu": 1.04, "max_loading_percent": 36.0}
+    hopeless = {"max_vm_pu": 1.04, "max_loading_percent": 36.0, "least_violating": True}
     found = hp.schedule(*case, **hopeless)
     central = hp.schedule(*case, method="central", **hopeless)
     assert found.status == central.status == "infeasible"

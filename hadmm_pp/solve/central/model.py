@@ -58,9 +58,9 @@ def inverter_power(
         for sign, most in ((-1, -inverters.min_mvar), (1, inverters.max_mvar)):
             if (bounded := np.isfinite(most) & rated[:, None]).any():
                 constraints.append(sign * reactive[bounded] <= most[bounded] / unit)
-    if (bound := rated & np.isfinite(inverters.q_ratio)).any():
-        slope = inverters.q_ratio[bound, None] * inverters.side[bound]
-        constraints.append(cp.abs(q[bound]) <= cp.multiply(slope, p[bound]))
+    if (sided := (rated & np.isfinite(inverters.q_ratio))[:, None] & (inverters.side != 0)).any():
+        slope = inverters.q_ratio[np.nonzero(sided)[0]] * inverters.side[sided]
+        constraints.append(cp.abs(q[sided]) <= cp.multiply(slope, p[sided]))
     return active, reactive
 
 

@@ -32,14 +32,20 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "OSQP": {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 1_000_000, "polishing": True},
     "SCS": {"eps": 1e-6},
 }
-_TIME_LIMIT = {"CLARABEL": "time_limit", "OSQP": "time_limit", "SCS": "time_limit_secs"}
+_TIME_LIMIT = {
+    "HIGHS": "time_limit",
+    "CLARABEL": "time_limit",
+    "OSQP": "time_limit",
+    "SCS": "time_limit_secs",
+}
 _CLOSE = 0.05  # a quantity within this share of its limit is stated along with the violated ones
 
 
 class Central:
     """Solves with an installed cvxpy solver. One without cones gets tangents to current limits.
 
-    `options` go to the solver. `solver_seconds` adds up its own time, without model building.
+    `options` go to the solver. `solver_seconds` adds up its own time, without model building, and
+    `solver_iterations` its own iterations. For `Stop`, each call of the solver is one iteration.
     """
 
     def __init__(self, solver: str | None = None, options: dict[str, Any] | None = None) -> None:
@@ -49,7 +55,7 @@ class Central:
             raise InputError(f"the solver {solver!r} is not installed: choose from {known}")
         self._options = _OPTIONS.get(self._solver, {}) | (options or {})
         self._stated: Bools | None = None
-        self.solver_seconds = 0.0
+        self.solver_seconds, self.solver_iterations = 0.0, 0
 
     def solve(self, problem: Problem, stop: Stop) -> Solution:
         grid, conic = problem.grid, self._solver in _CONIC
@@ -65,7 +71,8 @@ class Central:
             dispatch, duals = model.dispatch(), model.duals()
             primal = certifier.evaluate(dispatch, duals, stop)
             gap = certifier.gap(primal, duals, dispatch)
-            iterations = solution.iterations + int(model.problem.solver_stats.num_iters or 1)
+            iterations = solution.iterations + 1
+            self.solver_iterations += int(model.problem.solver_stats.num_iters or 0)
             history = [*solution.history, Check(iterations, gap, primal.worst)]
             if stop.report:
                 stop.report(history[-1])
@@ -73,7 +80,7 @@ class Central:
             # Tangents are off by the square of a step, which the AC loop shrinks.
             solved = gap <= stop.gap or model.problem.status == cp.OPTIMAL
             solution = Solution(dispatch, duals, complete and solved, iterations, gap, history)
-            if complete or stop.overdue():
+            if complete or stop.overdue() or iterations >= stop.iterations:
                 break
             self._stated |= primal.violation > close
         return solution

@@ -108,6 +108,7 @@ class Blocks:
         generators, base_mw = market.inverters.take(self._curtailed), market.meters.base_mw
         self._prosumer_step = ProsumerStep(market.stores, generators, costs, base_mw, self._billed)
         self._inverter_step = InverterStep(market.inverters.take(self._rated))
+        self._steps = ((self._prosumer_step, self.devices), (self._inverter_step, self.inverters))
         self._meter_steps = [
             (cost.take(meters), base_mw[meters], rows)
             for cost, meters, rows in zip(
@@ -140,10 +141,7 @@ class Blocks:
     def prox(self) -> None:
         """Update `x`: each block minimises its cost plus `y * x + rho / 2 * (x - z) ** 2`."""
         z, y, rho = self.z, self.y, self.rho
-        for step, rows in (
-            (self._prosumer_step, self.devices),
-            (self._inverter_step, self.inverters),
-        ):
+        for step, rows in self._steps:
             step(z[rows], y[rows], rho[rows], self.x[rows])
         for cost, base, rows in self._meter_steps:
             if len(base):
@@ -151,11 +149,12 @@ class Blocks:
 
     def dispatch(self) -> Dispatch:
         """The last `x`, with every device within its own bounds."""
+        x = self.x
         inverters, stores = self._market.inverters, len(self._market.stores)
-        dispatch = Dispatch.of_stores(self.x[:stores].copy(), inverters)
-        dispatch.inverter_mw[self._curtailed] = self.x[stores : self.devices.stop]
+        dispatch = Dispatch.of_stores(x[:stores].copy(), inverters)
+        dispatch.inverter_mw[self._curtailed] = x[stores : self.devices.stop]
         if len(rated := self._rated):
-            wanted = np.split(self.x[self.inverters], 2)[1]
+            wanted = np.split(x[self.inverters], 2)[1]
             active = dispatch.store_mw, dispatch.inverter_mw[rated]
             dispatch.inverter_mvar[rated] = self._inverter_step.fit(*active, wanted)
         return dispatch
@@ -170,7 +169,7 @@ class Blocks:
         return by_meter, inverter
 
     def minimum(self, node_price: Floats, duals: Duals, near: Dispatch) -> float:
-        """A lower bound on the prosumers' costs plus their power at these prices, in EUR an hour.
+        """A lower bound on the prosumers' hourly costs plus their power at these prices.
 
         Any way of dividing a node's price among its blocks gives one, and `duals` says which.
         """
@@ -198,6 +197,7 @@ class Blocks:
         price[coupling.original[active[copy]]] -= price[active[copy]]
         total += self._inverter_step.bound(price[self.inverters])
 
+        # A step with a rho that only breaks ties finds the prices of stored energy.
         centre = near.store_mw
         if len(self._curtailed):
             centre = np.concatenate([centre, near.inverter_mw[self._curtailed]])

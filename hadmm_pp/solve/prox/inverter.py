@@ -13,7 +13,7 @@ from hadmm_pp.model.devices import Inverters
 def _headroom(power: float, rating: float, ratio: float, side: float) -> float:
     """The most reactive power beside an active `power`."""
     within_rating = np.sqrt(max(rating * rating - power * power, 0.0))
-    if ratio == np.inf:
+    if ratio == np.inf or side == 0:
         return within_rating
     return min(within_rating, max(ratio * side * power, 0.0))
 
@@ -21,12 +21,9 @@ def _headroom(power: float, rating: float, ratio: float, side: float) -> float:
 @kernel
 def _nearest_power(p: float, q: float, rating: float, ratio: float, side: float) -> float:
     """The active part of the nearest point in the disc, or in its sector; `q` is not negative."""
-    if ratio < np.inf:
-        if side == 0:
-            return p
-        if q > ratio * side * p:
-            p = side * max(side * p + ratio * q, 0.0) / (1 + ratio * ratio)
-            q = ratio * side * p
+    if ratio < np.inf and side != 0 and q > ratio * side * p:
+        p = side * max(side * p + ratio * q, 0.0) / (1 + ratio * ratio)
+        q = ratio * side * p
     square = p * p + q * q
     return p * rating / np.sqrt(square) if square > rating * rating else p
 

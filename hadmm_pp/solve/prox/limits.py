@@ -2,13 +2,9 @@
 
 import numpy as np
 
+from hadmm_pp.model import tuning
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, kernel
 from hadmm_pp.model.problem import SPREAD, Problem
-
-# A limit's rho is a multiple of the inverse of its row's scale. The multiple starts here, rises
-# while the limit binds and falls while it does not, within these bounds.
-_FIRST, _LEAST, _MOST = 3.0, 0.3, 30.0
-_WIDEST_MARGIN = 0.01  # as a share of the limit
 
 
 @kernel
@@ -51,7 +47,7 @@ class WorkingSet:
     def back_off(self, margin: float) -> None:
         """Aim this far within the limits, until the next `load` or `add`."""
         bound = self._problem.grid.bound[self.row]
-        self._bound = bound - np.minimum(margin, _WIDEST_MARGIN * bound)
+        self._bound = bound - np.minimum(margin, tuning.MOST_BACK_OFF_SHARE * bound)
 
     def shifted(self, by: int, steps: int, earlier_steps: int) -> "WorkingSet":
         """The same limits in a horizon of `steps` that starts `by` steps later.
@@ -77,7 +73,7 @@ class WorkingSet:
             "x": quantity * self._problem.grid.bound[row] / np.abs(quantity),
             "price": nothing,
             "y": nothing,
-            "multiple": nothing + _FIRST,
+            "multiple": nothing + tuning.FIRST_LIMIT_RHO,
         }
         for name, values in fresh.items():
             setattr(self, name, np.append(getattr(self, name), values))
@@ -85,7 +81,9 @@ class WorkingSet:
 
     def adapt(self, factor: float) -> None:
         change = np.where(self.price != 0, factor, 1 / factor)
-        self.multiple = np.clip(self.multiple * change, _LEAST, _MOST)
+        self.multiple = np.clip(
+            self.multiple * change, tuning.LEAST_LIMIT_RHO, tuning.MOST_LIMIT_RHO
+        )
 
     def set_rho(self, scale: Floats) -> None:
         """`scale` is how far a unit of its own price moves each quantity.

@@ -19,8 +19,9 @@ from functools import partial
 import numpy as np
 
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel, sum_by
+from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.problem import SPREAD, Check, Duals, Problem, Solution, Stop
-from hadmm_pp.solve.certificate import Certifier
+from hadmm_pp.solve.certificate import Certifier, Farkas
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.limits import WorkingSet
@@ -185,7 +186,10 @@ class Sharing:
         prosumers.prox(signal)
 
     def solve(self, problem: Problem, stop: Stop) -> Solution:
+        if not stop.warm:
+            self._limits, self._started = _Limits(), False
         certifier, limits = self._load(problem), self._limits
+        farkas = Farkas(problem, self._communicator)
         history: list[Check] = []
         iteration, due = 0, 3
         while True:
@@ -206,6 +210,9 @@ class Sharing:
             converged = bool(within and gap <= stop.gap)
             if converged or last:
                 return Solution(dispatch, duals, converged, iteration, gap, history)
+            suspect = iteration >= stop.proof_from and primal.worst > TOLERANCE
+            if suspect and farkas.least_violation(duals, dispatch) > TOLERANCE:
+                return Solution(dispatch, duals, False, iteration, gap, history, True)
             limits.add(primal.violation > stop.violation / 2, primal.quantities)
             self._set_rho(len(history) if len(history) > 1 else None)
             due = next_check(iteration)

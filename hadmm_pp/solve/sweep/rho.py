@@ -9,13 +9,10 @@ logarithmic scale.
 
 import numpy as np
 
+from hadmm_pp.model import tuning
 from hadmm_pp.model.arrays import Floats, in_threads, kernel
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
-
-_FIRST = 0.3  # the first rho, as a share of a typical price over the block's typical power
-_LEAST, _MOST = 0.3, 1e6  # its bounds, as multiples of the first
-_SHARED = 3e-3  # the weight of the average movement, which speaks for blocks that barely move
 
 
 @kernel
@@ -38,23 +35,24 @@ def _adapt(
     power_moved: Floats,
     floors: Floats,
     start: Floats,
-    factor: float,
+    bounds: tuple[float, float, float],
     rho: Floats,
 ) -> None:
+    factor, least, most = bounds
     for k in range(first, last):
         for t in range(rho.shape[1]):
             curvature = np.sqrt((price_moved[k, t] + floors[1]) / (power_moved[k, t] + floors[0]))
             now = rho[k, t] / start[k]
             change = min(max(np.sqrt(curvature / now), 1 / factor), factor)
-            rho[k, t] = start[k] * min(max(now * change, _LEAST), _MOST)
+            rho[k, t] = start[k] * min(max(now * change, least), most)
 
 
 class AdaptiveRho:
     def __init__(self, blocks: Blocks, price_scale: float, communicator: Communicator) -> None:
         self._blocks, self._communicator = blocks, communicator
         size = blocks.size_mw[:, 0]
-        self._start = _FIRST * price_scale / size
-        self._units = (1 / size, np.full(len(size), 1 / (_FIRST * price_scale)))
+        self._start = tuning.FIRST_RHO * price_scale / size
+        self._units = (1 / size, np.full(len(size), 1 / (tuning.FIRST_RHO * price_scale)))
         self._before = np.zeros((2, *blocks.x.shape))
         blocks.rho[:] = self._start[:, None]
 
@@ -66,7 +64,7 @@ class AdaptiveRho:
         """Raise every rho, which holds powers near where they are."""
         rho = self._blocks.rho
         rho *= factor
-        np.minimum(rho, _MOST * self._start[:, None], out=rho)
+        np.minimum(rho, tuning.MOST_RHO * self._start[:, None], out=rho)
         self.mark()
 
     def adapt(self, factor: float) -> None:
@@ -80,10 +78,17 @@ class AdaptiveRho:
             np.append(totals.sum(axis=1), count * steps), np.zeros(0)
         )
         # Movements at the level of rounding say nothing.
-        floors = _SHARED * sums[:2] / max(sums[2], 1) + 1e-20
+        floors = tuning.AVERAGE_MOVEMENT * sums[:2] / max(sums[2], 1) + 1e-20
         active, reactive = np.split(moved[:, blocks.inverters], 2, axis=1)
         active += reactive  # an inverter's step needs one rho for both
         reactive[:] = active
-        data = (moved[1], moved[0], floors, self._start, factor, blocks.rho)
+        data = (
+            moved[1],
+            moved[0],
+            floors,
+            self._start,
+            (factor, tuning.LEAST_RHO, tuning.MOST_RHO),
+            blocks.rho,
+        )
         in_threads(_adapt, count, 10 * steps, *data)
         self.mark()

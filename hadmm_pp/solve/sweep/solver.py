@@ -15,8 +15,10 @@ import math
 
 import numpy as np
 
+from hadmm_pp.model import tuning
+from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.problem import Check, Duals, Problem, Solution, Stop
-from hadmm_pp.solve.certificate import Certifier
+from hadmm_pp.solve.certificate import Certifier, Farkas
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.limits import WorkingSet
@@ -24,15 +26,10 @@ from hadmm_pp.solve.sweep.consensus import Consensus
 from hadmm_pp.solve.sweep.projection import Projection
 from hadmm_pp.solve.sweep.rho import AdaptiveRho
 
-_RELAXATION = 1.4
-_FIRST_FACTOR, _DECAY = 4.0, 0.98
-_MARGIN_SHARE, _WIDEST_MARGIN = 0.4, 5e-4
-_COST_SETTLED = 0.8
-
 
 def _interval(iteration: int) -> int:
-    """Iterations until the next check, which costs about as much as three."""
-    return min(max(5, iteration // 15), 100)
+    """Iterations until the next check."""
+    return min(max(tuning.CHECK_INTERVAL, iteration // 15), 100)
 
 
 class Sweep:
@@ -54,7 +51,9 @@ class Sweep:
         self.limits, self._margin = WorkingSet(), 0.0
         self._earlier, self._shift = earlier, shift
 
-    def _load(self, problem: Problem) -> Blocks:
+    def _load(self, problem: Problem, warm: bool) -> Blocks:
+        if not warm:
+            self.blocks, self.limits = None, WorkingSet()
         if self.blocks:
             self.blocks.load(problem.market)
             return self.blocks
@@ -67,16 +66,17 @@ class Sweep:
             self.limits = earlier.limits.shifted(self._shift, *steps)
         return blocks
 
-    def _adapt(self, checks: int, cost_settled: bool) -> None:
+    def _adapt(self, checks: int, cost_converged: bool) -> None:
         if checks > 1:  # the first movements say nothing
-            largest = _FIRST_FACTOR ** (_DECAY**checks)
-            (self._rho.increase if cost_settled else self._rho.adapt)(largest)
+            largest = tuning.RHO_FACTOR ** (tuning.RHO_DECAY**checks)
+            (self._rho.increase if cost_converged else self._rho.adapt)(largest)
             self.limits.adapt(largest)
 
     def solve(self, problem: Problem, stop: Stop) -> Solution:
-        market, blocks = problem.market, self._load(problem)
+        market, blocks = problem.market, self._load(problem, stop.warm)
         limits, consensus, system = self.limits, self._consensus, market.system_cost
         certifier = Certifier(problem, blocks, self._communicator)
+        farkas = Farkas(problem, self._communicator)
         projection = Projection(certifier.sensitivity, self._communicator)
         imbalance = market.island_mw - (system.target if system else 0.0)
         system_price = np.zeros_like(imbalance)
@@ -113,18 +113,23 @@ class Sweep:
                 converged = may_stop and gap <= stop.gap
                 if converged or must_stop:
                     return Solution(dispatch, duals, converged, iteration, gap, history)
+                suspect = iteration >= stop.proof_from and primal.worst > TOLERANCE
+                if suspect and farkas.least_violation(duals, dispatch) > TOLERANCE:
+                    return Solution(dispatch, duals, False, iteration, gap, history, True)
 
-                settled = mended <= _COST_SETTLED * stop.gap and not may_stop
-                self._adapt(len(history), settled)
+                cost_converged = mended <= tuning.COST_CONVERGED * stop.gap and not may_stop
+                self._adapt(len(history), cost_converged)
                 limits.add(primal.violation > stop.violation / 2, primal.quantities)
                 # A margin that keeps the gap from closing is too wide.
-                widest = _WIDEST_MARGIN if len(history) <= 3 else self._margin / (1 + may_stop)
-                budget_eur = _MARGIN_SHARE * stop.gap * market.turnover_eur
+                widest = (
+                    tuning.MOST_BACK_OFF if len(history) <= 3 else self._margin / (1 + may_stop)
+                )
+                budget_eur = tuning.BACK_OFF_GAP * stop.gap * market.turnover_eur
                 self._margin = min(budget_eur / max(primal.back_off_eur, 1e-300), widest)
                 limits.back_off(self._margin)
                 factor()
                 next_check = 5 if iteration < 5 else iteration + _interval(iteration)
-            targets = consensus.relax(_RELAXATION), limits.relax(_RELAXATION)
+            targets = consensus.relax(tuning.RELAXATION), limits.relax(tuning.RELAXATION)
             change = projection.project(*targets, imbalance, consensus.node_price, system_price)
             limits.update(change)
             consensus.update()

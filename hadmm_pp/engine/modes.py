@@ -1,0 +1,92 @@
+"""Choosing each store's mode at each step, where the convex relaxation is not physical.
+
+`modes[store, step]` is 1 for charging, -1 for discharging and 0 where both are still allowed. The
+relaxation can fail in two ways: a store charges and discharges at once, or a battery under a power
+factor gives more reactive power than its active power allows.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hadmm_pp.model.arrays import Bools, Floats
+from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.market import Market
+from hadmm_pp.solve.modes import (
+    has_schedule,
+    nearest_physical,
+    restrict,
+    rounded_modes,
+    simultaneous,
+)
+from hadmm_pp.solve.prox.inverter import InverterStep
+
+_RESTING = 1e-4  # as a share of a device's range of power
+
+
+def in_modes(market: Market, modes: Floats) -> Market:
+    inverters, store = market.inverters, market.inverters.store
+    side = inverters.side.copy()
+    side[store >= 0] = modes[store[store >= 0]]
+    return replace(
+        market, stores=restrict(market.stores, modes), inverters=replace(inverters, side=side)
+    )
+
+
+def physical(market: Market, dispatch: Dispatch) -> Dispatch:
+    """The nearest dispatch that keeps every device's own bounds exactly."""
+    store_mw = nearest_physical(market.stores, dispatch.store_mw)
+    inverters = (
+        in_modes(market, np.where(store_mw < 0, -1.0, 1.0)).inverters
+        if len(market.inverters)
+        else market.inverters
+    )
+    reactive = InverterStep(inverters).fit(store_mw, dispatch.inverter_mw, dispatch.inverter_mvar)
+    return Dispatch(store_mw, dispatch.inverter_mw, reactive)
+
+
+def _beyond_power_factor(market: Market, dispatch: Dispatch) -> Bools:
+    inverters, beyond = market.inverters, np.zeros(dispatch.store_mw.shape, bool)
+    own = np.flatnonzero((inverters.store >= 0) & np.isfinite(inverters.q_ratio))
+    allowed = inverters.q_ratio[own, None] * abs(dispatch.store_mw[inverters.store[own]])
+    lacking = abs(inverters.base_mvar[own] + dispatch.inverter_mvar[own]) - allowed
+    beyond[inverters.store[own]] = lacking > _RESTING * inverters.rating_mva[own, None]
+    return beyond
+
+
+def is_physical(market: Market, dispatch: Dispatch) -> bool:
+    at_once = simultaneous(market.stores, dispatch.store_mw).any()
+    return not (at_once or _beyond_power_factor(market, dispatch).any())
+
+
+def _resting(market: Market, dispatch: Dispatch) -> Bools:
+    return abs(dispatch.store_mw) <= _RESTING * (market.stores.max_mw - market.stores.min_mw)
+
+
+def _where_possible(free: Market, modes: Floats, fallback: Floats) -> Floats:
+    """These modes, but the fallback for each store that they leave no schedule."""
+    return np.where(has_schedule(restrict(free.stores, modes))[:, None], modes, fallback)
+
+
+def rounded(free: Market, modes: Floats, dispatch: Dispatch) -> Floats:
+    """Fix further modes, so that this solution of the market in `modes` is cut off.
+
+    What one store may no longer do, the next would. So all stores keep the modes that they are in,
+    and those at rest get one at the steps where the relaxation is of use.
+    """
+    market, power = in_modes(free, modes), dispatch.store_mw
+    found = rounded_modes(market.stores, power)
+    absorbing = (power[simultaneous(market.stores, power)] > 0).any(axis=0)
+    reactive = np.zeros(power.shape, bool)
+    if _beyond_power_factor(market, dispatch).any():
+        batteries = market.inverters.store[market.inverters.store >= 0]
+        reactive[batteries] = dispatch.inverter_mvar.any(axis=0)
+    kept = np.where(modes == 0, found + ((found == 0) & (absorbing | reactive)), modes)
+    # A resting battery gives reactive power only by charging and discharging in turns.
+    turns = (modes == 0) & reactive & _resting(market, dispatch)
+    return _where_possible(free, np.where(turns, 1 - 2 * (turns.cumsum(axis=1) % 2), kept), kept)
+
+
+def flipped(free: Market, modes: Floats, dispatch: Dispatch) -> Floats:
+    """The other mode wherever a store rests. Its present power stays possible."""
+    return _where_possible(free, np.where(_resting(free, dispatch), -modes, modes), modes)

@@ -1,0 +1,318 @@
+"""Sequential convex programming: linearise, solve, check by AC power flow, and repeat.
+
+It minimises the merit function, the objective plus an exact penalty on the AC violations, within a
+trust region (Nocedal and Wright 2006, "Numerical Optimization", section 18.5).
+"""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import cached_property
+
+import numpy as np
+
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.modes import is_physical, physical
+from hadmm_pp.engine.trust_region import TrustRegion
+from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.model import tuning
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.model.interrupt import interrupted
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.market import Market
+from hadmm_pp.model.problem import Check, Problem, Solution, Solver, Stop, violation_eur
+from hadmm_pp.model.settings import Settings
+from hadmm_pp.model.termination import Termination
+from hadmm_pp.solve.certificate import Certifier, Farkas
+from hadmm_pp.solve.sensitivity import SensitivityOperator
+
+Progress = Callable[[int, Check], None]
+
+
+class Goal(Enum):
+    """When `minimise` may return before it has reached a local minimum of the merit."""
+
+    MINIMUM = "never"
+    VERDICT = "at a proof that the limits are out of reach, or if the penalty is too low to tell"
+    ESTIMATE = "at the first solution that is not physical, which is enough to choose modes from"
+
+
+class Stopped(Exception):
+    """The loop cannot go on."""
+
+    def __init__(self, reason: Termination) -> None:
+        self.reason = reason
+
+
+@dataclass(frozen=True)
+class Round:
+    """One linear solve and its AC check. The errors are the linear model's largest."""
+
+    iterations: int
+    gap: float
+    objective_eur: float
+    ac_excess: float
+    vm_error_pu: float
+    loading_error_percent: float
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A dispatch and its AC power flow. A relaxed one is not `physical`."""
+
+    dispatch: Dispatch
+    flows: Flows
+    physical: bool = True
+
+
+@dataclass(frozen=True)
+class Step:
+    """The trial iterate of a round, and what the linear model predicted of it.
+
+    Attributes:
+        violation: The predicted violations.
+        error: The model's largest error at a limit that it or AC power flow nearly reaches.
+        error_eur: Its errors at the binding limits, at their shadow prices.
+        whole: Whether the trial is the solution itself, and no step back from it.
+        gap: The certified gap of `problem`, which has no trust region.
+        proven: Whether the limits are proven to be out of reach in this problem.
+    """
+
+    trial: Iterate
+    problem: Problem
+    solution: Solution
+    violation: Floats
+    error: float
+    error_eur: float
+    whole: bool
+    gap: float
+    proven: bool = False
+
+    @cached_property
+    def least_violation(self) -> float:
+        """The violation that the duals show to be unavoidable in the linear model, or zero."""
+        problem, solution = self.problem, self.solution
+        paying = abs(solution.duals.limit).max(initial=0) >= problem.penalty
+        if self.trial.flows.keeps_limits or not (solution.infeasible or paying):
+            return 0.0
+        return Farkas(problem).least_violation(solution.duals, solution.dispatch)
+
+    @property
+    def has_firm_proof(self) -> bool:
+        """Whether that certificate stands for the AC grid, although the loop has not converged.
+
+        The trial must come near the least violation, as the duals weigh the limits. And AC power
+        flow must not be so much kinder there that the model's error could explain it.
+        """
+        duals = self.solution.duals
+        weight, at = abs(duals.limit) / abs(duals.limit).sum(), (duals.row, duals.step)
+        linear, ac = weight @ self.violation[at], weight @ self.trial.flows.violation[at]
+        needed = max(tuning.PROOF_SHARE * linear, tuning.PROOF_OVER_ERROR * (linear - ac))
+        return bool(self.least_violation >= needed)
+
+
+def hourly_turnover(market: Market) -> float:
+    return market.turnover_eur / (market.hours * market.steps)
+
+
+class SequentialConvex:
+    """Runs the rounds of one schedule, within its limits on iterations and time.
+
+    `best` is the physical iterate with the least merit so far, and `last` the last step.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        market: Market,
+        settings: Settings,
+        solver: Solver,
+        started: float | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        self._case, self._market, self._settings = case, market, settings
+        self._solver, self._progress = solver, progress
+        limit = math.inf if settings.time_limit_s is None else settings.time_limit_s
+        self._final = Stop(settings.gap, deadline=(started or time.monotonic()) + limit)
+        self.rounds, self.history = list[Round](), list[Check]()
+        self.best: Iterate | None = None
+        self._best_eur = math.inf
+        self.last: Step | None = None
+
+    def iterate(self, wanted: Dispatch, fallback: Dispatch | None = None) -> Iterate:
+        """AC power flow of a dispatch. While that diverges, step halfway back to `fallback`."""
+        for remaining in range(8, -1, -1):
+            try:
+                flows = self._case.flows(wanted)
+                break
+            except PowerFlowError:
+                if fallback is None or not remaining:
+                    raise
+                wanted = fallback.toward(wanted, 0.5)
+        return Iterate(wanted, flows)
+
+    def cost_eur(self, market: Market, iterate: Iterate) -> float:
+        return market.objective_eur(iterate.dispatch)
+
+    def _violation_eur(self, violation: Floats, penalty: float) -> float:
+        return violation_eur(violation - TOLERANCE, penalty, self._market.hours)
+
+    def minimise(
+        self, market: Market, penalty: float, start: Iterate, goal: Goal, warm: bool = True
+    ) -> Step:
+        """Take rounds from `start` until the goal is reached.
+
+        It also returns where a relaxed iterate would need a trust region, since its modes must be
+        fixed first.
+        """
+        region, current, first = TrustRegion(market), start, True
+        proof_from = tuning.FIRST_PROOF if goal is Goal.VERDICT else math.inf
+        # There is no use in solving a model much more exactly than it will match the grid.
+        expected_error = 0.0 if self.rounds and warm else 0.2 * start.flows.violation.max()
+        while True:
+            self._raise_if_spent()
+            problem = self._linearise(market, penalty, current)
+            stop = self._stop(expected_error, proof_from, warm or not first)
+            solution = self._solver.solve(
+                replace(problem, market=region.around(current.dispatch)), stop
+            )
+            step = self._check(problem, solution, current, region.active)
+            gain_eur, predicted_eur = self._gains(current, step)
+            held_back_eur = predicted_eur if region.active else 0.0
+            if self._converged(step, stop, math.inf if first else gain_eur, held_back_eur):
+                return replace(step, proven=step.least_violation > 0)
+            if not (solution.converged or solution.infeasible):
+                self._raise_if_spent()
+                raise Stopped(Termination.SOLVER_FAILED)
+            paid = solution.converged and step.violation.max() > max(TOLERANCE, stop.violation)
+            if goal is Goal.VERDICT and step.least_violation > 0:
+                if step.has_firm_proof:
+                    return replace(step, proven=True)
+                proof_from *= tuning.PROOF_PATIENCE
+            elif goal is Goal.VERDICT and paid and not region.active:
+                return step  # the penalty is too low
+
+            ratio = gain_eur / predicted_eur if predicted_eur > 0 else -math.inf
+            if first or solution.infeasible or step.error <= TOLERANCE / 2:
+                ratio = 1.0  # no solution to compare with, or a model that is right
+            if not step.trial.physical and (goal is Goal.ESTIMATE or ratio < tuning.POOR_RATIO):
+                return step
+            region.update(ratio, current.dispatch, step.trial.dispatch)
+            if ratio > 0 or not current.physical:
+                current = step.trial
+            expected_error, first = step.error * (0.3 if len(self.rounds) > 1 else 1), False
+
+    def _linearise(self, market: Market, penalty: float, at: Iterate) -> Problem:
+        power = self._case.node_power(at.dispatch)
+        return Problem(market, linearize(at.flows, power), penalty)
+
+    def _stop(self, expected_error: float, proof_from: float, warm: bool) -> Stop:
+        final, used = self._final, sum(each.iterations for each in self.rounds)
+
+        def report(check: Check) -> None:
+            self.history.append(replace(check, iteration=used + check.iteration))
+            if self._progress:
+                self._progress(len(self.rounds) + 1, self.history[-1])
+
+        ease = float(
+            np.clip(tuning.INEXACTNESS * expected_error / final.violation, 1, tuning.LOOSEST)
+        )
+        left = max(int(self._settings.max_iterations) - used, 1)
+        return Stop(
+            final.gap * ease, final.violation * ease, left, final.deadline, report, proof_from, warm
+        )
+
+    def _check(self, problem: Problem, solution: Solution, current: Iterate, boxed: bool) -> Step:
+        """Run AC power flow on a solution, compare it with the model, and record the round."""
+        market, grid, duals = problem.market, problem.grid, solution.duals
+        exact = is_physical(market, solution.dispatch)
+        wanted = physical(market, solution.dispatch) if exact else solution.dispatch
+        trial = self.iterate(wanted, current.dispatch)
+        whole, flows = trial.dispatch is wanted, trial.flows
+        trial = replace(trial, physical=exact and whole)
+
+        quantities = SensitivityOperator(grid).quantities(problem.node_power(trial.dispatch))
+        violation, binding = grid.violation(quantities), (duals.row, duals.step)
+        near = np.maximum(violation, flows.violation) > -TOLERANCE
+        error = abs(violation[near] - flows.violation[near]).max(initial=0)
+        error_eur = (
+            market.hours * abs(duals.limit) @ abs(violation[binding] - flows.violation[binding])
+        )
+
+        gap = solution.gap
+        if boxed:  # the solver's own gap is for the trust region
+            certifier = Certifier(problem)
+            gap = certifier.gap(
+                certifier.evaluate(solution.dispatch, duals, self._final), duals, solution.dispatch
+            )
+        step = self.last = Step(trial, problem, solution, violation, error, error_eur, whole, gap)
+        errors = flows.model_errors(quantities)
+        self.rounds.append(
+            Round(
+                solution.iterations,
+                gap,
+                self.cost_eur(self._market, trial),
+                flows.violation.max(),
+                *errors,
+            )
+        )
+        if trial.physical:
+            self.keep_if_best(trial)
+        return step
+
+    def keep_if_best(self, iterate: Iterate) -> None:
+        penalty = tuning.FIRST_PENALTY * hourly_turnover(self._market)
+        merit_eur = self.cost_eur(self._market, iterate) + self._violation_eur(
+            iterate.flows.violation, penalty
+        )
+        if not self.best or merit_eur < self._best_eur:
+            self.best, self._best_eur = iterate, merit_eur
+
+    def _gains(self, current: Iterate, step: Step) -> tuple[float, float]:
+        """How much a step lowered the merit, and how much the model predicted.
+
+        Any penalty above the shadow prices is exact. The least of them keeps the second-order
+        violations of a good step from outweighing its gain (the Maratos effect).
+        """
+        problem, trial = step.problem, step.trial
+        penalty = min(problem.penalty, 2 * abs(step.solution.duals.limit).max(initial=0))
+        saved = self.cost_eur(problem.market, current) - self.cost_eur(problem.market, trial)
+        before, after, modelled = (
+            self._violation_eur(violation, penalty)
+            for violation in (current.flows.violation, trial.flows.violation, step.violation)
+        )
+        return saved + before - after, saved + before - modelled
+
+    def _converged(self, step: Step, stop: Stop, gain_eur: float, promised_eur: float) -> bool:
+        """`promised_eur` is what a trust region may still be holding back."""
+        final, solution, trial = self._final, step.solution, step.trial
+        worst = step.violation.max()
+        exact = stop.gap == final.gap or (solution.gap <= final.gap and worst <= final.violation)
+        if not (solution.converged and exact and step.whole):
+            return False
+        violated_eur = self._violation_eur(trial.flows.violation, step.problem.penalty)
+        allowed = final.gap * (self._market.turnover_eur + violated_eur)
+        agrees = (
+            step.error <= TOLERANCE / 2 and step.error_eur <= allowed and promised_eur <= allowed
+        )
+        steady = abs(gain_eur) <= allowed and (trial.flows.keeps_limits or worst > TOLERANCE)
+        return bool(agrees or steady)
+
+    def _raise_if_spent(self) -> None:
+        """There is always a first round."""
+        for spent, reason in (
+            (interrupted(), Termination.INTERRUPTED),
+            (self._final.overdue(), Termination.TIME_LIMIT),
+            (
+                sum(r.iterations for r in self.rounds) >= self._settings.max_iterations,
+                Termination.ITERATION_LIMIT,
+            ),
+            (len(self.rounds) >= tuning.MOST_ROUNDS, Termination.ROUND_LIMIT),
+        ):
+            if spent and self.rounds:
+                raise Stopped(reason)

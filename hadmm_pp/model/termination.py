@@ -1,0 +1,40 @@
+"""Why the AC loop stopped."""
+
+from enum import Enum
+
+from hadmm_pp.model.keywords import named
+
+_BEST = "; this is the best schedule so far"
+
+
+class Termination(Enum):
+    """Each reason has a status, and the words of its verdict."""
+
+    OPTIMAL = "feasible", "AC power flow keeps every limit at every step"
+    PROVEN = "infeasible", "the limits cannot be kept"
+    PROVEN_FOR_MODES = (
+        "infeasible",
+        "the limits cannot be kept in the modes that were tried; other choices of when each "
+        "battery charges and discharges were not ruled out",
+    )
+    ITERATION_LIMIT = "not_converged", "{max_iterations} was reached" + _BEST
+    TIME_LIMIT = "not_converged", "{time_limit_s} was reached" + _BEST
+    INTERRUPTED = "not_converged", "the run was interrupted" + _BEST
+    ROUND_LIMIT = (
+        "not_converged",
+        "the linear models did not come to agree with AC power flow" + _BEST,
+    )
+    UNDECIDED = (
+        "not_converged",
+        "the limits were neither kept nor proven to be out of reach" + _BEST,
+    )
+    SOLVER_FAILED = "not_converged", "the convex solver found no accurate solution" + _BEST
+
+    @property
+    def status(self) -> str:
+        return self.value[0]
+
+    @property
+    def verdict(self) -> str:
+        options = ("max_iterations", "time_limit_s")
+        return self.value[1].format(**{option: named(option) for option in options})

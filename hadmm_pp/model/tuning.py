@@ -1,0 +1,51 @@
+"""The constants of `sweep` and of the AC loop. None of them changes what a verdict means.
+
+`benchmarks/heuristics.py` measures each heuristic with and without, and docs/performance.md has
+the result. Distances from a limit are in pu, with 1 % of loading as 0.001.
+"""
+
+# ADMM
+RELAXATION = 1.4  # the over-relaxation; 1 is plain ADMM
+CHECK_INTERVAL = 5  # the fewest iterations between two checks, each of which costs about three
+
+# A block's rho starts at this share of a typical price over the block's typical power, and stays
+# between these multiples of that.
+FIRST_RHO, LEAST_RHO, MOST_RHO = 0.3, 0.3, 1e6
+AVERAGE_MOVEMENT = 3e-3  # the weight of the mean movement, which speaks for blocks that barely move
+# A limit's rho is a multiple of the inverse of its row's scale. The multiple starts at the first
+# value, rises while the limit binds and falls while it does not, between the other two.
+FIRST_LIMIT_RHO, LEAST_LIMIT_RHO, MOST_LIMIT_RHO = 3.0, 0.3, 30.0
+# A check changes each rho by at most this factor, whose logarithm decays from check to check. So
+# the total change is bounded, which ADMM's convergence needs.
+RHO_FACTOR, RHO_DECAY = 4.0, 0.98
+
+# Among many limits, the last few decide the iteration count long after the cost has converged. So
+# this share of the allowed gap is spent on backing off from them: at most by this distance, and by
+# this share of a limit.
+BACK_OFF_GAP, MOST_BACK_OFF, MOST_BACK_OFF_SHARE = 0.4, 5e-4, 0.01
+# Once the cost is within this share of the allowed gap, prosumers only drift along a nearly flat
+# objective, into one limit after another. Raising every rho ends that.
+COST_CONVERGED = 0.8
+
+# The AC loop
+MOST_ROUNDS = 200
+# A linear model is solved only to this share of the error that it is expected to have, and at most
+# this many times more loosely than the last one.
+INEXACTNESS, LOOSEST = 0.2, 100.0
+# The trust region shrinks to the last step over this factor when less than that share of the
+# predicted gain in merit comes true, and grows when more than the other share does.
+SHRINK, POOR_RATIO, GROW, GOOD_RATIO = 3.0, 0.25, 2.0, 0.75
+
+# From this iteration on, checks look for a proof that the limits are out of reach. After a proof
+# that was not firm, they wait longer by this factor.
+FIRST_PROOF, PROOF_PATIENCE = 10.0, 1.5
+# A proof is firm if the violation that it proves is at least this share of the one reached, and
+# this multiple of the linear model's error.
+PROOF_SHARE, PROOF_OVER_ERROR = 0.5, 4.0
+
+# The exact penalty for each pu of violation, in multiples of the hourly turnover: at first, and
+# once the limits are known to be out of reach.
+FIRST_PENALTY, MODERATE_PENALTY = 1000.0, 10.0
+MOST_RAISES = 5  # tenfold each
+LEAST_VIOLATING = 0.98  # the share of a violation's cost that that option proves to be unavoidable
+MODE_SEARCHES = 3  # further choices of the stores' modes that are tried
