@@ -81,6 +81,7 @@ def _limits(case: Case, flows: Flows) -> Iterator[str]:
     voltage, loading = (
         (limits.quantity == q)[:, None] & violated for q in ("vm_pu", "loading_percent")
     )
+    loading[case.network.limited.row[case.network.limited.element == "switch"]] = False
     high = flows.values * limits.unit[:, None] > limits.middle[:, None]
     wanted = []
     if (voltage & ~high).any():

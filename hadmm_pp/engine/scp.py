@@ -176,6 +176,7 @@ class SequentialConvex:
         expected_error = 0.0 if self.rounds and warm else 0.2 * start.flows.violation.max()
         while True:
             self._raise_if_spent()
+            self.last = None
             problem = self._linearise(market, penalty, current)
             stop = self._stop(expected_error, proof_from, warm or not first)
             solution = self._solver.solve(
@@ -206,6 +207,7 @@ class SequentialConvex:
             if ratio > 0 or not current.physical:
                 current = step.trial
             expected_error, first = step.error * (0.3 if len(self.rounds) > 1 else 1), False
+            del problem, step  # two linear grids of a large case need not be held at once
 
     def _linearise(self, market: Market, penalty: float, at: Iterate) -> Problem:
         power = self._case.node_power(at.dispatch)
@@ -240,8 +242,8 @@ class SequentialConvex:
         violation, binding = grid.violation(quantities), (duals.row, duals.step)
         near = np.maximum(violation, flows.violation) > -TOLERANCE
         error = abs(violation[near] - flows.violation[near]).max(initial=0)
-        error_eur = (
-            market.hours * abs(duals.limit) @ abs(violation[binding] - flows.violation[binding])
+        error_eur = market.hours * float(
+            abs(duals.limit) @ abs(violation[binding] - flows.violation[binding])
         )
 
         gap = solution.gap

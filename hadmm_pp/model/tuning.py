@@ -26,6 +26,9 @@ BACK_OFF_GAP, MOST_BACK_OFF, MOST_BACK_OFF_SHARE = 0.4, 5e-4, 0.01
 # Once the cost is within this share of the allowed gap, prosumers only drift along a nearly flat
 # objective, into one limit after another. Raising every rho ends that.
 COST_CONVERGED = 0.8
+# If the limits hold and the gap stays open, rho has often run away upwards. From this iteration on,
+# and again each time that the count has grown by this factor, this share of its logarithm is kept.
+FIRST_RESTART, RESTART_GROWTH, RESTART_KEEPS = 30.0, 1.2, 0.7
 
 # The AC loop
 MOST_ROUNDS = 200

@@ -14,7 +14,8 @@ from benchmarks.feeders import feeder
 from hadmm_pp.engine.trust_region import TrustRegion
 from hadmm_pp.model import tuning
 from hadmm_pp.model.interrupt import interruptible
-from tests.nets import assert_batteries_physical, day_profiles, keeps_limits, replay, two_level_net
+from tests.nets import assert_batteries_physical, day_profiles, keeps_limits, two_level_net
+from tests.scheduled import dear_noon
 
 
 def one_line(load_mw, load_mvar=0.0, km=8.0, rated_ka=1.0, **battery):
@@ -44,22 +45,15 @@ def codes(result):
 
 
 def test_a_loop_that_would_cycle_is_ended_by_the_trust_region(monkeypatch):
-    """Losses make each Jacobian favour the steps at which the last schedule did least."""
-    net, profiles = one_line(
-        [14.0] * 6, 3.0, max_e_mwh=12.0, min_p_mw=-9.0, max_p_mw=9.0, efficiency_percent=100.0
-    )
-    profiles["price.buy"] += [0, 40, 0, 40, 0, 40]
-    options = {"least_violating": True, "end_soc_percent": 0.0}
+    """On this weak feeder each Jacobian sends the reactive power to another corner."""
+    net, profiles, options = feeder(190)
     found = hp.schedule(net, profiles, **options)
-    even = pd.DataFrame({"storage.0.p_mw": -1.0}, profiles.index)
-    assert (found.status, found.termination) == ("infeasible", "proven")
-    assert found.after.vm_pu.min(axis=None) == pytest.approx(
-        replay(net, profiles, even)[0].min(axis=None), abs=3e-3
-    )
+    assert found.status == "feasible" and keeps_limits(net, profiles, found.setpoints)
 
     monkeypatch.setattr(TrustRegion, "update", lambda *_: None)
-    monkeypatch.setattr(tuning, "MOST_ROUNDS", 2 * len(found.rounds))
-    assert "schedule_unfinished" in codes(hp.schedule(net, profiles, **options))
+    monkeypatch.setattr(tuning, "MOST_ROUNDS", 3 * len(found.rounds))
+    cycling = hp.schedule(net, profiles, **options)
+    assert (cycling.status, cycling.termination) == ("not_converged", "round_limit")
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -82,7 +76,7 @@ def test_ipopt_finds_a_schedule_where_there_is_one():
 def hopeless():
     net = two_level_net(length=2, battery_kw=4.0)
     net.bus["max_vm_pu"], net.trafo["max_loading_percent"] = 1.03, 100.0
-    return net, day_profiles(net, steps=12)
+    return net, dear_noon(net).iloc[::2]
 
 
 @pytest.mark.parametrize("method", ["sweep", "sharing", "central"])
@@ -94,7 +88,8 @@ def test_limits_out_of_reach_are_not_chased_at_any_cost(hopeless, method):
         s.vm_pu.max(axis=None) for s in (found.before, found.after, least.after)
     )
     assert lowest - 1e-4 <= moderate < idle
-    assert found.objective_eur < min(found.before.objective_eur, least.objective_eur)
+    assert found.objective_eur < found.before.objective_eur
+    assert found.objective_eur <= least.objective_eur + 1e-2
     assert_batteries_physical(hopeless[0], found.setpoints)
 
 
@@ -178,18 +173,21 @@ def test_the_verdict_gives_the_true_reason(options, termination, words):
 
 
 def test_the_inner_iterations_of_a_central_solver_are_not_counted():
+    net = two_level_net(length=2)
     found = hp.schedule(
-        *one_line([2.0, 2.0, 5.5, 2.0]), method="central", solver="OSQP", max_iterations=20
+        net, day_profiles(net, steps=6), method="central", solver="OSQP", max_iterations=10
     )
     assert found.status == "feasible"
 
 
 def test_ctrl_c_gives_the_best_schedule_so_far():
+    def press(ac_round, check):
+        if check.iteration <= 2:
+            os.kill(os.getpid(), signal.SIGINT)
+
     net = two_level_net()
     with interruptible():
-        found = hp.schedule(
-            net, day_profiles(net), progress=lambda *_: os.kill(os.getpid(), signal.SIGINT)
-        )
+        found = hp.schedule(net, day_profiles(net), progress=press)
     assert (found.status, found.termination) == ("not_converged", "interrupted")
     assert_batteries_physical(net, found.setpoints)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -91,7 +91,7 @@ class Sweep:
         factor()
         self._rho.mark()
         history: list[Check] = []
-        iteration, next_check = 0, 2
+        iteration, next_check, restart = 0, 2, tuning.FIRST_RESTART
         while True:
             iteration += 1
             blocks.prox()
@@ -119,6 +119,9 @@ class Sweep:
 
                 cost_converged = mended <= tuning.COST_CONVERGED * stop.gap and not may_stop
                 self._adapt(len(history), cost_converged)
+                if may_stop and iteration >= restart:
+                    self._rho.restart()
+                    restart = iteration * tuning.RESTART_GROWTH
                 limits.add(primal.violation > stop.violation / 2, primal.quantities)
                 # A margin that keeps the gap from closing is too wide.
                 widest = (
