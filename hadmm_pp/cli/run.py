@@ -40,7 +40,9 @@ def run(
         net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, FILES))
         update("preparing (the first run ever also compiles)", None)
         result = schedule(net, profiles, progress=solver_progress(update), **options)
-        result = replace(result, notes=list(notes))  # with those on reading the files
+        result = replace(
+            result, notes=list(dict.fromkeys(notes + result.notes))
+        )  # on the files too
         update("writing the results", None)
         result.save(out)
     typer.echo(result)

@@ -32,8 +32,10 @@ def simulate(grid: Grid, out: Out, **options: Any) -> None:
             update(f"step {done} of {total}", done / total)
 
         result = simulation.simulate(net, profiles, progress=progress, **options)
-        result = replace(result, notes=list(notes))  # with those on reading the files
+        result = replace(
+            result, notes=list(dict.fromkeys(notes + result.notes))
+        )  # on the files too
         update("writing the results", None)
         result.save(out)
-    typer.echo(f"{result}\nwritten to {out}")
+    typer.echo(f"{result}\nwritten to {out}: open report.html")
     raise typer.Exit(EXIT_CODES[result.status])

@@ -24,7 +24,9 @@ def live_rows(net: pandapowerNet, table: str) -> pd.DataFrame:
 
 def _columns(frame: pd.DataFrame, table: str, rows: pd.DataFrame, quantity: str) -> np.ndarray:
     """The position of each row's column, or -1."""
-    return frame.columns.get_indexer([f"{table}.{index}.{quantity}" for index in rows.index])
+    return frame.columns.get_indexer(
+        [f"{table}.{index}.{quantity}" for index in rows.index.tolist()]
+    )
 
 
 def note_constant(net: pandapowerNet, frame: pd.DataFrame) -> None:
@@ -36,16 +38,16 @@ def note_constant(net: pandapowerNet, frame: pd.DataFrame) -> None:
         if without.any():
             note(
                 "no_profile",
-                f"{_counted(table, rows.index[without])} no column in the profiles, so the net's "
-                "power holds at every step",
+                f"{_counted(table, rows.index[without])} no column in the profiles: the power in "
+                "the net is used at every step",
             )
         if "q_mvar" in given:
             fixed = given["p_mw"] & ~given["q_mvar"] & (np.abs(numbers(rows, "q_mvar")) > 0)
             if fixed.any():
                 note(
                     "no_reactive_profile",
-                    f"{_counted(table, rows.index[fixed])} no q_mvar in the profiles, so the "
-                    "net's reactive power holds at every step",
+                    f"{_counted(table, rows.index[fixed])} no q_mvar in the profiles: the q_mvar "
+                    "in the net is used at every step",
                 )
 
 

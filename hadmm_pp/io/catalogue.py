@@ -86,7 +86,7 @@ RECIPES: dict[str, Recipe] = {
     ),
     "lv_schutterwald": Recipe("Schutterwald LV, 14 supply areas, one loop", "lv_schutterwald"),
     "ieee_european_lv": Recipe(
-        "IEEE European LV feeder, treated as balanced", "ieee_european_lv_asymmetric"
+        "IEEE European LV feeder, with single-phase customers", "ieee_european_lv_asymmetric"
     ),
     **dict(_kerber()),
     **dict(_dickert()),

@@ -67,7 +67,9 @@ def _column_name(header: str) -> str:
     name, unit = (found[1], found[2].strip(" _")) if found else (header.strip().lower(), "")
     name, own = "_".join(name.split()), split_unit(name)[1]
     if unit and own and own != split_unit(unit)[1]:
-        raise InputError(f"{name} is said to be in {unit}: make name and unit agree")
+        raise InputError(
+            f"{name} has one unit in its name and another, {unit}, beside it: remove one"
+        )
     if unit == "%" and "percent" not in name:
         return f"{name}_percent"
     return f"{name}_{unit}" if not own and split_unit(unit)[1] else name

@@ -27,7 +27,7 @@ _SIMBENCH_CODE = re.compile(r"\d-(complete_data|(EHV|HV|MV|LV)+)-.*-(no_)?sw", r
 def load_grid(
     source: str | os.PathLike[str], *, taps: Literal["ignore", "apply"] = "ignore"
 ) -> pandapowerNet:
-    """Load a catalogue grid, a SimBench code, or a pandapower JSON or Excel file.
+    """Load a catalogue grid, a SimBench code, a pandapower JSON or Excel file, or a .dss file.
 
     Args:
         source: The name, code or path.
@@ -48,6 +48,10 @@ def load_grid(
     elif _SIMBENCH_CODE.fullmatch(name):
         net = _load_simbench(name)
         net["benchmark"] = name
+    elif Path(name).suffix.lower() == ".dss":
+        from hadmm_pp.io.opendss import read_feeder
+
+        net = read_feeder(Path(source))
     elif os.path.exists(source) or Path(name).suffix or os.sep in name:
         net = read_grid(source)
     else:

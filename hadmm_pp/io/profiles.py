@@ -11,7 +11,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean.batteries import is_simbench_storage
-from hadmm_pp.io.series.columns import by_index, resolve
+from hadmm_pp.io.series.columns import resolve, with_tables
 from hadmm_pp.io.series.plausible import check_prices, check_values
 from hadmm_pp.io.series.prices import prices_on, spot_as_both, with_spot
 from hadmm_pp.io.series.reading import from_file, from_frame
@@ -66,8 +66,10 @@ def match_profiles(
     tables = _tables(profiles, "the profile table", net)
     priced = [table for table in tables if any(table.currencies)] or tables[:1]
     tables = [with_spot(t, price_column if any(t is p for p in priced) else None) for t in tables]
-    frame = spot_as_both(joined(by_index(net, tables), _days(day)))
-    check_values(net, frame, resolve(net, frame.columns.tolist())[1])
+    frame = spot_as_both(joined(with_tables(net, tables), _days(day)))
+    names, groups = resolve(net, frame.columns.tolist())
+    frame.columns = pd.Index(names, dtype=object)
+    check_values(net, frame, groups)
     check_prices(frame)
     return frame
 

@@ -100,7 +100,10 @@ def _check_options(own: ScenarioOptions, has_profiles: bool) -> None:
 def _profiles(net: pandapowerNet, profiles: object, own: ScenarioOptions) -> pd.DataFrame:
     day = own["day"]
     if inside := profiles is None and len(controllers := profile_controllers(net)):
-        note("const_control", f"the profiles are the data of {len(controllers)} ConstControl")
+        note(
+            "const_control",
+            f"no profiles are given: using those of the net's {len(controllers)} ConstControl",
+        )
         profiles = controller_tables(controllers)
         net["controller"] = net.controller.drop(controllers.index)
     if profiles is None and not has_year(net):
@@ -149,7 +152,7 @@ def _simbench_profiles(net: pandapowerNet, day: str | date | None) -> pd.DataFra
         net["storage"] = net.storage.assign(p_mw=0.0)
         note(
             "simbench_storage_profiles",
-            "SimBench's storage profiles are dropped: the batteries follow a schedule, or rest",
+            "SimBench's storage profiles are not used: the batteries are idle unless scheduled",
         )
     return frame
 
@@ -266,7 +269,9 @@ def _add_batteries(
     peak_mw = _bus_power_mw(net, LOADS, frame)
     peak_mw = peak_mw if len(peak_mw) else _bus_power_mw(net, GENERATORS, frame)
     if peak_mw.empty:
-        raise InputError("the grid has no battery, and no load or generator to put one beside")
+        raise InputError(
+            "the grid has no battery, and no load or generator at whose bus to add a synthetic one"
+        )
     count = len(peak_mw)
     if kw is None and kwh is None:
         p_mw = peak_mw.to_numpy() * np.random.default_rng(seed).uniform(0.8, 1.2, count)

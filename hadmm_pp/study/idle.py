@@ -38,13 +38,11 @@ def _reason(result: Record, rating_mw: np.ndarray) -> str:
         limits = "other means keep the limits for less"
     buy, sell = (_span(result.profiles[f"price.{side}"].to_numpy()) for side in ("buy", "sell"))
     loss = 100 - numbers(batteries, "efficiency_percent")[usable].max() ** 2 / 100
-    peak = (
-        "" if result.settings["peak_weight"] else f". {named('peak_weight')} makes them cut peaks"
-    )
+    hint = f". To make them cut peaks, set {named('peak_weight')}"
     return (
-        f"{limits}, and at their meters no energy is worth shifting, when it is bought at {buy} "
-        f"and sold at {sell} EUR/MWh and a cycle loses {loss:.0f} % besides any wear{peak}"
-    )
+        f"{limits}, and shifting energy would lower no cost (buying at {buy} and selling at {sell} "
+        f"EUR/MWh, with a round-trip loss of {loss:.0f} % and any wear)"
+    ) + ("" if result.settings["peak_weight"] else hint)
 
 
 def _span(prices: np.ndarray) -> str:

@@ -1,6 +1,7 @@
 """The main call: from a net and its profiles to an AC-validated schedule."""
 
 import time
+from dataclasses import replace
 from typing import Unpack
 
 import pandapower as pp
@@ -52,6 +53,7 @@ def schedule(
             solver_of_case = solver_for(case, log, client)
             outcome = ac_loop(case, solver_of_case, started=started, progress=progress)
         advise(case, outcome)
-        result = Result.of(case, outcome, time.monotonic() - started, notes)
+    result = Result.of(case, outcome, time.monotonic() - started, notes)
+    with collect() as reasons:
         note_idle_batteries(result)
-    return result
+    return replace(result, notes=result.notes + reasons)

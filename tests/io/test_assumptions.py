@@ -56,7 +56,7 @@ def test_only_sessions_in_the_horizon_get_setpoints(village, clean):
 @pytest.mark.parametrize(
     ("buy", "capacity", "reason"),
     [
-        (100, 0.01, "no limit needs them.* 100 .* loses 10 %"),
+        (100, 0.01, "no limit needs them.* 100 .* loss of 10 %"),
         (100, 0, "both power and capacity"),
         (900, 0.01, None),
     ],

@@ -114,7 +114,7 @@ FAULTS = {
     "row 2: 'soon' is not a time": lambda f: below_header(f, "soon,1,1,1,1"),
     "row 2: .* is not a date that exists": lambda f: f.to_csv().replace("05-20", "02-30"),
     "has no UTC offset": lambda f: f.to_csv().replace("00:15:00", "00:15:00+02:00"),
-    "load.3.p_mw is said to be in kW": lambda f: below_header(f, ",kW,,,"),
+    "load.3.p_mw has one unit in its name and another, kW,": lambda f: below_header(f, ",kW,,,"),
     "price.buy .* does not fit": lambda f: below_header(f, ",,,kW,"),
     "row 2: .* has a year outside": lambda f: f.to_csv().replace("2016-", "0216-"),
     "row 9: there is a gap .* to 2106": lambda f: f.to_csv().replace(

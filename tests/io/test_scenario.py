@@ -133,7 +133,7 @@ def test_simbench_day_equals_simbenchs_absolute_values(rural):
     with collect() as notes:
         net, profiles = complete(rural)
     assert any("2016-05-20" in text for text in notes)
-    assert any("storage profiles are dropped" in text for text in notes)
+    assert any("storage profiles are not used" in text for text in notes)
     year = match_profiles(rural, simbench.get_absolute_values(rural, True))
     assert_frame_equal(profiles.iloc[:, :-2], year.loc["2016-05-20"])
     assert (rural.storage.p_mw < 0).all()

@@ -23,10 +23,15 @@ Groups = dict[tuple[str, str], tuple[np.ndarray, np.ndarray]]
 _Owners = dict[str, list[tuple[str, int]]]
 
 
-def by_index(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
-    """The tables with their columns named `<table>.<index>.<quantity>`."""
+def with_tables(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
+    """The tables with their columns named `<table>.<element>.<quantity>`.
+
+    Where there are several, elements go by their index, so that equal columns have equal names.
+    """
     plants = [table for table in tables if any(map(pvgis.is_plant, table.names))]
-    found = [_by_index(net, table) for table in tables]
+    found = [_with_tables(net, table) for table in tables]
+    if len(found) > 1:
+        found = [t.select(range(len(t.names)), resolve(net, t.names)[0]) for t in found]
     taken = {name for table in found for name in table.names}
     for table in plants:
         column = next(i for i, name in enumerate(table.names) if pvgis.is_plant(name))
@@ -36,22 +41,24 @@ def by_index(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
     return [table for table in found if table.names] or found[:1]
 
 
-def _by_index(net: pandapowerNet, table: TimeTable) -> TimeTable:
+def _with_tables(net: pandapowerNet, table: TimeTable) -> TimeTable:
     names, known = dict(enumerate(table.names)), {*quantities(), "price"}
     bare = [
         i for i, name in names.items() if name.partition(".")[0] not in known or "." not in name
     ]
-    owners = _owners(net) if bare else {}
+    if not bare:
+        return table
+    owners = _owners(net)
     for position in bare:
         name = names.pop(position)
-        if not pvgis.is_plant(name) and (full := _with_table(net, owners, name)):
+        if not pvgis.is_plant(name) and (full := _full_name(net, owners, name)):
             names[position] = full
     if ignored := [n for i, n in enumerate(table.names) if not (i in names or pvgis.is_plant(n))]:
         if not names:
             raise InputError(_unknown(ignored[0], ""))
         note("column_ignored", f"{table.source}: the column {some(ignored)} is ignored")
     kept = sorted(names)
-    return table.select(kept, resolve(net, [names[i] for i in kept])[0])
+    return table.select(kept, [names[i] for i in kept])
 
 
 def _owners(net: pandapowerNet) -> _Owners:
@@ -64,7 +71,7 @@ def _owners(net: pandapowerNet) -> _Owners:
     return owners
 
 
-def _with_table(net: pandapowerNet, owners: _Owners, name: str) -> str | None:
+def _full_name(net: pandapowerNet, owners: _Owners, name: str) -> str | None:
     """The full name of a column that names only an element, or None if it is to be ignored."""
     if (bare := bare_element(name)) is None:
         stem = re.sub(r"\s*[\[(].+[\])]$", "", name)
@@ -161,7 +168,7 @@ def find_rows(table: str, rows: pd.DataFrame, elements: list[str]) -> np.ndarray
     if (places[numbered] < 0).any() and all(matches):
         note(
             "numbers_as_names",
-            f"the numbers given for {table} are read as names, as not all are indices",
+            f"the {table} numbers are read as names, since some are not in net.{table}.index",
         )
         numbered[:] = False
     for position in np.flatnonzero(~numbered):

@@ -49,7 +49,7 @@ def quantities() -> dict[str, tuple[str, ...]]:
 
 
 def is_price(name: str) -> bool:
-    return _PRICE.fullmatch(name) is not None
+    return name.startswith("price.") and _PRICE.fullmatch(name) is not None
 
 
 def bare_element(name: str) -> tuple[str, str] | None:
@@ -90,7 +90,9 @@ def _label(text: str, known: dict[str, tuple[str, ...]]) -> Label:
     if unit and repeated and is_profile_name(stem):
         if repeated != unit:
             said = text[len(stem) :].strip(" []()")
-            raise InputError(f"{stem} is said to be in {said}: make name and unit agree")
+            raise InputError(
+                f"{stem} has one unit in its name and another, {said}, beside it: remove one"
+            )
         stem = shorter
     table, dot, rest = stem.partition(".")
     table = _word(table)

@@ -25,7 +25,7 @@ def check_prices(frame: pd.DataFrame) -> None:
             f"price.sell ({prices[row, 1]:g}) is above price.buy ({prices[row, 0]:g}) at "
             f"{some(frame.index[above], 3)}: selling must not pay more than buying costs"
         )
-    prices = frame[[name for name in frame if is_price(name)]].to_numpy()
+    prices = frame[[name for name in frame.columns.tolist() if is_price(name)]].to_numpy()
     if 0 < np.abs(prices).max(initial=0) < 1:
         note(
             "prices_look_per_kwh",

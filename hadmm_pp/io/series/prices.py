@@ -97,7 +97,8 @@ def prices_on(
     if days_later:
         note(
             "price_day",
-            f"the prices from {day} on are laid onto the profiles from {index[0]:%Y-%m-%d}",
+            f"the prices from {day} on are used for the profiles from {index[0]:%Y-%m-%d} on, "
+            "matched by the time of day",
         )
     try:
         return spot_as_both(side_by_side(tables, index, days_later))
@@ -120,7 +121,9 @@ def spot_as_both(frame: pd.DataFrame) -> pd.DataFrame:
 
 def completed(frame: pd.DataFrame, buy_surcharge: float, sell_surcharge: float) -> pd.DataFrame:
     """With both of the general prices, made up where they are missing, and their surcharges."""
-    tariffs = {name.rpartition(".")[0] for name in frame if is_price(name)} - {"price"}
+    tariffs = {name.rpartition(".")[0] for name in frame.columns.tolist() if is_price(name)} - {
+        "price"
+    }
     if half := sorted(
         f"{t}.{s}" for t in tariffs for s in ("buy", "sell") if f"{t}.{s}" not in frame
     ):

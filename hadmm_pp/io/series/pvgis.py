@@ -34,7 +34,8 @@ def power_column(cells: Cells) -> tuple[str, int]:
 def hours_of(times: pd.DatetimeIndex, source: str) -> pd.DatetimeIndex:
     """PVGIS stamps each hour in UTC, with the minute at which the satellite saw the place."""
     note(
-        "pvgis_times", f"{source} is from PVGIS: each row is read as the hour in UTC that holds it"
+        "pvgis_times",
+        f"{source} is from PVGIS: each row stands for the UTC hour in which its time lies",
     )
     return (times.tz_localize("UTC") if times.tz is None else times).floor("h")
 
@@ -52,11 +53,12 @@ def factors(net: pandapowerNet, name: str, taken: set[str]) -> dict[str, float]:
     found = _NAME.fullmatch(name)
     kwp = float(found["kwp"]) if found and found["kwp"] else 0.0
     if len(rows) == 1 and kwp != 1:  # 1 kWp is PVGIS's default, which stands for any size
-        note("pvgis_power", f"PVGIS's power is that of sgen {rows.index[0]}")
+        note("pvgis_power", f"the PVGIS power is used for sgen {rows.index[0]}")
         return {f"sgen.{rows.index[0]}.p_mw": 1.0}
     if not kwp:
         raise InputError(
-            "the PVGIS file states no kWp, which several generators need: keep its top"
+            "the PVGIS file states no kWp, so its power cannot be scaled to several generators: "
+            "keep the lines above its table"
         )
     p_mw = numbers(rows, "p_mw")
     peak_mw = np.where(p_mw > 0, p_mw, numbers(rows, "sn_mva"))

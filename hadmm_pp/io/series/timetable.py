@@ -236,7 +236,10 @@ def _shared_steps(
         table.refuse_gap(int(np.diff(table.times.asi8).argmax()) + 1)
     check_shape(some(t.source for t in tables), count, sum(len(g[0].names) for g in groups))
     if longer := [table.source for table in tables if table.step > step]:
-        note("values_held", f"each value of {some(longer)} holds for steps of {in_minutes(step)}")
+        note(
+            "values_held",
+            f"{some(longer)} has longer steps: its values are repeated every {in_minutes(step)}",
+        )
     return steps_from(start, step, count)
 
 

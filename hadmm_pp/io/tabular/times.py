@@ -223,7 +223,7 @@ def _zoned(
     if zone is not None and not (stated or timezone):
         note(
             "inferred_time_zone",
-            f"the times follow a change of the clocks, so they are read as {zone} time",
+            f"the times show a change to or from summer time, so they are read as {zone} time",
         )
     return local.tz_convert(timezone) if timezone else local
 

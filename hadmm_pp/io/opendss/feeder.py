@@ -1,0 +1,230 @@
+"""The buses, source, lines, transformers and capacitors of a solved OpenDSS circuit."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+_KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
+_STIFF_MVA, _OPEN_PERCENT, _UNLIMITED_KA = 1e9, 1e9, 1e5
+_PHASES = (1, 2, 3)
+
+
+class Feeder:
+    """`net` for the circuit in `dss`, and the index of each bus by its name.
+
+    Attributes:
+        refused: The names of elements that pandapower cannot hold, by cause.
+        approximated: Likewise those that it holds only roughly.
+    """
+
+    def __init__(self, dss: Any) -> None:
+        self.dss = dss
+        self.refused: dict[str, list[str]] = defaultdict(list)
+        self.approximated: dict[str, list[str]] = defaultdict(list)
+        # `runpp_3ph` stops at a mismatch that is fixed in per unit, so a small base is more exact.
+        self.net = pp.create_empty_network(dss.Circuit.Name(), dss.Solution.Frequency(), 0.1)
+        self.buses = self._add_buses()
+        self._add_lines([*self._source(), *self._series("line"), *self._series("reactor")])
+        for _ in self.each("transformer"):
+            self._add_transformer()
+        for _ in self.each("capacitor"):
+            self._add_capacitor()
+
+    def each(self, kind: str) -> Iterator[str]:
+        """Make each enabled element of a class the active one, and give its name."""
+        self.dss.Basic.SetActiveClass(kind)
+        for name in self.dss.ActiveClass.AllNames() if self.dss.ActiveClass.Count() else ():
+            self.dss.Circuit.SetActiveElement(f"{kind}.{name}")
+            if self.dss.CktElement.Enabled():
+                yield name
+
+    def value(self, name: str) -> str:
+        """A property of the active element."""
+        return str(self.dss.Properties.Value(name))
+
+    def number(self, name: str) -> float:
+        return float(self.value(name))
+
+    def terminals(self) -> list[tuple[int, list[int]]]:
+        """The bus and the nodes at each terminal of the active element."""
+        element = self.dss.CktElement
+        nodes = np.reshape(element.NodeOrder(), (element.NumTerminals(), -1)).tolist()
+        buses = [self.buses[name.partition(".")[0].lower()] for name in element.BusNames()]
+        return list(zip(buses, nodes, strict=True))
+
+    def is_closed(self) -> bool:
+        element = self.dss.CktElement
+        return not any(element.IsOpen(end + 1, 0) for end in range(element.NumTerminals()))
+
+    def refuse(self, cause: str) -> None:
+        self.refused[cause].append(self.dss.CktElement.Name())
+
+    def approximate(self, cause: str) -> None:
+        self.approximated[cause].append(self.dss.CktElement.Name())
+
+    def _add_buses(self) -> dict[str, int]:
+        names, vn_kv, places = self.dss.Circuit.AllBusNames(), [], []
+        for name in names:
+            self.dss.Circuit.SetActiveBus(name)
+            bus = self.dss.Bus
+            vn_kv.append(round(bus.kVBase() * np.sqrt(3), 9))
+            point = f'{{"coordinates": [{bus.X()}, {bus.Y()}], "type": "Point"}}'
+            places.append(point if bus.Coorddefined() else None)
+        index = pp.create_buses(self.net, len(names), vn_kv, name=names)
+        self.net.bus["geo"] = pd.Series(places, index, object)
+        return dict(zip(names, index.tolist(), strict=True))
+
+    def _admittance(self) -> np.ndarray:
+        flat = np.asarray(self.dss.CktElement.YPrim(), float).view(complex)
+        return flat.reshape(2 * [round(np.sqrt(len(flat)))])
+
+    def _source(self) -> Iterator[dict[str, Any]]:
+        """pandapower's slack is ideal, so the source's impedance is a line from a further bus."""
+        for name in self.each("vsource"):
+            (bus, nodes), (_, behind) = self.terminals()
+            if nodes != [1, 2, 3] or any(behind):
+                self.refuse("a source that is not three-phase to earth")
+                continue
+            vn_kv = self.net.bus.vn_kv[bus]
+            ideal = pp.create_bus(self.net, vn_kv, f"{name} (ideal)")
+            self.net.bus.loc[ideal, "geo"] = self.net.bus.geo[bus]
+            pp.create_ext_grid(
+                self.net,
+                ideal,
+                self.number("pu") * self.number("basekv") / vn_kv,
+                self.number("angle"),
+                name,
+                s_sc_max_mva=_STIFF_MVA,
+                rx_max=0.1,
+                x0x_max=1.0,
+                r0x0_max=0.1,
+            )
+            impedance = np.linalg.inv(self._admittance()[:3, :3])
+            yield self._line(ideal, bus, impedance, 0 * impedance, 1.0, _UNLIMITED_KA)
+
+    def _series(self, kind: str) -> Iterator[dict[str, Any]]:
+        """From each element's admittance matrix, which holds however its impedance was given."""
+        for name in self.each(kind):
+            (start, nodes), (end, far_nodes) = self.terminals()
+            own = [place for place, node in enumerate(nodes) if node in _PHASES]
+            if not {*nodes, *far_nodes} & {*_PHASES}:
+                self.approximate("a neutral or its earthing, taken as solid")
+                continue
+            if start == end or not own or any(nodes[i] != far_nodes[i] for i in own):
+                self.refuse("it does not join the same phases of two buses")
+                continue
+            if len(own) < len(nodes):
+                self.approximate("a neutral conductor, taken as earthed at both ends")
+            if not (closed := self.is_closed()):
+                element = self.dss.CktElement
+                if not any(all(element.IsOpen(t, i + 1) for i in own) for t in (1, 2)):
+                    self.refuse("open on some phases only")
+                    continue
+            length_km, max_i_ka = 1.0, self.number("normamps") / 1e3
+            if kind == "line":
+                self.dss.Lines.Name(name)
+                length_km = self.dss.Lines.Length() * _KM.get(self.dss.Lines.Units(), 1.0)
+            # Leaving out a neutral's rows and columns sets its voltage to zero: Kron's reduction.
+            whole = self._admittance() if closed else self._closed_admittance()
+            series = -whole[own][:, np.add(own, len(nodes))]
+            shunt = 2 * (whole[own][:, own] - series)
+            yield self._line(start, end, np.linalg.inv(series), shunt, length_km, max_i_ka)
+
+    def _closed_admittance(self) -> np.ndarray:
+        """An open line carries nothing, so any will do."""
+        return np.kron([[1, -1], [-1, 1]], np.eye(self.dss.CktElement.NumConductors())) / (1 + 1j)
+
+    def _line(
+        self, start: int, end: int, ohm: np.ndarray, shunt: np.ndarray, km: float, max_i_ka: float
+    ) -> dict[str, Any]:
+        """A line with fewer phases gets the others too. They carry nothing, so it stays exact."""
+        (z1, z0), (y1, y0) = _sequences(ohm), _sequences(shunt)
+        transposed = z1 * np.eye(len(ohm)) + (z0 - z1) / 3
+        if np.abs(ohm - transposed).max() > 1e-3 * abs(z1):
+            self.approximate("phases that are not alike, averaged")
+        nanofarad = 1e9 / (2 * np.pi * self.net.f_hz * km)
+        return {
+            "from_buses": start,
+            "to_buses": end,
+            "length_km": km,
+            "r_ohm_per_km": z1.real / km,
+            "x_ohm_per_km": z1.imag / km,
+            "c_nf_per_km": max(round(y1.imag * nanofarad, 3), 0.0),
+            "r0_ohm_per_km": z0.real / km,
+            "x0_ohm_per_km": z0.imag / km,
+            "c0_nf_per_km": max(round(y0.imag * nanofarad, 3), 0.0),
+            "max_i_ka": max_i_ka,
+            "name": self.dss.CktElement.Name().partition(".")[2],
+            "in_service": self.is_closed(),
+        }
+
+    def _add_lines(self, rows: list[dict[str, Any]]) -> None:
+        if rows:
+            columns = {name: own.to_numpy() for name, own in pd.DataFrame(rows).items()}
+            pp.create_lines_from_parameters(self.net, **columns)
+
+    def _add_transformer(self) -> None:
+        element, own = self.dss.CktElement, self.dss.Transformers
+        name, ends = element.Name().partition(".")[2], self.terminals()
+        if len(ends) != 2 or any(nodes[:3] != [1, 2, 3] for _, nodes in ends):
+            self.refuse("a transformer that is not three-phase with two windings")
+            return
+        leads = self.value("leadlag").lower() in ("lead", "euro")
+        noload, magnetising = self.number("%noloadloss"), self.number("%imag")
+        own.Name(name)
+        windings = []
+        for number, (bus, nodes) in enumerate(ends, 1):
+            own.Wdg(number)
+            windings.append((own.kV() * own.Tap(), bus, own.IsDelta(), own.R(), own.kVA()))
+            if not own.IsDelta() and nodes[3]:
+                self.approximate("a star point, taken as solidly earthed")
+        sn_mva, resistance = windings[0][4] / 1e3, windings[0][3] + windings[1][3]
+        (hv_kv, hv_bus, hv_delta, *_), (lv_kv, lv_bus, lv_delta, *_) = sorted(
+            windings, key=lambda winding: -winding[0]
+        )
+        if lv_delta:
+            self.refuse("a transformer with a delta on its lower voltage")
+            return
+        vk_percent = np.hypot(resistance, own.Xhl())
+        pp.create_transformer_from_parameters(
+            self.net,
+            hv_bus,
+            lv_bus,
+            sn_mva,
+            hv_kv,
+            lv_kv,
+            resistance,
+            vk_percent,
+            pfe_kw=10 * noload * sn_mva,
+            i0_percent=np.hypot(noload, magnetising),
+            shift_degree=(-30 if leads else 30) * hv_delta,
+            name=name,
+            in_service=self.is_closed(),
+            vector_group="Dyn" if hv_delta else "YNyn",
+            vk0_percent=vk_percent,
+            vkr0_percent=resistance,
+            mag0_percent=_OPEN_PERCENT,
+            mag0_rx=0.0,
+            si0_hv_partial=0.5,
+        )
+
+    def _add_capacitor(self) -> None:
+        (bus, nodes), *behind = self.terminals()
+        if sorted(nodes[:3]) != [1, 2, 3] or any(other != bus for other, _ in behind):
+            self.refuse("a capacitor that is not a three-phase shunt")
+            return
+        siemens = _sequences(self._admittance()[:3, :3])[0]
+        power = np.conj(siemens) * self.net.bus.vn_kv[bus] ** 2
+        name = self.dss.CktElement.Name().partition(".")[2]
+        pp.create_shunt(self.net, bus, power.imag, power.real, name=name)
+
+
+def _sequences(matrix: np.ndarray) -> tuple[complex, complex]:
+    """The positive- and zero-sequence values of a matrix of phases, from its mean entries."""
+    own, count = np.trace(matrix), len(matrix)
+    mutual = (matrix.sum() - own) / max(count * (count - 1), 1)
+    return own / count - mutual, own / count + 2 * mutual
