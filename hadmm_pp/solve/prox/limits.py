@@ -3,7 +3,8 @@
 import numpy as np
 
 from hadmm_pp.model import tuning
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, kernel
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, kernel
+from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.model.problem import SPREAD, Problem
 
 
@@ -25,6 +26,24 @@ def _prox(
             left = (rho[k] * (size - bound[k]) - penalty) / (rho[k] + penalty / SPREAD)
             x[k] = centre * ((bound[k] + max(left, 0.0)) / size)
         price[k] = rho[k] * (centre - x[k])
+
+
+def _worst_at_nodes(grid: LinearGrid, violated: Bools, quantities: Complexes) -> tuple[Ints, Ints]:
+    """Of some violated limits, only the worst of each step at a node that has very many.
+
+    The rows of eliminated buses hang on one node and move together, so keeping the worst keeps most
+    others. Those that remain violated are added at a later check.
+    """
+    row, step = np.nonzero(violated)
+    tree, node = grid.tree, -1 - np.arange(len(grid.bound))  # other rows each stand alone
+    crowded = np.bincount(tree.row_node)[tree.row_node] > 2 * tree.flows
+    if not crowded.any():
+        return row, step
+    node[tree.rows[crowded]] = tree.row_node[crowded]
+    place = node[row] * quantities.shape[1] + step
+    order = np.lexsort((grid.bound[row] - np.abs(quantities[row, step]), place))
+    kept = np.sort(order[np.unique(place[order], return_index=True)[1]])
+    return row[kept], step[kept]
 
 
 class WorkingSet:
@@ -64,7 +83,7 @@ class WorkingSet:
 
     def add(self, violated: Bools, quantities: Complexes) -> None:
         violated[self.row, self.step] = False
-        row, step = np.nonzero(violated)
+        row, step = _worst_at_nodes(self._problem.grid, violated, quantities)
         quantity, nothing = quantities[row, step], np.zeros(len(row))
         fresh = {
             "row": row,
