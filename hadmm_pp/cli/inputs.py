@@ -99,9 +99,7 @@ def _worst_day(
     from hadmm_pp.study.scan import violations
 
     if profiles is not None:  # a schedule replaces the stores' own power
-        frame = match_profiles(
-            net, profiles, None, None if "prices" in options else options.get("price_column")
-        )
+        frame = match_profiles(net, profiles, spot=False)
         profiles = frame.drop(columns=frame.filter(regex=rf"^({'|'.join(KINDS)})\..*\.p_mw$"))
     wanted = declared(ScanOptions).keys() - {"day", "battery_kw", "battery_kwh"}
     shared = {name: options[name] for name in wanted & options.keys()}

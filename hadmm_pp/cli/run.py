@@ -10,6 +10,7 @@ from hadmm_pp.cli.inputs import read_inputs
 from hadmm_pp.cli.options import EXIT_CODES, READ, Grid, Out, command
 from hadmm_pp.cli.progress import bar, solver_progress
 from hadmm_pp.model.errors import some
+from hadmm_pp.model.interrupt import interruptible
 from hadmm_pp.model.notes import collect
 from hadmm_pp.model.options import ScheduleOptions
 
@@ -30,6 +31,8 @@ def run(
 
     GRID may be a TOML study file. `--day worst` picks the day that violates a limit by most,
     and `--day worst-voltage` does so by voltage alone.
+
+    Ctrl-C ends the solver with the best schedule so far, and a second one aborts.
     """
     if days is not None:
         raise typer.Exit(_run_days(grid, out, days, options))
@@ -39,7 +42,8 @@ def run(
 
         net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, FILES))
         update("preparing (the first run ever also compiles)", None)
-        result = schedule(net, profiles, progress=solver_progress(update), **options)
+        with interruptible():
+            result = schedule(net, profiles, progress=solver_progress(update), **options)
         result = replace(
             result, notes=list(dict.fromkeys(notes + result.notes))
         )  # on the files too

@@ -13,7 +13,7 @@ from pandapower import pandapowerNet
 from hadmm_pp.grid.clean.batteries import is_simbench_storage
 from hadmm_pp.io.series.columns import resolve, with_tables
 from hadmm_pp.io.series.plausible import check_prices, check_values
-from hadmm_pp.io.series.prices import prices_on, spot_as_both, with_spot
+from hadmm_pp.io.series.prices import prices_on, spot_as_both, with_spot, without_spot
 from hadmm_pp.io.series.reading import from_file, from_frame
 from hadmm_pp.io.series.timetable import TimeTable, joined
 from hadmm_pp.io.simbench_year import has_year, year_index
@@ -56,16 +56,23 @@ def match_profiles(
     profiles: object,
     day: str | date | None = None,
     price_column: str | None = None,
+    *,
+    spot: bool = True,
 ) -> pd.DataFrame:
     """Check profiles against a net, and name their columns `<table>.<index>.<column>`.
 
     `profiles` is a DataFrame, a path, a `DFData`, or a dict such as SimBench's absolute values:
     keys like `("load", "p_mw")` or `"load.p_mw"`, and tables with a column for each element. A
-    list of them is joined.
+    list of them is joined. Without `spot`, a market's prices among the columns are left out.
     """
     tables = _tables(profiles, "the profile table", net)
-    priced = [table for table in tables if any(table.currencies)] or tables[:1]
-    tables = [with_spot(t, price_column if any(t is p for p in priced) else None) for t in tables]
+    if spot:
+        priced = [table for table in tables if any(table.currencies)] or tables[:1]
+        tables = [
+            with_spot(t, price_column if any(t is p for p in priced) else None) for t in tables
+        ]
+    else:
+        tables = [without_spot(table) for table in tables]
     frame = spot_as_both(joined(with_tables(net, tables), _days(day)))
     names, groups = resolve(net, frame.columns.tolist())
     frame.columns = pd.Index(names, dtype=object)

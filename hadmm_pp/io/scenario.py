@@ -66,7 +66,7 @@ def complete(
     net = pandapowerNet(dict(net))
     if add_prices:
         assumptions.note_unused_columns(net)
-    frame = _profiles(net, profiles, own)
+    frame = _profiles(net, profiles, own, spot=add_prices and own["prices"] is None)
     assumptions.note_scaled_to_zero(net, frame)
     assumptions.note_negative_generation(net, frame)
     _enable_taps(net, frame)
@@ -97,7 +97,9 @@ def _check_options(own: ScenarioOptions, has_profiles: bool) -> None:
             raise InputError(f"{named(name)} has no effect without {named('prices')}")
 
 
-def _profiles(net: pandapowerNet, profiles: object, own: ScenarioOptions) -> pd.DataFrame:
+def _profiles(
+    net: pandapowerNet, profiles: object, own: ScenarioOptions, *, spot: bool
+) -> pd.DataFrame:
     day = own["day"]
     if inside := profiles is None and len(controllers := profile_controllers(net)):
         note(
@@ -115,8 +117,7 @@ def _profiles(net: pandapowerNet, profiles: object, own: ScenarioOptions) -> pd.
     if profiles is None:
         frame = match_profiles(net, _simbench_profiles(net, day))
     else:
-        column = own["price_column"] if own["prices"] is None else None
-        frame = match_profiles(net, profiles, day, column)
+        frame = match_profiles(net, profiles, day, own["price_column"], spot=spot)
     if inside and day is None and frame.index[-1] - frame.index[0] > _LONGEST_UNASKED:
         frame = frame.iloc[rows_of_days(frame.index, parse_days(_default_day(frame.index)))]
     assumptions.note_constant(net, frame)

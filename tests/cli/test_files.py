@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -61,6 +62,22 @@ def test_a_template_holds_the_nets_values_and_is_never_replaced(tmp_path, name):
 def test_an_error_names_the_flag(tmp_path, options, message):
     ran = call("run", NET, *options, "--out", tmp_path)
     assert ran.exit_code == 2 and message in ran.output
+
+
+def test_ctrl_c_writes_the_best_schedule_so_far(tmp_path, monkeypatch):
+    presses = [signal.SIGINT]
+
+    def at_each_check(*_):
+        if presses:
+            signal.raise_signal(presses.pop())
+
+    monkeypatch.setattr(sys.modules["hadmm_pp.cli.run"], "solver_progress", lambda _: at_each_check)
+    ran = call(
+        "run", NET, "--profiles", DAY, "--peak-weight", 100, "--gap", 1e-9, "--out", tmp_path
+    )
+    saved = hp.load_result(tmp_path)
+    assert (ran.exit_code, saved.status) == (4, "not_converged")
+    assert "interrupt" in saved.verdict.lower() and saved.setpoints.shape == (96, 8)
 
 
 def test_an_interrupted_write_leaves_nothing(tmp_path, monkeypatch):

@@ -37,7 +37,7 @@ def test_a_unit_may_stand_in_a_second_row_or_in_an_option(village, saved):
         0.003,
         0.004,
     ]
-    with pytest.raises(hp.InputError, match="'Müller' has no unit .*: set unit"):
+    with pytest.raises(hp.InputError, match=r"'Müller' has no unit .*: set unit"):
         match_profiles(village, saved(["t;Müller", *rows]))
     read = hp.read_profiles(saved(["t;Müller", *rows]), unit="kW")
     assert list(match_profiles(village, read)["load.3.p_mw"]) == [0.0015, 0.002]

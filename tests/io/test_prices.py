@@ -175,6 +175,12 @@ def test_a_spot_price_beside_a_fixed_price_for_selling(village, clean):
     pd.testing.assert_frame_equal(found[["price.buy", "price.sell"]], clean.iloc[:, 2:])
 
 
+def test_a_study_that_needs_no_prices_needs_no_choice_of_one(village, clean):
+    given = clean.iloc[:, :2].assign(**{"A [€/MWh]": 1.0, "B [€/MWh]": 2.0})
+    assert list(complete(village, given, add_prices=False)[1]) == list(clean)[:2]
+    assert (prices(village, None, given, price_column="b [") == 2).all(axis=None)
+
+
 def test_tariffs_are_joined_whole(village, clean):
     tariff = pd.DataFrame(
         {"Price.Night.Buy [ct/kWh]": [20, 25], "price.Night.sell": 5}, clean.index[::4]

@@ -60,6 +60,15 @@ def with_spot(table: TimeTable, wanted: str | None = None, *, alone: bool = Fals
     return _noted(replace(table, currencies=table.currencies | {SPOT: unit}))
 
 
+def without_spot(table: TimeTable) -> TimeTable:
+    """The table without the columns that only their unit shows to be prices."""
+    others = {name for name in table.currencies if name and not is_price(name)}
+    if others:
+        note("column_ignored", f"{table.source}: the column {some(sorted(others))} is ignored")
+        table = table.select([i for i, name in enumerate(table.names) if name not in others])
+    return _noted(table)
+
+
 def _listed(table: TimeTable, columns: list[int]) -> str:
     return some((repr(table.names[i]) for i in columns), 40)
 
