@@ -187,7 +187,7 @@ def test_ctrl_c_gives_the_best_schedule_so_far():
 
     net = two_level_net()
     with interruptible():
-        found = hp.schedule(net, day_profiles(net), progress=press)
+        found = hp.schedule(net, dear_noon(net), progress=press)
     assert (found.status, found.termination) == ("not_converged", "interrupted")
     assert_batteries_physical(net, found.setpoints)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
