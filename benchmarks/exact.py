@@ -67,12 +67,14 @@ def least_violating(
     )
     bus = node[case.fleet.prosumers.table.bus]
     p = drawn.real + _adder(bus[stores.meter], nodes) @ (charge - discharge)
+    metered = market.meters.base_mw + _adder(stores.meter, len(bus)) @ (charge - discharge)
     q, cut, reactive = ca.MX(ca.DM(drawn.imag)), None, None
     if len(inverters):
         own, rating = (inverters.store >= 0)[:, None], np.tile(inverters.rating_mva[:, None], steps)
         reach = np.where(np.isfinite(rating), rating, 0.0)
         cut, reactive = variable(0 * reach, inverters.max_mw * ~own), variable(-reach, reach)
         p += _adder(bus[inverters.meter], nodes) @ cut
+        metered += _adder(inverters.meter, len(bus)) @ cut
         q += _adder(bus[inverters.meter], nodes) @ reactive
         if reach.any():
             battery = _adder(inverters.store, len(stores)).T
@@ -80,6 +82,10 @@ def least_violating(
             opti.subject_to(ca.vec((size**2 + reactive**2) / reach**2) <= 1)
             for side in (1, -1) if case.settings.min_power_factor else ():
                 opti.subject_to(ca.vec(side * reactive - inverters.q_ratio[0] * size) / unit <= 0)
+
+    if limits := market.connection:
+        least, most = (ca.vec(x / unit) for x in (-limits.max_export_mw, limits.max_import_mw))
+        opti.subject_to(opti.bounded(least, ca.vec(metered / unit), most))
 
     real, imaginary, worst = (
         opti.variable(nodes, steps),
@@ -134,4 +140,5 @@ def finds_schedule(case: Case) -> bool:
     if worst > 0:
         return False
     dispatch = least_violating(case, np.where(dispatch.store_mw < -1e-9, -1.0, 1.0))[1]
-    return bool(case.flows(physical(case.fleet.market, dispatch)).violation.max() <= 1e-7)
+    dispatch = physical(case.fleet.market, dispatch)
+    return case.flows(dispatch).violation.max() <= 1e-7 and case.keeps_limits(dispatch)

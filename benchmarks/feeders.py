@@ -75,6 +75,19 @@ def _options(net: pp.pandapowerNet, random: np.random.Generator) -> dict[str, An
     return options
 
 
+def _tariff_options(net: pp.pandapowerNet, random: np.random.Generator) -> dict[str, Any]:
+    kw = 1000 * net.load.p_mw.max()
+    options = {
+        "wear": random.uniform(10, 80),
+        "demand_charge": random.uniform(100, 1500),
+        "loss_price": random.uniform(50, 300),
+        "max_import_kw": kw * random.uniform(0.9, 1.5),
+        "max_export_kw": kw * random.uniform(1, 2),
+        "least_violating": True,
+    }
+    return {name: value for name, value in options.items() if random.random() < 0.08}
+
+
 def _with_devices(net: pp.pandapowerNet, random: np.random.Generator) -> pp.pandapowerNet:
     size, buses = net.load.p_mw.mean(), random.choice(net.load.bus, 2)
     arrival = pd.Timestamp("2024-06-21") + pd.Timedelta(minutes=int(random.integers(900)))
@@ -112,4 +125,4 @@ def feeder(seed: int) -> Feeder:
     net.bus["min_vm_pu"] = min(limits["min_vm_pu"], source - 0.002)
     net.bus["max_vm_pu"] = max(limits["max_vm_pu"], source + 0.002)
     net.line["max_loading_percent"] = max(limits["max_line_loading_percent"], 5.0)
-    return net, profiles, options
+    return net, profiles, options | _tariff_options(net, random)

@@ -24,7 +24,7 @@ from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect, note, repeat
 from hadmm_pp.model.options import ControlOptions
 from hadmm_pp.mpc.corrected_forecast import Values
-from hadmm_pp.mpc.planner import Decision, Planner
+from hadmm_pp.mpc.planner import Decision, Peaks, Planner
 from hadmm_pp.mpc.policy import Policy
 from hadmm_pp.mpc.window import Energy
 
@@ -127,6 +127,7 @@ class BatteryController(Controller):
         """Set up what is not stored."""
         self._stored_plan, self._planner, self._grid = stored_plan, None, b""
         self._cases: dict[bytes, Case] = {}
+        self._stored_peaks: Peaks | None = None
         self._charge = None
         self._row: int | None = None
         self._decisions: list[Decision] = []
@@ -234,7 +235,9 @@ class BatteryController(Controller):
                 self._planner.load(case)
                 return self._planner
             plan = plan_of(case, *self._stored_plan) if self._stored_plan else None
-            self._planner = Planner(case, policy, plan if self._replays else None)
+            self._planner = Planner(
+                case, policy, plan if self._replays else None, self._stored_peaks
+            )
             self._planner.plan = plan or self._planner.plan
         return self._planner
 
@@ -252,7 +255,10 @@ class BatteryController(Controller):
             first = last.first
             plan = series.window(slice(first, first + last.steps)).frame(last.commands)
         tables = {"profiles": packed(self._profiles), "plan": packed(plan), "plan_first": first}
-        return {name: getattr(self, name) for name in _STORED} | tables
+        stored = {name: getattr(self, name) for name in _STORED} | tables
+        if peaks := self._planner.peaks if self._planner else self._stored_peaks:
+            stored["peaks"] = [peaks.step, peaks.earlier_mw.tolist(), peaks.latest_mw.tolist()]
+        return stored
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "BatteryController":
@@ -273,6 +279,9 @@ class BatteryController(Controller):
             setattr(self, name, copy.copy(stored[name]))
         self._profiles, plan = unpacked(stored["profiles"]), unpacked(stored["plan"])
         self._begin(None if plan is None else (stored["plan_first"], plan))
+        if "peaks" in stored:
+            step, earlier, latest = stored["peaks"]
+            self._stored_peaks = Peaks(step, np.array(earlier), np.array(latest))
 
 
 def _without_controllers(net: pp.pandapowerNet) -> pp.pandapowerNet:

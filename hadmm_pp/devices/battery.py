@@ -9,9 +9,8 @@ from hadmm_pp.model.devices import Stores
 
 
 def _physics(table: Table) -> Physics:
-    efficiency = table.column("efficiency_percent", np.nan)[:, None] / 100
     least, most = (table.column(name, np.nan)[:, None] for name in ("min_p_mw", "max_p_mw"))
-    gain = (table.hours * efficiency, table.hours / efficiency)
+    gain = table.gains_h(np.nan)
     no_drain = np.zeros((len(table.rows), len(table.time)))
     return table.tank((least, most), gain, no_drain, table.end_soc_percent)
 
@@ -26,5 +25,6 @@ BATTERY = Kind(
     model="Storage",
     physics=_physics,
     uncontrolled=_idle,
+    wears=True,
     in_pandapower=True,
 )

@@ -34,7 +34,10 @@ class Table:
     end_soc_percent: float | None = None
 
     def column(self, column: str, default: float | Floats) -> Floats:
-        return column_of(self.rows, column, default)
+        try:
+            return column_of(self.rows, column, default)
+        except (TypeError, ValueError):
+            raise InputError(f"{self.name}: {column} must hold numbers") from None
 
     def require(self, valid: Bools, rule: str) -> None:
         """Raise an error that names the rows which are not `valid` throughout."""
@@ -47,6 +50,17 @@ class Table:
         values = self.column(column, np.nan)
         self.require(np.isfinite(values) & (values >= 0), f"{column} must be 0 or more")
         return values
+
+    def gains_h(self, default_percent: float) -> tuple[Floats, Floats]:
+        """What a MW of charging and of discharging does to the stored energy in a step."""
+        found, one_way = [], self.column("efficiency_percent", default_percent)
+        for column in ("efficiency_percent", *EFFICIENCIES):
+            percent = self.column(column, one_way)
+            self.require(
+                (percent > 1) & (percent <= 100), f"{column} must be above 1 and at most 100"
+            )
+            found.append(percent[:, None] / 100)
+        return self.hours * found[1], self.hours / found[2]
 
     def tank(
         self,
@@ -93,6 +107,7 @@ class Kind:
             `soc_percent`.
         need: What cannot be met if full power is not enough, which is then an error. Without it,
             the store ends as full as it can.
+        wears: Whether the energy that it gives costs `wear_eur_per_mwh`.
         in_pandapower: Whether pandapower's power flow knows the table.
     """
 
@@ -106,8 +121,10 @@ class Kind:
     profiles: tuple[str, ...] = ()
     sessions: bool = False
     need: str | None = None
+    wears: bool = False
     in_pandapower: bool = False
 
 
 COMMON_COLUMNS = ("index", "name", "prosumer", "in_service", "min_e_mwh")
+EFFICIENCIES = ("charge_efficiency_percent", "discharge_efficiency_percent")
 SESSION_TIMES = ("arrival", "departure")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.devices.kind import SESSION_TIMES, Kind, Table
+from hadmm_pp.devices.kind import EFFICIENCIES, SESSION_TIMES, Kind, Table
 from hadmm_pp.devices.physics import ROUNDING_MWH, Physics
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Stores
@@ -42,13 +42,8 @@ def _physics(table: Table) -> Physics:
     least, start = table.column("min_p_mw", 0.0), table.column("arrival_e_mwh", 0.0)
     empty = table.column("min_e_mwh", 0.0)
     full = table.column("max_e_mwh", start + np.maximum(needed, 0))
-    efficiency = table.column("efficiency_percent", 100.0)[:, None] / 100
     table.require(np.isfinite(needed), "energy_mwh must be a number")
     table.require(np.isfinite(least) & (least <= 0), "min_p_mw must be 0 or less")
-    table.require(
-        (efficiency > 0.01) & (efficiency <= 1),
-        "efficiency_percent must be above 1 and at most 100",
-    )
     fits = (empty - ROUNDING_MWH <= start) & (start + np.maximum(needed, 0) <= full + ROUNDING_MWH)
     table.require(
         fits & np.isfinite(full),
@@ -68,7 +63,7 @@ def _physics(table: Table) -> Physics:
     lowest[:, -1] = np.maximum(start + needed * inside, empty)
     return Physics(
         power_mw=(least[:, None] * plugged, most[:, None] * plugged),
-        gain_h=(hours * efficiency, hours / efficiency),
+        gain_h=table.gains_h(100.0),
         band_mwh=(lowest, full[:, None]),
         start_mwh=start,
         retention=np.ones(len(table.rows)),
@@ -89,7 +84,15 @@ VEHICLE = Kind(
     physics=_physics,
     uncontrolled=_on_arrival,
     required=("bus", *SESSION_TIMES, "energy_mwh", "max_p_mw"),
-    optional=("min_p_mw", "arrival_e_mwh", "max_e_mwh", "efficiency_percent"),
+    optional=(
+        "min_p_mw",
+        "arrival_e_mwh",
+        "max_e_mwh",
+        "efficiency_percent",
+        *EFFICIENCIES,
+        "wear_eur_per_mwh",
+    ),
+    wears=True,
     sessions=True,
     need="a charging session",
 )

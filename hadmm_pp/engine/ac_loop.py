@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.continuation import Continuation
 from hadmm_pp.engine.modes import physical
+from hadmm_pp.engine.premium import minimise_with_premium
 from hadmm_pp.engine.reactive import least_reactive
 from hadmm_pp.engine.scp import (
     Progress,
@@ -78,9 +79,12 @@ def ac_loop(
     first = scp.iterate(idle) if start is None else scp.iterate(start, idle)
     continuation = Continuation(scp, market, settings)
     try:
-        step = continuation.run(first)
+        if market.premium:
+            step = minimise_with_premium(scp, market, first, continuation, settings.gap)
+        else:
+            step = continuation.run(market, first)
         found = step.trial
-        reason = Termination.OPTIMAL if found.flows.keeps_limits else continuation.proof
+        reason = Termination.OPTIMAL if found.keeps_limits else continuation.proof
     except Stopped as stopped:
         assert scp.last
         step, reason = scp.last, stopped.reason
@@ -88,11 +92,7 @@ def ac_loop(
             scp.keep_if_best(scp.iterate(physical(market, candidate), idle))
         assert scp.best
         found = scp.best
-        if (
-            continuation.proof
-            and not found.flows.keeps_limits
-            and reason is not Termination.INTERRUPTED
-        ):
+        if continuation.proof and not found.keeps_limits and reason is not Termination.INTERRUPTED:
             note(
                 "schedule_unfinished",
                 f"after the proof that limits are out of reach, {reason.verdict}",
@@ -105,7 +105,7 @@ def ac_loop(
             "the optimum moved with each linearisation, so a trust region held the last steps. "
             f"The gap of {step.gap:.1e} is that of the last linear model without it",
         )
-    if settings.reactive and reason.status != "not_converged":
+    if settings.reactive and not market.loss_price and reason.status != "not_converged":
         found = least_reactive(case, market, found)
     flows = confirmed(case, found.dispatch, found.flows) if confirm else found.flows
     last = step.problem, step.solution

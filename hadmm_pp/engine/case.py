@@ -12,6 +12,7 @@ from hadmm_pp.grid.clean.phases import choose_phases
 from hadmm_pp.grid.fleet import Fleet
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows, PowerFlow
+from hadmm_pp.grid.tariffs import override_columns
 from hadmm_pp.io.scenario import complete
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
@@ -51,6 +52,7 @@ class Case:
             max_vm_pu=settings.max_vm_pu,
             max_loading_percent=settings.max_loading_percent,
         )
+        override_columns(net, options)
         seed, unbalance = options.get("seed", 0), settings.max_unbalance_percent
         phases = choose_phases(net, settings.phases, seed, unbalance)
         return cls(net, matched, replace(settings, phases=phases))
@@ -87,5 +89,12 @@ class Case:
         network = self.network
         return self.fleet.market.node_power(dispatch, len(network.reduced.node), network.phases)
 
+    def keeps_limits(self, dispatch: Dispatch, flows: Flows | None = None) -> bool:
+        """Those of the grid, in AC power flow, and those of the meters."""
+        flows = flows or self.flows(dispatch)
+        return flows.keeps_limits and self.fleet.market.keeps_connection(dispatch)
+
     def objective_eur(self, dispatch: Dispatch) -> float:
-        return self.fleet.market.objective_eur(dispatch)
+        market = self.fleet.market
+        lost_mw = float(self.flows(dispatch).losses_mw().sum()) if market.loss_price else 0.0
+        return market.objective_eur(dispatch) + market.loss_price * market.hours * lost_mw

@@ -26,22 +26,25 @@ from hadmm_pp.solve.certificate import Certifier, Farkas
 
 
 class Continuation:
-    """Solves one market. `proof` is set as soon as the limits are known to be out of reach."""
+    """Solves markets of the same devices. `proof` is set once the limits are out of reach."""
 
     def __init__(self, scp: SequentialConvex, market: Market, settings: Settings) -> None:
-        self._scp, self._free, self._settings = scp, market, settings
+        self._scp, self._settings = scp, settings
         self._unit, self._no_modes = hourly_turnover(market), np.zeros(market.stores.min_mw.shape)
-        self._penalty = tuning.FIRST_PENALTY * self._unit
         self.proof: Termination | None = None
 
-    def run(self, start: Iterate) -> Step:
+    def run(self, market: Market, start: Iterate) -> Step:
         """The last step, which is physical, and keeps the limits unless `proof` is set."""
-        step = self._keep_limits(self._free, start)
+        self._free, self.proof = market, None
+        self._penalty = tuning.FIRST_PENALTY * self._unit
+        step = self._relaxed = self._keep_limits(market, start)
         if not (step.proven or step.trial.physical):
             step = self._search_modes(step)
         if not step.proven:
             return step
         self.proof = self.proof or Termination.PROVEN
+        if step.trial.flows.keeps_limits and step.trial.physical:
+            return step  # only a meter's own limit is violated, and no more than it must be
         if not self._settings.least_violating:
             note(
                 "limits_out_of_reach",
@@ -50,16 +53,34 @@ class Continuation:
             )
         return self._compromise(step, start)
 
+    def bound_eur(self) -> float:
+        """No schedule of the last market does better, in the linear model of its relaxation."""
+        solution = self._relaxed.solution
+        return Certifier(self._relaxed.problem).bound_eur(solution.duals, solution.dispatch)
+
     def _keep_limits(self, market: Market, start: Iterate) -> Step:
         """A step that keeps the limits, proves that none can, or needs its modes fixed to go on."""
         for _ in range(tuning.MOST_RAISES + 1):
             step = self._scp.minimise(market, self._penalty, start, Goal.VERDICT)
             trial = step.trial
             kept_in_model = step.violation.max() <= max(TOLERANCE, trial.flows.violation.max() / 2)
-            if step.proven or trial.flows.keeps_limits or (kept_in_model and not trial.physical):
+            if not step.proven and self._connection_out_of_reach(step, step.problem.market):
+                return replace(step, proven=True)
+            kept_in_model &= trial.keeps_limits == trial.flows.keeps_limits
+            if step.proven or trial.keeps_limits or (kept_in_model and not trial.physical):
                 return step
             self._penalty, start = 10 * self._penalty, trial
         raise Stopped(Termination.UNDECIDED)
+
+    def _connection_out_of_reach(self, step: Step, market: Market) -> bool:
+        """Whether a meter's own limit provably cannot be kept, alone or with the grid's."""
+        solution = step.solution
+        if market.keeps_connection(step.trial.dispatch):
+            return False
+        farkas, duals = Farkas(replace(step.problem, market=market)), solution.duals
+        rounding_eur = self._settings.gap * market.turnover_eur
+        candidates = (duals, replace(duals, limit=0 * duals.limit))
+        return any(farkas.unavoidable_eur(d, solution.dispatch) > rounding_eur for d in candidates)
 
     def _fix_modes(
         self, modes: Floats, step: Step, solve: Callable[[Market, Iterate], Step]
@@ -72,8 +93,7 @@ class Continuation:
 
     def _search_modes(self, relaxed: Step) -> Step:
         """Round the relaxation, and then flip the modes of resting stores while that may gain."""
-        solution, worth_eur = relaxed.solution, 10 * self._settings.gap * self._free.turnover_eur
-        least_eur = Certifier(relaxed.problem).bound_eur(solution.duals, solution.dispatch)
+        least_eur, worth_eur = self.bound_eur(), 10 * self._settings.gap * self._free.turnover_eur
         modes, step = self._fix_modes(self._no_modes, relaxed, self._keep_limits)
         best, searches = None, tuning.MODE_SEARCHES
         while True:
@@ -105,7 +125,8 @@ class Continuation:
 
     def _holds_for_all_modes(self, step: Step) -> bool:
         farkas = Farkas(replace(step.problem, market=self._free))
-        return farkas.least_violation(step.solution.duals, step.solution.dispatch) > 0
+        least = farkas.least_violation(step.solution.duals, step.solution.dispatch)
+        return least > 0 or self._connection_out_of_reach(step, self._free)
 
     def _compromise(self, step: Step, start: Iterate) -> Step:
         """The schedule for limits that are out of reach.

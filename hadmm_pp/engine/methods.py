@@ -7,6 +7,7 @@ import numpy as np
 from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import named
 from hadmm_pp.model.messages import MessageLog, check_log
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Solver
@@ -62,5 +63,7 @@ def solver_for(case: Case, log: MessageLog | None = None, client: "Client | None
 
         return Central(settings.solver)
     if settings.method == "sharing":
+        if settings.loss_price:
+            raise InputError(f"{named('loss_price')} needs the method sweep or central")
         return sharing_for(case, communicator)
     return Sweep(communicator)

@@ -22,7 +22,7 @@ def least_reactive(case: Case, market: Market, found: Iterate) -> Iterate:
 
     def scaled(share: Floats) -> Iterate:
         dispatch = physical(market, replace(given, inverter_mvar=share * given.inverter_mvar))
-        return Iterate(dispatch, case.flows(dispatch))
+        return Iterate(dispatch, case.flows(dispatch), found.keeps_limits)
 
     fails, holds = np.zeros(market.steps), np.ones(market.steps)
     try:

@@ -67,7 +67,13 @@ class Iterate:
 
     dispatch: Dispatch
     flows: Flows
+    keeps_limits: bool  # those of the grid and those of the meters
     physical: bool = True
+
+    @cached_property
+    def losses_mw(self) -> float:
+        """Summed over the steps."""
+        return float(self.flows.losses_mw().sum())
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,8 @@ class Step:
     Attributes:
         violation: The predicted violations.
         error: The model's largest error at a limit that it or AC power flow nearly reaches.
-        error_eur: Its errors at the binding limits, at their shadow prices.
+        error_eur: Its errors at the binding limits, at their shadow prices, and in the losses.
+        unforeseen_eur: By how much the losses cost more than it predicted.
         whole: Whether the trial is the solution itself, and no step back from it.
         gap: The certified gap of `problem`, which has no trust region.
         proven: Whether the limits are proven to be out of reach in this problem.
@@ -89,6 +96,7 @@ class Step:
     violation: Floats
     error: float
     error_eur: float
+    unforeseen_eur: float
     whole: bool
     gap: float
     proven: bool = False
@@ -154,10 +162,15 @@ class SequentialConvex:
                 if fallback is None or not remaining:
                     raise
                 wanted = fallback.toward(wanted, 0.5)
-        return Iterate(wanted, flows)
+        return Iterate(wanted, flows, flows.keeps_limits and self._market.keeps_connection(wanted))
 
     def cost_eur(self, market: Market, iterate: Iterate) -> float:
-        return market.objective_eur(iterate.dispatch)
+        """The objective, with the losses of AC power flow."""
+        return market.objective_eur(iterate.dispatch) + self._losses_eur(iterate)
+
+    def _losses_eur(self, iterate: Iterate) -> float:
+        market = self._market
+        return market.loss_price and market.loss_price * market.hours * iterate.losses_mw
 
     def _violation_eur(self, violation: Floats, penalty: float) -> float:
         return violation_eur(violation - TOLERANCE, penalty, self._market.hours)
@@ -170,6 +183,9 @@ class SequentialConvex:
         It also returns where a relaxed iterate would need a trust region, since its modes must be
         fixed first.
         """
+        market = market.penalised(
+            max(penalty / (tuning.FIRST_PENALTY * hourly_turnover(market)), 1)
+        )
         region, current, first = TrustRegion(market), start, True
         proof_from = tuning.FIRST_PROOF if goal is Goal.VERDICT else math.inf
         # There is no use in solving a model much more exactly than it will match the grid.
@@ -211,7 +227,7 @@ class SequentialConvex:
 
     def _linearise(self, market: Market, penalty: float, at: Iterate) -> Problem:
         power = self._case.node_power(at.dispatch)
-        return Problem(market, linearize(at.flows, power), penalty)
+        return Problem(market, linearize(at.flows, power, losses=market.loss_price > 0), penalty)
 
     def _stop(self, expected_error: float, proof_from: float, warm: bool) -> Stop:
         final, used = self._final, sum(each.iterations for each in self.rounds)
@@ -238,7 +254,9 @@ class SequentialConvex:
         whole, flows = trial.dispatch is wanted, trial.flows
         trial = replace(trial, physical=exact and whole)
 
-        quantities = SensitivityOperator(grid).quantities(problem.node_power(trial.dispatch))
+        power = problem.node_power(trial.dispatch)
+        quantities = SensitivityOperator(grid).quantities(power)
+        unforeseen_eur = self._losses_eur(trial) - problem.losses_eur(power, quantities)
         violation, binding = grid.violation(quantities), (duals.row, duals.step)
         near = np.maximum(violation, flows.violation) > -TOLERANCE
         error = abs(violation[near] - flows.violation[near]).max(initial=0)
@@ -252,7 +270,17 @@ class SequentialConvex:
             gap = certifier.gap(
                 certifier.evaluate(solution.dispatch, duals, self._final), duals, solution.dispatch
             )
-        step = self.last = Step(trial, problem, solution, violation, error, error_eur, whole, gap)
+        step = self.last = Step(
+            trial,
+            problem,
+            solution,
+            violation,
+            error,
+            float(error_eur) + abs(unforeseen_eur),
+            unforeseen_eur,
+            whole,
+            gap,
+        )
         errors = flows.model_errors(quantities)
         self.rounds.append(
             Round(
@@ -269,7 +297,7 @@ class SequentialConvex:
 
     def keep_if_best(self, iterate: Iterate) -> None:
         penalty = tuning.FIRST_PENALTY * hourly_turnover(self._market)
-        merit_eur = self.cost_eur(self._market, iterate) + self._violation_eur(
+        merit_eur = self.cost_eur(self._market.penalised(), iterate) + self._violation_eur(
             iterate.flows.violation, penalty
         )
         if not self.best or merit_eur < self._best_eur:
@@ -288,7 +316,7 @@ class SequentialConvex:
             self._violation_eur(violation, penalty)
             for violation in (current.flows.violation, trial.flows.violation, step.violation)
         )
-        return saved + before - after, saved + before - modelled
+        return saved + before - after, saved + step.unforeseen_eur + before - modelled
 
     def _converged(self, step: Step, stop: Stop, gain_eur: float, promised_eur: float) -> bool:
         """`promised_eur` is what a trust region may still be holding back."""

@@ -21,8 +21,9 @@ _ALONE = Stop(gap=1e-6, iterations=2000)
 def _solved(name: str, market: Market, grid: LinearGrid, solver: Solver, stop: Stop) -> Dispatch:
     """The optimum on one linear grid, with modes fixed where the relaxation needs it."""
     modes, penalty = 0 * market.stores.min_mw, tuning.FIRST_PENALTY * hourly_turnover(market)
+    convex = market.convex().penalised()
     for _ in range(_MOST_FIXINGS):
-        fixed = in_modes(market, modes)
+        fixed = in_modes(convex, modes)
         solution = solver.solve(Problem(fixed, grid, penalty), stop)
         if is_physical(fixed, solution.dispatch):
             break
@@ -41,14 +42,25 @@ def selfish(market: Market) -> Dispatch:
     )
     costs = tuple(cost for cost in market.costs if cost.on != "island")
     devices = market.stores, market.inverters
-    market = Market.of(meters, *devices, costs, market.hours, 1, market.turnover_eur)
+    market = Market.of(
+        meters,
+        *devices,
+        costs,
+        market.hours,
+        1,
+        market.turnover_eur,
+        premium=market.premium,
+        connection=market.connection,
+    )
     return _solved("the prosumers' own optimum", market, grid, Sweep(), _ALONE)
 
 
 def single_solve(case: Case) -> Dispatch:
     """Linearise with the devices uncontrolled, solve once, and trust the answer."""
     fleet, settings = case.fleet, case.settings
-    grid = linearize(case.flows(fleet.idle), case.node_power(fleet.idle))
+    grid = linearize(
+        case.flows(fleet.idle), case.node_power(fleet.idle), losses=fleet.market.loss_price > 0
+    )
     with collect(quiet=True):
         solver = solver_for(case)
     stop = Stop(settings.gap, iterations=int(settings.max_iterations))

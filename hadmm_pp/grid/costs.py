@@ -2,25 +2,48 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.network import Network
-from hadmm_pp.model.arrays import Floats
-from hadmm_pp.model.costs import Cost, PiecewiseLinear, Quadratic, bills
+from hadmm_pp.grid.tariffs import DEMAND_CHARGE, WEAR, amounts, by_meter, prices
+from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.costs import Cost, Hinge, PiecewiseLinear, Quadratic, bills
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.settings import Settings
+from hadmm_pp.model.tariffs import DemandCharge, FeedInPremium
 
 
 @dataclass(frozen=True)
 class Pricing:
-    """What a cost is read from. `meters` has each meter's `bus`, and `profiles` the horizon."""
+    """What a cost is read from.
+
+    Attributes:
+        meters: Each meter's `bus`.
+        store_rows: By table, the rows that are the market's stores.
+        profiles: Over the horizon, whose steps last `hours`.
+        paid_peak_mw: `[meter, 1]`, the import whose demand charge has been paid before it.
+    """
 
     network: Network
     meters: pd.DataFrame
+    store_rows: dict[str, Ints]
     profiles: pd.DataFrame
+    hours: float
     settings: Settings
+    paid_peak_mw: Floats | None = None
+
+    @cached_property
+    def prices(self) -> tuple[Floats, Floats]:
+        return prices(self.network.net, self.meters, self.profiles)
+
+    @property
+    def premium(self) -> FeedInPremium | None:
+        buy, sell = self.prices
+        return FeedInPremium(np.maximum(sell - buy, 0)) if (sell > buy).any() else None
 
     def profile(self, name: str) -> Floats:
         """One column, as a table with a row for all items."""
@@ -28,7 +51,23 @@ class Pricing:
 
 
 def _bills(given: Pricing) -> Iterator[Cost]:
-    yield bills(given.profile("price.buy"), given.profile("price.sell"))
+    buy, sell = given.prices
+    yield bills(buy, np.minimum(sell, buy))
+
+
+def _wear(given: Pricing) -> Iterator[Cost]:
+    net, zero = given.network.net, np.zeros((1, len(given.profiles)))
+    by_table = [
+        amounts(net, t, WEAR, 0.0)[rows] * KINDS[t].wears for t, rows in given.store_rows.items()
+    ]
+    if (price := np.concatenate([np.zeros(0), *by_table])).any():
+        yield PiecewiseLinear("wear", "store", zero, (Hinge(zero, -price[:, None]),))
+
+
+def _demand_charge(given: Pricing) -> Iterator[Cost]:
+    if (charge := by_meter(given.network.net, given.meters, DEMAND_CHARGE, 0.0)).any():
+        paid = 0 * charge if given.paid_peak_mw is None else given.paid_peak_mw
+        yield DemandCharge("demand charge", "meter", charge / given.hours, paid)
 
 
 def _system_objective(given: Pricing) -> Iterator[Cost]:
@@ -49,7 +88,7 @@ def _system_objective(given: Pricing) -> Iterator[Cost]:
             raise InputError(f"{name} belongs to an external grid that supplies nothing")
         target[network.topology.island[node]] += given.profile(name)[0]
     if weight:
-        yield Quadratic("system", "island", weight, target)
+        yield Quadratic("system objective", "island", weight, target)
 
 
 def _curtailment(given: Pricing) -> Iterator[Cost]:
@@ -58,7 +97,13 @@ def _curtailment(given: Pricing) -> Iterator[Cost]:
         yield PiecewiseLinear("curtailment", "curtailment", slope)
 
 
-COSTS: list[Callable[[Pricing], Iterator[Cost]]] = [_bills, _system_objective, _curtailment]
+COSTS: list[Callable[[Pricing], Iterator[Cost]]] = [
+    _bills,
+    _system_objective,
+    _curtailment,
+    _wear,
+    _demand_charge,
+]
 
 
 def costs_of(given: Pricing) -> tuple[Cost, ...]:

@@ -13,6 +13,7 @@ from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import ALL, phase_of
 from hadmm_pp.grid.series import Cells, Series
 from hadmm_pp.grid.stores import physics, schedulable
+from hadmm_pp.grid.tariffs import connection_limits
 from hadmm_pp.model.arrays import Floats, Ints, sum_by
 from hadmm_pp.model.devices import Dispatch, Inverters, Meters, Stores
 from hadmm_pp.model.errors import some
@@ -32,6 +33,7 @@ class Fleet:
         profiles: Their prices, and whatever else the costs are read from.
         physics: The model of each table of devices.
         turnover_eur: The scale of the gap. By default, that of `idle`.
+        paid_peak_mw: As in `Pricing`.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Fleet:
         physics: dict[str, Physics],
         settings: Settings,
         turnover_eur: float | None = None,
+        paid_peak_mw: Floats | None = None,
     ) -> None:
         self.network, self.prosumers, self.series = network, prosumers, series
         self.physics, self._settings = physics, settings
@@ -53,15 +56,26 @@ class Fleet:
         meters = Meters(
             network.reduced.place[node], network.topology.island[node], prosumers.power_mw(series)
         )
-        costs = costs_of(Pricing(network, prosumers.table, profiles, settings))
+        pricing = Pricing(
+            network,
+            prosumers.table,
+            self.store_rows,
+            profiles,
+            series.hours,
+            settings,
+            paid_peak_mw,
+        )
         self.market = Market.of(
             meters,
             stores,
             inverters,
-            costs,
+            costs_of(pricing),
             series.hours,
             network.islands,
             turnover_eur or self.idle,
+            float(settings.loss_price),
+            pricing.premium,
+            connection_limits(network.net, prosumers.table, profiles),
         )
 
     @classmethod

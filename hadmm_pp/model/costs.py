@@ -87,12 +87,14 @@ class Pieces(NamedTuple):
 class PiecewiseLinear(Cost):
     """`constant + slope * power`, plus the hinges. `slope` has a column for each step.
 
-    On stores and curtailment, a hinge must be at zero.
+    On stores and curtailment, a hinge must be at zero. A cost with a `tolerance`, in MW, is the
+    exact penalty of a limit, and `value` leaves out violations up to that size.
     """
 
     slope: Floats
     hinges: tuple[Hinge, ...] = ()
     constant: Floats | float = 0.0
+    tolerance: float = 0.0
 
     @classmethod
     def total(cls, costs: "tuple[Cost, ...]", on: Power, steps: int) -> "PiecewiseLinear":
@@ -125,6 +127,8 @@ class PiecewiseLinear(Cost):
         cost += self.constant
         for at, slope in self.hinges:
             beyond = power - at
+            if self.tolerance:
+                beyond[abs(beyond) <= self.tolerance] = 0.0
             beyond *= slope
             cost += np.maximum(beyond, 0, out=beyond)
         return cost

@@ -9,6 +9,7 @@ serves all kinds.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -143,6 +144,12 @@ class Losses:
     centre: Complexes
     gradient: Floats
     constant_mw: float
+
+    @cached_property
+    def positions(self) -> tuple[Ints, Ints]:
+        """The row and the step of each entry of `centre`, flattened."""
+        steps = self.centre.shape[1]
+        return self.row.repeat(steps), np.tile(np.arange(steps), len(self.row))
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from hadmm_pp.model import tuning
 from hadmm_pp.model.arrays import Floats, Ints, sum_by
 from hadmm_pp.model.costs import Cost, PiecewiseLinear, Power, Quadratic
 from hadmm_pp.model.devices import Dispatch, Inverters, Meters, Stores, phase_shares
+from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW, ConnectionLimits, FeedInPremium
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,9 @@ class Market:
         island_mw: `[island, step]`, the power of an island's meters with every device at zero.
         price_scale: The typical size of a marginal cost, in EUR/MWh; never zero.
         turnover_eur: The scale that an optimality gap is a share of.
+        loss_price: The price of the grid's losses, which `LinearGrid.losses` models.
+        premium: The concave part of the bills. `convex` replaces it.
+        connection: Limits on the meters' power. `penalised` makes a cost of them.
     """
 
     meters: Meters
@@ -28,6 +33,9 @@ class Market:
     island_mw: Floats
     price_scale: float
     turnover_eur: float
+    loss_price: float = 0.0
+    premium: FeedInPremium | None = None
+    connection: ConnectionLimits | None = None
 
     def __post_init__(self) -> None:
         for cost in self.costs:
@@ -48,15 +56,31 @@ class Market:
         hours: float,
         islands: int,
         scale: Dispatch | float,
+        loss_price: float = 0.0,
+        premium: FeedInPremium | None = None,
+        connection: ConnectionLimits | None = None,
     ) -> "Market":
         """`scale` is the turnover, or the dispatch whose absolute costs give it."""
         island_mw = sum_by(meters.island, meters.base_mw, islands)
         at_rest = {"meter": meters.base_mw, "island": island_mw}
         price = sum(c.typical_price(at_rest[c.on]) for c in costs if c.on in at_rest) or 1.0
-        market = cls(meters, stores, inverters, costs, hours, island_mw, price, 0.0)
+        market = cls(
+            meters,
+            stores,
+            inverters,
+            costs,
+            hours,
+            island_mw,
+            price,
+            0.0,
+            loss_price,
+            premium,
+            connection,
+        )
         if isinstance(scale, Dispatch):
             powers = market.powers(scale)
-            traded = hours * sum(np.abs(cost.value(powers[cost.on])).sum() for cost in costs)
+            traded = np.abs(market.bills_eur(scale)).sum()
+            traded += hours * sum(c.value(powers[c.on]).sum() for c in costs if c.on != "meter")
             # Where little flows without the devices, what they could trade sets the scale.
             tradable = 0.01 * hours * price * (stores.max_mw - stores.min_mw).sum()
             scale = float(max(traded, tradable, 1e-9))
@@ -97,9 +121,14 @@ class Market:
         return {"meter": metered, "store": devices[0], "curtailment": devices[1], "island": island}
 
     def terms_eur(self, dispatch: Dispatch) -> dict[str, float]:
-        """Each cost over the whole horizon, by name."""
-        powers = self.powers(dispatch)
-        return {c.name: self.hours * float(c.value(powers[c.on]).sum()) for c in self.costs}
+        """Each cost over the whole horizon, by name. The grid's losses are not among them."""
+        powers, terms = self.powers(dispatch), dict[str, float]()
+        values = [(cost.name, cost.value(powers[cost.on])) for cost in self.costs]
+        for name, value in values + (
+            [("bills", self.premium.value(powers["meter"]))] if self.premium else []
+        ):
+            terms[name] = terms.get(name, 0.0) + self.hours * float(value.sum())
+        return terms
 
     def objective_eur(self, dispatch: Dispatch) -> float:
         return sum(self.terms_eur(dispatch).values())
@@ -108,7 +137,39 @@ class Market:
         """What each meter pays at each step."""
         power = self.meters.base_mw + self.device_mw(dispatch)
         costs = (cost.value(power) for cost in self.costs if cost.on == "meter")
-        return self.hours * sum(costs, np.zeros_like(power))
+        return self.hours * sum(costs, self.premium.value(power) if self.premium else 0 * power)
+
+    def keeps_connection(self, dispatch: Dispatch) -> bool:
+        if not self.connection:
+            return True
+        violation = self.connection.violation_mw(self.meters.base_mw + self.device_mw(dispatch))
+        return bool(violation.max() <= CONNECTION_TOLERANCE_MW)
+
+    def convex(self, near: Dispatch | None = None) -> "Market":
+        """With the premium made linear: a lower bound, or an upper one that is exact at `near`."""
+        if not self.premium:
+            return self
+        stores, inverters, base_mw = self.stores, self.inverters, self.meters.base_mw
+        if near is None:
+            generator = (inverters.store < 0)[:, None]
+            least, most = (
+                base_mw + self.device_mw(Dispatch(store, generator * cut, cut))
+                for store, cut in (
+                    (stores.min_mw, inverters.min_mw),
+                    (stores.max_mw, inverters.max_mw),
+                )
+            )
+            linear = self.premium.chord(least, most)
+        else:
+            linear = self.premium.tangent(base_mw + self.device_mw(near))
+        return replace(self, costs=(*self.costs, linear), premium=None)
+
+    def penalised(self, multiple: float = 1.0) -> "Market":
+        """With the connection limits as a cost, at this multiple of their first exact penalty."""
+        if not self.connection:
+            return self
+        price = multiple * tuning.CONNECTION_PENALTY * self.price_scale
+        return replace(self, costs=(*self.costs, self.connection.penalty(price)))
 
     def node_power(self, dispatch: Dispatch, nodes: int, phases: int = 1) -> Floats:
         """The linear grid's input, `[node, flow, step]`."""

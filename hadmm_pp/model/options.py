@@ -117,6 +117,12 @@ class Limits(TypedDict, total=False):
             within=(0.001, 100),
         ),
     ]
+    max_import_kw: Annotated[
+        float | None, Option("The highest import of each meter, in kW.", within=_FROM_ZERO)
+    ]
+    max_export_kw: Annotated[
+        float | None, Option("The highest export of each meter, in kW.", within=_FROM_ZERO)
+    ]
     ext_grid_limits: Annotated[
         bool,
         Option("Also keep min_p_mw, max_p_mw, min_q_mvar and max_q_mvar of each ext_grid.", False),
@@ -162,6 +168,23 @@ class Costs(TypedDict, total=False):
             "from a target.p_mw profile, in EUR/(MW² h).",
             0.0,
             _FROM_ZERO,
+        ),
+    ]
+    loss_price: Annotated[
+        float, Option("The cost of the AC losses of all branches, in EUR/MWh.", 0.0, _FROM_ZERO)
+    ]
+    wear: Annotated[
+        float | None,
+        Option(
+            "The cost of each MWh that a battery or vehicle gives, in EUR, in place of the net's.",
+            within=_FROM_ZERO,
+        ),
+    ]
+    demand_charge: Annotated[
+        float | None,
+        Option(
+            "The charge on each meter's highest import, in EUR/MW, in place of the net's.",
+            within=_FROM_ZERO,
         ),
     ]
     least_violating: Annotated[

@@ -26,7 +26,7 @@ def violation_eur(violation: Floats, penalty: float, hours: float) -> float:
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise the market's objective plus the cost of violations on a linear grid.
+    """Minimise the market's costs, those of losses and those of violations on a linear grid.
 
     Limits are soft, with an exact penalty: violating one by `d` costs
     `penalty * (d + d**2 / (2 * SPREAD))` an hour. Stores are relaxed to the convex hull of each
@@ -39,6 +39,15 @@ class Problem:
 
     def node_power(self, dispatch: Dispatch) -> Floats:
         return self.market.node_power(dispatch, len(self.grid.island), self.grid.phases)
+
+    def losses_eur(self, power: Floats, quantities: Complexes) -> float:
+        """The cost of the modelled losses, at a node power and the quantities that it gives."""
+        if not (losses := self.grid.losses):
+            return 0.0
+        moved = quantities[losses.row] - losses.centre
+        lost_mw = losses.resistance @ (moved.real**2 + moved.imag**2).sum(axis=1)
+        lost_mw += losses.constant_mw + np.vdot(losses.gradient, power)
+        return self.market.hours * self.market.loss_price * float(lost_mw)
 
     def violation_eur(self, violation: Floats) -> float:
         return violation_eur(violation, self.penalty, self.market.hours)
@@ -55,6 +64,7 @@ class Duals:
         meter: For each of `Market.meter_costs`, its marginal cost `[meter, step]`, at the meters
             where it is a block of its own.
         inverter: `[inverter, step]`, the price that holds a device to its inverter's rating.
+        losses: The gradient of the losses' quadratic part by its rows, if they have a price.
     """
 
     row: Ints
@@ -63,6 +73,7 @@ class Duals:
     system: Floats
     meter: tuple[Floats, ...]
     inverter: Floats
+    losses: Complexes | None = None
 
     @classmethod
     def zero(cls, market: Market) -> "Duals":

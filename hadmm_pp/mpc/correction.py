@@ -8,7 +8,7 @@ from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.modes import physical
 from hadmm_pp.grid.series import Cells
-from hadmm_pp.model.costs import bills
+from hadmm_pp.model.costs import PiecewiseLinear, bills
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.settings import Settings
@@ -27,7 +27,7 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
     the limits cannot be kept, it is the least-violating one.
     """
     flows = now.flows(planned)
-    if flows.keeps_limits:
+    if now.keeps_limits(planned, flows):
         return planned
     market, stores = now.fleet.market, now.fleet.market.stores
     price = np.full((1, 1), market.price_scale)
@@ -36,14 +36,20 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
         np.clip(stores.power(bound), stores.min_mw, stores.max_mw)
         for bound in (stores.min_sum, stores.max_sum)
     )
+    # A meter cannot tell charging from curtailing, so planned curtailment stays and more costs.
+    inverters, further = market.inverters, PiecewiseLinear("further", "curtailment", 0.1 * price)
+    generator = (inverters.store < 0)[:, None]
     distance = Market.of(
         replace(market.meters, base_mw=-market.device_mw(planned)),
         replace(stores, min_mw=least, max_mw=most),
-        market.inverters,
-        (bills(price, -price), market.piecewise("curtailment")),
+        replace(inverters, min_mw=np.where(generator, planned.inverter_mw, inverters.min_mw)),
+        (bills(price, -price), market.piecewise("curtailment"), further),
         market.hours,
         len(market.island_mw),
         market.turnover_eur,
+        connection=market.connection.shifted(market.meters.base_mw + market.device_mw(planned))
+        if market.connection
+        else None,
     )
     # A limit on the work for a plan does not stop its correction.
     outcome = ac_loop(
@@ -55,4 +61,5 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
         confirm=False,
     )
     better = np.maximum(outcome.after.violation, 0).sum() < np.maximum(flows.violation, 0).sum()
+    better |= outcome.after.keeps_limits
     return outcome.dispatch if better else planned

@@ -17,7 +17,7 @@ from hadmm_pp.model.notes import note
 from hadmm_pp.mpc.corrected_forecast import CorrectedForecast
 
 KINDS = ("perfect", "persistence")
-_ANNOUNCED = ("price.", "target.")  # known in advance, unless a forecast has them
+_ANNOUNCED = ("price.", "target.", "bus.")  # known in advance, unless a forecast has them
 
 
 def matched_forecast(net: pp.pandapowerNet, truth: pd.DataFrame, forecast: object) -> pd.DataFrame:
@@ -39,10 +39,7 @@ def matched_forecast(net: pp.pandapowerNet, truth: pd.DataFrame, forecast: objec
             f"the forecast has no column {some(unknown)}: a closed loop holds the measured value, "
             "and an open loop takes the net's",
         )
-    frame = pd.concat([frame.iloc[rows].set_axis(truth.index), truth[announced]], axis=1)
-    if (frame["price.sell"] > frame["price.buy"]).any():
-        raise InputError("the forecast puts price.sell above price.buy: give it both, or neither")
-    return frame
+    return pd.concat([frame.iloc[rows].set_axis(truth.index), truth[announced]], axis=1)
 
 
 def correlated_noise(random: np.random.Generator, shape: tuple[int, int], kept: float) -> Floats:

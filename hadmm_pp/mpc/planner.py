@@ -89,13 +89,34 @@ class Plan:
         }
 
 
+@dataclass(frozen=True)
+class Peaks:
+    """Each meter's highest import before the last `step` that was decided, and with that step."""
+
+    step: int
+    earlier_mw: Floats
+    latest_mw: Floats
+
+    def before(self, step: int) -> Floats:
+        """A step may be decided again, and going further back begins a new period."""
+        if step == self.step:
+            return self.earlier_mw
+        return self.latest_mw * (step > self.step)
+
+    def after(self, step: int, metered_mw: Floats) -> "Peaks":
+        return Peaks(step, self.before(step), np.maximum(self.before(step), metered_mw))
+
+
 class Planner:
     """Plans a case whose profiles are the forecast. Given `replay`, it follows that plan alone."""
 
-    def __init__(self, case: Case, policy: Policy, replay: Plan | None = None) -> None:
+    def __init__(
+        self, case: Case, policy: Policy, replay: Plan | None = None, peaks: Peaks | None = None
+    ) -> None:
         self.policy, self._replays = policy, replay is not None
         self.plan = replay or Plan(0, 0, {})
         self._said: set[str] = set()
+        self.peaks = peaks or Peaks(-1, *np.zeros((2, 0, 1)))
         self.load(case)
         self.steps, self._interval = policy.steps(case.fleet.series.hours, len(case.profiles))
 
@@ -103,6 +124,8 @@ class Planner:
         """Go on in another state of the same grid, such as after a tap has moved."""
         self.case, self.expected = case, CorrectedForecast(case, self.policy)
         self._period = Period(case)
+        if len(self.peaks.latest_mw) != (meters := len(case.fleet.market.meters)):
+            self.peaks = Peaks(-1, *np.zeros((2, meters, 1)))
         self._cautious = case.with_margins(self.policy.margin_pu, self.policy.margin_percent)
         self._solver: tuple[Sweep, int] | None = None
 
@@ -138,13 +161,16 @@ class Planner:
                 with suppress(PowerFlowError):
                     dispatch = corrected(now, planned)
             cells = now.fleet.cells(dispatch)
+            self.peaks = self.peaks.after(step, now.fleet.market.powers(dispatch)["meter"])
             after = self._stored(now, cells)
         setpoints = {key: values[:, 0] for key, values in cells.items()}
         return Decision(setpoints, after, dispatch is not planned, attempt)
 
     def _replan(self, step: int, series: Series, energy: Energy) -> Attempt:
         started, steps = time.monotonic(), len(series.time)
-        case = self._cautious.over(self._period.ahead(step, series, energy))
+        case = self._cautious.over(
+            self._period.ahead(step, series, energy, self.peaks.before(step))
+        )
         solver, start = self._warm_solver(step) or solver_for(case), None
         if self.plan.covers(step):
             start = case.fleet.dispatch_of(self.plan.part(step, steps))

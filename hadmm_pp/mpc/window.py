@@ -65,13 +65,22 @@ class Period:
         power = _cut(model.power_mw, steps)
         return Physics(power, gain, band, energy[table], model.retention, drain)
 
-    def _fleet(self, first: int, series: Series, models: dict[str, Physics]) -> Fleet:
+    def _fleet(
+        self, first: int, series: Series, models: dict[str, Physics], peak_mw: Floats | None
+    ) -> Fleet:
         """It shares the turnover pro rata, so gaps and penalties mean the same in every window."""
         case, whole, steps = self.case, self.case.fleet, len(series.time)
         profiles = case.profiles.iloc[first : first + steps]
         turnover = whole.market.turnover_eur * steps / whole.market.steps
         return Fleet(
-            whole.network, whole.prosumers, series, profiles, models, case.settings, turnover
+            whole.network,
+            whole.prosumers,
+            series,
+            profiles,
+            models,
+            case.settings,
+            turnover,
+            peak_mw,
         )
 
     def _aim_mwh(self, table: str, stop: int) -> Floats:
@@ -84,15 +93,18 @@ class Period:
         share = np.divide(past, total, out=np.zeros_like(past), where=total > 0)
         return model.start_mwh + share * (end - model.start_mwh)
 
-    def ahead(self, first: int, series: Series, energy: Energy) -> Fleet:
-        """The window to plan, at whose end each store is back on its way to the end condition."""
+    def ahead(self, first: int, series: Series, energy: Energy, peak_mw: Floats) -> Fleet:
+        """The window to plan, at whose end each store is back on its way to the end condition.
+
+        `peak_mw` is each meter's highest import so far, whose demand charge is already due.
+        """
         models = {}
         for table in self._models:
             model = self._model(table, first, series, energy)
             lowest, aim = model.band_mwh[0].copy(), self._aim_mwh(table, first + len(series.time))
             lowest[:, -1] = np.maximum(lowest[:, -1], aim)
             models[table] = _reachable(model, lowest)
-        return self._fleet(first, series, models)
+        return self._fleet(first, series, models, peak_mw)
 
     def now(self, first: int, series: Series, energy: Energy) -> Fleet:
         """The first step alone. A store keeps only what it must, to meet the demand ahead."""
@@ -102,4 +114,4 @@ class Period:
             floor = _floor_mwh(model) if model.drain_mwh.any() else model.band_mwh[0]
             floor = np.minimum(floor[:, :1], model.band_mwh[1])
             models[table] = _reachable(self._model(table, first, present, energy), floor)
-        return self._fleet(first, present, models)
+        return self._fleet(first, present, models, None)

@@ -6,6 +6,7 @@ import pandas as pd
 from hadmm_pp.grid.values import Values
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW, ConnectionLimits
 
 COLUMNS = ["element", "index", "limit", "start", "end", "worst_value", "limit_value"]
 _KEY = ["element", "index", "limit"]
@@ -81,6 +82,26 @@ def grid_runs(values: Values, hours: float) -> list[pd.DataFrame]:
         named = {"phase": phase} if network.phases > 1 else {}
         found += [runs(element, *check, hours).assign(**named) for check in checks]
     return found
+
+
+def connection_runs(
+    limits: ConnectionLimits | None,
+    meters: pd.DataFrame,
+    power_mw: Floats,
+    time: pd.DatetimeIndex,
+    hours: float,
+) -> list[pd.DataFrame]:
+    """The `runs` of the meters' limits on import and export, each named by its bus."""
+    if not limits:
+        return []
+    frame, unit = (
+        pd.DataFrame(power_mw.T, time, meters.bus.array),
+        TOLERANCE / CONNECTION_TOLERANCE_MW,
+    )
+    return [
+        runs("bus", "max_import_mw", frame, limits.max_import_mw, unit, hours),
+        runs("bus", "max_export_mw", -frame, limits.max_export_mw, unit, hours),
+    ]
 
 
 def episodes(values: Values, hours: float) -> pd.DataFrame:

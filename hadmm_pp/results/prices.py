@@ -32,6 +32,7 @@ class NodalPrices:
         reactive: The whole price of reactive power, in EUR/Mvarh.
         total_by_phase: `total` for a single-phase draw, by `(phase, bus)`; None if balanced. The
             other tables are for a third on each phase.
+        losses: Through the grid's marginal losses; None if they have no price.
     """
 
     system: pd.DataFrame
@@ -39,9 +40,12 @@ class NodalPrices:
     voltage: pd.DataFrame
     reactive: pd.DataFrame
     total_by_phase: pd.DataFrame | None = None
+    losses: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, flows: Flows, sensitivity: SensitivityOperator, duals: Duals) -> "NodalPrices":
+    def of(
+        cls, flows: Flows, sensitivity: SensitivityOperator, duals: Duals, loss_price: float
+    ) -> "NodalPrices":
         network, n = flows.network, flows.network.phases
         steps, step = np.arange(len(flows.time)), duals.step
         if network.reduced is not network.unreduced:  # eliminated buses have prices too
@@ -56,6 +60,10 @@ class NodalPrices:
             found = sensitivity.prices(duals.row[own], step[own], duals.limit[own])
             part[:, :, steps] = found[network.unreduced.place[node]]
         system, total = duals.system[network.topology.island[node]], congestion + voltage
+        losses = None
+        if loss_price and (model := linearize(flows, every_node=True, losses=True).losses):
+            losses = loss_price * model.gradient[network.unreduced.place[node]]
+            total += losses
 
         def table(values: Floats) -> pd.DataFrame:
             return pd.DataFrame(values.T, flows.time, columns)
@@ -67,14 +75,20 @@ class NodalPrices:
             table(voltage[:, :n].mean(axis=1)),
             table(total[:, n:].mean(axis=1)),
             pd.concat(by_phase, axis=1, names=["phase"]) if n > 1 else None,
+            None if losses is None else table(losses[:, :n].mean(axis=1)),
         )
 
     @property
     def total(self) -> pd.DataFrame:
-        return self.system + self.congestion + self.voltage
+        total = self.system + self.congestion + self.voltage
+        return total if self.losses is None else total + self.losses
 
     def __repr__(self) -> str:
-        parts = {name: getattr(self, name) for name in ("system", "congestion", "voltage", "total")}
+        parts = {
+            name: getattr(self, name)
+            for name in ("system", "congestion", "voltage", "losses", "total")
+        }
+        parts = {name: part for name, part in parts.items() if part is not None}
         spans = {name: (part.min(axis=None), part.max(axis=None)) for name, part in parts.items()}
         table = pd.DataFrame(spans, ["lowest", "highest"])
         return f"nodal prices, EUR/MWh\n{table.to_string(float_format='{:.2f}'.format)}"

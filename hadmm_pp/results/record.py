@@ -95,7 +95,9 @@ class Record:
             sensitivity = SensitivityOperator(problem.grid)
             power = case.node_power(outcome.dispatch)
             explained = {
-                "prices": NodalPrices.of(flows, sensitivity, solution.duals),
+                "prices": NodalPrices.of(
+                    flows, sensitivity, solution.duals, fleet.market.loss_price
+                ),
                 "shadow_prices": shadow_prices(flows, solution.duals, fleet.market.hours),
                 "predicted": as_values(flows, sensitivity.quantities(power)).table(
                     flows.by_element
@@ -171,6 +173,14 @@ class Record:
             return pd.DataFrame(index=self.setpoints.index)
         capacity = self.net.storage.max_e_mwh
         return (100 * self.energy_mwh["storage"] / capacity.where(capacity > 0)).fillna(0.0)
+
+    @property
+    def cycles(self) -> pd.Series:
+        """Each battery's equivalent full cycles: the energy that it gives, over `max_e_mwh`."""
+        power = self.setpoints[[f"storage.{index}.p_mw" for index in self.net.storage.index]]
+        given_mwh = -self.hours * power.clip(upper=0).to_numpy().sum(axis=0)
+        capacity = self.net.storage.max_e_mwh
+        return (given_mwh / capacity.where(capacity > 0)).fillna(0.0).rename("cycles") + 0.0
 
     @property
     def hours(self) -> float:
@@ -254,6 +264,7 @@ class Record:
             "gap": self.gap if math.isfinite(self.gap) else None,
             "before": self.before.figures(),
             "after": self.after.figures(),
+            "costs_eur": self.after.costs_eur.to_dict(),
             "violations": describe(self.violations),
             "settings": self.settings,
             "notes": self.notes,
@@ -263,6 +274,8 @@ class Record:
     def __repr__(self) -> str:
         figures = pd.DataFrame({"before": self.before.figures(), "after": self.after.figures()})
         lines = [f"{self.status}: {self.verdict}", as_text(figures)]
+        if len(costs := self.after.costs_eur) > 1:
+            lines.append("in EUR: " + ", ".join(f"{name} {eur:.6g}" for name, eur in costs.items()))
         if errors := [
             f"{row.vm_error_pu:.1e} pu and {row.loading_error_percent:.2f} %"
             for row in self.rounds.itertuples()

@@ -12,7 +12,7 @@ from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.values import Values
 from hadmm_pp.model.arrays import sum_by
 from hadmm_pp.model.devices import Dispatch
-from hadmm_pp.results.episodes import episodes
+from hadmm_pp.results.episodes import connection_runs, grid_runs, ranked
 
 STORAGE_COLUMNS = ["bus", "max_p_mw", "max_e_mwh", "soc_percent"]  # of the batteries to add
 
@@ -58,11 +58,12 @@ class GridState:
             `(element, index)`. By phase, the highest.
         p_mw: The sum of the meters under each external grid, named by its bus.
         violations: A row for each episode in which a limit is violated.
-        meters: A row for each prosumer, with its `bus` and its `bill_eur`.
+        meters: A row for each prosumer, with its `bus` and its `bill_eur`, with any demand charge.
         vm_pu_by_phase: A column for each `(phase, bus)`. Like the next three, None if balanced.
         loading_percent_by_phase: A column for each `(phase, element, index)`.
         unbalance_percent: For each bus, its negative-sequence voltage over the positive one.
         neutral_ka: For each line, the sum of its phases' currents.
+        terms: `costs_eur` as a table; None in a result that was stored without it.
     """
 
     vm_pu: pd.DataFrame
@@ -76,11 +77,14 @@ class GridState:
     loading_percent_by_phase: pd.DataFrame | None = None
     unbalance_percent: pd.DataFrame | None = None
     neutral_ka: pd.DataFrame | None = None
+    terms: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, case: Case, dispatch: Dispatch, flows: Flows) -> "GridState":
         fleet, network, meters = case.fleet, case.network, case.fleet.prosumers.table
-        market = fleet.market
+        market, hours = fleet.market, fleet.market.hours
+        metered = market.meters.base_mw + market.device_mw(dispatch)
+        own_limits = connection_runs(market.connection, meters, metered, flows.time, hours)
         if (further := fleet.prosumers.further_mw(fleet.series, flows)).any():
             market = replace(
                 market,
@@ -89,14 +93,26 @@ class GridState:
             )
         power = market.powers(dispatch)["island"]
         bills = {"bus": meters.bus.to_numpy(), "bill_eur": market.bills_eur(dispatch).sum(axis=1)}
+        terms, losses_mwh = market.terms_eur(dispatch), hours * float(flows.losses_mw().sum())
+        if market.loss_price:
+            terms["losses"] = market.loss_price * losses_mwh
         return cls(
+            terms=pd.DataFrame({"eur": terms}).rename_axis("term"),
             p_mw=pd.DataFrame(power.T, flows.time, pd.Index(network.root_buses, name="bus")),
-            violations=episodes(flows.by_element, market.hours),
+            violations=ranked(grid_runs(flows.by_element, hours) + own_limits),
             meters=pd.DataFrame(bills, pd.Index(meters.name, name="prosumer", dtype=object)),
-            objective_eur=market.objective_eur(dispatch),
-            losses_mwh=market.hours * float(flows.losses_mw().sum()),
+            objective_eur=sum(terms.values()),
+            losses_mwh=losses_mwh,
             **grid_tables(flows),
         )
+
+    @property
+    def costs_eur(self) -> pd.Series:
+        """The objective by term: `bills`, and each other term that is in use."""
+        if self.terms is not None:
+            return self.terms.eur
+        bills = float(self.meters.bill_eur.sum())
+        return pd.Series({"bills": bills, "other": self.objective_eur - bills}, name="eur")
 
     def figures(self) -> dict[str, float]:
         """The headline numbers."""

@@ -11,11 +11,15 @@ from functools import cached_property
 import numpy as np
 
 from hadmm_pp.model.arrays import Complexes, Floats
+from hadmm_pp.model.costs import PiecewiseLinear
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.problem import SPREAD, Duals, Problem, Stop
+from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.sensitivity import SensitivityOperator
+
+_HARD = 1e7  # typical prices: a penalty that no shadow price reaches
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,8 @@ class Certifier:
     def evaluate(self, dispatch: Dispatch, duals: Duals, stop: Stop) -> PrimalEvaluation:
         """Judge a dispatch. The next call reuses the memory of `quantities` and `violation`."""
         problem, market, grid = self._problem, self._problem.market, self._problem.grid
-        quantities = self.sensitivity.quantities(problem.node_power(dispatch), self._quantities)
+        power = problem.node_power(dispatch)
+        quantities = self.sensitivity.quantities(power, self._quantities)
         violation, price = grid.violation(quantities, self._violation), np.abs(duals.limit)
         working, paying = violation[duals.row, duals.step], price >= problem.penalty
         tolerated, powers = (working > 0) & (working <= stop.violation), market.powers(dispatch)
@@ -73,6 +78,7 @@ class Certifier:
             market.hours * price.sum(),
             market.hours * (price * np.maximum(working, 0)).sum(),
         ]
+        own[0] += problem.losses_eur(power, quantities)
         moved = powers["island"] - market.island_mw
         peaks = [violation.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
         sums, maxima = self._communicator.total(np.append(own, moved), np.array(peaks))
@@ -100,6 +106,9 @@ class Certifier:
             self.sensitivity.prices(duals.row, duals.step, duals.limit),
         )
         prices[:, : grid.phases] += duals.system[grid.island, None]
+        if grid.losses and duals.losses is not None:
+            prices += self.sensitivity.prices(*grid.losses.positions, duals.losses.ravel())
+            prices += self._problem.market.loss_price * grid.losses.gradient
         return prices
 
     def lagrangian(self, duals: Duals, near: Dispatch) -> float:
@@ -108,6 +117,11 @@ class Certifier:
         least = self._blocks.minimum(self.node_prices(duals), duals, near)
         least += (duals.limit.conj() * grid.offset[duals.row, duals.step]).real.sum()
         least -= (np.abs(duals.limit) * grid.bound[duals.row]).sum()
+        if (losses := grid.losses) and duals.losses is not None:
+            least += (duals.losses.conj() * (grid.offset[losses.row] - losses.centre)).real.sum()
+            squares = (duals.losses.real**2 + duals.losses.imag**2).sum(axis=1)
+            least -= (squares / losses.resistance).sum() / (4 * market.loss_price)
+            least += market.loss_price * losses.constant_mw
         if market.system_cost and self._communicator.holds_roots:
             least += market.system_cost.dual(duals.system)[1]
             least += (duals.system * market.island_mw).sum()
@@ -148,7 +162,10 @@ class Farkas:
     """
 
     def __init__(self, problem: Problem, communicator: Communicator | None = None) -> None:
-        self._problem = replace(problem, market=replace(problem.market, costs=()))
+        market = self._market = problem.market
+        hard = _HARD * market.price_scale, CONNECTION_TOLERANCE_MW
+        costs = (market.connection.penalty(*hard),) if market.connection else ()
+        self._problem = replace(problem, market=replace(market, costs=costs, loss_price=0.0))
         self._communicator = communicator or Communicator()
 
     @cached_property
@@ -156,7 +173,13 @@ class Farkas:
         return Certifier(self._problem, None, self._communicator)
 
     def _of_limits(self, duals: Duals) -> Duals:
-        return replace(duals, system=0 * duals.system, meter=(0 * duals.meter[0],))
+        """Of a meter's marginal cost, what lies beyond its tariff is its connection limit's."""
+        market, beyond = self._market, 0 * duals.meter[0]
+        if market.connection:
+            paid = tuple(c for c in market.costs if not getattr(c, "tolerance", 0))
+            slopes = PiecewiseLinear.total(paid, "meter", market.steps).pieces.slopes
+            beyond = duals.meter[0] - np.clip(duals.meter[0], slopes[:, 0], slopes[:, -1])
+        return replace(duals, system=0 * duals.system, meter=(beyond,), losses=None)
 
     def unavoidable_eur(self, duals: Duals, near: Dispatch) -> float:
         """A lower bound on the cost of violations."""

@@ -110,14 +110,15 @@ class _Trials:
     def _keeps_limits(self, control: str, case: Case) -> bool:
         try:
             if control == "none":
-                return case.flows(case.fleet.idle).keeps_limits
+                return case.keeps_limits(case.fleet.idle)
             if control == "selfish":
-                return case.flows(selfish(case.fleet.market)).keeps_limits
+                return case.keeps_limits(selfish(case.fleet.market))
             outcome = ac_loop(case, solver_for(case))
         except PowerFlowError:
             return False
-        self.undecided |= outcome.status == "not_converged" and not outcome.after.keeps_limits
-        return outcome.after.keeps_limits
+        kept = case.keeps_limits(outcome.dispatch, outcome.after)
+        self.undecided |= outcome.status == "not_converged" and not kept
+        return kept
 
     def holds(self, control: str, pv: float = 1.0, batteries: float = 1.0) -> bool:
         if self._progress:

@@ -12,10 +12,12 @@ from hadmm_pp.devices import KINDS, own_tables
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.clean.phases import choose_phases
+from hadmm_pp.grid.meters import prosumers
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series, rows_of
 from hadmm_pp.grid.stores import physics, schedulable
+from hadmm_pp.grid.tariffs import connection_limits, has_connection_limits, override_columns
 from hadmm_pp.io.assumptions import note_sessions
 from hadmm_pp.io.profiles import as_frame, match_profiles, read_profiles
 from hadmm_pp.io.scenario import complete
@@ -26,6 +28,7 @@ from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import chosen
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Synthetic
+from hadmm_pp.results.episodes import connection_runs
 
 _LIMITS = ("min_vm_pu", "max_vm_pu", "max_loading_percent")
 _WEEK = pd.Timedelta(days=7)
@@ -74,6 +77,7 @@ class Replay:
 
         note_sessions(self._source, self.time)
         self.net = working_copy(self._source, **limits)
+        override_columns(self.net, options)
         phases = choose_phases(
             self.net,
             options.get("phases"),
@@ -108,6 +112,17 @@ class Replay:
         # What sources and taps do is no device's choice, and the linear model has no input for it.
         given = given.overlaid(setpoints.filter(regex=r"^(gen|ext_grid|trafo|trafo3w|shunt)\."))
         return given.with_cells(resting), given.overlaid(setpoints)
+
+    def connection_runs(self, series: Series) -> list[pd.DataFrame]:
+        """The `runs` of the meters' own limits, over the steps of a `window`."""
+        limits = self._profiles.filter(regex=r"^bus\.").reindex(series.time)
+        if not has_connection_limits(self.net, limits):
+            return []
+        meters = prosumers(self.network)
+        found = connection_limits(self.net, meters.table, limits)
+        return connection_runs(
+            found, meters.table, meters.power_mw(series), series.time, self.hours
+        )
 
     def _frame(self, steps: slice) -> pd.DataFrame:
         if not self._year:

@@ -175,7 +175,7 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
     for start in range(0, count, size):
         series = replay.window(slice(start, start + size))[1]
         flows = replay.powerflow.solve(series)
-        found += grid_runs(flows.by_element, hours)
+        found += grid_runs(flows.by_element, hours) + replay.connection_runs(series)
         tables = grid_tables(flows)
         steps.append(extremes(tables).assign(**_worst_violations(flows)))
         ranges = [widened(*pair) for pair in zip_longest(ranges, phase_values(tables))]

@@ -114,7 +114,7 @@ def simulate(
         after = confirmed(truth, dispatch, truth.flows(dispatch))
         attempts = [decision.attempt for decision in decisions if decision.attempt]
         note_failures(attempts)
-    status = "feasible" if after.keeps_limits else "infeasible"
+    status = "feasible" if truth.keeps_limits(dispatch, after) else "infeasible"
     if any(attempt.failure for attempt in attempts):
         status = "not_converged"
     outcome = Outcome(status, dispatch, before, after, None, *_joined(attempts))

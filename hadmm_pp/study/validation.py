@@ -144,7 +144,7 @@ def validate(
     with collect() as notes:
         replay = Replay(net, profiles, setpoints, options)
         idle, given = replay.window(slice(None))
-        found = list(device_runs(replay, idle, given, settings))
+        found = [*device_runs(replay, idle, given, settings), *replay.connection_runs(given)]
         predicted = first_prediction(replay.powerflow, idle, given)
         flows, ac = replay.powerflow.replay(given, progress)
         note_stated_limits(given, flows)

@@ -88,7 +88,6 @@ def test_every_kind_of_column(village, clean):
         ("load.7.p_mw", "high", "load.7.p_mw is 'high'"),
         ("load.7.p_mw", 0.8, "load.7.p_mw looks like kW given as MW.*p_kw"),
         ("ext_grid.4.vm_pu", 20, "ext_grid.4.vm_pu is 20 at 2016-05-20 00:00"),
-        ("price.sell", 2000, "price.sell .* is above price.buy"),
     ],
 )
 def test_bad_column_is_named(village, clean, name, value, message):

@@ -105,9 +105,6 @@ FAULTS = {
     "row 3 .*price.sell is empty or NaN": lambda f: f[:1].to_csv() + "2016-05-20 00:15,1,1,1,\n",
     "row 2 .*price.buy is 'n/a'": lambda f: f.to_csv().replace("1250.5", "n/a"),
     "row 2 .*price.buy is 'inf'": lambda f: f.to_csv().replace("1250.5", "inf"),
-    "price.sell .* is above price.buy .* at 2016-05-20 01:00": lambda f: f.assign(
-        **{"price.sell": 0}
-    ).to_csv(),
     "load.3.p_mw appears more than once": lambda f: f.assign(**{"Load.3.p_kw": 1}).to_csv(),
     "mixes decimal marks.*'1250,5'": lambda f: f.to_csv(sep=";").replace("1250.5", "1250,5"),
     "row 2 has more cells": lambda f: f.to_csv(sep=";", decimal=",").replace(";", ","),

@@ -43,6 +43,13 @@ def test_setpoints_equal_those_in_process(client, name):
     if name == "all devices":
         tables, profiles = with_devices(net, profiles, 0)
         net, options = hp.add_devices(net, **tables), TIGHT | {"curtail": True, "reactive": True}
+    elif name != "plain":
+        options = TIGHT | {
+            "loss_price": 300.0,
+            "wear": 20.0,
+            "demand_charge": 900.0,
+            "max_export_kw": 28.0,
+        }
     local = hp.schedule(net, profiles, **options)
     spread = hp.schedule(net, profiles, scheduler=client.scheduler.address, **options)
     assert not any("in this process" in text for text in spread.notes)

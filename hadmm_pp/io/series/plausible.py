@@ -17,14 +17,7 @@ _RANGES = {"vm_pu": (0.5, 1.5), "cop": (0.1, 20.0)} | dict.fromkeys(
 
 
 def check_prices(frame: pd.DataFrame) -> None:
-    """Refuse a sell price above the buy price, and point out prices that look like EUR/kWh."""
-    prices = frame[[name for name in ("price.buy", "price.sell") if name in frame]].to_numpy()
-    if prices.shape[1] == 2 and (above := prices[:, 1] > prices[:, 0]).any():
-        row = int(above.argmax())
-        raise InputError(
-            f"price.sell ({prices[row, 1]:g}) is above price.buy ({prices[row, 0]:g}) at "
-            f"{some(frame.index[above], 3)}: selling must not pay more than buying costs"
-        )
+    """Point out prices that look like EUR/kWh."""
     prices = frame[[name for name in frame.columns.tolist() if is_price(name)]].to_numpy()
     if 0 < np.abs(prices).max(initial=0) < 1:
         note(

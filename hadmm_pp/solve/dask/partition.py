@@ -11,7 +11,7 @@ import numpy as np
 
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import Dispatch
-from hadmm_pp.model.linear import LinearGrid, Tree
+from hadmm_pp.model.linear import LinearGrid, Losses, Tree
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Duals, Problem, Solution
 
@@ -78,6 +78,7 @@ class Part:
         items = {"meter": self.meters, "store": self.stores, "curtailment": self.inverters}
         return replace(
             whole,
+            connection=whole.connection.take(self.meters) if whole.connection else None,
             costs=tuple(c.take(items[c.on]) if c.on in items else c for c in whole.costs),
             meters=replace(meters, node=np.searchsorted(self.nodes, meters.node)),
             stores=replace(stores, meter=np.searchsorted(self.meters, stores.meter)),
@@ -103,8 +104,15 @@ class Part:
         mesh = None
         if whole.mesh and len(self.rows) > split:
             mesh = replace(whole.mesh, rows=np.arange(split, len(self.rows)))
+        losses, rows = whole.losses, self.rows
+        if losses:
+            mine, place = np.isin(losses.row, rows), np.zeros(len(whole.bound), np.int64)
+            place[rows] = np.arange(len(rows))
+            constant_mw = 0.0 if len(self.hangs_from) else losses.constant_mw
+            parts = (losses.resistance[mine], losses.centre[mine], losses.gradient[self.nodes])
+            losses = Losses(place[losses.row[mine]], *parts, constant_mw)
         return LinearGrid(
-            own, mesh, whole.island[self.nodes], whole.offset[self.rows], whole.bound[self.rows]
+            own, mesh, whole.island[self.nodes], whole.offset[rows], whole.bound[rows], losses
         )
 
 
@@ -114,8 +122,14 @@ def partition(problem: Problem, parts: int) -> list[Part]:
     return [Part.of(problem, owner, part) for part in np.unique(owner)]
 
 
-def joined(market: Market, parts: list[Part], solutions: list[Solution]) -> Solution:
+def joined(problem: Problem, parts: list[Part], solutions: list[Solution]) -> Solution:
     """The whole problem's solution. The trunk's comes first, and speaks for all on convergence."""
+
+    market, by_losses = problem.market, None
+    if losses := problem.grid.losses:
+        by_losses = np.zeros_like(losses.centre)
+        for part, solution in zip(parts, solutions, strict=True):
+            by_losses[np.isin(losses.row, part.rows)] = solution.duals.losses
 
     def gather(count: int, rows: str, pieces: list[Floats]) -> Floats:
         whole = np.zeros((count, market.steps))
@@ -140,5 +154,6 @@ def joined(market: Market, parts: list[Part], solutions: list[Solution]) -> Solu
             for pieces in zip(*(d.meter for d in duals), strict=True)
         ),
         gather(inverters, "inverters", [d.inverter for d in duals]),
+        by_losses,
     )
     return replace(solutions[0], dispatch=dispatch, duals=prices)

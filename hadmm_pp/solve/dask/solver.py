@@ -151,7 +151,7 @@ class DistributedSweep:
         communicator.call(_start, [(_Parcel(start),) for start in starts])
         own = Problem(trunk.market(problem.market), trunk.grid(problem.grid), problem.penalty)
         solution = self._trunk.solve(own, stop)
-        return joined(problem.market, self.parts, [solution, *communicator.receive()])
+        return joined(problem, self.parts, [solution, *communicator.receive()])
 
     def solve(self, problem: Problem, stop: Stop) -> Solution:
         while True:

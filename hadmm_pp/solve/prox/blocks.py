@@ -51,7 +51,7 @@ class Blocks:
 
     def __init__(self, market: Market, phases: int) -> None:
         stores, inverters, meters = market.stores, market.inverters, len(market.meters)
-        movable = (inverters.max_mw > inverters.min_mw).any(axis=1)
+        movable = inverters.max_mw.any(axis=1)
         self._curtailed = np.flatnonzero((inverters.store < 0) & movable)
         self._rated = np.flatnonzero(np.isfinite(inverters.rating_mva))
         self._device_meter = np.concatenate([stores.meter, inverters.meter[self._curtailed]])
@@ -117,7 +117,9 @@ class Blocks:
         ]
         passive = base_mw[self._passive]
         self._passive_cost = sum(
-            float(cost.take(self._passive).value(passive).sum()) for cost in market.meter_costs
+            float(c.take(self._passive).value(passive).sum())
+            for c in market.costs
+            if c.on == "meter"
         )
 
     def resume(self, earlier: "Blocks", by: int) -> bool:

@@ -61,3 +61,7 @@ class Projection:
         for (part, nodes, _), own in zip(self._parts, self._rows, strict=True):
             change[own] = part.project(power[nodes], target[own], imbalance, price[nodes], system)
         return change
+
+    def loss_duals(self) -> Complexes | None:
+        """`Duals.losses`, as of the last projection."""
+        return None

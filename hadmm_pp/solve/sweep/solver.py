@@ -23,6 +23,7 @@ from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.limits import WorkingSet
 from hadmm_pp.solve.sweep.consensus import Consensus
+from hadmm_pp.solve.sweep.losses import LossyProjection
 from hadmm_pp.solve.sweep.projection import Projection
 from hadmm_pp.solve.sweep.rho import AdaptiveRho
 
@@ -77,7 +78,10 @@ class Sweep:
         limits, consensus, system = self.limits, self._consensus, market.system_cost
         certifier = Certifier(problem, blocks, self._communicator)
         farkas = Farkas(problem, self._communicator)
-        projection = Projection(certifier.sensitivity, self._communicator)
+        talk = certifier.sensitivity, self._communicator
+        projection = (
+            LossyProjection(*talk, market.loss_price) if problem.grid.losses else Projection(*talk)
+        )
         imbalance = market.island_mw - (system.target if system else 0.0)
         system_price = np.zeros_like(imbalance)
 
@@ -99,7 +103,7 @@ class Sweep:
             if iteration >= min(next_check, stop.iterations):
                 dispatch = blocks.dispatch()
                 prices = (limits.row, limits.step, limits.price.copy(), system_price.copy())
-                duals = Duals(*prices, *blocks.duals())
+                duals = Duals(*prices, *blocks.duals(), projection.loss_duals())
                 primal = certifier.evaluate(dispatch, duals, stop)
                 may_stop = primal.worst <= stop.violation or primal.saturated
                 must_stop = primal.overdue or iteration >= stop.iterations

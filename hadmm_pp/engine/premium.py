@@ -1,0 +1,46 @@
+"""Scheduling where a meter earns more for export than it pays for import, so its bill is concave.
+
+The convex hull gives a lower bound and a first schedule. The convex-concave procedure (Yuille and
+Rangarajan 2003) then improves it: take the steps at which each meter exports as given, and solve.
+"""
+
+from hadmm_pp.engine.continuation import Continuation
+from hadmm_pp.engine.scp import Iterate, SequentialConvex, Step
+from hadmm_pp.model import tuning
+from hadmm_pp.model.market import Market
+from hadmm_pp.model.notes import collect, note, repeat
+
+
+def minimise_with_premium(
+    scp: SequentialConvex,
+    market: Market,
+    start: Iterate,
+    continuation: Continuation,
+    gap: float,
+) -> Step:
+    with collect(quiet=True) as notes:
+        best = continuation.run(market.convex(), start)
+    if not best.trial.keeps_limits:
+        repeat(notes)
+        return best
+    least_eur, best_eur = continuation.bound_eur(), scp.cost_eur(market, best.trial)
+    near, last_eur = best.trial, best_eur
+    if start.keeps_limits and scp.cost_eur(market, start) < best_eur:
+        near, last_eur = start, scp.cost_eur(market, start)
+    for _ in range(tuning.PREMIUM_STEPS):
+        with collect(quiet=True) as further:
+            step = continuation.run(market.convex(near.dispatch), near)
+        cost_eur = scp.cost_eur(market, step.trial)
+        if step.trial.keeps_limits and cost_eur < best_eur:
+            best, best_eur, notes = step, cost_eur, further
+        if best is not step or last_eur - cost_eur < gap * market.turnover_eur:
+            break
+        near, last_eur = step.trial, cost_eur
+    repeat(notes)
+    note(
+        "sell_above_buy",
+        "at some steps export earns more than import costs, which makes the problem non-convex. "
+        "Bills are at the true prices, and a better schedule could save at most "
+        f"{max(best_eur - least_eur, 0):.3g} EUR",
+    )
+    return best
