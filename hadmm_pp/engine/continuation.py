@@ -31,14 +31,16 @@ class Continuation:
     def __init__(self, scp: SequentialConvex, market: Market, settings: Settings) -> None:
         self._scp, self._settings = scp, settings
         self._unit, self._no_modes = hourly_turnover(market), np.zeros(market.stores.min_mw.shape)
+        self._relaxed_eur: float | None = None
         self.proof: Termination | None = None
 
     def run(self, market: Market, start: Iterate) -> Step:
         """The last step, which is physical, and keeps the limits unless `proof` is set."""
         self._free, self.proof = market, None
         self._penalty = tuning.FIRST_PENALTY * self._unit
-        step = self._relaxed = self._keep_limits(market, start)
+        step, self._relaxed_eur = self._keep_limits(market, start), None
         if not (step.proven or step.trial.physical):
+            self._relaxed_eur = self.bound_eur(step) if step.converged else None
             step = self._search_modes(step)
         if not step.proven:
             return step
@@ -53,10 +55,12 @@ class Continuation:
             )
         return self._compromise(step, start)
 
-    def bound_eur(self) -> float:
-        """No schedule of the last market does better, in the linear model of its relaxation."""
-        solution = self._relaxed.solution
-        return Certifier(self._relaxed.problem).bound_eur(solution.duals, solution.dispatch)
+    def bound_eur(self, step: Step) -> float:
+        """No choice of modes does better in the last market, near the schedule of this step."""
+        if self._relaxed_eur is not None:
+            return self._relaxed_eur
+        relaxed = replace(step.problem, market=self._free.penalised())
+        return Certifier(relaxed).bound_eur(step.solution.duals, step.solution.dispatch)
 
     def _keep_limits(self, market: Market, start: Iterate) -> Step:
         """A step that keeps the limits, proves that none can, or needs its modes fixed to go on."""
@@ -93,7 +97,7 @@ class Continuation:
 
     def _search_modes(self, relaxed: Step) -> Step:
         """Round the relaxation, and then flip the modes of resting stores while that may gain."""
-        least_eur, worth_eur = self.bound_eur(), 10 * self._settings.gap * self._free.turnover_eur
+        worth_eur = 10 * self._settings.gap * self._free.turnover_eur
         modes, step = self._fix_modes(self._no_modes, relaxed, self._keep_limits)
         best, searches = None, tuning.MODE_SEARCHES
         while True:
@@ -104,7 +108,7 @@ class Continuation:
             )
             best = step if gains else best
             other = flipped(self._free, modes, step.trial.dispatch)
-            enough = best and (not gains or self._cost(best) - least_eur < worth_eur)
+            enough = best and (not gains or self._cost(best) - self.bound_eur(best) < worth_eur)
             if enough or not searches or np.array_equal(other, modes):
                 break
             step = self._keep_limits(in_modes(self._free, other), step.trial)
@@ -116,7 +120,7 @@ class Continuation:
             "modes_fixed",
             "some batteries would gain by charging and discharging at once, so each was held to "
             "one of the two at each step. The gap is for that choice, and another could save at "
-            f"most {max(self._cost(best) - least_eur, 0):.3g} EUR",
+            f"most {max(self._cost(best) - self.bound_eur(best), 0):.3g} EUR",
         )
         return best
 

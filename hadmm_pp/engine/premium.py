@@ -23,7 +23,7 @@ def minimise_with_premium(
     if not best.trial.keeps_limits:
         repeat(notes)
         return best
-    least_eur, best_eur = continuation.bound_eur(), scp.cost_eur(market, best.trial)
+    least_eur, best_eur = continuation.bound_eur(best), scp.cost_eur(market, best.trial)
     near, last_eur = best.trial, best_eur
     if start.keeps_limits and scp.cost_eur(market, start) < best_eur:
         near, last_eur = start, scp.cost_eur(market, start)

@@ -87,6 +87,7 @@ class Step:
         unforeseen_eur: By how much the losses cost more than it predicted.
         whole: Whether the trial is the solution itself, and no step back from it.
         gap: The certified gap of `problem`, which has no trust region.
+        converged: Whether the trial is a local minimum of the merit.
         proven: Whether the limits are proven to be out of reach in this problem.
     """
 
@@ -99,6 +100,7 @@ class Step:
     unforeseen_eur: float
     whole: bool
     gap: float
+    converged: bool = False
     proven: bool = False
 
     @cached_property
@@ -202,7 +204,7 @@ class SequentialConvex:
             gain_eur, predicted_eur = self._gains(current, step)
             held_back_eur = predicted_eur if region.active else 0.0
             if self._converged(step, stop, math.inf if first else gain_eur, held_back_eur):
-                return replace(step, proven=step.least_violation > 0)
+                return replace(step, converged=True, proven=step.least_violation > 0)
             if not (solution.converged or solution.infeasible):
                 self._raise_if_spent()
                 raise Stopped(Termination.SOLVER_FAILED)

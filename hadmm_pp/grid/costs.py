@@ -13,6 +13,7 @@ from hadmm_pp.grid.tariffs import DEMAND_CHARGE, WEAR, amounts, by_meter, prices
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.costs import Cost, Hinge, PiecewiseLinear, Quadratic, bills
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import named
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.tariffs import DemandCharge, FeedInPremium
 
@@ -75,7 +76,9 @@ def _system_objective(given: Pricing) -> Iterator[Cost]:
     target = np.zeros((network.islands, len(given.profiles)))
     for name in (name for name in given.profiles.columns if name.startswith("target.")):
         if not weight:
-            raise InputError(f"{name} has no effect with a peak_weight of 0: give it a weight")
+            raise InputError(
+                f"{name} has no effect with a {named('peak_weight')} of 0: give it a weight"
+            )
         if name == "target.p_mw" and network.islands > 1:
             raise InputError(
                 f"the net has {network.islands} islands, so target.p_mw is ambiguous: "

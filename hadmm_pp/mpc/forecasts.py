@@ -12,7 +12,7 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.io.profiles import match_profiles
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.keywords import require_number
+from hadmm_pp.model.keywords import named, require_number
 from hadmm_pp.model.notes import note
 from hadmm_pp.mpc.corrected_forecast import CorrectedForecast
 
@@ -64,7 +64,7 @@ def with_error(
             and column.endswith(("_mw", "_mvar"))
         }
         if error and not owners:
-            raise InputError(f"{name} has no effect: no {kind} has a profile of its power")
+            raise InputError(f"{named(name)} has no effect: no {kind} has a profile of its power")
         if error:
             row, names = pd.factorize(pd.Index(owners.values()))
             random = np.random.default_rng([seed, stream])
@@ -86,7 +86,10 @@ class Forecaster:
             self._frame = matched_forecast(truth.net, truth.profiles, forecast)
         elif self._kind == "persistence":
             if pv_error or load_error:
-                raise InputError("persistence has errors of its own: drop pv_error and load_error")
+                raise InputError(
+                    "persistence has errors of its own: "
+                    f"drop {named('pv_error')} and {named('load_error')}"
+                )
             if abs(self._day * self._series.hours - 24) > 1e-9:
                 raise InputError("persistence needs steps that divide a day")
             # Even the scale of a planner's costs must not come from powers that are yet to be seen.

@@ -6,7 +6,7 @@ from dataclasses import Field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
 from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.keywords import check_values, record_of, require_number
+from hadmm_pp.model.keywords import check_values, named, record_of, require_number
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Loop
 
@@ -40,9 +40,14 @@ class Policy:
             exact = min(span / hours, period)
             whole = math.floor(exact + 1e-9)
             if whole < 1:
-                raise InputError(f"{name} is {span:g} h, which is less than a step of {hours:g} h")
+                raise InputError(
+                    f"{named(name)} is {span:g} h, which is less than a step of {hours:g} h"
+                )
             if exact - whole > 1e-9:
-                note("cut_to_whole_steps", f"{name} is cut to whole steps: {whole * hours:g} h")
+                note(
+                    "cut_to_whole_steps",
+                    f"{named(name)} is cut to whole steps: {whole * hours:g} h",
+                )
             return whole
 
         window = count("horizon", self.horizon)

@@ -12,6 +12,7 @@ from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any
 
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import named
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -35,7 +36,10 @@ def connected(workers: int | None, scheduler: "str | Client | None") -> Iterator
         yield None
         return
     if workers is not None and scheduler is not None:
-        raise InputError("workers starts a local cluster and scheduler joins one: give only one")
+        raise InputError(
+            f"{named('workers')} starts a local cluster and {named('scheduler')} joins one: "
+            "give only one"
+        )
     try:
         import distributed
     except ImportError:
@@ -53,7 +57,7 @@ def connected(workers: int | None, scheduler: "str | Client | None") -> Iterator
     elif scheduler is not None:
         raise InputError(f"scheduler must be an address or a Dask Client, not {scheduler!r}")
     elif not isinstance(workers, Integral) or workers < 1:
-        raise InputError(f"workers must be a whole number from 1 up, not {workers!r}")
+        raise InputError(f"{named('workers')} must be a whole number from 1 up, not {workers!r}")
     else:
         threads = max(1, (os.cpu_count() or 1) // int(workers))
         with (
