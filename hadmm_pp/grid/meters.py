@@ -70,7 +70,8 @@ def _voltage_dependent(network: Network) -> Iterator[tuple[str, Floats, Floats]]
         shares = network.net.load[["const_i_p_percent", "const_z_p_percent"]].to_numpy(float) / 100
         yield "load", shares[:, :1], shares[:, 1:]
     for table in ("ward", "xward"):
-        if (power := column_of(network.net[table], "pz_mw", 0.0)[:, None]).any():
+        power = (column_of(network.net[table], "pz_mw", 0.0) * _active(network, table))[:, None]
+        if power.any():
             yield table, 0 * power, power
 
 
@@ -105,7 +106,9 @@ def prosumers(network: Network) -> Prosumers:
         rating = (np.maximum(storage.max_p_mw, -storage.min_p_mw) * storage.scaling).to_numpy()
         note(
             "batteries_share_bus",
-            "several batteries on one bus are a prosumer each, sharing its other power by rating",
+            "several batteries stand on one bus: each gets a meter of its own, and the bus's load "
+            "and generation are split among them by rated power. Set the column prosumer to group "
+            "them otherwise",
         )
     split = alone.assign(weight=rating + 1e-30, label=[f"storage {i}" for i in storage.index])
     whole = elements[~elements.group.isin(alone.group)].drop_duplicates("group").assign(weight=1.0)

@@ -51,7 +51,7 @@ def note_stated_limits(series: Series, flows: Flows) -> None:
                 note(
                     "limit_not_kept",
                     f"{table} {some(elements.index[violated])} violates its {name}_{column}, which "
-                    f"is not among the limits that are kept: {worst[most]:.4g} {_UNITS[column]} "
+                    f"the schedule does not enforce: {worst[most]:.4g} {_UNITS[column]} "
                     f"against {bound[most]:g}{advice}",
                 )
     _note_firing_angles(flows)

@@ -182,7 +182,7 @@ def hosting(
         if trials.undecided:
             note(
                 "trials_not_converged",
-                "some trials did not converge and count as failed, so figures may be cautious",
+                "some trials did not converge and count as failed, so the figures may be too low",
             )
     table = pd.DataFrame({"multiple": multiples}).rename_axis("control")
     return Hosting(table.assign(peak_mw=table.multiple * peak_mw), batteries, notes)

@@ -162,7 +162,7 @@ def _on_steps(setpoints: pd.DataFrame, time: pd.DatetimeIndex, day: object) -> p
     if (own.tz is None) != (time.tz is None):
         note(
             "shared_time_zone",
-            "only one of profiles and setpoints has a time zone: both are read on the same clock",
+            "only one of profiles and setpoints has a time zone: both are read in that zone",
         )
         first = own[0].tz_localize(time.tz, ambiguous=True, nonexistent="shift_forward")
     else:

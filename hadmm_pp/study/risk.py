@@ -114,7 +114,7 @@ def monte_carlo(
         if failed := table.failed_windows.sum():
             note(
                 "window_failed",
-                f"{failed} windows failed and fell back on the last plan: see runs.failed_windows",
+                f"{failed} plans failed, so the one before was followed: see runs.failed_windows",
             )
     shares = Values.of_rows(truth.network, pd.RangeIndex(len(trials)), np.column_stack(violated))
     by_bus, by_branch = (

@@ -187,7 +187,7 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
             progress(min(start + size, count) / count)
     if not replay.powerflow.confirms(*suspect):
         raise PowerFlowError(
-            f"plain runpp disagrees with the grid's own admittances at {suspect[0].time[step]}, "
+            f"pandapower's runpp disagrees with the batch power flow at {suspect[0].time[step]}, "
             "so the scan cannot be trusted: check the net's power-flow options"
         )
     table = pd.concat(steps).set_axis(replay.time)

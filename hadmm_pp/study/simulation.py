@@ -169,7 +169,10 @@ def windows_table(attempts: list[Attempt]) -> pd.DataFrame:
 def note_failures(attempts: list[Attempt]) -> None:
     for failure in sorted({attempt.failure for attempt in attempts} - {""}):
         times = some(attempt.time for attempt in attempts if attempt.failure == failure)
-        note("window_failed", f"the window from {times} falls back on the last plan: {failure}")
+        note(
+            "window_failed",
+            f"the plan at {times} failed, so the one before it is followed: {failure}",
+        )
 
 
 def _joined(attempts: list[Attempt]) -> tuple[list[Round], list[Check]]:

@@ -210,6 +210,7 @@ def test_a_balanced_net_has_the_same_voltages_by_phase_whatever_it_holds():
     pp.create_switch(net, 7, pp.create_bus(net, 0.4), "b", z_ohm=0.01, in_ka=0.1)
     pp.create_impedance(net, 17, pp.create_bus(net, 0.4), 0.01, 0.02, 1.0, bf_pu=0.001)
     pp.create_load(net, 18, 0.01)
+    pp.set_user_pf_options(net, trafo_loading="power")
     profiles = day_profiles(net, steps=2)
     nothing = profiles.iloc[:, :1]
     by_phase, balanced = (hp.validate(net, profiles, nothing, phases=n) for n in (3, 1))
@@ -252,6 +253,14 @@ def test_a_vector_group_without_a_model_is_harmless_above_three_phase_loads():
     net.ext_grid["bus"] = high
     assert net.trafo.vector_group.iloc[-1] == "YNd5"
     assert flows_of(net, day_profiles(net, steps=2)).network.phases == 3
+
+
+def test_a_line_to_a_bus_out_of_service_is_left_out():
+    net = unbalanced_net()
+    net.bus.loc[17, "in_service"] = False
+    found = hp.violations(net, day_profiles(net, steps=2))
+    assert "line_to_dead_bus" in [note.code for note in found.notes]
+    assert 17 not in found.en50160.index
 
 
 def test_only_a_benchmark_gets_synthetic_phases():

@@ -18,7 +18,6 @@ _OPTIONS_BY_PHASE = (
     "consider_line_temperature",
     "neglect_open_switch_branches",
     "switch_rx_ratio",
-    "trafo_loading",
 )
 _SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "switch"}  # the branch, by `et`
@@ -169,6 +168,13 @@ class PhaseStage:
         """A column of the result tables, for each element of a table."""
         if element == "switch":
             return 100 * _switch_ka(self, phase) / self.net.switch.in_ka
+        if element == "trafo" and self._source.user_pf_options.get("trafo_loading") == "power":
+            flow, rows = self.net.res_trafo_3ph, self.net.trafo  # `runpp_3ph` fails on that option
+            mva = [
+                np.hypot(flow[f"p_{phase}_{s}_mw"], flow[f"q_{phase}_{s}_mvar"])
+                for s in _SIDES[element]
+            ]
+            return 300 * np.maximum(*mva) / (rows.sn_mva * rows.df * rows.parallel)
         found, (name, unit) = self.net[f"res_{element}_3ph"], quantity.split("_")
         if element == "ext_grid":
             return sum(found[f"{name}_{each}_{unit}"] for each in NAMES)

@@ -48,7 +48,8 @@ def add_reactance(net: pandapowerNet) -> None:
         )
         note(
             "zero_reactance_line",
-            f"line {some(net.line.index[resistive])} has no reactance: using a millionth of its r",
+            f"line {some(net.line.index[resistive])} has no reactance: using a millionth of its "
+            "resistance",
         )
 
 
@@ -68,6 +69,6 @@ def part_rated_switches(net: pandapowerNet) -> None:
         switch.loc[fused, "z_ohm"] = np.maximum(ohm, least)
         note(
             "rated_switch_impedance",
-            f"switch {some(switch.index[fused])} has a rating but no impedance, so pandapower "
-            "gives it no current: it gets a trace of one, so that its in_ka can be kept",
+            f"switch {some(switch.index[fused])} has in_ka but no z_ohm, so pandapower would "
+            "compute no current for it: a negligible z_ohm is added, so that in_ka can be checked",
         )

@@ -120,6 +120,8 @@ def _obstacles(net: pandapowerNet) -> list[str]:
     for table in _NO_MODEL:
         if (active := _in_service(net[table])).any():
             found.append(f"{table} {some(net[table].index[active])} has no three-phase model")
+    if not len(net.line) + len(net.trafo) + len(net.impedance):
+        found.append("runpp_3ph needs a line or a transformer")
     options = net.user_pf_options
     if options.get("trafo_model") == "pi":
         found.append("the power-flow option trafo_model='pi' has no three-phase model")
@@ -171,6 +173,14 @@ def _fill(
 
 def _complete(net: pandapowerNet) -> None:
     line, trafo, impedance = net.line, net.trafo, net.impedance
+    dead = net.bus.index[~net.bus.in_service]
+    if (loose := line.in_service & (line.from_bus.isin(dead) ^ line.to_bus.isin(dead))).any():
+        line.loc[loose, "in_service"] = False
+        note(
+            "line_to_dead_bus",
+            f"line {some(line.index[loose])} ends at a bus that is out of service, which runpp_3ph "
+            "cannot solve: it is taken out of service too",
+        )
     typical = {f"{part}0_ohm_per_km": 4 * numbers(line, f"{part}_ohm_per_km") for part in "rx"}
     zero = (numbers(line, "r0_ohm_per_km") == 0) & (numbers(line, "x0_ohm_per_km") == 0)
     words = "4 times its r and x, as with a neutral like the phases, and its own c"
@@ -195,14 +205,18 @@ def _complete(net: pandapowerNet) -> None:
     if (other := known.isna() & ~groups.isin(["yzn"]) & trafo.in_service).any():
         note(
             "default_vector_group",
-            f"trafo {some(trafo.index[other])} is taken as Dyn: its vector group is not set, or "
-            "has no model and carries no single-phase load",
+            f"trafo {some(trafo.index[other])} is taken as Dyn: its vector_group is not set, or "
+            "is one that runpp_3ph does not support and feeds no single-phase element",
         )
     trafo["vector_group"] = known.astype(object).where(known.notna(), "Dyn")
     zigzag = (trafo.vector_group == "Yzn").to_numpy()
     winding = {f"{name}0_percent": numbers(trafo, f"{name}_percent") for name in ("vk", "vkr")}
     core = {"mag0_percent": np.where(zigzag, 100.0, 1e9), "mag0_rx": 0.0, "si0_hv_partial": 0.9}
     _fill(net, "trafo", winding | core, "its positive-sequence impedance", unknown)
+    for table, column in (("trafo", "mag0_percent"), ("line", "r0_ohm_per_km")):
+        values = numbers(net[table], column)
+        bad = (values < 0) | ((values == 0) & (table == "trafo"))
+        refuse(net, table, bad & _in_service(net[table]), f"{column} is not positive")
     if zigzag.any():
         note(
             "yzn_model",
@@ -216,4 +230,8 @@ def _complete(net: pandapowerNet) -> None:
         "max_unbalance_percent is not positive",
     )
     if net.load.filter(regex="^const_").to_numpy(float).any():
-        note("constant_power_by_phase", "by phase all loads have constant power, as in runpp_3ph")
+        note(
+            "constant_power_by_phase",
+            "the loads' voltage dependence is ignored: in three-phase power flow they have "
+            "constant power, as in runpp_3ph",
+        )

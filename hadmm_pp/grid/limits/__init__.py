@@ -101,7 +101,7 @@ def _voltages(wiring: Wiring, margin_pu: float) -> _Part:
     np.minimum.at(high, table.node, table.high)
     if (clash := (low > high)[table.node]).any():
         buses = some(table["index"][clash])
-        raise InputError(f"closed switches join bus {buses}, whose voltage bands clash")
+        raise InputError(f"closed switches join bus {buses}, whose voltage bands do not overlap")
     middle = np.ones(wiring.nodes)
     middle[table.node] = (low[table.node] + high[table.node]) / 2
     bound = np.maximum((high - low) / 2 - margin_pu * ~(wiring.slack | wiring.holds_voltage), 0)
