@@ -17,6 +17,7 @@ _HOMES = {
     "add_devices": "io.devices",
     "compare_models": "study.comparison",
     "compare_strategies": "study.comparison",
+    "envelopes": "study.envelopes",
     "hierarchy": "grid.aggregators",
     "hosting": "study.hosting",
     "load_grid": "io.grids",
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from hadmm_pp.study.comparison import compare_models as compare_models
     from hadmm_pp.study.comparison import compare_strategies as compare_strategies
     from hadmm_pp.study.days import schedule_days as schedule_days
+    from hadmm_pp.study.envelopes import envelopes as envelopes
     from hadmm_pp.study.hosting import hosting as hosting
     from hadmm_pp.study.loading import load_result as load_result
     from hadmm_pp.study.result import Result as Result

@@ -21,6 +21,7 @@ _COMMANDS = (
     "compare",
     "simulate",
     "hosting",
+    "envelopes",
     "paper",
     "grids",
     "inspect",

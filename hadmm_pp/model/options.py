@@ -230,6 +230,20 @@ class DeviceLimits(TypedDict, total=False):
     ]
 
 
+class EnvelopeRule(TypedDict, total=False):
+    """Envelopes"""
+
+    rule: Annotated[
+        str,
+        Option(
+            "How the grid's capacity is shared: one limit for all, proportional fairness, or the "
+            "largest total.",
+            "proportional",
+            choices=("equal", "proportional", "total"),
+        ),
+    ]
+
+
 class Solving(TypedDict, total=False):
     """Solving"""
 
@@ -330,7 +344,7 @@ class Loop(TypedDict, total=False):
 # In the order of `--help`.
 GROUPS = (
     *(Files, SetpointFile, Period, Prices, Reading, Forecast, Loop, Limits, GridModel, Synthetic),
-    *(Costs, Flexibility, DeviceLimits, Solving, Cluster),
+    *(Costs, Flexibility, DeviceLimits, EnvelopeRule, Solving, Cluster),
 )
 
 
@@ -360,6 +374,10 @@ class SimulationOptions(Forecast, ControlOptions):
 
 class ScanOptions(Period, Limits, GridModel, Synthetic):
     """The options of `violations`."""
+
+
+class EnvelopeOptions(ScanOptions, EnvelopeRule):
+    """The options of `envelopes`."""
 
 
 class ValidationOptions(ScanOptions, DeviceLimits):

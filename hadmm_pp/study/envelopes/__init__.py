@@ -1,0 +1,151 @@
+"""Operating envelopes: limits on each customer's import and export, within which the grid holds."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.engine.case import Case
+from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
+from hadmm_pp.io.tabular.tables import write_csv
+from hadmm_pp.model.errors import InputError, PowerFlowError, some
+from hadmm_pp.model.keywords import check_values, chosen, public
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import Note, collect, note
+from hadmm_pp.model.options import EnvelopeOptions, EnvelopeRule
+from hadmm_pp.study.envelopes.corners import Corners, Found
+from hadmm_pp.study.envelopes.ports import Ports
+
+FILES = ("envelopes.csv", "envelopes.json")
+_COLUMNS = ("max_import_mw", "max_export_mw")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Envelopes:
+    """What `envelopes` found.
+
+    Attributes:
+        limits: A row for each step, and the columns `bus.<index>.max_import_mw` and
+            `bus.<index>.max_export_mw`. It can be joined to the profiles.
+        failed: A row for each step at which no envelope keeps the grid's limits, with the
+            `element`, `index` and `quantity` that is violated most.
+        rule: How the grid's capacity was shared.
+    """
+
+    limits: pd.DataFrame
+    failed: pd.DataFrame
+    rule: str
+    notes: list[Note]
+
+    @property
+    def ok(self) -> bool:
+        """Whether the grid keeps its limits at every step, whatever customers do within them."""
+        return self.failed.empty
+
+    def summary(self) -> dict[str, Any]:
+        """What `envelopes.json` holds."""
+        head = {"format_version": FORMAT_VERSION, "ok": self.ok, "rule": self.rule}
+        return head | {"failed_steps": self._failures(), "notes": self.notes}
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write `envelopes.csv` and `envelopes.json`, whole or not at all."""
+        with staged(folder) as scratch:
+            write_csv(self.limits, scratch / FILES[0])
+            write_json(self.summary(), scratch / FILES[1])
+
+    def _failures(self) -> list[str]:
+        rows = self.failed.itertuples(name=None)
+        return [
+            f"{time:%Y-%m-%d %H:%M}: {quantity} of {table} {i}" for time, table, i, quantity in rows
+        ]
+
+    def __repr__(self) -> str:
+        steps, buses = len(self.limits), self.limits.shape[1] // 2
+        lines = [f"{self.rule} envelopes for {buses} buses and {steps} steps"]
+        for way, column in zip(("import", "export"), _COLUMNS, strict=True):
+            kw = 1e3 * self.limits.filter(like=column).to_numpy()
+            lines.append(
+                f"  {way}: {kw.min():.3g} to {kw.max():.3g} kW, {kw.mean():.3g} on average"
+            )
+        if self.ok:
+            return "\n".join([*lines, "AC power flow keeps every limit at its own worst corner"])
+        failures = self._failures()
+        lines += [f"no envelope keeps the limits at {len(failures)} steps:"]
+        lines += [f"  {line}" for line in failures[:8]]
+        return "\n".join(lines + ([f"  and {len(failures) - 8} more"] if len(failures) > 8 else []))
+
+
+@public
+def envelopes(
+    net: pp.pandapowerNet,
+    profiles: object = None,
+    *,
+    progress: Callable[[float], None] | None = None,
+    **options: Unpack[EnvelopeOptions],
+) -> Envelopes:
+    """Give each meter that has a device a limit on its import and on its export, for each step.
+
+    The grid keeps its limits whatever each customer does within them. Batteries, vehicles, heat
+    pumps and generators count as devices, and every generator as one that can be curtailed.
+
+    Args:
+        net: The grid. It is not changed.
+        profiles: As for `schedule`.
+        progress: Called with the share of the steps that is done.
+
+    Returns:
+        The `limits` in MW, and the steps at which none can keep the grid's limits.
+    """
+    sharing = chosen(EnvelopeRule, options)
+    check_values(EnvelopeRule, sharing)
+    with collect() as notes:
+        case = Case.of(net, profiles, {**options, "curtail": True})
+        limits, failed = envelopes_of(case, sharing["rule"], progress)
+    return Envelopes(limits, failed, sharing["rule"], notes)
+
+
+def envelopes_of(
+    case: Case, rule: str, progress: Callable[[float], None] | None = None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The two tables of `Envelopes`, for a case in which generators can be curtailed."""
+    market, time = case.fleet.market, case.profiles.index
+    if not len(market.stores) + len(market.inverters):
+        raise InputError("no meter has a battery, a generator or another device to be limited")
+    ports, steps = Ports(case), np.arange(len(time))
+    at_zero = ports.powerflow.solve(ports.series(steps, ports.at_zero()))
+    found: list[Found] = []
+    helped = []
+    for step in steps.tolist():
+        corners = Corners(ports, at_zero.at(steps[step : step + 1]), step)
+        idle, helping = (floor[:, step] for floor in ports.floors)
+        found.append(corners.widest(rule, idle))
+        if found[-1].violation > TOLERANCE and (helping < idle).any():
+            found[-1] = corners.widest(rule, helping)
+            helped += [time[step]] * bool(found[-1].violation <= TOLERANCE)
+        if progress:
+            progress((step + 1) / len(time))
+    if helped:
+        note(
+            "envelopes_below_demand",
+            f"at {some(helped)} the grid cannot carry every customer's own demand, so some limits "
+            "can only be met from storage, if it holds the energy",
+        )
+
+    violation = np.array([each.violation for each in found])
+    worst = violation.argmax(axis=0, keepdims=True)
+    series = ports.series(worst, found[worst[0]].corner[:, None])
+    if not ports.powerflow.confirms(series, ports.powerflow.solve(series), [0]):
+        raise PowerFlowError(
+            f"pandapower disagrees with the batch power flow at {time[worst[0]]}, so the envelopes "
+            "cannot be trusted: check the net's power-flow options"
+        )
+    names = [f"bus.{bus}.{column}" for column in _COLUMNS for bus in ports.buses]
+    limits = pd.DataFrame([each.limits for each in found], time, names)
+    bad = np.flatnonzero(~(violation <= TOLERANCE))
+    elements = case.network.limited.drop_duplicates("row").set_index("row")
+    failed = elements.reindex([found[step].row for step in bad])[["element", "index", "quantity"]]
+    return limits, failed.set_axis(time[bad])

@@ -1,0 +1,111 @@
+import itertools
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import hadmm_pp as hp
+from hadmm_pp.cli import app
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.strategies import selfish
+from tests.nets import day_profiles, keeps_limits, two_level_net
+from tests.phase_nets import replay_by_phase, unbalanced_net
+
+
+def at_corners(net, profiles, limits, imports, widened=1.0):
+    """Noon, once for each row of `imports`: the batteries put each meter on one of its limits."""
+    noon, limits = (
+        profiles.iloc[[1] * len(imports)].reset_index(drop=True),
+        widened * limits.iloc[1],
+    )
+    for k, (index, bus) in enumerate(net.storage.bus.items()):
+        ends = limits[f"bus.{bus}.max_import_mw"], -limits[f"bus.{bus}.max_export_mw"]
+        own = noon[f"load.{index}.p_mw"] - noon[f"sgen.{index}.p_mw"]
+        noon[f"storage.{index}.p_mw"] = np.where(np.asarray(imports)[:, k], *ends) - own
+    return noon
+
+
+@pytest.mark.parametrize("meshed", [False, True])
+def test_every_corner_holds_and_wider_envelopes_do_not(meshed):
+    net = two_level_net(feeders=1, length=2, battery_kw=60.0)
+    if meshed:
+        pp.create_line(net, 2, 4, 0.3, "NAYY 4x50 SE", max_loading_percent=12.0)
+    profiles, corners = day_profiles(net, steps=2), list(itertools.product([0, 1], repeat=4))
+    found = hp.envelopes(net, profiles, rule="equal")
+    assert found.ok and keeps_limits(net, at_corners(net, profiles, found.limits, corners))
+    assert not keeps_limits(net, at_corners(net, profiles, found.limits, corners, 1.03))
+    assert np.ptp(found.limits.filter(like="export").iloc[1]) < 1e-9
+
+
+def test_each_rule_is_best_by_its_own_measure_and_none_is_wider_than_of_use():
+    net = two_level_net()
+    profiles = day_profiles(net, steps=2)
+    noon = {
+        rule: hp.envelopes(net, profiles, rule=rule, max_vm_pu=1.035).limits.iloc[1]
+        for rule in ("equal", "proportional", "total")
+    }
+    exports = pd.DataFrame(noon).filter(like="export", axis=0)
+    assert exports.sum().idxmax() == "total" and exports.min().idxmax() == "equal"
+    assert np.log(exports + 1e-9).sum().idxmax() == "proportional"
+    sun, use = (profiles.filter(regex=rf"^{t}.*p_mw").iloc[1].to_numpy() for t in ("sgen", "load"))
+    assert (sun - use - net.storage.min_p_mw.to_numpy() + 1e-12 >= exports.T).all(axis=None)
+
+
+def test_by_phase_the_worst_corner_has_one_phase_export_and_the_others_import():
+    net = unbalanced_net()
+    net.storage[["min_p_mw", "max_p_mw"]] *= 4
+    profiles = day_profiles(net, steps=2)
+    limits = hp.envelopes(net, profiles, max_vm_pu=1.04, min_vm_pu=0.9).limits
+    slopes = hp.sensitivities(net, phases=3).dvm_dp
+    by_meter = [
+        slopes.xs(bus, axis=1, level="bus")[[phase] if phase else list("abc")].mean(axis=1)
+        for bus, phase in zip(net.storage.bus, net.storage.phase, strict=True)
+    ]
+    corners = np.unique(np.column_stack(by_meter) > 0, axis=0)
+    corners = [np.zeros(len(by_meter), bool), *corners]
+    highest = replay_by_phase(net, at_corners(net, profiles, limits, corners))[0].max(axis=1)
+    assert highest[0] < 1.0397 < highest.max() <= 1.0401
+
+
+def test_a_customer_may_move_power_between_its_phases():
+    net = unbalanced_net()
+    net.storage["phase"] = net.storage.phase.map({"a": "b", "b": "c", "c": "a"})
+    profiles = day_profiles(net, steps=4)
+    found = hp.envelopes(net, profiles)
+    case = Case.of(net, profiles.join(found.limits), {"curtail": True})
+    assert found.ok and case.flows(selfish(case.fleet.market)).keeps_limits
+
+
+def test_the_file_is_a_profile_within_which_selfish_prosumers_keep_the_limits(tmp_path):
+    net = two_level_net()
+    profiles, names = day_profiles(net, steps=8), [tmp_path / n for n in ("net.json", "day.csv")]
+    pp.to_json(net, names[0])
+    profiles.to_csv(names[1])
+    arguments = [
+        names[0],
+        "--profiles",
+        names[1],
+        "--max-vm-pu",
+        "1.035",
+        "--out",
+        tmp_path / "out",
+    ]
+    assert CliRunner().invoke(app, ["envelopes", *map(str, arguments)]).exit_code == 0
+    limits = hp.read_profiles(tmp_path / "out" / "envelopes.csv")
+    net.bus["max_vm_pu"] = 1.035
+    for given, kept in ((profiles, False), (profiles.join(limits), True)):
+        case = Case.of(net, given, {"curtail": True})
+        setpoints = case.fleet.series.frame(case.fleet.cells(selfish(case.fleet.market)))
+        assert keeps_limits(net, profiles, setpoints) == kept
+
+
+def test_a_step_that_no_envelope_saves_is_named():
+    net = two_level_net()
+    profiles = day_profiles(net, steps=4)
+    profiles.loc[profiles.index[3], "load.2.p_mw"] = 0.15
+    found = hp.envelopes(net, profiles)
+    assert list(found.failed.index) == [profiles.index[3]] and "2024-06-21 18:00" in repr(found)
+    with pytest.raises(hp.InputError, match="proportional"):
+        hp.envelopes(net, profiles, rule="fair")
