@@ -9,7 +9,8 @@ import pandas as pd
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.clean.phases import BALANCED_NOTE
 from hadmm_pp.model.notes import codes_of
-from hadmm_pp.results.episodes import period
+from hadmm_pp.model.tariffs import ConnectionLimits
+from hadmm_pp.results.episodes import period, with_unit
 
 _NOUNS = {
     "trafo": "transformer",
@@ -34,6 +35,9 @@ _LIMITS = {
     "max_q_mvar": "upper reactive limit",
     "min_e_mwh": "lower energy limit",
     "max_e_mwh": "capacity",
+    "end_e_mwh": "required final energy",
+    "available_p_mw": "available power",
+    "power_factor_q_mvar": "power factor limit",
     "sn_mva": "inverter rating",
     "max_unbalance_percent": "unbalance limit",
     "missed": "a limit that the linear model missed",
@@ -88,6 +92,12 @@ def amount(mega: float, unit: str = "W", sign: str = "") -> str:
     return f"{mega:{sign},.2f} M{unit}"
 
 
+def at_limit(value: float, limit: str) -> str:
+    """A value in the unit of its limit. Small powers and energies are in kW and kWh."""
+    unit = {"mw": "W", "mwh": "Wh", "mvar": "var", "mva": "VA"}.get(limit.rpartition("_")[2])
+    return f"{1e3 * value:,.2f} k{unit}" if unit and abs(value) < 2 else with_unit(value, limit)
+
+
 def eur(value: float, sign: str = "") -> str:
     return f"{round(value, 2) + 0.0:{sign},.2f} EUR"
 
@@ -105,7 +115,9 @@ def scope(time: pd.DatetimeIndex, hours: float, buses: int, phases: int) -> list
 
 
 def _span(values: pd.Series) -> str:
-    low, high = (f"{value:.4g}" for value in values[np.isfinite(values)].agg(["min", "max"]))
+    low, high = (
+        f"{round(value, 2):g}" for value in values[np.isfinite(values)].agg(["min", "max"])
+    )
     return low if low == high else f"between {low} and {high}"
 
 
@@ -123,7 +135,7 @@ def loading_limit(net: pp.pandapowerNet, table: str) -> pd.Series:
     return pd.Series(column_of(net[table], "max_loading_percent", np.inf), net[table].index)
 
 
-def stated_limits(net: pp.pandapowerNet) -> str:
+def stated_limits(net: pp.pandapowerNet, connection: ConnectionLimits | None = None) -> str:
     """The net's limits in a line."""
     buses = limited_buses(net)
     bands = buses.groupby(["min_vm_pu", "max_vm_pu"]).size().sort_values(ascending=False)
@@ -139,8 +151,9 @@ def stated_limits(net: pp.pandapowerNet) -> str:
             parts.append(f"loading of {plural} {_span(most)} %")
     if np.isfinite(most := pd.Series(column_of(net.bus, "max_unbalance_percent", np.inf))).any():
         parts.append(f"unbalance {_span(most)} %")
-    for limit in ("max_import_mw", "max_export_mw"):
-        if limit in net.bus and np.isfinite(most := 1e3 * net.bus[limit].astype(float)).any():
+    for limit, most_mw in vars(connection).items() if connection else ():
+        if np.isfinite(most_mw).any():
+            most = pd.Series(1e3 * np.unique(most_mw))
             parts.append(f"meters' {limit_name(limit)} {_span(most)} kW")
     return "; ".join(parts)
 

@@ -1,5 +1,6 @@
 """What the pages say, read from their HTML and their embedded data."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from hadmm_pp.model.notes import Note
 from hadmm_pp.report.pages import explorer
 from hadmm_pp.report.pages.schedule.page import schedule_page
 from tests import scheduled
-from tests.nets import day_profiles
+from tests.nets import day_profiles, two_level_net
 from tests.phase_nets import unbalanced_net
 from tests.report.pages import NAME, Parsed
 
@@ -44,7 +45,22 @@ def test_an_infeasible_page_says_what_remains_and_what_would_help():
     page = Parsed(schedule_page(result))
     assert page.text.index("Infeasible") < page.text.index("What would help")
     assert page.table("Still violated")["element"] == result.violations["index"].tolist()
+    helps = page.text[page.text.index("What would help") : page.text.index("Further batteries")]
+    assert result.remedies and all(text[1:] in helps for text in result.remedies)
     assert "reflect the penalty" in page.text
+
+
+def test_the_terms_of_the_objective_the_cycles_and_connection_limits_are_shown():
+    net = two_level_net()
+    options = {"wear": 20, "demand_charge": 100, "loss_price": 90, "max_export_kw": 25}
+    result = hp.schedule(net, day_profiles(net, steps=8), curtail=True, **options)
+    page, terms = Parsed(schedule_page(result)), result.after.costs_eur
+    for name, term in (("battery wear", "wear"), ("grid losses", "losses")):
+        assert re.search(rf"{name} ?[\d.]+ EUR ?{terms[term]:.2f} EUR", page.text)
+    assert "export limit 25 kW" in page.text
+    np.testing.assert_allclose(page.table("Batteries")["full cycles"], result.cycles, atol=1e-5)
+    panels = page.data["grid"]["groups"]["bus"]["panels"]
+    assert {"export limit", "losses"} <= {c["name"] for panel in panels for c in panel["curves"]}
 
 
 def test_users_text_stays_text():

@@ -148,13 +148,14 @@ class Explorer:
     ) -> None:
         """A chart to show when an element is picked, from names to roles and `[element, step]`.
 
-        In the style `line`, values are at the steps' edges. Curves of zeros are left out.
+        In the style `line`, values are at the steps' edges. Curves of zeros are left out, unless
+        they are the schedule or a limit.
         """
         steps = slice(self.window.start, self.window.stop + (style == "line"))
         drawn = [
             {"name": name, "role": role, "style": style, "y": packed(values[:, steps], digits)}
             for name, (role, values) in curves.items()
-            if np.abs(values).max(initial=0) >= 0.5 * 10.0**-digits or role == "after"
+            if role in ("after", "violated") or np.abs(values).max(initial=0) >= 0.5 * 10.0**-digits
         ]
         if drawn:
             self._groups[table]["panels"].append({"title": title, "unit": unit, "curves": drawn})

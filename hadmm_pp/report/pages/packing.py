@@ -23,11 +23,11 @@ def packed(values: ArrayLike, digits: int) -> Json:
     """A matrix `[element, step]`, rounded to `digits` decimals, in about a byte a value.
 
     Each value is coded as its difference from the one before it, with the sign in the lowest bit.
-    The codes' bytes are grouped by significance and deflated. `gaps` lists what is not finite.
+    The codes' bytes are grouped by significance and deflated. `gaps` marks what is not finite.
     """
     matrix = np.atleast_2d(np.asarray(values, float))
     scaled = np.rint(matrix.ravel() * 10.0**digits)
-    gaps = np.flatnonzero(~(np.abs(scaled) < _LARGEST))
+    gaps = ~(np.abs(scaled) < _LARGEST)
     scaled[gaps] = 0
     change = np.diff(scaled.astype("<i8"), prepend=0)
     codes = (change << 1) ^ (change >> 63)
@@ -38,5 +38,5 @@ def packed(values: ArrayLike, digits: int) -> Json:
         "packed": base64.b64encode(deflate.compress(planes) + deflate.flush()).decode(),
         "shape": matrix.shape,
         "digits": digits,
-        "gaps": gaps.tolist(),
+        "gaps": packed(gaps, 0) if gaps.any() else None,
     }

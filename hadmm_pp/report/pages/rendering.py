@@ -21,7 +21,7 @@ def _asset(package: str, path: str) -> Markup:
 
 def _sentence(text: str) -> str:
     """With a full stop, and a capital unless it begins with a name from the code."""
-    plain = text.partition(" ")[0].isalpha()
+    plain = text.partition(" ")[0].rstrip(",:").isalpha()
     return f"{text[:1].upper() if plain else text[:1]}{text[1:].rstrip('.')}."
 
 

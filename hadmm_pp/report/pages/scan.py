@@ -1,6 +1,6 @@
 """`scan.html`: where and when a grid violates its limits, with voltage and loading apart."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -16,9 +16,15 @@ from hadmm_pp.report.pages.packing import Json, listed, packed
 from hadmm_pp.report.pages.rendering import render
 from hadmm_pp.report.pages.tables import elements, numbers, table, texts
 from hadmm_pp.report.pages.top import Figure, Top, extreme_figures
-from hadmm_pp.report.wording import BRANCHES, LOADING_LIMITS, VOLTAGE_LIMITS, counted, noun
+from hadmm_pp.report.wording import (
+    BRANCHES,
+    LOADING_LIMITS,
+    VOLTAGE_LIMITS,
+    at_limit,
+    counted,
+    noun,
+)
 from hadmm_pp.results.element_values import ElementValues
-from hadmm_pp.results.episodes import with_unit
 
 _DURATION_POINTS = 400
 
@@ -69,12 +75,12 @@ def scan_page(scan: Scan) -> str:
         "quality": [_en50160(scan)],
     }
     figures = {
-        "voltage": [*_heat_map(scan, "voltage"), over_time.pop("bus"), _voltage_duration(scan)]
+        "voltage": [_heat_map(scan, "voltage"), over_time.pop("bus"), _voltage_duration(scan)]
     }
     figures["voltage"] += charts.asymmetry_charts(scan.net, steps)
     if over_time:
         figures["loading"] = [
-            *_heat_map(scan, "loading"),
+            _heat_map(scan, "loading"),
             *over_time.values(),
             _loading_duration(scan),
         ]
@@ -101,7 +107,7 @@ def _sentence(scan: Scan, quantity: str, limits: Sequence[str]) -> str:
     days = f" on {counted((hours > 0).sum(), 'day')} of {len(hours):,}" if len(hours) > 1 else ""
     return (
         f"{quantity.capitalize()} limits are violated at {where}, for {hours.sum():,g} h{days}. "
-        f"The worst is {with_unit(worst.worst_value, worst.limit)} at {noun(worst.element)} "
+        f"The worst is {at_limit(worst.worst_value, worst.limit)} at {noun(worst.element)} "
         f"{worst['index']}, on {worst.start:%Y-%m-%d}."
     )
 
@@ -131,6 +137,7 @@ def scan_top(scan: Scan) -> Top:
         scope=wording.scope(
             scan.steps.index, scan.hours, len(scan.en50160), len(scan.elements.day)
         ),
+        limits=wording.stated_limits(scan.net),
         states=["AC power flow"],
         figures=figures,
         caption="",
@@ -221,11 +228,9 @@ def _en50160(scan: Scan) -> Json:
     return table("Buses", columns)
 
 
-def _heat_map(scan: Scan, quantity: str) -> Iterator[Json]:
+def _heat_map(scan: Scan, quantity: str) -> Json:
     """Each hour of each day, by how far its worst element is beyond its limit."""
     steps, shown = scan.steps, _shown(scan.steps, quantity)
-    if len(scan.days) == 1:
-        return
     excess = f"{quantity}_excess"
     rules = {column: column[:3] for column in shown} | {excess: "max"}
     cells = steps.groupby([steps.index.hour, steps.index.date]).agg(rules)
@@ -245,7 +250,7 @@ def _heat_map(scan: Scan, quantity: str) -> Iterator[Json]:
         "labels": [f"{reach:g} {unit} inside", "limit", f"{reach:g} {unit} beyond"],
         "shown": [{"name": n, "values": packed(by_hour(c), digits)} for c, n in shown.items()],
     }
-    yield {
+    return {
         "title": f"{quantity.capitalize()} by day and hour",
         "unit": unit,
         "heat": heat,

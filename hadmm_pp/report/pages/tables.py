@@ -7,8 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hadmm_pp.report.pages.packing import Json, listed
-from hadmm_pp.report.wording import limit_name
-from hadmm_pp.results.episodes import with_unit
+from hadmm_pp.report.wording import at_limit, limit_name
 
 
 def numbers(title: str, values: ArrayLike, digits: int, violated: ArrayLike = ()) -> Json:
@@ -55,7 +54,7 @@ def filled(tables: Iterable[Json]) -> list[Json]:
 
 def episode_table(title: str, rows: pd.DataFrame, time: pd.DatetimeIndex, state: int = 0) -> Json:
     def amounts(title: str, values: pd.Series) -> Json:
-        return texts(title, map(with_unit, values, rows.limit), values)
+        return texts(title, map(at_limit, values, rows.limit), values)
 
     columns = [
         elements("element", rows.element, rows["index"]),

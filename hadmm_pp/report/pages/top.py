@@ -31,6 +31,7 @@ class Top:
     verdict: str
     sentences: list[str]
     scope: list[str]
+    limits: str
     states: list[str]
     figures: dict[str, list[Figure]]
     caption: str

@@ -14,9 +14,9 @@ from hadmm_pp.report.pages.packing import Json
 from hadmm_pp.report.pages.rendering import render
 from hadmm_pp.report.pages.tables import elements, numbers, table, times
 from hadmm_pp.report.pages.top import Top, extreme_figures, ranges_of
-from hadmm_pp.report.wording import counted, limit_name, noun
+from hadmm_pp.report.wording import at_limit, counted, limit_name, noun
 from hadmm_pp.results.element_values import phase_values
-from hadmm_pp.results.episodes import episodes, with_unit
+from hadmm_pp.results.episodes import episodes
 from hadmm_pp.results.state import extremes
 
 _AC, _LINEAR = "AC power flow", "linear model"
@@ -136,7 +136,7 @@ def validation_top(found: Validation) -> Top:
     sentences = []
     if not ok:
         worst = found.breaches.iloc[0]
-        value, bound = (with_unit(worst[c], worst.limit) for c in ("worst_value", "limit_value"))
+        value, bound = (at_limit(worst[c], worst.limit) for c in ("worst_value", "limit_value"))
         sentences.append(
             f"The worst violation is {value} at {noun(worst.element)} {worst['index']}, against "
             f"its {limit_name(worst.limit)} of {bound}."
@@ -167,6 +167,7 @@ def validation_top(found: Validation) -> Top:
         verdict=f"{verdict}, by AC power flow{wording.caveat(found.notes)}",
         sentences=sentences,
         scope=wording.scope(time, found.hours, found.ac["bus"].shape[1], len(ac)),
+        limits=wording.stated_limits(found.linear.network.net),
         states=[_AC, _LINEAR],
         figures=extreme_figures(states),
         caption="The linear model is each step's Jacobian with the devices uncontrolled.",

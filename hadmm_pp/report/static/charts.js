@@ -1,6 +1,8 @@
 // Draws the charts that pages/charts.py describes, with Plotly.
 "use strict";
 
+const DAY = 86_400_000; // ms
+
 const PLOT_CONFIG = {
   responsive: true,
   displaylogo: false,
@@ -38,8 +40,8 @@ const TIME_AXIS = {
   type: "date",
   hoverformat: "%Y-%m-%d %H:%M",
   tickformatstops: [
-    { dtickrange: [null, 43200000], value: "%H:%M" },
-    { dtickrange: [43200000, "M1"], value: "%d %b" },
+    { dtickrange: [null, DAY / 2], value: "%H:%M" },
+    { dtickrange: [DAY / 2, "M1"], value: "%d %b" },
     { dtickrange: ["M1", null], value: "%b %Y" },
   ],
 };
@@ -58,6 +60,7 @@ function curveTrace({ name, role, x, y, style }, times, overTime) {
     },
     marker: { color: colour(role), size: style === "marks" ? 8 : 4 },
   };
+  if (role === "violated") Object.assign(trace.line, { width: 1.2, dash: "5px,4px" });
   if (style === "edge" || style === "range") trace.line.width = 0;
   if (style === "band" || style === "range")
     Object.assign(trace, { fill: "tonexty", fillcolor: `${colour(role)}22` });
@@ -68,7 +71,7 @@ function curveTrace({ name, role, x, y, style }, times, overTime) {
 function nearLimits(limits = [], lists) {
   let [low, high] = [Infinity, -Infinity];
   for (const value of lists.flat()) {
-    if (value !== null) [low, high] = [Math.min(low, value), Math.max(high, value)];
+    if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
   }
   const distance = (limit) => Math.max(low - limit, limit - high);
   const nearest = Math.min(...limits.map(distance));
@@ -134,7 +137,9 @@ function curvePlot(chart, times) {
     hovermode: chart.xTitle ? "closest" : "x unified",
     xaxis: axis(chart.xTitle ? { title: axisTitle(chart.xTitle), zeroline: false } : overTime),
     yaxis: axis(
-      chart.log ? { type: "log", exponentformat: "power", dtick: 1 } : { exponentformat: "e", minexponent: 5 },
+      chart.log
+        ? { type: "log", exponentformat: "power", dtick: 1 }
+        : { exponentformat: "e", minexponent: 5 },
     ),
   };
   if (chart.xTitle) layout.margin.b = 40;
@@ -157,7 +162,11 @@ function heatPlot({ heat, unit }) {
   ];
   const trace = {
     type: "heatmap",
-    x: heat.days,
+    x: [
+      ...heat.days.map((day) => Date.parse(day) - DAY / 2),
+      Date.parse(heat.days.at(-1)) + DAY / 2,
+    ].map(clock),
+    xgap: heat.days.length < 15 ? 2 : 0,
     y: range(24).map((hour) => hour + 0.5),
     z: rows(heat.beyond),
     customdata: shown[0].map((cells, hour) =>
@@ -180,7 +189,7 @@ function heatPlot({ heat, unit }) {
     xaxis: axis({
       type: "date",
       showgrid: false,
-      ...(heat.days.length < 15 && { dtick: 86400000, tickformat: "%d %b" }),
+      ...(heat.days.length < 15 && { dtick: DAY, tickformat: "%d %b" }),
     }),
     yaxis: axis({
       title: axisTitle("hour of the day"),

@@ -36,7 +36,7 @@ async function unpacked({ packed, shape, digits, gaps }) {
     sum += planes[i] & 1 ? -(code + 1) / 2 : code / 2;
     values[i] = sum / scale;
   }
-  for (const gap of gaps) values[gap] = NaN;
+  if (gaps) (await unpacked(gaps)).values.forEach((gap, i) => gap && (values[i] = NaN));
   return new Matrix(values, shape, digits);
 }
 

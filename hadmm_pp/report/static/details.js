@@ -100,7 +100,9 @@ class Details {
     const own = group.panels
       .map((panel) => ({
         ...panel,
-        curves: panel.curves.map((curve) => ({ ...curve, y: curve.y.row(element.row) })),
+        curves: panel.curves
+          .map((curve) => ({ ...curve, y: curve.y.row(element.row) }))
+          .filter(({ y }) => y.some(Number.isFinite)),
       }))
       .filter(
         ({ curves }, i) => (i === 0 && !group.values) || curves.some(({ y }) => y.some(Boolean)),

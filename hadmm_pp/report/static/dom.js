@@ -18,6 +18,9 @@ const colour = (name) => rootStyle.getPropertyValue(`--${name}`).trim();
 const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const range = (count) => Array.from({ length: count }, (_, i) => i);
 
+/** Milliseconds on the page's own clock, as a date and a time. */
+const clock = (ms) => new Date(ms).toISOString().slice(0, 16).replace("T", " ");
+
 const numberFormats = [];
 
 function formatted(value, digits) {

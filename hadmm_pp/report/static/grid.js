@@ -29,9 +29,7 @@ class View {
 class Grid {
   constructor(data) {
     Object.assign(this, data);
-    this.times = data.seconds
-      .row(0)
-      .map((seconds) => new Date(1000 * seconds).toISOString().slice(0, 16).replace("T", " "));
+    this.times = data.seconds.row(0).map((seconds) => clock(1000 * seconds));
     this.phases = this.groups.bus.values[0].length;
     for (const group of Object.values(this.groups)) {
       group.rowOf = new Map(group.index.map((index, row) => [index, row]));

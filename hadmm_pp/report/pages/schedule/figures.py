@@ -40,7 +40,8 @@ def by_section(result: Record) -> dict[str, list[Json]]:
 def price_parts(result: Record) -> dict[str, pd.DataFrame]:
     if (prices := result.prices) is None:
         return {}
-    return {"voltage": prices.voltage, "congestion": prices.congestion, "system": prices.system}
+    parts = {"voltage": prices.voltage, "congestion": prices.congestion, "peak": prices.system}
+    return parts if prices.losses is None else parts | {"losses": prices.losses}
 
 
 def stored(result: Record, table: str) -> tuple[str, str, Floats]:

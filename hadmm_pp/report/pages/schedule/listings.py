@@ -14,9 +14,15 @@ from hadmm_pp.report.pages.explorer import GENERATORS
 from hadmm_pp.report.pages.packing import Json
 from hadmm_pp.report.pages.tables import elements, numbers, table, texts, times
 from hadmm_pp.report.pages.top import ranges_of
-from hadmm_pp.report.wording import BRANCHES, LOADING_LIMITS, VOLTAGE_LIMITS, limit_name, noun
+from hadmm_pp.report.wording import (
+    BRANCHES,
+    LOADING_LIMITS,
+    VOLTAGE_LIMITS,
+    at_limit,
+    limit_name,
+    noun,
+)
 from hadmm_pp.results.element_values import phase_values
-from hadmm_pp.results.episodes import with_unit
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import GridState
 
@@ -56,6 +62,8 @@ def store_columns(result: Record, name: str) -> list[Json]:
     columns.append(numbers("energy drawn, kWh", kwh.clip(min=0).sum(axis=1), 1))
     if name == "storage" or (kwh < 0).any():
         columns.append(numbers("energy given, kWh", -kwh.clip(max=0).sum(axis=1), 1))
+    if name == "storage":
+        columns.append(numbers("full cycles", result.cycles, 2))
     return columns
 
 
@@ -141,7 +149,7 @@ def _binding_limits(result: Record) -> Iterator[Json]:
     columns = [
         elements("element", rows.element, rows["index"]),
         texts("limit", map(limit_name, rows.limit)),
-        texts("allowed", map(with_unit, rows.limit_value, rows.limit), rows.limit_value),
+        texts("allowed", map(at_limit, rows.limit_value, rows.limit), rows.limit_value),
         numbers("steps", rows.steps, 0),
         times("first", tables.steps_of(time, rows["first"])),
         times("last", tables.steps_of(time, rows["last"])),
@@ -162,6 +170,9 @@ def _bills(result: Record) -> Json:
         numbers("extra, EUR", bills.extra_eur, 2),
     ]
     labels = result.case.fleet.prosumers.table.label
+    if "tariff" in result.net.bus:
+        tariffs = result.net.bus.tariff.astype(object).fillna("").loc[bills.bus]
+        columns.insert(1, texts("tariff", tariffs))
     if labels.any():
         columns.insert(1, texts("prosumer", labels))
     note = "On its own, a prosumer minimises its bill with no regard for the grid. "

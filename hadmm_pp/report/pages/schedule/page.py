@@ -52,13 +52,20 @@ def _power_digits(kw: Floats) -> int:
 
 
 def _add_power(
-    explorer: Explorer, table: str, title: str, unit: str, curves: dict[str, Floats]
+    explorer: Explorer,
+    table: str,
+    title: str,
+    unit: str,
+    curves: dict[str, Floats],
+    limits: dict[str, Floats] | None = None,
 ) -> None:
-    """Two curves in MW or Mvar: without control, and with the schedule."""
+    """Two curves in MW or Mvar, without control and with the schedule, and any limits."""
     before, after = (1e3 * values for values in curves.values())
     first, second = curves
     drawn = {} if np.array_equal(before, after) else {first: ("before", before)}
-    explorer.add_panel(table, title, unit, drawn | {second: ("after", after)}, _power_digits(after))
+    drawn[second] = "after", after
+    drawn |= {name: ("violated", 1e3 * values) for name, values in (limits or {}).items()}
+    explorer.add_panel(table, title, unit, drawn, _power_digits(after))
 
 
 def _add_buses(explorer: Explorer, result: Record, metered: list[Floats]) -> None:
@@ -66,7 +73,15 @@ def _add_buses(explorer: Explorer, result: Record, metered: list[Floats]) -> Non
     place = buses.get_indexer(result.case.fleet.prosumers.table.bus)
     before, after = (sum_by(place, power, len(buses)) for power in metered)
     title = "Net consumption at the bus"
-    _add_power(explorer, "bus", title, "kW", {"before": before, "after": after})
+    limits = {}
+    if connection := result.case.fleet.market.connection:
+        sides = {
+            "import limit": connection.max_import_mw,
+            "export limit": -connection.max_export_mw,
+        }
+        for name, limit in sides.items():
+            limits[name] = sum_by(place, np.broadcast_to(limit, metered[0].shape), len(buses))
+    _add_power(explorer, "bus", title, "kW", {"before": before, "after": after}, limits)
     parts = figures.price_parts(result).items()
     curves = {
         name: (role, part.to_numpy().T) for (name, part), role in zip(parts, PARTS, strict=False)

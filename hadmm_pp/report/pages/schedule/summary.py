@@ -15,6 +15,14 @@ from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import GridState
 
 _CENT = 0.005
+_TERMS = {
+    "bills": "bills for energy",
+    "demand charge": "bills for peak demand",
+    "system objective": "weighted peak (peak_weight)",
+    "curtailment": "penalty on curtailment",
+    "wear": "battery wear",
+    "losses": "grid losses",
+}
 _TONES: dict[str, Literal["good", "bad"]] = {"feasible": "good", "infeasible": "bad"}
 _BOUGHT, _SOLD, _STORED = (
     "bought by the meters",
@@ -42,6 +50,17 @@ def schedule_top(result: Record) -> Top:
         figures["highest voltage unbalance"] = [_unbalance(state) for state in states]
     figures["peak power of the meters"] = [Figure(amount(each["peak_mw"])) for each in known]
     figures["sum of the bills"] = [Figure(eur(each["bills_eur"])) for each in known]
+    if any(abs(each["objective_eur"] - each["bills_eur"]) >= _CENT for each in known):
+        figures["objective, with all terms"] = [
+            Figure(eur(each["objective_eur"])) for each in known
+        ]
+    if result.settings.get("curtail"):
+        figures["curtailed energy"] = [
+            Figure(amount(mwh, "Wh")) for mwh in (0, result.curtailed_mwh)
+        ]
+    limits = wording.stated_limits(result.net, result.case.fleet.market.connection)
+    if result.settings.get("ext_grid_limits"):
+        limits += "; the external grid's bounds on power"
     return Top(
         kind="Closed-loop simulation" if simulated else "Schedule",
         heading=heading,
@@ -49,6 +68,7 @@ def schedule_top(result: Record) -> Top:
         verdict=result.verdict,
         sentences=[_what_changed(result, ranges), _what_it_cost(result)],
         scope=scope,
+        limits=limits,
         states=["before", "after"],
         figures=figures,
         caption="Before: idle batteries, and no device controlled. After: with the schedule.",
@@ -69,6 +89,12 @@ def _violated(state: GridState) -> list[tuple[str, str]]:
     return list(dict.fromkeys(zip(state.violations.element, state.violations.limit, strict=True)))
 
 
+def _worst(state: GridState, table: str, limit: str) -> str:
+    rows = state.violations
+    own = rows[(rows.element == table) & (rows.limit == limit)]
+    return f"{noun(table)} {own['index'].iloc[0]}"
+
+
 def _moves(name: str, before: str, after: str, rises: bool) -> str:
     if before == after:
         return f"the {name} stays at {after}"
@@ -83,9 +109,12 @@ def _what_changed(result: Record, ranges: list[pd.DataFrame]) -> str:
             before, after = (extreme.worst(each)[1] for each in ranges)
             texts = extreme.form.format(before), extreme.form.format(after)
             changes.append(_moves(extreme.name, *texts, after > before))
+        elif kind in _violated(result.after):
+            changes.append(
+                f"the {limit_name(kind[1])} of {_worst(result.after, *kind)} is violated"
+            )
         else:
-            outcome = "violated" if kind in _violated(result.after) else "kept"
-            changes.append(f"the {limit_name(kind[1])} ({noun(kind[0])}) is {outcome}")
+            changes.append(f"every {limit_name(kind[1])} is kept")
     if not changes:
         peaks = [state.figures()["peak_mw"] for state in (result.before, result.after)]
         peak = _moves("peak power", amount(peaks[0]), amount(peaks[1]), peaks[1] > peaks[0])
@@ -114,6 +143,8 @@ def _aims(result: Record) -> list[str]:
     if result.settings.get("peak_weight"):
         follows = result.profiles.columns.str.startswith("target.").any()
         aims.append("following the target" if follows else "flattening the peak")
+    if result.settings.get("loss_price"):
+        aims.append("reducing the grid's losses")
     return aims
 
 
@@ -123,20 +154,23 @@ def _what_it_cost(result: Record) -> str:
     lead = f"The bills {'rise' if change > 0 else 'fall'} by {eur(abs(change))} in all"
     if abs(change) < _CENT:
         lead = f"The bills stay at {eur(scheduled)} in all"
-    if extra < _CENT or not (aims := _aims(result)):
+    if abs(extra) < _CENT:
         return f"{lead}, which is also the best that the prosumers could do on their own."
+    if extra < 0 or not (aims := _aims(result)):
+        return f"{lead}: the prosumers pay {eur(scheduled)}, and {eur(alone)} on their own."
     if abs(saving) < _CENT:
         return f"{lead}, which is the cost of {joined(aims)}."
     own = f"save {eur(saving)}" if saving > 0 else f"pay {eur(-saving)} more"
+    own += " within their connection limits" if result.case.fleet.market.connection else ""
     costs = f"{joined(aims)} {'costs' if len(aims) == 1 else 'cost'} them {eur(extra)}"
     return f"{lead}: on their own the prosumers would {own}, and {costs}."
 
 
 def costs(result: Record) -> dict[str, tuple[float, float]]:
     """The terms of the objective in EUR, before and after. The last is their sum."""
-    before, after = result.before.figures(), result.after.figures()
-    bills, total = ((before[key], after[key]) for key in ("bills_eur", "objective_eur"))
-    return {"bills": bills, "other": (total[0] - bills[0], total[1] - bills[1]), "objective": total}
+    terms = pd.concat([result.before.costs_eur, result.after.costs_eur], axis=1).fillna(0.0)
+    found = {_TERMS.get(name, name): (before, after) for name, before, after in terms.itertuples()}
+    return found | {"objective": (result.before.objective_eur, result.after.objective_eur)}
 
 
 def energy(result: Record, metered: list[Floats]) -> dict[str, tuple[float, ...]]:
