@@ -37,6 +37,7 @@ notebooks: .venv/dev-installed
 bench: .venv/dev-installed
 	$(BIN)/python -m benchmarks.solvers
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.command
 	$(BIN)/python -m benchmarks.phases
 	$(BIN)/python -m benchmarks.year_scan
 	$(BIN)/python -m benchmarks.replan

@@ -1,9 +1,12 @@
 """Options that several commands share, and the wrapper that gives them to a command."""
 
+import gc
 import inspect
+import sys
 from collections import Counter
 from collections.abc import Callable
 from functools import wraps
+from importlib import import_module
 from pathlib import Path
 from types import GenericAlias
 from typing import Annotated, Any
@@ -11,6 +14,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from hadmm_pp.cli.progress import bar
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import Option, declared, flag, naming_flags, plain_types
 from hadmm_pp.model.notes import collect, note
@@ -36,6 +40,22 @@ class Command(TyperCommand):
                     f"{parameter.opts[0]} is given {count} times: the last counts",
                 )
         return super().parse_args(ctx, args)
+
+
+def _import_library() -> None:
+    """Import with the garbage collector off, and keep it away from the modules' objects for good.
+
+    They are many and stay to the end, so every full collection would walk through them in vain.
+    """
+    if "pandapower" in sys.modules:
+        return
+    gc.disable()
+    try:
+        with bar("starting"):
+            import_module("hadmm_pp.study.scheduling")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _parameter(name: str, kind: type, option: Option, title: str | None) -> inspect.Parameter:
@@ -68,9 +88,13 @@ def command(*groups: type) -> Callable[[Callable[..., None]], Callable[..., None
         def guarded(**given: Any) -> None:
             try:
                 with collect(), naming_flags():
+                    _import_library()
                     function(**{k: v for k, v in given.items() if k in own or v is not None})
             except InputError as error:
                 typer.echo(f"error: {error}", err=True)
+                raise typer.Exit(2) from None
+            except MemoryError:
+                typer.echo("error: out of memory: choose fewer days or longer steps", err=True)
                 raise typer.Exit(2) from None
             except KeyboardInterrupt:
                 typer.echo("interrupted: no unfinished result is written", err=True)

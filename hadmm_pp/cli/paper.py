@@ -18,7 +18,7 @@ def paper(
     ] = 50,
 ) -> None:
     """Repeat the paper's experiment on random trees, and draw its figures."""
-    with bar("preparing (the first run ever also compiles)") as update:
+    with bar("preparing") as update:
         from hadmm_pp.io.results import check_writable
         from hadmm_pp.paper.experiments import experiment
 

@@ -9,7 +9,7 @@ import typer
 from hadmm_pp.cli.inputs import read_inputs
 from hadmm_pp.cli.options import EXIT_CODES, READ, Grid, Out, command
 from hadmm_pp.cli.progress import bar, solver_progress
-from hadmm_pp.model.errors import some
+from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.interrupt import interruptible
 from hadmm_pp.model.notes import collect
 from hadmm_pp.model.options import ScheduleOptions
@@ -25,6 +25,10 @@ def run(
         str | None,
         typer.Option(help="Schedule each day of FROM..TO alone, resuming an earlier run."),
     ] = None,
+    carry_charge: Annotated[
+        bool,
+        typer.Option("--carry-charge", help="With --days, carry the charge from day to day."),
+    ] = False,
     **options: Any,
 ) -> None:
     """Schedule a grid's batteries, and check the schedule by AC power flow.
@@ -35,13 +39,15 @@ def run(
     Ctrl-C ends the solver with the best schedule so far, and a second one aborts.
     """
     if days is not None:
-        raise typer.Exit(_run_days(grid, out, days, options))
+        raise typer.Exit(_run_days(grid, out, days, carry_charge, options))
+    if carry_charge:
+        raise InputError("--carry-charge has no effect without --days")
     with bar("reading the grid") as update, collect() as notes:
         from hadmm_pp.results.saving import FILES
         from hadmm_pp.study.scheduling import schedule
 
         net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, FILES))
-        update("preparing (the first run ever also compiles)", None)
+        update("preparing", None)
         with interruptible():
             result = schedule(net, profiles, progress=solver_progress(update), **options)
         result = replace(
@@ -57,7 +63,7 @@ def run(
     raise typer.Exit(EXIT_CODES[result.status])
 
 
-def _run_days(grid: str, out: Path, days: str, options: dict[str, Any]) -> int:
+def _run_days(grid: str, out: Path, days: str, carry_charge: bool, options: dict[str, Any]) -> int:
     with bar("reading the grid") as update:
         from hadmm_pp.study.days import FILES, schedule_days, worst_status
 
@@ -65,7 +71,15 @@ def _run_days(grid: str, out: Path, days: str, options: dict[str, Any]) -> int:
             update(f"{done} of {count} days", done / count)
 
         net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, FILES))
-        table = schedule_days(net, profiles, days=days, out=out, progress=progress, **options)
+        table = schedule_days(
+            net,
+            profiles,
+            days=days,
+            out=out,
+            carry_charge=carry_charge,
+            progress=progress,
+            **options,
+        )
     shown = table[["status", "objective_eur", "min_vm_pu", "max_vm_pu", "violations"]]
     typer.echo(f"{shown.to_string()}\nwritten to {out}, with a folder for each day")
     return EXIT_CODES[worst_status(table.status)]

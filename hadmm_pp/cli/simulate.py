@@ -26,7 +26,7 @@ def simulate(grid: Grid, out: Out, **options: Any) -> None:
         if options.get("forecast", "perfect") not in forecasts.KINDS:
             options["forecast"] = Path(options["forecast"])
         net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, saving.FILES))
-        update("preparing (the first run ever also compiles)", None)
+        update("preparing", None)
 
         def progress(done: int, total: int) -> None:
             update(f"step {done} of {total}", done / total)

@@ -70,7 +70,7 @@ def ac_loop(
     Args:
         market: Other costs and bounds for the case's devices.
         settings: Other settings than the case's.
-        started: The `time.monotonic` from which the time limit counts.
+        started: The `clock.now` from which the time limit counts.
         start: The dispatch of the first linearisation. By default the devices are uncontrolled.
         confirm: Whether to check the worst steps by plain `runpp`.
     """

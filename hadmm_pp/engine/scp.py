@@ -5,7 +5,6 @@ trust region (Nocedal and Wright 2006, "Numerical Optimization", section 18.5).
 """
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -18,7 +17,7 @@ from hadmm_pp.engine.modes import is_physical, physical
 from hadmm_pp.engine.trust_region import TrustRegion
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.model import tuning
+from hadmm_pp.model import clock, tuning
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import PowerFlowError
@@ -148,7 +147,7 @@ class SequentialConvex:
         self._case, self._market, self._settings = case, market, settings
         self._solver, self._progress = solver, progress
         limit = math.inf if settings.time_limit_s is None else settings.time_limit_s
-        self._final = Stop(settings.gap, deadline=(started or time.monotonic()) + limit)
+        self._final = Stop(settings.gap, deadline=(started or clock.now()) + limit)
         self.rounds, self.history = list[Round](), list[Check]()
         self.best: Iterate | None = None
         self._best_eur = math.inf

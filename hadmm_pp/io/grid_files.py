@@ -5,6 +5,7 @@ no text from a file reaches their decoder. Tables, plain values and `ConstContro
 rebuilt here, and any other object is left out with a note.
 """
 
+import copy
 import json
 import os
 import warnings
@@ -16,12 +17,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower import convert_format, create_empty_network, pandapowerNet
+from pandapower import convert_format, pandapowerNet
 from pandapower.control import ConstControl
 from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 from pandapower.control.util.characteristic import Characteristic, SplineCharacteristic
 from pandapower.timeseries import DFData
 
+from hadmm_pp.grid.clean import blank
 from hadmm_pp.grid.clean.checks import MAX_BUSES
 from hadmm_pp.io.series.controllers import is_profile
 from hadmm_pp.io.tabular.files import file_format, read_text
@@ -102,12 +104,22 @@ def _frame(text: object, entry: dict[str, Any]) -> pd.DataFrame:
     if not isinstance(text, str) or not text.lstrip().startswith("{"):
         raise InputError("the grid file gives a path or other text where a table's data belongs")
     data = _loads(text)
+    dtypes = entry["dtype"] if isinstance(entry.get("dtype"), dict) else {}
+    if entry.get("orient") == "split" and not data["index"]:  # most of a net's tables
+        with suppress(TypeError):  # a type that only pandas knows
+            kinds = {name: np.dtype(dtypes[name]) for name in data["columns"] if name in dtypes}
+            columns = {name: np.empty(0, _widened(kinds.get(name))) for name in data["columns"]}
+            return pd.DataFrame(columns, pd.Index([], np.int64), copy=False)
     if entry.get("orient") == "split":
         frame = pd.DataFrame(data["data"], data["index"], data["columns"], dtype=object)
     else:
         frame = pd.DataFrame(data, dtype=object)
-    dtypes = entry.get("dtype")
-    return _typed(frame, dtypes if isinstance(dtypes, dict) else {})
+    return _typed(frame, dtypes)
+
+
+def _widened(kind: np.dtype | None) -> np.dtype:
+    """The type that `_typed` gives a column which was saved as this one."""
+    return np.dtype(object if kind is None else np.int64 if kind.kind in "iu" else kind)
 
 
 def _typed(frame: pd.DataFrame, dtypes: dict[str, str]) -> pd.DataFrame:
@@ -178,7 +190,7 @@ def _object_cell(cell: object) -> object:
 
 
 def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
-    net = create_empty_network()
+    net = copy.deepcopy(blank())
     if isinstance(entries.get("parameters"), dict):
         entries |= entries.pop("parameters")["parameter"]
     skipped: Counter[str] = Counter()

@@ -1,6 +1,5 @@
 """Load a grid by catalogue name, SimBench code or file."""
 
-import difflib
 import os
 import random
 import re
@@ -16,7 +15,8 @@ from pandapower import pandapowerNet
 from hadmm_pp.grid.clean.checks import numbers
 from hadmm_pp.io.catalogue import RECIPES, Recipe, catalogue
 from hadmm_pp.io.grid_files import read_grid
-from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.io.simbench_grids import load_simbench
+from hadmm_pp.model.errors import InputError, did_you_mean, some
 from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import note
 
@@ -46,7 +46,7 @@ def load_grid(
         net = _build(RECIPES[name.lower()])
         net["benchmark"] = name.lower()
     elif _SIMBENCH_CODE.fullmatch(name):
-        net = _load_simbench(name)
+        net = load_simbench(name)
         net["benchmark"] = name
     elif Path(name).suffix.lower() == ".dss":
         from hadmm_pp.io.opendss import read_feeder
@@ -55,17 +55,12 @@ def load_grid(
     elif os.path.exists(source) or Path(name).suffix or os.sep in name:
         net = read_grid(source)
     else:
+        hint = did_you_mean(name, list(catalogue().index))
         raise InputError(
-            f"{name!r} is neither a file nor a known grid{_hint(name, list(catalogue().index))}; "
-            "`hadmm-pp grids` lists the catalogue"
+            f"{name!r} is neither a file nor a known grid{hint}; `hadmm-pp grids` lists them"
         )
     _set_taps(net, apply=taps == "apply")
     return net
-
-
-def _hint(name: str, known: list[str]) -> str:
-    close = difflib.get_close_matches(name, known)
-    return f" (did you mean {' or '.join(close)}?)" if close else ""
 
 
 def _build(recipe: Recipe) -> pandapowerNet:
@@ -78,23 +73,6 @@ def _build(recipe: Recipe) -> pandapowerNet:
             return getattr(pandapower.networks, recipe.function)(**recipe.arguments)
     finally:
         random.setstate(state)
-
-
-def _load_simbench(name: str) -> pandapowerNet:
-    try:
-        import simbench
-    except ImportError:
-        raise InputError(
-            f"{name} is a SimBench grid, which needs the simbench package: pip install simbench"
-        ) from None
-    codes = {code.lower(): code for code in simbench.collect_all_simbench_codes()}
-    if name.lower() not in codes:
-        raise InputError(f"{name} is no SimBench code{_hint(name, list(codes.values()))}")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        net = simbench.get_simbench_net(codes[name.lower()])
-    net["name"] = codes[name.lower()]
-    return net
 
 
 def _tap_changer_types(rows: pd.DataFrame) -> pd.Series:

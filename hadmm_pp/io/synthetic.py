@@ -9,7 +9,6 @@ from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
 _LATITUDE = np.radians(50.0)
 _STEADY = "chp|fuel|diesel|gas|bio|hydro|coal|battery"
@@ -46,7 +45,9 @@ def _noise(random: np.random.Generator, steps: int, count: int, memory: float) -
     """First-order autoregressive noise of unit variance."""
     draws = random.standard_normal((steps, count))
     draws[1:] *= np.sqrt(1 - memory**2)
-    return np.asarray(lfilter([1.0], [1.0, -memory], draws, axis=0))
+    for step in range(1, steps):
+        draws[step] += memory * draws[step - 1]
+    return draws
 
 
 def _hours(times: pd.DatetimeIndex) -> np.ndarray:

@@ -28,6 +28,9 @@ _SMALLEST_SHARE = 100_000
 def kernel(function: _Function) -> _Function:
     """Compile a function with numba, free of the interpreter lock, and cached if it can be."""
     options = {"nogil": True, "error_model": "numpy", "forceinline": True}
+    options["no_cfunc_wrapper"] = (
+        True  # no kernel is passed as a value, and it takes long to compile
+    )
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written

@@ -1,5 +1,6 @@
 """The errors that users see."""
 
+import difflib
 from collections.abc import Iterable
 
 
@@ -9,6 +10,12 @@ class InputError(ValueError):
 
 class PowerFlowError(InputError):
     """AC power flow found no solution. The message names the step."""
+
+
+def did_you_mean(name: str, known: list[str]) -> str:
+    """A remark for a message, or nothing if no known name is close."""
+    close = difflib.get_close_matches(name, known)
+    return f" (did you mean {' or '.join(close)}?)" if close else ""
 
 
 def some(items: Iterable[object], most: int = 8) -> str:

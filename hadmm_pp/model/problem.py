@@ -1,13 +1,13 @@
 """The convex problem that every method solves, and what a method returns."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
+from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.interrupt import interrupted
@@ -102,13 +102,13 @@ class Stop:
     gap: float = 1e-4
     violation: float = TOLERANCE / 4
     iterations: int = 20_000
-    deadline: float = math.inf  # in seconds of `time.monotonic`
+    deadline: float = math.inf  # in seconds of `clock.now`
     report: Callable[[Check], None] | None = None
     proof_from: float = math.inf
     warm: bool = True
 
     def overdue(self) -> bool:
-        return time.monotonic() >= self.deadline or interrupted()
+        return clock.now() >= self.deadline or interrupted()
 
 
 @dataclass(frozen=True)

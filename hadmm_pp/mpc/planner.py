@@ -3,7 +3,6 @@
 `simulate`, the pandapower controller and the mosaik simulator all step this one planner.
 """
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.scp import Round
 from hadmm_pp.grid.series import Cells, Series
+from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.notes import collect, note
@@ -167,7 +167,7 @@ class Planner:
         return Decision(setpoints, after, dispatch is not planned, attempt)
 
     def _replan(self, step: int, series: Series, energy: Energy) -> Attempt:
-        started, steps = time.monotonic(), len(series.time)
+        started, steps = clock.now(), len(series.time)
         case = self._cautious.over(
             self._period.ahead(step, series, energy, self.peaks.before(step))
         )
@@ -178,12 +178,12 @@ class Planner:
             outcome = ac_loop(case, solver, start=start, confirm=False)
         except PowerFlowError:
             self._solver, failure = None, "the AC power flow diverges within its horizon"
-            return Attempt(series.time[0], "diverged", failure, time.monotonic() - started, [], [])
+            return Attempt(series.time[0], "diverged", failure, clock.now() - started, [], [])
         self._solver = (solver, step) if isinstance(solver, Sweep) else None
         failure = "it did not converge" if outcome.status == "not_converged" else ""
         if not (failure and self.plan.covers(step)):
             self.plan = Plan(step, steps, case.fleet.commands(outcome.dispatch))
-        seconds = time.monotonic() - started
+        seconds = clock.now() - started
         return Attempt(
             series.time[0], outcome.status, failure, seconds, outcome.rounds, outcome.history
         )

@@ -1,7 +1,8 @@
 """Many days, each scheduled alone, saved as it finishes and skipped on a rerun.
 
-Every store ends each day exactly as full as it began. So the days are independent, can run in any
-order on any worker, and still join into one physical schedule.
+By default every store ends each day exactly as full as it began. So the days are independent, can
+run in any order on any worker, and still join into one physical schedule. If they carry the charge,
+they run in order, and each ends as a schedule of it and the next day together would.
 """
 
 import hashlib
@@ -9,10 +10,12 @@ import json
 import os
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from dataclasses import asdict
 from functools import partial
 from importlib.metadata import version
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -24,16 +27,19 @@ from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.remedies import advise
+from hadmm_pp.io.archive import read_archive
 from hadmm_pp.io.assumptions import within_horizon
 from hadmm_pp.io.results import FORMAT_VERSION, check_writable, staged, write_json
 from hadmm_pp.io.tabular.dates import parse_days
 from hadmm_pp.io.tabular.tables import write_csv
+from hadmm_pp.model import clock
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import Note, codes_of, collect, note, repeat, restored
 from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.solve.dask.cluster import connected, living_workers, results_of
+from hadmm_pp.study.memory import check_memory
 from hadmm_pp.study.result import Result
 
 if TYPE_CHECKING:
@@ -43,6 +49,8 @@ FILES = ("days.csv", "setpoints.csv", "summary.json")
 _STAMP = "inputs.json"
 _WORST_FIRST = ("not_converged", "infeasible", "feasible")
 _Files = dict[str, bytes]
+_Charge = dict[str, pd.Series]  # each table's `soc_percent`
+_Summaries = Generator[tuple[str, dict[str, Any], bool], None, None]  # and whether the day is new
 
 
 def by_day(profiles: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -54,20 +62,25 @@ def by_day(profiles: pd.DataFrame) -> dict[str, pd.DataFrame]:
     }
 
 
-def _solve_day(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings) -> _Files:
-    """A day's result as files, so that workers need not share a disk."""
-    started = time.monotonic()
+def _scheduled(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings) -> Result:
+    started = clock.now()
     try:
         with collect(quiet=True) as notes:
             with collect(quiet=True):  # the sessions of other days are no news
                 net, profiles = within_horizon(net, profiles)
+            check_memory(net, len(profiles), settings.phases)
             case = Case(net, profiles, settings)
             outcome = ac_loop(case, solver_for(case), started=started)
             advise(case, outcome)
     except InputError as error:
         raise type(error)(f"{profiles.index[0]:%Y-%m-%d}: {error}") from None
+    return Result.of(case, outcome, clock.now() - started, notes)
+
+
+def _solve_day(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings) -> _Files:
+    """A day's result as files, so that workers need not share a disk."""
     with tempfile.TemporaryDirectory() as folder:
-        Result.of(case, outcome, time.monotonic() - started, notes).save(folder)
+        _scheduled(net, profiles, settings).save(folder)
         return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
@@ -106,12 +119,13 @@ def _stamps(case: Case, days: dict[str, pd.DataFrame]) -> dict[str, dict[str, An
 
 
 def _saved(folder: Path, stamp: dict[str, Any]) -> dict[str, Any] | None:
-    """The summary of a day that was saved from these same inputs."""
+    """The summary of a day that was saved from these same inputs, and converged."""
     try:
         summary = (folder / "summary.json").read_bytes()
         kept = json.loads((folder / _STAMP).read_bytes())
         if kept == stamp | {"files": _digest(summary, (folder / "setpoints.csv").read_bytes())}:
-            return json.loads(summary)
+            found = json.loads(summary)
+            return None if found["status"] == "not_converged" else found
     except (OSError, ValueError):
         pass
     return None
@@ -121,6 +135,75 @@ def _digest(*contents: bytes) -> str:
     return hashlib.sha256(b"".join(contents)).hexdigest()
 
 
+def _save(folder: Path, files: _Files, stamp: dict[str, Any]) -> dict[str, Any]:
+    """Write a day, and give its summary."""
+    with staged(folder) as scratch:
+        for name, content in files.items():
+            (scratch / name).write_bytes(content)
+        digest = _digest(files["summary.json"], files["setpoints.csv"])
+        write_json(stamp | {"files": digest}, scratch / _STAMP)
+    return json.loads(files["summary.json"])
+
+
+def _cyclic_days(
+    case: Case,
+    days: dict[str, pd.DataFrame],
+    out: Path,
+    workers: int | None,
+    scheduler: "str | Client | None",
+) -> _Summaries:
+    note(
+        "cyclic_days",
+        "each day ends with the charge that it began with, so the days join into one schedule",
+    )
+    stamps, left = _stamps(case, days), {}
+    for day, profiles in days.items():
+        if summary := _saved(out / day, stamps[day]):
+            yield day, summary, False
+        else:
+            left[day] = profiles
+    with connected(*((workers, scheduler) if left else (None, None))) as client:
+        for day, files in _solved_days(case, left, client):
+            yield day, _save(out / day, files, stamps[day]), True
+
+
+def _carried_days(case: Case, days: dict[str, pd.DataFrame], out: Path) -> _Summaries:
+    note(
+        "carried_days",
+        "each day starts with the charge that the last one left, and is planned with the next day "
+        "in view. The period ends with at least its first charge",
+    )
+    now = first = {t: case.net[t].soc_percent for t in _charged_tables(case.net)}
+    for (day, today), following in zip_longest(days.items(), list(days.values())[1:]):
+        both = case.profiles.loc[
+            today.index[0] : (today if following is None else following).index[-1]
+        ]
+        net = _with_charge(case.net, now, first)
+        stamp = _stamps(Case(net, both, case.settings, case.powerflow), {day: both})[day]
+        if not (summary := _saved(out / day, stamp)):
+            if following is not None:
+                midnight = _scheduled(net, both, case.settings).energy_mwh.iloc[len(today) - 1]
+                net = _with_charge(net, now, _soc_percent(net, midnight))
+            yield day, _save(out / day, _solve_day(net, today, case.settings), stamp), True
+        else:
+            yield day, summary, False
+        now = _soc_percent(net, read_archive(out / day / "tables.zip")["energy_mwh"].iloc[-1])
+
+
+def _charged_tables(net: pp.pandapowerNet) -> list[str]:
+    return [t for t, kind in KINDS.items() if not kind.sessions and len(net.get(t, ()))]
+
+
+def _soc_percent(net: pp.pandapowerNet, energy_mwh: pd.Series) -> _Charge:
+    full = {table: net[table].max_e_mwh for table in _charged_tables(net)}
+    return {t: (100 * energy_mwh[t] / e).clip(0, 100).fillna(0.0) for t, e in full.items()}
+
+
+def _with_charge(net: pp.pandapowerNet, start: _Charge, end: _Charge) -> pp.pandapowerNet:
+    tables = {t: net[t].assign(soc_percent=start[t], end_soc_percent=end[t]) for t in start}
+    return pp.pandapowerNet(dict(net) | tables)
+
+
 @public
 def schedule_days(
     net: pp.pandapowerNet,
@@ -128,6 +211,7 @@ def schedule_days(
     *,
     days: str,
     out: str | os.PathLike[str],
+    carry_charge: bool = False,
     progress: Callable[[int, int], None] | None = None,
     **options: Unpack[ScheduleOptions],
 ) -> pd.DataFrame:
@@ -142,57 +226,44 @@ def schedule_days(
         profiles: As for `schedule`.
         days: `FROM..TO`, or `all`. It takes the place of `day`. A Dask cluster shares the days out.
         out: The folder for the results.
+        carry_charge: Start each day with the charge that the last one left, and plan it with a view
+            of the next. Otherwise each day ends with the charge that it began with.
         progress: Called with the number of days done and the number in all.
 
     Returns:
         For each day its `status`, `iterations` and `gap`, and the grid's figures after scheduling.
     """
-    started, out = time.monotonic(), Path(out)
-    if clash := [
-        named(name) for name in ("day", "end_soc_percent") if options.get(name) is not None
-    ]:
-        raise InputError(
-            f"{some(clash)} cannot be given with {named('days')}, where each day ends as it began"
-        )
+    started, out = clock.now(), Path(out)
+    unfit = ("day", "end_soc_percent", *(("workers", "scheduler") if carry_charge else ()))
+    if clash := [named(name) for name in unfit if options.get(name) is not None]:
+        mode = "carry_charge" if carry_charge else "days"
+        raise InputError(f"{some(clash)} cannot be given with {named(mode)}")
     parse_days(days, "days")
     check_writable(out)
     with collect() as notes:
-        case = Case.of(net, profiles, {**options, "day": days, "cyclic": True})
+        case = Case.of(net, profiles, {**options, "day": days, "cyclic": not carry_charge})
         for table in KINDS:
             if "end_soc_percent" in case.net.get(table, ()):
                 raise InputError(
-                    f"{table}.end_soc_percent cannot be used where each day ends as it began"
+                    f"{table}.end_soc_percent cannot be used where the days end as they began"
                 )
-        note(
-            "cyclic_days",
-            "each day ends with the charge that it began with, so the days join into one schedule",
-        )
-        wanted = by_day(case.profiles)
-        stamps = _stamps(case, wanted)
-        saved = {day: _saved(out / day, stamps[day]) for day in wanted}
-        summaries = {d: s for d, s in saved.items() if s and s["status"] != "not_converged"}
-        if summaries:
-            note(
-                "days_resumed",
-                f"{len(summaries)} of {len(wanted)} days are kept from an earlier run",
+        wanted, summaries, kept = by_day(case.profiles), {}, 0
+        if carry_charge:
+            solved = _carried_days(case, wanted, out)
+        else:
+            solved = _cyclic_days(
+                case, wanted, out, options.get("workers"), options.get("scheduler")
             )
-        left = {day: rows for day, rows in wanted.items() if day not in summaries}
-        cluster = (options.get("workers"), options.get("scheduler")) if left else (None, None)
-        with connected(*cluster) as client:
-            for day, files in _solved_days(case, left, client):
-                stamp = stamps[day] | {
-                    "files": _digest(files["summary.json"], files["setpoints.csv"])
-                }
-                with staged(out / day) as scratch:
-                    for name, content in files.items():
-                        (scratch / name).write_bytes(content)
-                    write_json(stamp, scratch / _STAMP)
-                summaries[day] = json.loads(files["summary.json"])
-                if progress:
+        with closing(solved):
+            for day, summary, is_new in solved:
+                summaries[day], kept = summary, kept + (not is_new)
+                if progress and is_new:
                     progress(len(summaries), len(wanted))
+        if kept:
+            note("days_resumed", f"{kept} of {len(wanted)} days are kept from an earlier run")
         for day in wanted:
             repeat(restored(summaries[day]["notes"], summaries[day].get("note_codes")))
-    return _join(out, {day: summaries[day] for day in wanted}, time.monotonic() - started, notes)
+    return _join(out, {day: summaries[day] for day in wanted}, clock.now() - started, notes)
 
 
 def worst_status(statuses: pd.Series) -> str:

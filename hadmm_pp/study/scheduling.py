@@ -1,6 +1,5 @@
 """The main call: from a net and its profiles to an AC-validated schedule."""
 
-import time
 from dataclasses import replace
 from typing import Unpack
 
@@ -11,12 +10,14 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.remedies import advise
 from hadmm_pp.engine.scp import Progress
+from hadmm_pp.model import clock
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect
 from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.solve.dask.cluster import connected
 from hadmm_pp.study.idle import note_idle_batteries
+from hadmm_pp.study.memory import check_made_up_period, check_memory
 from hadmm_pp.study.result import Result
 
 
@@ -43,17 +44,20 @@ def schedule(
         The setpoints in MW, their `status`, and the grid's state before and after.
 
     Raises:
-        InputError: The input cannot be used.
+        InputError: The input cannot be used, or is too large for the memory that is free.
         PowerFlowError: AC power flow diverges at some step.
     """
-    started = time.monotonic()
+    started = clock.now()
     with collect() as notes:
+        if profiles is None:
+            check_made_up_period(net, options.get("day"), options.get("phases"))
         case = Case.of(net, profiles, options)
+        check_memory(case.net, len(case.profiles), case.settings.phases)
         with connected(options.get("workers"), options.get("scheduler")) as client:
             solver_of_case = solver_for(case, log, client)
             outcome = ac_loop(case, solver_of_case, started=started, progress=progress)
         advise(case, outcome)
-    result = Result.of(case, outcome, time.monotonic() - started, notes)
+    result = Result.of(case, outcome, clock.now() - started, notes)
     with collect() as reasons:
         note_idle_batteries(result)
     return replace(result, notes=result.notes + reasons)

@@ -1,7 +1,6 @@
 """The loop over days or weeks, with AC power flow on the true profiles as the plant."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Unpack
@@ -14,6 +13,7 @@ from hadmm_pp.engine.ac_loop import Outcome, confirmed
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.scp import Round
 from hadmm_pp.grid.series import Cells
+from hadmm_pp.model import clock
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.keywords import chosen, public
@@ -104,7 +104,7 @@ def simulate(
         InputError: The input cannot be used.
         PowerFlowError: AC power flow on the true profiles diverges at some step.
     """
-    started = time.monotonic()
+    started = clock.now()
     policy, seed = Policy.split(options)[0], options.get("seed", 0)
     with collect() as notes:
         truth = Case.of(net, profiles, options)
@@ -118,7 +118,7 @@ def simulate(
     if any(attempt.failure for attempt in attempts):
         status = "not_converged"
     outcome = Outcome(status, dispatch, before, after, None, *_joined(attempts))
-    result = Simulation.of(truth, outcome, time.monotonic() - started, notes)
+    result = Simulation.of(truth, outcome, clock.now() - started, notes)
     return replace(
         result,
         gap=max((a.rounds[-1].gap for a in attempts if not a.failure), default=math.nan),

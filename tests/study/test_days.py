@@ -47,3 +47,25 @@ def test_days_join_into_one_schedule_and_a_rerun_resumes(tmp_path):
 def test_an_end_charge_is_refused(tmp_path):
     with pytest.raises(hp.InputError, match="end_soc_percent cannot be given with days"):
         hp.schedule_days(two_level_net(), days=DAYS, out=tmp_path, end_soc_percent=50.0)
+
+
+def test_carried_charge_serves_the_next_morning_and_resumes(tmp_path):
+    net = two_level_net(feeders=1, length=1)
+    profiles = day_profiles(net, steps=4, days=3)
+    profiles.loc["2024-06-22 00:00", ["price.buy", "price.sell"]] = 2000.0
+
+    def run(profiles):
+        solved = []
+        options = {"carry_charge": True, "progress": lambda done, _: solved.append(done)}
+        return hp.schedule_days(net, profiles, days=DAYS, out=tmp_path, **options), solved
+
+    table, _ = run(profiles)
+    setpoints = hp.read_profiles(tmp_path / "setpoints.csv")
+    assert_batteries_physical(net, setpoints)
+    assert (hp.load_result(tmp_path / "2024-06-21").soc_percent.iloc[-1] > 90).all()
+    assert table.objective_eur.sum() == pytest.approx(
+        hp.schedule(net, profiles).objective_eur, abs=0.1
+    )
+    assert run(profiles)[1] == []
+    profiles.loc["2024-06-23 06:00", "load.0.p_mw"] += 0.001
+    assert run(profiles)[1] == [2, 3]

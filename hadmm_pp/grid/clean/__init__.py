@@ -13,7 +13,7 @@ from hadmm_pp.grid.clean.limits import fill_limits
 from hadmm_pp.grid.clean.lines import add_reactance, fuse_zero_lines, part_rated_switches
 from hadmm_pp.model.notes import note
 
-__all__ = ["working_copy"]
+__all__ = ["blank", "working_copy"]
 
 _LEFT_OUT = ("controller", "output_writer", "loadcases")
 
@@ -43,13 +43,14 @@ def working_copy(
 
 
 @cache
-def _blank() -> pandapowerNet:
+def blank() -> pandapowerNet:
+    """An empty net, which is slow to make. It is shared, so copy what is to change."""
     return create_empty_network()
 
 
 def _copy(net: pandapowerNet) -> pandapowerNet:
     """Copy tables and settings. Results, solver state and profiles start afresh."""
-    entries = dict(_blank())
+    entries = dict(blank())
     for key, value in net.items():
         stale = key in _LEFT_OUT or (key.startswith(("_", "res_")) and key != "res_bus")
         plain = isinstance(value, pd.DataFrame) or pd.api.types.is_scalar(value)

@@ -14,6 +14,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError
@@ -95,7 +96,7 @@ class Central:
         """Whether the solver gave an answer."""
         options = dict(self._options)
         if self._solver in _TIME_LIMIT and np.isfinite(stop.deadline):
-            options[_TIME_LIMIT[self._solver]] = max(stop.deadline - time.monotonic(), 1e-3)
+            options[_TIME_LIMIT[self._solver]] = max(stop.deadline - clock.now(), 1e-3)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the certificate judges the answer's accuracy

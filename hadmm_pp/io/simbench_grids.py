@@ -1,0 +1,71 @@
+"""SimBench's grids by code. Parsing one takes seconds, so the last few are kept on disk."""
+
+import hashlib
+import os
+import pickle
+import tempfile
+import warnings
+from contextlib import suppress
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+
+from pandapower import pandapowerNet
+
+from hadmm_pp.model.errors import InputError, did_you_mean
+
+_MOST_KEPT = 8
+
+
+def load_simbench(name: str) -> pandapowerNet:
+    if find_spec("simbench") is None:
+        raise InputError(
+            f"{name} is a SimBench grid, which needs the simbench package: pip install simbench"
+        )
+    versions = [version(own) for own in ("simbench", "pandapower", "pandas", "numpy")]
+    key = hashlib.sha256(repr((name.lower(), versions)).encode()).hexdigest()[:32]
+    folder = _cache_folder()
+    if folder:
+        with suppress(Exception):  # whatever is wrong with a kept grid, parsing it again mends it
+            net = pandapowerNet(pickle.loads((folder / f"{key}.pickle").read_bytes()))
+            (folder / f"{key}.pickle").touch()
+            return net
+    net = _parsed(name)
+    if folder:
+        with suppress(OSError):
+            _keep(net, folder / f"{key}.pickle")
+    return net
+
+
+def _cache_folder() -> Path | None:
+    """None unless only this user can write to it, since reading a pickle runs code."""
+    try:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(os.environ.get("HADMM_PP_CACHE_DIR") or Path(home, "hadmm_pp"), "simbench")
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    return None if shared else folder
+
+
+def _keep(net: pandapowerNet, path: Path) -> None:
+    with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
+        pickle.dump(dict(net), draft, pickle.HIGHEST_PROTOCOL)
+    os.replace(draft.name, path)
+    for old in sorted(path.parent.iterdir(), key=os.path.getmtime)[:-_MOST_KEPT]:
+        old.unlink()
+
+
+def _parsed(name: str) -> pandapowerNet:
+    import simbench
+
+    codes = {code.lower(): code for code in simbench.collect_all_simbench_codes()}
+    if name.lower() not in codes:
+        raise InputError(f"{name} is no SimBench code{did_you_mean(name, list(codes.values()))}")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        net = simbench.get_simbench_net(codes[name.lower()])
+    net["name"] = codes[name.lower()]
+    return net

@@ -1,0 +1,71 @@
+"""Refuse a horizon that cannot fit in memory, before the work on it begins."""
+
+import os
+import re
+from contextlib import suppress
+from datetime import date
+from pathlib import Path
+
+import pandapower as pp
+
+from hadmm_pp.devices import KINDS
+from hadmm_pp.grid.clean.checks import check_net
+from hadmm_pp.io.series.controllers import profile_controllers
+from hadmm_pp.io.simbench_year import has_year, year_index
+from hadmm_pp.io.tabular.dates import parse_days
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import named
+
+# Bytes for each step. They lie below the peaks measured on the catalogue's grids, so that a case
+# which fits is not refused.
+_PER_BUS = {1: 600, 3: 2500}
+_PER_STORE = 400
+
+
+def needed_bytes(net: pp.pandapowerNet, steps: int, phases: int) -> int:
+    """A low estimate of what a schedule takes beyond its inputs."""
+    stores = sum(len(net.get(table, ())) for table in KINDS)
+    return steps * (_PER_BUS[phases] * len(net.bus) + _PER_STORE * stores)
+
+
+def available_bytes() -> float:
+    """The least of what the machine, the container and the process's own limit leave."""
+
+    def kilobytes(file: str, *names: str) -> int:
+        text = Path(file).read_text()
+        return 1024 * sum(int(re.findall(rf"{name}:\s*(\d+)", text)[0]) for name in names)
+
+    limits = [float("inf")]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, IndexError):
+        limits[1:] = [kilobytes("/proc/meminfo", "MemAvailable", "SwapFree")]
+    for file in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
+    with suppress(ImportError, OSError, IndexError):
+        import resource
+
+        if (most := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limits.append(most - kilobytes("/proc/self/status", "VmSize"))
+    return min(limits)
+
+
+def check_memory(net: pp.pandapowerNet, steps: int, phases: int | None) -> None:
+    need, room = needed_bytes(net, steps, phases or 1), available_bytes()
+    if need > room:
+        raise InputError(
+            f"{len(net.bus):,} buses over {steps:,} steps need at least {need / 1e9:,.1f} GB of "
+            f"memory, and {max(room, 0) / 1e9:,.1f} GB are free: choose fewer days with "
+            f"{named('day')}, schedule them one by one with {named('days')}, or use longer steps"
+        )
+
+
+def check_made_up_period(net: pp.pandapowerNet, day: str | date | None, phases: int | None) -> None:
+    """The same for SimBench's or synthetic quarter hours, which take long to make themselves."""
+    if day is None:
+        return
+    check_net(net)
+    if profile_controllers(net).empty:
+        days, year = parse_days(day), len(year_index(net)) if has_year(net) else 96 * 366
+        check_memory(net, min(96 * ((days[1] - days[0]).days + 1), year) if days else year, phases)
