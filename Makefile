@@ -39,6 +39,7 @@ bench: .venv/dev-installed
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.command
 	$(BIN)/python -m benchmarks.phases
+	$(BIN)/python -m benchmarks.levers
 	$(BIN)/python -m benchmarks.year_scan
 	$(BIN)/python -m benchmarks.replan
 	$(BIN)/python -m benchmarks.report_page

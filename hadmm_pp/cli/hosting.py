@@ -9,9 +9,9 @@ import typer
 from hadmm_pp.cli.inputs import read_inputs
 from hadmm_pp.cli.options import READ, Grid, command
 from hadmm_pp.cli.progress import bar
-from hadmm_pp.model.options import DeviceLimits, GridModel, Limits, ScenarioOptions, Solving
+from hadmm_pp.model.options import DeviceLimits, GridModel, Limits, ScenarioOptions, Solving, Taps
 
-_GROUPS = (*READ, ScenarioOptions, Limits, GridModel, DeviceLimits, Solving)
+_GROUPS = (*READ, ScenarioOptions, Limits, GridModel, Taps, DeviceLimits, Solving)
 _FILES = ("hosting.csv", "hosting.json")
 
 

@@ -19,6 +19,7 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.clean.batteries import BATTERY_NOTES
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.io.profiles import match_profiles
+from hadmm_pp.io.scenario import enable_taps
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect, note, repeat
@@ -109,6 +110,8 @@ class BatteryController(Controller):
         # A replay needs no prices or limits.
         repeat(each for each in notes if replay is None or each.code in _OF_DEVICES)
 
+        if replay is not None:
+            enable_taps(net, replay)
         # Recycling would leave `net.converged` true after a power flow has failed.
         super().__init__(net, level=level, order=order, recycle=False, initial_run=True)
         self.format_version, self.first_step = FORMAT_VERSION, int(first_step)
@@ -176,6 +179,9 @@ class BatteryController(Controller):
         planner, measured = self._planner_for(net), live.measured(net)
         decision = planner.decide(self._row, self._energy(net, planner), measured)
         self._decisions.append(decision)
+        for name in self._profiles.filter(like=".tap_pos") if self._replays else ():
+            table, index, column = name.split(".")
+            net[table].loc[int(index), column] = self._profiles[name].iloc[self._row]
         for (table, column), values in decision.setpoints.items():
             net[table][column] = values.copy()
         self._own = {key: measured[key] for key in decision.setpoints if key != ("storage", "p_mw")}

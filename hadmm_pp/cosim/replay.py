@@ -15,6 +15,7 @@ from hadmm_pp.mpc.planner import Plan
 
 def plan_of(case: Case, first: int, setpoints: pd.DataFrame) -> Plan:
     """The plan in a table of setpoints. An element without a column stays uncontrolled."""
+    setpoints = setpoints.drop(columns=setpoints.filter(like=".tap_pos"))
     given = Series.of(case.net, setpoints)
     marks = Series.of(case.net, pd.DataFrame(np.inf, setpoints.index[:1], setpoints.columns)).cells
     commands = {key: np.where(np.isinf(marks[key]), given.cells[key], np.nan) for key in marks}
@@ -32,10 +33,10 @@ def replay_case(
     if (
         other := kinds
         - {(t, c) for t in ("storage", "sgen") for c in ("p_mw", "q_mvar")}
-        - set(GENERATORS)
+        - {*GENERATORS, ("trafo", "tap_pos"), ("trafo3w", "tap_pos")}
     ):
         raise InputError(
-            f"setpoints are for storage and sgen, not for {some(map('.'.join, other))}"
+            f"setpoints are for storage, generators and taps, not for {some(map('.'.join, other))}"
         )
     if absent := [i for i in net.storage.index if f"storage.{i}.p_mw" not in setpoints]:
         raise InputError(f"the setpoints have no column p_mw for storage {some(absent)}")

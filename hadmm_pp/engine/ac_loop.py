@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import pandas as pd
+
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.continuation import Continuation
 from hadmm_pp.engine.modes import physical
@@ -29,7 +31,8 @@ class Outcome:
     """`dispatch` is physical and `after` are its flows. `before` are those at the start.
 
     `last` is the last linear problem and its solution, or None for a dispatch that is no one
-    problem's solution. `termination` is None for such a dispatch too.
+    problem's solution. `termination` is None for such a dispatch too. `taps` are the positions
+    that were chosen, as setpoints, and `taps_eur` is the cost of their moves.
     """
 
     status: str
@@ -41,6 +44,8 @@ class Outcome:
     history: list[Check]
     termination: Termination | None = None
     gap: float = math.nan
+    taps: pd.DataFrame | None = None
+    taps_eur: float = 0.0
 
 
 def confirmed(case: Case, dispatch: Dispatch, flows: Flows) -> Flows:

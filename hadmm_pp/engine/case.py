@@ -12,13 +12,30 @@ from hadmm_pp.grid.clean.phases import choose_phases
 from hadmm_pp.grid.fleet import Fleet
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows, PowerFlow
+from hadmm_pp.grid.taps import movable
 from hadmm_pp.grid.tariffs import override_columns
+from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
 from hadmm_pp.io.scenario import complete
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.errors import some
 from hadmm_pp.model.keywords import chosen
+from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import ScenarioOptions
 from hadmm_pp.model.settings import Settings
+
+
+def _enable_taps(net: pp.pandapowerNet, profiles: pd.DataFrame) -> None:
+    """A tap that pandapower ignores for want of a type is at its neutral position, and gets one."""
+    for table, own in movable(net, profiles).items():
+        if (ignored := own & lacks_tap_changer_type(net[table])).any():
+            rows = net[table] = with_ratio_taps(net[table], ignored)
+            rows["tap_pos"] = rows.tap_pos.mask(ignored, rows.tap_neutral)
+            note(
+                "taps_applied",
+                f"{table} {some(rows.index[ignored])} has no tap_changer_type, and is taken as a "
+                'ratio tap changer at its neutral position: set it to "Ratio" to repeat the result',
+            )
 
 
 class Case:
@@ -53,6 +70,8 @@ class Case:
             max_loading_percent=settings.max_loading_percent,
         )
         override_columns(net, options)
+        if settings.control_taps:
+            _enable_taps(net, matched)
         seed, unbalance = options.get("seed", 0), settings.max_unbalance_percent
         phases = choose_phases(net, settings.phases, seed, unbalance)
         return cls(net, matched, replace(settings, phases=phases))

@@ -69,7 +69,7 @@ def complete(
     frame = _profiles(net, profiles, own, spot=add_prices and own["prices"] is None)
     assumptions.note_scaled_to_zero(net, frame)
     assumptions.note_negative_generation(net, frame)
-    _enable_taps(net, frame)
+    enable_taps(net, frame)
     if add_batteries and not any(len(net.get(t, ())) for t in KINDS):
         _add_batteries(net, frame, own["battery_kw"], own["battery_kwh"], own["seed"])
     elif own["battery_kw"] is not None or own["battery_kwh"] is not None:
@@ -124,7 +124,7 @@ def _profiles(
     return frame
 
 
-def _enable_taps(net: pandapowerNet, frame: pd.DataFrame) -> None:
+def enable_taps(net: pandapowerNet, frame: pd.DataFrame) -> None:
     """pandapower ignores a position without a type of tap changer, but a profile is meant."""
     for table in ("trafo", "trafo3w"):
         rows = net[table]

@@ -205,8 +205,36 @@ class Flexibility(TypedDict, total=False):
             "A further cost of curtailment, in EUR/MWh.", 0.0, _FROM_ZERO, needs=("curtail", True)
         ),
     ]
+    fair_curtailment: Annotated[
+        bool,
+        Option(
+            "Curtail all generators by the same share at each step, and say what that costs.",
+            False,
+            needs=("curtail", True),
+        ),
+    ]
     reactive: Annotated[
         bool, Option("Let batteries and sgen elements give reactive power within sn_mva.", False)
+    ]
+
+
+class Taps(TypedDict, total=False):
+    """Tap changers"""
+
+    control_taps: Annotated[
+        bool,
+        Option(
+            "Choose tap positions too, of the transformers marked oltc, or else of those above LV.",
+            False,
+        ),
+    ]
+    tap_cost: Annotated[
+        float | None,
+        Option(
+            "The cost of moving a tap by one step, in EUR. Default: 0.02 % of a day's turnover.",
+            within=_FROM_ZERO,
+            needs=("control_taps", True),
+        ),
     ]
 
 
@@ -344,7 +372,7 @@ class Loop(TypedDict, total=False):
 # In the order of `--help`.
 GROUPS = (
     *(Files, SetpointFile, Period, Prices, Reading, Forecast, Loop, Limits, GridModel, Synthetic),
-    *(Costs, Flexibility, DeviceLimits, EnvelopeRule, Solving, Cluster),
+    *(Costs, Flexibility, Taps, DeviceLimits, EnvelopeRule, Solving, Cluster),
 )
 
 
@@ -352,7 +380,7 @@ class ScenarioOptions(Period, Prices, Synthetic):
     """What completes a grid to a case."""
 
 
-class SolverOptions(Limits, GridModel, Costs, Flexibility, DeviceLimits, Solving):
+class SolverOptions(Limits, GridModel, Costs, Flexibility, Taps, DeviceLimits, Solving):
     """The fields of `Settings`."""
 
 

@@ -18,6 +18,7 @@ from hadmm_pp.grid.series import Cells, Series
 from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
+from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.problem import Check, Solver
 from hadmm_pp.mpc.corrected_forecast import CorrectedForecast, Values
@@ -113,6 +114,15 @@ class Planner:
     def __init__(
         self, case: Case, policy: Policy, replay: Plan | None = None, peaks: Peaks | None = None
     ) -> None:
+        if case.settings.control_taps:
+            raise InputError(
+                f"this closed loop cannot take {named('control_taps')}: use simulate, or give it "
+                "the positions of a schedule as profiles or setpoints"
+            )
+        if case.settings.fair_curtailment:
+            raise InputError(
+                f"{named('fair_curtailment')} is for a schedule, not for a closed loop"
+            )
         self.policy, self._replays = policy, replay is not None
         self.plan = replay or Plan(0, 0, {})
         self._said: set[str] = set()

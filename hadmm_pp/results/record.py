@@ -13,6 +13,7 @@ from hadmm_pp.engine.ac_loop import Outcome
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.scp import Round
 from hadmm_pp.engine.strategies import selfish
+from hadmm_pp.engine.taps import OPEN_NOTE
 from hadmm_pp.grid.clean.phases import BALANCED_NOTE
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stated import note_stated_limits
@@ -28,6 +29,11 @@ from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 _MOST_BUSES_TO_SIZE = 20_000  # beyond this, sizing storage takes too long to do unasked
 # For results that were stored without their reason for stopping.
+_GENERATORS = ("sgen", "asymmetric_sgen")
+_CAVEATS = {
+    BALANCED_NOTE: "in the balanced model: single phases were not checked",
+    OPEN_NOTE: "at the tap positions that were tried: others are not ruled out",
+}
 VERDICTS = {
     "feasible": "AC power flow keeps every limit at every step",
     "infeasible": "the limits cannot be kept; this is the least-violating schedule",
@@ -108,12 +114,12 @@ class Record:
         numbers = pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")
         return cls(
             status=outcome.status,
-            setpoints=fleet.series.frame(cells),
+            setpoints=pd.concat([fleet.series.frame(cells), outcome.taps], axis=1),
             energy_mwh=pd.DataFrame(
                 np.concatenate([np.zeros((0, len(time))), *energy]).T, time, columns
             ),
             before=GridState.of(case, fleet.idle, outcome.before),
-            after=GridState.of(case, outcome.dispatch, outcome.after),
+            after=GridState.of(case, outcome.dispatch, outcome.after, outcome.taps_eur),
             gap=outcome.gap,
             termination=outcome.termination and outcome.termination.name.lower(),
             seconds=seconds,
@@ -148,10 +154,8 @@ class Record:
 
     @property
     def caveat(self) -> str:
-        """What the verdict must add if the net's unbalanced elements were treated as balanced."""
-        if BALANCED_NOTE in codes_of(self.notes):
-            return " (in the balanced model: single phases were not checked)"
-        return ""
+        """What the verdict must add about all that was left unchecked."""
+        return "".join(f" ({_CAVEATS[code]})" for code in _CAVEATS if code in codes_of(self.notes))
 
     @property
     def objective_eur(self) -> float:
@@ -202,16 +206,29 @@ class Record:
 
     @cached_property
     def series(self) -> tuple[Series, Series]:
-        """The net over time: with the devices uncontrolled, and with the setpoints."""
+        """The net over time: with only the taps' setpoints, and with all of them."""
         fleet = self.case.fleet
-        return fleet.dispatched(fleet.idle), fleet.series.overlaid(self.setpoints)
+        idle = fleet.dispatched(fleet.idle).overlaid(self.setpoints.filter(like=".tap_pos"))
+        return idle, fleet.series.overlaid(self.setpoints)
 
     @property
     def curtailed_mwh(self) -> float:
         """The generation that the setpoints give up."""
-        tables = ("sgen", "asymmetric_sgen")
-        idle, given = (sum(s.consumption(t).real.sum() for t in tables) for s in self.series)
+        idle, given = (sum(s.consumption(t).real.sum() for t in _GENERATORS) for s in self.series)
         return self.hours * float(given - idle)
+
+    @property
+    def curtailment(self) -> pd.DataFrame:
+        """For each prosumer with generation: `available_mwh`, `curtailed_mwh` and their `share`."""
+        share, meters = self.case.fleet.prosumers.share, self.after.meters
+        available, given = (
+            -self.hours
+            * sum(share[t] @ s.consumption(t).real.clip(max=0).sum(axis=1) for t in _GENERATORS)
+            for s in self.series
+        )
+        table = meters[["bus"]].assign(available_mwh=available, curtailed_mwh=available - given)
+        table = table[table.available_mwh > 0]
+        return table.assign(share=table.curtailed_mwh / table.available_mwh)
 
     @cached_property
     def first_predicted(self) -> pd.DataFrame:

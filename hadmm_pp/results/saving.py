@@ -32,6 +32,7 @@ _CSV: dict[str, Callable[[Record], pd.DataFrame | None]] = {
     "setpoints.csv": lambda r: r.setpoints,
     "violations.csv": lambda r: r.violations,
     "bills.csv": lambda r: r.bills,
+    "curtailment.csv": lambda r: r.curtailment,
     "binding_limits.csv": lambda r: r.binding_limits,
     "nodal_prices.csv": lambda r: r.prices.total.add_prefix("bus.") if r.prices else None,
     "extra_storage.csv": lambda r: r.extra_storage if r.suggests_storage else None,

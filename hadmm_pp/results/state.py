@@ -80,7 +80,7 @@ class GridState:
     terms: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, case: Case, dispatch: Dispatch, flows: Flows) -> "GridState":
+    def of(cls, case: Case, dispatch: Dispatch, flows: Flows, taps_eur: float = 0.0) -> "GridState":
         fleet, network, meters = case.fleet, case.network, case.fleet.prosumers.table
         market, hours = fleet.market, fleet.market.hours
         metered = market.meters.base_mw + market.device_mw(dispatch)
@@ -96,6 +96,8 @@ class GridState:
         terms, losses_mwh = market.terms_eur(dispatch), hours * float(flows.losses_mw().sum())
         if market.loss_price:
             terms["losses"] = market.loss_price * losses_mwh
+        if taps_eur:
+            terms["tap moves"] = taps_eur
         return cls(
             terms=pd.DataFrame({"eur": terms}).rename_axis("term"),
             p_mw=pd.DataFrame(power.T, flows.time, pd.Index(network.root_buses, name="bus")),

@@ -1,6 +1,6 @@
 """One scenario under several linear models, and under several strategies."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from numbers import Real
 
@@ -12,6 +12,7 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import heads_of, solver_for
 from hadmm_pp.engine.strategies import selfish, single_solve
 from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect, note
@@ -19,6 +20,7 @@ from hadmm_pp.results.linear_error import added_power, as_values, errors, values
 from hadmm_pp.results.state import GridState
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from hadmm_pp.solve.sharing.own_subtree import own_subtree
+from hadmm_pp.study.practice import Strategy, practices
 from hadmm_pp.study.result import Result
 
 
@@ -28,6 +30,13 @@ def _balanced(case: Case) -> Case:
         return Case(
             case.net, case.profiles, replace(case.settings, phases=1, max_unbalance_percent=None)
         )
+
+
+def _balanced_schedule(case: Case) -> Dispatch:
+    with collect(quiet=True):
+        balanced = _balanced(case)
+        cells = balanced.fleet.cells(ac_loop(balanced, solver_for(balanced)).dispatch)
+    return case.fleet.dispatch_of(cells)
 
 
 @public
@@ -98,10 +107,11 @@ def compare_models(
 
 @public
 def compare_strategies(result: Result) -> pd.DataFrame:
-    """Cost, peak, losses and violations, by AC power flow, with a row for each strategy.
+    """Cost, peak, losses, violations and curtailment, by AC power flow, for each strategy.
 
     - `idle`: no control;
     - `selfish`: each prosumer minimises its own bill;
+    - `export cap`, `Q(U)`, `P(U)`, `envelopes`: the same, under what operators use today;
     - `single solve`: one solve by the result's method, on the grid linearised at `idle`;
     - `balanced schedule`: for a result by phase, what the balanced model schedules;
     - `full method`: the result itself.
@@ -113,21 +123,26 @@ def compare_strategies(result: Result) -> pd.DataFrame:
         The figures, with their units in the columns' names. A strategy that the grid cannot carry
         at all has a row of NaN.
     """
-    case, rows = result.case, {"idle": result.before.figures()}
-    tried = {"selfish": selfish(case.fleet.market), "single solve": single_solve(case)}
+    case, rows = result.case, {"idle": result.before.figures() | {"curtailed_mwh": 0.0}}
+    tried: dict[str, Callable[[], Strategy]] = {
+        "selfish": lambda: (case, selfish(case.fleet.market)),
+        **practices(case),
+        "single solve": lambda: (case, single_solve(case)),
+    }
     if case.network.phases > 1:
-        with collect(quiet=True):
-            balanced = _balanced(case)
-            cells = balanced.fleet.cells(ac_loop(balanced, solver_for(balanced)).dispatch)
-        tried["balanced schedule"] = case.fleet.dispatch_of(cells)
-    for name, dispatch in tried.items():
+        tried["balanced schedule"] = lambda: (case, _balanced_schedule(case))
+    for name, strategy in tried.items():
         try:
-            rows[name] = GridState.of(case, dispatch, case.flows(dispatch)).figures()
+            own, dispatch = strategy()
+            state = GridState.of(own, dispatch, own.flows(dispatch))
         except PowerFlowError:
             note(
                 "strategy_diverges",
                 f"AC power flow diverges under the strategy {name}, so it has no figures",
             )
             rows[name] = {}
-    rows["full method"] = result.after.figures()
+            continue
+        curtailed = result.hours * float(dispatch.inverter_mw.sum())
+        rows[name] = state.figures() | {"curtailed_mwh": curtailed}
+    rows["full method"] = result.after.figures() | {"curtailed_mwh": result.curtailed_mwh}
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name="strategy"))

@@ -23,8 +23,8 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.devices import KINDS
-from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.remedies import advise
 from hadmm_pp.io.archive import read_archive
@@ -70,7 +70,7 @@ def _scheduled(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings
                 net, profiles = within_horizon(net, profiles)
             check_memory(net, len(profiles), settings.phases)
             case = Case(net, profiles, settings)
-            outcome = ac_loop(case, solver_for(case), started=started)
+            outcome = solved(case, solver_for, started=started)
             advise(case, outcome)
     except InputError as error:
         raise type(error)(f"{profiles.index[0]:%Y-%m-%d}: {error}") from None

@@ -10,8 +10,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.grid.powerflow import PowerFlow
@@ -27,6 +27,7 @@ from hadmm_pp.study.days import by_day
 _PRECISION = 1.01  # the ratio at which a search stops
 _LEAST, _MOST = 2.0**-10, 2.0**10  # the multiples that are searched
 _CONTROLS = ("none", "selfish", "coordinated", "coordinated with reactive power")
+_WITH_TAPS = "coordinated with taps"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -101,6 +102,8 @@ class _Trials:
         net["storage"] = net.storage.assign(scaling=net.storage.scaling * batteries)
         if "reactive" not in control:
             settings = replace(settings, reactive=False, min_power_factor=None)
+        if control != _WITH_TAPS:
+            settings = replace(settings, control_taps=False, tap_cost=None)
         powerflow = PowerFlow(self._case.network.varied(net))
         profiles = self._case.profiles
         names = [f"sgen.{index}.scaling" for index in net.sgen.index[self._pv]]
@@ -113,7 +116,7 @@ class _Trials:
                 return case.keeps_limits(case.fleet.idle)
             if control == "selfish":
                 return case.keeps_limits(selfish(case.fleet.market))
-            outcome = ac_loop(case, solver_for(case))
+            outcome = solved(case, solver_for)
         except PowerFlowError:
             return False
         kept = case.keeps_limits(outcome.dispatch, outcome.after)
@@ -172,7 +175,7 @@ def hosting(
             )
 
         trials, multiples = _Trials(case, pv, progress), dict[str, float]()
-        for control in _CONTROLS:
+        for control in (*_CONTROLS, *[_WITH_TAPS] * case.settings.control_taps):
             start = max((m for m in multiples.values() if 0 < m < math.inf), default=1.0)
             multiples[control] = _boundary(partial(trials.holds, control), start, 2.0)
         batteries = 0.0

@@ -20,7 +20,7 @@ from hadmm_pp.grid.stores import physics, schedulable
 from hadmm_pp.grid.tariffs import connection_limits, has_connection_limits, override_columns
 from hadmm_pp.io.assumptions import note_sessions
 from hadmm_pp.io.profiles import as_frame, match_profiles, read_profiles
-from hadmm_pp.io.scenario import complete
+from hadmm_pp.io.scenario import complete, enable_taps
 from hadmm_pp.io.simbench_year import has_year, year_index, year_profiles
 from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.arrays import Floats, Ints
@@ -72,6 +72,7 @@ class Replay:
             self.setpoints = _on_steps(
                 match_profiles(self._source, named), self._profiles.index, day
             )
+            enable_taps(self._source, self.setpoints)
             self._profiles = self._profiles.loc[self.setpoints.index[0] : self.setpoints.index[-1]]
         self.time = self.setpoints.index
 

@@ -1,15 +1,17 @@
 """The main call: from a net and its profiles to an AC-validated schedule."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 import pandapower as pp
 
-from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.remedies import advise
 from hadmm_pp.engine.scp import Progress
+from hadmm_pp.engine.taps import positioned
 from hadmm_pp.model import clock
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
@@ -54,9 +56,9 @@ def schedule(
         case = Case.of(net, profiles, options)
         check_memory(case.net, len(case.profiles), case.settings.phases)
         with connected(options.get("workers"), options.get("scheduler")) as client:
-            solver_of_case = solver_for(case, log, client)
-            outcome = ac_loop(case, solver_of_case, started=started, progress=progress)
-        advise(case, outcome)
+            solver_of = partial(solver_for, log=log, client=client)
+            outcome = solved(case, solver_of, started=started, progress=progress)
+        advise(positioned(case, outcome.taps), outcome)
     result = Result.of(case, outcome, clock.now() - started, notes)
     with collect() as reasons:
         note_idle_batteries(result)

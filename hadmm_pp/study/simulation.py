@@ -11,12 +11,14 @@ import pandas as pd
 
 from hadmm_pp.engine.ac_loop import Outcome, confirmed
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.scp import Round
+from hadmm_pp.engine.taps import positioned, with_taps
 from hadmm_pp.grid.series import Cells
 from hadmm_pp.model import clock
 from hadmm_pp.model.devices import Dispatch
-from hadmm_pp.model.errors import some
-from hadmm_pp.model.keywords import chosen, public
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import chosen, named, public
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.options import Forecast, SimulationOptions
 from hadmm_pp.model.problem import Check
@@ -24,6 +26,7 @@ from hadmm_pp.mpc.forecasts import Forecaster
 from hadmm_pp.mpc.planner import Attempt, Decision, Planner
 from hadmm_pp.mpc.policy import Policy
 from hadmm_pp.mpc.window import size_inverters
+from hadmm_pp.study.days import by_day
 from hadmm_pp.study.result import Result
 
 Progress = Callable[[int, int], None]
@@ -110,14 +113,18 @@ def simulate(
         truth = Case.of(net, profiles, options)
         forecaster = Forecaster(truth, **chosen(Forecast, options))
         before = truth.flows(truth.fleet.idle)
-        dispatch, decisions = run_loop(truth, forecaster, policy, seed, progress)
-        after = confirmed(truth, dispatch, truth.flows(dispatch))
+        taps, taps_eur = _planned_taps(truth, forecaster, policy, seed)
+        plant = positioned(truth, taps)
+        dispatch, decisions = run_loop(plant, forecaster, policy, seed, progress)
+        after = confirmed(plant, dispatch, plant.flows(dispatch))
         attempts = [decision.attempt for decision in decisions if decision.attempt]
         note_failures(attempts)
     status = "feasible" if truth.keeps_limits(dispatch, after) else "infeasible"
     if any(attempt.failure for attempt in attempts):
         status = "not_converged"
-    outcome = Outcome(status, dispatch, before, after, None, *_joined(attempts))
+    outcome = Outcome(
+        status, dispatch, before, after, None, *_joined(attempts), taps=taps, taps_eur=taps_eur
+    )
     result = Simulation.of(truth, outcome, clock.now() - started, notes)
     return replace(
         result,
@@ -126,6 +133,36 @@ def simulate(
         windows=windows_table(attempts),
         corrected=truth.profiles.index[[decision.corrected for decision in decisions]],
     )
+
+
+def _planned_taps(
+    truth: Case, forecaster: Forecaster, policy: Policy, seed: int
+) -> tuple[pd.DataFrame | None, float]:
+    """Tap positions for the whole period, each day's from its forecast, and their cost."""
+    if not truth.settings.control_taps:
+        return None, 0.0
+    if forecaster.settings["forecast"] == "persistence":
+        raise InputError(f"{named('control_taps')} needs a forecast of whole days, not persistence")
+    forecast = forecaster.frame(policy.correlation(truth.fleet.series.hours), seed)
+    net, days, cost = pp.pandapowerNet(dict(truth.net)), [], 0.0
+    for profiles in by_day(forecast).values():
+        with collect(quiet=True):
+            day = Case(net, profiles, truth.settings).with_margins(
+                policy.margin_pu, policy.margin_percent
+            )
+            outcome = with_taps(day, solver_for, None, None)
+        assert outcome.taps is not None
+        days.append(outcome.taps)
+        cost += outcome.taps_eur
+        for name, position in outcome.taps.iloc[-1].items():  # the next day starts there
+            table, index, column = name.split(".")
+            net[table] = net[table].copy()
+            net[table].loc[int(index), column] = position
+    note(
+        "taps_planned_daily",
+        "each day's tap positions are chosen on its forecast, and then followed",
+    )
+    return pd.concat(days), cost
 
 
 def run_loop(
@@ -140,7 +177,9 @@ def run_loop(
     size_inverters(truth)
     kept = policy.correlation(series.hours)
     with collect(quiet=True):  # the true case has made its notes, and the forecast's repeat them
-        expected = truth.with_profiles(forecaster.frame(kept, seed))
+        frame = forecaster.frame(kept, seed)
+        taps = truth.profiles.filter(like=".tap_pos").drop(columns=frame.columns, errors="ignore")
+        expected = truth.with_profiles(frame.join(taps))
         _ = expected.fleet
     planner = Planner(expected, policy)
     energy = planner.start_energy

@@ -43,7 +43,16 @@ def test_a_mesh_has_one_aggregator_and_an_impossible_scale_is_left_out():
 def test_strategies():
     result = scheduled.plain()
     table = compare_strategies(result)
-    assert list(table.index) == ["idle", "selfish", "single solve", "full method"]
+    assert list(table.index) == [
+        "idle",
+        "selfish",
+        "export cap",
+        "Q(U)",
+        "P(U)",
+        "envelopes",
+        "single solve",
+        "full method",
+    ]
     assert (table.violations > 0)[["idle", "selfish", "full method"]].tolist() == [
         True,
         True,

@@ -18,9 +18,9 @@ from hadmm_pp.model.devices import phase_shares
 class Ports:
     """A port is the devices of one meter on one phase, and has one coordinate, in MW.
 
-    A meter's main port is its largest at a step. That coordinate is the change of the meter's power, which
-    its envelope bounds. The coordinate of another port moves power there from the main one, within
-    its devices' range. That covers all that the customer can do, and a little more.
+    A meter's main port is its largest at a step. That coordinate is the change of the meter's
+    power, which its envelope bounds. The coordinate of another port moves power there from the main
+    one, within its devices' range. That covers all that the customer can do, and a little more.
 
     Attributes:
         buses: Those that get an envelope.

@@ -1,0 +1,75 @@
+"""Curtailment pro rata: at each step, all generators of an island give up the same share."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hadmm_pp.engine.ac_loop import Outcome, ac_loop
+from hadmm_pp.engine.case import Case
+from hadmm_pp.model.arrays import Bools, Floats
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import note
+from hadmm_pp.model.problem import Solver
+
+_BISECTIONS = 12
+
+
+def _least_shares(case: Case, cheapest: Outcome, available_mw: Floats) -> Floats:
+    """`[island, step]`: the least common share that keeps the limits beside the same stores.
+
+    It is zero where none does, so that there the cheapest curtailment stands.
+    """
+    market, network = case.fleet.market, case.network
+    island = market.meters.island[market.inverters.meter]
+    row_island = network.topology.island[network.limits.nodes[:, 0]]
+
+    def keeps(shares: Floats) -> Bools:
+        flows = case.flows(replace(cheapest.dispatch, inverter_mw=shares[island] * available_mw))
+        worst = np.full(shares.shape, -np.inf)
+        np.maximum.at(worst, row_island, flows.violation)
+        return worst <= TOLERANCE
+
+    # Doubling first, since curtailing everything can violate other limits.
+    low, high = np.zeros((2, network.islands, market.steps))
+    found = keeps(high)
+    for share in (0.125, 0.25, 0.5, 0.75, 1.0):
+        low, high = np.where(found, low, high), np.where(found, high, share)
+        found = keeps(high)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        holds = keeps(middle)
+        low, high = np.where(holds, low, middle), np.where(holds, middle, high)
+    return high * found
+
+
+def pro_rata(
+    case: Case, cheapest: Outcome, solver_of: Callable[[Case], Solver], started: float | None
+) -> Outcome:
+    """A feasible schedule again, with each generator curtailed by at least that common share."""
+    market = case.fleet.market
+    inverters = market.inverters
+    available = inverters.max_mw * (inverters.store < 0)[:, None]
+    if cheapest.status != "feasible" or not cheapest.dispatch.inverter_mw.any():
+        return cheapest
+    least = (
+        _least_shares(case, cheapest, available)[market.meters.island[inverters.meter]] * available
+    )
+    bounded = replace(market, inverters=replace(inverters, min_mw=inverters.min_mw + least))
+    start = replace(
+        cheapest.dispatch, inverter_mw=np.where(least > 0, least, cheapest.dispatch.inverter_mw)
+    )
+    fair = ac_loop(case, solver_of(case), market=bounded, started=started, start=start)
+    if fair.status != "feasible":
+        note(
+            "fair_curtailment", "no schedule was found that curtails pro rata: this is the cheapest"
+        )
+        return cheapest
+    more_eur = case.objective_eur(fair.dispatch) - case.objective_eur(cheapest.dispatch)
+    more_mwh = market.hours * (fair.dispatch.inverter_mw - cheapest.dispatch.inverter_mw).sum()
+    note(
+        "fair_curtailment",
+        f"curtailing pro rata costs {more_eur:.4g} EUR and {1e3 * more_mwh:.4g} kWh more than the "
+        "cheapest schedule. The gap holds for the common shares that were found",
+    )
+    return replace(fair, before=cheapest.before, taps=cheapest.taps, taps_eur=cheapest.taps_eur)

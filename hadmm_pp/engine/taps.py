@@ -1,0 +1,253 @@
+"""Whole tap positions for each step, chosen together with the devices.
+
+For a given dispatch, AC power flow gives each position's violation at each step, and a dynamic
+programme (Viterbi) trades that against the cost of moves. Several exchange rates give candidates,
+from a tap that follows every step to one that stands still. The devices are scheduled for each, and
+a local search then varies the best. The optimum without any grid limit bounds what that can gain.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.engine.ac_loop import Outcome, ac_loop, confirmed
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.scp import Progress
+from hadmm_pp.engine.strategies import single_solve
+from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.grid.taps import TapChanger, tap_changers
+from hadmm_pp.model import clock
+from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import Note, collect, note, repeat
+from hadmm_pp.model.problem import Solver
+from hadmm_pp.model.termination import Termination
+
+OPEN_NOTE = "taps_not_ruled_out"
+_MOVE_SHARE = 2e-4  # a move's cost by default, as a share of a day's turnover
+_WORTH_A_SOLVE = 5e-4  # of the turnover: a candidate that cannot gain this much is not scheduled
+_MOVES_PER_PU_HOUR = (1e7, 4e3, 1e2, 0.0)  # the exchange rates
+_SOLVES, _NODE_STEPS = (3, 60), 100_000  # the search solves about this many, within those counts
+_NO_LIMITS = (-1.0, -1e6)  # as margins
+
+
+def cheapest_path(cost: Floats, start: int) -> Ints:
+    """The row of `cost[position, step]` at each step, where a move by one row costs 1."""
+    rows = np.arange(len(cost))
+    moves, total, came = np.abs(rows[:, None] - rows), np.abs(rows - start) + cost[:, 0], []
+    for step in range(1, cost.shape[1]):
+        came.append((moves * (1 - 1e-9 * step) + total).argmin(axis=1))  # on a tie, move late
+        total = total[came[-1]] + moves[rows, came[-1]] + cost[:, step]
+    path = [int(total.argmin())]
+    for earlier in reversed(came):
+        path.append(earlier[path[-1]])
+    return np.array(path[::-1])
+
+
+def _violation(flows: Flows) -> Floats:
+    """Each step's worst voltage violation, plus its worst other one."""
+    parts = np.split(flows.violation, [flows.network.phases * flows.network.nodes])
+    return sum((part.max(axis=0, initial=0) for part in parts), np.zeros(len(flows.time)))
+
+
+@dataclass(frozen=True)
+class _Trial:
+    positions: Ints
+    outcome: Outcome
+    notes: list[Note]
+    violation: float
+    cost_eur: float
+
+    def beats(self, other: "_Trial") -> bool:
+        if not math.isclose(self.violation, other.violation, rel_tol=0.02):
+            return self.violation < other.violation
+        return self.cost_eur < other.cost_eur
+
+
+class _Search:
+    """Positions are `[changer, step]`."""
+
+    def __init__(self, case: Case, solve: Callable[[Case], Outcome], deadline: float) -> None:
+        self._case, self._solve, self._deadline = case, solve, deadline
+        self.changers: list[TapChanger] = tap_changers(case.network, case.profiles)
+        market, network = case.fleet.market, case.network
+        days = max(market.steps * market.hours / 24, 1.0)
+        given = case.settings.tap_cost
+        self.move_eur = _MOVE_SHARE * market.turnover_eur / days if given is None else given
+        self._start = np.array([changer.start for changer in self.changers], np.int64)
+        size = len(network.reduced.node) * network.phases**2 * market.steps
+        self._budget = int(np.clip(_NODE_STEPS // size, *_SOLVES))
+        self._tried: set[bytes] = set()
+        with collect(quiet=True):
+            self._free = single_solve(case.with_margins(*_NO_LIMITS))
+        self.least_eur = market.objective_eur(self._free)
+
+    def table(self, positions: Ints) -> pd.DataFrame:
+        pairs = zip(self.changers, positions, strict=True)
+        columns = {name: row for changer, row in pairs for name in changer.columns}
+        return pd.DataFrame(columns, self._case.profiles.index, dtype=float)
+
+    def moves(self, positions: Ints) -> int:
+        """The steps that all transformers move, parallel ones each."""
+        moved = np.abs(np.diff(positions, prepend=self._start[:, None])).sum(axis=1)
+        return int(moved @ [len(changer.columns) for changer in self.changers])
+
+    def _by_position(self, dispatch: Dispatch, positions: Ints, which: int) -> Floats:
+        """`[position, step]`, the violation. It goes outwards while any step gets better."""
+        changer, series = self.changers[which], self._case.fleet.dispatched(dispatch)
+        found = np.full((changer.highest - changer.lowest + 1, positions.shape[1]), 1e3)
+
+        def fill(position: int) -> Floats:
+            moved = np.where(np.arange(len(positions))[:, None] == which, position, positions)
+            try:
+                flows = self._case.powerflow.solve(series.overlaid(self.table(moved)))
+                found[position - changer.lowest] = np.maximum(_violation(flows) - TOLERANCE / 2, 0)
+            except PowerFlowError:
+                pass
+            return found[position - changer.lowest]
+
+        at_start = fill(changer.start)
+        for way, end in ((1, changer.highest), (-1, changer.lowest)):
+            last = at_start
+            for position in range(changer.start + way, end + way, way) if last.any() else ():
+                now = fill(position)
+                if not ((now < last) & (now > 0)).any():
+                    break
+                last = now
+        return found
+
+    def _paths(self, dispatch: Dispatch, around: Ints, rates: tuple[float, ...]) -> Iterator[Ints]:
+        """For each exchange rate, the best path of one changer after another."""
+        hours, tables = self._case.fleet.market.hours, dict[tuple[int, bytes], Floats]()
+        for rate in rates:
+            positions = around.copy()
+            for which, changer in enumerate(self.changers):
+                key = which, np.delete(positions, which, axis=0).tobytes()
+                if key not in tables:
+                    tables[key] = self._by_position(dispatch, positions, which)
+                path = cheapest_path(rate * hours * tables[key], changer.start - changer.lowest)
+                positions[which] = changer.lowest + path
+            yield positions
+
+    def _neighbours(self, best: _Trial) -> Iterator[Ints]:
+        """A step up or down over each run of tight steps or of one position, then at its ends."""
+        held = self._case.network.held_rows
+        tight = best.outcome.after.violation[~held].max(axis=0, initial=-1) > -10 * TOLERANCE
+        steps = len(tight)
+        for which, changer in enumerate(self.changers):
+            path = best.positions[which]
+            edges = np.flatnonzero(np.diff(tight, prepend=False, append=False)).reshape(-1, 2)
+            cuts = [0, *(1 + np.flatnonzero(np.diff(path))), steps]
+            spans = [(0, steps), *edges.tolist(), *((first, steps) for first, _ in edges)]
+            spans += pairwise(cuts)
+            spans += [(step, step + 1) for step in np.flatnonzero(tight)]
+            for first, last in spans:
+                for way in (1, -1):
+                    moved = best.positions.copy()
+                    moved[which, first:last] += way
+                    if (
+                        changer.lowest
+                        <= moved[which].min()
+                        <= moved[which].max()
+                        <= changer.highest
+                    ):
+                        yield moved
+
+    def _improved(
+        self, best: _Trial | None, candidates: Iterator[Ints], first: bool
+    ) -> _Trial | None:
+        """The best of some candidates, or the `first` that is better than `best`."""
+        worth = _WORTH_A_SOLVE * self._case.fleet.market.turnover_eur
+        for positions in candidates if not (best and self._done(best, worth)) else ():
+            moves_eur = self.move_eur * self.moves(positions)
+            hopeless = (
+                best and not best.violation and self.least_eur + moves_eur > best.cost_eur - worth
+            )
+            if hopeless or positions.tobytes() in self._tried:
+                continue
+            self._tried.add(positions.tobytes())
+            case = positioned(self._case, self.table(positions))
+            try:
+                with collect(quiet=True) as notes:
+                    outcome = self._solve(case)
+            except PowerFlowError:
+                continue
+            kept = case.keeps_limits(outcome.dispatch, outcome.after)
+            violation = 0.0 if kept else float(_violation(outcome.after).sum()) + TOLERANCE
+            cost = case.objective_eur(outcome.dispatch) + moves_eur
+            trial = _Trial(positions, outcome, notes, violation, cost)
+            better = not best or trial.beats(best)
+            best = trial if better else best
+            if outcome.termination is Termination.INTERRUPTED:
+                self._budget = 0
+            if (better and first) or (best and self._done(best, worth)):
+                break
+        return best
+
+    def _done(self, best: _Trial, worth: float) -> bool:
+        spent = len(self._tried) >= self._budget or clock.now() > self._deadline
+        return spent or (not best.violation and best.cost_eur - self.least_eur <= worth)
+
+    def run(self) -> _Trial:
+        still = np.repeat(self._start[:, None], self._case.fleet.market.steps, axis=1)
+        best = self._improved(None, self._paths(self._free, still, _MOVES_PER_PU_HOUR), False)
+        if not best:
+            self._case.flows(self._case.fleet.idle)  # names the step that diverges
+            raise PowerFlowError("the AC power flow diverges at every tap position that was tried")
+        while True:
+            paths = self._paths(best.outcome.dispatch, best.positions, _MOVES_PER_PU_HOUR[:1])
+            better = self._improved(best, paths, True)
+            better = (
+                self._improved(best, self._neighbours(best), True) if better is best else better
+            )
+            if better is best or not better:
+                return best
+            best = better
+
+
+def positioned(case: Case, taps: pd.DataFrame | None) -> Case:
+    """The case with these tap positions among its profiles, and no others to choose."""
+    if taps is None:
+        return case
+    settings = replace(case.settings, control_taps=False, tap_cost=None)
+    return Case(case.net, case.profiles.join(taps), settings, case.powerflow)
+
+
+def with_taps(
+    case: Case,
+    solver_of: Callable[[Case], Solver],
+    started: float | None,
+    progress: Progress | None,
+) -> Outcome:
+    """Like `ac_loop`, with the taps chosen too."""
+    began = started or clock.now()
+
+    def solve(fixed: Case) -> Outcome:
+        return ac_loop(fixed, solver_of(fixed), started=began, progress=progress, confirm=False)
+
+    limit = case.settings.time_limit_s
+    search = _Search(case, solve, began + (math.inf if limit is None else limit))
+    best = search.run()
+    repeat(best.notes)
+    taps, moves, outcome = search.table(best.positions), search.moves(best.positions), best.outcome
+    text = f"taps move by {moves} steps in all, at {search.move_eur:.3g} EUR each. "
+    text += "The gap holds for these positions"
+    if best.violation:
+        note("taps_chosen", text)
+        note(OPEN_NOTE, "no tap positions that were tried keep the limits, but others may")
+    else:
+        gain = max(best.cost_eur - search.least_eur, 0.0)
+        note("taps_chosen", f"{text}, and no others could save more than {gain:.3g} EUR")
+    return replace(
+        outcome,
+        before=case.flows(case.fleet.idle),
+        after=confirmed(positioned(case, taps), outcome.dispatch, outcome.after),
+        taps=taps,
+        taps_eur=search.move_eur * moves,
+    )

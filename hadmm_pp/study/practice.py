@@ -1,0 +1,115 @@
+"""What operators do today, with every prosumer minding its own bill: caps, curves and envelopes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.strategies import selfish
+from hadmm_pp.model.arrays import Floats, sum_by
+from hadmm_pp.model.devices import Dispatch, phase_shares
+from hadmm_pp.model.notes import collect, note
+from hadmm_pp.study.envelopes import envelopes_of
+
+_CAP_SHARE = 0.7  # of a customer's largest generation
+_REACTIVE_SHARE = 0.44  # of an inverter's rating, at the end of its curve
+_RAMP = 0.4  # the part of the voltage band's half, next to a limit, over which a curve acts
+_MOST_ITERATIONS, _SETTLED = 300, 1e-3
+_MOST_ENVELOPES = 1000
+
+Strategy = tuple[Case, Dispatch]
+
+
+def _flexible(case: Case, reactive: bool = False, limits: pd.DataFrame | None = None) -> Case:
+    """The case with generators that can be curtailed, and with further limits at the meters."""
+    settings = replace(case.settings, curtail=True, reactive=reactive, min_power_factor=None)
+    profiles = case.profiles
+    if limits is not None:
+        profiles = profiles.drop(columns=limits.columns, errors="ignore").join(limits)
+    flexible = Case(case.net, profiles, settings, case.powerflow)
+    with collect(quiet=True):
+        _ = flexible.fleet
+    return flexible
+
+
+def _within(case: Case, limits: pd.DataFrame) -> Strategy:
+    limited = _flexible(case, limits=limits)
+    return limited, selfish(limited.fleet.market)
+
+
+def _export_cap(case: Case) -> Strategy:
+    fleet = _flexible(case).fleet
+    market, bus = fleet.market, fleet.prosumers.table.bus.to_numpy()
+    peak = sum_by(market.inverters.meter, market.inverters.max_mw, len(bus)).max(axis=1)
+    cap = np.repeat(_CAP_SHARE * peak[:, None], market.steps, axis=1)
+    if market.connection:
+        cap = np.minimum(cap, market.connection.max_export_mw)
+    by_bus = pd.DataFrame(cap[peak > 0]).groupby(bus[peak > 0]).max()
+    names = [f"bus.{each}.max_export_mw" for each in by_bus.index]
+    return _within(case, pd.DataFrame(by_bus.to_numpy().T, case.profiles.index, names))
+
+
+def _on_curves(case: Case, reactive: bool) -> Strategy:
+    """The generators' steady state on P(U) or Q(U), by a damped fixed-point iteration."""
+    plain, case = _flexible(case), _flexible(case, reactive)
+    network, market = case.network, case.fleet.market
+    inverters = market.inverters
+    own = (inverters.store < 0)[:, None]
+    available = inverters.max_mw * own
+    rating = np.where(np.isfinite(inverters.rating_mva), inverters.rating_mva, 0.0)[:, None] * own
+    node = network.reduced.node[market.meters.node[inverters.meter]]
+    shares = phase_shares(inverters.phase, network.phases)[:, :, None]
+    middle, half = network.middle_pu[node, None], network.bound[network.phases * node, None]
+
+    def wanted(dispatch: Dispatch) -> tuple[Floats, Floats]:
+        voltage = (np.abs(case.flows(dispatch).voltage[node]) * shares).sum(axis=1)
+        place = (voltage - middle) / np.maximum(half, 1e-9)
+        depth = np.clip((np.abs(place) - 1) / _RAMP + 1, 0, 1)
+        if not reactive:
+            return available * depth * (place > 0), 0 * available
+        mvar = _REACTIVE_SHARE * rating * depth * np.sign(place)
+        beside = np.where(rating > 0, np.sqrt(rating**2 - mvar**2), np.inf)
+        return np.maximum(available - beside, 0), (mvar - inverters.base_mvar) * (rating > 0)
+
+    dispatch = Dispatch.of_stores(selfish(plain.fleet.market).store_mw, inverters)
+    size = np.maximum(available.max(axis=1, keepdims=True), rating) + 1e-12
+    damping, last = np.full(market.steps, 0.5), np.full(market.steps, np.inf)
+    for _ in range(_MOST_ITERATIONS):
+        mw, mvar = wanted(dispatch)
+        mw, mvar = mw - dispatch.inverter_mw, mvar - dispatch.inverter_mvar
+        residual = (np.hypot(mw, mvar) / size).max(axis=0)
+        if residual.max() <= _SETTLED:
+            break
+        damping, last = (
+            np.where(residual > np.maximum(last, _SETTLED), damping / 2, damping),
+            residual,
+        )
+        moved = dispatch.inverter_mw + damping * mw, dispatch.inverter_mvar + damping * mvar
+        dispatch = Dispatch(dispatch.store_mw, *moved)
+    else:
+        note("strategy_not_converged", "the generators did not settle on their local curves")
+    return case, dispatch
+
+
+def _in_envelopes(case: Case) -> Strategy:
+    with collect(quiet=True):
+        return _within(case, envelopes_of(_flexible(case), "proportional")[0])
+
+
+def practices(case: Case) -> dict[str, Callable[[], Strategy]]:
+    """Those that make sense for a case, by name. Each gives a case and its devices' dispatch."""
+    market, found = _flexible(case).fleet.market, dict[str, Callable[[], Strategy]]()
+    if len(market.inverters):
+        found["export cap"] = lambda: _export_cap(case)
+        found["Q(U)"] = lambda: _on_curves(case, reactive=True)
+        found["P(U)"] = lambda: _on_curves(case, reactive=False)
+    customers = len(np.union1d(market.stores.meter, market.inverters.meter))
+    if customers > _MOST_ENVELOPES:
+        note(
+            "envelopes_left_out", f"envelopes for {customers} customers take long, so are left out"
+        )
+    elif customers:
+        found["envelopes"] = lambda: _in_envelopes(case)
+    return found

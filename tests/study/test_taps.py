@@ -1,0 +1,110 @@
+import itertools
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from pandapower.timeseries import run_timeseries
+
+import hadmm_pp as hp
+from hadmm_pp.engine.taps import cheapest_path
+from tests.nets import day_profiles, keeps_limits
+from tests.phase_nets import replay_by_phase, unbalanced_net
+
+TAP = "trafo.0.tap_pos"
+
+
+def substation(transformers=1, max_vm_pu=1.03):
+    """An MV feeder with PV and a battery, whose voltage is too high at noon and too low at dusk."""
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 110.0))
+    pp.create_buses(net, 2, 20.0, min_vm_pu=0.97, max_vm_pu=max_vm_pu)
+    for _ in range(transformers):
+        pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
+    net.trafo[["tap_min", "tap_max"]] = [-1, 1]
+    pp.create_line(net, 1, 2, 12.0, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_load(net, 2, 4.3, 0.3)
+    pp.create_sgen(net, 2, 6.0)
+    pp.create_storage(net, 2, 0.0, 12.0, soc_percent=50.0, min_p_mw=-1.0, max_p_mw=1.0)
+    return net
+
+
+def test_the_dynamic_programme_equals_a_search_over_all_paths():
+    cost = 3 * np.random.default_rng(0).random((3, 6))
+
+    def total(path):
+        return cost[path, np.arange(6)].sum() + np.abs(np.diff(path, prepend=2)).sum()
+
+    least = min(total(path) for path in itertools.product(range(3), repeat=6))
+    assert total(cheapest_path(cost, 2)) == pytest.approx(least)
+
+
+@pytest.mark.parametrize("tap_cost", [1.0, 60.0])
+def test_the_cost_is_that_of_a_search_over_all_positions(tap_cost):
+    net = substation()
+    profiles = day_profiles(net, steps=4).iloc[1:].assign(**{"price.sell": [20.0, 150.0, 20.0]})
+    result = hp.schedule(net, profiles, control_taps=True, tap_cost=tap_cost, curtail=True)
+    assert result.status == "feasible" and keeps_limits(result.net, profiles, result.setpoints)
+    least = np.inf
+    for path in itertools.product((0, 1), (-1, 0, 1), (-1, 0)):
+        fixed = hp.schedule(net, profiles.assign(**{TAP: path}), curtail=True)
+        if fixed.status == "feasible":
+            least = min(least, fixed.objective_eur + tap_cost * abs(np.diff(path, prepend=0)).sum())
+    assert result.objective_eur <= least + 1e-3 * result.case.fleet.market.turnover_eur
+    moves = abs(np.diff(result.setpoints[TAP], prepend=0)).sum()
+    assert moves and result.after.costs_eur["tap moves"] == tap_cost * moves
+
+
+@pytest.fixture(scope="module")
+def parallel():
+    net = substation(transformers=2, max_vm_pu=1.025)
+    net.trafo["tap_changer_type"] = None
+    profiles = day_profiles(net, steps=8)
+    return net, profiles, hp.schedule(net, profiles, control_taps=True)
+
+
+def test_parallel_taps_move_together_and_clear_what_batteries_cannot(parallel, tmp_path):
+    net, profiles, result = parallel
+    assert hp.schedule(net, profiles).status == "infeasible" and result.status == "feasible"
+    assert result.setpoints[TAP].equals(result.setpoints["trafo.1.tap_pos"])
+    assert hp.validate(net, profiles, result.setpoints).ok and len(result.before.violations)
+    assert keeps_limits(result.net, profiles, result.setpoints)
+    assert net.trafo.tap_changer_type.isna().all()
+    result.save(tmp_path)
+    pd.testing.assert_frame_equal(hp.load_result(tmp_path).setpoints, result.setpoints)
+
+
+def test_the_closed_loop_and_the_controller_follow_the_positions(parallel):
+    net, profiles, result = parallel
+    run = hp.simulate(net, profiles, control_taps=True, replan=12)
+    assert run.status == "feasible" and keeps_limits(run.net, profiles, run.setpoints)
+
+    net, seen = substation(transformers=2), []
+    hp.BatteryController(net, setpoints=result.setpoints)
+
+    def record(net, **options):
+        seen.append(net.trafo.tap_pos[1])
+        pp.runpp(net, numba=False)
+
+    for step in range(len(profiles)):
+        run_timeseries(net, [step], run=record, verbose=False)
+        assert seen[-1] == result.setpoints[TAP].iloc[step]
+    with pytest.raises(hp.InputError, match="use simulate"):
+        hp.BatteryController(substation(), profiles, control_taps=True)
+
+
+def test_an_infeasible_verdict_says_that_other_positions_are_open():
+    net = substation(max_vm_pu=1.0)
+    result = hp.schedule(net, day_profiles(net, steps=2), control_taps=True)
+    assert result.status == "infeasible" and "others are not ruled out" in result.verdict
+
+
+def test_lv_taps_move_only_if_they_are_marked_also_by_phase():
+    net = unbalanced_net()
+    profiles = day_profiles(net, steps=2)
+    with pytest.raises(hp.InputError, match="oltc"):
+        hp.schedule(net, profiles, control_taps=True)
+    net.trafo["oltc"] = True
+    result = hp.schedule(net, profiles, control_taps=True, max_vm_pu=1.04)
+    assert result.status == "feasible" and result.setpoints.filter(like="tap").to_numpy().any()
+    assert replay_by_phase(net, profiles, result.setpoints)[0].max(axis=None) <= 1.0401
