@@ -4,7 +4,10 @@ import html
 from collections.abc import Iterator
 from dataclasses import is_dataclass
 
+from docutils import nodes
+from latex2mathml.converter import convert
 from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
 from typer.main import get_command
 
 from hadmm_pp.cli import app as command
@@ -16,6 +19,9 @@ html_show_copyright = html_copy_source = False
 smartquotes = False  # they would turn the two dashes of a flag into one
 highlight_language = "text"
 myst_heading_anchors = 4
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_double_inline = True
+html_math_renderer = "mathml"
 suppress_warnings = ["misc.highlighting_failure"]
 
 default_role = "code"
@@ -51,6 +57,15 @@ def _bare(site: Sphinx, kind: str, name: str, value: object, *_: object) -> tupl
     return ("", None) if kind == "class" and ".paper." not in name and is_dataclass(value) else None
 
 
+def _formula(writer: HTML5Translator, node: nodes.Element) -> None:
+    """As MathML, which browsers draw themselves. MathJax would be fetched from the net."""
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    latex = node.astext().replace(r"\arg\min", r"\operatorname{argmin}")
+    writer.body.append(convert(latex, display=display).replace(">", ' style="padding: 3px 0">', 1))
+    raise nodes.SkipNode
+
+
 def setup(site: Sphinx) -> None:
+    site.add_html_math_renderer("mathml", (_formula, None), (_formula, None))
     site.connect("autodoc-process-signature", _bare)
     site.connect("source-read", _fill)

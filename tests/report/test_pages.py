@@ -15,6 +15,7 @@ from tests import scheduled
 from tests.nets import day_profiles, two_level_net
 from tests.phase_nets import unbalanced_net
 from tests.report.pages import NAME, Parsed
+from tests.study.test_taps import substation
 
 
 def top_of(result):
@@ -61,6 +62,13 @@ def test_the_terms_of_the_objective_the_cycles_and_connection_limits_are_shown()
     np.testing.assert_allclose(page.table("Batteries")["full cycles"], result.cycles, atol=1e-5)
     panels = page.data["grid"]["groups"]["bus"]["panels"]
     assert {"export limit", "losses"} <= {c["name"] for panel in panels for c in panel["curves"]}
+
+
+def test_tap_positions_are_drawn():
+    net = substation()
+    result = hp.schedule(net, day_profiles(net, steps=8), control_taps=True)
+    (drawn,) = Parsed(schedule_page(result)).charts()["Tap positions"]["curves"]
+    assert drawn["y"] == result.setpoints["trafo.0.tap_pos"].tolist()
 
 
 def test_users_text_stays_text():
@@ -139,7 +147,7 @@ def test_hours_of_violation_count_once_where_phases_overlap(tmp_path):
 
 def test_a_notebook_shows_tables(scan, validation):
     result = scheduled.plain()
-    others = (hp.sensitivities(result.net),)
+    others = (hp.hierarchy(result.net), hp.sensitivities(result.net))
     for shown in (result, result.after, scan[0], validation, *others):
         assert "<table" in shown._repr_html_() and " object at 0x" not in repr(shown)
     assert f"{result.after.vm_pu.max(axis=None):.4f} pu" in result._repr_html_()

@@ -40,7 +40,10 @@ def curve(
 
 
 def chart(title: str, unit: str, curves: Iterable[Json], **options: object) -> Json:
-    """Options are `limits` and `xLimits` to draw, `xTitle` unless x is time, `log` and `note`."""
+    """A chart over time, unless it has an `xTitle`.
+
+    Other options are `limits` and `xLimits` to draw, a `note`, and `log` or `whole` for its y axis.
+    """
     return {"title": title, "unit": unit, "curves": list(curves), **options}
 
 

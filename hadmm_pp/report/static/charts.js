@@ -142,6 +142,7 @@ function curvePlot(chart, times) {
         : { exponentformat: "e", minexponent: 5 },
     ),
   };
+  if (chart.whole) layout.yaxis.dtick = 1;
   if (chart.xTitle) layout.margin.b = 40;
   return { traces, layout, keys: [...keys.values()] };
 }
@@ -179,6 +180,7 @@ function heatPlot({ heat, unit }) {
     colorscale: stops,
     colorbar: {
       thickness: 12,
+      len: 0.8,
       outlinewidth: 0,
       tickvals: [-heat.reach, 0, heat.reach],
       ticktext: heat.labels,

@@ -14,7 +14,7 @@ from hadmm_pp.report.pages.charts import PARTS, chart, curve, power_chart
 from hadmm_pp.report.pages.explorer import GENERATORS
 from hadmm_pp.report.pages.packing import Json, listed
 from hadmm_pp.report.pages.schedule.summary import flat_tariff
-from hadmm_pp.report.wording import price_name
+from hadmm_pp.report.wording import noun, price_name
 from hadmm_pp.results.linear_error import values_table
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import extremes
@@ -30,7 +30,7 @@ def by_section(result: Record) -> dict[str, list[Json]]:
     by_element = charts.extreme_charts(result.net, states).values()
     sections = {
         "grid": [*by_element, *_feeders(result), *charts.asymmetry_charts(result.net, states)],
-        "schedule": [_meters(result), *_devices(result)],
+        "schedule": [_meters(result), *_devices(result), _taps(result)],
         "cost": [*_tariff(result), *_prices(result)],
         "accuracy": [*_errors(result), *_convergence(result)],
     }
@@ -110,6 +110,14 @@ def _devices(result: Record) -> Iterator[Json]:
         before, after = np.sum(list(totals.values()), axis=0).imag
         curves = {"before": ("before", before), "after": ("after", after)}
         yield power_chart("Reactive power drawn by the inverters", curves, "var")
+
+
+def _taps(result: Record) -> Json:
+    positions, curves = result.setpoints.filter(like=".tap_pos"), []
+    for column, role in zip(positions, cycle(PARTS)):
+        table, index, _ = column.split(".")
+        curves.append(curve(f"{noun(table)} {index}", role, positions[column], 0))
+    return chart("Tap positions", "", curves, whole=True)
 
 
 def _tariff(result: Record) -> Iterator[Json]:

@@ -44,7 +44,7 @@ def by_section(result: Record) -> dict[str, list[Json]]:
             tables.episode_table("Before scheduling", result.before.violations, time, 0),
         ],
         "remedy": list(_extra_storage(result)),
-        "cost": [*_binding_limits(result), _bills(result)],
+        "cost": [*_binding_limits(result), _bills(result), *_curtailment(result)],
         "elements": [*_branches(result), _buses(result), *_devices(result)],
         "accuracy": [_rounds(result)],
     }
@@ -178,6 +178,18 @@ def _bills(result: Record) -> Json:
     note = "On its own, a prosumer minimises its bill with no regard for the grid. "
     note += "What it pays beyond that is the extra."
     return table("Bills", columns, note=note, sort=len(columns) - 1)
+
+
+def _curtailment(result: Record) -> Iterator[Json]:
+    if result.settings.get("curtail"):
+        rows = result.curtailment
+        columns = [
+            elements("meter at", "bus", rows.bus),
+            numbers("available, kWh", 1e3 * rows.available_mwh, 1),
+            numbers("curtailed, kWh", 1e3 * rows.curtailed_mwh, 1),
+            numbers("share, %", 100 * rows.share, 1),
+        ]
+        yield table("Curtailment by prosumer", columns, sort=3)
 
 
 def _rounds(result: Record) -> Json:
