@@ -54,7 +54,7 @@ def confirmed(case: Case, dispatch: Dispatch, flows: Flows) -> Flows:
     if case.powerflow.confirms(case.fleet.dispatched(dispatch), flows, worst):
         return flows
     raise PowerFlowError(
-        f"plain runpp disagrees with the grid's own admittances at step {min(worst)} or "
+        f"pandapower's runpp disagrees with the batch power flow at step {min(worst)} or "
         f"{max(worst)}, so no verdict can be trusted: check the net's power-flow options"
     )
 
@@ -100,15 +100,15 @@ def ac_loop(
         if continuation.proof and not found.keeps_limits and reason is not Termination.INTERRUPTED:
             note(
                 "schedule_unfinished",
-                f"after the proof that limits are out of reach, {reason.verdict}",
+                f"the limits were proven impossible to keep, and then {reason.verdict}",
             )
             reason = continuation.proof
     assert reason
     if step.gap > settings.gap and reason is Termination.OPTIMAL:
         note(
             "trust_region_active",
-            "the optimum moved with each linearisation, so a trust region held the last steps. "
-            f"The gap of {step.gap:.1e} is that of the last linear model without it",
+            "the schedule changed with each linearisation, so the last AC rounds were limited to "
+            f"small changes. A better one may exist: the gap without that limit is {step.gap:.1e}",
         )
     if settings.reactive and not market.loss_price and reason.status != "not_converged":
         found = least_reactive(case, market, found)

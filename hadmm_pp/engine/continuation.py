@@ -50,8 +50,8 @@ class Continuation:
         if not self._settings.least_violating:
             note(
                 "limits_out_of_reach",
-                f"the limits are out of reach, so the schedule removes only the violations that "
-                f"are cheap to remove: {named('least_violating')} puts them before any cost",
+                f"the limits cannot be kept, so the schedule removes only the violations that "
+                f"are cheap to remove: {named('least_violating')} removes all it can, at any cost",
             )
         return self._compromise(step, start)
 

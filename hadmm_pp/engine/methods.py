@@ -40,8 +40,8 @@ def sharing_for(case: Case, communicator: Communicator | None = None) -> Solver:
         return Sharing(communicator)
     note(
         "own_subtree",
-        "each limit is taken to feel only the prosumers below its own aggregator. The verdict, "
-        "the gap and the linear model's errors are those of the full grid",
+        "each voltage and loading is taken to depend only on the prosumers below its own "
+        "aggregator. The verdict, the gap and the linear model's errors are those of the full grid",
     )
     idle = case.node_power(case.fleet.idle)
     return OwnSubtree(Sharing(communicator), np.array(list(heads_of(case)), np.int64), idle)
@@ -52,11 +52,11 @@ def solver_for(case: Case, log: MessageLog | None = None, client: "Client | None
     for obstacle in case.network.obstacles():
         note(
             "not_radial",
-            f"{obstacle}, so that island has no tree form and takes the slower general path",
+            f"{obstacle}, so that part of the grid is not radial, and is solved by a slower method",
         )
     if client is not None:
         if settings.method != "sweep" or log is not None:
-            raise InputError("a cluster solves one schedule only with the method sweep, and no log")
+            raise InputError("on a cluster, one schedule needs the method sweep and takes no log")
         return DistributedSweep(client)
     if settings.method == "central":
         from hadmm_pp.solve.central.solver import Central  # cvxpy takes a second to import

@@ -49,10 +49,10 @@ def _flexibility(case: Case, outcome: Outcome) -> Iterator[str]:
         except InputError:
             continue
         if left <= TOLERANCE:
-            yield f"{named(option)} would keep every limit"
+            yield f"with {named(option)}, every limit could be kept"
         elif left < 0.9 * worst.max():
             share = 100 * (1 - left / worst.max())
-            yield f"{named(option)} would remove at least {share:.0f} % of the worst violation"
+            yield f"with {named(option)}, at least {share:.0f} % of the worst violation could go"
 
 
 def _least_violation(case: Case, given: Dispatch, option: str, worst: Floats) -> float:
@@ -92,4 +92,4 @@ def _limits(case: Case, flows: Flows) -> Iterator[str]:
         wanted.append(("max_loading_percent", math.ceil(10 * flows.values[loading].max()) / 10))
     if wanted:
         listed = " and ".join(f"{named(name)} {value:g}" for name, value in wanted)
-        yield f"where it violates a limit, this schedule would keep {listed}"
+        yield f"this schedule would be feasible with wider limits: {listed}"

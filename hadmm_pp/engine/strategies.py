@@ -29,7 +29,11 @@ def _solved(name: str, market: Market, grid: LinearGrid, solver: Solver, stop: S
             break
         modes = rounded(market, modes, solution.dispatch)
     if not solution.converged:
-        note("strategy_not_converged", f"{name} stopped early, at a gap of {solution.gap:.1e}")
+        note(
+            "strategy_not_converged",
+            f"the solve for {name} did not converge, so its cost may be too high by up to "
+            f"{solution.gap:.1e} of the turnover",
+        )
     return physical(market, solution.dispatch)
 
 
@@ -52,7 +56,7 @@ def selfish(market: Market) -> Dispatch:
         premium=market.premium,
         connection=market.connection,
     )
-    return _solved("the prosumers' own optimum", market, grid, Sweep(), _ALONE)
+    return _solved("the bills of prosumers on their own", market, grid, Sweep(), _ALONE)
 
 
 def single_solve(case: Case) -> Dispatch:

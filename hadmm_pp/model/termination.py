@@ -14,8 +14,8 @@ class Termination(Enum):
     PROVEN = "infeasible", "the limits cannot be kept"
     PROVEN_FOR_MODES = (
         "infeasible",
-        "the limits cannot be kept in the modes that were tried; other choices of when each "
-        "battery charges and discharges were not ruled out",
+        "the limits cannot be kept with any pattern of charging and discharging that was tried; "
+        "other patterns were not ruled out",
     )
     ITERATION_LIMIT = "not_converged", "{max_iterations} was reached" + _BEST
     TIME_LIMIT = "not_converged", "{time_limit_s} was reached" + _BEST
@@ -26,7 +26,7 @@ class Termination(Enum):
     )
     UNDECIDED = (
         "not_converged",
-        "the limits were neither kept nor proven to be out of reach" + _BEST,
+        "the limits were neither kept nor proven impossible to keep" + _BEST,
     )
     SOLVER_FAILED = "not_converged", "the convex solver found no accurate solution" + _BEST
 

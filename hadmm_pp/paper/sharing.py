@@ -278,7 +278,7 @@ def _objective(
 
 
 def simultaneous_homes(tree: WeightedTree, power: dict[Node, Floats]) -> list[Node]:
-    """The households whose batteries could follow this power only by simultaneous energy."""
+    """The households whose batteries could follow this power only by losing energy."""
     return [
         leaf
         for leaf, home in tree.prosumers.items()
@@ -292,5 +292,5 @@ def _note_waste(tree: WeightedTree, power: dict[Node, Floats]) -> None:
         note(
             "simultaneous_charging",
             f"the batteries of {some(leaf.id for leaf in leaves)} charge and discharge within one "
-            "step, which the convex problem allows where simultaneous energy pays",
+            "step, which the convex problem allows where losing energy lowers the cost",
         )

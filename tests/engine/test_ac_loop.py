@@ -96,7 +96,7 @@ def test_limits_out_of_reach_are_not_chased_at_any_cost(hopeless, method):
 def test_each_remedy_that_is_named_works(hopeless):
     found = hp.schedule(*hopeless)
     assert found.remedies[:2] == [
-        f"{name} would keep every limit" for name in ("curtail", "reactive")
+        f"with {name}, every limit could be kept" for name in ("curtail", "reactive")
     ]
     limit = float(found.remedies[2].split("max_vm_pu ")[1])
     for option in ({"curtail": True}, {"reactive": True}, {"max_vm_pu": limit}):

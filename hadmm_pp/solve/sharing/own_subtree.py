@@ -1,4 +1,4 @@
-"""The paper's grid model, in which a limit feels only the prosumers below its own aggregator."""
+"""The paper's grid model, in which a limit depends only on the prosumers below its aggregator."""
 
 from dataclasses import replace
 
