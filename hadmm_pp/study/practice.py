@@ -11,13 +11,12 @@ from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.model.arrays import Floats, sum_by
 from hadmm_pp.model.devices import Dispatch, phase_shares
 from hadmm_pp.model.notes import collect, note
-from hadmm_pp.study.envelopes import envelopes_of
+from hadmm_pp.study.envelopes import MOST_CUSTOMERS, envelopes_of
 
 _CAP_SHARE = 0.7  # of a customer's largest generation
 _REACTIVE_SHARE = 0.44  # of an inverter's rating, at the end of its curve
 _RAMP = 0.4  # the part of the voltage band's half, next to a limit, over which a curve acts
 _MOST_ITERATIONS, _SETTLED = 300, 1e-3
-_MOST_ENVELOPES = 1000
 
 Strategy = tuple[Case, Dispatch]
 
@@ -106,7 +105,7 @@ def practices(case: Case) -> dict[str, Callable[[], Strategy]]:
         found["Q(U)"] = lambda: _on_curves(case, reactive=True)
         found["P(U)"] = lambda: _on_curves(case, reactive=False)
     customers = len(np.union1d(market.stores.meter, market.inverters.meter))
-    if customers > _MOST_ENVELOPES:
+    if customers > MOST_CUSTOMERS:
         note(
             "envelopes_left_out", f"envelopes for {customers} customers take long, so are left out"
         )

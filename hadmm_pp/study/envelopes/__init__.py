@@ -21,6 +21,7 @@ from hadmm_pp.study.envelopes.corners import Corners, Found
 from hadmm_pp.study.envelopes.ports import Ports
 
 FILES = ("envelopes.csv", "envelopes.json")
+MOST_CUSTOMERS = 300  # beyond this, the dense sensitivities of each step are slow
 _COLUMNS = ("max_import_mw", "max_export_mw")
 
 
@@ -116,6 +117,12 @@ def envelopes_of(
     if not len(market.stores) + len(market.inverters):
         raise InputError("no meter has a battery, a generator or another device to be limited")
     ports, steps = Ports(case), np.arange(len(time))
+    if len(ports.buses) > MOST_CUSTOMERS:
+        note(
+            "envelopes_slow",
+            f"envelopes for {len(ports.buses)} customers can take minutes for each step: they are "
+            f"made for up to about {MOST_CUSTOMERS}",
+        )
     at_zero = ports.powerflow.solve(ports.series(steps, ports.at_zero()))
     found: list[Found] = []
     helped = []
