@@ -1,6 +1,6 @@
 """The iterations with each heuristic of `model/tuning.py` turned off, one at a time.
 
-python -m benchmarks.heuristics [--feeders 200]
+python -m benchmarks.heuristics [--feeders 100]
 """
 
 import argparse
@@ -12,6 +12,7 @@ from unittest.mock import patch
 import pandas as pd
 
 import hadmm_pp as hp
+from benchmarks.cases import scenario
 from benchmarks.feeders import feeder
 from benchmarks.hard import hard_rows
 from hadmm_pp.engine.ac_loop import ac_loop
@@ -30,10 +31,11 @@ WITHOUT = {
     },
     "backing off from limits": {"BACK_OFF_GAP": 0.0},
     "raising rho once the cost has converged": {"COST_CONVERGED": -math.inf},
+    "both of these": {"BACK_OFF_GAP": 0.0, "COST_CONVERGED": -math.inf},
     "restarting rho": {"FIRST_RESTART": math.inf},
     "inexact early rounds": {"LOOSEST": 1.0},
     "stopping at the first proof": {"FIRST_PROOF": math.inf},
-    "the trust region": {"POOR_RATIO": -math.inf},
+    "the trust region": {"POOR_RATIO": -math.inf, "STALL": math.inf},
     "searching other modes": {"MODE_SEARCHES": 0},
 }
 
@@ -60,11 +62,13 @@ def catalogue() -> list[Case]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--feeders", type=int, default=200)
+    parser.add_argument("--feeders", type=int, default=100)
     logging.getLogger("hadmm_pp").setLevel(logging.ERROR)
+    large = scenario("5000")
     groups = {
         "catalogue": catalogue(),
         "hard": [Case.of(*row[1:]) for row in hard_rows()],
+        "large": [Case.of(large.net, large.profiles, {"peak_weight": large.peak_weight})],
         "feeders": [Case.of(*feeder(seed)) for seed in range(parser.parse_args().feeders)],
     }
     rows = {}

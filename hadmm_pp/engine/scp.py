@@ -218,9 +218,14 @@ class SequentialConvex:
             ratio = gain_eur / predicted_eur if predicted_eur > 0 else -math.inf
             if first or solution.infeasible or step.error <= TOLERANCE / 2:
                 ratio = 1.0  # no solution to compare with, or a model that is right
-            if not step.trial.physical and (goal is Goal.ESTIMATE or ratio < tuning.POOR_RATIO):
+            # Long steps that each gain a little can keep the model's error above the tolerance.
+            before, after = (each.flows.violation.max() for each in (current, step.trial))
+            due_to_model = after - max(step.violation.max(), 0)
+            stalled = not first and due_to_model > max(tuning.STALL * before, TOLERANCE)
+            poor = stalled or ratio < tuning.POOR_RATIO
+            if not step.trial.physical and (goal is Goal.ESTIMATE or poor):
                 return step
-            region.update(ratio, current.dispatch, step.trial.dispatch)
+            region.update(ratio, stalled, current.dispatch, step.trial.dispatch)
             if ratio > 0 or not current.physical:
                 current = step.trial
             expected_error, first = step.error * (0.3 if len(self.rounds) > 1 else 1), False

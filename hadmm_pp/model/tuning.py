@@ -38,6 +38,8 @@ INEXACTNESS, LOOSEST = 0.2, 100.0
 # The trust region shrinks to the last step over this factor when less than that share of the
 # predicted gain in merit comes true, and grows when more than the other share does.
 SHRINK, POOR_RATIO, GROW, GOOD_RATIO = 3.0, 0.25, 2.0, 0.75
+# It also shrinks when the model's error leaves more than this share of the last AC violation.
+STALL = 0.2
 
 # From this iteration on, checks look for a proof that the limits are out of reach. After a proof
 # that was not firm, they wait longer by this factor.

@@ -32,6 +32,7 @@ class PrimalEvaluation:
         violation_eur: The larger ones, at the penalty.
         back_off_eur: What narrowing every limit would cost, for each pu.
         priced_eur: Every violation in the working set, at its shadow price.
+        weighted: The mean violation, weighted by shadow price. No proof can show a larger one.
         saturated: Whether a shadow price has reached the penalty, so that a violation may be the
             optimum's own.
     """
@@ -44,6 +45,7 @@ class PrimalEvaluation:
     violation_eur: float
     back_off_eur: float
     priced_eur: float
+    weighted: float
     saturated: bool
     overdue: bool
 
@@ -77,12 +79,13 @@ class Certifier:
             + problem.violation_eur(working[tolerated & paying]),
             market.hours * price.sum(),
             market.hours * (price * np.maximum(working, 0)).sum(),
+            market.hours * (price * working).sum(),
         ]
         own[0] += problem.losses_eur(power, quantities)
         moved = powers["island"] - market.island_mw
         peaks = [violation.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
         sums, maxima = self._communicator.total(np.append(own, moved), np.array(peaks))
-        cost, tolerated_eur, violation_eur, back_off_eur, priced_eur = sums[: len(own)]
+        cost, tolerated_eur, violation_eur, back_off_eur, priced_eur, signed_eur = sums[: len(own)]
         if system := market.system_cost:
             metered = market.island_mw + sums[len(own) :].reshape(moved.shape)
             cost += market.hours * system.value(metered).sum()
@@ -95,6 +98,7 @@ class Certifier:
             violation_eur=violation_eur,
             back_off_eur=back_off_eur,
             priced_eur=priced_eur,
+            weighted=signed_eur / max(back_off_eur, 1e-300),
             saturated=bool(maxima[1] >= problem.penalty),
             overdue=bool(maxima[2]),
         )

@@ -117,7 +117,7 @@ class Sweep:
                 converged = may_stop and gap <= stop.gap
                 if converged or must_stop:
                     return Solution(dispatch, duals, converged, iteration, gap, history)
-                suspect = iteration >= stop.proof_from and primal.worst > TOLERANCE
+                suspect = iteration >= stop.proof_from and primal.weighted > TOLERANCE
                 if suspect and farkas.least_violation(duals, dispatch) > TOLERANCE:
                     return Solution(dispatch, duals, False, iteration, gap, history, True)
 
