@@ -37,6 +37,8 @@ notebooks: .venv/dev-installed
 bench: .venv/dev-installed
 	$(BIN)/python -m benchmarks.solvers
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.hard
+	$(BIN)/python -m benchmarks.heuristics
 	$(BIN)/python -m benchmarks.command
 	$(BIN)/python -m benchmarks.phases
 	$(BIN)/python -m benchmarks.levers

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -11,8 +12,10 @@ import pytest
 import hadmm_pp as hp
 from benchmarks.exact import finds_schedule
 from benchmarks.feeders import feeder
+from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.trust_region import TrustRegion
 from hadmm_pp.model import tuning
+from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.interrupt import interruptible
 from tests.nets import assert_batteries_physical, day_profiles, keeps_limits, two_level_net
 from tests.scheduled import dear_noon
@@ -191,3 +194,16 @@ def test_ctrl_c_gives_the_best_schedule_so_far():
     assert (found.status, found.termination) == ("not_converged", "interrupted")
     assert_batteries_physical(net, found.setpoints)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_trust_region_that_shrank_for_a_stall_does_not_grow_past_that():
+    market = Case.of(*one_line([1.0, 2.0]), {}).fleet.market
+    idle = Dispatch(np.zeros((1, 2)), *np.zeros((2, 0, 2)))
+    full = replace(idle, store_mw=np.array([[2.0, -1.0]]))  # half of the range of 4 MW
+    for stalled, ratio, radius in ((False, 0.0, 1.0), (True, 1.0, 0.5 / tuning.SHRINK)):
+        region = TrustRegion(market)
+        region.update(ratio, stalled, idle, full)
+        assert region.around(idle).stores.max_mw == pytest.approx(2 / tuning.SHRINK)
+        for _ in range(5):
+            region.update(1.0, False, idle, idle)
+        assert region.radius == pytest.approx(radius)
