@@ -8,7 +8,7 @@ demo: .venv/demo-installed
 	$(BIN)/hadmm-pp run 1-LV-rural1--2-sw --day 2016-05-20 --max-vm-pu 1.05 --out out/demo
 
 test: .venv/dev-installed
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

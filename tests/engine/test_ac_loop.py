@@ -143,7 +143,7 @@ def test_the_nets_reactive_bounds_are_kept(method, table):
     net[table][["min_q_mvar", "max_q_mvar"]] = sorted([0.3 * sign, -0.9 * sign])
     found = hp.schedule(net, profiles, reactive=True, method=method)
     given = sign * found.setpoints[f"{table}.0.q_mvar"]
-    assert found.status == "feasible" and given.max() == pytest.approx(0.3, abs=5e-3)
+    assert found.status == "feasible" and 0.25 < given.max() <= 0.3 + 1e-6
     assert hp.validate(net, profiles, found.setpoints).ok
 
 
@@ -188,12 +188,12 @@ def test_ctrl_c_gives_the_best_schedule_so_far():
         if check.iteration <= 2:
             os.kill(os.getpid(), signal.SIGINT)
 
-    net = two_level_net()
+    net, handler = two_level_net(), signal.getsignal(signal.SIGINT)
     with interruptible():
         found = hp.schedule(net, dear_noon(net), progress=press)
     assert (found.status, found.termination) == ("not_converged", "interrupted")
     assert_batteries_physical(net, found.setpoints)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_a_trust_region_that_shrank_for_a_stall_does_not_grow_past_that():

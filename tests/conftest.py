@@ -1,0 +1,14 @@
+import copy
+import functools
+
+import pandapower as pp
+import pytest
+
+
+@pytest.fixture(scope="session", autouse=True)
+def copied_empty_networks():
+    """Copying an empty net is many times quicker than building its tables."""
+    built = functools.cache(pp.create_empty_network)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pp, "create_empty_network", lambda *a, **k: copy.deepcopy(built(*a, **k)))
+        yield
