@@ -225,6 +225,8 @@ class SequentialConvex:
             poor = stalled or ratio < tuning.POOR_RATIO
             if not step.trial.physical and (goal is Goal.ESTIMATE or poor):
                 return step
+            if solution.infeasible or paid:
+                region.widest = 1.0  # the region itself may stand between it and the limits
             region.update(ratio, stalled, current.dispatch, step.trial.dispatch)
             if ratio > 0 or not current.physical:
                 current = step.trial

@@ -19,7 +19,7 @@ class TrustRegion:
     """`radius` is a share of each device's range. From 1 up, it restricts nothing."""
 
     def __init__(self, market: Market) -> None:
-        self._market, self.radius, self._widest = market, 1.0, 1.0
+        self._market, self.radius, self.widest = market, 1.0, 1.0
         stores, inverters = market.stores, market.inverters
         rated = np.isfinite(inverters.rating_mva)
         self._ranges = (
@@ -58,10 +58,10 @@ class TrustRegion:
         """`ratio` is the actual gain in merit of the step to `trial`, over the predicted one.
 
         A step that has `stalled` gained, but was too long for AC power flow to near the limits.
-        The region then shrinks for good.
+        The region then shrinks, and grows no further than `widest`.
         """
         if ratio > tuning.GOOD_RATIO and not stalled:
-            self.radius = min(self.radius * tuning.GROW, self._widest)
+            self.radius = min(self.radius * tuning.GROW, self.widest)
         elif stalled or not ratio >= tuning.POOR_RATIO:
             moves = zip(vars(centre).values(), vars(trial).values(), self._ranges, strict=True)
             step = max(
@@ -69,4 +69,4 @@ class TrustRegion:
                 for a, b, span in moves
             )
             self.radius = min(self.radius, step) / tuning.SHRINK
-            self._widest = self.radius if stalled else self._widest
+            self.widest = self.radius if stalled else self.widest

@@ -59,7 +59,7 @@ def test_a_loop_that_would_cycle_is_ended_by_the_trust_region(monkeypatch):
     assert (cycling.status, cycling.termination) == ("not_converged", "round_limit")
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(20), 662])
 def test_a_random_feeder_gets_a_true_verdict(seed):
     net, profiles, options = feeder(seed)
     found = hp.schedule(net, profiles, **options)
