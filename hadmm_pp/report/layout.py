@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.network import Network
-from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.arrays import Bools, Floats, Ints
 
 _MOST_SIDE_BY_SIDE = 40  # a shallow tree with more leaves is drawn in a circle
+_GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
 
 def tree_places(parent: Ints) -> tuple[Floats, Floats, Floats]:
@@ -62,7 +63,7 @@ def _geodata(network: Network) -> Floats | None:
     places[real] = [_point(geo) for geo in buses.geo.loc[network.bus_of_node[real]]]
     known = np.isfinite(places).all(axis=1)
     # In a small grid, even two buses in one place mislead.
-    distinct = len(np.unique(places[known], axis=0))
+    distinct = len(np.unique(places[known] @ [1, 1j]))
     needed = real.sum() * (1 if real.sum() <= _MOST_SIDE_BY_SIDE else 0.5)
     if not known[network.roots].all() or known.sum() < 0.9 * real.sum() or distinct < needed:
         return None
@@ -71,7 +72,20 @@ def _geodata(network: Network) -> Floats | None:
     x, y = places.T
     if np.ptp(places, axis=0).max() < 1 and np.abs(y).max() < 80:  # degrees
         x *= np.cos(np.radians(y.mean()))
-    return places
+    return _apart(places, real, network.topology.ends)
+
+
+def _apart(places: Floats, real: Bools, ends: Ints) -> Floats:
+    """Move buses that share a place onto a small spiral, so that each can be seen and picked."""
+    points = places @ [1, 1j]
+    lengths = np.abs(points[ends[:, 0]] - points[ends[:, 1]])
+    if not lengths.any():
+        return places
+    step = np.median(lengths[lengths > 0]) / 6
+    cells = np.round(10 * points[real] / step)
+    turn = pd.Series(cells).groupby(pd.factorize(cells)[0]).cumcount().to_numpy()
+    points[real] += step * np.sqrt(turn) * np.exp(1j * _GOLDEN_ANGLE * turn)
+    return np.column_stack([points.real, points.imag])
 
 
 def positions(network: Network, geodata: bool = True) -> tuple[Floats, bool]:

@@ -50,6 +50,7 @@ BRANCHES = {
 }
 LOADING_LIMITS = ("max_loading_percent", "in_ka")
 VOLTAGE_LIMITS = ("max_vm_pu", "min_vm_pu")
+SMALLEST_MWH = 5e-5  # a smaller `amount` reads as zero
 
 
 def noun(table: str) -> str:
@@ -85,9 +86,9 @@ def counted(count: int, one: str, many: str = "") -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
-def amount(mega: float, unit: str = "W", sign: str = "") -> str:
-    """A value in MW or MWh, with the prefix that suits it."""
-    if abs(mega) < 2:
+def amount(mega: float, unit: str = "W", sign: str = "", like: float = 0.0) -> str:
+    """A value in MW or MWh, with the prefix that suits both it and the value `like`."""
+    if max(abs(mega), abs(like)) < 2:
         return f"{round(1e3 * mega, 1) + 0.0:{sign},.1f} k{unit}"
     return f"{mega:{sign},.2f} M{unit}"
 

@@ -5,6 +5,7 @@ import pandapower as pp
 import pytest
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist
 
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.network import Network
@@ -68,3 +69,13 @@ def test_geodata_and_line_lengths_are_used():
     np.testing.assert_array_equal(layout.positions(network)[0][network.node_of_bus], points)
     expected = pp.topology.calc_distance_to_bus(net, 0).sort_index()
     np.testing.assert_allclose(layout.distance_km(network)[network.node_of_bus], expected)
+
+
+def test_buses_that_share_a_place_are_moved_apart():
+    net = two_level_net(feeders=12, length=4)
+    points = np.column_stack([net.bus.index, np.zeros(len(net.bus))])
+    points[-3:] = points[5] + 1e-12
+    net.bus["geo"] = [json.dumps({"coordinates": point}) for point in points.tolist()]
+    network = Network(working_copy(net))
+    places = layout.positions(network)[0][network.node_of_bus]
+    assert pdist(places).min() > 0.1 and np.abs(places - points).max() < 0.5

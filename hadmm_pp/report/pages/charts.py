@@ -1,6 +1,7 @@
 """Descriptions of charts, which `static/charts.js` draws, and the charts that pages share.
 
-A curve's `role` names its colour there: `before`, `after`, `violated`, `first` to `fourth`.
+A curve's `role` names its colour there: `before`, `after`, `violated`, `first` to `fourth`,
+or `model`, which is dotted so that the curve below it shows.
 """
 
 from collections.abc import Iterable, Iterator, Mapping

@@ -27,6 +27,7 @@ from hadmm_pp.report.wording import (
 from hadmm_pp.results.element_values import ElementValues
 
 _DURATION_POINTS = 400
+_MARGIN = "A negative value in the last column is the margin that remains."
 
 
 class Scan(Protocol):
@@ -175,8 +176,7 @@ def _worst_buses(scan: Scan) -> Json:
         numbers("hours below the limit", below, 2),
         numbers("beyond the limit, pu", beyond, 4, above + below > 0),
     ]
-    note = "A negative value in the last column is the room that remains."
-    return table("Worst buses", columns, sort=5, note=note)
+    return table("Worst buses", columns, sort=5, note=_MARGIN)
 
 
 def _worst_branches(scan: Scan) -> Json:
@@ -192,7 +192,7 @@ def _worst_branches(scan: Scan) -> Json:
         numbers("hours above the limit", hours, 2),
         numbers("beyond the limit, %", ranges.highest - limit, 1, hours > 0),
     ]
-    return table("Worst lines and transformers", columns, sort=4)
+    return table("Worst lines and transformers", columns, sort=4, note=_MARGIN)
 
 
 def _shown(steps: pd.DataFrame, quantity: str) -> dict[str, str]:
@@ -215,15 +215,21 @@ def _days(scan: Scan, quantity: str) -> Json:
 
 
 def _en50160(scan: Scan) -> Json:
-    rows = scan.en50160
+    rows = scan.en50160.sort_values(["kept", "worst_week_percent"], kind="stable")
+    failed = ~rows.kept
     columns = [
         elements("bus", "bus", rows.index),
         texts("EN 50160", np.where(rows.kept, "kept", "not kept")),
         texts("rule", rows.rule),
         numbers("lowest, pu", rows.min_vm_pu, 4),
         numbers("highest, pu", rows.max_vm_pu, 4),
-        numbers("time within ±10 %, %", rows.within_percent, 2),
-        numbers("in the worst week, %", rows.worst_week_percent, 2),
+        numbers("share of time within ±10 %, %", rows.within_percent, 2),
+        numbers(
+            "in the worst week, %",
+            rows.worst_week_percent,
+            2,
+            failed & (rows.worst_week_percent < 100),
+        ),
     ]
     return table("Buses", columns)
 

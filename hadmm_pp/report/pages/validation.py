@@ -76,12 +76,12 @@ def validation_page(found: Validation) -> str:
         State(_AC, "after", phase_values(ac), with_missed(found.breaches)),
         State(
             _LINEAR,
-            "second",
+            "model",
             phase_values(linear),
             with_missed(episodes(found.linear, found.hours)),
         ),
     ]
-    steps = {_LINEAR: ("second", extremes(linear)), _AC: ("after", extremes(ac))}
+    steps = {_AC: ("after", extremes(ac)), _LINEAR: ("model", extremes(linear))}
     over_time = charts.extreme_charts(net, steps)
     errors = charts.error_charts(net, found.ac, _LINEAR, found.predicted)
     for kind, rows in misjudged.items():

@@ -24,7 +24,7 @@ const axisTitle = (text) => ({ text, standoff: 6, font: { size: 12 } });
 function baseLayout() {
   return {
     font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: colour("muted") },
-    margin: { l: 56, r: 16, t: 6, b: 22 },
+    margin: { l: 62, r: 16, t: 6, b: 22 },
     showlegend: false,
     hoverlabel: {
       bgcolor: "#fff",
@@ -58,9 +58,10 @@ function curveTrace({ name, role, x, y, style }, times, overTime) {
       width: role === "before" ? 1.3 : 1.7,
       shape: held ? "hv" : "linear",
     },
-    marker: { color: colour(role), size: style === "marks" ? 8 : 4 },
+    marker: { color: colour(role), size: { marks: 8, points: 6 }[style] ?? 4 },
   };
   if (role === "violated") Object.assign(trace.line, { width: 1.2, dash: "5px,4px" });
+  if (role === "model") trace.line.dash = "2px,3px";
   if (style === "edge" || style === "range") trace.line.width = 0;
   if (style === "band" || style === "range")
     Object.assign(trace, { fill: "tonexty", fillcolor: `${colour(role)}22` });
@@ -111,10 +112,9 @@ function curvePlot(chart, times) {
   const keys = new Map();
   for (const { name, role, style } of chart.curves) {
     const shade = style === "range" ? `${colour(role)}44` : colour(role);
-    keys.set(
-      name,
-      legendKey(["dots", "marks", "range"].includes(style) ? "" : "line", shade, name),
-    );
+    const dashed = { violated: "limit", model: "limit model" }[role];
+    if (["dots", "marks", "range"].includes(style)) keys.set(name, legendKey("", shade, name));
+    else keys.set(name, dashed ? legendKey(dashed, "", name) : legendKey("line", shade, name));
   }
   if (keys.size === 1 && ["after", "AC power flow"].some((name) => keys.has(name))) keys.clear();
   for (const [along, all] of [
@@ -128,7 +128,7 @@ function curvePlot(chart, times) {
     if (!limits.length) continue;
     shapes.push(...limits.map((limit) => limitShape(limit, along)));
     traces.push(roomFor(limits, along, traces[0]));
-    keys.set("limit", legendKey("limit", "", `limit ${limits.join(", ")}`));
+    keys.set("limit", legendKey("limit", "", `${limits.length > 1 ? "limits" : "limit"} ${limits.join(", ")}`));
   }
   const overTime = { ...TIME_AXIS, range: [times[0], times.at(-1)] };
   const layout = {
@@ -142,6 +142,7 @@ function curvePlot(chart, times) {
         : { exponentformat: "e", minexponent: 5 },
     ),
   };
+  if (!chart.xTitle && chart.unit !== "pu") layout.yaxis.rangemode = "tozero";
   if (chart.whole) layout.yaxis.dtick = 1;
   if (chart.xTitle) layout.margin.b = 40;
   return { traces, layout, keys: [...keys.values()] };

@@ -5,6 +5,7 @@ class GridMap {
   constructor(grid, view, onPick) {
     Object.assign(this, { grid, view, onPick, plot: byId("map"), x: grid.x, y: grid.y });
     this.framed = range(this.x.length); // the nodes that fill the map, until it is moved by hand
+    this.centred = null; // the one of them that stands in the middle
     this.redraw = oncePerFrame(() => this.#draw());
   }
 
@@ -29,22 +30,27 @@ class GridMap {
       Math.hypot(this.x[other] - this.x[node], this.y[other] - this.y[node]);
     const nearest = range(this.x.length).sort((a, b) => distance(a) - distance(b));
     this.framed = [...nearest.slice(0, 25), ...this.grid.nodesOf(element)];
+    this.centred = node;
     this.redraw();
   }
 
   #showAll() {
+    this.centred = null;
     this.framed = range(this.x.length);
     this.redraw();
   }
 
   /** Set the middle of the view and the length of a pixel, so that the framed nodes fill it. */
   #fit(pixels) {
-    const spans = [this.x, this.y].map((values) =>
-      this.framed.reduce(
+    const spans = [this.x, this.y].map((values) => {
+      const [low, high] = this.framed.reduce(
         ([low, high], n) => [Math.min(low, values[n]), Math.max(high, values[n])],
         [Infinity, -Infinity],
-      ),
-    );
+      );
+      const middle = this.centred === null ? (low + high) / 2 : values[this.centred];
+      const reach = Math.max(high - middle, middle - low);
+      return [middle - reach, middle + reach];
+    });
     const units = spans.map(
       ([low, high], i) => Math.max(high - low, 1e-5) / Math.max(pixels[i] - 80, 50),
     );

@@ -143,20 +143,20 @@ class Scene {
     if (visible.length > MOST_WITH_DEVICES) this.#add(byLevel.flat(), null);
     if (visible.length > MOST_LABELS) return;
     const { index, node } = this.grid.groups.bus;
-    const labelled = [
-      ...new Map(
-        visible
-          .slice()
-          .reverse()
-          .map((bus) => [node[bus.row], bus]),
-      ).values(),
-    ];
-    const points = labelled.map((bus) => this.#point(bus, node[bus.row], 0, -this.size - 4));
-    this.#add(points, null, {
-      mode: "text",
-      text: labelled.map(({ row }) => `${index[row]}`),
-      hoverinfo: "skip",
-    });
+    const labels = [];
+    for (const bus of visible) {
+      const text = `${index[bus.row]}`;
+      const label = { ...this.#point(bus, node[bus.row], 0, -this.size - 4), text };
+      if (!labels.some((other) => this.#overlap(label, other))) labels.push(label);
+    }
+    const text = labels.map((label) => label.text);
+    this.#add(labels, null, { mode: "text", text, hoverinfo: "skip" });
+  }
+
+  /** Whether two labels overlap. A digit is about 8 pixels wide and 12 high. */
+  #overlap(a, b) {
+    const [across, up] = [(a.x - b.x) / this.unit[0], (a.y - b.y) / this.unit[1]].map(Math.abs);
+    return across < 4 * (a.text.length + b.text.length) + 2 && up < 12;
   }
 
   /** Stores stand above their bus to the right, and generators to the left, where there is room. */

@@ -8,13 +8,14 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.errors import some
 from hadmm_pp.report.layout import by_node, distance_km, tightest_step
 from hadmm_pp.report.pages import charts
 from hadmm_pp.report.pages.charts import PARTS, chart, curve, power_chart
 from hadmm_pp.report.pages.explorer import GENERATORS
 from hadmm_pp.report.pages.packing import Json, listed
 from hadmm_pp.report.pages.schedule.summary import flat_tariff
-from hadmm_pp.report.wording import noun, price_name
+from hadmm_pp.report.wording import SMALLEST_MWH, noun, price_name
 from hadmm_pp.results.linear_error import values_table
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import extremes
@@ -104,7 +105,8 @@ def _devices(result: Record) -> Iterator[Json]:
         yield chart(f"{title} of the {plural}", unit, levels)
     if generators := [totals[table] for table in GENERATORS if table in totals]:
         available, delivered = -np.sum(generators, axis=0).real
-        curves = {"available": ("before", available)} if result.settings.get("curtail") else {}
+        curtailed = result.hours * (available - delivered).sum() > SMALLEST_MWH
+        curves = {"available": ("before", available)} if curtailed else {}
         yield power_chart("Generation", curves | {"delivered": ("after", delivered)})
     if result.settings.get("reactive") and totals:
         before, after = np.sum(list(totals.values()), axis=0).imag
@@ -113,10 +115,15 @@ def _devices(result: Record) -> Iterator[Json]:
 
 
 def _taps(result: Record) -> Json:
-    positions, curves = result.setpoints.filter(like=".tap_pos"), []
-    for column, role in zip(positions, cycle(PARTS)):
+    """Transformers that move together share a curve, since one would hide the others."""
+    together: dict[tuple[float, ...], list[str]] = {}
+    for column, positions in result.setpoints.filter(like=".tap_pos").items():
         table, index, _ = column.split(".")
-        curves.append(curve(f"{noun(table)} {index}", role, positions[column], 0))
+        together.setdefault(tuple(positions), []).append(f"{noun(table)} {index}")
+    curves = [
+        curve(some(names), role, positions, 0)
+        for (positions, names), role in zip(together.items(), cycle(PARTS))
+    ]
     return chart("Tap positions", "", curves, whole=True)
 
 
@@ -130,10 +137,10 @@ def _tariff(result: Record) -> Iterator[Json]:
 
 def _prices(result: Record) -> Iterator[Json]:
     if result.prices is not None:
-        total, name = result.prices.total.to_numpy(), "lowest and highest bus"
+        total, name = result.prices.total.to_numpy(), "lowest and highest of all buses"
         curves = [
-            curve(name, "after", total.min(axis=1), 1),
-            curve(name, "after", total.max(axis=1), 1, style="band"),
+            curve(name, "after", total.min(axis=1), 2),
+            curve(name, "after", total.max(axis=1), 2, style="band"),
         ]
         note = "What one more MWh drawn at a bus costs everyone else, on top of the tariff."
         yield chart("Nodal prices", "EUR/MWh", curves, note=note)
@@ -143,7 +150,11 @@ def _errors(result: Record) -> list[Json]:
     if result.predicted is None:
         return []
     ac = values_table(result.after.vm_pu, result.after.loading_percent)
-    return list(charts.error_charts(result.net, ac, "last AC round", result.predicted).values())
+    found = charts.error_charts(result.net, ac, "last AC round", result.predicted).values()
+    if result.after.vm_pu_by_phase is None:
+        return list(found)
+    note = "For each element's worst phase. The table of AC rounds covers all three."
+    return [each | {"note": note} for each in found]
 
 
 def _convergence(result: Record) -> Iterator[Json]:
@@ -151,12 +162,14 @@ def _convergence(result: Record) -> Iterator[Json]:
     if len(history) < 2:
         return
     curves = [
-        curve(name, role, values.where(values > 0), 12, x=history.index.tolist(), style="points")
+        curve(name, role, values.where(values > 0), 12, x=values.index.tolist(), style="points")
         for name, role, values in (
-            ("optimality gap, as a share of turnover", "after", history.gap),
+            ("optimality gap, as a share of turnover", "after", history.gap.dropna()),
             ("largest violation in the linear model, pu", "second", history.excess),
         )
     ]
-    note = "1 % of loading counts as 0.001 pu. Iterations without a violation have no point."
+    note = (
+        "An overload of 1 % counts as 0.001 pu. The violation's curve breaks off where it is zero."
+    )
     shown = (each for each in curves if any(each["y"]))
     yield chart("Convergence", "", shown, log=True, xTitle="iteration", note=note)

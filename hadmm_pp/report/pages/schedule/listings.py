@@ -17,6 +17,7 @@ from hadmm_pp.report.pages.top import ranges_of
 from hadmm_pp.report.wording import (
     BRANCHES,
     LOADING_LIMITS,
+    SMALLEST_MWH,
     VOLTAGE_LIMITS,
     at_limit,
     limit_name,
@@ -151,9 +152,9 @@ def _binding_limits(result: Record) -> Iterator[Json]:
         texts("limit", map(limit_name, rows.limit)),
         texts("allowed", map(at_limit, rows.limit_value, rows.limit), rows.limit_value),
         numbers("steps", rows.steps, 0),
-        times("first", tables.steps_of(time, rows["first"])),
-        times("last", tables.steps_of(time, rows["last"])),
-        texts("eased by", (words for _, words in easing)),
+        times("first step", tables.steps_of(time, rows["first"])),
+        times("last step", tables.steps_of(time, rows["last"])),
+        texts("eased by", (words for _, words in easing), [size for size, _ in easing]),
         numbers("saves, EUR", worth, 3),
     ]
     note = "The limits that hold the schedule back, and what easing each one a little would save."
@@ -171,17 +172,19 @@ def _bills(result: Record) -> Json:
     ]
     labels = result.case.fleet.prosumers.table.label
     if "tariff" in result.net.bus:
-        tariffs = result.net.bus.tariff.astype(object).fillna("").loc[bills.bus]
+        tariffs = (
+            result.net.bus.tariff.astype(object).fillna("").loc[bills.bus].replace("", "default")
+        )
         columns.insert(1, texts("tariff", tariffs))
     if labels.any():
         columns.insert(1, texts("prosumer", labels))
     note = "On its own, a prosumer minimises its bill with no regard for the grid. "
-    note += "What it pays beyond that is the extra."
+    note += "The extra is what the schedule costs it beyond that."
     return table("Bills", columns, note=note, sort=len(columns) - 1)
 
 
 def _curtailment(result: Record) -> Iterator[Json]:
-    if result.settings.get("curtail"):
+    if result.curtailed_mwh > SMALLEST_MWH:
         rows = result.curtailment
         columns = [
             elements("meter at", "bus", rows.bus),
@@ -196,7 +199,8 @@ def _rounds(result: Record) -> Json:
     rounds = result.rounds
 
     def small(title: str, values: pd.Series) -> Json:
-        return texts(title, (f"{value:.1e}" for value in values), values.rank())
+        shown = (f"{value:.1e}" if np.isfinite(value) else "not computed" for value in values)
+        return texts(title, shown, values.rank())
 
     columns = [
         numbers("AC round", rounds.index, 0),

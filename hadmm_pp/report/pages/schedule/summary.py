@@ -48,16 +48,16 @@ def schedule_top(result: Record) -> Top:
     figures = extreme_figures([(r, s.violations) for r, s in zip(ranges, states, strict=True)])
     if "max_unbalance_percent" in known[0]:
         figures["highest voltage unbalance"] = [_unbalance(state) for state in states]
-    figures["peak power of the meters"] = [Figure(amount(each["peak_mw"])) for each in known]
+    peaks = [each["peak_mw"] for each in known]
+    figures["peak power of the meters"] = [Figure(amount(mw, like=max(peaks))) for mw in peaks]
     figures["sum of the bills"] = [Figure(eur(each["bills_eur"])) for each in known]
     if any(abs(each["objective_eur"] - each["bills_eur"]) >= _CENT for each in known):
         figures["objective, with all terms"] = [
             Figure(eur(each["objective_eur"])) for each in known
         ]
     if result.settings.get("curtail"):
-        figures["curtailed energy"] = [
-            Figure(amount(mwh, "Wh")) for mwh in (0, result.curtailed_mwh)
-        ]
+        lost = result.curtailed_mwh
+        figures["curtailed energy"] = [Figure(amount(mwh, "Wh", like=lost)) for mwh in (0, lost)]
     limits = wording.stated_limits(result.net, result.case.fleet.market.connection)
     if result.settings.get("ext_grid_limits"):
         limits += "; the external grid's bounds on power"
@@ -117,13 +117,16 @@ def _what_changed(result: Record, ranges: list[pd.DataFrame]) -> str:
             changes.append(f"every {limit_name(kind[1])} is kept")
     if not changes:
         peaks = [state.figures()["peak_mw"] for state in (result.before, result.after)]
-        peak = _moves("peak power", amount(peaks[0]), amount(peaks[1]), peaks[1] > peaks[0])
+        was_mw, is_mw = (amount(mw, like=max(peaks)) for mw in peaks)
+        peak = _moves("peak power", was_mw, is_mw, peaks[1] > peaks[0])
         return f"No limit is violated, with or without the schedule, and {peak}."
     if remains:
         lead = f"The schedule leaves {counted(remains, 'violation')}, against {was:,} without it"
     else:
         cleared = {1: "the one violation", 2: "both violations"}.get(was, f"all {was:,} violations")
         lead = f"The schedule clears {cleared}"
+    if result.after.costs_eur.get("tap moves"):
+        lead += ", with the help of tap changers"
     return f"{lead}: {joined(changes)}."
 
 
@@ -156,12 +159,12 @@ def _what_it_cost(result: Record) -> str:
         lead = f"The bills stay at {eur(scheduled)} in all"
     if abs(extra) < _CENT:
         return f"{lead}, which is also the best that the prosumers could do on their own."
+    own = f"save {eur(saving)}" if saving > -_CENT else f"pay {eur(-saving)} more"
+    own += " within their connection limits" if result.case.fleet.market.connection else ""
     if extra < 0 or not (aims := _aims(result)):
-        return f"{lead}: the prosumers pay {eur(scheduled)}, and {eur(alone)} on their own."
+        return f"{lead}; on their own the prosumers would {own}."
     if abs(saving) < _CENT:
         return f"{lead}, which is the cost of {joined(aims)}."
-    own = f"save {eur(saving)}" if saving > 0 else f"pay {eur(-saving)} more"
-    own += " within their connection limits" if result.case.fleet.market.connection else ""
     costs = f"{joined(aims)} {'costs' if len(aims) == 1 else 'cost'} them {eur(extra)}"
     return f"{lead}: on their own the prosumers would {own}, and {costs}."
 
@@ -191,7 +194,7 @@ def energy(result: Record, metered: list[Floats]) -> dict[str, tuple[float, ...]
 def cause(energies: dict[str, tuple[float, ...]]) -> str:
     """How the energies behind the bills change, in a sentence."""
     change = {name: after - before for name, (before, after) in energies.items()}
-    change = {name: mwh for name, mwh in change.items() if abs(mwh) >= 5e-5}
+    change = {name: mwh for name, mwh in change.items() if abs(mwh) >= wording.SMALLEST_MWH}
 
     def by(name: str) -> str:
         return f"{amount(abs(change[name]), 'Wh')} {'more' if change[name] > 0 else 'less'}"
