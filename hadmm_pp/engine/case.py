@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import pandapower as pp
 import pandas as pd
@@ -23,6 +23,7 @@ from hadmm_pp.model.keywords import chosen
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import ScenarioOptions
 from hadmm_pp.model.settings import Settings
+from hadmm_pp.solve.communicator import ALONE, Communicator
 
 
 def _enable_taps(net: pp.pandapowerNet, profiles: pd.DataFrame) -> None:
@@ -38,11 +39,26 @@ def _enable_taps(net: pp.pandapowerNet, profiles: pd.DataFrame) -> None:
             )
 
 
+class Part(Protocol):
+    """What the AC loop works on: a whole `Case`, or some of its nodes with their devices.
+
+    All parts of a case run the loop in step. So each decision in it must rest on totals from the
+    `communicator`, never on one part's own figures.
+    """
+
+    communicator: Communicator
+
+    def flows(self, dispatch: Dispatch) -> Flows: ...
+    def node_power(self, dispatch: Dispatch) -> Floats: ...
+
+
 class Case:
     """`net` is a private working copy, and `profiles` are matched to it and have prices.
 
     Cases of one grid may share a `powerflow`. Without a `fleet`, the profiles give it on first use.
     """
+
+    communicator = ALONE
 
     def __init__(
         self,

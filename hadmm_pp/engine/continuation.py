@@ -29,7 +29,7 @@ class Continuation:
     """Solves markets of the same devices. `proof` is set once the limits are out of reach."""
 
     def __init__(self, scp: SequentialConvex, market: Market, settings: Settings) -> None:
-        self._scp, self._settings = scp, settings
+        self._scp, self._settings, self._communicator = scp, settings, scp.communicator
         self._unit, self._no_modes = hourly_turnover(market), np.zeros(market.stores.min_mw.shape)
         self._relaxed_eur: float | None = None
         self.proof: Termination | None = None
@@ -45,7 +45,7 @@ class Continuation:
         if not step.proven:
             return step
         self.proof = self.proof or Termination.PROVEN
-        if step.trial.flows.keeps_limits and step.trial.physical:
+        if step.trial.keeps_grid_limits and step.trial.physical:
             return step  # only a meter's own limit is violated, and no more than it must be
         if not self._settings.least_violating:
             note(
@@ -60,28 +60,32 @@ class Continuation:
         if self._relaxed_eur is not None:
             return self._relaxed_eur
         relaxed = replace(step.problem, market=self._free.penalised())
-        return Certifier(relaxed).bound_eur(step.solution.duals, step.solution.dispatch)
+        certifier = Certifier(relaxed, None, self._communicator)
+        return certifier.bound_eur(step.solution.duals, step.solution.dispatch)
 
     def _keep_limits(self, market: Market, start: Iterate) -> Step:
         """A step that keeps the limits, proves that none can, or needs its modes fixed to go on."""
         for _ in range(tuning.MOST_RAISES + 1):
             step = self._scp.minimise(market, self._penalty, start, Goal.VERDICT)
             trial = step.trial
-            kept_in_model = step.violation.max() <= max(TOLERANCE, trial.flows.violation.max() / 2)
+            kept_in_model = step.worst <= max(TOLERANCE, trial.worst / 2)
             if not step.proven and self._connection_out_of_reach(step, step.problem.market):
                 return replace(step, proven=True)
-            kept_in_model &= trial.keeps_limits == trial.flows.keeps_limits
+            kept_in_model &= trial.keeps_limits == trial.keeps_grid_limits
             if step.proven or trial.keeps_limits or (kept_in_model and not trial.physical):
                 return step
             self._penalty, start = 10 * self._penalty, trial
         raise Stopped(Termination.UNDECIDED)
 
+    def _farkas(self, step: Step, market: Market) -> Farkas:
+        return Farkas(replace(step.problem, market=market), self._communicator)
+
     def _connection_out_of_reach(self, step: Step, market: Market) -> bool:
         """Whether a meter's own limit provably cannot be kept, alone or with the grid's."""
         solution = step.solution
-        if market.keeps_connection(step.trial.dispatch):
+        if step.trial.keeps_connection:
             return False
-        farkas, duals = Farkas(replace(step.problem, market=market)), solution.duals
+        farkas, duals = self._farkas(step, market), solution.duals
         rounding_eur = self._settings.gap * market.turnover_eur
         candidates = (duals, replace(duals, limit=0 * duals.limit))
         return any(farkas.unavoidable_eur(d, solution.dispatch) > rounding_eur for d in candidates)
@@ -91,7 +95,7 @@ class Continuation:
     ) -> tuple[Floats, Step]:
         """Fix further modes and solve again, until the solution is physical or limits are lost."""
         while not (step.trial.physical or step.proven):
-            modes = rounded(self._free, modes, step.trial.dispatch)
+            modes = rounded(self._free, modes, step.trial.dispatch, self._communicator)
             step = solve(in_modes(self._free, modes), step.trial)
         return modes, step
 
@@ -109,7 +113,7 @@ class Continuation:
             best = step if gains else best
             other = flipped(self._free, modes, step.trial.dispatch)
             enough = best and (not gains or self._cost(best) - self.bound_eur(best) < worth_eur)
-            if enough or not searches or np.array_equal(other, modes):
+            if enough or not searches or not self._communicator.any((other != modes).any()):
                 break
             step = self._keep_limits(in_modes(self._free, other), step.trial)
             (modes, step), searches = self._fix_modes(other, step, self._keep_limits), searches - 1
@@ -128,7 +132,7 @@ class Continuation:
         return self._scp.cost_eur(self._free, step.trial)
 
     def _holds_for_all_modes(self, step: Step) -> bool:
-        farkas = Farkas(replace(step.problem, market=self._free))
+        farkas = self._farkas(step, self._free)
         least = farkas.least_violation(step.solution.duals, step.solution.dispatch)
         return least > 0 or self._connection_out_of_reach(step, self._free)
 
@@ -149,11 +153,15 @@ class Continuation:
         step = solve(self._free, step.trial, warm=least_violating)
         for _ in range(tuning.MOST_RAISES):
             problem, solution = step.problem, step.solution
-            enough_eur = problem.violation_eur(start.flows.violation)
+            (enough_eur,) = self._communicator.sums(problem.violation_eur(start.flows.violation))
             if least_violating:
-                unavoidable_eur = Farkas(problem).unavoidable_eur(solution.duals, solution.dispatch)
+                farkas = self._farkas(step, problem.market)
+                unavoidable_eur = farkas.unavoidable_eur(solution.duals, solution.dispatch)
                 enough_eur = max(unavoidable_eur, 0) / tuning.LEAST_VIOLATING
-            if problem.violation_eur(step.trial.flows.violation - TOLERANCE) <= enough_eur:
+            if (
+                self._scp.violations_eur(problem.penalty, step.trial.flows.violation)[0]
+                <= enough_eur
+            ):
                 break
             self._penalty *= 10
             step = solve(self._free, step.trial)

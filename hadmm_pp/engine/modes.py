@@ -12,6 +12,7 @@ import numpy as np
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.market import Market
+from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.modes import (
     has_schedule,
     nearest_physical,
@@ -54,9 +55,9 @@ def _beyond_power_factor(market: Market, dispatch: Dispatch) -> Bools:
     return beyond
 
 
-def is_physical(market: Market, dispatch: Dispatch) -> bool:
+def is_physical(market: Market, dispatch: Dispatch, communicator: Communicator = ALONE) -> bool:
     at_once = simultaneous(market.stores, dispatch.store_mw).any()
-    return not (at_once or _beyond_power_factor(market, dispatch).any())
+    return not communicator.any(at_once or _beyond_power_factor(market, dispatch).any())
 
 
 def _resting(market: Market, dispatch: Dispatch) -> Bools:
@@ -68,7 +69,9 @@ def _where_possible(free: Market, modes: Floats, fallback: Floats) -> Floats:
     return np.where(has_schedule(restrict(free.stores, modes))[:, None], modes, fallback)
 
 
-def rounded(free: Market, modes: Floats, dispatch: Dispatch) -> Floats:
+def rounded(
+    free: Market, modes: Floats, dispatch: Dispatch, communicator: Communicator = ALONE
+) -> Floats:
     """Fix further modes, so that this solution of the market in `modes` is cut off.
 
     What one store may no longer do, the next would. So all stores keep the modes that they are in,
@@ -76,11 +79,11 @@ def rounded(free: Market, modes: Floats, dispatch: Dispatch) -> Floats:
     """
     market, power = in_modes(free, modes), dispatch.store_mw
     found = rounded_modes(market.stores, power)
-    absorbing = (power[simultaneous(market.stores, power)] > 0).any(axis=0)
+    absorbing = communicator.any((power[simultaneous(market.stores, power)] > 0).any(axis=0))
     reactive = np.zeros(power.shape, bool)
-    if _beyond_power_factor(market, dispatch).any():
+    if communicator.any(_beyond_power_factor(market, dispatch).any()):
         batteries = market.inverters.store[market.inverters.store >= 0]
-        reactive[batteries] = dispatch.inverter_mvar.any(axis=0)
+        reactive[batteries] = communicator.any(dispatch.inverter_mvar.any(axis=0))
     kept = np.where(modes == 0, found + ((found == 0) & (absorbing | reactive)), modes)
     # A resting battery gives reactive power only by charging and discharging in turns.
     turns = (modes == 0) & reactive & _resting(market, dispatch)

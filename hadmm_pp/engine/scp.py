@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.case import Part
 from hadmm_pp.engine.modes import is_physical, physical
 from hadmm_pp.engine.trust_region import TrustRegion
 from hadmm_pp.grid.linearize import linearize
@@ -28,9 +28,12 @@ from hadmm_pp.model.problem import Check, Problem, Solution, Solver, Stop, viola
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
 from hadmm_pp.solve.certificate import Certifier, Farkas
+from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 Progress = Callable[[int, Check], None]
+
+_MOST_HALVINGS = 8
 
 
 class Goal(Enum):
@@ -62,17 +65,37 @@ class Round:
 
 @dataclass(frozen=True)
 class Iterate:
-    """A dispatch and its AC power flow. A relaxed one is not `physical`."""
+    """A dispatch and its AC power flow. A relaxed one is not `physical`.
+
+    Attributes:
+        worst: The largest violation of the grid's limits.
+        keeps_connection: Whether the meters keep their own.
+        losses_mw: Summed over the steps, or zero if they have no price.
+    """
 
     dispatch: Dispatch
     flows: Flows
-    keeps_limits: bool  # those of the grid and those of the meters
+    worst: float
+    keeps_connection: bool
+    losses_mw: float
     physical: bool = True
 
-    @cached_property
-    def losses_mw(self) -> float:
-        """Summed over the steps."""
-        return float(self.flows.losses_mw().sum())
+    @classmethod
+    def of(cls, part: Part, market: Market, dispatch: Dispatch) -> "Iterate":
+        flows = part.flows(dispatch)
+        (lost_mw,), (worst, beyond) = part.communicator.total(
+            np.array([market.loss_price and flows.losses_mw().sum()]),
+            np.array([flows.violation.max(), not market.keeps_connection(dispatch)]),
+        )
+        return cls(dispatch, flows, float(worst), not beyond, float(lost_mw))
+
+    @property
+    def keeps_grid_limits(self) -> bool:
+        return self.worst <= TOLERANCE
+
+    @property
+    def keeps_limits(self) -> bool:
+        return self.keeps_grid_limits and self.keeps_connection
 
 
 @dataclass(frozen=True)
@@ -80,7 +103,8 @@ class Step:
     """The trial iterate of a round, and what the linear model predicted of it.
 
     Attributes:
-        violation: The predicted violations.
+        violation: The predicted violations, of which `worst` is the largest.
+        highest_price: The largest shadow price.
         error: The model's largest error at a limit that it or AC power flow nearly reaches.
         error_eur: Its errors at the binding limits, at their shadow prices, and in the losses.
         unforeseen_eur: By how much the losses cost more than it predicted.
@@ -90,10 +114,13 @@ class Step:
         proven: Whether the limits are proven to be out of reach in this problem.
     """
 
+    communicator: Communicator
     trial: Iterate
     problem: Problem
     solution: Solution
     violation: Floats
+    worst: float
+    highest_price: float
     error: float
     error_eur: float
     unforeseen_eur: float
@@ -106,10 +133,10 @@ class Step:
     def least_violation(self) -> float:
         """The violation that the duals show to be unavoidable in the linear model, or zero."""
         problem, solution = self.problem, self.solution
-        paying = abs(solution.duals.limit).max(initial=0) >= problem.penalty
-        if self.trial.flows.keeps_limits or not (solution.infeasible or paying):
+        paying = self.highest_price >= problem.penalty
+        if self.trial.keeps_grid_limits or not (solution.infeasible or paying):
             return 0.0
-        return Farkas(problem).least_violation(solution.duals, solution.dispatch)
+        return Farkas(problem, self.communicator).least_violation(solution.duals, solution.dispatch)
 
     @property
     def has_firm_proof(self) -> bool:
@@ -119,10 +146,11 @@ class Step:
         flow must not be so much kinder there that the model's error could explain it.
         """
         duals = self.solution.duals
-        weight, at = abs(duals.limit) / abs(duals.limit).sum(), (duals.row, duals.step)
-        linear, ac = weight @ self.violation[at], weight @ self.trial.flows.violation[at]
+        weight, at = abs(duals.limit), (duals.row, duals.step)
+        weighted = (float(weight @ v[at]) for v in (self.violation, self.trial.flows.violation))
+        total, linear, ac = self.communicator.sums(weight.sum(), *weighted)
         needed = max(tuning.PROOF_SHARE * linear, tuning.PROOF_OVER_ERROR * (linear - ac))
-        return bool(self.least_violation >= needed)
+        return self.least_violation >= needed / total
 
 
 def hourly_turnover(market: Market) -> float:
@@ -137,14 +165,15 @@ class SequentialConvex:
 
     def __init__(
         self,
-        case: Case,
+        part: Part,
         market: Market,
         settings: Settings,
         solver: Solver,
         started: float | None = None,
         progress: Progress | None = None,
     ) -> None:
-        self._case, self._market, self._settings = case, market, settings
+        self._part, self._market, self._settings = part, market, settings
+        self.communicator = part.communicator
         self._solver, self._progress = solver, progress
         limit = math.inf if settings.time_limit_s is None else settings.time_limit_s
         self._final = Stop(settings.gap, deadline=(started or clock.now()) + limit)
@@ -155,26 +184,36 @@ class SequentialConvex:
 
     def iterate(self, wanted: Dispatch, fallback: Dispatch | None = None) -> Iterate:
         """AC power flow of a dispatch. While that diverges, step halfway back to `fallback`."""
-        for remaining in range(8, -1, -1):
+        for _ in range(_MOST_HALVINGS):
             try:
-                flows = self._case.flows(wanted)
-                break
+                return Iterate.of(self._part, self._market, wanted)
             except PowerFlowError:
-                if fallback is None or not remaining:
+                if fallback is None:
                     raise
                 wanted = fallback.toward(wanted, 0.5)
-        return Iterate(wanted, flows, flows.keeps_limits and self._market.keeps_connection(wanted))
+        return Iterate.of(self._part, self._market, wanted)
 
     def cost_eur(self, market: Market, iterate: Iterate) -> float:
         """The objective, with the losses of AC power flow."""
-        return market.objective_eur(iterate.dispatch) + self._losses_eur(iterate)
+        powers, system = market.powers(iterate.dispatch), market.system_cost
+        own = sum(c.value(powers[c.on]).sum() for c in market.costs if c is not system)
+        own += market.premium.value(powers["meter"]).sum() if market.premium else 0.0
+        moved = powers["island"] - market.island_mw
+        hourly, *moved_mw = self.communicator.sums(own, *moved.ravel())
+        if system:
+            hourly += system.value(market.island_mw + np.reshape(moved_mw, moved.shape)).sum()
+        return market.hours * float(hourly) + self._losses_eur(iterate)
 
     def _losses_eur(self, iterate: Iterate) -> float:
         market = self._market
-        return market.loss_price and market.loss_price * market.hours * iterate.losses_mw
+        return market.loss_price * market.hours * iterate.losses_mw
 
-    def _violation_eur(self, violation: Floats, penalty: float) -> float:
-        return violation_eur(violation - TOLERANCE, penalty, self._market.hours)
+    def violations_eur(self, penalty: float, *violations: Floats) -> list[float]:
+        """The cost of each table's violations beyond the tolerance."""
+        hours = self._market.hours
+        return self.communicator.sums(
+            *(violation_eur(v[~(v <= TOLERANCE)] - TOLERANCE, penalty, hours) for v in violations)
+        )
 
     def minimise(
         self, market: Market, penalty: float, start: Iterate, goal: Goal, warm: bool = True
@@ -187,10 +226,10 @@ class SequentialConvex:
         market = market.penalised(
             max(penalty / (tuning.FIRST_PENALTY * hourly_turnover(market)), 1)
         )
-        region, current, first = TrustRegion(market), start, True
+        region, current, first = TrustRegion(market, self.communicator), start, True
         proof_from = tuning.FIRST_PROOF if goal is Goal.VERDICT else math.inf
         # There is no use in solving a model much more exactly than it will match the grid.
-        expected_error = 0.0 if self.rounds and warm else 0.2 * start.flows.violation.max()
+        expected_error = 0.0 if self.rounds and warm else 0.2 * start.worst
         while True:
             self._raise_if_spent()
             self.last = None
@@ -207,7 +246,7 @@ class SequentialConvex:
             if not (solution.converged or solution.infeasible):
                 self._raise_if_spent()
                 raise Stopped(Termination.SOLVER_FAILED)
-            paid = solution.converged and step.violation.max() > max(TOLERANCE, stop.violation)
+            paid = solution.converged and step.worst > max(TOLERANCE, stop.violation)
             if goal is Goal.VERDICT and step.least_violation > 0:
                 if step.has_firm_proof:
                     return replace(step, proven=True)
@@ -219,22 +258,20 @@ class SequentialConvex:
             if first or solution.infeasible or step.error <= TOLERANCE / 2:
                 ratio = 1.0  # no solution to compare with, or a model that is right
             # Long steps that each gain a little can keep the model's error above the tolerance.
-            before, after = (each.flows.violation.max() for each in (current, step.trial))
-            due_to_model = after - max(step.violation.max(), 0)
-            stalled = not first and due_to_model > max(tuning.STALL * before, TOLERANCE)
+            due_to_model = step.trial.worst - max(step.worst, 0)
+            stalled = not first and due_to_model > max(tuning.STALL * current.worst, TOLERANCE)
             poor = stalled or ratio < tuning.POOR_RATIO
             if not step.trial.physical and (goal is Goal.ESTIMATE or poor):
                 return step
-            if solution.infeasible or paid:
-                region.widest = 1.0  # the region itself may stand between it and the limits
-            region.update(ratio, stalled, current.dispatch, step.trial.dispatch)
+            violated = solution.infeasible or paid
+            region.update(ratio, stalled, current.dispatch, step.trial.dispatch, violated)
             if ratio > 0 or not current.physical:
                 current = step.trial
             expected_error, first = step.error * (0.3 if len(self.rounds) > 1 else 1), False
             del problem, step  # two linear grids of a large case need not be held at once
 
     def _linearise(self, market: Market, penalty: float, at: Iterate) -> Problem:
-        power = self._case.node_power(at.dispatch)
+        power = self._part.node_power(at.dispatch)
         return Problem(market, linearize(at.flows, power, losses=market.loss_price > 0), penalty)
 
     def _stop(self, expected_error: float, proof_from: float, warm: bool) -> Stop:
@@ -256,58 +293,59 @@ class SequentialConvex:
     def _check(self, problem: Problem, solution: Solution, current: Iterate, boxed: bool) -> Step:
         """Run AC power flow on a solution, compare it with the model, and record the round."""
         market, grid, duals = problem.market, problem.grid, solution.duals
-        exact = is_physical(market, solution.dispatch)
+        exact = is_physical(market, solution.dispatch, self.communicator)
         wanted = physical(market, solution.dispatch) if exact else solution.dispatch
         trial = self.iterate(wanted, current.dispatch)
         whole, flows = trial.dispatch is wanted, trial.flows
         trial = replace(trial, physical=exact and whole)
 
         power = problem.node_power(trial.dispatch)
-        quantities = SensitivityOperator(grid).quantities(power)
-        unforeseen_eur = self._losses_eur(trial) - problem.losses_eur(power, quantities)
+        quantities = SensitivityOperator(grid, self.communicator).quantities(power)
         violation, binding = grid.violation(quantities), (duals.row, duals.step)
         near = np.maximum(violation, flows.violation) > -TOLERANCE
-        error = abs(violation[near] - flows.violation[near]).max(initial=0)
-        error_eur = market.hours * float(
-            abs(duals.limit) @ abs(violation[binding] - flows.violation[binding])
+        priced_error = abs(duals.limit) @ abs(violation[binding] - flows.violation[binding])
+        sums = [market.hours * priced_error, problem.losses_eur(power, quantities)]
+        maxima = [
+            abs(violation[near] - flows.violation[near]).max(initial=0),
+            violation.max(),
+            abs(duals.limit).max(initial=0),
+            *flows.model_errors(quantities),
+        ]
+        (error_eur, losses_eur), (error, worst, highest_price, *errors) = (
+            each.tolist() for each in self.communicator.total(np.array(sums), np.array(maxima))
         )
+        unforeseen_eur = self._losses_eur(trial) - losses_eur
 
         gap = solution.gap
         if boxed:  # the solver's own gap is for the trust region
-            certifier = Certifier(problem)
+            certifier = Certifier(problem, None, self.communicator)
             gap = certifier.gap(
                 certifier.evaluate(solution.dispatch, duals, self._final), duals, solution.dispatch
             )
         step = self.last = Step(
+            self.communicator,
             trial,
             problem,
             solution,
             violation,
+            worst,
+            highest_price,
             error,
-            float(error_eur) + abs(unforeseen_eur),
+            error_eur + abs(unforeseen_eur),
             unforeseen_eur,
             whole,
             gap,
         )
-        errors = flows.model_errors(quantities)
-        self.rounds.append(
-            Round(
-                solution.iterations,
-                gap,
-                self.cost_eur(self._market, trial),
-                flows.violation.max(),
-                *errors,
-            )
-        )
+        cost_eur = self.cost_eur(self._market, trial)
+        self.rounds.append(Round(solution.iterations, gap, cost_eur, trial.worst, *errors))
         if trial.physical:
             self.keep_if_best(trial)
         return step
 
     def keep_if_best(self, iterate: Iterate) -> None:
         penalty = tuning.FIRST_PENALTY * hourly_turnover(self._market)
-        merit_eur = self.cost_eur(self._market.penalised(), iterate) + self._violation_eur(
-            iterate.flows.violation, penalty
-        )
+        (violated_eur,) = self.violations_eur(penalty, iterate.flows.violation)
+        merit_eur = self.cost_eur(self._market.penalised(), iterate) + violated_eur
         if not self.best or merit_eur < self._best_eur:
             self.best, self._best_eur = iterate, merit_eur
 
@@ -318,34 +356,33 @@ class SequentialConvex:
         violations of a good step from outweighing its gain (the Maratos effect).
         """
         problem, trial = step.problem, step.trial
-        penalty = min(problem.penalty, 2 * abs(step.solution.duals.limit).max(initial=0))
+        penalty = min(problem.penalty, 2 * step.highest_price)
         saved = self.cost_eur(problem.market, current) - self.cost_eur(problem.market, trial)
-        before, after, modelled = (
-            self._violation_eur(violation, penalty)
-            for violation in (current.flows.violation, trial.flows.violation, step.violation)
+        before, after, modelled = self.violations_eur(
+            penalty, current.flows.violation, trial.flows.violation, step.violation
         )
         return saved + before - after, saved + step.unforeseen_eur + before - modelled
 
     def _converged(self, step: Step, stop: Stop, gain_eur: float, promised_eur: float) -> bool:
         """`promised_eur` is what a trust region may still be holding back."""
-        final, solution, trial = self._final, step.solution, step.trial
-        worst = step.violation.max()
+        final, solution, trial, worst = self._final, step.solution, step.trial, step.worst
         exact = stop.gap == final.gap or (solution.gap <= final.gap and worst <= final.violation)
         if not (solution.converged and exact and step.whole):
             return False
-        violated_eur = self._violation_eur(trial.flows.violation, step.problem.penalty)
+        (violated_eur,) = self.violations_eur(step.problem.penalty, trial.flows.violation)
         allowed = final.gap * (self._market.turnover_eur + violated_eur)
         agrees = (
             step.error <= TOLERANCE / 2 and step.error_eur <= allowed and promised_eur <= allowed
         )
-        steady = abs(gain_eur) <= allowed and (trial.flows.keeps_limits or worst > TOLERANCE)
+        steady = abs(gain_eur) <= allowed and (trial.keeps_grid_limits or worst > TOLERANCE)
         return bool(agrees or steady)
 
     def _raise_if_spent(self) -> None:
         """There is always a first round."""
+        stopped, overdue = self.communicator.maxima(interrupted(), self._final.overdue())
         for spent, reason in (
-            (interrupted(), Termination.INTERRUPTED),
-            (self._final.overdue(), Termination.TIME_LIMIT),
+            (stopped, Termination.INTERRUPTED),
+            (overdue, Termination.TIME_LIMIT),
             (
                 sum(r.iterations for r in self.rounds) >= self._settings.max_iterations,
                 Termination.ITERATION_LIMIT,

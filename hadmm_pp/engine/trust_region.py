@@ -13,13 +13,15 @@ from hadmm_pp.model import tuning
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.market import Market
+from hadmm_pp.solve.communicator import ALONE, Communicator
 
 
 class TrustRegion:
     """`radius` is a share of each device's range. From 1 up, it restricts nothing."""
 
-    def __init__(self, market: Market) -> None:
-        self._market, self.radius, self.widest = market, 1.0, 1.0
+    def __init__(self, market: Market, communicator: Communicator = ALONE) -> None:
+        self._market, self._communicator = market, communicator
+        self.radius = self._widest = 1.0
         stores, inverters = market.stores, market.inverters
         rated = np.isfinite(inverters.rating_mva)
         self._ranges = (
@@ -54,19 +56,24 @@ class TrustRegion:
             ),
         )
 
-    def update(self, ratio: float, stalled: bool, centre: Dispatch, trial: Dispatch) -> None:
+    def update(
+        self, ratio: float, stalled: bool, centre: Dispatch, trial: Dispatch, violated: bool = False
+    ) -> None:
         """`ratio` is the actual gain in merit of the step to `trial`, over the predicted one.
 
         A step that has `stalled` gained, but was too long for AC power flow to near the limits.
-        The region then shrinks, and grows no further than `widest`.
+        The region then shrinks, and does not grow past that size again until the model's own limits
+        are `violated`, since the region itself may then stand between it and them.
         """
+        if violated:
+            self._widest = 1.0
         if ratio > tuning.GOOD_RATIO and not stalled:
-            self.radius = min(self.radius * tuning.GROW, self.widest)
+            self.radius = min(self.radius * tuning.GROW, self._widest)
         elif stalled or not ratio >= tuning.POOR_RATIO:
             moves = zip(vars(centre).values(), vars(trial).values(), self._ranges, strict=True)
             step = max(
                 (abs(b - a) / np.where(span > 0, span, np.inf)).max(initial=0)
                 for a, b, span in moves
             )
-            self.radius = min(self.radius, step) / tuning.SHRINK
-            self.widest = self.radius if stalled else self.widest
+            self.radius = min(self.radius, *self._communicator.maxima(step)) / tuning.SHRINK
+            self._widest = self.radius if stalled else self._widest

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.messages import MessageLog
 
 # `Message.name` is public, so the log keeps the names that it was released with.
@@ -16,7 +16,7 @@ _LOGGED_AS = {
 
 
 class Communicator:
-    """Every pass over the tree, and every global sum, goes through these three calls.
+    """Every pass over the tree, and every global sum, goes through `up`, `down` and `total`.
 
     `values[node]` is what a node exchanges with its parent, and `run` does the local part of the
     pass in place. This class serves a single process. Subclasses log the messages, or carry them
@@ -36,6 +36,20 @@ class Communicator:
     def total(self, sums: Floats, maxima: Floats) -> tuple[Floats, Floats]:
         """Sums and maxima over all parts."""
         return sums, maxima
+
+    def sums(self, *values: float) -> list[float]:
+        return self.total(np.array(values, float), np.zeros(0))[0].tolist()
+
+    def maxima(self, *values: float) -> list[float]:
+        return self.total(np.zeros(0), np.array(values, float))[1].tolist()
+
+    def any(self, marked: Bools | np.bool_ | bool) -> Bools:
+        """Whether any part marks each entry."""
+        found = self.total(np.zeros(0), np.ravel(marked).astype(float))[1]
+        return found.reshape(np.shape(marked)) > 0
+
+
+ALONE = Communicator()
 
 
 class LoggedCommunicator(Communicator):
