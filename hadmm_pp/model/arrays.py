@@ -25,17 +25,20 @@ _THREADS = numba.config.NUMBA_NUM_THREADS
 _SMALLEST_SHARE = 100_000
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, **options: object) -> _Function:
     """Compile a function with numba, free of the interpreter lock, and cached if it can be."""
-    options = {"nogil": True, "error_model": "numpy", "forceinline": True}
-    options["no_cfunc_wrapper"] = (
-        True  # no kernel is passed as a value, and it takes long to compile
-    )
+    options |= {"nogil": True, "error_model": "numpy", "forceinline": True}
+    options["no_cfunc_wrapper"] = True  # none is passed as a value, and it takes long to compile
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         _note_no_cache()
         return numba.njit(function, **options)
+
+
+def summing_kernel(function: _Function) -> _Function:
+    """A kernel that may add in any order, and so with vector instructions."""
+    return kernel(function, fastmath={"reassoc"})
 
 
 @cache

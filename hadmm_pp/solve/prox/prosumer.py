@@ -86,13 +86,12 @@ class ProsumerStep:
             for cost, devices in ((own, s), (penalty, g))
         )
         self.energy_price = np.zeros_like(s.min_mw)
-        self._last_range = np.zeros((len(s), 3))  # of each store's prices, and the margin to allow
 
     def __call__(self, centre: Floats, price: Floats, rho: Floats, out: Floats) -> None:
         """Minimise `costs + price * x + rho / 2 * (x - centre) ** 2` into `out`."""
         (stores, steps), signal = self.energy_price.shape, (centre, price, rho)
         if stores:
-            results = (out, self.energy_price, self._last_range)
+            results = (out, self.energy_price)
             in_threads(store_steps, stores, 100 * steps, *self._store_data, signal, results)
         if len(self._meter):
             in_threads(_curtail, len(self._meter), 10 * steps, *self._generator_data, signal, out)

@@ -1,33 +1,32 @@
-"""The exact proximal step of a store, by dynamic programming over the price of stored energy.
+"""The exact proximal step of a store, by decomposition over the price of stored energy.
 
 One store minimises, over its power `p[t]` and any curtailment `c[t]` behind the same meter,
 
     sum of  tariff[t](base[t] + p[t] + c[t]) + own cost[t](p[t]) + the proximal terms of p and c
 
 within its bounds on power and on the running sum. Given the price of stored energy, each step's
-best gain is a rising, piecewise-linear function of that price, and so is the best running sum:
+best gain is a rising, piecewise-linear function of that price. The price changes only where the
+store is empty or full. So:
 
-    sum[t](price) = clip(sum[t - 1](price) + gain[t](price), min_sum[t], max_sum[t])
+1. find the one price at which an interval, at first the whole horizon, ends at the right sum;
+2. where the running sum then leaves its bounds, the optimum touches the bound at the worst step of
+   each excursion. Split the interval there, and treat each part alike.
 
-The forward pass keeps that function as a sorted list of knots and notes the prices at which it is
-clipped. The backward pass starts from a price of zero and clamps it to those points. This is the
-scheme of Johnson (2013), "A dynamic programming algorithm for the fused lasso and L0-segmentation",
-applied to the dual of the storage problem.
+This is the decomposition of van der Klauw, Gerards and Hurink (2017), "Resource allocation problems
+in decentralized energy management", with every excursion split at once. Most stores need a few
+intervals, and a trial price costs a few vector operations for each step.
 
 At a negative price a lossy store gains by charging and discharging at once. There it may use the
 chord between full discharge and full charge, which bounds the convex hull of a step.
-
-Between two iterations the price barely moves. So the function is first kept only on a window
-around the last prices, where it has few knots, and on the whole line if the solution leaves it.
 """
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats, Ints, kernel
+from hadmm_pp.model.arrays import Floats, Ints, kernel, summing_kernel
 
-_PRICE, _SLOPE, _JUMP = range(3)  # a knot: where it is, and what the function gains there
 _ROUNDING = 1e-13  # of a running sum, as a share of the sum's bounds
-_NARROWEST = 2e-3  # the window's least margin, as a share of the price
+_RESOLUTION = 1e-15  # of a price, as a share of it
+_MOST_TRIALS = 200
 
 # The rows of one store's table. `_FREE` is its best charging power if neither the tariff nor
 # stored energy had a price, and `_WEAR` how much higher that is for discharging. `_CUT` is the same
@@ -38,6 +37,11 @@ _CUT, _LEAST_CUT, _MOST_CUT, _RATIO = range(8, 12)
 # That table; the tariff's kinks as the devices' power; its slopes over rho; the number of kinks in
 # use; and whether a generator behind the meter can be curtailed.
 _Step = tuple[Floats, Floats, Floats, int, bool]
+_Span = tuple[int, int]  # the first step of an interval, and the one after its last
+
+# What is known where two intervals meet: the running sum, the price at which they were split, and
+# 1 if the store is full there or -1 if it is empty.
+_SUM, _PRICE, _SIDE = range(3)
 
 
 @kernel
@@ -54,227 +58,207 @@ def _chord(low: float, high: float, charge: float, discharge: float) -> float:
 
 
 @kernel
-def _best(step: _Step, price: Floats, work: Floats, out: Floats) -> None:
-    """The best power of each step at its price of stored energy."""
+def _best(step: _Step, span: _Span, price: float, work: Floats, out: Floats) -> None:
+    """The best power of each step at one price of stored energy."""
     table, kinks, slopes, count, curtails = step
-    for t in range(len(out)):
-        pull = price[t] * table[_INVERSE_RHO, t]
-        charge = table[_CHORD, t] if price[t] < 0 else table[_CHARGE, t]
-        discharge = table[_CHORD, t] if price[t] < 0 else table[_DISCHARGE, t]
-        work[0, t] = table[_FREE, t] + pull * charge
-        work[1, t] = table[_FREE, t] + table[_WEAR, t] + pull * discharge
-    for mode in range(2):
-        for t in range(len(out)):
-            work[2 + mode, t] = work[mode, t] - slopes[0, t]
-        for k in range(count):
+    steps = range(np.uint64(span[0]), np.uint64(span[1]))
+    charge, discharge = (_CHORD, _CHORD) if price < 0 else (_CHARGE, _DISCHARGE)
+    for t in steps:
+        pull = price * table[_INVERSE_RHO, t]
+        work[0, t] = table[_FREE, t] + pull * table[charge, t]
+        work[1, t] = table[_FREE, t] + table[_WEAR, t] + pull * table[discharge, t]
+        work[2, t], work[3, t] = work[0, t] - slopes[0, t], work[1, t] - slopes[0, t]
+    for k in range(count):
+        for mode in range(2):
             if curtails:  # on a kink, the store and the curtailment share what it allows
-                for t in range(len(out)):
+                for t in steps:
                     ratio, free = table[_RATIO, t], work[mode, t]
                     cut = (table[_CUT, t] - ratio * (free - kinks[k, t])) / (1 + ratio)
                     kink = kinks[k, t] - min(max(cut, table[_LEAST_CUT, t]), table[_MOST_CUT, t])
                     work[2 + mode, t] = min(work[2 + mode, t], max(kink, free - slopes[k + 1, t]))
             else:
-                for t in range(len(out)):
+                for t in steps:
                     beyond = max(kinks[k, t], work[mode, t] - slopes[k + 1, t])
                     work[2 + mode, t] = min(work[2 + mode, t], beyond)
-    for t in range(len(out)):
+    for t in steps:
         power = max(work[2, t], min(work[3, t], 0.0))
         out[t] = min(max(power, table[_LOW, t]), table[_HIGH, t])
 
 
 @kernel
-def _piece(step: _Step, t: int, power: float) -> tuple[float, float, float, float]:
-    """The stretch above `power` on which the tariff holds the store back by `a + b * power`.
-
-    Returns its two ends, `a` and `b`. Where `b` is not zero the meter rests on a kink, and each
-    change of the store's power is made up by curtailment.
-    """
-    table, kinks, slopes, count, curtails = step
-    begin = -np.inf
-    for k in range(count):
-        end = kinks[k, t]
-        if curtails:
-            ratio, least, most = table[_RATIO, t], table[_LEAST_CUT, t], table[_MOST_CUT, t]
-            end -= min(max(table[_CUT, t] - ratio * slopes[k, t], least), most)
-        if power < end:
-            return begin, end, slopes[k, t], 0.0
-        begin = end
-        if curtails:
-            end = kinks[k, t] - min(max(table[_CUT, t] - ratio * slopes[k + 1, t], least), most)
-            if power < end:
-                return begin, end, (table[_CUT, t] - kinks[k, t]) / ratio, 1 / ratio
-            begin = end
-    return begin, np.inf, slopes[count, t], 0.0
+def _loss(table: Floats, t: int, power: float) -> float:
+    """How far the chord lies below a step's gain."""
+    low, charge, discharge = table[_LOW, t], table[_CHARGE, t], table[_DISCHARGE, t]
+    rise = _gain(power, charge, discharge) - _gain(low, charge, discharge)
+    return rise - table[_CHORD, t] * (power - low)
 
 
-@kernel
-def _append(knots: Floats, count: int, price: float, slope: float, jump: float) -> int:
-    if count and price <= knots[count - 1, _PRICE]:
-        knots[count - 1, _SLOPE] += slope
-        knots[count - 1, _JUMP] += jump
-        return count
-    knots[count, _PRICE], knots[count, _SLOPE], knots[count, _JUMP] = price, slope, jump
-    return count + 1
+@summing_kernel
+def _gained(table: Floats, span: _Span, power: Floats) -> float:
+    total = 0.0
+    for t in range(np.uint64(span[0]), np.uint64(span[1])):
+        total += max(power[t], 0.0) * table[_CHARGE, t] + min(power[t], 0.0) * table[_DISCHARGE, t]
+    return total
+
+
+@summing_kernel
+def _lost(table: Floats, span: _Span, power: Floats) -> float:
+    total = 0.0
+    for t in range(np.uint64(span[0]), np.uint64(span[1])):
+        total += _loss(table, t, power[t])
+    return total
+
+
+@summing_kernel
+def _steepest(table: Floats, span: _Span) -> float:
+    """No slope of an interval's gain by the price is above this."""
+    total = 0.0
+    for t in range(np.uint64(span[0]), np.uint64(span[1])):
+        total += table[_DISCHARGE, t] * table[_DISCHARGE, t] * table[_INVERSE_RHO, t]
+    return total
 
 
 @kernel
-def _ramps(
-    step: _Step,
-    t: int,
-    span: tuple[float, float, float],
-    window: tuple[float, float],
-    knots: Floats,
-) -> int:
-    """Write the knots of a step's gain between two powers, and return how many there are.
-
-    `span` has those powers, and the one that is best at a price of zero. Below that one the gain
-    follows the chord, and there it jumps to the true gain. Each stretch of power with one gain and
-    one piece of the tariff is a ramp.
-    """
-    table, (start, stop, unpriced) = step[0], span
-    low, high, chord = table[_LOW, t], table[_HIGH, t], table[_CHORD, t]
-    charge, discharge = table[_CHARGE, t], table[_DISCHARGE, t]
-    count, left = 0, start
-    while True:
-        if start == unpriced and low < start < high:
-            lost = _gain(start, charge, discharge) - _gain(low, charge, discharge)
-            count = _append(knots, count, 0.0, 0.0, max(lost - chord * (start - low), 0.0))
-        if start >= stop:
-            return count
-        begin, kink, held, by_power = _piece(step, t, start)
-        end, gain, free = min(stop, kink), charge, table[_FREE, t] - held
-        if start < 0:
-            end, gain, free = min(end, 0.0), discharge, free + table[_WEAR, t]
-        if start < unpriced:
-            end, gain = min(end, unpriced), chord
-        rate = 1 / (gain * table[_INVERSE_RHO, t])
-        first, last = (start * (1 + by_power) - free) * rate, (end * (1 + by_power) - free) * rate
-        # Where the window cuts a ramp, its knot is exactly on the edge.
-        if start == left and start != low and start != 0 and start != begin:
-            first = window[0]
-        if end == stop and end != high and end != 0 and end != kink:
-            last = window[1]
-        slope = gain * gain * table[_INVERSE_RHO, t]
-        if by_power:
-            slope /= 1 + by_power
-        count = _append(knots, count, max(first, window[0]), slope, 0.0)
-        count = _append(knots, count, min(last, window[1]), -slope, 0.0)
-        start = end
-
-
-@kernel
-def _merge(knots: Floats, head: int, tail: int, fresh: Floats, count: int) -> tuple[int, int]:
-    """Merge `count` sorted knots into `knots[head:tail]`, each from the nearer end."""
-    first = 0
-    if count and tail > head and fresh[0, _PRICE] == knots[head, _PRICE]:
-        knots[head, _SLOPE] += fresh[0, _SLOPE]
-        knots[head, _JUMP] += fresh[0, _JUMP]
-        first = 1
-    if count > first and tail > head and fresh[count - 1, _PRICE] == knots[tail - 1, _PRICE]:
-        count -= 1
-        knots[tail - 1, _SLOPE] += fresh[count, _SLOPE]
-        knots[tail - 1, _JUMP] += fresh[count, _JUMP]
-    split = first
-    while (
-        tail > head and split < count and fresh[split, _PRICE] < knots[(head + tail) // 2, _PRICE]
-    ):
-        split += 1
-    old = head
-    for new in range(first, split):
-        while knots[old, _PRICE] < fresh[new, _PRICE]:
-            for part in range(3):
-                knots[old + new - split, part] = knots[old, part]
-            old += 1
-        for part in range(3):
-            knots[old + new - split, part] = fresh[new, part]
-    untouched, old = old, tail - 1
-    for new in range(count - 1, split - 1, -1):
-        while old >= untouched and knots[old, _PRICE] > fresh[new, _PRICE]:
-            for part in range(3):
-                knots[old + new - split + 1, part] = knots[old, part]
-            old -= 1
-        for part in range(3):
-            knots[old + new - split + 1, part] = fresh[new, part]
-    return head - (split - first), tail + count - split
-
-
-@kernel
-def _clip(knots: Floats, at: int, end: int, way: int, lack: float) -> tuple[int, float, float]:
-    """Flatten the function from one end, walking `way`, until it has changed by `lack`.
-
-    Returns the first knot that remains, the price at which the flat part stops, and what still
-    lacks if the knots ran out.
-    """
-    slope, price = 0.0, -way * np.inf
-    while at != end:
-        if slope > 0:
-            rise = slope * way * (knots[at, _PRICE] - price)
-            if rise >= lack:
-                at -= way
-                knots[at, _PRICE] = price + way * lack / slope
-                lack = 0.0
-                break
-            lack -= rise
-        price = knots[at, _PRICE]
-        slope += way * knots[at, _SLOPE]
-        lack -= knots[at, _JUMP]
-        if lack <= 0:
-            break
-        at += way
-    if at == end:
-        return end, price, lack
-    knots[at, _SLOPE], knots[at, _JUMP] = way * slope, -lack
-    return at, knots[at, _PRICE], 0.0
-
-
-@kernel
-def _prices(
-    step: _Step,
-    min_sum: Floats,
-    max_sum: Floats,
-    window: tuple[float, float],
-    scratch: tuple[Floats, Floats, Floats, Floats],
-    energy_price: Floats,
+def _lack(
+    table: Floats, span: _Span, price: float, wanted: tuple[float, float], power: Floats
 ) -> tuple[float, float]:
-    """Fill in one store's prices and return their range. They hold if it is inside the window."""
-    (knots, fresh, edge, work), table = scratch, step[0]
-    steps = len(energy_price)
-    for side, price in enumerate((window[0], window[1], 0.0 if window[0] < 0 else -np.inf)):
-        if np.isfinite(price):
-            energy_price[:] = price
-            _best(step, energy_price, work, edge[side])
-        elif side < 2:
-            for t in range(steps):
-                edge[side, t] = table[side, t]
+    """How much more an interval must gain at this price, and the share of `_loss` that it takes.
+
+    `wanted` is a range only at the end of the horizon, after which stored energy is worth nothing.
+    """
+    (least, most), gained = wanted, _gained(table, span, power)
+    if price > 0 or (price == 0 and gained <= most):
+        return (least - gained if price else max(least - gained, 0.0)), 0.0
+    lost = _lost(table, span, power)
+    if price < 0 or gained - lost >= most:
+        return most - gained + lost, 1.0
+    return 0.0, (gained - most) / lost
+
+
+@kernel
+def _saturated(bound: Floats, span: _Span, power: Floats) -> bool:
+    for t in range(span[0], span[1]):  # noqa: SIM110  # numba compiles no generator here
+        if power[t] != bound[t]:
+            return False
+    return True
+
+
+@kernel
+def _price(
+    step: _Step,
+    span: _Span,
+    wanted: tuple[float, float],
+    search: tuple[float, float, float, float],
+    work: Floats,
+    power: Floats,
+) -> tuple[float, float, float]:
+    """The price at which an interval gains what is wanted, and its `_lack`. Fills in the power.
+
+    `search` has a first guess, the lowest and highest price allowed, and the lack that will do.
+    The secant method is exact once two trials lie on one linear piece. As in Brent's, bisection
+    takes over where it gains too little.
+    """
+    table, (price, below, above, rounding) = step[0], search
+    lack = share = lack_below = lack_above = 0.0  # these two stay zero until their end is tried
+    stride = earlier_stride = np.inf
+    price = min(max(price, below), above)
+    for _ in range(_MOST_TRIALS):
+        _best(step, span, price, work, power)
+        lack, share = _lack(table, span, price, wanted, power)
+        if not abs(lack) > rounding:
+            break
+        if lack > 0:
+            other, other_lack, below, lack_below = below, lack_below, price, lack
+            far, far_lack = above, lack_above
         else:
-            edge[side] = -np.inf
+            other, other_lack, above, lack_above = above, lack_above, price, lack
+            far, far_lack = below, lack_below
+        room = abs(far - price)
+        if far_lack and (not other_lack or abs(other - price) > 2 * room):
+            other, other_lack = far, far_lack
+        if other_lack:
+            move = abs(lack * (price - other) / (other_lack - lack))
+        else:
+            move = max(abs(lack) / _steepest(table, span), 1e-9 * abs(price))
+        if far_lack:
+            move = move if move < min(room, earlier_stride / 2) else room / 2
+        elif other_lack:
+            if lack == other_lack and _saturated(table[_HIGH if lack > 0 else _LOW], span, power):
+                break
+            move = min(move, max(8 * stride, 1e-2 * abs(price)))
+        if min(move, room) <= _RESOLUTION * abs(price):
+            break
+        earlier_stride, stride = stride if far_lack else np.inf, move
+        moved = min(max(price + (move if lack > 0 else -move), below), above)
+        price = 0.0 if moved * price < 0 else moved  # the gain jumps at zero
+    return price, lack, share
 
-    head = tail = len(knots) // 2
-    lowest = highest = 0.0
-    for t in range(steps):
-        start, stop = edge[0, t], edge[1, t]
-        lowest += _gain(start, table[_CHARGE, t], table[_DISCHARGE, t])
-        highest += _gain(stop, table[_CHARGE, t], table[_DISCHARGE, t])
-        if stop > start:
-            count = _ramps(step, t, (start, stop, edge[2, t]), window, fresh)
-            head, tail = _merge(knots, head, tail, fresh, count)
-        floor, ceiling, empty, full = -np.inf, np.inf, min_sum[t], max_sum[t]
-        rounding = _ROUNDING * (abs(empty) + abs(full))
-        if lowest < empty:
-            head, floor, lack = _clip(knots, head, tail, 1, empty - lowest)
-            floor = window[1] if lack > rounding and window[1] < np.inf else floor
-            lowest, highest = empty, max(highest, empty)
-        if highest > full:
-            top, ceiling, lack = _clip(knots, tail - 1, head - 1, -1, highest - full)
-            ceiling = window[0] if lack > rounding and window[0] > 0 else ceiling
-            tail, lowest, highest = top + 1, min(lowest, full), full
-        edge[0, t], edge[1, t] = floor, ceiling
 
-    price, least, most = 0.0, np.inf, -np.inf
-    for t in range(steps - 1, -1, -1):
-        price = energy_price[t] = min(max(price, edge[0, t]), edge[1, t])
-        least, most = min(least, price), max(most, price)
-    return least, most
+@kernel
+def _split(
+    table: Floats,
+    span: _Span,
+    found: tuple[float, float, float],
+    bounds: tuple[Floats, Floats],
+    joints: tuple[Floats, Ints],
+    power: Floats,
+) -> None:
+    """Split an interval at the worst step of each excursion of its running sum."""
+    (price, lack, share), (min_sum, max_sum), (joint, following) = found, bounds, joints
+    total, last, side, worst = joint[_SUM, span[0]], span[0], 0.0, 0.0
+    before = last
+    for t in range(np.uint64(span[0]), np.uint64(span[1] - 1)):
+        total += _gain(power[t], table[_CHARGE, t], table[_DISCHARGE, t])
+        if share:
+            total -= share * _loss(table, t, power[t])
+        beyond = max(total - max_sum[t], min_sum[t] - total)
+        if beyond > 0 and beyond > abs(lack) + _ROUNDING * (abs(min_sum[t]) + abs(max_sum[t])):
+            way = 1.0 if total > max_sum[t] else -1.0
+            if way != side:
+                before, side, worst = last, way, 0.0
+            if beyond > worst:
+                last = following[before] = np.int64(t) + 1
+                following[last], worst = span[1], beyond
+                joint[_SUM, last] = max_sum[t] if way > 0 else min_sum[t]
+                joint[_PRICE, last], joint[_SIDE, last] = price, way
+
+
+@kernel
+def _decompose(
+    step: _Step,
+    bounds: tuple[Floats, Floats],
+    joints: tuple[Floats, Ints],
+    work: Floats,
+    energy_price: Floats,
+    power: Floats,
+) -> None:
+    """Fill in one store's power and prices. The prices that are there serve as first guesses.
+
+    The price rises where the store is full and falls where it is empty. An interval's price is
+    held to that side of the price at which it was split off, since it need not be unique.
+    """
+    (min_sum, max_sum), (joint, following), steps = bounds, joints, len(power)
+    start, following[0] = 0, steps
+    joint[_SUM, 0] = joint[_SIDE, 0] = joint[_SIDE, steps] = 0.0
+    while start < steps:
+        stop, below, above = following[start], -np.inf, np.inf
+        for at, rising in ((start, 1.0), (stop, -1.0)):
+            if joint[_SIDE, at] == rising:
+                below = max(below, joint[_PRICE, at])
+            elif joint[_SIDE, at]:
+                above = min(above, joint[_PRICE, at])
+        least, most, span = min_sum[stop - 1], max_sum[stop - 1], (start, stop)
+        rounding = _ROUNDING * (abs(least) + abs(most))
+        if stop < steps:
+            least = most = joint[_SUM, stop]
+        wanted = least - joint[_SUM, start], most - joint[_SUM, start]
+        search = energy_price[(start + stop) // 2], below, above, rounding
+        found = _price(step, span, wanted, search, work, power)
+        _split(step[0], span, found, bounds, joints, power)
+        if following[start] == stop:
+            for t in range(start, stop):
+                energy_price[t] = found[0]
+            start = stop
 
 
 @kernel
@@ -291,22 +275,20 @@ def store_steps(
     metering: tuple[Ints, Floats, Floats, Floats, Floats],
     generators: tuple[Ints, Floats, Floats, Floats],
     signal: tuple[Floats, Floats, Floats],
-    out: tuple[Floats, Floats, Floats],
+    out: tuple[Floats, Floats],
 ) -> None:
-    """Fill each store's power, its prices of stored energy, and their range for the next window.
+    """Fill each store's power and its prices of stored energy.
 
     `ProsumerStep` describes the arguments.
     """
     min_mw, max_mw, charge_gain, discharge_gain, min_sum, max_sum = stores
     meter, base, all_kinks, all_slopes, own_slopes = metering
     generator, least_cut, most_cut, cut_price = generators
-    (centre, nodal_price, rho), (power, energy_price, last_range) = signal, out
+    (centre, nodal_price, rho), (power, energy_price) = signal, out
     steps, most_kinks = power.shape[1], all_kinks.shape[1]
     table = np.empty((_RATIO + 1, steps))
     kinks, slopes = np.empty((most_kinks, steps)), np.empty((most_kinks + 1, steps))
-    most_knots = 4 * most_kinks + 8  # of one step: two for each ramp, and a jump
-    knots, fresh = np.empty((2 * most_knots * steps, 3)), np.empty((most_knots, 3))
-    scratch = knots, fresh, np.empty((3, steps)), np.empty((4, steps))
+    work, joints = np.empty((4, steps)), (np.empty((3, steps + 1)), np.empty(steps, np.int64))
     for s in range(first, last):
         for t in range(steps):
             table[_LOW, t], table[_HIGH, t] = min_mw[s, t], max_mw[s, t]
@@ -342,23 +324,7 @@ def store_steps(
             for t in range(steps):
                 table[_LEAST_CUT, t], table[_MOST_CUT, t] = least_cut[g, t], most_cut[g, t]
         step = table, kinks, slopes, most_kinks * (meter[s] >= 0), g >= 0
-
-        was_least, was_most, margin = last_range[s, 0], last_range[s, 1], last_range[s, 2]
-        below = was_least - margin if was_least > margin else -np.inf
-        above = was_most + margin if was_most > 0 else np.inf
-        prices = energy_price[s]
-        for _ in range(3):  # open each side of the window that the solution leaves
-            least, most = _prices(step, min_sum[s], max_sum[s], (below, above), scratch, prices)
-            if below < least and most < above:
-                break
-            below, above = (
-                (below if below < least else -np.inf),
-                (above if most < above else np.inf),
-            )
-        moved = max(abs(least - was_least), abs(most - was_most))
-        last_range[s, 0], last_range[s, 1] = least, most
-        last_range[s, 2] = max(2 * moved * (margin > 0), 0.3 * margin, _NARROWEST * abs(most))
-        _best(step, prices, scratch[3], power[s])
+        _decompose(step, (min_sum[s], max_sum[s]), joints, work, energy_price[s], power[s])
 
 
 @kernel
