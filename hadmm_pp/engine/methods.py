@@ -11,7 +11,7 @@ from hadmm_pp.model.keywords import named
 from hadmm_pp.model.messages import MessageLog, check_log
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Solver
-from hadmm_pp.solve.communicator import Communicator, LoggedCommunicator
+from hadmm_pp.solve.communicator import AtHeads, Communicator, LoggedCommunicator
 from hadmm_pp.solve.dask.solver import DistributedSweep
 from hadmm_pp.solve.sharing.own_subtree import OwnSubtree
 from hadmm_pp.solve.sharing.solver import Sharing
@@ -28,11 +28,14 @@ def heads_of(case: Case) -> dict[int, tuple[int, ...]]:
     return {int(place[node]): owner[node].id for node in heads if owner[node].kind != "root"}
 
 
-def logged_communicator(case: Case, log: MessageLog) -> Communicator:
+def communicator_for(case: Case, log: MessageLog | None) -> Communicator:
+    nodes = case.network.reduced.place[case.network.possible_heads]
+    if log is None:
+        return AtHeads(nodes)
     check_log(log)
     if case.settings.method == "central":
         raise InputError("the method central sends no messages to log: use sweep or sharing")
-    return LoggedCommunicator(log, heads_of(case))
+    return LoggedCommunicator(log, heads_of(case), nodes)
 
 
 def sharing_for(case: Case, communicator: Communicator | None = None) -> Solver:
@@ -48,11 +51,11 @@ def sharing_for(case: Case, communicator: Communicator | None = None) -> Solver:
 
 
 def solver_for(case: Case, log: MessageLog | None = None, client: "Client | None" = None) -> Solver:
-    settings, communicator = case.settings, None if log is None else logged_communicator(case, log)
+    settings, communicator = case.settings, communicator_for(case, log)
     for obstacle in case.network.obstacles():
         note(
             "not_radial",
-            f"{obstacle}, so that part of the grid is not radial, and is solved by a slower method",
+            f"{obstacle}, so that meshed part of the grid is solved as one block of the hierarchy",
         )
     if client is not None:
         if settings.method != "sweep" or log is not None:

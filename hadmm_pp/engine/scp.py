@@ -300,11 +300,13 @@ class SequentialConvex:
         trial = replace(trial, physical=exact and whole)
 
         power = problem.node_power(trial.dispatch)
-        quantities = SensitivityOperator(grid, self.communicator).quantities(power)
+        sensitivity = SensitivityOperator(grid, self.communicator)
+        state = sensitivity.state(power)
+        quantities = sensitivity.quantities_in(state)
         violation, binding = grid.violation(quantities), (duals.row, duals.step)
         near = np.maximum(violation, flows.violation) > -TOLERANCE
         priced_error = abs(duals.limit) @ abs(violation[binding] - flows.violation[binding])
-        sums = [market.hours * priced_error, problem.losses_eur(power, quantities)]
+        sums = [market.hours * priced_error, problem.losses_eur(power, state)]
         maxima = [
             abs(violation[near] - flows.violation[near]).max(initial=0),
             violation.max(),

@@ -19,7 +19,8 @@ def hierarchy(net: pp.pandapowerNet) -> Hierarchy:
     """The net's aggregators and prosumers, one tree for each external grid. It prints as a tree.
 
     Switches and `in_service` are respected, fused buses are one node, and parallel branches one
-    branch. An island with a loop or a second source has all its prosumers under its root.
+    branch. Loops, further sources and the paths to them belong to their island's root, and the
+    radial grids below them have aggregators as usual.
 
     Args:
         net: The grid. It is not changed.
@@ -29,16 +30,17 @@ def hierarchy(net: pp.pandapowerNet) -> Hierarchy:
     """
     network = Network(working_copy(net))
     for obstacle in network.obstacles():
-        note("not_radial", f"{obstacle}, so that island has one aggregator, at its root")
+        note("not_radial", f"{obstacle}, so that meshed part belongs to the aggregator at the root")
     return aggregators(network, prosumers(network))[0]
 
 
 def _feeding(network: Network) -> dict[int, dict[str, list[int]]]:
-    """For each node of the trees, the elements that feed it."""
+    """For each node, the elements that feed it in the spanning forest."""
     net, circuit, ends = network.net, network.circuit, network.topology.ends
     feeding: dict[int, dict[str, list[int]]] = defaultdict(dict)
-    for (a, b), table, row in zip(ends, circuit.branch_table, circuit.branch_row, strict=True):
-        if a != b and max(a, b) < network.topology.tree_nodes:
+    branches = (ends, network.topology.closes_loop, circuit.branch_table, circuit.branch_row)
+    for (a, b), closes_loop, table, row in zip(*branches, strict=True):
+        if a != b and not closes_loop:
             feeding[max(a, b)].setdefault(table, []).append(int(net[table].index[row]))
     for table, sources in (
         ("ext_grid", net.ext_grid),
@@ -76,7 +78,7 @@ def aggregators(network: Network, meters: Prosumers) -> tuple[Hierarchy, list[No
             kind = "feeder"
         else:
             busbar[node] = busbar[above] and bool(fed_by)
-        if kind and served[node] and bus >= 0:
+        if kind and served[node] and bus >= 0 and not network.topology.core[node]:
             heads.append(node)
             owner.append(owner[above].add(kind, bus, fed_by))
         else:

@@ -88,18 +88,22 @@ class Network(Wiring):
         return reduction(self, self.limits, np.ones(self.nodes, bool))
 
     @cached_property
+    def possible_heads(self) -> Bools:
+        """Marks where an aggregator may begin: at a transformer, and at the head of a feeder."""
+        table, ends, parent = self.circuit.branch_table, self.topology.ends, self.topology.parent
+        busbar = parent < 0
+        busbar[ends[np.isin(table, ("trafo", "trafo3w"))].max(axis=1, initial=0)] = True
+        couplers = np.sort(ends[~np.isin(table, ("line", "trafo", "trafo3w"))])
+        for above, below in sorted(couplers.tolist()):
+            busbar[below] |= busbar[above]
+        return busbar | busbar[parent]
+
+    @cached_property
     def reduced(self) -> Reduction:
         """The nodes of the linear grid that the solvers get.
 
-        By phase a node costs them about nine times as much, so the passive ones are eliminated,
-        except where an aggregator may begin: at a transformer, and at the head of a feeder.
+        By phase a node costs them about nine times as much, so the passive ones are eliminated.
         """
         if self.phases == 1:
             return self.unreduced
-        circuit, ends, parent = self.circuit, self.topology.ends, self.topology.parent
-        busbar = parent < 0
-        busbar[ends[circuit.branch_table == "trafo"].max(axis=1, initial=0)] = True
-        couplers = np.sort(ends[np.isin(circuit.branch_table, ("switch", "impedance"))])
-        for above, below in sorted(couplers.tolist()):
-            busbar[below] |= busbar[above]
-        return reduction(self, self.limits, self.loaded | busbar | busbar[parent])
+        return reduction(self, self.limits, self.loaded | self.possible_heads)

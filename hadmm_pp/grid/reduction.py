@@ -1,4 +1,4 @@
-"""The constant part of radial islands, factored from the leaves up, without their passive nodes.
+"""The constant part of radial subtrees, factored from the leaves up, without their passive nodes.
 
 Gaussian elimination of the admittance matrix along a tree gives each branch three numbers for each
 sequence. With `I` the current that the loads of a node's subtree draw, referred to that node:
@@ -21,16 +21,18 @@ from hadmm_pp.model.arrays import Bools, Complexes, Ints, kernel
 
 @dataclass(frozen=True)
 class Reduction:
-    """The nodes of a linear grid: those of radial islands, which have a `parent`, then the others.
+    """The nodes of a linear grid. Those of a meshed core have no `parent`, like the roots.
 
-    By phase an external grid holds only its positive sequence. So each tree then has a further
-    root, the ideal source behind the external grid's impedance.
+    By phase an external grid holds only its positive sequence. So each radial island then has a
+    further root, the ideal source behind the external grid's impedance.
 
     Attributes:
         node: The network's node that each stands for.
         place: The inverse of that, or -1 for a node that is eliminated.
         branch: `[node, voltage ratio or impedance or current ratio, phase, phase]`.
-        rows: The constrained quantities of radial islands, sorted by `row_node`.
+        core: The nodes of the meshed cores.
+        core_admittance: `[such a node, sequence]`, its own with the subtrees below it eliminated.
+        rows: The constrained quantities outside the cores, sorted by `row_node`.
         row_form: Their `Limits.form`, on the voltages of the parent and of that node.
     """
 
@@ -39,6 +41,8 @@ class Reduction:
     island: Ints
     parent: Ints
     branch: Complexes
+    core: Ints
+    core_admittance: Complexes
     rows: Ints
     row_node: Ints
     row_form: Complexes
@@ -120,16 +124,16 @@ def _row_forms(limits: Limits, rows: Ints, host: Ints, mix: Complexes) -> tuple[
 
 
 def reduction(wiring: Wiring, limits: Limits, keep: Bools) -> Reduction:
-    """Eliminate the nodes of radial islands that are not marked to `keep`, and are no forks."""
-    count, phases = wiring.topology.tree_nodes, wiring.phases
-    parent, node = wiring.topology.parent[:count], np.arange(count)
-    roots, above = np.flatnonzero(parent < 0), np.maximum(parent, 0)
+    """Eliminate the radial nodes that are not marked to `keep`, and are no forks."""
+    count, phases, core = wiring.nodes, wiring.phases, wiring.topology.core
+    parent, node = np.where(core, -1, wiring.topology.parent), np.arange(count)
+    roots, above = np.flatnonzero((parent < 0) & ~core), np.maximum(parent, 0)
     admittance, branch, mix = (np.zeros((count, n, phases), complex) for n in (3, 3, 2))
-    for s, ybus in enumerate(wiring.sequences.earthed() if count else ()):
+    for s, ybus in enumerate(wiring.sequences.earthed()):
         admittance[:, :, s] = np.column_stack(
             [ybus[node, node], ybus[node, above], ybus[above, node]]
         )
-    keep = keep[:count] | (parent < 0)
+    keep = keep | (parent < 0) | core[above]  # a core's nodes host no rows of the tree
     below = _factor(parent, keep, admittance, branch)
     branch[roots, 0, 0] = branch[roots, 2, 0] = 1.0
     branch[roots, 1, 1:] = 1 / admittance[roots, 0, 1:]
@@ -137,13 +141,13 @@ def reduction(wiring: Wiring, limits: Limits, keep: Bools) -> Reduction:
 
     branch[:, 1] *= phases  # the admittances are for the power of all phases together
     kept, sources = np.flatnonzero(keep), roots if phases > 1 else roots[:0]
-    nodes = np.concatenate([sources, kept, np.arange(count, wiring.nodes)])
+    nodes = np.concatenate([sources, kept])
     place = np.full(wiring.nodes, -1)
     place[nodes[len(sources) :]] = np.arange(len(sources), len(nodes))
     parents = np.concatenate([np.full(len(sources), -1), np.append(place, -1)[top[kept]]])
     parents[place[sources]] = np.arange(len(sources))
 
-    rows = np.flatnonzero(limits.nodes[:, 0] < count)
+    rows = np.flatnonzero(~core[limits.nodes].all(axis=1))
     at, form = _row_forms(limits, rows, host, mix)
     row_node = place[at]
     if phases > 1:
@@ -154,7 +158,9 @@ def reduction(wiring: Wiring, limits: Limits, keep: Bools) -> Reduction:
         place=place,
         island=wiring.topology.island[nodes],
         parent=parents,
-        branch=np.ascontiguousarray(phase_matrices(branch[nodes[: len(parents)]])),
+        branch=np.ascontiguousarray(phase_matrices(branch[nodes])),
+        core=place[core],
+        core_admittance=admittance[core, 0],
         rows=rows[order],
         row_node=row_node[order],
         row_form=form[order],

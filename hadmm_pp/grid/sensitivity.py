@@ -67,12 +67,11 @@ class Sensitivities:
         along = found.conj() / (
             np.where(np.abs(found) > 1e-12, np.abs(found), np.inf) * limits.unit
         )
-        slopes = np.zeros((len(limits), len(grid.island), n))
-        for nodes, part in grid.parts():
-            inputs = np.arange(part.inject.shape[1]) // n % 2 == reactive
-            state = splu(part.matrix).solve(part.inject[:, inputs].toarray())
-            change = (part.output.multiply(along[part.rows, None]) @ state).real
-            slopes[part.rows, nodes] = change.reshape(len(part.rows), -1, n)
+        slopes, whole = np.zeros((len(limits), len(grid.island), n)), grid.equations()
+        inputs = np.arange(whole.inject.shape[1]) // n % 2 == reactive
+        state = splu(whole.matrix).solve(whole.inject[:, inputs].toarray())
+        change = (whole.output.multiply(along[whole.rows, None]) @ state).real
+        slopes[whole.rows] = change.reshape(len(whole.rows), -1, n)
 
         # Of a transformer's rows, the most loaded gives its loading.
         limited = network.limited.assign(entry=network.entry_of, bus=network.limited["index"])

@@ -10,11 +10,13 @@ serves all kinds.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, in_threads, kernel
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel
 
 TOLERANCE = 1e-4  # by how much a limit may be violated: 1e-4 pu, or 0.1 % loading
 PERCENT = 1e-3  # one percent of loading, as a constrained quantity
@@ -25,14 +27,33 @@ class Equations:
     """A linear grid in sparse form: `matrix @ state = inject @ power`, with `output @ state`.
 
     Vectors are flattened `[item, step]` arrays. `rows` are the constrained quantities that
-    `output` gives, and `row_node` a node at each, counted within this part of the grid.
+    `output` gives.
     """
 
     matrix: sparse.csc_array
     inject: sparse.csr_array
     output: sparse.csr_array
     rows: Ints
-    row_node: Ints
+
+
+@dataclass(frozen=True)
+class Mesh(Equations):
+    """The meshed cores of islands: their loops, their sources, and the paths between those.
+
+    Their `nodes` are roots of the `Tree`. The input is those nodes' `s`, and `voltage @ state`
+    is their `v`. `supply @ state` is the active power that all sources put into the branches.
+    """
+
+    nodes: Ints
+    voltage: sparse.csr_array
+    supply: sparse.csr_array
+
+    @cached_property
+    def factors(self) -> SuperLU:
+        return splu(self.matrix)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "factors"}
 
 
 def by_step(
@@ -52,7 +73,7 @@ def by_step(
 
 @dataclass(frozen=True)
 class Tree:
-    """The inverse Jacobian of radial islands, factored along their branches.
+    """The inverse Jacobian of all that is radial, factored along its branches.
 
     Parents come before children, and a root's parent is -1. With `v` the change of a node's
     voltages and `s` that of the flows into its whole subtree:
@@ -62,7 +83,8 @@ class Tree:
         quantity = row_weights @ (parent's v, s), at the row's node
 
     Matrices are `[node, row, column, step]`, and their shapes set the sizes of `v` and `s`: 1 and 2
-    in a balanced grid. `gain` is 1 except at voltage-dependent loads. A root's `v` is zero.
+    in a balanced grid. `gain` is 1 except at voltage-dependent loads; without any, it has one row
+    for all nodes. A root's `v` is zero, unless a `Mesh` gives it.
     """
 
     parent: Ints
@@ -117,7 +139,6 @@ class Tree:
             by_step(list(inject), (size * count, flows * count), steps),
             by_step(list(output), (len(row), size * count), steps),
             self.rows,
-            self.row_node,
         )
 
 
@@ -129,39 +150,47 @@ def _violation(first: int, last: int, quantities: Complexes, bound: Floats, out:
             violation[t] = np.sqrt(quantity[t].real ** 2 + quantity[t].imag ** 2) - bound[row]
 
 
+class State(NamedTuple):
+    """A linear grid under some power: the tree's `s` and `v`, and the mesh's state, if any."""
+
+    flows: Floats
+    voltages: Floats
+    mesh: Floats
+
+
 @dataclass(frozen=True)
 class Losses:
     """The losses of all branches in MW, summed over the steps, as a convex function of the power:
 
-        constant_mw + sum(gradient * power) + sum(resistance * |quantities[row] - centre| ** 2)
+        constant_mw + sum(gradient * power) + sum(resistance * s ** 2) + |in_mesh @ its state| ** 2
 
-    Its value and gradient are exact where the grid was linearised, at the quantities `centre`.
-    `row` are currents, each with the `resistance` of its branch in MW per squared quantity.
+    `resistance[node, step]` is that of the branch above a node, in MW per squared MVA.
     """
 
-    row: Ints
-    resistance: Floats
-    centre: Complexes
-    gradient: Floats
     constant_mw: float
+    gradient: Floats
+    resistance: Floats
+    in_mesh: sparse.csr_array
 
-    @cached_property
-    def positions(self) -> tuple[Ints, Ints]:
-        """The row and the step of each entry of `centre`, flattened."""
-        steps = self.centre.shape[1]
-        return self.row.repeat(steps), np.tile(np.arange(steps), len(self.row))
+    def quadratic_mw(self, state: State) -> float:
+        in_tree = np.einsum("nt,nft,nft->", self.resistance, state.flows, state.flows)
+        return float(in_tree + np.square(self.in_mesh @ state.mesh).sum())
+
+    def slopes(self, state: State) -> tuple[Floats, Floats]:
+        """The gradient of `quadratic_mw` by the tree's flows, and by the mesh's state."""
+        in_tree = 2 * self.resistance[:, None] * state.flows
+        return in_tree, 2 * (self.in_mesh @ state.mesh) @ self.in_mesh
+
+    def mw(self, power: Floats, state: State) -> float:
+        return self.constant_mw + float(np.vdot(self.gradient, power)) + self.quadratic_mw(state)
 
 
 @dataclass(frozen=True)
 class LinearGrid:
-    """`quantities = offset + sensitivities @ power`.
-
-    `tree` covers the first nodes. `mesh` covers the rest, whose islands have no tree form.
-    `island` gives each node's island.
-    """
+    """`quantities = offset + sensitivities @ power`. `island` gives each node's island."""
 
     tree: Tree
-    mesh: Equations | None
+    mesh: Mesh | None
     island: Ints
     offset: Complexes
     bound: Floats
@@ -185,14 +214,41 @@ class LinearGrid:
     def input_shape(self) -> tuple[int, int, int]:
         return len(self.island), self.tree.flows, self.offset.shape[1]
 
-    def parts(self) -> list[tuple[slice, Equations]]:
-        """The whole grid in sparse form: each part's nodes and equations."""
-        split = len(self.tree.parent)
-        parts = [(slice(0, split), self.tree.equations())] if split else []
-        return parts + ([(slice(split, None), self.mesh)] if self.mesh else [])
+    @property
+    def meshed(self) -> Bools:
+        """Marks the nodes of islands that have a mesh."""
+        return np.isin(self.island, self.island[self.mesh.nodes] if self.mesh else [])
 
-    def violation(self, quantities: Complexes, out: Floats | None = None) -> Floats:
+    def flows_of(self, nodes: Ints) -> sparse.csr_array:
+        """The matrix that takes these nodes' `s` from the tree's states in `equations`."""
+        return self._states_of(nodes, self.tree.voltages + np.arange(self.tree.flows))
+
+    def _states_of(self, nodes: Ints, states: Ints) -> sparse.csr_array:
+        size, steps = self.tree.voltages + self.tree.flows, self.offset.shape[1]
+        taken = (size * nodes[:, None] + states).ravel()
+        entries = [(np.arange(len(taken)), taken, np.ones(1))]
+        return by_step(list(entries), (len(taken), size * len(self.island)), steps)
+
+    def equations(self) -> Equations:
+        """The whole grid in sparse form: the tree's states and rows, and then the mesh's."""
+        tree, mesh = self.tree.equations(), self.mesh
+        if not mesh:
+            return tree
+        voltages = self._states_of(mesh.nodes, np.arange(self.tree.voltages))
+        blocks = [
+            [tree.matrix, -voltages.T @ mesh.voltage],
+            [-mesh.inject @ self.flows_of(mesh.nodes), mesh.matrix],
+        ]
+        unmoved = sparse.csr_array((mesh.matrix.shape[0], tree.inject.shape[1]))
+        return Equations(
+            sparse.block_array(blocks, format="csc"),
+            sparse.vstack([tree.inject, unmoved], format="csr"),
+            sparse.csr_array(sparse.block_diag([tree.output, mesh.output])),
+            np.append(tree.rows, mesh.rows),
+        )
+
+    def violation(self, quantities: Complexes) -> Floats:
         """By how much each limit is violated; negative within it."""
-        out = np.empty(quantities.shape) if out is None else out
-        in_threads(_violation, len(out), 2 * out.shape[1], quantities, self.bound, out)
+        out = np.empty(quantities.shape)
+        in_threads(_violation, len(out), 2 * quantities.shape[1], quantities, self.bound, out)
         return out

@@ -11,7 +11,7 @@ from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.interrupt import interrupted
-from hadmm_pp.model.linear import TOLERANCE, LinearGrid
+from hadmm_pp.model.linear import TOLERANCE, LinearGrid, State
 from hadmm_pp.model.market import Market
 
 # A violation's marginal cost doubles over this distance (0.005 pu, or 5 % loading), so that
@@ -40,14 +40,11 @@ class Problem:
     def node_power(self, dispatch: Dispatch) -> Floats:
         return self.market.node_power(dispatch, len(self.grid.island), self.grid.phases)
 
-    def losses_eur(self, power: Floats, quantities: Complexes) -> float:
-        """The cost of the modelled losses, at a node power and the quantities that it gives."""
+    def losses_eur(self, power: Floats, state: State) -> float:
+        """The cost of the modelled losses, at a node power and the state that it gives."""
         if not (losses := self.grid.losses):
             return 0.0
-        moved = quantities[losses.row] - losses.centre
-        lost_mw = losses.resistance @ (moved.real**2 + moved.imag**2).sum(axis=1)
-        lost_mw += losses.constant_mw + np.vdot(losses.gradient, power)
-        return self.market.hours * self.market.loss_price * float(lost_mw)
+        return self.market.hours * self.market.loss_price * losses.mw(power, state)
 
     def violation_eur(self, violation: Floats) -> float:
         return violation_eur(violation, self.penalty, self.market.hours)
@@ -64,7 +61,6 @@ class Duals:
         meter: For each of `Market.meter_costs`, its marginal cost `[meter, step]`, at the meters
             where it is a block of its own.
         inverter: `[inverter, step]`, the price that holds a device to its inverter's rating.
-        losses: The gradient of the losses' quadratic part by its rows, if they have a price.
     """
 
     row: Ints
@@ -73,7 +69,6 @@ class Duals:
     system: Floats
     meter: tuple[Floats, ...]
     inverter: Floats
-    losses: Complexes | None = None
 
     @classmethod
     def zero(cls, market: Market) -> "Duals":

@@ -33,7 +33,7 @@ def _groups(case: Case) -> Ints:
     network, shape = case.network, case.network.topology
     owner = aggregators(network, case.fleet.prosumers)[1]
     group = pd.factorize(np.array([id(node) for node in owner]))[0]
-    group[shape.tree_nodes :] = network.nodes + np.arange(network.nodes - shape.tree_nodes)
+    group[shape.core] = network.nodes + np.arange(shape.core.sum())
     limits, kind = network.limits, pd.factorize(network.limits.quantity)[0]
     phase = np.zeros(len(limits), np.int64)
     phase[network.limited.row] = pd.factorize(network.limited.phase)[0]

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Complexes, Floats
+from hadmm_pp.model.arrays import Complexes, Floats, Ints
 from hadmm_pp.model.costs import PiecewiseLinear
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.problem import SPREAD, Duals, Problem, Stop
@@ -27,7 +27,9 @@ class PrimalEvaluation:
     """A dispatch in the linear model.
 
     Attributes:
-        worst: The largest of `violation`.
+        rows: Those in the working set, and those violated by over half the stop's tolerance.
+        quantities: Theirs, at every step, like `violation`.
+        worst: The largest violation of all.
         tolerated_eur: Violations within the stop's tolerance, at their shadow prices.
         violation_eur: The larger ones, at the penalty.
         back_off_eur: What narrowing every limit would cost, for each pu.
@@ -37,6 +39,7 @@ class PrimalEvaluation:
             optimum's own.
     """
 
+    rows: Ints
     quantities: Complexes
     violation: Floats
     worst: float
@@ -60,16 +63,20 @@ class Certifier:
         self._problem, self._communicator = problem, communicator or Communicator()
         self._blocks = blocks or Blocks(problem.market, problem.grid.phases)
         self.sensitivity = SensitivityOperator(problem.grid, self._communicator)
-        self._quantities = np.empty_like(problem.grid.offset)
-        self._violation = np.empty(problem.grid.offset.shape)
 
     def evaluate(self, dispatch: Dispatch, duals: Duals, stop: Stop) -> PrimalEvaluation:
-        """Judge a dispatch. The next call reuses the memory of `quantities` and `violation`."""
         problem, market, grid = self._problem, self._problem.market, self._problem.grid
         power = problem.node_power(dispatch)
-        quantities = self.sensitivity.quantities(power, self._quantities)
-        violation, price = grid.violation(quantities, self._violation), np.abs(duals.limit)
-        working, paying = violation[duals.row, duals.step], price >= problem.penalty
+        state = self.sensitivity.state(power, overwrite=not grid.losses)
+        worst, losses_eur = self.sensitivity.worst(state), problem.losses_eur(power, state)
+        rows = np.union1d(duals.row, np.flatnonzero(~(worst <= stop.violation / 2)))
+        quantities = self.sensitivity.quantities_in(state, rows)
+        del power, state
+        violation, price = abs(quantities) - grid.bound[rows, None], abs(duals.limit)
+        working, paying = (
+            violation[rows.searchsorted(duals.row), duals.step],
+            price >= problem.penalty,
+        )
         tolerated, powers = (working > 0) & (working <= stop.violation), market.powers(dispatch)
         own = [
             market.hours
@@ -81,15 +88,16 @@ class Certifier:
             market.hours * (price * np.maximum(working, 0)).sum(),
             market.hours * (price * working).sum(),
         ]
-        own[0] += problem.losses_eur(power, quantities)
+        own[0] += losses_eur
         moved = powers["island"] - market.island_mw
-        peaks = [violation.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
+        peaks = [worst.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
         sums, maxima = self._communicator.total(np.append(own, moved), np.array(peaks))
         cost, tolerated_eur, violation_eur, back_off_eur, priced_eur, signed_eur = sums[: len(own)]
         if system := market.system_cost:
             metered = market.island_mw + sums[len(own) :].reshape(moved.shape)
             cost += market.hours * system.value(metered).sum()
         return PrimalEvaluation(
+            rows=rows,
             quantities=quantities,
             violation=violation,
             worst=maxima[0],
@@ -103,29 +111,26 @@ class Certifier:
             overdue=bool(maxima[2]),
         )
 
-    def node_prices(self, duals: Duals) -> Floats:
-        """`[node, flow, step]`: what one more MW or Mvar costs the rest of the problem."""
-        grid, prices = (
-            self._problem.grid,
-            self.sensitivity.prices(duals.row, duals.step, duals.limit),
-        )
-        prices[:, : grid.phases] += duals.system[grid.island, None]
-        if grid.losses and duals.losses is not None:
-            prices += self.sensitivity.prices(*grid.losses.positions, duals.losses.ravel())
-            prices += self._problem.market.loss_price * grid.losses.gradient
-        return prices
-
     def lagrangian(self, duals: Duals, near: Dispatch) -> float:
-        """This part's share of the least hourly Lagrangian, with the limits as hard constraints."""
+        """This part's share of the least hourly Lagrangian, with the limits as hard constraints.
+
+        The losses are convex, so their tangent at `near` stands for them.
+        """
         market, grid = self._problem.market, self._problem.grid
-        least = self._blocks.minimum(self.node_prices(duals), duals, near)
+        least, slopes, losses = 0.0, None, grid.losses if market.loss_price else None
+        if losses:
+            state = self.sensitivity.state(self._problem.node_power(near), overwrite=True)
+            least += market.loss_price * (losses.constant_mw - losses.quadratic_mw(state))
+            slopes = losses.slopes(state)
+            for slope in slopes:
+                slope *= market.loss_price
+        prices = self.sensitivity.prices(duals.row, duals.step, duals.limit, slopes)
+        prices[:, : grid.phases] += duals.system[grid.island, None]
+        if losses:
+            prices += market.loss_price * losses.gradient
+        least += self._blocks.minimum(prices, duals, near)
         least += (duals.limit.conj() * grid.offset[duals.row, duals.step]).real.sum()
         least -= (np.abs(duals.limit) * grid.bound[duals.row]).sum()
-        if (losses := grid.losses) and duals.losses is not None:
-            least += (duals.losses.conj() * (grid.offset[losses.row] - losses.centre)).real.sum()
-            squares = (duals.losses.real**2 + duals.losses.imag**2).sum(axis=1)
-            least -= (squares / losses.resistance).sum() / (4 * market.loss_price)
-            least += market.loss_price * losses.constant_mw
         if market.system_cost and self._communicator.holds_roots:
             least += market.system_cost.dual(duals.system)[1]
             least += (duals.system * market.island_mw).sum()
@@ -183,7 +188,7 @@ class Farkas:
             paid = tuple(c for c in market.costs if not getattr(c, "tolerance", 0))
             slopes = PiecewiseLinear.total(paid, "meter", market.steps).pieces.slopes
             beyond = duals.meter[0] - np.clip(duals.meter[0], slopes[:, 0], slopes[:, -1])
-        return replace(duals, system=0 * duals.system, meter=(beyond,), losses=None)
+        return replace(duals, system=0 * duals.system, meter=(beyond,))
 
     def unavoidable_eur(self, duals: Duals, near: Dispatch) -> float:
         """A lower bound on the cost of violations."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Floats
+from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.messages import MessageLog
 
 # `Message.name` is public, so the log keeps the names that it was released with.
@@ -13,6 +13,22 @@ _LOGGED_AS = {
     "row scale of voltage": "give of voltage",
     "system rho": "system pace",
 }
+
+
+class SomeNodes:
+    """A table with a row for only some `nodes`, which are sorted. It is indexed by node."""
+
+    def __init__(self, rows: Floats, nodes: Ints) -> None:
+        self._rows, self._nodes = rows, nodes
+
+    def __getitem__(self, node: Ints | int) -> Floats:
+        return self._rows[self._nodes.searchsorted(node)]
+
+    def __setitem__(self, node: Ints | int, values: Floats) -> None:
+        self._rows[self._nodes.searchsorted(node)] = values
+
+
+ByNode = Floats | SomeNodes
 
 
 class Communicator:
@@ -24,12 +40,13 @@ class Communicator:
     """
 
     holds_roots = True  # whether this part's roots are the islands' own
+    boundary: Ints = np.zeros(0, np.int64)  # the nodes, besides roots, whose values it touches
 
-    def up(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+    def up(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         """A pass from the leaves, in which each node adds to its parent's values."""
         run()
 
-    def down(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+    def down(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         """A pass from the roots, in which each node reads its parent's values."""
         run()
 
@@ -52,24 +69,36 @@ class Communicator:
 ALONE = Communicator()
 
 
-class LoggedCommunicator(Communicator):
+class AtHeads(Communicator):
+    """Serves a single process, and has a message formed at each of these nodes, as a log would.
+
+    So keeping a log changes no result, not even by rounding.
+    """
+
+    def __init__(self, nodes: Ints) -> None:
+        self.boundary = nodes
+
+
+class LoggedCommunicator(AtHeads):
     """Writes down what crosses each aggregator's boundary.
 
-    `heads` maps the node at which each aggregator begins to the aggregator's id.
+    `heads` maps the node at which each aggregator begins to the aggregator's id. They are
+    among `nodes`.
 
     The branch that feeds a head, and the limits there, belong to the aggregator above. So the
     head's row after a pass is all that goes up, or all that comes down.
     """
 
-    def __init__(self, log: MessageLog, heads: Mapping[int, tuple[int, ...]]) -> None:
+    def __init__(self, log: MessageLog, heads: Mapping[int, tuple[int, ...]], nodes: Ints) -> None:
+        super().__init__(nodes)
         self._log, self._heads = log, sorted(heads.items())
 
-    def up(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+    def up(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         run()
         for node, aggregator in reversed(self._heads):
             self._log.add(aggregator, "up", _LOGGED_AS.get(name, name), values[node])
 
-    def down(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+    def down(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         run()
         for node, aggregator in self._heads:
             self._log.add(aggregator, "down", _LOGGED_AS.get(name, name), values[node])

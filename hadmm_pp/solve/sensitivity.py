@@ -1,19 +1,21 @@
 """Products with the grid's sensitivity matrix and with its transpose, never forming it.
 
-On a tree they are a backward/forward sweep of the linearised power flow, and its adjoint.
+They are a backward/forward sweep of the linearised power flow, and its adjoint. Between the pass up
+and the pass down, a mesh takes one sparse solve.
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
-from scipy.sparse.linalg import SuperLU, splu
 
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, in_threads, kernel
-from hadmm_pp.model.linear import LinearGrid
+from hadmm_pp.model.linear import LinearGrid, State
 from hadmm_pp.solve.communicator import Communicator
 
 _Branches = tuple[Ints, Floats, Floats, Floats]
+# The tree's parents; its rows' numbers, nodes and weights; and the offsets of all rows, or none.
+_Rows = tuple[Ints, Ints, Ints, Complexes, Complexes]
 
 
 @kernel
@@ -47,24 +49,37 @@ def _voltages_down(first: int, last: int, branches: _Branches, s: Floats, v: Flo
 
 
 @kernel
+def _quantity(rows: _Rows, k: int, s: Floats, v: Floats, out: Complexes) -> None:
+    parent, row, row_node, weights, offset = rows
+    node, above, voltages = row_node[k], max(parent[row_node[k]], 0), v.shape[1]
+    for t in range(len(out)):
+        out[t] = offset[row[k], t] if len(offset) else 0j
+    for i in range(weights.shape[1]):
+        state = v[above, i] if i < voltages else s[node, i - voltages]
+        for t in range(len(out)):
+            weight = weights[k, i, t]
+            out[t] += complex(weight.real * state[t], weight.imag * state[t])
+
+
+@kernel
 def _quantities(
-    first: int,
-    last: int,
-    rows: tuple[Ints, Ints, Ints, Complexes],
-    s: Floats,
-    v: Floats,
-    change: Complexes,
+    first: int, last: int, rows: _Rows, position: Ints, s: Floats, v: Floats, out: Complexes
 ) -> None:
-    parent, row, row_node, weights = rows
-    voltages = v.shape[1]
+    for i in range(first, last):
+        if position[i] >= 0:
+            _quantity(rows, position[i], s, v, out[i])
+
+
+@kernel
+def _largest(first: int, last: int, rows: _Rows, s: Floats, v: Floats, largest: Floats) -> None:
+    quantity = np.empty(s.shape[2], np.complex128)
     for k in range(first, last):
-        node, above, out = row_node[k], max(parent[row_node[k]], 0), change[row[k]]
-        out[:] = 0.0
-        for i in range(weights.shape[1]):
-            state = v[above, i] if i < voltages else s[node, i - voltages]
-            for t in range(len(out)):
-                weight = weights[k, i, t]
-                out[t] += complex(weight.real * state[t], weight.imag * state[t])
+        _quantity(rows, k, s, v, quantity)
+        most = total = 0.0
+        for t in range(len(quantity)):
+            square = quantity[t].real ** 2 + quantity[t].imag ** 2
+            most, total = max(most, square), total + square
+        largest[rows[1][k]] = np.nan if np.isnan(total) else np.sqrt(most)
 
 
 @kernel
@@ -104,66 +119,89 @@ def _prices_down(first: int, last: int, branches: _Branches, value: Floats, pric
 
 
 class SensitivityOperator:
-    """On a tree each product is one pass up and one down; on a mesh, one sparse solve."""
+    """`position` says where each row stands among the tree's rows, or else among the mesh's."""
 
     def __init__(self, grid: LinearGrid, communicator: Communicator | None = None) -> None:
         self.grid, self._communicator = grid, communicator or Communicator()
-        self.split = len(grid.tree.parent)
-        # Where each row of the constrained quantities stands among its own part's rows.
         self.position = np.empty(len(grid.bound), np.int64)
         self.in_tree = np.zeros(len(grid.bound), bool)
         self.in_tree[grid.tree.rows] = True
         for part in (grid.tree, grid.mesh or grid.tree):
             self.position[part.rows] = np.arange(len(part.rows))
 
-    @cached_property
-    def _jacobian(self) -> SuperLU:
-        assert self.grid.mesh
-        return splu(self.grid.mesh.matrix)
-
     def _pass(self, function: Callable[..., None], *arrays: Floats) -> Callable[[], None]:
         tree = self.grid.tree
-        steps, cost = tree.gain.shape[2], tree.flows**2 * self.split
+        steps, cost = tree.transfer.shape[3], tree.flows**2 * len(tree.parent)
         return partial(in_threads, function, steps, cost, tree.branches, *arrays)
 
-    @cached_property
-    def _scratch(self) -> tuple[Floats, Floats]:
+    def _rows(self, offset: Complexes) -> _Rows:
         tree = self.grid.tree
-        return np.empty_like(tree.gain), np.zeros((self.split, tree.voltages, tree.gain.shape[2]))
+        return tree.parent, tree.rows, tree.row_node, tree.row_weights, offset
 
-    def quantities(self, power: Floats, out: Complexes | None = None) -> Complexes:
-        """The constrained quantities when devices draw `power[node, flow, step]`."""
-        quantities = self.change(power, out)
-        quantities += self.grid.offset
-        return quantities
-
-    def change(self, power: Floats, out: Complexes | None = None) -> Complexes:
-        """How much that power moves the constrained quantities."""
+    def state(self, power: Floats, *, overwrite: bool = False) -> State:
+        """The state when devices draw `power[node, flow, step]`."""
         tree, mesh, steps = self.grid.tree, self.grid.mesh, power.shape[2]
-        change = np.empty_like(self.grid.offset) if out is None else out
-        s, v = self._scratch
-        np.multiply(tree.gain, power[: self.split], out=s)
+        s = np.multiply(tree.gain, power, out=power if overwrite else np.empty(power.shape))
+        v, x = np.zeros((len(s), tree.voltages, steps)), np.zeros(0)
         self._communicator.up("power", s, self._pass(_flows_up, s))
-        self._communicator.down("voltage", v, self._pass(_voltages_down, s, v))
-        rows = (tree.parent, tree.rows, tree.row_node, tree.row_weights)
-        in_threads(_quantities, len(tree.rows), 3 * tree.flows * steps, rows, s, v, change)
         if mesh:
-            state = self._jacobian.solve(mesh.inject @ power[self.split :].ravel())
-            change[mesh.rows] = (mesh.output @ state).reshape(-1, steps)
-        return change
+            x = mesh.factors.solve(mesh.inject @ s[mesh.nodes].ravel())
+            v[mesh.nodes] = (mesh.voltage @ x).reshape(-1, *v.shape[1:])
+        self._communicator.down("voltage", v, self._pass(_voltages_down, s, v))
+        return State(s, v, x)
 
-    def prices(self, row: Ints, step: Ints, dual: Complexes) -> Floats:
-        """The gradient of `sum(real(conj(dual) * quantities[row, step]))` by the power."""
-        tree, mesh, prices = self.grid.tree, self.grid.mesh, np.zeros(self.grid.input_shape)
-        steps, radial = prices.shape[2], self.in_tree[row]
-        value, price = np.zeros((self.split, tree.voltages, steps)), prices[: self.split]
+    def _read(self, state: State, rows: Ints | slice, offset: Complexes) -> Complexes:
+        mesh, (_, flows, steps) = self.grid.mesh, state.flows.shape
+        radial, position = self.in_tree[rows], self.position[rows]
+        found = np.empty((len(radial), steps), complex)
+        data = self._rows(offset), np.where(radial, position, -1), *state[:2], found
+        in_threads(_quantities, len(found), 3 * flows * steps, *data)
+        if mesh:
+            own = (mesh.output @ state.mesh).reshape(-1, steps)
+            found[~radial] = (own + offset[mesh.rows] if len(offset) else own)[position[~radial]]
+        return found
+
+    def quantities_in(self, state: State, rows: Ints | slice = slice(None)) -> Complexes:
+        """The constrained quantities of some rows, at every step."""
+        return self._read(state, rows, self.grid.offset)
+
+    def quantities(self, power: Floats) -> Complexes:
+        """All constrained quantities when devices draw `power[node, flow, step]`."""
+        return self.quantities_in(self.state(power))
+
+    def change(self, power: Floats) -> Complexes:
+        """How much that power moves the constrained quantities."""
+        return self._read(self.state(power), slice(None), self.grid.offset[:0])
+
+    def worst(self, state: State) -> Floats:
+        """Each row's largest violation at any step."""
+        grid, largest = self.grid, np.empty(len(self.grid.bound))
+        data, cost = (self._rows(grid.offset), *state[:2], largest), 3 * state.flows[0].size
+        in_threads(_largest, len(grid.tree.rows), cost, *data)
+        if grid.mesh:
+            largest[grid.mesh.rows] = abs(self.quantities_in(state, grid.mesh.rows)).max(axis=1)
+        return largest - grid.bound
+
+    def prices(
+        self, row: Ints, step: Ints, dual: Complexes, slopes: tuple[Floats, Floats] | None = None
+    ) -> Floats:
+        """The gradient of `sum(real(conj(dual) * quantities[row, step]))` by the power.
+
+        `slopes` are those of a further term, by the tree's flows and by the mesh's state. They are
+        overwritten.
+        """
+        tree, mesh, radial = self.grid.tree, self.grid.mesh, self.in_tree[row]
+        price, by_mesh = slopes or (np.zeros(self.grid.input_shape), 0.0)
+        steps = price.shape[2]
+        value = np.zeros((len(price), tree.voltages, steps))
         duals = (self.position[row[radial]], step[radial].astype(np.int64), dual[radial] + 0j)
         _seed_adjoint((tree.parent, tree.row_node, tree.row_weights), duals, value, price)
         self._communicator.up("value of voltage", value, self._pass(_values_up, value))
-        self._communicator.down("price", price, self._pass(_prices_down, value, price))
-        price *= tree.gain
         if mesh:
             output = mesh.output[self.position[row[~radial]] * steps + step[~radial]]
-            adjoint = self._jacobian.solve((dual[~radial].conj() @ output).real.copy(), "T")
-            prices[self.split :] = (adjoint @ mesh.inject).reshape(-1, tree.flows, steps)
-        return prices
+            by_mesh += (dual[~radial].conj() @ output).real
+            adjoint = mesh.factors.solve(by_mesh + value[mesh.nodes].ravel() @ mesh.voltage, "T")
+            price[mesh.nodes] += (adjoint @ mesh.inject).reshape(-1, *price.shape[1:])
+        self._communicator.down("price", price, self._pass(_prices_down, value, price))
+        price *= tree.gain
+        return price

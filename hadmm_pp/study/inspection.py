@@ -29,7 +29,11 @@ def inspection(
     counts = {table: len(rows_of(case.net, table)) for table in (*_COUNTED, *KINDS)}
     yield "elements: " + ", ".join(f"{count} {table}" for table, count in counts.items() if count)
     obstacles = case.network.obstacles()
-    yield f"slower general path: {'; '.join(obstacles)}" if obstacles else "every island is radial"
+    yield (
+        f"meshed, and solved as one block:  {'; '.join(obstacles)}"
+        if obstacles
+        else "every island is radial"
+    )
 
     fleet = case.fleet
     found = episodes(case.flows(fleet.idle).by_element, fleet.market.hours)

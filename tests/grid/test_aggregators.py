@@ -38,7 +38,7 @@ def test_switches_service_and_parallel_branches_are_respected(caplog):
 def test_each_external_grid_has_a_tree_and_a_loop_is_named(caplog):
     tree = hp.hierarchy(odd_net("radial and meshed islands"))
     assert [root.elements for root in tree.roots] == [{"ext_grid": [0]}, {"ext_grid": [7]}]
-    assert {node.kind for node in tree.roots[0].children} == {"prosumer"}
+    assert [n.bus for n in of_kind(tree, "transformer")] == [10]  # the other feeds the loop
     assert "a loop is closed by line 14" in caplog.text
 
 

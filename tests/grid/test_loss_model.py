@@ -31,10 +31,8 @@ def test_it_has_the_gradient_of_the_losses_and_about_their_curvature(name, phase
     grid = linearize(case.flows(moved(0)), case.node_power(moved(0)), losses=True)
 
     def both(size):
-        model, power = grid.losses, case.node_power(moved(size))
-        away = SensitivityOperator(grid).quantities(power)[model.row] - model.centre
-        curved = (model.resistance[:, None] * abs(away) ** 2).sum()
-        modelled = model.constant_mw + (model.gradient * power).sum() + curved
+        power = case.node_power(moved(size))
+        modelled = grid.losses.mw(power, SensitivityOperator(grid).state(power))
         return np.array([modelled, case.flows(moved(size)).losses_mw().sum()])
 
     at, slope = both(0), both(1e-5) - both(-1e-5)

@@ -1,11 +1,14 @@
 """The kernels on random trees of any size of node, against dense linear algebra and cvxpy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy import sparse
 
 from hadmm_pp.model.costs import Quadratic, bills
 from hadmm_pp.model.devices import Inverters, Meters, Stores
-from hadmm_pp.model.linear import LinearGrid, Tree
+from hadmm_pp.model.linear import LinearGrid, Losses, Mesh, Tree, by_step
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Problem, Stop
 from hadmm_pp.solve.central.solver import Central
@@ -16,79 +19,116 @@ from hadmm_pp.solve.sweep.projection import Projection
 from hadmm_pp.solve.sweep.solver import Sweep
 
 NODES, ROWS, STEPS = 6, 14, 3
+ROW_FIELDS = ("rows", "row_node", "row_weights")
+LONG = 10  # steps, more than a cache line
 SIZES = [(1, 1), (2, 1), (5, 3), (6, 3)]  # voltages and phases
 
 
-def random_grid(voltages, phases, random, meshed=False):
-    flows, parent = 2 * phases, np.array([-1, 0, 1, 1, 0, 4])
+def random_grid(voltages, phases, random, meshed=False, steps=STEPS):
+    flows, parent = 2 * phases, np.array([-1, -1 if meshed else 0, 1, 1, 0, 4])
 
     def near(rows, columns, diagonal):
-        noise = random.normal(0, 0.1, (NODES, rows, columns, STEPS))
+        noise = random.normal(0, 0.1, (NODES, rows, columns, steps))
         return noise + diagonal * np.eye(rows, columns)[:, :, None]
 
-    row_node = np.arange(ROWS) % NODES
-    weights = random.normal(size=(ROWS, voltages + flows, STEPS, 2)) @ [1, 1j]
+    row_node = 2 + np.arange(ROWS) % 4 if meshed else np.arange(ROWS) % NODES
+    weights = random.normal(size=(ROWS, voltages + flows, steps, 2)) @ [1, 1j]
     weights[row_node == 0, :voltages] = 0
     branches = near(voltages, voltages, 1), near(voltages, flows, -0.3), near(flows, flows, 1)
-    gain = random.uniform(0.9, 1.1, (NODES, flows, STEPS))
+    gain = random.uniform(0.9, 1.1, (NODES, flows, steps))
     tree = Tree(parent, *branches, gain, np.arange(ROWS), row_node, weights)
-    offset, island = random.normal(0, 0.3, (ROWS, STEPS)) + 0j, np.zeros(NODES, np.int64)
-    mesh = tree.equations() if meshed else None
-    if meshed:
-        tree = Tree(*(part[:0] for part in vars(tree).values()))
+    offset, island = random.normal(0, 0.3, (ROWS, steps)) + 0j, np.zeros(NODES, np.int64)
+    mesh = None
+    if meshed:  # it joins the two roots, and gives the last three rows
+
+        def matrix(rows, columns, diagonal=0.0):
+            i, j = np.indices((rows, columns)).reshape(2, -1)
+            values = random.normal(0, 0.2, (len(i), steps)) + diagonal * (i == j)[:, None]
+            return by_step([(i, j, values)], (rows, columns), steps)
+
+        tree = replace(tree, **{name: getattr(tree, name)[:-3] for name in ROW_FIELDS})
+        equations = (
+            matrix(5, 5, 1.0).tocsc(),
+            matrix(5, 2 * flows),
+            matrix(3, 5) + 1j * matrix(3, 5),
+        )
+        own = np.arange(ROWS - 3, ROWS), np.arange(2)
+        mesh = Mesh(*equations, *own, matrix(2 * voltages, 5), matrix(1, 5))
     return LinearGrid(tree, mesh, island, offset, abs(offset).max(axis=1) + 0.3)
 
 
-def dense(grid):
+def dense(grid, output):
     """`[row, step, input]`, by inverting the sparse equations."""
-    ((_, part),) = grid.parts()
-    whole = part.output @ np.linalg.solve(part.matrix.toarray(), part.inject.toarray())
-    return np.einsum("rtit->rti", whole.reshape(ROWS, STEPS, -1, STEPS))
+    equations = grid.equations()
+    whole = output @ np.linalg.solve(equations.matrix.toarray(), equations.inject.toarray())
+    return np.einsum("rtit->rti", whole.reshape(-1, LONG, whole.shape[1] // LONG, LONG))
+
+
+def with_losses(grid, random):
+    """The grid with random losses, and the matrix whose rows are squared in them."""
+    resistance = random.uniform(0, 1, (NODES, LONG)) * (grid.tree.parent >= 0)[:, None]
+    in_mesh = grid.mesh.output.real if grid.mesh else sparse.csr_array((0, 0))
+    losses = Losses(0.0, random.normal(size=grid.input_shape), resistance, in_mesh)
+    root = sparse.diags_array(np.sqrt(resistance).repeat(grid.tree.flows, axis=0).ravel())
+    squared = sparse.block_diag([root @ grid.flows_of(np.arange(NODES)), in_mesh])
+    return replace(grid, losses=losses), dense(grid, squared)
 
 
 @pytest.mark.parametrize("meshed", [False, True])
+@pytest.mark.parametrize(
+    ("share", "loss_price"), [(0.7, 0), (0.05, 0), (0.05, 0.6), (0, 0.6), (0, 0)]
+)
 @pytest.mark.parametrize(("voltages", "phases"), SIZES)
-def test_products_and_the_projection_equal_dense_algebra(voltages, phases, meshed):
+def test_products_and_the_projection_equal_dense_algebra(
+    voltages, phases, share, loss_price, meshed
+):
+    """With a small share of the rows, most nodes are laterals and most steps have no limit."""
     random = np.random.default_rng(0)
-    grid = random_grid(voltages, phases, random, meshed)
-    matrix, operator, power = (
-        dense(grid),
-        SensitivityOperator(grid),
-        random.normal(size=grid.input_shape),
-    )
-    flat = power.reshape(-1, STEPS)
+    grid = random_grid(voltages, phases, random, meshed, LONG)
+    lossy, squared = with_losses(grid, random)
+    operator = SensitivityOperator(lossy if loss_price else grid)
+    matrix, power = dense(grid, grid.equations().output), random.normal(size=grid.input_shape)
+    flat = power.reshape(-1, LONG)
     np.testing.assert_allclose(operator.change(power), np.einsum("rti,it->rt", matrix, flat))
-    row, step = np.nonzero(random.random((ROWS, STEPS)) < 0.7)
+    worst = grid.violation(operator.quantities(power)).max(axis=1)
+    np.testing.assert_allclose(operator.worst(operator.state(power)), worst)
+    chosen = random.random((ROWS, LONG)) < share
+    if share < 0.5:
+        chosen[np.flatnonzero(np.isin(grid.tree.row_node, [3, 4, 5]))] = chosen[:, 8:] = False
+        chosen[[0, 2], 1] = share > 0
+    row, step = np.nonzero(chosen)
     target = random.normal(size=(len(row), 2)) @ [1, 1j]
     value = (target.conj() * operator.change(power)[row, step]).real.sum()
     assert (operator.prices(row, step, target) * power).sum() == pytest.approx(value)
 
-    root = random.normal(size=(NODES, 2, phases, phases, STEPS))
+    root = random.normal(size=(NODES, 2, phases, phases, LONG))
     inverse_rho = np.ascontiguousarray(np.einsum("nkiat,nkjat->nkijt", root, root))
-    projection, row_rho = Projection(operator, Communicator()), random.uniform(0.1, 30, len(row))
-    scales = projection.row_scales(inverse_rho, row, step)
-    projection.factor(inverse_rho, row_rho, 0.8)
-    price, system, imbalance = (
-        np.zeros_like(power),
-        np.zeros((1, STEPS)),
-        random.normal(size=(1, STEPS)),
+    projection = Projection(operator, Communicator(), loss_price)
+    scales, row_rho = (
+        projection.row_scales(inverse_rho, row, step),
+        random.uniform(0.1, 30, len(row)),
     )
-    change = projection.project(power, target, imbalance, price, system)
+    projection.factor(row_rho, 0.8)
+    price, system, imbalance = power.copy(), np.zeros((1, LONG)), random.normal(size=(1, LONG))
+    change = projection.project(price, target, imbalance, system)
 
     active = np.tile(np.arange(2 * phases) < phases, NODES) * 1.0
-    for t in range(STEPS):
+    for t in range(LONG):
         blocks, own = inverse_rho[..., t].reshape(-1, phases, phases), step == t
         inverse = np.einsum("ab,aij->aibj", np.eye(len(blocks)), blocks).reshape(len(flat), -1)
         rows = matrix[row[own], t]
         pulled = rows.conj().T * row_rho[own]
         hessian = (pulled @ rows).real + 0.8 * np.outer(active, active)
+        hessian += 2 * loss_price * squared[:, t].T @ squared[:, t]
         gradient = (pulled @ target[own]).real - 0.8 * imbalance[0, t] * active
+        gradient -= loss_price * lossy.losses.gradient[..., t].ravel()
         best = np.linalg.solve(
             np.eye(len(flat)) + inverse @ hessian, flat[:, t] + inverse @ gradient
         )
         np.testing.assert_allclose(change[own], rows @ best, atol=1e-7)
         np.testing.assert_allclose(price[..., t].ravel(), hessian @ best - gradient, atol=1e-6)
-        if not meshed:
+        assert system[0, t] == pytest.approx(0.8 * (imbalance[0, t] + active @ best), abs=1e-6)
+        if not (meshed or loss_price):
             np.testing.assert_allclose(
                 scales[own], ((rows @ inverse) * rows.conj()).real.sum(axis=1)
             )

@@ -12,17 +12,18 @@ from hadmm_pp.model.arrays import Bools, Ints
 
 @dataclass(frozen=True)
 class Topology:
-    """A spanning forest from the slack nodes, with the islands that have a tree form first.
+    """A spanning forest from the slack nodes.
 
-    `order` lists the circuit's nodes in that order, and every other field uses the new numbers.
-    The first `tree_nodes` belong to islands with no loop and one voltage source. `closes_loop`
-    marks the branches that the forest leaves out.
+    `order` lists the circuit's nodes with parents first, and the other fields use the new numbers.
+    `closes_loop` marks the branches that the forest leaves out. In an island with a loop or several
+    sources, `core` marks the nodes on those, and on the paths from them to the root. All other
+    nodes are in radial subtrees.
     """
 
     order: Ints
     parent: Ints
     island: Ints
-    tree_nodes: int
+    core: Bools
     ends: Ints
     closes_loop: Bools
 
@@ -41,18 +42,22 @@ def topology(circuit: Circuit) -> Topology:
     order, parent = csgraph.breadth_first_order(graph, count, directed=False)
     order = order[1:].astype(np.int64)
     closes_loop = (parent[start] != end) & (parent[end] != start) & (start != end)
+    holds = circuit.slack | circuit.holds_voltage
     loops = np.bincount(island[start], closes_loop, len(roots))
-    sources = np.bincount(island, circuit.slack | circuit.holds_voltage)
-    general = ((loops > 0) | (sources > 1))[island]
+    meshed = ((loops > 0) | (np.bincount(island, holds) > 1))[island]
+    core = np.append(meshed & (holds | (circuit.slack_weight != 0)), True)
+    core[circuit.ends[closes_loop]] = True
+    reached = np.flatnonzero(core[:count])
+    while len(reached := parent[reached][~core[parent[reached]]]):
+        core[reached] = True
 
-    order = order[np.argsort(general[order], kind="stable")]
     number = np.full(count + 1, -1)
     number[order] = np.arange(count)
     return Topology(
         order=order,
         parent=number[parent[order]],
         island=island[order].astype(np.int64),
-        tree_nodes=int((~general).sum()),
+        core=core[order],
         ends=number[circuit.ends],
         closes_loop=closes_loop,
     )

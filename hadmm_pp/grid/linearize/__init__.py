@@ -1,4 +1,4 @@
-"""The linear grid at solved flows: in tree form where it has one, else the Jacobian itself."""
+"""The linear grid at solved flows: radial subtrees in tree form, and meshed cores as Jacobians."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from hadmm_pp.grid.linearize.tree import tree_form
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow.flows import Flows, SteppedFlows, joined
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
-from hadmm_pp.model.linear import Equations, LinearGrid, Tree
+from hadmm_pp.model.linear import LinearGrid, Mesh, Tree
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 
@@ -37,10 +37,11 @@ def linearize(
         grid = replace(grid, losses=loss_model(flows, grid, nodes, power))
     if power is None or not power.any():
         return grid
-    return replace(grid, offset=offset - SensitivityOperator(grid).change(power))
+    offset -= SensitivityOperator(grid).change(power)
+    return grid
 
 
-def _slopes(flows: Flows, every_node: bool) -> tuple[Tree, Equations | None]:
+def _slopes(flows: Flows, every_node: bool) -> tuple[Tree, Mesh | None]:
     if isinstance(flows, SteppedFlows):
         parts = [(steps, *_slopes(own, every_node)) for steps, own in flows.parts]
         names = ("voltage_gain", "impedance", "transfer", "gain", "row_weights")
@@ -48,9 +49,9 @@ def _slopes(flows: Flows, every_node: bool) -> tuple[Tree, Equations | None]:
         meshes = [(steps, mesh) for steps, _, mesh in parts if mesh]
         return replace(parts[0][1], **arrays), joined_meshes(meshes) if meshes else None
     nodes = flows.network.unreduced if every_node else flows.network.reduced
-    (gain, slope), split = _voltage_dependence(flows, nodes.node), len(nodes.parent)
-    tree = tree_form(flows, nodes, gain[:split], slope[:split])
-    return tree, mesh_form(flows, gain[split:], slope[split:]) if split < len(gain) else None
+    (gain, slope), drawn = _voltage_dependence(flows, nodes.node), flows.drawn_mva[nodes.node]
+    tree, core = tree_form(flows, nodes, gain, drawn, slope), nodes.core
+    return tree, mesh_form(flows, nodes, drawn[core], slope[core]) if len(core) else None
 
 
 def values_of(network: Network, quantities: Complexes) -> Floats:
@@ -65,7 +66,7 @@ def _voltage_dependence(flows: Flows, nodes: Ints) -> tuple[Floats, Floats]:
     between two phases has constant power, but how much of it each supplies depends on both.
     """
     n, steps = flows.network.phases, len(flows.time)
-    gain, slope = np.ones((len(nodes), 2 * n, steps)), np.zeros((len(nodes), 2 * n, 2 * n, steps))
+    gain, slope = np.ones((1, 2 * n, steps)), np.zeros((len(nodes), 2 * n, 2 * n, steps))
     if (shares := flows.network.zip_shares[nodes]).any():
         v, load = np.abs(flows.voltage[nodes]), flows.load_mva[nodes]
         gain = flows.load_factors()[nodes]

@@ -1,18 +1,15 @@
 """The losses of all branches to second order: their exact gradient, and a curvature near theirs."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from hadmm_pp.grid.limits.ratings import ratings
+from hadmm_pp.grid.linearize.mesh import source_losses
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.phases import to_phases, to_sequences
 from hadmm_pp.grid.powerflow.flows import Flows, SteppedFlows, joined
 from hadmm_pp.grid.reduction import Reduction
-from hadmm_pp.model.arrays import Complexes, Floats, Ints
-from hadmm_pp.model.linear import PERCENT, Equations, LinearGrid, Losses
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.linear import PERCENT, LinearGrid, Losses
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 
@@ -32,92 +29,73 @@ def _shunt_mw(flows: Flows) -> Floats:
     return np.repeat(shunt[:, None], len(flows.time), axis=1)
 
 
-def _by_voltage(flows: Flows) -> Complexes:
-    """`[node, phase, step]`: the losses change by the real part of this times `dV / V`."""
-    if isinstance(flows, SteppedFlows):
-        return joined([(steps, _by_voltage(own)) for steps, own in flows.parts])
-    n, pulled = flows.network.phases, np.empty_like(flows.voltage)
-    for s in range(n):
-        ybus = _branch_ybus(flows.network, s)
-        pulled[:, s] = (ybus + ybus.conj().T) @ flows.sequence_voltage[:, s]
-    return (to_phases(n) @ pulled).conj() * flows.voltage / n
-
-
-def _mesh_gradient(flows: Flows, mesh: Equations) -> Floats:
-    """One adjoint solve with the Jacobian."""
-    by_x = _by_voltage(flows)[flows.network.topology.tree_nodes :]
-    by_x = np.concatenate([by_x.real, -by_x.imag], axis=1)
-    by_state = np.pad(by_x.ravel(), (0, mesh.matrix.shape[0] - by_x.size))
-    return (splu(mesh.matrix).solve(by_state, "T") @ mesh.inject).reshape(by_x.shape)
-
-
-def _tree_gradient(flows: Flows, grid: LinearGrid, nodes: Reduction) -> Floats:
-    """The losses are what the roots supply, less what loads, shunts and sources take."""
-    network, tree, n, steps = flows.network, grid.tree, flows.network.phases, len(flows.time)
-    roots = np.flatnonzero(tree.parent < 0)
-    weights = np.zeros((len(roots), tree.voltages + 2 * n, steps), complex)
-    weights[:, tree.voltages : tree.voltages + n] = 1.0
-    hosts = roots
+def _gradient(flows: Flows, operator: SensitivityOperator, nodes: Reduction) -> Floats:
+    """The losses are what the sources supply, less what loads, shunts and the sources take."""
+    network, n, steps, grid = flows.network, flows.network.phases, len(flows.time), operator.grid
+    roots, by_flows = (
+        np.setdiff1d(np.flatnonzero(nodes.parent < 0), nodes.core),
+        np.zeros(grid.input_shape),
+    )
+    by_flows[roots, :n] = 1.0
     if n > 1:
         at, terminals = nodes.node[roots], nodes.place[nodes.node[roots]]
-        currents = network.sequences.source[at, :, None].real * flows.sequence_voltage[at]
-        by_x = 2 * (to_sequences(n).T @ currents.conj()) * flows.voltage[at]
-        by_v = np.concatenate([by_x.real, -by_x.imag[:, 1:]], axis=1)
-        taken = np.zeros_like(weights)
-        taken[:, tree.voltages :] = np.einsum("rit,rijt->rjt", by_v, tree.impedance[terminals])
-        weights, hosts = np.concatenate([weights, -taken]), np.append(roots, terminals)
+        by_v = np.delete(source_losses(flows, at), n, axis=1)
+        by_flows[terminals] -= np.einsum("rit,rijt->rjt", by_v, grid.tree.impedance[terminals])
+    by_mesh = grid.mesh.supply.sum(axis=0) if grid.mesh else np.zeros(0)
 
     # Shunts and voltage-dependent loads act through the rows of their voltages.
-    count = network.topology.tree_nodes
-    v, shares = np.abs(flows.voltage[:count]), network.zip_shares[:count, 0, :, None, None]
-    slope = 2 * _shunt_mw(flows)[:count, None] * v / n
-    slope += flows.load_mva[:count].real * (shares[:, 0] + 2 * shares[:, 1] * v)
-    slope[network.slack[:count]] = 0.0
-    varying = np.flatnonzero(np.abs(slope).reshape(-1, steps).max(axis=1) > 1e-9)
-    position = SensitivityOperator(grid).position[varying]
-    taken_by_rows = tree.row_weights[position] * slope.reshape(-1, 1, steps)[varying]
-    weights, hosts = (
-        np.concatenate([weights, -taken_by_rows]),
-        np.append(hosts, tree.row_node[position]),
-    )
-
-    rows, step = np.indices((len(hosts), steps)).reshape(2, -1)
-    balance = replace(tree, rows=np.arange(len(hosts)), row_node=hosts, row_weights=weights)
-    island, nothing = grid.island[: len(tree.parent)], np.zeros((len(hosts), steps), complex)
-    operator = SensitivityOperator(LinearGrid(balance, None, island, nothing, np.zeros(len(hosts))))
-    gradient = operator.prices(rows, step, np.ones(len(rows), complex))
-    gradient[:, :n] -= tree.gain[:, :n]
+    shunt_mw, shares = _shunt_mw(flows), network.zip_shares[:, 0]
+    at = np.flatnonzero(((abs(shunt_mw) > 1e-9).any(axis=1) | shares.any(axis=1)) & ~network.slack)
+    v, shares = np.abs(flows.voltage[at]), shares[at, :, None, None]
+    slope = 2 * shunt_mw[at, None] * v / n
+    slope += flows.load_mva[at].real * (shares[:, 0] + 2 * shares[:, 1] * v)
+    node, phase, step = np.indices((len(at), n, steps)).reshape(3, -1)
+    rows = n * at[node] + phase, step, -slope.ravel().astype(complex)
+    gradient = operator.prices(*rows, (by_flows, by_mesh))
+    gradient[:, :n] -= grid.tree.gain[:, :n]
     return gradient
 
 
-def _resistances(network: Network, nodes: Reduction) -> tuple[Ints, Floats]:
-    """A row for each phase of each branch, and its losses per squared quantity.
+def _in_tree(flows: Flows, nodes: Reduction) -> Floats:
+    """`Losses.resistance`. A branch that the reduction joins counts as one."""
+    n, voltage = flows.network.phases, flows.voltage[nodes.node]
+    resistance = np.trace(nodes.branch[:, 1], axis1=1, axis2=2).real.clip(0) / n
+    resistance[(nodes.parent < 0) | (nodes.node[nodes.parent] == nodes.node)] = 0.0  # of sources
+    return resistance[:, None] / (voltage.real**2 + voltage.imag**2).mean(axis=1)
 
-    Branches that the reduction joins carry one current, so the last of them stands for all.
-    """
-    n, rated = network.phases, ratings(network)
+
+def _in_mesh(network: Network, grid: LinearGrid) -> sparse.csr_array:
+    """`Losses.in_mesh`, from the current that a rating sees in each phase of each branch."""
+    if not grid.mesh:
+        return sparse.csr_array((0, 0))
+    n, rated, steps = network.phases, ratings(network), grid.offset.shape[1]
     rated = rated[rated.element != "switch"].drop_duplicates("branch", keep="last")
     ends = network.topology.ends[rated.branch.to_numpy(np.int64)]
-    place = nodes.place[ends.max(axis=1, initial=0)]
-    series = network.sequences.admittance[rated.branch.to_numpy(np.int64), 0, 0, 1]
-    back = network.sequences.admittance[rated.branch.to_numpy(np.int64), 0, 1, 0]
-    resistance = (
-        np.abs((1 / np.sqrt(series * back)).real) / n
-    )  # a phase shift cancels in the product
-    used = (place >= 0) & (ends[:, 0] != ends[:, 1])
-    radial = used & (place < len(nodes.parent))
-    parallel = np.bincount(place[radial], minlength=len(nodes.parent))[place[radial]]
-    resistance[radial] = parallel * nodes.branch[place[radial], 1, 0, 0].real / n**2
-    used &= resistance > 0
+    rated = rated[network.topology.core[ends].all(axis=1) & (ends[:, 0] != ends[:, 1])]
+    admittance = network.sequences.admittance[rated.branch.to_numpy(np.int64), 0]
+    # A phase shift cancels in the product.
+    resistance = np.abs((1 / np.sqrt(admittance[:, 0, 1] * admittance[:, 1, 0])).real) / n
     scale = PERCENT * rated[["from_scale", "to_scale"]].max(axis=1).to_numpy(float)
-    rows = n * (network.nodes + rated.index.to_numpy(np.int64)[used, None]) + np.arange(n)
-    return rows.ravel(), (resistance / scale**2)[used].repeat(n)
+    rows = n * (network.nodes + rated.index.to_numpy(np.int64)[:, None]) + np.arange(n)
+    taken = (grid.mesh.rows.searchsorted(rows.reshape(-1, 1)) * steps + np.arange(steps)).ravel()
+    root = (np.sqrt(resistance) / scale).repeat(n * steps)
+    currents = sparse.diags_array(root) @ grid.mesh.output[taken]
+    return sparse.vstack([currents.real, currents.imag], format="csr")
 
 
 def loss_model(flows: Flows, grid: LinearGrid, nodes: Reduction, power: Floats | None) -> Losses:
-    """The `Losses` of a grid that is linearised at `flows`, where the devices draw `power`."""
-    parts = [_tree_gradient(flows, grid, nodes)] if len(grid.tree.parent) else []
-    gradient = np.concatenate(parts + ([_mesh_gradient(flows, grid.mesh)] if grid.mesh else []))
-    rows, resistance = _resistances(flows.network, nodes)
-    constant = flows.losses_mw().sum() - (0.0 if power is None else (gradient * power).sum())
-    return Losses(rows, resistance, flows.quantities[0][rows], gradient, float(constant))
+    """The `Losses` of a grid that is linearised at `flows`, where the devices draw `power`.
+
+    Their value and their gradient are exact there.
+    """
+    operator, lost_mw = SensitivityOperator(grid), float(flows.losses_mw().sum())
+    curvature = _in_tree(flows, nodes), _in_mesh(flows.network, grid)
+    losses = Losses(lost_mw, _gradient(flows, operator, nodes), *curvature)
+    if power is None:
+        return losses
+    state, none = operator.state(power), np.zeros(0, np.int64)
+    gradient = losses.gradient - operator.prices(
+        none, none, np.zeros(0, complex), losses.slopes(state)
+    )
+    lost_mw -= float(np.vdot(gradient, power)) + losses.quadratic_mw(state)
+    return Losses(lost_mw, gradient, *curvature)

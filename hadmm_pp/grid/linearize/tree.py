@@ -1,4 +1,4 @@
-"""The power-flow Jacobian of radial islands, by block elimination from the leaves up.
+"""The power-flow Jacobian of radial subtrees, by block elimination from the leaves up.
 
 Voltages change by `x = dV / V` on each phase, as a real vector: the magnitudes' shares, then the
 angles. A node's subtree draws `S`, which changes by `dS = s + slope @ x`. With the branch above it
@@ -200,16 +200,18 @@ def _eliminate(
             _row_weights(by_x, x, signed[row], parts, weights[k], first, last)
 
 
-def tree_form(flows: Flows, nodes: Reduction, gain: Floats, slope: Floats) -> Tree:
-    """The radial islands' linear model at solved flows.
+def tree_form(
+    flows: Flows, nodes: Reduction, gain: Floats, drawn: Complexes, slope: Floats
+) -> Tree:
+    """The radial subtrees' linear model at solved flows.
 
-    `gain` and `slope` are the derivatives of each node's own consumption by its nominal power and
-    by `x`. `slope` is overwritten.
+    `drawn` is each node's own consumption, and `gain` and `slope` are its derivatives by the
+    nominal power and by `x`. At the roots, `drawn` and `slope` become those of the whole subtree.
     """
     limits, n, steps = flows.network.limits, flows.network.phases, len(flows.time)
     count, size, voltages = len(nodes.parent), 2 * n, 2 * n - 1
-    voltage, drawn = (values[nodes.node[:count]] for values in (flows.voltage, flows.drawn_mva))
-    roots = nodes.parent < 0  # by phase, ideal sources of the positive sequence
+    voltage, roots = flows.voltage[nodes.node], nodes.parent < 0
+    roots[nodes.core] = False  # the others are, by phase, ideal sources of the positive sequence
     voltage[roots] = np.outer(to_phases(n)[:, 0], to_sequences(n)[0]) @ voltage[roots]
 
     shapes = ((voltages, voltages), (voltages, size), (size, size))

@@ -12,7 +12,6 @@ from hadmm_pp.model.costs import Power
 from hadmm_pp.model.devices import Dispatch, Inverters, Stores, phase_shares
 from hadmm_pp.model.problem import SPREAD, Duals, Problem
 from hadmm_pp.solve.prox.inverter import InverterStep
-from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 _QUANTITY = 1e-2  # the unit in which the solver sees constrained quantities
 
@@ -126,42 +125,31 @@ class Model:
         cost = sum(terms, cp.Constant(0)) / price
 
         self._limits: list[tuple[Ints, Callable[[], Complexes]]] = []
-        for part, equations in grid.parts():
-            position = (equations.rows[:, None] * steps + np.arange(steps)).ravel()
-            kept = np.flatnonzero(stated.ravel()[position])
-            lossy = np.flatnonzero(np.isin(equations.rows, grid.losses.row if grid.losses else []))
-            if not len(kept) + len(lossy):
-                continue
-            used = np.isin(
-                np.arange(equations.matrix.shape[0]) % steps,
-                np.arange(steps) if len(lossy) else kept % steps,
-            )
-            state, inputs = (
-                cp.Variable(used.sum()),
-                power[flows * part.start : part.stop and flows * part.stop],
-            )
-            injected = equations.inject[used] @ inputs.flatten("C")
-            self.constraints.append(equations.matrix[used][:, used] @ state == injected)
-            if len(kept):
-                cost += self._limit(position[kept], equations.output[kept][:, used] * unit, state)
-            if len(lossy):
-                output = equations.output[(lossy[:, None] * steps + np.arange(steps)).ravel()]
-                cost += self._curvature(equations.rows[lossy], output, state)
-        if grid.losses:
-            gradient = grid.losses.gradient.reshape(-1, steps)
-            cost += market.loss_price / price * cp.sum(cp.multiply(gradient, power))
+        if grid.losses or stated.any():
+            cost += self._grid(power, stated)
         self.problem = cp.Problem(cp.Minimize(cost), self.constraints)
 
-    def _curvature(self, rows: Ints, output: sparse.csr_array, state: cp.Variable) -> cp.Expression:
-        """The cost of the losses' quadratic part at these rows."""
-        grid, market = self._problem.grid, self._problem.market
-        assert grid.losses
-        own = np.argsort(grid.losses.row)[np.searchsorted(np.sort(grid.losses.row), rows)]
-        root = np.sqrt(grid.losses.resistance[own]).repeat(market.steps)
-        scaled = sparse.diags_array(root) @ output
-        start = root * (grid.offset[rows] - grid.losses.centre[own]).ravel() / self._unit
-        moved = cp.hstack([scaled.real @ state + start.real, scaled.imag @ state + start.imag])
-        return market.loss_price * self._unit / self._price * cp.sum_squares(moved)
+    def _grid(self, power: cp.Expression, stated: Bools) -> cp.Expression:
+        """State the grid at the steps that matter, and return the cost of violations and losses."""
+        grid, market, steps = self._problem.grid, self._problem.market, stated.shape[1]
+        equations = grid.equations()
+        position = (equations.rows[:, None] * steps + np.arange(steps)).ravel()
+        kept = np.flatnonzero(stated.ravel()[position])
+        used = np.resize(stated.any(axis=0) | bool(grid.losses), equations.matrix.shape[0])
+        state, cost = cp.Variable(used.sum()), cp.Constant(0)
+        injected = equations.inject[used] @ power.flatten("C")
+        self.constraints.append(equations.matrix[used][:, used] @ state == injected)
+        if len(kept):
+            cost += self._limit(position[kept], equations.output[kept][:, used] * self._unit, state)
+        if losses := grid.losses:
+            nodes = np.flatnonzero(losses.resistance.any(axis=1))
+            root = np.sqrt(losses.resistance[nodes]).repeat(grid.tree.flows, axis=0).ravel()
+            in_tree = sparse.diags_array(root) @ grid.flows_of(nodes)
+            lost = cp.sum(cp.multiply(losses.gradient.reshape(-1, steps), power))
+            if (curvature := sparse.block_diag([in_tree, losses.in_mesh], "csr")).nnz:
+                lost += self._unit * cp.sum_squares(curvature @ state)
+            cost += market.loss_price / self._price * lost
+        return cost
 
     def _limit(self, position: Ints, output: sparse.csr_array, state: cp.Variable) -> cp.Expression:
         """Constrain these flattened quantities, and return the cost of violating their limits."""
@@ -224,15 +212,7 @@ class Model:
         if self._copies is not None:
             inverter = price * self._copies.dual_value
         meter = tuple(price * copy.dual_value for copy in self._metered)
-        by_losses = None
-        if losses := self._problem.grid.losses:
-            power = self._problem.node_power(self.dispatch())
-            moved = (
-                SensitivityOperator(self._problem.grid).quantities(power)[losses.row]
-                - losses.centre
-            )
-            by_losses = 2 * market.loss_price * losses.resistance[:, None] * moved
-        return Duals(row, step, limit[row, step], system, meter, inverter, by_losses)
+        return Duals(row, step, limit[row, step], system, meter, inverter)
 
 
 def _cut_dual(cut: cp.Constraint, way: Complexes) -> Complexes:

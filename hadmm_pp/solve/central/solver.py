@@ -77,13 +77,16 @@ class Central:
             history = [*solution.history, Check(iterations, gap, primal.worst)]
             if stop.report:
                 stop.report(history[-1])
-            complete = not (primal.violation[~self._stated] > stop.violation / 2).any()
+            violation = grid.violation(
+                certifier.sensitivity.quantities(problem.node_power(dispatch))
+            )
+            complete = not (violation[~self._stated] > stop.violation / 2).any()
             # Tangents are off by the square of a step, which the AC loop shrinks.
             solved = gap <= stop.gap or model.problem.status == cp.OPTIMAL
             solution = Solution(dispatch, duals, complete and solved, iterations, gap, history)
             if complete or stop.overdue() or iterations >= stop.iterations:
                 break
-            self._stated |= primal.violation > close
+            self._stated |= violation > close
         return solution
 
     def _timed(self, solve: Callable[[], object]) -> object:

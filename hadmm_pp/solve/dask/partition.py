@@ -8,6 +8,7 @@ down.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import Dispatch
@@ -21,7 +22,7 @@ _SMALLEST_SUBTREE = 0.02  # of the largest; a smaller one is not worth a message
 
 
 def _owners(problem: Problem, parts: int) -> Ints:
-    """For each node, the part that gets it. Roots and meshed islands stay in the trunk."""
+    """For each node, the part that gets it. Roots, and so any mesh, stay in the trunk."""
     market, parent = problem.market, problem.grid.tree.parent
     owner = np.full(len(problem.grid.island), _TRUNK)
     devices = market.meters.node[np.concatenate([market.stores.meter, market.inverters.meter])]
@@ -96,21 +97,21 @@ class Part:
             tree.voltage_gain[nodes],
             tree.impedance[nodes],
             tree.transfer[nodes],
-            tree.gain[nodes],
+            tree.gain[nodes] if len(tree.gain) > 1 else tree.gain,
             np.arange(split),
             np.searchsorted(nodes, tree.row_node[self.tree_rows]),
             tree.row_weights[self.tree_rows],
         )
         mesh = None
         if whole.mesh and len(self.rows) > split:
-            mesh = replace(whole.mesh, rows=np.arange(split, len(self.rows)))
+            core = np.searchsorted(nodes, whole.mesh.nodes)
+            mesh = replace(whole.mesh, rows=np.arange(split, len(self.rows)), nodes=core)
         losses, rows = whole.losses, self.rows
         if losses:
-            mine, place = np.isin(losses.row, rows), np.zeros(len(whole.bound), np.int64)
-            place[rows] = np.arange(len(rows))
             constant_mw = 0.0 if len(self.hangs_from) else losses.constant_mw
-            parts = (losses.resistance[mine], losses.centre[mine], losses.gradient[self.nodes])
-            losses = Losses(place[losses.row[mine]], *parts, constant_mw)
+            in_mesh = losses.in_mesh if mesh else sparse.csr_array((0, 0))
+            resistance = losses.resistance[nodes] * ~root[:, None]
+            losses = Losses(constant_mw, losses.gradient[nodes], resistance, in_mesh)
         return LinearGrid(
             own, mesh, whole.island[self.nodes], whole.offset[rows], whole.bound[rows], losses
         )
@@ -125,11 +126,7 @@ def partition(problem: Problem, parts: int) -> list[Part]:
 def joined(problem: Problem, parts: list[Part], solutions: list[Solution]) -> Solution:
     """The whole problem's solution. The trunk's comes first, and speaks for all on convergence."""
 
-    market, by_losses = problem.market, None
-    if losses := problem.grid.losses:
-        by_losses = np.zeros_like(losses.centre)
-        for part, solution in zip(parts, solutions, strict=True):
-            by_losses[np.isin(losses.row, part.rows)] = solution.duals.losses
+    market = problem.market
 
     def gather(count: int, rows: str, pieces: list[Floats]) -> Floats:
         whole = np.zeros((count, market.steps))
@@ -154,6 +151,5 @@ def joined(problem: Problem, parts: list[Part], solutions: list[Solution]) -> So
             for pieces in zip(*(d.meter for d in duals), strict=True)
         ),
         gather(inverters, "inverters", [d.inverter for d in duals]),
-        by_losses,
     )
     return replace(solutions[0], dispatch=dispatch, duals=prices)

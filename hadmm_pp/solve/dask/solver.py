@@ -19,7 +19,7 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Problem, Solution, Stop
-from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.communicator import ByNode, Communicator
 from hadmm_pp.solve.dask.cluster import ClusterError, WorkerLost, living_workers, results_of
 from hadmm_pp.solve.dask.partition import joined, partition
 from hadmm_pp.solve.dask.worker import Branch
@@ -54,6 +54,7 @@ class _TrunkCommunicator(Communicator):
         self._branches = [client.submit(Branch, workers=[w], pure=False) for w in workers]
         self._mail: list[deque[Any]] = [deque() for _ in workers]
         self._running: list[Future] = []
+        self.boundary = np.concatenate([self.boundary, *hangs_from])
 
     def call(self, method: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> None:
         """Start a method of every branch. The trunk works on while they run."""
@@ -83,12 +84,12 @@ class _TrunkCommunicator(Communicator):
         self._traffic.bytes += sum(reply.nbytes for reply in replies)
         self.call(Branch.resume, [(reply,) for reply in replies])
 
-    def up(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+    def up(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         for nodes, message in zip(self._hangs_from, self.receive(), strict=True):
             values[nodes] += message
         run()
 
-    def down(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+    def down(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         run()
         self._reply([values[nodes] for nodes in self._hangs_from])
 

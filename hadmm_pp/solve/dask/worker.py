@@ -11,7 +11,7 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Problem, Solution, Stop
-from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.communicator import ByNode, Communicator
 from hadmm_pp.solve.sweep.solver import Sweep
 
 _ABANDONED_S = 3600  # a solve that hears nothing for this long has lost its coordinator
@@ -45,11 +45,11 @@ class _BranchCommunicator(Communicator):
                 return reply
         raise _Abandoned
 
-    def up(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+    def up(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         run()
         self.held.append(values[self.roots])
 
-    def down(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+    def down(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         values[self.roots] = self._reply()
         run()
 

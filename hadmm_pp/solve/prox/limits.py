@@ -3,7 +3,7 @@
 import numpy as np
 
 from hadmm_pp.model import tuning
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, kernel
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel
 from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.model.problem import SPREAD, Problem
 
@@ -28,22 +28,18 @@ def _prox(
         price[k] = rho[k] * (centre - x[k])
 
 
-def _worst_at_nodes(grid: LinearGrid, violated: Bools, quantities: Complexes) -> tuple[Ints, Ints]:
+def _worst_at_nodes(grid: LinearGrid, row: Ints, step: Ints, violation: Floats) -> Ints:
     """Of some violated limits, only the worst of each step at a node that has very many.
 
     The rows of eliminated buses hang on one node and move together, so keeping the worst keeps most
     others. Those that remain violated are added at a later check.
     """
-    row, step = np.nonzero(violated)
     tree, node = grid.tree, -1 - np.arange(len(grid.bound))  # other rows each stand alone
     crowded = np.bincount(tree.row_node)[tree.row_node] > 2 * tree.flows
-    if not crowded.any():
-        return row, step
     node[tree.rows[crowded]] = tree.row_node[crowded]
-    place = node[row] * quantities.shape[1] + step
-    order = np.lexsort((grid.bound[row] - np.abs(quantities[row, step]), place))
-    kept = np.sort(order[np.unique(place[order], return_index=True)[1]])
-    return row[kept], step[kept]
+    place = node[row] * grid.offset.shape[1] + step
+    order = np.lexsort((-violation, place))
+    return np.sort(order[np.unique(place[order], return_index=True)[1]])
 
 
 class WorkingSet:
@@ -81,10 +77,17 @@ class WorkingSet:
         moved.step[len(kept) :] += 1
         return moved
 
-    def add(self, violated: Bools, quantities: Complexes) -> None:
-        violated[self.row, self.step] = False
-        row, step = _worst_at_nodes(self._problem.grid, violated, quantities)
-        quantity, nothing = quantities[row, step], np.zeros(len(row))
+    def add(self, rows: Ints, quantities: Complexes, beyond: float) -> None:
+        """Add the limits that are violated by more than that.
+
+        `quantities` are those of `rows`, which are sorted and hold all that are in the set.
+        """
+        violation = abs(quantities) - self._problem.grid.bound[rows, None]
+        violation[rows.searchsorted(self.row), self.step] = -np.inf
+        at, step = np.nonzero(violation > beyond)
+        kept = _worst_at_nodes(self._problem.grid, rows[at], step, violation[at, step])
+        row, step, quantity = rows[at[kept]], step[kept], quantities[at[kept], step[kept]]
+        nothing = np.zeros(len(row))
         fresh = {
             "row": row,
             "step": step,

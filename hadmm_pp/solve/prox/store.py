@@ -217,7 +217,7 @@ def _split(
             if way != side:
                 before, side, worst = last, way, 0.0
             if beyond > worst:
-                last = following[before] = np.int64(t) + 1
+                last = following[before] = np.int64(t) + 1  # type: ignore[assignment]
                 following[last], worst = span[1], beyond
                 joint[_SUM, last] = max_sum[t] if way > 0 else min_sum[t]
                 joint[_PRICE, last], joint[_SIDE, last] = price, way

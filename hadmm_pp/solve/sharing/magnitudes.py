@@ -8,7 +8,7 @@ import numpy as np
 
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.linear import Tree
-from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.communicator import ByNode, Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 
@@ -26,18 +26,18 @@ class _Renamed(Communicator):
     def __init__(self, communicator: Communicator) -> None:
         self._communicator = communicator
 
-    def up(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+    def up(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         self._communicator.up(f"{name}, for step sizes", values, run)
 
-    def down(self, name: str, values: Floats, run: Callable[[], None]) -> None:
+    def down(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         self._communicator.down(f"{name}, for step sizes", values, run)
 
 
 class Magnitudes:
     """A matrix that is nowhere below `|sensitivity|`, and is never formed.
 
-    On a tree it is the product of the branches' magnitudes. On a mesh its rows are solved for one
-    after another, all steps at once.
+    In a radial island it is the product of the branches' magnitudes. In one with a mesh its rows
+    are solved for one after another, all steps at once.
     """
 
     def __init__(self, sensitivity: SensitivityOperator, communicator: Communicator) -> None:
@@ -50,11 +50,12 @@ class Magnitudes:
             replace(grid, tree=tree, mesh=None), _Renamed(communicator)
         )
         self._sensitivity = sensitivity
-        self._mesh = SensitivityOperator(grid) if grid.mesh else sensitivity
+        self._mesh, self._radial = SensitivityOperator(grid), np.zeros(len(grid.bound), bool)
+        self._radial[tree.rows] = ~grid.meshed[tree.row_node]
 
     def _mesh_rows(self, row: Ints, step: Ints) -> Iterator[tuple[Ints, Floats]]:
         """Batches of positions in `row`, at most one for each step, and their magnitudes."""
-        left = np.flatnonzero(~self._sensitivity.in_tree[row])
+        left = np.flatnonzero(~self._radial[row])
         while len(left):
             first = np.unique(step[left], return_index=True)[1]
             batch, left = left[first], np.delete(left, first)
@@ -70,7 +71,7 @@ class Magnitudes:
 
     def nearest(self, row: Ints, step: Ints) -> Floats:
         """How far the power at their own node moves these quantities; on a mesh, at any node."""
-        tree, radial = self._sensitivity.grid.tree, self._sensitivity.in_tree[row]
+        tree, radial = self._sensitivity.grid.tree, self._radial[row]
         k, t, found = self._sensitivity.position[row[radial]], step[radial], np.empty(len(row))
         weights = tree.row_weights[k, :, t]
         moves, voltages = self._parent_voltage[tree.row_node[k], :, :, t], tree.voltages
@@ -89,7 +90,7 @@ class Magnitudes:
 
     def by_node(self, row: Ints, step: Ints, weight: Floats) -> Floats:
         """The transposed product, `[node, flow, step]`."""
-        radial = self._sensitivity.in_tree[row]
+        radial = self._radial[row]
         sums = self._tree.prices(row[radial], step[radial], weight[radial].astype(complex))
         for batch, magnitude in self._mesh_rows(row, step):
             sums[:, :, step[batch]] += magnitude * weight[batch]

@@ -15,8 +15,10 @@ from hadmm_pp.solve.sharing.magnitudes import parent_voltage
 def own_subtree(grid: LinearGrid, heads: Ints, power: Floats) -> LinearGrid:
     """Zero the sensitivities to power outside each limit's aggregator, and keep all others.
 
-    `heads` are the nodes at which aggregators begin. Both grids agree at `power`.
+    `heads` are the nodes at which aggregators begin. Both grids agree at `power`. An island with a
+    mesh is left as it is.
     """
+    heads = heads[~grid.meshed[heads]]
     tree, moves = grid.tree, parent_voltage(grid.tree)
     gain, impedance = tree.voltage_gain.copy(), tree.impedance.copy()
     impedance[heads] += np.einsum("nikt,nkjt->nijt", gain[heads], moves[heads])

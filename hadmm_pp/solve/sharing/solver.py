@@ -60,13 +60,9 @@ class _Roots:
 
     def total(self, name: str, power: Floats) -> Floats:
         """The active part of `power[node, flow, step]`, summed by island."""
-        split, active = len(self._parent), power[:, self._active].sum(axis=1)
+        active = power[:, self._active].sum(axis=1)
         self._communicator.up(name, active, partial(_add_up, self._parent, active))
-        total = np.zeros_like(self.price)
-        if split < len(active):
-            total += sum_by(self._island[split:], active[split:], len(total))
-        total[self._island[self._tops]] = active[self._tops]
-        return total
+        return sum_by(self._island[self._tops], active[self._tops], len(self.price))
 
     def announce(self, name: str, values: Floats, by_node: Floats) -> None:
         """Add each island's values to the active part of its nodes'."""
@@ -210,9 +206,9 @@ class Sharing:
             converged = bool(within and gap <= stop.gap)
             if converged or last:
                 return Solution(dispatch, duals, converged, iteration, gap, history)
-            suspect = iteration >= stop.proof_from and primal.worst > TOLERANCE
+            suspect = iteration >= stop.proof_from and primal.weighted > TOLERANCE
             if suspect and farkas.least_violation(duals, dispatch) > TOLERANCE:
                 return Solution(dispatch, duals, False, iteration, gap, history, True)
-            limits.add(primal.violation > stop.violation / 2, primal.quantities)
+            limits.add(primal.rows, primal.quantities, stop.violation / 2)
             self._set_rho(len(history) if len(history) > 1 else None)
             due = next_check(iteration)

@@ -150,7 +150,7 @@ class Consensus:
             np.empty((sums, phases, steps)),
         )
         self._inverse_rho = np.empty((nodes, 2, phases, phases, steps))
-        self._power, self.node_price = np.zeros((2, nodes, 2 * phases, steps))
+        self._power = np.zeros((nodes, 2 * phases, steps))
 
     def _run(self, function: Callable[..., None], *arguments: object, by_node: Floats) -> None:
         blocks, steps = self._state[0].shape
@@ -167,6 +167,6 @@ class Consensus:
         self._run(_relax, self._state, relaxation, by_node=self._power)
         return self._power
 
-    def update(self) -> None:
-        """Update `z` and the duals from the projected `node_price`, after `relax`."""
-        self._run(_update, self._state, by_node=self.node_price)
+    def update(self, node_price: Floats) -> None:
+        """Update `z` and the duals from the projected prices, after `relax`."""
+        self._run(_update, self._state, by_node=node_price)

@@ -1,91 +1,117 @@
-"""`Projection` for islands with no tree form: one sparse factorisation of its KKT system."""
+"""The projection in the meshed cores: one sparse factorisation of their KKT system."""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, sum_by
-from hadmm_pp.model.linear import Equations, by_step
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, sum_by
+from hadmm_pp.model.linear import Mesh, by_step
 
 _PROBES = 16
 
 
-def _block_diagonal(inverse_rho: Floats) -> sparse.csr_array:
-    """The nodes' inverse rho as one matrix on the flattened input."""
-    nodes, _, phases, _, steps = inverse_rho.shape
-    blocks, first = inverse_rho.reshape(-1, phases, phases, steps), phases * np.arange(2 * nodes)
-    entries = [(first + i, first + j, blocks[:, i, j]) for i, j in np.ndindex(phases, phases)]
-    return by_step(list(entries), (2 * phases * nodes,) * 2, steps)
-
-
 class MeshProjection:
-    """With the Jacobian `J`, inputs `B`, the working set's outputs `C` and multipliers `m` of `J`:
+    """The part of `Projection` that joins the subtrees below a mesh's nodes.
 
-        C' row_rho C state - J' m        = C' row_rho target
-        J state + B inverse_rho B' m     = B (power - inverse_rho * system price)
+    Each node comes with its flows `f = f0 + H u`, as in `tree_factors`. With the Jacobian `J` and
+    its multipliers `m`, the working set's outputs `C`, and `u = P (state, m)` but for the system
+    price:
 
-    Steps with no limit in the working set need no solve. The system price is a correction of rank
-    one for each island and step, from a second right-hand side that is solved once.
+        [C' row_rho C + curvature, -J'; -J, 0] (state, m) + P' f = (C' row_rho target, 0)
+
+    Only the busy steps need a solve. Each island's metered power is affine in its system price, so
+    a first solve without that price gives it.
     """
 
-    def __init__(self, mesh: Equations, island: Ints) -> None:
-        self.mesh = mesh
-        self._islands, self._island = np.unique(island, return_inverse=True)
-        self._used = np.zeros(0, np.int64)  # the states at steps with a row in the working set
+    def __init__(self, mesh: Mesh, island: Ints, curvature: sparse.csr_array | None) -> None:
+        self._mesh, self._loss_curvature, self._busy = mesh, curvature, np.zeros(0, bool)
+        self._islands, self._island = np.unique(island[mesh.nodes], return_inverse=True)
 
-    def row_scales(self, inverse_rho: Floats, rows: Ints, step: Ints) -> Floats:
-        """Hutchinson's (1989) estimate from seeded random signs; a scale need not be exact."""
-        mesh, steps = self.mesh, inverse_rho.shape[-1]
-        used = np.flatnonzero(np.isin(np.arange(mesh.matrix.shape[0]) % steps, step))
-        if len(used) != len(self._used):
-            self._used, self._inject = used, mesh.inject[used]
-            self._jacobian = mesh.matrix[:, used][used]
-            self._jacobian_factors = splu(self._jacobian)
-        self._output = mesh.output[rows * steps + step][:, used]
-        self._row_system = (self._island[mesh.row_node[rows]], step)
-        if not len(rows):
-            return np.zeros(0)
-        variance = np.einsum("nkppt->nkpt", inverse_rho).ravel()
-        inputs = np.flatnonzero(np.isin(np.arange(len(variance)) % steps, step))
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(inputs), _PROBES))
-        probes = np.sqrt(np.maximum(variance[inputs, None], 0)) * signs
-        state = self._jacobian_factors.solve(self._inject[:, inputs] @ probes)
-        return (np.abs(self._output @ state) ** 2).mean(axis=1)
+    def _restrict(self, busy: Bools) -> None:
+        """Keep the equations of these steps."""
 
-    def factor(self, inverse_rho: Floats, row_rho: Floats, system_curvature: float) -> None:
+        def at_busy(matrix: sparse.sparray) -> sparse.csr_array:
+            rows, columns = (np.resize(busy, size) for size in matrix.shape)
+            return sparse.csr_array(matrix)[rows][:, columns]
+
+        mesh, self._busy, steps = self._mesh, busy, int(busy.sum())
+        self._used = np.resize(busy, mesh.matrix.shape[0])
+        if not steps:
+            return
+        self._jacobian, self._inject = at_busy(mesh.matrix), at_busy(mesh.inject)
+        self._voltage, self._jacobian_factors = at_busy(mesh.voltage), splu(self._jacobian.tocsc())
+        both = sparse.block_diag([self._voltage, self._inject.T], "csr")
+        parts = np.split(np.arange(both.shape[0]), [self._voltage.shape[0]])
+        by_node = np.hstack([part.reshape(len(mesh.nodes), -1) for part in parts])
+        self._to_potential = both[by_node.ravel()]
+        self._from_flow = sparse.csr_array(self._to_potential.T)
+
+    def row_scales(
+        self, variance: Floats, busy: Bools, rows: Ints, step: Ints
+    ) -> tuple[Floats, Floats]:
+        """The variance of these rows, and the covariance of each node's `v`, from that of its `s`.
+
+        They are Hutchinson's (1989) estimates from seeded random signs; a scale need not be exact.
+        """
+        if not np.array_equal(busy, self._busy):
+            self._restrict(busy)
+        count, _, steps = variance.shape
+        self._output = self._mesh.output[rows * steps + step][:, self._used]
+        voltages = self._mesh.voltage.shape[0] // (count * steps)
+        covariance = np.zeros((count, voltages, voltages, steps))
+        if not busy.any():
+            return np.zeros(0), covariance
+        deviation = np.sqrt(np.maximum(variance[..., busy], 0)).reshape(-1, 1)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(deviation), _PROBES))
+        state = self._jacobian_factors.solve(self._inject @ (deviation * signs))
+        v = (self._voltage @ state).reshape(count, voltages, -1, _PROBES)
+        covariance[..., busy] = np.einsum("nitp,njtp->nijt", v, v) / _PROBES
+        return (np.abs(self._output @ state) ** 2).mean(axis=1), covariance
+
+    def factor(self, schur: Floats, row_rho: Floats, system_curvature: float) -> None:
+        """`schur` is `H[node, row, column, step]`."""
         self._row_rho, self._curvature = row_rho, system_curvature
-        if len(row_rho):
+        self._by_system, self._metered_by_system = schur[:, :-1, -1], schur[:, -1, -1]
+        if self._busy.any():
             stiff = (self._output.conj().T @ sparse.diags_array(row_rho) @ self._output).real
-            soft = self._inject @ _block_diagonal(inverse_rho) @ self._inject.T
+            if self._loss_curvature is not None:
+                stiff = stiff + self._loss_curvature
+            own, size = schur[..., self._busy], len(schur[0]) - 1
+            first = size * np.arange(len(schur))
+            entries = [(first + i, first + j, own[:, i, j]) for i, j in np.ndindex(size, size)]
+            subtrees = by_step(list(entries), (size * len(schur),) * 2, own.shape[-1])
+            system = sparse.block_array([[stiff, -self._jacobian.T], [-self._jacobian, None]])
+            system = system + self._from_flow @ subtrees @ self._to_potential
             # Prices and voltages differ by many orders of magnitude; this brings them together.
-            self._unit = 1 / inverse_rho.max(initial=1e-12)
-            blocks = [[stiff / self._unit, -self._jacobian.T], [self._jacobian, soft * self._unit]]
-            self._factors = splu(sparse.block_array(blocks, format="csc"))
-        self._by_system = inverse_rho[:, 0].sum(axis=1)
-        moved = np.concatenate([-self._by_system, 0 * self._by_system], axis=1)
-        self._per_system_price = self._solve(moved, np.zeros(len(row_rho), complex))
+            unit = np.sqrt(abs(self._metered_by_system).max(initial=1e-12))
+            self._scale = np.repeat([unit, 1 / unit], stiff.shape[0])
+            scale = sparse.diags_array(self._scale)
+            self._factors = splu(sparse.csc_array(scale @ system @ scale))
+        per_price = self._solve(self._by_system, np.zeros(len(row_rho), complex))[1]
+        self._slope = self._by_island(self._metered_by_system, per_price)
 
-    def _solve(self, power: Floats, target: Complexes) -> tuple[Floats, Complexes, Floats]:
-        """The grid's prices, the quantities' changes and each island's metered power."""
-        price, change = np.zeros(power.shape), np.zeros_like(target)
-        if len(target):
-            pull = ((self._row_rho * target).conj() @ self._output).real / self._unit
-            known = np.concatenate([pull, self._inject @ power.ravel()])
-            state, multiplier = np.split(self._factors.solve(known), 2)
-            price = self._unit * (multiplier @ self._inject).reshape(power.shape)
-            change = self._output @ state
-        active = slice(power.shape[1] // 2)
-        metered = (power[:, active] - self._by_system * price[:, active]).sum(axis=1)
-        return price, change, sum_by(self._island, metered, len(self._islands))
+    def _solve(self, flow: Floats, target: Complexes) -> tuple[Floats, Floats]:
+        """The state and the nodes' potentials, at a system price of zero."""
+        potential = np.zeros(flow.shape)
+        if not self._busy.any():
+            return np.zeros(0), potential
+        known = -(self._from_flow @ flow[..., self._busy].ravel())
+        known[: len(known) // 2] += ((self._row_rho * target).conj() @ self._output).real
+        found = self._scale * self._factors.solve(self._scale * known)
+        potential[..., self._busy] = (self._to_potential @ found).reshape(*flow.shape[:2], -1)
+        return found[: len(found) // 2], potential
+
+    def _by_island(self, metered: Floats, potential: Floats) -> Floats:
+        moved = np.einsum("nit,nit->nt", self._by_system, potential)
+        return sum_by(self._island, metered + moved, len(self._islands))
 
     def project(
-        self, power: Floats, target: Complexes, imbalance: Floats, price: Floats, system: Floats
-    ) -> Complexes:
-        price[:], change, metered = self._solve(power, target)
-        more_price, more_change, more_metered = self._per_system_price
+        self, flow: Floats, target: Complexes, imbalance: Floats, system: Floats
+    ) -> tuple[Floats, Complexes]:
+        """The nodes' potentials and the rows' changes, from the nodes' `f0`. Fills in `system`."""
+        metered = self._by_island(flow[:, -1], self._solve(flow[:, :-1], target)[1])
         found = self._curvature * (imbalance[self._islands] + metered)
-        found /= 1 - self._curvature * more_metered
-        system[self._islands] = found
-        price += more_price * found[self._island, None]
-        price[:, : power.shape[1] // 2] += found[self._island, None]
-        return change + more_change * found[self._row_system]
+        system[self._islands] = found = found / (1 - self._curvature * self._slope)
+        price = found[self._island, None]
+        state, potential = self._solve(flow[:, :-1] + self._by_system * price, target)
+        return np.concatenate([potential, price], axis=1), self._output @ state

@@ -23,7 +23,6 @@ from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.limits import WorkingSet
 from hadmm_pp.solve.sweep.consensus import Consensus
-from hadmm_pp.solve.sweep.losses import LossyProjection
 from hadmm_pp.solve.sweep.projection import Projection
 from hadmm_pp.solve.sweep.rho import AdaptiveRho
 
@@ -78,17 +77,13 @@ class Sweep:
         limits, consensus, system = self.limits, self._consensus, market.system_cost
         certifier = Certifier(problem, blocks, self._communicator)
         farkas = Farkas(problem, self._communicator)
-        talk = certifier.sensitivity, self._communicator
-        projection = (
-            LossyProjection(*talk, market.loss_price) if problem.grid.losses else Projection(*talk)
-        )
+        projection = Projection(certifier.sensitivity, self._communicator, market.loss_price)
         imbalance = market.island_mw - (system.target if system else 0.0)
         system_price = np.zeros_like(imbalance)
 
         def factor() -> None:
-            inverse_rho = consensus.inverse_rho()
-            limits.set_rho(projection.row_scales(inverse_rho, limits.row, limits.step))
-            projection.factor(inverse_rho, limits.rho, 2 * system.weight if system else 0.0)
+            limits.set_rho(projection.row_scales(consensus.inverse_rho(), limits.row, limits.step))
+            projection.factor(limits.rho, 2 * system.weight if system else 0.0)
 
         limits.load(problem)
         limits.back_off(self._margin)
@@ -103,7 +98,7 @@ class Sweep:
             if iteration >= min(next_check, stop.iterations):
                 dispatch = blocks.dispatch()
                 prices = (limits.row, limits.step, limits.price.copy(), system_price.copy())
-                duals = Duals(*prices, *blocks.duals(), projection.loss_duals())
+                duals = Duals(*prices, *blocks.duals())
                 primal = certifier.evaluate(dispatch, duals, stop)
                 may_stop = primal.worst <= stop.violation or primal.saturated
                 must_stop = primal.overdue or iteration >= stop.iterations
@@ -126,7 +121,7 @@ class Sweep:
                 if may_stop and iteration >= restart:
                     self._rho.restart()
                     restart = iteration * tuning.RESTART_GROWTH
-                limits.add(primal.violation > stop.violation / 2, primal.quantities)
+                limits.add(primal.rows, primal.quantities, stop.violation / 2)
                 # A margin that keeps the gap from closing is too wide.
                 widest = (
                     tuning.MOST_BACK_OFF if len(history) <= 3 else self._margin / (1 + may_stop)
@@ -136,7 +131,6 @@ class Sweep:
                 limits.back_off(self._margin)
                 factor()
                 next_check = 5 if iteration < 5 else iteration + _interval(iteration)
-            targets = consensus.relax(tuning.RELAXATION), limits.relax(tuning.RELAXATION)
-            change = projection.project(*targets, imbalance, consensus.node_price, system_price)
-            limits.update(change)
-            consensus.update()
+            by_node, target = consensus.relax(tuning.RELAXATION), limits.relax(tuning.RELAXATION)
+            limits.update(projection.project(by_node, target, imbalance, system_price))
+            consensus.update(by_node)

@@ -97,31 +97,6 @@ def _solve(system: Floats, width: int) -> None:
 
 
 @kernel
-def load_schur(
-    first: int,
-    last: int,
-    gain: Floats,
-    inverse_rho: Floats,
-    schur: Floats,
-    own: Floats,
-    voltages: int,
-) -> None:
-    """Start `H` with each node's own devices, apart from its last entry, and clear `own`."""
-    phases, steps = inverse_rho.shape[2], range(np.uint64(first), np.uint64(last))
-    for node in range(len(inverse_rho)):
-        schur[node, :, first:last], own[node, :, first:last] = 0.0, 0.0
-        for kind, i, j in np.ndindex(2, phases, phases):
-            a, b, inverse = kind * phases + i, kind * phases + j, inverse_rho[node, kind, i, j]
-            out = schur[node, _packed(voltages + a, voltages + b)]
-            for t in steps:
-                out[t] = -gain[node, a, t] * gain[node, b, t] * inverse[t]
-            if kind == 0:
-                out = schur[node, _packed(voltages + 2 * phases, voltages + a)]
-                for t in steps:
-                    out[t] -= gain[node, a, t] * inverse[t]
-
-
-@kernel
 def factor(
     first: int, last: int, branches: _Branches, schur: Floats, by_parent: Floats, own: Floats
 ) -> None:
@@ -205,21 +180,27 @@ def factor(
 
 
 @kernel
-def load_covariance(first: int, last: int, gain: Floats, inverse_rho: Floats, out: Floats) -> None:
-    phases = inverse_rho.shape[2]
-    for node in range(len(inverse_rho)):
-        out[node, :, first:last] = 0.0
-        for kind, i, j in np.ndindex(2, phases, phases):
-            a, b, inverse = kind * phases + i, kind * phases + j, inverse_rho[node, kind, i, j]
-            entry = out[node, _packed(a, b)]
-            for t in range(np.uint64(first), np.uint64(last)):
-                entry[t] = gain[node, a, t] * gain[node, b, t] * inverse[t]
+def _shrink(covariance: Floats, weight: Floats, start: int, system: Floats, width: int) -> None:
+    """Replace a packed `C` by `inverse(I + w C) C`."""
+    size = len(system)
+    for i, j in np.ndindex(size, size):
+        _copy(covariance[_packed(i, j)], start, system[i, size + j], width)
+        for t in range(width):
+            system[i, j, t] = (i == j) + weight[start + t] * system[i, size + j, t]
+    _solve(system, width)
+    for i, j in np.ndindex(size, size):
+        for t in range(width):
+            covariance[_packed(i, j), start + t] = system[i, size + j, t]
 
 
 @kernel
-def covariance_up(first: int, last: int, branches: _Branches, covariance: Floats) -> None:
+def covariance_up(
+    first: int, last: int, branches: _Branches, weight: Floats, covariance: Floats
+) -> None:
+    """`weight` is the curvature of the losses, if it has rows. It acts as in `laterals`."""
     parent, _, _, transfer = branches
     ns = transfer.shape[1]
+    system = np.empty((ns, 2 * ns, _WIDTH))
     own, matrix, product = (
         np.empty((ns, ns, _WIDTH)),
         np.empty((ns, ns, _WIDTH)),
@@ -230,6 +211,8 @@ def covariance_up(first: int, last: int, branches: _Branches, covariance: Floats
         width = min(_WIDTH, last - start)
         for node in range(len(parent) - 1, -1, -1):
             if parent[node] >= 0:
+                if len(weight):
+                    _shrink(covariance[node], weight[node], start, system, width)
                 _unpack(covariance[node], start, own, width)
                 _load(transfer[node], start, matrix, width)
                 product[:], sent[:] = 0.0, 0.0

@@ -18,23 +18,6 @@ def _packed(i: int, j: int) -> int:
 
 
 @kernel
-def load(
-    first: int, last: int, gain: Floats, target: Floats, flow: Floats, potential: Floats
-) -> None:
-    """Start `f0` with each node's own power, and `r` at zero."""
-    size, flows = flow.shape[1] - 1, gain.shape[1]
-    steps = range(np.uint64(first), np.uint64(last))
-    for node in range(len(target)):
-        for i in range(size - flows):
-            for t in steps:
-                flow[node, i, t], potential[node, i, t] = 0.0, 0.0
-        for j in range(flows):
-            f, u = flow[node, size - flows + j], potential[node, size - flows + j]
-            for t in steps:
-                f[t], u[t] = gain[node, j, t] * target[node, j, t], 0.0
-
-
-@kernel
 def add_up(first: int, last: int, parent: Ints, values: Floats) -> None:
     """The pass up at steps with no limit in the working set, where only metered power matters."""
     for node in range(len(parent) - 1, -1, -1):
@@ -92,17 +75,6 @@ def down(
                     u[t] += by_parent[node, i, size, t] * potential[above, size, t]
             for t in steps:
                 potential[node, size, t] = potential[above, size, t]
-
-
-@kernel
-def price_nodes(first: int, last: int, gain: Floats, potential: Floats, price: Floats) -> None:
-    """Add the grid's prices to the system price, which only active power pays."""
-    flows = gain.shape[1]
-    for node in range(len(price)):
-        for i in range(flows):
-            paid, u = price[node, i], potential[node, i - flows - 1]
-            for t in range(np.uint64(first), np.uint64(last)):
-                paid[t] = (paid[t] if 2 * i < flows else 0.0) + gain[node, i, t] * u[t]
 
 
 @kernel

@@ -1,148 +1,149 @@
-"""The projection onto a tree's equations: one pass up and one down (see `tree_factors`)."""
+"""The projection on the paths to the working set: one pass up and one down (see `tree_factors`)."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads
-from hadmm_pp.model.linear import Tree
-from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
+from hadmm_pp.model.linear import LinearGrid
+from hadmm_pp.solve.communicator import Communicator, SomeNodes
 from hadmm_pp.solve.sweep import tree_factors, tree_passes
-
-_CACHE_LINE = 8  # steps
-_Spans = list[tuple[int, int]]
+from hadmm_pp.solve.sweep.mesh_projection import MeshProjection
+from hadmm_pp.solve.sweep.steps import Steps
 
 
 def _triangle(size: int) -> int:
     return size * (size + 1) // 2
 
 
-def _unpacked(packed: Floats, size: int) -> Floats:
-    """`[item, step, row, column]`, from lower triangles `[item, entry, step]`."""
+def _packed(size: int) -> Ints:
+    """`[row, column]`: where each entry of a symmetric matrix stands in its lower triangle."""
     i, j = np.maximum.outer(range(size), range(size)), np.minimum.outer(range(size), range(size))
-    return np.moveaxis(packed[:, i * (i + 1) // 2 + j], -1, 1)
-
-
-def _spans(marked: Bools, steps: int) -> _Spans:
-    """The runs of marked cache lines, as ranges of steps."""
-    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)) * _CACHE_LINE
-    return [(int(first), int(min(last, steps))) for first, last in edges.reshape(-1, 2)]
-
-
-def _over(
-    first: int, last: int, spans: _Spans, function: Callable[..., None], *arrays: object
-) -> None:
-    """Run a kernel on the cache lines `first` to `last` of the spans, counted end to end."""
-    done = 0
-    for start, stop in spans:
-        lower = start + max(first - done, 0) * _CACHE_LINE
-        upper = min(start + (last - done) * _CACHE_LINE, stop)
-        if lower < upper:
-            function(lower, upper, *arrays)
-        done += -((start - stop) // _CACHE_LINE)
+    return i * (i + 1) // 2 + j
 
 
 class TreeProjection:
-    """`Projection` for the radial islands. `rows` are positions among the tree's rows.
+    """The part of `Projection` on some `nodes` of a tree, among which are all their ancestors.
 
-    At steps with no limit in the working set, only the metered power goes up and the system price
-    down.
+    Its tables have a row for each of those. `flow` takes `f0` before `project`, and `potential`
+    holds `u` after it. `weight` is the curvature of the losses by each node's flows, if any.
     """
 
-    def __init__(self, tree: Tree, island: Ints, communicator: Communicator) -> None:
-        self.tree, self._communicator = tree, communicator
-        count, voltages, flows, steps = tree.impedance.shape
-        self._roots = np.flatnonzero(tree.parent < 0)
-        self._root_island, size = island[self._roots], voltages + flows
+    def __init__(
+        self,
+        grid: LinearGrid,
+        nodes: Ints,
+        weight: Floats,
+        mesh: MeshProjection | None,
+        communicator: Communicator,
+    ) -> None:
+        tree, self._nodes, self._communicator = grid.tree, nodes, communicator
+        self._tree, self._weight, self._mesh = tree, weight, mesh
+        self._parent = np.where(tree.parent[nodes] < 0, -1, nodes.searchsorted(tree.parent[nodes]))
+        self._branches = (self._parent, *(table[nodes] for table in tree.branches[1:]))
+        self._roots = np.flatnonzero((self._parent < 0) & ~grid.meshed[nodes])
+        self._core = np.flatnonzero((self._parent < 0) & grid.meshed[nodes])
+        self._root_island, size = grid.island[nodes[self._roots]], tree.voltages + tree.flows
+        self._packed = _packed(size + 1)
 
         def table(*shape: int) -> Floats:
-            return np.zeros((count, *shape, steps))
+            return np.zeros((len(nodes), *shape, grid.offset.shape[1]))
 
         self._schur, self._own = table(_triangle(size + 1)), table(_triangle(size))
         self._by_parent = table(size, size + 1)
-        self._flow, self._potential = table(size + 1), table(size + 1)
-        self._covariance = table(_triangle(flows))
-        self._swing = table(_triangle(voltages) + voltages * flows)
-        self._busy: _Spans = []
-        self._calm: _Spans = []
-
-    def _run(
-        self, spans: _Spans, cost: int, function: Callable[..., None], *arrays: object
-    ) -> None:
-        lines = sum(-((start - stop) // _CACHE_LINE) for start, stop in spans)
-        cost *= _CACHE_LINE * len(self.tree.parent) * (self.tree.flows // 2) ** 2
-        in_threads(_over, lines, cost, spans, function, *arrays)
+        self.flow, self.potential = table(size + 1), table(size + 1)
+        self._swing = table(_triangle(tree.voltages) + tree.voltages * tree.flows)
 
     def _pass(
-        self, cost: int, busy: tuple[Any, ...], calm: tuple[Any, ...] | None = None
-    ) -> Callable[[], None]:
+        self,
+        way: Callable[[str, SomeNodes, Callable[[], None]], None],
+        message: tuple[str, Floats],
+        cost: int,
+        busy: tuple[Any, ...],
+        calm: tuple[Any, ...] | None = None,
+    ) -> None:
         """A pass, given as a kernel and its arrays for each kind of step."""
 
         def run() -> None:
-            self._run(self._busy, cost, *busy)
+            self._busy.run(cost * len(self._nodes) * (self._tree.flows // 2) ** 2, *busy)
             if calm:
-                self._run(self._calm, 1, *calm)
+                self.calm.run(len(self._nodes), *calm)
 
-        return run
+        way(message[0], SomeNodes(message[1], self._nodes), run)
 
-    def row_scales(self, inverse_rho: Floats, rows: Ints, step: Ints) -> Floats:
-        tree, covariance, swing = self.tree, self._covariance, self._swing
-        node, steps, talk = tree.row_node[rows], swing.shape[2], self._communicator
-        weights = np.ascontiguousarray(tree.row_weights[rows, :, step])
-        self._rows = (node, np.maximum(tree.parent[node], 0), step, weights)
-        lines = np.bincount(step // _CACHE_LINE, minlength=-(-steps // _CACHE_LINE))
-        busy = talk.total(np.zeros(0), np.minimum(lines, 1.0))[1] > 0
-        self._busy, self._calm = _spans(busy, steps), _spans(~busy, steps)
+    def row_scales(
+        self, covariance: Floats, busy: Steps, radial: Bools, position: Ints, step: Ints
+    ) -> Floats:
+        """`covariance` is that of `laterals`. Rows are the tree's if `radial`, else the mesh's."""
+        tree, talk, swing, voltages = (
+            self._tree,
+            self._communicator,
+            self._swing,
+            self._tree.voltages,
+        )
+        self._busy, self.calm, self._radial = busy, Steps(~busy.marked), radial
+        node = self._nodes.searchsorted(tree.row_node[position[radial]])
+        weights = np.ascontiguousarray(tree.row_weights[position[radial], :, step[radial]])
+        self._rows = (node, np.maximum(self._parent[node], 0), step[radial], weights)
+        self._schur[:] = 0.0
+        self._schur[
+            :, self._packed[voltages:, voltages:][np.tril_indices(tree.flows + 1)]
+        ] = -covariance
 
-        self._run(self._busy, 3, tree_factors.load_covariance, tree.gain, inverse_rho, covariance)
-        rising = (tree_factors.covariance_up, tree.branches, covariance)
-        talk.up("row scale", covariance, self._pass(6, rising))
-        falling = (tree_factors.swing_down, tree.branches, covariance, swing)
-        talk.down("row scale of voltage", swing, self._pass(10, falling))
-        return tree_factors.row_scales(self._rows, tree.transfer, covariance, swing)
+        covariance, scales = covariance[:, : _triangle(tree.flows)].copy(), np.empty(len(step))
+        rising = (tree_factors.covariance_up, self._branches, self._weight, covariance)
+        self._pass(talk.up, ("row scale", covariance), 6, rising)
+        if self._mesh:
+            variance = covariance[self._core][:, _packed(tree.flows).diagonal()]
+            rows = position[~radial], step[~radial]
+            scales[~radial], of_voltages = self._mesh.row_scales(variance, busy.marked, *rows)
+            swing[self._core, : _triangle(voltages)] = of_voltages[:, *np.tril_indices(voltages)]
+        falling = (tree_factors.swing_down, self._branches, covariance, swing)
+        self._pass(talk.down, ("row scale of voltage", swing), 10, falling)
+        scales[radial] = tree_factors.row_scales(self._rows, self._branches[3], covariance, swing)
+        return scales
 
-    def factor(self, inverse_rho: Floats, row_rho: Floats, system_curvature: float) -> None:
-        tree, schur, own = self.tree, self._schur, self._own
-        loading = (tree.gain, inverse_rho, schur, own, tree.voltages)
-        self._run(self._busy, 10, tree_factors.load_schur, *loading)
-        schur[:, -1] = -inverse_rho[:, 0].sum(axis=(1, 2))
-        tree_passes.add_row_quadratics(self._rows, row_rho, own)
-        busy = (tree_factors.factor, tree.branches, schur, self._by_parent, own)
-        calm = (tree_passes.add_up, tree.parent, schur)
-        self._communicator.up("curvature", schur, self._pass(80, busy, calm))
-        self._by_potential = tree_passes.schur_rows(self._rows, schur, tree.voltages)
-        self._row_rho = row_rho
+    def factor(self, row_rho: Floats, system_curvature: float) -> None:
+        schur, own, voltages, packed = self._schur, self._own, self._tree.voltages, self._packed
+        self._row_rho, own[:] = row_rho[self._radial], 0.0
+        if len(self._weight):
+            own[:, packed.diagonal()[voltages:-1]] = self._weight[:, None]
+        tree_passes.add_row_quadratics(self._rows, self._row_rho, own)
+        busy = (tree_factors.factor, self._branches, schur, self._by_parent, own)
+        calm = (tree_passes.add_up, self._parent, schur)
+        self._pass(self._communicator.up, ("curvature", schur), 80, busy, calm)
+        self._by_potential = tree_passes.schur_rows(self._rows, schur, voltages)
 
         # A root has no parent. Its `G` holds its own limits and the system objective.
-        size = self._flow.shape[1]
-        h = _unpacked(schur[self._roots], size)
+        h = np.moveaxis(schur[self._roots][:, packed], -1, 1)
         g = np.zeros_like(h)
-        g[..., :-1, :-1], g[..., -1, -1] = _unpacked(own[self._roots], size - 1), system_curvature
-        self._root_by_flow = np.linalg.solve(np.eye(size) - g @ h, g)
+        g[..., :-1, :-1] = np.moveaxis(own[self._roots][:, packed[:-1, :-1]], -1, 1)
+        g[..., -1, -1] = system_curvature
+        self._root_by_flow = np.linalg.solve(np.eye(len(packed)) - g @ h, g)
+        if self._mesh:
+            at_core = schur[self._core][:, packed]
+            self._mesh.factor(at_core, row_rho[~self._radial], system_curvature)
 
-    def project(
-        self, power: Floats, target: Complexes, imbalance: Floats, price: Floats, system: Floats
-    ) -> Complexes:
-        tree, flow, potential, roots = self.tree, self._flow, self._potential, self._roots
-        rows, change = (self._rows, self._by_potential, tree.voltages), np.empty_like(target)
-        phases = tree.flows // 2
-        flow[:, -1] = power[:, 0] if phases == 1 else power[:, :phases].sum(axis=1)
-        self._run(self._busy, 4, tree_passes.load, tree.gain, power, flow, potential)
-        tree_passes.add_row_targets(*rows, self._row_rho * target, flow, potential, change)
-        busy = (tree_passes.up, tree.parent, self._by_parent, flow)
-        self._communicator.up(
-            "flows", flow, self._pass(8, busy, (tree_passes.add_up, tree.parent, flow))
-        )
+    def project(self, target: Complexes, imbalance: Floats, system: Floats) -> Complexes:
+        flow, potential, roots, radial = self.flow, self.potential, self._roots, self._radial
+        rows, talk = (self._rows, self._by_potential, self._tree.voltages), self._communicator
+        potential[:], change, own = 0.0, np.empty_like(target), target[radial]
+        tree_passes.add_row_targets(*rows, self._row_rho * own, flow, potential, own)
+        busy = (tree_passes.up, self._parent, self._by_parent, flow)
+        self._pass(talk.up, ("flows", flow), 8, busy, (tree_passes.add_up, self._parent, flow))
 
-        arriving, potential[roots, -1] = flow[roots], 0.0
+        arriving = flow[roots]
         arriving[:, -1] += imbalance[self._root_island]
         potential[roots] += np.einsum("rtij,rjt->rit", self._root_by_flow, arriving)
-        falling = (tree_passes.down, tree.parent, self._by_parent, self._own, flow, potential)
-        calm = (tree_passes.copy_down, tree.parent, potential)
-        self._communicator.down("potentials", potential, self._pass(12, falling, calm))
+        if self._mesh:
+            given = flow[self._core], target[~radial], imbalance, system
+            potential[self._core], change[~radial] = self._mesh.project(*given)
+        falling = (tree_passes.down, self._parent, self._by_parent, self._own, flow, potential)
+        calm = (tree_passes.copy_down, self._parent, potential)
+        self._pass(talk.down, ("potentials", potential), 12, falling, calm)
 
-        system[self._root_island], price[:, :phases] = potential[roots, -1], potential[:, -1:]
-        self._run(self._busy, 3, tree_passes.price_nodes, tree.gain, potential, price)
-        tree_passes.row_changes(*rows, flow, potential, change)
+        system[self._root_island] = potential[roots, -1]
+        tree_passes.row_changes(*rows, flow, potential, own)
+        change[radial] = own
         return change

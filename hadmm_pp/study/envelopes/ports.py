@@ -114,7 +114,7 @@ class Ports:
         """`[row, port]`: the derivatives of the constrained quantities at the flows of one step."""
         grid = linearize(flows)
         found, size = np.zeros((len(grid.bound), self._to_input.shape[1]), complex), grid.tree.flows
-        for nodes, part in grid.parts():
+        for nodes, part in [(slice(0, None), grid.equations())]:
             first = size * (nodes.start or 0)
             inputs = part.inject @ self._to_input[first : first + part.inject.shape[1]]
             found[part.rows] = part.output @ splu(part.matrix).solve(inputs.toarray())
