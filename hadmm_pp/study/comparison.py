@@ -60,8 +60,9 @@ def compare_models(
         scales: Multiples of the schedule's change of power.
 
     Returns:
-        A row of errors, in pu and percent, for each `(model, scale)`. `missed` counts the limits
-        and steps that a model calls kept and AC does not, and `false_alarms` the reverse.
+        A row of errors, in pu and percent, for each `(model, scale)`. `missed` counts the values,
+        one for each element and step, that a model puts within their limit and AC power flow
+        beyond it. `false_alarms` counts the reverse.
     """
     scales = list(scales) if isinstance(scales, Iterable) else [scales]
     if not scales or not all(isinstance(s, Real) and np.isfinite(float(s)) for s in scales):

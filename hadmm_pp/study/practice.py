@@ -11,7 +11,7 @@ from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.model.arrays import Floats, sum_by
 from hadmm_pp.model.devices import Dispatch, phase_shares
 from hadmm_pp.model.notes import collect, note
-from hadmm_pp.study.envelopes import MOST_CUSTOMERS, envelopes_of
+from hadmm_pp.study.envelopes import envelopes_of
 
 _CAP_SHARE = 0.7  # of a customer's largest generation
 _REACTIVE_SHARE = 0.44  # of an inverter's rating, at the end of its curve
@@ -104,11 +104,6 @@ def practices(case: Case) -> dict[str, Callable[[], Strategy]]:
         found["export cap"] = lambda: _export_cap(case)
         found["Q(U)"] = lambda: _on_curves(case, reactive=True)
         found["P(U)"] = lambda: _on_curves(case, reactive=False)
-    customers = len(np.union1d(market.stores.meter, market.inverters.meter))
-    if customers > MOST_CUSTOMERS:
-        note(
-            "envelopes_left_out", f"envelopes for {customers} customers take long, so are left out"
-        )
-    elif customers:
+    if len(market.stores) + len(market.inverters):
         found["envelopes"] = lambda: _in_envelopes(case)
     return found

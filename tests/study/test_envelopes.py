@@ -1,21 +1,26 @@
 import itertools
 
+import cvxpy as cp
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from scipy import sparse
 from typer.testing import CliRunner
 
 import hadmm_pp as hp
 from hadmm_pp.cli import app
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.strategies import selfish
-from tests.nets import day_profiles, keeps_limits, two_level_net
+from hadmm_pp.study.envelopes import corners
+from hadmm_pp.study.envelopes.rules import Sharing
+from hadmm_pp.study.envelopes.usage import Usage
+from tests.nets import day_profiles, keeps_limits, replay, two_level_net
 from tests.phase_nets import replay_by_phase, unbalanced_net
 
 
 def at_corners(net, profiles, limits, imports, widened=1.0):
-    """Noon, once for each row of `imports`: the batteries put each meter on one of its limits."""
+    """Noon for each row of `imports`: 1 puts a meter on its import limit, and 0 on the other."""
     noon, limits = (
         profiles.iloc[[1] * len(imports)].reset_index(drop=True),
         widened * limits.iloc[1],
@@ -23,7 +28,9 @@ def at_corners(net, profiles, limits, imports, widened=1.0):
     for k, (index, bus) in enumerate(net.storage.bus.items()):
         ends = limits[f"bus.{bus}.max_import_mw"], -limits[f"bus.{bus}.max_export_mw"]
         own = noon[f"load.{index}.p_mw"] - noon[f"sgen.{index}.p_mw"]
-        noon[f"storage.{index}.p_mw"] = np.where(np.asarray(imports)[:, k], *ends) - own
+        noon[f"storage.{index}.p_mw"] = (
+            np.interp(np.asarray(imports)[:, k], [0, 1], ends[::-1]) - own
+        )
     return noon
 
 
@@ -32,11 +39,60 @@ def test_every_corner_holds_and_wider_envelopes_do_not(meshed):
     net = two_level_net(feeders=1, length=2, battery_kw=60.0)
     if meshed:
         pp.create_line(net, 2, 4, 0.3, "NAYY 4x50 SE", max_loading_percent=12.0)
-    profiles, corners = day_profiles(net, steps=2), list(itertools.product([0, 1], repeat=4))
+    profiles, every = day_profiles(net, steps=2), list(itertools.product([0, 1], repeat=4))
     found = hp.envelopes(net, profiles, rule="equal")
-    assert found.ok and keeps_limits(net, at_corners(net, profiles, found.limits, corners))
-    assert not keeps_limits(net, at_corners(net, profiles, found.limits, corners, 1.03))
+    assert found.ok and keeps_limits(net, at_corners(net, profiles, found.limits, every))
+    assert not keeps_limits(net, at_corners(net, profiles, found.limits, every, 1.03))
     assert np.ptp(found.limits.filter(like="export").iloc[1]) < 1e-9
+
+
+def test_on_a_large_grid_a_corner_that_ran_at_one_step_holds_at_the_others(monkeypatch):
+    monkeypatch.setattr(corners, "_MOST_CUSTOMERS", 0)
+    net = two_level_net(feeders=1, length=1, battery_kw=150.0)
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"], net.line["length_km"] = 0.8, 1.2, [60, 0.1, 9, 0.1]
+    profiles = day_profiles(net, steps=12)
+    limits = hp.envelopes(net, profiles).limits
+    tried = [
+        at_corners(net, profiles.iloc[step:], limits.iloc[step:], [[0, 1], [1, 0]])
+        for step in (0, 5, 9)
+    ]
+    loading = replay(net, pd.concat(tried))[1]["trafo"]
+    assert (loading.max() <= 42.1).all() and (loading.max() > 41).all()
+
+
+def test_a_voltage_may_be_highest_when_a_neighbour_exports_less_than_it_may():
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 110.0))
+    pp.create_buses(net, 3, 20.0, min_vm_pu=0.8, max_vm_pu=1.04)
+    pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
+    pp.create_lines(net, [1, 1], [2, 3], [12.0, 0.1], "NA2XS2Y 1x240 RM/25 12/20 kV")
+    net.line["max_i_ka"], net.line["max_loading_percent"] = 1.0, 100.0
+    net.trafo["max_loading_percent"] = 150.0
+    pp.create_loads(net, [2, 3], 0.0)
+    pp.create_sgens(net, [2, 3], [20.0, 12.0])
+    pp.create_storages(net, [2, 3], 0.0, 1.0, soc_percent=50.0, min_p_mw=-0.1, max_p_mw=0.1)
+    profiles = day_profiles(net, steps=2)
+    limits = hp.envelopes(net, profiles).limits
+    shares = [[0, share] for share in (0, 0.5, 1)]
+    vm = replay(net, at_corners(net, profiles, limits, shares))[0][2].to_numpy()
+    assert vm[0] + 1e-3 < vm.max() <= 1.0401
+
+
+@pytest.mark.parametrize("rule", ["proportional", "total"])
+def test_a_rule_on_its_working_set_finds_the_optimum_under_all_constraints(rule):
+    random = np.random.default_rng(0)
+    groups = sparse.csr_array(np.eye(4).repeat(10, axis=1))
+    near = sparse.csr_array(random.random((30, 40)) * (random.random((30, 40)) < 0.2))
+    usage = Usage(near, 0.1 * random.random((30, 4)), groups)
+    floor, cap = 0.1 * random.random(40), random.uniform(0.2, 2, 40)
+    room = usage @ floor + random.uniform(0.5, 2, 30)
+    found = Sharing(rule, usage, np.arange(30) % 3, floor[:, None])(0, room, cap)
+    x = cp.Variable(40)
+    goal = cp.sum(cp.log(x) if rule == "proportional" else x)
+    limits = [(near + usage.far @ groups) @ x <= room, floor <= x, x <= cap]
+    best = cp.Problem(cp.Maximize(goal), limits).solve(cp.CLARABEL)
+    x.value = found
+    assert goal.value == pytest.approx(best, abs=0.02) and (usage @ found <= 1.001 * room).all()
 
 
 def test_each_rule_is_best_by_its_own_measure_and_none_is_wider_than_of_use():
@@ -63,9 +119,8 @@ def test_by_phase_the_worst_corner_has_one_phase_export_and_the_others_import():
         slopes.xs(bus, axis=1, level="bus")[[phase] if phase else list("abc")].mean(axis=1)
         for bus, phase in zip(net.storage.bus, net.storage.phase, strict=True)
     ]
-    corners = np.unique(np.column_stack(by_meter) > 0, axis=0)
-    corners = [np.zeros(len(by_meter), bool), *corners]
-    highest = replay_by_phase(net, at_corners(net, profiles, limits, corners))[0].max(axis=1)
+    worst = [np.zeros(len(by_meter)), *np.unique(np.column_stack(by_meter) > 0, axis=0)]
+    highest = replay_by_phase(net, at_corners(net, profiles, limits, worst))[0].max(axis=1)
     assert highest[0] < 1.0397 < highest.max() <= 1.0401
 
 

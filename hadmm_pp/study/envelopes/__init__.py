@@ -17,11 +17,11 @@ from hadmm_pp.model.keywords import check_values, chosen, public
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, collect, note
 from hadmm_pp.model.options import EnvelopeOptions, EnvelopeRule
-from hadmm_pp.study.envelopes.corners import Corners, Found
-from hadmm_pp.study.envelopes.ports import Ports
+from hadmm_pp.study.envelopes.corners import Worst
+from hadmm_pp.study.envelopes.ports import Ports, batches
+from hadmm_pp.study.envelopes.search import Search
 
 FILES = ("envelopes.csv", "envelopes.json")
-MOST_CUSTOMERS = 300  # beyond this, the dense sensitivities of each step are slow
 _COLUMNS = ("max_import_mw", "max_export_mw")
 
 
@@ -116,43 +116,45 @@ def envelopes_of(
     market, time = case.fleet.market, case.profiles.index
     if not len(market.stores) + len(market.inverters):
         raise InputError("no meter has a battery, a generator or another device to be limited")
-    ports, steps = Ports(case), np.arange(len(time))
-    if len(ports.buses) > MOST_CUSTOMERS:
-        note(
-            "envelopes_slow",
-            f"envelopes for {len(ports.buses)} customers can take minutes for each step: they are "
-            f"made for up to about {MOST_CUSTOMERS}",
+    (failed, helped), row = np.zeros((2, len(time)), bool), np.zeros(len(time), np.int64)
+    parts = []
+    for steps in batches(case):
+        ports = Ports(case, steps)
+        found = Search(ports, rule)
+        _confirm(ports, found.corners.worst)
+        failed[steps], helped[steps], row[steps] = (
+            found.failed,
+            found.helped,
+            found.corners.worst.row,
         )
-    at_zero = ports.powerflow.solve(ports.series(steps, ports.at_zero()))
-    found: list[Found] = []
-    helped = []
-    for step in steps.tolist():
-        corners = Corners(ports, at_zero.at(steps[step : step + 1]), step)
-        idle, helping = (floor[:, step] for floor in ports.floors)
-        found.append(corners.widest(rule, idle))
-        if found[-1].violation > TOLERANCE and (helping < idle).any():
-            found[-1] = corners.widest(rule, helping)
-            helped += [time[step]] * bool(found[-1].violation <= TOLERANCE)
+        parts.append(pd.DataFrame(found.corners.limits.T, steps))
         if progress:
-            progress((step + 1) / len(time))
-    if helped:
+            progress(sum(map(len, parts)) / len(time))
+    if helped.any():
         note(
             "envelopes_below_demand",
-            f"at {some(helped)} the grid cannot carry every customer's own demand, so some limits "
-            "can only be met from storage, if it holds the energy",
-        )
-
-    violation = np.array([each.violation for each in found])
-    worst = violation.argmax(axis=0, keepdims=True)
-    series = ports.series(worst, found[worst[0]].corner[:, None])
-    if not ports.powerflow.confirms(series, ports.powerflow.solve(series), [0]):
-        raise PowerFlowError(
-            f"pandapower disagrees with the batch power flow at {time[worst[0]]}, so the envelopes "
-            "cannot be trusted: check the net's power-flow options"
+            f"at {some(time[helped])} the grid cannot carry every customer's own demand, so some "
+            "limits can only be met from storage, if it holds the energy",
         )
     names = [f"bus.{bus}.{column}" for column in _COLUMNS for bus in ports.buses]
-    limits = pd.DataFrame([each.limits for each in found], time, names)
-    bad = np.flatnonzero(~(violation <= TOLERANCE))
     elements = case.network.limited.drop_duplicates("row").set_index("row")
-    failed = elements.reindex([found[step].row for step in bad])[["element", "index", "quantity"]]
-    return limits, failed.set_axis(time[bad])
+    failures = elements.reindex(row[failed])[["element", "index", "quantity"]]
+    return pd.DataFrame(pd.concat(parts).sort_index().to_numpy(), time, names), failures.set_axis(
+        time[failed]
+    )
+
+
+def _confirm(ports: Ports, worst: Worst) -> None:
+    """Run the worst of all corners through pandapower itself."""
+    at = worst.violation.argmax(axis=0, keepdims=True)
+    series = ports.series(at, worst.corner[:, at])
+    flows = ports.powerflow.solve(series)
+    if ports.powerflow.confirms(series, flows, [0]):
+        return
+    # A large `sn_mva` makes pandapower itself less exact, which need not change the verdict.
+    plain = ports.powerflow.solve(series, plain=True)
+    if not np.abs(plain.violation - flows.violation).max() <= TOLERANCE / 2:
+        raise PowerFlowError(
+            f"pandapower disagrees with the batch power flow at {series.time[0]}, so the envelopes "
+            "cannot be trusted: check the net's power-flow options"
+        )

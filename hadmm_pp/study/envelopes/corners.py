@@ -1,132 +1,153 @@
-"""One step's envelopes: shared on a linear model, which AC power flow corrects at its corners.
+"""What AC power flow says about the constraints, at the corners of some envelopes.
 
-Envelopes span a box of the customers' powers. A limit is worst at the corner where each customer is
-at the end that the sign of its sensitivity picks. So each side of each limit is one linear
-constraint on the envelopes, which is calibrated by the power flow at that corner.
+At its own corner a constraint is violated by
+
+    its AC value at its worst common corner + ratio * (the linear model's rise from there)
+
+Few corners are common, so they run at every step. The `ratio` comes from AC power flow at the own
+corner: at every step where it is near its limit, or on a large grid at the tightest of them.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
-from hadmm_pp.study.envelopes.ports import Ports
-from hadmm_pp.study.envelopes.rules import shared
+from hadmm_pp.study.envelopes.constraints import SAFETY, Constraints
+from hadmm_pp.study.envelopes.ports import BATCH, Ports, corner
 
-_POLYGON = 24  # sides, inscribed in the disc of a limit on unbalance
-_LINEAR_ERROR = (
-    0.3  # a limit is checked if this share more than its predicted change would reach it
-)
-_FIRST_CORNERS, _FREE_ROUNDS, _MOST_ROUNDS = 8, 4, 30
-_SETTLED = 2e-3  # the share by which limits may still move
-_VALUES_AT_ONCE = 2_000_000
+_MOST_CUSTOMERS = 300  # of a grid that is not large
+_OTHER_STEPS = 0.15  # is added to a ratio for the steps at which it was not measured
+_NEAR = 3 * TOLERANCE
+NEGLIGIBLE = TOLERANCE / 20
 
 
 @dataclass(frozen=True)
-class Found:
-    """A step's limits, and the worst violation at their corners, with its `row` and `corner`."""
+class Worst:
+    """For each step, the worst violation that AC power flow showed, its row and its corner."""
 
-    limits: Floats
-    violation: float
-    row: int
+    violation: Floats
+    row: Ints
     corner: Floats
 
 
+def _peak_above(parent: Ints, at_zero: Floats, at_half: Floats, at_full: Floats) -> Floats:
+    """`[node, step]`: how much higher a voltage can be when some export less than they may.
+
+    Reactive losses grow with the square of the power, so behind a large transformer the voltage
+    peaks before full export. A parabola gives that peak, and a node inherits those upstream of it.
+    """
+    bend = 2 * (2 * at_half - at_zero - at_full)
+    slope = at_zero - at_full + bend  # on the way back from full export
+    back = np.where(bend > 0, np.clip(slope / np.maximum(2 * bend, 1e-12), 0, 1), 1.0)
+    peak = np.maximum(back * (slope - back * bend), 0)
+    above = np.where(parent < 0, np.arange(len(parent)), parent)
+    while (above != above[above]).any():  # each pass looks twice as far
+        peak, above = np.maximum(peak, peak[above]), above[above]
+    return peak
+
+
 class Corners:
-    """The constraints of one step. `flows` are its power flow at `ports.at_zero`."""
+    """The state of some steps, under the `limits` last checked.
 
-    def __init__(self, ports: Ports, flows: Flows, step: int) -> None:
-        self._ports, self._step, limits = ports, step, flows.network.limits
-        disc = limits.quantity == "unbalance_percent"
-        sides = np.where(disc, _POLYGON, 2)
-        row = np.repeat(np.arange(len(limits)), sides)
-        turns = (np.arange(len(row)) - np.repeat(np.cumsum(sides) - sides, sides)) / sides[row]
-        along = np.exp(-2j * np.pi * turns)
-        bound = limits.bound * np.where(disc, np.cos(np.pi / _POLYGON), 1.0)
-        bound = (bound + TOLERANCE / 2 * flows.network.held_rows)[row]
-        quantity = (flows.quantities[0][:, 0] - limits.middle)[row]
-        slopes = (along[:, None] * ports.slopes(flows, step)[row]).real
+    Arrays of the constraints are `[step, constraint]`, and NaN where the power flow diverges.
+    """
 
-        # Keep the sides that the widest envelopes could bring near their limit.
-        start, (low, high) = ports.at_zero()[:, step], ports.box(ports.cap[:, step], step)
-        reach = np.maximum(slopes * (high - start), slopes * (low - start)).sum(axis=1)
-        current = ~limits.signed[row] & ~disc[row]
-        across = np.where(current, quantity.imag, 0.0)
-        furthest = (along * quantity).real + (1 + _LINEAR_ERROR) * reach
-        near = np.where(current, np.hypot(furthest, across), furthest) > bound
-        near[np.argmax(furthest - bound)] = True
-        self._row, self._along, self._bound = row[near], along[near], bound[near]
-        self._slopes, self._current, self._start = slopes[near], current[near], start
-        self._offset = (along * quantity).real[near] - self._bound
-        self._usage, self._upper = ports.usage(self._slopes, step), self._slopes > 0
-        self._error = np.where(current, np.abs(quantity) - np.abs(quantity.real), 0.0)[near]
-        packed = np.packbits(self._upper, axis=1)
-        _, self._first, corner = np.unique(packed, axis=0, return_index=True, return_inverse=True)
-        self._corner = corner.ravel()
+    def __init__(self, ports: Ports) -> None:
+        steps = np.arange(ports.cap.shape[1])
+        zero = np.zeros((len(ports.group), len(steps)))
+        at_zero = ports.flows(steps, zero)
+        self._ports = ports
+        self._pu_at_zero = np.abs(at_zero.sequence_voltage[:, 0])
+        self.model, self.large = (
+            Constraints(ports, at_zero),
+            len(ports.buses) > _MOST_CUSTOMERS,
+        )
+        shape = len(steps), len(self.model.sides)
+        self._at_common, self._rise, self._extra, self.used = np.zeros((4, *shape))
+        self._ratio, self._measured = np.full(shape, SAFETY), np.zeros(shape[1], bool)
+        self.limits = np.zeros((len(ports.cap), len(steps)))
+        self.worst = Worst(np.zeros(len(steps)), np.zeros(len(steps), np.int64), zero)
 
-    def _predicted(self, limits: Floats) -> Floats:
-        """Each constraint's violation at its own corner, without the calibration."""
-        low, high = (end - self._start for end in self._ports.box(limits, self._step))
-        return self._offset + (np.where(self._upper, high, low) * self._slopes).sum(axis=1)
+    def violation(self, at: Ints) -> Floats:
+        """Each constraint's, at its own corner."""
+        return self._at_common[at] + self._ratio[at] * self._rise[at] + self._extra[at]
 
-    def _calibrate(self, limits: Floats, corners: Ints) -> Found:
-        """Run the power flow at some corners. A constraint takes its error from its worst."""
-        ports, (low, high) = self._ports, self._ports.box(limits, self._step)
-        middle = ports.powerflow.network.limits.middle[self._row, None]
-        size = max(_VALUES_AT_ONCE // len(ports.powerflow.network.limits), 1)
-        largest, worst = np.full(len(self._row), -np.inf), Found(limits, -np.inf, 0, low)
-        for part in np.array_split(corners, -(-len(corners) // size)):
-            points = np.where(self._upper[self._first[part]], high, low).T
-            flows = ports.powerflow.solve(ports.series(np.full(len(part), self._step), points))
-            quantity = self._along[:, None] * (flows.quantities[0][self._row] - middle)
-            curved = self._current[:, None] & (quantity.real > 0)
-            true = np.where(curved, np.abs(quantity), quantity.real) - self._bound[:, None]
-            linear = self._offset[:, None] + self._slopes @ (points - self._start[:, None])
-            at = np.arange(len(true)), true.argmax(axis=1)
-            worse = true[at] > largest
-            largest[worse], self._error[worse] = true[at][worse], (true - linear)[at][worse]
-            violation = flows.violation - TOLERANCE / 2 * flows.network.held_rows[:, None]
-            row, column = np.unravel_index(violation.argmax(), violation.shape)
-            if not violation[row, column] <= worst.violation:
-                worst = Found(limits, violation[row, column], int(row), points[:, column])
-        return worst
+    def highest(self, at: Ints) -> Floats:
+        """Each step's worst violation, seen or inferred."""
+        return np.fmax(self.worst.violation[at], self.violation(at).max(axis=1, initial=-np.inf))
 
-    def _leading(self, limits: Floats, every: bool) -> Ints:
-        """The corners of the tightest constraints, or of `every` one that could be violated."""
-        predicted = self._predicted(limits)
-        value = predicted + self._error
-        order = np.argsort(-value)
-        near: Bools = value + _LINEAR_ERROR * np.abs(predicted - self._offset) > 0
-        corners = self._corner[order[near[order] | (order == order[0])]]
-        corners = corners[np.sort(np.unique(corners, return_index=True)[1])]
-        return corners if every else corners[:_FIRST_CORNERS]
+    def _ranges(self, at: Ints) -> Floats:
+        return self._ports.ranges(self.limits[:, at], at)
 
-    def checked(self, limits: Floats) -> Found:
-        return self._calibrate(limits, self._leading(limits, every=True))
+    def _run(self, at: Ints, points: Floats, sides: Ints) -> tuple[Floats, Floats]:
+        """`[row, column]`: some constraints' violations, and the nodes' voltages."""
+        network, worst = self._ports.powerflow.network, self.worst
+        try:
+            flows = self._ports.flows(at, points)
+        except PowerFlowError:
+            if len(at) == 1:
+                worst.violation[at] = np.inf
+                return np.full((len(sides), 1), np.nan), np.full((network.nodes, 1), np.nan)
+            each = [self._run(at[[k]], points[:, [k]], sides) for k in range(len(at))]
+            return np.hstack([own[0] for own in each]), np.hstack([own[1] for own in each])
+        row = flows.violation.argmax(axis=0)
+        for k, step in enumerate(at):
+            if not flows.violation[row[k], k] <= worst.violation[step]:
+                worst.violation[step], worst.row[step] = flows.violation[row[k], k], row[k]
+                worst.corner[:, step] = points[:, k]
+        violation = self.model.sides.take(sides).violation(flows.quantities[0])
+        return violation, np.abs(flows.sequence_voltage[:, 0])
 
-    def widest(self, rule: str, floor: Floats) -> Found:
-        """The envelopes by a rule. They are the `floor` where not even that keeps the limits."""
-        cap, limits = np.maximum(self._ports.cap[:, self._step], floor), floor
-        fixed, working = self._predicted(0 * floor), np.zeros(len(self._row), bool)
-        for count in range(_MOST_ROUNDS):
-            last, limits = (
-                limits,
-                shared(rule, self._usage, -fixed - self._error, floor, cap, working),
+    def check_common(self, at: Ints, limits: Floats) -> None:
+        """Take these limits, and run the common corners."""
+        model, network = self.model, self._ports.powerflow.network
+        self.limits[:, at], self.used[at] = limits, (model.usage @ limits).T
+        self.worst.violation[at], self._extra[at], ranges = -np.inf, 0.0, self._ranges(at)
+        for number, upper in enumerate(self._ports.common):
+            own, points = (
+                np.flatnonzero(model.sides.common == number),
+                corner(upper[:, None], ranges),
             )
-            settled = count >= _FREE_ROUNDS or np.abs(limits - last).max() <= _SETTLED * cap.max()
-            settled |= np.allclose(limits, cap)
-            try:
-                found = self._calibrate(limits, self._leading(limits, every=settled))
-            except PowerFlowError:  # a corner lies beyond what the grid can carry
-                cap = (floor + limits) / 2
-                continue
-            if settled and (
-                found.violation <= TOLERANCE / 10 or (count and np.allclose(limits, last))
-            ):
-                return found
-            if count >= _FREE_ROUNDS:  # from here they only shrink, which ends any swinging
-                cap = limits
-        return self.checked(floor)
+            violation, pu = self._run(at, points, own)
+            self._at_common[np.ix_(at, own)] = violation.T
+            rise = model.by_range[own] @ (ranges - np.vstack([points, -points]))
+            self._rise[np.ix_(at, own)] = rise.T
+            if not upper.any():
+                at_half = self._run(at, points / 2, own[:0])[1]
+                peak = _peak_above(network.topology.parent, self._pu_at_zero[:, at], at_half, pu)
+        node = model.sides.row // network.phases
+        high = np.flatnonzero((node < network.nodes) & (model.sides.along.real > 0))
+        self._at_common[np.ix_(at, high)] += SAFETY * peak[node[high]].T
+
+    def check_own(self, at: Ints) -> None:
+        """Run the own corners of the constraints that could be violated."""
+        model, rise = self.model, self._rise[at]
+        reach = self._at_common[at] + np.maximum(self._ratio[at], SAFETY) * rise
+        column, side = np.nonzero((reach > -_NEAR) & (rise > NEGLIGIBLE))
+        order = np.argsort(-self.violation(at)[column, side])
+        own, step = model.own[side[order]], at[column[order]]
+        key = own if self.large else own * len(self.used) + step
+        first, every = np.unique(key, return_index=True)[1], np.arange(len(model.sides))
+        for start in range(0, len(first), BATCH):
+            corners, steps = own[first[start:][:BATCH]], step[first[start:][:BATCH]]
+            seen = self._run(steps, corner(model.upper(corners), self._ranges(steps)), every)[0]
+            for number, t, values in zip(corners, steps, seen.T, strict=True):
+                self._take_ratios(np.flatnonzero(model.own == number), t, values)
+                self._extra[t] += np.fmax(values - self.violation(t), 0)
+
+    def _take_ratios(self, sides: Ints, step: int, seen: Floats) -> None:
+        """From the AC values that were `seen` at some sides' own corner."""
+        common, rise = self._at_common[step, sides], self._rise[step, sides]
+        # Far below its limit, a current's slopes are not those of the model.
+        fits = ~self.model.sides.current[sides] | (common + 2 * rise > -_NEAR)
+        fits &= (rise > NEGLIGIBLE) & np.isfinite(seen[sides] + common)
+        sides, ratio = sides[fits], np.maximum(seen[sides] - common, 0)[fits] / rise[fits]
+        if self.large:
+            outdated = ~self._measured[sides] | (ratio > self._ratio[step, sides])
+            self._ratio[:, sides[outdated]] = ratio[outdated] + _OTHER_STEPS
+            self._measured[sides] = True
+        else:
+            self._ratio[step, sides] = ratio

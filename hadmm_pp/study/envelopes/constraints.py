@@ -1,0 +1,175 @@
+"""Each side of each limit as one linear constraint on the envelopes.
+
+Envelopes span a box of the customers' powers. A limit is worst at its own corner, where each
+customer is at the end that the sign of its sensitivity picks. Its change up to there is linear in
+the box's sides: the robust counterpart of a linear constraint (Soyster 1973). Sensitivities are
+taken with the meters at zero, inside the box, where they are near the secants between its corners.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel
+from hadmm_pp.model.devices import Rows
+from hadmm_pp.solve.sensitivity import SensitivityOperator
+from hadmm_pp.study.envelopes.ports import BATCH, Ports, corner
+from hadmm_pp.study.envelopes.usage import Usage
+
+SAFETY = 1.5  # a change that only the linear model has predicted may be this much larger
+_POLYGON = 24  # sides, inscribed in the disc of a limit on unbalance
+_ALIKE = 2e-3  # a group acts as one, if its members differ by this share of a constraint's usage
+
+
+@kernel
+def _violation(
+    first: int,
+    last: int,
+    sides: tuple[Ints, Complexes, Floats, Floats, Bools],
+    quantities: Complexes,
+    out: Floats,
+) -> None:
+    row, along, middle, bound, current = sides
+    for k in range(first, last):
+        for t in range(out.shape[1]):
+            turned = (quantities[row[k], t] - middle[k]) * along[k].conjugate()
+            whole = current[k] and turned.real > 0
+            out[k, t] = (
+                np.sqrt(turned.real**2 + turned.imag**2) if whole else turned.real
+            ) - bound[k]
+
+
+@dataclass(frozen=True)
+class Sides(Rows):
+    """Rows of `Limits`, each with a direction in the complex plane and a bound in that direction.
+
+    A `current` counts with its whole magnitude. `common` is the worst of the common corners.
+    """
+
+    row: Ints
+    along: Complexes
+    middle: Floats
+    bound: Floats
+    current: Bools
+    common: Ints
+
+    @classmethod
+    def of(cls, network: Network) -> "Sides":
+        limits = network.limits
+        disc = limits.quantity == "unbalance_percent"
+        count = np.where(disc, _POLYGON, 2) * ~network.held_rows
+        row = np.repeat(np.arange(len(limits)), count)
+        turns = (np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)) / count[row]
+        bound = limits.bound * np.where(disc, np.cos(np.pi / _POLYGON), 1.0)
+        current = ~limits.signed & ~disc
+        along = np.exp(2j * np.pi * turns)
+        return cls(row, along, limits.middle[row], bound[row], current[row], 0 * row)
+
+    def violation(self, quantities: Complexes) -> Floats:
+        """`[side, column]`, from the quantities `[row, column]` of `Flows`."""
+        found = np.empty((len(self), quantities.shape[1]))
+        sides = self.row, self.along, self.middle, self.bound, self.current
+        in_threads(_violation, len(self), 4 * found.shape[1], sides, quantities, found)
+        return found
+
+
+def _within_reach(ports: Ports, at_zero: Flows, ranges: Floats) -> Sides:
+    """The sides that the widest envelopes could bring to their limit, sorted by common corner.
+
+    In a loop, and for unbalance, the common corners can be far from the worst. Those all stay.
+    """
+    network = ports.powerflow.network
+    sides = Sides.of(network)
+    grid = linearize(at_zero)
+    operator, furthest, moved = SensitivityOperator(grid), [], []
+    for upper in ports.common:
+        power = ports.to_input @ corner(upper[:, None], ranges)
+        change = operator.change(power.reshape(grid.input_shape))
+        furthest.append(sides.violation(at_zero.quantities[0] + SAFETY * change).max(axis=1))
+        moved.append((change.mean(axis=1)[sides.row] * sides.along.conj()).real)
+    disc = ~network.limits.signed[sides.row] & ~sides.current
+    kept = np.flatnonzero((np.max(furthest, axis=0) > 0) | disc | bool(network.obstacles()))
+    common = np.argmax(moved, axis=0)
+    return replace(sides, common=common).take(kept[np.argsort(common[kept], kind="stable")])
+
+
+def _slopes(ports: Ports, sides: Sides, flows: Flows) -> Iterator[Floats]:
+    """`[port, side]` in batches: the derivatives at the first step, by adjoint products.
+
+    A current is taken as at its limit. There it rises by its whole magnitude's share when its
+    voltage falls, which decides the corner of customers who are not behind its branch.
+    """
+    network, width = flows.network, min(BATCH, len(sides))
+    limits, quantity = network.limits, flows.quantities[0][sides.row, 0]
+    across = np.clip(quantity.imag / np.maximum(sides.bound, 1e-12), -0.9, 0.9) * sides.current
+    along = sides.along * np.sqrt(1 - across**2) + 1j * across
+    voltage = network.phases * limits.nodes[sides.row].max(axis=1) + sides.row % network.phases
+    missing = sides.bound - (along.conj() * quantity).real
+    missing *= sides.current & (limits.exponent[sides.row] == 1)
+    by_voltage = -missing / flows.values[voltage, 0]
+    operator = SensitivityOperator(linearize(flows.at(np.zeros(width, np.int64))))
+    for first in range(0, len(sides), width):
+        own = slice(first, first + width)
+        column = np.arange(len(along[own]))
+        rows, duals = (
+            np.append(sides.row[own], voltage[own]),
+            np.append(along[own], by_voltage[own]),
+        )
+        prices = operator.prices(rows, np.tile(column, 2), duals)
+        yield (ports.to_input.T @ prices.reshape(-1, width))[:, : len(column)]
+
+
+class Constraints:
+    """The constraints of some steps. They share their slopes, and AC power flow sets their levels.
+
+    Attributes:
+        by_range: What each of `Ports.ranges` adds to each of the `sides`, at its own corner.
+        usage: The same for each import and export limit.
+        own: The number of each side's own corner, for `upper`.
+        family: A label that sides share if they tend to bind together.
+    """
+
+    def __init__(self, ports: Ports, at_zero: Flows) -> None:
+        ranges, count = ports.ranges(ports.cap, np.arange(len(at_zero.time))), len(ports.group)
+        sides = self.sides = _within_reach(ports, at_zero, ranges)
+        self._group, self._width = ports.group, np.add(*np.split(ranges.max(axis=1), 2)) + 1e-12
+        members = sparse.csr_array((np.ones(count), (ports.group, np.arange(count))))
+        self._weighted = sparse.csr_array(members * self._width)
+        near, far = [sparse.csr_array((0, 2 * count))], [np.zeros((0, 2 * members.shape[0]))]
+        numbers, own = dict[bytes, int](), list[int]()
+        for slopes in _slopes(ports, sides, at_zero) if len(sides) else ():
+            single, grouped = self._compressed(slopes)
+            near.append(single)
+            far.append(grouped)
+            common = ports.common[sides.common[len(own) : len(own) + BATCH]]
+            packed = np.packbits((slopes > 0).T | (common & (slopes == 0).T), axis=1)
+            own += [numbers.setdefault(bits.tobytes(), len(numbers)) for bits in packed]
+        self.own, self._corners = np.array(own, np.int64), list(numbers)
+        groups = sparse.csr_array(sparse.block_diag([members, members]))
+        by_range = self.by_range = Usage(sparse.vstack(near, "csr"), np.vstack(far), groups)
+        self.usage = Usage(by_range.near @ ports.to_ranges, by_range.far, groups @ ports.to_ranges)
+        area = ports.area[ports.powerflow.network.limits.nodes[sides.row].max(axis=1)]
+        self.family = 2 * (len(ports.common) * area + sides.common) + sides.current
+
+    def _compressed(self, slopes: Floats) -> tuple[sparse.csr_array, Floats]:
+        """The `near` and `far` parts of `by_range`. Only a group of one sign can act as one."""
+        size = self._weighted.sum(axis=1)[:, None]
+        total, magnitude = self._weighted @ slopes, self._weighted @ np.abs(slopes)
+        spread = np.sqrt(np.maximum(size * (self._weighted @ slopes**2) - total**2, 0))
+        alike = spread <= _ALIKE * magnitude.sum(axis=0)
+        far = np.vstack([(magnitude + sign * total) * alike / (2 * size) for sign in (1, -1)])
+        side, port = np.nonzero(~alike.T[:, self._group])
+        value, count = slopes[port, side], len(slopes)
+        place = side.astype(np.int32), (port + count * (value < 0)).astype(np.int32)
+        near = sparse.csr_array((np.abs(value), place), (slopes.shape[1], 2 * count))
+        return near, np.maximum(far.T, 0)
+
+    def upper(self, own: Ints) -> Bools:
+        """`[port, column]`: where the ports are at their highest, in some own corners."""
+        packed = np.array([np.frombuffer(self._corners[number], np.uint8) for number in own])
+        return np.unpackbits(packed, axis=1, count=len(self._group)).T.astype(bool)

@@ -1,0 +1,89 @@
+"""The widest envelopes: shared on linear constraints, whose room AC power flow then corrects."""
+
+import numpy as np
+
+from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.study.envelopes.corners import NEGLIGIBLE, Corners
+from hadmm_pp.study.envelopes.ports import Ports
+from hadmm_pp.study.envelopes.rules import Sharing
+
+_MARGINS = (1.5 * TOLERANCE, 4 * TOLERANCE)  # aimed for within a limit: as a rule, on a large grid
+_LEADING = 8  # one step in so many goes first, and the others start from its corrections
+_FREE_ROUNDS, _MOST_ROUNDS = 6, 30
+
+
+class Search:
+    """Finds the `corners.limits` of some steps.
+
+    Attributes:
+        helped: The steps at which the limits lie below some customer's own demand.
+        failed: Those at which not even the narrowest keep the grid's limits.
+    """
+
+    def __init__(self, ports: Ports, rule: str) -> None:
+        corners = self.corners = Corners(ports)
+        every, floor = np.arange(ports.cap.shape[1]), ports.floors[0].copy()
+        self.helped = ~self._holds(every, floor)
+        floor[:, self.helped] = ports.floors[1][:, self.helped]
+        self.failed = self.helped.copy()
+        self.failed[self.helped] = ~self._holds(every[self.helped], floor[:, self.helped])
+        self.helped &= ~self.failed
+
+        self._floor, self._cap = floor, ports.cap.copy()
+        self._accepted = np.maximum(corners.highest(every), TOLERANCE / 4)
+        self._margin = _MARGINS[corners.large]
+        self._room = self._corrected_room(every)
+        self._sharing = Sharing(rule, corners.model.usage, corners.model.family, floor)
+        at = every[~self.failed]
+        if corners.large and len(at) > _LEADING:
+            leading = at[_LEADING // 2 :: _LEADING]
+            at_floor = self._room[leading]
+            self._settle(leading, 2, finish=False)
+            weights = np.array([np.interp(at, leading, unit) for unit in np.eye(len(leading))]).T
+            others = ~np.isin(at, leading)
+            self._room[at[others]] += weights[others] @ (self._room[leading] - at_floor)
+        self._settle(at, _MOST_ROUNDS, finish=True)
+
+    def _holds(self, at: Ints, limits: Floats) -> Bools:
+        """Take these limits, and say at which steps they keep the grid's."""
+        if len(at):
+            self.corners.check_common(at, limits)
+            self.corners.check_own(at)
+        return self.corners.highest(at) <= TOLERANCE
+
+    def _corrected_room(self, at: Ints) -> Floats:
+        return self.corners.used[at] - self.corners.violation(at) - self._margin
+
+    def _unsettled(self, at: Ints, widening: bool) -> Ints:
+        """The steps with a violation, and if `widening` those with room to spare where it binds."""
+        corners = self.corners
+        binding = corners.used[at] > self._room[at] - TOLERANCE
+        spare = (binding & (corners.violation(at) < -2 * self._margin)).any(axis=1)
+        return at[~(corners.highest(at) <= self._accepted[at]) | (spare & widening)]
+
+    def _settle(self, steps: Ints, rounds: int, finish: bool) -> None:
+        corners, floor, cap, at = self.corners, self._floor, self._cap, steps
+        unconfirmed = at[:0]
+        for count in range(rounds):
+            if not len(at):
+                return
+            widening = count < _FREE_ROUNDS
+            shared = [self._sharing(step, self._room[step], cap[:, step].copy()) for step in at]
+            corners.check_common(at, np.column_stack(shared))
+            unconfirmed, at = np.union1d(unconfirmed, at), self._unsettled(at, widening)
+            if not len(at) or (count == 0 and not (finish and corners.large)):
+                corners.check_own(unconfirmed)
+                unconfirmed, at = at[:0], self._unsettled(steps, widening)
+            room = self._corrected_room(at)
+            self._room[at] = np.where(np.isnan(room), self._room[at], room)
+            if not widening:  # from here they only shrink, which ends any swinging
+                cap[:, at] = corners.limits[:, at]
+            # The constraints do not explain a power flow that diverges, or is worse than they say.
+            explained = np.fmax.reduce(corners.violation(at), axis=1, initial=0.0) + NEGLIGIBLE
+            lost = at[corners.worst.violation[at] > explained]
+            share = np.where(np.isinf(corners.worst.violation[lost]), 0.5, 0.9)
+            cap[:, lost] = floor[:, lost] + share * (corners.limits - floor)[:, lost]
+        if finish:
+            at = np.union1d(at, unconfirmed)
+            self.failed[at] = ~self._holds(at, floor[:, at])
