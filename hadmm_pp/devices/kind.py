@@ -14,7 +14,9 @@ from hadmm_pp.model.errors import InputError, some
 
 def column_of(rows: pd.DataFrame, column: str, default: float | Floats) -> Floats:
     """An optional numeric column, with gaps filled."""
-    given = rows[column].to_numpy(float, na_value=np.nan) if column in rows else np.nan
+    given = rows[column].values if column in rows and len(rows) else np.nan
+    if np.ndim(given) and not (isinstance(given, np.ndarray) and given.dtype.kind in "fiub"):
+        given = rows[column].to_numpy(float, na_value=np.nan)
     return np.where(np.isnan(given), default, given) + np.zeros(len(rows))
 
 

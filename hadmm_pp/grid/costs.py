@@ -9,6 +9,7 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.tariffs import DEMAND_CHARGE, WEAR, amounts, by_meter, prices
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.costs import Cost, Hinge, PiecewiseLinear, Quadratic, bills
@@ -74,7 +75,7 @@ def _demand_charge(given: Pricing) -> Iterator[Cost]:
 def _system_objective(given: Pricing) -> Iterator[Cost]:
     network, weight = given.network, float(given.settings.peak_weight)
     target = np.zeros((network.islands, len(given.profiles)))
-    for name in (name for name in given.profiles.columns if name.startswith("target.")):
+    for name in columns_of(given.profiles).starting("target."):
         if not weight:
             raise InputError(
                 f"{name} has no effect with a {named('peak_weight')} of 0: give it a weight"

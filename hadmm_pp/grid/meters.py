@@ -9,6 +9,7 @@ from scipy import sparse
 
 from hadmm_pp.devices import own_tables
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.net_columns import labels_of
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.series import CONSTANT, Series, constant_mva, power_tables, rows_of
@@ -31,16 +32,17 @@ class Prosumers:
     def meter_of(self, table: str) -> Ints:
         """The meter with the largest share of each element, or -1."""
         share = self.share[table]
-        if not share.nnz:
-            return np.full(share.shape[1], -1)
-        return np.where(np.diff(share.indptr) > 0, share.argmax(axis=0), -1).astype(np.int64)
+        count, meter = np.diff(share.indptr), np.full(share.shape[1], -1)
+        largest_first = np.lexsort((-share.data, np.repeat(np.arange(len(count)), count)))
+        meter[count > 0] = share.indices[largest_first[share.indptr[:-1][count > 0]]]
+        return meter
 
     def power_mw(self, series: Series) -> Floats:
         """Each meter's net consumption `[meter, step]`, at nominal voltage and as set."""
         power = np.zeros((len(self.table), len(series.time)))
         for table, share in self.share.items():
             if share.nnz and table not in CONSTANT:
-                power += share @ series.consumption(table).real
+                power += share @ series.active_mw(table)
             elif share.nnz:
                 power += (share @ constant_mva(series.net, table).real)[:, None]
         return power
@@ -54,7 +56,7 @@ class Prosumers:
         for table, current, impedance in _voltage_dependent(network):
             v = np.sqrt((np.abs(flows.voltage[network.node_of(table)]) ** 2).mean(axis=1))
             if table == "load":
-                more = series.consumption(table).real * (current * (v - 1) + impedance * (v**2 - 1))
+                more = series.active_mw(table) * (current * (v - 1) + impedance * (v**2 - 1))
             else:
                 more = impedance * v**2
             power += self.share[table] @ more
@@ -69,7 +71,7 @@ def _voltage_dependent(network: Network) -> Iterator[tuple[str, Floats, Floats]]
     if network.zip_shares[:, 0].any():
         shares = network.net.load[["const_i_p_percent", "const_z_p_percent"]].to_numpy(float) / 100
         yield "load", shares[:, :1], shares[:, 1:]
-    for table in ("ward", "xward"):
+    for table in (table for table in ("ward", "xward") if len(network.net[table])):
         power = (column_of(network.net[table], "pz_mw", 0.0) * _active(network, table))[:, None]
         if power.any():
             yield table, 0 * power, power
@@ -83,56 +85,63 @@ def _active(network: Network, table: str) -> Bools:
     return active & (column_of(rows, "scaling", 1.0) != 0) if table == "storage" else active
 
 
-def _elements(network: Network, table: str) -> pd.DataFrame:
-    rows = rows_of(network.net, table)
-    label = rows.get("prosumer", pd.Series(None, rows.index, object))
-    # A column of whole numbers turns into floats where it has gaps; 1.0 is still prosumer 1.
-    text = label.astype(str).str.removesuffix(".0").str.strip().where(label.notna(), "")
-    found = {"table": table, "row": np.arange(len(rows)), "bus": rows.bus.to_numpy(np.int64)}
-    return pd.DataFrame(found | {"label": text.to_numpy(object)})[_active(network, table)]
+def _elements(network: Network, tables: tuple[str, ...]) -> tuple[np.ndarray, ...]:
+    """The table's number, the row, the bus and the label of each element that has a meter."""
+    found = [(np.zeros(0, np.int64),) * 3 + (np.zeros(0, object),)]
+    for number, table in enumerate(tables):
+        if len(rows := rows_of(network.net, table)):
+            row = np.flatnonzero(_active(network, table))
+            bus, label = rows.bus.to_numpy(np.int64), labels_of(rows, "prosumer")
+            found.append((np.full(len(row), number), row, bus[row], label[row]))
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+
+def _ratings(storage: pd.DataFrame) -> Floats:
+    """By which several batteries on a bus divide its load and generation."""
+    note(
+        "batteries_share_bus",
+        "several batteries stand on one bus: each gets a meter of its own, and the bus's load "
+        "and generation are split among them by rated power. Set the column prosumer to group "
+        "them otherwise",
+    )
+    return (np.maximum(storage.max_p_mw, -storage.min_p_mw) * storage.scaling).to_numpy() + 1e-30
 
 
 def prosumers(network: Network) -> Prosumers:
     """One meter for each bus and `prosumer` label; unlabelled batteries on a bus get one each."""
     net, tables = network.net, (*power_tables(), *CONSTANT)
-    elements = pd.concat([_elements(network, table) for table in tables], ignore_index=True)
-    elements["group"] = elements.groupby(["bus", "label"]).ngroup()
+    kind, row, bus, label = _elements(network, tables)
+    code, labels = pd.factorize(label, sort=True)
+    key = np.unique(bus, return_inverse=True)[1] * len(labels) + code
+    _, first, group = np.unique(key, return_index=True, return_inverse=True)
 
-    alone = elements[(elements.table == "storage") & (elements.label == "")]
-    alone = alone[alone.group.duplicated(keep=False)]
-    storage = net.storage.iloc[alone.row]
-    rating = np.zeros(0)
-    if len(alone):
-        rating = (np.maximum(storage.max_p_mw, -storage.min_p_mw) * storage.scaling).to_numpy()
-        note(
-            "batteries_share_bus",
-            "several batteries stand on one bus: each gets a meter of its own, and the bus's load "
-            "and generation are split among them by rated power. Set the column prosumer to group "
-            "them otherwise",
-        )
-    split = alone.assign(weight=rating + 1e-30, label=[f"storage {i}" for i in storage.index])
-    whole = elements[~elements.group.isin(alone.group)].drop_duplicates("group").assign(weight=1.0)
-    meters = pd.concat([whole, split]).sort_values("group", kind="stable")
-    meters["weight"] /= meters.groupby("group").weight.transform("sum")
-    meters["meter"] = np.arange(len(meters))
+    # Each meter is named after one element: its own battery, or else the first of its group.
+    alone = (kind == tables.index("storage")) & (label == "")
+    split = np.bincount(group[alone], minlength=len(first)) > 1
+    alone &= split[group]
+    owner = np.append(first[~split], np.flatnonzero(alone))
+    owner = owner[np.argsort(group[owner], kind="stable")]
+    weight, own = np.ones(len(owner)), np.flatnonzero(alone[owner])
+    if len(own):
+        storage = net.storage.iloc[row[owner[own]]]
+        weight[own], label[owner[own]] = _ratings(storage), [f"storage {i}" for i in storage.index]
+        weight /= np.bincount(group[owner], weight)[group[owner]]
+    meters = np.arange(len(owner))
+    of_group = sparse.csc_array((weight, (meters, group[owner])), (len(owner), len(first)))
 
     # A device is never divided: a battery has its own meter, and others take their bus's largest.
-    columns = ["group", "meter", "weight"]
-    others = elements.drop(alone.index)
-    undivided = others.table.isin(own_tables())
-    largest = meters.sort_values("weight").drop_duplicates("group", keep="last").assign(weight=1.0)
-    shares = pd.concat(
-        [
-            others[~undivided].merge(meters[columns]),
-            others[undivided].merge(largest[columns]),
-            meters.loc[alone.index].assign(weight=1.0),
-        ]
-    )
+    meter = np.lexsort((weight, group[owner]))[of_group.indptr[1:] - 1][group]
+    meter[owner[own]] = own
     share = {}
-    for table in tables:
-        own = shares[shares.table == table]
-        entries = (own.weight.to_numpy(float), (own.meter.to_numpy(int), own.row.to_numpy(int)))
-        share[table] = sparse.csc_array(entries, (len(meters), len(rows_of(net, table))))
+    for number, name in enumerate(tables):
+        mine, shape = np.flatnonzero(kind == number), (len(owner), len(rows_of(net, name)))
+        entries = np.ones(len(mine)), (meter[mine], row[mine])
+        if len(own) and name not in own_tables():
+            divided = mine[~alone[mine]]
+            parts, whole = of_group[:, group[divided]].tocoo(), mine[alone[mine]]
+            place = np.append(parts.row, meter[whole]), row[np.append(divided[parts.col], whole)]
+            entries = np.append(parts.data, np.ones(len(whole))), place
+        share[name] = sparse.csc_array(entries, shape) if len(mine) else sparse.csc_array(shape)
 
     if dependent := [name for name, *_ in _voltage_dependent(network)]:
         note(
@@ -140,7 +149,8 @@ def prosumers(network: Network) -> Prosumers:
             f"the power of some elements of {some(dependent)} depends on their voltage: the "
             "schedule is for their power at nominal voltage, and bills for what they draw",
         )
-    table = meters[["bus", "label"]].reset_index(drop=True)
-    table["name"] = [f"bus {bus} {label}".strip() for bus, label in table.to_numpy()]
-    table["node"] = network.node_of_bus.loc[table.bus].to_numpy(np.int64)
-    return Prosumers(table, share)
+    bus, label = bus[owner], label[owner]
+    names = [f"bus {at} {text}".strip() for at, text in zip(bus.tolist(), label, strict=True)]
+    node = network.node_of_bus.loc[bus].to_numpy(np.int64)
+    table = {"bus": bus, "label": label, "name": np.array(names, object), "node": node}
+    return Prosumers(pd.DataFrame(table), share)

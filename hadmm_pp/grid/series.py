@@ -8,6 +8,8 @@ import pandas as pd
 
 from hadmm_pp.devices import own_tables
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 
 Cells = dict[tuple[str, str], Floats]
@@ -32,20 +34,18 @@ _CLIPPED = {
     ("gen", "p_mw"): "enforce_p_lims",
     ("sgen", "q_mvar"): "enforce_q_lims",
 }
+_NO_ROWS = pd.DataFrame({"bus": []}, dtype=np.int64)
 
 
 def rows_of(net: pp.pandapowerNet, table: str) -> pd.DataFrame:
     """A table of the net, or an empty one."""
-    return net[table] if table in net else pd.DataFrame({"bus": []}, dtype=np.int64)
+    return net.get(table, _NO_ROWS)
 
 
 def bounds_of(rows: pd.DataFrame, column: str) -> tuple[Floats, Floats]:
     """A table's `min_` and `max_` of a column, infinite where it states no number."""
-    low, high = (
-        pd.to_numeric(rows.get(name, pd.Series(np.nan, rows.index)), errors="coerce").astype(float)
-        for name in (f"min_{column}", f"max_{column}")
-    )
-    return low.fillna(-np.inf).to_numpy(), high.fillna(np.inf).to_numpy()
+    low, high = numbers(rows, f"min_{column}"), numbers(rows, f"max_{column}")
+    return np.fmax(low, -np.inf), np.fmin(high, np.inf)
 
 
 def power_tables() -> Power:
@@ -73,17 +73,12 @@ class Series:
 
     def overlaid(self, frame: pd.DataFrame) -> "Series":
         """With the `<table>.<index>.<column>` columns of matched profiles or setpoints on top."""
-        found: dict[tuple[str, str], list[tuple[int, int]]] = {}
         tables = {*power_tables(), "ext_grid", *(table for table, _ in STEPPED)}
-        for position, name in enumerate(frame.columns):
-            table, *rest = name.split(".")
-            if table in tables:
-                found.setdefault((table, rest[1]), []).append((position, int(rest[0])))
         values, cells = frame.to_numpy(float).T, {}
-        for (table, column), pairs in found.items():
-            positions, indices = np.array(pairs).T
-            cells[table, column] = self.values(table, column).copy()
-            cells[table, column][self.net[table].index.get_indexer(indices)] = values[positions]
+        for (table, column), (positions, indices) in columns_of(frame).by_element.items():
+            if table in tables:
+                cells[table, column] = self.values(table, column).copy()
+                cells[table, column][self.net[table].index.get_indexer(indices)] = values[positions]
         return self.with_cells(cells)
 
     def with_cells(self, cells: Cells) -> "Series":
@@ -130,11 +125,23 @@ class Series:
         power *= sign
         return power
 
+    def active_mw(self, table: str) -> Floats:
+        """The real part of `consumption`, at less than half the cost."""
+        sign, columns = power_tables()[table]
+        first, *others = (self.values(table, p) for p, _ in columns)
+        power = sum(others, first) * self.weight(table)
+        return power if sign > 0 else np.negative(power, out=power)
+
     def frame(self, cells: Cells) -> pd.DataFrame:
         """Cells in the format of profiles and setpoints."""
-        names = [f"{table}.{i}.{column}" for table, column in cells for i in self.net[table].index]
+        names = [
+            f"{table}.{i}.{column}"
+            for table, column in cells
+            for i in self.net[table].index.tolist()
+        ]
         values = np.concatenate([np.zeros((0, len(self.time))), *cells.values()])
-        return pd.DataFrame(values.T + 0.0, self.time, names)
+        values += 0.0  # no negative zero
+        return pd.DataFrame(values.T, self.time, names)
 
 
 def constant_mva(net: pp.pandapowerNet, table: str) -> Complexes:

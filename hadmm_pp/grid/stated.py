@@ -28,20 +28,24 @@ def _powers(series: Series, flows: Flows) -> Iterator[tuple[str, str, Ints, Floa
         yield table, "p_mw", rows, power.real
         yield table, "q_mvar", rows, power.imag
     for table in ("load", "sgen", "storage"):
-        rows = np.flatnonzero(series.net[table].in_service & (network.node_of(table) >= 0))
+        live = series.net[table].in_service.to_numpy(bool) & (network.node_of(table) >= 0)
         for column in _UNITS:
+            bounded = np.isfinite(bounds_of(series.net[table], column)).any(axis=0)
+            rows = np.flatnonzero(live & bounded)
             yield table, column, rows, series.values(table, column)[rows]
 
 
 def note_stated_limits(series: Series, flows: Flows) -> None:
     """Name the bounds on P and Q of sources, loads, generators and batteries that are violated."""
     for table, column, rows, values in _powers(series, flows):
-        elements = series.net[table].iloc[rows]
+        if not len(rows):
+            continue
+        index = series.net[table].index[rows]
         advice = f"; {named('ext_grid_limits')} keeps it" if table == "ext_grid" else ""
-        for name, side, bound in zip(
-            ("min", "max"), (-1, 1), bounds_of(elements, column), strict=True
+        for name, side, bounds in zip(
+            ("min", "max"), (-1, 1), bounds_of(series.net[table], column), strict=True
         ):
-            worst = side * (side * values).max(axis=1)
+            bound, worst = bounds[rows], getattr(values, name)(axis=1)
             beyond = side * (worst - bound)
             allowed = POWER_TOLERANCE_MW + (table != "ext_grid") * _SHARE * np.nan_to_num(
                 abs(bound)
@@ -50,7 +54,7 @@ def note_stated_limits(series: Series, flows: Flows) -> None:
                 most = beyond.argmax()
                 note(
                     "limit_not_kept",
-                    f"{table} {some(elements.index[violated])} violates its {name}_{column}, which "
+                    f"{table} {some(index[violated])} violates its {name}_{column}, which "
                     f"the schedule does not enforce: {worst[most]:.4g} {_UNITS[column]} "
                     f"against {bound[most]:g}{advice}",
                 )
@@ -60,6 +64,8 @@ def note_stated_limits(series: Series, flows: Flows) -> None:
 def _note_firing_angles(flows: Flows) -> None:
     """`runpp` lets an SVC hold its voltage with any susceptance, whatever its angles allow."""
     network, svc = flows.network, flows.network.net.svc
+    if not len(svc):
+        return
     node = network.node_of("svc")
     alone = (node >= 0) & ~np.isin(node, network.sources.node)
     own = (svc.in_service & svc.controllable).to_numpy(bool) & alone

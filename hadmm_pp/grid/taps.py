@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.network import Network
 from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.errors import InputError, some

@@ -9,6 +9,8 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.clean.checks import optional_numbers, refuse
+from hadmm_pp.grid.net_columns import labels_of
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
@@ -48,21 +50,17 @@ def prices(
     net: pp.pandapowerNet, meters: pd.DataFrame, profiles: pd.DataFrame
 ) -> tuple[Floats, Floats]:
     """Each meter's prices to buy and to sell, or one row of each if all have the same."""
-    given = net.bus.get("tariff", pd.Series(None, net.bus.index, object))[meters.bus]
-    # A column of whole numbers turns into floats where it has gaps; 1.0 is still tariff 1.
-    label = given.astype(str).str.removesuffix(".0").str.strip().where(given.notna(), "")
-    row, tariffs = pd.factorize(label) if len(label) else (label, pd.Index([""]))
+    label = labels_of(net.bus, "tariff")[net.bus.index.get_indexer(meters.bus)]
+    row, tariffs = pd.factorize(label) if len(label) else (label, [""])
     names = [f"price.{tariff}".removesuffix(".") for tariff in tariffs]
     for tariff, name in zip(tariffs, names, strict=True):
         if f"{name}.buy" not in profiles:
             raise InputError(
-                f"bus {some(label.index[label == tariff].unique())} has the tariff {tariff!r}, "
+                f"bus {some(meters.bus[label == tariff].unique())} has the tariff {tariff!r}, "
                 f"which has no prices: add the columns {name}.buy and {name}.sell"
             )
-    priced = profiles.columns[profiles.columns.str.match(r"price\..+\.buy$")].str.removesuffix(
-        ".buy"
-    )
-    if len(unused := priced.difference(names)):
+    priced = {name.rpartition(".")[0] for name in columns_of(profiles).starting("price.")}
+    if unused := sorted(priced - {"price", *names}):
         note(
             "tariff_unused",
             f"no meter's bus.tariff asks for {some(unused)}: those prices are not used",
@@ -76,7 +74,7 @@ def prices(
 
 def has_connection_limits(net: pp.pandapowerNet, profiles: pd.DataFrame) -> bool:
     return any(column in net.bus for column in _LIMITS) or any(
-        name.startswith("bus.") for name in profiles
+        table == "bus" for table, _ in columns_of(profiles).by_element
     )
 
 
@@ -89,7 +87,7 @@ def connection_limits(
     tables = []
     for column in _LIMITS:
         most = by_meter(net, meters, column, np.inf).repeat(len(profiles), axis=1)
-        place = profiles.columns.get_indexer([f"bus.{bus}.{column}" for bus in meters.bus])
+        place = columns_of(profiles).positions("bus", column, pd.Index(meters.bus))
         most[place >= 0] = profiles.iloc[:, place[place >= 0]].to_numpy(float).T
         tables.append(most)
     limited = np.isfinite(tables).any(axis=(0, 2))

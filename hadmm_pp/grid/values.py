@@ -47,12 +47,15 @@ class Values:
 
     def _entries(self, quantity: str) -> Ints:
         """`[phase, element]`: where a quantity stands among the entries."""
-        own = np.flatnonzero(self.network.entries.quantity == quantity)
+        own = np.flatnonzero(self.network.entries.quantity.to_numpy() == quantity)
         return own.reshape(self.network.phases, -1)
 
     def _frame(self, data: Floats, entries: Ints, names: list[str]) -> pd.DataFrame:
-        labels = self.network.entries.iloc[entries].assign(bus=lambda table: table["index"])
-        return pd.DataFrame(data.T, self.time, labels.set_index(names).index)
+        table = self.network.entries
+        levels = [table["index" if name == "bus" else name].to_numpy()[entries] for name in names]
+        if len(names) == 1:
+            return pd.DataFrame(data.T, self.time, pd.Index(levels[0], name=names[0]))
+        return pd.DataFrame(data.T, self.time, pd.MultiIndex.from_arrays(levels, names=names))
 
     def _voltages(self, worst_of: "Values") -> Floats:
         entries = self._entries("vm_pu")
@@ -74,7 +77,10 @@ class Values:
     def highest(self, quantity: str, names: list[str]) -> pd.DataFrame:
         """A quantity's highest phase, with these columns of the entries, or `bus`, as labels."""
         entries = self._entries(quantity)
-        return self._frame(self.data[entries].max(axis=0), entries[0], names)
+        return self._frame(self._highest(entries), entries[0], names)
+
+    def _highest(self, entries: Ints) -> Floats:
+        return self.data[entries[0]] if len(entries) == 1 else self.data[entries].max(axis=0)
 
     def by_phase(self) -> dict[str, pd.DataFrame]:
         """Those two tables with `phase` as a first level, by name. A balanced grid has none."""
@@ -89,7 +95,7 @@ class Values:
     def table(self, worst_of: "Values | None" = None) -> pd.DataFrame:
         """Voltages and loadings by `(element, index)`; a bus at the worst phase of `worst_of`."""
         buses, branches = self._entries("vm_pu"), self._entries("loading_percent")
-        data = np.concatenate([self._voltages(worst_of or self), self.data[branches].max(axis=0)])
+        data = np.concatenate([self._voltages(worst_of or self), self._highest(branches)])
         return self._frame(data, np.append(buses[0], branches[0]), ["element", "index"])
 
     def phase_table(self) -> pd.DataFrame:

@@ -6,7 +6,8 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import SESSION_TIMES
-from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.series.labels import quantities
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.keywords import named
@@ -19,21 +20,16 @@ def live_rows(net: pandapowerNet, table: str) -> pd.DataFrame:
     """The elements in service whose power is given, which that of a slack is not."""
     rows = net[table]
     live = numbers(rows, "in_service") != 0
-    return rows[live & (numbers(rows, "slack") != 1)]
-
-
-def _columns(frame: pd.DataFrame, table: str, rows: pd.DataFrame, quantity: str) -> np.ndarray:
-    """The position of each row's column, or -1."""
-    return frame.columns.get_indexer(
-        [f"{table}.{index}.{quantity}" for index in rows.index.tolist()]
-    )
+    live &= numbers(rows, "slack") != 1
+    return rows if live.all() else rows[live]
 
 
 def note_constant(net: pandapowerNet, frame: pd.DataFrame) -> None:
     """Name the loads and generators that given profiles leave at the net's value."""
+    columns = columns_of(frame)
     for table in (*LOADS, *GENERATORS):
         rows = live_rows(net, table)
-        given = {own: _columns(frame, table, rows, own) >= 0 for own in quantities()[table]}
+        given = {own: columns.positions(table, own, rows.index) >= 0 for own in quantities()[table]}
         without = ~np.any([has for own, has in given.items() if own[0] != "q"], axis=0)
         if without.any():
             note(
@@ -58,8 +54,8 @@ def _counted(table: str, index: pd.Index) -> str:
 def note_scaled_to_zero(net: pandapowerNet, frame: pd.DataFrame) -> None:
     for table in (*LOADS, *GENERATORS):
         rows = live_rows(net, table)
-        rows = rows[numbers(rows, "scaling") == 0]
-        if len(off := rows.index[_columns(frame, table, rows, "scaling") < 0]):
+        zero = rows.index[numbers(rows, "scaling") == 0]
+        if len(zero) and len(off := zero[columns_of(frame).positions(table, "scaling", zero) < 0]):
             note(
                 "scaled_to_zero",
                 f"{len(off)} of the net's {table} elements have scaling 0, and so no power "
@@ -69,12 +65,12 @@ def note_scaled_to_zero(net: pandapowerNet, frame: pd.DataFrame) -> None:
 
 def note_negative_generation(net: pandapowerNet, frame: pd.DataFrame) -> None:
     """A generator's own use at night is normal, so only a negative total is named."""
-    means, negative = frame.to_numpy().mean(axis=0), []
+    means, negative, named_columns = frame.to_numpy().mean(axis=0), [], columns_of(frame)
     for table in GENERATORS:
         rows = live_rows(net, table)
         total = np.zeros(len(rows))
         for quantity in (own for own in quantities()[table] if own.startswith("p_")):
-            columns = _columns(frame, table, rows, quantity)
+            columns = named_columns.positions(table, quantity, rows.index)
             total += np.where(columns >= 0, np.r_[means, 0.0][columns], numbers(rows, quantity))
         negative += [f"{table} {some(rows.index[total < 0])}"] if (total < 0).any() else []
     if negative:

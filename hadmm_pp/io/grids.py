@@ -12,7 +12,7 @@ import pandapower.networks
 import pandas as pd
 from pandapower import pandapowerNet
 
-from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.io.catalogue import RECIPES, Recipe, catalogue
 from hadmm_pp.io.grid_files import read_grid
 from hadmm_pp.io.simbench_grids import load_simbench

@@ -10,7 +10,9 @@ from pandapower import create_loads, create_sgens, create_storages, pandapowerNe
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.clean.batteries import DEFAULT_EFFICIENCY_PERCENT, DEFAULT_HOURS
-from hadmm_pp.grid.clean.checks import check_net, numbers
+from hadmm_pp.grid.clean.checks import check_net
+from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io import assumptions, synthetic
 from hadmm_pp.io.assumptions import GENERATORS, LOADS
 from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
@@ -128,8 +130,8 @@ def enable_taps(net: pandapowerNet, frame: pd.DataFrame) -> None:
     """pandapower ignores a position without a type of tap changer, but a profile is meant."""
     for table in ("trafo", "trafo3w"):
         rows = net[table]
-        given = np.array([f"{table}.{index}.tap_pos" in frame for index in rows.index], bool)
-        if (idle := given & lacks_tap_changer_type(rows)).any():
+        given = columns_of(frame).positions(table, "tap_pos", rows.index) >= 0
+        if given.any() and (idle := given & lacks_tap_changer_type(rows)).any():
             net[table] = with_ratio_taps(rows, idle)
             note(
                 "taps_applied",

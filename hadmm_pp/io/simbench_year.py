@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.io.series.reading import from_frame
 from hadmm_pp.io.series.timetable import joined
 from hadmm_pp.io.tabular.files import check_shape

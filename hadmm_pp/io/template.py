@@ -7,7 +7,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.devices import KINDS
-from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.io.assumptions import GENERATORS, LOADS, live_rows
 from hadmm_pp.io.series.columns import fold
 from hadmm_pp.io.series.labels import quantities

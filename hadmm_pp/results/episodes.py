@@ -45,22 +45,31 @@ def runs(
         found[worst],
         np.broadcast_to(bound, found.shape)[worst],
     )
-    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True))).assign(violation=most)
+    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True), violation=most))
 
 
 def ranked(parts: list[pd.DataFrame]) -> pd.DataFrame:
     """Tables of `runs` as one, the worst first. Episodes that touch are joined."""
     table = pd.concat([part for part in parts if len(part)] or parts[:1])
     phase = ["phase"] if "phase" in parts[0] else []
+    if not len(table):
+        return table[COLUMNS + phase].reset_index(drop=True)
     table, key = table.assign(**{name: table.get(name, "") for name in phase}), _KEY + phase
-    table = table.fillna(dict.fromkeys(phase, "")).sort_values([*key, "start"], ignore_index=True)
-    earlier = table.shift()
-    episode = ((table[key] != earlier[key]).any(axis=1) | (table.start != earlier.end)).cumsum()
-    pieces = table.groupby(episode)
-    table = table.assign(start=pieces.start.transform("first"), end=pieces.end.transform("last"))
-    table = table.loc[pieces.violation.idxmax()]
-    table = table.sort_values("violation", ascending=False, kind="stable", ignore_index=True)
-    return table[COLUMNS + phase]
+    table = table.fillna(dict.fromkeys(phase, "")) if phase else table
+    keys = np.array([pd.factorize(table[name].to_numpy(), sort=True)[0] for name in key])
+    start, end, violation = table.start.array, table.end.array, table.violation.to_numpy()
+    order = np.lexsort((start.asi8, *keys[::-1]))
+    goes_on = ~np.diff(keys[:, order]).any(axis=0) & (start[order[1:]] == end[order[:-1]])
+    begins = np.append(True, ~goes_on)
+    worst = order[np.lexsort((-violation[order], np.cumsum(begins)))[begins]]
+    rank = np.argsort(-violation[worst], kind="stable")
+    first, last = order[begins][rank], order[np.roll(begins, -1)][rank]
+    found = {
+        name: table[name].to_numpy()[worst[rank]]
+        for name in COLUMNS + phase
+        if name not in ("start", "end")
+    }
+    return pd.DataFrame(found | {"start": start[first], "end": end[last]})[COLUMNS + phase]
 
 
 def grid_runs(values: Values, hours: float) -> list[pd.DataFrame]:

@@ -15,6 +15,7 @@ from hadmm_pp.engine.scp import Round
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.engine.taps import OPEN_NOTE
 from hadmm_pp.grid.clean.phases import BALANCED_NOTE
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stated import note_stated_limits
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
@@ -93,8 +94,10 @@ class Record:
         fleet, time = case.fleet, case.profiles.index
         cells = fleet.cells(outcome.dispatch)
         energy = [model.energy_mwh(cells[table, "p_mw"]) for table, model in fleet.physics.items()]
-        stores = [(table, index) for table in fleet.physics for index in case.net[table].index]
-        columns = pd.MultiIndex.from_tuples(stores, names=["element", "index"])
+        stores = [case.net[table].index.to_numpy() for table in fleet.physics]
+        tables = np.repeat(np.array(list(fleet.physics), object), [len(own) for own in stores])
+        indices = np.concatenate([np.zeros(0, int), *stores])
+        columns = pd.MultiIndex.from_arrays([tables, indices], names=["element", "index"])
         explained: dict[str, Any] = {}
         if outcome.last:
             (problem, solution), flows = outcome.last, outcome.after
@@ -181,8 +184,8 @@ class Record:
     @property
     def cycles(self) -> pd.Series:
         """Each battery's equivalent full cycles: the energy that it gives, over `max_e_mwh`."""
-        power = self.setpoints[[f"storage.{index}.p_mw" for index in self.net.storage.index]]
-        given_mwh = -self.hours * power.clip(upper=0).to_numpy().sum(axis=0)
+        own = columns_of(self.setpoints).positions("storage", "p_mw", self.net.storage.index)
+        given_mwh = -self.hours * self.setpoints.to_numpy()[:, own].clip(max=0).sum(axis=0)
         capacity = self.net.storage.max_e_mwh
         return (given_mwh / capacity.where(capacity > 0)).fillna(0.0).rename("cycles") + 0.0
 
@@ -208,13 +211,20 @@ class Record:
     def series(self) -> tuple[Series, Series]:
         """The net over time: with only the taps' setpoints, and with all of them."""
         fleet = self.case.fleet
-        idle = fleet.dispatched(fleet.idle).overlaid(self.setpoints.filter(like=".tap_pos"))
+        idle = fleet.dispatched(fleet.idle).overlaid(self.tap_positions)
         return idle, fleet.series.overlaid(self.setpoints)
+
+    @property
+    def tap_positions(self) -> pd.DataFrame:
+        """The setpoints of the tap changers."""
+        groups = columns_of(self.setpoints).by_element.items()
+        own = [i for (_, name), (positions, _) in groups if name == "tap_pos" for i in positions]
+        return self.setpoints.iloc[:, own]
 
     @property
     def curtailed_mwh(self) -> float:
         """The generation that the setpoints give up."""
-        idle, given = (sum(s.consumption(t).real.sum() for t in _GENERATORS) for s in self.series)
+        idle, given = (sum(s.active_mw(t).sum() for t in _GENERATORS) for s in self.series)
         return self.hours * float(given - idle)
 
     @property
@@ -223,7 +233,7 @@ class Record:
         share, meters = self.case.fleet.prosumers.share, self.after.meters
         available, given = (
             -self.hours
-            * sum(share[t] @ s.consumption(t).real.clip(max=0).sum(axis=1) for t in _GENERATORS)
+            * sum(share[t] @ s.active_mw(t).clip(max=0).sum(axis=1) for t in _GENERATORS)
             for s in self.series
         )
         table = meters[["bus"]].assign(available_mwh=available, curtailed_mwh=available - given)

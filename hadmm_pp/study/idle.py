@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 from hadmm_pp.results.record import Record
@@ -14,7 +15,8 @@ def note_idle_batteries(result: Record) -> None:
     batteries = result.net.storage
     if batteries.empty:
         return
-    power = result.setpoints[[f"storage.{index}.p_mw" for index in batteries.index]].to_numpy()
+    own = columns_of(result.setpoints).positions("storage", "p_mw", batteries.index)
+    power = result.setpoints.to_numpy()[:, own]
     rating = np.fmax(numbers(batteries, "max_p_mw"), -numbers(batteries, "min_p_mw"))
     if (np.abs(power).max(axis=0) <= _IDLE_SHARE * rating).all():
         note("batteries_idle", f"the batteries stay idle: {_reason(result, rating)}")

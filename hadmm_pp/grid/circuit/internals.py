@@ -91,6 +91,15 @@ def _hushed() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def _start(net: pp.pandapowerNet) -> dict[str, float]:
+    """The start that `runpp` takes by default. On a small grid, finding it is half of its time."""
+    if any(name.startswith("init") for name in net.user_pf_options):
+        return {}
+    sources = (net.ext_grid, net.gen)
+    held = [rows.vm_pu.to_numpy(float)[rows.in_service.to_numpy(bool)] for rows in sources]
+    return {"init_vm_pu": float(np.concatenate(held).mean())}
+
+
 def converges(net: pp.pandapowerNet) -> bool:
     """Run plain `runpp` on a private net. Numba stays off: compiling for it takes seconds.
 
@@ -101,7 +110,7 @@ def converges(net: pp.pandapowerNet) -> bool:
     def attempt(**options: int) -> bool:
         with _hushed():
             try:
-                pp.runpp(net, numba=False, lightsim2grid=False, **options)
+                pp.runpp(net, numba=False, lightsim2grid=False, **_start(net), **options)
             except pp.LoadflowNotConverged:
                 return False
         return True

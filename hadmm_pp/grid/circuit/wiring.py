@@ -28,6 +28,7 @@ def _solve_unloaded(
         for table, (_, pairs) in power_tables().items()
         for pair in pairs
         for column in filter(None, pair)
+        if len(rows_of(net, table))
     }
     stage.show(Series(net, pd.DatetimeIndex([0]), zeros | positions), 0)
     how = " by phase" if isinstance(stage, PhaseStage) else ""
@@ -101,7 +102,9 @@ class Wiring:
 
     def node_of(self, table: str) -> Ints:
         """The node of each element of a table, or -1 where it has no supply."""
-        place = self.node_of_bus.index.get_indexer(rows_of(self.net, table).bus)
+        if not len(rows := rows_of(self.net, table)):
+            return np.zeros(0, np.int64)
+        place = self.node_of_bus.index.get_indexer(rows.bus.to_numpy())
         return self.node_of_bus.to_numpy(np.int64)[place]
 
     @cached_property

@@ -24,13 +24,15 @@ def working_copy(
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
     max_loading_percent: float | None = None,
+    checked: bool = False,
 ) -> pandapowerNet:
     """Copy a net and give it finite limits, complete batteries and no zero-impedance lines.
 
-    The arguments replace the net's own limits everywhere. Cleaning the copy again changes nothing
-    and makes no note.
+    The limits replace the net's own everywhere. A `checked` net has been through `check_net`.
+    Cleaning the copy again changes nothing and makes no note.
     """
-    check_net(net)
+    if not checked:
+        check_net(net)
     work = _copy(net)
     tidy_types(work)
     fuse_zero_lines(work)
@@ -56,12 +58,19 @@ def _copy(net: pandapowerNet) -> pandapowerNet:
         plain = isinstance(value, pd.DataFrame) or pd.api.types.is_scalar(value)
         if key in ("std_types", "user_pf_options") or (plain and not stale):
             entries[key] = value
+    # pandapower only ever copies its templates of result tables, so all nets can share them.
     return pandapowerNet(
-        {
-            key: value.copy() if isinstance(value, pd.DataFrame) else copy.deepcopy(value)
-            for key, value in entries.items()
-        }
+        {k: v if k.startswith("_empty_res") else _copied(v) for k, v in entries.items()}
     )
+
+
+def _copied(value: object) -> object:
+    """As `copy.deepcopy`, but several times as fast on a net's tables and standard types."""
+    if isinstance(value, pd.DataFrame):
+        return value.copy(deep=len(value) > 0)
+    if type(value) is dict:
+        return {k: v if isinstance(v, float | int | str) else _copied(v) for k, v in value.items()}
+    return copy.deepcopy(value)
 
 
 def _note_controllers(net: pandapowerNet) -> None:

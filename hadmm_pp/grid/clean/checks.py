@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from hadmm_pp.grid.net_columns import numbers, put
 from hadmm_pp.model.errors import InputError, some
 
 MAX_BUSES = 1_000_000
@@ -73,20 +74,19 @@ _WINDINGS = (("trafo", ""), *(("trafo3w", f"_{side}") for side in _SIDES))
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
-def numbers(rows: pd.DataFrame, column: str) -> np.ndarray:
-    """A fresh float array of a column, NaN where a cell is empty or the column is absent."""
-    if column not in rows:
-        return np.full(len(rows), np.nan)
-    return pd.to_numeric(rows[column], errors="coerce").to_numpy(float, copy=True, na_value=np.nan)
-
-
 def optional_numbers(net: pandapowerNet, table: str, column: str) -> np.ndarray:
     """Like `numbers`, but text is refused, so that it is not taken for a gap."""
     values = numbers(net[table], column)
-    if column in net[table]:
-        text = np.isnan(values) & net[table][column].notna().to_numpy()
+    if column in net[table] and np.isnan(values).any():
+        text = np.isnan(values) & pd.notna(net[table][column].to_numpy())
         refuse(net, table, text, f"{column} is not a number")
     return values
+
+
+def _missing(labels: np.ndarray, index: pd.Index) -> np.ndarray:
+    """Mark the numbers that are not in an index of whole numbers."""
+    exact = np.where(np.abs(labels) < 2**53, labels, -1).astype(np.int64)
+    return (exact != labels) | ~np.isin(exact, index.to_numpy())
 
 
 def refuse(net: pandapowerNet, table: str, bad: np.ndarray, fault: str) -> None:
@@ -122,33 +122,34 @@ def tidy_types(net: pandapowerNet) -> None:
     """Give a checked net's columns the types that power flow needs."""
     for table in _filled_tables(net):
         rows = net[table]
-        rows["in_service"] = rows.in_service.astype(bool)
+        put(rows, "in_service", rows.in_service.to_numpy(bool))
         for column in _BUS_COLUMNS.get(table, ("bus",)):
-            rows[column] = numbers(rows, column).astype(np.int64)
+            put(rows, column, numbers(rows, column).astype(np.int64))
         # Only rows out of service still have gaps, but NaN times zero would poison their bus.
         harmless = 1.0 if table in _BUS_COLUMNS else 0.0
         for columns, filler in ((_FINITE[table], harmless), (_POSITIVE.get(table, ()), 1.0)):
             for column in columns:
                 values = numbers(rows, column)
                 if rows[column].dtype.kind not in "iu" or not np.isfinite(values).all():
-                    rows[column] = np.where(np.isfinite(values), values, filler)
+                    put(rows, column, np.where(np.isfinite(values), values, filler))
     for table, columns in _ZERO_IF_EMPTY.items():
         for column in columns:
             values = optional_numbers(net, table, column)
             refuse(net, table, np.isinf(values), f"{column} is infinite")
-            net[table][column] = np.nan_to_num(values)
+            put(net[table], column, np.where(np.isnan(values), 0.0, values))
     for table, columns in _FALSE_IF_EMPTY.items():
-        for column in net[table].columns.intersection(columns):
-            net[table][column] = numbers(net[table], column) == 1
+        for column in filter(net[table].__contains__, columns):
+            put(net[table], column, numbers(net[table], column) == 1)
     for table, side in _WINDINGS:  # here too, only rows out of service can be at fault
         vk, vkr = (numbers(net[table], f"{name}{side}_percent") for name in ("vk", "vkr"))
-        net[table][f"vk{side}_percent"] = np.where(np.abs(vk) > vkr, vk, np.abs(vkr) + 1.0)
+        put(net[table], f"vk{side}_percent", np.where(np.abs(vk) > vkr, vk, np.abs(vkr) + 1.0))
     for table in ("trafo", "trafo3w"):
         # Without the newer column pandapower warns, but only then does it heed the older one.
         older = (numbers(net[table], "tap_dependent_impedance") == 1).any()
         if "tap_dependency_table" not in net[table] and not older:
             net[table]["tap_dependency_table"] = False
-    net["switch"] = net.switch.astype({"bus": np.int64, "element": np.int64, "closed": bool})
+    for column, kind in (("bus", np.int64), ("element", np.int64), ("closed", bool)):
+        put(net.switch, column, net.switch[column].to_numpy().astype(kind))
 
 
 def _filled_tables(net: pandapowerNet) -> Iterator[str]:
@@ -176,7 +177,7 @@ def _check_table(net: pandapowerNet, table: str) -> None:
     _check_layout(net, table, (*buses, *_FINITE[table], *positive), "in_service")
     active = rows.in_service.to_numpy(bool)
     for column in buses:
-        unknown = ~np.isin(numbers(rows, column), net.bus.index)
+        unknown = _missing(numbers(rows, column), net.bus.index)
         refuse(net, table, unknown, f"{column} names a bus that does not exist")
     for column in (*_FINITE[table], *positive):
         values = numbers(rows, column)
@@ -207,18 +208,20 @@ def _check_switches(net: pandapowerNet) -> None:
     _check_layout(net, "switch", ("bus", "element", "et"), "closed")
     kind, element = net.switch.et.to_numpy(), numbers(net.switch, "element")
     bus = numbers(net.switch, "bus")
-    refuse(net, "switch", ~np.isin(bus, net.bus.index), "bus names a bus that does not exist")
+    refuse(net, "switch", _missing(bus, net.bus.index), "bus names a bus that does not exist")
     unknown = ~net.switch.et.isin(list(_SWITCHED)).to_numpy()
     refuse(net, "switch", unknown, f"et is none of {some(_SWITCHED)}")
     for code, table in _SWITCHED.items():
-        lost = (kind == code) & ~np.isin(element, net[table].index if table in net else [])
-        refuse(net, "switch", lost, f"element names a {table} that does not exist")
+        if (own := kind == code).any():
+            lost = own & (_missing(element, net[table].index) if table in net else True)
+            refuse(net, "switch", lost, f"element names a {table} that does not exist")
 
 
 def _check_slack(net: pandapowerNet) -> None:
     live = net.bus.index[net.bus.in_service.to_numpy(bool)]
-    for rows in (net.ext_grid, net.gen[numbers(net.gen, "slack") == 1]):
-        if len(rows) and np.isin(numbers(rows, "bus")[rows.in_service.to_numpy(bool)], live).any():
+    for rows, slack in ((net.ext_grid, True), (net.gen, numbers(net.gen, "slack") == 1)):
+        active = slack & (numbers(rows, "in_service") == 1)
+        if not _missing(numbers(rows, "bus")[active], live).all():
             return
     raise InputError(
         "the net has no external grid or slack generator in service at a bus in service: "

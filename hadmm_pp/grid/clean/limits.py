@@ -6,6 +6,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean.checks import optional_numbers, refuse
+from hadmm_pp.grid.net_columns import put
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
@@ -49,7 +50,7 @@ def _fill(
     if gap.any():
         where = "" if gap.all() else f" at index {some(net[table].index[gap])}"
         note("default_limit", f"{table}.{column} is not set{where}: using {default:g}")
-    net[table][column] = np.where(gap, default, values)
+    put(net[table], column, np.where(gap, default, values))
 
 
 def _fill_ratings(net: pandapowerNet) -> None:
@@ -58,11 +59,11 @@ def _fill_ratings(net: pandapowerNet) -> None:
         rows = net[table]
         derating = optional_numbers(net, table, "df")
         derating[np.isnan(derating)] = 1.0
-        rows["df"] = derating
+        put(rows, "df", derating)
         values = optional_numbers(net, table, rating)
         unrated = ~(np.isfinite(values) & np.isfinite(derating) & (values > 0) & (derating > 0))
-        rows["df"] = np.where(unrated, 1.0, derating)
-        rows[rating] = np.where(unrated, _HUGE, values)
+        put(rows, "df", np.where(unrated, 1.0, derating))
+        put(rows, rating, np.where(unrated, _HUGE, values))
         if unrated.any():
             note(
                 "no_rating",

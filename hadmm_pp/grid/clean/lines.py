@@ -4,6 +4,7 @@ import numpy as np
 from pandapower import create_switches, pandapowerNet
 
 from hadmm_pp.grid.clean.checks import optional_numbers, refuse
+from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.notes import note
 
@@ -14,12 +15,10 @@ _MOST_ADMITTANCE_PU = 1e6  # beyond this, rounding keeps `runpp` from its tolera
 
 def fuse_zero_lines(net: pandapowerNet) -> None:
     """Replace each such line by a bus-bus switch, closed if the line was conducting."""
-    if not len(net.line):
+    r, x, km = (numbers(net.line, c) for c in ("r_ohm_per_km", "x_ohm_per_km", "length_km"))
+    if not (zero := np.hypot(r, x) * np.abs(km) < _ZERO_OHM).any():
         return
-    ohm = np.hypot(net.line.r_ohm_per_km, net.line.x_ohm_per_km) * net.line.length_km.abs()
-    lines = net.line[ohm < _ZERO_OHM]
-    if not len(lines):
-        return
+    lines = net.line[zero]
     theirs = (net.switch.et == "l") & net.switch.element.isin(lines.index)
     opened = net.switch.element[theirs & ~net.switch.closed]
     create_switches(
@@ -61,6 +60,8 @@ def part_rated_switches(net: pandapowerNet) -> None:
     refuse(net, "switch", rating < 0, "in_ka is negative")
     switch = net.switch
     switch["in_ka"] = np.where(np.isfinite(rating) & (rating > 0), rating, np.nan)
+    if not (rating > 0).any():
+        return
     fused = switch.closed & (switch.et == "b") & (switch.z_ohm <= 0) & switch.in_ka.notna()
     if fused.any():
         kv = net.bus.vn_kv[switch.bus[fused]].to_numpy(float)

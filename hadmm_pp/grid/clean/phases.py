@@ -10,7 +10,8 @@ from pandapower.topology import connected_components, create_nxgraph, unsupplied
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.clean.checks import numbers, optional_numbers, refuse
+from hadmm_pp.grid.clean.checks import optional_numbers, refuse
+from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.phases import ASYMMETRIC, NAMES, UNKNOWN, in_delta, phase_of
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.model.arrays import Bools

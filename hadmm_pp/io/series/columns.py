@@ -10,9 +10,17 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.series import pvgis
-from hadmm_pp.io.series.labels import PHASES, bare_element, is_price, is_profile_name, quantities
+from hadmm_pp.io.series.labels import (
+    PHASES,
+    bare_element,
+    irregular,
+    is_price,
+    is_profile_name,
+    quantities,
+)
 from hadmm_pp.io.series.timetable import TimeTable
 from hadmm_pp.io.tabular.cells import TOTALS
 from hadmm_pp.model.errors import InputError, some
@@ -28,7 +36,7 @@ def with_tables(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
 
     Where there are several, elements go by their index, so that equal columns have equal names.
     """
-    plants = [table for table in tables if any(map(pvgis.is_plant, table.names))]
+    plants = [table for table in tables if any(map(pvgis.is_plant, _others(table)))]
     found = [_with_tables(net, table) for table in tables]
     if len(found) > 1:
         found = [t.select(range(len(t.names)), resolve(net, t.names)[0]) for t in found]
@@ -41,10 +49,16 @@ def with_tables(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
     return [table for table in found if table.names] or found[:1]
 
 
+def _others(table: TimeTable) -> list[str]:
+    return list(columns_of(table.names).others.values())
+
+
 def _with_tables(net: pandapowerNet, table: TimeTable) -> TimeTable:
     names, known = dict(enumerate(table.names)), {*quantities(), "price"}
     bare = [
-        i for i, name in names.items() if name.partition(".")[0] not in known or "." not in name
+        i
+        for i in irregular(table.names)
+        if names[i].partition(".")[0] not in known or "." not in names[i]
     ]
     if not bare:
         return table
@@ -109,6 +123,8 @@ def resolve(net: pandapowerNet, names: list[str]) -> tuple[list[str], Groups]:
 
     Also give, for each table and quantity, the positions of its columns and of their rows.
     """
+    if (groups := _resolved_already(net, names)) is not None:
+        return names, groups
     found: dict[tuple[str, str], tuple[list[int], list[str]]] = defaultdict(lambda: ([], []))
     known = quantities()
     for position, name in enumerate(names):
@@ -139,6 +155,21 @@ def resolve(net: pandapowerNet, names: list[str]) -> tuple[list[str], Groups]:
         same = some(np.array(names, object)[twice])
         raise InputError(f"the columns {same} give the same element's value more than once")
     return resolved.tolist(), groups
+
+
+def _resolved_already(net: pandapowerNet, names: list[str]) -> Groups | None:
+    """The groups, if every column is a price or the only one for an index that the net has."""
+    if len(set(names)) < len(names):
+        return None
+    if not all(is_price(names[i]) or names[i] == "target.p_mw" for i in irregular(names)):
+        return None
+    groups = {}
+    for (table, quantity), (positions, indices) in columns_of(names).by_element.items():
+        rows = net.get(table)
+        if not (isinstance(rows, pd.DataFrame) and rows.index.is_unique):
+            return None
+        groups[table, quantity] = positions, rows.index.get_indexer(indices)
+    return groups if all((places >= 0).all() for _, places in groups.values()) else None
 
 
 def _unknown(name: str, table: str) -> str:

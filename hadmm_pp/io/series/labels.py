@@ -8,6 +8,7 @@ import re
 from typing import NamedTuple
 
 from hadmm_pp.devices import KINDS, own_tables
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.tabular.units import Unit, split_unit
 from hadmm_pp.model.errors import InputError
 
@@ -68,20 +69,32 @@ def is_profile_name(text: str) -> bool:
     return _word(text) in _ALIASES or bool(dot and _word(table) in (*quantities(), "price"))
 
 
-def labels(header: list[object], unit: str | None = None) -> list[Label]:
-    """Each column's label. `unit` is that of the columns whose header has no table and no unit."""
-    known, found = quantities(), []
-    for cell in header:
-        text = ".".join(map(str, cell)) if isinstance(cell, tuple) else str(cell)
-        table, *rest = text.split(".")
-        if len(rest) == 2 and rest[0].isdecimal() and rest[1] in known.get(table, ()):
-            found.append(Label(text))
-            continue
+def labels(header: list[object], unit: str | None = None) -> tuple[list[str], dict[int, Unit]]:
+    """The columns' names, and by position the units that their values are to be converted from.
+
+    `unit` is that of the columns whose header has no table and no unit.
+    """
+    known, units = quantities(), {}
+    names = [".".join(map(str, cell)) if isinstance(cell, tuple) else str(cell) for cell in header]
+    for position in irregular(names):
+        text = names[position]
         label = _label(text.strip(), known)
         if unit and not (label.unit or is_profile_name(label.name) or "[" in text):
             label = _label(f"{text.strip()} [{unit}]", known)
-        found.append(label)
-    return found
+        names[position] = label.name
+        if label.unit:
+            units[position] = label.unit
+    return names, units
+
+
+def irregular(names: list[str]) -> list[int]:
+    """The positions of the names that are not `<table>.<index>.<quantity>` with known parts."""
+    columns, known = columns_of(names), quantities()
+    found = list(columns.others)
+    for (table, quantity), (positions, _) in columns.by_element.items():
+        if quantity not in known.get(table, ()):
+            found += positions.tolist()
+    return sorted(found)
 
 
 def _label(text: str, known: dict[str, tuple[str, ...]]) -> Label:

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.series.columns import Groups
 from hadmm_pp.io.series.labels import is_price
 from hadmm_pp.model.errors import InputError, some
@@ -18,7 +19,8 @@ _RANGES = {"vm_pu": (0.5, 1.5), "cop": (0.1, 20.0)} | dict.fromkeys(
 
 def check_prices(frame: pd.DataFrame) -> None:
     """Point out prices that look like EUR/kWh."""
-    prices = frame[[name for name in frame.columns.tolist() if is_price(name)]].to_numpy()
+    own = [i for i, name in columns_of(frame).others.items() if is_price(name)]
+    prices = frame.to_numpy()[:, own]
     if 0 < np.abs(prices).max(initial=0) < 1:
         note(
             "prices_look_per_kwh",
@@ -112,12 +114,14 @@ def _check_size(
 
 def bus_capacity_mva(net: pandapowerNet) -> pd.Series:
     """The summed ratings of each bus's branches, at most a strong busbar's."""
-    buses = net.bus[~net.bus.index.duplicated()]
+    buses = net.bus if net.bus.index.is_unique else net.bus[~net.bus.index.duplicated()]
     mva_per_ka = np.sqrt(3) * numbers(buses, "vn_kv")
     total = np.zeros(len(buses))
 
     def add(rows: pd.DataFrame, column: str, rating: np.ndarray | float, on_current: bool) -> None:
-        places = buses.index.get_indexer(numbers(rows, column))
+        if not len(rows):
+            return
+        places = buses.index.get_indexer(np.nan_to_num(numbers(rows, column), nan=-1).astype(int))
         mva = rating * (mva_per_ka[places] if on_current else np.ones(len(places)))
         mva = np.where(mva > 0, mva, np.inf)
         total[:] += np.bincount(places[places >= 0], mva[places >= 0], len(buses))
@@ -129,8 +133,9 @@ def bus_capacity_mva(net: pandapowerNet) -> pd.Series:
         add(net.trafo, end, numbers(net.trafo, "sn_mva") * numbers(net.trafo, "parallel"), False)
     for side in ("hv", "mv", "lv"):
         add(net.trafo3w, f"{side}_bus", numbers(net.trafo3w, f"sn_{side}_mva"), False)
+    couplers = net.switch[net.switch.et.to_numpy() == "b"]
     for end in ("bus", "element"):
-        add(net.switch[net.switch.et == "b"], end, np.inf, False)
+        add(couplers, end, np.inf, False)
     capacity = np.minimum(np.where(total > 0, total, np.inf), _STRONGEST_KA * mva_per_ka)
     # Behind a source, and in transmission grids, a bus can stand for a whole region.
     sources = np.r_[numbers(net.ext_grid, "bus"), numbers(net.gen, "bus")]

@@ -7,6 +7,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.series.labels import SPOT, bare_element, is_price, is_profile_name
 from hadmm_pp.io.series.timetable import NotCovered, TimeTable, side_by_side
 from hadmm_pp.io.tabular.units import currencies_in
@@ -69,6 +70,10 @@ def without_spot(table: TimeTable) -> TimeTable:
     return _noted(table)
 
 
+def _prices(table: pd.DataFrame | list[str]) -> list[str]:
+    return list(filter(is_price, columns_of(table).others.values()))
+
+
 def _listed(table: TimeTable, columns: list[int]) -> str:
     return some((repr(table.names[i]) for i in columns), 40)
 
@@ -88,7 +93,7 @@ def _column(table: TimeTable, wanted: str, columns: list[int]) -> int:
 
 def _noted(table: TimeTable) -> TimeTable:
     """Name a foreign currency, which is not converted."""
-    own = [table.currencies.get(name, set()) for name in table.names if is_price(name)]
+    own = [table.currencies.get(name, set()) for name in _prices(table.names)]
     if foreign := sorted(set[str]().union(*own, table.currencies[""] if own else ()) - {"EUR"}):
         note(
             "foreign_currency",
@@ -130,9 +135,7 @@ def spot_as_both(frame: pd.DataFrame) -> pd.DataFrame:
 
 def completed(frame: pd.DataFrame, buy_surcharge: float, sell_surcharge: float) -> pd.DataFrame:
     """With both of the general prices, made up where they are missing, and their surcharges."""
-    tariffs = {name.rpartition(".")[0] for name in frame.columns.tolist() if is_price(name)} - {
-        "price"
-    }
+    tariffs = {name.rpartition(".")[0] for name in _prices(frame)} - {"price"}
     if half := sorted(
         f"{t}.{s}" for t in tariffs for s in ("buy", "sell") if f"{t}.{s}" not in frame
     ):

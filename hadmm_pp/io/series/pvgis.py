@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from hadmm_pp.grid.clean.checks import numbers
+from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.io.synthetic import shape_kinds
 from hadmm_pp.io.tabular.cells import Cells
 from hadmm_pp.model.errors import InputError, some

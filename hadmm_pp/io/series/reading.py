@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.io.series import pvgis
-from hadmm_pp.io.series.labels import Label, bare_element, is_profile_name, labels
+from hadmm_pp.io.series.labels import bare_element, irregular, is_profile_name, labels
 from hadmm_pp.io.series.timetable import TimeTable
 from hadmm_pp.io.tabular.cells import Cells, read_csv, read_sheet
 from hadmm_pp.io.tabular.files import check_shape, file_format
@@ -51,7 +51,8 @@ def from_file(path: Path, options: Reading) -> TimeTable:
     if not cells.lines:
         raise InputError(f"{cells.source} has no rows below its header")
     header = [unescape(name) for name in cells.header]
-    unclaimed = [i for i, label in enumerate(labels(list(header))) if not _is_quantity(label)]
+    read_as = labels(list(header))[0]
+    unclaimed = [i for i in irregular(read_as) if not _is_quantity(read_as[i])]
     time = find_times(cells, unclaimed)
     others = [i for i in unclaimed if i not in time.positions]
     if pvgis.is_export(cells):
@@ -94,8 +95,8 @@ def from_file(path: Path, options: Reading) -> TimeTable:
     return _table(cells.source, steps, list(names), values, options["unit"], where, cell, stated)
 
 
-def _is_quantity(label: Label) -> bool:
-    return is_profile_name(label.name) or bare_element(label.name) is not None
+def _is_quantity(name: str) -> bool:
+    return is_profile_name(name) or bare_element(name) is not None
 
 
 def _remarks(cells: Cells, others: list[int]) -> dict[int, list[str]]:
@@ -187,27 +188,25 @@ def _table(
     currencies: set[str] | None = None,
 ) -> TimeTable:
     """Sort the rows, name the columns, and convert their units."""
-    found, rows = labels(header, default_unit), steps.rows
+    (names, units), rows = labels(header, default_unit), steps.rows
     if not np.array_equal(rows, np.arange(len(values))):
         values = values[rows]
     stated = {"": currencies or set()}
-    for column, (name, unit) in enumerate(found):
-        if unit is None:
-            continue
+    for column, unit in units.items():
         if unit.per_step:
             _check_energy(values[:, column], f"{source}: {header[column]}")
         values[:, column] = unit.convert(values[:, column], steps.step / pd.Timedelta(hours=1))
         if unit.currency:
-            stated[name] = {unit.currency}
+            stated[names[column]] = {unit.currency}
     return TimeTable(
         source,
         steps.times,
         steps.step,
-        [label.name for label in found],
+        names,
         values,
         lambda row: where(int(rows[row])),
         lambda row, column: cell(int(rows[row]), column),
-        np.arange(len(found)),
+        np.arange(len(names)),
         stated,
     )
 

@@ -187,6 +187,8 @@ def side_by_side(
 
 
 def _grouped(tables: Sequence[TimeTable]) -> list[list[TimeTable]]:
+    if len(tables) == 1 and len(set(tables[0].names)) == len(tables[0].names):
+        return [list(tables)]
     groups: dict[frozenset[str], list[TimeTable]] = defaultdict(list)
     for table in tables:
         groups[frozenset(table.names)].append(table)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.devices import KINDS
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import some
 from hadmm_pp.report.layout import by_node, distance_km, tightest_step
@@ -82,8 +83,8 @@ def _meters(result: Record) -> Json:
         name: (name, state.p_mw.sum(axis=1).to_numpy())
         for name, state in (("before", result.before), ("after", result.after))
     }
-    if (target := result.profiles.filter(regex=r"^target\.")).shape[1]:
-        curves["target"] = ("second", target.sum(axis=1).to_numpy())
+    if targets := columns_of(result.profiles).starting("target."):
+        curves["target"] = ("second", result.profiles[targets].sum(axis=1).to_numpy())
     return power_chart("Net consumption of all meters", curves)
 
 
@@ -117,7 +118,7 @@ def _devices(result: Record) -> Iterator[Json]:
 def _taps(result: Record) -> Json:
     """Transformers that move together share a curve, since one would hide the others."""
     together: dict[tuple[float, ...], list[str]] = {}
-    for column, positions in result.setpoints.filter(like=".tap_pos").items():
+    for column, positions in result.tap_positions.items():
         table, index, _ = column.split(".")
         together.setdefault(tuple(positions), []).append(f"{noun(table)} {index}")
     curves = [
@@ -128,7 +129,7 @@ def _taps(result: Record) -> Json:
 
 
 def _tariff(result: Record) -> Iterator[Json]:
-    prices = result.profiles.filter(regex=r"^price\.")
+    prices = result.profiles[columns_of(result.profiles).starting("price.")]
     if not flat_tariff(result):
         roles = zip(prices, cycle(PARTS))
         curves = (curve(price_name(name), role, prices[name], 2) for name, role in roles)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.devices import KINDS
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages.top import EXTREMES, Figure, Top, extreme_figures, ranges_of
@@ -144,7 +145,7 @@ def _aims(result: Record) -> list[str]:
             f"keeping {dearest if len(limits) == 1 else f'the limits (above all {dearest})'}"
         )
     if result.settings.get("peak_weight"):
-        follows = result.profiles.columns.str.startswith("target.").any()
+        follows = columns_of(result.profiles).starting("target.")
         aims.append("following the target" if follows else "flattening the peak")
     if result.settings.get("loss_price"):
         aims.append("reducing the grid's losses")
@@ -182,9 +183,7 @@ def energy(result: Record, metered: list[Floats]) -> dict[str, tuple[float, ...]
     found = {
         _BOUGHT: tuple(hours * power.clip(min=0).sum() for power in metered),
         _SOLD: tuple(-hours * power.clip(max=0).sum() for power in metered),
-        _STORED: tuple(
-            hours * series.consumption("storage").real.sum() for series in result.series
-        ),
+        _STORED: tuple(hours * series.active_mw("storage").sum() for series in result.series),
         "curtailed": (0.0, result.curtailed_mwh),
         "lost in the grid": tuple(state.losses_mwh for state in states),
     }
@@ -211,7 +210,7 @@ def cause(energies: dict[str, tuple[float, ...]]) -> str:
 
 def flat_tariff(result: Record) -> str:
     """The prices in a sentence, if none of them changes with time."""
-    prices = result.profiles.filter(regex=r"^price\.")
+    prices = result.profiles[columns_of(result.profiles).starting("price.")]
     if np.ptp(prices.to_numpy(), axis=0).any():
         return ""
     named = (f"{wording.price_name(name)} {value:g}" for name, value in prices.iloc[0].items())

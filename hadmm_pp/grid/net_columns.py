@@ -1,0 +1,32 @@
+"""Reading and writing the columns of a net's tables, whatever types its user gave them."""
+
+import numpy as np
+import pandas as pd
+
+
+def numbers(rows: pd.DataFrame, column: str) -> np.ndarray:
+    """A fresh float array of a column, NaN where a cell is empty or the column is absent."""
+    if column not in rows:
+        return np.full(len(rows), np.nan)
+    if not len(rows):
+        return np.zeros(0)
+    cells = rows[column]
+    if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "fiub":
+        return cells.values.astype(float)
+    return pd.to_numeric(cells, errors="coerce").to_numpy(float, copy=True, na_value=np.nan)
+
+
+def labels_of(rows: pd.DataFrame, column: str) -> np.ndarray:
+    """A column as text, which is empty where a cell is empty or the column is absent."""
+    if column not in rows:
+        return np.full(len(rows), "", object)
+    code, given = pd.factorize(rows[column])
+    # A column of whole numbers turns into floats where it has gaps; 1.0 is still the label 1.
+    return np.array([*(str(cell).removesuffix(".0").strip() for cell in given), ""], object)[code]
+
+
+def put(rows: pd.DataFrame, column: str, values: np.ndarray) -> None:
+    """Set a column, unless it is that already: pandas is slow to replace one."""
+    cells = rows[column].values if column in rows else None
+    if cells is None or cells.dtype != values.dtype or not (cells == values).all():
+        rows[column] = values
