@@ -37,6 +37,7 @@ notebooks: .venv/dev-installed
 bench: .venv/dev-installed
 	$(BIN)/python -m benchmarks.solvers
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.workers
 	$(BIN)/python -m benchmarks.hard
 	$(BIN)/python -m benchmarks.heuristics
 	$(BIN)/python -m benchmarks.command

@@ -18,7 +18,6 @@ from scipy import sparse
 from benchmarks.cases import copies, scenario
 from benchmarks.harness import Figures, best_of, isolated, schedule, store, stored
 from benchmarks.solvers import case_of
-from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.scp import hourly_turnover
 from hadmm_pp.grid.circuit.plain import Stage
 from hadmm_pp.grid.linearize import linearize
@@ -27,8 +26,6 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Inverters
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Problem, Stop
-from hadmm_pp.solve.dask.cluster import connected
-from hadmm_pp.solve.dask.solver import DistributedSweep
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.prosumer import ProsumerStep
 from hadmm_pp.solve.sweep.solver import Sweep
@@ -181,26 +178,6 @@ def devices() -> Figures:
     return {"batteries": alone, "both": both, "ratio": both["seconds"] / alone["seconds"]}
 
 
-def dask() -> Figures:
-    """What two workers exchange with the coordinator, with 5,000 batteries."""
-    case = case_of("5000")
-    here_s, here = best_of(lambda: ac_loop(case, Sweep()))
-    with connected(2, None) as client:
-        assert client
-        ac_loop(case_of("15"), DistributedSweep(client))
-        solver = DistributedSweep(client)
-        seconds, there = best_of(lambda: ac_loop(case, solver), budget_s=1e-9)
-    iterations = sum(r.iterations for r in there.rounds)
-    return {
-        "attachments": sum(len(part.hangs_from) for part in solver.parts),
-        "round_trips_per_iteration": solver.traffic.round_trips / iterations,
-        "bytes_per_iteration": solver.traffic.bytes / iterations,
-        "largest_difference_mw": abs(there.dispatch.store_mw - here.dispatch.store_mw).max(),
-        "seconds": seconds,
-        "in_process_s": here_s,
-    }
-
-
 def start() -> Figures:
     """The whole command on case33bw, with and without compiled kernels on disk."""
 
@@ -220,7 +197,7 @@ def start() -> Figures:
         return {"first_run_s": first, "later_run_s": later, "help_s": timed("--help")}
 
 
-PARTS: list[Callable[[], Figures]] = [kernel, devices, start, large, week, dask]
+PARTS: list[Callable[[], Figures]] = [kernel, devices, start, large, week]
 
 
 def main() -> None:
@@ -228,7 +205,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")
     chosen = parser.parse_args().parts
-    for size in ("15", "120", *(["5000"] if {"large", "week", "dask"} & set(chosen) else [])):
+    for size in ("15", "120", *(["5000"] if {"large", "week"} & set(chosen) else [])):
         store(size, scenario(size))
     for name in chosen:
         print(name, json.dumps(parts[name]()), flush=True)

@@ -52,12 +52,17 @@ def case_of(size: str, **options: Any) -> Case:
     return Case.of(given.net, given.profiles, {"peak_weight": given.peak_weight} | options)
 
 
+class Remembering(Sweep):
+    def solve(self, problem: Problem, stop: Stop) -> Solution:
+        self.last = problem, super().solve(problem, stop)
+        return self.last[1]
+
+
 def prepare(size: str) -> Figures:
     store(size, scenario(size))
     case = case_of(size, gap=2e-5)
-    outcome = ac_loop(case, Sweep())
-    assert outcome.last
-    problem, solution = outcome.last
+    ac_loop(case, solver := Remembering())
+    problem, solution = solver.last
     store(
         f"{size}-linear", (problem, Certifier(problem).bound_eur(solution.duals, solution.dispatch))
     )

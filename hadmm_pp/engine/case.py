@@ -46,8 +46,8 @@ class Part(Protocol):
     `communicator`, never on one part's own figures.
     """
 
-    communicator: Communicator
-
+    @property
+    def communicator(self) -> Communicator: ...
     def flows(self, dispatch: Dispatch) -> Flows: ...
     def node_power(self, dispatch: Dispatch) -> Floats: ...
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.distributed import Distributed
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named
@@ -12,7 +13,6 @@ from hadmm_pp.model.messages import MessageLog, check_log
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Solver
 from hadmm_pp.solve.communicator import AtHeads, Communicator, LoggedCommunicator
-from hadmm_pp.solve.dask.solver import DistributedSweep
 from hadmm_pp.solve.sharing.own_subtree import OwnSubtree
 from hadmm_pp.solve.sharing.solver import Sharing
 from hadmm_pp.solve.sweep.solver import Sweep
@@ -58,9 +58,9 @@ def solver_for(case: Case, log: MessageLog | None = None, client: "Client | None
             f"{obstacle}, so that meshed part of the grid is solved as one block of the hierarchy",
         )
     if client is not None:
-        if settings.method != "sweep" or log is not None:
-            raise InputError("on a cluster, one schedule needs the method sweep and takes no log")
-        return DistributedSweep(client)
+        if settings.method != "sweep":
+            raise InputError("on a cluster, one schedule needs the method sweep")
+        return Distributed(client, communicator, log)
     if settings.method == "central":
         from hadmm_pp.solve.central.solver import Central  # cvxpy takes a second to import
 

@@ -272,7 +272,9 @@ class SequentialConvex:
 
     def _linearise(self, market: Market, penalty: float, at: Iterate) -> Problem:
         power = self._part.node_power(at.dispatch)
-        return Problem(market, linearize(at.flows, power, losses=market.loss_price > 0), penalty)
+        losses = market.loss_price > 0
+        grid = linearize(at.flows, power, losses=losses, communicator=self.communicator)
+        return Problem(market, grid, penalty)
 
     def _stop(self, expected_error: float, proof_from: float, warm: bool) -> Stop:
         final, used = self._final, sum(each.iterations for each in self.rounds)

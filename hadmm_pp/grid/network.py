@@ -5,10 +5,12 @@ from functools import cached_property
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from scipy import sparse
 
 from hadmm_pp.grid.circuit.sources import sources
 from hadmm_pp.grid.circuit.wiring import Circuits, Wiring, circuits_of
 from hadmm_pp.grid.limits import KEY, UNITS, limits_of
+from hadmm_pp.grid.limits.ratings import ratings
 from hadmm_pp.grid.reduction import Reduction, reduction
 from hadmm_pp.grid.series import STEPPED, Series
 from hadmm_pp.model.arrays import Bools, Floats, Ints
@@ -59,6 +61,17 @@ class Network(Wiring):
         positions = {key: series.cells[key][:, :1] for key in STEPPED if key in series.cells}
         circuits = circuits_of(self.net, self.phases, positions)
         return Network(self.net, self.phases, self.ext_grid_limits, circuits, *self._margins)
+
+    def branch_ybus(self, sequence: int, which: Bools | slice = slice(None)) -> sparse.csr_array:
+        """The admittance matrix of some branches, without the shunts at buses."""
+        ends, admittance = self.topology.ends[which], self.sequences.admittance[which, sequence]
+        places = ends.repeat(2, axis=1).ravel(), np.tile(ends, 2).ravel()
+        return sparse.csr_array((admittance.ravel(), places), (self.nodes, self.nodes))
+
+    @cached_property
+    def ratings(self) -> pd.DataFrame:
+        """The ratings behind the rows of loadings, in their order."""
+        return ratings(self)
 
     @cached_property
     def entry_of(self) -> Ints:

@@ -30,6 +30,7 @@ class Reduction:
         node: The network's node that each stands for.
         place: The inverse of that, or -1 for a node that is eliminated.
         branch: `[node, voltage ratio or impedance or current ratio, phase, phase]`.
+        sources: The roots of the radial islands.
         core: The nodes of the meshed cores.
         core_admittance: `[such a node, sequence]`, its own with the subtrees below it eliminated.
         rows: The constrained quantities outside the cores, sorted by `row_node`.
@@ -41,6 +42,7 @@ class Reduction:
     island: Ints
     parent: Ints
     branch: Complexes
+    sources: Ints
     core: Ints
     core_admittance: Complexes
     rows: Ints
@@ -159,6 +161,7 @@ def reduction(wiring: Wiring, limits: Limits, keep: Bools) -> Reduction:
         island=wiring.topology.island[nodes],
         parent=parents,
         branch=np.ascontiguousarray(phase_matrices(branch[nodes])),
+        sources=np.setdiff1d(np.flatnonzero(parents < 0), place[core]),
         core=place[core],
         core_admittance=admittance[core, 0],
         rows=rows[order],

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Floats
+from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.costs import Cost, Hinge, PiecewiseLinear
 from hadmm_pp.model.devices import Rows
 
@@ -72,6 +72,9 @@ class FeedInPremium:
 
     def value(self, power: Floats) -> Floats:
         return self.premium * np.minimum(power, 0)
+
+    def take(self, meters: Ints) -> "FeedInPremium":
+        return self if len(self.premium) == 1 else FeedInPremium(self.premium[meters])
 
     def chord(self, least: Floats, most: Floats) -> PiecewiseLinear:
         """The convex hull between two powers, which is nowhere above it there."""

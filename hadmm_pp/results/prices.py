@@ -5,16 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.engine.search import LastModel
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.phases import NAMES
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
-from hadmm_pp.model.problem import Duals
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 # An interior-point solver leaves a trace of a price on every limit, however far from binding.
 _NEAR, _TRACE = 10 * TOLERANCE, 1e-6
+_NODE_STEPS = 250_000  # linearised at once, so that no large grid's whole model is held
 _LIMIT = ["element", "index", "limit", "limit_value"]
 BINDING_COLUMNS = [*_LIMIT, "steps", "first", "last", "shadow_price"]
 
@@ -43,39 +44,44 @@ class NodalPrices:
     losses: pd.DataFrame | None = None
 
     @classmethod
-    def of(
-        cls, flows: Flows, sensitivity: SensitivityOperator, duals: Duals, loss_price: float
-    ) -> "NodalPrices":
-        network, n = flows.network, flows.network.phases
-        steps, step = np.arange(len(flows.time)), duals.step
-        if network.reduced is not network.unreduced:  # eliminated buses have prices too
-            steps, step = np.unique(np.append(duals.step, 0), return_inverse=True)
-            step = step[:-1]
-            sensitivity = SensitivityOperator(linearize(flows.at(steps), every_node=True))
+    def of(cls, flows: Flows, duals: LastModel, loss_price: float) -> "NodalPrices":
+        """The duals, carried to every bus by the Jacobians at `flows`, a few steps at a time."""
+        network, n, count = flows.network, flows.network.phases, len(flows.time)
         buses = network.node_of_bus[network.node_of_bus >= 0]
         node, columns = buses.to_numpy(), buses.index.rename("bus")
+        place = network.unreduced.place[node]
         on_voltage = np.isin(network.limits.quantity[duals.row], ("vm_pu", "unbalance_percent"))
-        congestion, voltage = parts = np.zeros((2, len(node), 2 * n, len(flows.time)))
-        for part, own in zip(parts, (~on_voltage, on_voltage), strict=True):
-            found = sensitivity.prices(duals.row[own], step[own], duals.limit[own])
-            part[:, :, steps] = found[network.unreduced.place[node]]
-        system, total = duals.system[network.topology.island[node]], congestion + voltage
-        losses = None
-        if loss_price and (model := linearize(flows, every_node=True, losses=True).losses):
-            losses = loss_price * model.gradient[network.unreduced.place[node]]
-            total += losses
+        congestion, voltage, reactive, losses = np.zeros((4, count, len(node)))
+        by_phase, priced = np.zeros((count, n, len(node))), duals.limit != 0
+        wanted = np.arange(count) if loss_price else np.unique(duals.step[priced])
+        at_once = max(_NODE_STEPS // (network.nodes * n * n), 4)
+        for first in range(0, len(wanted), at_once):
+            steps = wanted[first : first + at_once]
+            grid = linearize(flows.at(steps), every_node=True, losses=loss_price > 0)
+            sensitivity, now = SensitivityOperator(grid), priced & np.isin(duals.step, steps)
+            parts = [(losses, loss_price * grid.losses.gradient)] if grid.losses else []
+            for part, own in ((congestion, now & ~on_voltage), (voltage, now & on_voltage)):
+                step = np.searchsorted(steps, duals.step[own])
+                parts.append((part, sensitivity.prices(duals.row[own], step, duals.limit[own])))
+            for part, found in parts:
+                found = found[place].T
+                part[steps] = found[:, :n].mean(axis=1)
+                reactive[steps] += found[:, n:].mean(axis=1)
+                if n > 1:
+                    by_phase[steps] += found[:, :n]
+        system = duals.system.T[:, network.topology.island[node]]
 
         def table(values: Floats) -> pd.DataFrame:
-            return pd.DataFrame(values.T, flows.time, columns)
+            return pd.DataFrame(values, flows.time, columns)
 
-        by_phase = {name: table(system + total[:, k]) for k, name in enumerate(NAMES[:n])}
+        totals = {name: table(system + by_phase[:, k]) for k, name in enumerate(NAMES) if n > 1}
         return cls(
             table(system),
-            table(congestion[:, :n].mean(axis=1)),
-            table(voltage[:, :n].mean(axis=1)),
-            table(total[:, n:].mean(axis=1)),
-            pd.concat(by_phase, axis=1, names=["phase"]) if n > 1 else None,
-            None if losses is None else table(losses[:, :n].mean(axis=1)),
+            table(congestion),
+            table(voltage),
+            table(reactive),
+            pd.concat(totals, axis=1, names=["phase"]) if totals else None,
+            table(losses) if loss_price else None,
         )
 
     @property
@@ -94,7 +100,7 @@ class NodalPrices:
         return f"nodal prices, EUR/MWh\n{table.to_string(float_format='{:.2f}'.format)}"
 
 
-def shadow_prices(flows: Flows, duals: Duals, hours: float) -> pd.DataFrame:
+def shadow_prices(flows: Flows, duals: LastModel, hours: float) -> pd.DataFrame:
     """A row for each limit and step that binds, with what easing it saves, in EUR per its unit."""
     network, size = flows.network, np.abs(duals.limit)
     binds = (flows.violation[duals.row, duals.step] > -_NEAR) & (

@@ -9,24 +9,24 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.engine.ac_loop import Outcome
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.scp import Round
+from hadmm_pp.engine.search import Outcome
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.engine.taps import OPEN_NOTE
 from hadmm_pp.grid.clean.phases import BALANCED_NOTE
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stated import note_stated_limits
+from hadmm_pp.grid.values import Values
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
 from hadmm_pp.model.notes import Note, codes_of, collect
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
 from hadmm_pp.results.episodes import describe
-from hadmm_pp.results.linear_error import as_values, first_prediction
+from hadmm_pp.results.linear_error import first_prediction
 from hadmm_pp.results.prices import NodalPrices, binding_limits, shadow_prices
 from hadmm_pp.results.state import STORAGE_COLUMNS, GridState
-from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 _MOST_BUSES_TO_SIZE = 20_000  # beyond this, sizing storage takes too long to do unasked
 # For results that were stored without their reason for stopping.
@@ -99,16 +99,12 @@ class Record:
         indices = np.concatenate([np.zeros(0, int), *stores])
         columns = pd.MultiIndex.from_arrays([tables, indices], names=["element", "index"])
         explained: dict[str, Any] = {}
-        if outcome.last:
-            (problem, solution), flows = outcome.last, outcome.after
-            sensitivity = SensitivityOperator(problem.grid)
-            power = case.node_power(outcome.dispatch)
+        if last := outcome.last:
+            flows = outcome.after
             explained = {
-                "prices": NodalPrices.of(
-                    flows, sensitivity, solution.duals, fleet.market.loss_price
-                ),
-                "shadow_prices": shadow_prices(flows, solution.duals, fleet.market.hours),
-                "predicted": as_values(flows, sensitivity.quantities(power)).table(
+                "prices": NodalPrices.of(flows, last, fleet.market.loss_price),
+                "shadow_prices": shadow_prices(flows, last, fleet.market.hours),
+                "predicted": Values.of_rows(case.network, time, last.predicted).table(
                     flows.by_element
                 ),
             }

@@ -1,8 +1,11 @@
 """How one part of the tree exchanges messages with the others."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.messages import MessageLog
@@ -69,6 +72,31 @@ class Communicator:
 ALONE = Communicator()
 
 
+class PartCommunicator(Communicator, ABC):
+    """Joins the trunk and the subtrees that other processes hold.
+
+    `boundary` are the trunk's nodes that subtrees hang from, or a subtree's bare copies of them.
+    `rows` have one entry for each of those.
+    """
+
+    @abstractmethod
+    def send_up(self, name: str, rows: NDArray[Any]) -> NDArray[Any]:
+        """Subtrees send their rows, and the trunk adds them to its own, which it returns."""
+
+    @abstractmethod
+    def send_down(self, name: str, rows: NDArray[Any]) -> NDArray[Any]:
+        """Returns the trunk's rows, in every part."""
+
+
+def write_down(
+    log: MessageLog, aggregator: tuple[int, ...], direction: str, name: str, values: NDArray[Any]
+) -> None:
+    """Log a message, unless it is empty. A complex number counts as two."""
+    if values.size:
+        numbers = np.ascontiguousarray(values).view(float) if np.iscomplexobj(values) else values
+        log.add(aggregator, direction, _LOGGED_AS.get(name, name), numbers)
+
+
 class AtHeads(Communicator):
     """Serves a single process, and has a message formed at each of these nodes, as a log would.
 
@@ -96,15 +124,14 @@ class LoggedCommunicator(AtHeads):
     def up(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         run()
         for node, aggregator in reversed(self._heads):
-            self._log.add(aggregator, "up", _LOGGED_AS.get(name, name), values[node])
+            write_down(self._log, aggregator, "up", name, values[node])
 
     def down(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
         run()
         for node, aggregator in self._heads:
-            self._log.add(aggregator, "down", _LOGGED_AS.get(name, name), values[node])
+            write_down(self._log, aggregator, "down", name, values[node])
 
     def total(self, sums: Floats, maxima: Floats) -> tuple[Floats, Floats]:
         for name, values in (("sums", sums), ("maxima", maxima)):
-            if np.size(values):
-                self._log.add((), "total", name, values)
+            write_down(self._log, (), "total", name, np.asarray(values))
         return sums, maxima

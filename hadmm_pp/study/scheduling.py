@@ -7,6 +7,7 @@ from typing import Unpack
 import pandapower as pp
 
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.distributed import Distributed
 from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.remedies import advise
@@ -17,7 +18,7 @@ from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect
 from hadmm_pp.model.options import ScheduleOptions
-from hadmm_pp.solve.dask.cluster import connected
+from hadmm_pp.solve.dask.cluster import Connecting
 from hadmm_pp.study.idle import note_idle_batteries
 from hadmm_pp.study.memory import check_made_up_period, check_memory
 from hadmm_pp.study.result import Result
@@ -50,16 +51,18 @@ def schedule(
         PowerFlowError: AC power flow diverges at some step.
     """
     started = clock.now()
-    with collect() as notes:
-        if profiles is None:
-            check_made_up_period(net, options.get("day"), options.get("phases"))
-        case = Case.of(net, profiles, options)
-        check_memory(case.net, len(case.profiles), case.settings.phases)
-        with connected(options.get("workers"), options.get("scheduler")) as client:
-            solver_of = partial(solver_for, log=log, client=client)
+    where = options.get("workers"), options.get("scheduler")
+    with Connecting(*where, Distributed.__module__) as cluster:
+        with collect() as notes:
+            if profiles is None:
+                check_made_up_period(net, options.get("day"), options.get("phases"))
+            case = Case.of(net, profiles, options)
+            check_memory(case.net, len(case.profiles), case.settings.phases)
+            solver_of = partial(solver_for, log=log, client=cluster.client())
             outcome = solved(case, solver_of, started=started, progress=progress)
-        advise(positioned(case, outcome.taps), outcome)
-    result = Result.of(case, outcome, clock.now() - started, notes)
+            cluster.release()
+            advise(positioned(case, outcome.taps), outcome)
+        result = Result.of(case, outcome, clock.now() - started, notes)
     with collect() as reasons:
         note_idle_batteries(result)
     return replace(result, notes=result.notes + reasons)

@@ -11,6 +11,7 @@ from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow.flows import Flows, SteppedFlows, joined
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 from hadmm_pp.model.linear import LinearGrid, Mesh, Tree
+from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 
@@ -21,6 +22,7 @@ def linearize(
     *,
     every_node: bool = False,
     losses: bool = False,
+    communicator: Communicator = ALONE,
 ) -> LinearGrid:
     """Linearise at `flows`, in which the devices already draw `power[node, flow, step]`.
 
@@ -30,27 +32,27 @@ def linearize(
     """
     network = flows.network
     nodes = network.unreduced if every_node else network.reduced
-    tree, mesh = (slopes.tree, slopes.mesh) if slopes else _slopes(flows, every_node)
+    tree, mesh = (slopes.tree, slopes.mesh) if slopes else _slopes(flows, every_node, communicator)
     offset = flows.quantities[0] - network.limits.middle[:, None]
     grid = LinearGrid(tree, mesh, nodes.island, offset, network.bound)
     if losses:
-        grid = replace(grid, losses=loss_model(flows, grid, nodes, power))
-    if power is None or not power.any():
+        grid = replace(grid, losses=loss_model(flows, grid, nodes, power, communicator))
+    if power is None or not communicator.any(power.any()):
         return grid
-    offset -= SensitivityOperator(grid).change(power)
+    offset -= SensitivityOperator(grid, communicator).change(power)
     return grid
 
 
-def _slopes(flows: Flows, every_node: bool) -> tuple[Tree, Mesh | None]:
+def _slopes(flows: Flows, every_node: bool, communicator: Communicator) -> tuple[Tree, Mesh | None]:
     if isinstance(flows, SteppedFlows):
-        parts = [(steps, *_slopes(own, every_node)) for steps, own in flows.parts]
+        parts = [(steps, *_slopes(own, every_node, communicator)) for steps, own in flows.parts]
         names = ("voltage_gain", "impedance", "transfer", "gain", "row_weights")
         arrays = {n: joined([(steps, getattr(tree, n)) for steps, tree, _ in parts]) for n in names}
         meshes = [(steps, mesh) for steps, _, mesh in parts if mesh]
         return replace(parts[0][1], **arrays), joined_meshes(meshes) if meshes else None
     nodes = flows.network.unreduced if every_node else flows.network.reduced
     (gain, slope), drawn = _voltage_dependence(flows, nodes.node), flows.drawn_mva[nodes.node]
-    tree, core = tree_form(flows, nodes, gain, drawn, slope), nodes.core
+    tree, core = tree_form(flows, nodes, gain, drawn, slope, communicator), nodes.core
     return tree, mesh_form(flows, nodes, drawn[core], slope[core]) if len(core) else None
 
 

@@ -3,21 +3,14 @@
 import numpy as np
 from scipy import sparse
 
-from hadmm_pp.grid.limits.ratings import ratings
 from hadmm_pp.grid.linearize.mesh import source_losses
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow.flows import Flows, SteppedFlows, joined
 from hadmm_pp.grid.reduction import Reduction
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.linear import PERCENT, LinearGrid, Losses
+from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
-
-
-def _branch_ybus(network: Network, sequence: int) -> sparse.csr_array:
-    """The admittance matrix without the shunts at buses."""
-    ends, admittance = network.topology.ends, network.sequences.admittance[:, sequence]
-    places = ends.repeat(2, axis=1).ravel(), np.tile(ends, 2).ravel()
-    return sparse.csr_array((admittance.ravel(), places), (network.nodes, network.nodes))
 
 
 def _shunt_mw(flows: Flows) -> Floats:
@@ -25,17 +18,14 @@ def _shunt_mw(flows: Flows) -> Floats:
     if isinstance(flows, SteppedFlows):
         return joined([(steps, _shunt_mw(own)) for steps, own in flows.parts])
     network = flows.network
-    shunt = (network.sequences.ybus[0] - _branch_ybus(network, 0)).diagonal().real
+    shunt = (network.sequences.ybus[0] - network.branch_ybus(0)).diagonal().real
     return np.repeat(shunt[:, None], len(flows.time), axis=1)
 
 
 def _gradient(flows: Flows, operator: SensitivityOperator, nodes: Reduction) -> Floats:
     """The losses are what the sources supply, less what loads, shunts and the sources take."""
     network, n, steps, grid = flows.network, flows.network.phases, len(flows.time), operator.grid
-    roots, by_flows = (
-        np.setdiff1d(np.flatnonzero(nodes.parent < 0), nodes.core),
-        np.zeros(grid.input_shape),
-    )
+    roots, by_flows = nodes.sources, np.zeros(grid.input_shape)
     by_flows[roots, :n] = 1.0
     if n > 1:
         at, terminals = nodes.node[roots], nodes.place[nodes.node[roots]]
@@ -68,7 +58,7 @@ def _in_mesh(network: Network, grid: LinearGrid) -> sparse.csr_array:
     """`Losses.in_mesh`, from the current that a rating sees in each phase of each branch."""
     if not grid.mesh:
         return sparse.csr_array((0, 0))
-    n, rated, steps = network.phases, ratings(network), grid.offset.shape[1]
+    n, rated, steps = network.phases, network.ratings, grid.offset.shape[1]
     rated = rated[rated.element != "switch"].drop_duplicates("branch", keep="last")
     ends = network.topology.ends[rated.branch.to_numpy(np.int64)]
     rated = rated[network.topology.core[ends].all(axis=1) & (ends[:, 0] != ends[:, 1])]
@@ -83,12 +73,18 @@ def _in_mesh(network: Network, grid: LinearGrid) -> sparse.csr_array:
     return sparse.vstack([currents.real, currents.imag], format="csr")
 
 
-def loss_model(flows: Flows, grid: LinearGrid, nodes: Reduction, power: Floats | None) -> Losses:
+def loss_model(
+    flows: Flows,
+    grid: LinearGrid,
+    nodes: Reduction,
+    power: Floats | None,
+    communicator: Communicator,
+) -> Losses:
     """The `Losses` of a grid that is linearised at `flows`, where the devices draw `power`.
 
     Their value and their gradient are exact there.
     """
-    operator, lost_mw = SensitivityOperator(grid), float(flows.losses_mw().sum())
+    operator, lost_mw = SensitivityOperator(grid, communicator), float(flows.losses_mw().sum())
     curvature = _in_tree(flows, nodes), _in_mesh(flows.network, grid)
     losses = Losses(lost_mw, _gradient(flows, operator, nodes), *curvature)
     if power is None:

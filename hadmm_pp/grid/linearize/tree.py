@@ -13,6 +13,8 @@ of its powers. So its `v` is `x` with the angles counted from the first phase's:
 balanced grid, and five by phase.
 """
 
+from functools import partial
+
 import numpy as np
 
 from hadmm_pp.grid.limits.quantities import gradient
@@ -21,6 +23,7 @@ from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.reduction import Reduction
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel
 from hadmm_pp.model.linear import Tree
+from hadmm_pp.solve.communicator import Communicator
 
 # Each kernel works on the steps from `first` to `last`, the last axis of its arrays.
 
@@ -201,7 +204,12 @@ def _eliminate(
 
 
 def tree_form(
-    flows: Flows, nodes: Reduction, gain: Floats, drawn: Complexes, slope: Floats
+    flows: Flows,
+    nodes: Reduction,
+    gain: Floats,
+    drawn: Complexes,
+    slope: Floats,
+    communicator: Communicator,
 ) -> Tree:
     """The radial subtrees' linear model at solved flows.
 
@@ -210,8 +218,7 @@ def tree_form(
     """
     limits, n, steps = flows.network.limits, flows.network.phases, len(flows.time)
     count, size, voltages = len(nodes.parent), 2 * n, 2 * n - 1
-    voltage, roots = flows.voltage[nodes.node], nodes.parent < 0
-    roots[nodes.core] = False  # the others are, by phase, ideal sources of the positive sequence
+    voltage, roots = flows.voltage[nodes.node], nodes.sources  # ideal, of the positive sequence
     voltage[roots] = np.outer(to_phases(n)[:, 0], to_sequences(n)[0]) @ voltage[roots]
 
     shapes = ((voltages, voltages), (voltages, size), (size, size))
@@ -221,7 +228,8 @@ def tree_form(
     rows = (starts, nodes.rows, nodes.row_form, limits.exponent, limits.signed, *flows.quantities)
     factors = (voltage_gain, impedance, transfer, weights)
     data = ((nodes.parent, nodes.branch), (voltage, drawn, slope), rows, factors)
-    in_threads(_eliminate, steps, 20 * size**2 * count, *data)
+    run = partial(in_threads, _eliminate, steps, 20 * size**2 * count, *data)
+    communicator.up("AC load", drawn.view(float), lambda: communicator.up("AC slope", slope, run))
     for k in np.flatnonzero(limits.source[nodes.rows] >= 0):
         flow = voltages + n * limits.source[nodes.rows[k]]
         weights[k, flow : flow + n] = limits.share[nodes.rows[k]]

@@ -1,21 +1,20 @@
 """Full AC power flow at every step."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 import pandapower as pp
-from scipy import sparse
 
 from hadmm_pp.grid.circuit import internals
 from hadmm_pp.grid.circuit.plain import PhaseStage, Stage
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.phases import loads_by, to_phases
+from hadmm_pp.grid.phases import to_phases
 from hadmm_pp.grid.powerflow.fixed_point import FixedPoint
-from hadmm_pp.grid.powerflow.flows import Flows, SteppedFlows
+from hadmm_pp.grid.powerflow.flows import Flows, Powers, SteppedFlows
 from hadmm_pp.grid.series import STEPPED, Series
 from hadmm_pp.grid.values import Values
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, sum_by
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import collect, note
@@ -32,7 +31,6 @@ class PowerFlow:
         self.network = network
         self._batch: dict[bool, FixedPoint] | None = None
         self._positions: dict[tuple[object, ...], PowerFlow] = {}
-        self._loaded = np.flatnonzero(network.loaded | (network.phases == 1))
         if network.phases == 1 and (cause := network.circuit.needs_runpp):
             note(
                 "runpp_at_every_step",
@@ -40,24 +38,6 @@ class PowerFlow:
             )
         else:
             self._batch = {}
-
-    def _fixed_point(self, with_delta: bool) -> FixedPoint:
-        """Its voltages go by sequence and then by node. Its loads are in wye, then in delta."""
-        network, n = self.network, self.network.phases
-        nodes = sparse.eye_array(network.nodes, format="csr")[self._loaded]
-        wye = to_phases(n)
-        kinds = [wye, wye - np.roll(wye, -1, axis=0)] if with_delta else [wye]
-        across = sparse.block_array(
-            [[sparse.kron(nodes, m[:, [s]]) for s in range(n)] for m in kinds]
-        )
-        return FixedPoint(
-            sparse.csr_array(sparse.block_diag(network.sequences.earthed())),
-            np.pad(network.slack, (0, (n - 1) * network.nodes)),
-            np.flatnonzero(network.holds_voltage),
-            network.unloaded_voltage,
-            sparse.csr_array(across),
-            np.tile(network.zip_shares[self._loaded].repeat(n, axis=0), (len(kinds), 1, 1)),
-        )
 
     @cached_property
     def _stage(self) -> Stage | PhaseStage:
@@ -74,42 +54,52 @@ class PowerFlow:
 
         return self._by_position(series, solved)
 
-    def _by_position(
-        self, series: Series, solve: Callable[["PowerFlow", Series, Ints], Flows]
-    ) -> Flows:
-        """Solve the steps of each position of the taps and shunts on a network of its own."""
+    def positions(self, series: Series) -> Iterator[tuple[Ints, "PowerFlow"]]:
+        """The steps of each position of the taps and shunts, and the power flow of its network."""
         keys = [key for key in STEPPED if key in series.cells]
         if not keys:
-            return solve(self, series, np.arange(len(series.time)))
+            yield np.arange(len(series.time)), self
+            return
         positions = np.concatenate([series.positions(*key) for key in keys])
         found, group = np.unique(positions, axis=1, return_inverse=True)
-        parts = []
         for number, position in enumerate(found.T):
-            steps = np.flatnonzero(group.ravel() == number)
-            part, name = series.window(steps), (*keys, position.tobytes())
+            steps, name = np.flatnonzero(group.ravel() == number), (*keys, position.tobytes())
             if name not in self._positions:
                 if len(self._positions) == _MOST_POSITIONS:
                     del self._positions[next(iter(self._positions))]
                 with collect(quiet=True):  # the notes are those of this network
-                    self._positions[name] = PowerFlow(self.network.positioned(part))
-            parts.append((steps, solve(self._positions[name], part, steps)))
+                    network = self.network.positioned(series.window(steps[:1]))
+                    self._positions[name] = PowerFlow(network)
+            yield steps, self._positions[name]
+
+    def _by_position(
+        self, series: Series, solve: Callable[["PowerFlow", Series, Ints], Flows]
+    ) -> Flows:
+        parts = []
+        for steps, own in self.positions(series):
+            if own is self:
+                return solve(self, series, steps)
+            parts.append((steps, solve(own, series.window(steps), steps)))
         return SteppedFlows.of(self.network, series.time, parts)
+
+    def with_voltages(self, series: Series, voltage: Complexes) -> Flows:
+        """The flows of a series whose voltages were found elsewhere."""
+
+        def own_flows(own: PowerFlow, part: Series, steps: Ints) -> Flows:
+            at_steps = voltage if own is self else voltage.take(steps, -1)
+            return Flows(own.network, part.time, at_steps, *self._powers(part))
+
+        return self._by_position(series, own_flows)
 
     def batch(self, series: Series, skip: bool) -> tuple[Flows, Bools]:
         """Flows with this network's own taps and shunts, and the steps at which they are solved."""
-        n, steps, powers = self.network.phases, len(series.time), self._powers(series)
-        (load, delta, generation), with_delta = powers, powers[1] is not None
+        powers = self._powers(series)
         if self._batch is not None and not skip:
-            if with_delta not in self._batch:
-                self._batch[with_delta] = self._fixed_point(with_delta)
-            if n > 1:
-                load = np.concatenate([p[self._loaded] for p in (load, delta) if p is not None])
-            given = (self._slack_voltage(series), load.reshape(-1, steps), generation[: len(load)])
-            found, converged = self._batch[with_delta].solve(*given)
-            voltage = found.reshape(n, -1, steps).transpose(1, 0, 2)
-            voltage = np.ascontiguousarray(voltage if n == 1 else to_phases(n) @ voltage)
+            if (with_delta := powers.delta_mva is not None) not in self._batch:
+                self._batch[with_delta] = FixedPoint(self.network, with_delta)
+            voltage, converged = self._batch[with_delta].solve(self.slack_voltage(series), powers)
         else:
-            voltage, converged = np.empty_like(load), np.zeros(steps, bool)
+            voltage, converged = np.empty_like(powers.load_mva), np.zeros(len(series.time), bool)
         return Flows(self.network, series.time, voltage, *powers), converged
 
     def runpp(self, series: Series, step: int) -> pp.pandapowerNet:
@@ -134,11 +124,7 @@ class PowerFlow:
             data[:, step] = self._results()
             if progress:
                 progress((step + 1) / steps)
-
-        def own_flows(own: PowerFlow, part: Series, steps: Ints) -> Flows:
-            return Flows(own.network, part.time, voltage.take(steps, -1), *self._powers(part))
-
-        return self._by_position(series, own_flows), Values(network, series.time, data)
+        return self.with_voltages(series, voltage), Values(network, series.time, data)
 
     def confirms(self, series: Series, flows: Flows, steps: Iterable[int]) -> bool:
         """Whether pandapower's own result tables show these steps as `flows` does."""
@@ -166,14 +152,11 @@ class PowerFlow:
             found[own] = self._stage.results(element, quantity, phase).loc[index]
         return found
 
-    def _powers(self, series: Series) -> tuple[Complexes, Complexes | None, Floats]:
-        """The last three fields of `Flows`."""
-        network = self.network
-        load, delta = loads_by(series, network.node_of, network.nodes, network.phases)
-        power = -series.consumption("gen").real
-        return load, delta, sum_by(network.node_of("gen") + 1, power, network.nodes + 1)[1:]
+    def _powers(self, series: Series) -> Powers:
+        return Powers.of(series, self.network.node_of, self.network.nodes, self.network.phases)
 
-    def _slack_voltage(self, series: Series) -> Complexes:
+    def slack_voltage(self, series: Series) -> Complexes:
+        """`[slack node, step]`."""
         network = self.network
         node, slack = network.node_of("ext_grid"), np.flatnonzero(network.slack)
         voltage = np.repeat(network.unloaded_voltage[slack, None], len(series.time), axis=1)

@@ -1,8 +1,9 @@
 """The solved grid, and what it says about the limits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,31 @@ from numpy.typing import NDArray
 
 from hadmm_pp.grid.limits.quantities import evaluate
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.phases import to_sequences, wye_equivalent
+from hadmm_pp.grid.phases import loads_by, to_sequences, wye_equivalent
+from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.values import Values
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, sum_by
 from hadmm_pp.model.linear import TOLERANCE
+
+
+class Powers(NamedTuple):
+    """What the elements at each node are set to, as in `Flows`."""
+
+    load_mva: Complexes
+    delta_mva: Complexes | None
+    generation_mw: Floats
+
+    @classmethod
+    def of(
+        cls, series: Series, node_of: Callable[[str], Ints], nodes: int, phases: int
+    ) -> "Powers":
+        """`node_of(table)` gives each element's node, or -1 to leave it out."""
+        generation = sum_by(node_of("gen") + 1, -series.consumption("gen").real, nodes + 1)[1:]
+        return cls(*loads_by(series, node_of, nodes, phases), generation)
+
+    def at(self, steps: Ints) -> "Powers":
+        delta = None if self.delta_mva is None else self.delta_mva.take(steps, -1)
+        return Powers(self.load_mva.take(steps, -1), delta, self.generation_mw.take(steps, -1))
 
 
 @dataclass(frozen=True)
@@ -36,10 +58,8 @@ class Flows:
 
     def at(self, steps: Ints) -> "Flows":
         """Only these steps."""
-        voltage, load = self.voltage.take(steps, -1), self.load_mva.take(steps, -1)
-        delta = None if self.delta_mva is None else self.delta_mva.take(steps, -1)
-        generation = self.generation_mw.take(steps, -1)
-        return Flows(self.network, self.time[steps], voltage, load, delta, generation)
+        powers = Powers(self.load_mva, self.delta_mva, self.generation_mw).at(steps)
+        return Flows(self.network, self.time[steps], self.voltage.take(steps, -1), *powers)
 
     def load_factors(self) -> Floats:
         """`[node, P or Q, step]`: what voltage-dependent loads multiply a node's power by."""

@@ -1,1 +1,1 @@
-"""`sweep` on a Dask cluster."""
+"""A Dask cluster, on which the parts of a tree work in step."""

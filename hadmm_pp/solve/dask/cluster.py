@@ -5,8 +5,9 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
 from numbers import Integral
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any
@@ -71,9 +72,53 @@ def connected(workers: int | None, scheduler: "str | Client | None") -> Iterator
                 silence_logs=logging.ERROR,
                 env={"NUMBA_NUM_THREADS": str(threads)},
             ) as cluster,
-            distributed.Client(cluster, set_as_default=False) as client,
+            distributed.Client(cluster, set_as_default=False, direct_to_workers=True) as client,
         ):
             yield client
+
+
+def _import(module: str) -> None:
+    import_module(module)
+
+
+class Connecting:
+    """`connected` in the background, so that a cluster starts and ends while the caller works.
+
+    Args:
+        module: What the workers import meanwhile.
+    """
+
+    def __init__(self, workers: int | None, scheduler: "str | Client | None", module: str) -> None:
+        self._thread, self._stack = ThreadPoolExecutor(1, "hadmm_pp-cluster"), ExitStack()
+        self._client = None
+        if workers is not None or scheduler is not None:
+            with suppress(ImportError):  # two threads that import at once can block each other
+                import_module("distributed")
+            self._client = self._thread.submit(self._connect, workers, scheduler, module)
+
+    def _connect(self, workers: int | None, scheduler: "str | Client | None", module: str) -> Any:
+        client = self._stack.enter_context(connected(workers, scheduler))
+        assert client
+        self._importing = [
+            client.submit(_import, module, workers=[each], pure=False) for each in _workers(client)
+        ]
+        return client
+
+    def client(self) -> "Client | None":
+        return self._client.result() if self._client else None
+
+    def release(self) -> None:
+        """Begin to close."""
+        if self._client:
+            self._client = None
+            self._thread.submit(self._stack.close)
+
+    def __enter__(self) -> "Connecting":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
+        self._thread.shutdown()
 
 
 def _workers(client: "Client") -> list[str]:
@@ -104,7 +149,8 @@ def results_of(client: "Client", futures: list["Future"], needs: list[str]) -> l
 
     def gather() -> None:
         try:
-            outcome.put(client.gather(futures))
+            with client.as_current():  # an actor's handle looks for its client
+                outcome.put(client.gather(futures))
         except BaseException as error:
             outcome.put(error)
 
@@ -122,3 +168,45 @@ def results_of(client: "Client", futures: list["Future"], needs: list[str]) -> l
         if isinstance(found, BaseException):
             raise found
         return found
+
+
+class Remote:
+    """An actor on one worker, with at most one call under way."""
+
+    def __init__(self, client: "Client", kind: type, worker: str) -> None:
+        self._client, self._worker = client, worker
+        self._future = client.submit(kind, actor=True, workers=[worker], pure=False)
+        (self._actor,) = results_of(client, [self._future], [worker])
+        self._running: Any = None
+
+    def _lost(self) -> WorkerLost:
+        return WorkerLost(f"the worker {self._worker} died")
+
+    def call(self, method: str, *arguments: object) -> None:
+        """Start a method, after `answer` has ended the last. The caller works on while it runs."""
+        try:
+            self._running = getattr(self._actor, method)(*arguments)
+        except RuntimeError:
+            raise self._lost() from None
+
+    def answer(self) -> Any:
+        """Wait for the call that is under way, if there is one."""
+        running, self._running = self._running, None
+        while running:
+            try:
+                return running.result(timeout=_POLL_S)
+            except TimeoutError:
+                if self._worker not in _workers(self._client):
+                    raise self._lost() from None
+            except OSError:
+                deadline = time.monotonic() + _CONNECT_S  # the scheduler learns of a death later
+                while self._worker in _workers(self._client):
+                    if time.monotonic() > deadline:
+                        raise ClusterError(f"the worker {self._worker} is out of reach") from None
+                    time.sleep(_POLL_S / 20)
+                raise self._lost() from None
+        return None
+
+    def release(self) -> None:
+        with suppress(OSError, RuntimeError):  # the scheduler may be gone
+            self._client.cancel([self._future])

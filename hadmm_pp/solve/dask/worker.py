@@ -1,103 +1,86 @@
-"""A subtree's side of a distributed solve: the plain solver, in a thread of its own."""
+"""A worker's side: one job for its subtrees, in a thread of its own, behind a Dask actor."""
 
+import copy
 import threading
+import weakref
 from collections.abc import Callable
-from contextlib import suppress
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
+from typing import Any
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats
-from hadmm_pp.model.linear import LinearGrid
-from hadmm_pp.model.market import Market
-from hadmm_pp.model.problem import Problem, Solution, Stop
-from hadmm_pp.solve.communicator import ByNode, Communicator
-from hadmm_pp.solve.sweep.solver import Sweep
+from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.solve.communicator import PartCommunicator
 
-_ABANDONED_S = 3600  # a solve that hears nothing for this long has lost its coordinator
-
-Message = Floats | Solution
+TOTAL, RESULT = "total", "result"
+Job = Callable[[PartCommunicator], Any]
+Messages = list[tuple[str, Any]]
 
 
 class _Abandoned(Exception):
-    """The coordinator has given this solve up."""
+    """The trunk has given this job up."""
 
 
-class _BranchCommunicator(Communicator):
+class _BranchCommunicator(PartCommunicator):
     """Messages up are held until the part needs a reply, so they share one round trip."""
 
     holds_roots = False
 
     def __init__(self) -> None:
-        self.roots = np.zeros(0, np.int64)
-        self.held: list[Message] = []
-        self.inbox: SimpleQueue[Floats | None] = SimpleQueue()
-        self.outbox: SimpleQueue[list[Message] | Exception] = SimpleQueue()
+        self._held: Messages = []
+        self.inbox: SimpleQueue[Any] = SimpleQueue()
+        self.outbox: SimpleQueue[Messages | Exception] = SimpleQueue()
 
-    def flush(self) -> None:
-        held, self.held = self.held, []
+    def work(self, job: Job) -> None:
+        try:
+            result = job(self)
+            self.outbox.put([*self._held, (RESULT, result)])
+        except Exception as error:
+            self.outbox.put(error)
+
+    def _reply(self) -> Any:
+        held, self._held = self._held, []
         self.outbox.put(held)
+        if (reply := self.inbox.get()) is None:
+            raise _Abandoned
+        return reply
 
-    def _reply(self) -> Floats:
-        self.flush()
-        with suppress(Empty):
-            if (reply := self.inbox.get(timeout=_ABANDONED_S)) is not None:
-                return reply
-        raise _Abandoned
+    def send_up(self, name: str, rows: Any) -> Any:
+        self._held.append((name, rows))
+        return rows
 
-    def up(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
+    def send_down(self, name: str, rows: Any) -> Any:
+        return self._reply()
+
+    def up(self, name: str, values: Any, run: Callable[[], None]) -> None:
         run()
-        self.held.append(values[self.roots])
+        self.send_up(name, values[self.boundary])
 
-    def down(self, name: str, values: ByNode, run: Callable[[], None]) -> None:
-        values[self.roots] = self._reply()
+    def down(self, name: str, values: Any, run: Callable[[], None]) -> None:
+        values[self.boundary] = self._reply()
         run()
 
     def total(self, sums: Floats, maxima: Floats) -> tuple[Floats, Floats]:
-        self.held.append(np.concatenate([sums, maxima]))
-        reply = self._reply()
+        self._held.append((TOTAL, np.concatenate([sums, maxima])))
+        reply = self._reply().copy()
         return reply[: len(sums)], reply[len(sums) :]
 
 
 class Branch:
-    """Lives on a worker with its prosumers' data and the solver's state.
-
-    `start` and `resume` return the messages that the part sends before it next waits. The last
-    one of a solve is its solution.
-    """
+    """The actor. Its job ends when Dask drops it, as it also does for a caller that dies."""
 
     def __init__(self) -> None:
         self._communicator = _BranchCommunicator()
-        self._solver = Sweep(self._communicator)
+        weakref.finalize(self, self._communicator.inbox.put, None)
 
-    def start(
-        self, market: Market | None, grid: LinearGrid, penalty: float, stop: Stop
-    ) -> list[Message]:
-        """Begin a solve. Without a market, the last one still holds."""
-        if market is not None:
-            self._market = market
-        self._communicator.roots = np.flatnonzero(grid.tree.parent < 0)
-        problem = Problem(self._market, grid, penalty)
-        threading.Thread(target=self._solve, args=(problem, stop), daemon=True).start()
-        return self._sent()
+    def start(self, job: Job, nodes: Ints) -> None:
+        """`nodes` are the part's copies of the trunk nodes that it hangs from."""
+        # Arrays arrive as views into one message, which need not be aligned as kernels expect.
+        job, self._communicator.boundary = copy.deepcopy((job, nodes))
+        threading.Thread(target=self._communicator.work, args=(job,), daemon=True).start()
 
-    def resume(self, reply: Floats) -> list[Message]:
-        self._communicator.inbox.put(reply)
-        return self._sent()
-
-    def abandon(self) -> None:
-        self._communicator.inbox.put(None)
-
-    def _solve(self, problem: Problem, stop: Stop) -> None:
-        try:
-            solution = self._solver.solve(problem, stop)
-            self._communicator.held.append(solution)
-            self._communicator.flush()
-        except Exception as error:
-            self._communicator.outbox.put(error)
-
-    def _sent(self) -> list[Message]:
-        sent = self._communicator.outbox.get()
-        if isinstance(sent, Exception):
-            raise sent
-        return sent
+    def exchange(self, reply: Any) -> Messages | Exception:
+        """Take any reply, and return what the job sends before it next waits, ends or fails."""
+        if reply is not None:
+            self._communicator.inbox.put(reply)
+        return self._communicator.outbox.get()

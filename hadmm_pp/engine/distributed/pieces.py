@@ -1,0 +1,199 @@
+"""Cutting a case into pieces that the AC loop can run on, and joining what they find."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.search import LastModel, Outcome, Task
+from hadmm_pp.grid.aggregators import aggregators
+from hadmm_pp.grid.phases import in_delta
+from hadmm_pp.grid.powerflow.flows import Flows, Powers, SteppedFlows
+from hadmm_pp.grid.powerflow.split import SplitPowerFlow
+from hadmm_pp.grid.subnetwork import Subnetwork
+from hadmm_pp.model.arrays import Complexes, Floats, Ints
+from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.solve.communicator import PartCommunicator
+from hadmm_pp.solve.dask.partition import TRUNK, MarketPart, owners
+
+
+@dataclass(frozen=True)
+class Piece:
+    """All the data of one part.
+
+    Attributes:
+        positions: For each position of the taps and shunts, its steps and its network.
+        slack_voltage: By slack node and step.
+        powers: With every device at zero.
+        in_delta: 1 for the devices that are connected between phases, and 0 for the others.
+    """
+
+    task: Task
+    network: Subnetwork
+    positions: list[tuple[Ints, Subnetwork]]
+    time: pd.DatetimeIndex
+    slack_voltage: Complexes
+    powers: Powers
+    in_delta: Dispatch
+
+
+class CasePart:
+    """A piece as a `Part`."""
+
+    def __init__(self, piece: Piece, communicator: PartCommunicator) -> None:
+        self._piece, self.communicator = piece, communicator
+        with_delta = piece.powers.delta_mva is not None
+        self._powerflows = [
+            SplitPowerFlow(own, with_delta, communicator) for _, own in piece.positions
+        ]
+
+    def node_power(self, dispatch: Dispatch) -> Floats:
+        network, market = self._piece.network, self._piece.task.market
+        return market.node_power(dispatch, len(network.reduced.node), network.phases)
+
+    def _with_devices(self, base_mva: Complexes, dispatch: Dispatch, delta: bool) -> Complexes:
+        piece, n = self._piece, self._piece.network.phases
+        if piece.powers.delta_mva is not None:
+            pairs = zip(vars(dispatch).values(), vars(piece.in_delta).values(), strict=True)
+            dispatch = Dispatch(*(power * (marks == delta) for power, marks in pairs))
+        metered, total = np.unique(piece.task.market.meters.node), base_mva.copy()
+        power, node = self.node_power(dispatch)[metered], piece.network.reduced.node[metered]
+        total.real[node] += power[:, :n]
+        total.imag[node] += power[:, n:]
+        return total
+
+    def flows(self, dispatch: Dispatch) -> Flows:
+        piece = self._piece
+        wye, delta, generation = piece.powers
+        powers = Powers(
+            self._with_devices(wye, dispatch, False),
+            None if delta is None else self._with_devices(delta, dispatch, True),
+            generation,
+        )
+        if piece.positions[0][1] is piece.network:
+            return self._powerflows[0].solve(piece.time, piece.slack_voltage, powers)
+        parts = [
+            (steps, own.solve(piece.time[steps], piece.slack_voltage[:, steps], powers.at(steps)))
+            for (steps, _), own in zip(piece.positions, self._powerflows, strict=True)
+        ]
+        return SteppedFlows.of(piece.network, piece.time, parts)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the result's tables need of one part. `before` and `after` are voltages."""
+
+    dispatch: Dispatch
+    before: Complexes
+    after: Complexes
+    last: LastModel
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Findings":
+        assert outcome.last
+        return cls(outcome.dispatch, outcome.before.voltage, outcome.after.voltage, outcome.last)
+
+
+class Pieces:
+    """A case's `trunk` and up to `count` `branches`, which are numbers of parts."""
+
+    trunk = TRUNK
+
+    def __init__(self, case: Case, task: Task, count: int) -> None:
+        self._case, self._task, network = case, task, case.network
+        reduced = network.reduced
+        parent = self._parent = reduced.parent
+        self._owner = owners(parent, network.slack[reduced.node], task.market, count)
+        self._heads = np.flatnonzero((self._owner != TRUNK) & (self._owner[parent] == TRUNK))
+        self.branches: list[int] = np.unique(self._owner[self._heads]).tolist()
+        self._placed: dict[int, tuple[MarketPart, Ints, Ints]] = {}
+
+    def _attachments(self, part: int) -> tuple[Ints, Ints]:
+        """The trunk's nodes at which a part meets others, and the first subtree's head at each."""
+        heads = self._heads if part == TRUNK else self._heads[self._owner[self._heads] == part]
+        nodes, first = np.unique(self._parent[heads], return_index=True)
+        return nodes, heads[first]
+
+    def rows(self, part: int) -> Ints:
+        """A branch's attachments among the trunk's."""
+        return np.searchsorted(self._attachments(TRUNK)[0], self._attachments(part)[0])
+
+    @cached_property
+    def _ids(self) -> list[tuple[int, ...]]:
+        return [each.id for each in aggregators(self._case.network, self._case.fleet.prosumers)[1]]
+
+    def ids(self, part: int) -> list[tuple[int, ...]]:
+        """For each of a branch's attachments, the aggregator of the first subtree there."""
+        heads = self._case.network.reduced.node[self._attachments(part)[1]]
+        return [self._ids[node] for node in heads]
+
+    def _in_delta(self) -> Dispatch:
+        fleet, net = self._case.fleet, self._case.net
+
+        def marks(tables: Iterable[tuple[str, Ints]]) -> Floats:
+            found = (in_delta(net[table])[rows] for table, rows in tables)
+            return np.concatenate([np.zeros(0, bool), *found]).astype(float)[:, None]
+
+        inverters = marks((table, rows) for (table, _), rows in fleet.inverter_rows.items())
+        return Dispatch(marks(fleet.store_rows.items()), inverters, inverters)
+
+    def piece(self, part: int) -> Piece:
+        case, task, own = self._case, self._task, self._owner == part
+        series, powerflow, attachments = (
+            case.fleet.series,
+            case.powerflow,
+            self._attachments(part)[0],
+        )
+        network, devices = (
+            Subnetwork(case.network, own, attachments),
+            MarketPart.of(task.market, own),
+        )
+        self._placed[part] = devices, network.whole_nodes, network.whole_rows
+        positions = [
+            (steps, network if at is powerflow else Subnetwork(at.network, own, attachments))
+            for steps, at in powerflow.positions(series)
+        ]
+        slack_voltage = powerflow.slack_voltage(series)[: network.slack.sum()]
+        node = np.full(case.network.nodes + 1, -1)
+        node[network.whole_nodes[~network.bare]] = np.flatnonzero(~network.bare)
+        powers = Powers.of(
+            series, lambda table: node[case.network.node_of(table)], network.nodes, network.phases
+        )
+        task = Task(
+            devices.market(task.market, network.whole_places),
+            task.settings,
+            devices.dispatch(task.idle),
+            task.start and devices.dispatch(task.start),
+        )
+        marks = devices.dispatch(self._in_delta())
+        return Piece(task, network, positions, series.time, slack_voltage, powers, marks)
+
+    def joined(self, trunk: Outcome, branches: Iterable[Findings]) -> Outcome:
+        """The whole case's outcome. The trunk comes last, to overwrite the copies of its nodes."""
+        case, idle, network = self._case, self._task.idle, self._case.network
+        steps = self._task.market.steps
+        dispatch = Dispatch(*(np.empty(table.shape) for table in vars(idle).values()))
+        before, after = (np.empty((network.nodes, network.phases, steps), complex) for _ in "ba")
+        predicted, duals = np.empty((len(network.limits), steps)), []
+        everyone = chain(branches, [Findings.of(trunk)])
+        for part, found in zip([*self.branches, TRUNK], everyone, strict=True):
+            devices, nodes, rows = self._placed[part]
+            devices.put(found.dispatch, dispatch)
+            before[nodes], after[nodes] = found.before, found.after
+            predicted[rows] = found.last.predicted
+            duals.append((rows[found.last.row], found.last.step, found.last.limit))
+            system = found.last.system
+            del found
+        row, step, limit = map(np.concatenate, zip(*duals, strict=True))
+        fleet, flows_of = case.fleet, case.powerflow.with_voltages
+        return replace(
+            trunk,
+            dispatch=dispatch,
+            before=flows_of(fleet.dispatched(self._task.start or idle), before),
+            after=flows_of(fleet.dispatched(dispatch), after),
+            last=LastModel(row, step, limit, system, predicted),
+        )

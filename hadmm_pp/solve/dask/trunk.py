@@ -1,0 +1,107 @@
+"""The caller's side: it holds the trunk, and exchanges messages with a `Branch` on each worker.
+
+They are calls of Dask actors, which take a fraction of the time of a task.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.messages import MessageLog
+from hadmm_pp.solve.communicator import PartCommunicator, write_down
+from hadmm_pp.solve.dask.cluster import Remote
+from hadmm_pp.solve.dask.worker import RESULT, TOTAL, Branch, Job, Messages
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@dataclass
+class _Peer:
+    """A branch. `rows` are its attachments among the trunk's, and `ids` name them in the log."""
+
+    remote: Remote
+    rows: Ints
+    ids: list[tuple[int, ...]]
+    mail: Messages = field(default_factory=list)
+
+    def collect(self) -> None:
+        if isinstance(sent := self.remote.answer(), Exception):
+            raise sent
+        self.mail += sent or []
+
+    def send(self, reply: Any) -> None:
+        self.collect()
+        self.remote.call("exchange", reply)
+
+    def received(self, name: str) -> Any:
+        self.collect()
+        return self.mail.pop([each for each, _ in self.mail].index(name))[1]
+
+
+class Trunk(PartCommunicator):
+    """Use it as a context manager, which ends the branches' jobs."""
+
+    def __init__(self, client: "Client", nodes: Ints, log: MessageLog | None = None) -> None:
+        self._client, self.boundary, self._log = client, nodes, log
+        self._peers: list[_Peer] = []
+
+    def __enter__(self) -> "Trunk":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for peer in self._peers:
+            peer.remote.release()
+
+    def start(
+        self, worker: str, job: Job, nodes: Ints, rows: Ints, ids: list[tuple[int, ...]]
+    ) -> None:
+        """Begin a branch's job. Its `boundary` are copies of these `rows` of the trunk's."""
+        self._peers.append(peer := _Peer(Remote(self._client, Branch, worker), rows, ids))
+        peer.remote.call("start", job, nodes)
+        peer.send(None)
+
+    def _note(self, ids: list[tuple[int, ...]], direction: str, name: str, rows: Any) -> None:
+        if self._log is not None:
+            for aggregator, row in zip(ids, rows, strict=False):
+                write_down(self._log, aggregator, direction, name, row)
+
+    def send_up(self, name: str, rows: Any) -> Any:
+        for peer in self._peers:
+            message = peer.received(name)
+            self._note(peer.ids, "up", name, message)
+            rows[peer.rows] += message
+        return rows
+
+    def send_down(self, name: str, rows: Any) -> Any:
+        for peer in self._peers:
+            peer.send(rows[peer.rows])
+            self._note(peer.ids, "down", name, rows[peer.rows])
+        return rows
+
+    def up(self, name: str, values: Any, run: Callable[[], None]) -> None:
+        values[self.boundary] = self.send_up(name, values[self.boundary])
+        run()
+
+    def down(self, name: str, values: Any, run: Callable[[], None]) -> None:
+        run()
+        self.send_down(name, values[self.boundary])
+
+    def total(self, sums: Floats, maxima: Floats) -> tuple[Floats, Floats]:
+        shares = np.array([peer.received(TOTAL) for peer in self._peers])
+        their_sums, their_maxima = np.split(shares, [len(sums)], axis=1)
+        sums, maxima = sums + their_sums.sum(axis=0), np.maximum(maxima, their_maxima.max(axis=0))
+        for peer in self._peers:
+            peer.send(np.concatenate([sums, maxima]))
+        for name, theirs, found in (("sums", their_sums, sums), ("maxima", their_maxima, maxima)):
+            self._note([peer.ids[0] for peer in self._peers], "up", name, theirs)
+            self._note([()], "total", name, [found])
+        return sums, maxima
+
+    def results(self) -> Iterator[Any]:
+        """What each branch's job returned."""
+        for peer in self._peers:
+            yield peer.received(RESULT)

@@ -1,0 +1,191 @@
+"""With real worker processes, on loopback."""
+
+import os
+import signal
+import socket
+from itertools import takewhile
+from operator import attrgetter
+
+import numpy as np
+import psutil
+import pytest
+
+import hadmm_pp as hp
+from hadmm_pp.grid.powerflow.split import SplitPowerFlow
+from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.paper import MessageLog
+from hadmm_pp.solve.dask import cluster
+from tests.grid.odd_nets import odd_net
+from tests.nets import day_profiles, keeps_limits, two_level_net
+from tests.phase_nets import unbalanced_net
+from tests.random_cases import with_devices
+
+TIGHT = {"max_vm_pu": 1.0425, "max_loading_percent": 41.0, "peak_weight": 1.0}
+
+
+@pytest.fixture(scope="module")
+def client():
+    with cluster.connected(2, None) as client:
+        yield client
+
+
+def kill_a_worker(client):
+    os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+
+
+def test_a_local_cluster_listens_on_loopback_only(client):
+    processes = [psutil.Process(), *(psutil.Process(p) for p in client.run(os.getpid).values())]
+    listening = [c for p in processes for c in p.net_connections() if c.status == "LISTEN"]
+    assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
+
+
+def assert_same(spread, local):
+    assert (spread.status, spread.iterations) == (local.status, local.iterations)
+    np.testing.assert_allclose(spread.setpoints, local.setpoints, rtol=0, atol=1e-9)
+    for table in ("before.vm_pu", "after.loading_percent", "predicted", "prices.total", "rounds"):
+        found, expected = map(attrgetter(table), (spread, local))
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6, err_msg=table)
+
+
+def all_devices():
+    net = odd_net("plain")
+    tables, profiles = with_devices(net, day_profiles(net), 0)
+    return hp.add_devices(net, **tables), profiles, TIGHT | {"curtail": True, "reactive": True}
+
+
+def islands_with_all_costs():
+    net = odd_net("radial and meshed islands")
+    costs = {"loss_price": 300.0, "wear": 20.0, "demand_charge": 900.0, "max_export_kw": 28.0}
+    return net, day_profiles(net), TIGHT | costs
+
+
+def generator_and_feed_in_premium():
+    net = odd_net("gen")
+    profiles = day_profiles(net, steps=6)
+    return net, profiles.assign(**{"price.buy": -50.0, "price.sell": [-80, 20] * 3}), TIGHT
+
+
+def moving_tap_and_limits_out_of_reach():
+    net = odd_net("voltage dependent")
+    net.ext_grid["min_p_mw"] = -0.1
+    profiles = day_profiles(net).assign(**{"trafo.0.tap_pos": [-1, 0] * 12})
+    return net, profiles, TIGHT | {"ext_grid_limits": True}
+
+
+def by_phase():
+    net = unbalanced_net()
+    net.load.loc[net.load.index[1], "type"] = net.storage.loc[net.storage.index[-1], "type"] = (
+        "delta"
+    )
+    options = {"phases": 3, "loss_price": 200.0, "max_unbalance_percent": 1.0, "curtail": True}
+    return net, day_profiles(net, steps=6), options
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        all_devices,
+        islands_with_all_costs,
+        generator_and_feed_in_premium,
+        moving_tap_and_limits_out_of_reach,
+        by_phase,
+    ],
+)
+def test_the_result_is_that_of_one_process(client, case):
+    net, profiles, options = case()
+    local = hp.schedule(net, profiles, **options)
+    spread = hp.schedule(net, profiles, scheduler=client, **options)
+    assert spread.notes == local.notes
+    assert_same(spread, local)
+
+
+@pytest.mark.parametrize(("name", "cause"), [("svcs", "cannot be split"), ("plain", "converge")])
+def test_a_power_flow_that_workers_cannot_do_stays_here(client, monkeypatch, name, cause):
+    def diverge(*_):
+        raise PowerFlowError("diverges")
+
+    monkeypatch.setattr(SplitPowerFlow, "solve", diverge)
+    net = odd_net(name)
+    found = hp.schedule(net, day_profiles(net, steps=2), scheduler=client)
+    assert [cause in text for text in found.notes if text.code == "no_subtrees"] == [True]
+    assert keeps_limits(found.net, found.profiles, found.setpoints) == (found.status == "feasible")
+
+
+def test_ten_times_the_prosumers_send_no_larger_messages(client):
+    sizes = []
+    for length in (4, 40):
+        net, log = two_level_net(feeders=4, length=length), MessageLog(values=False)
+        net.line["length_km"] /= length
+        net.sgen["p_mw"] /= length
+        options = {
+            "peak_weight": 100.0,
+            "max_iterations": 10,
+            "scheduler": client.scheduler.address,
+        }
+        hp.schedule(net, day_profiles(net), log=log, **options)
+        sizes.append(log.table().groupby("name")["size"].max().to_dict())
+    assert sizes[0] == sizes[1]
+    assert {"Norton current", "AC voltage", "AC load", "AC slope", "flows", "give"} < set(sizes[0])
+
+
+def test_the_logged_voltages_are_those_of_the_grid(client):
+    net, log = two_level_net(), MessageLog()
+    found = hp.schedule(net, day_profiles(net, steps=16), scheduler=client, log=log)
+    first_power_flow = takewhile(lambda message: message.name != "AC power", log)
+    *_, last = (message for message in first_power_flow if message.name == "AC voltage")
+    off = found.before.vm_pu.sub(abs(last.values.view(complex)), axis=0).abs().max()
+    assert off.min() < 1e-12
+    assert hp.hierarchy(net)[last.aggregator].kind != "prosumer"
+
+
+def test_a_worker_killed_in_mid_solve_loses_nothing(client):
+    net = two_level_net()
+    profiles, checks = day_profiles(net), []
+
+    def progress(ac_round, check):
+        checks.append(check)
+        if len(checks) == 2:
+            kill_a_worker(client)
+
+    found = hp.schedule(net, profiles, scheduler=client, progress=progress, **TIGHT)
+    assert any("starts again on the workers that remain" in text for text in found.notes)
+    assert keeps_limits(found.net, profiles, found.setpoints)
+    assert_same(found, hp.schedule(net, profiles, **TIGHT))
+
+
+def test_days_survive_a_killed_worker_and_equal_those_in_process(client, tmp_path):
+    net = two_level_net(length=2)
+    arguments = (net, day_profiles(net, steps=6, days=3))
+    client.wait_for_workers(2, timeout=120)
+
+    def progress(done, count):
+        if done == 1:
+            kill_a_worker(client)
+
+    hp.schedule_days(
+        *arguments, days="all", out=tmp_path / "far", scheduler=client, progress=progress
+    )
+    hp.schedule_days(*arguments, days="all", out=tmp_path / "near")
+    far, near = (hp.read_profiles(tmp_path / name / "setpoints.csv") for name in ("far", "near"))
+    np.testing.assert_allclose(far, near, rtol=0, atol=1e-6)
+
+
+def test_losing_every_worker_is_a_clear_error(client, monkeypatch):
+    monkeypatch.setattr(cluster, "_PATIENCE_S", 1.0)
+    client.wait_for_workers(2, timeout=120)
+    net = two_level_net()
+
+    def progress(ac_round, check):
+        client.cluster.scale(0)
+
+    with pytest.raises(cluster.ClusterError, match="no worker"):
+        hp.schedule(net, day_profiles(net), scheduler=client, progress=progress, gap=1e-9, **TIGHT)
+
+
+def test_an_address_with_no_scheduler_is_a_clear_error(monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_S", 0.5)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(cluster.ClusterError, match="no Dask scheduler answers"):
+            hp.schedule(two_level_net(), scheduler=address)
