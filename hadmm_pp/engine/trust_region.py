@@ -6,6 +6,7 @@ then shrinks a box around the present dispatch.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,9 +23,12 @@ class TrustRegion:
     def __init__(self, market: Market, communicator: Communicator = ALONE) -> None:
         self._market, self._communicator = market, communicator
         self.radius = self._widest = 1.0
-        stores, inverters = market.stores, market.inverters
+
+    @cached_property
+    def _ranges(self) -> tuple[Floats, Floats, Floats]:
+        stores, inverters = self._market.stores, self._market.inverters
         rated = np.isfinite(inverters.rating_mva)
-        self._ranges = (
+        return (
             stores.max_mw - stores.min_mw,
             (inverters.max_mw - inverters.min_mw) * (inverters.store < 0)[:, None],
             np.where(rated, 2 * inverters.rating_mva, 0.0)[:, None],

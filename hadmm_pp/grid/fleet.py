@@ -108,7 +108,7 @@ class Fleet:
             stores, power = schedulable(self.series, table, model, rows, self._settings.cyclic)
             parts.append(replace(stores, meter=meter[rows], phase=phase[rows]))
             idle.append(power)
-        return Stores.stack(parts), np.concatenate(idle)
+        return Stores.stack(parts).held_steady(), np.concatenate(idle)
 
     def _inverters(self, stores: Stores) -> Inverters:
         settings, parts = self._settings, [Inverters.none(len(self.series.time))]

@@ -16,7 +16,7 @@ import numpy as np
 from hadmm_pp.grid.circuit.wiring import Wiring
 from hadmm_pp.grid.limits import Limits
 from hadmm_pp.grid.phases import phase_matrices
-from hadmm_pp.model.arrays import Bools, Complexes, Ints, kernel
+from hadmm_pp.model.arrays import Bools, Complexes, Ints, allocating_kernel
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Reduction:
     row_form: Complexes
 
 
-@kernel
+@allocating_kernel
 def _factor(parent: Ints, keep: Bools, admittance: Complexes, branch: Complexes) -> Ints:
     """Fill `branch[node, 3, sequence]` from `admittance[node, (own, from parent, to parent)]`.
 
@@ -75,7 +75,7 @@ def _factor(parent: Ints, keep: Bools, admittance: Complexes, branch: Complexes)
     return below
 
 
-@kernel
+@allocating_kernel
 def _join(parent: Ints, below: Ints, branch: Complexes, mix: Complexes) -> tuple[Ints, Ints]:
     """Join the branches between kept nodes, in `branch`.
 

@@ -25,15 +25,24 @@ _THREADS = numba.config.NUMBA_NUM_THREADS
 _SMALLEST_SHARE = 100_000
 
 
-def kernel(function: _Function, **options: object) -> _Function:
+def allocating_kernel(function: _Function, **options: object) -> _Function:
     """Compile a function with numba, free of the interpreter lock, and cached if it can be."""
     options |= {"nogil": True, "error_model": "numpy", "forceinline": True}
     options["no_cfunc_wrapper"] = True  # none is passed as a value, and it takes long to compile
+    options.setdefault("_nrt", True)  # or else it would follow the first kernel that calls it
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         _note_no_cache()
         return numba.njit(function, **options)
+
+
+def kernel(function: _Function, **options: object) -> _Function:
+    """A kernel that neither makes nor returns an array, and so need not count references.
+
+    Threads would contend for the count at every row that they take from a table.
+    """
+    return allocating_kernel(function, _nrt=False, **options)
 
 
 def summing_kernel(function: _Function) -> _Function:
@@ -68,6 +77,17 @@ def in_threads(function: Callable[..., None], count: int, cost: int, *arguments:
     function(*first, *arguments)
     for job in running:
         job.result()
+
+
+def steady(table: Floats) -> Floats:
+    """A table `[item, step]`. If no item changes with time, it holds one column only."""
+    first = table[:, :1]
+    return np.broadcast_to(first.copy(), table.shape) if (table == first).all() else table
+
+
+def narrow(table: Floats) -> Floats:
+    """The memory of a `steady` table, for a kernel."""
+    return table[:, :1].copy() if table.strides[1] == 0 else np.ascontiguousarray(table)
 
 
 @kernel

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.arrays import Bools, Floats, Ints, summing_kernel
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -47,6 +47,10 @@ class Cost(ABC):
     def expression(self, power: "cp.Expression", unit: float) -> "cp.Expression":
         """The total cost divided by `unit`, as cvxpy states it, of a power given in `unit` MW."""
 
+    def summed(self, power: Floats) -> float:
+        """The cost of all items at all steps."""
+        return float(self.value(power).sum())
+
     def applies(self, items: int) -> Bools:
         """The items that it can cost anything."""
         return np.ones(items, bool)
@@ -66,6 +70,18 @@ class Hinge(NamedTuple):
 
     at: Floats
     slope: Floats
+
+
+@summing_kernel
+def _hinge_total(power: Floats, at: Floats, slope: Floats, tolerance: float) -> float:
+    total = 0.0
+    for item in range(len(power)):
+        kink, rise = at[item if len(at) > 1 else 0], slope[item if len(slope) > 1 else 0]
+        for t in range(power.shape[1]):
+            beyond = power[item, t] - kink[t]
+            free = rise[t] * beyond <= 0 or abs(beyond) <= tolerance
+            total += 0.0 if free else rise[t] * beyond
+    return total
 
 
 def _taken(value: Any, items: Ints) -> Any:
@@ -132,6 +148,19 @@ class PiecewiseLinear(Cost):
             beyond *= slope
             cost += np.maximum(beyond, 0, out=beyond)
         return cost
+
+    def summed(self, power: Floats) -> float:
+        def rows(table: Floats) -> Floats:
+            return np.ascontiguousarray(
+                table + np.zeros((1, power.shape[1])) if table.shape[1] == 1 else table, float
+            )
+
+        power = np.ascontiguousarray(power)
+        total = np.einsum("it,it->", np.broadcast_to(self.slope, power.shape), power)
+        total += np.sum(self.constant) * power.size / np.size(self.constant) if power.size else 0.0
+        for at, slope in self.hinges:
+            total += _hinge_total(power, rows(at), rows(slope), self.tolerance)
+        return float(total)
 
     def prox(self, centre: Floats, rho: Floats) -> Floats:
         kinks, slopes, _ = self.pieces

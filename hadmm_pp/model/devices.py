@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.arrays import Floats, Ints, steady
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,11 @@ class Stores(Rows):
     def none(cls, steps: int) -> "Stores":
         index = np.zeros(0, np.int64)
         return cls(index, index, *np.zeros((6, 0, steps)))
+
+    def held_steady(self) -> "Stores":
+        """The same in less memory, where bounds on power and gains do not change with time."""
+        names = ("min_mw", "max_mw", "charge_gain", "discharge_gain")
+        return replace(self, **{name: steady(getattr(self, name)) for name in names})
 
     def gain(self, power_mw: Floats) -> Floats:
         """What each step adds to the running sum."""

@@ -123,11 +123,11 @@ class Market:
     def terms_eur(self, dispatch: Dispatch) -> dict[str, float]:
         """Each cost over the whole horizon, by name. The grid's losses are not among them."""
         powers, terms = self.powers(dispatch), dict[str, float]()
-        values = [(cost.name, cost.value(powers[cost.on])) for cost in self.costs]
-        for name, value in values + (
-            [("bills", self.premium.value(powers["meter"]))] if self.premium else []
-        ):
-            terms[name] = terms.get(name, 0.0) + self.hours * float(value.sum())
+        values = [(cost.name, cost.summed(powers[cost.on])) for cost in self.costs]
+        if self.premium:
+            values.append(("bills", float(self.premium.value(powers["meter"]).sum())))
+        for name, value in values:
+            terms[name] = terms.get(name, 0.0) + self.hours * value
         return terms
 
     def objective_eur(self, dispatch: Dispatch) -> float:

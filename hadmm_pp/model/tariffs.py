@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.arrays import Bools, Floats, Ints, in_threads, summing_kernel
 from hadmm_pp.model.costs import Cost, Hinge, PiecewiseLinear
 from hadmm_pp.model.devices import Rows
 
@@ -13,6 +13,32 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 CONNECTION_TOLERANCE_MW = 1e-5
+
+
+@summing_kernel
+def _cut_peaks(
+    first: int, last: int, rate: Floats, paid_mw: Floats, rho: Floats, power: Floats
+) -> None:
+    """Cut each meter's peaks at the level where `sum(rho * (power - level)+)` equals its rate.
+
+    That sum is convex and piecewise linear, so Newton's method from below ends exactly there.
+    """
+    for m in range(first, last):
+        own, weight, steps = power[m], rho[m], range(power.shape[1])
+        level, above = paid_mw[m], len(own) + 1
+        for t in steps:
+            level = max(level, own[t] - rate[m] / weight[t])
+        while True:
+            surplus, total, count = 0.0, 0.0, 0
+            for t in steps:
+                cut = weight[t] if own[t] > level else 0.0
+                surplus, total = surplus + cut * (own[t] - level), total + cut
+                count += own[t] > level
+            if count >= above or not surplus > rate[m]:
+                break
+            level, above = level + (surplus - rate[m]) / total, count
+        for t in steps:
+            own[t] = level if own[t] > level else own[t]
 
 
 @dataclass(frozen=True)
@@ -28,26 +54,24 @@ class DemandCharge(Cost):
     def applies(self, items: int) -> Bools:
         return np.broadcast_to(self.rate[:, 0] > 0, items)
 
+    def _charges(self, power: Floats) -> Floats:
+        return self.rate * np.maximum(power.max(axis=1, keepdims=True) - self.paid_mw, 0)
+
     def value(self, power: Floats) -> Floats:
-        charge = self.rate * np.maximum(power.max(axis=1, keepdims=True) - self.paid_mw, 0)
-        return np.broadcast_to(charge / power.shape[1], power.shape)
+        return np.broadcast_to(self._charges(power) / power.shape[1], power.shape)
 
     def prox(self, centre: Floats, rho: Floats) -> Floats:
-        """Cut the peaks at the level where `sum(rho * (centre - level)+)` equals the rate.
+        each = (
+            np.broadcast_to(x[:, 0], len(centre)).astype(float) for x in (self.rate, self.paid_mw)
+        )
+        power = np.array(centre, float, order="C")
+        in_threads(
+            _cut_peaks, len(power), 10 * power.shape[1], *each, np.ascontiguousarray(rho), power
+        )
+        return power
 
-        That sum is convex and piecewise linear, so Newton's method from below ends exactly there.
-        """
-        level = np.maximum(self.paid_mw, (centre - self.rate / rho).max(axis=1, keepdims=True))
-        rate, rising = np.broadcast_to(self.rate, level.shape), np.arange(len(centre))
-        while len(rising):
-            above = centre[rising] - level[rising]
-            weight = rho[rising] * (above > 0)
-            surplus = np.einsum("mt,mt->m", weight, above) - rate[rising, 0]
-            total = weight.sum(axis=1)
-            rise = np.divide(surplus, total, out=np.zeros(len(total)), where=surplus > 0)
-            level[rising, 0] += rise
-            rising = rising[((above > 0) & (above < rise[:, None])).any(axis=1)]
-        return np.minimum(centre, level)
+    def summed(self, power: Floats) -> float:
+        return float(self._charges(power).sum())
 
     def dual(self, price: Floats) -> tuple[Floats, float]:
         price = np.maximum(price, 0)

@@ -79,8 +79,7 @@ class Certifier:
         )
         tolerated, powers = (working > 0) & (working <= stop.violation), market.powers(dispatch)
         own = [
-            market.hours
-            * sum(c.value(powers[c.on]).sum() for c in market.costs if c.on != "island"),
+            market.hours * sum(c.summed(powers[c.on]) for c in market.costs if c.on != "island"),
             market.hours * (price * working)[tolerated & ~paying].sum(),
             problem.violation_eur(violation[~(violation <= stop.violation)])
             + problem.violation_eur(working[tolerated & paying]),

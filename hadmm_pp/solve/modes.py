@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Floats, kernel
+from hadmm_pp.model.arrays import Bools, Floats, allocating_kernel
 from hadmm_pp.model.devices import Stores
 
 # Losing less than this share of a store's band is a solver's rounding.
 _ROUNDING = 1e-6
 
 
-@kernel
+@allocating_kernel
 def _follow(
     wanted: Floats, least: Floats, most: Floats, min_sum: Floats, max_sum: Floats
 ) -> Floats:
@@ -46,9 +46,10 @@ def nearest_physical(stores: Stores, power_mw: Floats) -> Floats:
 
 def simultaneous(stores: Stores, power_mw: Floats) -> Bools:
     """The stores that can follow this power only by charging and discharging at once."""
-    overflow = (np.cumsum(stores.gain(power_mw), axis=1) - stores.max_sum).max(axis=1)
+    gain = stores.gain(power_mw)
+    overflow = (np.cumsum(gain, axis=1) - stores.max_sum).max(axis=1)
     size = (stores.max_sum - stores.min_sum).max(axis=1)
-    throughput = np.abs(stores.gain(power_mw)).sum(axis=1)
+    throughput = np.abs(gain).sum(axis=1)
     return overflow > _ROUNDING * np.maximum(size, throughput) + 1e-12
 
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, in_threads, kernel
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, in_threads, kernel
 from hadmm_pp.model.linear import LinearGrid, State
 from hadmm_pp.solve.communicator import Communicator
 
@@ -70,7 +70,7 @@ def _quantities(
             _quantity(rows, position[i], s, v, out[i])
 
 
-@kernel
+@allocating_kernel
 def _largest(first: int, last: int, rows: _Rows, s: Floats, v: Floats, largest: Floats) -> None:
     quantity = np.empty(s.shape[2], np.complex128)
     for k in range(first, last):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, kernel
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, allocating_kernel, kernel
 
 _TIE = 1 + 1e-9  # a branch is judged at its first end, unless the second carries more
 
@@ -28,7 +28,7 @@ def _factor(reference: complex, exponent: int) -> complex:
     return complex(reference.real * scale, -reference.imag * scale)
 
 
-@kernel
+@allocating_kernel
 def evaluate(
     first: int,
     last: int,
@@ -104,7 +104,7 @@ def gradient(
                 own[1, n + k, t] = common.real - q.imag * turns
 
 
-@kernel
+@allocating_kernel
 def gradients(
     first: int,
     last: int,

@@ -21,7 +21,15 @@ from hadmm_pp.grid.limits.quantities import gradient
 from hadmm_pp.grid.phases import to_phases, to_sequences
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.reduction import Reduction
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel
+from hadmm_pp.model.arrays import (
+    Bools,
+    Complexes,
+    Floats,
+    Ints,
+    allocating_kernel,
+    in_threads,
+    kernel,
+)
 from hadmm_pp.model.linear import Tree
 from hadmm_pp.solve.communicator import Communicator
 
@@ -118,7 +126,7 @@ def _row_weights(
             out[column, t] = complex(parts[0, column, t], parts[1, column, t])
 
 
-@kernel
+@allocating_kernel
 def _eliminate(
     first: int,
     last: int,

@@ -16,7 +16,15 @@ from scipy.sparse.linalg import SuperLU, splu
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import to_phases
 from hadmm_pp.grid.powerflow.flows import Powers
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel
+from hadmm_pp.model.arrays import (
+    Bools,
+    Complexes,
+    Floats,
+    Ints,
+    allocating_kernel,
+    in_threads,
+    kernel,
+)
 
 BLOCK = 16  # steps that iterate together; fixed, so that threads do not change the result
 TOLERANCE_PU = 1e-11
@@ -117,7 +125,7 @@ def update_voltages(
                 supplied[held[k], t] += 1j * mvar_per_pu[k, j] * lack
 
 
-@kernel
+@allocating_kernel
 def _iterate(
     first: int,
     last: int,

@@ -27,7 +27,7 @@ from hadmm_pp.grid.powerflow.fixed_point import (
 )
 from hadmm_pp.grid.powerflow.flows import Flows, Powers
 from hadmm_pp.grid.subnetwork import Subnetwork
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, in_threads, kernel
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, in_threads
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.solve.communicator import PartCommunicator
 
@@ -35,7 +35,7 @@ from hadmm_pp.solve.communicator import PartCommunicator
 _State = tuple[Complexes, Complexes, Complexes, Complexes]
 
 
-@kernel
+@allocating_kernel
 def _drops(
     first: int,
     last: int,
@@ -55,7 +55,7 @@ def _drops(
         voltage_drops(factors, loads, wanted[b], supplied[b], now[b], current, drop[b])
 
 
-@kernel
+@allocating_kernel
 def _updates(
     first: int,
     last: int,

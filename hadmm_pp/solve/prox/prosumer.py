@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Floats, Ints, in_threads, kernel
+from hadmm_pp.model.arrays import Bools, Floats, Ints, allocating_kernel, in_threads, narrow
 from hadmm_pp.model.costs import Cost, PiecewiseLinear
 from hadmm_pp.model.devices import Inverters, Stores
 from hadmm_pp.solve.prox.store import store_bounds, store_steps
 
 
-@kernel
+@allocating_kernel
 def _curtail(
     first: int,
     last: int,
@@ -76,7 +76,11 @@ class ProsumerStep:
         self._store_meter, self._meter = (np.where(billed[x.meter], x.meter, -1) for x in (s, g))
         self._store_of = _partner(g.meter, s.meter, billed)
         self._store_data = (
-            (s.min_mw, s.max_mw, s.charge_gain, s.discharge_gain, s.min_sum, s.max_sum),
+            (
+                *map(narrow, (s.min_mw, s.max_mw, s.charge_gain, s.discharge_gain)),
+                s.min_sum,
+                s.max_sum,
+            ),
             (self._store_meter, *prices, own.pieces.slopes),
             (_partner(s.meter, g.meter, billed), *cuts),
         )
@@ -104,7 +108,7 @@ class ProsumerStep:
         """
         (stores, steps), by_store = self.energy_price.shape, np.zeros(len(self.energy_price))
         if stores:
-            arguments = (price, self.energy_price, by_store)
+            arguments = ((price, self.energy_price), by_store)
             in_threads(store_bounds, stores, 20 * steps, *self._store_data, *arguments)
         intercept = np.broadcast_to(self._tariff.pieces.intercept.sum(axis=1), len(self._base_mw))
         total = by_store.sum() + intercept[self._store_meter[self._store_meter >= 0]].sum()

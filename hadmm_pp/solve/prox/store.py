@@ -22,21 +22,25 @@ chord between full discharge and full charge, which bounds the convex hull of a 
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats, Ints, kernel, summing_kernel
+from hadmm_pp.model.arrays import Floats, Ints, allocating_kernel, kernel, summing_kernel
 
 _ROUNDING = 1e-13  # of a running sum, as a share of the sum's bounds
 _RESOLUTION = 1e-15  # of a price, as a share of it
 _MOST_TRIALS = 200
 
 # The rows of one store's table. `_FREE` is its best charging power if neither the tariff nor
-# stored energy had a price, and `_WEAR` how much higher that is for discharging. `_CUT` is the same
-# for the curtailment, whose bounds follow, and `_RATIO` the store's rho over the curtailment's.
-_LOW, _HIGH, _CHARGE, _DISCHARGE, _CHORD, _INVERSE_RHO, _FREE, _WEAR = range(8)
+# stored energy had a price, and the next row is the same for discharging, which wears it. `_CUT` is
+# that of the curtailment, whose bounds follow, and `_RATIO` the store's rho over the curtailment's.
+_LOW, _HIGH, _CHARGE, _DISCHARGE, _CHORD, _INVERSE_RHO, _FREE, _FREE_DISCHARGING = range(8)
 _CUT, _LEAST_CUT, _MOST_CUT, _RATIO = range(8, 12)
 
 # That table; the tariff's kinks as the devices' power; its slopes over rho; the number of kinks in
-# use; and whether a generator behind the meter can be curtailed.
+# use, at least 1; and whether a generator behind the meter can be curtailed.
 _Step = tuple[Floats, Floats, Floats, int, bool]
+# Each store's meter or -1; the meters' base power, kinks and slopes; and the stores' own slopes.
+_Metering = tuple[Ints, Floats, Floats, Floats, Floats]
+# The generator behind each store's meter or -1; the bounds on curtailment, and its price.
+_Generators = tuple[Ints, Floats, Floats, Floats]
 _Span = tuple[int, int]  # the first step of an interval, and the one after its last
 
 # What is known where two intervals meet: the running sum, the price at which they were split, and
@@ -58,31 +62,36 @@ def _chord(low: float, high: float, charge: float, discharge: float) -> float:
 
 
 @kernel
+def _clip(value: float, low: float, high: float) -> float:
+    """Unlike `min` and `max`, these comparisons are one vector instruction each."""
+    value = value if value > low else low
+    return value if value < high else high
+
+
+@kernel
 def _best(step: _Step, span: _Span, price: float, work: Floats, out: Floats) -> None:
-    """The best power of each step at one price of stored energy."""
+    """The best power of each step at one price of stored energy.
+
+    `work` gets the best power if the store were charging, and if it were discharging.
+    """
     table, kinks, slopes, count, curtails = step
     steps = range(np.uint64(span[0]), np.uint64(span[1]))
-    charge, discharge = (_CHORD, _CHORD) if price < 0 else (_CHARGE, _DISCHARGE)
+    for mode in range(2):
+        best, gain = work[mode], table[_CHORD if price < 0 else _CHARGE + mode]
+        unpriced, inverse_rho = table[_FREE + mode], table[_INVERSE_RHO]
+        for k in range(count):
+            for t in steps:
+                free, kink = unpriced[t] + price * inverse_rho[t] * gain[t], kinks[k, t]
+                if curtails:  # on a kink, the store and the curtailment share what it allows
+                    ratio = table[_RATIO, t]
+                    cut = (table[_CUT, t] - ratio * (free - kink)) / (1 + ratio)
+                    kink -= _clip(cut, table[_LEAST_CUT, t], table[_MOST_CUT, t])
+                best[t] = _clip(
+                    kink, free - slopes[k + 1, t], best[t] if k else free - slopes[0, t]
+                )
     for t in steps:
-        pull = price * table[_INVERSE_RHO, t]
-        work[0, t] = table[_FREE, t] + pull * table[charge, t]
-        work[1, t] = table[_FREE, t] + table[_WEAR, t] + pull * table[discharge, t]
-        work[2, t], work[3, t] = work[0, t] - slopes[0, t], work[1, t] - slopes[0, t]
-    for k in range(count):
-        for mode in range(2):
-            if curtails:  # on a kink, the store and the curtailment share what it allows
-                for t in steps:
-                    ratio, free = table[_RATIO, t], work[mode, t]
-                    cut = (table[_CUT, t] - ratio * (free - kinks[k, t])) / (1 + ratio)
-                    kink = kinks[k, t] - min(max(cut, table[_LEAST_CUT, t]), table[_MOST_CUT, t])
-                    work[2 + mode, t] = min(work[2 + mode, t], max(kink, free - slopes[k + 1, t]))
-            else:
-                for t in steps:
-                    beyond = max(kinks[k, t], work[mode, t] - slopes[k + 1, t])
-                    work[2 + mode, t] = min(work[2 + mode, t], beyond)
-    for t in steps:
-        power = max(work[2, t], min(work[3, t], 0.0))
-        out[t] = min(max(power, table[_LOW, t]), table[_HIGH, t])
+        power = work[1, t] if work[1, t] < 0 else 0.0
+        out[t] = _clip(power if power > work[0, t] else work[0, t], table[_LOW, t], table[_HIGH, t])
 
 
 @kernel
@@ -97,7 +106,7 @@ def _loss(table: Floats, t: int, power: float) -> float:
 def _gained(table: Floats, span: _Span, power: Floats) -> float:
     total = 0.0
     for t in range(np.uint64(span[0]), np.uint64(span[1])):
-        total += max(power[t], 0.0) * table[_CHARGE, t] + min(power[t], 0.0) * table[_DISCHARGE, t]
+        total += _gain(power[t], table[_CHARGE, t], table[_DISCHARGE, t])
     return total
 
 
@@ -211,8 +220,10 @@ def _split(
         total += _gain(power[t], table[_CHARGE, t], table[_DISCHARGE, t])
         if share:
             total -= share * _loss(table, t, power[t])
+        if min_sum[t] <= total <= max_sum[t]:
+            continue
         beyond = max(total - max_sum[t], min_sum[t] - total)
-        if beyond > 0 and beyond > abs(lack) + _ROUNDING * (abs(min_sum[t]) + abs(max_sum[t])):
+        if beyond > abs(lack) + _ROUNDING * (abs(min_sum[t]) + abs(max_sum[t])):
             way = 1.0 if total > max_sum[t] else -1.0
             if way != side:
                 before, side, worst = last, way, 0.0
@@ -262,18 +273,68 @@ def _decompose(
 
 
 @kernel
-def _row(table: Floats, item: int) -> Floats:
-    """An item's row of a table that may have one row for all."""
-    return table[item if len(table) > 1 else 0]
+def _row(table: Floats, item: int) -> int:
+    """An item's row in a table that may have one row for all."""
+    return item if len(table) > 1 else 0
 
 
 @kernel
+def _load(stores: tuple[Floats, ...], s: int, table: Floats) -> None:
+    """Fill a store's rows up to `_CHORD`, from tables that may have one column for all steps."""
+    for row in range(_CHORD):
+        given, out = stores[row], table[row]
+        if given.shape[1] > 1:
+            for t in range(len(out)):
+                out[t] = given[s, t]
+        else:
+            out.fill(given[s, 0])
+    for t in range(table.shape[1]):
+        table[_CHORD, t] = _chord(table[0, t], table[1, t], table[2, t], table[3, t])
+
+
+@kernel
+def _prepare(
+    s: int,
+    metering: _Metering,
+    generators: _Generators,
+    signal: tuple[Floats, Floats, Floats],
+    out: tuple[Floats, Floats, Floats],
+) -> None:
+    """Fill the rest of a store's `_Step`."""
+    meters, base, all_kinks, all_slopes, own_slopes = metering
+    generator, least_cut, most_cut, cut_price = generators
+    (centre, price, rho), (table, kinks, slopes) = signal, out
+    meter, g, own, steps = meters[s], generator[s], own_slopes[_row(own_slopes, s)], rho.shape[1]
+    inverse_rho, count = table[_INVERSE_RHO], all_kinks.shape[1] if meter >= 0 else 0
+    for t in range(steps):
+        inverse_rho[t] = 1 / rho[s, t]
+    for row, marginal in ((_FREE, own[-1]), (_FREE_DISCHARGING, own[0])):
+        for t in range(steps):
+            table[row, t] = centre[s, t] - (price[s, t] + marginal[t]) * inverse_rho[t]
+    at, rate = all_kinks[_row(all_kinks, meter)], all_slopes[_row(all_slopes, meter)]
+    for k in range(max(count, 1)):  # without a kink, one that changes no slope
+        for t in range(steps):
+            kinks[k, t] = at[k, t] - base[meter, t] if count else 0.0
+    for k in range(max(count, 1) + 1):
+        for t in range(steps):
+            slopes[k, t] = rate[min(k, count), t] * inverse_rho[t] if meter >= 0 else 0.0
+    if g >= 0:
+        row, penalty = len(meters) + g, cut_price[_row(cut_price, g)]
+        for t in range(steps):
+            table[_CUT, t] = centre[row, t] - (price[row, t] + penalty[t]) / rho[row, t]
+        for t in range(steps):
+            table[_RATIO, t] = rho[s, t] / rho[row, t]
+        for t in range(steps):
+            table[_LEAST_CUT, t], table[_MOST_CUT, t] = least_cut[g, t], most_cut[g, t]
+
+
+@allocating_kernel
 def store_steps(
     first: int,
     last: int,
     stores: tuple[Floats, ...],
-    metering: tuple[Ints, Floats, Floats, Floats, Floats],
-    generators: tuple[Ints, Floats, Floats, Floats],
+    metering: _Metering,
+    generators: _Generators,
     signal: tuple[Floats, Floats, Floats],
     out: tuple[Floats, Floats],
 ) -> None:
@@ -281,117 +342,114 @@ def store_steps(
 
     `ProsumerStep` describes the arguments.
     """
-    min_mw, max_mw, charge_gain, discharge_gain, min_sum, max_sum = stores
-    meter, base, all_kinks, all_slopes, own_slopes = metering
-    generator, least_cut, most_cut, cut_price = generators
-    (centre, nodal_price, rho), (power, energy_price) = signal, out
-    steps, most_kinks = power.shape[1], all_kinks.shape[1]
-    table = np.empty((_RATIO + 1, steps))
-    kinks, slopes = np.empty((most_kinks, steps)), np.empty((most_kinks + 1, steps))
-    work, joints = np.empty((4, steps)), (np.empty((3, steps + 1)), np.empty(steps, np.int64))
+    (power, energy_price), (min_sum, max_sum) = out, stores[4:]
+    steps, count = power.shape[1], max(metering[2].shape[1], 1)
+    tables = np.empty((_RATIO + 1, steps)), np.empty((count, steps)), np.empty((count + 1, steps))
+    work, joints = np.empty((2, steps)), (np.empty((3, steps + 1)), np.empty(steps, np.int64))
+    table, kinks, slopes = tables
     for s in range(first, last):
-        for t in range(steps):
-            table[_LOW, t], table[_HIGH, t] = min_mw[s, t], max_mw[s, t]
-        for t in range(steps):
-            table[_CHARGE, t], table[_DISCHARGE, t] = charge_gain[s, t], discharge_gain[s, t]
-        for t in range(steps):
-            table[_CHORD, t] = _chord(table[0, t], table[1, t], table[2, t], table[3, t])
-        own = _row(own_slopes, s)
-        for t in range(steps):
-            table[_INVERSE_RHO, t] = 1 / rho[s, t]
-        for t in range(steps):
-            paid = nodal_price[s, t] + own[-1, t]
-            table[_FREE, t] = centre[s, t] - paid * table[_INVERSE_RHO, t]
-        for t in range(steps):
-            table[_WEAR, t] = (own[-1, t] - own[0, t]) * table[_INVERSE_RHO, t]
-        if meter[s] >= 0:
-            at, rate, rest = _row(all_kinks, meter[s]), _row(all_slopes, meter[s]), base[meter[s]]
-            for k in range(most_kinks):
-                for t in range(steps):
-                    kinks[k, t] = at[k, t] - rest[t]
-            for k in range(most_kinks + 1):
-                for t in range(steps):
-                    slopes[k, t] = rate[k, t] * table[_INVERSE_RHO, t]
-        else:
-            slopes[0] = 0.0
-        g = generator[s]
-        if g >= 0:
-            row, penalty = len(min_mw) + g, _row(cut_price, g)
-            for t in range(steps):
-                table[_CUT, t] = centre[row, t] - (nodal_price[row, t] + penalty[t]) / rho[row, t]
-            for t in range(steps):
-                table[_RATIO, t] = rho[s, t] / rho[row, t]
-            for t in range(steps):
-                table[_LEAST_CUT, t], table[_MOST_CUT, t] = least_cut[g, t], most_cut[g, t]
-        step = table, kinks, slopes, most_kinks * (meter[s] >= 0), g >= 0
+        _load(stores, s, table)
+        _prepare(s, metering, generators, signal, tables)
+        step = (table, kinks, slopes, count if metering[0][s] >= 0 else 1, generators[0][s] >= 0)
         _decompose(step, (min_sum[s], max_sum[s]), joints, work, energy_price[s], power[s])
 
 
 @kernel
-def _tariff(kinks: Floats, slopes: Floats, t: int, power: float) -> float:
-    """The tariff at a meter's net power, without its intercept."""
-    cost = slopes[0, t] * power
+def _add_tariff(tariff: tuple[Floats, Floats], power: Floats, cost: Floats) -> None:
+    """Add the tariff at a meter's net power, without its intercept."""
+    kinks, slopes = tariff
+    for t in range(len(cost)):
+        cost[t] += slopes[0, t] * power[t]
     for k in range(len(kinks)):
-        cost += (slopes[k + 1, t] - slopes[k, t]) * max(power - kinks[k, t], 0.0)
-    return cost
+        for t in range(len(cost)):
+            beyond = _clip(power[t] - kinks[k, t], 0.0, np.inf)
+            cost[t] += (slopes[k + 1, t] - slopes[k, t]) * beyond
 
 
 @kernel
-def _with_curtailment(
-    kinks: Floats, slopes: Floats, t: int, power: float, cut: tuple[float, float, float]
-) -> float:
-    """The least of the tariff plus the cost of curtailment, given its two bounds and its price."""
-    least, most, price = cut
-    best = least
-    for k in range(len(kinks) + 1):
-        if slopes[k, t] + price < 0:
-            best = min(max(kinks[k, t] - power, least), most) if k < len(kinks) else most
-    return _tariff(kinks, slopes, t, power + best) + price * best
+def _curtail(
+    tariff: tuple[Floats, Floats], cut: tuple[Floats, Floats, Floats], power: Floats, cost: Floats
+) -> None:
+    """Add the best curtailment to a meter's power, and its cost. `cut` has its bounds and price."""
+    (kinks, slopes), (least, most, price) = tariff, cut
+    for t in range(len(cost)):
+        best = least[t]
+        for k in range(len(kinks) + 1):
+            if slopes[k, t] + price[t] < 0:
+                best = (
+                    _clip(kinks[k, t] - power[t], least[t], most[t]) if k < len(kinks) else most[t]
+                )
+        power[t] += best
+        cost[t] += price[t] * best
 
 
 @kernel
+def _least(
+    s: int,
+    metering: _Metering,
+    generators: _Generators,
+    prices: tuple[Floats, Floats],
+    table: Floats,
+    work: Floats,
+) -> None:
+    """Fill `work[0]` with each step's Lagrangian at the best of its corners."""
+    meters, base, all_kinks, all_slopes, own_slopes = metering
+    generator, least_cut, most_cut, cut_price = generators
+    (nodal_price, energy_price), meter, g = prices, meters[s], generator[s]
+    tariff = all_kinks[_row(all_kinks, meter)], all_slopes[_row(all_slopes, meter)]
+    own, count, steps = own_slopes[_row(own_slopes, s)], len(tariff[0]), range(table.shape[1])
+    least, power, cost, paid = work[0], work[1], work[2], work[3]
+    for t in range(len(paid) if g >= 0 else 0):
+        paid[t] = nodal_price[len(meters) + g, t] + cut_price[_row(cut_price, g), t]
+    least.fill(np.inf)
+    for corner in range(3 + count * (0 if meter < 0 else 1 if g < 0 else 2)):
+        if corner < 3:
+            power.fill((-np.inf, np.inf, 0.0)[corner])
+        else:
+            cut, kink = (
+                least_cut if corner < 3 + count else most_cut,
+                tariff[0][(corner - 3) % count],
+            )
+            for t in steps:
+                power[t] = kink[t] - base[meter, t] - (cut[g, t] if g >= 0 else 0.0)
+        for t in steps:
+            power[t] = _clip(power[t], table[_LOW, t], table[_HIGH, t])
+        for t in steps:
+            gain, loss = _gain(power[t], table[2, t], table[3, t]), _loss(table, t, power[t])
+            price, charging, discharging = energy_price[s, t], own[-1, t], own[0, t]
+            cost[t] = nodal_price[s, t] * power[t] + _gain(power[t], charging, discharging)
+            cost[t] -= price * (gain - loss if price < 0 else gain)
+        if meter >= 0:
+            for t in steps:
+                power[t] += base[meter, t]
+            if g >= 0:
+                _curtail(tariff, (least_cut[g], most_cut[g], paid), power, cost)
+            _add_tariff(tariff, power, cost)
+        for t in steps:
+            least[t] = least[t] if least[t] < cost[t] else cost[t]
+
+
+@allocating_kernel
 def store_bounds(
     first: int,
     last: int,
     stores: tuple[Floats, ...],
-    metering: tuple[Ints, Floats, Floats, Floats, Floats],
-    generators: tuple[Ints, Floats, Floats, Floats],
-    nodal_price: Floats,
-    energy_price: Floats,
+    metering: _Metering,
+    generators: _Generators,
+    prices: tuple[Floats, Floats],
     bound: Floats,
 ) -> None:
-    """Each store's Lagrangian at these prices of stored energy, minimised over its corners."""
-    min_mw, max_mw, charge_gain, discharge_gain, min_sum, max_sum = stores
-    meter, base, all_kinks, all_slopes, own_slopes = metering
-    generator, least_cut, most_cut, cut_price = generators
+    """Each store's least Lagrangian, at these nodal prices and prices of stored energy."""
+    energy_price, (min_sum, max_sum), steps = prices[1], stores[4:], prices[1].shape[1]
+    table, work = np.empty((_CHORD + 1, steps)), np.empty((4, steps))
     for s in range(first, last):
-        total, later, g = 0.0, 0.0, generator[s]
-        kinks, slopes = _row(all_kinks, meter[s]), _row(all_slopes, meter[s])
-        own, penalty = _row(own_slopes, s), _row(cut_price, max(g, 0))
-        corners = 3 + len(kinks) * (0 if meter[s] < 0 else 1 if g < 0 else 2)
-        for t in range(nodal_price.shape[1] - 1, -1, -1):
-            low, high, price = min_mw[s, t], max_mw[s, t], energy_price[s, t]
-            charge, discharge, rest = charge_gain[s, t], discharge_gain[s, t], base[meter[s], t]
-            chord, least, cut = _chord(low, high, charge, discharge), np.inf, (0.0, 0.0, 0.0)
-            if g >= 0:
-                cut = least_cut[g, t], most_cut[g, t], nodal_price[len(min_mw) + g, t] + penalty[t]
-            for corner in range(corners):
-                if corner < 3:
-                    power = low if corner == 0 else high if corner == 1 else 0.0
-                elif corner < 3 + len(kinks):
-                    power = kinks[corner - 3, t] - rest - cut[0]
-                else:
-                    power = kinks[corner - 3 - len(kinks), t] - rest - cut[1]
-                power = min(max(power, low), high)
-                gain = _gain(power, charge, discharge)
-                if price < 0:
-                    gain = _gain(low, charge, discharge) + chord * (power - low)
-                cost = (nodal_price[s, t] + own[-1 if power > 0 else 0, t]) * power - price * gain
-                if g >= 0:
-                    cost += _with_curtailment(kinks, slopes, t, rest + power, cut)
-                elif meter[s] >= 0:
-                    cost += _tariff(kinks, slopes, t, rest + power)
-                least = min(least, cost)
-            total += least + (price - later) * (min_sum[s, t] if price > later else max_sum[s, t])
+        _load(stores, s, table)
+        _least(s, metering, generators, prices, table, work)
+        total = later = 0.0
+        for t in range(steps - 1, -1, -1):
+            price = energy_price[s, t]
+            total += work[0, t] + (price - later) * (
+                min_sum[s, t] if price > later else max_sum[s, t]
+            )
             later = price
         bound[s] = total

@@ -16,7 +16,7 @@ Each kernel works on the steps from `first` to `last`, the last axis of its arra
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats, Ints, kernel
+from hadmm_pp.model.arrays import Floats, Ints, allocating_kernel, kernel
 
 # The laterals' nodes, parents first; every node's parent; the number, among the nodes that are in
 # no lateral, of the nearest at or above each; and `Tree.transfer`.
@@ -28,9 +28,9 @@ _WIDTH = 24  # the steps that are eliminated together
 
 
 @kernel
-def _row(table: Floats, item: int) -> Floats:
-    """An item's row of a table that may have one row for all."""
-    return table[item if len(table) > 1 else 0]
+def _row(table: Floats, item: int) -> int:
+    """An item's row in a table that may have one row for all."""
+    return item if len(table) > 1 else 0
 
 
 @kernel
@@ -76,7 +76,7 @@ def _add_own(gain: Floats, inverse_rho: Floats, at: int, out: Floats, width: int
             out[2 * phases, a, t] += gain[a, start + t] * inverse[start + t]
 
 
-@kernel
+@allocating_kernel
 def eliminate(
     first: int,
     last: int,
@@ -100,7 +100,7 @@ def eliminate(
         sums.fill(0.0)
         for node in nodes[::-1]:
             seen, above = sums[node], sums[parent[node]]
-            _add_own(_row(gain, node), inverse_rho[node], start, seen, width)
+            _add_own(gain[_row(gain, node)], inverse_rho[node], start, seen, width)
             if len(weight):
                 w, variance = weight[node], covariance[anchor[node], -1]
                 for i, j in np.ndindex(n, n):
@@ -125,7 +125,7 @@ def eliminate(
                         above[i, j, t] += transfer[node, i, k, at + t] * sent[k, j, t]
         for k in range(len(kept)):
             seen = sums[kept[k]]
-            _add_own(_row(gain, kept[k]), inverse_rho[kept[k]], start, seen, width)
+            _add_own(gain[_row(gain, kept[k])], inverse_rho[kept[k]], start, seen, width)
             for i in range(n + 1):
                 for j in range(min(i + 1, n)):
                     for t in lanes:
@@ -167,7 +167,7 @@ def _transform(
                 out[i, t] += one[t] * vector[j, t] + other[t] * vector[j + 1, t]
 
 
-@kernel
+@allocating_kernel
 def up(first: int, last: int, links: Links, curvature: Curvature, s: Floats, flow: Floats) -> None:
     """Turn the nodes' own `s` into `K s0`. What that does to `m0` goes to the anchors' `flow`."""
     (nodes, parent, anchor, transfer), (weight, shrink) = links, curvature
@@ -185,7 +185,7 @@ def up(first: int, last: int, links: Links, curvature: Curvature, s: Floats, flo
         _transform(transfer[node], False, own, s[parent[node]], first, last)
 
 
-@kernel
+@allocating_kernel
 def down(
     first: int, last: int, links: Links, curvature: Curvature, s: Floats, potential: Floats
 ) -> None:
@@ -208,14 +208,28 @@ def down(
 
 @kernel
 def price_nodes(
-    first: int, last: int, anchor: Ints, potential: Floats, given: Floats, price: Floats
+    first: int,
+    last: int,
+    anchor: Ints,
+    potential: Floats,
+    further: tuple[Floats, Floats],
+    price: Floats,
 ) -> None:
-    """Add the system price, which only active power pays, and any price that is `given`."""
-    steps = range(np.uint64(first), np.uint64(last))
+    """Complete the nodes' prices with the system price, which only active power pays.
+
+    `further` is 1 at the steps at which `price` holds the grid's part, and else 0; and then a price
+    that is given, if it has rows.
+    """
+    (busy, given), steps = further, range(np.uint64(first), np.uint64(last))
     for node in range(len(price)):
-        for i in range(price.shape[1] // 2):
+        for i in range(price.shape[1]):
+            out, system, active = (
+                price[node, i],
+                potential[anchor[node], -1],
+                2 * i < price.shape[1],
+            )
             for t in steps:
-                price[node, i, t] += potential[anchor[node], -1, t]
-        for i in range(price.shape[1] if len(given) else 0):
-            for t in steps:
-                price[node, i, t] += given[node, i, t]
+                out[t] = busy[t] * out[t] + active * system[t]
+            if len(given):
+                for t in steps:
+                    out[t] += given[node, i, t]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from hadmm_pp.solve.sweep import laterals
@@ -12,7 +12,7 @@ from hadmm_pp.solve.sweep.steps import Steps
 from hadmm_pp.solve.sweep.tree_projection import TreeProjection
 
 
-@kernel
+@allocating_kernel
 def _anchors(parent: Ints, needed: Ints) -> tuple[Ints, Ints]:
     """The roots and the nodes on paths to those `needed`; and each node's nearest among them."""
     kept, anchor, count = parent < 0, np.empty(len(parent), np.int64), 0
@@ -104,9 +104,9 @@ class Projection:
         by_node[kept] = paths.potential[:, flows]
         data = (self._links, self._curvature, by_node, paths.potential)
         self._busy.run(8 * cost, laterals.down, *data)
-        for first, last in paths.calm.spans:
-            by_node[:, :, first:last] = 0.0
+
         if scaled:
             by_node *= tree.gain
-        self._all.run(2 * cost, laterals.price_nodes, anchor, paths.potential, self._given, by_node)
+        further = 1.0 * self._busy.marked, self._given
+        self._all.run(2 * cost, laterals.price_nodes, anchor, paths.potential, further, by_node)
         return change

@@ -33,9 +33,9 @@ class Steps:
         lines = np.logical_or.reduceat(marked, np.arange(0, len(marked), _CACHE_LINE))
         self.marked: Bools = lines.repeat(_CACHE_LINE)[: len(marked)]
         edges = np.flatnonzero(np.diff(self.marked, prepend=False, append=False))
-        self.spans = [(first, last) for first, last in edges.reshape(-1, 2).tolist()]
+        self._spans = [(first, last) for first, last in edges.reshape(-1, 2).tolist()]
         self._lines = int(lines.sum())
 
     def run(self, cost: int, function: Callable[..., None], *arrays: object) -> None:
         """Call `function(first, last, *arrays)` in threads. `cost` is as there, for one step."""
-        in_threads(_over, self._lines, _CACHE_LINE * cost, self.spans, function, *arrays)
+        in_threads(_over, self._lines, _CACHE_LINE * cost, self._spans, function, *arrays)

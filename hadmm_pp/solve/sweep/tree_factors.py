@@ -17,7 +17,7 @@ each loop works on many steps at once.
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, kernel
 
 _Branches = tuple[Ints, Floats, Floats, Floats]
 _WIDTH = 48  # the steps that are worked on together, few enough to stay in the cache
@@ -96,7 +96,7 @@ def _solve(system: Floats, width: int) -> None:
                     system[i, j, t] -= system[i, k, t] * system[k, j, t]
 
 
-@kernel
+@allocating_kernel
 def factor(
     first: int, last: int, branches: _Branches, schur: Floats, by_parent: Floats, own: Floats
 ) -> None:
@@ -193,7 +193,7 @@ def _shrink(covariance: Floats, weight: Floats, start: int, system: Floats, widt
             covariance[_packed(i, j), start + t] = system[i, size + j, t]
 
 
-@kernel
+@allocating_kernel
 def covariance_up(
     first: int, last: int, branches: _Branches, weight: Floats, covariance: Floats
 ) -> None:
@@ -222,7 +222,7 @@ def covariance_up(
                     _add(sent[k], covariance[parent[node], k], start, width)
 
 
-@kernel
+@allocating_kernel
 def swing_down(
     first: int, last: int, branches: _Branches, covariance: Floats, swing: Floats
 ) -> None:
@@ -277,7 +277,7 @@ def swing_down(
                     _add(slope[i, j], swing[node, size + i * ns + j], start, width)
 
 
-@kernel
+@allocating_kernel
 def row_scales(
     rows: tuple[Ints, Ints, Ints, Complexes], transfer: Floats, covariance: Floats, swing: Floats
 ) -> Floats:

@@ -6,7 +6,7 @@ grid, four numbers a step each way. The last flow is metered power, the last pot
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, kernel
 
 # The working set's nodes, those nodes' parents, steps and weights on (parent's v, s).
 Rows = tuple[Ints, Ints, Ints, Complexes]
@@ -87,7 +87,7 @@ def add_row_quadratics(rows: Rows, rho: Floats, own: Floats) -> None:
                 own[node[k], _packed(i, j), step[k]] += rho[k] * product
 
 
-@kernel
+@allocating_kernel
 def schur_rows(rows: Rows, schur: Floats, voltages: int) -> Complexes:
     """For each limit, how its quantity moves with the potentials of its node, through `H`."""
     node, _, step, weights = rows

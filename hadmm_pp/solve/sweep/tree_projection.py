@@ -68,7 +68,7 @@ class TreeProjection:
         def run() -> None:
             self._busy.run(cost * len(self._nodes) * (self._tree.flows // 2) ** 2, *busy)
             if calm:
-                self.calm.run(len(self._nodes), *calm)
+                self._calm.run(len(self._nodes), *calm)
 
         way(message[0], SomeNodes(message[1], self._nodes), run)
 
@@ -82,7 +82,7 @@ class TreeProjection:
             self._swing,
             self._tree.voltages,
         )
-        self._busy, self.calm, self._radial = busy, Steps(~busy.marked), radial
+        self._busy, self._calm, self._radial = busy, Steps(~busy.marked), radial
         node = self._nodes.searchsorted(tree.row_node[position[radial]])
         weights = np.ascontiguousarray(tree.row_weights[position[radial], :, step[radial]])
         self._rows = (node, np.maximum(self._parent[node], 0), step[radial], weights)
