@@ -1,49 +1,72 @@
 """The whole command, warm and with its report, against importing pandapower.
 
-The target is twice that import for 118 batteries, and twice `schedule` plus the import for 5,125.
+For 118 batteries the target is twice that import, and for 5,125 twice `schedule` plus the import.
 """
 
 import json
 import logging
 import subprocess
 import sys
+import time
+from collections.abc import Callable
 from functools import partial
 
 import pandapower as pp
 
 from benchmarks.cases import scenario
-from benchmarks.harness import OUT, best_of, schedule
+from benchmarks.harness import OUT, schedule
 from hadmm_pp.io.tabular.tables import write_csv
 
+_ROUNDS = 3
+# For each size: what the command is held against, and the weights of `schedule` and the import.
+_TARGETS = {"120": ("2 x import", 0, 2), "5000": ("2 x schedule + import", 2, 1)}
 
-def _seconds(*arguments: object) -> float:
-    """The best of three new processes, after one that fills every cache."""
+
+def _process(*arguments: object) -> Callable[[], object]:
     command = [sys.executable, *map(str, arguments)]
-    run = partial(subprocess.run, command, check=True, capture_output=True)
-    run()
-    return best_of(run, least=3)[0]
+    return partial(subprocess.run, command, check=True, capture_output=True)
+
+
+def _best_seconds(calls: dict[str, Callable[[], object]]) -> dict[str, float]:
+    """The calls take turns, so that all meet the same load. A first round fills every cache."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(1 + _ROUNDS):
+        for name, call in calls.items():
+            started = time.perf_counter()
+            call()
+            times[name].append(time.perf_counter() - started)
+    return {name: min(own[1:]) for name, own in times.items()}
+
+
+def measure(size: str) -> dict[str, object]:
+    case, folder = scenario(size), OUT / f"command_{size}"
+    folder.mkdir(parents=True, exist_ok=True)
+    pp.to_json(case.net, str(folder / "net.json"))
+    write_csv(case.profiles, folder / "day.csv")
+    command = _process(
+        *("-c", "from hadmm_pp.cli import main; main()", "run", folder / "net.json"),
+        *("--profiles", folder / "day.csv", "--peak-weight", case.peak_weight),
+        *("--out", folder / "out"),
+    )
+    times = _best_seconds(
+        {
+            "command_s": command,
+            "import_s": _process("-c", "import pandapower"),
+            "schedule_s": partial(schedule, case),
+        }
+    )
+    target, schedules, imports = _TARGETS[size]
+    target_s = schedules * times["schedule_s"] + imports * times["import_s"]
+    times["share_of_target"] = times["command_s"] / target_s
+    rounded = {name: round(value, 2) for name, value in times.items()}
+    return {"batteries": len(case.net.storage), "target": target, **rounded}
 
 
 def main() -> None:
     logging.getLogger("hadmm_pp").setLevel(logging.ERROR)
     rows = []
-    for size in sys.argv[1:] or ("120", "5000"):
-        case, folder = scenario(size), OUT / f"command_{size}"
-        folder.mkdir(parents=True, exist_ok=True)
-        pp.to_json(case.net, str(folder / "net.json"))
-        write_csv(case.profiles, folder / "day.csv")
-        command_s = _seconds(
-            *("-c", "from hadmm_pp.cli import main; main()", "run", folder / "net.json"),
-            *("--profiles", folder / "day.csv", "--peak-weight", case.peak_weight),
-            *("--out", folder / "out"),
-        )
-        import_s = _seconds("-c", "import pandapower")
-        schedule_s = best_of(partial(schedule, case), least=2)[0]
-        target_s = 2 * import_s if size == "120" else 2 * schedule_s + import_s
-        times = {"command_s": command_s, "import_s": import_s, "schedule_s": schedule_s}
-        times["share_of_target"] = command_s / target_s
-        rounded = {name: round(value, 2) for name, value in times.items()}
-        rows.append({"batteries": len(case.net.storage)} | rounded)
+    for size in sys.argv[1:] or _TARGETS:
+        rows.append(measure(size))
         print(rows[-1], flush=True)
     (OUT / "command.json").write_text(json.dumps(rows, indent=2), encoding="utf-8")
 

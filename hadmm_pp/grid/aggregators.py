@@ -39,9 +39,10 @@ def _feeding(network: Network) -> dict[int, dict[str, list[int]]]:
     net, circuit, ends = network.net, network.circuit, network.topology.ends
     feeding: dict[int, dict[str, list[int]]] = defaultdict(dict)
     branches = (ends, network.topology.closes_loop, circuit.branch_table, circuit.branch_row)
-    for (a, b), closes_loop, table, row in zip(*branches, strict=True):
+    indices = {table: net[table].index.tolist() for table in set(circuit.branch_table)}
+    for (a, b), closes_loop, table, row in zip(*(each.tolist() for each in branches), strict=True):
         if a != b and not closes_loop:
-            feeding[max(a, b)].setdefault(table, []).append(int(net[table].index[row]))
+            feeding[max(a, b)].setdefault(table, []).append(indices[table][row])
     for table, sources in (
         ("ext_grid", net.ext_grid),
         ("gen", net.gen[net.gen.slack.astype(bool)]),
@@ -86,8 +87,10 @@ def aggregators(network: Network, meters: Prosumers) -> tuple[Hierarchy, list[No
 
     behind: list[dict[str, list[int]]] = [{} for _ in range(len(meters.table))]
     for table, share in meters.share.items():
-        for meter, row in zip(*share.nonzero(), strict=True):
-            behind[meter].setdefault(table, []).append(int(network.net[table].index[row]))
+        meter, row = share.nonzero()
+        indices = network.net[table].index[row].tolist() if len(row) else []
+        for number, index in zip(meter.tolist(), indices, strict=True):
+            behind[number].setdefault(table, []).append(index)
     for bus, node, elements in zip(meters.table.bus, meters.table.node, behind, strict=True):
         owner[node].add("prosumer", int(bus), elements)
     return Hierarchy(roots), owner, np.array(heads)

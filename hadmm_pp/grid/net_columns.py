@@ -1,7 +1,11 @@
 """Reading and writing the columns of a net's tables, whatever types its user gave them."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionDtype
 
 
 def numbers(rows: pd.DataFrame, column: str) -> np.ndarray:
@@ -30,3 +34,12 @@ def put(rows: pd.DataFrame, column: str, values: np.ndarray) -> None:
     cells = rows[column].values if column in rows else None
     if cells is None or cells.dtype != values.dtype or not (cells == values).all():
         rows[column] = values
+
+
+def empty_table(dtypes: Mapping[str, Any]) -> pd.DataFrame:
+    """A table without rows. pandas takes several times as long to convert one to these types."""
+    columns = {
+        name: pd.array([], kind) if isinstance(kind, ExtensionDtype) else np.empty(0, kind)
+        for name, kind in dtypes.items()
+    }
+    return pd.DataFrame(columns, pd.Index([], np.int64), copy=False)

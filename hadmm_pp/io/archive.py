@@ -15,19 +15,30 @@ import pandas as pd
 from hadmm_pp.io.tabular.files import MAX_FILE_BYTES
 from hadmm_pp.model.errors import InputError
 
+_DEFLATED = zipfile.ZIP_DEFLATED, 1
+
 
 def write_archive(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    encoded: list[tuple[pd.Index, bytes]] = []
+
+    def parquet(labels: pd.Index) -> bytes:
+        """Encoded once, since most tables share their steps, and many their buses."""
+        for known, content in encoded:
+            if known.dtype == labels.dtype and known.names == labels.names and known.equals(labels):
+                return content
+        encoded.append((labels, pd.DataFrame({"_": False}, labels).to_parquet()))
+        return encoded[-1][1]
+
+    with zipfile.ZipFile(path, "w") as archive:
         for name, table in tables.items():
-            if not set(table.dtypes) <= {np.dtype(float)}:
-                archive.writestr(f"{name}.parquet", table.to_parquet())
+            if not set(table.dtypes.tolist()) <= {np.dtype(float)}:
+                archive.writestr(f"{name}.parquet", table.to_parquet(), *_DEFLATED)
                 continue
-            content = io.BytesIO()
-            np.save(content, table.to_numpy(float), allow_pickle=False)
-            archive.writestr(f"{name}.npy", content.getvalue(), zipfile.ZIP_STORED)
+            values = table.to_numpy(float)
+            with archive.open(f"{name}.npy", "w", force_zip64=values.nbytes > 2**30) as file:
+                np.save(file, values, allow_pickle=False)
             for axis in ("index", "columns"):
-                labels = pd.DataFrame({"_": False}, getattr(table, axis))
-                archive.writestr(f"{name}.{axis}", labels.to_parquet())
+                archive.writestr(f"{name}.{axis}", parquet(getattr(table, axis)), *_DEFLATED)
 
 
 def read_archive(path: Path) -> dict[str, pd.DataFrame]:

@@ -5,7 +5,6 @@ no text from a file reaches their decoder. Tables, plain values and `ConstContro
 rebuilt here, and any other object is left out with a note.
 """
 
-import copy
 import json
 import os
 import warnings
@@ -13,6 +12,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,9 @@ from pandapower.control.util.auxiliary import create_q_capability_characteristic
 from pandapower.control.util.characteristic import Characteristic, SplineCharacteristic
 from pandapower.timeseries import DFData
 
-from hadmm_pp.grid.clean import blank
+from hadmm_pp.grid.clean import copied_blank
 from hadmm_pp.grid.clean.checks import MAX_BUSES
+from hadmm_pp.grid.net_columns import empty_table
 from hadmm_pp.io.series.controllers import is_profile
 from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.model.errors import InputError
@@ -108,8 +109,7 @@ def _frame(text: object, entry: dict[str, Any]) -> pd.DataFrame:
     if entry.get("orient") == "split" and not data["index"]:  # most of a net's tables
         with suppress(TypeError):  # a type that only pandas knows
             kinds = {name: np.dtype(dtypes[name]) for name in data["columns"] if name in dtypes}
-            columns = {name: np.empty(0, _widened(kinds.get(name))) for name in data["columns"]}
-            return pd.DataFrame(columns, pd.Index([], np.int64), copy=False)
+            return empty_table({name: _widened(kinds.get(name)) for name in data["columns"]})
     if entry.get("orient") == "split":
         frame = pd.DataFrame(data["data"], data["index"], data["columns"], dtype=object)
     else:
@@ -122,11 +122,31 @@ def _widened(kind: np.dtype | None) -> np.dtype:
     return np.dtype(object if kind is None else np.int64 if kind.kind in "iu" else kind)
 
 
+def _as_saved(cells: np.ndarray, dtype: str) -> np.ndarray | None:
+    """A column in its saved type, if it holds just what pandapower writes for that type."""
+    if cells.dtype != object:
+        return None
+    found = set(map(type, cells))
+    if dtype == "object" and found <= {str, NoneType}:
+        return cells
+    if dtype == "bool" and found == {bool}:
+        return cells.astype(bool)
+    with suppress(OverflowError):
+        if dtype == "float64" and found <= {float, int, NoneType}:
+            return cells.astype(float)
+        if dtype.startswith(("int", "uint")) and found == {int}:
+            return cells.astype(np.int64)
+    return None
+
+
 def _typed(frame: pd.DataFrame, dtypes: dict[str, str]) -> pd.DataFrame:
     """Restore the saved types where the values allow it. The net's checks name the others."""
     columns = {}
     for name, column in frame.items():
         dtype = str(dtypes.get(name, ""))
+        if (plain := _as_saved(column.to_numpy(), dtype)) is not None:
+            columns[name] = plain
+            continue
         values = column.infer_objects()
         with suppress(TypeError, ValueError, OverflowError):
             if dtype == "object":
@@ -190,7 +210,7 @@ def _object_cell(cell: object) -> object:
 
 
 def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
-    net = copy.deepcopy(blank())
+    net = copied_blank()
     if isinstance(entries.get("parameters"), dict):
         entries |= entries.pop("parameters")["parameter"]
     skipped: Counter[str] = Counter()
@@ -300,7 +320,7 @@ def _geojson(cell: object) -> str | None:
 def _objects(value: object) -> list[str]:
     """Name the objects that make up an entry, if it is one or a table of them."""
     if isinstance(value, pd.DataFrame):
-        cells = value[value.columns.intersection(_OBJECT_COLUMNS)].to_numpy().ravel().tolist()
+        cells = [cell for name in _OBJECT_COLUMNS if name in value for cell in value[name]]
     else:
         cells = [value]
     return [cell.kind for cell in cells if isinstance(cell, _Skipped)]

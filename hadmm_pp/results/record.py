@@ -1,7 +1,7 @@
 """A schedule, its AC verdict and all that explains it, as tables."""
 
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import InitVar, asdict, dataclass, fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -88,6 +88,16 @@ class Record:
     shadow_prices: pd.DataFrame | None = None
     predicted: pd.DataFrame | None = None
     termination: str | None = None
+    solved: InitVar[Case | None] = None
+
+    def __post_init__(self, solved: Case | None) -> None:
+        """The case that was `solved` spares `case` its work, if it has this net and profiles."""
+        own = solved and solved.net is self.net and solved.profiles is self.profiles
+        object.__setattr__(self, "solved", solved if own else None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the case, whose factored matrices cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if not isinstance(value, Case)}
 
     @classmethod
     def of(cls, case: Case, outcome: Outcome, seconds: float, notes: list[Note]) -> Self:
@@ -190,14 +200,16 @@ class Record:
         """The length of a step."""
         return Series(self.net, self.profiles.index, {}).hours
 
-    @property
+    @cached_property
     def binding_limits(self) -> pd.DataFrame | None:
         """A row for each limit that binds, with what easing it at every step saves."""
         return None if self.shadow_prices is None else binding_limits(self.shadow_prices)
 
     @cached_property
     def case(self) -> Case:
-        """The solver's view of the net, built again for the explanations that need it."""
+        """The solver's view of the net, for the explanations that need it."""
+        if solved := vars(self).get("solved"):
+            return solved
         with collect(quiet=True):
             case = Case(self.net, self.profiles, settings_of(self.settings))
             _ = case.fleet
@@ -217,7 +229,7 @@ class Record:
         own = [i for (_, name), (positions, _) in groups if name == "tap_pos" for i in positions]
         return self.setpoints.iloc[:, own]
 
-    @property
+    @cached_property
     def curtailed_mwh(self) -> float:
         """The generation that the setpoints give up."""
         idle, given = (sum(s.active_mw(t).sum() for t in _GENERATORS) for s in self.series)

@@ -65,4 +65,4 @@ def schedule(
         result = Result.of(case, outcome, clock.now() - started, notes)
     with collect() as reasons:
         note_idle_batteries(result)
-    return replace(result, notes=result.notes + reasons)
+    return replace(result, notes=result.notes + reasons, solved=case)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from pandapower.control import ConstControl
 
-from hadmm_pp.grid.clean import checks, working_copy
+from hadmm_pp.grid.clean import blank, checks, working_copy
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect
 
@@ -200,3 +200,13 @@ def test_repeated_index_and_limit_on_buses(net, monkeypatch):
     monkeypatch.setattr(checks, "MAX_BUSES", 3)
     with pytest.raises(InputError, match="has 4 buses"):
         working_copy(net)
+
+
+def test_the_blank_net_is_pandapowers_empty_one():
+    empty = pp.create_empty_network()
+    assert blank().keys() == empty.keys()
+    for key, value in empty.items():
+        if isinstance(value, pd.DataFrame):
+            pd.testing.assert_frame_equal(blank()[key], value, obj=key)
+        else:
+            assert blank()[key] == value, key

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+from hadmm_pp.io.tabular.cells import read_csv
 from hadmm_pp.io.tabular.tables import read_table, write_csv
 from hadmm_pp.model.errors import InputError
 
@@ -94,3 +95,15 @@ def test_interrupted_write_keeps_the_earlier_file(tmp_path):
         write_csv(pd.DataFrame({"a": [1, Interrupts()]}), path)
     assert path.read_text() == "earlier"
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("pad", [" ", "\u00a0"])
+@pytest.mark.parametrize("end", ["", "\r\n\r\n", "\r\nTotal;1;2"])
+def test_rows_that_are_split_in_bulk_read_like_quoted_ones(tmp_path, pad, end):
+    found = []
+    for quote in ("", '"'):
+        rows = [f"{row};{quote}{pad}{row},5{quote};{'x' * (row % 2)}" for row in range(130)]
+        (tmp_path / "a.csv").write_text("\r\n".join(["Title", "n;a;b", *rows]) + end, "utf-8")
+        found.append(read_csv(tmp_path / "a.csv", None, is_name=lambda _: False))
+    assert found[0] == found[1]
+    assert found[0].lines == list(range(3, 133)) and found[0].column(1)[-1] == "129,5"

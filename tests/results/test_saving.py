@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 from dataclasses import fields, replace
 
@@ -86,3 +87,11 @@ def test_missing_cut_and_foreign_files_are_refused(saved, tmp_path):
     (tmp_path / "tables.zip").write_bytes((saved / "tables.zip").read_bytes()[:5000])
     with pytest.raises(hp.InputError, match=r"tables\.zip cannot be read"):
         load_result(tmp_path)
+
+
+def test_a_result_reuses_its_case_only_for_its_own_net_and_pickles_without_it():
+    result = scheduled.plain()
+    assert replace(result, notes=[]).case is result.case
+    assert replace(result, profiles=result.profiles.copy()).case is not result.case
+    again = pickle.loads(pickle.dumps(replace(result)))
+    pd.testing.assert_frame_equal(again.bills, result.bills)

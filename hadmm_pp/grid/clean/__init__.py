@@ -5,15 +5,18 @@ from collections import Counter
 from functools import cache
 
 import pandas as pd
-from pandapower import create_empty_network, pandapowerNet
+from pandapower import add_basic_std_types, pandapowerNet
+from pandapower.network_structure import get_structure_dict
+from pandapower.results import reset_results
 
 from hadmm_pp.grid.clean.batteries import fill_batteries
 from hadmm_pp.grid.clean.checks import check_net, tidy_types
 from hadmm_pp.grid.clean.limits import fill_limits
 from hadmm_pp.grid.clean.lines import add_reactance, fuse_zero_lines, part_rated_switches
+from hadmm_pp.grid.net_columns import empty_table
 from hadmm_pp.model.notes import note
 
-__all__ = ["blank", "working_copy"]
+__all__ = ["blank", "copied_blank", "working_copy"]
 
 _LEFT_OUT = ("controller", "output_writer", "loadcases")
 
@@ -46,8 +49,22 @@ def working_copy(
 
 @cache
 def blank() -> pandapowerNet:
-    """An empty net, which is slow to make. It is shared, so copy what is to change."""
-    return create_empty_network()
+    """What `create_empty_network` gives, several times as fast. It is shared: do not change it."""
+    net = pandapowerNet(
+        {k: empty_table(v) if isinstance(v, dict) else v for k, v in get_structure_dict().items()}
+    )
+    for table in ("load", "sgen", "storage"):
+        net[f"_empty_res_{table}_3ph"] = net[f"_empty_res_{table}"]
+    net["user_pf_options"] = {}
+    add_basic_std_types(net)
+    for mode in ("pf", "se", "sc", "pf_3ph"):
+        reset_results(net, mode)
+    return net
+
+
+def copied_blank() -> pandapowerNet:
+    """An empty net of its own."""
+    return _copy(blank())
 
 
 def _copy(net: pandapowerNet) -> pandapowerNet:

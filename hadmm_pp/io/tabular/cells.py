@@ -1,14 +1,13 @@
 """Find the table in a CSV file or a workbook, as cells of text."""
 
 import csv
-import io
 import re
 import statistics
 import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
 from itertools import chain, islice, repeat, zip_longest
 from pathlib import Path
@@ -23,7 +22,7 @@ from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
 _Row = tuple[int, list[str]]
-_SAMPLE_ROWS = 50
+_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 50, 100_000
 _NUMBER = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
 _DIGITS = re.compile(r"\W*\d[\d\s.,':]*([eE][-+]?\d+)?\s*")
 TOTALS = ("total", "totals", "sum", "summe", "gesamt")
@@ -58,16 +57,54 @@ class Cells:
 
 def read_csv(path: Path, encoding: str | None, is_name: Callable[[str], bool]) -> Cells:
     """Read delimited text. A row with a cell that `is_name` accepts is the header."""
-    lines = io.StringIO(read_text(path, encoding), newline=None).readlines()
+    text = read_text(path, encoding).replace("\r\n", "\n").replace("\r", "\n")
+    lines = [f"{line}\n" for line in text.split("\n")] if text else []
+    del text
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
     if declared:
         lines[0] = "\n"
     try:
         lines = _unwrapped(lines)
         separator = declared[1] if declared else _separator(lines)
-        return _table(path.name, _split(lines, separator), is_name, separator)
+        return _delimited(path.name, lines, is_name, separator)
     except csv.Error as error:
         raise InputError(f"{path.name} is not valid CSV ({error}): check its quotes") from None
+
+
+def _delimited(
+    source: str, lines: list[str], is_name: Callable[[str], bool], separator: str
+) -> Cells:
+    """The top of the file is read row by row, and any plain rows that end it are split in bulk."""
+    stop = len(lines)
+    while stop and lines[stop - 1] == "\n":
+        stop -= 1
+    start, marks = stop, lines[stop - 1].count(separator) if stop else 0
+    while start and _is_plain(lines[start - 1], separator, marks):
+        start -= 1
+    start += max(start + 1, len(_sample(lines[start:stop])))  # enough rows to tell the header by
+    if start < stop:
+        top = _table(source, _split(lines[:start], separator), is_name, separator)
+        # A header that begins with a digit could come again, as in files that were joined.
+        if len(top.header) == marks + 1 and not top.header[0][:1].isdigit():
+            check_shape(source, len(top.lines) + stop - start, marks + 1)
+            rest = pc.split_pattern(pa.array(lines[start:stop], pa.large_string()), separator)
+            only_ascii = all(map(str.isascii, lines[start:stop]))
+            trim, blanks = (pc.ascii_trim, " \t\n") if only_ascii else (pc.utf8_trim, _BLANKS)
+            text = pa.concat_arrays([top.text, trim(rest.flatten(), blanks)])
+            return replace(top, lines=[*top.lines, *range(start + 1, stop + 1)], text=text)
+    return _table(source, _split(lines, separator), is_name, separator)
+
+
+def _is_plain(line: str, separator: str, marks: int) -> bool:
+    """Whether a line is a row of data that needs nothing but splitting."""
+    return line[0].isdigit() and '"' not in line and line.count(separator) == marks
+
+
+def _sample(lines: list[str]) -> list[str]:
+    """The first lines that have text. Of very long ones, a few are enough."""
+    sample = list(islice((line for line in lines if line.strip()), _SAMPLE_ROWS))
+    sizes = np.cumsum([len(line) for line in sample])
+    return sample[: np.searchsorted(sizes, _SAMPLE_CHARACTERS) + 3]
 
 
 def _unwrapped(lines: list[str]) -> list[str]:
@@ -89,7 +126,7 @@ def _has_content(row: list[str]) -> bool:
 
 def _separator(lines: list[str]) -> str:
     """Choose the separator that splits most rows alike. The comma, a decimal mark too, is last."""
-    sample = list(islice((line for line in lines if line.strip()), _SAMPLE_ROWS))
+    sample = _sample(lines)
 
     def agreement(separator: str) -> tuple[bool, int]:
         if not any(separator in line for line in sample):

@@ -115,15 +115,21 @@ def _escape(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
+def _escaped(cells: list[object]) -> list[object]:
+    """Text that begins with a letter, as nearly all does, needs no closer look."""
+    return [c if type(c) is str and c[:1].isalpha() else _escape(c) for c in cells]
+
+
 def unescape(text: str) -> str:
     """Remove the apostrophe that `write_csv` puts before text that looks like a formula."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 def _escape_labels(labels: pd.Index) -> pd.Index:
-    if labels.dtype.kind == "O" and len(labels):
-        nested = isinstance(labels, pd.MultiIndex)
-        labels = labels.map((lambda key: tuple(map(_escape, key))) if nested else _escape)
+    if isinstance(labels, pd.MultiIndex) and len(labels):
+        labels = labels.map(lambda key: tuple(map(_escape, key)))
+    elif labels.dtype.kind == "O":
+        labels = pd.Index(_escaped(labels.tolist()), object, name=labels.name, tupleize_cols=False)
     return labels.set_names([_escape(name) for name in labels.names])
 
 
@@ -136,7 +142,7 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool 
     dtypes = frame.dtypes.tolist()
     for position, dtype in enumerate(dtypes):
         if dtype.kind in "OU":
-            cells = [_escape(cell) for cell in frame.iloc[:, position]]
+            cells = _escaped(frame.iloc[:, position].tolist())
             safe.isetitem(position, np.fromiter(cells, object, len(cells)))
     safe.index, safe.columns = _escape_labels(frame.index), _escape_labels(frame.columns)
     series = (
@@ -157,7 +163,7 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool 
 
 def _write_series(frame: pd.DataFrame, file: TextIO) -> None:
     """Write floats by time. Arrow prints them several times as fast as pandas, and as exactly."""
-    csv.writer(file, lineterminator=_LINE_END).writerow([frame.index.name, *frame.columns])
+    csv.writer(file, lineterminator=_LINE_END).writerow([frame.index.name, *frame.columns.tolist()])
     values, width = frame.to_numpy(), frame.shape[1]
     chunk = 1 + 1_000_000 // width
     for start in range(0, len(frame), chunk):

@@ -53,7 +53,7 @@ def by_section(result: Record) -> dict[str, list[Json]]:
 
 
 def store_columns(result: Record, name: str) -> list[Json]:
-    rows, kwh = result.net[name], 1e3 * result.hours * result.series[1].consumption(name).real
+    rows, kwh = result.net[name], 1e3 * result.hours * result.series[1].active_mw(name)
     sizes = {"max_p_mw": "rated power, kW", "max_e_mwh": "capacity, kWh"}
     columns = [
         numbers(title, 1e3 * column_of(rows, column, np.nan), 1)
@@ -69,7 +69,7 @@ def store_columns(result: Record, name: str) -> list[Json]:
 
 
 def generator_columns(result: Record, name: str) -> list[Json]:
-    available, delivered = (-1e3 * series.consumption(name).real for series in result.series)
+    available, delivered = (-1e3 * series.active_mw(name) for series in result.series)
     columns = [
         numbers("peak available, kW", available.max(axis=1), 1),
         numbers("delivered, kWh", result.hours * delivered.sum(axis=1), 1),

@@ -93,20 +93,22 @@ def _add_devices(explorer: Explorer, result: Record) -> None:
     for table in (*KINDS, *GENERATORS):
         if not len(result.net.get(table, ())):
             continue
-        before, after = (series.consumption(table) for series in result.series)
+        before, after = (series.active_mw(table) for series in result.series)
         if table in GENERATORS:
-            curves = {"available": -before.real, "delivered": -after.real}
+            curves = {"available": -before, "delivered": -after}
             _add_power(explorer, table, "Generation", "kW", curves)
             explorer.add_facts(table, listings.generator_columns(result, table))
         else:
             title = "Power: charging is positive" if table == "storage" else "Power drawn"
-            _add_power(explorer, table, title, "kW", {"before": before.real, "after": after.real})
+            _add_power(explorer, table, title, "kW", {"before": before, "after": after})
             title, unit, stored = figures.stored(result, table)
             explorer.add_panel(table, title, unit, {"after": ("after", stored)}, 1, "line")
             explorer.add_facts(table, listings.store_columns(result, table))
-        if not np.array_equal(before.imag, after.imag):
-            curves = {"before": before.imag, "after": after.imag}
-            _add_power(explorer, table, "Reactive power drawn", "kvar", curves)
+        if result.settings.get("reactive"):
+            before, after = (series.consumption(table).imag for series in result.series)
+            if not np.array_equal(before, after):
+                curves = {"before": before, "after": after}
+                _add_power(explorer, table, "Reactive power drawn", "kvar", curves)
 
 
 def _branch(node: Node) -> list[object]:
