@@ -15,8 +15,8 @@ from hadmm_pp.io.series.columns import resolve, with_tables
 from hadmm_pp.io.series.plausible import check_prices, check_values
 from hadmm_pp.io.series.prices import prices_on, spot_as_both, with_spot, without_spot
 from hadmm_pp.io.series.reading import from_file, from_frame
+from hadmm_pp.io.series.simbench_year import has_year, year_index
 from hadmm_pp.io.series.timetable import TimeTable, joined
-from hadmm_pp.io.simbench_year import has_year, year_index
 from hadmm_pp.io.tabular.dates import parse_days
 from hadmm_pp.io.tabular.times import numbered_steps
 from hadmm_pp.model.errors import InputError, some

@@ -8,7 +8,7 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.io.assumptions import GENERATORS, LOADS, live_rows
+from hadmm_pp.io.scenario.assumptions import GENERATORS, LOADS, live_rows
 from hadmm_pp.io.series.columns import fold
 from hadmm_pp.io.series.labels import quantities
 from hadmm_pp.io.series.prices import DEFAULTS

@@ -15,7 +15,7 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import SESSION_TIMES
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.io.archive import read_archive, write_archive
-from hadmm_pp.io.grid_files import read_grid
+from hadmm_pp.io.grids.files import read_grid
 from hadmm_pp.io.results import FORMAT_VERSION, write_json
 from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.io.tabular.tables import write_csv

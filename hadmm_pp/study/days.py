@@ -28,8 +28,8 @@ from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.remedies import advise
 from hadmm_pp.io.archive import read_archive
-from hadmm_pp.io.assumptions import within_horizon
 from hadmm_pp.io.results import FORMAT_VERSION, check_writable, staged, write_json
+from hadmm_pp.io.scenario.assumptions import within_horizon
 from hadmm_pp.io.tabular.dates import parse_days
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model import clock

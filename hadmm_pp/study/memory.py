@@ -11,7 +11,7 @@ import pandapower as pp
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.clean.checks import check_net
 from hadmm_pp.io.series.controllers import profile_controllers
-from hadmm_pp.io.simbench_year import has_year, year_index
+from hadmm_pp.io.series.simbench_year import has_year, year_index
 from hadmm_pp.io.tabular.dates import parse_days
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named

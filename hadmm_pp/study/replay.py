@@ -18,10 +18,10 @@ from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series, rows_of
 from hadmm_pp.grid.stores import physics, schedulable
 from hadmm_pp.grid.tariffs import connection_limits, has_connection_limits, override_columns
-from hadmm_pp.io.assumptions import note_sessions
 from hadmm_pp.io.profiles import as_frame, match_profiles, read_profiles
 from hadmm_pp.io.scenario import complete, enable_taps
-from hadmm_pp.io.simbench_year import has_year, year_index, year_profiles
+from hadmm_pp.io.scenario.assumptions import note_sessions
+from hadmm_pp.io.series.simbench_year import has_year, year_index, year_profiles
 from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, some

@@ -14,8 +14,8 @@ from pandapower.io_utils import to_dict_of_dfs
 from pandas.testing import assert_frame_equal
 
 from hadmm_pp.grid.clean import working_copy
-from hadmm_pp.io import grid_files
 from hadmm_pp.io.catalogue import RECIPES, catalogue
+from hadmm_pp.io.grids import files as grid_files
 from hadmm_pp.io.grids import load_grid
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect

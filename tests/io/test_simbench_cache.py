@@ -1,7 +1,7 @@
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.io import simbench_grids
+from hadmm_pp.io.grids import simbench_codes
 
 pytest.importorskip("simbench")
 
@@ -9,7 +9,7 @@ pytest.importorskip("simbench")
 def test_a_grid_is_parsed_once_unless_its_copy_is_damaged_or_unsafe(village, tmp_path, monkeypatch):
     parsed = []
     monkeypatch.setenv("HADMM_PP_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(simbench_grids, "_parsed", lambda name: parsed.append(name) or village)
+    monkeypatch.setattr(simbench_codes, "_parsed", lambda name: parsed.append(name) or village)
 
     def parses(code="1-LV-rural1--2-sw"):
         count = len(parsed)

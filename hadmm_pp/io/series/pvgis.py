@@ -7,7 +7,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.io.synthetic import shape_kinds
+from hadmm_pp.io.series.synthetic import shape_kinds
 from hadmm_pp.io.tabular.cells import Cells
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note

@@ -14,8 +14,8 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.io.catalogue import RECIPES, Recipe, catalogue
-from hadmm_pp.io.grid_files import read_grid
-from hadmm_pp.io.simbench_grids import load_simbench
+from hadmm_pp.io.grids.files import read_grid
+from hadmm_pp.io.grids.simbench_codes import load_simbench
 from hadmm_pp.model.errors import InputError, did_you_mean, some
 from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import note
@@ -49,7 +49,7 @@ def load_grid(
         net = load_simbench(name)
         net["benchmark"] = name
     elif Path(name).suffix.lower() == ".dss":
-        from hadmm_pp.io.opendss import read_feeder
+        from hadmm_pp.io.grids.opendss import read_feeder
 
         net = read_feeder(Path(source))
     elif os.path.exists(source) or Path(name).suffix or os.sep in name:

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
 
-from hadmm_pp.io.opendss.feeder import Feeder
+from hadmm_pp.io.grids.opendss.feeder import Feeder
 from hadmm_pp.io.tabular.dates import DEFAULT_DAY
 from hadmm_pp.io.tabular.files import check_shape
 from hadmm_pp.model.notes import note

@@ -13,16 +13,17 @@ from hadmm_pp.grid.clean.batteries import DEFAULT_EFFICIENCY_PERCENT, DEFAULT_HO
 from hadmm_pp.grid.clean.checks import check_net
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.io import assumptions, synthetic
-from hadmm_pp.io.assumptions import GENERATORS, LOADS
 from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
 from hadmm_pp.io.profiles import join_prices, match_profiles
+from hadmm_pp.io.scenario import assumptions
+from hadmm_pp.io.scenario.assumptions import GENERATORS, LOADS
+from hadmm_pp.io.series import synthetic
 from hadmm_pp.io.series.controllers import controller_tables, profile_controllers
 from hadmm_pp.io.series.labels import PHASES
 from hadmm_pp.io.series.plausible import check_prices
 from hadmm_pp.io.series.prices import completed
-from hadmm_pp.io.simbench_year import has_year, year_index, year_profiles
-from hadmm_pp.io.synthetic import shape_kinds
+from hadmm_pp.io.series.simbench_year import has_year, year_index, year_profiles
+from hadmm_pp.io.series.synthetic import shape_kinds
 from hadmm_pp.io.tabular.dates import DEFAULT_DAY, parse_days, rows_of_days
 from hadmm_pp.io.tabular.files import check_shape
 from hadmm_pp.model.errors import InputError, some

@@ -15,9 +15,9 @@ from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series
-from hadmm_pp.io.opendss.customers import add_customers, hold_constant_power
-from hadmm_pp.io.opendss.feeder import Feeder
-from hadmm_pp.io.opendss.script import Script
+from hadmm_pp.io.grids.opendss.customers import add_customers, hold_constant_power
+from hadmm_pp.io.grids.opendss.feeder import Feeder
+from hadmm_pp.io.grids.opendss.script import Script
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import collect, note
 
