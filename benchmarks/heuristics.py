@@ -36,6 +36,7 @@ WITHOUT = {
     "inexact early rounds": {"LOOSEST": 1.0},
     "stopping at the first proof": {"FIRST_PROOF": math.inf},
     "the trust region": {"POOR_RATIO": -math.inf, "STALL": math.inf},
+    "choosing modes early": {"MODES_FROM_GAP": 0.0},
     "searching other modes": {"MODE_SEARCHES": 0},
 }
 

@@ -11,12 +11,12 @@ from hadmm_pp.model.devices import Stores
 def _physics(table: Table) -> Physics:
     least, most = (table.column(name, np.nan)[:, None] for name in ("min_p_mw", "max_p_mw"))
     gain = table.gains_h(np.nan)
-    no_drain = np.zeros((len(table.rows), len(table.time)))
+    no_drain = np.broadcast_to(0.0, (len(table.rows), len(table.time)))
     return table.tank((least, most), gain, no_drain, table.end_soc_percent)
 
 
 def _idle(stores: Stores, drain_mw: Floats) -> Floats:
-    return np.zeros_like(stores.min_mw)
+    return np.zeros(stores.min_mw.shape)
 
 
 BATTERY = Kind(

@@ -30,7 +30,10 @@ class Continuation:
 
     def __init__(self, scp: SequentialConvex, market: Market, settings: Settings) -> None:
         self._scp, self._settings, self._communicator = scp, settings, scp.communicator
-        self._unit, self._no_modes = hourly_turnover(market), np.zeros(market.stores.min_mw.shape)
+        self._unit, self._no_modes = (
+            hourly_turnover(market),
+            np.broadcast_to(0.0, market.stores.min_mw.shape),
+        )
         self._relaxed_eur: float | None = None
         self.proof: Termination | None = None
 
@@ -153,15 +156,12 @@ class Continuation:
         step = solve(self._free, step.trial, warm=least_violating)
         for _ in range(tuning.MOST_RAISES):
             problem, solution = step.problem, step.solution
-            (enough_eur,) = self._communicator.sums(problem.violation_eur(start.flows.violation))
+            (enough_eur,) = self._communicator.sums(problem.violation_eur(start.violation))
             if least_violating:
                 farkas = self._farkas(step, problem.market)
                 unavoidable_eur = farkas.unavoidable_eur(solution.duals, solution.dispatch)
                 enough_eur = max(unavoidable_eur, 0) / tuning.LEAST_VIOLATING
-            if (
-                self._scp.violations_eur(problem.penalty, step.trial.flows.violation)[0]
-                <= enough_eur
-            ):
+            if self._scp.violations_eur(problem.penalty, step.trial.violation)[0] <= enough_eur:
                 break
             self._penalty *= 10
             step = solve(self._free, step.trial)

@@ -35,4 +35,4 @@ def least_reactive(part: Part, market: Market, found: Iterate) -> Iterate:
                 break
     except PowerFlowError:
         pass  # the grid needs much of it to carry its power at all
-    return Iterate.of(part, market, scaled(holds))
+    return Iterate(part, market, scaled(holds))

@@ -15,7 +15,7 @@ import numpy as np
 from hadmm_pp.engine.case import Part
 from hadmm_pp.engine.modes import is_physical, physical
 from hadmm_pp.engine.trust_region import TrustRegion
-from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.grid.linearize import linearize, predicted_values
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model import clock, tuning
 from hadmm_pp.model.arrays import Floats
@@ -63,31 +63,34 @@ class Round:
     loading_error_percent: float
 
 
-@dataclass(frozen=True)
 class Iterate:
     """A dispatch and its AC power flow. A relaxed one is not `physical`.
 
     Attributes:
-        worst: The largest violation of the grid's limits.
+        violation: Those of the grid's limits that are violated, of which `worst` is the largest.
         keeps_connection: Whether the meters keep their own.
         losses_mw: Summed over the steps, or zero if they have no price.
     """
 
-    dispatch: Dispatch
-    flows: Flows
-    worst: float
-    keeps_connection: bool
-    losses_mw: float
-    physical: bool = True
-
-    @classmethod
-    def of(cls, part: Part, market: Market, dispatch: Dispatch) -> "Iterate":
-        flows = part.flows(dispatch)
+    def __init__(self, part: Part, market: Market, dispatch: Dispatch) -> None:
+        self._part, self.dispatch, self.physical = part, dispatch, True
+        flows = self.flows
         (lost_mw,), (worst, beyond) = part.communicator.total(
             np.array([market.loss_price and flows.losses_mw().sum()]),
-            np.array([flows.violation.max(), not market.keeps_connection(dispatch)]),
+            np.array([flows.worst.max(), not market.keeps_connection(dispatch)]),
         )
-        return cls(dispatch, flows, float(worst), not beyond, float(lost_mw))
+        violation = flows.violation_of(np.flatnonzero(~(flows.worst <= 0)))
+        self.violation, self.worst = violation[~(violation <= 0)], float(worst)
+        self.keeps_connection, self.losses_mw = not beyond, float(lost_mw)
+
+    @cached_property
+    def flows(self) -> Flows:
+        return self._part.flows(self.dispatch)
+
+    def release(self) -> None:
+        """Free the memory of `flows`, which are seldom needed once they have been linearised."""
+        self.flows.forget()
+        del self.flows
 
     @property
     def keeps_grid_limits(self) -> bool:
@@ -104,13 +107,14 @@ class Step:
 
     Attributes:
         violation: The predicted violations, of which `worst` is the largest.
+        priced: The predicted and the AC violations of the working set, weighted by shadow price.
         highest_price: The largest shadow price.
         error: The model's largest error at a limit that it or AC power flow nearly reaches.
         error_eur: Its errors at the binding limits, at their shadow prices, and in the losses.
         unforeseen_eur: By how much the losses cost more than it predicted.
         whole: Whether the trial is the solution itself, and no step back from it.
         gap: The certified gap of `problem`, which has no trust region.
-        converged: Whether the trial is a local minimum of the merit.
+        converged: Whether the trial is a local minimum of the merit; if relaxed, nearly.
         proven: Whether the limits are proven to be out of reach in this problem.
     """
 
@@ -120,6 +124,7 @@ class Step:
     solution: Solution
     violation: Floats
     worst: float
+    priced: tuple[float, float]
     highest_price: float
     error: float
     error_eur: float
@@ -145,10 +150,10 @@ class Step:
         The trial must come near the least violation, as the duals weigh the limits. And AC power
         flow must not be so much kinder there that the model's error could explain it.
         """
-        duals = self.solution.duals
-        weight, at = abs(duals.limit), (duals.row, duals.step)
-        weighted = (float(weight @ v[at]) for v in (self.violation, self.trial.flows.violation))
-        total, linear, ac = self.communicator.sums(weight.sum(), *weighted)
+        (total,), (linear, ac) = (
+            self.communicator.sums(abs(self.solution.duals.limit).sum()),
+            self.priced,
+        )
         needed = max(tuning.PROOF_SHARE * linear, tuning.PROOF_OVER_ERROR * (linear - ac))
         return self.least_violation >= needed / total
 
@@ -186,17 +191,17 @@ class SequentialConvex:
         """AC power flow of a dispatch. While that diverges, step halfway back to `fallback`."""
         for _ in range(_MOST_HALVINGS):
             try:
-                return Iterate.of(self._part, self._market, wanted)
+                return Iterate(self._part, self._market, wanted)
             except PowerFlowError:
                 if fallback is None:
                     raise
                 wanted = fallback.toward(wanted, 0.5)
-        return Iterate.of(self._part, self._market, wanted)
+        return Iterate(self._part, self._market, wanted)
 
     def cost_eur(self, market: Market, iterate: Iterate) -> float:
         """The objective, with the losses of AC power flow."""
         powers, system = market.powers(iterate.dispatch), market.system_cost
-        own = sum(c.value(powers[c.on]).sum() for c in market.costs if c is not system)
+        own = sum(c.summed(powers[c.on]) for c in market.costs if c is not system)
         own += market.premium.value(powers["meter"]).sum() if market.premium else 0.0
         moved = powers["island"] - market.island_mw
         hourly, *moved_mw = self.communicator.sums(own, *moved.ravel())
@@ -261,6 +266,8 @@ class SequentialConvex:
             due_to_model = step.trial.worst - max(step.worst, 0)
             stalled = not first and due_to_model > max(tuning.STALL * current.worst, TOLERANCE)
             poor = stalled or ratio < tuning.POOR_RATIO
+            if not step.trial.physical and goal is Goal.VERDICT and self._nearly_converged(step):
+                return replace(step, converged=True)
             if not step.trial.physical and (goal is Goal.ESTIMATE or poor):
                 return step
             violated = solution.infeasible or paid
@@ -274,6 +281,7 @@ class SequentialConvex:
         power = self._part.node_power(at.dispatch)
         losses = market.loss_price > 0
         grid = linearize(at.flows, power, losses=losses, communicator=self.communicator)
+        at.release()
         return Problem(market, grid, penalty)
 
     def _stop(self, expected_error: float, proof_from: float, warm: bool) -> Stop:
@@ -292,32 +300,40 @@ class SequentialConvex:
             final.gap * ease, final.violation * ease, left, final.deadline, report, proof_from, warm
         )
 
+    def predict(self, problem: Problem, iterate: Iterate) -> tuple[Floats, float]:
+        """What a problem's model makes of an iterate's `Flows.values`, and of its losses' cost."""
+        power = problem.node_power(iterate.dispatch)
+        operator = SensitivityOperator(problem.grid, self.communicator)
+        state = operator.state(power, overwrite=not problem.grid.losses)
+        values = predicted_values(iterate.flows.network, operator, state)
+        return values, problem.losses_eur(power, state)
+
     def _check(self, problem: Problem, solution: Solution, current: Iterate, boxed: bool) -> Step:
         """Run AC power flow on a solution, compare it with the model, and record the round."""
-        market, grid, duals = problem.market, problem.grid, solution.duals
+        market, duals = problem.market, solution.duals
         exact = is_physical(market, solution.dispatch, self.communicator)
         wanted = physical(market, solution.dispatch) if exact else solution.dispatch
         trial = self.iterate(wanted, current.dispatch)
         whole, flows = trial.dispatch is wanted, trial.flows
-        trial = replace(trial, physical=exact and whole)
+        trial.physical = exact and whole
 
-        power = problem.node_power(trial.dispatch)
-        sensitivity = SensitivityOperator(grid, self.communicator)
-        state = sensitivity.state(power)
-        quantities = sensitivity.quantities_in(state)
-        violation, binding = grid.violation(quantities), (duals.row, duals.step)
-        near = np.maximum(violation, flows.violation) > -TOLERANCE
-        priced_error = abs(duals.limit) @ abs(violation[binding] - flows.violation[binding])
-        sums = [market.hours * priced_error, problem.losses_eur(power, state)]
+        predicted, losses_eur = self.predict(problem, trial)
+        limits = flows.network.limits
+        worst_by_row, weight = limits.worst(predicted), abs(duals.limit)
+        rows = np.flatnonzero(~(np.maximum(worst_by_row, flows.worst) <= -TOLERANCE))
+        rows = np.union1d(rows, duals.row)
+        violation, ac = limits.violation(predicted[rows], rows), flows.violation_of(rows)
+        off, binding = abs(violation - ac), (rows.searchsorted(duals.row), duals.step)
+        sums = [weight @ table[binding] for table in (violation, ac, market.hours * off)]
         maxima = [
-            abs(violation[near] - flows.violation[near]).max(initial=0),
-            violation.max(),
-            abs(duals.limit).max(initial=0),
-            *flows.model_errors(quantities),
+            off[np.maximum(violation, ac) > -TOLERANCE].max(initial=0),
+            worst_by_row.max(),
+            weight.max(initial=0),
+            *flows.model_errors(predicted),
         ]
-        (error_eur, losses_eur), (error, worst, highest_price, *errors) = (
-            each.tolist() for each in self.communicator.total(np.array(sums), np.array(maxima))
-        )
+        totals = self.communicator.total(np.array([*sums, losses_eur]), np.array(maxima))
+        linear, true, error_eur, losses_eur = totals[0].tolist()
+        error, worst, highest_price, *errors = totals[1].tolist()
         unforeseen_eur = self._losses_eur(trial) - losses_eur
 
         gap = solution.gap
@@ -331,8 +347,9 @@ class SequentialConvex:
             trial,
             problem,
             solution,
-            violation,
+            violation[~(violation <= 0)],
             worst,
+            (linear, true),
             highest_price,
             error,
             error_eur + abs(unforeseen_eur),
@@ -348,7 +365,7 @@ class SequentialConvex:
 
     def keep_if_best(self, iterate: Iterate) -> None:
         penalty = tuning.FIRST_PENALTY * hourly_turnover(self._market)
-        (violated_eur,) = self.violations_eur(penalty, iterate.flows.violation)
+        (violated_eur,) = self.violations_eur(penalty, iterate.violation)
         merit_eur = self.cost_eur(self._market.penalised(), iterate) + violated_eur
         if not self.best or merit_eur < self._best_eur:
             self.best, self._best_eur = iterate, merit_eur
@@ -363,7 +380,7 @@ class SequentialConvex:
         penalty = min(problem.penalty, 2 * step.highest_price)
         saved = self.cost_eur(problem.market, current) - self.cost_eur(problem.market, trial)
         before, after, modelled = self.violations_eur(
-            penalty, current.flows.violation, trial.flows.violation, step.violation
+            penalty, current.violation, trial.violation, step.violation
         )
         return saved + before - after, saved + step.unforeseen_eur + before - modelled
 
@@ -373,13 +390,18 @@ class SequentialConvex:
         exact = stop.gap == final.gap or (solution.gap <= final.gap and worst <= final.violation)
         if not (solution.converged and exact and step.whole):
             return False
-        (violated_eur,) = self.violations_eur(step.problem.penalty, trial.flows.violation)
+        (violated_eur,) = self.violations_eur(step.problem.penalty, trial.violation)
         allowed = final.gap * (self._market.turnover_eur + violated_eur)
         agrees = (
             step.error <= TOLERANCE / 2 and step.error_eur <= allowed and promised_eur <= allowed
         )
         steady = abs(gain_eur) <= allowed and (trial.keeps_grid_limits or worst > TOLERANCE)
         return bool(agrees or steady)
+
+    def _nearly_converged(self, step: Step) -> bool:
+        """Whether further rounds on a relaxation would hardly change the choice of modes."""
+        close = step.solution.converged and step.gap <= tuning.MODES_FROM_GAP * self._final.gap
+        return close and step.trial.keeps_limits
 
     def _raise_if_spent(self) -> None:
         """There is always a first round."""

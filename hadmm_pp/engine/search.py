@@ -11,14 +11,11 @@ from hadmm_pp.engine.modes import physical
 from hadmm_pp.engine.premium import minimise_with_premium
 from hadmm_pp.engine.reactive import least_reactive
 from hadmm_pp.engine.scp import (
-    Iterate,
     Progress,
     Round,
     SequentialConvex,
-    Step,
     Stopped,
 )
-from hadmm_pp.grid.linearize import values_of
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 from hadmm_pp.model.devices import Dispatch
@@ -27,7 +24,6 @@ from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Check, Solver
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
-from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 
 @dataclass(frozen=True)
@@ -52,16 +48,6 @@ class LastModel:
     limit: Complexes
     system: Floats
     predicted: Floats
-
-    @classmethod
-    def of(cls, part: Part, step: Step, found: Iterate) -> "LastModel":
-        sensitivity, duals = (
-            SensitivityOperator(step.problem.grid, part.communicator),
-            step.solution.duals,
-        )
-        quantities = sensitivity.quantities(part.node_power(found.dispatch))
-        predicted = values_of(found.flows.network, quantities)
-        return cls(duals.row, duals.step, duals.limit, duals.system, predicted)
 
 
 @dataclass(frozen=True)
@@ -96,7 +82,7 @@ def search(
     market, settings, idle = task.market, task.settings, task.idle
     scp = SequentialConvex(part, market, settings, solver, started, progress)
     first = scp.iterate(idle) if task.start is None else scp.iterate(task.start, idle)
-    continuation = Continuation(scp, market, settings)
+    before, continuation = first.flows, Continuation(scp, market, settings)
     try:
         if market.premium:
             step = minimise_with_premium(scp, market, first, continuation, settings.gap)
@@ -126,12 +112,13 @@ def search(
         )
     if settings.reactive and not market.loss_price and reason.status != "not_converged":
         found = least_reactive(part, market, found)
+    duals, predicted = step.solution.duals, scp.predict(step.problem, found)[0]
     return Outcome(
         reason.status,
         found.dispatch,
-        first.flows,
+        before,
         found.flows,
-        LastModel.of(part, step, found),
+        LastModel(duals.row, duals.step, duals.limit, duals.system, predicted),
         scp.rounds,
         scp.history,
         reason,

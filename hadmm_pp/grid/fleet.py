@@ -14,7 +14,7 @@ from hadmm_pp.grid.phases import ALL, phase_of
 from hadmm_pp.grid.series import Cells, Series
 from hadmm_pp.grid.stores import physics, schedulable
 from hadmm_pp.grid.tariffs import connection_limits
-from hadmm_pp.model.arrays import Floats, Ints, sum_by
+from hadmm_pp.model.arrays import Floats, Ints, steady, sum_by
 from hadmm_pp.model.devices import Dispatch, Inverters, Meters, Stores
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.market import Market
@@ -87,7 +87,9 @@ class Fleet:
             if given.values(table, "p_mw").any():
                 text = f"the given {table} p_mw is set aside: the schedule replaces it"
                 note("given_power_replaced", text)
-        at_rest = {(table, "p_mw"): np.zeros_like(m.drain_mwh) for table, m in models.items()}
+        at_rest = {
+            (table, "p_mw"): np.broadcast_to(0.0, m.drain_mwh.shape) for table, m in models.items()
+        }
         return cls(
             network, prosumers(network), given.with_cells(at_rest), profiles, models, settings
         )
@@ -108,7 +110,7 @@ class Fleet:
             stores, power = schedulable(self.series, table, model, rows, self._settings.cyclic)
             parts.append(replace(stores, meter=meter[rows], phase=phase[rows]))
             idle.append(power)
-        return Stores.stack(parts).held_steady(), np.concatenate(idle)
+        return Stores.stack(parts).held_steady(), steady(np.concatenate(idle))
 
     def _inverters(self, stores: Stores) -> Inverters:
         settings, parts = self._settings, [Inverters.none(len(self.series.time))]

@@ -53,6 +53,16 @@ def power_tables() -> Power:
     return _POWER | dict.fromkeys(own_tables(), (1.0, (("p_mw", ""),)))
 
 
+def _rows(values: Floats, rows: Ints) -> Floats | None:
+    """These rows as a view that cannot be written, if they are evenly spaced and contiguous."""
+    stride = int(rows[1] - rows[0]) if len(rows) > 1 else 1
+    if stride < 1 or (np.diff(rows) != stride).any() or not values.flags.c_contiguous:
+        return None
+    view = values[rows[0] : rows[-1] + 1 : stride]
+    view.flags.writeable = False
+    return view
+
+
 @dataclass(frozen=True)
 class Series:
     """A net over time. `cells[table, column]` has a row for each element and a column a step."""
@@ -76,7 +86,13 @@ class Series:
         tables = {*power_tables(), "ext_grid", *(table for table, _ in STEPPED)}
         values, cells = frame.to_numpy(float).T, {}
         for (table, column), (positions, indices) in columns_of(frame).by_element.items():
-            if table in tables:
+            if table not in tables:
+                continue
+            if (view := _rows(values, positions)) is not None and np.array_equal(
+                indices, self.net[table].index
+            ):
+                cells[table, column] = view
+            else:
                 cells[table, column] = self.values(table, column).copy()
                 cells[table, column][self.net[table].index.get_indexer(indices)] = values[positions]
         return self.with_cells(cells)

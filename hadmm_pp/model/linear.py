@@ -8,7 +8,7 @@ active and reactive parts, so its curved limit stays curved, and is scaled so th
 serves all kinds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -85,6 +85,9 @@ class Tree:
     Matrices are `[node, row, column, step]`, and their shapes set the sizes of `v` and `s`: 1 and 2
     in a balanced grid. `gain` is 1 except at voltage-dependent loads; without any, it has one row
     for all nodes. A root's `v` is zero, unless a `Mesh` gives it.
+
+    The last rows are the magnitudes of a node's own voltages. They have no weights, but are
+    `magnitude[row, step]` times the entry `magnitude_of[row]` of that node's `v`.
     """
 
     parent: Ints
@@ -95,6 +98,8 @@ class Tree:
     rows: Ints
     row_node: Ints
     row_weights: Complexes
+    magnitude: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    magnitude_of: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @property
     def voltages(self) -> int:
@@ -106,10 +111,40 @@ class Tree:
         """The size of `s`."""
         return self.impedance.shape[2]
 
+    @cached_property
+    def has_gains(self) -> bool:
+        return bool((self.gain != 1).any())
+
     @property
     def branches(self) -> tuple[Ints, Floats, Floats, Floats]:
         """What the kernels need of the branches."""
         return self.parent, self.voltage_gain, self.impedance, self.transfer
+
+    def weights_at(self, position: Ints, step: Ints) -> Complexes:
+        """`[item, entry of (parent's v, s)]`: the weights of some of its rows, each at one step."""
+        weights = np.empty((len(position), self.voltages + self.flows), complex)
+        own = position >= len(self.row_weights)
+        weights[~own] = self.row_weights[position[~own], :, step[~own]]
+        k, t = position[own] - len(self.row_weights), step[own]
+        at = self.row_node[position[own]], self.magnitude_of[k], slice(None), t
+        weights[own] = self.magnitude[k, t, None] * np.hstack(
+            [self.voltage_gain[at], self.impedance[at]]
+        )
+        return weights
+
+    def weighted(self) -> "Tree":
+        """The same model with weights for all rows."""
+        if not len(self.magnitude):
+            return self
+        at = self.row_node[len(self.row_weights) :], self.magnitude_of
+        own = self.magnitude[:, None] * np.hstack([self.voltage_gain[at], self.impedance[at]])
+        weights, none = np.concatenate([self.row_weights, own]), slice(0)
+        return replace(
+            self,
+            row_weights=weights,
+            magnitude=self.magnitude[none],
+            magnitude_of=self.magnitude_of[none],
+        )
 
     def equations(self) -> Equations:
         """The same model in sparse form, with the states `(v, s)` at each node."""
@@ -129,10 +164,9 @@ class Tree:
             (size * node + voltages + i, flows * node + i, self.gain[:, i]) for i in range(flows)
         ]
         row, at = np.arange(len(self.rows)), self.row_node
-        above = np.maximum(self.parent[at], 0)
+        above, weights = np.maximum(self.parent[at], 0), self.weighted().row_weights
         output = [
-            (row, size * (above if i < voltages else at) + i, self.row_weights[:, i])
-            for i in range(size)
+            (row, size * (above if i < voltages else at) + i, weights[:, i]) for i in range(size)
         ]
         return Equations(
             by_step(list(matrix), (size * count, size * count), steps).tocsc(),

@@ -14,8 +14,8 @@ from hadmm_pp.model.linear import LinearGrid, State
 from hadmm_pp.solve.communicator import Communicator
 
 _Branches = tuple[Ints, Floats, Floats, Floats]
-# The tree's parents; its rows' numbers, nodes and weights; and the offsets of all rows, or none.
-_Rows = tuple[Ints, Ints, Ints, Complexes, Complexes]
+# The tree's parents and its fields for rows; and the offsets of all rows, or none.
+_Rows = tuple[Ints, Ints, Ints, Complexes, Floats, Ints, Complexes]
 
 
 @kernel
@@ -50,10 +50,15 @@ def _voltages_down(first: int, last: int, branches: _Branches, s: Floats, v: Flo
 
 @kernel
 def _quantity(rows: _Rows, k: int, s: Floats, v: Floats, out: Complexes) -> None:
-    parent, row, row_node, weights, offset = rows
+    parent, row, row_node, weights, magnitude, magnitude_of, offset = rows
     node, above, voltages = row_node[k], max(parent[row_node[k]], 0), v.shape[1]
     for t in range(len(out)):
         out[t] = offset[row[k], t] if len(offset) else 0j
+    if k >= len(weights):
+        scale, share = magnitude[k - len(weights)], v[node, magnitude_of[k - len(weights)]]
+        for t in range(len(out)):
+            out[t] += scale[t] * share[t]
+        return
     for i in range(weights.shape[1]):
         state = v[above, i] if i < voltages else s[node, i - voltages]
         for t in range(len(out)):
@@ -80,25 +85,6 @@ def _largest(first: int, last: int, rows: _Rows, s: Floats, v: Floats, largest: 
             square = quantity[t].real ** 2 + quantity[t].imag ** 2
             most, total = max(most, square), total + square
         largest[rows[1][k]] = np.nan if np.isnan(total) else np.sqrt(most)
-
-
-@kernel
-def _seed_adjoint(
-    rows: tuple[Ints, Ints, Complexes],
-    duals: tuple[Ints, Ints, Complexes],
-    value: Floats,
-    price: Floats,
-) -> None:
-    """Add the gradient of each dual's quantity, by the parent's voltages and by the flows."""
-    (parent, row_node, weights), (position, step, dual), voltages = rows, duals, value.shape[1]
-    for k in range(len(dual)):
-        node, t = row_node[position[k]], step[k]
-        for i in range(weights.shape[1]):
-            gradient = (dual[k].conjugate() * weights[position[k], i, t]).real
-            if i < voltages:
-                value[max(parent[node], 0), i, t] += gradient
-            else:
-                price[node, i - voltages, t] += gradient
 
 
 @kernel
@@ -136,12 +122,15 @@ class SensitivityOperator:
 
     def _rows(self, offset: Complexes) -> _Rows:
         tree = self.grid.tree
-        return tree.parent, tree.rows, tree.row_node, tree.row_weights, offset
+        own = tree.row_weights, tree.magnitude, tree.magnitude_of
+        return tree.parent, tree.rows, tree.row_node, *own, offset
 
     def state(self, power: Floats, *, overwrite: bool = False) -> State:
         """The state when devices draw `power[node, flow, step]`."""
         tree, mesh, steps = self.grid.tree, self.grid.mesh, power.shape[2]
-        s = np.multiply(tree.gain, power, out=power if overwrite else np.empty(power.shape))
+        s = power if overwrite else np.array(power, float, order="C")
+        if tree.has_gains:
+            s *= tree.gain
         v, x = np.zeros((len(s), tree.voltages, steps)), np.zeros(0)
         self._communicator.up("power", s, self._pass(_flows_up, s))
         if mesh:
@@ -194,8 +183,13 @@ class SensitivityOperator:
         price, by_mesh = slopes or (np.zeros(self.grid.input_shape), 0.0)
         steps = price.shape[2]
         value = np.zeros((len(price), tree.voltages, steps))
-        duals = (self.position[row[radial]], step[radial].astype(np.int64), dual[radial] + 0j)
-        _seed_adjoint((tree.parent, tree.row_node, tree.row_weights), duals, value, price)
+        position, at = self.position[row[radial]], step[radial]
+        node, seeds = tree.row_node[position], tree.weights_at(position, at)
+        seeds = (dual[radial, None].conj() * seeds).real
+        np.add.at(
+            value.transpose(0, 2, 1), (tree.parent[node].clip(0), at), seeds[:, : tree.voltages]
+        )
+        np.add.at(price.transpose(0, 2, 1), (node, at), seeds[:, tree.voltages :])
         self._communicator.up("value of voltage", value, self._pass(_values_up, value))
         if mesh:
             output = mesh.output[self.position[row[~radial]] * steps + step[~radial]]
@@ -203,5 +197,6 @@ class SensitivityOperator:
             adjoint = mesh.factors.solve(by_mesh + value[mesh.nodes].ravel() @ mesh.voltage, "T")
             price[mesh.nodes] += (adjoint @ mesh.inject).reshape(-1, *price.shape[1:])
         self._communicator.down("price", price, self._pass(_prices_down, value, price))
-        price *= tree.gain
+        if tree.has_gains:
+            price *= tree.gain
         return price

@@ -20,10 +20,11 @@ import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.circuit.wiring import Wiring
+from hadmm_pp.grid.limits.quantities import in_units
 from hadmm_pp.grid.limits.ratings import ratings
 from hadmm_pp.grid.phases import NAMES, phase_matrices, to_sequences
 from hadmm_pp.grid.series import bounds_of, power_tables, rows_of
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads
 from hadmm_pp.model.devices import Rows
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
@@ -68,12 +69,22 @@ class Limits(Rows):
         arrays = {name: np.full(len(nodes), value) for name, value in values.items()}
         return cls(nodes=np.broadcast_to(nodes, (len(nodes), 2)), form=form, **arrays)
 
-    def values(self, quantities: Complexes) -> Floats:
-        """Quantities `[row, step]` in their own units."""
-        found = quantities.real.copy()
-        np.abs(quantities, out=found, where=~self.signed[:, None])
-        found /= self.unit[:, None]
+    def values(self, quantities: Complexes, rows: Ints | slice = slice(None)) -> Floats:
+        """The quantities `[row, step]` of these rows in their own units."""
+        found, units = np.empty(quantities.shape), (self.signed[rows], self.unit[rows])
+        data = np.ascontiguousarray(quantities), units, found
+        in_threads(in_units, len(found), 3 * quantities.shape[1], *data)
         return found
+
+    def violation(self, values: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """By how much such values violate their limits, as `LinearGrid.violation` measures it."""
+        distance = values * self.unit[rows, None]
+        distance -= self.middle[rows, None]
+        return np.subtract(np.abs(distance, out=distance), self.bound[rows, None], out=distance)
+
+    def worst(self, values: Floats) -> Floats:
+        """Each row's largest violation."""
+        return self.violation(np.column_stack([values.min(axis=1), values.max(axis=1)])).max(axis=1)
 
 
 _Part = tuple[Limits, pd.DataFrame]

@@ -10,9 +10,11 @@ from hadmm_pp.grid.linearize.tree import tree_form
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow.flows import Flows, SteppedFlows, joined
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
-from hadmm_pp.model.linear import LinearGrid, Mesh, Tree
+from hadmm_pp.model.linear import LinearGrid, Mesh, State, Tree
 from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
+
+_BLOCK = 2**18  # quantities
 
 
 def linearize(
@@ -33,20 +35,22 @@ def linearize(
     network = flows.network
     nodes = network.unreduced if every_node else network.reduced
     tree, mesh = (slopes.tree, slopes.mesh) if slopes else _slopes(flows, every_node, communicator)
-    offset = flows.quantities[0] - network.limits.middle[:, None]
-    grid = LinearGrid(tree, mesh, nodes.island, offset, network.bound)
+    grid = LinearGrid(tree, mesh, nodes.island, flows.quantities[0], network.bound)
     if losses:
         grid = replace(grid, losses=loss_model(flows, grid, nodes, power, communicator))
-    if power is None or not communicator.any(power.any()):
-        return grid
-    offset -= SensitivityOperator(grid, communicator).change(power)
-    return grid
+    if power is not None and communicator.any(power.any()):
+        operator = SensitivityOperator(grid, communicator)
+        offset = operator.quantities_in(operator.state(-power, overwrite=True))
+    else:
+        offset = grid.offset.copy()
+    offset.real -= network.limits.middle[:, None]
+    return replace(grid, offset=offset)
 
 
 def _slopes(flows: Flows, every_node: bool, communicator: Communicator) -> tuple[Tree, Mesh | None]:
     if isinstance(flows, SteppedFlows):
         parts = [(steps, *_slopes(own, every_node, communicator)) for steps, own in flows.parts]
-        names = ("voltage_gain", "impedance", "transfer", "gain", "row_weights")
+        names = ("voltage_gain", "impedance", "transfer", "gain", "row_weights", "magnitude")
         arrays = {n: joined([(steps, getattr(tree, n)) for steps, tree, _ in parts]) for n in names}
         meshes = [(steps, mesh) for steps, _, mesh in parts if mesh]
         return replace(parts[0][1], **arrays), joined_meshes(meshes) if meshes else None
@@ -59,6 +63,17 @@ def _slopes(flows: Flows, every_node: bool, communicator: Communicator) -> tuple
 def values_of(network: Network, quantities: Complexes) -> Floats:
     """A linear grid's quantities in their own units, like `Flows.values`."""
     return network.limits.values(quantities + network.limits.middle[:, None])
+
+
+def predicted_values(network: Network, operator: SensitivityOperator, state: State) -> Floats:
+    """`values_of` a state's quantities, which are never held all at once."""
+    limits, values = network.limits, np.empty(operator.grid.offset.shape)
+    size = max(_BLOCK // values.shape[1], 1)
+    for rows in (slice(first, first + size) for first in range(0, len(values), size)):
+        quantities = operator.quantities_in(state, rows)
+        quantities.real += limits.middle[rows, None]
+        values[rows] = limits.values(quantities, rows)
+    return values
 
 
 def _voltage_dependence(flows: Flows, nodes: Ints) -> tuple[Floats, Floats]:

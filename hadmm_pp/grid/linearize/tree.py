@@ -226,21 +226,30 @@ def tree_form(
     """
     limits, n, steps = flows.network.limits, flows.network.phases, len(flows.time)
     count, size, voltages = len(nodes.parent), 2 * n, 2 * n - 1
-    voltage, roots = flows.voltage[nodes.node], nodes.sources  # ideal, of the positive sequence
-    voltage[roots] = np.outer(to_phases(n)[:, 0], to_sequences(n)[0]) @ voltage[roots]
+    voltage, roots = np.ascontiguousarray(flows.voltage), nodes.sources
+    if not np.array_equal(nodes.node, np.arange(len(voltage))):
+        voltage = voltage[nodes.node]  # the sources are ideal, and of the positive sequence
+        voltage[roots] = np.outer(to_phases(n)[:, 0], to_sequences(n)[0]) @ voltage[roots]
 
     shapes = ((voltages, voltages), (voltages, size), (size, size))
     voltage_gain, impedance, transfer = (np.zeros((count, *shape, steps)) for shape in shapes)
-    weights = np.zeros((len(nodes.rows), voltages + size, steps), complex)
-    starts = np.searchsorted(nodes.row_node, np.arange(count + 1))
-    rows = (starts, nodes.rows, nodes.row_form, limits.exponent, limits.signed, *flows.quantities)
+    own = limits.quantity[nodes.rows] == "vm_pu"
+    own &= limits.nodes[nodes.rows, 0] == nodes.node[nodes.row_node]
+    row, row_node, phase = (
+        nodes.rows[~own],
+        nodes.row_node[~own],
+        abs(limits.form[nodes.rows[own], 0, 0]).argmax(axis=1),
+    )
+    weights = np.zeros((len(row), voltages + size, steps), complex)
+    starts = np.searchsorted(row_node, np.arange(count + 1))
+    rows = (starts, row, nodes.row_form[~own], limits.exponent, limits.signed, *flows.quantities)
     factors = (voltage_gain, impedance, transfer, weights)
     data = ((nodes.parent, nodes.branch), (voltage, drawn, slope), rows, factors)
     run = partial(in_threads, _eliminate, steps, 20 * size**2 * count, *data)
     communicator.up("AC load", drawn.view(float), lambda: communicator.up("AC slope", slope, run))
-    for k in np.flatnonzero(limits.source[nodes.rows] >= 0):
-        flow = voltages + n * limits.source[nodes.rows[k]]
-        weights[k, flow : flow + n] = limits.share[nodes.rows[k]]
-    return Tree(
-        nodes.parent, voltage_gain, impedance, transfer, gain, nodes.rows, nodes.row_node, weights
-    )
+    for k in np.flatnonzero(limits.source[row] >= 0):
+        flow = voltages + n * limits.source[row[k]]
+        weights[k, flow : flow + n] = limits.share[row[k]]
+    order, magnitude = np.argsort(own, kind="stable"), flows.quantities[0].real[nodes.rows[own]]
+    outputs = nodes.rows[order], nodes.row_node[order], weights, magnitude, phase
+    return Tree(nodes.parent, voltage_gain, impedance, transfer, gain, *outputs)

@@ -9,13 +9,29 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hadmm_pp.grid.limits.quantities import evaluate
+from hadmm_pp.grid.limits.quantities import evaluate, spans
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import loads_by, to_sequences, wye_equivalent
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.values import Values
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, sum_by
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel, sum_by
 from hadmm_pp.model.linear import TOLERANCE
+
+
+@kernel
+def _add_losses(
+    first: int, last: int, branches: tuple[Ints, Complexes], voltage: Complexes, losses: Floats
+) -> None:
+    ends, admittance = branches
+    for branch, s, end in np.ndindex(len(ends), voltage.shape[1], 2):
+        v, y = (
+            (voltage[ends[branch, 0], s], voltage[ends[branch, 1], s]),
+            admittance[branch, s, end],
+        )
+        one, other, own = y[0], y[1], v[end]
+        for t in range(np.uint64(first), np.uint64(last)):
+            current = one * v[0][t] + other * v[1][t]
+            losses[t] += own[t].real * current.real + own[t].imag * current.imag
 
 
 class Powers(NamedTuple):
@@ -124,24 +140,42 @@ class Flows:
     @cached_property
     def violation(self) -> Floats:
         """By how much each limit is violated, as `LinearGrid.violation` measures it."""
+        return self.network.limits.violation(self.values)
+
+    def violation_of(self, rows: Ints) -> Floats:
+        """Some rows of `violation`."""
         limits = self.network.limits
-        distance = self.values * limits.unit[:, None]
-        distance -= limits.middle[:, None]
-        return np.subtract(np.abs(distance, out=distance), limits.bound[:, None], out=distance)
+        return limits.violation(limits.values(self.quantities[0][rows], rows), rows)
+
+    def _spans(self, less: Floats) -> Floats:
+        limits, found = self.network.limits, np.empty((len(self.network.limits), 2))
+        data = self.quantities[0], (limits.signed, limits.unit), less, found
+        in_threads(spans, len(found), 5 * len(self.time), *data)
+        return found
+
+    @cached_property
+    def worst(self) -> Floats:
+        """Each row's largest violation."""
+        return self.network.limits.worst(self._spans(np.zeros((0, 0))))
+
+    def forget(self) -> None:
+        """Free the tables that follow from the voltages. They are made again if need be."""
+        for name in ("quantities", "values", "violation", "drawn_mva", "sequence_voltage"):
+            vars(self).pop(name, None)
 
     @property
     def keeps_limits(self) -> bool:
-        return bool(self.violation.max() <= TOLERANCE)
+        return bool(self.worst.max() <= TOLERANCE)
 
     def worst_steps(self) -> set[int]:
         """The step with the worst voltage, and that with the worst of the other limits."""
-        parts = np.split(self.violation, [self.network.phases * self.network.nodes])
-        return {int(part.max(axis=0).argmax()) for part in parts if len(part)}
+        parts = np.split(np.arange(len(self.worst)), [self.network.phases * self.network.nodes])
+        rows = np.array([part[self.worst[part].argmax()] for part in parts if len(part)])
+        return set(self.violation_of(rows).argmax(axis=1).tolist())
 
-    def model_errors(self, quantities: Complexes) -> tuple[float, float]:
-        """The largest errors of a linear grid's quantities: in pu, and in percent of loading."""
-        limits = self.network.limits
-        off = np.abs(limits.values(quantities + limits.middle[:, None]) - self.values).max(axis=1)
+    def model_errors(self, values: Floats) -> tuple[float, float]:
+        """The largest errors of a model's `values`: in pu, and in percent of loading."""
+        limits, off = self.network.limits, abs(self._spans(values)).max(axis=1)
         voltage, loading = (off[limits.quantity == name] for name in ("vm_pu", "loading_percent"))
         return float(voltage.max()), float(loading.max(initial=0))
 
@@ -153,11 +187,10 @@ class Flows:
 
     def losses_mw(self) -> Floats:
         """The losses of all branches at each step."""
-        ends, losses = self.network.topology.ends, np.zeros(len(self.time))
-        for s in range(self.network.phases):
-            losses += (self.sequence_voltage[ends, s] * self.currents(s).conj()).real.sum(
-                axis=(0, 1)
-            )
+        network, losses = self.network, np.zeros(len(self.time))
+        branches = network.topology.ends, network.sequences.admittance
+        data = branches, np.ascontiguousarray(self.sequence_voltage), losses
+        in_threads(_add_losses, len(losses), 20 * network.phases * len(branches[0]), *data)
         return losses
 
     def asymmetry(self) -> dict[str, pd.DataFrame]:
@@ -213,6 +246,9 @@ class SteppedFlows(Flows):
 
     def sent_mva(self, node: Ints) -> Complexes:
         return joined([(steps, flows.sent_mva(node)) for steps, flows in self.parts])
+
+    def losses_mw(self) -> Floats:
+        return joined([(steps, flows.losses_mw()) for steps, flows in self.parts])
 
     def currents(self, sequence: int = 0) -> Complexes:
         return joined([(steps, flows.currents(sequence)) for steps, flows in self.parts])

@@ -204,5 +204,8 @@ class Blocks:
         if len(self._curtailed):
             centre = np.concatenate([centre, near.inverter_mw[self._curtailed]])
         slight = 1e-6 * market.price_scale / self.size_mw[self.devices] * np.ones(steps)
-        self._prosumer_step(centre, price[self.devices], slight, np.empty_like(slight))
+
+        self._prosumer_step(
+            np.ascontiguousarray(centre), price[self.devices], slight, np.empty_like(slight)
+        )
         return float(total + self._prosumer_step.bound(price[self.devices]))

@@ -55,13 +55,13 @@ class WorkingSet:
         self.multiple, self.rho = np.zeros((2, 0))
 
     def load(self, problem: Problem) -> None:
-        self._problem = problem
-        self._bound = problem.grid.bound[self.row]
+        self._penalty = problem.penalty
+        self._bound = self._true_bound = problem.grid.bound[self.row]
         self._offset = problem.grid.offset[self.row, self.step]
 
     def back_off(self, margin: float) -> None:
         """Aim this far within the limits, until the next `load` or `add`."""
-        bound = self._problem.grid.bound[self.row]
+        bound = self._true_bound
         self._bound = bound - np.minimum(margin, tuning.MOST_BACK_OFF_SHARE * bound)
 
     def shifted(self, by: int, steps: int, earlier_steps: int) -> "WorkingSet":
@@ -77,29 +77,29 @@ class WorkingSet:
         moved.step[len(kept) :] += 1
         return moved
 
-    def add(self, rows: Ints, quantities: Complexes, beyond: float) -> None:
+    def add(self, problem: Problem, rows: Ints, quantities: Complexes, beyond: float) -> None:
         """Add the limits that are violated by more than that.
 
         `quantities` are those of `rows`, which are sorted and hold all that are in the set.
         """
-        violation = abs(quantities) - self._problem.grid.bound[rows, None]
+        violation = abs(quantities) - problem.grid.bound[rows, None]
         violation[rows.searchsorted(self.row), self.step] = -np.inf
         at, step = np.nonzero(violation > beyond)
-        kept = _worst_at_nodes(self._problem.grid, rows[at], step, violation[at, step])
+        kept = _worst_at_nodes(problem.grid, rows[at], step, violation[at, step])
         row, step, quantity = rows[at[kept]], step[kept], quantities[at[kept], step[kept]]
         nothing = np.zeros(len(row))
         fresh = {
             "row": row,
             "step": step,
             "z": quantity,
-            "x": quantity * self._problem.grid.bound[row] / np.abs(quantity),
+            "x": quantity * problem.grid.bound[row] / np.abs(quantity),
             "price": nothing,
             "y": nothing,
             "multiple": nothing + tuning.FIRST_LIMIT_RHO,
         }
         for name, values in fresh.items():
             setattr(self, name, np.append(getattr(self, name), values))
-        self.load(self._problem)
+        self.load(problem)
 
     def adapt(self, factor: float) -> None:
         change = np.where(self.price != 0, factor, 1 / factor)
@@ -112,13 +112,13 @@ class WorkingSet:
 
         Where the penalty on violations is being paid, its curvature is the best rho.
         """
-        penalty = self._problem.penalty
+        penalty = self._penalty
         rho = self.multiple / np.maximum(scale, 1e-10 / penalty)
         self.rho = np.where(np.abs(self.price) >= penalty, penalty / SPREAD, rho)
 
     def prox(self) -> None:
         """Update `x`: pull each quantity into its disc, as far as the penalty can."""
-        _prox(self.z, self.y, self.rho, self._bound, self._problem.penalty, self.x, self.price)
+        _prox(self.z, self.y, self.rho, self._bound, self._penalty, self.x, self.price)
 
     def relax(self, relaxation: float) -> Complexes:
         """The over-relaxed `x`, shifted by the scaled dual, as a change from the offset."""

@@ -41,7 +41,7 @@ class Magnitudes:
     """
 
     def __init__(self, sensitivity: SensitivityOperator, communicator: Communicator) -> None:
-        grid, tree = sensitivity.grid, sensitivity.grid.tree
+        grid, tree = sensitivity.grid, sensitivity.grid.tree.weighted()
         weights = np.abs(tree.row_weights).astype(complex)
         sizes = (np.abs(part) for part in (*tree.branches[1:], tree.gain))
         gain, impedance, transfer, own = sizes
@@ -73,7 +73,7 @@ class Magnitudes:
         """How far the power at their own node moves these quantities; on a mesh, at any node."""
         tree, radial = self._sensitivity.grid.tree, self._radial[row]
         k, t, found = self._sensitivity.position[row[radial]], step[radial], np.empty(len(row))
-        weights = tree.row_weights[k, :, t]
+        weights = tree.weights_at(k, t)
         moves, voltages = self._parent_voltage[tree.row_node[k], :, :, t], tree.voltages
         own = np.einsum("ki,kij->kj", weights[:, :voltages], moves) + weights[:, voltages:]
         found[radial] = abs(own).max(axis=1)

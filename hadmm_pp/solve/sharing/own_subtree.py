@@ -19,7 +19,7 @@ def own_subtree(grid: LinearGrid, heads: Ints, power: Floats) -> LinearGrid:
     mesh is left as it is.
     """
     heads = heads[~grid.meshed[heads]]
-    tree, moves = grid.tree, parent_voltage(grid.tree)
+    tree, moves = grid.tree.weighted(), parent_voltage(grid.tree)
     gain, impedance = tree.voltage_gain.copy(), tree.impedance.copy()
     impedance[heads] += np.einsum("nikt,nkjt->nijt", gain[heads], moves[heads])
     gain[heads] = 0.0

@@ -209,6 +209,6 @@ class Sharing:
             suspect = iteration >= stop.proof_from and primal.weighted > TOLERANCE
             if suspect and farkas.least_violation(duals, dispatch) > TOLERANCE:
                 return Solution(dispatch, duals, False, iteration, gap, history, True)
-            limits.add(primal.rows, primal.quantities, stop.violation / 2)
+            limits.add(problem, primal.rows, primal.quantities, stop.violation / 2)
             self._set_rho(len(history) if len(history) > 1 else None)
             due = next_check(iteration)

@@ -94,7 +94,7 @@ class Projection:
         if len(self._given):
             self._all.run(4 * cost, laterals.pay, self._inverse_rho, self._given, by_node)
         self._all.run(cost, laterals.gather, anchor, by_node, self._grid.phases, paths.flow)
-        if scaled := len(tree.gain) > 1 or (tree.gain != 1).any():
+        if tree.has_gains:
             by_node *= tree.gain
         self._busy.run(8 * cost, laterals.up, self._links, self._curvature, by_node, paths.flow)
         paths.flow[:, flows] = by_node[kept]
@@ -105,7 +105,7 @@ class Projection:
         data = (self._links, self._curvature, by_node, paths.potential)
         self._busy.run(8 * cost, laterals.down, *data)
 
-        if scaled:
+        if tree.has_gains:
             by_node *= tree.gain
         further = 1.0 * self._busy.marked, self._given
         self._all.run(2 * cost, laterals.price_nodes, anchor, paths.potential, further, by_node)

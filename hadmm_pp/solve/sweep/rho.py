@@ -47,16 +47,21 @@ def _adapt(
             rho[k, t] = start[k] * min(max(now * change, least), most)
 
 
+def first_rho(blocks: Blocks, price_scale: float) -> Floats:
+    return tuning.FIRST_RHO * price_scale / blocks.size_mw[:, 0]
+
+
 class AdaptiveRho:
+    """Adapts the blocks' rho during one solve."""
+
     def __init__(self, blocks: Blocks, price_scale: float, communicator: Communicator) -> None:
         self._blocks, self._communicator = blocks, communicator
         size = blocks.size_mw[:, 0]
-        self._start = tuning.FIRST_RHO * price_scale / size
+        self._start = first_rho(blocks, price_scale)
         self._units = (1 / size, np.full(len(size), 1 / (tuning.FIRST_RHO * price_scale)))
-        self._before = np.zeros((2, *blocks.x.shape))
-        blocks.rho[:] = self._start[:, None]
+        self._before = np.array([blocks.z, blocks.y])
 
-    def mark(self) -> None:
+    def _mark(self) -> None:
         """Measure movements from here."""
         self._before[0], self._before[1] = self._blocks.z, self._blocks.y
 
@@ -70,7 +75,7 @@ class AdaptiveRho:
         rho = self._blocks.rho
         rho *= factor
         np.minimum(rho, tuning.MOST_RHO * self._start[:, None], out=rho)
-        self.mark()
+        self._mark()
 
     def adapt(self, factor: float) -> None:
         """Change each rho by at most this factor."""
@@ -96,4 +101,4 @@ class AdaptiveRho:
             blocks.rho,
         )
         in_threads(_adapt, count, 10 * steps, *data)
-        self.mark()
+        self._mark()

@@ -24,7 +24,7 @@ from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.limits import WorkingSet
 from hadmm_pp.solve.sweep.consensus import Consensus
 from hadmm_pp.solve.sweep.projection import Projection
-from hadmm_pp.solve.sweep.rho import AdaptiveRho
+from hadmm_pp.solve.sweep.rho import AdaptiveRho, first_rho
 
 
 def _interval(iteration: int) -> int:
@@ -58,23 +58,25 @@ class Sweep:
             self.blocks.load(problem.market)
             return self.blocks
         blocks = self.blocks = Blocks(problem.market, problem.grid.phases)
-        self._consensus = Consensus(blocks, len(problem.grid.island))
-        self._rho = AdaptiveRho(blocks, problem.market.price_scale, self._communicator)
+
+        blocks.rho[:] = first_rho(blocks, problem.market.price_scale)[:, None]
         earlier, self._earlier = self._earlier, None
         if earlier and earlier.blocks and blocks.resume(earlier.blocks, self._shift):
             steps = problem.market.steps, earlier.blocks.x.shape[1]
             self.limits = earlier.limits.shifted(self._shift, *steps)
         return blocks
 
-    def _adapt(self, checks: int, cost_converged: bool) -> None:
+    def _adapt(self, rho: AdaptiveRho, checks: int, cost_converged: bool) -> None:
         if checks > 1:  # the first movements say nothing
             largest = tuning.RHO_FACTOR ** (tuning.RHO_DECAY**checks)
-            (self._rho.increase if cost_converged else self._rho.adapt)(largest)
+            (rho.increase if cost_converged else rho.adapt)(largest)
             self.limits.adapt(largest)
 
     def solve(self, problem: Problem, stop: Stop) -> Solution:
         market, blocks = problem.market, self._load(problem, stop.warm)
-        limits, consensus, system = self.limits, self._consensus, market.system_cost
+        limits, system = self.limits, market.system_cost
+        consensus = Consensus(blocks, len(problem.grid.island))
+        rho = AdaptiveRho(blocks, market.price_scale, self._communicator)
         certifier = Certifier(problem, blocks, self._communicator)
         farkas = Farkas(problem, self._communicator)
         projection = Projection(certifier.sensitivity, self._communicator, market.loss_price)
@@ -88,7 +90,7 @@ class Sweep:
         limits.load(problem)
         limits.back_off(self._margin)
         factor()
-        self._rho.mark()
+
         history: list[Check] = []
         iteration, next_check, restart = 0, 2, tuning.FIRST_RESTART
         while True:
@@ -117,11 +119,11 @@ class Sweep:
                     return Solution(dispatch, duals, False, iteration, gap, history, True)
 
                 cost_converged = mended <= tuning.COST_CONVERGED * stop.gap and not may_stop
-                self._adapt(len(history), cost_converged)
+                self._adapt(rho, len(history), cost_converged)
                 if may_stop and iteration >= restart:
-                    self._rho.restart()
+                    rho.restart()
                     restart = iteration * tuning.RESTART_GROWTH
-                limits.add(primal.rows, primal.quantities, stop.violation / 2)
+                limits.add(problem, primal.rows, primal.quantities, stop.violation / 2)
                 # A margin that keeps the gap from closing is too wide.
                 widest = (
                     tuning.MOST_BACK_OFF if len(history) <= 3 else self._margin / (1 + may_stop)

@@ -84,7 +84,7 @@ class TreeProjection:
         )
         self._busy, self._calm, self._radial = busy, Steps(~busy.marked), radial
         node = self._nodes.searchsorted(tree.row_node[position[radial]])
-        weights = np.ascontiguousarray(tree.row_weights[position[radial], :, step[radial]])
+        weights = tree.weights_at(position[radial], step[radial])
         self._rows = (node, np.maximum(self._parent[node], 0), step[radial], weights)
         self._schur[:] = 0.0
         self._schur[
