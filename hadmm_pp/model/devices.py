@@ -84,8 +84,9 @@ class Stores(Rows):
 
     def held_steady(self) -> "Stores":
         """The same in less memory, where bounds on power and gains do not change with time."""
-        names = ("min_mw", "max_mw", "charge_gain", "discharge_gain")
-        return replace(self, **{name: steady(getattr(self, name)) for name in names})
+        low, high = steady(self.min_mw), steady(self.max_mw)
+        gains = steady(self.charge_gain), steady(self.discharge_gain)
+        return Stores(self.meter, self.phase, low, high, *gains, self.min_sum, self.max_sum)
 
     def gain(self, power_mw: Floats) -> Floats:
         """What each step adds to the running sum."""

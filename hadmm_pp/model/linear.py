@@ -138,7 +138,7 @@ class Tree:
             return self
         at = self.row_node[len(self.row_weights) :], self.magnitude_of
         own = self.magnitude[:, None] * np.hstack([self.voltage_gain[at], self.impedance[at]])
-        weights, none = np.concatenate([self.row_weights, own]), slice(0)
+        weights, none = np.concatenate([self.row_weights, own], dtype=complex), slice(0)
         return replace(
             self,
             row_weights=weights,

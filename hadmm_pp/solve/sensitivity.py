@@ -184,8 +184,8 @@ class SensitivityOperator:
         steps = price.shape[2]
         value = np.zeros((len(price), tree.voltages, steps))
         position, at = self.position[row[radial]], step[radial]
-        node, seeds = tree.row_node[position], tree.weights_at(position, at)
-        seeds = (dual[radial, None].conj() * seeds).real
+        node = tree.row_node[position]
+        seeds = (dual[radial, None].conj() * tree.weights_at(position, at)).real
         np.add.at(
             value.transpose(0, 2, 1), (tree.parent[node].clip(0), at), seeds[:, : tree.voltages]
         )

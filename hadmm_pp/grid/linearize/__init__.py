@@ -68,7 +68,7 @@ def values_of(network: Network, quantities: Complexes) -> Floats:
 def predicted_values(network: Network, operator: SensitivityOperator, state: State) -> Floats:
     """`values_of` a state's quantities, which are never held all at once."""
     limits, values = network.limits, np.empty(operator.grid.offset.shape)
-    size = max(_BLOCK // values.shape[1], 1)
+    size = max(_BLOCK // len(values[0]), 1)
     for rows in (slice(first, first + size) for first in range(0, len(values), size)):
         quantities = operator.quantities_in(state, rows)
         quantities.real += limits.middle[rows, None]

@@ -174,7 +174,9 @@ def from_frame(frame: pd.DataFrame, source: str, options: Reading | None = None)
         return "" if pd.isna(value := frame.iat[row, column]) else str(value)
 
     header = list(frame.columns)
-    return _table(source, steps, header, values.astype(float), options["unit"], where, cell)
+    return _table(
+        source, steps, header, values.astype(float, order="F"), options["unit"], where, cell
+    )
 
 
 def _table(
