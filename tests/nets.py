@@ -36,6 +36,21 @@ def two_level_net(seed=0, feeders=2, length=3, battery_kw=12.0):
     return net
 
 
+def substation(transformers=1, max_vm_pu=1.03):
+    """An MV feeder with PV and a battery, whose voltage is too high at noon and too low at dusk."""
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 110.0))
+    pp.create_buses(net, 2, 20.0, min_vm_pu=0.97, max_vm_pu=max_vm_pu)
+    for _ in range(transformers):
+        pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
+    net.trafo[["tap_min", "tap_max"]] = [-1, 1]
+    pp.create_line(net, 1, 2, 12.0, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_load(net, 2, 4.3, 0.3)
+    pp.create_sgen(net, 2, 6.0)
+    pp.create_storage(net, 2, 0.0, 12.0, soc_percent=50.0, min_p_mw=-1.0, max_p_mw=1.0)
+    return net
+
+
 def day_profiles(net, steps=24, seed=0, days=1):
     """Sunny days with an evening peak, scaled from the net's own values; `steps` for each day."""
     random = np.random.default_rng(seed)

@@ -9,7 +9,7 @@ a local search then varies the best. The optimum without any grid limit bounds w
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, pairwise, product
 
 import numpy as np
 import pandas as pd
@@ -33,8 +33,9 @@ OPEN_NOTE = "taps_not_ruled_out"
 _MOVE_SHARE = 2e-4  # a move's cost by default, as a share of a day's turnover
 _WORTH_A_SOLVE = 5e-4  # of the turnover: a candidate that cannot gain this much is not scheduled
 _MOVES_PER_PU_HOUR = (1e7, 4e3, 1e2, 0.0)  # the exchange rates
-_SOLVES, _NODE_STEPS = (3, 60), 100_000  # the search solves about this many, within those counts
-_NO_LIMITS = (-1.0, -1e6)  # as margins
+# The search solves about this many nodes times steps in all, within these numbers of solves.
+_NODE_STEPS, _SOLVES = 100_000, (3, 60)
+_NO_LIMITS = (-1.0, -1e6)  # margins in pu and percent that put every limit out of reach
 
 
 def cheapest_path(cost: Floats, start: int) -> Ints:
@@ -84,6 +85,7 @@ class _Search:
         size = len(network.reduced.node) * network.phases**2 * market.steps
         self._budget = int(np.clip(_NODE_STEPS // size, *_SOLVES))
         self._tried: set[bytes] = set()
+        self._best: _Trial | None = None
         with collect(quiet=True):
             self._free = single_solve(case.with_margins(*_NO_LIMITS))
         self.least_eur = market.objective_eur(self._free)
@@ -99,7 +101,10 @@ class _Search:
         return int(moved @ [len(changer.columns) for changer in self.changers])
 
     def _by_position(self, dispatch: Dispatch, positions: Ints, which: int) -> Floats:
-        """`[position, step]`, the violation. It goes outwards while any step gets better."""
+        """One changer's violation `[position, step]`, huge where it diverges or is not tried.
+
+        Positions are tried outwards from the start, while a violation shrinks but remains.
+        """
         changer, series = self.changers[which], self._case.fleet.dispatched(dispatch)
         found = np.full((changer.highest - changer.lowest + 1, positions.shape[1]), 1e3)
 
@@ -136,7 +141,11 @@ class _Search:
             yield positions
 
     def _neighbours(self, best: _Trial) -> Iterator[Ints]:
-        """A step up or down over each run of tight steps or of one position, then at its ends."""
+        """One changer a position up or down over some span of steps.
+
+        The spans are the horizon, each run of steps at which a limit binds, the rest of the horizon
+        from such a run on, each run of one position, and each binding step alone.
+        """
         held = self._case.network.held_rows
         tight = best.outcome.after.violation[~held].max(axis=0, initial=-1) > -10 * TOLERANCE
         steps = len(tight)
@@ -147,68 +156,58 @@ class _Search:
             spans = [(0, steps), *edges.tolist(), *((first, steps) for first, _ in edges)]
             spans += pairwise(cuts)
             spans += [(step, step + 1) for step in np.flatnonzero(tight)]
-            for first, last in spans:
-                for way in (1, -1):
-                    moved = best.positions.copy()
-                    moved[which, first:last] += way
-                    if (
-                        changer.lowest
-                        <= moved[which].min()
-                        <= moved[which].max()
-                        <= changer.highest
-                    ):
-                        yield moved
+            for (first, last), way in product(spans, (1, -1)):
+                moved = best.positions.copy()
+                moved[which, first:last] += way
+                if changer.lowest <= moved[which].min() and moved[which].max() <= changer.highest:
+                    yield moved
 
-    def _improved(
-        self, best: _Trial | None, candidates: Iterator[Ints], first: bool
-    ) -> _Trial | None:
-        """The best of some candidates, or the `first` that is better than `best`."""
-        worth = _WORTH_A_SOLVE * self._case.fleet.market.turnover_eur
-        for positions in candidates if not (best and self._done(best, worth)) else ():
-            moves_eur = self.move_eur * self.moves(positions)
-            hopeless = (
-                best and not best.violation and self.least_eur + moves_eur > best.cost_eur - worth
-            )
-            if hopeless or positions.tobytes() in self._tried:
-                continue
-            self._tried.add(positions.tobytes())
-            case = positioned(self._case, self.table(positions))
-            try:
-                with collect(quiet=True) as notes:
-                    outcome = self._solve(case)
-            except PowerFlowError:
-                continue
-            kept = case.keeps_limits(outcome.dispatch, outcome.after)
-            violation = 0.0 if kept else float(_violation(outcome.after).sum()) + TOLERANCE
-            cost = case.objective_eur(outcome.dispatch) + moves_eur
-            trial = _Trial(positions, outcome, notes, violation, cost)
-            better = not best or trial.beats(best)
-            best = trial if better else best
-            if outcome.termination is Termination.INTERRUPTED:
-                self._budget = 0
-            if (better and first) or (best and self._done(best, worth)):
-                break
-        return best
+    def _could_gain(self, moves_eur: float) -> bool:
+        """Whether positions whose moves cost this much are worth a solve."""
+        best, worth = self._best, _WORTH_A_SOLVE * self._case.fleet.market.turnover_eur
+        return not best or best.violation > 0 or self.least_eur + moves_eur < best.cost_eur - worth
 
-    def _done(self, best: _Trial, worth: float) -> bool:
+    def _done(self) -> bool:
         spent = len(self._tried) >= self._budget or clock.now() > self._deadline
-        return spent or (not best.violation and best.cost_eur - self.least_eur <= worth)
+        return self._best is not None and (spent or not self._could_gain(0.0))
+
+    def _improves(self, positions: Ints) -> bool:
+        """Schedule the devices at these positions, and keep the result if it is the best so far."""
+        moves_eur = self.move_eur * self.moves(positions)
+        if self._done() or positions.tobytes() in self._tried or not self._could_gain(moves_eur):
+            return False
+        self._tried.add(positions.tobytes())
+        case = positioned(self._case, self.table(positions))
+        try:
+            with collect(quiet=True) as notes:
+                outcome = self._solve(case)
+        except PowerFlowError:
+            return False
+        if outcome.termination is Termination.INTERRUPTED:
+            self._budget = 0
+        kept = case.keeps_limits(outcome.dispatch, outcome.after)
+        violation = 0.0 if kept else float(_violation(outcome.after).sum()) + TOLERANCE
+        cost = case.objective_eur(outcome.dispatch) + moves_eur
+        trial = _Trial(positions, outcome, notes, violation, cost)
+        if not self._best or trial.beats(self._best):
+            self._best = trial
+        return self._best is trial
 
     def run(self) -> _Trial:
         still = np.repeat(self._start[:, None], self._case.fleet.market.steps, axis=1)
-        best = self._improved(None, self._paths(self._free, still, _MOVES_PER_PU_HOUR), False)
-        if not best:
+        for positions in self._paths(self._free, still, _MOVES_PER_PU_HOUR):
+            self._improves(positions)
+            if self._done():
+                break
+        if not self._best:
             self._case.flows(self._case.fleet.idle)  # names the step that diverges
             raise PowerFlowError("the AC power flow diverges at every tap position that was tried")
-        while True:
+        while not self._done():
+            best = self._best
             paths = self._paths(best.outcome.dispatch, best.positions, _MOVES_PER_PU_HOUR[:1])
-            better = self._improved(best, paths, True)
-            better = (
-                self._improved(best, self._neighbours(best), True) if better is best else better
-            )
-            if better is best or not better:
-                return best
-            best = better
+            if not any(map(self._improves, chain(paths, self._neighbours(best)))):
+                break
+        return self._best
 
 
 def positioned(case: Case, taps: pd.DataFrame | None) -> Case:

@@ -5,7 +5,7 @@ import pytest
 
 import hadmm_pp as hp
 from hadmm_pp.study.hosting import _boundary
-from tests.nets import day_profiles, keeps_limits, two_level_net
+from tests.nets import day_profiles, keeps_limits, replay, substation, two_level_net
 
 
 @pytest.fixture(scope="module")
@@ -69,3 +69,16 @@ def test_a_grid_without_pv_is_refused(case):
     net.sgen["type"] = "wind"
     with pytest.raises(hp.InputError, match="no sgen gives PV power"):
         hp.hosting(net, case[1])
+
+
+def test_taps_host_more_than_the_same_batteries_alone(monkeypatch):
+    monkeypatch.setattr("hadmm_pp.study.hosting._CONTROLS", ("coordinated",))
+    monkeypatch.setattr("hadmm_pp.study.hosting._PRECISION", 1.2)
+    net = substation()
+    net.load["p_mw"] = 2.0
+    net.storage["in_service"] = False
+    profiles = day_profiles(net, steps=2)
+    fixed, moving = hp.hosting(net, profiles, control_taps=True).pv.multiple
+    raised = profiles.assign(**{"trafo.0.tap_pos": [0, 1]})
+    highest = [replay(scaled(net, "sgen", k * moving), raised)[0].max(axis=None) for k in (1, 1.2)]
+    assert fixed < moving and highest[0] <= 1.0301 < highest[1]

@@ -8,25 +8,10 @@ from pandapower.timeseries import run_timeseries
 
 import hadmm_pp as hp
 from hadmm_pp.engine.taps import cheapest_path
-from tests.nets import day_profiles, keeps_limits
+from tests.nets import day_profiles, keeps_limits, substation
 from tests.phase_nets import replay_by_phase, unbalanced_net
 
 TAP = "trafo.0.tap_pos"
-
-
-def substation(transformers=1, max_vm_pu=1.03):
-    """An MV feeder with PV and a battery, whose voltage is too high at noon and too low at dusk."""
-    net = pp.create_empty_network()
-    pp.create_ext_grid(net, pp.create_bus(net, 110.0))
-    pp.create_buses(net, 2, 20.0, min_vm_pu=0.97, max_vm_pu=max_vm_pu)
-    for _ in range(transformers):
-        pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
-    net.trafo[["tap_min", "tap_max"]] = [-1, 1]
-    pp.create_line(net, 1, 2, 12.0, "NA2XS2Y 1x95 RM/25 12/20 kV")
-    pp.create_load(net, 2, 4.3, 0.3)
-    pp.create_sgen(net, 2, 6.0)
-    pp.create_storage(net, 2, 0.0, 12.0, soc_percent=50.0, min_p_mw=-1.0, max_p_mw=1.0)
-    return net
 
 
 def test_the_dynamic_programme_equals_a_search_over_all_paths():
