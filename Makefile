@@ -36,6 +36,7 @@ notebooks: .venv/dev-installed
 
 bench: .venv/dev-installed
 	$(BIN)/python -m benchmarks.solvers
+	$(BIN)/python -m benchmarks.ipopt
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.workers
 	$(BIN)/python -m benchmarks.hard

@@ -44,7 +44,8 @@ def _keep_feeders(net: pp.pandapowerNet, homes: int) -> None:
             pp.toolbox.drop_buses(net, list(buses))
 
 
-def scenario(size: str, days: int = 1) -> Scenario:
+def scenario(size: str, days: str | None = None) -> Scenario:
+    """`days` replace its sunny one, as the option `day` names them."""
     code, day, max_vm_pu, peak_weight = {
         "15": ("1-LV-rural1--2-sw", "2016-05-20", 1.045, 10.0),
         "120": ("1-LV-rural3--2-sw", "2016-05-28", 1.05, 10.0),
@@ -70,11 +71,18 @@ def scenario(size: str, days: int = 1) -> Scenario:
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, max_vm_pu
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
 
-    last = pd.Timestamp(day) + pd.Timedelta(days=days - 1)
-    net, profiles = complete(net, day=f"{day}..{last:%Y-%m-%d}")
+    net, profiles = complete(net, day=days or day)
     for table in ("profiles", "loadcases", "substation", "measurement"):
         net.pop(table, None)
     return Scenario(net, profiles, peak_weight)
+
+
+def with_rings(radial: Scenario, count: int) -> Scenario:
+    """The same grid with the first of its open line switches closed."""
+    net = copy.deepcopy(radial.net)
+    switches = net.switch.index[~net.switch.closed & (net.switch.et == "l")]
+    net.switch.loc[switches[:count], "closed"] = True
+    return Scenario(net, radial.profiles, radial.peak_weight)
 
 
 def copies(one: Scenario, count: int) -> Scenario:

@@ -15,7 +15,7 @@ import osqp
 import pandapower as pp
 from scipy import sparse
 
-from benchmarks.cases import copies, scenario
+from benchmarks.cases import copies, scenario, with_rings
 from benchmarks.harness import Figures, best_of, isolated, schedule, store, stored
 from benchmarks.solvers import case_of
 from hadmm_pp.engine.scp import hourly_turnover
@@ -41,10 +41,10 @@ def _first_problem(size: str) -> Problem:
     )
 
 
-def _scheduled(name: str, options: dict[str, bool] | None = None) -> Figures:
+def _scheduled(name: str, options: dict[str, bool] | None = None, least: int = 2) -> Figures:
     schedule(stored("15"), **(options or {}))
     case = stored(name)
-    seconds, result = best_of(lambda: schedule(case, **(options or {})), least=2)
+    seconds, result = best_of(lambda: schedule(case, **(options or {})), least=least)
     figures = {"status": result.status, "gap": result.gap, "iterations": result.iterations}
     return figures | {"batteries": len(case.net.storage), "seconds": seconds}
 
@@ -57,12 +57,6 @@ def _runpp_loop(size: str) -> Figures:
     for step in range(len(series.time)):
         pp.runpp(stage.show(series, step))
     return {"seconds": time.perf_counter() - started}
-
-
-def _iteration(name: str) -> Figures:
-    problem, stop = _first_problem(name), Stop(gap=1e-12, iterations=40)
-    Sweep().solve(problem, Stop(iterations=10))
-    return {"seconds": best_of(lambda: Sweep().solve(problem, stop))[0] / stop.iterations}
 
 
 def _osqp_step(market: Market, index: int, rho: Floats) -> tuple[osqp.OSQP, Floats]:
@@ -164,11 +158,30 @@ def large() -> Figures:
     }
 
 
-def week() -> Figures:
-    """An iteration over a week against one over a day, with 5,000 batteries."""
-    store("week", scenario("5000", days=7))
-    day, seven = (isolated(_iteration, name)["seconds"] for name in ("5000", "week"))
-    return {"day_s": day, "week_s": seven, "ratio": seven / day}
+def fifty() -> Figures:
+    """Fifty copies, scheduled once."""
+    name = store("fifty", copies(stored("5000"), 50))
+    return isolated(_scheduled, name, None, 1)
+
+
+def rings() -> Figures:
+    """5,000 batteries with one MV ring closed and with all six, against none."""
+    found = {
+        count: isolated(_scheduled, store("rings", with_rings(stored("5000"), count)))
+        for count in (0, 1, 6)
+    }
+    ratios = {f"{n}_over_radial": found[n]["seconds"] / found[0]["seconds"] for n in (1, 6)}
+    return {f"{count}_closed": figures for count, figures in found.items()} | ratios
+
+
+def year() -> Figures:
+    """A year of LV-rural3 as one horizon, against the month of its sunny day."""
+    periods = {"month": "2016-05-01..2016-05-31", "year": "all"}
+    found = {
+        n: isolated(_scheduled, store(n, scenario("120", days)), None, 1)
+        for n, days in periods.items()
+    }
+    return found | {"ratio": found["year"].get("seconds", np.nan) / found["month"]["seconds"]}
 
 
 def devices() -> Figures:
@@ -197,7 +210,7 @@ def start() -> Figures:
         return {"first_run_s": first, "later_run_s": later, "help_s": timed("--help")}
 
 
-PARTS: list[Callable[[], Figures]] = [kernel, devices, start, large, week]
+PARTS: list[Callable[[], Figures]] = [kernel, devices, start, large, rings, year, fifty]
 
 
 def main() -> None:
@@ -205,7 +218,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}")
     chosen = parser.parse_args().parts
-    for size in ("15", "120", *(["5000"] if {"large", "week"} & set(chosen) else [])):
+    for size in ("15", "120", *(["5000"] if {"large", "rings", "fifty"} & set(chosen) else [])):
         store(size, scenario(size))
     for name in chosen:
         print(name, json.dumps(parts[name]()), flush=True)

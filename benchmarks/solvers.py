@@ -3,6 +3,7 @@
 The linear problem is the last one of an AC loop, solved from a cold start. An answer passes if it
 keeps the linear limits within the tolerance and is within 1e-4 of turnover of a proven bound.
 A central solver gets ever tighter tolerances until it passes, and only that last try is counted.
+A method that gives no answer within the time cap is not tried on the larger cases.
 """
 
 import argparse
@@ -139,16 +140,18 @@ def plot(table: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sizes", nargs="*", default=SIZES, help=f"any of {', '.join(SIZES)}")
-    rows = []
+    rows, capped = [], set[str]()
     for size in dict.fromkeys(["15", *parser.parse_args().sizes]):
         about, cap_s = isolated(prepare, size), 0.0
-        for method in ("sweep", "sharing", *TOLERANCES):
+        for method in (name for name in ("sweep", "sharing", *TOLERANCES) if name not in capped):
             row = about | {"method": method} | isolated(linear, size, method, cap_s)
             cap_s = cap_s or max(LEAST_CAP_S, CAP_RATIO * row["solver_s"])
             # An AC loop is at least three such solves, so it is not tried where one nearly capped.
             if row.get("solver_s", cap_s) < cap_s / 3:
                 entire = isolated(whole, size, method, cap_s)
                 row |= entire | {"peak_mb": max(row["peak_mb"], entire["peak_mb"])}
+            if "solver_s" not in row:
+                capped.add(method)
             rows.append(row | {"cap_s": cap_s})
             print(json.dumps(rows[-1]), flush=True)
     table = pd.DataFrame(rows)
