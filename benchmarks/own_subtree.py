@@ -35,7 +35,7 @@ def one_solve(case: Case, grid: LinearGrid, low_voltage: Ints) -> dict[str, obje
     solution = Sharing().solve(problem, Stop(iterations=_MOST_ITERATIONS))
     dispatch = physical(market, solution.dispatch)
     predicted = values_of(
-        case.network, SensitivityOperator(grid).quantities(market.node_power(dispatch, nodes))
+        case.network, SensitivityOperator(grid).quantities(case.node_power(dispatch))
     )
     actual = case.flows(dispatch).values
     return {
@@ -60,7 +60,7 @@ def main() -> None:
     net.bus["max_vm_pu"] = 1.1
     net.bus.loc[low_voltage, "max_vm_pu"] = options.pop("max_lv_pu")
     case = Case.of(net, None, options)
-    idle = case.fleet.market.node_power(case.fleet.idle, case.network.nodes)
+    idle = case.node_power(case.fleet.idle)
     flows = case.flows(case.fleet.idle)
     full, heads = linearize(flows, idle), heads_of(case)
     kinds = {node.id: node.kind for node in hp.hierarchy(case.net)}

@@ -113,10 +113,5 @@ class Network(Wiring):
 
     @cached_property
     def reduced(self) -> Reduction:
-        """The nodes of the linear grid that the solvers get.
-
-        By phase a node costs them about nine times as much, so the passive ones are eliminated.
-        """
-        if self.phases == 1:
-            return self.unreduced
+        """The nodes of the linear grid that the solvers get: the passive ones are eliminated."""
         return reduction(self, self.limits, self.loaded | self.possible_heads)

@@ -18,8 +18,8 @@ from hadmm_pp.model.keywords import named
 
 # Bytes for each step. They lie below the peaks measured on the catalogue's grids, so that a case
 # which fits is not refused.
-_PER_BUS = {1: 600, 3: 2500}
-_PER_STORE = 400
+_PER_BUS = {1: 380, 3: 1600}
+_PER_STORE = 50
 
 
 def needed_bytes(net: pp.pandapowerNet, steps: int, phases: int) -> int:

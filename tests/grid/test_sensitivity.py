@@ -64,7 +64,7 @@ def test_prices_are_the_transpose_of_the_response(name):
     case = Case.of(net, day_profiles(net, steps=4), {})
     sensitivity = SensitivityOperator(linearize(case.flows(case.fleet.idle)))
     assert (sensitivity.grid.mesh is None) == (name in RADIAL)
-    power = random.normal(size=(case.network.nodes, 2, 4))
+    power = random.normal(size=sensitivity.grid.input_shape)
     row, step = np.nonzero(random.random(sensitivity.grid.offset.shape) < 0.5)
     dual = random.normal(size=len(row)) + 1j * random.normal(size=len(row))
     value = (dual.conj() * sensitivity.change(power)[row, step]).real.sum()

@@ -11,7 +11,7 @@ def test_a_year_that_cannot_fit_is_refused_before_its_profiles_are_made(monkeypa
     monkeypatch.setattr(memory, "available_bytes", lambda: 2e8)
     monkeypatch.setattr("hadmm_pp.io.series.synthetic.shapes", None)
     with pytest.raises(
-        hp.InputError, match=r"17 buses over 35,136 steps need at least 0\.5 GB.*days"
+        hp.InputError, match=r"17 buses over 35,136 steps need at least 0\.2 GB.*days"
     ):
         hp.schedule(two_level_net(), day="all")
 
