@@ -13,8 +13,8 @@ store is empty or full. So:
    each excursion. Split the interval there, and treat each part alike.
 
 This is the decomposition of van der Klauw, Gerards and Hurink (2017), "Resource allocation problems
-in decentralized energy management", with every excursion split at once. Most stores need a few
-intervals, and a trial price costs a few vector operations for each step.
+in decentralized energy management", with every excursion split at once. A step starts from the intervals of the last
+one, most of which still hold, and a trial price costs a few vector operations for each step.
 
 At a negative price a lossy store gains by charging and discharging at once. There it may use the
 chord between full discharge and full charge, which bounds the convex hull of a step.
@@ -160,10 +160,11 @@ def _price(
     search: tuple[float, float, float, float],
     work: Floats,
     power: Floats,
-) -> tuple[float, float, float]:
-    """The price at which an interval gains what is wanted, and its `_lack`. Fills in the power.
+) -> tuple[float, float, float, bool]:
+    """The price at which an interval gains what is wanted, its `_lack`, and whether one exists.
 
-    `search` has a first guess, the lowest and highest price allowed, and the lack that will do.
+    It fills in the power. `search` has a first guess,
+    the lowest and highest price allowed, and the lack that will do.
     The secant method is exact once two trials lie on one linear piece. As in Brent's, bisection
     takes over where it gains too little.
     """
@@ -193,27 +194,27 @@ def _price(
             move = move if move < min(room, earlier_stride / 2) else room / 2
         elif other_lack:
             if lack == other_lack and _saturated(table[_HIGH if lack > 0 else _LOW], span, power):
-                break
+                return price, lack, share, False
             move = min(move, max(8 * stride, 1e-2 * abs(price)))
         if min(move, room) <= _RESOLUTION * abs(price):
             break
         earlier_stride, stride = stride if far_lack else np.inf, move
         moved = min(max(price + (move if lack > 0 else -move), below), above)
         price = 0.0 if moved * price < 0 else moved  # the gain jumps at zero
-    return price, lack, share
+    return price, lack, share, True
 
 
 @kernel
 def _split(
     table: Floats,
     span: _Span,
-    found: tuple[float, float, float],
+    found: tuple[float, float, float, bool],
     bounds: tuple[Floats, Floats],
     joints: tuple[Floats, Ints],
     power: Floats,
 ) -> None:
     """Split an interval at the worst step of each excursion of its running sum."""
-    (price, lack, share), (min_sum, max_sum), (joint, following) = found, bounds, joints
+    (price, lack, share, _), (min_sum, max_sum), (joint, following) = found, bounds, joints
     total, last, side, worst = joint[_SUM, span[0]], span[0], 0.0, 0.0
     before = last
     for t in range(np.uint64(span[0]), np.uint64(span[1] - 1)):
@@ -237,21 +238,21 @@ def _split(
 @kernel
 def _decompose(
     step: _Step,
+    whole: _Span,
     bounds: tuple[Floats, Floats],
     joints: tuple[Floats, Ints],
     work: Floats,
-    energy_price: Floats,
-    power: Floats,
-) -> None:
-    """Fill in one store's power and prices. The prices that are there serve as first guesses.
+    out: tuple[Floats, Floats],
+) -> bool:
+    """Fill in the prices and the power between two joints, and say whether their sums are met.
 
     The price rises where the store is full and falls where it is empty. An interval's price is
     held to that side of the price at which it was split off, since it need not be unique.
     """
-    (min_sum, max_sum), (joint, following), steps = bounds, joints, len(power)
-    start, following[0] = 0, steps
-    joint[_SUM, 0] = joint[_SIDE, 0] = joint[_SIDE, steps] = 0.0
-    while start < steps:
+    (min_sum, max_sum), (joint, following), (energy_price, power) = bounds, joints, out
+    (start, end), steps, met = whole, len(power), True
+    following[start], joint[_SIDE, start], joint[_SIDE, end] = end, 0.0, 0.0
+    while start < end:
         stop, below, above = following[start], -np.inf, np.inf
         for at, rising in ((start, 1.0), (stop, -1.0)):
             if joint[_SIDE, at] == rising:
@@ -269,7 +270,45 @@ def _decompose(
         if following[start] == stop:
             for t in range(start, stop):
                 energy_price[t] = found[0]
-            start = stop
+            start, met = stop, met and found[3]
+    return met
+
+
+@kernel
+def _solve(
+    step: _Step,
+    bounds: tuple[Floats, Floats],
+    joints: tuple[Floats, Ints],
+    work: Floats,
+    guessed: Ints,
+    out: tuple[Floats, Floats],
+) -> None:
+    """Fill in one store's prices and power, starting from the prices that are there.
+
+    Where those change, the store is first taken to be empty or full again. As in pooling adjacent
+    violators, such a joint is dropped if the new prices change the wrong way there. `guessed` gets
+    the side of each, and the joint before it.
+    """
+    (min_sum, max_sum), joint, energy_price = bounds, joints[0], out[0]
+    start = stop = 0
+    steps, joint[_SUM, 0] = len(energy_price), 0.0
+    while stop < steps:
+        stop += 1
+        while stop < steps and energy_price[stop] == energy_price[stop - 1]:
+            stop += 1
+        if stop < steps:
+            full = energy_price[stop] > energy_price[stop - 1]
+            joint[_SUM, stop] = max_sum[stop - 1] if full else min_sum[stop - 1]
+            guessed[0, stop] = 1 if full else -1
+        while True:
+            met = _decompose(step, (start, stop), bounds, joints, work, out)
+            if not met and stop < steps:
+                break
+            rise = energy_price[start] - energy_price[start - 1]
+            if start == 0 or (met and guessed[0, start] * rise >= 0):
+                guessed[1, stop], start = start, stop
+                break
+            start = guessed[1, start]
 
 
 @kernel
@@ -346,12 +385,12 @@ def store_steps(
     steps, count = power.shape[1], max(metering[2].shape[1], 1)
     tables = np.empty((_RATIO + 1, steps)), np.empty((count, steps)), np.empty((count + 1, steps))
     work, joints = np.empty((2, steps)), (np.empty((3, steps + 1)), np.empty(steps, np.int64))
-    table, kinks, slopes = tables
+    (table, kinks, slopes), guessed = tables, np.empty((2, steps + 1), np.int64)
     for s in range(first, last):
         _load(stores, s, table)
         _prepare(s, metering, generators, signal, tables)
         step = (table, kinks, slopes, count if metering[0][s] >= 0 else 1, generators[0][s] >= 0)
-        _decompose(step, (min_sum[s], max_sum[s]), joints, work, energy_price[s], power[s])
+        _solve(step, (min_sum[s], max_sum[s]), joints, work, guessed, (energy_price[s], power[s]))
 
 
 @kernel
