@@ -13,8 +13,8 @@ store is empty or full. So:
    each excursion. Split the interval there, and treat each part alike.
 
 This is the decomposition of van der Klauw, Gerards and Hurink (2017), "Resource allocation problems
-in decentralized energy management", with every excursion split at once. A step starts from the intervals of the last
-one, most of which still hold, and a trial price costs a few vector operations for each step.
+in decentralized energy management", with every excursion split at once. A trial price costs a few
+vector operations for each step. A call starts from the last one's intervals, most of which hold.
 
 At a negative price a lossy store gains by charging and discharging at once. There it may use the
 chord between full discharge and full charge, which bounds the convex hull of a step.
