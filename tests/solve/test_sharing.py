@@ -107,7 +107,8 @@ def test_step_sizes_rest_on_a_close_upper_bound_of_the_sensitivities(change):
 
 def test_own_subtree_zeroes_exactly_the_sensitivities_to_other_subtrees():
     case, grid = linear_case()
-    _, owner, _ = aggregators(case.network, case.fleet.prosumers)
+    owners = aggregators(case.network, case.fleet.prosumers)[1]
+    owner = [owners[node] for node in case.network.reduced.node]
     power = np.random.default_rng(0).normal(0, 0.01, (len(owner), 2, 2))
     cut = own_subtree(grid, np.array(list(heads_of(case))), power)
     read_by = [owner[node].id for node in grid.tree.row_node[np.argsort(grid.tree.rows)]]
