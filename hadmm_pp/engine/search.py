@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from hadmm_pp.engine.case import Part
@@ -40,13 +41,15 @@ class Task:
 class LastModel:
     """What the last linear problem says of a schedule.
 
-    `predicted` stands for `Flows.values`. The other fields are those of its solution's `Duals`.
+    `predicted` stands for `Flows.values`. `row`, `step`, `limit` and `system` are its solution's
+    `Duals`, and `violation` is the AC violation at each of those limits.
     """
 
     row: Ints
     step: Ints
     limit: Complexes
     system: Floats
+    violation: Floats
     predicted: Floats
 
 
@@ -113,12 +116,14 @@ def search(
     if settings.reactive and not market.loss_price and reason.status != "not_converged":
         found = least_reactive(part, market, found)
     duals, predicted = step.solution.duals, scp.predict(step.problem, found)[0]
+    rows, at = np.unique(duals.row, return_inverse=True)
+    violation = found.flows.violation_of(rows)[at, duals.step]
     return Outcome(
         reason.status,
         found.dispatch,
         before,
         found.flows,
-        LastModel(duals.row, duals.step, duals.limit, duals.system, predicted),
+        LastModel(duals.row, duals.step, duals.limit, duals.system, violation, predicted),
         scp.rounds,
         scp.history,
         reason,

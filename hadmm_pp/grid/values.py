@@ -45,6 +45,17 @@ class Values:
         low, high, unit = self.network.entries[["low", "high", "unit"]].to_numpy(float).T[..., None]
         return np.maximum(low - self.data, self.data - high) * unit
 
+    @property
+    def worst(self) -> Floats:
+        """Each entry's largest `violation`."""
+        ends = np.column_stack([self.data.min(axis=1), self.data.max(axis=1)])
+        return Values(self.network, pd.RangeIndex(2), ends).violation.max(axis=1)
+
+    def _rows(self, entries: Ints) -> Floats:
+        """Consecutive entries are not copied."""
+        consecutive = len(entries) and (np.diff(entries) == 1).all()
+        return self.data[entries[0] : entries[-1] + 1] if consecutive else self.data[entries]
+
     def _entries(self, quantity: str) -> Ints:
         """`[phase, element]`: where a quantity stands among the entries."""
         own = np.flatnonzero(self.network.entries.quantity.to_numpy() == quantity)
@@ -60,7 +71,7 @@ class Values:
     def _voltages(self, worst_of: "Values") -> Floats:
         entries = self._entries("vm_pu")
         if len(entries) == 1:
-            return self.data[entries[0]]
+            return self._rows(entries[0])
         worst = np.nan_to_num(worst_of.violation[entries], nan=np.inf).argmax(axis=0)
         return np.take_along_axis(self.data[entries], worst[None], axis=0)[0]
 
@@ -80,7 +91,7 @@ class Values:
         return self._frame(self._highest(entries), entries[0], names)
 
     def _highest(self, entries: Ints) -> Floats:
-        return self.data[entries[0]] if len(entries) == 1 else self.data[entries].max(axis=0)
+        return self._rows(entries[0]) if len(entries) == 1 else self.data[entries].max(axis=0)
 
     def by_phase(self) -> dict[str, pd.DataFrame]:
         """Those two tables with `phase` as a first level, by name. A balanced grid has none."""
@@ -88,12 +99,14 @@ class Values:
         for quantity, names in (("vm_pu", ["bus"]), ("loading_percent", ["element", "index"])):
             if self.network.phases > 1:
                 entries = self._entries(quantity).ravel()
-                frame = self._frame(self.data[entries], entries, ["phase", *names])
+                frame = self._frame(self._rows(entries), entries, ["phase", *names])
                 found[f"{quantity}_by_phase"] = frame
         return found
 
     def table(self, worst_of: "Values | None" = None) -> pd.DataFrame:
         """Voltages and loadings by `(element, index)`; a bus at the worst phase of `worst_of`."""
+        if self.network.phases == 1:
+            return self.phase_table()
         buses, branches = self._entries("vm_pu"), self._entries("loading_percent")
         data = np.concatenate([self._voltages(worst_of or self), self._highest(branches)])
         return self._frame(data, np.append(buses[0], branches[0]), ["element", "index"])
@@ -102,4 +115,4 @@ class Values:
         """Like `table`, with every phase as a third level if there are several."""
         entries = np.append(self._entries("vm_pu"), self._entries("loading_percent"))
         names = ["element", "index", "phase"][: 2 + (self.network.phases > 1)]
-        return self._frame(self.data[entries], entries, names)
+        return self._frame(self._rows(entries), entries, names)

@@ -75,7 +75,7 @@ def ranked(parts: list[pd.DataFrame]) -> pd.DataFrame:
 def grid_runs(values: Values, hours: float) -> list[pd.DataFrame]:
     """The `runs` of every limit of the grid. By phase they have a column `phase` too."""
     network, found = values.network, list[pd.DataFrame]()
-    violated = ~(values.violation.max(axis=1) <= TOLERANCE)
+    violated = ~(values.worst <= TOLERANCE)
     for (element, quantity, phase), own in network.kinds.items():
         if found and not violated[own].any():
             continue

@@ -103,10 +103,7 @@ class NodalPrices:
 def shadow_prices(flows: Flows, duals: LastModel, hours: float) -> pd.DataFrame:
     """A row for each limit and step that binds, with what easing it saves, in EUR per its unit."""
     network, size = flows.network, np.abs(duals.limit)
-    rows, at = np.unique(duals.row, return_inverse=True)
-    binds = (flows.violation_of(rows)[at, duals.step] > -_NEAR) & (
-        size > _TRACE * size.max(initial=0)
-    )
+    binds = (duals.violation > -_NEAR) & (size > _TRACE * size.max(initial=0))
     row, dual = duals.row[binds], duals.limit[binds]
     found = {
         "row": row,

@@ -7,10 +7,11 @@ at the attachments and some totals travel.
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.distributed.pieces import CasePart, Findings, Piece, Pieces
+from hadmm_pp.engine.distributed.gathering import findings, gathered
+from hadmm_pp.engine.distributed.pieces import CasePart, Piece, Pieces
 from hadmm_pp.engine.scp import Progress
 from hadmm_pp.engine.search import Outcome, Task, search
 from hadmm_pp.model.errors import PowerFlowError
@@ -27,11 +28,11 @@ if TYPE_CHECKING:
 _MOST_RECOVERIES = 3
 
 
-def _on_worker(piece: Piece, communicator: PartCommunicator) -> Findings:
+def _on_worker(piece: Piece, communicator: PartCommunicator) -> dict[str, Any]:
     # Clocks differ between machines, so the trunk tells the others when time is up.
     task = replace(piece.task, settings=replace(piece.task.settings, time_limit_s=None))
     with collect(quiet=True):  # the trunk makes the same notes
-        return Findings.of(search(CasePart(piece, communicator), task, Sweep(communicator)))
+        return findings(search(CasePart(piece, communicator), task, Sweep(communicator)))
 
 
 class Distributed(Sweep):
@@ -95,4 +96,5 @@ class Distributed(Sweep):
                 trunk.start(worker, job, piece.network.attachments, pieces.rows(part), ids or [()])
                 del piece, job
             outcome = search(CasePart(own, trunk), own.task, Sweep(trunk), started, progress)
-            return pieces.joined(outcome, trunk.results())
+            placed = [pieces.placed[part] for part in (*pieces.branches, pieces.trunk)]
+            return gathered(pieces.case, pieces.task, outcome, placed, trunk.results)

@@ -1,15 +1,15 @@
-"""Cutting a case into pieces that the AC loop can run on, and joining what they find."""
+"""Cutting a case into pieces that the AC loop can run on."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.search import LastModel, Outcome, Task
+from hadmm_pp.engine.search import Task
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.grid.phases import in_delta
 from hadmm_pp.grid.powerflow.flows import Flows, Powers, SteppedFlows
@@ -83,34 +83,30 @@ class CasePart:
         return SteppedFlows.of(piece.network, piece.time, parts)
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What the result's tables need of one part. `before` and `after` are voltages."""
+class Placed(NamedTuple):
+    """Where a piece's devices, nodes and limits stand in the whole case."""
 
-    dispatch: Dispatch
-    before: Complexes
-    after: Complexes
-    last: LastModel
-
-    @classmethod
-    def of(cls, outcome: Outcome) -> "Findings":
-        assert outcome.last
-        return cls(outcome.dispatch, outcome.before.voltage, outcome.after.voltage, outcome.last)
+    devices: MarketPart
+    nodes: Ints
+    rows: Ints
 
 
 class Pieces:
-    """A case's `trunk` and up to `count` `branches`, which are numbers of parts."""
+    """A case's `trunk` and up to `count` `branches`, which are numbers of parts.
+
+    `placed` has an entry for each piece that was made.
+    """
 
     trunk = TRUNK
 
     def __init__(self, case: Case, task: Task, count: int) -> None:
-        self._case, self._task, network = case, task, case.network
+        self.case, self.task, network = case, task, case.network
         reduced = network.reduced
         parent = self._parent = reduced.parent
         self._owner = owners(parent, network.slack[reduced.node], task.market, count)
         self._heads = np.flatnonzero((self._owner != TRUNK) & (self._owner[parent] == TRUNK))
         self.branches: list[int] = np.unique(self._owner[self._heads]).tolist()
-        self._placed: dict[int, tuple[MarketPart, Ints, Ints]] = {}
+        self.placed: dict[int, Placed] = {}
 
     def _attachments(self, part: int) -> tuple[Ints, Ints]:
         """The trunk's nodes at which a part meets others, and the first subtree's head at each."""
@@ -124,15 +120,15 @@ class Pieces:
 
     @cached_property
     def _ids(self) -> list[tuple[int, ...]]:
-        return [each.id for each in aggregators(self._case.network, self._case.fleet.prosumers)[1]]
+        return [each.id for each in aggregators(self.case.network, self.case.fleet.prosumers)[1]]
 
     def ids(self, part: int) -> list[tuple[int, ...]]:
         """For each of a branch's attachments, the aggregator of the first subtree there."""
-        heads = self._case.network.reduced.node[self._attachments(part)[1]]
+        heads = self.case.network.reduced.node[self._attachments(part)[1]]
         return [self._ids[node] for node in heads]
 
     def _in_delta(self) -> Dispatch:
-        fleet, net = self._case.fleet, self._case.net
+        fleet, net = self.case.fleet, self.case.net
 
         def marks(tables: Iterable[tuple[str, Ints]]) -> Floats:
             found = (in_delta(net[table])[rows] for table, rows in tables)
@@ -142,7 +138,7 @@ class Pieces:
         return Dispatch(marks(fleet.store_rows.items()), inverters, inverters)
 
     def piece(self, part: int) -> Piece:
-        case, task, own = self._case, self._task, self._owner == part
+        case, task, own = self.case, self.task, self._owner == part
         series, powerflow, attachments = (
             case.fleet.series,
             case.powerflow,
@@ -152,7 +148,7 @@ class Pieces:
             Subnetwork(case.network, own, attachments),
             MarketPart.of(task.market, own),
         )
-        self._placed[part] = devices, network.whole_nodes, network.whole_rows
+        self.placed[part] = Placed(devices, network.whole_nodes, network.whole_rows)
         positions = [
             (steps, network if at is powerflow else Subnetwork(at.network, own, attachments))
             for steps, at in powerflow.positions(series)
@@ -171,29 +167,3 @@ class Pieces:
         )
         marks = devices.dispatch(self._in_delta())
         return Piece(task, network, positions, series.time, slack_voltage, powers, marks)
-
-    def joined(self, trunk: Outcome, branches: Iterable[Findings]) -> Outcome:
-        """The whole case's outcome. The trunk comes last, to overwrite the copies of its nodes."""
-        case, idle, network = self._case, self._task.idle, self._case.network
-        steps = self._task.market.steps
-        dispatch = Dispatch(*(np.empty(table.shape) for table in vars(idle).values()))
-        before, after = (np.empty((network.nodes, network.phases, steps), complex) for _ in "ba")
-        predicted, duals = np.empty((len(network.limits), steps)), []
-        everyone = chain(branches, [Findings.of(trunk)])
-        for part, found in zip([*self.branches, TRUNK], everyone, strict=True):
-            devices, nodes, rows = self._placed[part]
-            devices.put(found.dispatch, dispatch)
-            before[nodes], after[nodes] = found.before, found.after
-            predicted[rows] = found.last.predicted
-            duals.append((rows[found.last.row], found.last.step, found.last.limit))
-            system = found.last.system
-            del found
-        row, step, limit = map(np.concatenate, zip(*duals, strict=True))
-        fleet, flows_of = case.fleet, case.powerflow.with_voltages
-        return replace(
-            trunk,
-            dispatch=dispatch,
-            before=flows_of(fleet.dispatched(self._task.start or idle), before),
-            after=flows_of(fleet.dispatched(dispatch), after),
-            last=LastModel(row, step, limit, system, predicted),
-        )

@@ -135,7 +135,9 @@ class PowerFlow:
             if isinstance(self._stage, PhaseStage):
                 self._stage.start_at(buses.index, flows.voltage[buses.to_numpy(), :, step])
             self.runpp(series, step)
-            mine = Values.of_rows(self.network, flows.time[[step]], flows.values[:, [step]]).data
+            mine = Values.of_rows(
+                self.network, flows.time[[step]], flows.at(np.array([step])).values
+            ).data
             if not np.abs((self._results() - mine[:, 0]) * unit).max() <= TOLERANCE / 10:
                 return False
         return True

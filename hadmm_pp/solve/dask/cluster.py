@@ -1,7 +1,6 @@
 """Reaching a Dask cluster, and waiting on it without ever hanging on a worker that has died."""
 
 import logging
-import os
 import threading
 import time
 from collections.abc import Iterator
@@ -12,6 +11,10 @@ from numbers import Integral
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any
 
+import numba
+import numpy as np
+
+from hadmm_pp.model.arrays import sum_by
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named
 
@@ -20,6 +23,15 @@ if TYPE_CHECKING:
 
 _CONNECT_S, _POLL_S = 10.0, 1.0
 _PATIENCE_S = 60.0  # how long a cluster may be without any worker
+# Dask's own settings for a local cluster. Nobody reads its profiles, and handing each freed array
+# back to the system makes the next one fault its pages in again.
+_LOCAL = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
 
 
 class ClusterError(InputError):
@@ -60,9 +72,10 @@ def connected(workers: int | None, scheduler: "str | Client | None") -> Iterator
     elif not isinstance(workers, Integral) or workers < 1:
         raise InputError(f"{named('workers')} must be a whole number from 1 up, not {workers!r}")
     else:
-        threads = max(1, (os.cpu_count() or 1) // int(workers))
-        with (
-            distributed.LocalCluster(
+        import dask
+
+        with dask.config.set(_LOCAL):
+            cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
                 host="127.0.0.1",
@@ -70,15 +83,20 @@ def connected(workers: int | None, scheduler: "str | Client | None") -> Iterator
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 memory_limit=0,
                 silence_logs=logging.ERROR,
-                env={"NUMBA_NUM_THREADS": str(threads)},
-            ) as cluster,
+                env={
+                    "NUMBA_NUM_THREADS": str(max(1, numba.config.NUMBA_NUM_THREADS // int(workers)))
+                },
+            )
+        with (
+            cluster,
             distributed.Client(cluster, set_as_default=False, direct_to_workers=True) as client,
         ):
             yield client
 
 
-def _import(module: str) -> None:
+def _warm_up(module: str) -> None:
     import_module(module)
+    sum_by(np.zeros(1, np.int64), np.zeros(1), 1)  # numba takes long over its first kernel
 
 
 class Connecting:
@@ -99,8 +117,8 @@ class Connecting:
     def _connect(self, workers: int | None, scheduler: "str | Client | None", module: str) -> Any:
         client = self._stack.enter_context(connected(workers, scheduler))
         assert client
-        self._importing = [
-            client.submit(_import, module, workers=[each], pure=False) for each in _workers(client)
+        self._warming_up = [
+            client.submit(_warm_up, module, workers=[each], pure=False) for each in _workers(client)
         ]
         return client
 

@@ -13,7 +13,7 @@ from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.solve.communicator import PartCommunicator, write_down
 from hadmm_pp.solve.dask.cluster import Remote
-from hadmm_pp.solve.dask.worker import RESULT, TOTAL, Branch, Job, Messages
+from hadmm_pp.solve.dask.worker import TOTAL, Branch, Job, Messages
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -101,7 +101,9 @@ class Trunk(PartCommunicator):
             self._note([()], "total", name, [found])
         return sums, maxima
 
-    def results(self) -> Iterator[Any]:
-        """What each branch's job returned."""
+    def results(self, name: str) -> Iterator[Any]:
+        """One result of each branch's job. Each is fetched when it is needed, to save memory."""
         for peer in self._peers:
-            yield peer.received(RESULT)
+            peer.collect()
+            peer.remote.call("take", name)
+            yield peer.remote.answer()

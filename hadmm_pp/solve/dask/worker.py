@@ -12,8 +12,8 @@ import numpy as np
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.solve.communicator import PartCommunicator
 
-TOTAL, RESULT = "total", "result"
-Job = Callable[[PartCommunicator], Any]
+TOTAL = "total"
+Job = Callable[[PartCommunicator], dict[str, Any]]
 Messages = list[tuple[str, Any]]
 
 
@@ -28,13 +28,14 @@ class _BranchCommunicator(PartCommunicator):
 
     def __init__(self) -> None:
         self._held: Messages = []
+        self.results: dict[str, Any] = {}
         self.inbox: SimpleQueue[Any] = SimpleQueue()
         self.outbox: SimpleQueue[Messages | Exception] = SimpleQueue()
 
     def work(self, job: Job) -> None:
         try:
-            result = job(self)
-            self.outbox.put([*self._held, (RESULT, result)])
+            self.results = job(self)
+            self.outbox.put(self._held)
         except Exception as error:
             self.outbox.put(error)
 
@@ -84,3 +85,7 @@ class Branch:
         if reply is not None:
             self._communicator.inbox.put(reply)
         return self._communicator.outbox.get()
+
+    def take(self, name: str) -> Any:
+        """One of the results of a job that has ended."""
+        return self._communicator.results.pop(name)

@@ -1,0 +1,80 @@
+"""Joining what the parts have found into the outcome of the whole case."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.distributed.pieces import Placed
+from hadmm_pp.engine.search import LastModel, Outcome, Task
+from hadmm_pp.grid.powerflow.gathered import GatheredFlows, Summary
+from hadmm_pp.grid.values import Values
+from hadmm_pp.model.arrays import Ints
+from hadmm_pp.model.devices import Dispatch
+
+
+def findings(outcome: Outcome) -> dict[str, Any]:
+    """What the result's tables need of one part."""
+    last = outcome.last
+    assert last
+    found = {"dispatch": outcome.dispatch, "predicted": last.predicted}
+    found["duals"] = last.row, last.step, last.limit, last.violation
+    for when, flows in (("before", outcome.before), ("after", outcome.after)):
+        found[f"{when} voltage"], found[f"{when} values"] = flows.voltage, flows.values
+        found[f"{when} summary"] = Summary.of(flows)
+    return found
+
+
+def gathered(
+    case: Case,
+    task: Task,
+    trunk: Outcome,
+    placed: list[Placed],
+    fetch: Callable[[str], Iterable[Any]],
+) -> Outcome:
+    """`fetch` gives each branch's finding of a name.
+
+    The trunk is the last of `placed`, so that its nodes overwrite the branches' copies of them.
+    """
+    network, steps, own = case.network, task.market.steps, findings(trunk)
+    devices, nodes, rows = zip(*placed, strict=True)
+
+    def of_all(name: str) -> Iterator[Any]:
+        yield from fetch(name)
+        yield own[name]
+
+    def table(name: str, count: int, places: Iterable[Ints]) -> NDArray[Any]:
+        whole, parts = np.empty((count, *own[name].shape[1:]), own[name].dtype), of_all(name)
+        for place in places:
+            whole[place] = next(parts)
+        return whole
+
+    def flows(when: str, dispatch: Dispatch, with_voltage: bool) -> GatheredFlows:
+        values = Values.of_rows(
+            network, trunk.after.time, table(f"{when} values", len(network.limits), rows)
+        )
+        voltage = table(f"{when} voltage", network.nodes, nodes) if with_voltage else None
+        summary = Summary.joined(list(of_all(f"{when} summary")))
+        return GatheredFlows(
+            case.powerflow, partial(case.fleet.dispatched, dispatch), voltage, values, summary
+        )
+
+    dispatch = Dispatch(*(np.empty((len(each), steps)) for each in vars(task.idle).values()))
+    for part, found in zip(devices, of_all("dispatch"), strict=True):
+        part.put(found, dispatch)
+    del found
+    # Only the unbalance and the bills of voltage-dependent loads need the voltages before.
+    before = flows(
+        "before", task.start or task.idle, network.phases > 1 or bool(network.zip_shares.any())
+    )
+    after = flows("after", dispatch, True)
+    duals = [(at[row], *rest) for at, (row, *rest) in zip(rows, of_all("duals"), strict=True)]
+    row, step, limit, violation = map(np.concatenate, zip(*duals, strict=True))
+    assert trunk.last
+    predicted = table("predicted", len(network.limits), rows)
+    last = LastModel(row, step, limit, trunk.last.system, violation, predicted)
+    return replace(trunk, dispatch=dispatch, before=before, after=after, last=last)
