@@ -42,6 +42,7 @@ def schedule(
             SimBench profiles or synthetic ones are used.
         progress: Called at each of the solver's checks, with the AC round and the check.
         log: A `paper.MessageLog`, to receive every message that crosses an aggregator's boundary.
+            On a cluster, it gets those between this process and the workers.
 
     Returns:
         The setpoints in MW, their `status`, and the grid's state before and after.

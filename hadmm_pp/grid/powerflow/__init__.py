@@ -135,10 +135,8 @@ class PowerFlow:
             if isinstance(self._stage, PhaseStage):
                 self._stage.start_at(buses.index, flows.voltage[buses.to_numpy(), :, step])
             self.runpp(series, step)
-            mine = Values.of_rows(
-                self.network, flows.time[[step]], flows.at(np.array([step])).values
-            ).data
-            if not np.abs((self._results() - mine[:, 0]) * unit).max() <= TOLERANCE / 10:
+            mine = flows.by_element.data[:, step]
+            if not np.abs((self._results() - mine) * unit).max() <= TOLERANCE / 10:
                 return False
         return True
 
