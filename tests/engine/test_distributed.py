@@ -13,6 +13,7 @@ import pytest
 import hadmm_pp as hp
 from hadmm_pp.grid.powerflow.split import SplitPowerFlow
 from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.model.notes import codes_of
 from hadmm_pp.paper import MessageLog
 from hadmm_pp.solve.dask import cluster
 from tests.grid.odd_nets import odd_net
@@ -42,6 +43,7 @@ def test_a_local_cluster_listens_on_loopback_only(client):
 def assert_same(spread, local):
     assert (spread.status, spread.iterations) == (local.status, local.iterations)
     np.testing.assert_allclose(spread.setpoints, local.setpoints, rtol=0, atol=1e-9)
+    assert spread.after.figures() == pytest.approx(local.after.figures(), abs=1e-6)
     for table in ("before.vm_pu", "after.loading_percent", "predicted", "prices.total", "rounds"):
         found, expected = map(attrgetter(table), (spread, local))
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6, err_msg=table)
@@ -116,13 +118,15 @@ def test_ten_times_the_prosumers_send_no_larger_messages(client):
     for length in (4, 40):
         net, log = two_level_net(feeders=4, length=length), MessageLog(values=False)
         net.line["length_km"] /= length
-        net.sgen["p_mw"] /= length
+        for table in ("load", "sgen", "storage"):
+            net[table]["scaling"] = 1 / length
         options = {
             "peak_weight": 100.0,
             "max_iterations": 10,
             "scheduler": client.scheduler.address,
         }
-        hp.schedule(net, day_profiles(net), log=log, **options)
+        found = hp.schedule(net, day_profiles(net), log=log, **options)
+        assert "no_subtrees" not in codes_of(found.notes)
         sizes.append(log.table().groupby("name")["size"].max().to_dict())
     assert sizes[0] == sizes[1]
     assert {"Norton current", "AC voltage", "AC load", "AC slope", "flows", "give"} < set(sizes[0])
