@@ -1,5 +1,6 @@
 """Run every notebook and store it with its outputs, but with nothing of the machine that ran it."""
 
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -16,5 +17,9 @@ for path in map(
         options = {"record_timing": False, "coalesce_streams": True, "store_widget_state": False}
         NotebookClient(notebook, resources={"metadata": {"path": folder}}, **options).execute()
     notebook.metadata = metadata
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        for output in (output for output in cell.outputs if output.output_type == "stream"):
+            output.text = re.sub(r"(?m)^compiling: .*\n", "", output.text)  # a first run's remark
+        cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
     nbformat.write(notebook, path)
     print(f"stored {path.name}")
