@@ -91,7 +91,7 @@ def plot_strategies(
         if chosen.any():
             places = chosen.to_numpy().nonzero()[0]
             bars = ax.barh(places, values[chosen], 0.6, color=colour, label=f"limits {label}")
-            ax.bar_label(bars, fmt="{:.5g}", padding=3, fontsize=8.5)
+            ax.bar_label(bars, fmt="{:.5g}", padding=3, fontsize=8.5, color=colour)
     ax.set_yticks(range(len(values)), values.index)
     ax.invert_yaxis()
     ax.margins(x=0.2)
@@ -107,8 +107,13 @@ def scan_figure(scan: Scan, *, shown: bool = True) -> Figure:
 
 
 def validation_figure(validation: Validation, *, shown: bool = True) -> Figure:
-    figure = style.new_figure(10, 4, shown=shown)
-    for ax, quantity in zip(figure.subplots(1, 2), UNITS, strict=True):
+    """Loading is left out if it rounds to 0.0 % everywhere, as with ratings that mean no limit."""
+    figure, ac = style.new_figure(10, 4, shown=shown), validation.ac
+    loaded = ac.to_numpy()[:, ac.columns.get_level_values(0) != "bus"].max(initial=0) >= 0.05
+    quantities = [quantity for quantity in UNITS if loaded or quantity == "voltage"]
+    for ax, quantity in zip(
+        figure.subplots(1, len(quantities), squeeze=False)[0], quantities, strict=True
+    ):
         plot_validation(validation, ax, quantity=quantity)
     return figure
 
