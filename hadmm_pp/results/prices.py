@@ -15,7 +15,7 @@ from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 # An interior-point solver leaves a trace of a price on every limit, however far from binding.
 _NEAR, _TRACE = 10 * TOLERANCE, 1e-6
-_NODE_STEPS = 250_000  # linearised at once, so that no large grid's whole model is held
+_NODE_STEPS = 100_000  # linearised at once, so that no large grid's whole model is held
 _LIMIT = ["element", "index", "limit", "limit_value"]
 BINDING_COLUMNS = [*_LIMIT, "steps", "first", "last", "shadow_price"]
 
@@ -54,7 +54,7 @@ class NodalPrices:
         congestion, voltage, reactive, losses = np.zeros((4, count, len(node)))
         by_phase, priced = np.zeros((count, n, len(node))), duals.limit != 0
         wanted = np.arange(count) if loss_price else np.unique(duals.step[priced])
-        at_once = max(_NODE_STEPS // (network.nodes * n * n), 4)
+        at_once = max(_NODE_STEPS // (network.nodes * n * n), 2)
         for first in range(0, len(wanted), at_once):
             steps = wanted[first : first + at_once]
             grid = linearize(flows.at(steps), every_node=True, losses=loss_price > 0)

@@ -102,8 +102,12 @@ class Record:
     @classmethod
     def of(cls, case: Case, outcome: Outcome, seconds: float, notes: list[Note]) -> Self:
         fleet, time = case.fleet, case.profiles.index
+        # These need the most memory for a while, so they come before the other tables.
+        before = GridState.of(case, fleet.idle, outcome.before)
+        after = GridState.of(case, outcome.dispatch, outcome.after, outcome.taps_eur)
         cells = fleet.cells(outcome.dispatch)
-        energy = [model.energy_mwh(cells[table, "p_mw"]) for table, model in fleet.physics.items()]
+        by_table = (model.energy_mwh(cells[t, "p_mw"]) for t, model in fleet.physics.items())
+        energy = np.concatenate([np.zeros((0, len(time))), *by_table])
         stores = [case.net[table].index.to_numpy() for table in fleet.physics]
         tables = np.repeat(np.array(list(fleet.physics), object), [len(own) for own in stores])
         indices = np.concatenate([np.zeros(0, int), *stores])
@@ -124,11 +128,9 @@ class Record:
         return cls(
             status=outcome.status,
             setpoints=pd.concat([fleet.series.frame(cells), outcome.taps], axis=1),
-            energy_mwh=pd.DataFrame(
-                np.concatenate([np.zeros((0, len(time))), *energy]).T, time, columns
-            ),
-            before=GridState.of(case, fleet.idle, outcome.before),
-            after=GridState.of(case, outcome.dispatch, outcome.after, outcome.taps_eur),
+            energy_mwh=pd.DataFrame(energy.T, time, columns),
+            before=before,
+            after=after,
             gap=outcome.gap,
             termination=outcome.termination and outcome.termination.name.lower(),
             seconds=seconds,

@@ -20,6 +20,7 @@ from hadmm_pp.model.keywords import named
 # which fits is not refused.
 _PER_BUS = {1: 380, 3: 1600}
 _PER_STORE = 50
+_OVER_CALLER = 2  # how many times more one process needs than the caller of a cluster
 
 
 def needed_bytes(net: pp.pandapowerNet, steps: int, phases: int) -> int:
@@ -51,8 +52,12 @@ def available_bytes() -> float:
     return min(limits)
 
 
-def check_memory(net: pp.pandapowerNet, steps: int, phases: int | None) -> None:
+def check_memory(
+    net: pp.pandapowerNet, steps: int, phases: int | None, on_cluster: bool = False
+) -> None:
+    """`on_cluster` says that the workers' memory need not be this machine's."""
     need, room = needed_bytes(net, steps, phases or 1), available_bytes()
+    need = need // _OVER_CALLER if on_cluster else need
     if need > room:
         raise InputError(
             f"{len(net.bus):,} buses over {steps:,} steps need at least {need / 1e9:,.1f} GB of "

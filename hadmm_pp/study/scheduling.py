@@ -58,7 +58,7 @@ def schedule(
             if profiles is None:
                 check_made_up_period(net, options.get("day"), options.get("phases"))
             case = Case.of(net, profiles, options)
-            check_memory(case.net, len(case.profiles), case.settings.phases)
+            check_memory(case.net, len(case.profiles), case.settings.phases, where[1] is not None)
             solver_of = partial(solver_for, log=log, client=cluster.client())
             outcome = solved(case, solver_of, started=started, progress=progress)
             cluster.release()

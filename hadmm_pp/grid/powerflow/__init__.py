@@ -138,6 +138,7 @@ class PowerFlow:
             mine = flows.by_element.data[:, step]
             if not np.abs((self._results() - mine) * unit).max() <= TOLERANCE / 10:
                 return False
+        vars(self).pop("_stage", None)  # a solved copy of the net is large, and has done its job
         return True
 
     def _voltages(self, net: pp.pandapowerNet) -> Complexes:
