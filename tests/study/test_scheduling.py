@@ -61,7 +61,7 @@ def test_sweep_equals_central_on_odd_grids(name):
     central = hp.schedule(net, profiles, peak_weight=2.0, gap=1e-6, method="central", **TIGHT)
     assert sweep.status == central.status != "not_converged"
     assert keeps_limits(sweep.net, profiles, sweep.setpoints) == (sweep.status == "feasible")
-    assert any("a slower method" in text for text in sweep.notes) == (name in GENERAL)
+    assert any(text.code == "not_radial" for text in sweep.notes) == (name in GENERAL)
     if sweep.status == "feasible":
         assert sweep.objective_eur == pytest.approx(central.objective_eur, rel=1e-4)
 
