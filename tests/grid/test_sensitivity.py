@@ -35,7 +35,7 @@ def test_tree_form_equals_the_inverse_jacobian_on_two_voltage_levels():
     net = two_level_net()
     profiles = day_profiles(net, steps=4)
     case = Case.of(net, profiles, {})
-    grid = linearize(case.flows(case.fleet.idle))
+    grid = linearize(case.flows(case.fleet.idle), every_node=True)
     assert grid.mesh is None
     node = case.network.node_of_bus.to_numpy()[1:]
     inputs = np.zeros((2, len(node), len(net.bus), 2, 4))

@@ -124,7 +124,9 @@ def test_limits_that_cannot_be_kept_do_not_converge():
     tree.add_limit(tree.root, high=2.0)
     solution = paper.solve(tree, max_iterations=500)
     assert not solution.converged
-    assert solution.primal_residual[-1] >= 1
+    assert solution.primal_residual[-1] == pytest.approx(
+        1, abs=1e-12
+    )  # the mean load less the limit
 
 
 def test_wasted_energy_is_noted():
