@@ -101,6 +101,24 @@ class Iterate:
         return self.keeps_grid_limits and self.keeps_connection
 
 
+class Linearisation:
+    """A round's linear problem. It is made on first use, and again if it has been released."""
+
+    def __init__(self, part: Part, market: Market, penalty: float, at: Iterate) -> None:
+        self._part, self._market, self._penalty, self._at = part, market, penalty, at
+
+    @cached_property
+    def problem(self) -> Problem:
+        part, at, losses = self._part, self._at, self._market.loss_price > 0
+        power = part.node_power(at.dispatch)
+        grid = linearize(at.flows, power, losses=losses, communicator=part.communicator)
+        at.release()
+        return Problem(self._market, grid, self._penalty)
+
+    def release(self) -> None:
+        vars(self).pop("problem", None)
+
+
 @dataclass(frozen=True)
 class Step:
     """The trial iterate of a round, and what the linear model predicted of it.
@@ -120,7 +138,7 @@ class Step:
 
     communicator: Communicator
     trial: Iterate
-    problem: Problem
+    model: Linearisation
     solution: Solution
     violation: Floats
     worst: float
@@ -133,6 +151,10 @@ class Step:
     gap: float
     converged: bool = False
     proven: bool = False
+
+    @property
+    def problem(self) -> Problem:
+        return self.model.problem
 
     @cached_property
     def least_violation(self) -> float:
@@ -237,13 +259,14 @@ class SequentialConvex:
         expected_error = 0.0 if self.rounds and warm else 0.2 * start.worst
         while True:
             self._raise_if_spent()
-            self.last = None
-            problem = self._linearise(market, penalty, current)
+            if self.last:  # two linear grids of a large case need not be held at once
+                self.last.model.release()
+            self.last, model = None, Linearisation(self._part, market, penalty, current)
             stop = self._stop(expected_error, proof_from, warm or not first)
             solution = self._solver.solve(
-                replace(problem, market=region.around(current.dispatch)), stop
+                replace(model.problem, market=region.around(current.dispatch)), stop
             )
-            step = self._check(problem, solution, current, region.active)
+            step = self._check(model, solution, current, region.active)
             gain_eur, predicted_eur = self._gains(current, step)
             held_back_eur = predicted_eur if region.active else 0.0
             if self._converged(step, stop, math.inf if first else gain_eur, held_back_eur):
@@ -275,14 +298,7 @@ class SequentialConvex:
             if ratio > 0 or not current.physical:
                 current = step.trial
             expected_error, first = step.error * (0.3 if len(self.rounds) > 1 else 1), False
-            del problem, step  # two linear grids of a large case need not be held at once
-
-    def _linearise(self, market: Market, penalty: float, at: Iterate) -> Problem:
-        power = self._part.node_power(at.dispatch)
-        losses = market.loss_price > 0
-        grid = linearize(at.flows, power, losses=losses, communicator=self.communicator)
-        at.release()
-        return Problem(market, grid, penalty)
+            del step, solution
 
     def _stop(self, expected_error: float, proof_from: float, warm: bool) -> Stop:
         final, used = self._final, sum(each.iterations for each in self.rounds)
@@ -308,8 +324,11 @@ class SequentialConvex:
         values = predicted_values(iterate.flows.network, operator, state)
         return values, problem.losses_eur(power, state)
 
-    def _check(self, problem: Problem, solution: Solution, current: Iterate, boxed: bool) -> Step:
+    def _check(
+        self, model: Linearisation, solution: Solution, current: Iterate, boxed: bool
+    ) -> Step:
         """Run AC power flow on a solution, compare it with the model, and record the round."""
+        problem = model.problem
         market, duals = problem.market, solution.duals
         exact = is_physical(market, solution.dispatch, self.communicator)
         wanted = physical(market, solution.dispatch) if exact else solution.dispatch
@@ -345,7 +364,7 @@ class SequentialConvex:
         step = self.last = Step(
             self.communicator,
             trial,
-            problem,
+            model,
             solution,
             violation[~(violation <= 0)],
             worst,

@@ -85,7 +85,7 @@ def search(
     market, settings, idle = task.market, task.settings, task.idle
     scp = SequentialConvex(part, market, settings, solver, started, progress)
     first = scp.iterate(idle) if task.start is None else scp.iterate(task.start, idle)
-    before, continuation = first.flows, Continuation(scp, market, settings)
+    continuation = Continuation(scp, market, settings)
     try:
         if market.premium:
             step = minimise_with_premium(scp, market, first, continuation, settings.gap)
@@ -116,12 +116,13 @@ def search(
     if settings.reactive and not market.loss_price and reason.status != "not_converged":
         found = least_reactive(part, market, found)
     duals, predicted = step.solution.duals, scp.predict(step.problem, found)[0]
+    step.model.release()
     rows, at = np.unique(duals.row, return_inverse=True)
     violation = found.flows.violation_of(rows)[at, duals.step]
     return Outcome(
         reason.status,
         found.dispatch,
-        before,
+        first.flows,
         found.flows,
         LastModel(duals.row, duals.step, duals.limit, duals.system, violation, predicted),
         scp.rounds,

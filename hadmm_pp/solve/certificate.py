@@ -127,6 +127,7 @@ class Certifier:
         prices[:, : grid.phases] += duals.system[grid.island, None]
         if losses:
             prices += market.loss_price * losses.gradient
+        prices = self._blocks.prices(prices)
         least += self._blocks.minimum(prices, duals, near)
         least += (duals.limit.conj() * grid.offset[duals.row, duals.step]).real.sum()
         least -= (np.abs(duals.limit) * grid.bound[duals.row]).sum()

@@ -170,18 +170,22 @@ class Blocks:
         inverter[self._rated] = np.split(self.y[self.inverters], 2)[0]
         return by_meter, inverter
 
-    def minimum(self, node_price: Floats, duals: Duals, near: Dispatch) -> float:
-        """A lower bound on the prosumers' hourly costs plus their power at these prices.
-
-        Any way of dividing a node's price among its blocks gives one, and `duals` says which.
-        """
-        market, coupling, steps = self._market, self.coupling, self._market.steps
-        flat, rows = node_price.reshape(-1, steps), slice(self.inverters.stop)
+    def prices(self, node_price: Floats) -> Floats:
+        """What the blocks of devices and inverters pay at their nodes."""
+        coupling, rows = self.coupling, slice(self.inverters.stop)
+        flat = node_price.reshape(-1, self._market.steps)
         price = flat[coupling.flow[rows]]
         if (phases := coupling.shares.shape[1]) > 1:
             by_phase = flat[coupling.flow[rows, None] + np.arange(phases)]
             price = np.einsum("bp,bpt->bt", coupling.shares[rows], by_phase)
+        return price
 
+    def minimum(self, price: Floats, duals: Duals, near: Dispatch) -> float:
+        """A lower bound on the prosumers' hourly costs plus their power at these `prices`.
+
+        Any way of dividing a node's price among its blocks gives one, and `duals` says which.
+        """
+        market, coupling, steps = self._market, self.coupling, self._market.steps
         total = self._passive_cost
         for (cost, base, _), meters, marginal in zip(
             self._meter_steps, self._costed, duals.meter, strict=True
@@ -193,7 +197,7 @@ class Blocks:
                     self._device_meter
                 ]
 
-        active = np.split(np.arange(rows.stop)[self.inverters], 2)[0]
+        active = np.split(np.arange(len(price))[self.inverters], 2)[0]
         copy = coupling.original[active] != active
         price[active] = duals.inverter[self._rated] * copy[:, None]
         price[coupling.original[active[copy]]] -= price[active[copy]]

@@ -132,6 +132,7 @@ class Sweep:
                 self._margin = min(budget_eur / max(primal.back_off_eur, 1e-300), widest)
                 limits.back_off(self._margin)
                 factor()
+                del dispatch, duals, primal
                 next_check = 5 if iteration < 5 else iteration + _interval(iteration)
             by_node, target = consensus.relax(tuning.RELAXATION), limits.relax(tuning.RELAXATION)
             limits.update(projection.project(by_node, target, imbalance, system_price))
