@@ -157,7 +157,7 @@ class Constraints:
         self.family = 2 * (len(ports.common) * area + sides.common) + sides.current
 
     def _compressed(self, slopes: Floats) -> tuple[sparse.csr_array, Floats]:
-        """The `near` and `far` parts of `by_range`. Only a group of one sign can act as one."""
+        """The `near` and `far` parts of `by_range`. A group acts as one if its slopes are alike."""
         size = self._weighted.sum(axis=1)[:, None]
         total, magnitude = self._weighted @ slopes, self._weighted @ np.abs(slopes)
         spread = np.sqrt(np.maximum(size * (self._weighted @ slopes**2) - total**2, 0))
