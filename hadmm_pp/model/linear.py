@@ -216,7 +216,11 @@ class Losses:
         return in_tree, 2 * (self.in_mesh @ state.mesh) @ self.in_mesh
 
     def mw(self, power: Floats, state: State) -> float:
-        return self.constant_mw + float(np.vdot(self.gradient, power)) + self.quadratic_mw(state)
+        return (
+            self.constant_mw
+            + float(np.einsum("nft,nft->", self.gradient, power))
+            + self.quadratic_mw(state)
+        )
 
 
 @dataclass(frozen=True)

@@ -93,5 +93,5 @@ def loss_model(
     gradient = losses.gradient - operator.prices(
         none, none, np.zeros(0, complex), losses.slopes(state)
     )
-    lost_mw -= float(np.vdot(gradient, power)) + losses.quadratic_mw(state)
+    lost_mw -= float(np.einsum("nft,nft->", gradient, power)) + losses.quadratic_mw(state)
     return Losses(lost_mw, gradient, *curvature)

@@ -11,20 +11,23 @@ adds `w / 2 * |s| ** 2` at each branch. With `K = inverse(I + w C)`, the node ab
 
     price = K (the price from above) + w (K s0 - K c * system price)
 
-Each kernel works on the steps from `first` to `last`, the last axis of its arrays.
+A node that is in no lateral heads a group, with the laterals that hang from it. Each kernel takes
+the groups that begin at the places `first` to `last`, and finishes one while it is in the cache.
 """
 
 import numpy as np
 
 from hadmm_pp.model.arrays import Floats, Ints, allocating_kernel, kernel
 
-# The laterals' nodes, parents first; every node's parent; the number, among the nodes that are in
-# no lateral, of the nearest at or above each; and `Tree.transfer`.
-Links = tuple[Ints, Ints, Ints, Floats]
+# The nodes by group, parents first; the place at which each group begins, and the last one's end;
+# the place of each one's parent within its group; and `Tree.transfer`.
+Groups = tuple[Ints, Ints, Ints, Floats]
+# `Tree.gain`, the nodes' inverse rho, and the losses' price by node, if that has rows.
+Nodes = tuple[Floats, Floats, Floats]
 # `w[node, step]`, and `[K; (K c)']` by node. Without a price on losses neither has a row.
 Curvature = tuple[Floats, Floats]
 
-_WIDTH = 24  # the steps that are eliminated together
+WIDTH = 96  # the most steps in one of the `spans[span, first and last]` at which limits matter
 
 
 @kernel
@@ -76,81 +79,92 @@ def _add_own(gain: Floats, inverse_rho: Floats, at: int, out: Floats, width: int
             out[2 * phases, a, t] += gain[a, start + t] * inverse[start + t]
 
 
+@kernel
+def _shrink(
+    sums: Floats, weight: Floats, at: int, scratch: Floats, out: tuple[Floats, Floats], width: int
+) -> None:
+    """Multiply `[C; c']` by `K`, into `scratch[0]`. `out` gets `[K; (K c)']`, and the variance."""
+    (shrink, variance), n, lanes, start = out, sums.shape[1], range(np.uint64(width)), np.uint64(at)
+    shrunk, inverse = scratch[0], scratch[1, :n]
+    for i, j in np.ndindex(n, n):
+        for t in lanes:
+            inverse[i, j, t] = (i == j) + weight[start + t] * sums[i, j, t]
+    _invert(inverse, width)
+    _multiply(sums, inverse, 0, shrunk, width)
+    for j in range(n):
+        for t in lanes:
+            variance[start + t] -= weight[start + t] * sums[n, j, t] * shrunk[n, j, t]
+        for i in range(n + 1):
+            row = inverse[i, j] if i < n else shrunk[n, j]
+            for t in lanes:
+                shrink[i, j, start + t] = row[t]
+
+
+@kernel
+def _eliminate(
+    group: tuple[Ints, Ints, Floats],
+    span: Ints,
+    nodes: Nodes,
+    curvature: Curvature,
+    scratch: Floats,
+    covariance: Floats,
+) -> None:
+    (members, above, transfer), (gain, inverse_rho, _), (weight, shrink) = group, nodes, curvature
+    n, start, width = transfer.shape[1], span[0], span[1] - span[0]
+    lanes, at, sums, sent = range(np.uint64(width)), np.uint64(start), scratch[2:], scratch[1]
+    for k in range(len(members)):
+        for i, j in np.ndindex(n + 1, n):
+            sums[k, i, j, :width].fill(0.0)
+    for k in range(len(members) - 1, -1, -1):
+        node, seen, total = members[k], sums[k], sums[above[k]]
+        _add_own(gain[_row(gain, node)], inverse_rho[node], start, seen, width)
+        if k == 0:
+            break
+        if len(weight):
+            _shrink(seen, weight[node], start, scratch, (shrink[node], covariance[-1]), width)
+            seen = scratch[0]
+        _multiply(seen, transfer[node], start, sent, width)
+        for j in range(n):
+            for t in lanes:
+                total[n, j, t] += sent[n, j, t]
+            for i, inner in np.ndindex(n, n):
+                for t in lanes:
+                    total[i, j, t] += transfer[node, i, inner, at + t] * sent[inner, j, t]
+    for i in range(n + 1):
+        for j in range(min(i + 1, n)):
+            for t in lanes:
+                covariance[i * (i + 1) // 2 + j, at + t] = sums[0, i, j, t]
+
+
+@kernel
+def _add(row: Floats, total: Floats) -> None:
+    for t in range(len(total)):
+        total[t] += row[t]
+
+
 @allocating_kernel
 def eliminate(
     first: int,
     last: int,
-    links: Links,
-    kept: Ints,
-    own: tuple[Floats, Floats],
+    groups: Groups,
+    spans: Ints,
+    nodes: Nodes,
     curvature: Curvature,
     covariance: Floats,
 ) -> None:
-    """Fill in `K`, and the packed `covariance` of each node that is `kept`, with its laterals.
-
-    `own` are the nodes' gain and inverse rho. The last entry, the variance, must hold their sum.
-    """
-    (nodes, parent, anchor, transfer), (gain, inverse_rho), (weight, shrink) = links, own, curvature
-    n = transfer.shape[1]
-    sums, inverse = np.empty((len(parent), n + 1, n, _WIDTH)), np.empty((n, n, _WIDTH))
-    shrunk, sent = np.empty((n + 1, n, _WIDTH)), np.empty((n + 1, n, _WIDTH))
-    for start in range(first, last, _WIDTH):
-        width, at = min(_WIDTH, last - start), np.uint64(start)
-        lanes = range(np.uint64(width))
-        sums.fill(0.0)
-        for node in nodes[::-1]:
-            seen, above = sums[node], sums[parent[node]]
-            _add_own(gain[_row(gain, node)], inverse_rho[node], start, seen, width)
-            if len(weight):
-                w, variance = weight[node], covariance[anchor[node], -1]
-                for i, j in np.ndindex(n, n):
-                    for t in lanes:
-                        inverse[i, j, t] = (i == j) + w[at + t] * seen[i, j, t]
-                _invert(inverse, width)
-                _multiply(seen, inverse, 0, shrunk, width)
-                for j in range(n):
-                    for t in lanes:
-                        shrink[node, n, j, at + t] = shrunk[n, j, t]
-                        variance[at + t] -= w[at + t] * seen[n, j, t] * shrunk[n, j, t]
-                    for i in range(n):
-                        for t in lanes:
-                            shrink[node, i, j, at + t] = inverse[i, j, t]
-                seen = shrunk
-            _multiply(seen, transfer[node], start, sent, width)
-            for j in range(n):
-                for t in lanes:
-                    above[n, j, t] += sent[n, j, t]
-                for i, k in np.ndindex(n, n):
-                    for t in lanes:
-                        above[i, j, t] += transfer[node, i, k, at + t] * sent[k, j, t]
-        for k in range(len(kept)):
-            seen = sums[kept[k]]
-            _add_own(gain[_row(gain, kept[k])], inverse_rho[kept[k]], start, seen, width)
-            for i in range(n + 1):
-                for j in range(min(i + 1, n)):
-                    for t in lanes:
-                        covariance[k, i * (i + 1) // 2 + j, at + t] = seen[i, j, t]
-
-
-@kernel
-def gather(first: int, last: int, anchor: Ints, by_node: Floats, count: int, out: Floats) -> None:
-    """Add the first `count` rows of each node to the last row of its anchor."""
-    for node in range(len(anchor)):
-        total = out[anchor[node], -1]
-        for i in range(count):
-            for t in range(np.uint64(first), np.uint64(last)):
-                total[t] += by_node[node, i, t]
-
-
-@kernel
-def pay(first: int, last: int, inverse_rho: Floats, price: Floats, power: Floats) -> None:
-    """Move each node's power to what it would take at this price."""
-    phases = inverse_rho.shape[2]
-    for node in range(len(power)):
-        for kind, i, j in np.ndindex(2, phases, phases):
-            out, paid = power[node, kind * phases + i], price[node, kind * phases + j]
-            for t in range(np.uint64(first), np.uint64(last)):
-                out[t] -= inverse_rho[node, kind, i, j, t] * paid[t]
+    """Fill in `K`, and each group's packed `covariance`, which starts at zero."""
+    (order, starts, above, transfer), inverse_rho = groups, nodes[1]
+    n, largest = transfer.shape[1], 0
+    for g in range(len(covariance)):
+        largest = max(largest, starts[g + 1] - starts[g])
+    scratch = np.empty((2 + largest, n + 1, n, WIDTH))
+    for g in range(np.searchsorted(starts, first), np.searchsorted(starts, last)):
+        group = order[starts[g] : starts[g + 1]], above[starts[g] : starts[g + 1]], transfer
+        for node in group[0]:
+            for i, j in np.ndindex(n // 2, n // 2):
+                _add(inverse_rho[node, 0, i, j], covariance[g, -1])
+        for span in spans:
+            _eliminate(group, span, nodes, curvature, scratch, covariance[g])
 
 
 @kernel
@@ -167,69 +181,123 @@ def _transform(
                 out[i, t] += one[t] * vector[j, t] + other[t] * vector[j + 1, t]
 
 
+@kernel
+def _scale(gain: Floats, node: int, values: Floats) -> None:
+    for i in range(values.shape[1] if len(gain) == len(values) else 0):
+        for t in range(values.shape[2]):
+            values[node, i, t] *= gain[node, i, t]
+
+
+@kernel
+def _up(
+    group: tuple[Ints, Ints, Floats],
+    spans: Ints,
+    nodes: Nodes,
+    curvature: Curvature,
+    tables: tuple[Floats, Floats, Floats],
+) -> None:
+    (members, above, transfer), (gain, inverse_rho, price) = group, nodes
+    (weight, shrink), (s, flow, given), phases = curvature, tables, inverse_rho.shape[2]
+    n, metered = 2 * phases, flow[-1]
+    flow.fill(0.0)
+    for node in members:
+        for kind, i, j in np.ndindex(2 if len(price) else 0, phases, phases):
+            out, paid = s[node, kind * phases + i], price[node, kind * phases + j]
+            for t in range(len(out)):
+                out[t] -= inverse_rho[node, kind, i, j, t] * paid[t]
+        for i in range(phases):
+            _add(s[node, i], metered)
+        _scale(gain, node, s)
+    for span in spans:
+        first, last = span[0], span[1]
+        steps = range(np.uint64(first), np.uint64(last))
+        for k in range(len(members) - 1, 0, -1):
+            node, own = members[k], s[members[k]]
+            if len(weight):
+                for j in range(n):
+                    for t in steps:
+                        metered[t] -= weight[node, t] * shrink[node, n, j, t] * own[j, t]
+                    for t in steps:
+                        given[j, t], own[j, t] = own[j, t], 0.0
+                _transform(shrink[node], False, given, own, first, last)
+            _transform(transfer[node], False, own, s[members[above[k]]], first, last)
+        for j in range(n):
+            for t in steps:
+                flow[j - n - 1, t] = s[members[0], j, t]
+
+
 @allocating_kernel
-def up(first: int, last: int, links: Links, curvature: Curvature, s: Floats, flow: Floats) -> None:
-    """Turn the nodes' own `s` into `K s0`. What that does to `m0` goes to the anchors' `flow`."""
-    (nodes, parent, anchor, transfer), (weight, shrink) = links, curvature
-    n, steps, given = s.shape[1], range(np.uint64(first), np.uint64(last)), np.empty(s.shape[1:])
-    for node in nodes[::-1]:
-        own = s[node]
-        if len(weight):
-            metered = flow[anchor[node], -1]
+def up(
+    first: int,
+    last: int,
+    groups: Groups,
+    spans: Ints,
+    nodes: Nodes,
+    curvature: Curvature,
+    s: Floats,
+    flow: Floats,
+) -> None:
+    """Turn the nodes' power, in `s`, into `K s0`. Each group's `flow` ends with `s0` and `m0`."""
+    (order, starts, above, transfer), scratch = groups, np.empty(s.shape[1:])
+    for g in range(np.searchsorted(starts, first), np.searchsorted(starts, last)):
+        group = order[starts[g] : starts[g + 1]], above[starts[g] : starts[g + 1]], transfer
+        _up(group, spans, nodes, curvature, (s, flow[g], scratch))
+
+
+@kernel
+def _down(
+    group: tuple[Ints, Ints, Floats],
+    steps: tuple[Ints, Floats],
+    nodes: Nodes,
+    curvature: Curvature,
+    tables: tuple[Floats, Floats, Floats],
+) -> None:
+    (members, above, transfer), (spans, busy), (gain, _, price) = group, steps, nodes
+    (weight, shrink), (s, potential, given) = curvature, tables
+    n, system = s.shape[1], potential[-1]
+    for span in spans:
+        first, last = span[0], span[1]
+        lanes = range(np.uint64(first), np.uint64(last))
+        for j in range(n):
+            for t in lanes:
+                s[members[0], j, t] = potential[j - n - 1, t]
+        for k in range(1, len(members)):
+            node, own = members[k], s[members[k]]
+            from_above = given if len(weight) else own
             for j in range(n):
-                for t in steps:
-                    metered[t] -= weight[node, t] * shrink[node, n, j, t] * own[j, t]
-                for t in steps:
-                    given[j, t], own[j, t] = own[j, t], 0.0
-            _transform(shrink[node], False, given, own, first, last)
-        _transform(transfer[node], False, own, s[parent[node]], first, last)
+                for t in lanes:
+                    from_above[j, t] = 0.0
+            _transform(transfer[node], True, s[members[above[k]]], from_above, first, last)
+            if len(weight):
+                for j in range(n):
+                    for t in lanes:
+                        own[j, t] = weight[node, t] * (
+                            own[j, t] - shrink[node, n, j, t] * system[t]
+                        )
+                _transform(shrink[node], False, given, own, first, last)
+    for node in members:
+        _scale(gain, node, s)
+        for i in range(n):
+            out, active = s[node, i], 2 * i < n  # only active power pays the system price
+            for t in range(len(out)):
+                out[t] = busy[t] * out[t] + active * system[t]
+            if len(price):
+                _add(price[node, i], out)
 
 
 @allocating_kernel
 def down(
-    first: int, last: int, links: Links, curvature: Curvature, s: Floats, potential: Floats
-) -> None:
-    """Replace the laterals' `K s0` by their prices. The other nodes hold theirs already."""
-    (nodes, parent, anchor, transfer), (weight, shrink) = links, curvature
-    n, steps, given = s.shape[1], range(np.uint64(first), np.uint64(last)), np.empty(s.shape[1:])
-    for node in nodes:
-        own, system = s[node], potential[anchor[node], -1]
-        from_above = given if len(weight) else own
-        for j in range(n):
-            for t in steps:
-                from_above[j, t] = 0.0
-        _transform(transfer[node], True, s[parent[node]], from_above, first, last)
-        if len(weight):
-            for j in range(n):
-                for t in steps:
-                    own[j, t] = weight[node, t] * (own[j, t] - shrink[node, n, j, t] * system[t])
-            _transform(shrink[node], False, given, own, first, last)
-
-
-@kernel
-def price_nodes(
     first: int,
     last: int,
-    anchor: Ints,
+    groups: Groups,
+    steps: tuple[Ints, Floats],
+    nodes: Nodes,
+    curvature: Curvature,
+    s: Floats,
     potential: Floats,
-    further: tuple[Floats, Floats],
-    price: Floats,
 ) -> None:
-    """Complete the nodes' prices with the system price, which only active power pays.
-
-    `further` is 1 at the steps at which `price` holds the grid's part, and else 0; and then a price
-    that is given, if it has rows.
-    """
-    (busy, given), steps = further, range(np.uint64(first), np.uint64(last))
-    for node in range(len(price)):
-        for i in range(price.shape[1]):
-            out, system, active = (
-                price[node, i],
-                potential[anchor[node], -1],
-                2 * i < price.shape[1],
-            )
-            for t in steps:
-                out[t] = busy[t] * out[t] + active * system[t]
-            if len(given):
-                for t in steps:
-                    out[t] += given[node, i, t]
+    """Turn `K s0` into the nodes' prices. `steps` are the spans, and 1 within them or else 0."""
+    (order, starts, above, transfer), scratch = groups, np.empty(s.shape[1:])
+    for g in range(np.searchsorted(starts, first), np.searchsorted(starts, last)):
+        group = order[starts[g] : starts[g + 1]], above[starts[g] : starts[g + 1]], transfer
+        _down(group, steps, nodes, curvature, (s, potential[g], scratch))

@@ -1,9 +1,11 @@
 """The grid's side of ADMM: weighted least squares onto its equations."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, in_threads
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from hadmm_pp.solve.sweep import laterals
@@ -49,33 +51,35 @@ class Projection:
             in_mesh = sparse.csr_array(2 * loss_price * losses.in_mesh.T @ losses.in_mesh)
         self._curvature = weight, np.empty((len(weight), flows + 1, flows, steps))
         self._mesh = MeshProjection(grid.mesh, grid.island, in_mesh) if grid.mesh else None
-        self._all, self._kept = Steps(np.ones(steps, bool)), np.zeros(0, np.int64)
-        self._cost = len(grid.island) * grid.phases**2
+        self._kept = np.zeros(0, np.int64)
+
+    def _run(self, cost: int, function: Callable[..., None], *arrays: object) -> None:
+        count, flows, steps = self._grid.input_shape
+        in_threads(function, count, cost * flows**2 * steps, self._groups, *arrays)
 
     def _select(self, row: Ints, step: Ints) -> None:
         """Find the paths to these rows of the tree, and the steps at which any limit matters."""
         tree, weight, talk = self._grid.tree, self._curvature[0], self._communicator
         kept, anchor = _anchors(tree.parent, np.append(tree.row_node[row], talk.boundary))
         if not np.array_equal(kept, self._kept):
-            self._kept, self._anchor = kept, anchor
-            nodes = np.setdiff1d(np.arange(len(anchor)), kept, assume_unique=True)
-            self._links = (nodes, tree.parent, anchor, tree.transfer)
+            self._kept, order = kept, np.argsort(anchor, kind="stable")
+            starts = anchor[order].searchsorted(np.arange(len(kept) + 1))
+            place = np.argsort(order) - starts[anchor]
+            self._groups = (order, starts, place[tree.parent[order]], tree.transfer)
             own = weight[kept] if len(weight) else weight
             self._paths = TreeProjection(self._grid, kept, own, self._mesh, talk)
         used = np.bincount(step, minlength=weight.shape[1]) + len(weight)
         self._busy = Steps(talk.total(np.zeros(0), np.minimum(used, 1.0))[1] > 0)
+        self._spans = self._busy.spans(laterals.WIDTH)
 
     def row_scales(self, inverse_rho: Floats, row: Ints, step: Ints) -> Floats:
         """Take the nodes' inverse rho and these rows. Say how far its own price moves each row."""
-        tree, (count, flows, steps) = self._grid.tree, self._grid.input_shape
+        _, flows, steps = self._grid.input_shape
         radial, position = self._sensitivity.in_tree[row], self._sensitivity.position[row]
         self._select(position[radial], step)
-        self._inverse_rho, anchor = inverse_rho, self._anchor
+        self._nodes = self._grid.tree.gain, inverse_rho, self._given
         covariance = np.zeros((len(self._kept), (flows + 1) * (flows + 2) // 2, steps))
-        entries = inverse_rho.reshape(count, -1, steps), self._grid.phases**2
-        self._all.run(self._cost, laterals.gather, anchor, *entries, covariance)
-        data = (self._links, self._kept, (tree.gain, inverse_rho), self._curvature, covariance)
-        self._busy.run(30 * self._cost, laterals.eliminate, *data)
+        self._run(3, laterals.eliminate, self._spans, self._nodes, self._curvature, covariance)
         return self._paths.row_scales(covariance, self._busy, radial, position, step)
 
     def factor(self, row_rho: Floats, system_curvature: float) -> None:
@@ -88,25 +92,8 @@ class Projection:
 
         `imbalance[island, step]` is the distance from the system's target with devices at zero.
         """
-        tree, paths, kept, anchor = self._grid.tree, self._paths, self._kept, self._anchor
-        cost, flows = self._cost, slice(tree.voltages, -1)
-        paths.flow[:] = 0.0
-        if len(self._given):
-            self._all.run(4 * cost, laterals.pay, self._inverse_rho, self._given, by_node)
-        self._all.run(cost, laterals.gather, anchor, by_node, self._grid.phases, paths.flow)
-        if tree.has_gains:
-            by_node *= tree.gain
-        self._busy.run(8 * cost, laterals.up, self._links, self._curvature, by_node, paths.flow)
-        paths.flow[:, flows] = by_node[kept]
-
+        paths, data = self._paths, (self._nodes, self._curvature, by_node)
+        self._run(1, laterals.up, self._spans, *data, paths.flow)
         change = paths.project(target, imbalance, system)
-
-        by_node[kept] = paths.potential[:, flows]
-        data = (self._links, self._curvature, by_node, paths.potential)
-        self._busy.run(8 * cost, laterals.down, *data)
-
-        if tree.has_gains:
-            by_node *= tree.gain
-        further = 1.0 * self._busy.marked, self._given
-        self._all.run(2 * cost, laterals.price_nodes, anchor, paths.potential, further, by_node)
+        self._run(1, laterals.down, (self._spans, 1.0 * self._busy.marked), *data, paths.potential)
         return change

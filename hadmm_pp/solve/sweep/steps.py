@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, in_threads
+from hadmm_pp.model.arrays import Bools, Ints, in_threads
 
 _CACHE_LINE = 8  # steps
 
@@ -35,6 +35,15 @@ class Steps:
         edges = np.flatnonzero(np.diff(self.marked, prepend=False, append=False))
         self._spans = [(first, last) for first, last in edges.reshape(-1, 2).tolist()]
         self._lines = int(lines.sum())
+
+    def spans(self, widest: int) -> Ints:
+        """`[span, first and last]`: their runs, cut to this width."""
+        cut = [
+            (t, min(t + widest, last))
+            for first, last in self._spans
+            for t in range(first, last, widest)
+        ]
+        return np.array(cut, np.int64).reshape(-1, 2)
 
     def run(self, cost: int, function: Callable[..., None], *arrays: object) -> None:
         """Call `function(first, last, *arrays)` in threads. `cost` is as there, for one step."""
