@@ -186,3 +186,12 @@ def test_a_transformer_with_a_dead_winding_is_judged_by_the_others():
     loading = hp.validate(net, PROFILES, IDLE).ac["trafo3w", 0]
     net.bus["in_service"] = True
     np.testing.assert_allclose(loading, replay(net, PROFILES)[1]["trafo3w", 0], rtol=1e-3)
+
+
+def test_a_large_base_power_does_not_keep_runpp_from_confirming():
+    net = feeder()
+    net.ext_grid["max_p_mw"], net.load["const_z_p_percent"] = 1.6, 100.0
+    usual = hp.schedule(net, PROFILES, ext_grid_limits=True)
+    net.sn_mva = 1e4
+    found = hp.schedule(net, PROFILES, ext_grid_limits=True)
+    assert (found.status, found.objective_eur) == ("feasible", pytest.approx(usual.objective_eur))

@@ -18,6 +18,7 @@ from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, sum_by
 from hadmm_pp.model.notes import note
 
 _MORE_ITERATIONS = 10  # times the limit, for a second attempt
+_TOLERANCE_MVA = 1e-8
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ def converges(net: pp.pandapowerNet) -> bool:
     linearly. A run that fails is therefore repeated with more iterations.
     """
 
-    def attempt(**options: int) -> bool:
+    def attempt(**options: float) -> bool:
         with _hushed():
             try:
                 pp.runpp(net, numba=False, lightsim2grid=False, **_start(net), **options)
@@ -115,7 +116,8 @@ def converges(net: pp.pandapowerNet) -> bool:
                 return False
         return True
 
-    if attempt():
+    # It applies `tolerance_mva` in per unit, which under a large base is too loose to judge by.
+    if (net.sn_mva > 1 and attempt(tolerance_mva=_TOLERANCE_MVA / net.sn_mva)) or attempt():
         return True
     usual = net._options["max_iteration"]
     if not attempt(max_iteration=_MORE_ITERATIONS * max(usual, 10)):

@@ -14,7 +14,6 @@ from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.keywords import check_values, chosen, public
-from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, collect, note
 from hadmm_pp.model.options import EnvelopeOptions, EnvelopeRule
 from hadmm_pp.study.envelopes.corners import Worst
@@ -149,11 +148,7 @@ def _confirm(ports: Ports, worst: Worst) -> None:
     at = worst.violation.argmax(axis=0, keepdims=True)
     series = ports.series(at, worst.corner[:, at])
     flows = ports.powerflow.solve(series)
-    if ports.powerflow.confirms(series, flows, [0]):
-        return
-    # A large `sn_mva` makes pandapower itself less exact, which need not change the verdict.
-    plain = ports.powerflow.solve(series, plain=True)
-    if not np.abs(plain.violation - flows.violation).max() <= TOLERANCE / 2:
+    if not ports.powerflow.confirms(series, flows, [0]):
         raise PowerFlowError(
             f"pandapower disagrees with the batch power flow at {series.time[0]}, so the envelopes "
             "cannot be trusted: check the net's power-flow options"
