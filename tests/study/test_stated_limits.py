@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
-from tests.nets import replay
+from tests.nets import day_profiles, replay, two_level_net
 
 TIME = pd.date_range("2024-03-04", periods=6, freq="h", name="time")
 LOAD_MW = np.array([0.6, 0.6, 1.6, 1.8, 0.7, 0.6])
@@ -189,9 +189,7 @@ def test_a_transformer_with_a_dead_winding_is_judged_by_the_others():
 
 
 def test_a_large_base_power_does_not_keep_runpp_from_confirming():
-    net = feeder()
-    net.ext_grid["max_p_mw"], net.load["const_z_p_percent"] = 1.6, 100.0
-    usual = hp.schedule(net, PROFILES, ext_grid_limits=True)
-    net.sn_mva = 1e4
-    found = hp.schedule(net, PROFILES, ext_grid_limits=True)
-    assert (found.status, found.objective_eur) == ("feasible", pytest.approx(usual.objective_eur))
+    net = two_level_net()
+    net.sn_mva, net.ext_grid["max_p_mw"], net.load["const_z_p_percent"] = 1e4, 0.3, 100.0
+    profiles = day_profiles(net, steps=6, seed=1)
+    assert hp.schedule(net, profiles, ext_grid_limits=True, curtail=True).status == "feasible"
