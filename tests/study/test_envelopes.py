@@ -51,7 +51,9 @@ def test_on_a_large_grid_a_corner_that_ran_at_one_step_holds_at_the_others(monke
     net = two_level_net(feeders=1, length=1, battery_kw=150.0)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"], net.line["length_km"] = 0.8, 1.2, [60, 0.1, 9, 0.1]
     profiles = day_profiles(net, steps=12)
-    limits = hp.envelopes(net, profiles).limits
+    found = hp.envelopes(net, profiles)
+    limits = found.limits
+    assert "corners_inferred" in [text.code for text in found.notes] and "tightest" in repr(found)
     tried = [
         at_corners(net, profiles.iloc[step:], limits.iloc[step:], [[0, 1], [1, 0]])
         for step in (0, 5, 9)

@@ -14,14 +14,15 @@ from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.keywords import check_values, chosen, public
-from hadmm_pp.model.notes import Note, collect, note
+from hadmm_pp.model.notes import Note, codes_of, collect, note
 from hadmm_pp.model.options import EnvelopeOptions, EnvelopeRule
-from hadmm_pp.study.envelopes.corners import Worst
+from hadmm_pp.study.envelopes.corners import Worst, is_large
 from hadmm_pp.study.envelopes.ports import Ports, batches
 from hadmm_pp.study.envelopes.search import Search
 
 FILES = ("envelopes.csv", "envelopes.json")
 _COLUMNS = ("max_import_mw", "max_export_mw")
+_INFERRED = "corners_inferred"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,7 +73,10 @@ class Envelopes:
                 f"  {way}: {kw.min():.3g} to {kw.max():.3g} kW, {kw.mean():.3g} on average"
             )
         if self.ok:
-            return "\n".join([*lines, "AC power flow keeps every limit at its own worst corner"])
+            where = " at its tightest step" * (_INFERRED in codes_of(self.notes))
+            return "\n".join(
+                [*lines, f"AC power flow keeps every limit at its own worst corner{where}"]
+            )
         failures = self._failures()
         lines += [f"no envelope keeps the limits at {len(failures)} steps:"]
         lines += [f"  {line}" for line in failures[:8]]
@@ -119,6 +123,8 @@ def envelopes_of(
     parts = []
     for steps in batches(case):
         ports = Ports(case, steps)
+        if is_large(ports) and not parts:
+            _note_size(len(ports.buses), rule)
         found = Search(ports, rule)
         _confirm(ports, found.corners.worst)
         failed[steps], helped[steps], row[steps] = (
@@ -141,6 +147,16 @@ def envelopes_of(
     return pd.DataFrame(pd.concat(parts).sort_index().to_numpy(), time, names), failures.set_axis(
         time[failed]
     )
+
+
+def _note_size(customers: int, rule: str) -> None:
+    note(
+        _INFERRED,
+        f"with {customers:,} customers, AC power flow runs at each limit's own worst corner only "
+        "at the step where that is tightest. For other steps it is inferred, with a margin",
+    )
+    if rule == "total":
+        note("slow_rule", "with so many customers the rule total can take minutes for each step")
 
 
 def _confirm(ports: Ports, worst: Worst) -> None:

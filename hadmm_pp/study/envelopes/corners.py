@@ -49,6 +49,10 @@ def _peak_above(parent: Ints, at_zero: Floats, at_half: Floats, at_full: Floats)
     return peak
 
 
+def is_large(ports: Ports) -> bool:
+    return len(ports.buses) > _MOST_CUSTOMERS
+
+
 class Corners:
     """The state of some steps, under the `limits` last checked.
 
@@ -61,10 +65,7 @@ class Corners:
         at_zero = ports.flows(steps, zero)
         self._ports = ports
         self._pu_at_zero = np.abs(at_zero.sequence_voltage[:, 0])
-        self.model, self.large = (
-            Constraints(ports, at_zero),
-            len(ports.buses) > _MOST_CUSTOMERS,
-        )
+        self.model, self.large = Constraints(ports, at_zero), is_large(ports)
         shape = len(steps), len(self.model.sides)
         self._at_common, self._rise, self._extra, self.used = np.zeros((4, *shape))
         self._ratio, self._measured = np.full(shape, SAFETY), np.zeros(shape[1], bool)
