@@ -22,6 +22,7 @@ class Coupling:
     """How blocks are tied to each other and to the grid. Arrays have a row for each block.
 
     Attributes:
+        node: Where it is connected.
         original: The first block with the same power. Its copies must equal it, and the fields
             below speak of originals only.
         meter: The number of the meter sum that it is a part of, or -1.
@@ -30,6 +31,7 @@ class Coupling:
         shares: `[block, phase]`, how its power is divided from there on.
     """
 
+    node: Ints
     original: Ints
     meter: Ints
     sign: Floats
@@ -97,7 +99,9 @@ class Blocks:
         number[summed] = meter[own] = np.arange(len(summed))
         original[self.inverters.stop :], sign[own] = own[which], -1.0
         meter[self.devices] = number[self._device_meter]
-        return Coupling(original, meter, sign, flow, phase_shares(phase, phases))
+        rated = inverters.meter[self._rated]
+        node = market.meters.node[np.concatenate([self._device_meter, rated, rated, *self._costed])]
+        return Coupling(node, original, meter, sign, flow, phase_shares(phase, phases))
 
     def load(self, market: Market) -> None:
         """Take new bounds and prices for the same devices and kinds of cost."""
@@ -147,7 +151,10 @@ class Blocks:
             step(z[rows], y[rows], rho[rows], self.x[rows])
         for cost, base, rows in self._meter_steps:
             if len(base):
-                self.x[rows] = cost.prox(base + z[rows] - y[rows] / rho[rows], rho[rows]) - base
+                centre = np.divide(y[rows], rho[rows], out=self.x[rows])
+                np.subtract(z[rows], centre, out=centre)
+                centre += base
+                np.subtract(cost.prox(centre, rho[rows]), base, out=centre)
 
     def dispatch(self) -> Dispatch:
         """The last `x`, with every device within its own bounds."""
