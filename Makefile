@@ -34,19 +34,14 @@ docs: .venv/dev-installed
 notebooks: .venv/dev-installed
 	$(BIN)/python docs/site/store_notebooks.py
 
+# Those that take times run one after another. Those that only count then run side by side.
+TIMED := scale "hard large" levers command workers solvers ipopt phases report_page year_scan
+COUNTED := "hard rows feeders" heuristics replan own_subtree
+RUN := xargs -I {} sh -c '$(BIN)/python -m benchmarks.{} 2>&1 | tee "out/bench/{}.txt"'
 bench: .venv/dev-installed
-	$(BIN)/python -m benchmarks.solvers
-	$(BIN)/python -m benchmarks.ipopt
-	$(BIN)/python -m benchmarks.scale
-	$(BIN)/python -m benchmarks.workers
-	$(BIN)/python -m benchmarks.hard
-	$(BIN)/python -m benchmarks.heuristics
-	$(BIN)/python -m benchmarks.command
-	$(BIN)/python -m benchmarks.phases
-	$(BIN)/python -m benchmarks.levers
-	$(BIN)/python -m benchmarks.year_scan
-	$(BIN)/python -m benchmarks.replan
-	$(BIN)/python -m benchmarks.report_page
+	mkdir -p out/bench
+	printf '%s\n' $(TIMED) | $(RUN)
+	printf '%s\n' $(COUNTED) | NUMBA_NUM_THREADS=1 OMP_NUM_THREADS=1 $(RUN:xargs=xargs -P 2)
 
 # GRIDS="case33bw cigre_lv" takes a sample.
 catalogue: .venv/dev-installed

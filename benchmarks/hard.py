@@ -1,6 +1,6 @@
 """Cases whose limits can barely be kept, or not at all, and the cost of each term of the bills.
 
-python -m benchmarks.hard [feeders] [rows] [large] [--feeders 1000] [--ipopt 100]
+python -m benchmarks.hard [feeders] [rows] [large] [--feeders 1000] [--ipopt 40]
 """
 
 import argparse
@@ -100,7 +100,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["rows", "large", "feeders"])
     parser.add_argument("--feeders", type=int, default=1000)
-    parser.add_argument("--ipopt", type=int, default=100)
+    parser.add_argument("--ipopt", type=int, default=40)
     given = parser.parse_args()
     logging.getLogger("hadmm_pp").setLevel(logging.ERROR)
     parts = {"rows": rows, "large": large, "feeders": lambda: feeders(given.feeders, given.ipopt)}
