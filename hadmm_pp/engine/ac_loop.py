@@ -2,9 +2,7 @@
 
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.distributed import Distributed
-from hadmm_pp.engine.scp import (
-    Progress,
-)
+from hadmm_pp.engine.scp import Progress
 from hadmm_pp.engine.search import Outcome, Task, search
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model.devices import Dispatch

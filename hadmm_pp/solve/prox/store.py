@@ -163,10 +163,9 @@ def _price(
 ) -> tuple[float, float, float, bool]:
     """The price at which an interval gains what is wanted, its `_lack`, and whether one exists.
 
-    It fills in the power. `search` has a first guess,
-    the lowest and highest price allowed, and the lack that will do.
-    The secant method is exact once two trials lie on one linear piece. As in Brent's, bisection
-    takes over where it gains too little.
+    It fills in the power. `search` has a first guess, the lowest and highest price allowed, and the
+    lack that will do. The secant method is exact once two trials lie on one linear piece. As in
+    Brent's, bisection takes over where it gains too little.
     """
     table, (price, below, above, rounding) = step[0], search
     lack = share = lack_below = lack_above = 0.0  # these two stay zero until their end is tried
