@@ -8,6 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from hadmm_pp.engine.case import Case
 from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
@@ -125,7 +126,9 @@ def envelopes_of(
         ports = Ports(case, steps)
         if is_large(ports) and not parts:
             _note_size(len(ports.buses), rule)
-        found = Search(ports, rule)
+        # On small matrices the BLAS threads of NumPy and SciPy only get in each other's way.
+        with threadpool_limits(1, "blas"):
+            found = Search(ports, rule)
         _confirm(ports, found.corners.worst)
         failed[steps], helped[steps], row[steps] = (
             found.failed,
