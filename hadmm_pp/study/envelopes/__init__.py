@@ -121,7 +121,7 @@ def envelopes_of(
     if not len(market.stores) + len(market.inverters):
         raise InputError("no meter has a battery, a generator or another device to be limited")
     (failed, helped), row = np.zeros((2, len(time)), bool), np.zeros(len(time), np.int64)
-    parts = []
+    parts: list[pd.DataFrame] = []
     for steps in batches(case):
         ports = Ports(case, steps)
         if is_large(ports) and not parts:
