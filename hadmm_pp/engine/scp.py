@@ -89,7 +89,6 @@ class Iterate:
 
     def release(self) -> None:
         """Free the memory of `flows`, which are seldom needed once they have been linearised."""
-        self.flows.forget()
         del self.flows
 
     @property

@@ -11,12 +11,7 @@ from hadmm_pp.engine.continuation import Continuation
 from hadmm_pp.engine.modes import physical
 from hadmm_pp.engine.premium import minimise_with_premium
 from hadmm_pp.engine.reactive import least_reactive
-from hadmm_pp.engine.scp import (
-    Progress,
-    Round,
-    SequentialConvex,
-    Stopped,
-)
+from hadmm_pp.engine.scp import Progress, Round, SequentialConvex, Stopped
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 from hadmm_pp.model.devices import Dispatch

@@ -15,7 +15,7 @@ from hadmm_pp.model.costs import PiecewiseLinear
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.problem import SPREAD, Duals, Problem, Stop
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW
-from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
@@ -60,7 +60,7 @@ class Certifier:
         blocks: Blocks | None = None,
         communicator: Communicator | None = None,
     ) -> None:
-        self._problem, self._communicator = problem, communicator or Communicator()
+        self._problem, self._communicator = problem, communicator or ALONE
         self._blocks = blocks or Blocks(problem.market, problem.grid.phases)
         self.sensitivity = SensitivityOperator(problem.grid, self._communicator)
 
@@ -175,7 +175,7 @@ class Farkas:
         hard = _HARD * market.price_scale, CONNECTION_TOLERANCE_MW
         costs = (market.connection.penalty(*hard),) if market.connection else ()
         self._problem = replace(problem, market=replace(market, costs=costs, loss_price=0.0))
-        self._communicator = communicator or Communicator()
+        self._communicator = communicator or ALONE
 
     @cached_property
     def _certifier(self) -> Certifier:

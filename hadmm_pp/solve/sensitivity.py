@@ -11,7 +11,7 @@ import numpy as np
 
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, in_threads, kernel
 from hadmm_pp.model.linear import LinearGrid, State
-from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.communicator import ALONE, Communicator
 
 _Branches = tuple[Ints, Floats, Floats, Floats]
 # The tree's parents and its fields for rows; and the offsets of all rows, or none.
@@ -108,7 +108,7 @@ class SensitivityOperator:
     """`position` says where each row stands among the tree's rows, or else among the mesh's."""
 
     def __init__(self, grid: LinearGrid, communicator: Communicator | None = None) -> None:
-        self.grid, self._communicator = grid, communicator or Communicator()
+        self.grid, self._communicator = grid, communicator or ALONE
         self.position = np.empty(len(grid.bound), np.int64)
         self.in_tree = np.zeros(len(grid.bound), bool)
         self.in_tree[grid.tree.rows] = True

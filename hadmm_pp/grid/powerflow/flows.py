@@ -158,11 +158,6 @@ class Flows:
         """Each row's largest violation."""
         return self.network.limits.worst(self._spans(np.zeros((0, 0))))
 
-    def forget(self) -> None:
-        """Free the tables that follow from the voltages. They are made again if need be."""
-        for name in ("quantities", "values", "violation", "drawn_mva", "sequence_voltage"):
-            vars(self).pop(name, None)
-
     @property
     def keeps_limits(self) -> bool:
         return bool(self.worst.max() <= TOLERANCE)

@@ -22,7 +22,7 @@ from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel, sum_by
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.problem import SPREAD, Check, Duals, Problem, Solution, Stop
 from hadmm_pp.solve.certificate import Certifier, Farkas
-from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.limits import WorkingSet
 from hadmm_pp.solve.sensitivity import SensitivityOperator
@@ -115,11 +115,7 @@ class Sharing:
     _roots: _Roots
 
     def __init__(self, communicator: Communicator | None = None) -> None:
-        self._communicator, self._limits, self._started = (
-            communicator or Communicator(),
-            _Limits(),
-            False,
-        )
+        self._communicator, self._limits, self._started = communicator or ALONE, _Limits(), False
 
     def _load(self, problem: Problem) -> Certifier:
         market = problem.market

@@ -19,7 +19,7 @@ from hadmm_pp.model import tuning
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.problem import Check, Duals, Problem, Solution, Stop
 from hadmm_pp.solve.certificate import Certifier, Farkas
-from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.limits import WorkingSet
 from hadmm_pp.solve.sweep.consensus import Consensus
@@ -46,7 +46,7 @@ class Sweep:
         earlier: "Sweep | None" = None,
         shift: int = 0,
     ) -> None:
-        self._communicator = communicator or Communicator()
+        self._communicator = communicator or ALONE
         self.blocks: Blocks | None = None
         self.limits, self._margin = WorkingSet(), 0.0
         self._earlier, self._shift = earlier, shift
