@@ -65,13 +65,12 @@ def aggregators(network: Network, meters: Prosumers) -> tuple[Hierarchy, list[No
         Node((island + 1,), "root", int(network.root_buses[island]), feeding[node])
         for island, node in enumerate(network.roots)
     ]
-    owner: list[Node] = []
+    owner = [roots[island] for island in network.topology.island]
     busbar, heads = parent < 0, list(network.roots)
-    for node, above in enumerate(parent):
-        bus, fed_by = int(network.bus_of_node[node]), feeding[node]
-        if above < 0:
-            owner.append(roots[network.topology.island[node]])
+    for node in network.topology.by_level.tolist():  # the nearer aggregator gets the lower id
+        if (above := parent[node]) < 0:
             continue
+        bus, fed_by = int(network.bus_of_node[node]), feeding[node]
         kind = None
         if fed_by.keys() & {"trafo", "trafo3w"}:
             busbar[node], kind = True, "transformer"
@@ -81,9 +80,9 @@ def aggregators(network: Network, meters: Prosumers) -> tuple[Hierarchy, list[No
             busbar[node] = busbar[above] and bool(fed_by)
         if kind and served[node] and bus >= 0 and not network.topology.core[node]:
             heads.append(node)
-            owner.append(owner[above].add(kind, bus, fed_by))
+            owner[node] = owner[above].add(kind, bus, fed_by)
         else:
-            owner.append(owner[above])
+            owner[node] = owner[above]
 
     behind: list[dict[str, list[int]]] = [{} for _ in range(len(meters.table))]
     for table, share in meters.share.items():

@@ -71,6 +71,7 @@ class Subnetwork(Network):
         shape, nodes, branches = whole.topology, self.whole_nodes, np.flatnonzero(own)
         self.topology = Topology(
             order=shape.order[nodes],
+            by_level=np.argsort(np.argsort(shape.by_level)[nodes]),
             parent=np.where(self.bare, -1, number[shape.parent[nodes]]),
             island=shape.island[nodes],
             core=shape.core[nodes] & ~self.bare,

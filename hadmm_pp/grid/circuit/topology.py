@@ -14,13 +14,16 @@ from hadmm_pp.model.arrays import Bools, Ints
 class Topology:
     """A spanning forest from the slack nodes.
 
-    `order` lists the circuit's nodes with parents first, and the other fields use the new numbers.
+    `order` lists the circuit's nodes depth first, so that a pass over the tree finds each node's
+    parent in the cache. The other fields use the new numbers, and `by_level` lists those breadth
+    first.
     `closes_loop` marks the branches that the forest leaves out. In an island with a loop or several
     sources, `core` marks the nodes on those, and on the paths from them to the root. All other
     nodes are in radial subtrees.
     """
 
     order: Ints
+    by_level: Ints
     parent: Ints
     island: Ints
     core: Bools
@@ -39,8 +42,11 @@ def topology(circuit: Circuit) -> Topology:
     graph += sparse.csr_array(
         (np.ones(len(roots)), (np.full(len(roots), count), roots)), graph.shape
     )
-    order, parent = csgraph.breadth_first_order(graph, count, directed=False)
-    order = order[1:].astype(np.int64)
+    by_level, parent = csgraph.breadth_first_order(graph, count, directed=False)
+    rank = np.argsort(by_level)
+    branches = rank[parent[by_level[1:]]], np.arange(1, count + 1)
+    forest = sparse.csr_array((np.ones(count), branches), graph.shape)
+    order = by_level[csgraph.depth_first_order(forest, 0)[0][1:]].astype(np.int64)
     closes_loop = (parent[start] != end) & (parent[end] != start) & (start != end)
     holds = circuit.slack | circuit.holds_voltage
     loops = np.bincount(island[start], closes_loop, len(roots))
@@ -55,6 +61,7 @@ def topology(circuit: Circuit) -> Topology:
     number[order] = np.arange(count)
     return Topology(
         order=order,
+        by_level=number[by_level[1:]],
         parent=number[parent[order]],
         island=island[order].astype(np.int64),
         core=core[order],
