@@ -92,16 +92,18 @@ def _hushed() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _start(net: pp.pandapowerNet) -> dict[str, float]:
-    """The start that `runpp` takes by default. On a small grid, finding it is half of its time."""
+def _start(net: pp.pandapowerNet, from_results: bool) -> dict[str, Any]:
+    """The default is named too, since `runpp` takes long to find it. The net's own comes first."""
     if any(name.startswith("init") for name in net.user_pf_options):
         return {}
+    if from_results:
+        return {"init": "results"}
     sources = (net.ext_grid, net.gen)
     held = [rows.vm_pu.to_numpy(float)[rows.in_service.to_numpy(bool)] for rows in sources]
     return {"init_vm_pu": float(np.concatenate(held).mean())}
 
 
-def converges(net: pp.pandapowerNet) -> bool:
+def converges(net: pp.pandapowerNet, from_results: bool = False) -> bool:
     """Run plain `runpp` on a private net. Numba stays off: compiling for it takes seconds.
 
     Its Jacobian leaves out the loads' voltage dependence, so with such loads it converges only
@@ -109,9 +111,10 @@ def converges(net: pp.pandapowerNet) -> bool:
     """
 
     def attempt(**options: float) -> bool:
+        start = _start(net, from_results)
         with _hushed():
             try:
-                pp.runpp(net, numba=False, lightsim2grid=False, **_start(net), **options)
+                pp.runpp(net, numba=False, lightsim2grid=False, **start, **options)
             except pp.LoadflowNotConverged:
                 return False
         return True

@@ -53,7 +53,7 @@ class Stage:
             del options["tolerance_mva"]
             options.pop("max_iteration", None)
         self.net["user_pf_options"] = options
-        self._storages = len(net.storage)
+        self._storages, self._from_results = len(net.storage), False
         buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in own_tables()])
         if len(buses):
             pp.create_storages(self.net, buses, 0.0, 0.0)
@@ -72,8 +72,33 @@ class Stage:
             self.net.storage["p_mw"] = np.concatenate([own, *added])
         return self.net
 
+    def start_at(self, circuit: internals.Circuit, voltage: Complexes) -> None:
+        """Start the next run at these voltages `[node, phase]`, in pandapower's order of nodes.
+
+        Where they solve its equations, `runpp` need not build and factor a Jacobian.
+        """
+        if circuit.needs_runpp or len(self.net.trafo3w) or len(self.net.xward):
+            return  # these have further state, which `runpp` would read from its results too
+
+        def put(table: str, nodes: dict[str, Ints]) -> None:
+            columns = self.net[f"_empty_res_{table}"].columns
+            cells = np.full((len(self.net[table]), len(columns)), np.nan)
+            for side, node in nodes.items():
+                own = voltage[node[node >= 0], 0]
+                cells[node >= 0, columns.get_loc(f"vm_{side}pu")] = np.abs(own)
+                cells[node >= 0, columns.get_loc(f"va_{side}degree")] = np.angle(own, deg=True)
+            self.net[f"res_{table}"] = pd.DataFrame(cells, self.net[table].index, columns)
+
+        put("bus", {"": circuit.node_of_bus.to_numpy()})
+        for table, sides in (("line", ("from_", "to_")), ("trafo", ("hv_", "lv_"))):
+            ends, own = np.full((len(self.net[table]), 2), -1), circuit.branch_table == table
+            ends[circuit.branch_row[own]] = circuit.ends[own]  # an open switch has a node there
+            put(table, dict(zip(sides, ends.T, strict=True)))
+        self._from_results = True
+
     def converges(self) -> bool:
-        return internals.converges(self.net)
+        from_results, self._from_results = self._from_results, False
+        return internals.converges(self.net, from_results)
 
     def results(self, element: str, quantity: str, phase: str) -> pd.Series:
         """A column of the result tables, for each element of a table."""
@@ -147,17 +172,18 @@ class PhaseStage:
         self.net.ext_grid["vm_pu"] = now.values("ext_grid", "vm_pu")[:, 0]
         return self.net
 
-    def start_at(self, buses: pd.Index, voltage: Complexes) -> None:
-        """Start the next run at these voltages `[bus, phase]`, which saves most iterations."""
+    def start_at(self, circuit: internals.Circuit, voltage: Complexes) -> None:
+        """As for `Stage`. It saves most iterations."""
         if not self.net.switch.closed.all():  # `runpp_3ph` cannot start their nodes from results
             return
         columns: dict[str, Floats] = {}
-        for phase, own in zip(NAMES, voltage.T, strict=True):
+        node = circuit.node_of_bus[circuit.node_of_bus >= 0]
+        for phase, own in zip(NAMES, voltage[node].T, strict=True):
             columns |= {
                 f"vm_{phase}_pu": np.abs(own),
                 f"va_{phase}_degree": np.angle(own, deg=True),
             }
-        self.net["res_bus_3ph"] = pd.DataFrame(columns, buses).reindex(self.net.bus.index)
+        self.net["res_bus_3ph"] = pd.DataFrame(columns, node.index).reindex(self.net.bus.index)
         self._init = "results"
 
     def converges(self) -> bool:

@@ -130,10 +130,9 @@ class PowerFlow:
         """Whether pandapower's own result tables show these steps as `flows` does."""
         entries = self.network.entries
         unit = self.network.limits.unit[entries.row]
-        buses = self.network.node_of_bus[self.network.node_of_bus >= 0]
+        number = np.argsort(self.network.topology.order)
         for step in steps:
-            if isinstance(self._stage, PhaseStage):
-                self._stage.start_at(buses.index, flows.voltage[buses.to_numpy(), :, step])
+            self._stage.start_at(self.network.circuit, flows.voltage[number, :, step])
             self.runpp(series, step)
             mine = flows.by_element.data[:, step]
             if not np.abs((self._results() - mine) * unit).max() <= TOLERANCE / 10:
