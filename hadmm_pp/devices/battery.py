@@ -16,7 +16,7 @@ def _physics(table: Table) -> Physics:
 
 
 def _idle(stores: Stores, drain_mw: Floats) -> Floats:
-    return np.zeros(stores.min_mw.shape)
+    return np.broadcast_to(0.0, stores.min_mw.shape)
 
 
 BATTERY = Kind(

@@ -4,11 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.arrays import Floats, kernel
 from hadmm_pp.model.devices import Stores
 from hadmm_pp.solve.modes import highest_sum
 
 ROUNDING_MWH = 1e-9
+
+
+@kernel
+def _accumulate(start: Floats, retention: Floats, change: Floats) -> None:
+    """In place, `energy[t] = retention * energy[t - 1] + change[t]`."""
+    for s in range(len(change)):
+        energy = start[s]
+        for t in range(change.shape[1]):
+            energy = change[s, t] = retention[s] * energy + change[s, t]
 
 
 @dataclass(frozen=True)
@@ -39,8 +48,8 @@ class Physics:
 
     def energy_mwh(self, power_mw: Floats) -> Floats:
         """The energy at the end of each step."""
-        change = power_mw * np.where(power_mw > 0, *self.gain_h) - self.drain_mwh
-        energy, now = np.empty_like(change), self.start_mwh
-        for step in range(change.shape[1]):
-            now = energy[:, step] = self.retention * now + change[:, step]
+        energy = np.ascontiguousarray(np.where(power_mw > 0, *self.gain_h))
+        energy *= power_mw
+        energy -= self.drain_mwh
+        _accumulate(np.array(self.start_mwh, float), np.array(self.retention, float), energy)
         return energy

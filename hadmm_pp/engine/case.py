@@ -16,7 +16,7 @@ from hadmm_pp.grid.taps import movable
 from hadmm_pp.grid.tariffs import override_columns
 from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
 from hadmm_pp.io.scenario import complete
-from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.arrays import Complexes, Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.keywords import chosen
@@ -49,6 +49,7 @@ class Part(Protocol):
     @property
     def communicator(self) -> Communicator: ...
     def flows(self, dispatch: Dispatch) -> Flows: ...
+    def with_voltages(self, dispatch: Dispatch, voltage: Complexes) -> Flows: ...
     def node_power(self, dispatch: Dispatch) -> Floats: ...
 
 
@@ -119,6 +120,10 @@ class Case:
     def flows(self, dispatch: Dispatch, *, plain: bool = False) -> Flows:
         """Full AC power flow of the setpoints that stand for a dispatch."""
         return self.powerflow.solve(self.fleet.dispatched(dispatch), plain=plain)
+
+    def with_voltages(self, dispatch: Dispatch, voltage: Complexes) -> Flows:
+        """`flows` again, from the voltages that it found."""
+        return self.powerflow.with_voltages(self.fleet.dispatched(dispatch), voltage)
 
     def node_power(self, dispatch: Dispatch) -> Floats:
         """A dispatch as the input of this grid's linear models."""

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from hadmm_pp.model.arrays import Bools, Floats
-from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.devices import Dispatch, Stores, in_blocks
 from hadmm_pp.model.market import Market
 from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.modes import (
@@ -60,13 +60,15 @@ def is_physical(market: Market, dispatch: Dispatch, communicator: Communicator =
     return not communicator.any(at_once or _beyond_power_factor(market, dispatch).any())
 
 
-def _resting(market: Market, dispatch: Dispatch) -> Bools:
-    return abs(dispatch.store_mw) <= _RESTING * (market.stores.max_mw - market.stores.min_mw)
+@in_blocks
+def _resting(stores: Stores, power_mw: Floats) -> Bools:
+    return abs(power_mw) <= _RESTING * (stores.max_mw - stores.min_mw)
 
 
-def _where_possible(free: Market, modes: Floats, fallback: Floats) -> Floats:
+@in_blocks
+def _where_possible(free: Stores, modes: Floats, fallback: Floats) -> Floats:
     """These modes, but the fallback for each store that they leave no schedule."""
-    return np.where(has_schedule(restrict(free.stores, modes))[:, None], modes, fallback)
+    return np.where(has_schedule(restrict(free, modes))[:, None], modes, fallback)
 
 
 def rounded(
@@ -86,10 +88,12 @@ def rounded(
         reactive[batteries] = communicator.any(dispatch.inverter_mvar.any(axis=0))
     kept = np.where(modes == 0, found + ((found == 0) & (absorbing | reactive)), modes)
     # A resting battery gives reactive power only by charging and discharging in turns.
-    turns = (modes == 0) & reactive & _resting(market, dispatch)
-    return _where_possible(free, np.where(turns, 1 - 2 * (turns.cumsum(axis=1) % 2), kept), kept)
+    turns = (modes == 0) & reactive & _resting(market.stores, power)
+    wanted = np.where(turns, 1 - 2 * (turns.cumsum(axis=1) % 2), kept) if turns.any() else kept
+    return _where_possible(free.stores, wanted, kept)
 
 
 def flipped(free: Market, modes: Floats, dispatch: Dispatch) -> Floats:
     """The other mode wherever a store rests. Its present power stays possible."""
-    return _where_possible(free, np.where(_resting(free, dispatch), -modes, modes), modes)
+    resting = _resting(free.stores, dispatch.store_mw)
+    return _where_possible(free.stores, np.where(resting, -modes, modes), modes)

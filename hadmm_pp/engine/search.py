@@ -13,6 +13,7 @@ from hadmm_pp.engine.premium import minimise_with_premium
 from hadmm_pp.engine.reactive import least_reactive
 from hadmm_pp.engine.scp import Progress, Round, SequentialConvex, Stopped
 from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.grid.values import Values
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.market import Market
@@ -36,7 +37,7 @@ class Task:
 class LastModel:
     """What the last linear problem says of a schedule.
 
-    `predicted` stands for `Flows.values`. `row`, `step`, `limit` and `system` are its solution's
+    `predicted` stands for `Flows.by_element`. `row`, `step`, `limit` and `system` are its solution's
     `Duals`, and `violation` is the AC violation at each of those limits.
     """
 
@@ -45,7 +46,7 @@ class LastModel:
     limit: Complexes
     system: Floats
     violation: Floats
-    predicted: Floats
+    predicted: Values
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def search(
     market, settings, idle = task.market, task.settings, task.idle
     scp = SequentialConvex(part, market, settings, solver, started, progress)
     first = scp.iterate(idle) if task.start is None else scp.iterate(task.start, idle)
-    continuation = Continuation(scp, market, settings)
+    first_voltage, continuation = first.flows.voltage, Continuation(scp, market, settings)
     try:
         if market.premium:
             step = minimise_with_premium(scp, market, first, continuation, settings.gap)
@@ -110,14 +111,15 @@ def search(
         )
     if settings.reactive and not market.loss_price and reason.status != "not_converged":
         found = least_reactive(part, market, found)
-    duals, predicted = step.solution.duals, scp.predict(step.problem, found)[0]
+    duals, by_row = step.solution.duals, scp.predict(step.problem, found)[0]
     step.model.release()
+    predicted = Values.of_rows(found.flows.network, found.flows.time, by_row)
     rows, at = np.unique(duals.row, return_inverse=True)
     violation = found.flows.violation_of(rows)[at, duals.step]
     return Outcome(
         reason.status,
         found.dispatch,
-        first.flows,
+        part.with_voltages(first.dispatch, first_voltage),
         found.flows,
         LastModel(duals.row, duals.step, duals.limit, duals.system, violation, predicted),
         scp.rounds,

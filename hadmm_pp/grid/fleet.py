@@ -14,7 +14,7 @@ from hadmm_pp.grid.phases import ALL, phase_of
 from hadmm_pp.grid.series import Cells, Series
 from hadmm_pp.grid.stores import physics, schedulable
 from hadmm_pp.grid.tariffs import connection_limits
-from hadmm_pp.model.arrays import Floats, Ints, steady, sum_by
+from hadmm_pp.model.arrays import Floats, Ints, compact, steady, sum_by
 from hadmm_pp.model.devices import Dispatch, Inverters, Meters, Stores
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.market import Market
@@ -110,7 +110,7 @@ class Fleet:
             stores, power = schedulable(self.series, table, model, rows, self._settings.cyclic)
             parts.append(replace(stores, meter=meter[rows], phase=phase[rows]))
             idle.append(power)
-        return Stores.stack(parts).held_steady(), steady(np.concatenate(idle))
+        return Stores.stack(parts), steady(np.concatenate(idle))
 
     def _inverters(self, stores: Stores) -> Inverters:
         settings, parts = self._settings, [Inverters.none(len(self.series.time))]
@@ -148,10 +148,11 @@ class Fleet:
         return cells
 
     def _moved(self, table: str, column: str, rows: Ints, change: Floats) -> Floats:
-        weight = self.series.weight(table)
+        weight = compact(self.series.weight(table))
         total = sum_by(rows, change, len(weight))
-        unscaled = np.divide(total, weight, out=np.zeros_like(total), where=weight != 0)
-        return self.series.values(table, column) + unscaled
+        total /= np.where(weight != 0, weight, np.inf)
+        total += self.series.values(table, column)
+        return total
 
     def dispatched(self, dispatch: Dispatch) -> Series:
         """The net over time with the devices doing this."""

@@ -13,7 +13,15 @@ from hadmm_pp.grid.limits import KEY, UNITS, limits_of
 from hadmm_pp.grid.limits.ratings import ratings
 from hadmm_pp.grid.reduction import Reduction, reduction
 from hadmm_pp.grid.series import STEPPED, Series
-from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.arrays import Bools, Floats, Ints, kernel
+
+
+@kernel
+def _raise(source: Ints, target: Ints, values: Floats, table: Floats) -> None:
+    """`table[target] = maximum(table[target], values[source])`, where the source is not -1."""
+    for k in range(len(source)):
+        for t in range(table.shape[1] if source[k] >= 0 else 0):
+            table[target[k], t] = np.maximum(table[target[k], t], values[source[k], t])
 
 
 class Network(Wiring):
@@ -84,10 +92,31 @@ class Network(Wiring):
         table = self.limited.iloc[np.unique(self.entry_of, return_index=True)[1]]
         return table.assign(unit=table.quantity.map(UNITS)).reset_index(drop=True)
 
+    def by_entry(self, values: Floats) -> Floats:
+        """Values by row of `limits` as values by entry. Of an entry's rows, the largest counts."""
+        table = np.full((len(self.entries), values.shape[1]), -np.inf)
+        self.raise_entries(table, np.arange(len(values)), values)
+        return table
+
+    def raise_entries(self, table: Floats, rows: Ints, values: Floats) -> None:
+        """Raise a table by entry to the values of some rows of `limits`."""
+        place = np.full(len(self.limits), -1)
+        place[rows] = np.arange(len(rows))
+        place = place[self.limited.row.to_numpy()]
+        _raise(place, self.entry_of.copy(), np.require(values, float, "CAW"), table)
+
     @cached_property
     def kinds(self) -> dict[tuple[str, str, str], Ints]:
         """The places in `entries` of each `(element, quantity, phase)`."""
         return self.entries.groupby(["element", "quantity", "phase"], sort=False).indices
+
+    @cached_property
+    def exchange_rows(self) -> tuple[Ints, Ints]:
+        """The rows of the external grids' P and Q, and those grids' places in `sources`."""
+        grids = self.limited[self.limited.element == "ext_grid"]
+        own = np.flatnonzero(self.sources.element == "ext_grid")
+        place = pd.Index(self.sources["index"].to_numpy()[own]).get_indexer(grids["index"])
+        return grids.row.to_numpy(np.int64), own[place]
 
     @cached_property
     def held_rows(self) -> Bools:

@@ -4,6 +4,7 @@ A balanced grid has one phase and one sequence. Sequences are ordered positive, 
 Power is that of the phase alone, and a current is in MVA/pu, so that `S = V conj(I)` on each.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
@@ -59,31 +60,29 @@ def loads_by(
 
     `place_of(table)` gives each element's place, or -1 to leave it out. `gen` is left out too.
     """
-    slots, totals = (1 if phases == 1 else 4), dict[bool, Complexes]()
+    slots, steps = 1 if phases == 1 else 4, len(series.time)
+    totals: dict[bool, Complexes] = defaultdict(lambda: np.zeros((slots * count, steps), complex))
     for table in power_tables():
         rows = rows_of(series.net, table)
         if table == "gen" or not len(rows):
             continue
-        place = place_of(table) + 1
-        if phases == 1:
-            parts, delta = [(place, series.consumption(table))], np.zeros(len(rows), bool)
-        elif table in ASYMMETRIC:
-            parts = [(4 * place + k, series.consumption(table, k)) for k in range(3)]
-            delta = in_delta(rows)
-        else:  # `ALL` takes the fourth slot
-            parts = [(4 * place + phase_of(rows) % 4, series.consumption(table))]
-            delta = in_delta(rows)
+        place, delta = place_of(table), in_delta(rows) if phases > 1 else np.zeros(len(rows), bool)
+        slot_of: dict[int | None, Ints] = {None: place}
+        if phases > 1 and table in ASYMMETRIC:
+            slot_of = {k: 4 * place + k for k in range(3)}
+        elif phases > 1:  # `ALL` takes the fourth slot
+            slot_of = {None: 4 * place + phase_of(rows) % 4}
         for kind in np.unique(delta).tolist():
-            for slot, power in parts:
-                total = sum_by(np.where(delta == kind, slot, 0), power, slots * (count + 1))
-                totals[kind] = np.add(total, totals.get(kind, 0), out=total)
+            for phase, slot in slot_of.items():
+                series.add_consumption(
+                    table, np.where(delta == kind, slot, -1), totals[kind], phase
+                )
 
     def by_phase(total: Complexes) -> Complexes:
-        total = total.reshape(count + 1, slots, -1)[1:]
+        total = total.reshape(count, slots, steps)
         return total if phases == 1 else total[:, :3] + total[:, 3:] / 3
 
-    nothing = np.zeros((count, phases, len(series.time)), complex)
-    wye = by_phase(totals[False]) if False in totals else nothing
+    wye = by_phase(totals[False])
     for table in (table for table in CONSTANT if len(series.net[table])):
         power = constant_mva(series.net, table) * column_of(series.net[table], "in_service", 1.0)
         wye += sum_by(place_of(table) + 1, power / phases, count + 1)[1:, None, None]

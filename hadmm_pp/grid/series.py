@@ -10,7 +10,7 @@ from hadmm_pp.devices import own_tables
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.model.arrays import Complexes, Floats, Ints
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel, narrow
 
 Cells = dict[tuple[str, str], Floats]
 
@@ -61,6 +61,16 @@ def _rows(values: Floats, rows: Ints) -> Floats | None:
     view = values[rows[0] : rows[-1] + 1 : stride]
     view.flags.writeable = False
     return view
+
+
+@kernel
+def _add_weighted(group: Ints, values: Floats, weight: Floats, sign: float, totals: Floats) -> None:
+    """`totals[group] += sign * weight * values`, from tables that may be `narrow`."""
+    value_step, weight_step = int(values.shape[1] > 1), int(weight.shape[1] > 1)
+    for row in range(len(group)):
+        for t in range(totals.shape[1] if group[row] >= 0 else 0):
+            added = values[row, t * value_step] * weight[row, t * weight_step]
+            totals[group[row], t] += sign * added
 
 
 @dataclass(frozen=True)
@@ -128,17 +138,24 @@ class Series:
         varying = scaling if (table, "scaling") in self.cells else scaling[:, :1]
         return np.broadcast_to(varying * in_service[:, None], scaling.shape)
 
+    def add_consumption(
+        self, table: str, group: Ints, totals: Complexes, phase: int | None = None
+    ) -> None:
+        """Add each element's `consumption` to its group's row of `totals`, unless that is -1."""
+        sign, columns = power_tables()[table]
+        weight = narrow(self.weight(table))
+        for p, q in columns if phase is None else columns[phase : phase + 1]:
+            for column, part in ((p, totals.real), (q, totals.imag)):
+                values = narrow(self.values(table, column)).view()
+                values.flags.writeable = False  # as some cells are, so one compiled form serves
+                if values.shape[1] > 1 or values.any():
+                    _add_weighted(group, values, weight, sign, part)
+
     def consumption(self, table: str, phase: int | None = None) -> Complexes:
         """Each element's P + jQ at nominal voltage; with `phase`, an asymmetric one's on that."""
-        sign, columns = power_tables()[table]
-        columns = columns if phase is None else columns[phase : phase + 1]
-        weight = self.weight(table)
-        power = np.zeros(weight.shape, complex)
-        for p, q in columns:
-            power.real += self.values(table, p)
-            power.imag += self.values(table, q)
-        power *= weight
-        power *= sign
+        power = np.zeros((len(rows_of(self.net, table)), len(self.time)), complex)
+        if len(power):
+            self.add_consumption(table, np.arange(len(power)), power, phase)
         return power
 
     def active_mw(self, table: str) -> Floats:

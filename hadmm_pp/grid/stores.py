@@ -8,7 +8,7 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import Table
 from hadmm_pp.devices.physics import ROUNDING_MWH, Physics
 from hadmm_pp.grid.series import Series, rows_of
-from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.arrays import Floats, Ints, compact
 from hadmm_pp.model.devices import Stores
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
@@ -45,15 +45,19 @@ def schedulable(
             "end_charge_unreachable",
             f"{table} {some(index[short])} cannot reach its end charge, and ends as full as it can",
         )
-    stores = replace(stores, min_sum=np.minimum(stores.min_sum, highest))
+    stores = replace(stores, min_sum=np.minimum(stores.min_sum, highest, out=highest))
     if cyclic:
-        stores.max_sum[:, -1] = stores.min_sum[:, -1]
-    idle = kind.uncontrolled(stores, model.drain_mwh[rows] / model.gain_h[0][rows])
+        stores = replace(
+            stores, max_sum=np.hstack([stores.max_sum[:, :-1], stores.min_sum[:, -1:]])
+        )
+    drain_mw = compact(model.drain_mwh)[rows] / model.gain_h[0][rows]
+    idle = kind.uncontrolled(stores, np.broadcast_to(drain_mw, highest.shape))
 
-    weight = series.weight(table)[rows]
+    weight = compact(series.weight(table))[rows]
     if (unscaled := ~(weight > 0).all(axis=1)).any():
         raise InputError(f"{table} {some(index[unscaled])}: scaling must be above 0")
     scaled = {
-        name: getattr(stores, name) * weight for name in ("min_mw", "max_mw", "min_sum", "max_sum")
+        name: np.broadcast_to(compact(getattr(stores, name)) * weight, idle.shape)
+        for name in ("min_mw", "max_mw", "min_sum", "max_sum")
     }
-    return replace(stores, **scaled), idle * weight
+    return replace(stores, **scaled), np.broadcast_to(compact(idle) * weight, idle.shape)

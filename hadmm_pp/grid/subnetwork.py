@@ -9,7 +9,7 @@ from hadmm_pp.grid.circuit.internals import Sequences
 from hadmm_pp.grid.circuit.topology import Topology
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.reduction import Reduction
-from hadmm_pp.model.arrays import Bools, Ints
+from hadmm_pp.model.arrays import Bools, Floats, Ints
 
 
 def _numbers(kept: Ints, count: int) -> Ints:
@@ -66,6 +66,10 @@ class Subnetwork(Network):
         self._take_reduction(reduced, own, number, row, blank)
         sources = whole.sources[own_nodes[whole.sources.node]]
         self.sources = sources.assign(node=number[sources.node])
+
+    def by_entry(self, values: Floats) -> Floats:
+        """It knows no elements, so each row is an entry."""
+        return values
 
     def _take_circuit(self, whole: Network, own: Bools, number: Ints) -> None:
         shape, nodes, branches = whole.topology, self.whole_nodes, np.flatnonzero(own)

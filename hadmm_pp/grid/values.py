@@ -25,10 +25,7 @@ class Values:
     @classmethod
     def of_rows(cls, network: Network, time: pd.Index, values: Floats) -> "Values":
         """From values by row of `network.limits`. Of an element's rows, the largest counts."""
-        row, data = network.limited.row.to_numpy(), values[network.entries.row.to_numpy()]
-        further = np.flatnonzero(row != network.entries.row.to_numpy()[network.entry_of])
-        np.maximum.at(data, network.entry_of[further], values[row[further]])
-        return cls(network, time, data)
+        return cls(network, time, network.by_entry(values))
 
     @classmethod
     def of_table(cls, network: Network, table: pd.DataFrame) -> "Values":

@@ -1,7 +1,7 @@
 """Array types, and the one way in which kernels are compiled and threaded."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
@@ -23,6 +23,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _THREADS = numba.config.NUMBA_NUM_THREADS
 # Handing work to another thread takes about as long as this many simple array updates.
 _SMALLEST_SHARE = 100_000
+_BLOCK = 2**15  # numbers, so that a few tables of this size fit in a core's cache
 
 
 def allocating_kernel(function: _Function, **options: object) -> _Function:
@@ -79,15 +80,26 @@ def in_threads(function: Callable[..., None], count: int, cost: int, *arguments:
         job.result()
 
 
+def row_blocks(rows: int, steps: int) -> Iterator[slice]:
+    """A table's rows, a few at a time. NumPy's temporaries for those take no memory to speak of."""
+    size = max(_BLOCK // max(steps, 1), 1)
+    return (slice(first, first + size) for first in range(0, max(rows, 1), size))
+
+
 def steady(table: Floats) -> Floats:
     """A table `[item, step]`. If no item changes with time, it holds one column only."""
     first = table[:, :1]
-    return np.broadcast_to(first.copy(), table.shape) if (table == first).all() else table
+    return np.broadcast_to(first.copy(), table.shape) if (compact(table) == first).all() else table
+
+
+def compact(table: NDArray[Any]) -> NDArray[Any]:
+    """The one column of a `steady` table, or else all of it."""
+    return table[:, :1] if table.ndim == 2 and table.strides[1] == 0 else table
 
 
 def narrow(table: Floats) -> Floats:
-    """The memory of a `steady` table, for a kernel."""
-    return table[:, :1].copy() if table.strides[1] == 0 else np.ascontiguousarray(table)
+    """`compact`, for a kernel."""
+    return compact(table).copy() if table.strides[1] == 0 else np.ascontiguousarray(table)
 
 
 @kernel

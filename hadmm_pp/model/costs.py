@@ -59,7 +59,7 @@ class Cost(ABC):
         """The size of its marginal cost near this power, from which ADMM's penalties start."""
         return 0.0
 
-    def take(self, items: Ints) -> Self:
+    def take(self, items: Ints | slice) -> Self:
         """The same cost for some of its items."""
         taken = {f.name: _taken(getattr(self, f.name), items) for f in fields(self)}
         return replace(self, **taken)
@@ -84,7 +84,7 @@ def _hinge_total(power: Floats, at: Floats, slope: Floats, tolerance: float) -> 
     return total
 
 
-def _taken(value: Any, items: Ints) -> Any:
+def _taken(value: Any, items: Ints | slice) -> Any:
     if isinstance(value, tuple):
         return tuple(Hinge(*(_taken(part, items) for part in hinge)) for hinge in value)
     return value[items] if np.ndim(value) == 2 and len(value) != 1 else value

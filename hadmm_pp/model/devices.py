@@ -1,11 +1,14 @@
 """Flexible devices as arrays: a row for each device and a column for each step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from functools import wraps
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hadmm_pp.model.arrays import Floats, Ints, steady
+from hadmm_pp.model.arrays import Floats, Ints, compact, row_blocks, steady
 
 
 @dataclass(frozen=True)
@@ -15,7 +18,7 @@ class Rows:
     def __len__(self) -> int:
         return len(getattr(self, fields(self)[0].name))
 
-    def take(self, rows: Ints) -> Self:
+    def take(self, rows: Ints | slice) -> Self:
         return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
 
     @classmethod
@@ -40,6 +43,8 @@ class Stores(Rows):
     A step at power `p` adds `charge_gain * p` to a running sum if `p > 0`, and otherwise
     `discharge_gain * p`. After each step the sum lies within `min_sum..max_sum`. `phase` is
     0, 1 or 2, or -1 for an equal share on each of the grid's phases.
+
+    Most tables of batteries are `steady`, and they stay so when they are cut, joined or pickled.
     """
 
     meter: Ints
@@ -50,6 +55,14 @@ class Stores(Rows):
     discharge_gain: Floats
     min_sum: Floats
     max_sum: Floats
+
+    @classmethod
+    def of(cls, steps: int, meter: Ints, phase: Ints, *tables: Floats) -> Self:
+        """From tables that have a column for each step, or one for all."""
+        shape = len(meter), steps
+        return cls(
+            meter, phase, *(x if x.shape == shape else np.broadcast_to(x, shape) for x in tables)
+        )
 
     @classmethod
     def from_energy(
@@ -68,25 +81,44 @@ class Stores(Rows):
         Dividing by `retention ** (t + 1)` makes that a plain running sum. `drain_mwh` has a column
         for each step, `start_mwh` and `retention` are vectors, and the pairs broadcast.
         """
-        growth = retention[:, None] ** -np.arange(1.0, drain_mwh.shape[1] + 1)
-        idle = start_mwh[:, None] - np.cumsum(drain_mwh * growth, axis=1)
-        low, high = (np.broadcast_to(bound, growth.shape).astype(float) for bound in power_mw)
+        steps = drain_mwh.shape[1]
+        growth = retention[:, None] ** -np.arange(1.0, (steps if (retention != 1).any() else 1) + 1)
+        idle = start_mwh[:, None]
+        if compact(drain_mwh).any():
+            idle = idle - np.cumsum(drain_mwh * growth, axis=1)
+        low, high = (bound + np.zeros((len(meter), 1)) for bound in power_mw)
         charge, discharge = (gain * growth for gain in gain_h)
         empty, full = (bound * growth - idle for bound in band_mwh)
-        arrays = (low, high, charge, discharge, empty, full)
-        balanced = np.full(len(meter), -1)
-        return cls(np.asarray(meter, np.int64), balanced, *map(np.ascontiguousarray, arrays))
+        tables = map(np.ascontiguousarray, (low, high, charge, discharge, empty, full))
+        return cls.of(steps, np.asarray(meter, np.int64), np.full(len(meter), -1), *tables)
 
     @classmethod
     def none(cls, steps: int) -> "Stores":
         index = np.zeros(0, np.int64)
         return cls(index, index, *np.zeros((6, 0, steps)))
 
-    def held_steady(self) -> "Stores":
-        """The same in less memory, where bounds on power and gains do not change with time."""
-        low, high = steady(self.min_mw), steady(self.max_mw)
-        gains = steady(self.charge_gain), steady(self.discharge_gain)
-        return Stores(self.meter, self.phase, low, high, *gains, self.min_sum, self.max_sum)
+    @property
+    def steps(self) -> int:
+        return self.min_mw.shape[1]
+
+    def _compact(self) -> list[NDArray[Any]]:
+        return [compact(table) for table in vars(self).values()]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.of, (self.steps, *self._compact())
+
+    def take(self, rows: Ints | slice) -> Self:
+        return self.of(self.steps, *(table[rows] for table in self._compact()))
+
+    @classmethod
+    def stack(cls, parts: list[Self]) -> Self:
+        def joined(own: tuple[NDArray[Any], ...]) -> NDArray[Any]:
+            widest = max(table.shape[1:] for table in own)
+            whole = np.concatenate([np.broadcast_to(x, (len(x), *widest)) for x in own])
+            return np.ascontiguousarray(compact(steady(whole)) if widest else whole)
+
+        used = [part._compact() for part in parts if len(part)]
+        return cls.of(parts[0].steps, *map(joined, zip(*used, strict=True))) if used else parts[0]
 
     def gain(self, power_mw: Floats) -> Floats:
         """What each step adds to the running sum."""
@@ -95,6 +127,21 @@ class Stores(Rows):
     def power(self, gain: Floats) -> Floats:
         """The inverse of `gain`."""
         return gain / np.where(gain > 0, self.charge_gain, self.discharge_gain)
+
+
+def in_blocks(function: Callable[..., NDArray[Any]]) -> Callable[..., NDArray[Any]]:
+    """Apply a function of stores, and of tables with a row for each, to `row_blocks` of them."""
+
+    @wraps(function)
+    def blockwise(stores: Stores, *tables: NDArray[Any]) -> NDArray[Any]:
+        for rows in row_blocks(len(stores), stores.steps):
+            part = function(stores.take(rows), *(table[rows] for table in tables))
+            if rows.start == 0:
+                whole = np.empty((len(stores), *part.shape[1:]), part.dtype)
+            whole[rows] = part
+        return whole
+
+    return blockwise
 
 
 @dataclass(frozen=True)

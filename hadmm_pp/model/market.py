@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hadmm_pp.model import tuning
-from hadmm_pp.model.arrays import Floats, Ints, sum_by
+from hadmm_pp.model.arrays import Floats, Ints, row_blocks, sum_by
 from hadmm_pp.model.costs import Cost, PiecewiseLinear, Power, Quadratic
 from hadmm_pp.model.devices import Dispatch, Inverters, Meters, Stores, phase_shares
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW, ConnectionLimits, FeedInPremium
@@ -82,7 +82,7 @@ class Market:
             traded = np.abs(market.bills_eur(scale)).sum()
             traded += hours * sum(c.value(powers[c.on]).sum() for c in costs if c.on != "meter")
             # Where little flows without the devices, what they could trade sets the scale.
-            tradable = 0.01 * hours * price * (stores.max_mw - stores.min_mw).sum()
+            tradable = 0.01 * hours * price * (stores.max_mw.sum() - stores.min_mw.sum())
             scale = float(max(traded, tradable, 1e-9))
         return replace(market, turnover_eur=scale)
 
@@ -135,9 +135,13 @@ class Market:
 
     def bills_eur(self, dispatch: Dispatch) -> Floats:
         """What each meter pays at each step."""
-        power = self.meters.base_mw + self.device_mw(dispatch)
-        costs = (cost.value(power) for cost in self.costs if cost.on == "meter")
-        return self.hours * sum(costs, self.premium.value(power) if self.premium else 0 * power)
+        table = self.device_mw(dispatch)
+        terms = [cost for cost in self.costs if cost.on == "meter"]
+        for rows in row_blocks(*table.shape):
+            power = self.meters.base_mw[rows] + table[rows]
+            paid = self.premium.take(rows).value(power) if self.premium else 0 * power
+            table[rows] = self.hours * sum((cost.take(rows).value(power) for cost in terms), paid)
+        return table
 
     def keeps_connection(self, dispatch: Dispatch) -> bool:
         if not self.connection:

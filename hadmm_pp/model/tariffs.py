@@ -97,7 +97,7 @@ class FeedInPremium:
     def value(self, power: Floats) -> Floats:
         return self.premium * np.minimum(power, 0)
 
-    def take(self, meters: Ints) -> "FeedInPremium":
+    def take(self, meters: Ints | slice) -> "FeedInPremium":
         return self if len(self.premium) == 1 else FeedInPremium(self.premium[meters])
 
     def chord(self, least: Floats, most: Floats) -> PiecewiseLinear:

@@ -18,7 +18,6 @@ from hadmm_pp.grid.clean.phases import BALANCED_NOTE
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stated import note_stated_limits
-from hadmm_pp.grid.values import Values
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
 from hadmm_pp.model.notes import Note, codes_of, collect
 from hadmm_pp.model.settings import Settings
@@ -118,9 +117,7 @@ class Record:
             explained = {
                 "prices": NodalPrices.of(flows, last, fleet.market.loss_price),
                 "shadow_prices": shadow_prices(flows, last, fleet.market.hours),
-                "predicted": Values.of_rows(case.network, time, last.predicted).table(
-                    flows.by_element
-                ),
+                "predicted": last.predicted.table(flows.by_element),
             }
         with collect() as further:
             note_stated_limits(fleet.series.with_cells(cells), outcome.after)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hadmm_pp.model.arrays import Bools, Floats, allocating_kernel
-from hadmm_pp.model.devices import Stores
+from hadmm_pp.model.devices import Stores, in_blocks
 
 # Losing less than this share of a store's band is a solver's rounding.
 _ROUNDING = 1e-6
@@ -31,19 +31,26 @@ def _follow(
     return gains
 
 
+def _sums(stores: Stores) -> tuple[Floats, Floats]:
+    return stores.min_sum.copy(), stores.max_sum.copy()
+
+
+@in_blocks
 def highest_sum(stores: Stores) -> Floats:
     """The running sum of stores that charge as early as they can."""
     unbounded = np.cumsum(stores.gain(stores.max_mw), axis=1)
     return unbounded + np.minimum.accumulate(np.minimum(stores.max_sum - unbounded, 0), axis=1)
 
 
+@in_blocks
 def nearest_physical(stores: Stores, power_mw: Floats) -> Floats:
     """Follow this power as far as the bounds allow with energy taken from net power."""
     least, most = stores.gain(stores.min_mw), stores.gain(stores.max_mw)
-    gains = _follow(stores.gain(power_mw), least, most, stores.min_sum, stores.max_sum)
+    gains = _follow(stores.gain(power_mw), least, most, *_sums(stores))
     return np.clip(stores.power(gains), stores.min_mw, stores.max_mw)
 
 
+@in_blocks
 def simultaneous(stores: Stores, power_mw: Floats) -> Bools:
     """The stores that can follow this power only by charging and discharging at once."""
     gain = stores.gain(power_mw)
@@ -53,6 +60,7 @@ def simultaneous(stores: Stores, power_mw: Floats) -> Bools:
     return overflow > _ROUNDING * np.maximum(size, throughput) + 1e-12
 
 
+@in_blocks
 def rounded_modes(stores: Stores, power_mw: Floats) -> Floats:
     """1 where a store is to charge, -1 where it is to discharge, and 0 where its energy rests.
 
@@ -64,7 +72,7 @@ def rounded_modes(stores: Stores, power_mw: Floats) -> Floats:
         least + (most - least) * (power_mw - stores.min_mw) / span,
         stores.gain(power_mw),
     )
-    chord, bounds = np.minimum(chord, physical), (stores.min_sum, stores.max_sum)
+    chord, bounds = np.minimum(chord, physical), _sums(stores)
     # Charge less where that is enough, and turn charging into discharging only if it is not.
     gains = _follow(physical, np.maximum(chord, np.minimum(physical, 0)), physical, *bounds)
     stuck = simultaneous(stores, stores.power(gains))
@@ -82,6 +90,7 @@ def restrict(stores: Stores, mode: Floats) -> Stores:
     )
 
 
+@in_blocks
 def has_schedule(stores: Stores) -> Bools:
     """The stores that can keep their lower bounds on energy."""
     size = (stores.max_sum - stores.min_sum).max(axis=1, keepdims=True)

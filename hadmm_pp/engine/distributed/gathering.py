@@ -6,14 +6,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.distributed.pieces import Placed
 from hadmm_pp.engine.search import LastModel, Outcome, Task
 from hadmm_pp.grid.powerflow.gathered import GatheredFlows, Summary
 from hadmm_pp.grid.values import Values
-from hadmm_pp.model.arrays import Ints
+from hadmm_pp.model.arrays import Complexes
 from hadmm_pp.model.devices import Dispatch
 
 
@@ -21,7 +20,7 @@ def findings(outcome: Outcome) -> dict[str, Any]:
     """What the result's tables need of one part."""
     last = outcome.last
     assert last
-    found = {"dispatch": outcome.dispatch, "predicted": last.predicted}
+    found = {"dispatch": outcome.dispatch, "predicted": last.predicted.data}
     found["duals"] = last.row, last.step, last.limit, last.violation
     for when, flows in (("before", outcome.before), ("after", outcome.after)):
         found[f"{when} voltage"], found[f"{when} values"] = flows.voltage, flows.values
@@ -47,17 +46,21 @@ def gathered(
         yield from fetch(name)
         yield own[name]
 
-    def table(name: str, count: int, places: Iterable[Ints]) -> NDArray[Any]:
-        whole, parts = np.empty((count, *own[name].shape[1:]), own[name].dtype), of_all(name)
-        for place in places:
+    def voltages(name: str) -> Complexes:
+        whole, parts = np.empty((network.nodes, network.phases, steps), complex), of_all(name)
+        for place in nodes:
             whole[place] = next(parts)
         return whole
 
+    def by_element(name: str) -> Values:
+        whole, parts = np.full((len(network.entries), steps), -np.inf), of_all(name)
+        for place in rows:  # a branch has zeros for the voltages of the trunk's nodes
+            network.raise_entries(whole, place, next(parts))
+        return Values(network, trunk.after.time, whole)
+
     def flows(when: str, dispatch: Dispatch, with_voltage: bool) -> GatheredFlows:
-        values = Values.of_rows(
-            network, trunk.after.time, table(f"{when} values", len(network.limits), rows)
-        )
-        voltage = table(f"{when} voltage", network.nodes, nodes) if with_voltage else None
+        values = by_element(f"{when} values")
+        voltage = voltages(f"{when} voltage") if with_voltage else None
         summary = Summary.joined(list(of_all(f"{when} summary")))
         return GatheredFlows(
             case.powerflow, partial(case.fleet.dispatched, dispatch), voltage, values, summary
@@ -75,6 +78,6 @@ def gathered(
     duals = [(at[row], *rest) for at, (row, *rest) in zip(rows, of_all("duals"), strict=True)]
     row, step, limit, violation = map(np.concatenate, zip(*duals, strict=True))
     assert trunk.last
-    predicted = table("predicted", len(network.limits), rows)
+    predicted = by_element("predicted")
     last = LastModel(row, step, limit, trunk.last.system, violation, predicted)
     return replace(trunk, dispatch=dispatch, before=before, after=after, last=last)

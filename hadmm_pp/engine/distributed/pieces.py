@@ -1,6 +1,6 @@
 """Cutting a case into pieces that the AC loop can run on."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -66,7 +66,12 @@ class CasePart:
         total.imag[node] += power[:, n:]
         return total
 
-    def flows(self, dispatch: Dispatch) -> Flows:
+    def _by_position(
+        self,
+        dispatch: Dispatch,
+        given: Complexes,
+        flows_of: Callable[[SplitPowerFlow, pd.DatetimeIndex, Complexes, Powers], Flows],
+    ) -> Flows:
         piece = self._piece
         wye, delta, generation = piece.powers
         powers = Powers(
@@ -75,12 +80,18 @@ class CasePart:
             generation,
         )
         if piece.positions[0][1] is piece.network:
-            return self._powerflows[0].solve(piece.time, piece.slack_voltage, powers)
+            return flows_of(self._powerflows[0], piece.time, given, powers)
         parts = [
-            (steps, own.solve(piece.time[steps], piece.slack_voltage[:, steps], powers.at(steps)))
+            (steps, flows_of(own, piece.time[steps], given.take(steps, -1), powers.at(steps)))
             for (steps, _), own in zip(piece.positions, self._powerflows, strict=True)
         ]
         return SteppedFlows.of(piece.network, piece.time, parts)
+
+    def flows(self, dispatch: Dispatch) -> Flows:
+        return self._by_position(dispatch, self._piece.slack_voltage, SplitPowerFlow.solve)
+
+    def with_voltages(self, dispatch: Dispatch, voltage: Complexes) -> Flows:
+        return self._by_position(dispatch, voltage, SplitPowerFlow.with_voltages)
 
 
 class Placed(NamedTuple):

@@ -71,7 +71,7 @@ class Wiring:
     """A working copy's circuit in the order of `Topology`, balanced or by phase."""
 
     def __init__(self, net: pp.pandapowerNet, circuits: Circuits) -> None:
-        self.net, self.circuits = net, circuits
+        self.net, self.circuits, self._nodes_of = net, circuits, dict[str, Ints]()
         circuit = self.circuit = circuits[0]
         shape = self.topology = topology(circuit)
         order = shape.order
@@ -104,8 +104,10 @@ class Wiring:
         """The node of each element of a table, or -1 where it has no supply."""
         if not len(rows := rows_of(self.net, table)):
             return np.zeros(0, np.int64)
-        place = self.node_of_bus.index.get_indexer(rows.bus.to_numpy())
-        return self.node_of_bus.to_numpy(np.int64)[place]
+        if table not in self._nodes_of:
+            place = self.node_of_bus.index.get_indexer(rows.bus.to_numpy())
+            self._nodes_of[table] = self.node_of_bus.to_numpy(np.int64)[place]
+        return self._nodes_of[table].copy()
 
     @cached_property
     def loaded(self) -> Bools:

@@ -9,12 +9,10 @@ from hadmm_pp.grid.linearize.mesh import joined_meshes, mesh_form
 from hadmm_pp.grid.linearize.tree import tree_form
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow.flows import Flows, SteppedFlows, joined
-from hadmm_pp.model.arrays import Complexes, Floats, Ints
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, row_blocks
 from hadmm_pp.model.linear import LinearGrid, Mesh, State, Tree
 from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
-
-_BLOCK = 2**18  # quantities
 
 
 def linearize(
@@ -60,19 +58,16 @@ def _slopes(flows: Flows, every_node: bool, communicator: Communicator) -> tuple
     return tree, mesh_form(flows, nodes, drawn[core], slope[core]) if len(core) else None
 
 
-def values_of(network: Network, quantities: Complexes) -> Floats:
-    """A linear grid's quantities in their own units, like `Flows.values`."""
-    return network.limits.values(quantities + network.limits.middle[:, None])
+def values_of(network: Network, quantities: Complexes, rows: slice = slice(None)) -> Floats:
+    """A linear grid's quantities of these rows in their own units, like `Flows.values`."""
+    return network.limits.values(quantities + network.limits.middle[rows, None], rows)
 
 
 def predicted_values(network: Network, operator: SensitivityOperator, state: State) -> Floats:
     """`values_of` a state's quantities, which are never held all at once."""
-    limits, values = network.limits, np.empty(operator.grid.offset.shape)
-    size = max(_BLOCK // len(values[0]), 1)
-    for rows in (slice(first, first + size) for first in range(0, len(values), size)):
-        quantities = operator.quantities_in(state, rows)
-        quantities.real += limits.middle[rows, None]
-        values[rows] = limits.values(quantities, rows)
+    values = np.empty(operator.grid.offset.shape)
+    for rows in row_blocks(*values.shape):
+        values[rows] = values_of(network, operator.quantities_in(state, rows), rows)
     return values
 
 

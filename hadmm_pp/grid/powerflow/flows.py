@@ -124,10 +124,9 @@ class Flows:
         forms, cost = (limits.nodes, limits.form, limits.exponent), 10 * network.phases * steps
         in_threads(evaluate, len(limits), cost, forms, self.voltage, found, second_end)
         found.imag[limits.signed] = 0.0
-        if len(grids := network.limited[network.limited.element == "ext_grid"]):
-            sources, rows = network.sources, grids.row.to_numpy()
-            place = pd.Index(sources["index"][sources.element == "ext_grid"])
-            power = self.source_mva()[place.get_indexer(grids["index"])]
+        if (limits.source >= 0).any():
+            rows, sources = network.exchange_rows
+            power = self.source_mva()[sources]
             power = np.where(limits.source[rows, None] == 0, power.real, power.imag)
             found[rows] = limits.unit[rows, None] * power
         return found, second_end

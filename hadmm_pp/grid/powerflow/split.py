@@ -97,7 +97,7 @@ class _TrunkFlows(Flows):
 
 
 class SplitPowerFlow:
-    """All parts must make it, and call `solve`, at the same points."""
+    """All parts must make it, and call its methods, at the same points."""
 
     def __init__(
         self, network: Subnetwork, with_delta: bool, communicator: PartCommunicator
@@ -163,10 +163,11 @@ class SplitPowerFlow:
             blocks = blocks[~(total <= self._tolerance).all(axis=1)]
             if not len(blocks):
                 found = now.transpose(1, 0, 2).reshape(len(grid.fixed), -1)[:, : len(time)]
-                return self._flows(time, grid.by_phase(found), powers)
+                return self.with_voltages(time, grid.by_phase(found), powers)
         raise PowerFlowError("the power flow by subtrees does not converge")
 
-    def _flows(self, time: pd.DatetimeIndex, voltage: Complexes, powers: Powers) -> Flows:
+    def with_voltages(self, time: pd.DatetimeIndex, voltage: Complexes, powers: Powers) -> Flows:
+        """The flows at voltages that are solved."""
         if not self._communicator.holds_roots:
             flows = Flows(self._network, time, voltage, *powers)
             self._communicator.send_up("AC power", flows.sent_mva(self._nodes))

@@ -75,12 +75,9 @@ class ProsumerStep:
         prices, cuts = (base_mw, *tariff.pieces[:2]), (g.min_mw, g.max_mw, self._penalty)
         self._store_meter, self._meter = (np.where(billed[x.meter], x.meter, -1) for x in (s, g))
         self._store_of = _partner(g.meter, s.meter, billed)
+        bounds = s.min_mw, s.max_mw, s.charge_gain, s.discharge_gain, s.min_sum, s.max_sum
         self._store_data = (
-            (
-                *map(narrow, (s.min_mw, s.max_mw, s.charge_gain, s.discharge_gain)),
-                s.min_sum,
-                s.max_sum,
-            ),
+            tuple(map(narrow, bounds)),
             (self._store_meter, *prices, own.pieces.slopes),
             (_partner(s.meter, g.meter, billed), *cuts),
         )
@@ -89,7 +86,7 @@ class ProsumerStep:
             float(np.broadcast_to(cost.constant, devices.min_mw.shape).sum())
             for cost, devices in ((own, s), (penalty, g))
         )
-        self.energy_price = np.zeros_like(s.min_mw)
+        self.energy_price = np.zeros(s.min_mw.shape)
 
     def __call__(self, centre: Floats, price: Floats, rho: Floats, out: Floats) -> None:
         """Minimise `costs + price * x + rho / 2 * (x - centre) ** 2` into `out`."""

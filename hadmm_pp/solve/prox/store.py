@@ -31,8 +31,8 @@ _MOST_TRIALS = 200
 # The rows of one store's table. `_FREE` is its best charging power if neither the tariff nor
 # stored energy had a price, and the next row is the same for discharging, which wears it. `_CUT` is
 # that of the curtailment, whose bounds follow, and `_RATIO` the store's rho over the curtailment's.
-_LOW, _HIGH, _CHARGE, _DISCHARGE, _CHORD, _INVERSE_RHO, _FREE, _FREE_DISCHARGING = range(8)
-_CUT, _LEAST_CUT, _MOST_CUT, _RATIO = range(8, 12)
+_LOW, _HIGH, _CHARGE, _DISCHARGE, _MIN_SUM, _MAX_SUM, _CHORD = range(7)
+_INVERSE_RHO, _FREE, _FREE_DISCHARGING, _CUT, _LEAST_CUT, _MOST_CUT, _RATIO = range(7, 14)
 
 # That table; the tariff's kinks as the devices' power; its slopes over rho; the number of kinks in
 # use, at least 1; and whether a generator behind the meter can be curtailed.
@@ -380,7 +380,7 @@ def store_steps(
 
     `ProsumerStep` describes the arguments.
     """
-    (power, energy_price), (min_sum, max_sum) = out, stores[4:]
+    power, energy_price = out
     steps, count = power.shape[1], max(metering[2].shape[1], 1)
     tables = np.empty((_RATIO + 1, steps)), np.empty((count, steps)), np.empty((count + 1, steps))
     work, joints = np.empty((2, steps)), (np.empty((3, steps + 1)), np.empty(steps, np.int64))
@@ -389,7 +389,8 @@ def store_steps(
         _load(stores, s, table)
         _prepare(s, metering, generators, signal, tables)
         step = (table, kinks, slopes, count if metering[0][s] >= 0 else 1, generators[0][s] >= 0)
-        _solve(step, (min_sum[s], max_sum[s]), joints, work, guessed, (energy_price[s], power[s]))
+        bounds = table[_MIN_SUM], table[_MAX_SUM]
+        _solve(step, bounds, joints, work, guessed, (energy_price[s], power[s]))
 
 
 @kernel
@@ -478,7 +479,7 @@ def store_bounds(
     bound: Floats,
 ) -> None:
     """Each store's least Lagrangian, at these nodal prices and prices of stored energy."""
-    energy_price, (min_sum, max_sum), steps = prices[1], stores[4:], prices[1].shape[1]
+    energy_price, steps = prices[1], prices[1].shape[1]
     table, work = np.empty((_CHORD + 1, steps)), np.empty((4, steps))
     for s in range(first, last):
         _load(stores, s, table)
@@ -486,8 +487,8 @@ def store_bounds(
         total = later = 0.0
         for t in range(steps - 1, -1, -1):
             price = energy_price[s, t]
-            total += work[0, t] + (price - later) * (
-                min_sum[s, t] if price > later else max_sum[s, t]
+            total += (
+                work[0, t] + (price - later) * table[_MIN_SUM if price > later else _MAX_SUM, t]
             )
             later = price
         bound[s] = total
