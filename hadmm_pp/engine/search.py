@@ -37,8 +37,8 @@ class Task:
 class LastModel:
     """What the last linear problem says of a schedule.
 
-    `predicted` stands for `Flows.by_element`. `row`, `step`, `limit` and `system` are its solution's
-    `Duals`, and `violation` is the AC violation at each of those limits.
+    `predicted` stands for `Flows.by_element`. `row`, `step`, `limit` and `system` are the
+    solution's `Duals`, and `violation` is the AC violation at each of those limits.
     """
 
     row: Ints

@@ -101,14 +101,15 @@ class Stores(Rows):
     def steps(self) -> int:
         return self.min_mw.shape[1]
 
-    def _compact(self) -> list[NDArray[Any]]:
+    def compacted(self) -> list[NDArray[Any]]:
+        """The arguments of `of`."""
         return [compact(table) for table in vars(self).values()]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.of, (self.steps, *self._compact())
+        return self.of, (self.steps, *self.compacted())
 
     def take(self, rows: Ints | slice) -> Self:
-        return self.of(self.steps, *(table[rows] for table in self._compact()))
+        return self.of(self.steps, *(table[rows] for table in self.compacted()))
 
     @classmethod
     def stack(cls, parts: list[Self]) -> Self:
@@ -117,7 +118,7 @@ class Stores(Rows):
             whole = np.concatenate([np.broadcast_to(x, (len(x), *widest)) for x in own])
             return np.ascontiguousarray(compact(steady(whole)) if widest else whole)
 
-        used = [part._compact() for part in parts if len(part)]
+        used = [part.compacted() for part in parts if len(part)]
         return cls.of(parts[0].steps, *map(joined, zip(*used, strict=True))) if used else parts[0]
 
     def gain(self, power_mw: Floats) -> Floats:

@@ -89,7 +89,8 @@ def grid_runs(values: Values, hours: float) -> list[pd.DataFrame]:
         elif np.isfinite(low).any():
             checks.append((f"min_{quantity}", frame, low, -unit))
         named = {"phase": phase} if network.phases > 1 else {}
-        found += [runs(element, *check, hours).assign(**named) for check in checks]
+        tables = (runs(element, *check, hours) for check in checks)
+        found += [table.assign(**named) if named else table for table in tables]
     return found
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.engine.search import LastModel
+from hadmm_pp.grid.limits import KEY
 from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.phases import NAMES
 from hadmm_pp.grid.powerflow import Flows
@@ -52,7 +53,7 @@ class NodalPrices:
         place = network.unreduced.place[node]
         on_voltage = np.isin(network.limits.quantity[duals.row], ("vm_pu", "unbalance_percent"))
         congestion, voltage, reactive, losses = np.zeros((4, count, len(node)))
-        by_phase, priced = np.zeros((count, n, len(node))), duals.limit != 0
+        by_phase, priced = np.zeros((count, n, len(node) * (n > 1))), duals.limit != 0
         wanted = np.arange(count) if loss_price else np.unique(duals.step[priced])
         at_once = max(_NODE_STEPS // (network.nodes * n * n), 2)
         for first in range(0, len(wanted), at_once):
@@ -104,26 +105,24 @@ def shadow_prices(flows: Flows, duals: LastModel, hours: float) -> pd.DataFrame:
     """A row for each limit and step that binds, with what easing it saves, in EUR per its unit."""
     network, size = flows.network, np.abs(duals.limit)
     binds = (duals.violation > -_NEAR) & (size > _TRACE * size.max(initial=0))
-    row, dual = duals.row[binds], duals.limit[binds]
-    found = {
-        "row": row,
-        "lower": network.limits.signed[row] & (dual.real <= 0),
-        "time": flows.time[duals.step[binds]],
-        "shadow_price": hours * np.abs(dual) * network.limits.unit[row],
-    }
-    table = pd.DataFrame(found).merge(network.limited, on="row")
-    table["limit"] = np.where(table.lower, "min_", "max_").astype(object) + table.quantity
-    table["limit_value"] = np.where(table.lower, table.low, table.high)
-    if (switch := table.element == "switch").any():
-        ka = network.net.switch.in_ka[table["index"][switch]].to_numpy(float)
-        table.loc[switch, "limit"], table.loc[switch, "limit_value"] = "in_ka", ka
-        table.loc[switch, "shadow_price"] *= 100 / ka
+    limited, rows = network.limited, np.flatnonzero(binds)
     # Of buses that closed switches join, the one with the tightest limit binds.
-    table["room"] = np.where(table.lower, -table.limit_value, table.limit_value)
-    table = table.sort_values("room", kind="stable").drop_duplicates(["row", "time"])
-    columns = [*_LIMIT, "time", "shadow_price"]
-    by_phase = ["phase"] if network.phases > 1 else []
-    return table[columns + by_phase].sort_values(columns[:5] + by_phase, ignore_index=True)
+    own, low, high = (limited[name].to_numpy() for name in ("row", "low", "high"))
+    by_low, by_high = (np.lexsort((room, own)) for room in (-low, high))
+    row, dual = duals.row[rows], duals.limit[rows]
+    lower, first = network.limits.signed[row] & (dual.real <= 0), own[by_low].searchsorted(row)
+    at = np.where(lower, by_low[first], by_high[first])
+    element, index, quantity, phase = (limited[name].to_numpy()[at] for name in KEY)
+    limit = np.where(lower, "min_", "max_").astype(object) + quantity
+    value = np.where(lower, low[at], high[at])
+    price = hours * np.abs(dual) * network.limits.unit[row]
+    if (switch := element == "switch").any():
+        ka = network.net.switch.in_ka[index[switch]].to_numpy(float)
+        limit[switch], value[switch], price[switch] = "in_ka", ka, price[switch] * 100 / ka
+    order = np.lexsort((phase, duals.step[rows], value, limit, index, element))
+    found = (element, index, limit, value, flows.time[duals.step[rows]], price, phase)
+    names = [*_LIMIT, "time", "shadow_price"] + ["phase"] * (network.phases > 1)
+    return pd.DataFrame({name: column[order] for name, column in zip(names, found, strict=False)})
 
 
 def binding_limits(by_step: pd.DataFrame) -> pd.DataFrame:

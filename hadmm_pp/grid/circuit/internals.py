@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,6 +133,13 @@ def converges(net: pp.pandapowerNet, from_results: bool = False) -> bool:
     return True
 
 
+def convert(net: pp.pandapowerNet) -> None:
+    """Have `runpp` build its model of a private net, and stop at the voltages that it starts from."""
+    nothing = {"max_iteration": 0, "tolerance_mva": 0.0, "only_v_results": True}
+    with _hushed(), suppress(pp.LoadflowNotConverged):
+        pp.runpp(net, numba=False, lightsim2grid=False, **_start(net, False), **nothing)
+
+
 def converges_by_phase(net: pp.pandapowerNet, init: str) -> bool:
     """Run plain `runpp_3ph` on a private net. It can report success with NaN for a result."""
     with _hushed():
@@ -187,7 +194,7 @@ def _two_ports(branch: Floats) -> Complexes:
 
 
 def circuit(net: pp.pandapowerNet) -> Circuit:
-    """Read the circuit from a net that `converges` has just solved."""
+    """Read the circuit from a net that has just been through `converges` or `convert`."""
     ppc = net._ppc
     base, voltage = float(ppc["baseMVA"]), node_voltages(net)[:, 0]
     count, live = len(voltage), np.flatnonzero(ppc["internal"]["branch_is"])

@@ -21,18 +21,22 @@ def sources(wiring: Wiring) -> pd.DataFrame:
         balances = column_of(rows, "slack", float(element == "ext_grid")) > 0
         ranged = np.isfinite(high - low) & (element == "gen")
         columns = {
-            "element": element,
-            "index": rows.index,
+            "element": np.full(len(rows), element, object),
+            "index": rows.index.to_numpy(np.int64),
             "place": np.arange(len(rows)),
             "node": wiring.node_of(element),
             "p_share": weight if distributed else balances * (weight + 1e-12),
             "q_share": np.where(ranged, high - low + 1e-12, 1e9),
             "q_base": np.where(ranged, low, 0.0),
         }
-        parts.append(pd.DataFrame(columns)[rows.in_service.to_numpy(bool) & (columns["node"] >= 0)])
-    table = pd.concat([part for part in parts if len(part)], ignore_index=True)
-    totals = table.groupby("node")[["p_share", "q_share", "q_base"]].transform("sum")
-    table["p_share"] /= totals.p_share.where(totals.p_share > 0, 1.0)
-    table["q_share"] /= totals.q_share
-    table["q_base"] -= table.q_share * totals.q_base
-    return table
+        live = rows.in_service.to_numpy(bool) & (columns["node"] >= 0)
+        parts.append({name: column[live] for name, column in columns.items()})
+    table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    p_total, q_total, q_base = (
+        np.bincount(table["node"], table[name])[table["node"]]
+        for name in ("p_share", "q_share", "q_base")
+    )
+    table["p_share"] /= np.where(p_total > 0, p_total, 1.0)
+    table["q_share"] /= q_total
+    table["q_base"] -= table["q_share"] * q_base
+    return pd.DataFrame(table)

@@ -1,5 +1,7 @@
 """A net's nodes and admittances, as pandapower solves it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -16,13 +18,14 @@ from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
 _UNSUPPORTED = ("tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+# More across one branch at the start of Newton's method comes from wrong ratios or phase shifts.
+_LARGEST_DROP_PU = 0.2
 Circuits = tuple[internals.Circuit, internals.Sequences]
 
 
-def _solve_unloaded(
-    stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells
-) -> pp.pandapowerNet:
-    """Solve the net with no load or generation, since its own values may not converge."""
+@contextmanager
+def _unloaded(stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells) -> Iterator[None]:
+    """Stage the net with no load or generation, since its own values may not converge."""
     zeros = {
         (table, column): np.zeros((len(rows_of(net, table)), 1))
         for table, (_, pairs) in power_tables().items()
@@ -31,20 +34,38 @@ def _solve_unloaded(
         if len(rows_of(net, table))
     }
     stage.show(Series(net, pd.DatetimeIndex([0]), zeros | positions), 0)
-    how = " by phase" if isinstance(stage, PhaseStage) else ""
     try:
-        converged = stage.converges()
+        yield
     except Exception as error:  # pandapower raises many types for nets that it cannot build
         raise InputError(
-            f"pandapower cannot run a power flow{how} on this net ({type(error).__name__}: "
+            f"pandapower cannot run a power flow{stage.how} on this net ({type(error).__name__}: "
             f"{error}): check its user_pf_options, and the net with pandapower.diagnostic"
         ) from error
-    if not converged:
-        raise PowerFlowError(
-            f"the power flow{how} does not converge even with no load: check the net's "
-            "impedances, voltage levels and power-flow options with pandapower.diagnostic"
-        )
-    return stage.net
+
+
+def _solve_unloaded(
+    stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells
+) -> pp.pandapowerNet:
+    with _unloaded(stage, net, positions):
+        if stage.converges():
+            return stage.net
+    raise PowerFlowError(
+        f"the power flow{stage.how} does not converge even with no load: check the net's "
+        "impedances, voltage levels and power-flow options with pandapower.diagnostic"
+    )
+
+
+def _balanced_circuit(net: pp.pandapowerNet, positions: Cells) -> internals.Circuit:
+    """`runpp` only builds it, unless there is doubt that it converges from its start."""
+    if net.user_pf_options.get("algorithm", "nr") == "nr":
+        with _unloaded(stage := Stage(net), net, positions):
+            internals.convert(stage.net)
+        circuit = internals.circuit(stage.net)
+        currents = circuit.admittance @ circuit.voltage[circuit.ends, None]
+        at_most = _LARGEST_DROP_PU * abs(circuit.admittance.diagonal(axis1=1, axis2=2))
+        if not circuit.needs_runpp and (abs(currents[..., 0]) <= at_most).all():
+            return circuit
+    return internals.circuit(_solve_unloaded(Stage(net), net, positions))
 
 
 def circuits_of(net: pp.pandapowerNet, phases: int, positions: Cells) -> Circuits:
@@ -54,7 +75,7 @@ def circuits_of(net: pp.pandapowerNet, phases: int, positions: Cells) -> Circuit
             raise InputError(f"net.{table} is not supported: take its elements out of service")
     if net.user_pf_options.get("tdpf"):
         raise InputError("the power-flow option tdpf is not supported: remove it from the net")
-    circuit = internals.circuit(_solve_unloaded(Stage(net), net, positions))
+    circuit = _balanced_circuit(net, positions)
     if phases == 1:
         return circuit, internals.Sequences.balanced(circuit)
     sequences = internals.sequences(_solve_unloaded(PhaseStage(net), net, positions), circuit)
