@@ -15,6 +15,7 @@ from pandapower.pypower.makeYbus import branch_vectors, makeYbus
 from scipy import sparse
 
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, sum_by
+from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import note
 
 _MORE_ITERATIONS = 10  # times the limit, for a second attempt
@@ -79,7 +80,7 @@ class Sequences:
 
 
 @contextmanager
-def _hushed() -> Iterator[None]:
+def _running(how: str = "") -> Iterator[None]:
     """Keep pandapower's advice on numba, and a diverging solver's overflows, off the screen."""
     logger = logging.getLogger("pandapower")
     level = logger.level
@@ -88,6 +89,13 @@ def _hushed() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
+    except MemoryError:
+        raise
+    except Exception as error:  # pandapower raises many types for nets that it cannot build
+        raise InputError(
+            f"pandapower cannot run a power flow{how} on this net ({type(error).__name__}: "
+            f"{error}): check its user_pf_options, and the net with pandapower.diagnostic"
+        ) from error
     finally:
         logger.setLevel(level)
 
@@ -112,7 +120,7 @@ def converges(net: pp.pandapowerNet, from_results: bool = False) -> bool:
 
     def attempt(**options: float) -> bool:
         start = _start(net, from_results)
-        with _hushed():
+        with _running():
             try:
                 pp.runpp(net, numba=False, lightsim2grid=False, **start, **options)
             except pp.LoadflowNotConverged:
@@ -134,15 +142,15 @@ def converges(net: pp.pandapowerNet, from_results: bool = False) -> bool:
 
 
 def convert(net: pp.pandapowerNet) -> None:
-    """Have `runpp` build its model of a private net, and stop at the voltages that it starts from."""
+    """Have `runpp` build its model of a private net, and stop at its starting voltages."""
     nothing = {"max_iteration": 0, "tolerance_mva": 0.0, "only_v_results": True}
-    with _hushed(), suppress(pp.LoadflowNotConverged):
+    with _running(), suppress(pp.LoadflowNotConverged):
         pp.runpp(net, numba=False, lightsim2grid=False, **_start(net, False), **nothing)
 
 
 def converges_by_phase(net: pp.pandapowerNet, init: str) -> bool:
     """Run plain `runpp_3ph` on a private net. It can report success with NaN for a result."""
-    with _hushed():
+    with _running(" by phase"):
         try:
             pp.runpp_3ph(net, numba=False, max_iteration=100, init=init)
         except pp.LoadflowNotConverged:

@@ -43,8 +43,6 @@ class Stage:
     Devices that pandapower does not know appear in it as further storage rows.
     """
 
-    how = ""  # for messages
-
     def __init__(self, net: pp.pandapowerNet) -> None:
         self.net = _private(net, "storage", "gen")
         # A verdict needs every result table, solved afresh and to pandapower's own tolerance.
@@ -132,8 +130,6 @@ class PhaseStage:
     That drops storage, motors, wards and most generators in silence. So all that draws power
     appears as two signed asymmetric loads at its bus, one in wye and one in delta.
     """
-
-    how = " by phase"
 
     def __init__(self, net: pp.pandapowerNet) -> None:
         tables = [table for table in (*power_tables(), *CONSTANT) if table in net]

@@ -1,7 +1,5 @@
 """A net's nodes and admittances, as pandapower solves it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -23,9 +21,8 @@ _LARGEST_DROP_PU = 0.2
 Circuits = tuple[internals.Circuit, internals.Sequences]
 
 
-@contextmanager
-def _unloaded(stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells) -> Iterator[None]:
-    """Stage the net with no load or generation, since its own values may not converge."""
+def _unload(stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells) -> pp.pandapowerNet:
+    """Show the net with no load or generation, since its own values may not converge."""
     zeros = {
         (table, column): np.zeros((len(rows_of(net, table)), 1))
         for table, (_, pairs) in power_tables().items()
@@ -33,34 +30,27 @@ def _unloaded(stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells
         for column in filter(None, pair)
         if len(rows_of(net, table))
     }
-    stage.show(Series(net, pd.DatetimeIndex([0]), zeros | positions), 0)
-    try:
-        yield
-    except Exception as error:  # pandapower raises many types for nets that it cannot build
-        raise InputError(
-            f"pandapower cannot run a power flow{stage.how} on this net ({type(error).__name__}: "
-            f"{error}): check its user_pf_options, and the net with pandapower.diagnostic"
-        ) from error
+    return stage.show(Series(net, pd.DatetimeIndex([0]), zeros | positions), 0)
 
 
 def _solve_unloaded(
     stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells
 ) -> pp.pandapowerNet:
-    with _unloaded(stage, net, positions):
-        if stage.converges():
-            return stage.net
-    raise PowerFlowError(
-        f"the power flow{stage.how} does not converge even with no load: check the net's "
-        "impedances, voltage levels and power-flow options with pandapower.diagnostic"
-    )
+    _unload(stage, net, positions)
+    if not stage.converges():
+        how = " by phase" if isinstance(stage, PhaseStage) else ""
+        raise PowerFlowError(
+            f"the power flow{how} does not converge even with no load: check the net's "
+            "impedances, voltage levels and power-flow options with pandapower.diagnostic"
+        )
+    return stage.net
 
 
 def _balanced_circuit(net: pp.pandapowerNet, positions: Cells) -> internals.Circuit:
-    """`runpp` only builds it, unless there is doubt that it converges from its start."""
+    """`runpp` only builds it, unless there is doubt that it converges with no load."""
     if net.user_pf_options.get("algorithm", "nr") == "nr":
-        with _unloaded(stage := Stage(net), net, positions):
-            internals.convert(stage.net)
-        circuit = internals.circuit(stage.net)
+        internals.convert(unloaded := _unload(Stage(net), net, positions))
+        circuit = internals.circuit(unloaded)
         currents = circuit.admittance @ circuit.voltage[circuit.ends, None]
         at_most = _LARGEST_DROP_PU * abs(circuit.admittance.diagonal(axis1=1, axis2=2))
         if not circuit.needs_runpp and (abs(currents[..., 0]) <= at_most).all():

@@ -31,133 +31,160 @@ TOLERANCE_PU = 1e-11
 MOST_ITERATIONS = 200
 
 SparseRows = tuple[Ints, Ints, Complexes]  # a sparse matrix in CSR form
-# L and U without their diagonals, the inverse of U's, the free voltages, and the column of each.
-Factors = tuple[SparseRows, SparseRows, Complexes, Ints, Ints]
-# `T`, the currents that each row of L takes, and the shares of constant current and impedance.
-Loads = tuple[SparseRows, SparseRows, Floats]
+# L and U without their diagonals, and the inverse of U's; the voltage that each column stands for;
+# and for each column, the row that gives that voltage from the fixed ones at no load.
+Factors = tuple[SparseRows, SparseRows, Complexes, Ints, SparseRows]
+# `T`; the rows of L that each current flows into, negated; the shares of constant current and
+# impedance; and the voltages at which generators feed in.
+Loads = tuple[SparseRows, SparseRows, Floats, Ints]
 # The voltages whose magnitude a source holds, those magnitudes, and the inverse of `imag(Z)` there.
 Holders = tuple[Ints, Floats, Floats]
+# The loads' power, the generators', the voltages, and their drops. Like every table of the kernels
+# they are `[item, real or imaginary part, step of a block]`, which suits vector instructions.
+State = tuple[Floats, Floats, Floats, Floats]
 
 
 @kernel
-def subtract_row(matrix: SparseRows, row: int, values: Complexes, out: Complexes) -> None:
-    """`out -= matrix[row] @ values`."""
+def _subtract(factor: complex, values: Floats, row: int, out: Floats, at: int) -> None:
+    """`out[at] -= factor * values[row]`."""
+    for t in range(np.uint64(out.shape[2])):
+        real, imag = values[row, 0, t], values[row, 1, t]
+        out[at, 0, t] -= factor.real * real - factor.imag * imag
+        out[at, 1, t] -= factor.real * imag + factor.imag * real
+
+
+@kernel
+def _subtract_row(matrix: SparseRows, row: int, values: Floats, out: Floats, at: int) -> None:
+    """`out[at] -= matrix[row] @ values`."""
     starts, columns, entries = matrix
     for k in range(starts[row], starts[row + 1]):
-        entry, known = entries[k], values[columns[k]]
-        for t in range(len(out)):
-            out[t] -= entry * known[t]
+        _subtract(entries[k], values, columns[k], out, at)
 
 
 @kernel
-def _load_currents(
-    across: SparseRows,
-    shares: Floats,
-    load: Complexes,
-    held: Complexes,
-    now: Complexes,
-    out: Complexes,
-) -> None:
-    """Each load's current, negated. `held` is the power of generators, which does not vary."""
-    for i in range(len(load)):
-        current = out[i]
-        current[:] = 0.0
-        subtract_row(across, i, now, current)
-        depends = shares[i, 0, 0] or shares[i, 0, 1] or shares[i, 1, 0] or shares[i, 1, 1]
-        for t in range(len(current)):
-            v, power = current[t], load[i, t]
-            square = v.real**2 + v.imag**2
-            if depends:
-                linear = np.sqrt(square) - 1
-                p = 1 + shares[i, 0, 0] * linear + shares[i, 0, 1] * (square - 1)
-                q = 1 + shares[i, 1, 0] * linear + shares[i, 1, 1] * (square - 1)
-                power = complex(power.real * p, power.imag * q)
-            current[t] = (power - held[i, t]).conjugate() * v * (1 / square)
+def _draw(into: SparseRows, row: int, current: Floats, at: int, drop: Floats) -> None:
+    starts, columns, entries = into
+    for k in range(starts[row], starts[row + 1]):
+        _subtract(entries[k], current, at, drop, columns[k])
+
+
+@kernel
+def _current(power: Floats, i: int, shares: Floats, work: Floats) -> None:
+    """Turn the negated voltage across a load, in `work[0]`, into its current."""
+    for t in range(np.uint64(work.shape[2])):
+        real, imag, p, q = work[0, 0, t], work[0, 1, t], power[i, 0, t], power[i, 1, t]
+        square = real * real + imag * imag
+        if len(shares):
+            linear = np.sqrt(square) - 1
+            p *= 1 + shares[0, 0] * linear + shares[0, 1] * (square - 1)
+            q *= 1 + shares[1, 0] * linear + shares[1, 1] * (square - 1)
+        work[0, 0, t] = (p * real + q * imag) * (-1 / square)
+        work[0, 1, t] = (p * imag - q * real) * (-1 / square)
 
 
 @kernel
 def voltage_drops(
-    factors: Factors,
-    loads: Loads,
-    load: Complexes,
-    supplied: Complexes,
-    now: Complexes,
-    current: Complexes,
-    drop: Complexes,
+    factors: Factors, loads: Loads, state: State, below: Floats, work: Floats
 ) -> None:
-    """`drop = Z @ T' @ current`. Rows of `current` beyond the loads' are given, and negated."""
-    (lower, upper, pivots, _, _), (across, drawn_at, shares) = factors, loads
-    _load_currents(across, shares, load, supplied, now, current)
+    """`drop = Z @ T' @ current`, from a `drop` of zero. `below` are further currents."""
+    (lower, upper, pivots, _, _), (across, into, shares, feeding) = factors, loads
+    load, supplied, now, drop = state
+    for i in range(len(load)):
+        work.fill(0.0)
+        _subtract_row(across, i, now, work, 0)
+        _current(load, i, shares[i, : 2 * shares[i].any()], work)
+        _draw(into, i, work, 0, drop)
+    for j in range(len(feeding)):
+        work.fill(0.0)
+        _subtract(-1 + 0j, now, feeding[j], work, 0)
+        _current(supplied, j, shares[0, :0], work)
+        _draw(into, feeding[j], work, 0, drop)
+    for j in range(len(below)):
+        _draw(into, len(load) + j, below, j, drop)
     for i in range(len(drop)):
-        drop[i] = 0.0
-        subtract_row(drawn_at, i, current, drop[i])
-        subtract_row(lower, i, drop, drop[i])
+        _subtract_row(lower, i, drop, drop, i)
     for i in range(len(drop) - 1, -1, -1):
-        subtract_row(upper, i, drop, drop[i])
-        for t in range(drop.shape[1]):
-            drop[i, t] *= pivots[i]
+        _subtract_row(upper, i, drop, drop, i)
+        for t in range(np.uint64(drop.shape[2])):
+            real, imag = drop[i, 0, t], drop[i, 1, t]
+            drop[i, 0, t] = pivots[i].real * real - pivots[i].imag * imag
+            drop[i, 1, t] = pivots[i].real * imag + pivots[i].imag * real
 
 
 @kernel
-def update_voltages(
-    factors: Factors,
-    holders: Holders,
-    unloaded: Complexes,
-    drop: Complexes,
-    now: Complexes,
-    supplied: Complexes,
-    change: Floats,
-) -> None:
-    """`now = unloaded - drop`, and the holders' Q. `change` gets each step's squared change."""
-    (_, _, _, free, column_of), (held, held_pu, mvar_per_pu) = factors, holders
-    change[:] = 0.0
-    for i in range(len(free)):
-        old, base, fall = now[free[i]], unloaded[free[i]], drop[column_of[i]]
-        for t in range(len(change)):
-            v = base[t] - fall[t]
-            change[t] += (v - old[t]).real ** 2 + (v - old[t]).imag ** 2
-            old[t] = v
+def update_voltages(factors: Factors, holders: Holders, state: State, change: Floats) -> None:
+    """`now = unloaded - drop`, and the holders' Q. `change` gets each step's squared change.
+
+    It leaves `drop` at zero.
+    """
+    (_, _, _, voltage_of, from_fixed), (held, held_pu, mvar_per_pu) = factors, holders
+    _, supplied, now, drop = state
+    change.fill(0.0)
+    for i in range(len(drop)):
+        _subtract_row(from_fixed, i, now, drop, i)
+        at = voltage_of[i]
+        for t in range(np.uint64(len(change))):
+            real, imag = -drop[i, 0, t], -drop[i, 1, t]
+            change[t] += (real - now[at, 0, t]) ** 2 + (imag - now[at, 1, t]) ** 2
+            now[at, 0, t], now[at, 1, t] = real, imag
+        drop[i].fill(0.0)
     for j in range(len(held)):
         for t in range(len(change)):
-            lack = held_pu[j] - abs(now[held[j], t])
+            lack = held_pu[j] - np.hypot(now[held[j], 0, t], now[held[j], 1, t])
             change[t] += lack**2
             for k in range(len(held)):
-                supplied[held[k], t] += 1j * mvar_per_pu[k, j] * lack
+                supplied[k, 1, t] += mvar_per_pu[k, j] * lack
+
+
+@kernel
+def take_block(table: Complexes, block: int, out: Floats) -> None:
+    """One block of a table's steps, filled up with copies of the last."""
+    for i in range(len(table)):
+        for t in range(BLOCK):
+            value = table[i, min(block * BLOCK + t, table.shape[1] - 1)]
+            out[i, 0, t], out[i, 1, t] = value.real, value.imag
+
+
+@kernel
+def put_block(values: Floats, block: int, table: Complexes) -> None:
+    for i in range(len(table)):
+        for t in range(min(BLOCK, table.shape[1] - block * BLOCK)):
+            table[i, block * BLOCK + t] = complex(values[i, 0, t], values[i, 1, t])
 
 
 @allocating_kernel
 def _iterate(
     first: int,
     last: int,
-    factors: Factors,
-    loads: Loads,
-    holders: Holders,
-    load: Complexes,
-    generation: Floats,
+    lanes: int,
+    grid: tuple[Factors, Loads, Holders],
+    powers: tuple[Complexes, Complexes],
     voltage: Complexes,
     converged: Bools,
 ) -> None:
+    """`voltage` starts at zero, except where it is fixed.
+
+    `lanes` is `BLOCK`. As a constant, it would have the loops unrolled and not vectorised.
+    """
+    factors, loads, holders = grid
+    load, supplied = np.empty((len(powers[0]), 2, lanes)), np.empty((len(powers[1]), 2, lanes))
+    now, drop = np.empty((len(voltage), 2, lanes)), np.zeros((len(factors[2]), 2, lanes))
+    state, work, change = (load, supplied, now, drop), np.empty((1, 2, lanes)), np.empty(lanes)
     for block in range(first, last):
-        start, stop = block * BLOCK, min((block + 1) * BLOCK, load.shape[1])
-        unloaded, wanted = voltage[:, start:stop].copy(), load[:, start:stop].copy()
-        now, change = unloaded.copy(), np.empty(stop - start)
-        supplied, current = np.zeros_like(wanted), np.empty_like(wanted)
-        drop = np.empty((len(factors[2]), stop - start), np.complex128)
-        for i in range(len(generation)):
-            for t in range(stop - start):
-                supplied[i, t] = generation[i, start + t]
+        take_block(powers[0], block, load)
+        take_block(powers[1], block, supplied)
+        take_block(voltage, block, now)
+        update_voltages(factors, (holders[0][:0], holders[1], holders[2]), state, change)
         for _ in range(MOST_ITERATIONS):
-            voltage_drops(factors, loads, wanted, supplied, now, current, drop)
-            update_voltages(factors, holders, unloaded, drop, now, supplied, change)
+            voltage_drops(factors, loads, state, work[:0], work)
+            update_voltages(factors, holders, state, change)
             all_converged = True
-            for t in range(stop - start):
-                converged[start + t] = change[t] <= len(drop) * TOLERANCE_PU**2
-                all_converged &= converged[start + t]
+            for t in range(min(BLOCK, len(converged) - block * BLOCK)):
+                converged[block * BLOCK + t] = change[t] <= len(drop) * TOLERANCE_PU**2
+                all_converged &= converged[block * BLOCK + t]
             if all_converged:
                 break
-        for i in range(len(now)):
-            for t in range(stop - start):
-                voltage[i, start + t] = now[i, t]
+        put_block(now, block, voltage)
 
 
 def sparse_rows(matrix: sparse.sparray) -> SparseRows:
@@ -212,8 +239,9 @@ class FixedPoint:
         free = self.free = np.flatnonzero(~self.fixed)
         lu = splu(self.ybus[free][:, free].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
         triangles = sparse_rows(sparse.tril(lu.L, -1)), sparse_rows(sparse.triu(lu.U, 1))
-        self.factors: Factors = (*triangles, 1 / lu.U.diagonal(), free, lu.perm_c.astype(np.int64))
-        self.from_fixed = _unloaded(self.ybus, self.fixed, lu)
+        self.from_fixed, columns = _unloaded(self.ybus, self.fixed, lu), free[np.argsort(lu.perm_c)]
+        unloaded = sparse_rows(self.from_fixed[columns])
+        self.factors: Factors = (*triangles, 1 / lu.U.diagonal(), columns, unloaded)
 
         self._loaded = np.flatnonzero(network.loaded | (n == 1))
         nodes, wye = sparse.eye_array(network.nodes, format="csr")[self._loaded], to_phases(n)
@@ -224,11 +252,11 @@ class FixedPoint:
         drawing = sparse.vstack(
             [across.conj(), sparse.eye_array(len(self.fixed), format="csr")[at]]
         )
-        drawn_at = sparse.csr_array(drawing.T)[free[np.argsort(lu.perm_r)]]
+        into = sparse_rows(-sparse.csr_array(drawing)[:, free[np.argsort(lu.perm_r)]])
         shares = np.tile(network.zip_shares[self._loaded].repeat(n, axis=0), (len(kinds), 1, 1))
-        self.loads: Loads = (sparse_rows(across), sparse_rows(drawn_at), shares)
-
         held = np.flatnonzero(network.holds_voltage)  # each has the load of the same number
+        self.loads: Loads = (sparse_rows(across), into, shares, held)
+
         reference = network.unloaded_voltage[held]
         place, turn = np.searchsorted(free, held), reference / np.abs(reference)
         currents = np.zeros((len(free), len(held)), complex)
@@ -237,12 +265,13 @@ class FixedPoint:
         mvar_per_pu = np.ascontiguousarray(np.linalg.pinv(reactance))
         self.holders: Holders = (held, np.abs(reference), mvar_per_pu)
 
-    def load_rows(self, powers: Powers) -> Complexes:
-        """`[load, step]`, with a load for each row of `T`."""
-        load, delta, _ = powers
+    def rows(self, powers: Powers) -> tuple[Complexes, Complexes]:
+        """`[item, step]`: a load for each row of `T`, and the generation of each holder."""
+        load, delta, generation = powers
         if self._phases > 1:
             load = np.concatenate([p[self._loaded] for p in (load, delta) if p is not None])
-        return load.reshape(-1, load.shape[-1])
+        by_row = np.ascontiguousarray(load.reshape(-1, load.shape[-1]))
+        return by_row, generation[self.holders[0]].astype(complex, order="C")
 
     def by_phase(self, found: Complexes) -> Complexes:
         """Its voltages by step, as `[node, phase, step]`."""
@@ -252,10 +281,9 @@ class FixedPoint:
 
     def solve(self, slack_voltage: Complexes, powers: Powers) -> tuple[Complexes, Bools]:
         """The voltages `[node, phase, step]`, and whether each step converged."""
-        load, steps = self.load_rows(powers), slack_voltage.shape[1]
-        voltage, converged = self.from_fixed[:, self.fixed] @ slack_voltage, np.ones(steps, bool)
+        steps, grid = slack_voltage.shape[1], (self.factors, self.loads, self.holders)
+        voltage, converged = np.zeros((len(self.fixed), steps), complex), np.ones(steps, bool)
         voltage[self.fixed] = slack_voltage
-        tables = (np.ascontiguousarray(x) for x in (load, powers.generation_mw[: len(load)]))
-        data = (self.factors, self.loads, self.holders, *tables, voltage, converged)
-        in_threads(_iterate, -(-steps // BLOCK), 100 * BLOCK * len(voltage), *data)
+        data = BLOCK, grid, self.rows(powers), voltage, converged
+        in_threads(_iterate, -(-steps // BLOCK), 30 * BLOCK * len(voltage), *data)
         return self.by_phase(voltage), converged

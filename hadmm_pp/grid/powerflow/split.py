@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hadmm_pp.grid.powerflow.fixed_point import (
     BLOCK,
@@ -19,71 +20,59 @@ from hadmm_pp.grid.powerflow.fixed_point import (
     FixedPoint,
     Holders,
     Loads,
-    SparseRows,
-    sparse_rows,
-    subtract_row,
+    State,
+    put_block,
+    take_block,
     update_voltages,
     voltage_drops,
 )
 from hadmm_pp.grid.powerflow.flows import Flows, Powers
 from hadmm_pp.grid.subnetwork import Subnetwork
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, in_threads
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, in_threads, kernel
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.solve.communicator import PartCommunicator
 
-# Each `[block of steps, item, step]`: the loads' power, the generators', the voltages, their drops.
-_State = tuple[Complexes, Complexes, Complexes, Complexes]
+# The kernels' `State`, and other tables here, have the block of steps as a further first axis.
 
 
 @allocating_kernel
 def _drops(
-    first: int,
-    last: int,
-    blocks: Ints,
-    state: _State,
-    factors: Factors,
-    loads: Loads,
-    below: Complexes,
+    first: int, last: int, blocks: Ints, state: State, factors: Factors, loads: Loads, below: Floats
 ) -> None:
-    """`below` are the currents that subtrees draw, which follow those of the loads."""
-    wanted, supplied, now, drop = state
-    current = np.empty((wanted.shape[1] + below.shape[1], BLOCK), np.complex128)
+    """`below` are the currents that subtrees draw."""
+    (load, supplied, now, drop), work = state, np.empty((1, *below.shape[2:]))
     for b in blocks[first:last]:
-        for i in range(below.shape[1]):
-            for t in range(BLOCK):
-                current[wanted.shape[1] + i, t] = -below[b, i, t]
-        voltage_drops(factors, loads, wanted[b], supplied[b], now[b], current, drop[b])
+        voltage_drops(factors, loads, (load[b], supplied[b], now[b], drop[b]), below[b], work)
 
 
-@allocating_kernel
+@kernel
 def _updates(
     first: int,
     last: int,
     blocks: Ints,
-    state: _State,
+    state: State,
     factors: Factors,
     holders: Holders,
-    from_fixed: SparseRows,
     change: Floats,
 ) -> None:
-    """`from_fixed` is negated, and has a row and a column for every voltage."""
-    _, supplied, now, drop = state
-    unloaded = np.empty(now.shape[1:], np.complex128)
+    load, supplied, now, drop = state
     for b in blocks[first:last]:
-        unloaded[:] = 0.0
-        for i in range(len(unloaded)):
-            subtract_row(from_fixed, i, now[b], unloaded[i])
-        update_voltages(factors, holders, unloaded, drop[b], now[b], supplied[b], change[b])
+        update_voltages(factors, holders, (load[b], supplied[b], now[b], drop[b]), change[b])
 
 
-def _in_blocks(table: Complexes | Floats) -> Complexes:
-    """`[block, item, step]`, filled up with copies of the last step."""
-    steps = table.shape[1]
-    blocks = np.empty((-(-steps // BLOCK), len(table), BLOCK), complex)
-    for first, block in zip(range(0, steps, BLOCK), blocks, strict=True):
-        block[:, : steps - first] = table[:, first : first + BLOCK]
-    blocks[-1, :, (steps - 1) % BLOCK + 1 :] = table[:, -1:]
+def _in_blocks(table: Complexes) -> Floats:
+    blocks = np.empty((-(-table.shape[1] // BLOCK), len(table), 2, BLOCK))
+    for number, block in enumerate(blocks):
+        take_block(table, number, block)
     return blocks
+
+
+def _complex(blocks: Floats) -> Complexes:
+    return blocks[..., 0, :] + 1j * blocks[..., 1, :]
+
+
+def _parts(blocks: Complexes) -> Floats:
+    return np.stack([blocks.real, blocks.imag], axis=-2)
 
 
 @dataclass(frozen=True)
@@ -115,8 +104,10 @@ class SplitPowerFlow:
             grid = FixedPoint(network, with_delta, given=at)
             unloaded = grid.fixed + grid.from_fixed @ grid.fixed
             communicator.send_up("admittance", (grid.ybus[at] @ unloaded).reshape(-1, n))
-            self._from_drop = -grid.ybus[at][:, grid.free[np.argsort(grid.factors[4])]]
-        self._grid, self._from_fixed = grid, sparse_rows(-grid.from_fixed)
+            from_drop = sparse.csc_array(-grid.ybus[at][:, grid.factors[3]])
+            self._near = np.flatnonzero(np.diff(from_drop.indptr))  # the attachments' neighbours
+            self._from_drop = from_drop[:, self._near]
+        self._grid = grid
         self._tolerance = communicator.sums(len(grid.free))[0] * TOLERANCE_PU**2
 
     def _exchanged(self, direction: str, name: str, blocks: Complexes) -> Complexes:
@@ -127,42 +118,42 @@ class SplitPowerFlow:
 
     def solve(self, time: pd.DatetimeIndex, slack_voltage: Complexes, powers: Powers) -> Flows:
         grid, at, trunk = self._grid, self._at, self._communicator.holds_roots
-        wanted = _in_blocks(grid.load_rows(powers))
-        count, generation = len(wanted), powers.generation_mw[: wanted.shape[1]]
-        supplied = np.zeros(wanted.shape, complex)
-        if generation.any():
-            supplied[:, : len(generation)] = _in_blocks(generation)
-        now, drop = (np.zeros((count, len(x), BLOCK), complex) for x in (grid.fixed, grid.free))
-        now[:, np.flatnonzero(self._network.slack)] = _in_blocks(slack_voltage)
-        below = np.zeros((count, len(at) * trunk, BLOCK), complex)
+        load, supplied = map(_in_blocks, grid.rows(powers))
+        count, sizes = len(load), (len(grid.fixed), len(grid.free), len(at) * trunk)
+        now, drop, below = (np.zeros((count, size, 2, BLOCK)) for size in sizes)
+        now[:, np.flatnonzero(self._network.slack)] = _in_blocks(np.array(slack_voltage, order="C"))
         blocks, change = np.arange(count), np.zeros((count, BLOCK))
 
         def run(function: Callable[..., None], *arguments: object) -> None:
-            state, cost = (wanted, supplied, now, drop), 10 * now[0].size
+            state, cost = (load, supplied, now, drop), 5 * now[0].size
             in_threads(function, len(blocks), cost, blocks, state, grid.factors, *arguments)
 
         def down(holders: Holders) -> None:
             place = np.ix_(blocks, at)
             if not trunk:
-                now[place] = self._exchanged("down", "AC voltage", now[place])
-            run(_updates, holders, self._from_fixed, change)
+                now[place] = _parts(self._exchanged("down", "AC voltage", _complex(now[place])))
+            run(_updates, holders, change)
             if trunk:
-                self._exchanged("down", "AC voltage", now[place])
+                self._exchanged("down", "AC voltage", _complex(now[place]))
 
         held, held_pu, mvar_per_pu = grid.holders
         down((held[:0], held_pu, mvar_per_pu))  # the voltages with no load
         for _ in range(MOST_ITERATIONS):
             if trunk:
-                below[blocks] = self._exchanged("up", "Norton current", 0 * below[blocks])
+                none = np.zeros((len(blocks), len(at), BLOCK), complex)
+                below[blocks] = _parts(self._exchanged("up", "Norton current", none))
             run(_drops, grid.loads, below)
             if not trunk:
-                currents = np.array([self._from_drop @ drop[block] for block in blocks])
+                near = _complex(drop[np.ix_(blocks, self._near)])
+                currents = np.array([self._from_drop @ block for block in near])
                 self._exchanged("up", "Norton current", currents)
             down(grid.holders)
             total = np.reshape(self._communicator.sums(*change[blocks].ravel()), (-1, BLOCK))
             blocks = blocks[~(total <= self._tolerance).all(axis=1)]
             if not len(blocks):
-                found = now.transpose(1, 0, 2).reshape(len(grid.fixed), -1)[:, : len(time)]
+                found = np.empty((len(grid.fixed), len(time)), complex)
+                for number, block in enumerate(now):
+                    put_block(block, number, found)
                 return self.with_voltages(time, grid.by_phase(found), powers)
         raise PowerFlowError("the power flow by subtrees does not converge")
 
