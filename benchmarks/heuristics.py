@@ -12,7 +12,7 @@ from unittest.mock import patch
 import pandas as pd
 
 import hadmm_pp as hp
-from benchmarks.cases import scenario
+from benchmarks.cases import Scenario, scenario
 from benchmarks.feeders import feeder
 from benchmarks.hard import hard_rows
 from hadmm_pp.engine.ac_loop import ac_loop
@@ -29,9 +29,7 @@ WITHOUT = {
         "LEAST_LIMIT_RHO": tuning.FIRST_LIMIT_RHO,
         "MOST_LIMIT_RHO": tuning.FIRST_LIMIT_RHO,
     },
-    "backing off from limits": {"BACK_OFF_GAP": 0.0},
     "raising rho once the cost has converged": {"COST_CONVERGED": -math.inf},
-    "both of these": {"BACK_OFF_GAP": 0.0, "COST_CONVERGED": -math.inf},
     "restarting rho": {"FIRST_RESTART": math.inf},
     "inexact early rounds": {"LOOSEST": 1.0},
     "stopping at the first proof": {"FIRST_PROOF": math.inf},
@@ -65,11 +63,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--feeders", type=int, default=100)
     logging.getLogger("hadmm_pp").setLevel(logging.ERROR)
-    large = scenario("5000")
+    medium, large = scenario("1000"), scenario("5000")
+
+    def case_of(given: Scenario, **options: float) -> Case:
+        return Case.of(given.net, given.profiles, {"peak_weight": given.peak_weight} | options)
+
     groups = {
         "catalogue": catalogue(),
         "hard": [Case.of(*row[1:]) for row in hard_rows()],
-        "large": [Case.of(large.net, large.profiles, {"peak_weight": large.peak_weight})],
+        "large": [case_of(large)],
+        "tight": [case_of(medium, max_vm_pu=1.066), case_of(large, max_vm_pu=1.075)],
         "feeders": [Case.of(*feeder(seed)) for seed in range(parser.parse_args().feeders)],
     }
     rows = {}

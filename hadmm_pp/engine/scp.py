@@ -221,14 +221,9 @@ class SequentialConvex:
 
     def cost_eur(self, market: Market, iterate: Iterate) -> float:
         """The objective, with the losses of AC power flow."""
-        powers, system = market.powers(iterate.dispatch), market.system_cost
-        own = sum(c.summed(powers[c.on]) for c in market.costs if c is not system)
-        own += market.premium.value(powers["meter"]).sum() if market.premium else 0.0
-        moved = powers["island"] - market.island_mw
-        hourly, *moved_mw = self.communicator.sums(own, *moved.ravel())
-        if system:
-            hourly += system.value(market.island_mw + np.reshape(moved_mw, moved.shape)).sum()
-        return market.hours * float(hourly) + self._losses_eur(iterate)
+        own_eur, device_mw = market.own_cost_eur(iterate.dispatch)
+        totals, _ = self.communicator.total(np.append(own_eur, device_mw), np.zeros(0))
+        return float(totals[0]) + market.system_cost_eur(totals[1:]) + self._losses_eur(iterate)
 
     def _losses_eur(self, iterate: Iterate) -> float:
         market = self._market

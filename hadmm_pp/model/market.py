@@ -130,6 +130,21 @@ class Market:
             terms[name] = terms.get(name, 0.0) + self.hours * value
         return terms
 
+    def own_cost_eur(self, dispatch: Dispatch) -> tuple[float, Floats]:
+        """All but the system objective, and the devices' power `[island and step]` that it is on.
+
+        Both add up over the parts of a market.
+        """
+        powers = self.powers(dispatch)
+        hourly = sum(c.summed(powers[c.on]) for c in self.costs if c is not self.system_cost)
+        hourly += self.premium.value(powers["meter"]).sum() if self.premium else 0.0
+        return self.hours * float(hourly), (powers["island"] - self.island_mw).ravel()
+
+    def system_cost_eur(self, device_mw: Floats) -> float:
+        """The system objective, at the power of `own_cost_eur` summed over all parts."""
+        power = self.island_mw + device_mw.reshape(self.island_mw.shape)
+        return self.hours * self.system_cost.summed(power) if self.system_cost else 0.0
+
     def objective_eur(self, dispatch: Dispatch) -> float:
         return sum(self.terms_eur(dispatch).values())
 

@@ -19,12 +19,9 @@ FIRST_LIMIT_RHO, LEAST_LIMIT_RHO, MOST_LIMIT_RHO = 3.0, 0.3, 30.0
 # the total change is bounded, which ADMM's convergence needs.
 RHO_FACTOR, RHO_DECAY = 4.0, 0.98
 
-# Among many limits, the last few decide the iteration count long after the cost has converged. So
-# this share of the allowed gap is spent on backing off from them: at most by this distance, and by
-# this share of a limit.
-BACK_OFF_GAP, MOST_BACK_OFF, MOST_BACK_OFF_SHARE = 0.4, 5e-4, 0.01
-# Once the cost is within this share of the allowed gap, prosumers only drift along a nearly flat
-# objective, into one limit after another. Raising every rho ends that.
+# Among many limits, the last few decide the iteration count. Once the cost is within this share of
+# the allowed gap, prosumers only drift along a nearly flat objective, into one limit after another.
+# Raising every rho ends that.
 COST_CONVERGED = 0.8
 # If the limits hold and the gap stays open, rho has often run away upwards. From this iteration on,
 # and again each time that the count has grown by this factor, this share of its logarithm is kept.

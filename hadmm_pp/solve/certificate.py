@@ -32,7 +32,6 @@ class PrimalEvaluation:
         worst: The largest violation of all.
         tolerated_eur: Violations within the stop's tolerance, at their shadow prices.
         violation_eur: The larger ones, at the penalty.
-        back_off_eur: What narrowing every limit would cost, for each pu.
         priced_eur: Every violation in the working set, at its shadow price.
         weighted: The mean violation, weighted by shadow price. No proof can show a larger one.
         saturated: Whether a shadow price has reached the penalty, so that a violation may be the
@@ -46,7 +45,6 @@ class PrimalEvaluation:
     cost_eur: float
     tolerated_eur: float
     violation_eur: float
-    back_off_eur: float
     priced_eur: float
     weighted: float
     saturated: bool
@@ -77,9 +75,10 @@ class Certifier:
             violation[rows.searchsorted(duals.row), duals.step],
             price >= problem.penalty,
         )
-        tolerated, powers = (working > 0) & (working <= stop.violation), market.powers(dispatch)
+        tolerated = (working > 0) & (working <= stop.violation)
+        cost_eur, moved = market.own_cost_eur(dispatch)
         own = [
-            market.hours * sum(c.summed(powers[c.on]) for c in market.costs if c.on != "island"),
+            cost_eur + losses_eur,
             market.hours * (price * working)[tolerated & ~paying].sum(),
             problem.violation_eur(violation[~(violation <= stop.violation)])
             + problem.violation_eur(working[tolerated & paying]),
@@ -87,25 +86,19 @@ class Certifier:
             market.hours * (price * np.maximum(working, 0)).sum(),
             market.hours * (price * working).sum(),
         ]
-        own[0] += losses_eur
-        moved = powers["island"] - market.island_mw
         peaks = [worst.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
         sums, maxima = self._communicator.total(np.append(own, moved), np.array(peaks))
-        cost, tolerated_eur, violation_eur, back_off_eur, priced_eur, signed_eur = sums[: len(own)]
-        if system := market.system_cost:
-            metered = market.island_mw + sums[len(own) :].reshape(moved.shape)
-            cost += market.hours * system.value(metered).sum()
+        cost, tolerated_eur, violation_eur, weight, priced_eur, signed_eur = sums[: len(own)]
         return PrimalEvaluation(
             rows=rows,
             quantities=quantities,
             violation=violation,
             worst=maxima[0],
-            cost_eur=cost,
+            cost_eur=cost + market.system_cost_eur(sums[len(own) :]),
             tolerated_eur=tolerated_eur,
             violation_eur=violation_eur,
-            back_off_eur=back_off_eur,
             priced_eur=priced_eur,
-            weighted=signed_eur / max(back_off_eur, 1e-300),
+            weighted=signed_eur / max(weight, 1e-300),
             saturated=bool(maxima[1] >= problem.penalty),
             overdue=bool(maxima[2]),
         )

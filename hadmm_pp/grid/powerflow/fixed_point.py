@@ -26,7 +26,9 @@ from hadmm_pp.model.arrays import (
     kernel,
 )
 
-BLOCK = 16  # steps that iterate together; fixed, so that threads do not change the result
+# The steps that iterate together. They are fixed, so that threads do not change the result, and
+# loops over fewer would not be vectorised.
+BLOCK = 32
 TOLERANCE_PU = 1e-11
 MOST_ITERATIONS = 200
 

@@ -56,13 +56,8 @@ class WorkingSet:
 
     def load(self, problem: Problem) -> None:
         self._penalty = problem.penalty
-        self._bound = self._true_bound = problem.grid.bound[self.row]
+        self._bound = problem.grid.bound[self.row]
         self._offset = problem.grid.offset[self.row, self.step]
-
-    def back_off(self, margin: float) -> None:
-        """Aim this far within the limits, until the next `load` or `add`."""
-        bound = self._true_bound
-        self._bound = bound - np.minimum(margin, tuning.MOST_BACK_OFF_SHARE * bound)
 
     def shifted(self, by: int, steps: int, earlier_steps: int) -> "WorkingSet":
         """The same limits in a horizon of `steps` that starts `by` steps later.

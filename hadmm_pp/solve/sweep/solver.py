@@ -48,7 +48,7 @@ class Sweep:
     ) -> None:
         self._communicator = communicator or ALONE
         self.blocks: Blocks | None = None
-        self.limits, self._margin = WorkingSet(), 0.0
+        self.limits = WorkingSet()
         self._earlier, self._shift = earlier, shift
 
     def _load(self, problem: Problem, warm: bool) -> Blocks:
@@ -88,7 +88,6 @@ class Sweep:
             projection.factor(limits.rho, 2 * system.weight if system else 0.0)
 
         limits.load(problem)
-        limits.back_off(self._margin)
         factor()
 
         history: list[Check] = []
@@ -124,13 +123,6 @@ class Sweep:
                     rho.restart()
                     restart = iteration * tuning.RESTART_GROWTH
                 limits.add(problem, primal.rows, primal.quantities, stop.violation / 2)
-                # A margin that keeps the gap from closing is too wide.
-                widest = (
-                    tuning.MOST_BACK_OFF if len(history) <= 3 else self._margin / (1 + may_stop)
-                )
-                budget_eur = tuning.BACK_OFF_GAP * stop.gap * market.turnover_eur
-                self._margin = min(budget_eur / max(primal.back_off_eur, 1e-300), widest)
-                limits.back_off(self._margin)
                 factor()
                 del dispatch, duals, primal
                 next_check = 5 if iteration < 5 else iteration + _interval(iteration)
