@@ -1,7 +1,7 @@
 """A case's schedule, from this process or from a cluster, and confirmed by plain `runpp`."""
 
 from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.distributed import Distributed
+from hadmm_pp.engine.distributed.solver import Distributed
 from hadmm_pp.engine.scp import Progress
 from hadmm_pp.engine.search import Outcome, Task, search
 from hadmm_pp.grid.powerflow import Flows

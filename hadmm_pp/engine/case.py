@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import pandapower as pp
 import pandas as pd
@@ -23,7 +23,7 @@ from hadmm_pp.model.keywords import chosen
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import ScenarioOptions
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.solve.communicator import ALONE, Communicator
+from hadmm_pp.solve.communicator import ALONE
 
 
 def _enable_taps(net: pp.pandapowerNet, profiles: pd.DataFrame) -> None:
@@ -37,20 +37,6 @@ def _enable_taps(net: pp.pandapowerNet, profiles: pd.DataFrame) -> None:
                 f"{table} {some(rows.index[ignored])} has no tap_changer_type, and is taken as a "
                 'ratio tap changer at its neutral position: set it to "Ratio" to repeat the result',
             )
-
-
-class Part(Protocol):
-    """What the AC loop works on: a whole `Case`, or some of its nodes with their devices.
-
-    All parts of a case run the loop in step. So each decision in it must rest on totals from the
-    `communicator`, never on one part's own figures.
-    """
-
-    @property
-    def communicator(self) -> Communicator: ...
-    def flows(self, dispatch: Dispatch) -> Flows: ...
-    def with_voltages(self, dispatch: Dispatch, voltage: Complexes) -> Flows: ...
-    def node_power(self, dispatch: Dispatch) -> Floats: ...
 
 
 class Case:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.distributed import Distributed
+from hadmm_pp.engine.distributed.solver import Distributed
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named

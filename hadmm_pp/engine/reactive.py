@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hadmm_pp.engine.case import Part
 from hadmm_pp.engine.modes import physical
+from hadmm_pp.engine.part import Part
 from hadmm_pp.engine.scp import Iterate
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hadmm_pp.engine.case import Part
 from hadmm_pp.engine.modes import is_physical, physical
+from hadmm_pp.engine.part import Part
 from hadmm_pp.engine.trust_region import TrustRegion
 from hadmm_pp.grid.linearize import linearize, predicted_values
 from hadmm_pp.grid.powerflow import Flows

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.engine.case import Part
 from hadmm_pp.engine.continuation import Continuation
 from hadmm_pp.engine.modes import physical
+from hadmm_pp.engine.part import Part
 from hadmm_pp.engine.premium import minimise_with_premium
 from hadmm_pp.engine.reactive import least_reactive
 from hadmm_pp.engine.scp import Progress, Round, SequentialConvex, Stopped

@@ -1,19 +1,31 @@
 """What does not change with time: a net's nodes, admittances and limits."""
 
+from __future__ import annotations
+
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 from scipy import sparse
 
+from hadmm_pp.grid.circuit.admittances import Circuits
 from hadmm_pp.grid.circuit.sources import sources
-from hadmm_pp.grid.circuit.wiring import Circuits, Wiring, circuits_of
+from hadmm_pp.grid.circuit.wiring import Wiring
 from hadmm_pp.grid.limits import KEY, UNITS, limits_of
 from hadmm_pp.grid.limits.ratings import ratings
 from hadmm_pp.grid.reduction import Reduction, reduction
-from hadmm_pp.grid.series import STEPPED, Series
+from hadmm_pp.grid.series import STEPPED, Cells, Series
 from hadmm_pp.model.arrays import Bools, Floats, Ints, kernel
+
+if TYPE_CHECKING:
+    import pandapower as pp
+
+
+def _circuits_of(net: pp.pandapowerNet, phases: int, positions: Cells) -> Circuits:
+    from hadmm_pp.grid.circuit.conversion import circuits_of  # workers do without pandapower
+
+    return circuits_of(net, phases, positions)
 
 
 @kernel
@@ -48,7 +60,7 @@ class Network(Wiring):
         margin_pu: float = 0.0,
         margin_percent: float = 0.0,
     ) -> None:
-        super().__init__(net, circuits or circuits_of(net, phases, {}))
+        super().__init__(net, circuits or _circuits_of(net, phases, {}))
         self._margins = margin_pu, margin_percent
         self.ext_grid_limits, self.sources = ext_grid_limits, sources(self)
         bounded = self.sources if ext_grid_limits else None
@@ -58,16 +70,16 @@ class Network(Wiring):
 
     def varied(
         self, net: pp.pandapowerNet, margin_pu: float = 0.0, margin_percent: float = 0.0
-    ) -> "Network":
+    ) -> Network:
         """The same circuit with the devices, loads and limits of another net, and these margins."""
         return Network(
             net, self.phases, self.ext_grid_limits, self.circuits, margin_pu, margin_percent
         )
 
-    def positioned(self, series: Series) -> "Network":
+    def positioned(self, series: Series) -> Network:
         """The same network with its taps and shunts as at the first step of a series."""
         positions = {key: series.cells[key][:, :1] for key in STEPPED if key in series.cells}
-        circuits = circuits_of(self.net, self.phases, positions)
+        circuits = _circuits_of(self.net, self.phases, positions)
         return Network(self.net, self.phases, self.ext_grid_limits, circuits, *self._margins)
 
     def branch_ybus(self, sequence: int, which: Bools | slice = slice(None)) -> sparse.csr_array:

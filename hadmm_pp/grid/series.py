@@ -1,9 +1,11 @@
 """The cells of a net that change with time, as arrays."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.devices import own_tables
@@ -11,6 +13,9 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel, narrow
+
+if TYPE_CHECKING:
+    import pandapower as pp
 
 Cells = dict[tuple[str, str], Floats]
 
@@ -82,7 +87,7 @@ class Series:
     cells: Cells
 
     @classmethod
-    def of(cls, net: pp.pandapowerNet, profiles: pd.DataFrame) -> "Series":
+    def of(cls, net: pp.pandapowerNet, profiles: pd.DataFrame) -> Series:
         return cls(net, profiles.index, {}).overlaid(profiles)
 
     @property
@@ -91,7 +96,7 @@ class Series:
         step = self.time[1] - self.time[0] if len(self.time) > 1 else pd.Timedelta(self.time.freq)
         return step.total_seconds() / 3600
 
-    def overlaid(self, frame: pd.DataFrame) -> "Series":
+    def overlaid(self, frame: pd.DataFrame) -> Series:
         """With the `<table>.<index>.<column>` columns of matched profiles or setpoints on top."""
         tables = {*power_tables(), "ext_grid", *(table for table, _ in STEPPED)}
         values, cells = frame.to_numpy(float).T, {}
@@ -107,10 +112,10 @@ class Series:
                 cells[table, column][self.net[table].index.get_indexer(indices)] = values[positions]
         return self.with_cells(cells)
 
-    def with_cells(self, cells: Cells) -> "Series":
+    def with_cells(self, cells: Cells) -> Series:
         return replace(self, cells=self.cells | cells)
 
-    def window(self, steps: slice | Ints) -> "Series":
+    def window(self, steps: slice | Ints) -> Series:
         return Series(self.net, self.time[steps], {k: v[:, steps] for k, v in self.cells.items()})
 
     def values(self, table: str, column: str, default: float = 0.0) -> Floats:

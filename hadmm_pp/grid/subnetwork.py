@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from hadmm_pp.grid.circuit.internals import Sequences
+from hadmm_pp.grid.circuit.admittances import Sequences
 from hadmm_pp.grid.circuit.topology import Topology
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.reduction import Reduction

@@ -7,7 +7,7 @@ from typing import Unpack
 import pandapower as pp
 
 from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.distributed import Distributed
+from hadmm_pp.engine.distributed.part import on_worker
 from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.remedies import advise
@@ -53,7 +53,7 @@ def schedule(
     """
     started = clock.now()
     where = options.get("workers"), options.get("scheduler")
-    with Connecting(*where, Distributed.__module__) as cluster:
+    with Connecting(*where, on_worker.__module__) as cluster:
         with collect() as notes:
             if profiles is None:
                 check_made_up_period(net, options.get("day"), options.get("phases"))

@@ -8,24 +8,13 @@ from typing import Any
 import numpy as np
 
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.distributed.part import findings
 from hadmm_pp.engine.distributed.pieces import Placed
 from hadmm_pp.engine.search import LastModel, Outcome, Task
 from hadmm_pp.grid.powerflow.gathered import GatheredFlows, Summary
 from hadmm_pp.grid.values import Values
 from hadmm_pp.model.arrays import Complexes
 from hadmm_pp.model.devices import Dispatch
-
-
-def findings(outcome: Outcome) -> dict[str, Any]:
-    """What the result's tables need of one part."""
-    last = outcome.last
-    assert last
-    found = {"dispatch": outcome.dispatch, "predicted": last.predicted.data}
-    found["duals"] = last.row, last.step, last.limit, last.violation
-    for when, flows in (("before", outcome.before), ("after", outcome.after)):
-        found[f"{when} voltage"], found[f"{when} values"] = flows.voltage, flows.values
-        found[f"{when} summary"] = Summary.of(flows)
-    return found
 
 
 def gathered(

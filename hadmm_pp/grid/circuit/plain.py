@@ -6,7 +6,8 @@ import pandas as pd
 
 from hadmm_pp.devices import own_tables
 from hadmm_pp.grid.circuit import internals
-from hadmm_pp.grid.phases import NAMES, loads_by
+from hadmm_pp.grid.circuit.admittances import SWITCHED, Circuit
+from hadmm_pp.grid.phases import NAMES, loads_by, to_phases
 from hadmm_pp.grid.series import CONSTANT, STEPPED, Series, power_tables, rows_of
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 
@@ -20,7 +21,6 @@ _OPTIONS_BY_PHASE = (
     "switch_rx_ratio",
 )
 _SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
-SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "switch"}  # the branch, by `et`
 
 
 def _private(net: pp.pandapowerNet, *changed: str) -> pp.pandapowerNet:
@@ -72,7 +72,7 @@ class Stage:
             self.net.storage["p_mw"] = np.concatenate([own, *added])
         return self.net
 
-    def start_at(self, circuit: internals.Circuit, voltage: Complexes) -> None:
+    def start_at(self, circuit: Circuit, voltage: Complexes) -> None:
         """Start the next run at these voltages `[node, phase]`, in pandapower's order of nodes.
 
         Where they solve its equations, `runpp` need not build and factor a Jacobian.
@@ -99,6 +99,10 @@ class Stage:
     def converges(self) -> bool:
         from_results, self._from_results = self._from_results, False
         return internals.converges(self.net, from_results)
+
+    def voltages(self) -> Complexes:
+        """Those of the last run, `[node, phase]`, in pandapower's order of nodes."""
+        return internals.node_voltages(self.net, 1)
 
     def results(self, element: str, quantity: str, phase: str) -> pd.Series:
         """A column of the result tables, for each element of a table."""
@@ -172,7 +176,7 @@ class PhaseStage:
         self.net.ext_grid["vm_pu"] = now.values("ext_grid", "vm_pu")[:, 0]
         return self.net
 
-    def start_at(self, circuit: internals.Circuit, voltage: Complexes) -> None:
+    def start_at(self, circuit: Circuit, voltage: Complexes) -> None:
         """As for `Stage`. It saves most iterations."""
         if not self.net.switch.closed.all():  # `runpp_3ph` cannot start their nodes from results
             return
@@ -189,6 +193,9 @@ class PhaseStage:
     def converges(self) -> bool:
         init, self._init = self._init, "auto"
         return internals.converges_by_phase(self.net, init)
+
+    def voltages(self) -> Complexes:
+        return internals.node_voltages(self.net, 3) @ to_phases(3).T
 
     def results(self, element: str, quantity: str, phase: str) -> pd.Series:
         """A column of the result tables, for each element of a table."""

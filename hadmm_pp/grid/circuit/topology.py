@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from hadmm_pp.grid.circuit.internals import Circuit
+from hadmm_pp.grid.circuit.admittances import Circuit
 from hadmm_pp.model.arrays import Bools, Ints
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.circuit.plain import SWITCHED
+from hadmm_pp.grid.circuit.admittances import SWITCHED
 from hadmm_pp.grid.circuit.wiring import Wiring
 from hadmm_pp.model.arrays import Floats, Ints
 

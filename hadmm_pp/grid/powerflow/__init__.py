@@ -1,15 +1,14 @@
 """Full AC power flow at every step."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandapower as pp
 
-from hadmm_pp.grid.circuit import internals
-from hadmm_pp.grid.circuit.plain import PhaseStage, Stage
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.phases import to_phases
 from hadmm_pp.grid.powerflow.fixed_point import FixedPoint
 from hadmm_pp.grid.powerflow.flows import Flows, Powers, SteppedFlows
 from hadmm_pp.grid.series import STEPPED, Series
@@ -18,6 +17,11 @@ from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import collect, note
+
+if TYPE_CHECKING:
+    import pandapower as pp
+
+    from hadmm_pp.grid.circuit.plain import PhaseStage, Stage
 
 __all__ = ["Flows", "PowerFlow"]
 
@@ -41,6 +45,8 @@ class PowerFlow:
 
     @cached_property
     def _stage(self) -> Stage | PhaseStage:
+        from hadmm_pp.grid.circuit.plain import PhaseStage, Stage  # workers do without pandapower
+
         return (Stage if self.network.phases == 1 else PhaseStage)(self.network.net)
 
     def solve(self, series: Series, *, plain: bool = False) -> Flows:
@@ -49,12 +55,12 @@ class PowerFlow:
         def solved(own: PowerFlow, part: Series, steps: Ints) -> Flows:
             flows, converged = own.batch(part, plain)
             for k in np.flatnonzero(~converged):
-                flows.voltage[:, :, k] = self._voltages(self.runpp(series, int(steps[k])))
+                flows.voltage[:, :, k] = self._voltages_at(series, int(steps[k]))
             return flows
 
         return self._by_position(series, solved)
 
-    def positions(self, series: Series) -> Iterator[tuple[Ints, "PowerFlow"]]:
+    def positions(self, series: Series) -> Iterator[tuple[Ints, PowerFlow]]:
         """The steps of each position of the taps and shunts, and the power flow of its network."""
         keys = [key for key in STEPPED if key in series.cells]
         if not keys:
@@ -73,7 +79,7 @@ class PowerFlow:
             yield steps, self._positions[name]
 
     def _by_position(
-        self, series: Series, solve: Callable[["PowerFlow", Series, Ints], Flows]
+        self, series: Series, solve: Callable[[PowerFlow, Series, Ints], Flows]
     ) -> Flows:
         parts = []
         for steps, own in self.positions(series):
@@ -120,7 +126,7 @@ class PowerFlow:
         voltage = np.empty((network.nodes, network.phases, steps), complex)
         data = np.empty((len(network.entries), steps))
         for step in range(steps):
-            voltage[:, :, step] = self._voltages(self.runpp(series, step))
+            voltage[:, :, step] = self._voltages_at(series, step)
             data[:, step] = self._results()
             if progress:
                 progress((step + 1) / steps)
@@ -140,9 +146,9 @@ class PowerFlow:
         vars(self).pop("_stage", None)  # a solved copy of the net is large, and has done its job
         return True
 
-    def _voltages(self, net: pp.pandapowerNet) -> Complexes:
-        phases, order = self.network.phases, self.network.topology.order
-        return internals.node_voltages(net, phases)[order] @ to_phases(phases).T
+    def _voltages_at(self, series: Series, step: int) -> Complexes:
+        self.runpp(series, step)
+        return self._stage.voltages()[self.network.topology.order]
 
     def _results(self) -> Floats:
         """Each of the network's entries, from the result tables of the last `runpp`."""

@@ -1,0 +1,88 @@
+"""The caller's side of the AC loop on a cluster."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.distributed.gathering import gathered
+from hadmm_pp.engine.distributed.part import CasePart, on_worker
+from hadmm_pp.engine.distributed.pieces import Pieces
+from hadmm_pp.engine.scp import Progress
+from hadmm_pp.engine.search import Outcome, Task, search
+from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.model.messages import MessageLog
+from hadmm_pp.model.notes import collect, note, repeat
+from hadmm_pp.solve.communicator import Communicator
+from hadmm_pp.solve.dask.cluster import ClusterError, WorkerLost, living_workers
+from hadmm_pp.solve.dask.trunk import Trunk
+from hadmm_pp.solve.sweep.solver import Sweep
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_MOST_RECOVERIES = 3
+
+
+class Distributed(Sweep):
+    """Makes `ac_loop` run on a cluster. It is a plain `Sweep` for a case that cannot be split.
+
+    Args:
+        communicator: For that solver.
+        log: Gets the messages between the trunk and the workers.
+    """
+
+    def __init__(
+        self, client: "Client", communicator: Communicator | None, log: MessageLog | None
+    ) -> None:
+        super().__init__(communicator)
+        self._client, self._log = client, log
+
+    def search(
+        self, case: Case, task: Task, started: float | None, progress: Progress | None
+    ) -> Outcome:
+        """The outcome of one process, to rounding, even if workers die."""
+        found = self._spread(case, task, started, progress)
+        if isinstance(found, Outcome):
+            return found
+        note("no_subtrees", f"{found}, so the schedule is made in this process")
+        return search(case, task, self, started, progress)
+
+    def _spread(
+        self, case: Case, task: Task, started: float | None, progress: Progress | None
+    ) -> Outcome | str:
+        """The outcome, or why the workers cannot find it."""
+        if cause := case.network.circuit.needs_runpp:
+            return f"the power flow of a net with {cause} cannot be split among workers"
+        for _ in range(_MOST_RECOVERIES + 1):
+            workers = living_workers(self._client)
+            pieces = Pieces(case, task, len(workers))
+            if not pieces.branches:
+                return "the grid has no radial subtree worth a worker"
+            try:
+                with collect(quiet=True) as notes:
+                    outcome = self._run(pieces, workers, started, progress)
+            except PowerFlowError:
+                return "the power flow by subtrees does not converge at the start"
+            except WorkerLost as error:
+                note(
+                    "worker_lost",
+                    f"{error}, so the AC loop starts again on the workers that remain",
+                )
+            else:
+                repeat(notes)
+                return outcome
+        raise ClusterError(f"{_MOST_RECOVERIES + 1} workers have died: check their memory and logs")
+
+    def _run(
+        self, pieces: Pieces, workers: list[str], started: float | None, progress: Progress | None
+    ) -> Outcome:
+        own = pieces.piece(pieces.trunk)
+        with Trunk(self._client, own.network.attachments, self._log) as trunk:
+            for part, worker in zip(pieces.branches, workers, strict=False):
+                piece, ids = pieces.piece(part), [] if self._log is None else pieces.ids(part)
+                job = partial(on_worker, piece)
+                trunk.start(worker, job, piece.network.attachments, pieces.rows(part), ids or [()])
+                del piece, job
+            outcome = search(CasePart(own, trunk), own.task, Sweep(trunk), started, progress)
+            placed = [pieces.placed[part] for part in (*pieces.branches, pieces.trunk)]
+            return gathered(pieces.case, pieces.task, outcome, placed, trunk.results)
