@@ -40,6 +40,7 @@ COUNTED := "hard rows feeders" heuristics replan own_subtree
 RUN := xargs -I {} bash -o pipefail -c '$(BIN)/python -m benchmarks.{} 2>&1 | tee "out/bench/{}.txt"'
 bench: .venv/dev-installed
 	mkdir -p out/bench
+	$(BIN)/python -m compileall -q hadmm_pp
 	printf '%s\n' $(TIMED) | $(RUN)
 	printf '%s\n' $(COUNTED) | NUMBA_NUM_THREADS=1 OMP_NUM_THREADS=1 $(RUN:xargs=xargs -P 2)
 

@@ -86,6 +86,14 @@ def row_blocks(rows: int, steps: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, max(rows, 1), size))
 
 
+def zeroed(scratch: Floats | None, shape: tuple[int, ...]) -> Floats:
+    """Zeros, in `scratch` if there is one. A large new array takes longer: each page faults."""
+    if scratch is None:
+        return np.zeros(shape)
+    scratch.fill(0.0)
+    return scratch
+
+
 def steady(table: Floats) -> Floats:
     """A table `[item, step]`. If no item changes with time, it holds one column only."""
     first = table[:, :1]
@@ -110,14 +118,16 @@ def _add_rows(group: Ints, values: Floats, totals: Floats) -> None:
             total[column] += added[column]
 
 
-def sum_by(group: Ints, values: NDArray[Any], count: int) -> NDArray[Any]:
-    """Add the rows of `values` into `count` groups."""
+def sum_by(
+    group: Ints, values: NDArray[Any], count: int, onto: NDArray[Any] | None = None
+) -> NDArray[Any]:
+    """Add the rows of `values` into `count` groups, which start at zero or are added `onto`."""
     if len(group) != len(values) or not 0 <= np.min(group, initial=0) <= np.max(
         group, initial=0
     ) < max(count, 1):
         raise IndexError(f"each of {len(values)} rows needs one of {count} groups")
     values = np.ascontiguousarray(values, np.result_type(values, float))
-    totals = np.zeros((count, *values.shape[1:]), values.dtype)
+    totals = np.zeros((count, *values.shape[1:]), values.dtype) if onto is None else onto
     if values.size:
         flat = (array.reshape(len(array), -1).view(float) for array in (values, totals))
         _add_rows(np.ascontiguousarray(group, np.int64), *flat)

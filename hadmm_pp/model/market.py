@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hadmm_pp.model import tuning
-from hadmm_pp.model.arrays import Floats, Ints, row_blocks, sum_by
+from hadmm_pp.model.arrays import Floats, Ints, row_blocks, sum_by, zeroed
 from hadmm_pp.model.costs import Cost, PiecewiseLinear, Power, Quadratic
 from hadmm_pp.model.devices import Dispatch, Inverters, Meters, Stores, phase_shares
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW, ConnectionLimits, FeedInPremium
@@ -109,7 +109,7 @@ class Market:
         count = len(self.meters)
         power = sum_by(self.stores.meter, dispatch.store_mw, count)
         if len(self.inverters):
-            power += sum_by(self.inverters.meter, dispatch.inverter_mw, count)
+            sum_by(self.inverters.meter, dispatch.inverter_mw, count, power)
         return power
 
     def powers(self, dispatch: Dispatch) -> dict[Power, Floats]:
@@ -190,19 +190,21 @@ class Market:
         price = multiple * tuning.CONNECTION_PENALTY * self.price_scale
         return replace(self, costs=(*self.costs, self.connection.penalty(price)))
 
-    def node_power(self, dispatch: Dispatch, nodes: int, phases: int = 1) -> Floats:
+    def node_power(
+        self, dispatch: Dispatch, nodes: int, phases: int = 1, out: Floats | None = None
+    ) -> Floats:
         """The linear grid's input, `[node, flow, step]`."""
+        total = zeroed(out, (nodes, 2 * phases, self.steps))
 
-        def summed(devices: Stores | Inverters, power: Floats, first_flow: int) -> Floats:
+        def add(devices: Stores | Inverters, power: Floats, first_flow: int) -> None:
             flow: Ints = 2 * phases * self.meters.node[devices.meter] + first_flow
             if phases > 1:
                 shares = phase_shares(devices.phase, phases)
                 device, phase = np.nonzero(shares)
                 flow, power = flow[device] + phase, power[device] * shares[device, phase, None]
-            return sum_by(flow, power, 2 * phases * nodes)
+            sum_by(flow, power, 2 * phases * nodes, total.reshape(-1, self.steps))
 
-        power = summed(self.stores, dispatch.store_mw, 0)
-        if len(self.inverters):
-            power += summed(self.inverters, dispatch.inverter_mw, 0)
-            power += summed(self.inverters, dispatch.inverter_mvar, phases)
-        return power.reshape(nodes, 2 * phases, -1)
+        add(self.stores, dispatch.store_mw, 0)
+        add(self.inverters, dispatch.inverter_mw, 0)
+        add(self.inverters, dispatch.inverter_mvar, phases)
+        return total

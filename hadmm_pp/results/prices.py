@@ -16,7 +16,7 @@ from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 # An interior-point solver leaves a trace of a price on every limit, however far from binding.
 _NEAR, _TRACE = 10 * TOLERANCE, 1e-6
-_NODE_STEPS = 100_000  # linearised at once, so that no large grid's whole model is held
+_NODE_STEPS = 250_000  # linearised at once, so that no large grid's whole model is held
 _LIMIT = ["element", "index", "limit", "limit_value"]
 BINDING_COLUMNS = [*_LIMIT, "steps", "first", "last", "shadow_price"]
 

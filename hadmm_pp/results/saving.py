@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -47,20 +48,36 @@ _HEADERS = {
 FILES = (_SUMMARY, _NET, _TABLES, REPORT, *_CSV)
 
 
-def write_result(result: Record, folder: Path) -> None:
-    """Write all but the report. A table that a run lacks is a header, so no older one survives."""
-    for name, table_of in _CSV.items():
-        table = (
-            pd.DataFrame(columns=_HEADERS[name]) if (found := table_of(result)) is None else found
-        )
-        write_csv(table, folder / name, index=table.index.name is not None)
+def write_result(
+    result: Record, folder: Path, meanwhile: Callable[[], None] = lambda: None
+) -> None:
+    """Write all but the report, which can be made `meanwhile`.
+
+    A table that a run lacks is a header, so no older one survives.
+    """
+    with ThreadPoolExecutor(1, "hadmm_pp-writer") as writer:
+        # Most of this work is free of the interpreter lock. pandas is not safe for two threads,
+        # so the writer gets frames of its own, on the same numbers.
+        frames = {name: table.copy(deep=False) for name, table in _tables(result).items()}
+        jobs = [writer.submit(write_archive, frames, folder / _TABLES)]
+        for name, table_of in _CSV.items():
+            found = table_of(result)
+            own = pd.DataFrame(columns=_HEADERS[name]) if found is None else found.copy(deep=False)
+            index = own.index.name is not None
+            jobs.append(writer.submit(write_csv, own, folder / name, index=index))
+        _write_net(result, folder / _NET)
+        write_json(result.summary(), folder / _SUMMARY)
+        meanwhile()
+        for job in jobs:
+            job.result()
+
+
+def _write_net(result: Record, path: Path) -> None:
     net = pp.pandapowerNet(dict(result.net))
     for table, kind in KINDS.items():
         if kind.sessions and len(net.get(table, ())):  # pandapower's JSON would drop the time zone
             net[table] = net[table].astype(dict.fromkeys(SESSION_TIMES, str))
-    (folder / _NET).write_text(pp.to_json(net), encoding="utf-8")
-    write_archive(_tables(result), folder / _TABLES)
-    write_json(result.summary(), folder / _SUMMARY)
+    path.write_text(pp.to_json(net), encoding="utf-8")
 
 
 def _tables(holder: Any, prefix: str = "") -> dict[str, pd.DataFrame]:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, zeroed
 from hadmm_pp.model.costs import PiecewiseLinear
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.problem import SPREAD, Duals, Problem, Stop
@@ -52,19 +52,22 @@ class PrimalEvaluation:
 
 
 class Certifier:
+    """`scratch`, in the shape of the grid's input, may be overwritten by any call."""
+
     def __init__(
         self,
         problem: Problem,
         blocks: Blocks | None = None,
         communicator: Communicator | None = None,
+        scratch: Floats | None = None,
     ) -> None:
-        self._problem, self._communicator = problem, communicator or ALONE
+        self._problem, self._communicator, self._scratch = problem, communicator or ALONE, scratch
         self._blocks = blocks or Blocks(problem.market, problem.grid.phases)
         self.sensitivity = SensitivityOperator(problem.grid, self._communicator)
 
     def evaluate(self, dispatch: Dispatch, duals: Duals, stop: Stop) -> PrimalEvaluation:
         problem, market, grid = self._problem, self._problem.market, self._problem.grid
-        power = problem.node_power(dispatch)
+        power = problem.node_power(dispatch, self._scratch)
         state = self.sensitivity.state(power, overwrite=not grid.losses)
         worst, losses_eur = self.sensitivity.worst(state), problem.losses_eur(power, state)
         rows = np.union1d(duals.row, np.flatnonzero(~(worst <= stop.violation / 2)))
@@ -109,13 +112,17 @@ class Certifier:
         The losses are convex, so their tangent at `near` stands for them.
         """
         market, grid = self._problem.market, self._problem.grid
-        least, slopes, losses = 0.0, None, grid.losses if market.loss_price else None
+        least, losses = 0.0, grid.losses if market.loss_price else None
+        slopes: tuple[Floats, Floats | float]
         if losses:
-            state = self.sensitivity.state(self._problem.node_power(near), overwrite=True)
+            power = self._problem.node_power(near, self._scratch)
+            state = self.sensitivity.state(power, overwrite=True)
             least += market.loss_price * (losses.constant_mw - losses.quadratic_mw(state))
             slopes = losses.slopes(state)
             for slope in slopes:
                 slope *= market.loss_price
+        else:
+            slopes = zeroed(self._scratch, grid.input_shape), 0.0
         prices = self.sensitivity.prices(duals.row, duals.step, duals.limit, slopes)
         prices[:, : grid.phases] += duals.system[grid.island, None]
         if losses:
@@ -163,16 +170,21 @@ class Farkas:
     multipliers for convex optimization").
     """
 
-    def __init__(self, problem: Problem, communicator: Communicator | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        communicator: Communicator | None = None,
+        scratch: Floats | None = None,
+    ) -> None:
         market = self._market = problem.market
         hard = _HARD * market.price_scale, CONNECTION_TOLERANCE_MW
         costs = (market.connection.penalty(*hard),) if market.connection else ()
         self._problem = replace(problem, market=replace(market, costs=costs, loss_price=0.0))
-        self._communicator = communicator or ALONE
+        self._communicator, self._scratch = communicator or ALONE, scratch
 
     @cached_property
     def _certifier(self) -> Certifier:
-        return Certifier(self._problem, None, self._communicator)
+        return Certifier(self._problem, None, self._communicator, self._scratch)
 
     def _of_limits(self, duals: Duals) -> Duals:
         """Of a meter's marginal cost, what lies beyond its tariff is its connection limit's."""

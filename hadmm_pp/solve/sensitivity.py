@@ -172,7 +172,11 @@ class SensitivityOperator:
         return largest - grid.bound
 
     def prices(
-        self, row: Ints, step: Ints, dual: Complexes, slopes: tuple[Floats, Floats] | None = None
+        self,
+        row: Ints,
+        step: Ints,
+        dual: Complexes,
+        slopes: tuple[Floats, Floats | float] | None = None,
     ) -> Floats:
         """The gradient of `sum(real(conj(dual) * quantities[row, step]))` by the power.
 

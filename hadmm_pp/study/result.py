@@ -28,8 +28,7 @@ class Result(Record):
         from hadmm_pp.report.pages.schedule.page import schedule_page
 
         with staged(folder) as scratch:
-            write_result(self, scratch)
-            write_page(schedule_page(self), scratch / REPORT)
+            write_result(self, scratch, lambda: write_page(schedule_page(self), scratch / REPORT))
 
     def _repr_html_(self) -> str:
         from hadmm_pp.report.pages.rendering import notebook_card

@@ -77,8 +77,8 @@ class Sweep:
         limits, system = self.limits, market.system_cost
         consensus = Consensus(blocks, len(problem.grid.island))
         rho = AdaptiveRho(blocks, market.price_scale, self._communicator)
-        certifier = Certifier(problem, blocks, self._communicator)
-        farkas = Farkas(problem, self._communicator)
+        certifier = Certifier(problem, blocks, self._communicator, consensus.node_power)
+        farkas = Farkas(problem, self._communicator, consensus.node_power)
         projection = Projection(certifier.sensitivity, self._communicator, market.loss_price)
         imbalance = market.island_mw - (system.target if system else 0.0)
         system_price = np.zeros_like(imbalance)
