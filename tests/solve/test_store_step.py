@@ -154,10 +154,8 @@ def test_bound_is_valid_and_tight(kind, terms):
     random, store, meter, step = instance(kind, 11, terms)
     centre, price, rho = random_signal(random, meter)
     least = reference(store, meter, centre, price, 0 * rho)[1]
-    take(step, (centre, price, rho))
-    assert step.bound(price) <= least + 1e-8
-    take(step, (centre, price, 1e-7 * rho))
-    assert step.bound(price) == pytest.approx(least, abs=1e-5)
+    assert step.bound(price, centre, rho[:, :1]) <= least + 1e-8
+    assert step.bound(price, centre, 1e-7 * rho[:, :1]) == pytest.approx(least, abs=1e-5)
 
 
 @pytest.mark.parametrize("terms", ["curtailment", "curtailment and limits"])
@@ -167,7 +165,7 @@ def test_a_generator_without_a_store_equals_cvxpy(terms):
     found = take(step, (centre[1:], price[1:], rho[1:]))
     np.testing.assert_allclose(found, reference(store, meter, centre, price, rho)[0][1:], atol=2e-5)
     least = reference(store, meter, centre, price, 0 * rho)[1]
-    assert step.bound(price[1:]) == pytest.approx(least, abs=1e-6)
+    assert step.bound(price[1:], centre[1:], rho[1:, :1]) == pytest.approx(least, abs=1e-6)
 
 
 @settings(derandomize=True, deadline=None, max_examples=400, database=None)

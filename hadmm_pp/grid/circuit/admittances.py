@@ -65,7 +65,10 @@ class Sequences:
     def earthed(self) -> list[sparse.csr_array]:
         """`ybus` with the sources' own admittances."""
         pairs = zip(self.ybus, self.source.T, strict=True)
-        return [sparse.csr_array(ybus + sparse.diags_array(source)) for ybus, source in pairs]
+        return [
+            sparse.csr_array(ybus + sparse.diags_array(source)) if source.any() else ybus
+            for ybus, source in pairs
+        ]
 
 
 Circuits = tuple[Circuit, Sequences]

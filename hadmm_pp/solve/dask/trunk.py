@@ -62,7 +62,6 @@ class Trunk(PartCommunicator):
         """Begin a branch's job. Its `boundary` are copies of these `rows` of the trunk's."""
         self._peers.append(peer := _Peer(Remote(self._client, Branch, worker), rows, ids))
         peer.remote.call("start", job, nodes)
-        peer.send(None)
 
     def _note(self, ids: list[tuple[int, ...]], direction: str, name: str, rows: Any) -> None:
         if self._log is not None:

@@ -74,16 +74,16 @@ class Branch:
         self._communicator = _BranchCommunicator()
         weakref.finalize(self, self._communicator.inbox.put, None)
 
-    def start(self, job: Job, nodes: Ints) -> None:
-        """`nodes` are the part's copies of the trunk nodes that it hangs from."""
+    def start(self, job: Job, nodes: Ints) -> Messages | Exception:
+        """It returns as `exchange` does. `nodes` are the copies of the trunk's nodes above it."""
         # Arrays arrive as views into one message, which need not be aligned as kernels expect.
         job, self._communicator.boundary = copy.deepcopy((job, nodes))
         threading.Thread(target=self._communicator.work, args=(job,), daemon=True).start()
+        return self._communicator.outbox.get()
 
     def exchange(self, reply: Any) -> Messages | Exception:
-        """Take any reply, and return what the job sends before it next waits, ends or fails."""
-        if reply is not None:
-            self._communicator.inbox.put(reply)
+        """Take a reply, and return what the job sends before it next waits, ends or fails."""
+        self._communicator.inbox.put(reply)
         return self._communicator.outbox.get()
 
     def take(self, name: str) -> Any:

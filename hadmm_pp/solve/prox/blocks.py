@@ -192,7 +192,7 @@ class Blocks:
 
         Any way of dividing a node's price among its blocks gives one, and `duals` says which.
         """
-        market, coupling, steps = self._market, self.coupling, self._market.steps
+        market, coupling = self._market, self.coupling
         total = self._passive_cost
         for (cost, base, _), meters, marginal in zip(
             self._meter_steps, self._costed, duals.meter, strict=True
@@ -210,13 +210,8 @@ class Blocks:
         price[coupling.original[active[copy]]] -= price[active[copy]]
         total += self._inverter_step.bound(price[self.inverters])
 
-        # A step with a rho that only breaks ties finds the prices of stored energy.
-        centre = near.store_mw
+        centre = np.ascontiguousarray(near.store_mw)
         if len(self._curtailed):
             centre = np.concatenate([centre, near.inverter_mw[self._curtailed]])
-        slight = 1e-6 * market.price_scale / self.size_mw[self.devices] * np.ones(steps)
-
-        self._prosumer_step(
-            np.ascontiguousarray(centre), price[self.devices], slight, np.empty_like(slight)
-        )
-        return float(total + self._prosumer_step.bound(price[self.devices]))
+        slight = 1e-6 * market.price_scale / self.size_mw[self.devices]
+        return float(total + self._prosumer_step.bound(price[self.devices], centre, slight))

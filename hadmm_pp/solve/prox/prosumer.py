@@ -97,14 +97,17 @@ class ProsumerStep:
         if len(self._meter):
             in_threads(_curtail, len(self._meter), 10 * steps, *self._generator_data, signal, out)
 
-    def bound(self, price: Floats) -> float:
+    def bound(self, price: Floats, near: Floats, slight: Floats) -> float:
         """A lower bound on `costs + price * x`, summed over devices and steps.
 
-        It is the Lagrangian dual at the last step's energy prices: valid for any, and tight after
-        a step at the same `price` with a small rho.
+        It is the Lagrangian dual at the prices of stored energy of a step from `near`. That is
+        valid for any, and tight if the step's rho, `slight` for each device, only breaks ties.
         """
         (stores, steps), by_store = self.energy_price.shape, np.zeros(len(self.energy_price))
         if stores:
+            rho = slight.repeat(steps, axis=1)  # a store's power replaces it once it has been read
+            data = *self._store_data, (near, price, rho), (rho, self.energy_price)
+            in_threads(store_steps, stores, 100 * steps, *data)
             arguments = ((price, self.energy_price), by_store)
             in_threads(store_bounds, stores, 20 * steps, *self._store_data, *arguments)
         intercept = np.broadcast_to(self._tariff.pieces.intercept.sum(axis=1), len(self._base_mw))
