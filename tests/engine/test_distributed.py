@@ -3,6 +3,8 @@
 import os
 import signal
 import socket
+import subprocess
+import sys
 from itertools import takewhile
 from operator import attrgetter
 
@@ -32,6 +34,11 @@ def client():
 
 def kill_a_worker(client):
     os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+
+
+def test_a_worker_does_without_pandapower():
+    check = "import sys, hadmm_pp.engine.distributed.part; sys.exit('pandapower' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", check]).returncode == 0
 
 
 def test_a_local_cluster_listens_on_loopback_only(client):

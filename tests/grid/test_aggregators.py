@@ -24,6 +24,19 @@ def test_aggregators_stand_at_the_root_transformers_and_feeder_heads():
     assert "└─ (1, 1, 2, 2, 3) prosumer at bus 16: load 11; sgen 11; storage 11" in str(tree)
 
 
+def test_the_nearer_of_two_transformers_on_a_feeder_has_the_lower_id():
+    net = pp.create_empty_network()
+    root, fork, between, far, near = pp.create_buses(net, 5, 20.0)
+    pp.create_ext_grid(net, root)
+    for ends in ((root, fork), (fork, between), (between, far), (fork, near)):
+        pp.create_line(net, *ends, 1.0, "34-AL1/6-ST1A 20.0")
+    for bus in (far, near):
+        pp.create_load(net, low := pp.create_bus(net, 0.4), 0.01)
+        pp.create_transformer(net, bus, low, "0.25 MVA 20/0.4 kV")
+    found = {node.id: node.elements for node in of_kind(hp.hierarchy(net), "transformer")}
+    assert found == {(1, 1, 1): {"trafo": [1]}, (1, 1, 2): {"trafo": [0]}}
+
+
 def test_switches_service_and_parallel_branches_are_respected(caplog):
     tree = hp.hierarchy(odd_net("switched"))
     feeder = next(node for node in of_kind(tree, "feeder") if node.bus == 3)

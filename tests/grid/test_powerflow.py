@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pytest
@@ -32,6 +34,39 @@ def test_batch_equals_runpp(name, monkeypatch):
     if name == "gen":
         profiles["gen.0.p_mw"] = [0, 0.1, 0.02, 0.05]
     assert_equals_runpp(net, profiles)
+
+
+@pytest.mark.parametrize("name", ODD)
+def test_runpp_confirms_the_batch_and_refutes_other_powers_wherever_it_starts(name):
+    net = odd_net(name)
+    case = Case.of(net, day_profiles(net, steps=4), {"phases": 1})
+    series = Series.of(case.net, case.profiles)
+    flows = case.powerflow.solve(series)
+    assert case.powerflow.confirms(series, flows, [2])
+    more = series.with_cells({("load", "p_mw"): series.values("load", "p_mw") + 1e-4})
+    assert not case.powerflow.confirms(more, flows, [2])
+    assert not case.powerflow.confirms(series, replace(flows, voltage=1.001 * flows.voltage), [2])
+
+
+def test_a_confirmation_takes_no_newton_step_even_with_open_switches(monkeypatch):
+    net = two_level_net()
+    tie = pp.create_line(net, 5, 8, 0.1, "NAYY 4x120 SE")
+    spare = pp.create_transformer(net, 1, 2, "0.25 MVA 20/0.4 kV")
+    pp.create_switch(net, 8, tie, "l", closed=False)
+    pp.create_switch(net, 2, spare, "t", closed=False)
+    profiles = day_profiles(net, steps=4)
+    with monkeypatch.context() as patched:
+        patched.delattr("pandapower.pypower.newtonpf.create_jacobian_matrix")
+        found = hp.schedule(net, profiles, max_vm_pu=1.1, max_loading_percent=100)
+    plain_vm, _ = replay(net, profiles, found.setpoints)
+    np.testing.assert_allclose(found.after.vm_pu, plain_vm[found.after.vm_pu.columns], atol=1e-8)
+
+
+def test_wrong_voltage_levels_are_named_before_any_load_is():
+    net = two_level_net()
+    net.trafo.loc[0, ["vn_hv_kv", "vn_lv_kv"]] = 0.4, 20.0
+    with pytest.raises(hp.PowerFlowError, match=r"even with no load.*voltage levels"):
+        hp.schedule(net, day_profiles(net, steps=4))
 
 
 def test_transformer_loading_on_power_follows_the_users_option():

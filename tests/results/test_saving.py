@@ -40,6 +40,16 @@ def test_everything_comes_back(saved):
     pd.testing.assert_frame_equal(loaded.first_predicted, result.first_predicted)
 
 
+def test_a_table_that_cannot_be_written_leaves_nothing(tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("hadmm_pp.results.saving.write_csv", full)
+    with pytest.raises(hp.InputError, match="No space left"):
+        scheduled.with_devices().save(tmp_path / "out")
+    assert not list(tmp_path.iterdir())
+
+
 def test_the_saved_files_are_plain_inputs(saved):
     net = hp.load_grid(saved / "scheduled_net.json")
     assert validate(net, saved / "scheduled_profiles.csv", saved / "setpoints.csv").ok

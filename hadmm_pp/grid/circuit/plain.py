@@ -79,6 +79,8 @@ class Stage:
         """
         if circuit.needs_runpp or len(self.net.trafo3w) or len(self.net.xward):
             return  # these have further state, which `runpp` would read from its results too
+        if circuit.zip_shares.any():
+            return  # it may converge slowly from its own start, which the user is to be told
 
         def put(table: str, nodes: dict[str, Ints]) -> None:
             columns = self.net[f"_empty_res_{table}"].columns
@@ -98,7 +100,9 @@ class Stage:
 
     def converges(self) -> bool:
         from_results, self._from_results = self._from_results, False
-        return internals.converges(self.net, from_results)
+        return (from_results and internals.converges(self.net, True)) or internals.converges(
+            self.net
+        )
 
     def voltages(self) -> Complexes:
         """Those of the last run, `[node, phase]`, in pandapower's order of nodes."""
