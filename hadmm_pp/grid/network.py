@@ -115,7 +115,7 @@ class Network(Wiring):
         place = np.full(len(self.limits), -1)
         place[rows] = np.arange(len(rows))
         place = place[self.limited.row.to_numpy()]
-        _raise(place, self.entry_of.copy(), np.require(values, float, "CAW"), table)
+        _raise(place, self.entry_of.copy(), np.require(values, float, ("C", "A", "W")), table)
 
     @cached_property
     def kinds(self) -> dict[tuple[str, str, str], Ints]:

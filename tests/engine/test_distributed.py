@@ -13,6 +13,7 @@ import psutil
 import pytest
 
 import hadmm_pp as hp
+from hadmm_pp.grid.powerflow.fixed_point import BLOCK
 from hadmm_pp.grid.powerflow.split import SplitPowerFlow
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.notes import codes_of
@@ -141,7 +142,7 @@ def test_ten_times_the_prosumers_send_no_larger_messages(client):
 
 def test_the_logged_voltages_are_those_of_the_grid(client):
     net, log = two_level_net(), MessageLog()
-    found = hp.schedule(net, day_profiles(net, steps=16), scheduler=client, log=log)
+    found = hp.schedule(net, day_profiles(net, steps=BLOCK), scheduler=client, log=log)
     first_power_flow = takewhile(lambda message: message.name != "AC power", log)
     *_, last = (message for message in first_power_flow if message.name == "AC voltage")
     off = found.before.vm_pu.sub(abs(last.values.view(complex)), axis=0).abs().max()

@@ -62,11 +62,21 @@ def test_a_confirmation_takes_no_newton_step_even_with_open_switches(monkeypatch
     np.testing.assert_allclose(found.after.vm_pu, plain_vm[found.after.vm_pu.columns], atol=1e-8)
 
 
-def test_wrong_voltage_levels_are_named_before_any_load_is():
+@pytest.mark.parametrize(
+    ("table", "column", "value"), [("trafo", "vn_lv_kv", 400.0), ("line", "c_nf_per_km", 3e4)]
+)
+def test_a_solution_that_runpp_does_not_find_gives_no_verdict(table, column, value):
     net = two_level_net()
-    net.trafo.loc[0, ["vn_hv_kv", "vn_lv_kv"]] = 0.4, 20.0
-    with pytest.raises(hp.PowerFlowError, match=r"even with no load.*voltage levels"):
-        hp.schedule(net, day_profiles(net, steps=4))
+    net[table][column] = value
+    with pytest.raises(hp.PowerFlowError):
+        hp.schedule(net, day_profiles(net, steps=4), max_iterations=20)
+
+
+def test_a_net_that_diverges_without_its_profiles_says_so():
+    net = two_level_net()
+    pp.create_motor(net, 4, 50.0, 0.9)
+    with pytest.raises(hp.PowerFlowError, match="even with no load"):
+        hp.hierarchy(net)
 
 
 def test_transformer_loading_on_power_follows_the_users_option():

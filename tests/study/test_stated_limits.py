@@ -65,15 +65,16 @@ def test_a_switch_rating_is_kept_or_named(add_switch):
     add_switch(small)
     result = hp.schedule(net, PROFILES)
     assert result.status == "feasible" and hp.validate(net, PROFILES, result.setpoints).ok
-    highest = max(n.res_line.i_ka.max() for n in solved(net, result.setpoints))
-    assert highest == pytest.approx(0.08, rel=3e-3)
+    cell = (1, "i_ka") if add_switch is _on_line else (0, "i_from_ka")  # the switch's current
+    highest = max(n.res_line.loc[cell] for n in solved(net, result.setpoints))
+    assert highest == pytest.approx(0.08, rel=1e-3)
     assert result.binding_limits.iloc[0, :4].tolist() == ["switch", 0, "in_ka", 0.08]
 
     failed, idle = hp.schedule(small, PROFILES), hp.validate(net, PROFILES, IDLE)
     assert failed.status == "infeasible" and "kA against in_ka 0.08" in repr(failed)
     assert idle.breaches.iloc[0, :3].tolist() == ["switch", 0, "in_ka"]
-    highest = max(n.res_line.i_ka.max() for n in solved(net, IDLE))
-    assert idle.breaches.worst_value[0] == pytest.approx(highest, rel=3e-3)
+    highest = max(n.res_line.loc[cell] for n in solved(net, IDLE))
+    assert idle.breaches.worst_value[0] == pytest.approx(highest, rel=1e-5)
 
 
 @pytest.mark.parametrize("meshed", [False, True])

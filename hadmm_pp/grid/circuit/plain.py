@@ -12,6 +12,7 @@ from hadmm_pp.grid.series import CONSTANT, STEPPED, Series, power_tables, rows_o
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 
 _SHORTCUTS, _TOLERANCE_MVA = ("recycle", "only_v_results"), 1e-8
+_NEAR_NOMINAL_PU = 0.2
 # The tolerance of `runpp_3ph` is fixed in per unit: on a base of 100 MVA it leaves 6e-5 pu.
 _BASE_MVA = 0.1
 _OPTIONS_BY_PHASE = (
@@ -79,8 +80,8 @@ class Stage:
         """
         if circuit.needs_runpp or len(self.net.trafo3w) or len(self.net.xward):
             return  # these have further state, which `runpp` would read from its results too
-        if circuit.zip_shares.any():
-            return  # it may converge slowly from its own start, which the user is to be told
+        if circuit.zip_shares.any() or not (abs(abs(voltage) - 1) < _NEAR_NOMINAL_PU).all():
+            return  # from its own start it may converge slowly or never, and the user must hear so
 
         def put(table: str, nodes: dict[str, Ints]) -> None:
             columns = self.net[f"_empty_res_{table}"].columns

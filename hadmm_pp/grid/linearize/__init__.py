@@ -65,7 +65,7 @@ def values_of(network: Network, quantities: Complexes, rows: slice = slice(None)
 
 def predicted_values(network: Network, operator: SensitivityOperator, state: State) -> Floats:
     """`values_of` a state's quantities, which are never held all at once."""
-    values = np.empty(operator.grid.offset.shape)
+    values: Floats = np.empty(operator.grid.offset.shape)
     for rows in row_blocks(*values.shape):
         values[rows] = values_of(network, operator.quantities_in(state, rows), rows)
     return values

@@ -65,6 +65,7 @@ def _subtract_row(matrix: SparseRows, row: int, values: Floats, out: Floats, at:
 
 @kernel
 def _draw(into: SparseRows, row: int, current: Floats, at: int, drop: Floats) -> None:
+    """`drop -= outer(into[row], current[at])`."""
     starts, columns, entries = into
     for k in range(starts[row], starts[row + 1]):
         _subtract(entries[k], current, at, drop, columns[k])
@@ -72,14 +73,18 @@ def _draw(into: SparseRows, row: int, current: Floats, at: int, drop: Floats) ->
 
 @kernel
 def _current(power: Floats, i: int, shares: Floats, work: Floats) -> None:
-    """Turn the negated voltage across a load, in `work[0]`, into its current."""
+    """Turn the negated voltage across load `i`, in `work[0]`, into its current.
+
+    Without rows of `shares`, its power is constant.
+    """
+    depends = len(shares) > 0 and shares[i].any()
     for t in range(np.uint64(work.shape[2])):
         real, imag, p, q = work[0, 0, t], work[0, 1, t], power[i, 0, t], power[i, 1, t]
         square = real * real + imag * imag
-        if len(shares):
+        if depends:
             linear = np.sqrt(square) - 1
-            p *= 1 + shares[0, 0] * linear + shares[0, 1] * (square - 1)
-            q *= 1 + shares[1, 0] * linear + shares[1, 1] * (square - 1)
+            p *= 1 + shares[i, 0, 0] * linear + shares[i, 0, 1] * (square - 1)
+            q *= 1 + shares[i, 1, 0] * linear + shares[i, 1, 1] * (square - 1)
         work[0, 0, t] = (p * real + q * imag) * (-1 / square)
         work[0, 1, t] = (p * imag - q * real) * (-1 / square)
 
@@ -94,12 +99,12 @@ def voltage_drops(
     for i in range(len(load)):
         work.fill(0.0)
         _subtract_row(across, i, now, work, 0)
-        _current(load, i, shares[i, : 2 * shares[i].any()], work)
+        _current(load, i, shares, work)
         _draw(into, i, work, 0, drop)
     for j in range(len(feeding)):
         work.fill(0.0)
-        _subtract(-1 + 0j, now, feeding[j], work, 0)
-        _current(supplied, j, shares[0, :0], work)
+        _subtract(-1 + 0j, now, feeding[j], work, 0)  # not negated, so the current is
+        _current(supplied, j, shares[:0], work)
         _draw(into, feeding[j], work, 0, drop)
     for j in range(len(below)):
         _draw(into, len(load) + j, below, j, drop)
@@ -149,6 +154,7 @@ def take_block(table: Complexes, block: int, out: Floats) -> None:
 
 @kernel
 def put_block(values: Floats, block: int, table: Complexes) -> None:
+    """The inverse of `take_block`."""
     for i in range(len(table)):
         for t in range(min(BLOCK, table.shape[1] - block * BLOCK)):
             table[i, block * BLOCK + t] = complex(values[i, 0, t], values[i, 1, t])

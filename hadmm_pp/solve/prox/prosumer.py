@@ -86,7 +86,7 @@ class ProsumerStep:
             float(np.broadcast_to(cost.constant, devices.min_mw.shape).sum())
             for cost, devices in ((own, s), (penalty, g))
         )
-        self.energy_price = np.zeros(s.min_mw.shape)
+        self.energy_price: Floats = np.zeros(s.min_mw.shape)
 
     def __call__(self, centre: Floats, price: Floats, rho: Floats, out: Floats) -> None:
         """Minimise `costs + price * x + rho / 2 * (x - centre) ** 2` into `out`."""
