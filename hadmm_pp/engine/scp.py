@@ -169,13 +169,15 @@ class Step:
         """Whether that certificate stands for the AC grid, although the loop has not converged.
 
         The trial must come near the least violation, as the duals weigh the limits. And AC power
-        flow must not be so much kinder there that the model's error could explain it.
+        flow must not be so much kinder there that the model's error could explain what lies beyond
+        the tolerance.
         """
         (total,), (linear, ac) = (
             self.communicator.sums(abs(self.solution.duals.limit).sum()),
             self.priced,
         )
-        needed = max(tuning.PROOF_SHARE * linear, tuning.PROOF_OVER_ERROR * (linear - ac))
+        doubt = TOLERANCE * total + tuning.PROOF_OVER_ERROR * (linear - ac)
+        needed = max(tuning.PROOF_SHARE * linear, doubt)
         return self.least_violation >= needed / total
 
 

@@ -42,7 +42,7 @@ STALL = 0.2
 # that was not firm, they wait longer by this factor.
 FIRST_PROOF, PROOF_PATIENCE = 10.0, 1.5
 # A proof is firm if the violation that it proves is at least this share of the one reached, and
-# this multiple of the linear model's error.
+# beyond the tolerance by this multiple of the linear model's error.
 PROOF_SHARE, PROOF_OVER_ERROR = 0.5, 4.0
 
 # The exact penalty for each pu of violation, in multiples of the hourly turnover: at first, and

@@ -59,6 +59,13 @@ def test_a_loop_that_would_cycle_is_ended_by_the_trust_region(monkeypatch):
     assert (cycling.status, cycling.termination) == ("not_converged", "round_limit")
 
 
+def test_a_proof_within_the_models_error_of_the_tolerance_is_not_believed():
+    """The first linear model proves 1.16e-4, and is off by 2.6e-5."""
+    net, profiles, options = feeder(681)
+    found = hp.schedule(net, profiles, **options)
+    assert found.status == "feasible" and keeps_limits(net, profiles, found.setpoints)
+
+
 @pytest.mark.parametrize("seed", [*range(20), 662])
 def test_a_random_feeder_gets_a_true_verdict(seed):
     net, profiles, options = feeder(seed)
