@@ -102,7 +102,7 @@ class Stores(Rows):
         return self.min_mw.shape[1]
 
     def compacted(self) -> list[NDArray[Any]]:
-        """The arguments of `of`."""
+        """Its fields as `of` takes them: one column for each `steady` table."""
         return [compact(table) for table in vars(self).values()]
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -89,8 +89,7 @@ def grid_runs(values: Values, hours: float) -> list[pd.DataFrame]:
         elif np.isfinite(low).any():
             checks.append((f"min_{quantity}", frame, low, -unit))
         named = {"phase": phase} if network.phases > 1 else {}
-        tables = (runs(element, *check, hours) for check in checks)
-        found += [table.assign(**named) if named else table for table in tables]
+        found += [runs(element, *check, hours).assign(**named) for check in checks]
     return found
 
 

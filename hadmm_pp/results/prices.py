@@ -53,7 +53,7 @@ class NodalPrices:
         place = network.unreduced.place[node]
         on_voltage = np.isin(network.limits.quantity[duals.row], ("vm_pu", "unbalance_percent"))
         congestion, voltage, reactive, losses = np.zeros((4, count, len(node)))
-        by_phase, priced = np.zeros((count, n, len(node) * (n > 1))), duals.limit != 0
+        by_phase, priced = np.zeros((count, n, len(node))), duals.limit != 0
         wanted = np.arange(count) if loss_price else np.unique(duals.step[priced])
         at_once = max(_NODE_STEPS // (network.nodes * n * n), 2)
         for first in range(0, len(wanted), at_once):
@@ -105,11 +105,11 @@ def shadow_prices(flows: Flows, duals: LastModel, hours: float) -> pd.DataFrame:
     """A row for each limit and step that binds, with what easing it saves, in EUR per its unit."""
     network, size = flows.network, np.abs(duals.limit)
     binds = (duals.violation > -_NEAR) & (size > _TRACE * size.max(initial=0))
-    limited, rows = network.limited, np.flatnonzero(binds)
+    limited, step = network.limited, duals.step[binds]
     # Of buses that closed switches join, the one with the tightest limit binds.
     own, low, high = (limited[name].to_numpy() for name in ("row", "low", "high"))
     by_low, by_high = (np.lexsort((room, own)) for room in (-low, high))
-    row, dual = duals.row[rows], duals.limit[rows]
+    row, dual = duals.row[binds], duals.limit[binds]
     lower, first = network.limits.signed[row] & (dual.real <= 0), own[by_low].searchsorted(row)
     at = np.where(lower, by_low[first], by_high[first])
     element, index, quantity, phase = (limited[name].to_numpy()[at] for name in KEY)
@@ -119,8 +119,8 @@ def shadow_prices(flows: Flows, duals: LastModel, hours: float) -> pd.DataFrame:
     if (switch := element == "switch").any():
         ka = network.net.switch.in_ka[index[switch]].to_numpy(float)
         limit[switch], value[switch], price[switch] = "in_ka", ka, price[switch] * 100 / ka
-    order = np.lexsort((phase, duals.step[rows], value, limit, index, element))
-    found = (element, index, limit, value, flows.time[duals.step[rows]], price, phase)
+    order = np.lexsort((phase, step, value, limit, index, element))
+    found = (element, index, limit, value, flows.time[step], price, phase)
     names = [*_LIMIT, "time", "shadow_price"] + ["phase"] * (network.phases > 1)
     return pd.DataFrame({name: column[order] for name, column in zip(names, found, strict=False)})
 

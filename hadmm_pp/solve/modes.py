@@ -32,6 +32,7 @@ def _follow(
 
 
 def _sums(stores: Stores) -> tuple[Floats, Floats]:
+    """The bounds of the running sum in full, since `_follow` takes no `steady` table."""
     return stores.min_sum.copy(), stores.max_sum.copy()
 
 
@@ -90,7 +91,6 @@ def restrict(stores: Stores, mode: Floats) -> Stores:
     )
 
 
-@in_blocks
 def has_schedule(stores: Stores) -> Bools:
     """The stores that can keep their lower bounds on energy."""
     size = (stores.max_sum - stores.min_sum).max(axis=1, keepdims=True)

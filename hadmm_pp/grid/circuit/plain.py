@@ -101,9 +101,9 @@ class Stage:
 
     def converges(self) -> bool:
         from_results, self._from_results = self._from_results, False
-        return (from_results and internals.converges(self.net, True)) or internals.converges(
-            self.net
-        )
+        if from_results and internals.converges(self.net, from_results=True):
+            return True
+        return internals.converges(self.net)
 
     def voltages(self) -> Complexes:
         """Those of the last run, `[node, phase]`, in pandapower's order of nodes."""
