@@ -279,7 +279,7 @@ class SequentialConvex:
                 return step  # the penalty is too low
 
             ratio = gain_eur / predicted_eur if predicted_eur > 0 else -math.inf
-            if first or solution.infeasible or step.error <= TOLERANCE / 2:
+            if first or solution.infeasible or self._matches(step, stop.gap):
                 ratio = 1.0  # no solution to compare with, or a model that is right
             # Long steps that each gain a little can keep the model's error above the tolerance.
             due_to_model = step.trial.worst - max(step.worst, 0)
@@ -399,17 +399,23 @@ class SequentialConvex:
         )
         return saved + before - after, saved + step.unforeseen_eur + before - modelled
 
+    def _scale_eur(self, step: Step) -> float:
+        """What a gap is a share of."""
+        (violated_eur,) = self.violations_eur(step.problem.penalty, step.trial.violation)
+        return self._market.turnover_eur + violated_eur
+
+    def _matches(self, step: Step, gap: float) -> bool:
+        """Whether the model's errors are within the tolerance, and worth no more than this gap."""
+        return step.error <= TOLERANCE / 2 and step.error_eur <= gap * self._scale_eur(step)
+
     def _converged(self, step: Step, stop: Stop, gain_eur: float, promised_eur: float) -> bool:
         """`promised_eur` is what a trust region may still be holding back."""
         final, solution, trial, worst = self._final, step.solution, step.trial, step.worst
         exact = stop.gap == final.gap or (solution.gap <= final.gap and worst <= final.violation)
         if not (solution.converged and exact and step.whole):
             return False
-        (violated_eur,) = self.violations_eur(step.problem.penalty, trial.violation)
-        allowed = final.gap * (self._market.turnover_eur + violated_eur)
-        agrees = (
-            step.error <= TOLERANCE / 2 and step.error_eur <= allowed and promised_eur <= allowed
-        )
+        allowed = final.gap * self._scale_eur(step)
+        agrees = self._matches(step, final.gap) and promised_eur <= allowed
         steady = abs(gain_eur) <= allowed and (trial.keeps_grid_limits or worst > TOLERANCE)
         return bool(agrees or steady)
 

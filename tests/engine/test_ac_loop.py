@@ -66,6 +66,13 @@ def test_a_proof_within_the_models_error_of_the_tolerance_is_not_believed():
     assert found.status == "feasible" and keeps_limits(net, profiles, found.setpoints)
 
 
+def test_a_cycle_on_errors_below_the_tolerance_is_broken():
+    """At the penalty for a violation of 2e-4, a model's error of 2e-5 moves the optimum."""
+    net, profiles, options = feeder(708)
+    found = hp.schedule(net, profiles, **options)
+    assert found.termination == "proven" and not finds_schedule(found.case)
+
+
 @pytest.mark.parametrize("seed", [*range(20), 662])
 def test_a_random_feeder_gets_a_true_verdict(seed):
     net, profiles, options = feeder(seed)
