@@ -1,12 +1,10 @@
 """Options that several commands share, and the wrapper that gives them to a command."""
 
-import ctypes
 import gc
 import inspect
 import sys
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from functools import wraps
 from importlib import import_module
 from pathlib import Path
@@ -17,6 +15,7 @@ import typer
 from typer.core import TyperCommand
 
 from hadmm_pp.cli.progress import bar
+from hadmm_pp.model.allocator import reuse_memory
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import Option, declared, flag, naming_flags, plain_types
 from hadmm_pp.model.notes import collect, note
@@ -29,7 +28,6 @@ Out = Annotated[Path, typer.Option(help="The folder for the results.")]
 
 # A command passes an option on only when it is given, so the library's defaults are the only ones.
 READ = (Files, Reading)
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 class Command(TyperCommand):
@@ -45,17 +43,6 @@ class Command(TyperCommand):
         return super().parse_args(ctx, args)
 
 
-def _reuse_memory() -> None:
-    """Have glibc keep freed arrays for the next ones, instead of faulting new pages in for each.
-
-    It learns that by itself, but too late for a process that makes one schedule.
-    """
-    with suppress(AttributeError, OSError, TypeError):  # other systems have no such call
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 2**25)
-        mallopt(_M_TRIM_THRESHOLD, 2**28)
-
-
 def _import_library() -> None:
     """Import with the garbage collector off, and keep it away from the modules' objects for good.
 
@@ -63,7 +50,7 @@ def _import_library() -> None:
     """
     if "pandapower" in sys.modules:
         return
-    _reuse_memory()
+    reuse_memory()
     gc.disable()
     try:
         with bar("starting"):

@@ -1,7 +1,5 @@
 """The solver for a case's settings, and the aggregators that it needs to know."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from hadmm_pp.engine.case import Case
@@ -12,13 +10,11 @@ from hadmm_pp.model.keywords import named
 from hadmm_pp.model.messages import MessageLog, check_log
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Solver
+from hadmm_pp.solve.cluster.workers import Workers
 from hadmm_pp.solve.communicator import AtHeads, Communicator, LoggedCommunicator
 from hadmm_pp.solve.sharing.own_subtree import OwnSubtree
 from hadmm_pp.solve.sharing.solver import Sharing
 from hadmm_pp.solve.sweep.solver import Sweep
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 
 def heads_of(case: Case) -> dict[int, tuple[int, ...]]:
@@ -50,17 +46,17 @@ def sharing_for(case: Case, communicator: Communicator | None = None) -> Solver:
     return OwnSubtree(Sharing(communicator), np.array(list(heads_of(case)), np.int64), idle)
 
 
-def solver_for(case: Case, log: MessageLog | None = None, client: "Client | None" = None) -> Solver:
+def solver_for(case: Case, log: MessageLog | None = None, workers: Workers | None = None) -> Solver:
     settings, communicator = case.settings, communicator_for(case, log)
     for obstacle in case.network.obstacles():
         note(
             "not_radial",
             f"{obstacle}, so that meshed part of the grid is solved as one block of the hierarchy",
         )
-    if client is not None:
+    if workers is not None:
         if settings.method != "sweep":
             raise InputError("on a cluster, one schedule needs the method sweep")
-        return Distributed(client, communicator, log)
+        return Distributed(workers, communicator, log)
     if settings.method == "central":
         from hadmm_pp.solve.central.solver import Central  # cvxpy takes a second to import
 

@@ -49,6 +49,11 @@ class LastModel:
     predicted: Values
 
 
+def priced_steps(step: Ints, limit: Complexes, steps: int, loss_price: float) -> Ints:
+    """Those at which the grid adds to a nodal price, under the duals of a `LastModel`."""
+    return np.arange(steps) if loss_price else np.unique(step[limit != 0])
+
+
 @dataclass(frozen=True)
 class Outcome:
     """`dispatch` is physical and `after` are its flows. `before` are those at the start.

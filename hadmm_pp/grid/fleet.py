@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.devices.physics import Physics
+from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.costs import Pricing, costs_of
 from hadmm_pp.grid.inverters import GENERATORS, battery_inverters, generator_inverters
 from hadmm_pp.grid.meters import Prosumers, prosumers
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import ALL, phase_of
-from hadmm_pp.grid.series import Cells, Series
+from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stores import physics, schedulable
 from hadmm_pp.grid.tariffs import connection_limits
 from hadmm_pp.model.arrays import Floats, Ints, compact, steady, sum_by

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionDtype
 
+# A table that is still being put together: pandas takes up to a millisecond over each step.
+Columns = dict[str, np.ndarray]
+
 
 def numbers(rows: pd.DataFrame, column: str) -> np.ndarray:
     """A fresh float array of a column, NaN where a cell is empty or the column is absent."""
@@ -14,10 +17,13 @@ def numbers(rows: pd.DataFrame, column: str) -> np.ndarray:
         return np.full(len(rows), np.nan)
     if not len(rows):
         return np.zeros(0)
-    cells = rows[column]
-    if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "fiub":
-        return cells.values.astype(float)
-    return pd.to_numeric(cells, errors="coerce").to_numpy(float, copy=True, na_value=np.nan)
+    cells = rows[column].values
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiub":
+        return cells.astype(float)
+    if cells.dtype == object and pd.isna(cells).all():
+        return np.full(len(rows), np.nan)
+    found = pd.to_numeric(rows[column], errors="coerce")
+    return found.to_numpy(float, copy=True, na_value=np.nan)
 
 
 def labels_of(rows: pd.DataFrame, column: str) -> np.ndarray:
@@ -43,3 +49,23 @@ def empty_table(dtypes: Mapping[str, Any]) -> pd.DataFrame:
         for name, kind in dtypes.items()
     }
     return pd.DataFrame(columns, pd.Index([], np.int64), copy=False)
+
+
+def columns_from(**given: Any) -> Columns:
+    """Arrays of one length. A single value stands for a whole column."""
+    count = next(len(value) for value in given.values() if np.ndim(value))
+    return {
+        name: np.asarray(value)
+        if np.ndim(value)
+        else np.full(count, value, object if isinstance(value, str) else None)
+        for name, value in given.items()
+    }
+
+
+def rows_where(table: Columns, which: np.ndarray) -> Columns:
+    return {name: column[which] for name, column in table.items()}
+
+
+def joined_columns(parts: list[Columns]) -> Columns:
+    """The rows of all parts."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.circuit.admittances import Circuits
 from hadmm_pp.grid.circuit.sources import sources
 from hadmm_pp.grid.circuit.wiring import Wiring
 from hadmm_pp.grid.limits import KEY, UNITS, limits_of
 from hadmm_pp.grid.limits.ratings import ratings
 from hadmm_pp.grid.reduction import Reduction, reduction
-from hadmm_pp.grid.series import STEPPED, Cells, Series
+from hadmm_pp.grid.series import STEPPED, Series
 from hadmm_pp.model.arrays import Bools, Floats, Ints, kernel
 
 if TYPE_CHECKING:
@@ -34,6 +35,14 @@ def _raise(source: Ints, target: Ints, values: Floats, table: Floats) -> None:
     for k in range(len(source)):
         for t in range(table.shape[1] if source[k] >= 0 else 0):
             table[target[k], t] = np.maximum(table[target[k], t], values[source[k], t])
+
+
+def _groups(table: pd.DataFrame, key: list[str]) -> Ints:
+    """Each row's group, numbered as they first appear. `groupby` takes several times as long."""
+    group = np.zeros(len(table), np.int64)
+    for name in key:
+        group = pd.factorize(len(table) * group + pd.factorize(table[name].to_numpy())[0])[0]
+    return group.astype(np.int64)
 
 
 class Network(Wiring):
@@ -91,18 +100,26 @@ class Network(Wiring):
     @cached_property
     def ratings(self) -> pd.DataFrame:
         """The ratings behind the rows of loadings, in their order."""
-        return ratings(self)
+        return pd.DataFrame(ratings(self))
 
     @cached_property
     def entry_of(self) -> Ints:
         """For each row of `limited`, its place in `entries`."""
-        return self.limited.groupby(KEY, sort=False).ngroup().to_numpy(np.int64)
+        return _groups(self.limited, KEY)
 
     @cached_property
     def entries(self) -> pd.DataFrame:
         """`limited` with one row for each element, quantity and phase, and its `unit`."""
-        table = self.limited.iloc[np.unique(self.entry_of, return_index=True)[1]]
-        return table.assign(unit=table.quantity.map(UNITS)).reset_index(drop=True)
+        first = np.unique(self.entry_of, return_index=True)[1]
+        table = {name: column.to_numpy()[first] for name, column in self.limited.items()}
+        code, quantities = pd.factorize(table["quantity"])
+        unit = np.array([UNITS[each] for each in quantities])[code]
+        return pd.DataFrame(table | {"unit": unit}, copy=False)
+
+    @cached_property
+    def entry_bounds(self) -> Floats:
+        """`[low or high or unit, entry, 1]`, from `entries`."""
+        return np.array([self.entries[name] for name in ("low", "high", "unit")], float)[..., None]
 
     def by_entry(self, values: Floats) -> Floats:
         """Values by row of `limits` as values by entry. Of an entry's rows, the largest counts."""
@@ -120,7 +137,10 @@ class Network(Wiring):
     @cached_property
     def kinds(self) -> dict[tuple[str, str, str], Ints]:
         """The places in `entries` of each `(element, quantity, phase)`."""
-        return self.entries.groupby(["element", "quantity", "phase"], sort=False).indices
+        names = ["element", "quantity", "phase"]
+        group, labels = _groups(self.entries, names), [self.entries[n].to_numpy() for n in names]
+        places = (np.flatnonzero(group == each) for each in range(group.max() + 1))
+        return {tuple(label[own[0]] for label in labels): own for own in places}
 
     @cached_property
     def exchange_rows(self) -> tuple[Ints, Ints]:

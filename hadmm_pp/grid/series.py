@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from hadmm_pp.devices import own_tables
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.cells import Cells, Key, LazyCells, Scattered, view_of
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel, narrow
@@ -17,7 +19,6 @@ from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel, narrow
 if TYPE_CHECKING:
     import pandapower as pp
 
-Cells = dict[tuple[str, str], Floats]
 
 _PHASES = tuple((f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
 # For each table: the sign of its consumption, and its columns of active and reactive power.
@@ -58,16 +59,6 @@ def power_tables() -> Power:
     return _POWER | dict.fromkeys(own_tables(), (1.0, (("p_mw", ""),)))
 
 
-def _rows(values: Floats, rows: Ints) -> Floats | None:
-    """These rows as a view that cannot be written, if they are evenly spaced and contiguous."""
-    stride = int(rows[1] - rows[0]) if len(rows) > 1 else 1
-    if stride < 1 or (np.diff(rows) != stride).any() or not values.flags.c_contiguous:
-        return None
-    view = values[rows[0] : rows[-1] + 1 : stride]
-    view.flags.writeable = False
-    return view
-
-
 @kernel
 def _add_weighted(group: Ints, values: Floats, weight: Floats, sign: float, totals: Floats) -> None:
     """`totals[group] += sign * weight * values`, from tables that may be `narrow`."""
@@ -84,7 +75,7 @@ class Series:
 
     net: pp.pandapowerNet
     time: pd.DatetimeIndex
-    cells: Cells
+    cells: Mapping[Key, Floats]
 
     @classmethod
     def of(cls, net: pp.pandapowerNet, profiles: pd.DataFrame) -> Series:
@@ -99,24 +90,28 @@ class Series:
     def overlaid(self, frame: pd.DataFrame) -> Series:
         """With the `<table>.<index>.<column>` columns of matched profiles or setpoints on top."""
         tables = {*power_tables(), "ext_grid", *(table for table, _ in STEPPED)}
-        values, cells = frame.to_numpy(float).T, {}
+        values, cells = frame.to_numpy(float).T, dict[Key, Floats | Scattered]()
         for (table, column), (positions, indices) in columns_of(frame).by_element.items():
             if table not in tables:
                 continue
-            if (view := _rows(values, positions)) is not None and np.array_equal(
+            if (view := view_of(values, positions)) is not None and np.array_equal(
                 indices, self.net[table].index
             ):
                 cells[table, column] = view
             else:
-                cells[table, column] = self.values(table, column).copy()
-                cells[table, column][self.net[table].index.get_indexer(indices)] = values[positions]
+                base, rows = self.values(table, column), self.net[table].index.get_indexer(indices)
+                cells[table, column] = Scattered(base, rows, values, positions)
         return self.with_cells(cells)
 
-    def with_cells(self, cells: Cells) -> Series:
-        return replace(self, cells=self.cells | cells)
+    def with_cells(self, cells: Mapping[Key, Floats | Scattered]) -> Series:
+        return replace(self, cells=LazyCells(self.cells, cells))
+
+    def release(self) -> None:
+        """Free the tables that are copies of profiles. They are made again if they are needed."""
+        LazyCells(self.cells).release()
 
     def window(self, steps: slice | Ints) -> Series:
-        return Series(self.net, self.time[steps], {k: v[:, steps] for k, v in self.cells.items()})
+        return Series(self.net, self.time[steps], LazyCells(self.cells).at(steps))
 
     def values(self, table: str, column: str, default: float = 0.0) -> Floats:
         """A column by element and step, as the power flow takes it."""

@@ -31,8 +31,8 @@ def _powers(series: Series, flows: Flows) -> Iterator[tuple[str, str, Ints, Floa
         live = series.net[table].in_service.to_numpy(bool) & (network.node_of(table) >= 0)
         for column in _UNITS:
             bounded = np.isfinite(bounds_of(series.net[table], column)).any(axis=0)
-            rows = np.flatnonzero(live & bounded)
-            yield table, column, rows, series.values(table, column)[rows]
+            if len(rows := np.flatnonzero(live & bounded)):
+                yield table, column, rows, series.values(table, column)[rows]
 
 
 def note_stated_limits(series: Series, flows: Flows) -> None:

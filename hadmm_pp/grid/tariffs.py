@@ -66,7 +66,7 @@ def prices(
             f"no meter's bus.tariff asks for {some(unused)}: those prices are not used",
         )
     buy, sell = (
-        profiles[[f"{name}.{side}" for name in names]].to_numpy(float).T for side in ("buy", "sell")
+        np.array([profiles[f"{name}.{side}"] for name in names], float) for side in ("buy", "sell")
     )
     rows = row if len(names) > 1 else [0]
     return buy[rows], sell[rows]

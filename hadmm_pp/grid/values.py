@@ -39,7 +39,7 @@ class Values:
     @cached_property
     def violation(self) -> Floats:
         """By how much each entry violates its own limits, on the scale of `TOLERANCE`."""
-        low, high, unit = self.network.entries[["low", "high", "unit"]].to_numpy(float).T[..., None]
+        low, high, unit = self.network.entry_bounds
         return np.maximum(low - self.data, self.data - high) * unit
 
     @property

@@ -94,6 +94,11 @@ def zeroed(scratch: Floats | None, shape: tuple[int, ...]) -> Floats:
     return scratch
 
 
+def stacked(tables: list[Floats], steps: int) -> Floats:
+    """Tables `[item, step]` below one another. A single one is not copied."""
+    return tables[0] if len(tables) == 1 else np.concatenate([np.zeros((0, steps)), *tables])
+
+
 def steady(table: Floats) -> Floats:
     """A table `[item, step]`. If no item changes with time, it holds one column only."""
     first = table[:, :1]

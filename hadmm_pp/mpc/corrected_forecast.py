@@ -7,7 +7,8 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.engine.case import Case
-from hadmm_pp.grid.series import Cells, Series
+from hadmm_pp.grid.cells import Cells
+from hadmm_pp.grid.series import Series
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.mpc.policy import Policy

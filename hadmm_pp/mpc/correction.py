@@ -7,7 +7,7 @@ import numpy as np
 from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.modes import physical
-from hadmm_pp.grid.series import Cells
+from hadmm_pp.grid.cells import Cells
 from hadmm_pp.model.costs import PiecewiseLinear, bills
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.market import Market

@@ -14,7 +14,8 @@ from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.scp import Round
-from hadmm_pp.grid.series import Cells, Series
+from hadmm_pp.grid.cells import Cells
+from hadmm_pp.grid.series import Series
 from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, PowerFlowError, some

@@ -1,10 +1,13 @@
 """Violations as episodes: runs of consecutive steps in which one element violates one limit."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.grid.net_columns import Columns, columns_from, joined_columns, rows_where
 from hadmm_pp.grid.values import Values
-from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW, ConnectionLimits
 
@@ -14,19 +17,30 @@ _UNITS = {"pu": ".4f pu", "percent": ".1f %", "mw": ".4g MW", "mwh": ".4g MWh"}
 _UNITS |= {"mva": ".4g MVA", "mvar": ".4g Mvar", "ka": ".4g kA"}
 
 
+class Runs(NamedTuple):
+    """Episodes before they are `ranked`. `table` has their other columns, and their `violation`."""
+
+    table: Columns
+    start: pd.DatetimeIndex
+    end: pd.DatetimeIndex
+    by_phase: bool
+
+
 def runs(
     element: str,
     limit: str,
-    values: pd.DataFrame,
+    found: Floats,
+    index: Ints,
+    time: pd.DatetimeIndex,
     bound: Floats,
     unit: float | Floats,
     hours: float,
-) -> pd.DataFrame:
-    """The episodes in which `(values - bound) * unit`, their `violation`, is above the tolerance.
+    phase: str | None = None,
+) -> Runs:
+    """The episodes in which `(found - bound) * unit`, their `violation`, is above the tolerance.
 
-    `values` has a row for each step. `bound` and `unit` broadcast to `[element, step]`.
+    `found` is `[element of the index, step]`, and `bound` and `unit` broadcast to that.
     """
-    found, time = values.to_numpy().T, values.index
     violation = (found - bound) * unit
     row, step = np.nonzero(~(violation <= TOLERANCE))
     begins = (np.diff(row, prepend=-1) != 0) | (np.diff(step, prepend=-2) != 1)
@@ -36,60 +50,54 @@ def runs(
     peaks = np.flatnonzero(over == most[np.cumsum(begins) - 1])
     peak = peaks[np.searchsorted(peaks, first)]
     worst = row[peak], step[peak]
-    columns = (
-        element,
-        values.columns[row[first]],
-        limit,
-        time[step[first]],
-        time[step[last]] + pd.Timedelta(hours=hours),
-        found[worst],
-        np.broadcast_to(bound, found.shape)[worst],
-    )
-    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True), violation=most))
+    table = columns_from(element=element, index=index[row[first]], limit=limit, phase=phase or "")
+    table |= {
+        "worst_value": found[worst],
+        "limit_value": np.broadcast_to(bound, found.shape)[worst],
+    }
+    start, end = time[step[first]], time[step[last]] + pd.Timedelta(hours=hours)
+    return Runs(table | {"violation": most}, start, end, phase is not None)
 
 
-def ranked(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    """Tables of `runs` as one, the worst first. Episodes that touch are joined."""
-    table = pd.concat([part for part in parts if len(part)] or parts[:1])
-    phase = ["phase"] if "phase" in parts[0] else []
-    if not len(table):
-        return table[COLUMNS + phase].reset_index(drop=True)
-    table, key = table.assign(**{name: table.get(name, "") for name in phase}), _KEY + phase
-    table = table.fillna(dict.fromkeys(phase, "")) if phase else table
-    keys = np.array([pd.factorize(table[name].to_numpy(), sort=True)[0] for name in key])
-    start, end, violation = table.start.array, table.end.array, table.violation.to_numpy()
-    order = np.lexsort((start.asi8, *keys[::-1]))
-    goes_on = ~np.diff(keys[:, order]).any(axis=0) & (start[order[1:]] == end[order[:-1]])
-    begins = np.append(True, ~goes_on)
+def ranked(parts: list[Runs]) -> pd.DataFrame:
+    """All their episodes, the worst first. Those that touch are joined."""
+    phase = ["phase"] * parts[0].by_phase
+    parts = [part for part in parts if len(part.start)] or parts[:1]
+    table = joined_columns([part.table for part in parts])
+    start = parts[0].start.append([part.start for part in parts[1:]]).array
+    end = parts[0].end.append([part.end for part in parts[1:]]).array
+    keys = np.array([pd.factorize(table[name], sort=True)[0] for name in _KEY + phase])
+    order, violation = np.lexsort((start.asi8, *keys[::-1])), table["violation"]
+    begins = np.ones(len(order), bool)
+    begins[1:] = np.diff(keys[:, order]).any(axis=0) | (start[order[1:]] != end[order[:-1]])
     worst = order[np.lexsort((-violation[order], np.cumsum(begins)))[begins]]
     rank = np.argsort(-violation[worst], kind="stable")
     first, last = order[begins][rank], order[np.roll(begins, -1)][rank]
-    found = {
-        name: table[name].to_numpy()[worst[rank]]
-        for name in COLUMNS + phase
-        if name not in ("start", "end")
-    }
-    return pd.DataFrame(found | {"start": start[first], "end": end[last]})[COLUMNS + phase]
+    found = rows_where(table, worst[rank]) | {"start": start[first], "end": end[last]}
+    return pd.DataFrame({name: found[name] for name in COLUMNS + phase})
 
 
-def grid_runs(values: Values, hours: float) -> list[pd.DataFrame]:
-    """The `runs` of every limit of the grid. By phase they have a column `phase` too."""
-    network, found = values.network, list[pd.DataFrame]()
+def grid_runs(values: Values, hours: float) -> list[Runs]:
+    """The `runs` of every limit of the grid."""
+    network, time, found = values.network, values.time, list[Runs]()
     violated = ~(values.worst <= TOLERANCE)
-    for (element, quantity, phase), own in network.kinds.items():
-        if found and not violated[own].any():
+    for (element, quantity, phase), entries in network.kinds.items():
+        if found and not violated[entries].any():
             continue
-        entries = network.entries.iloc[own[violated[own]]]
-        frame = pd.DataFrame(values.data[entries.index].T, values.time, entries["index"].array)
-        low, high, unit = entries[["low", "high", "unit"]].to_numpy(float).T[..., None]
-        checks = [(f"max_{quantity}", frame, high, unit)]
+        own = entries[violated[entries]]
+        data, index = values.data[own], network.entries["index"].to_numpy()[own]
+        low, high, unit = network.entry_bounds[:, own]
+        checks = [(f"max_{quantity}", data, high, unit)]
         if element == "switch":
-            ka = network.net.switch.in_ka[frame.columns].to_numpy(float)[:, None] / 100
-            checks = [("in_ka", frame * ka.T, high * ka, unit / ka)]
+            ka = network.net.switch.in_ka[index].to_numpy(float)[:, None] / 100
+            checks = [("in_ka", data * ka, high * ka, unit / ka)]
         elif np.isfinite(low).any():
-            checks.append((f"min_{quantity}", frame, low, -unit))
-        named = {"phase": phase} if network.phases > 1 else {}
-        found += [runs(element, *check, hours).assign(**named) for check in checks]
+            checks.append((f"min_{quantity}", data, low, -unit))
+        named = phase if network.phases > 1 else None
+        found += [
+            runs(element, limit, table, index, time, bound, scale, hours, named)
+            for limit, table, bound, scale in checks
+        ]
     return found
 
 
@@ -99,17 +107,14 @@ def connection_runs(
     power_mw: Floats,
     time: pd.DatetimeIndex,
     hours: float,
-) -> list[pd.DataFrame]:
+) -> list[Runs]:
     """The `runs` of the meters' limits on import and export, each named by its bus."""
     if not limits:
         return []
-    frame, unit = (
-        pd.DataFrame(power_mw.T, time, meters.bus.array),
-        TOLERANCE / CONNECTION_TOLERANCE_MW,
-    )
+    bus, unit = meters.bus.to_numpy(), TOLERANCE / CONNECTION_TOLERANCE_MW
     return [
-        runs("bus", "max_import_mw", frame, limits.max_import_mw, unit, hours),
-        runs("bus", "max_export_mw", -frame, limits.max_export_mw, unit, hours),
+        runs("bus", "max_import_mw", power_mw, bus, time, limits.max_import_mw, unit, hours),
+        runs("bus", "max_export_mw", -power_mw, bus, time, limits.max_export_mw, unit, hours),
     ]
 
 

@@ -1,16 +1,19 @@
 """What a solution's duals say: prices by bus, and the worth of each binding limit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.engine.search import LastModel
+from hadmm_pp.engine.search import LastModel, priced_steps
 from hadmm_pp.grid.limits import KEY
 from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import NAMES
 from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
@@ -41,24 +44,52 @@ class NodalPrices:
     congestion: pd.DataFrame
     voltage: pd.DataFrame
     reactive: pd.DataFrame
-    total_by_phase: pd.DataFrame | None = None
-    losses: pd.DataFrame | None = None
+    total_by_phase: pd.DataFrame | None = field(default_factory=lambda: None)
+    losses: pd.DataFrame | None = field(default_factory=lambda: None)
 
     @classmethod
     def of(cls, flows: Flows, duals: LastModel, loss_price: float) -> "NodalPrices":
-        """The duals, carried to every bus by the Jacobians at `flows`, a few steps at a time."""
-        network, n, count = flows.network, flows.network.phases, len(flows.time)
+        """Its tables need the Jacobians of the unreduced grid, so they are made on first use."""
+        steps = priced_steps(duals.step, duals.limit, len(flows.time), loss_price)
+        at_steps, self = flows.at(steps) if len(steps) else None, object.__new__(cls)
+        arguments = flows.network, flows.time, steps, at_steps, duals, loss_price
+        vars(self)["_make"] = partial(cls._made, *arguments)
+        return self
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> pd.DataFrame | None:
+            if name in self.__dataclass_fields__ and (make := vars(self).get("_make")):
+                vars(self).update(vars(make()), _make=None)
+            return object.__getattribute__(self, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NodalPrices, tuple(getattr(self, each.name) for each in fields(self))
+
+    @classmethod
+    def _made(
+        cls,
+        network: Network,
+        time: pd.DatetimeIndex,
+        wanted: Ints,
+        flows: Flows | None,
+        duals: LastModel,
+        loss_price: float,
+    ) -> "NodalPrices":
+        """The duals, carried to every bus by the Jacobians at `flows`, of the `wanted` steps."""
+        n, count = network.phases, len(time)
         buses = network.node_of_bus[network.node_of_bus >= 0]
         node, columns = buses.to_numpy(), buses.index.rename("bus")
         place = network.unreduced.place[node]
         on_voltage = np.isin(network.limits.quantity[duals.row], ("vm_pu", "unbalance_percent"))
         congestion, voltage, reactive, losses = np.zeros((4, count, len(node)))
         by_phase, priced = np.zeros((count, n, len(node))), duals.limit != 0
-        wanted = np.arange(count) if loss_price else np.unique(duals.step[priced])
         at_once = max(_NODE_STEPS // (network.nodes * n * n), 2)
         for first in range(0, len(wanted), at_once):
-            steps = wanted[first : first + at_once]
-            grid = linearize(flows.at(steps), every_node=True, losses=loss_price > 0)
+            assert flows
+            own_steps = np.arange(first, min(first + at_once, len(wanted)))
+            steps = wanted[own_steps]
+            grid = linearize(flows.at(own_steps), every_node=True, losses=loss_price > 0)
             sensitivity, now = SensitivityOperator(grid), priced & np.isin(duals.step, steps)
             parts = [(losses, loss_price * grid.losses.gradient)] if grid.losses else []
             for part, own in ((congestion, now & ~on_voltage), (voltage, now & on_voltage)):
@@ -73,7 +104,7 @@ class NodalPrices:
         system = duals.system.T[:, network.topology.island[node]]
 
         def table(values: Floats) -> pd.DataFrame:
-            return pd.DataFrame(values, flows.time, columns)
+            return pd.DataFrame(values, time, columns)
 
         totals = {name: table(system + by_phase[:, k]) for k, name in enumerate(NAMES) if n > 1}
         return cls(

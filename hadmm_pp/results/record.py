@@ -19,6 +19,7 @@ from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stated import note_stated_limits
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
+from hadmm_pp.model.arrays import stacked
 from hadmm_pp.model.notes import Note, codes_of, collect
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
@@ -28,12 +29,12 @@ from hadmm_pp.results.prices import NodalPrices, binding_limits, shadow_prices
 from hadmm_pp.results.state import STORAGE_COLUMNS, GridState
 
 _MOST_BUSES_TO_SIZE = 20_000  # beyond this, sizing storage takes too long to do unasked
-# For results that were stored without their reason for stopping.
 _GENERATORS = ("sgen", "asymmetric_sgen")
 _CAVEATS = {
     BALANCED_NOTE: "in the balanced model: single phases were not checked",
     OPEN_NOTE: "at the tap positions that were tried: others are not ruled out",
 }
+# For results that were stored without their reason for stopping.
 VERDICTS = {
     "feasible": "AC power flow keeps every limit at every step",
     "infeasible": "the limits cannot be kept; this is the least-violating schedule",
@@ -106,7 +107,7 @@ class Record:
         after = GridState.of(case, outcome.dispatch, outcome.after, outcome.taps_eur)
         cells = fleet.cells(outcome.dispatch)
         by_table = (model.energy_mwh(cells[t, "p_mw"]) for t, model in fleet.physics.items())
-        energy = np.concatenate([np.zeros((0, len(time))), *by_table])
+        energy = stacked(list(by_table), len(time))
         stores = [case.net[table].index.to_numpy() for table in fleet.physics]
         tables = np.repeat(np.array(list(fleet.physics), object), [len(own) for own in stores])
         indices = np.concatenate([np.zeros(0, int), *stores])
@@ -121,10 +122,13 @@ class Record:
             }
         with collect() as further:
             note_stated_limits(fleet.series.with_cells(cells), outcome.after)
+        setpoints = fleet.series.frame(cells)
         numbers = pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")
         return cls(
             status=outcome.status,
-            setpoints=pd.concat([fleet.series.frame(cells), outcome.taps], axis=1),
+            setpoints=setpoints
+            if outcome.taps is None
+            else pd.concat([setpoints, outcome.taps], axis=1),
             energy_mwh=pd.DataFrame(energy.T, time, columns),
             before=before,
             after=after,

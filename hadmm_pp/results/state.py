@@ -83,8 +83,10 @@ class GridState:
     def of(cls, case: Case, dispatch: Dispatch, flows: Flows, taps_eur: float = 0.0) -> "GridState":
         fleet, network, meters = case.fleet, case.network, case.fleet.prosumers.table
         market, hours = fleet.market, fleet.market.hours
-        metered = market.meters.base_mw + market.device_mw(dispatch)
-        own_limits = connection_runs(market.connection, meters, metered, flows.time, hours)
+        own_limits = []
+        if market.connection:
+            metered = market.powers(dispatch)["meter"]
+            own_limits = connection_runs(market.connection, meters, metered, flows.time, hours)
         if (further := fleet.prosumers.further_mw(fleet.series, flows)).any():
             market = replace(
                 market,
@@ -99,7 +101,7 @@ class GridState:
         if taps_eur:
             terms["tap moves"] = taps_eur
         return cls(
-            terms=pd.DataFrame({"eur": terms}).rename_axis("term"),
+            terms=pd.DataFrame(list(terms.values()), pd.Index(terms, name="term"), ["eur"]),
             p_mw=pd.DataFrame(power.T, flows.time, pd.Index(network.root_buses, name="bus")),
             violations=ranked(grid_runs(flows.by_element, hours) + own_limits),
             meters=pd.DataFrame(bills, pd.Index(meters.name, name="prosumer", dtype=object)),

@@ -38,7 +38,7 @@ from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import Note, codes_of, collect, note, repeat, restored
 from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.solve.dask.cluster import connected, living_workers, results_of
+from hadmm_pp.solve.cluster.dask import connected, living_workers, results_of
 from hadmm_pp.study.memory import check_memory
 from hadmm_pp.study.result import Result
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
@@ -16,7 +15,7 @@ from hadmm_pp.model.errors import some
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.results.episodes import runs
+from hadmm_pp.results.episodes import Runs, runs
 from hadmm_pp.study.replay import Replay
 
 _SHARE = 1e-3  # of its size, by which a device may violate a limit, as a branch may
@@ -69,16 +68,16 @@ def _curtailment_checks(
     yield f"min_{column}", delivered, -1, np.minimum(available, 0), _size(available)
 
 
-def device_runs(
-    replay: Replay, idle: Series, given: Series, settings: Settings
-) -> Iterator[pd.DataFrame]:
+def device_runs(replay: Replay, idle: Series, given: Series, settings: Settings) -> Iterator[Runs]:
     """The `runs` of every limit of the devices that the schedule names."""
 
-    def judged(table: str, rows: Ints, checks: Iterable[_Check]) -> Iterator[pd.DataFrame]:
+    def judged(table: str, rows: Ints, checks: Iterable[_Check]) -> Iterator[Runs]:
         for limit, values, side, bound, size in checks:
-            frame = pd.DataFrame(values[rows].T, given.time, given.net[table].index[rows])
+            index = given.net[table].index.to_numpy()[rows]
             unit = side * TOLERANCE / (_SHARE * size[rows] + _ROUNDING)
-            yield runs(table, limit, frame, bound[rows], unit, replay.hours)
+            yield runs(
+                table, limit, values[rows], index, given.time, bound[rows], unit, replay.hours
+            )
 
     def named(table: str, column: str, names: set[str]) -> Ints:
         index = given.net[table].index

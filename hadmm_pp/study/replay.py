@@ -28,7 +28,7 @@ from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import chosen
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Synthetic
-from hadmm_pp.results.episodes import connection_runs
+from hadmm_pp.results.episodes import Runs, connection_runs
 
 _LIMITS = ("min_vm_pu", "max_vm_pu", "max_loading_percent")
 _WEEK = pd.Timedelta(days=7)
@@ -114,7 +114,7 @@ class Replay:
         given = given.overlaid(setpoints.filter(regex=r"^(gen|ext_grid|trafo|trafo3w|shunt)\."))
         return given.with_cells(resting), given.overlaid(setpoints)
 
-    def connection_runs(self, series: Series) -> list[pd.DataFrame]:
+    def connection_runs(self, series: Series) -> list[Runs]:
         """The `runs` of the meters' own limits, over the steps of a `window`."""
         limits = self._profiles.filter(regex=r"^bus\.").reindex(series.time)
         if not has_connection_limits(self.net, limits):

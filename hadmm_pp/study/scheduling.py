@@ -7,18 +7,18 @@ from typing import Unpack
 import pandapower as pp
 
 from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.distributed.part import on_worker
+from hadmm_pp.engine.distributed.solver import workers_for
 from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.remedies import advise
 from hadmm_pp.engine.scp import Progress
 from hadmm_pp.engine.taps import positioned
 from hadmm_pp.model import clock
+from hadmm_pp.model.allocator import return_memory
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect
 from hadmm_pp.model.options import ScheduleOptions
-from hadmm_pp.solve.dask.cluster import Connecting
 from hadmm_pp.study.idle import note_idle_batteries
 from hadmm_pp.study.memory import check_made_up_period, check_memory
 from hadmm_pp.study.result import Result
@@ -52,18 +52,19 @@ def schedule(
         PowerFlowError: AC power flow diverges at some step.
     """
     started = clock.now()
-    where = options.get("workers"), options.get("scheduler")
-    with Connecting(*where, on_worker.__module__) as cluster:
-        with collect() as notes:
+    scheduler = options.get("scheduler")
+    with collect() as notes:
+        with workers_for(options.get("workers"), scheduler) as workers:
             if profiles is None:
                 check_made_up_period(net, options.get("day"), options.get("phases"))
             case = Case.of(net, profiles, options)
-            check_memory(case.net, len(case.profiles), case.settings.phases, where[1] is not None)
-            solver_of = partial(solver_for, log=log, client=cluster.client())
+            check_memory(case.net, len(case.profiles), case.settings.phases, scheduler is not None)
+            solver_of = partial(solver_for, log=log, workers=workers)
             outcome = solved(case, solver_of, started=started, progress=progress)
-            cluster.release()
-            advise(positioned(case, outcome.taps), outcome)
-        result = Result.of(case, outcome, clock.now() - started, notes)
+        if workers:  # on which the result's tables decide the peak, and not the solver
+            return_memory()
+        advise(positioned(case, outcome.taps), outcome)
+    result = Result.of(case, outcome, clock.now() - started, notes)
     with collect() as reasons:
         note_idle_batteries(result)
     return replace(result, notes=result.notes + reasons, solved=case)

@@ -14,7 +14,7 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.scp import Round
 from hadmm_pp.engine.taps import positioned, with_taps
-from hadmm_pp.grid.series import Cells
+from hadmm_pp.grid.cells import Cells
 from hadmm_pp.model import clock
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError, some
@@ -186,7 +186,8 @@ def run_loop(
     for step in range(len(series.time)):
         forecaster.update(planner.expected, step, planner.steps)
         measured = {
-            key: series.values(*key)[:, step] for key in series.cells | expected.fleet.series.cells
+            key: series.values(*key)[:, step]
+            for key in (*series.cells, *expected.fleet.series.cells)
         }
         decisions.append(planner.decide(step, energy, measured))
         energy = decisions[-1].energy

@@ -18,7 +18,8 @@ from hadmm_pp.grid.powerflow.split import SplitPowerFlow
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.notes import codes_of
 from hadmm_pp.paper import MessageLog
-from hadmm_pp.solve.dask import cluster
+from hadmm_pp.solve.cluster import dask
+from hadmm_pp.solve.cluster.workers import ClusterError
 from tests.grid.odd_nets import odd_net
 from tests.nets import day_profiles, keeps_limits, two_level_net
 from tests.phase_nets import unbalanced_net
@@ -29,7 +30,7 @@ TIGHT = {"max_vm_pu": 1.0425, "max_loading_percent": 41.0, "peak_weight": 1.0}
 
 @pytest.fixture(scope="module")
 def client():
-    with cluster.connected(2, None) as client:
+    with dask.connected(2, None) as client:
         yield client
 
 
@@ -183,21 +184,21 @@ def test_days_survive_a_killed_worker_and_equal_those_in_process(client, tmp_pat
 
 
 def test_losing_every_worker_is_a_clear_error(client, monkeypatch):
-    monkeypatch.setattr(cluster, "_PATIENCE_S", 1.0)
+    monkeypatch.setattr(dask, "_PATIENCE_S", 1.0)
     client.wait_for_workers(2, timeout=120)
     net = two_level_net()
 
     def progress(ac_round, check):
         client.cluster.scale(0)
 
-    with pytest.raises(cluster.ClusterError, match="no worker"):
+    with pytest.raises(ClusterError, match="no worker"):
         hp.schedule(net, day_profiles(net), scheduler=client, progress=progress, gap=1e-9, **TIGHT)
 
 
 def test_an_address_with_no_scheduler_is_a_clear_error(monkeypatch):
-    monkeypatch.setattr(cluster, "_CONNECT_S", 0.5)
+    monkeypatch.setattr(dask, "_CONNECT_S", 0.5)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
-        with pytest.raises(cluster.ClusterError, match="no Dask scheduler answers"):
+        with pytest.raises(ClusterError, match="no Dask scheduler answers"):
             hp.schedule(two_level_net(), scheduler=address)

@@ -15,7 +15,7 @@ from hadmm_pp.grid.powerflow.flows import Powers
 from hadmm_pp.grid.subnetwork import Subnetwork
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import Dispatch
-from hadmm_pp.solve.dask.partition import TRUNK, MarketPart, owners
+from hadmm_pp.solve.cluster.partition import TRUNK, MarketPart, owners
 
 
 class Placed(NamedTuple):

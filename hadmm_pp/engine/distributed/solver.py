@@ -1,5 +1,7 @@
 """The caller's side of the AC loop on a cluster."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -9,18 +11,34 @@ from hadmm_pp.engine.distributed.part import CasePart, on_worker
 from hadmm_pp.engine.distributed.pieces import Pieces
 from hadmm_pp.engine.scp import Progress
 from hadmm_pp.engine.search import Outcome, Task, search
+from hadmm_pp.model.allocator import return_memory
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect, note, repeat
+from hadmm_pp.solve.cluster.dask import DaskWorkers, connected
+from hadmm_pp.solve.cluster.local import LocalWorkers
+from hadmm_pp.solve.cluster.trunk import Trunk
+from hadmm_pp.solve.cluster.workers import ClusterError, WorkerLost, Workers, check_cluster
 from hadmm_pp.solve.communicator import Communicator
-from hadmm_pp.solve.dask.cluster import ClusterError, WorkerLost, living_workers
-from hadmm_pp.solve.dask.trunk import Trunk
 from hadmm_pp.solve.sweep.solver import Sweep
 
 if TYPE_CHECKING:
     from distributed import Client
 
+
 _MOST_RECOVERIES = 3
+
+
+@contextmanager
+def workers_for(count: int | None, scheduler: "str | Client | None") -> Iterator[Workers | None]:
+    """That many new processes on this machine, a Dask cluster's workers, or none."""
+    check_cluster(count, scheduler)
+    if count:
+        with LocalWorkers(count, on_worker.__module__) as workers:
+            yield workers
+    else:
+        with connected(None, scheduler) as client:
+            yield DaskWorkers(client) if client else None
 
 
 class Distributed(Sweep):
@@ -32,10 +50,10 @@ class Distributed(Sweep):
     """
 
     def __init__(
-        self, client: "Client", communicator: Communicator | None, log: MessageLog | None
+        self, workers: Workers, communicator: Communicator | None, log: MessageLog | None
     ) -> None:
         super().__init__(communicator)
-        self._client, self._log = client, log
+        self._workers, self._log = workers, log
 
     def search(
         self, case: Case, task: Task, started: float | None, progress: Progress | None
@@ -54,7 +72,7 @@ class Distributed(Sweep):
         if cause := case.network.circuit.needs_runpp:
             return f"the power flow of a net with {cause} cannot be split among workers"
         for _ in range(_MOST_RECOVERIES + 1):
-            workers = living_workers(self._client)
+            workers = self._workers.living()
             pieces = Pieces(case, task, len(workers))
             if not pieces.branches:
                 return "the grid has no radial subtree worth a worker"
@@ -77,12 +95,14 @@ class Distributed(Sweep):
         self, pieces: Pieces, workers: list[str], started: float | None, progress: Progress | None
     ) -> Outcome:
         own = pieces.piece(pieces.trunk)
-        with Trunk(self._client, own.network.attachments, self._log) as trunk:
+        with Trunk(self._workers, own.network.attachments, self._log) as trunk:
             for part, worker in zip(pieces.branches, workers, strict=False):
                 piece, ids = pieces.piece(part), [] if self._log is None else pieces.ids(part)
                 job = partial(on_worker, piece)
                 trunk.start(worker, job, piece.network.attachments, pieces.rows(part), ids or [()])
                 del piece, job
+            pieces.case.fleet.series.release()
             outcome = search(CasePart(own, trunk), own.task, Sweep(trunk), started, progress)
             placed = [pieces.placed[part] for part in (*pieces.branches, pieces.trunk)]
+            return_memory()
             return gathered(pieces.case, pieces.task, outcome, placed, trunk.results)

@@ -4,10 +4,11 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.circuit import internals
 from hadmm_pp.grid.circuit.admittances import Circuit, Circuits, Sequences
 from hadmm_pp.grid.circuit.plain import PhaseStage, Stage
-from hadmm_pp.grid.series import Cells, Series, power_tables, rows_of
+from hadmm_pp.grid.series import Series, power_tables, rows_of
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import named
 

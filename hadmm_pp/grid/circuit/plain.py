@@ -7,12 +7,12 @@ import pandas as pd
 from hadmm_pp.devices import own_tables
 from hadmm_pp.grid.circuit import internals
 from hadmm_pp.grid.circuit.admittances import SWITCHED, Circuit
+from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.phases import NAMES, loads_by, to_phases
 from hadmm_pp.grid.series import CONSTANT, STEPPED, Series, power_tables, rows_of
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 
 _SHORTCUTS, _TOLERANCE_MVA = ("recycle", "only_v_results"), 1e-8
-_NEAR_NOMINAL_PU = 0.2
 # The tolerance of `runpp_3ph` is fixed in per unit: on a base of 100 MVA it leaves 6e-5 pu.
 _BASE_MVA = 0.1
 _OPTIONS_BY_PHASE = (
@@ -30,10 +30,18 @@ def _private(net: pp.pandapowerNet, *changed: str) -> pp.pandapowerNet:
     return pp.pandapowerNet(dict(net) | {key: net[key].copy() for key in {*own, *changed}})
 
 
-def _show_positions(net: pp.pandapowerNet, series: Series, step: int) -> None:
+def without_idle_switches(net: pp.pandapowerNet) -> pp.pandapowerNet:
+    """A closed switch on a branch changes no flow, and its results take long. Rated ones stay."""
+    switch = net.switch
+    idle = switch.closed.to_numpy(bool) & (switch.et.to_numpy() != "b")
+    kept = ~idle | np.isfinite(numbers(switch, "in_ka"))
+    return pp.pandapowerNet(dict(net) | {"switch": switch[kept]})
+
+
+def _show_positions(net: pp.pandapowerNet, series: Series) -> None:
     for table, column in STEPPED:
         if len(net[table]) and (table, column) in series.cells:
-            net[table][column] = series.positions(table, column)[:, step]
+            net[table][column] = series.positions(table, column)[:, 0]
         elif len(net[table]) and column in series.net[table]:
             net[table][column] = series.net[table][column]
 
@@ -60,14 +68,14 @@ class Stage:
             pp.create_storages(self.net, buses, 0.0, 0.0)
 
     def show(self, series: Series, step: int) -> pp.pandapowerNet:
-        for (table, column), values in series.cells.items():
+        now = series.window(slice(step, step + 1))
+        for (table, column), values in now.cells.items():
             if table not in own_tables() and (table, column) not in STEPPED:
                 cells = self.net[table][column].to_numpy(float, copy=True)
-                cells[: len(values)] = values[:, step]
+                cells[: len(values)] = values[:, 0]
                 self.net[table][column] = cells
-        _show_positions(self.net, series, step)
+        _show_positions(self.net, now)
         if len(self.net.storage) > self._storages:
-            now = series.window(slice(step, step + 1))
             added = [now.consumption(table)[:, 0].real for table in own_tables()]
             own = self.net.storage.p_mw.to_numpy()[: self._storages]
             self.net.storage["p_mw"] = np.concatenate([own, *added])
@@ -80,8 +88,8 @@ class Stage:
         """
         if circuit.needs_runpp or len(self.net.trafo3w) or len(self.net.xward):
             return  # these have further state, which `runpp` would read from its results too
-        if circuit.zip_shares.any() or not (abs(abs(voltage) - 1) < _NEAR_NOMINAL_PU).all():
-            return  # from its own start it may converge slowly or never, and the user must hear so
+        if circuit.zip_shares.any():
+            return  # from its own start it may converge slowly, and the user must hear so
 
         def put(table: str, nodes: dict[str, Ints]) -> None:
             columns = self.net[f"_empty_res_{table}"].columns
@@ -177,7 +185,7 @@ class PhaseStage:
         for phase, values in zip(NAMES, power.T, strict=True):
             self.net.asymmetric_load[f"p_{phase}_mw"] = values.real
             self.net.asymmetric_load[f"q_{phase}_mvar"] = values.imag
-        _show_positions(self.net, now, 0)
+        _show_positions(self.net, now)
         self.net.ext_grid["vm_pu"] = now.values("ext_grid", "vm_pu")[:, 0]
         return self.net
 

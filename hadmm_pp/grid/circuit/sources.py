@@ -5,6 +5,7 @@ import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.circuit.wiring import Wiring
+from hadmm_pp.grid.net_columns import joined_columns, rows_where
 from hadmm_pp.grid.series import bounds_of
 
 
@@ -30,8 +31,8 @@ def sources(wiring: Wiring) -> pd.DataFrame:
             "q_base": np.where(ranged, low, 0.0),
         }
         live = rows.in_service.to_numpy(bool) & (columns["node"] >= 0)
-        parts.append({name: column[live] for name, column in columns.items()})
-    table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        parts.append(rows_where(columns, live))
+    table = joined_columns(parts)
     p_total, q_total, q_base = (
         np.bincount(table["node"], table[name])[table["node"]]
         for name in ("p_share", "q_share", "q_base")

@@ -5,6 +5,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean.checks import optional_numbers, refuse
+from hadmm_pp.grid.net_columns import put
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.notes import note
 
@@ -137,7 +138,7 @@ def _fill_losses(net: pandapowerNet) -> None:
         "default_efficiency",
         f"efficiency_percent is not set: using {default:g} each way",
     )
-    net.storage["efficiency_percent"] = np.where(wrong | np.isnan(given), default, percent)
+    put(net.storage, "efficiency_percent", np.where(wrong | np.isnan(given), default, percent))
 
     leak = _read(net, "self_discharge_percent_per_day")
     leak = np.nan_to_num(np.where(np.isnan(leak), _read(net, _SIMBENCH_LEAK), leak))

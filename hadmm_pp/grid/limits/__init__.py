@@ -22,6 +22,7 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.circuit.wiring import Wiring
 from hadmm_pp.grid.limits.quantities import in_units
 from hadmm_pp.grid.limits.ratings import ratings
+from hadmm_pp.grid.net_columns import Columns, columns_from, joined_columns, rows_where
 from hadmm_pp.grid.phases import NAMES, phase_matrices, to_sequences
 from hadmm_pp.grid.series import bounds_of, power_tables, rows_of
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads
@@ -87,34 +88,33 @@ class Limits(Rows):
         return self.violation(np.column_stack([values.min(axis=1), values.max(axis=1)])).max(axis=1)
 
 
-_Part = tuple[Limits, pd.DataFrame]
+_Part = tuple[Limits, Columns]
 
 
-def _by_phase(table: pd.DataFrame, phases: int) -> pd.DataFrame:
+def _by_phase(table: Columns, phases: int) -> Columns:
     """Each element once for every phase, whose rows are adjacent."""
-    if phases == 1:
-        return table.assign(phase="")
-    return pd.concat(
-        table.assign(phase=name, row=3 * table.row + k) for k, name in enumerate(NAMES)
+    names = enumerate(NAMES if phases > 1 else [""])
+    return joined_columns(
+        [table | columns_from(phase=name, row=phases * table["row"] + k) for k, name in names]
     )
 
 
-def _buses(wiring: Wiring, low: Floats, high: Floats) -> pd.DataFrame:
-    node = wiring.node_of_bus.to_numpy()
-    columns = {"element": "bus", "index": wiring.net.bus.index, "node": node, "branch": -1}
-    return pd.DataFrame(columns | {"low": low, "high": high})[node >= 0]
+def _buses(wiring: Wiring, quantity: str, low: Floats, high: Floats) -> Columns:
+    node, index = wiring.node_of_bus.to_numpy(), wiring.net.bus.index
+    table = columns_from(element="bus", index=index, quantity=quantity, node=node, branch=-1)
+    return rows_where(table | {"low": low, "high": high}, node >= 0)
 
 
 def _voltages(wiring: Wiring, margin_pu: float) -> _Part:
-    table, phases = _buses(wiring, *bounds_of(wiring.net.bus, "vm_pu")), wiring.phases
-    low, high = np.full(wiring.nodes, -np.inf), np.full(wiring.nodes, np.inf)
-    np.maximum.at(low, table.node, table.low)
-    np.minimum.at(high, table.node, table.high)
-    if (clash := (low > high)[table.node]).any():
+    table, phases = _buses(wiring, "vm_pu", *bounds_of(wiring.net.bus, "vm_pu")), wiring.phases
+    low, high, node = np.full(wiring.nodes, -np.inf), np.full(wiring.nodes, np.inf), table["node"]
+    np.maximum.at(low, node, table["low"])
+    np.minimum.at(high, node, table["high"])
+    if (clash := (low > high)[node]).any():
         buses = some(table["index"][clash])
         raise InputError(f"closed switches join bus {buses}, whose voltage bands do not overlap")
     middle = np.ones(wiring.nodes)
-    middle[table.node] = (low[table.node] + high[table.node]) / 2
+    middle[node] = (low[node] + high[node]) / 2
     bound = np.maximum((high - low) / 2 - margin_pu * ~(wiring.slack | wiring.holds_voltage), 0)
     form = np.zeros((wiring.nodes, phases, 2, 2, 2 * phases), complex)
     form[:, :, 0, :, :phases] = np.eye(phases)[:, None]
@@ -126,14 +126,14 @@ def _voltages(wiring: Wiring, margin_pu: float) -> _Part:
         middle=middle.repeat(phases),
         bound=bound.repeat(phases),
     )
-    return limits, _by_phase(table.assign(quantity="vm_pu", row=table.node), phases)
+    return limits, _by_phase(table | {"row": node}, phases)
 
 
 def _loadings(wiring: Wiring, margin_percent: float) -> _Part:
     rated, phases = ratings(wiring), wiring.phases
-    branch = rated.branch.to_numpy(np.int64)
+    branch = rated["branch"]
     # The current at the far end is negated, so that both ends point the same way.
-    scale = PERCENT * rated[["from_scale", "to_scale"]].to_numpy(float) * [1, -1]
+    scale = PERCENT * np.column_stack([rated["from_scale"], -rated["to_scale"]])
     currents = phase_matrices(wiring.sequences.admittance[branch].transpose(0, 2, 3, 1))
     currents = currents.transpose(0, 3, 1, 2, 4) * scale[:, None, :, None, None]
     form = np.zeros((len(branch), phases, 2, 2, 2, phases), complex)
@@ -144,27 +144,27 @@ def _loadings(wiring: Wiring, margin_percent: float) -> _Part:
         "loading_percent",
         wiring.topology.ends[branch].repeat(phases, axis=0),
         form.reshape(-1, 2, 2, 2 * phases),
-        exponent=1 + rated.on_power.to_numpy(np.int64).repeat(phases),
-        bound=PERCENT * np.maximum(rated.high.to_numpy(float) - margin_percent, 0).repeat(phases),
+        exponent=1 + rated["on_power"].astype(np.int64).repeat(phases),
+        bound=PERCENT * np.maximum(rated["high"] - margin_percent, 0).repeat(phases),
     )
-    table = rated[["element", "index", "branch", "high"]].assign(
-        quantity="loading_percent", row=np.arange(len(rated)), node=-1, low=-np.inf
+    table = rated | columns_from(
+        quantity="loading_percent", row=np.arange(len(branch)), node=-1, low=-np.inf
     )
     return limits, _by_phase(table, phases)
 
 
 def _unbalances(wiring: Wiring) -> _Part:
     high = bounds_of(wiring.net.bus, "unbalance_percent")[1]
-    table = _buses(wiring, np.full(len(high), -np.inf), high)
-    table = table[np.isfinite(table.high)]
-    most = table.groupby("node").high.min()
+    table = _buses(wiring, "unbalance_percent", np.full(len(high), -np.inf), high)
+    table = rows_where(table, np.isfinite(table["high"]))
+    most = pd.Series(table["high"]).groupby(table["node"]).min()
     form = np.zeros((len(most), 2, 2, 6), complex)
     form[:, 0, :, :3] = to_sequences(3)[[1, 0]]
     bound = UNITS["unbalance_percent"] * most.to_numpy(float)
     nodes = most.index.to_numpy(np.int64)[:, None]
     limits = Limits.of("unbalance_percent", nodes, form, exponent=0, bound=bound)
-    row = most.index.get_indexer(table.node)
-    return limits, table.assign(quantity="unbalance_percent", phase="", row=row)
+    row = most.index.get_indexer(table["node"])
+    return limits, table | columns_from(phase="", row=row)
 
 
 def _exchanges(wiring: Wiring, sources: pd.DataFrame, quantity: str) -> _Part:
@@ -200,8 +200,14 @@ def _exchanges(wiring: Wiring, sources: pd.DataFrame, quantity: str) -> _Part:
         middle=unit * (bottom + top) / 2,
         bound=unit * ((top - bottom) / 2 - tolerance + POWER_TOLERANCE_MW),
     )
-    table = grids[["element", "index", "node"]].assign(
-        quantity=quantity, phase="", row=np.arange(len(grids)), branch=-1, low=low, high=high
+    table = columns_from(
+        **grids[["element", "index", "node"]],
+        quantity=quantity,
+        phase="",
+        row=np.arange(len(grids)),
+        branch=-1,
+        low=low,
+        high=high,
     )
     return limits, table
 
@@ -219,8 +225,10 @@ def limits_of(
     if bounded is not None:
         parts += [_exchanges(wiring, bounded, quantity) for quantity in ("p_mw", "q_mvar")]
     first = np.cumsum([0, *(len(limits) for limits, _ in parts)])
+    names = [*KEY, "row", "node", "branch", "low", "high"]
     tables = [
-        t.assign(row=t.row + row) for (_, t), row in zip(parts, first, strict=False) if len(t)
+        {name: table[name] for name in names} | {"row": table["row"] + row}
+        for (_, table), row in zip(parts, first, strict=False)
     ]
-    limited = pd.concat(tables, ignore_index=True)[[*KEY, "row", "node", "branch", "low", "high"]]
+    limited = pd.DataFrame(joined_columns(tables), copy=False)
     return Limits.stack([limits for limits, _ in parts]), limited

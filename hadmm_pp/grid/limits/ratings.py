@@ -6,12 +6,13 @@ import pandas as pd
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.circuit.admittances import SWITCHED
 from hadmm_pp.grid.circuit.wiring import Wiring
+from hadmm_pp.grid.net_columns import Columns, columns_from, joined_columns, numbers
 from hadmm_pp.model.arrays import Floats, Ints
 
 _ENDS = {"trafo": ["hv_bus", "lv_bus"], "trafo3w": ["hv_bus", "mv_bus", "lv_bus"]}
 
 
-def ratings(wiring: Wiring) -> pd.DataFrame:
+def ratings(wiring: Wiring) -> Columns:
     """A row for each rating: its `element`, `index`, `branch`, and `high`, the limit in percent.
 
     `from_scale` and `to_scale` turn the three-phase current at an end, in MVA/pu, into percent, or
@@ -21,6 +22,8 @@ def ratings(wiring: Wiring) -> pd.DataFrame:
     circuit, parts = wiring.circuit, []
     for table in ("line", "trafo", "trafo3w"):
         branch = np.flatnonzero(circuit.branch_table == table)
+        if parts and not len(branch):
+            continue
         rows, winding = wiring.net[table].iloc[circuit.branch_row[branch]], circuit.winding[branch]
         on_power = table != "line" and circuit.trafo_loading_on_power
         kv = _rated_kv(table, rows, winding) if on_power else circuit.base_kv[circuit.ends[branch]]
@@ -28,24 +31,22 @@ def ratings(wiring: Wiring) -> pd.DataFrame:
         sides = np.eye(2) if table == "trafo" and wiring.phases == 3 else np.ones((1, 2))
         high = rows.max_loading_percent.to_numpy(float)
         parts += [_table(table, rows.index, branch, scale * side, high, on_power) for side in sides]
-    parts += _switches(wiring)
-    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    return joined_columns(parts + _switches(wiring))
 
 
 def _table(
     element: str, index: pd.Index, branch: Ints, scale: Floats, high: Floats | float, on_power: bool
-) -> pd.DataFrame:
+) -> Columns:
     columns = {"element": element, "index": np.asarray(index, np.int64), "branch": branch}
     scales = {"from_scale": scale[:, 0], "to_scale": scale[:, 1]}
-    return pd.DataFrame(columns | scales | {"high": high, "on_power": on_power})
+    return columns_from(**columns, **scales, high=high, on_power=on_power)
 
 
-def _switches(wiring: Wiring) -> list[pd.DataFrame]:
+def _switches(wiring: Wiring) -> list[Columns]:
     """As in `res_switch`, one on a line carries the line's larger current."""
     net, circuit, parts = wiring.net, wiring.circuit, []
-    rating = column_of(net.switch, "in_ka", np.inf)
-    rated = net.switch[net.switch.closed.to_numpy(bool) & np.isfinite(rating)]
-    for kind, rows in rated.groupby("et"):
+    rated = net.switch.closed.to_numpy(bool) & np.isfinite(column_of(net.switch, "in_ka", np.inf))
+    for kind, rows in net.switch[rated].groupby("et") if rated.any() else ():
         table = SWITCHED[kind]
         place = net[table].index.get_indexer(rows.index if kind == "b" else rows.element)
         winding, ends = np.zeros(len(rows), np.int64), np.ones((len(rows), 2), bool)
@@ -64,22 +65,26 @@ def _switches(wiring: Wiring) -> list[pd.DataFrame]:
     return parts
 
 
+def _across(rows: pd.DataFrame, *columns: str) -> Floats:
+    return np.column_stack([numbers(rows, column) for column in columns])
+
+
 def _rated_kv(table: str, rows: pd.DataFrame, winding: Ints) -> Floats:
     """A transformer's rated voltage at both ends of each branch."""
     if table == "trafo":
-        return rows[["vn_hv_kv", "vn_lv_kv"]].to_numpy(float)
-    rated = rows[["vn_hv_kv", "vn_mv_kv", "vn_lv_kv"]].to_numpy(float)
+        return _across(rows, "vn_hv_kv", "vn_lv_kv")
+    rated = _across(rows, "vn_hv_kv", "vn_mv_kv", "vn_lv_kv")
     return np.repeat(rated[np.arange(len(rows)), winding, None], 2, axis=1)
 
 
 def _rated_ka(table: str, rows: pd.DataFrame, winding: Ints) -> Floats:
     """The current that is 100 % at both ends of each branch; infinite at a star point."""
     if table == "line":
-        return (rows.max_i_ka * rows.df * rows.parallel).to_numpy(float)[:, None]
+        return _across(rows, "max_i_ka", "df", "parallel").prod(axis=1, keepdims=True)
     if table == "trafo":
-        rated_mva = (rows.sn_mva * rows.df * rows.parallel).to_numpy(float)[:, None]
+        rated_mva = _across(rows, "sn_mva", "df", "parallel").prod(axis=1, keepdims=True)
     else:
-        windings = rows[["sn_hv_mva", "sn_mv_mva", "sn_lv_mva"]].to_numpy(float)
+        windings = _across(rows, "sn_hv_mva", "sn_mv_mva", "sn_lv_mva")
         outer = np.column_stack([winding == 0, winding > 0])
         rated_mva = np.where(outer, windings[np.arange(len(rows)), winding, None], np.inf)
     return rated_mva / (np.sqrt(3) * _rated_kv(table, rows, winding))

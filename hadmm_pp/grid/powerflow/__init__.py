@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Flows", "PowerFlow"]
 
+_NEAR_NOMINAL_PU = 0.2
 _MOST_POSITIONS = 128  # of taps and shunts, whose factored grids are kept
 
 
@@ -45,9 +46,10 @@ class PowerFlow:
 
     @cached_property
     def _stage(self) -> Stage | PhaseStage:
-        from hadmm_pp.grid.circuit.plain import PhaseStage, Stage  # workers do without pandapower
+        from hadmm_pp.grid.circuit import plain  # workers do without pandapower
 
-        return (Stage if self.network.phases == 1 else PhaseStage)(self.network.net)
+        net = plain.without_idle_switches(self.network.net)
+        return (plain.Stage if self.network.phases == 1 else plain.PhaseStage)(net)
 
     def solve(self, series: Series, *, plain: bool = False) -> Flows:
         """Every step's flows; with `plain`, each from its own call of pandapower."""
@@ -138,7 +140,10 @@ class PowerFlow:
         unit = self.network.limits.unit[entries.row]
         number = np.argsort(self.network.topology.order)
         for step in steps:
-            self._stage.start_at(self.network.circuit, flows.voltage[number, :, step])
+            voltage = flows.voltage_at(np.array([step]))[number, :, 0]
+            # Far from nominal, pandapower may not converge by itself, and the user must hear so.
+            if (abs(abs(voltage) - 1) < _NEAR_NOMINAL_PU).all():
+                self._stage.start_at(self.network.circuit, voltage)
             self.runpp(series, step)
             mine = flows.by_element.data[:, step]
             if not np.abs((self._results() - mine) * unit).max() <= TOLERANCE / 10:

@@ -75,7 +75,10 @@ class Flows:
     def at(self, steps: Ints) -> "Flows":
         """Only these steps."""
         powers = Powers(self.load_mva, self.delta_mva, self.generation_mw).at(steps)
-        return Flows(self.network, self.time[steps], self.voltage.take(steps, -1), *powers)
+        return Flows(self.network, self.time[steps], self.voltage_at(steps), *powers)
+
+    def voltage_at(self, steps: Ints) -> Complexes:
+        return self.voltage.take(steps, -1)
 
     def load_factors(self) -> Floats:
         """`[node, P or Q, step]`: what voltage-dependent loads multiply a node's power by."""

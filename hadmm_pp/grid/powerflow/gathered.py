@@ -23,6 +23,10 @@ class Summary:
     worst: Floats
     source_mva: Complexes
 
+    @property
+    def worst_steps(self) -> Ints:
+        return self.worst.argmax(axis=1)
+
     @classmethod
     def of(cls, flows: Flows) -> "Summary":
         parts = np.split(flows.violation, [flows.network.phases * flows.network.nodes])
@@ -43,34 +47,34 @@ class GatheredFlows(Flows):
 
     Args:
         series: Gives the net over time.
-        voltage: If None, it too is found again.
+        known: Some steps, in order, and their voltages. Those of the others too are found again.
     """
 
     def __init__(
         self,
         powerflow: PowerFlow,
         series: Callable[[], Series],
-        voltage: Complexes | None,
+        known: tuple[Ints, Complexes],
         by_element: Values,
         summary: Summary,
     ) -> None:
-        self._powerflow, self._make_series, self._voltage = powerflow, series, voltage
+        self._powerflow, self._series, (self._steps, self._voltage) = powerflow, series, known
         self._by_element, self._summary = by_element, summary
-
-    @cached_property
-    def _series(self) -> Series:
-        return self._make_series()
+        self._complete = len(self._steps) == len(by_element.time)
 
     @cached_property
     def _whole(self) -> Flows:
-        if self._voltage is None:
-            return self._powerflow.solve(self._series)
-        return self._powerflow.with_voltages(self._series, self._voltage)
+        if self._complete:
+            return self._powerflow.with_voltages(self._series(), self._voltage)
+        return self._powerflow.solve(self._series())
 
     def at(self, steps: Ints) -> Flows:
-        return self._powerflow.with_voltages(
-            self._series.window(steps), self.voltage.take(steps, -1)
-        )
+        return self._powerflow.with_voltages(self._series().window(steps), self.voltage_at(steps))
+
+    def voltage_at(self, steps: Ints) -> Complexes:
+        if np.isin(steps, self._steps).all():
+            return self._voltage.take(self._steps.searchsorted(steps), -1)
+        return self._whole.voltage_at(steps)
 
     @property
     def network(self) -> Network:
@@ -82,7 +86,7 @@ class GatheredFlows(Flows):
 
     @property
     def voltage(self) -> Complexes:
-        return self._whole.voltage if self._voltage is None else self._voltage
+        return self._voltage if self._complete else self._whole.voltage
 
     @property
     def by_element(self) -> Values:
@@ -95,7 +99,7 @@ class GatheredFlows(Flows):
         return self._summary.source_mva
 
     def worst_steps(self) -> set[int]:
-        return set(self._summary.worst.argmax(axis=1).tolist())
+        return set(self._summary.worst_steps.tolist())
 
     @property
     def load_mva(self) -> Complexes:

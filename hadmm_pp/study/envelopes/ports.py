@@ -142,7 +142,7 @@ class Ports:
             for name, values in {"p_mw": power, "q_mvar": 0.0, "scaling": 1.0}.items()
             if name == "p_mw" or ("storage", name) in idle.cells
         }
-        return Series(self.powerflow.network.net, idle.time, idle.cells | cells)
+        return Series(self.powerflow.network.net, idle.time, {**idle.cells, **cells})
 
     def flows(self, steps: Ints, coordinates: Floats) -> Flows:
         return self.powerflow.solve(self.series(steps, coordinates))

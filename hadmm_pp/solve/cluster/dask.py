@@ -4,19 +4,15 @@ import logging
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
-from importlib import import_module
-from numbers import Integral
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any
 
 import numba
-import numpy as np
 
-from hadmm_pp.model.arrays import sum_by
 from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.keywords import named
+from hadmm_pp.solve.cluster.workers import ClusterError, WorkerLost, check_cluster
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -34,25 +30,13 @@ _LOCAL = {
 }
 
 
-class ClusterError(InputError):
-    """The cluster cannot do the work."""
-
-
-class WorkerLost(ClusterError):
-    """A worker that held part of the work has left the cluster."""
-
-
 @contextmanager
 def connected(workers: int | None, scheduler: "str | Client | None") -> Iterator["Client | None"]:
     """A new local cluster on loopback, the cluster at an address, a user's own client, or none."""
     if workers is None and scheduler is None:
         yield None
         return
-    if workers is not None and scheduler is not None:
-        raise InputError(
-            f"{named('workers')} starts a local cluster and {named('scheduler')} joins one: "
-            "give only one"
-        )
+    check_cluster(workers, scheduler)
     try:
         import distributed
     except ImportError:
@@ -69,11 +53,10 @@ def connected(workers: int | None, scheduler: "str | Client | None") -> Iterator
             yield client
     elif scheduler is not None:
         raise InputError(f"scheduler must be an address or a Dask Client, not {scheduler!r}")
-    elif not isinstance(workers, Integral) or workers < 1:
-        raise InputError(f"{named('workers')} must be a whole number from 1 up, not {workers!r}")
     else:
         import dask
 
+        assert workers
         with dask.config.set(_LOCAL):
             cluster = distributed.LocalCluster(
                 n_workers=workers,
@@ -92,51 +75,6 @@ def connected(workers: int | None, scheduler: "str | Client | None") -> Iterator
             distributed.Client(cluster, set_as_default=False, direct_to_workers=True) as client,
         ):
             yield client
-
-
-def _warm_up(module: str) -> None:
-    import_module(module)
-    sum_by(np.zeros(1, np.int64), np.zeros(1), 1)  # numba takes long over its first kernel
-
-
-class Connecting:
-    """`connected` in the background, so that a cluster starts and ends while the caller works.
-
-    Args:
-        module: What the workers import meanwhile.
-    """
-
-    def __init__(self, workers: int | None, scheduler: "str | Client | None", module: str) -> None:
-        self._thread, self._stack = ThreadPoolExecutor(1, "hadmm_pp-cluster"), ExitStack()
-        self._client = None
-        if workers is not None or scheduler is not None:
-            with suppress(ImportError):  # two threads that import at once can block each other
-                import_module("distributed")
-            self._client = self._thread.submit(self._connect, workers, scheduler, module)
-
-    def _connect(self, workers: int | None, scheduler: "str | Client | None", module: str) -> Any:
-        client = self._stack.enter_context(connected(workers, scheduler))
-        assert client
-        self._warming_up = [
-            client.submit(_warm_up, module, workers=[each], pure=False) for each in _workers(client)
-        ]
-        return client
-
-    def client(self) -> "Client | None":
-        return self._client.result() if self._client else None
-
-    def release(self) -> None:
-        """Begin to close."""
-        if self._client:
-            self._client = None
-            self._thread.submit(self._stack.close)
-
-    def __enter__(self) -> "Connecting":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.release()
-        self._thread.shutdown()
 
 
 def _workers(client: "Client") -> list[str]:
@@ -188,8 +126,8 @@ def results_of(client: "Client", futures: list["Future"], needs: list[str]) -> l
         return found
 
 
-class Remote:
-    """An actor on one worker, with at most one call under way."""
+class _Actor:
+    """A Dask actor, whose calls take a fraction of the time of a task."""
 
     def __init__(self, client: "Client", kind: type, worker: str) -> None:
         self._client, self._worker = client, worker
@@ -201,14 +139,12 @@ class Remote:
         return WorkerLost(f"the worker {self._worker} died")
 
     def call(self, method: str, *arguments: object) -> None:
-        """Start a method, after `answer` has ended the last. The caller works on while it runs."""
         try:
             self._running = getattr(self._actor, method)(*arguments)
         except RuntimeError:
             raise self._lost() from None
 
     def answer(self) -> Any:
-        """Wait for the call that is under way, if there is one."""
         running, self._running = self._running, None
         while running:
             try:
@@ -228,3 +164,14 @@ class Remote:
     def release(self) -> None:
         with suppress(OSError, RuntimeError):  # the scheduler may be gone
             self._client.cancel([self._future])
+
+
+class DaskWorkers:
+    def __init__(self, client: "Client") -> None:
+        self._client = client
+
+    def living(self) -> list[str]:
+        return living_workers(self._client)
+
+    def actor(self, kind: type, worker: str) -> _Actor:
+        return _Actor(self._client, kind, worker)

@@ -1,4 +1,4 @@
-"""A worker's side: one job for its subtrees, in a thread of its own, behind a Dask actor."""
+"""A worker's side: one job for its subtrees, in a thread of its own, behind an actor."""
 
 import copy
 import threading
@@ -68,7 +68,7 @@ class _BranchCommunicator(PartCommunicator):
 
 
 class Branch:
-    """The actor. Its job ends when Dask drops it, as it also does for a caller that dies."""
+    """The actor. Its job ends when its worker drops it, as it also does for a caller that dies."""
 
     def __init__(self) -> None:
         self._communicator = _BranchCommunicator()
@@ -86,6 +86,7 @@ class Branch:
         self._communicator.inbox.put(reply)
         return self._communicator.outbox.get()
 
-    def take(self, name: str) -> Any:
-        """One of the results of a job that has ended."""
-        return self._communicator.results.pop(name)
+    def take(self, name: str, steps: Ints | None) -> Any:
+        """One of the results of a job that has ended: whole, or some steps of its last axis."""
+        found = self._communicator.results.pop(name)
+        return found if steps is None else found.take(steps, -1)

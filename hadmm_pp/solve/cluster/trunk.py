@@ -1,41 +1,35 @@
-"""The caller's side: it holds the trunk, and exchanges messages with a `Branch` on each worker.
-
-They are calls of Dask actors, which take a fraction of the time of a task.
-"""
+"""The caller's side: it holds the trunk, and exchanges messages with a `Branch` on each worker."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.messages import MessageLog
+from hadmm_pp.solve.cluster.branch import TOTAL, Branch, Job, Messages
+from hadmm_pp.solve.cluster.workers import Actor, Workers
 from hadmm_pp.solve.communicator import PartCommunicator, write_down
-from hadmm_pp.solve.dask.cluster import Remote
-from hadmm_pp.solve.dask.worker import TOTAL, Branch, Job, Messages
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 
 @dataclass
 class _Peer:
     """A branch. `rows` are its attachments among the trunk's, and `ids` name them in the log."""
 
-    remote: Remote
+    actor: Actor
     rows: Ints
     ids: list[tuple[int, ...]]
     mail: Messages = field(default_factory=list)
 
     def collect(self) -> None:
-        if isinstance(sent := self.remote.answer(), Exception):
+        if isinstance(sent := self.actor.answer(), Exception):
             raise sent
         self.mail += sent or []
 
     def send(self, reply: Any) -> None:
         self.collect()
-        self.remote.call("exchange", reply)
+        self.actor.call("exchange", reply)
 
     def received(self, name: str) -> Any:
         self.collect()
@@ -45,8 +39,8 @@ class _Peer:
 class Trunk(PartCommunicator):
     """Use it as a context manager, which ends the branches' jobs."""
 
-    def __init__(self, client: "Client", nodes: Ints, log: MessageLog | None = None) -> None:
-        self._client, self.boundary, self._log = client, nodes, log
+    def __init__(self, workers: Workers, nodes: Ints, log: MessageLog | None = None) -> None:
+        self._workers, self.boundary, self._log = workers, nodes, log
         self._peers: list[_Peer] = []
 
     def __enter__(self) -> "Trunk":
@@ -54,14 +48,14 @@ class Trunk(PartCommunicator):
 
     def __exit__(self, *_: object) -> None:
         for peer in self._peers:
-            peer.remote.release()
+            peer.actor.release()
 
     def start(
         self, worker: str, job: Job, nodes: Ints, rows: Ints, ids: list[tuple[int, ...]]
     ) -> None:
         """Begin a branch's job. Its `boundary` are copies of these `rows` of the trunk's."""
-        self._peers.append(peer := _Peer(Remote(self._client, Branch, worker), rows, ids))
-        peer.remote.call("start", job, nodes)
+        self._peers.append(peer := _Peer(self._workers.actor(Branch, worker), rows, ids))
+        peer.actor.call("start", job, nodes)
 
     def _note(self, ids: list[tuple[int, ...]], direction: str, name: str, rows: Any) -> None:
         if self._log is not None:
@@ -100,9 +94,9 @@ class Trunk(PartCommunicator):
             self._note([()], "total", name, [found])
         return sums, maxima
 
-    def results(self, name: str) -> Iterator[Any]:
+    def results(self, name: str, steps: Ints | None) -> Iterator[Any]:
         """One result of each branch's job. Each is fetched when it is needed, to save memory."""
         for peer in self._peers:
             peer.collect()
-            peer.remote.call("take", name)
-            yield peer.remote.answer()
+            peer.actor.call("take", name, steps)
+            yield peer.actor.answer()

@@ -1,0 +1,75 @@
+"""The tables of a `Series`, which share the memory of the profiles where they can."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hadmm_pp.model.arrays import Floats, Ints, row_blocks
+
+Key = tuple[str, str]
+Cells = dict[Key, Floats]
+
+
+def view_of(values: Floats, rows: Ints) -> Floats | None:
+    """These rows as a view that cannot be written, if they are evenly spaced and contiguous."""
+    stride = int(rows[1] - rows[0]) if len(rows) > 1 else 1
+    if stride < 1 or (np.diff(rows) != stride).any() or not values.flags.c_contiguous:
+        return None
+    view = values[rows[0] : rows[-1] + 1 : stride]
+    view.flags.writeable = False
+    return view
+
+
+@dataclass(frozen=True)
+class Scattered:
+    """A table that is `base`, with its `rows` taken from these `positions` of `values`."""
+
+    base: Floats
+    rows: Ints
+    values: Floats
+    positions: Ints
+
+    @cached_property
+    def table(self) -> Floats:
+        return self.at(slice(None))
+
+    def at(self, steps: slice | Ints) -> Floats:
+        table, values = self.base[:, steps].copy(), self.values[:, steps]
+        for block in row_blocks(len(self.rows), table.shape[1]):
+            table[self.rows[block]] = values[self.positions[block]]
+        return table
+
+
+class LazyCells(Mapping[Key, Floats]):
+    """A `Scattered` table is copied together on first use, and kept until `release`."""
+
+    def __init__(self, *parts: Mapping[Key, Floats | Scattered]) -> None:
+        self.tables: dict[Key, Floats | Scattered] = {}
+        for part in parts:
+            self.tables |= part.tables if isinstance(part, LazyCells) else part
+
+    def __getitem__(self, key: Key) -> Floats:
+        found = self.tables[key]
+        return found.table if isinstance(found, Scattered) else found
+
+    def __contains__(self, key: object) -> bool:
+        return key in self.tables
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self.tables)
+
+    def __len__(self) -> int:
+        return len(self.tables)
+
+    def at(self, steps: slice | Ints) -> Cells:
+        return {
+            key: each.at(steps) if isinstance(each, Scattered) else each[:, steps]
+            for key, each in self.tables.items()
+        }
+
+    def release(self) -> None:
+        for each in self.tables.values():
+            if isinstance(each, Scattered):
+                vars(each).pop("table", None)

@@ -1,0 +1,23 @@
+"""Advice to glibc's memory allocator. Other systems have no such calls, and are left alone."""
+
+import ctypes
+from contextlib import suppress
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+
+
+def reuse_memory() -> None:
+    """Have freed arrays kept for the next ones, instead of faulting new pages in for each.
+
+    glibc learns that by itself, but too late for a process that makes one schedule.
+    """
+    with suppress(AttributeError, OSError, TypeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 2**25)
+        mallopt(_M_TRIM_THRESHOLD, 2**28)
+
+
+def return_memory() -> None:
+    """Give the gaps that small objects have left back to the system. No large table fits them."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

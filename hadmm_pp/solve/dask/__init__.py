@@ -1,1 +1,0 @@
-"""A Dask cluster, on which the parts of a tree work in step."""
