@@ -252,7 +252,7 @@ class SequentialConvex:
         region, current, first = TrustRegion(market, self.communicator), start, True
         proof_from = tuning.FIRST_PROOF if goal is Goal.VERDICT else math.inf
         # There is no use in solving a model much more exactly than it will match the grid.
-        expected_error = 0.0 if self.rounds and warm else 0.2 * start.worst
+        expected_error = 0.0 if self.rounds and warm else tuning.FIRST_ERROR * start.worst
         while True:
             self._raise_if_spent()
             if self.last:  # two linear grids of a large case need not be held at once
@@ -293,7 +293,8 @@ class SequentialConvex:
             region.update(ratio, stalled, current.dispatch, step.trial.dispatch, violated)
             if ratio > 0 or not current.physical:
                 current = step.trial
-            expected_error, first = step.error * (0.3 if len(self.rounds) > 1 else 1), False
+            share = tuning.LATER_ERROR if len(self.rounds) > 1 else tuning.SECOND_ERROR
+            expected_error, first = share * step.error, False
             del step, solution
 
     def _stop(self, expected_error: float, proof_from: float, warm: bool) -> Stop:
