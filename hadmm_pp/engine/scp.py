@@ -293,7 +293,7 @@ class SequentialConvex:
             region.update(ratio, stalled, current.dispatch, step.trial.dispatch, violated)
             if ratio > 0 or not current.physical:
                 current = step.trial
-            share = tuning.LATER_ERROR if len(self.rounds) > 1 else tuning.SECOND_ERROR
+            share = tuning.LATER_ERROR if len(self.rounds) > 1 else 1.0
             expected_error, first = share * step.error, False
             del step, solution
 

@@ -32,9 +32,9 @@ MOST_ROUNDS = 200
 # A linear model is solved only to this share of the error that it is expected to have, and at most
 # this many times more loosely than the last one.
 INEXACTNESS, LOOSEST = 0.2, 100.0
-# That error is a share of the violation at the start, then of the first model's error, whose step is
-# the longest by far, and from then on of the last model's.
-FIRST_ERROR, SECOND_ERROR, LATER_ERROR = 0.2, 0.1, 0.3
+# That error is a share of the violation at the start, then all of the first model's error, and from
+# then on a share of the last model's.
+FIRST_ERROR, LATER_ERROR = 0.2, 0.3
 # The trust region shrinks to the last step over this factor when less than that share of the
 # predicted gain in merit comes true, and grows when more than the other share does.
 SHRINK, POOR_RATIO, GROW, GOOD_RATIO = 3.0, 0.25, 2.0, 0.75
