@@ -86,10 +86,8 @@ class Table:
             (loss >= 0) & (kept > 1e-6),
             "self_discharge_percent_per_day must be 0 or more, and leave some energy by the end",
         )
-        lowest = np.repeat(empty[:, None], len(self.time), axis=1)
-        lowest[:, -1] = np.clip(end, empty, full)
-        retention = (1 - loss) ** (self.hours / 24)
-        return Physics(power_mw, gain_h, (lowest, full[:, None]), start, retention, drain_mwh)
+        band, retention = (empty[:, None], full[:, None]), (1 - loss) ** (self.hours / 24)
+        return Physics(power_mw, gain_h, band, start, retention, drain_mwh, np.minimum(end, full))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,8 +26,8 @@ class Physics:
 
         energy[t] = retention * energy[t - 1] + gain * p[t] - drain[t]
 
-    Pairs are (lowest, highest), and (charging, discharging) for the gain. The band's last column
-    holds the end condition.
+    Pairs are (lowest, highest), and (charging, discharging) for the gain. Their tables have a
+    column for each step, or one for all. `end_mwh` is the least energy after the last step.
     """
 
     power_mw: tuple[Floats, Floats]
@@ -36,13 +36,28 @@ class Physics:
     start_mwh: Floats
     retention: Floats
     drain_mwh: Floats
+    end_mwh: Floats | float = -np.inf
+
+    def lowest_mwh(self) -> Floats:
+        """The band's lower bound at each step, with the end condition."""
+        lowest = np.array(np.broadcast_to(self.band_mwh[0], self.drain_mwh.shape), order="C")
+        lowest[:, -1] = np.maximum(lowest[:, -1], self.end_mwh)
+        return lowest
 
     def stores(self) -> Stores:
-        return Stores.from_energy(np.arange(len(self.start_mwh)), **vars(self))
+        return Stores.from_energy(
+            np.arange(len(self.start_mwh)),
+            power_mw=self.power_mw,
+            gain_h=self.gain_h,
+            band_mwh=(self.lowest_mwh(), self.band_mwh[1]),
+            start_mwh=self.start_mwh,
+            retention=self.retention,
+            drain_mwh=self.drain_mwh,
+        )
 
     def reachable_mwh(self) -> Floats:
-        """The band's lower bound, as far as full power can keep it."""
-        stores, lowest = self.stores(), self.band_mwh[0]
+        """`lowest_mwh`, as far as full power can keep it."""
+        stores, lowest = self.stores(), self.lowest_mwh()
         decay = self.retention[:, None] ** np.arange(1.0, lowest.shape[1] + 1)
         return lowest - np.maximum(stores.min_sum - highest_sum(stores), 0) * decay
 

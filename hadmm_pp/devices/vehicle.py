@@ -59,15 +59,14 @@ def _physics(table: Table) -> Physics:
             "a charging session that reaches outside the horizon gets its energy pro rata of time",
         )
     start = start + needed * np.clip(-arrival / (departure - arrival), 0, 1)
-    lowest = np.repeat(empty[:, None], steps, axis=1)
-    lowest[:, -1] = np.maximum(start + needed * inside, empty)
     return Physics(
         power_mw=(least[:, None] * plugged, most[:, None] * plugged),
         gain_h=table.gains_h(100.0),
-        band_mwh=(lowest, full[:, None]),
+        band_mwh=(empty[:, None], full[:, None]),
         start_mwh=start,
         retention=np.ones(len(table.rows)),
         drain_mwh=np.zeros_like(plugged),
+        end_mwh=start + needed * inside,
     )
 
 

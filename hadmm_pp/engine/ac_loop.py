@@ -1,5 +1,7 @@
 """A case's schedule, from this process or from a cluster, and confirmed by plain `runpp`."""
 
+from functools import partial
+
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.distributed.solver import Distributed
 from hadmm_pp.engine.scp import Progress
@@ -44,10 +46,11 @@ def ac_loop(
         confirm: Whether to check the worst steps by plain `runpp`.
     """
     task = Task(market or case.fleet.market, settings or case.settings, case.fleet.idle, start)
-    if isinstance(solver, Distributed):
-        outcome = solver.search(case, task, started, progress)
-    else:
-        outcome = search(case, task, solver, started, progress)
-    if confirm:
-        confirmed(case, outcome.dispatch, outcome.after)
+    check = partial(confirmed, case) if confirm else lambda *_: None
+    if isinstance(solver, Distributed) and (
+        found := solver.spread(case, task, started, progress, check)
+    ):
+        return found
+    outcome = search(case, task, solver, started, progress)
+    check(outcome.dispatch, outcome.after)
     return outcome

@@ -36,9 +36,12 @@ class Scattered:
         return self.at(slice(None))
 
     def at(self, steps: slice | Ints) -> Floats:
-        table, values = self.base[:, steps].copy(), self.values[:, steps]
-        for block in row_blocks(len(self.rows), table.shape[1]):
-            table[self.rows[block]] = values[self.positions[block]]
+        table = np.array(self.base[:, steps], order="C")
+        for block in row_blocks(len(self.rows), self.values.shape[1]):
+            own = self.positions[block]
+            table[self.rows[block]] = self.values[
+                own if isinstance(steps, slice) else own[:, None], steps
+            ]
         return table
 
 

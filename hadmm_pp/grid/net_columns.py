@@ -54,12 +54,11 @@ def empty_table(dtypes: Mapping[str, Any]) -> pd.DataFrame:
 def columns_from(**given: Any) -> Columns:
     """Arrays of one length. A single value stands for a whole column."""
     count = next(len(value) for value in given.values() if np.ndim(value))
-    return {
-        name: np.asarray(value)
-        if np.ndim(value)
-        else np.full(count, value, object if isinstance(value, str) else None)
-        for name, value in given.items()
-    }
+
+    def repeated(value: Any) -> np.ndarray:  # `np.full` would make a new string for each row
+        return np.array([value], object if isinstance(value, str) else None).repeat(count)
+
+    return {name: np.asarray(v) if np.ndim(v) else repeated(v) for name, v in given.items()}
 
 
 def rows_where(table: Columns, which: np.ndarray) -> Columns:

@@ -14,7 +14,7 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.cells import Cells, Key, LazyCells, Scattered, view_of
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel, narrow
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, add_weighted, compact, stacked
 
 if TYPE_CHECKING:
     import pandapower as pp
@@ -57,16 +57,6 @@ def bounds_of(rows: pd.DataFrame, column: str) -> tuple[Floats, Floats]:
 def power_tables() -> Power:
     """The tables whose power can change with time, those of all devices among them."""
     return _POWER | dict.fromkeys(own_tables(), (1.0, (("p_mw", ""),)))
-
-
-@kernel
-def _add_weighted(group: Ints, values: Floats, weight: Floats, sign: float, totals: Floats) -> None:
-    """`totals[group] += sign * weight * values`, from tables that may be `narrow`."""
-    value_step, weight_step = int(values.shape[1] > 1), int(weight.shape[1] > 1)
-    for row in range(len(group)):
-        for t in range(totals.shape[1] if group[row] >= 0 else 0):
-            added = values[row, t * value_step] * weight[row, t * weight_step]
-            totals[group[row], t] += sign * added
 
 
 @dataclass(frozen=True)
@@ -143,13 +133,12 @@ class Series:
     ) -> None:
         """Add each element's `consumption` to its group's row of `totals`, unless that is -1."""
         sign, columns = power_tables()[table]
-        weight = narrow(self.weight(table))
+        weight = self.weight(table)
         for p, q in columns if phase is None else columns[phase : phase + 1]:
             for column, part in ((p, totals.real), (q, totals.imag)):
-                values = narrow(self.values(table, column)).view()
-                values.flags.writeable = False  # as some cells are, so one compiled form serves
+                values = compact(self.values(table, column))
                 if values.shape[1] > 1 or values.any():
-                    _add_weighted(group, values, weight, sign, part)
+                    add_weighted(group, values, sign * compact(weight), part)
 
     def consumption(self, table: str, phase: int | None = None) -> Complexes:
         """Each element's P + jQ at nominal voltage; with `phase`, an asymmetric one's on that."""
@@ -166,13 +155,13 @@ class Series:
         return power if sign > 0 else np.negative(power, out=power)
 
     def frame(self, cells: Cells) -> pd.DataFrame:
-        """Cells in the format of profiles and setpoints."""
+        """Cells in the format of profiles and setpoints. A single table is not copied."""
         names = [
             f"{table}.{i}.{column}"
             for table, column in cells
             for i in self.net[table].index.tolist()
         ]
-        values = np.concatenate([np.zeros((0, len(self.time))), *cells.values()])
+        values = stacked(list(cells.values()), len(self.time))
         values += 0.0  # no negative zero
         return pd.DataFrame(values.T, self.time, names)
 

@@ -18,7 +18,7 @@ _UNITS = {"p_mw": "MW", "q_mvar": "Mvar"}
 
 
 def _powers(series: Series, flows: Flows) -> Iterator[tuple[str, str, Ints, Floats]]:
-    """A table, a column, and the rows in use with their values by step."""
+    """A table, a column, and the rows in use with their values: all, or the least and most."""
     network, supplied = flows.network, flows.source_mva()
     for table in ("gen",) if network.ext_grid_limits else ("ext_grid", "gen"):
         own = (network.sources.element == table).to_numpy()
@@ -32,7 +32,8 @@ def _powers(series: Series, flows: Flows) -> Iterator[tuple[str, str, Ints, Floa
         for column in _UNITS:
             bounded = np.isfinite(bounds_of(series.net[table], column)).any(axis=0)
             if len(rows := np.flatnonzero(live & bounded)):
-                yield table, column, rows, series.values(table, column)[rows]
+                values = series.values(table, column)
+                yield table, column, rows, np.column_stack([values.min(1), values.max(1)])[rows]
 
 
 def note_stated_limits(series: Series, flows: Flows) -> None:

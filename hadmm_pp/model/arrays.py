@@ -21,8 +21,8 @@ Bools = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _THREADS = numba.config.NUMBA_NUM_THREADS
-# Handing work to another thread takes about as long as this many simple array updates.
-_SMALLEST_SHARE = 100_000
+# Waking another thread and waiting for it takes about as long as this many simple array updates.
+_SMALLEST_SHARE = 600_000
 _BLOCK = 2**15  # numbers, so that a few tables of this size fit in a core's cache
 
 
@@ -137,3 +137,18 @@ def sum_by(
         flat = (array.reshape(len(array), -1).view(float) for array in (values, totals))
         _add_rows(np.ascontiguousarray(group, np.int64), *flat)
     return totals
+
+
+@kernel
+def _add_weighted(group: Ints, values: Floats, weight: Floats, totals: Floats) -> None:
+    value_step, weight_step = int(values.shape[1] > 1), int(weight.shape[1] > 1)
+    for row in range(len(group)):
+        for t in range(totals.shape[1] if group[row] >= 0 else 0):
+            totals[group[row], t] += values[row, t * value_step] * weight[row, t * weight_step]
+
+
+def add_weighted(group: Ints, values: Floats, weight: Floats, totals: Floats) -> None:
+    """`totals[group] += weight * values`, but for the group -1. Either may have one column."""
+    values = narrow(values).view()
+    values.flags.writeable = False  # as some are, so one compiled form serves
+    _add_weighted(group, values, np.ascontiguousarray(weight), totals)

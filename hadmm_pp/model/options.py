@@ -312,7 +312,7 @@ class Cluster(TypedDict, total=False):
     """Dask"""
 
     workers: Annotated[
-        int | None, Option("Start a local Dask cluster of this many processes, bound to loopback.")
+        int | None, Option("Share the work among this many processes on this machine.")
     ]
     scheduler: Annotated[
         "str | Client | None",

@@ -18,7 +18,7 @@ Energy = dict[str, Floats]  # by table, what each store holds in MWh
 
 def _floor_mwh(model: Physics) -> Floats:
     """The least energy after each step from which full power keeps the rest of the band."""
-    floor = model.band_mwh[0].copy()
+    floor = model.lowest_mwh()
     rise = model.power_mw[1] * model.gain_h[0] - model.drain_mwh
     for step in range(floor.shape[1] - 1, 0, -1):
         before = (floor[:, step] - rise[:, step]) / model.retention
@@ -86,7 +86,7 @@ class Period:
     def _aim_mwh(self, table: str, stop: int) -> Floats:
         """The period's end condition; for a session, the part of it that is due by `stop`."""
         model = self._models[table]
-        end = model.band_mwh[0][:, -1]
+        end = np.maximum(model.band_mwh[0][:, -1], model.end_mwh)
         if not KINDS[table].sessions:
             return end
         past, total = model.power_mw[1][:, :stop].sum(axis=1), model.power_mw[1].sum(axis=1)

@@ -105,13 +105,6 @@ class Record:
         # These need the most memory for a while, so they come before the other tables.
         before = GridState.of(case, fleet.idle, outcome.before)
         after = GridState.of(case, outcome.dispatch, outcome.after, outcome.taps_eur)
-        cells = fleet.cells(outcome.dispatch)
-        by_table = (model.energy_mwh(cells[t, "p_mw"]) for t, model in fleet.physics.items())
-        energy = stacked(list(by_table), len(time))
-        stores = [case.net[table].index.to_numpy() for table in fleet.physics]
-        tables = np.repeat(np.array(list(fleet.physics), object), [len(own) for own in stores])
-        indices = np.concatenate([np.zeros(0, int), *stores])
-        columns = pd.MultiIndex.from_arrays([tables, indices], names=["element", "index"])
         explained: dict[str, Any] = {}
         if last := outcome.last:
             flows = outcome.after
@@ -120,6 +113,13 @@ class Record:
                 "shadow_prices": shadow_prices(flows, last, fleet.market.hours),
                 "predicted": last.predicted.table(flows.by_element),
             }
+        cells = fleet.cells(outcome.dispatch)
+        by_table = (model.energy_mwh(cells[t, "p_mw"]) for t, model in fleet.physics.items())
+        energy = stacked(list(by_table), len(time))
+        stores = [case.net[table].index.to_numpy() for table in fleet.physics]
+        tables = np.repeat(np.array(list(fleet.physics), object), [len(own) for own in stores])
+        indices = np.concatenate([np.zeros(0, int), *stores])
+        columns = pd.MultiIndex.from_arrays([tables, indices], names=["element", "index"])
         with collect() as further:
             note_stated_limits(fleet.series.with_cells(cells), outcome.after)
         setpoints = fleet.series.frame(cells)

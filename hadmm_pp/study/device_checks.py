@@ -31,12 +31,12 @@ def _size(*bounds: Floats) -> Floats:
 
 
 def _store_checks(model: Physics, power: Floats, lenient: bool) -> Iterator[_Check]:
-    (least, most), (empty, full) = model.power_mw, model.band_mwh
+    (least, most), full = model.power_mw, model.band_mwh[1]
     yield "min_p_mw", power, -1, least, _size(least, most)
     yield "max_p_mw", power, 1, most, _size(least, most)
     last = np.arange(power.shape[1]) == power.shape[1] - 1
-    if lenient:  # one that cannot reach its end charge need only end as full as it can
-        empty = model.reachable_mwh()
+    # One that cannot reach its end charge need only end as full as it can.
+    empty = model.reachable_mwh() if lenient else model.lowest_mwh()
     energy = model.energy_mwh(power)
     yield "max_e_mwh", energy, 1, full, _size(full)
     yield "min_e_mwh", energy, -1, np.where(last, -np.inf, empty), _size(full)

@@ -16,9 +16,9 @@ def note_idle_batteries(result: Record) -> None:
     if batteries.empty:
         return
     own = columns_of(result.setpoints).positions("storage", "p_mw", batteries.index)
-    power = result.setpoints.to_numpy()[:, own]
+    power = result.setpoints.to_numpy()
     rating = np.fmax(numbers(batteries, "max_p_mw"), -numbers(batteries, "min_p_mw"))
-    if (np.abs(power).max(axis=0) <= _IDLE_SHARE * rating).all():
+    if (np.maximum(power.max(axis=0), -power.min(axis=0))[own] <= _IDLE_SHARE * rating).all():
         note("batteries_idle", f"the batteries stay idle: {_reason(result, rating)}")
 
 

@@ -14,7 +14,6 @@ from hadmm_pp.engine.remedies import advise
 from hadmm_pp.engine.scp import Progress
 from hadmm_pp.engine.taps import positioned
 from hadmm_pp.model import clock
-from hadmm_pp.model.allocator import return_memory
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect
@@ -61,8 +60,6 @@ def schedule(
             check_memory(case.net, len(case.profiles), case.settings.phases, scheduler is not None)
             solver_of = partial(solver_for, log=log, workers=workers)
             outcome = solved(case, solver_of, started=started, progress=progress)
-        if workers:  # on which the result's tables decide the peak, and not the solver
-            return_memory()
         advise(positioned(case, outcome.taps), outcome)
     result = Result.of(case, outcome, clock.now() - started, notes)
     with collect() as reasons:

@@ -161,7 +161,7 @@ def test_a_worker_killed_in_mid_solve_loses_nothing(client):
             kill_a_worker(client)
 
     found = hp.schedule(net, profiles, scheduler=client, progress=progress, **TIGHT)
-    assert any("starts again on the workers that remain" in text for text in found.notes)
+    assert "worker_lost" in codes_of(found.notes)
     assert keeps_limits(found.net, profiles, found.setpoints)
     assert_same(found, hp.schedule(net, profiles, **TIGHT))
 

@@ -1,4 +1,5 @@
 import copy
+import pickle
 
 import numpy as np
 import pandapower as pp
@@ -71,6 +72,18 @@ def test_each_part_of_the_price_is_zero_without_its_cause():
     assert not only_loading.prices.voltage.any(axis=None)
     margin = 2 * only_loading.after.p_mw[0]
     np.testing.assert_allclose(only_loading.prices.system[5], margin, atol=0.02)
+
+
+def test_nodal_prices_do_not_depend_on_when_they_are_first_read():
+    net = two_level_net()
+    early, late, sent = (hp.schedule(net, dear_noon(net), peak_weight=1.0) for _ in range(3))
+    expected = early.prices.total
+    late.setpoints.iloc[:], late.profiles.iloc[:] = 0.0, 0.0
+    late.net.load["in_service"], late.net.line["length_km"] = False, 9.0
+    late.net.bus.drop(late.net.bus.index[1:], inplace=True)
+    assert expected.std(axis=1).max() > 1
+    for prices in (late.prices, pickle.loads(pickle.dumps(sent.prices))):
+        assert prices.total.equals(expected)
 
 
 def test_no_prosumer_does_better_alone_at_its_nodal_prices():

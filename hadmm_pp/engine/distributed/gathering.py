@@ -11,10 +11,14 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.distributed.part import findings
 from hadmm_pp.engine.distributed.pieces import Placed
 from hadmm_pp.engine.search import LastModel, Outcome, Task, priced_steps
+from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.powerflow.gathered import GatheredFlows, Summary
 from hadmm_pp.grid.values import Values
+from hadmm_pp.model.allocator import return_memory
 from hadmm_pp.model.arrays import Complexes, Ints
 from hadmm_pp.model.devices import Dispatch
+
+Check = Callable[[Dispatch, Flows], object]
 
 
 def gathered(
@@ -23,9 +27,11 @@ def gathered(
     trunk: Outcome,
     placed: list[Placed],
     fetch: Callable[[str, Ints | None], Iterable[Any]],
+    check: Check,
 ) -> Outcome:
     """`fetch` gives each branch's finding of a name, at some steps or whole.
 
+    `check` needs memory for a while, so it comes before the tables that it does not read.
     The trunk is the last of `placed`, so that its nodes overwrite the branches' copies of them.
     """
     network, steps, own = case.network, task.market.steps, findings(trunk)
@@ -65,9 +71,11 @@ def gathered(
     row, step, limit, violation = map(np.concatenate, zip(*duals, strict=True))
     # The unbalance and the bills of voltage-dependent loads need every voltage.
     wanted = np.arange(steps if network.phases > 1 or network.zip_shares.any() else 0)
-    before = flows("before", task.start or task.idle, wanted)
     priced = priced_steps(step, limit, steps, task.market.loss_price)
     after = flows("after", dispatch, np.union1d(wanted, priced))
+    check(dispatch, after)
+    return_memory()
+    before = flows("before", task.start or task.idle, wanted)
     assert trunk.last
     predicted = by_element("predicted")
     last = LastModel(row, step, limit, trunk.last.system, violation, predicted)

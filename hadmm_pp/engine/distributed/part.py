@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hadmm_pp.engine.search import Outcome, Task, search
@@ -12,8 +11,8 @@ from hadmm_pp.grid.powerflow.flows import Flows, Powers, SteppedFlows
 from hadmm_pp.grid.powerflow.gathered import Summary
 from hadmm_pp.grid.powerflow.split import SplitPowerFlow
 from hadmm_pp.grid.subnetwork import Subnetwork
-from hadmm_pp.model.arrays import Complexes, Floats, Ints
-from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, add_weighted
+from hadmm_pp.model.devices import Dispatch, phase_shares
 from hadmm_pp.model.notes import collect
 from hadmm_pp.solve.communicator import PartCommunicator
 from hadmm_pp.solve.sweep.solver import Sweep
@@ -54,14 +53,16 @@ class CasePart:
         return market.node_power(dispatch, len(network.reduced.node), network.phases)
 
     def _with_devices(self, base_mva: Complexes, dispatch: Dispatch, delta: bool) -> Complexes:
-        piece, n = self._piece, self._piece.network.phases
-        if piece.powers.delta_mva is not None:
-            pairs = zip(vars(dispatch).values(), vars(piece.in_delta).values(), strict=True)
-            dispatch = Dispatch(*(power * (marks == delta) for power, marks in pairs))
-        metered, total = np.unique(piece.task.market.meters.node), base_mva.copy()
-        power, node = self.node_power(dispatch)[metered], piece.network.reduced.node[metered]
-        total.real[node] += power[:, :n]
-        total.imag[node] += power[:, n:]
+        network, market, marks = self._piece.network, self._piece.task.market, self._piece.in_delta
+        total, node = base_mva.copy(), network.reduced.node[market.meters.node]
+        for devices, power, in_delta, part in (
+            (market.stores, dispatch.store_mw, marks.store_mw, total.real),
+            (market.inverters, dispatch.inverter_mw, marks.inverter_mw, total.real),
+            (market.inverters, dispatch.inverter_mvar, marks.inverter_mvar, total.imag),
+        ):
+            shares = phase_shares(devices.phase, network.phases) * (in_delta == delta)
+            for phase in range(network.phases):
+                add_weighted(node[devices.meter], power, shares[:, [phase]], part[:, phase])
         return total
 
     def _by_position(

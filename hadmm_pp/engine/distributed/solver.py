@@ -6,12 +6,11 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.distributed.gathering import gathered
+from hadmm_pp.engine.distributed.gathering import Check, gathered
 from hadmm_pp.engine.distributed.part import CasePart, on_worker
 from hadmm_pp.engine.distributed.pieces import Pieces
 from hadmm_pp.engine.scp import Progress
 from hadmm_pp.engine.search import Outcome, Task, search
-from hadmm_pp.model.allocator import return_memory
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import collect, note, repeat
@@ -55,45 +54,31 @@ class Distributed(Sweep):
         super().__init__(communicator)
         self._workers, self._log = workers, log
 
-    def search(
-        self, case: Case, task: Task, started: float | None, progress: Progress | None
-    ) -> Outcome:
-        """The outcome of one process, to rounding, even if workers die."""
-        found = self._spread(case, task, started, progress)
-        if isinstance(found, Outcome):
-            return found
-        note("no_subtrees", f"{found}, so the schedule is made in this process")
-        return search(case, task, self, started, progress)
-
-    def _spread(
-        self, case: Case, task: Task, started: float | None, progress: Progress | None
-    ) -> Outcome | str:
-        """The outcome, or why the workers cannot find it."""
+    def spread(
+        self, case: Case, task: Task, started: float | None, progress: Progress | None, check: Check
+    ) -> Outcome | None:
+        """What one process would find, even if workers die. None if they cannot help."""
         if cause := case.network.circuit.needs_runpp:
-            return f"the power flow of a net with {cause} cannot be split among workers"
+            return _not_split(f"the power flow of a net with {cause} cannot be split among workers")
         for _ in range(_MOST_RECOVERIES + 1):
             workers = self._workers.living()
             pieces = Pieces(case, task, len(workers))
             if not pieces.branches:
-                return "the grid has no radial subtree worth a worker"
+                return _not_split("the grid has no radial subtree worth a worker")
             try:
-                with collect(quiet=True) as notes:
-                    outcome = self._run(pieces, workers, started, progress)
-            except PowerFlowError:
-                return "the power flow by subtrees does not converge at the start"
+                return self._run(pieces, workers, started, progress, check)
             except WorkerLost as error:
-                note(
-                    "worker_lost",
-                    f"{error}, so the AC loop starts again on the workers that remain",
-                )
-            else:
-                repeat(notes)
-                return outcome
+                note("worker_lost", f"{error}, so the AC loop starts again")
         raise ClusterError(f"{_MOST_RECOVERIES + 1} workers have died: check their memory and logs")
 
     def _run(
-        self, pieces: Pieces, workers: list[str], started: float | None, progress: Progress | None
-    ) -> Outcome:
+        self,
+        pieces: Pieces,
+        workers: list[str],
+        started: float | None,
+        progress: Progress | None,
+        check: Check,
+    ) -> Outcome | None:
         own = pieces.piece(pieces.trunk)
         with Trunk(self._workers, own.network.attachments, self._log) as trunk:
             for part, worker in zip(pieces.branches, workers, strict=False):
@@ -102,7 +87,16 @@ class Distributed(Sweep):
                 trunk.start(worker, job, piece.network.attachments, pieces.rows(part), ids or [()])
                 del piece, job
             pieces.case.fleet.series.release()
-            outcome = search(CasePart(own, trunk), own.task, Sweep(trunk), started, progress)
+            try:
+                with collect(quiet=True) as notes:
+                    found = search(CasePart(own, trunk), own.task, Sweep(trunk), started, progress)
+            except PowerFlowError:
+                return _not_split("the power flow by subtrees does not converge at the start")
             placed = [pieces.placed[part] for part in (*pieces.branches, pieces.trunk)]
-            return_memory()
-            return gathered(pieces.case, pieces.task, outcome, placed, trunk.results)
+            outcome = gathered(pieces.case, pieces.task, found, placed, trunk.results, check)
+        repeat(notes)
+        return outcome
+
+
+def _not_split(reason: str) -> None:
+    note("no_subtrees", f"{reason}, so the schedule is made in this process")

@@ -160,7 +160,9 @@ class PowerFlow:
         found = np.empty(len(self.network.entries))
         for (element, quantity, phase), own in self.network.kinds.items():
             index = self.network.entries["index"].to_numpy()[own]
-            found[own] = self._stage.results(element, quantity, phase).loc[index]
+            results = self._stage.results(element, quantity, phase)
+            place = results.index.get_indexer(index)
+            found[own] = np.where(place >= 0, results.to_numpy(float)[place], np.nan)
         return found
 
     def _powers(self, series: Series) -> Powers:

@@ -12,6 +12,7 @@ from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.powerflow.flows import Flows
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.values import Values
+from hadmm_pp.model.allocator import return_memory
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
 
 
@@ -69,7 +70,9 @@ class GatheredFlows(Flows):
         return self._powerflow.solve(self._series())
 
     def at(self, steps: Ints) -> Flows:
-        return self._powerflow.with_voltages(self._series().window(steps), self.voltage_at(steps))
+        flows = self._powerflow.with_voltages(self._series().window(steps), self.voltage_at(steps))
+        return_memory()  # the result's tables come next, and decide this process's peak
+        return flows
 
     def voltage_at(self, steps: Ints) -> Complexes:
         if np.isin(steps, self._steps).all():

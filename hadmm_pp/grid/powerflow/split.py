@@ -60,7 +60,7 @@ def _updates(
         update_voltages(factors, holders, (load[b], supplied[b], now[b], drop[b]), change[b])
 
 
-def _in_blocks(table: Complexes) -> Floats:
+def _by_block(table: Complexes) -> Floats:
     blocks = np.empty((-(-table.shape[1] // BLOCK), len(table), 2, BLOCK))
     for number, block in enumerate(blocks):
         take_block(table, number, block)
@@ -117,11 +117,19 @@ class SplitPowerFlow:
         return rows.reshape(len(self._at), -1, BLOCK).transpose(1, 0, 2)
 
     def solve(self, time: pd.DatetimeIndex, slack_voltage: Complexes, powers: Powers) -> Flows:
+        blocks = self._iterate(slack_voltage, powers)
+        found = np.empty((blocks.shape[1], len(time)), complex)
+        for number, block in enumerate(blocks):
+            put_block(block, number, found)
+        return self.with_voltages(time, self._grid.by_phase(found), powers)
+
+    def _iterate(self, slack_voltage: Complexes, powers: Powers) -> Floats:
+        """The voltages, by block of steps."""
         grid, at, trunk = self._grid, self._at, self._communicator.holds_roots
-        load, supplied = map(_in_blocks, grid.rows(powers))
+        load, supplied = map(_by_block, grid.rows(powers))
         count, sizes = len(load), (len(grid.fixed), len(grid.free), len(at) * trunk)
         now, drop, below = (np.zeros((count, size, 2, BLOCK)) for size in sizes)
-        now[:, np.flatnonzero(self._network.slack)] = _in_blocks(np.array(slack_voltage, order="C"))
+        now[:, np.flatnonzero(self._network.slack)] = _by_block(np.array(slack_voltage, order="C"))
         blocks, change = np.arange(count), np.zeros((count, BLOCK))
 
         def run(function: Callable[..., None], *arguments: object) -> None:
@@ -151,10 +159,7 @@ class SplitPowerFlow:
             total = np.reshape(self._communicator.sums(*change[blocks].ravel()), (-1, BLOCK))
             blocks = blocks[~(total <= self._tolerance).all(axis=1)]
             if not len(blocks):
-                found = np.empty((len(grid.fixed), len(time)), complex)
-                for number, block in enumerate(now):
-                    put_block(block, number, found)
-                return self.with_voltages(time, grid.by_phase(found), powers)
+                return now
         raise PowerFlowError("the power flow by subtrees does not converge")
 
     def with_voltages(self, time: pd.DatetimeIndex, voltage: Complexes, powers: Powers) -> Flows:

@@ -163,7 +163,7 @@ def from_frame(frame: pd.DataFrame, source: str, options: Reading | None = None)
         times = from_text(text, where, options["day_first"], options["step_minutes"])
     marks = options["times_mark"] or "start"
     steps = sorted_steps(times, where, options["timezone"], options["step_minutes"], marks=marks)
-    values = frame.to_numpy()
+    values = frame.to_numpy(copy=True)
     if values.dtype.kind not in "fiub":
         flat = pd.to_numeric(pd.Series(values.astype(object).ravel()), errors="coerce")
         if flat.dtype.kind == "c":
@@ -173,10 +173,8 @@ def from_frame(frame: pd.DataFrame, source: str, options: Reading | None = None)
     def cell(row: int, column: int) -> str:
         return "" if pd.isna(value := frame.iat[row, column]) else str(value)
 
-    header = list(frame.columns)
-    return _table(
-        source, steps, header, values.astype(float, order="F"), options["unit"], where, cell
-    )
+    values = np.require(values, float, ("F", "W"))
+    return _table(source, steps, frame.columns.tolist(), values, options["unit"], where, cell)
 
 
 def _table(

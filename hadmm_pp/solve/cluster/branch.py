@@ -1,6 +1,5 @@
 """A worker's side: one job for its subtrees, in a thread of its own, behind an actor."""
 
-import copy
 import threading
 import weakref
 from collections.abc import Callable
@@ -76,8 +75,7 @@ class Branch:
 
     def start(self, job: Job, nodes: Ints) -> Messages | Exception:
         """It returns as `exchange` does. `nodes` are the copies of the trunk's nodes above it."""
-        # Arrays arrive as views into one message, which need not be aligned as kernels expect.
-        job, self._communicator.boundary = copy.deepcopy((job, nodes))
+        self._communicator.boundary = nodes
         threading.Thread(target=self._communicator.work, args=(job,), daemon=True).start()
         return self._communicator.outbox.get()
 

@@ -1,5 +1,6 @@
 """Reaching a Dask cluster, and waiting on it without ever hanging on a worker that has died."""
 
+import copy
 import logging
 import threading
 import time
@@ -126,12 +127,22 @@ def results_of(client: "Client", futures: list["Future"], needs: list[str]) -> l
         return found
 
 
+class _Remote:
+    """Dask gives arrays as views into one message, which need not be aligned as kernels expect."""
+
+    def __init__(self, kind: type) -> None:
+        self._object = kind()
+
+    def call(self, method: str, arguments: tuple[object, ...]) -> Any:
+        return getattr(self._object, method)(*copy.deepcopy(arguments))
+
+
 class _Actor:
     """A Dask actor, whose calls take a fraction of the time of a task."""
 
     def __init__(self, client: "Client", kind: type, worker: str) -> None:
         self._client, self._worker = client, worker
-        self._future = client.submit(kind, actor=True, workers=[worker], pure=False)
+        self._future = client.submit(_Remote, kind, actor=True, workers=[worker], pure=False)
         (self._actor,) = results_of(client, [self._future], [worker])
         self._running: Any = None
 
@@ -140,7 +151,7 @@ class _Actor:
 
     def call(self, method: str, *arguments: object) -> None:
         try:
-            self._running = getattr(self._actor, method)(*arguments)
+            self._running = self._actor.call(method, arguments)
         except RuntimeError:
             raise self._lost() from None
 

@@ -32,6 +32,15 @@ def _send(message: object, pipe: IO[bytes]) -> None:
     pipe.flush()
 
 
+def _widen(*pipes: IO[bytes]) -> None:
+    """Large tables pass a wide pipe faster. Only Linux has them, and only so many for a user."""
+    with suppress(AttributeError, ImportError, OSError):
+        import fcntl
+
+        for pipe in pipes:
+            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 2**20)
+
+
 def serve(module: str) -> None:
     """A worker's whole life. It ends when the caller's end of the pipe closes, as at its death."""
     answers, actor = os.fdopen(os.dup(1), "wb"), None
@@ -55,7 +64,7 @@ class _Process:
 
     def __init__(self, module: str, threads: int) -> None:
         self._process = process = subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM, module, *map(str, sys.path)],
+            [sys.executable, "-P", "-c", _PROGRAM, module, *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | _ONE_THREAD | {"NUMBA_NUM_THREADS": str(threads)},
@@ -63,6 +72,7 @@ class _Process:
         assert process.stdin and process.stdout
         self._calls, self._answers, self._running = process.stdin, process.stdout, False
         self.name = f"process {process.pid}"
+        _widen(self._calls, self._answers)
 
     @property
     def alive(self) -> bool:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats, Ints, sum_by
+from hadmm_pp.model.arrays import Floats, Ints, compact, sum_by
 from hadmm_pp.model.devices import Dispatch, phase_shares
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Duals
@@ -138,7 +138,10 @@ class Blocks:
 
     def _sizes_mw(self) -> Floats:
         stores, inverters = self._market.stores, self._market.inverters
-        store, cut = (np.maximum(x.max_mw, -x.min_mw).max(axis=1) for x in (stores, inverters))
+        store, cut = (
+            np.maximum(compact(x.max_mw).max(axis=1), -compact(x.min_mw).min(axis=1))
+            for x in (stores, inverters)
+        )
         device, rating = np.append(store, cut[self._curtailed]), inverters.rating_mva[self._rated]
         meter = sum_by(self._device_meter, device, len(self._market.meters))
         sizes = [device, rating, rating, *(meter[meters] for meters in self._costed)]
