@@ -1,12 +1,9 @@
 """Options that several commands share, and the wrapper that gives them to a command."""
 
-import gc
 import inspect
-import sys
 from collections import Counter
 from collections.abc import Callable
 from functools import wraps
-from importlib import import_module
 from pathlib import Path
 from types import GenericAlias
 from typing import Annotated, Any
@@ -14,8 +11,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from hadmm_pp.cli.progress import bar
-from hadmm_pp.model.allocator import reuse_memory
+from hadmm_pp.cli.startup import import_library
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import Option, declared, flag, naming_flags, plain_types
 from hadmm_pp.model.notes import collect, note
@@ -41,23 +37,6 @@ class Command(TyperCommand):
                     f"{parameter.opts[0]} is given {count} times: the last counts",
                 )
         return super().parse_args(ctx, args)
-
-
-def _import_library() -> None:
-    """Import with the garbage collector off, and keep it away from the modules' objects for good.
-
-    They are many and stay to the end, so every full collection would walk through them in vain.
-    """
-    if "pandapower" in sys.modules:
-        return
-    reuse_memory()
-    gc.disable()
-    try:
-        with bar("starting"):
-            import_module("hadmm_pp.study.scheduling")
-        gc.freeze()
-    finally:
-        gc.enable()
 
 
 def _parameter(name: str, kind: type, option: Option, title: str | None) -> inspect.Parameter:
@@ -90,7 +69,7 @@ def command(*groups: type) -> Callable[[Callable[..., None]], Callable[..., None
         def guarded(**given: Any) -> None:
             try:
                 with collect(), naming_flags():
-                    _import_library()
+                    import_library()
                     function(**{k: v for k, v in given.items() if k in own or v is not None})
             except InputError as error:
                 typer.echo(f"error: {error}", err=True)
