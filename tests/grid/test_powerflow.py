@@ -9,6 +9,7 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.series import Series
 from tests.grid.odd_nets import ODD, odd_net
 from tests.nets import day_profiles, replay, two_level_net
+from tests.phase_nets import unbalanced_net
 
 
 def batch(net, profiles):
@@ -34,6 +35,23 @@ def test_batch_equals_runpp(name, monkeypatch):
     if name == "gen":
         profiles["gen.0.p_mw"] = [0, 0.1, 0.02, 0.05]
     assert_equals_runpp(net, profiles)
+
+
+@pytest.mark.parametrize("phases", [1, 3])
+def test_substations_that_are_solved_apart_equal_runpp(phases, monkeypatch):
+    monkeypatch.setattr("hadmm_pp.grid.powerflow.grouped._GROUP_VOLTAGES", 1)
+    one, other = (unbalanced_net(seed) if phases > 1 else odd_net("gen") for seed in (0, 1))
+    other.ext_grid["vm_pu"] = 1.01
+    net = pp.toolbox.merge_nets(one, other, validate=False, net2_reindex_log_level=None)
+    feeder = pp.create_bus(net, net.bus.vn_kv[0])
+    cable = net.line.iloc[0].to_dict() | {"from_bus": 0, "to_bus": feeder}
+    net.line.loc[len(net.line)] = cable
+    pp.create_load(net, feeder, 0.3)
+    case = Case.of(net, day_profiles(net, steps=3), {"phases": phases})
+    series = Series.of(case.net, case.profiles)
+    (flows, converged), plain = case.powerflow.batch(series, False), case.powerflow.replay(series)
+    assert converged.all() and len(case.powerflow._batch[False]._parts) == (2 if phases > 1 else 3)
+    np.testing.assert_allclose(flows.voltage, plain[0].voltage, rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ODD)

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.powerflow.fixed_point import FixedPoint
 from hadmm_pp.grid.powerflow.flows import Flows, Powers, SteppedFlows
+from hadmm_pp.grid.powerflow.grouped import GroupedFixedPoint
 from hadmm_pp.grid.series import STEPPED, Series
 from hadmm_pp.grid.values import Values
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
@@ -34,7 +34,7 @@ class PowerFlow:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self._batch: dict[bool, FixedPoint] | None = None
+        self._batch: dict[bool, GroupedFixedPoint] | None = None
         self._positions: dict[tuple[object, ...], PowerFlow] = {}
         if network.phases == 1 and (cause := network.circuit.needs_runpp):
             note(
@@ -104,7 +104,7 @@ class PowerFlow:
         powers = self._powers(series)
         if self._batch is not None and not skip:
             if (with_delta := powers.delta_mva is not None) not in self._batch:
-                self._batch[with_delta] = FixedPoint(self.network, with_delta)
+                self._batch[with_delta] = GroupedFixedPoint(self.network, with_delta)
             voltage, converged = self._batch[with_delta].solve(self.slack_voltage(series), powers)
         else:
             voltage, converged = np.empty_like(powers.load_mva), np.zeros(len(series.time), bool)

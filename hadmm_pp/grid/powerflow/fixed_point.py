@@ -228,6 +228,7 @@ class FixedPoint:
         with_delta: Whether loads between phases follow those in wye.
         given: Voltages that are fixed, besides those of the slack nodes.
         below: Voltages at which further currents are drawn, and further admittances to earth there.
+        nodes: Only these of the network's nodes, which nothing but fixed voltages joins to others.
     """
 
     def __init__(
@@ -236,13 +237,18 @@ class FixedPoint:
         with_delta: bool,
         given: Ints | None = None,
         below: tuple[Ints, Complexes] | None = None,
+        nodes: Ints | slice = slice(None),
     ) -> None:
-        n = self._phases = network.phases
-        self.fixed = np.pad(network.slack, (0, (n - 1) * network.nodes))
+        n, count = network.phases, len(network.slack[nodes])
+        self._phases, self.nodes = n, nodes
+        self.fixed = np.pad(network.slack[nodes], (0, (n - 1) * count))
         if given is not None:
             self.fixed[given] = True
         at, admittance = below or (np.zeros(0, np.int64), np.zeros(0))
-        ybus = sparse.csr_array(sparse.block_diag(network.sequences.earthed()))
+        own = (
+            y if count == network.nodes else y[nodes][:, nodes] for y in network.sequences.earthed()
+        )
+        ybus = sparse.csr_array(sparse.block_diag(list(own)))
         self.ybus = ybus + sparse.csr_array((admittance, (at, at)), ybus.shape)
         free = self.free = np.flatnonzero(~self.fixed)
         lu = splu(self.ybus[free][:, free].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
@@ -251,21 +257,22 @@ class FixedPoint:
         unloaded = sparse_rows(self.from_fixed[columns])
         self.factors: Factors = (*triangles, 1 / lu.U.diagonal(), columns, unloaded)
 
-        self._loaded = np.flatnonzero(network.loaded | (n == 1))
-        nodes, wye = sparse.eye_array(network.nodes, format="csr")[self._loaded], to_phases(n)
+        self._loaded = np.flatnonzero(network.loaded[nodes] | (n == 1))
+        loaded, wye = sparse.eye_array(count, format="csr")[self._loaded], to_phases(n)
         kinds = [wye, wye - np.roll(wye, -1, axis=0)] if with_delta else [wye]
         across = sparse.block_array(
-            [[sparse.kron(nodes, m[:, [s]]) for s in range(n)] for m in kinds], format="csr"
+            [[sparse.kron(loaded, m[:, [s]]) for s in range(n)] for m in kinds], format="csr"
         )
         drawing = sparse.vstack(
             [across.conj(), sparse.eye_array(len(self.fixed), format="csr")[at]]
         )
         into = sparse_rows(-sparse.csr_array(drawing)[:, free[np.argsort(lu.perm_r)]])
-        shares = np.tile(network.zip_shares[self._loaded].repeat(n, axis=0), (len(kinds), 1, 1))
-        held = np.flatnonzero(network.holds_voltage)  # each has the load of the same number
+        shares = network.zip_shares[nodes][self._loaded].repeat(n, axis=0)
+        shares = np.tile(shares, (len(kinds), 1, 1))
+        held = np.flatnonzero(network.holds_voltage[nodes])  # each has the load of the same number
         self.loads: Loads = (sparse_rows(across), into, shares, held)
 
-        reference = network.unloaded_voltage[held]
+        reference = network.unloaded_voltage[nodes][held]
         place, turn = np.searchsorted(free, held), reference / np.abs(reference)
         currents = np.zeros((len(free), len(held)), complex)
         currents[place, np.arange(len(held))] = turn
@@ -275,7 +282,7 @@ class FixedPoint:
 
     def rows(self, powers: Powers) -> tuple[Complexes, Complexes]:
         """`[item, step]`: a load for each row of `T`, and the generation of each holder."""
-        load, delta, generation = powers
+        load, delta, generation = (p if p is None else p[self.nodes] for p in powers)
         if self._phases > 1:
             load = np.concatenate([p[self._loaded] for p in (load, delta) if p is not None])
         by_row = np.ascontiguousarray(load.reshape(-1, load.shape[-1]))
