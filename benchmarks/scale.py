@@ -144,8 +144,8 @@ def large() -> Figures:
     """5,000 batteries against 96 plain power flows, and ten copies against one."""
     store("ten", copies(stored("5000"), 10))
     one, ten, loop = (
-        isolated(_scheduled, "5000"),
-        isolated(_scheduled, "ten"),
+        isolated(_scheduled, "5000", None, 3),
+        isolated(_scheduled, "ten", None, 3),
         isolated(_runpp_loop, "5000"),
     )
     return {

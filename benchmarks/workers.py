@@ -2,8 +2,8 @@
 
     python -m benchmarks.workers [COPIES]
 
-Each measurement has a fresh process, and the faster of two counts. A time is that of the whole
-`schedule` call, with the start and the end of the cluster, and a peak of memory is that of the
+Each measurement has a fresh process, and the fastest of three counts. A time is that of the whole
+`schedule` call, with the start and the end of the workers, and a peak of memory is that of the
 calling process alone.
 """
 
@@ -51,7 +51,7 @@ def main() -> None:
     name = store(f"5000x{count}", copies(one, count))
     print("one copy on two workers:", isolated(traffic))
     isolated(timed, "5000", {})  # compiles the kernels that only one process uses
-    runs = [isolated(timed, name, options) for options in 2 * ({}, {"workers": 2})]
+    runs = [isolated(timed, name, options) for options in 3 * ({}, {"workers": 2})]
     alone, spread = (min(runs[k::2], key=lambda run: run.get("seconds", 0)) for k in (0, 1))
     print(f"{count} copies, one thread: {alone}\n{count} copies, two workers: {spread}")
     if "ended" in alone | spread:

@@ -1,6 +1,7 @@
 """Importing the library as quickly as a process that is the command's own allows."""
 
 import gc
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,6 +38,7 @@ def import_library() -> None:
     if "pandapower" in sys.modules:
         return
     reuse_memory()
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # so what it frees is reused too
     gc.disable()
     try:
         with bar("starting"):

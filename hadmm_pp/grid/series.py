@@ -150,9 +150,9 @@ class Series:
     def active_mw(self, table: str) -> Floats:
         """The real part of `consumption`, at less than half the cost."""
         sign, columns = power_tables()[table]
-        first, *others = (self.values(table, p) for p, _ in columns)
-        power = sum(others, first) * self.weight(table)
-        return power if sign > 0 else np.negative(power, out=power)
+        first, *others = (compact(self.values(table, p)) for p, _ in columns)
+        power = sum(others, first) * (sign * compact(self.weight(table)))
+        return np.broadcast_to(power, (len(power), len(self.time)))
 
     def frame(self, cells: Cells) -> pd.DataFrame:
         """Cells in the format of profiles and setpoints. A single table is not copied."""

@@ -123,7 +123,7 @@ class Scan:
         short = ", for less than its week" if self.hours * len(self.steps) < WEEK_HOURS else ""
         lines = [
             f"{len(self.episodes)} episodes of violation, for {found['violated_hours']:g} h on "
-            f"{(days.violated_hours > 0).sum()} of {len(days)} days",
+            f"{(days.violated_hours > 0).sum()} of {len(days)} day{'s' * (len(days) != 1)}",
             f"voltage {found['min_vm_pu']:.4f} to {found['max_vm_pu']:.4f} pu{''.join(loadings)}",
             *(f"  {line}" for line in describe(self.episodes)),
             f"EN 50160: {'kept' if found['en50160_kept'] else 'not kept'}. The worst bus is within "

@@ -245,10 +245,9 @@ class FixedPoint:
         if given is not None:
             self.fixed[given] = True
         at, admittance = below or (np.zeros(0, np.int64), np.zeros(0))
-        own = (
-            y if count == network.nodes else y[nodes][:, nodes] for y in network.sequences.earthed()
-        )
-        ybus = sparse.csr_array(sparse.block_diag(list(own)))
+        whole = network.sequences.earthed()
+        own = whole if count == network.nodes else [each[nodes][:, nodes] for each in whole]
+        ybus = sparse.csr_array(sparse.block_diag(own))
         self.ybus = ybus + sparse.csr_array((admittance, (at, at)), ybus.shape)
         free = self.free = np.flatnonzero(~self.fixed)
         lu = splu(self.ybus[free][:, free].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
