@@ -149,10 +149,14 @@ class Fleet:
         return cells
 
     def _moved(self, table: str, column: str, rows: Ints, change: Floats) -> Floats:
-        weight = compact(self.series.weight(table))
+        """A column after some rows' power has changed. It may be `change` itself."""
+        weight, given = compact(self.series.weight(table)), self.series.values(table, column)
+        one_each = np.array_equal(rows, np.arange(len(weight)))
+        if one_each and change.flags.carray and (weight == 1).all() and not compact(given).any():
+            return change
         total = sum_by(rows, change, len(weight))
         total /= np.where(weight != 0, weight, np.inf)
-        total += self.series.values(table, column)
+        total += given
         return total
 
     def dispatched(self, dispatch: Dispatch) -> Series:

@@ -9,6 +9,7 @@ from itertools import takewhile
 from operator import attrgetter
 
 import numpy as np
+import pandapower as pp
 import psutil
 import pytest
 
@@ -83,6 +84,19 @@ def moving_tap_and_limits_out_of_reach():
     return net, profiles, TIGHT | {"ext_grid_limits": True}
 
 
+def substations_on_one_source():
+    net = two_level_net(feeders=1)
+    for _ in range(7):
+        more = two_level_net(feeders=1)
+        more.ext_grid = more.ext_grid[:0]
+        net, moved = pp.toolbox.merge_nets(
+            net, more, validate=False, net2_reindex_log_level=None, return_net2_reindex_lookup=True
+        )
+        pp.toolbox.fuse_buses(net, 0, [moved["bus"][0]])
+    profiles = day_profiles(net)
+    return net, profiles.assign(**{"ext_grid.0.vm_pu": np.linspace(1.02, 1.03, 24)}), TIGHT
+
+
 def by_phase():
     net = unbalanced_net()
     net.load.loc[net.load.index[1], "type"] = net.storage.loc[net.storage.index[-1], "type"] = (
@@ -99,6 +113,7 @@ def by_phase():
         islands_with_all_costs,
         generator_and_feed_in_premium,
         moving_tap_and_limits_out_of_reach,
+        substations_on_one_source,
         by_phase,
     ],
 )
@@ -120,6 +135,13 @@ def test_a_power_flow_that_workers_cannot_do_stays_here(client, monkeypatch, nam
     found = hp.schedule(net, day_profiles(net, steps=2), scheduler=client)
     assert [cause in text for text in found.notes if text.code == "no_subtrees"] == [True]
     assert keeps_limits(found.net, found.profiles, found.setpoints) == (found.status == "feasible")
+
+
+def test_subtrees_that_hang_from_a_source_iterate_on_their_own(client):
+    (net, profiles, options), log = substations_on_one_source(), MessageLog(values=False)
+    hp.schedule(net, profiles, scheduler=client, log=log, **options)
+    names = set(log.table().name)
+    assert "AC voltage" in names and "Norton current" not in names
 
 
 def test_ten_times_the_prosumers_send_no_larger_messages(client):

@@ -9,7 +9,7 @@ import pandas as pd
 from hadmm_pp.engine.search import Outcome, Task, search
 from hadmm_pp.grid.powerflow.flows import Flows, Powers, SteppedFlows
 from hadmm_pp.grid.powerflow.gathered import Summary
-from hadmm_pp.grid.powerflow.split import SplitPowerFlow
+from hadmm_pp.grid.powerflow.split import ApartPowerFlow, SplitPowerFlow
 from hadmm_pp.grid.subnetwork import Subnetwork
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, add_weighted
 from hadmm_pp.model.devices import Dispatch, phase_shares
@@ -44,9 +44,11 @@ class CasePart:
     def __init__(self, piece: Piece, communicator: PartCommunicator) -> None:
         self._piece, self.communicator = piece, communicator
         with_delta = piece.powers.delta_mva is not None
-        self._powerflows = [
-            SplitPowerFlow(own, with_delta, communicator) for _, own in piece.positions
-        ]
+        network = piece.network
+        at_slack = network.slack[network.reduced.node[network.attachments]].all()
+        coupled = communicator.holds_roots and (network.phases > 1 or not at_slack)
+        self._kind = SplitPowerFlow if communicator.any(coupled) else ApartPowerFlow
+        self._powerflows = [self._kind(own, with_delta, communicator) for _, own in piece.positions]
 
     def node_power(self, dispatch: Dispatch) -> Floats:
         network, market = self._piece.network, self._piece.task.market
@@ -87,10 +89,10 @@ class CasePart:
         return SteppedFlows.of(piece.network, piece.time, parts)
 
     def flows(self, dispatch: Dispatch) -> Flows:
-        return self._by_position(dispatch, self._piece.slack_voltage, SplitPowerFlow.solve)
+        return self._by_position(dispatch, self._piece.slack_voltage, self._kind.solve)
 
     def with_voltages(self, dispatch: Dispatch, voltage: Complexes) -> Flows:
-        return self._by_position(dispatch, voltage, SplitPowerFlow.with_voltages)
+        return self._by_position(dispatch, voltage, self._kind.with_voltages)
 
 
 def findings(outcome: Outcome) -> dict[str, Any]:

@@ -180,7 +180,7 @@ def circuit(net: pp.pandapowerNet) -> Circuit:
     return Circuit(
         node_of_bus=pd.Series(np.where(node < count, node, -1), net.bus.index),
         ybus=sparse.csr_array(ybus) * base,
-        base_kv=bus[:, idx_bus.BASE_KV],
+        base_kv=bus[:, idx_bus.BASE_KV].copy(),
         slack=slack,
         holds_voltage=holds,
         setpoint_pu=setpoint,

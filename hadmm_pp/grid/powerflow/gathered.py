@@ -75,6 +75,8 @@ class GatheredFlows(Flows):
         return flows
 
     def voltage_at(self, steps: Ints) -> Complexes:
+        if np.array_equal(steps, self._steps):
+            return self._voltage
         if np.isin(steps, self._steps).all():
             return self._voltage.take(self._steps.searchsorted(steps), -1)
         return self._whole.voltage_at(steps)

@@ -5,6 +5,7 @@ subtree's constant admittance joins the trunk's matrix once. In each iteration i
 current that its loads would draw at a root voltage of zero, and gets that voltage back.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -27,6 +28,7 @@ from hadmm_pp.grid.powerflow.fixed_point import (
     voltage_drops,
 )
 from hadmm_pp.grid.powerflow.flows import Flows, Powers
+from hadmm_pp.grid.powerflow.grouped import GroupedFixedPoint
 from hadmm_pp.grid.subnetwork import Subnetwork
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, in_threads, kernel
 from hadmm_pp.model.errors import PowerFlowError
@@ -171,3 +173,27 @@ class SplitPowerFlow:
         below = np.zeros((self._network.nodes, len(time)), complex)
         below[self._nodes] = self._communicator.send_up("AC power", below[self._nodes])
         return _TrunkFlows(self._network, time, voltage, *powers, below)
+
+
+class ApartPowerFlow(SplitPowerFlow):
+    """For parts that meet only at slack nodes of a balanced grid: each iterates on its own."""
+
+    def __init__(
+        self, network: Subnetwork, with_delta: bool, communicator: PartCommunicator
+    ) -> None:
+        self._network, self._communicator = network, communicator
+        self._nodes, supplied = network.reduced.node[network.attachments], copy.copy(network)
+        supplied.slack = network.slack | network.bare
+        self._groups = GroupedFixedPoint(supplied, with_delta)
+
+    def solve(self, time: pd.DatetimeIndex, slack_voltage: Complexes, powers: Powers) -> Flows:
+        talk = self._communicator
+        if talk.holds_roots:
+            source = self._network.slack.cumsum()[self._nodes] - 1
+            talk.send_down("AC voltage", slack_voltage[source])
+        else:
+            slack_voltage = talk.send_down("AC voltage", None)
+        voltage, converged = self._groups.solve(slack_voltage, powers)
+        if talk.any(not converged.all()):
+            raise PowerFlowError("the power flow by subtrees does not converge")
+        return self.with_voltages(time, voltage, powers)
