@@ -84,8 +84,8 @@ class PartCommunicator(Communicator, ABC):
         """Subtrees send their rows, and the trunk adds them to its own, which it returns."""
 
     @abstractmethod
-    def send_down(self, name: str, rows: NDArray[Any]) -> NDArray[Any]:
-        """Returns the trunk's rows, in every part."""
+    def send_down(self, name: str, rows: NDArray[Any] | None) -> NDArray[Any]:
+        """Returns the trunk's rows, in every part. Only the trunk needs to give any."""
 
 
 def write_down(

@@ -59,12 +59,14 @@ class Distributed(Sweep):
     ) -> Outcome | None:
         """What one process would find, even if workers die. None if they cannot help."""
         if cause := case.network.circuit.needs_runpp:
-            return _not_split(f"the power flow of a net with {cause} cannot be split among workers")
+            _not_split(f"the power flow of a net with {cause} cannot be split among workers")
+            return None
         for _ in range(_MOST_RECOVERIES + 1):
             workers = self._workers.living()
             pieces = Pieces(case, task, len(workers))
             if not pieces.branches:
-                return _not_split("the grid has no radial subtree worth a worker")
+                _not_split("the grid has no radial subtree worth a worker")
+                return None
             try:
                 return self._run(pieces, workers, started, progress, check)
             except WorkerLost as error:
@@ -91,7 +93,8 @@ class Distributed(Sweep):
                 with collect(quiet=True) as notes:
                     found = search(CasePart(own, trunk), own.task, Sweep(trunk), started, progress)
             except PowerFlowError:
-                return _not_split("the power flow by subtrees does not converge at the start")
+                _not_split("the power flow by subtrees does not converge at the start")
+                return None
             placed = [pieces.placed[part] for part in (*pieces.branches, pieces.trunk)]
             outcome = gathered(pieces.case, pieces.task, found, placed, trunk.results, check)
         repeat(notes)

@@ -19,7 +19,8 @@ def ratings(wiring: Wiring) -> Columns:
     its power where `on_power`. The larger counts. A three-winding transformer has three rows. By
     phase a transformer has one for each side, since a delta winding mixes the phases.
     """
-    circuit, parts = wiring.circuit, []
+    circuit = wiring.circuit
+    parts: list[Columns] = []
     for table in ("line", "trafo", "trafo3w"):
         branch = np.flatnonzero(circuit.branch_table == table)
         if parts and not len(branch):

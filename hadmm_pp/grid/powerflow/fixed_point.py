@@ -281,9 +281,10 @@ class FixedPoint:
 
     def rows(self, powers: Powers) -> tuple[Complexes, Complexes]:
         """`[item, step]`: a load for each row of `T`, and the generation of each holder."""
-        load, delta, generation = (p if p is None else p[self.nodes] for p in powers)
+        load, generation = powers.load_mva[self.nodes], powers.generation_mw[self.nodes]
         if self._phases > 1:
-            load = np.concatenate([p[self._loaded] for p in (load, delta) if p is not None])
+            delta = [] if powers.delta_mva is None else [powers.delta_mva[self.nodes]]
+            load = np.concatenate([p[self._loaded] for p in (load, *delta)])
         by_row = np.ascontiguousarray(load.reshape(-1, load.shape[-1]))
         return by_row, generation[self.holders[0]].astype(complex, order="C")
 
