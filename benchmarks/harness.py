@@ -64,7 +64,7 @@ def _child(pipe: Connection, function: Callable[..., Figures], arguments: tuple[
 
 
 def isolated(function: Callable[..., Figures], *arguments: Any) -> Figures:
-    """The function's figures and peak memory, or why it ended without them."""
+    """The function's figures and peak memory, or the cap on time or memory that ended it."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     process = context.Process(target=_child, args=(theirs, function, arguments))
@@ -77,4 +77,6 @@ def isolated(function: Callable[..., Figures], *arguments: Any) -> Figures:
     figures = ours.recv() if ours.poll() else None
     process.join()
     endings = {-signal.SIGALRM: "time cap", -signal.SIGKILL: "out of memory"}
-    return figures or {"ended": endings.get(process.exitcode or 0, "failed"), "peak_mb": peak >> 20}
+    if not figures and process.exitcode not in endings:
+        raise RuntimeError(f"{function.__name__} failed with exit code {process.exitcode}")
+    return figures or {"ended": endings[process.exitcode], "peak_mb": peak >> 20}

@@ -61,12 +61,13 @@ def _keep_grid(opti: ca.Opti, case: Case, device_mw: ca.MX, unit: float) -> None
     opti.subject_to(opti.bounded((middle - bound) ** 2, square, (middle + bound) ** 2))
 
     rated = ratings(network)
-    branch, number = rated.branch.to_numpy(), np.arange(len(rated)).repeat(2)
+    branch = rated["branch"]
+    number = np.arange(len(branch)).repeat(2)
     for end, name in enumerate(("from_scale", "to_scale")):
-        scale = (rated[name] / rated.high).to_numpy(float)[:, None]
+        scale = (rated[name] / rated["high"])[:, None]
         entries = (scale * network.sequences.admittance[branch, 0, end]).ravel()
         places = number, network.topology.ends[branch].ravel()
-        a, b = current(sparse.csr_array((entries, places), (len(rated), network.nodes)))
+        a, b = current(sparse.csr_array((entries, places), (len(branch), network.nodes)))
         opti.subject_to(ca.vec(a**2 + b**2) <= 1)
 
 

@@ -12,6 +12,7 @@ import pytest
 import hadmm_pp as hp
 from benchmarks.exact import finds_schedule
 from benchmarks.feeders import feeder
+from benchmarks.ipopt import exact_problem
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.trust_region import TrustRegion
 from hadmm_pp.model import tuning
@@ -87,6 +88,17 @@ def test_a_random_feeder_gets_a_true_verdict(seed):
 
 def test_ipopt_finds_a_schedule_where_there_is_one():
     assert finds_schedule(hp.schedule(*one_line([2.0, 2.0, 5.0, 2.0])).case)
+
+
+def test_the_cost_is_that_of_ipopt_on_the_exact_problem():
+    net, profiles = one_line([2.0, 2.0, 5.0, 2.0])
+    found, case = hp.schedule(net, profiles), Case.of(net, profiles, {})
+    opti, power = exact_problem(case)
+    power_mw, market = np.array(opti.solve().value(power), ndmin=2), case.fleet.market
+    exact = Dispatch.of_stores(power_mw, market.inverters)
+    assert case.keeps_limits(exact) and not case.keeps_limits(case.fleet.idle)
+    allowed_eur = 1e-4 * market.turnover_eur
+    assert found.objective_eur == pytest.approx(case.objective_eur(exact), abs=allowed_eur)
 
 
 @pytest.fixture(scope="module")
