@@ -76,7 +76,9 @@ def isolated(function: Callable[..., Figures], *arguments: Any) -> Figures:
             process.kill()
     figures = ours.recv() if ours.poll() else None
     process.join()
+    if figures:
+        return figures
     endings = {-signal.SIGALRM: "time cap", -signal.SIGKILL: "out of memory"}
-    if not figures and process.exitcode not in endings:
+    if process.exitcode not in endings:
         raise RuntimeError(f"{function.__name__} failed with exit code {process.exitcode}")
-    return figures or {"ended": endings[process.exitcode], "peak_mb": peak >> 20}
+    return {"ended": endings[process.exitcode], "peak_mb": peak >> 20}

@@ -91,8 +91,8 @@ def test_ipopt_finds_a_schedule_where_there_is_one():
 
 
 def test_the_cost_is_that_of_ipopt_on_the_exact_problem():
-    net, profiles = one_line([2.0, 2.0, 5.0, 2.0])
-    found, case = hp.schedule(net, profiles), Case.of(net, profiles, {})
+    found = hp.schedule(*one_line([2.0, 2.0, 5.0, 2.0]))
+    case = found.case
     opti, power = exact_problem(case)
     power_mw, market = np.array(opti.solve().value(power), ndmin=2), case.fleet.market
     exact = Dispatch.of_stores(power_mw, market.inverters)
