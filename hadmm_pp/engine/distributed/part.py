@@ -11,6 +11,7 @@ from hadmm_pp.grid.powerflow.flows import Flows, Powers, SteppedFlows
 from hadmm_pp.grid.powerflow.gathered import Summary
 from hadmm_pp.grid.powerflow.split import ApartPowerFlow, SplitPowerFlow
 from hadmm_pp.grid.subnetwork import Subnetwork
+from hadmm_pp.model.allocator import return_memory
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, add_weighted
 from hadmm_pp.model.devices import Dispatch, phase_shares
 from hadmm_pp.model.notes import collect
@@ -111,4 +112,6 @@ def on_worker(piece: Piece, communicator: PartCommunicator) -> dict[str, Any]:
     # Clocks differ between machines, so the trunk tells the others when time is up.
     task = replace(piece.task, settings=replace(piece.task.settings, time_limit_s=None))
     with collect(quiet=True):  # the trunk makes the same notes
-        return findings(search(CasePart(piece, communicator), task, Sweep(communicator)))
+        found = findings(search(CasePart(piece, communicator), task, Sweep(communicator)))
+    return_memory()  # for the caller, which gathers next
+    return found

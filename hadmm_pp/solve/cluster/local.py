@@ -15,6 +15,7 @@ from typing import IO, Any
 import numba
 import numpy as np
 
+from hadmm_pp.model.allocator import keep_memory
 from hadmm_pp.model.arrays import sum_by
 from hadmm_pp.solve.cluster.workers import WorkerLost
 
@@ -45,6 +46,7 @@ def serve(module: str) -> None:
     """A worker's whole life. It ends when the caller's end of the pipe closes, as at its death."""
     answers, actor = os.fdopen(os.dup(1), "wb"), None
     os.dup2(2, 1)  # so that nothing printed gets among the answers
+    keep_memory()
     import_module(module)
     sum_by(np.zeros(1, np.int64), np.zeros(1), 1)  # numba takes long over its first kernel
     try:
