@@ -4,10 +4,12 @@ Dask and `multiprocessing` would have each import the user's script again, and p
 That, and a scheduler beside the caller, take longer than a large part of the AC loop.
 """
 
+import gc
 import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib import import_module
 from typing import IO, Any
@@ -21,7 +23,7 @@ from hadmm_pp.solve.cluster.workers import WorkerLost
 
 # Ctrl-C reaches every process of a terminal, and only the caller is to act on it.
 _PROGRAM = (
-    "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "
+    "import gc, signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); gc.disable(); "
     f"sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(sys.argv[1])"
 )
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -42,13 +44,26 @@ def _widen(*pipes: IO[bytes]) -> None:
             fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 2**20)
 
 
+def _load(module: str) -> None:
+    """Give way to the caller meanwhile, since all wait for its check of the inputs.
+
+    A priority cannot be raised again. Only on Linux is it a thread's own, and ends with it.
+    """
+    if sys.platform == "linux":
+        os.nice(5)
+    import_module(module)
+    sum_by(np.zeros(1, np.int64), np.zeros(1), 1)  # numba takes long over its first kernel
+
+
 def serve(module: str) -> None:
     """A worker's whole life. It ends when the caller's end of the pipe closes, as at its death."""
     answers, actor = os.fdopen(os.dup(1), "wb"), None
     os.dup2(2, 1)  # so that nothing printed gets among the answers
     keep_memory()
-    import_module(module)
-    sum_by(np.zeros(1, np.int64), np.zeros(1), 1)  # numba takes long over its first kernel
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(_load, module).result()
+    gc.freeze()  # collections among the modules' objects would take a quarter of the start
+    gc.enable()
     try:
         while True:
             method, arguments = pickle.load(sys.stdin.buffer)
