@@ -6,24 +6,23 @@ from contextlib import suppress
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8  # from malloc.h
 
 
+def _set(*options: tuple[int, int]) -> None:
+    with suppress(AttributeError, OSError, TypeError):
+        for option in options:
+            ctypes.CDLL(None).mallopt(*option)
+
+
 def reuse_memory() -> None:
     """Have freed arrays kept for the next ones, instead of faulting new pages in for each.
 
     glibc learns that by itself, but too late for a process that makes one schedule.
     """
-    with suppress(AttributeError, OSError, TypeError):
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 2**25)
-        mallopt(_M_TRIM_THRESHOLD, 2**28)
+    _set((_M_MMAP_THRESHOLD, 2**25), (_M_TRIM_THRESHOLD, 2**28))
 
 
 def keep_memory() -> None:
     """The same for arrays of any size and in any thread, until `return_memory`."""
-    with suppress(AttributeError, OSError, TypeError):
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_ARENA_MAX, 1)
-        mallopt(_M_MMAP_MAX, 0)
-        mallopt(_M_TRIM_THRESHOLD, -1)
+    _set((_M_ARENA_MAX, 1), (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, -1))
 
 
 def return_memory() -> None:

@@ -188,7 +188,7 @@ class Farkas:
 
     def _of_limits(self, duals: Duals) -> Duals:
         """Of a meter's marginal cost, what lies beyond its tariff is its connection limit's."""
-        market, beyond = self._market, 0 * duals.meter[0]
+        market, beyond = self._market, np.broadcast_to(0.0, duals.meter[0].shape)
         if market.connection:
             paid = tuple(c for c in market.costs if not getattr(c, "tolerance", 0))
             slopes = PiecewiseLinear.total(paid, "meter", market.steps).pieces.slopes

@@ -1,5 +1,6 @@
 """One schedule on child processes of the caller."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -29,6 +30,19 @@ def test_the_result_is_that_of_one_process(case):
     assert spread.notes == here.notes
     assert_same(spread, here)
     assert not workers_of()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there do they start at a lower one")
+def test_workers_solve_at_their_callers_priority():
+    net, priorities = two_level_net(), set()
+
+    def progress(*_):
+        for worker in workers_of():  # its first thread reads the pipe, and its newest solves
+            for thread in (worker.pid, max(worker.threads()).id):
+                priorities.add(os.getpriority(os.PRIO_PROCESS, thread))
+
+    hp.schedule(net, day_profiles(net), workers=2, progress=progress, **TIGHT)
+    assert priorities == {os.nice(0)}
 
 
 def test_a_killed_worker_is_replaced_and_nothing_is_lost():
