@@ -1,5 +1,6 @@
 """Running each measurement in a fresh process, so that its peak memory is its own."""
 
+import faulthandler
 import logging
 import multiprocessing
 import pickle
@@ -17,6 +18,10 @@ from benchmarks.cases import Scenario
 
 OUT = Path("out/bench")
 Figures = dict[str, Any]
+
+
+class Crashed(RuntimeError):
+    """A measurement died in compiled code. Where is printed above."""
 
 
 def store(name: str, content: object) -> str:
@@ -53,6 +58,7 @@ def schedule(case: Scenario, **options: Any) -> Any:
 
 def _child(pipe: Connection, function: Callable[..., Figures], arguments: tuple[Any, ...]) -> None:
     logging.getLogger("hadmm_pp").setLevel(logging.ERROR)
+    faulthandler.enable()
     figures = function(*arguments)
     # Linux carries a parent's high-water mark into `ru_maxrss`, but not into this one.
     status = Path("/proc/self/status")
@@ -80,5 +86,6 @@ def isolated(function: Callable[..., Figures], *arguments: Any) -> Figures:
         return figures
     endings = {-signal.SIGALRM: "time cap", -signal.SIGKILL: "out of memory"}
     if process.exitcode not in endings:
-        raise RuntimeError(f"{function.__name__} failed with exit code {process.exitcode}")
+        kind = Crashed if process.exitcode == -signal.SIGSEGV else RuntimeError
+        raise kind(f"{function.__name__} failed with exit code {process.exitcode}")
     return {"ended": endings[process.exitcode], "peak_mb": peak >> 20}

@@ -17,7 +17,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from benchmarks.cases import SIZES, scenario
-from benchmarks.harness import OUT, Figures, best_of, cap, isolated, schedule, store, stored
+from benchmarks.harness import (
+    OUT,
+    Crashed,
+    Figures,
+    best_of,
+    cap,
+    isolated,
+    schedule,
+    store,
+    stored,
+)
 from hadmm_pp.engine.ac_loop import ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import sharing_for
@@ -144,7 +154,13 @@ def main() -> None:
     for size in dict.fromkeys(["15", *parser.parse_args().sizes]):
         about, cap_s = isolated(prepare, size), 0.0
         for method in (name for name in ("sweep", "sharing", *TOLERANCES) if name not in capped):
-            row = about | {"method": method} | isolated(linear, size, method, cap_s)
+            try:
+                row = about | {"method": method} | isolated(linear, size, method, cap_s)
+            except Crashed:
+                if method not in TOLERANCES:  # another project's crash is a finding, not a failure
+                    raise
+                print(f"{method} crashed with {about['batteries']} batteries", flush=True)
+                continue
             cap_s = cap_s or max(LEAST_CAP_S, CAP_RATIO * row["solver_s"])
             # An AC loop is at least three such solves, so it is not tried where one nearly capped.
             if row.get("solver_s", cap_s) < cap_s / 3:
