@@ -13,9 +13,9 @@ Cells = dict[Key, Floats]
 
 
 def view_of(values: Floats, rows: Ints) -> Floats | None:
-    """These rows as a view that cannot be written, if they are evenly spaced and contiguous."""
+    """These rows as a view that cannot be written, if they are evenly spaced."""
     stride = int(rows[1] - rows[0]) if len(rows) > 1 else 1
-    if stride < 1 or (np.diff(rows) != stride).any() or not values.flags.c_contiguous:
+    if stride < 1 or (np.diff(rows) != stride).any():
         return None
     view = values[rows[0] : rows[-1] + 1 : stride]
     view.flags.writeable = False
@@ -35,6 +35,12 @@ class Scattered:
     def table(self) -> Floats:
         return self.at(slice(None))
 
+    def parts(self) -> list[tuple[Floats, Ints]]:
+        """`values` and `base`, each with every row's place in it, or -1."""
+        place = np.full(len(self.base), -1)
+        place[self.rows] = self.positions
+        return [(self.values, place), (self.base, np.where(place < 0, np.arange(len(place)), -1))]
+
     def at(self, steps: slice | Ints) -> Floats:
         table = np.array(self.base[:, steps], order="C")
         for block in row_blocks(len(self.rows), self.values.shape[1]):
@@ -46,7 +52,7 @@ class Scattered:
 
 
 class LazyCells(Mapping[Key, Floats]):
-    """A `Scattered` table is copied together on first use, and kept until `release`."""
+    """A `Scattered` table is copied together when it is first asked for."""
 
     def __init__(self, *parts: Mapping[Key, Floats | Scattered]) -> None:
         self.tables: dict[Key, Floats | Scattered] = {}
@@ -71,8 +77,3 @@ class LazyCells(Mapping[Key, Floats]):
             key: each.at(steps) if isinstance(each, Scattered) else each[:, steps]
             for key, each in self.tables.items()
         }
-
-    def release(self) -> None:
-        for each in self.tables.values():
-            if isinstance(each, Scattered):
-                vars(each).pop("table", None)

@@ -13,7 +13,7 @@ from hadmm_pp.grid.net_columns import labels_of
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.series import CONSTANT, Series, constant_mva, power_tables, rows_of
-from hadmm_pp.model.arrays import Bools, Floats, Ints, compact
+from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.notes import note
 
@@ -42,7 +42,7 @@ class Prosumers:
         power = np.zeros((len(self.table), len(series.time)))
         for table, share in self.share.items():
             if share.nnz and table not in CONSTANT:
-                power += share @ compact(series.active_mw(table))
+                series.add_active_mw(table, share.tocoo(), power)
             elif share.nnz:
                 power += (share @ constant_mva(series.net, table).real)[:, None]
         return power

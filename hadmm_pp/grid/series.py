@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hadmm_pp.devices import own_tables
 from hadmm_pp.devices.kind import column_of
@@ -80,7 +81,8 @@ class Series:
     def overlaid(self, frame: pd.DataFrame) -> Series:
         """With the `<table>.<index>.<column>` columns of matched profiles or setpoints on top."""
         tables = {*power_tables(), "ext_grid", *(table for table, _ in STEPPED)}
-        values, cells = frame.to_numpy(float).T, dict[Key, Floats | Scattered]()
+        values = np.ascontiguousarray(frame.to_numpy(float).T)  # no copy, for matched profiles
+        cells: dict[Key, Floats | Scattered] = {}
         for (table, column), (positions, indices) in columns_of(frame).by_element.items():
             if table not in tables:
                 continue
@@ -96,10 +98,6 @@ class Series:
     def with_cells(self, cells: Mapping[Key, Floats | Scattered]) -> Series:
         return replace(self, cells=LazyCells(self.cells, cells))
 
-    def release(self) -> None:
-        """Free the tables that are copies of profiles. They are made again if they are needed."""
-        LazyCells(self.cells).release()
-
     def window(self, steps: slice | Ints) -> Series:
         return Series(self.net, self.time[steps], LazyCells(self.cells).at(steps))
 
@@ -110,11 +108,31 @@ class Series:
             neutral = column_of(rows, "tap_neutral", 0.0) if column == "tap_pos" else default
             static = column_of(rows, column, neutral)
             values = np.broadcast_to(static[:, None], (len(static), len(self.time)))
-        option = _CLIPPED.get((table, column))
-        if option and self.net.get("user_pf_options", {}).get(option):
+        if self._clipped(table, column):
             low, high = bounds_of(rows, column)
             return np.clip(values, low[:, None], high[:, None])
         return values
+
+    def _clipped(self, table: str, column: str) -> bool:
+        option = _CLIPPED.get((table, column))
+        return bool(option and self.net.get("user_pf_options", {}).get(option))
+
+    def _parts(self, table: str, column: str) -> list[tuple[Floats, Ints]]:
+        """`values` as `Scattered.parts`, so that a large table need not be copied together."""
+        found = LazyCells(self.cells).tables.get((table, column))
+        if isinstance(found, Scattered) and not self._clipped(table, column):
+            return found.parts()
+        values = self.values(table, column)
+        return [(values, np.arange(len(values)))]
+
+    def _add(
+        self, table: str, column: str, entries: tuple[Ints, Ints, Floats], totals: Floats
+    ) -> None:
+        """For each entry `(group, element, weight)`, add the weighted column to that group."""
+        group, element, weight = entries
+        for values, place in self._parts(table, column):
+            if compact(values).shape[1] > 1 or compact(values).any():
+                add_weighted(group, values, weight, totals, place[element])
 
     def positions(self, table: str, column: str) -> Floats:
         """One of the `STEPPED` columns. Where it moves, a forecast between two steps is rounded."""
@@ -133,12 +151,18 @@ class Series:
     ) -> None:
         """Add each element's `consumption` to its group's row of `totals`, unless that is -1."""
         sign, columns = power_tables()[table]
-        weight = self.weight(table)
+        entries = group, np.arange(len(group)), sign * compact(self.weight(table))
         for p, q in columns if phase is None else columns[phase : phase + 1]:
-            for column, part in ((p, totals.real), (q, totals.imag)):
-                values = compact(self.values(table, column))
-                if values.shape[1] > 1 or values.any():
-                    add_weighted(group, values, sign * compact(weight), part)
+            self._add(table, p, entries, totals.real)
+            self._add(table, q, entries, totals.imag)
+
+    def add_active_mw(self, table: str, share: sparse.coo_array, totals: Floats) -> None:
+        """`totals += share @ active_mw(table)`."""
+        sign, columns = power_tables()[table]
+        group, element = (each.astype(np.int64) for each in (share.row, share.col))
+        weight = sign * share.data[:, None] * compact(self.weight(table))[element]
+        for p, _ in columns:
+            self._add(table, p, (group, element, weight), totals)
 
     def consumption(self, table: str, phase: int | None = None) -> Complexes:
         """Each element's P + jQ at nominal voltage; with `phase`, an asymmetric one's on that."""

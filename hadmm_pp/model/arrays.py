@@ -110,6 +110,16 @@ def compact(table: NDArray[Any]) -> NDArray[Any]:
     return table[:, :1] if table.ndim == 2 and table.strides[1] == 0 else table
 
 
+def take_rows(table: Floats, rows: Ints) -> Floats:
+    """`table[rows]`, which stays `steady` if the table is."""
+    return widened(compact(table)[rows], table.shape[1])
+
+
+def widened(table: Floats, steps: int) -> Floats:
+    """The inverse of `compact`."""
+    return table if table.shape[1] == steps else np.broadcast_to(table, (len(table), steps))
+
+
 def narrow(table: Floats) -> Floats:
     """`compact`, for a kernel."""
     return compact(table).copy() if table.strides[1] == 0 else np.ascontiguousarray(table)
@@ -140,15 +150,21 @@ def sum_by(
 
 
 @kernel
-def _add_weighted(group: Ints, values: Floats, weight: Floats, totals: Floats) -> None:
+def _add_weighted(group: Ints, row: Ints, values: Floats, weight: Floats, totals: Floats) -> None:
     value_step, weight_step = int(values.shape[1] > 1), int(weight.shape[1] > 1)
-    for row in range(len(group)):
-        for t in range(totals.shape[1] if group[row] >= 0 else 0):
-            totals[group[row], t] += values[row, t * value_step] * weight[row, t * weight_step]
+    for k in range(len(group)):
+        for t in range(totals.shape[1] if group[k] >= 0 and row[k] >= 0 else 0):
+            totals[group[k], t] += values[row[k], t * value_step] * weight[k, t * weight_step]
 
 
-def add_weighted(group: Ints, values: Floats, weight: Floats, totals: Floats) -> None:
-    """`totals[group] += weight * values`, but for the group -1. Either may have one column."""
+def add_weighted(
+    group: Ints, values: Floats, weight: Floats, totals: Floats, row: Ints | None = None
+) -> None:
+    """`totals[group] += weight * values[row]`, but where `group` or `row` is -1.
+
+    `values` and `weight` may each have one column. By default, `row` takes all in order.
+    """
     values = narrow(values).view()
     values.flags.writeable = False  # as some are, so one compiled form serves
-    _add_weighted(group, values, np.ascontiguousarray(weight), totals)
+    row = np.arange(len(group)) if row is None else row
+    _add_weighted(group, row, values, np.ascontiguousarray(weight), totals)

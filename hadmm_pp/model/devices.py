@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from hadmm_pp.model.arrays import Floats, Ints, compact, row_blocks, steady
+from hadmm_pp.model.arrays import Floats, Ints, compact, row_blocks, steady, widened
 
 
 @dataclass(frozen=True)
@@ -195,6 +195,14 @@ class Dispatch:
     def of_stores(cls, store_mw: Floats, inverters: Inverters) -> "Dispatch":
         """With no curtailment and no change of reactive power."""
         return cls(store_mw, *np.zeros((2, *inverters.min_mw.shape)))
+
+    @classmethod
+    def of(cls, steps: int, *tables: Floats) -> "Dispatch":
+        """From tables that have a column for each step, or one for all."""
+        return cls(*(widened(table, steps) for table in tables))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.of, (self.store_mw.shape[1], *map(compact, vars(self).values()))
 
     def toward(self, other: "Dispatch", share: float) -> "Dispatch":
         pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))

@@ -78,8 +78,8 @@ class Market:
             connection,
         )
         if isinstance(scale, Dispatch):
-            powers = market.powers(scale)
             traded = np.abs(market.bills_eur(scale)).sum()
+            powers = market.powers(scale)
             traded += hours * sum(c.value(powers[c.on]).sum() for c in costs if c.on != "meter")
             # Where little flows without the devices, what they could trade sets the scale.
             tradable = 0.01 * hours * price * (stores.max_mw.sum() - stores.min_mw.sum())

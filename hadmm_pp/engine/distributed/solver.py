@@ -88,7 +88,6 @@ class Distributed(Sweep):
                 job = partial(on_worker, piece)
                 trunk.start(worker, job, piece.network.attachments, pieces.rows(part), ids or [()])
                 del piece, job
-            pieces.case.fleet.series.release()
             try:
                 with collect(quiet=True) as notes:
                     found = search(CasePart(own, trunk), own.task, Sweep(trunk), started, progress)

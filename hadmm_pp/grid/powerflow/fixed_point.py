@@ -278,15 +278,16 @@ class FixedPoint:
         reactance = (lu.solve(currents)[place] / turn[:, None]).imag
         mvar_per_pu = np.ascontiguousarray(np.linalg.pinv(reactance))
         self.holders: Holders = (held, np.abs(reference), mvar_per_pu)
+        self._holder_nodes = np.arange(network.nodes)[nodes][held]
 
     def rows(self, powers: Powers) -> tuple[Complexes, Complexes]:
         """`[item, step]`: a load for each row of `T`, and the generation of each holder."""
-        load, generation = powers.load_mva[self.nodes], powers.generation_mw[self.nodes]
+        load, holders = powers.load_mva[self.nodes], self._holder_nodes
         if self._phases > 1:
             delta = [] if powers.delta_mva is None else [powers.delta_mva[self.nodes]]
             load = np.concatenate([p[self._loaded] for p in (load, *delta)])
         by_row = np.ascontiguousarray(load.reshape(-1, load.shape[-1]))
-        return by_row, generation[self.holders[0]].astype(complex, order="C")
+        return by_row, powers.generation_mw[holders].astype(complex, order="C")
 
     def by_phase(self, found: Complexes) -> Complexes:
         """Its voltages by step, as `[node, phase, step]`."""

@@ -14,7 +14,17 @@ from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import loads_by, to_sequences, wye_equivalent
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.values import Values
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel, sum_by
+from hadmm_pp.model.arrays import (
+    Bools,
+    Complexes,
+    Floats,
+    Ints,
+    compact,
+    in_threads,
+    kernel,
+    sum_by,
+    widened,
+)
 from hadmm_pp.model.linear import TOLERANCE
 
 
@@ -46,12 +56,20 @@ class Powers(NamedTuple):
         cls, series: Series, node_of: Callable[[str], Ints], nodes: int, phases: int
     ) -> "Powers":
         """`node_of(table)` gives each element's node, or -1 to leave it out."""
-        generation = sum_by(node_of("gen") + 1, -series.consumption("gen").real, nodes + 1)[1:]
-        return cls(*loads_by(series, node_of, nodes, phases), generation)
+        generation = sum_by(node_of("gen") + 1, -compact(series.active_mw("gen")), nodes + 1)[1:]
+        return cls.widening(*loads_by(series, node_of, nodes, phases), generation)
+
+    @classmethod
+    def widening(cls, wye: Complexes, delta: Complexes | None, generation: Floats) -> "Powers":
+        """The generation may have one column for all steps, and is then pickled so too."""
+        return cls(wye, delta, widened(generation, wye.shape[-1]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.widening, (self.load_mva, self.delta_mva, compact(self.generation_mw))
 
     def at(self, steps: Ints) -> "Powers":
         delta = None if self.delta_mva is None else self.delta_mva.take(steps, -1)
-        return Powers(self.load_mva.take(steps, -1), delta, self.generation_mw.take(steps, -1))
+        return Powers(self.load_mva.take(steps, -1), delta, self.generation_mw[:, steps])
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Ints
+from hadmm_pp.model.arrays import Bools, Ints, take_rows
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.market import Market
 
@@ -72,9 +72,8 @@ class MarketPart:
 
     def dispatch(self, whole: Dispatch) -> Dispatch:
         own = self.inverters
-        return Dispatch(
-            whole.store_mw[self.stores], whole.inverter_mw[own], whole.inverter_mvar[own]
-        )
+        stores = take_rows(whole.store_mw, self.stores)
+        return Dispatch(stores, whole.inverter_mw[own], whole.inverter_mvar[own])
 
     def put(self, own: Dispatch, whole: Dispatch) -> None:
         """The inverse of `dispatch`."""
