@@ -46,12 +46,13 @@ def columns_of(table: pd.DataFrame | Sequence[str]) -> Columns:
 
 @lru_cache(maxsize=4)
 def _parsed(names: tuple[str, ...]) -> Columns:
-    text = pa.array([name if name.isascii() else "" for name in names], pa.string())
-    parts = pc.extract_regex(text, _BY_ELEMENT)
-    fits = np.array(parts.is_valid())
-    table, index, quantity = parts.drop_null().flatten()
-    keys = pc.binary_join_element_wise(table, quantity, ".").dictionary_encode()
-    positions, indices = np.flatnonzero(fits), np.asarray(index.cast(pa.int64()))
+    pool = {"memory_pool": pa.system_memory_pool()}  # Arrow's own would keep what is freed here
+    text = pa.array([name if name.isascii() else "" for name in names], pa.string(), **pool)
+    parts = pc.extract_regex(text, _BY_ELEMENT, **pool)
+    fits = np.array(pc.is_valid(parts, **pool))
+    table, index, quantity = pc.drop_null(parts, **pool).flatten(**pool)
+    keys = pc.dictionary_encode(pc.binary_join_element_wise(table, quantity, ".", **pool), **pool)
+    positions, indices = np.flatnonzero(fits), np.asarray(pc.cast(index, pa.int64(), **pool))
     group, by_element = np.asarray(keys.indices), {}
     for number, key in enumerate(keys.dictionary.to_pylist()):
         if key.startswith(("price.", "target.")):  # their numbers name tariffs and islands

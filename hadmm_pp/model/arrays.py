@@ -141,12 +141,20 @@ def sum_by(
         group, initial=0
     ) < max(count, 1):
         raise IndexError(f"each of {len(values)} rows needs one of {count} groups")
-    values = np.ascontiguousarray(values, np.result_type(values, float))
-    totals = np.zeros((count, *values.shape[1:]), values.dtype) if onto is None else onto
-    if values.size:
+    kind = np.result_type(values, float)
+    totals = np.zeros((count, *values.shape[1:]), kind) if onto is None else onto
+    if compact(values).size < values.size:
+        totals += sum_by(group, compact(values), len(totals))
+    elif values.size:
+        values = np.ascontiguousarray(values, kind)
         flat = (array.reshape(len(array), -1).view(float) for array in (values, totals))
         _add_rows(np.ascontiguousarray(group, np.int64), *flat)
     return totals
+
+
+def start_numba() -> None:
+    """It takes long over its first kernel, whichever that is."""
+    sum_by(np.zeros(1, np.int64), np.zeros(1), 1)
 
 
 @kernel

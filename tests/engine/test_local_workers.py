@@ -10,7 +10,7 @@ import pytest
 
 import hadmm_pp as hp
 from hadmm_pp.model.notes import codes_of
-from hadmm_pp.solve.cluster import local
+from hadmm_pp.solve.cluster import local, serve
 from hadmm_pp.solve.cluster.workers import ClusterError
 from tests.engine.test_distributed import TIGHT, all_devices, assert_same, by_phase
 from tests.nets import day_profiles, keeps_limits, two_level_net
@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[2]
 
 def workers_of(process=None):
     children = psutil.Process(process).children()
-    return [c for c in children if c.status() != "zombie" and local.__name__ in str(c.cmdline())]
+    return [c for c in children if c.status() != "zombie" and serve.__name__ in str(c.cmdline())]
 
 
 @pytest.mark.parametrize("case", [all_devices, by_phase])

@@ -94,6 +94,7 @@ class Distributed(Sweep):
             except PowerFlowError:
                 _not_split("the power flow by subtrees does not converge at the start")
                 return None
+            del pieces.case.network.reduced  # it is large, and made again if it is asked for
             placed = [pieces.placed[part] for part in (*pieces.branches, pieces.trunk)]
             outcome = gathered(pieces.case, pieces.task, found, placed, trunk.results, check)
         repeat(notes)
