@@ -29,7 +29,7 @@ def keep_memory() -> None:
 
 
 def reserve_memory(size: int, enough: Callable[[], bool]) -> None:
-    """After `keep_memory`, fault in this many bytes for later arrays, or until it is `enough`."""
+    """After `keep_memory`, fault in up to this many bytes for later arrays, until `enough()`."""
     import numpy as np  # it asks for huge pages
 
     with suppress(MemoryError):

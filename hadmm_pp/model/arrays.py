@@ -152,11 +152,6 @@ def sum_by(
     return totals
 
 
-def start_numba() -> None:
-    """It takes long over its first kernel, whichever that is."""
-    sum_by(np.zeros(1, np.int64), np.zeros(1), 1)
-
-
 @kernel
 def _add_weighted(group: Ints, row: Ints, values: Floats, weight: Floats, totals: Floats) -> None:
     value_step, weight_step = int(values.shape[1] > 1), int(weight.shape[1] > 1)

@@ -59,10 +59,7 @@ class Stores(Rows):
     @classmethod
     def of(cls, steps: int, meter: Ints, phase: Ints, *tables: Floats) -> Self:
         """From tables that have a column for each step, or one for all."""
-        shape = len(meter), steps
-        return cls(
-            meter, phase, *(x if x.shape == shape else np.broadcast_to(x, shape) for x in tables)
-        )
+        return cls(meter, phase, *(widened(table, steps) for table in tables))
 
     @classmethod
     def from_energy(

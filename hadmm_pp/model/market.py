@@ -78,7 +78,7 @@ class Market:
             connection,
         )
         if isinstance(scale, Dispatch):
-            traded = np.abs(market.bills_eur(scale)).sum()
+            traded = np.abs(market.bills_eur(scale)).sum()  # first, so one table is held at a time
             powers = market.powers(scale)
             traded += hours * sum(c.value(powers[c.on]).sum() for c in costs if c.on != "meter")
             # Where little flows without the devices, what they could trade sets the scale.

@@ -30,9 +30,13 @@ def _get_ready(module: str, reserve: int) -> None:
     """
     if linux := sys.platform == "linux":
         os.nice(5)
+    import numpy as np
+
+    from hadmm_pp.model.arrays import sum_by
+
     import_module(module)
-    import_module("hadmm_pp.model.arrays").start_numba()
-    if linux:  # or else the caller would wait for each page that it sends to
+    sum_by(np.zeros(1, np.int64), np.zeros(1), 1)  # numba takes long over its first kernel
+    if linux:  # or else the caller would wait for this worker's page faults as it sends the job
         reserve_memory(reserve, _called)
 
 
