@@ -57,7 +57,7 @@ class Case:
     ) -> None:
         self.net, self.profiles, self.settings = net, profiles, settings
         self.powerflow = powerflow or PowerFlow(
-            Network(net, settings.phases or 1, settings.ext_grid_limits)
+            Network(net, settings.phases or 1, bool(settings.ext_grid_limits))
         )
         self.network, self._fleet = self.powerflow.network, fleet
 

@@ -29,7 +29,6 @@ from hadmm_pp.model.notes import Note, collect, note, repeat
 from hadmm_pp.model.problem import Solver
 from hadmm_pp.model.termination import Termination
 
-OPEN_NOTE = "taps_not_ruled_out"
 _MOVE_SHARE = 2e-4  # a move's cost by default, as a share of a day's turnover
 _WORTH_A_SOLVE = 5e-4  # of the turnover: a candidate that cannot gain this much is not scheduled
 _MOVES_PER_PU_HOUR = (1e7, 4e3, 1e2, 0.0)  # the exchange rates
@@ -239,7 +238,11 @@ def with_taps(
     text += "The gap holds for these positions"
     if best.violation:
         note("taps_chosen", text)
-        note(OPEN_NOTE, "no tap positions that were tried keep the limits, but others may")
+        note(
+            "taps_not_ruled_out",
+            "no tap positions that were tried keep the limits, but others may",
+            caveat="at the tap positions that were tried: others are not ruled out",
+        )
     else:
         gain = max(best.cost_eur - search.least_eur, 0.0)
         note("taps_chosen", f"{text}, and no others could save more than {gain:.3g} EUR")

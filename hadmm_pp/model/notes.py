@@ -1,52 +1,86 @@
 """Assumptions made for the user: each is printed once, and kept with the result."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Self
+from typing import Any, Self
 
 
 class Note(str):
-    """The text of an assumption. Programs test its `code`, since the wording may change."""
+    """The text of an assumption. Programs test its `code`, since the wording may change.
+
+    Its `caveat`, if it has one, is the few words that the verdict's own line must add.
+    """
 
     code: str
+    caveat: str
 
-    def __new__(cls, text: str, code: str = "") -> Self:
+    def __new__(cls, text: str, code: str = "", caveat: str = "") -> Self:
         self = super().__new__(cls, text)
-        self.code = code
+        self.code, self.caveat = code, caveat
         return self
 
 
 _log = logging.getLogger("hadmm_pp")
 _open: ContextVar[tuple[list[Note], ...]] = ContextVar("notes", default=())
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+# A summary without `note_caveats` has these by code.
+_CAVEAT_OF_CODE = {
+    "treated_as_balanced": "in the balanced model: single phases were not checked",
+    "taps_not_ruled_out": "at the tap positions that were tried: others are not ruled out",
+    "synthetic_profiles": "with made-up profiles",
+    "synthetic_batteries": "with made-up batteries",
+}
 
 
-def note(code: str, text: str) -> None:
-    """State an assumption. With logging left unconfigured, Python prints it to standard error."""
+def note(code: str, text: str, caveat: str = "") -> None:
+    """State an assumption. With logging left unconfigured, Python prints it to standard error.
+
+    A note never excuses a result that may be wrong. It needs a `caveat` where the verdict rests on
+    something made up, or leaves something unchecked.
+    """
     books = _open.get()
     if not _quiet.get() and not any(text in book for book in books):
         _log.warning("note: %s", text)
     for book in books:
         if text not in book:
-            book.append(Note(text, code))
+            book.append(Note(text, code, caveat))
 
 
 def repeat(notes: Iterable[Note]) -> None:
     """State notes that were collected quietly, or stored."""
     for each in notes:
-        note(each.code, str(each))
+        note(each.code, str(each), each.caveat)
 
 
 def codes_of(notes: Iterable[str]) -> list[str]:
-    """Each note's code, for storing beside its text. Plain text has an empty one."""
+    """Each note's code. Plain text has an empty one."""
     return [each.code if isinstance(each, Note) else "" for each in notes]
 
 
-def restored(texts: list[str], codes: list[str] | None) -> list[Note]:
-    """Stored notes. Files without codes give notes with empty ones."""
-    return [Note(*pair) for pair in zip(texts, codes or [""] * len(texts), strict=True)]
+def caveats_of(notes: Iterable[str]) -> list[str]:
+    """Each note's caveat. Most are empty."""
+    return [each.caveat if isinstance(each, Note) else "" for each in notes]
+
+
+def caveat(notes: Iterable[str]) -> str:
+    """What follows a verdict on its line, or nothing."""
+    clauses = "; ".join(dict.fromkeys(filter(None, caveats_of(notes))))
+    return f" ({clauses})" if clauses else ""
+
+
+def stored(notes: list[Note]) -> dict[str, Any]:
+    """The entries for notes in a result's JSON file."""
+    return {"notes": notes, "note_codes": codes_of(notes), "note_caveats": caveats_of(notes)}
+
+
+def restored(summary: Mapping[str, Any]) -> list[Note]:
+    """The notes of a stored summary. One without codes gives notes with empty ones."""
+    texts = summary["notes"]
+    codes = summary.get("note_codes") or [""] * len(texts)
+    caveats = summary.get("note_caveats") or [_CAVEAT_OF_CODE.get(code, "") for code in codes]
+    return [Note(*parts) for parts in zip(texts, codes, caveats, strict=True)]
 
 
 @contextmanager

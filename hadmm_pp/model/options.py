@@ -124,8 +124,12 @@ class Limits(TypedDict, total=False):
         float | None, Option("The highest export of each meter, in kW.", within=_FROM_ZERO)
     ]
     ext_grid_limits: Annotated[
-        bool,
-        Option("Also keep min_p_mw, max_p_mw, min_q_mvar and max_q_mvar of each ext_grid.", False),
+        bool | None,
+        Option(
+            "Whether min_p_mw, max_p_mw, min_q_mvar and max_q_mvar of each ext_grid are limits. "
+            "Default: yes, unless the profiles are made up.",
+            opposite="--no-ext-grid-limits",
+        ),
     ]
 
 
@@ -138,6 +142,15 @@ class GridModel(TypedDict, total=False):
             "Solve a balanced grid, or each phase. Unless given, a net with unbalanced elements "
             "is solved by phase.",
             choices=(1, 3),
+        ),
+    ]
+    run_control: Annotated[
+        bool,
+        Option(
+            "Whether the grid's own controls act. One that cannot be run is refused. Without them, "
+            "taps and setpoints stay as the grid has them.",
+            True,
+            opposite="--no-run-control",
         ),
     ]
 
@@ -161,6 +174,12 @@ class Synthetic(TypedDict, total=False):
 class Costs(TypedDict, total=False):
     """Objective and flexibility"""
 
+    currency: Annotated[
+        str | None,
+        Option(
+            "The currency of all prices and costs, in place of EUR. Default: that of the prices."
+        ),
+    ]
     peak_weight: Annotated[
         float,
         Option(

@@ -7,7 +7,6 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.clean.phases import BALANCED_NOTE
 from hadmm_pp.model.notes import codes_of
 from hadmm_pp.model.tariffs import ConnectionLimits
 from hadmm_pp.results.episodes import period, with_unit
@@ -163,12 +162,6 @@ def synthetic(notes: Sequence[str]) -> list[str]:
     """The notes on data that was made up, default prices included."""
     pairs = zip(notes, codes_of(notes), strict=True)
     return [text for text, code in pairs if code.startswith(("synthetic_", "default_prices"))]
-
-
-def caveat(notes: Sequence[str]) -> str:
-    """What a verdict must add if the net's unbalanced elements were treated as balanced."""
-    unchecked = BALANCED_NOTE in codes_of(notes)
-    return " (in the balanced model: single phases were not checked)" if unchecked else ""
 
 
 def all_coded(notes: Sequence[str]) -> bool:

@@ -13,14 +13,12 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.scp import Round
 from hadmm_pp.engine.search import Outcome
 from hadmm_pp.engine.strategies import selfish
-from hadmm_pp.engine.taps import OPEN_NOTE
-from hadmm_pp.grid.clean.phases import BALANCED_NOTE
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stated import note_stated_limits
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
 from hadmm_pp.model.arrays import stacked
-from hadmm_pp.model.notes import Note, codes_of, collect
+from hadmm_pp.model.notes import Note, caveat, codes_of, collect, stored
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
 from hadmm_pp.results.episodes import describe
@@ -30,10 +28,6 @@ from hadmm_pp.results.state import STORAGE_COLUMNS, GridState
 
 _MOST_BUSES_TO_SIZE = 20_000  # beyond this, sizing storage takes too long to do unasked
 _GENERATORS = ("sgen", "asymmetric_sgen")
-_CAVEATS = {
-    BALANCED_NOTE: "in the balanced model: single phases were not checked",
-    OPEN_NOTE: "at the tap positions that were tried: others are not ruled out",
-}
 # For results that were stored without their reason for stopping.
 VERDICTS = {
     "feasible": "AC power flow keeps every limit at every step",
@@ -166,8 +160,8 @@ class Record:
 
     @property
     def caveat(self) -> str:
-        """What the verdict must add about all that was left unchecked."""
-        return "".join(f" ({_CAVEATS[code]})" for code in _CAVEATS if code in codes_of(self.notes))
+        """What the verdict must add about all that was made up or left unchecked."""
+        return caveat(self.notes)
 
     @property
     def objective_eur(self) -> float:
@@ -305,8 +299,7 @@ class Record:
             "costs_eur": self.after.costs_eur.to_dict(),
             "violations": describe(self.violations),
             "settings": self.settings,
-            "notes": self.notes,
-            "note_codes": codes_of(self.notes),
+            **stored(self.notes),
         }
 
     def __repr__(self) -> str:

@@ -176,7 +176,7 @@ def _assembled(
         gap=math.nan if summary["gap"] is None else float(summary["gap"]),
         seconds=float(summary["seconds"]),
         settings=summary["settings"],
-        notes=restored(summary["notes"], summary.get("note_codes")),
+        notes=restored(summary),
         net=net,
         **parts[""],
     )

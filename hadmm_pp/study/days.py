@@ -35,7 +35,7 @@ from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model import clock
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named, public
-from hadmm_pp.model.notes import Note, codes_of, collect, note, repeat, restored
+from hadmm_pp.model.notes import Note, collect, note, repeat, restored, stored
 from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.solve.cluster.dask import connected, living_workers, results_of
@@ -262,7 +262,7 @@ def schedule_days(
         if kept:
             note("days_resumed", f"{kept} of {len(wanted)} days are kept from an earlier run")
         for day in wanted:
-            repeat(restored(summaries[day]["notes"], summaries[day].get("note_codes")))
+            repeat(restored(summaries[day]))
     return _join(out, {day: summaries[day] for day in wanted}, clock.now() - started, notes)
 
 
@@ -299,8 +299,7 @@ def _join(out: Path, summaries: dict[str, Any], seconds: float, notes: list[Note
         "iterations": table.iterations.sum(),
         "seconds": seconds,
         "days": list(table.index),
-        "notes": notes,
-        "note_codes": codes_of(notes),
+        **stored(notes),
     }
     with staged(out) as scratch:
         _join_setpoints([out / day / "setpoints.csv" for day in summaries], scratch)

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid.clean.phases import BALANCED_NOTE
 from hadmm_pp.grid.stated import note_stated_limits
 from hadmm_pp.grid.values import Values
 from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import chosen, public
-from hadmm_pp.model.notes import Note, codes_of, collect
+from hadmm_pp.model.notes import Note, caveat, collect
 from hadmm_pp.model.options import DeviceLimits, ValidationOptions
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
@@ -103,10 +102,8 @@ class Validation:
         found = self.figures
         verdict = "valid: every limit is kept" if self.ok else "not valid: limits are violated"
         tool = "runpp" if self.vm_pu_by_phase is None else "runpp_3ph"
-        if BALANCED_NOTE in codes_of(self.notes):
-            verdict += " in the balanced model"
         lines = [
-            f"{verdict}, by {tool} at each of {len(self.ac)} steps",
+            f"{verdict}, by {tool} at each of {len(self.ac)} steps{caveat(self.notes)}",
             *(f"  {line}" for line in describe(self.breaches)),
             f"linear model off by up to {found['max_vm_error_pu']:.1e} pu and "
             f"{found['max_loading_error_percent']:.2f} %",

@@ -19,7 +19,6 @@ from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
-BALANCED_NOTE = "treated_as_balanced"
 _SINGLE_PHASE_MW = 0.0046  # 20 A at 230 V, a usual limit for a single-phase device
 _FAULT_KA = 20.0
 _GROUPS = {"dyn": "Dyn", "ynyn": "YNyn", "yzn": "Yzn"}
@@ -56,9 +55,10 @@ def choose_phases(
     if count:
         why = f", since {'; '.join(causes)}" if causes else ""
         note(
-            BALANCED_NOTE,
+            "treated_as_balanced",
             f"{count} unbalanced elements are treated as balanced{why}: single phases can violate "
             "limits that the balanced power flow keeps",
+            caveat="in the balanced model: single phases were not checked",
         )
     return 1
 

@@ -8,6 +8,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
+from hadmm_pp.model.notes import caveat
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages import charts, tables
 from hadmm_pp.report.pages.charts import PARTS, chart, curve
@@ -133,7 +134,7 @@ def scan_top(scan: Scan) -> Top:
         kind="Violations",
         heading="No violation" if kept else "Limits violated",
         tone="good" if kept else "bad",
-        verdict=verdict + wording.caveat(scan.notes),
+        verdict=verdict + caveat(scan.notes),
         sentences=sentences,
         scope=wording.scope(
             scan.steps.index, scan.hours, len(scan.en50160), len(scan.elements.day)

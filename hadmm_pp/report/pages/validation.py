@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.values import Values
+from hadmm_pp.model.notes import caveat
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages import charts, tables
 from hadmm_pp.report.pages.explorer import Explorer, State
@@ -164,7 +165,7 @@ def validation_top(found: Validation) -> Top:
         kind="Validation",
         heading="Valid" if ok else "Not valid",
         tone="good" if ok else "bad",
-        verdict=f"{verdict}, by AC power flow{wording.caveat(found.notes)}",
+        verdict=f"{verdict}, by AC power flow{caveat(found.notes)}",
         sentences=sentences,
         scope=wording.scope(time, found.hours, found.ac["bus"].shape[1], len(ac)),
         limits=wording.stated_limits(found.linear.network.net),
