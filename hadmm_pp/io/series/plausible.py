@@ -28,6 +28,28 @@ def check_prices(frame: pd.DataFrame) -> None:
         )
 
 
+def check_energy(energy: np.ndarray, times: pd.DatetimeIndex, column: str) -> None:
+    """Refuse a counter's readings, which rise and never fall, but for a daily or rarer reset."""
+    known = np.isfinite(energy)
+    readings = energy[known]
+    change = np.diff(readings)
+    rises, falls = change > 0, np.flatnonzero(change < 0)
+    if len(change) < 23 or (readings[falls + 1] > readings[falls] / 2).any():
+        return
+    resets = times[known][falls + 1]
+    if (resets[1:] - resets[:-1] < pd.Timedelta(hours=22)).any():
+        return
+    # A roof in winter or a charger counts for a few hours only, and holds its total until midnight.
+    climbs = (rises[:-2] & rises[1:-1] & rises[2:]).any()
+    holds = resets.hour.isin((22, 23, 0, 1, 2)).all() and not rises[falls - 1].any()
+    if rises.mean() > 0.25 or (climbs and holds):
+        reset = f" until it starts again at {resets[0]}" if len(resets) else ""
+        raise InputError(
+            f"{column} only ever rises{reset}, like the readings of a meter: give the energy of "
+            "each step, which is the difference between two readings, or the power in kW"
+        )
+
+
 def check_values(net: pandapowerNet, frame: pd.DataFrame, groups: Groups) -> None:
     """Check each column against its physical range and against the size of its element and bus."""
     values = frame.to_numpy()
