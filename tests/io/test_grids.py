@@ -231,3 +231,16 @@ def test_taps_without_a_changer_type(tmp_path, village):
     assert voltages(ignored) == pytest.approx(neutral)
     assert voltages(applied) == pytest.approx(tapped)
     assert tapped[9] < neutral[9] - 0.04
+
+
+def test_a_catalogue_grid_has_no_placeholder_bounds_but_a_file_keeps_its_own(tmp_path):
+    bounds = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
+    assert load_grid("case33bw").ext_grid[bounds].isna().all(axis=None)
+    pp.to_json(pandapower.networks.case33bw(), str(tmp_path / "net.json"))
+    assert load_grid(tmp_path / "net.json").ext_grid[bounds].iloc[0].tolist() == [0, 10, -10, 10]
+
+
+def test_a_catalogue_battery_stays_controllable_when_another_is_added():
+    net = load_grid("cigre_mv_der")
+    pp.create_storage(net, 3, 0.0, 1.0, controllable=True)
+    assert net.storage.controllable.tolist() == [True] * 3

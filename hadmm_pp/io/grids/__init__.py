@@ -21,6 +21,7 @@ from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import note
 
 _SIMBENCH_CODE = re.compile(r"\d-(complete_data|(EHV|HV|MV|LV)+)-.*-(no_)?sw", re.IGNORECASE)
+_POWER_BOUNDS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 
 
 @public
@@ -28,6 +29,8 @@ def load_grid(
     source: str | os.PathLike[str], *, taps: Literal["ignore", "apply"] = "ignore"
 ) -> pandapowerNet:
     """Load a catalogue grid, a SimBench code, a pandapower JSON or Excel file, or a .dss file.
+
+    A catalogue grid comes without the placeholders that bound its external grids and generators.
 
     Args:
         source: The name, code or path.
@@ -43,11 +46,9 @@ def load_grid(
         raise InputError(f"a grid is given by name or path, not as {type(source).__name__}")
     name = os.fspath(source).strip()
     if name.lower() in RECIPES:
-        net = _build(RECIPES[name.lower()])
-        net["benchmark"] = name.lower()
+        net = _as_benchmark(_build(RECIPES[name.lower()]), name.lower())
     elif _SIMBENCH_CODE.fullmatch(name):
-        net = load_simbench(name)
-        net["benchmark"] = name
+        net = _as_benchmark(load_simbench(name), name)
     elif Path(name).suffix.lower() == ".dss":
         from hadmm_pp.io.grids.opendss import read_feeder
 
@@ -73,6 +74,16 @@ def _build(recipe: Recipe) -> pandapowerNet:
             return getattr(pandapower.networks, recipe.function)(**recipe.arguments)
     finally:
         random.setstate(state)
+
+
+def _as_benchmark(net: pandapowerNet, name: str) -> pandapowerNet:
+    """Without its placeholders for optimal power flow, and with every battery to be scheduled."""
+    net["benchmark"] = name
+    for rows in (net.ext_grid, net.gen):
+        rows[rows.columns.intersection(_POWER_BOUNDS)] = np.nan
+    if len(net.storage):  # pandapower would fill in False as soon as the user adds one
+        net.storage["controllable"] = True
+    return net
 
 
 def _tap_changer_types(rows: pd.DataFrame) -> pd.Series:
