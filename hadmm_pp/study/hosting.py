@@ -14,13 +14,14 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.strategies import selfish
+from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series
-from hadmm_pp.io.scenario import shape_kinds
-from hadmm_pp.model.arrays import Bools
+from hadmm_pp.io.generator_kinds import generator_kinds
+from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.keywords import named, public
-from hadmm_pp.model.notes import Note, collect, note
+from hadmm_pp.model.notes import Note, caveat, collect, note
 from hadmm_pp.model.options import CaseOptions
 from hadmm_pp.study.days import by_day
 
@@ -28,6 +29,8 @@ _PRECISION = 1.01  # the ratio at which a search stops
 _LEAST, _MOST = 2.0**-10, 2.0**10  # the multiples that are searched
 _CONTROLS = ("none", "selfish", "coordinated", "coordinated with reactive power")
 _WITH_TAPS = "coordinated with taps"
+_GENERATORS = ("sgen", "asymmetric_sgen", "gen")
+_NIGHT_HOURS, _DARK = 3, 0.01  # in any 24 hours, PV stays so long below this share of its peak
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,7 +52,7 @@ class Hosting:
         table = self.pv.to_string(float_format="{:.4g}".format, na_rep="none")
         batteries = "none" if math.isnan(self.battery_multiple) else f"{self.battery_multiple:.4g}"
         return (
-            f"largest multiple of the PV that keeps every AC limit\n{table}\n"
+            f"largest multiple of the PV that keeps every AC limit{caveat(self.notes)}\n{table}\n"
             f"smallest multiple of the batteries that clears the PV as given: {batteries}"
         )
 
@@ -88,47 +91,93 @@ def _boundary(holds: Callable[[float], bool], start: float, harder: float) -> fl
     return good
 
 
-class _Trials:
-    """Tries multiples of a case. `scaling` carries them, so ratings grow along with power."""
+def _runs_all_night(power_mw: Floats, hours: float) -> Bools:
+    """Whether each generator lacks a night in some 24 hours, on whatever clock."""
+    steps = math.ceil(24 / hours)
+    days = power_mw.shape[1] // steps
+    dark = power_mw <= _DARK * power_mw.max(axis=1, keepdims=True)
+    dark_steps = dark[:, : days * steps].reshape(len(dark), days, steps).sum(axis=2)
+    return (dark_steps < _NIGHT_HOURS // hours).any(axis=1)
 
-    def __init__(self, case: Case, pv: Bools, progress: Callable[[str], None] | None) -> None:
+
+def _pv_rows(series: Series, table: str) -> Bools:
+    """The generators to multiply. Where the type leaves a doubt, the profile may settle it."""
+    rows, power_mw = series.net[table], -series.active_mw(table)
+    kinds, generates = generator_kinds(rows), (power_mw > 0).any(axis=1)
+    if table == "gen":  # one that holds its voltage is a power plant, unless it says otherwise
+        kinds[kinds != "pv"] = "other"
+    at_night = _runs_all_night(power_mw, series.hours)
+    for doubtful, cause in (
+        ((kinds == "unknown") & ~at_night, "its type and name do not show whether it is PV"),
+        ((kinds == "unstated") & at_night, "it has no type, and generates day and night"),
+    ):
+        if (doubtful := doubtful & generates).any():
+            raise InputError(
+                f"{table} {some(rows.index[doubtful])}: {cause}. Set its type or technology in "
+                f'net.{table} to "PV" to have it multiplied, or to "other"'
+            )
+    if (assumed := generates & (kinds == "unstated")).any():
+        note(
+            "taken_as_pv",
+            f"{table} {some(rows.index[assumed])} has no type, and is multiplied as PV",
+            caveat="with generators that have no type taken as PV",
+        )
+    pv = assumed | (kinds == "pv")
+    if (fixed := generates & ~pv).any():
+        note("sgen_not_pv", f"{table} {some(rows.index[fixed])} is no PV, so it is not multiplied")
+    return pv
+
+
+class _Trials:
+    """Tries multiples of a case. `scaling` carries them, so ratings grow along with power.
+
+    Attributes:
+        undecided: Whether the last trial that failed did so only for want of convergence.
+    """
+
+    def __init__(
+        self, case: Case, pv: dict[str, Bools], progress: Callable[[str], None] | None
+    ) -> None:
         self._case, self._pv, self._progress = case, pv, progress
         self.undecided = False
         self._days = list(by_day(case.profiles).values())
 
     def _cases(self, control: str, pv: float, batteries: float) -> Iterator[Case]:
         net, settings = pp.pandapowerNet(dict(self._case.net)), self._case.settings
-        net["sgen"] = net.sgen.assign(scaling=net.sgen.scaling * np.where(self._pv, pv, 1.0))
-        net["storage"] = net.storage.assign(scaling=net.storage.scaling * batteries)
+        scheduled = numbers(net.storage, "controllable") != 0
+        multiples = {table: np.where(rows, pv, 1.0) for table, rows in self._pv.items()}
+        multiples["storage"] = np.where(scheduled, batteries, 1.0)
+        for table, multiple in multiples.items():
+            net[table] = net[table].assign(scaling=net[table].scaling * multiple)
         if "reactive" not in control:
             settings = replace(settings, reactive=False, min_power_factor=None)
         if control != _WITH_TAPS:
             settings = replace(settings, control_taps=False, tap_cost=None)
         powerflow = PowerFlow(self._case.network.varied(net))
         profiles = self._case.profiles
-        names = [f"sgen.{index}.scaling" for index in net.sgen.index[self._pv]]
+        names = [f"sgen.{index}.scaling" for index in net.sgen.index[self._pv["sgen"]]]
         factor = np.where(profiles.columns.isin(names), pv, 1.0)
         return (Case(net, day * factor, settings, powerflow) for day in self._days)
 
-    def _keeps_limits(self, control: str, case: Case) -> bool:
+    def _status(self, control: str, case: Case) -> str:
         try:
-            if control == "none":
-                return case.keeps_limits(case.fleet.idle)
-            if control == "selfish":
-                return case.keeps_limits(selfish(case.fleet.market))
+            if control in ("none", "selfish"):
+                dispatch = case.fleet.idle if control == "none" else selfish(case.fleet.market)
+                return "feasible" if case.keeps_limits(dispatch) else "infeasible"
             outcome = solved(case, solver_for)
         except PowerFlowError:
-            return False
-        kept = case.keeps_limits(outcome.dispatch, outcome.after)
-        self.undecided |= outcome.status == "not_converged" and not kept
-        return kept
+            return "infeasible"
+        if case.keeps_limits(outcome.dispatch, outcome.after):
+            return "feasible"
+        return "not_converged" if outcome.status == "not_converged" else "infeasible"
 
     def holds(self, control: str, pv: float = 1.0, batteries: float = 1.0) -> bool:
         if self._progress:
             self._progress(f"{control}: {pv:.3g} times the PV, {batteries:.3g} times the batteries")
         with collect(quiet=True):
             for number, case in enumerate(self._cases(control, pv, batteries)):
-                if not self._keeps_limits(control, case):
+                if (status := self._status(control, case)) != "feasible":
+                    self.undecided = status == "not_converged"
                     self._days.insert(0, self._days.pop(number))  # it is likely to fail next too
                     return False
         return True
@@ -161,31 +210,31 @@ def hosting(
         )
     with collect() as notes:
         case = Case.of(net, profiles, {**options, "reactive": True})
-        sgen, market = case.net.sgen, case.fleet.market
-        pv = shape_kinds(sgen, "sgen") == "pv"
-        peak_mw = -Series.of(case.net, case.profiles).consumption("sgen").real[pv].sum(axis=0).min()
+        series = Series.of(case.net, case.profiles)
+        pv = {table: _pv_rows(series, table) for table in _GENERATORS}
+        peak_mw = -np.min(sum(series.active_mw(table)[pv[table]].sum(axis=0) for table in pv))
         if not peak_mw > 0:
             raise InputError(
                 "no sgen gives PV power on these days, so there is nothing to multiply"
             )
-        if not pv.all():
-            note(
-                "sgen_not_pv",
-                f"sgen {some(sgen.index[~pv])}: its type is not PV, so it is not multiplied",
-            )
 
-        trials, multiples = _Trials(case, pv, progress), dict[str, float]()
+        multiples, undecided = dict[str, float](), list[str]()
+        trials = _Trials(case, pv, progress)
         for control in (*_CONTROLS, *[_WITH_TAPS] * case.settings.control_taps):
             start = max((m for m in multiples.values() if 0 < m < math.inf), default=1.0)
             multiples[control] = _boundary(partial(trials.holds, control), start, 2.0)
+            undecided += [control] * (trials.undecided and multiples[control] != math.inf)
         batteries = 0.0
         if not trials.holds("coordinated", batteries=0.0):
             clears = partial(trials.holds, "coordinated", 1.0)
-            batteries = _boundary(clears, 1.0, 0.5) if len(market.stores) else math.nan
-        if trials.undecided:
+            batteries = _boundary(clears, 1.0, 0.5) if len(case.fleet.market.stores) else math.nan
+            undecided += ["the batteries"] * trials.undecided
+        if undecided:
             note(
                 "trials_not_converged",
-                "some trials did not converge and count as failed, so the figures may be too low",
+                f"the trial just beyond the multiple did not converge for {some(undecided)}: the "
+                "multiple keeps the limits, but more PV or smaller batteries may too",
+                caveat=f"a safe bound only for {some(undecided)}: the next trial did not converge",
             )
     table = pd.DataFrame({"multiple": multiples}).rename_axis("control")
     return Hosting(table.assign(peak_mw=table.multiple * peak_mw), batteries, notes)

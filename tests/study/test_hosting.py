@@ -1,6 +1,8 @@
 import copy
 import math
 
+import pandapower as pp
+import pandas as pd
 import pytest
 
 import hadmm_pp as hp
@@ -82,3 +84,56 @@ def test_taps_host_more_than_the_same_batteries_alone(monkeypatch):
     raised = profiles.assign(**{"trafo.0.tap_pos": [0, 1]})
     highest = [replay(scaled(net, "sgen", k * moving), raised)[0].max(axis=None) for k in (1, 1.2)]
     assert fixed < moving and highest[0] <= 1.0301 < highest[1]
+
+
+@pytest.fixture
+def lane(monkeypatch):
+    """A roof and a second generator at the end of one line, over a day, with no control."""
+    monkeypatch.setattr("hadmm_pp.study.hosting._CONTROLS", ("none",))
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 0.4, min_vm_pu=0.9, max_vm_pu=1.05)
+    pp.create_ext_grid(net, 0)
+    pp.create_line_from_parameters(net, 0, 1, 1.0, 0.16, 1e-4, 0.0, 1.0)
+    pp.create_sgens(net, [1, 1], [0.005, 0.02], type="PV")
+    pp.create_storage(net, 1, 0.0, 0.002, sn_mva=0.001, soc_percent=50.0)
+    time = pd.date_range("2024-07-09", periods=8, freq="3h")
+    sun = [0, 0, 0.002, 0.004, 0.005, 0.003, 0, 0]
+    return net, pd.DataFrame({"sgen.0.p_mw": sun, "sgen.1.p_mw": 0.02}, time)
+
+
+@pytest.mark.parametrize(("kind", "name"), [("KWK", None), ("type 7", None), ("wye", "BHKW 1")])
+def test_a_steady_source_is_not_multiplied(lane, kind, name):
+    net, profiles = lane
+    net.sgen.loc[1, ["type", "name"]] = kind, name
+    found = hp.hosting(net, profiles)
+    # At 1.05 pu the line of 0.16 ohm carries 420 V * 20 V / 0.16 ohm = 52.5 kW.
+    assert found.pv.multiple["none"] == pytest.approx((52.5 - 20) / 5, rel=0.012)
+    assert "(" not in repr(found).splitlines()[0]
+
+
+def test_a_generator_that_may_or_may_not_be_pv_is_refused(lane):
+    net, profiles = lane
+    net.sgen["type"] = ["PV", None]
+    with pytest.raises(hp.InputError, match="sgen 1: it has no type, and generates day and night"):
+        hp.hosting(net, profiles)
+    net.sgen["type"] = ["type 7", "CHP"]
+    with pytest.raises(hp.InputError, match="sgen 0: its type and name do not show"):
+        hp.hosting(net, profiles)
+
+
+def test_asymmetric_pv_is_multiplied_and_the_first_line_says_that_it_has_no_type(lane):
+    net, profiles = lane
+    net.sgen.loc[1, "type"] = "hydro"
+    pp.create_asymmetric_sgen(net, 1, 0.001, 0.001, 0.001)
+    for phase in "abc":
+        profiles[f"asymmetric_sgen.0.p_{phase}_mw"] = profiles["sgen.0.p_mw"] / 3
+    found = hp.hosting(net, profiles, phases=1)
+    assert found.pv.multiple["none"] == pytest.approx((52.5 - 20) / 10, rel=0.012)
+    assert "no type taken as PV" in repr(found).splitlines()[0]
+
+
+def test_a_boundary_that_rests_on_a_trial_without_convergence_is_called_a_bound(case, monkeypatch):
+    monkeypatch.setattr("hadmm_pp.study.hosting._CONTROLS", ("coordinated",))
+    monkeypatch.setattr("hadmm_pp.study.hosting._PRECISION", 2.0)
+    found = hp.hosting(*case, max_iterations=1)
+    assert "a safe bound only for coordinated" in repr(found).splitlines()[0]

@@ -10,8 +10,9 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.io.generator_kinds import generator_kinds
+
 _LATITUDE = np.radians(50.0)
-_STEADY = "chp|fuel|diesel|gas|bio|hydro|coal|battery"
 
 _Shape = Callable[[np.random.Generator, pd.DatetimeIndex, int], np.ndarray]
 
@@ -23,16 +24,18 @@ def quarter_hours(first: date, last: date) -> pd.DatetimeIndex:
 
 
 def shape_kinds(rows: pd.DataFrame, table: str) -> np.ndarray:
-    """Loads are households. A generator is PV, unless its type says otherwise."""
+    """Loads are "household". Generators have their `generator_kinds`, with "pv" for none."""
     if table.endswith("load"):
         return np.full(len(rows), "household")
-    kind = rows.reindex(columns=["type"])["type"].astype(str).str.lower()
-    wind, steady = kind.str.contains("wind|^wp|^wt"), kind.str.contains(_STEADY)
-    return np.select([wind.to_numpy(bool), steady.to_numpy(bool)], ["wind", "steady"], "pv")
+    kinds = generator_kinds(rows)
+    return np.where(kinds == "unstated", "pv", kinds)
 
 
 def shapes(kind: str, index: pd.DatetimeIndex, count: int, seed: int) -> np.ndarray:
-    """Draw `count` shapes of "household", "pv" or "wind": steps by elements, from 0 to 1."""
+    """Draw `count` shapes of one of the `shape_kinds`: steps by elements, from 0 to 1."""
+    if kind in ("steady", "other"):
+        return np.ones((len(index), count))
+    kind = "pv" if kind == "unknown" else kind
     stream = list(_KINDS).index(kind)
     values = np.empty((len(index), count))
     for day, rows in pd.Series(index.date).groupby(index.date).indices.items():
