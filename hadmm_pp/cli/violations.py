@@ -22,9 +22,6 @@ def violations(grid: Grid, out: Out, **options: Any) -> None:
         from hadmm_pp.study import scan
 
         net, profiles = read_inputs(grid, options, _GROUPS, (out, scan.FILES))
-        if "setpoints" not in options:
-            for name in ("battery_kw", "battery_kwh"):  # idle batteries change nothing
-                options.pop(name, None)
         found = scan.violations(net, profiles, progress=partial(update, "AC power flow"), **options)
         replace(found, notes=notes).save(out)
     typer.echo(f"{found}\nwritten to {out}: open {scan.PAGE}")

@@ -26,7 +26,7 @@ from hadmm_pp.model.notes import collect, note, repeat
 from hadmm_pp.model.options import ControlOptions
 from hadmm_pp.mpc.corrected_forecast import Values
 from hadmm_pp.mpc.planner import Decision, Peaks, Planner
-from hadmm_pp.mpc.policy import Policy
+from hadmm_pp.mpc.policy import MEASURED, Policy
 from hadmm_pp.mpc.window import Energy
 
 FORMAT_VERSION = 1
@@ -100,7 +100,7 @@ class BatteryController(Controller):
         replay = None if setpoints is None else match_profiles(net, setpoints)
         with collect(quiet=True) as notes:
             if replay is None:
-                case = Case.of(_without_controllers(net), profiles, others)
+                case = Case.of(_without_controllers(net), profiles, MEASURED | others)
             else:
                 case = replay_case(_without_controllers(net), replay, profiles, others)
             if len(case.net.sgen) != len(net.sgen) or len(case.net.load) != len(net.load):
@@ -252,7 +252,7 @@ class BatteryController(Controller):
             raise InputError("net.storage has other rows than the controller was made for")
         net = _without_controllers(net)
         net["storage"] = net.storage.assign(soc_percent=self._first_soc_percent)
-        return Case.of(net, self._profiles, options)
+        return Case.of(net, self._profiles, MEASURED | options)
 
     def to_dict(self) -> dict[str, Any]:
         first, plan = self._stored_plan or (0, None)

@@ -18,7 +18,7 @@ from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import ControlOptions
 from hadmm_pp.mpc.corrected_forecast import Values
 from hadmm_pp.mpc.planner import Planner
-from hadmm_pp.mpc.policy import Policy
+from hadmm_pp.mpc.policy import MEASURED, Policy
 
 # For each model: its table, and the columns that may be measured or forecast.
 _MODELS = {
@@ -84,7 +84,7 @@ class Simulator(mosaik_api_v3.Simulator):
         check_names("the Scheduler", options or {}, declared(ControlOptions))
         policy, options = Policy.split(options or {})
         net = net if isinstance(net, pp.pandapowerNet) else load_grid(net)
-        case = Case.of(net, profiles, options)
+        case = Case.of(net, profiles, MEASURED | options)
         self._planner = Planner(case, policy)
         self._energy = self._planner.start_energy
         seconds = 3600 * case.fleet.series.hours

@@ -42,6 +42,7 @@ def replay_case(
         raise InputError(f"the setpoints have no column p_mw for storage {some(absent)}")
     allowed = {
         "end_soc_percent": 0.0,
+        "missing_generation": "constant",
         "curtail": bool(kinds & set(GENERATORS)),
         "reactive": any(column == "q_mvar" for _, column in kinds),
     }

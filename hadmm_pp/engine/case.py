@@ -39,6 +39,17 @@ def _enable_taps(net: pp.pandapowerNet, profiles: pd.DataFrame) -> None:
             )
 
 
+def filled_in(
+    net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any], **parts: bool
+) -> tuple[pp.pandapowerNet, pd.DataFrame]:
+    """A user's net and matched profiles, with what they lack. `parts` are `complete`'s."""
+    ext_grid_limits, scenario = (
+        Settings.of(options).ext_grid_limits,
+        chosen(ScenarioOptions, options),
+    )
+    return complete(net, profiles, ext_grid_limits=ext_grid_limits, **parts, **scenario)
+
+
 class Case:
     """`net` is a private working copy, and `profiles` are matched to it and have prices.
 
@@ -57,15 +68,21 @@ class Case:
     ) -> None:
         self.net, self.profiles, self.settings = net, profiles, settings
         self.powerflow = powerflow or PowerFlow(
-            Network(net, settings.phases or 1, bool(settings.ext_grid_limits))
+            Network(net, settings.phases or 1, settings.ext_grid_limits is not False)
         )
         self.network, self._fleet = self.powerflow.network, fleet
 
     @classmethod
     def of(cls, net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any]) -> "Case":
         """From a user's input. `options` are `CaseOptions`, and others are left to the caller."""
+        return cls.checked(*filled_in(net, profiles, options), options)
+
+    @classmethod
+    def checked(
+        cls, net: pp.pandapowerNet, profiles: pd.DataFrame, options: Mapping[str, Any]
+    ) -> "Case":
+        """From what `filled_in` gives. Every call on a grid prepares its case by these two."""
         settings = Settings.of(options)
-        net, matched = complete(net, profiles, **chosen(ScenarioOptions, options))
         net = working_copy(
             net,
             min_vm_pu=settings.min_vm_pu,
@@ -75,10 +92,10 @@ class Case:
         )
         override_columns(net, options)
         if settings.control_taps:
-            _enable_taps(net, matched)
+            _enable_taps(net, profiles)
         seed, unbalance = options.get("seed", 0), settings.max_unbalance_percent
         phases = choose_phases(net, settings.phases, seed, unbalance)
-        return cls(net, matched, replace(settings, phases=phases))
+        return cls(net, profiles, replace(settings, phases=phases))
 
     @property
     def fleet(self) -> Fleet:

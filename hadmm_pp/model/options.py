@@ -49,6 +49,14 @@ class Period(TypedDict, total=False):
     day: Annotated[
         str | date | None, Option("The date to take from the profiles, FROM..TO, or all.")
     ]
+    missing_generation: Annotated[
+        str | None,
+        Option(
+            "The power of a generator that has no column in the profiles: that in the net, or "
+            "none. Default: it is refused, unless its type names a steady source.",
+            choices=("constant", "zero"),
+        ),
+    ]
 
 
 class Prices(TypedDict, total=False):
@@ -163,7 +171,8 @@ class Synthetic(TypedDict, total=False):
         Option("The peak power of synthetic PV at each bus with load, in kW.", within=_FROM_ZERO),
     ]
     battery_kw: Annotated[
-        float | None, Option("The power of each synthetic battery, in kW.", within=_FROM_ZERO)
+        float | None,
+        Option("Add a battery of this power at each bus with load, in kW.", within=_FROM_ZERO),
     ]
     battery_kwh: Annotated[
         float | None, Option("The capacity of each synthetic battery, in kWh.", within=_FROM_ZERO)

@@ -10,6 +10,9 @@ from hadmm_pp.model.keywords import check_values, named, record_of, require_numb
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Loop
 
+# In co-simulation the profiles are a forecast, and a generator that lacks one is measured.
+MEASURED = {"missing_generation": "constant"}
+
 
 @record_of(Loop)
 class Policy:

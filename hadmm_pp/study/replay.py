@@ -10,27 +10,22 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS, own_tables
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.clean import working_copy
-from hadmm_pp.grid.clean.phases import choose_phases
+from hadmm_pp.engine.case import Case, filled_in
+from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.meters import prosumers
-from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series, rows_of
 from hadmm_pp.grid.stores import physics, schedulable
-from hadmm_pp.grid.tariffs import connection_limits, has_connection_limits, override_columns
+from hadmm_pp.grid.tariffs import connection_limits, has_connection_limits
 from hadmm_pp.io.profiles import as_frame, match_profiles, read_profiles
-from hadmm_pp.io.scenario import complete, enable_taps
+from hadmm_pp.io.scenario import enable_taps
 from hadmm_pp.io.scenario.assumptions import note_sessions
 from hadmm_pp.io.series.simbench_year import has_year, year_index, year_profiles
 from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.keywords import chosen
 from hadmm_pp.model.notes import note
-from hadmm_pp.model.options import Synthetic
 from hadmm_pp.results.episodes import Runs, connection_runs
 
-_LIMITS = ("min_vm_pu", "max_vm_pu", "max_loading_percent")
 _WEEK = pd.Timedelta(days=7)
 
 
@@ -44,7 +39,6 @@ class Replay:
     def __init__(
         self, net: pp.pandapowerNet, profiles: object, setpoints: object, options: Mapping[str, Any]
     ) -> None:
-        limits = {name: options[name] for name in _LIMITS if name in options}
         day, named = options.get("day"), pd.DataFrame()
         if setpoints is not None:
             named = _as_table(setpoints)
@@ -59,13 +53,8 @@ class Replay:
             rows = rows_of_days(index, parse_days(day))
             self.time, self._year = index[rows], (index, rows.start or 0)
             day = self.time[0].date()
-        self._source, self._profiles = complete(
-            net,
-            profiles,
-            day=day,
-            add_prices=False,
-            add_batteries=batteries,
-            **chosen(Synthetic, options),
+        self._source, self._profiles = filled_in(
+            net, profiles, {**options, "day": day}, add_prices=False, add_batteries=batteries
         )
         self.setpoints = pd.DataFrame(index=self.time if self._year else self._profiles.index)
         if setpoints is not None:
@@ -77,16 +66,8 @@ class Replay:
         self.time = self.setpoints.index
 
         note_sessions(self._source, self.time)
-        self.net = working_copy(self._source, **limits)
-        override_columns(self.net, options)
-        phases = choose_phases(
-            self.net,
-            options.get("phases"),
-            options.get("seed", 0),
-            options.get("max_unbalance_percent"),
-        )
-        self.network = Network(self.net, phases, options.get("ext_grid_limits", False))
-        self.powerflow = PowerFlow(self.network)
+        self.case = case = Case.checked(self._source, self._profiles, options)
+        self.net, self.network, self.powerflow = case.net, case.network, case.powerflow
         self.hours = Series(self.net, self.time, {}).hours
         self.named = {*self._profiles.columns, *self.setpoints.columns}
         self._uncontrolled = {
@@ -148,6 +129,17 @@ class Replay:
         return power
 
 
+def capped(idle: Series, given: Series) -> tuple[Series, float]:
+    """A `window` with no generator above its profile, and the MWh that the setpoints curtail."""
+    cells, curtailed_mw = {}, 0.0
+    for table, column in GENERATORS:
+        if (table, column) in given.cells:
+            available, wanted = idle.values(table, column), given.values(table, column)
+            cells[table, column] = delivered = np.minimum(wanted, np.maximum(available, 0))
+            curtailed_mw += ((available - delivered).clip(min=0) * idle.weight(table)).sum()
+    return given.with_cells(cells), given.hours * float(curtailed_mw)
+
+
 def _as_table(setpoints: object) -> pd.DataFrame:
     """Not yet matched to the net, since they may name synthetic elements that it still lacks."""
     if isinstance(setpoints, str | os.PathLike):
@@ -187,5 +179,6 @@ def _on_steps(setpoints: pd.DataFrame, time: pd.DatetimeIndex, day: object) -> p
         note(
             "setpoints_cover_part",
             f"the setpoints cover only {covered[0]} to {covered[-1]}: other steps are left out",
+            caveat=f"only for the {len(covered)} of {len(time)} steps that have setpoints",
         )
     return setpoints.iloc[(steps - start) // held].set_axis(covered)

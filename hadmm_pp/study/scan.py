@@ -17,13 +17,13 @@ from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import TOLERANCE
-from hadmm_pp.model.notes import Note, collect
+from hadmm_pp.model.notes import Note, caveat, collect, stored
 from hadmm_pp.model.options import ScanOptions
 from hadmm_pp.results.element_values import ElementValues, phase_values, widened
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
 from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.en50160 import RULES, WEEK_HOURS, Quality
-from hadmm_pp.study.replay import Replay
+from hadmm_pp.study.replay import Replay, capped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,6 +47,7 @@ class Scan:
             and in its worst 7 days, and whether it has `kept` its `rule`, `LV` or `MV`.
         hours: The length of the steps that all this was computed on.
         elements: Its `ranges` have the `lowest` and `highest` value of each bus and branch.
+        curtailed_mwh: The generation that the setpoints give up.
     """
 
     episodes: pd.DataFrame
@@ -57,6 +58,7 @@ class Scan:
     notes: list[Note]
     net: pp.pandapowerNet
     elements: ElementValues
+    curtailed_mwh: float = 0.0
 
     @property
     def worst_day(self) -> date:
@@ -83,7 +85,8 @@ class Scan:
             "en50160_worst_week_percent": self.en50160.worst_week_percent.min(),
             "en50160_rules": {name: RULES[name].words for name in self.en50160.rule.unique()},
             "en50160_kept": self.en50160.kept.all(),
-            "notes": self.notes,
+            "curtailed_mwh": self.curtailed_mwh,
+            **stored(self.notes),
         }
 
     def plot(self) -> "Figure":
@@ -123,7 +126,8 @@ class Scan:
         short = ", for less than its week" if self.hours * len(self.steps) < WEEK_HOURS else ""
         lines = [
             f"{len(self.episodes)} episodes of violation, for {found['violated_hours']:g} h on "
-            f"{(days.violated_hours > 0).sum()} of {len(days)} day{'s' * (len(days) != 1)}",
+            f"{(days.violated_hours > 0).sum()} of {len(days)} day{'s' * (len(days) != 1)}"
+            + caveat(self.notes),
             f"voltage {found['min_vm_pu']:.4f} to {found['max_vm_pu']:.4f} pu{''.join(loadings)}",
             *(f"  {line}" for line in describe(self.episodes)),
             f"EN 50160: {'kept' if found['en50160_kept'] else 'not kept'}. The worst bus is within "
@@ -133,6 +137,8 @@ class Scan:
             "10-minute means",
             *(f"  {name} rule: {RULES[name].words}" for name in self.en50160.rule.unique()),
         ]
+        if self.curtailed_mwh:
+            lines.insert(2, f"the setpoints curtail {1e3 * self.curtailed_mwh:.4g} kWh")
         if len(days) > 1:
             worst = days.head(5).drop(columns=["voltage_excess", "loading_excess"])
             lines += ["worst days:", as_text(worst)]
@@ -151,13 +157,13 @@ def violations(
 ) -> Scan:
     """Run full AC power flow at every step, and list where and when limits are violated.
 
-    `day="all"` takes the whole of a SimBench or synthetic year. Synthetic batteries are added only
-    if the setpoints name batteries and the net has none.
+    `day="all"` takes the whole of a SimBench or synthetic year.
 
     Args:
         net: The grid. It is not changed.
         profiles: As for `schedule`.
         setpoints: A schedule, in the format of profiles. Without it, devices are uncontrolled.
+            A generator's setpoint is a cap on its profile.
         progress: Called with the share of the steps that is done.
 
     Returns:
@@ -171,9 +177,10 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
     count, hours = len(replay.time), replay.hours
     network, quality = replay.network, Quality(replay.network, hours)
     size, found, steps, worst = max(_WINDOW // (network.nodes * network.phases), 1), [], [], -np.inf
-    ranges: list[pd.DataFrame] = []
+    ranges, curtailed_mwh = list[pd.DataFrame](), 0.0
     for start in range(0, count, size):
-        series = replay.window(slice(start, start + size))[1]
+        series, lost_mwh = capped(*replay.window(slice(start, start + size)))
+        curtailed_mwh += lost_mwh
         flows = replay.powerflow.solve(series)
         found += grid_runs(flows.by_element, hours) + replay.connection_runs(series)
         tables = grid_tables(flows)
@@ -193,14 +200,24 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
     table = pd.concat(steps).set_axis(replay.time)
     days = _days(table, hours)
     elements = ElementValues(network, ranges, _worst_day_values(replay, days))
-    return Scan(ranked(found), table, days, quality.table(), hours, notes, replay.net, elements)
+    return Scan(
+        ranked(found),
+        table,
+        days,
+        quality.table(),
+        hours,
+        notes,
+        replay.net,
+        elements,
+        curtailed_mwh,
+    )
 
 
 def _worst_day_values(replay: Replay, days: pd.DataFrame) -> list[pd.DataFrame]:
     """Those of the worst day by voltage if a voltage is violated, and else of the worst of all."""
     day = days.voltage_excess.idxmax() if days.voltage_excess.max() > TOLERANCE else days.index[0]
     own = np.flatnonzero(replay.time.date == day)
-    series = replay.window(slice(own[0], own[-1] + 1))[1]
+    series = capped(*replay.window(slice(own[0], own[-1] + 1)))[0]
     return phase_values(grid_tables(replay.powerflow.solve(series)))
 
 

@@ -13,15 +13,14 @@ from hadmm_pp.grid.values import Values
 from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.keywords import chosen, public
-from hadmm_pp.model.notes import Note, caveat, collect
-from hadmm_pp.model.options import DeviceLimits, ValidationOptions
-from hadmm_pp.model.settings import Settings
+from hadmm_pp.model.keywords import public
+from hadmm_pp.model.notes import Note, caveat, collect, stored
+from hadmm_pp.model.options import ValidationOptions
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
 from hadmm_pp.results.linear_error import errors, first_prediction, side_by_side
 from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.device_checks import device_runs
-from hadmm_pp.study.replay import Replay
+from hadmm_pp.study.replay import Replay, capped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,7 +69,7 @@ class Validation:
     def summary(self) -> dict[str, Any]:
         """What `validation.json` holds."""
         verdict = {"format_version": FORMAT_VERSION, "ok": self.ok, "steps": len(self.ac)}
-        return verdict | self.figures | {"breaches": describe(self.breaches), "notes": self.notes}
+        return verdict | self.figures | {"breaches": describe(self.breaches), **stored(self.notes)}
 
     def plot(self) -> "Figure":
         """The linear model's error against the AC value, for voltage and for loading."""
@@ -135,13 +134,14 @@ def validate(
     Returns:
         Whether it is `ok`, its `breaches`, and the AC and linear values, in pu and percent.
     """
-    settings = Settings(reactive=True, **chosen(DeviceLimits, options))
     if setpoints is None:
         raise InputError("validate needs setpoints: `violations` checks a grid without any")
     with collect() as notes:
-        replay = Replay(net, profiles, setpoints, options)
+        replay = Replay(net, profiles, setpoints, {**options, "reactive": True})
         idle, given = replay.window(slice(None))
-        found = [*device_runs(replay, idle, given, settings), *replay.connection_runs(given)]
+        found = list(device_runs(replay, idle, given, replay.case.settings))
+        given = capped(idle, given)[0]
+        found += replay.connection_runs(given)
         predicted = first_prediction(replay.powerflow, idle, given)
         flows, ac = replay.powerflow.replay(given, progress)
         note_stated_limits(given, flows)

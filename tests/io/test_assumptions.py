@@ -21,12 +21,6 @@ def test_elements_without_a_column_are_named(village, clean):
     assert not {"no_profile", "no_reactive_profile"} & notes_of(village, whole).keys()
 
 
-def test_negative_generation_is_named_but_not_standby_use(village, clean):
-    pp.create_sgens(village, [5, 9], 0.01)
-    given = clean.assign(**{"sgen.0.p_kw": [-0.1] * 4 + [5] * 4, "sgen.1.p_kw": [0] * 4 + [-5] * 4})
-    assert "of sgen 1 is negative" in notes_of(village, given)["negative_generation"]
-
-
 def test_columns_of_the_net_that_do_not_count_are_named(village):
     pp.create_sgens(village, [5, 9], 0.01, scaling=0.0)
     pp.create_poly_cost(village, 4, "ext_grid", 50)

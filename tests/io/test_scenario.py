@@ -65,8 +65,9 @@ def test_own_devices_are_kept(village):
     assert (len(net.sgen), len(net.storage)) == (2, 0)
     assert [name for name in profiles if name.startswith("sgen")] == ["sgen.0.p_mw"]
     assert complete(village, pv_kw=5)[0].sgen.bus.tolist() == [5, 5, 9]
-    with pytest.raises(InputError, match="the net has its own devices"):
-        complete(village, battery_kw=5)
+    with_batteries, _ = complete(village, battery_kw=5)
+    with pytest.raises(InputError, match="the net has its own"):
+        complete(with_batteries, battery_kw=5)
 
 
 @pytest.mark.parametrize("rows", [0, 2])
@@ -82,7 +83,7 @@ def test_grid_without_load_gets_households(village, rows):
     ("options", "message"),
     [
         ({"pv_kw": 5}, "has its own profiles"),
-        ({"battery_kw": 5, "add_batteries": False}, "none are added"),
+        ({"missing_generation": "none"}, "choose from constant, zero"),
         ({"battery_kwh": np.nan}, "battery_kwh is nan: it must be a finite number"),
         ({"seed": -1}, "seed must be"),
         ({"day": "2016-05-21"}, "do not cover 2016-05-21"),

@@ -24,22 +24,29 @@ def live_rows(net: pandapowerNet, table: str) -> pd.DataFrame:
     return rows if live.all() else rows[live]
 
 
+def without_column(net: pandapowerNet, frame: pd.DataFrame, table: str) -> pd.Index:
+    """The loads or generators in service whose active power the profiles leave as it is."""
+    index, columns = live_rows(net, table).index, columns_of(frame)
+    active = (quantity for quantity in quantities()[table] if not quantity.startswith("q_"))
+    return index[np.all([columns.positions(table, each, index) < 0 for each in active], axis=0)]
+
+
 def note_constant(net: pandapowerNet, frame: pd.DataFrame) -> None:
-    """Name the loads and generators that given profiles leave at the net's value."""
+    """Name the loads and generators that the profiles leave at the net's value."""
     columns = columns_of(frame)
     for table in (*LOADS, *GENERATORS):
-        rows = live_rows(net, table)
-        given = {own: columns.positions(table, own, rows.index) >= 0 for own in quantities()[table]}
-        without = ~np.any([has for own, has in given.items() if own[0] != "q"], axis=0)
-        if without.any():
+        if len(constant := without_column(net, frame, table)):
             note(
                 "no_profile",
-                f"{_counted(table, rows.index[without])} no column in the profiles: the power in "
-                "the net is used at every step",
+                f"{_counted(table, constant)} no column in the profiles: the power in the net is "
+                "used at every step",
             )
-        if "q_mvar" in given:
-            fixed = given["p_mw"] & ~given["q_mvar"] & (np.abs(numbers(rows, "q_mvar")) > 0)
-            if fixed.any():
+        if "q_mvar" in quantities()[table]:
+            rows = live_rows(net, table)
+            has_p, has_q = (
+                columns.positions(table, q, rows.index) >= 0 for q in ("p_mw", "q_mvar")
+            )
+            if (fixed := has_p & ~has_q & (np.abs(numbers(rows, "q_mvar")) > 0)).any():
                 note(
                     "no_reactive_profile",
                     f"{_counted(table, rows.index[fixed])} no q_mvar in the profiles: the q_mvar "
@@ -61,24 +68,6 @@ def note_scaled_to_zero(net: pandapowerNet, frame: pd.DataFrame) -> None:
                 f"{len(off)} of the net's {table} elements have scaling 0, and so no power "
                 f"({some(off, 4)}): set net.{table}.scaling to use them",
             )
-
-
-def note_negative_generation(net: pandapowerNet, frame: pd.DataFrame) -> None:
-    """A generator's own use at night is normal, so only a negative total is named."""
-    means, negative, named_columns = frame.to_numpy().mean(axis=0), [], columns_of(frame)
-    for table in GENERATORS:
-        rows = live_rows(net, table)
-        total = np.zeros(len(rows))
-        for quantity in (own for own in quantities()[table] if own.startswith("p_")):
-            columns = named_columns.positions(table, quantity, rows.index)
-            total += np.where(columns >= 0, np.r_[means, 0.0][columns], numbers(rows, quantity))
-        negative += [f"{table} {some(rows.index[total < 0])}"] if (total < 0).any() else []
-    if negative:
-        note(
-            "negative_generation",
-            f"the power of {' and '.join(negative)} is negative, so it counts as consumption: "
-            "if it is generation, make those columns positive",
-        )
 
 
 def note_unused_columns(net: pandapowerNet) -> None:

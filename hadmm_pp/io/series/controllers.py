@@ -29,7 +29,7 @@ def profile_controllers(net: pandapowerNet) -> pd.Series:
     return rows["object"][np.array(own) & rows.in_service.to_numpy(bool)]
 
 
-def controller_tables(controllers: pd.Series) -> dict[object, object]:
+def controller_tables(controllers: pd.Series) -> dict[tuple[str, str], pd.DataFrame]:
     """Their data by table and column, with a column for each element."""
     parts = defaultdict(list)
     for number, each in controllers.items():

@@ -1,0 +1,135 @@
+"""Complete a grid to a case that can be scheduled: profiles, prices and batteries."""
+
+from numbers import Integral
+from typing import Unpack
+
+import pandas as pd
+from pandapower import pandapowerNet
+
+from hadmm_pp.devices import KINDS
+from hadmm_pp.grid.clean.checks import check_net
+from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
+from hadmm_pp.io.profiles import join_prices, match_profiles
+from hadmm_pp.io.scenario import assumptions, generation, made_up, own_profiles
+from hadmm_pp.io.series.plausible import check_prices
+from hadmm_pp.io.series.prices import completed
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import check_values, chosen, named
+from hadmm_pp.model.notes import note
+from hadmm_pp.model.options import Period, Prices, ScenarioOptions, Synthetic
+
+
+def complete(
+    net: pandapowerNet,
+    profiles: object = None,
+    *,
+    add_batteries: bool = True,
+    add_prices: bool = True,
+    ext_grid_limits: bool | None = None,
+    **options: Unpack[ScenarioOptions],
+) -> tuple[pandapowerNet, pd.DataFrame]:
+    """Give a net and matched profiles with both prices, noting all that is made up.
+
+    The net returned shares its unchanged tables with the given one, which stays as it is.
+
+    Args:
+        profiles: Anything that `match_profiles` takes. Without it, the data of the net's
+            `ConstControl` objects is used, else its SimBench profiles, else synthetic ones.
+        add_batteries: Whether a net without devices gets batteries along with synthetic profiles.
+        add_prices: Whether the case is to be scheduled: missing prices then get defaults, and
+            sessions outside the horizon are dropped.
+        ext_grid_limits: The option. Bounds that are no limits are left out of the net.
+    """
+    asked = chosen(ScenarioOptions, options)
+    _check_options(asked, profiles is not None)
+    check_net(net)
+    net = pandapowerNet(dict(net))
+    if add_prices:
+        assumptions.note_unused_columns(net)
+    frame, is_made_up = _profiles(net, profiles, asked, spot=add_prices and asked["prices"] is None)
+    assumptions.note_scaled_to_zero(net, frame)
+    enable_taps(net, frame)
+    if ext_grid_limits is False or (ext_grid_limits is None and is_made_up):
+        _lift_ext_grid_bounds(net)
+    sized = asked["battery_kw"] is not None or asked["battery_kwh"] is not None
+    if sized and len(net.storage):
+        raise InputError(
+            f"{named('battery_kw')} and {named('battery_kwh')} size synthetic batteries, but the "
+            "net has its own"
+        )
+    if sized or (add_batteries and is_made_up and not any(len(net.get(t, ())) for t in KINDS)):
+        made_up.add_batteries(net, frame, asked["battery_kw"], asked["battery_kwh"], asked["seed"])
+    if asked["prices"] is not None:
+        frame = join_prices(frame, asked["prices"], asked["price_column"], asked["price_day"])
+    if not add_prices:
+        return net, frame
+    frame = completed(frame, asked["buy_surcharge"], asked["sell_surcharge"])
+    check_prices(frame)
+    return assumptions.within_horizon(net, frame)
+
+
+def _check_options(own: ScenarioOptions, has_profiles: bool) -> None:
+    if not isinstance(own["seed"], Integral) or own["seed"] < 0:
+        raise InputError(f"{named('seed')} must be a whole number from 0 up, not {own['seed']!r}")
+    check_values(Synthetic, own)
+    check_values(Prices, own)
+    check_values(Period, own)
+    unused = own["price_day"] is not None, own["price_column"] is not None and not has_profiles
+    for name, is_unused in zip(("price_day", "price_column"), unused, strict=True):
+        if is_unused and own["prices"] is None:
+            raise InputError(f"{named(name)} has no effect without {named('prices')}")
+
+
+def _profiles(
+    net: pandapowerNet, profiles: object, asked: ScenarioOptions, *, spot: bool
+) -> tuple[pd.DataFrame, bool]:
+    """The given profiles, with the net's own for all else, and whether the power is made up."""
+    day, given = asked["day"], None
+    if profiles is not None:
+        given = match_profiles(net, profiles, day, asked["price_column"], spot=spot)
+        generation.check_sign(net, given)
+    if not own_profiles.exist(net) and (given is None or _only_limits(given)):
+        day = day if given is None else own_profiles.days_of(given.index)
+        frame = made_up.made_up_profiles(net, day, asked["pv_kw"], asked["seed"])
+        return (frame if given is None else own_profiles.joined(given, frame)), True
+    if asked["pv_kw"] is not None:
+        raise InputError(
+            f"{named('pv_kw')} sizes synthetic PV, but this case has its own profiles: leave it out"
+        )
+    frame = own_profiles.of_day(net, day) if given is None else own_profiles.beside(net, given)
+    if given is not None or asked["missing_generation"]:
+        frame = generation.with_missing(net, frame, asked["missing_generation"])
+    assumptions.note_constant(net, frame)
+    return frame, False
+
+
+def _only_limits(frame: pd.DataFrame) -> bool:
+    """Whether a table limits the meters, as envelopes do, and says nothing of their power."""
+    return {table for table, _ in columns_of(frame).by_element} == {"bus"}
+
+
+def _lift_ext_grid_bounds(net: pandapowerNet) -> None:
+    bounds = net.ext_grid.filter(items=["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"])
+    if len(bounded := bounds.index[bounds.notna().any(axis=1)]):
+        net["ext_grid"] = net.ext_grid.drop(columns=bounds.columns)
+        note(
+            "ext_grid_bounds_lifted",
+            f"the bounds on P and Q of ext_grid {some(bounded)} are not kept: "
+            f"{named('ext_grid_limits')} makes them limits",
+            caveat="without the external grid's bounds",
+        )
+
+
+def enable_taps(net: pandapowerNet, frame: pd.DataFrame) -> None:
+    """pandapower ignores a position without a type of tap changer, but a profile is meant."""
+    for table in ("trafo", "trafo3w"):
+        rows = net[table]
+        given = columns_of(frame).positions(table, "tap_pos", rows.index) >= 0
+        if given.any() and (idle := given & lacks_tap_changer_type(rows)).any():
+            net[table] = with_ratio_taps(rows, idle)
+            note(
+                "taps_applied",
+                f"{table} {some(rows.index[idle])} has no tap_changer_type: its profile of tap_pos "
+                "is applied as a ratio tap changer",
+            )

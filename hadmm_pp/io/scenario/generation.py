@@ -1,0 +1,82 @@
+"""What given profiles must say of the generators, so that none gives power that it has not."""
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.io.scenario.assumptions import GENERATORS, live_rows, without_column
+from hadmm_pp.io.series.labels import quantities
+from hadmm_pp.io.series.synthetic import shape_kinds
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import named
+from hadmm_pp.model.notes import note
+
+# An inverter at rest draws no more than the larger of this share of its rating, and this power.
+_STANDBY_SHARE, _STANDBY_MW = 0.03, 1e-4
+
+
+def _active_columns(table: str) -> list[str]:
+    return [column for column in quantities()[table] if column.startswith("p_")]
+
+
+def _net_mw(rows: pd.DataFrame, table: str) -> Floats:
+    return np.sum([numbers(rows, column) for column in _active_columns(table)], axis=0)
+
+
+def check_sign(net: pandapowerNet, frame: pd.DataFrame) -> None:
+    """Refuse a column of generation that is negative in sum, unless the net's value is too."""
+    values, columns = frame.to_numpy(), columns_of(frame)
+    if not (negative := np.append(values.sum(axis=0) < 0, False)).any():
+        return
+    for table in GENERATORS:
+        rows = live_rows(net, table)
+        stated = _net_mw(rows, table)
+        standby = np.fmax(_STANDBY_SHARE * np.fmax(stated, numbers(rows, "sn_mva")), _STANDBY_MW)
+        for quantity in _active_columns(table):
+            positions = columns.positions(table, quantity, rows.index)
+            suspects = np.flatnonzero(negative[positions] & ~(stated < 0))
+            lowest = values[:, positions[suspects]].min(axis=0)
+            if (draws := lowest < -standby[suspects]).any():
+                raise InputError(
+                    f"the profile of {table} {some(rows.index[suspects[draws]])} is negative, down "
+                    f"to {1e3 * lowest.min():.3g} kW, but generation is positive: turn its sign. "
+                    f"If it really consumes, make its {quantity} in the net negative too"
+                )
+
+
+def with_missing(net: pandapowerNet, frame: pd.DataFrame, missing: str | None) -> pd.DataFrame:
+    """The profiles with a column for each generator that has power in the net and no column.
+
+    `missing` is the option `missing_generation`. Without it, only a steady source may lack one.
+    """
+    added: dict[str, float] = {}
+    for table in GENERATORS:
+        rows = net[table].loc[without_column(net, frame, table)]
+        rows = rows[_net_mw(rows, table) * numbers(rows, "scaling") > 0]
+        if missing is None:
+            _refuse_weather(rows, table)
+        elif len(rows):
+            gives = "gives no power" if missing == "zero" else "gives its power in the net"
+            note("missing_generation", f"{table} {some(rows.index)} {gives} at every step")
+            for column in quantities()[table] if missing == "zero" else _active_columns(table):
+                power = numbers(rows, column) * (missing == "constant")
+                added |= dict(
+                    zip((f"{table}.{i}.{column}" for i in rows.index), power, strict=True)
+                )
+    added = {n: mw for n, mw in added.items() if n not in frame and not n.endswith(".scaling")}
+    if not added:
+        return frame
+    return pd.concat([frame, pd.DataFrame(added, frame.index)], axis=1).set_axis(frame.index)
+
+
+def _refuse_weather(rows: pd.DataFrame, table: str) -> None:
+    if len(rows) and len(unknown := rows.index[shape_kinds(rows, table) != "steady"]):
+        raise InputError(
+            f"{table} {some(unknown)} has power in the net but no column in the profiles, so it "
+            f"would generate day and night: give it a column, such as {table}.{unknown[0]}."
+            f"{_active_columns(table)[0]}, or set {named('missing_generation')} to zero or "
+            "constant. A generator whose type names a steady source, such as CHP, needs neither"
+        )
