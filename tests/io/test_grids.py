@@ -9,16 +9,16 @@ import pandapower as pp
 import pandapower.networks
 import pandas as pd
 import pytest
-from pandapower.control import Characteristic, ConstControl, SplineCharacteristic
+from pandapower.control import Characteristic, SplineCharacteristic
 from pandapower.io_utils import to_dict_of_dfs
 from pandas.testing import assert_frame_equal
 
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.io.catalogue import RECIPES, catalogue
 from hadmm_pp.io.grids import files as grid_files
-from hadmm_pp.io.grids import load_grid
+from hadmm_pp.io.grids import load_grid, note_reading
 from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.notes import collect
+from hadmm_pp.model.notes import caveat, collect
 
 FOREIGN = {"_module": "named_by_a_grid", "_class": "Thing", "_object": "{}"}
 
@@ -155,16 +155,6 @@ def test_tap_dependent_impedance_of_version_2(tmp_path, village, curve):
     assert found[9] < constant[9] - 1e-5
 
 
-def test_controllers_in_a_file_are_named_as_ignored(tmp_path, village):
-    ConstControl(village, "load", "p_mw", [3])
-    pp.to_json(village, str(tmp_path / "net.json"))
-    save_sheets(to_dict_of_dfs(village, include_empty_tables=False), tmp_path / "net.xlsx")
-    for name in ("net.json", "net.xlsx"):
-        with collect() as notes:
-            assert load_grid(tmp_path / name).controller.empty
-        assert "ignored (1 ConstControl)" in notes[0]
-
-
 def test_a_file_imports_no_module(tmp_path, monkeypatch, village, sheets):
     (tmp_path / "named_by_a_grid.py").write_text("class Thing: pass\n")
     monkeypatch.syspath_prepend(tmp_path)
@@ -225,9 +215,12 @@ def test_taps_without_a_changer_type(tmp_path, village):
     pp.to_json(village, str(tmp_path / "net.json"))
     with collect() as notes:
         ignored = load_grid(tmp_path / "net.json")
+        note_reading(ignored)
         applied = load_grid(tmp_path / "net.json", taps="apply")
+        note_reading(applied)
     assert "trafo 0 is ignored" in notes[0]
     assert "trafo 0 is applied" in notes[1]
+    assert caveat(notes) == " (without the tap position of trafo 0)"
     assert voltages(ignored) == pytest.approx(neutral)
     assert voltages(applied) == pytest.approx(tapped)
     assert tapped[9] < neutral[9] - 0.04
@@ -244,3 +237,19 @@ def test_a_catalogue_battery_stays_controllable_when_another_is_added():
     net = load_grid("cigre_mv_der")
     pp.create_storage(net, 3, 0.0, 1.0, controllable=True)
     assert net.storage.controllable.tolist() == [True] * 3
+
+
+@pytest.mark.parametrize("place", ["entry", "column"])
+def test_deep_nesting_is_refused(tmp_path, village, place):
+    nested = {}
+    for _ in range(200):
+        nested = {"a": [nested]}
+    content = json.loads(pp.to_json(village))
+    if place == "entry":
+        content["_object"]["user_pf_options"] = nested
+    else:
+        table = json.loads(content["_object"]["load"]["_object"])
+        table["data"][0][0] = nested
+        content["_object"]["load"]["_object"] = json.dumps(table)
+    with pytest.raises(InputError, match=f"{place} '.*' is nested more than"):
+        load_grid(save_json(content, tmp_path / "net.json"))

@@ -14,6 +14,7 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.io.catalogue import RECIPES, Recipe, catalogue
+from hadmm_pp.io.grids.caveats import repeat_attached
 from hadmm_pp.io.grids.files import read_grid
 from hadmm_pp.io.grids.simbench_codes import load_simbench
 from hadmm_pp.model.errors import InputError, did_you_mean, some
@@ -60,7 +61,8 @@ def load_grid(
         raise InputError(
             f"{name!r} is neither a file nor a known grid{hint}; `hadmm-pp grids` lists them"
         )
-    _set_taps(net, apply=taps == "apply")
+    if taps == "apply":
+        _apply_taps(net)
     return net
 
 
@@ -99,28 +101,38 @@ def with_ratio_taps(rows: pd.DataFrame, chosen: np.ndarray) -> pd.DataFrame:
     return rows.assign(tap_changer_type=_tap_changer_types(rows).mask(chosen, "Ratio"))
 
 
-def _set_taps(net: pandapowerNet, *, apply: bool) -> None:
-    found = False
+def _ignored_taps(net: pandapowerNet) -> dict[str, np.ndarray]:
+    """By table, the transformers whose tap is off neutral and has no effect in pandapower."""
+    ignored = {}
     for table in ("trafo", "trafo3w"):
-        rows = net[table]
-        steps = numbers(rows, "tap_pos") - numbers(rows, "tap_neutral")
-        moved = abs(steps * numbers(rows, "tap_step_percent")) > 0
-        idle = moved & lacks_tap_changer_type(rows)
-        if not idle.any():
-            continue
-        found = True
-        which = f"the tap position of {table} {some(rows.index[idle])}"
-        if apply:
-            net[table] = with_ratio_taps(rows, idle)
-            note("taps_applied", f"{which} is applied, as a ratio tap changer")
-        else:
-            note(
-                "taps_ignored",
-                f"{which} is ignored, as pandapower ignores it without a tap_changer_type: "
-                f'set {named("taps")} to "apply" to use it',
-            )
-    if apply and not found:
+        if len(rows := net[table]):
+            steps = numbers(rows, "tap_pos") - numbers(rows, "tap_neutral")
+            moved = abs(steps * numbers(rows, "tap_step_percent")) > 0
+            ignored[table] = moved & lacks_tap_changer_type(rows)
+    return {table: marked for table, marked in ignored.items() if marked.any()}
+
+
+def _apply_taps(net: pandapowerNet) -> None:
+    ignored = _ignored_taps(net)
+    for table, marked in ignored.items():
+        net[table] = with_ratio_taps(net[table], marked)
+        which = f"{table} {some(net[table].index[marked])}"
+        note("taps_applied", f"the tap position of {which} is applied, as a ratio tap changer")
+    if not ignored:
         note(
             "no_taps_to_apply",
             f'{named("taps")} "apply" changes nothing: no transformer has an ignored tap position',
+        )
+
+
+def note_reading(net: pandapowerNet) -> None:
+    """State with each result how its net differs from what its file or its tables suggest."""
+    repeat_attached(net)
+    for table, marked in _ignored_taps(net).items():
+        which = f"the tap position of {table} {some(net[table].index[marked])}"
+        note(
+            "taps_ignored",
+            f"{which} is ignored, as pandapower ignores it without a tap_changer_type: set that "
+            f'to "Ratio", or {named("taps")} to "apply" when the grid is loaded',
+            caveat="" if net.get("benchmark") else f"without {which}",
         )

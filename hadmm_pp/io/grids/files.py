@@ -2,7 +2,7 @@
 
 pandapower's own readers import any module that a file names and follow paths given as tables, so
 no text from a file reaches their decoder. Tables, plain values and `ConstControl`'s profiles are
-rebuilt here, and any other object is left out with a note.
+rebuilt here. Other controllers are kept by name, and any other object is left out with a note.
 """
 
 import json
@@ -11,6 +11,7 @@ import warnings
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from types import NoneType
 from typing import Any
@@ -26,6 +27,7 @@ from pandapower.timeseries import DFData
 from hadmm_pp.grid.clean import copied_blank
 from hadmm_pp.grid.clean.checks import MAX_BUSES
 from hadmm_pp.grid.net_columns import empty_table
+from hadmm_pp.io.grids.controls import acting_name, list_unread
 from hadmm_pp.io.series.controllers import is_profile
 from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.model.errors import InputError
@@ -35,6 +37,7 @@ _SEQUENCES = ("tuple", "set", "frozenset", "array", "Index", "Int64Index", "Rang
 _CURVES = ("Characteristic", "SplineCharacteristic")
 _SPLINE_OPTIONS = ("kind", "bounds_error", "fill_value", "extrapolate")
 _OBJECT_COLUMNS = ("object", "q_max_characteristic", "q_min_characteristic")
+_DEEPEST = 32  # lists and dicts inside one another: copying and saving recurse through them
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,8 @@ def _decode(entry: dict[str, Any]) -> object:
         return _loads(content) if isinstance(content, str) else content or entry
     if kind == "DataFrame":
         return _frame(content, entry)
+    if kind == "Series" and isinstance(content, str) and entry.get("orient") == "split":
+        return _loads(content)["data"]
     if kind in _SEQUENCES and isinstance(content, list):
         return content
     if str(entry["_module"]).startswith("geojson"):
@@ -147,6 +152,7 @@ def _typed(frame: pd.DataFrame, dtypes: dict[str, str]) -> pd.DataFrame:
         if (plain := _as_saved(column.to_numpy(), dtype)) is not None:
             columns[name] = plain
             continue
+        _check_depth(column.tolist(), f"column {name!r}")
         values = column.infer_objects()
         with suppress(TypeError, ValueError, OverflowError):
             if dtype == "object":
@@ -218,6 +224,7 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
     for key, value in entries.items():
         if key.startswith("_") or key == "dtypes":
             continue
+        _check_depth([value], f"entry {key!r}")
         is_table = isinstance(net.get(key), pd.DataFrame) or key.endswith(("_geodata", "_cost"))
         if is_table and isinstance(value, dict):  # the layout before pandapower 2.0
             value = _typed(pd.DataFrame(value), {})
@@ -229,6 +236,11 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
             _add_curves(net, value["object"])
         elif objects:
             skipped.update(objects if key != "q_capability_characteristic" else ())
+            if (
+                isinstance(value, pd.DataFrame)
+                and value.columns.astype(str).str.endswith("bus").any()
+            ):
+                net[key] = value.drop(columns=list(_OBJECT_COLUMNS), errors="ignore")
         elif is_table and not isinstance(value, pd.DataFrame):
             raise InputError(f"{path} is no pandapower grid: its {key} entry is not a table")
         elif key == "std_types":
@@ -253,17 +265,46 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
         create_q_capability_characteristics_object(net)
     for table in (net.trafo, net.trafo3w):
         if "tap_dependent_impedance" in table and not len(net.get("characteristic", ())):
+            if table.tap_dependent_impedance.eq(True).any() and _objects(
+                entries.get("characteristic")
+            ):
+                raise InputError(
+                    f"{path}: a transformer's impedance follows a curve that cannot be read: only "
+                    f"{' and '.join(_CURVES)} can. Load it with pandapower, and pass the net"
+                )
             table["tap_dependent_impedance"] = False
-    for _, row in controllers.iterrows():
-        if isinstance(row.get("object"), _Skipped) and not _add_profile(net, row):
-            skipped[row["object"].kind] += 1
+    skipped.update(_add_controllers(net, controllers))
     if skipped:
         listed = ", ".join(f"{count} {kind}" for kind, count in skipped.items())
-        note(
-            "objects_ignored",
-            f"controllers and other Python objects in {path.name} are ignored ({listed})",
-        )
+        note("objects_ignored", f"these Python objects in {path.name} are left out: {listed}")
     return net
+
+
+def _check_depth(values: list[Any], name: object) -> None:
+    for _ in range(_DEEPEST):
+        values = [value.state if isinstance(value, _Skipped) else value for value in values]
+        nested = (
+            v.values() if isinstance(v, dict) else v for v in values if isinstance(v, dict | list)
+        )
+        if not (values := list(chain.from_iterable(nested))):
+            return
+    raise InputError(f"the grid's {name} is nested more than {_DEEPEST} deep: remove it")
+
+
+def _add_controllers(net: pandapowerNet, controllers: pd.DataFrame) -> list[str]:
+    """Rebuild those that hold profiles, list those that would act, and give the others' classes."""
+    acting, left_out = [], []
+    for index, row in controllers.iterrows():
+        kind = row["object"].kind if isinstance(row.get("object"), _Skipped) else "unreadable"
+        state, in_service = _state(row.get("object")), bool(row.get("in_service", True))
+        if kind == "ConstControl" and _add_profile(net, state, in_service):
+            continue
+        if in_service and (name := acting_name(net, index, kind, state)):
+            acting.append(name)
+        else:
+            left_out.append(kind)
+    list_unread(net, acting)
+    return left_out
 
 
 def _state(stored: object) -> dict[str, Any]:
@@ -272,22 +313,19 @@ def _state(stored: object) -> dict[str, Any]:
     return state if isinstance(state, dict) else {}
 
 
-def _add_profile(net: pandapowerNet, row: pd.Series) -> bool:
+def _add_profile(net: pandapowerNet, state: dict[str, Any], in_service: bool) -> bool:
     """Rebuild a `ConstControl` that holds a table of profiles, from its plain values."""
-    if row["object"].kind != "ConstControl":
-        return False
-    state = _state(row["object"])
     data = _state(state.get("data_source")).get("df")
     target = [state.get(name) for name in ("element", "variable", "element_index", "profile_name")]
-    plain = not any(isinstance(value, _Skipped) for value in target)
+    factor = state.get("scale_factor", 1.0)
+    plain = not any(isinstance(value, _Skipped) for value in (*target, factor))
     if not (isinstance(data, pd.DataFrame) and plain and is_profile(*target[:2])):
         return False
     if len(data) and not pd.api.types.is_integer_dtype(data.index):
         data.index = pd.to_datetime(data.index, format="ISO8601")
     elif len(data) and data.index.min() > 1e11:  # pandas writes times as milliseconds
         data.index = pd.to_datetime(data.index, unit="ms")
-    factor, used = float(state.get("scale_factor", 1.0)), bool(row.get("in_service", True))
-    ConstControl(net, *target, DFData(data), factor, used, recycle=False)
+    ConstControl(net, *target, DFData(data), np.array(factor, float)[()], in_service, recycle=False)
     return True
 
 

@@ -20,13 +20,13 @@ def profile_controllers(net: pandapowerNet) -> pd.Series:
     rows = net.get("controller")
     if not isinstance(rows, pd.DataFrame) or rows.empty:
         return pd.Series(dtype=object)
-    own = [
+    holds_profile = [
         type(each) is ConstControl
         and isinstance(getattr(each.data_source, "df", None), pd.DataFrame)
         and is_profile(each.element, each.variable)
         for each in rows["object"]
     ]
-    return rows["object"][np.array(own) & rows.in_service.to_numpy(bool)]
+    return rows["object"][np.array(holds_profile) & rows.in_service.to_numpy(bool)]
 
 
 def controller_tables(controllers: pd.Series) -> dict[tuple[str, str], pd.DataFrame]:
@@ -34,12 +34,15 @@ def controller_tables(controllers: pd.Series) -> dict[tuple[str, str], pd.DataFr
     parts = defaultdict(list)
     for number, each in controllers.items():
         data, elements = each.data_source.df, np.atleast_1d(each.element_index)
-        listed = pd.api.types.is_list_like(each.profile_name)
-        names = list(each.profile_name) if listed else [each.profile_name] * len(elements)
+        names, factor = np.atleast_1d(np.asarray(each.profile_name, object)), each.scale_factor
         if lost := [name for name in names if name not in data]:
             raise InputError(f"controller {number}: its data has no column {some(lost)}")
-        if len(names) != len(elements):
-            raise InputError(f"controller {number}: it needs one profile_name for each element")
-        values = data[names].apply(pd.to_numeric, errors="coerce") * each.scale_factor
-        parts[each.element, each.variable].append(values.set_axis(elements, axis=1))
-    return {key: pd.concat(own, axis=1) for key, own in parts.items()}
+        for attribute, size in (("profile_name", len(names)), ("scale_factor", np.size(factor))):
+            if size not in (1, len(elements)):
+                raise InputError(
+                    f"controller {number}: it needs one {attribute}, or one for each element"
+                )
+        columns = data[np.broadcast_to(names, len(elements)).tolist()].set_axis(elements, axis=1)
+        values = columns.apply(pd.to_numeric, errors="coerce") * np.squeeze(np.asarray(factor))
+        parts[each.element, each.variable].append(values)
+    return {key: pd.concat(tables, axis=1) for key, tables in parts.items()}

@@ -1,0 +1,74 @@
+"""A grid's own controls, in a net and in its files."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from pandapower.control import ConstControl, DiscreteTapControl
+from pandapower.io_utils import to_dict_of_dfs
+from pandapower.timeseries import DFData
+
+import hadmm_pp as hp
+from hadmm_pp.io.grids.controls import check_controls
+from hadmm_pp.io.scenario import complete
+from hadmm_pp.model.notes import caveat, collect
+
+DATA = pd.DataFrame(
+    {3: [0.001, 0.002], 7: [0.003, 0.005]}, pd.date_range("2024-07-09", periods=2, freq="h")
+)
+
+
+@pytest.fixture(params=["python", "json", "xlsx"])
+def as_given(request, tmp_path):
+    def convert(net):
+        path = tmp_path / f"net.{request.param}"
+        if request.param == "python":
+            return net
+        if request.param == "json":
+            pp.to_json(net, str(path))
+        else:
+            with pd.ExcelWriter(path, engine="openpyxl") as writer:
+                sheets = to_dict_of_dfs(copy.deepcopy(net), include_empty_tables=False)
+                for name, table in sheets.items():
+                    table.to_excel(writer, sheet_name=name)
+        return hp.load_grid(path)
+
+    return convert
+
+
+def checked(net, run_control=True):
+    with collect() as notes:
+        check_controls(pp.pandapowerNet(dict(net)), run_control)
+    return notes
+
+
+def test_a_control_that_would_act_is_refused_by_name_or_frozen(village, as_given):
+    ConstControl(village, "load", "p_mw", 3, 3, DFData(DATA))
+    DiscreteTapControl(village, 0, 0.99, 1.01)
+    ConstControl(village, "load", "in_service", 7, 7, DFData(DATA > 0.004))
+    net = as_given(village)
+    names = r"controller 1 \(DiscreteTapControl on trafo\).*2 \(ConstControl on load.in_service\)"
+    with pytest.raises(hp.InputError, match=names):
+        checked(net)
+    assert "controls frozen" in caveat(checked(net, run_control=False))
+    with pytest.raises(hp.InputError, match=names):
+        checked(as_given(net))
+
+
+def test_a_control_that_would_do_nothing_is_no_obstacle(village, as_given):
+    DiscreteTapControl(village, 0, 0.99, 1.01, in_service=False)
+    ConstControl(village, "load", "p_mw", [3])
+    village.load.loc[7, "in_service"] = False
+    ConstControl(village, "load", "const_z_p_percent", 7, 7, DFData(DATA))
+    assert not checked(as_given(village))
+
+
+@pytest.mark.parametrize("factor", [np.array([2.0, 3.0]), [2, 3], pd.Series([2.0, 3.0], [9, 8])])
+def test_each_element_may_have_its_own_scale_factor(village, as_given, factor):
+    index = pd.Index([7, 3])
+    ConstControl(village, "load", "p_mw", index, index, DFData(DATA), scale_factor=factor)
+    profiles = complete(as_given(village), add_prices=False)[1]
+    np.testing.assert_allclose(profiles["load.7.p_mw"], [0.006, 0.01])
+    np.testing.assert_allclose(profiles["load.3.p_mw"], [0.003, 0.006])
