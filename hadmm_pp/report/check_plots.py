@@ -75,7 +75,8 @@ def plot_convergence(result: Record, ax: Axes | None = None) -> Axes:
 def plot_bills(result: Record, ax: Axes | None = None) -> Axes:
     """What each prosumer pays beyond its own optimum, the most first."""
     extra = result.bills.extra_eur.sort_values(ascending=False).to_numpy()
-    ax = style.axes(ax, "Bill beyond each prosumer's own optimum", "EUR", "prosumers, ranked")
+    title = "Bill beyond each prosumer's own optimum"
+    ax = style.axes(ax, title, result.currency, "prosumers, ranked")
     ax.stairs(extra, np.arange(len(extra) + 1) + 0.5, fill=True, color=style.AFTER, alpha=0.8)
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return ax

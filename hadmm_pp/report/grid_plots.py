@@ -145,7 +145,7 @@ def plot_price_map(result: Record, ax: Axes | None = None) -> Axes:
         return style.absent(ax, NO_PRICES)
     total = result.prices.total
     norm = CenteredNorm(0.0, np.abs(total.to_numpy()).max() or 1.0)
-    return _heat_map(result, ax, total, norm, "EUR/MWh", "PuOr_r")
+    return _heat_map(result, ax, total, norm, f"{result.currency}/MWh", "PuOr_r")
 
 
 def plot_feeder(result: Record, ax: Axes | None = None, *, step: int | None = None) -> Axes:

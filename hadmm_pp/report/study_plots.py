@@ -85,7 +85,7 @@ def plot_strategies(
     strategies: pd.DataFrame, ax: Axes | None = None, *, column: str = "objective_eur"
 ) -> Axes:
     """From `compare_strategies`: one column as bars, red where limits are violated."""
-    ax, values = style.axes(ax, column), strategies[column]
+    ax, values = style.axes(ax, column.removesuffix("_eur")), strategies[column]
     kept = strategies.violations == 0
     for chosen, colour, label in ((kept, style.AFTER, "kept"), (~kept, style.LIMIT, "violated")):
         if chosen.any():

@@ -1,5 +1,6 @@
 """Plots over time."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from hadmm_pp.devices import BATTERY, KINDS
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report import style
 from hadmm_pp.report.grid_plots import NO_PRICES
-from hadmm_pp.report.wording import BRANCHES
+from hadmm_pp.report.wording import BRANCHES, price_name
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import GridState, extremes
 
@@ -132,17 +134,19 @@ def plot_prices(result: Record, ax: Axes | None = None, *, bus: int | None = Non
         return style.absent(style.axes(ax, "Nodal price"), NO_PRICES)
     if bus is None:
         bus = (prices.congestion.abs() + prices.voltage.abs()).sum().idxmax()
-    ax, edges = _over_time(result, ax, f"Nodal price at bus {bus}", "EUR/MWh")
-    for part, colour in zip(("system", "congestion", "voltage"), style.PARTS, strict=False):
+    ax, edges = _over_time(result, ax, f"Nodal price at bus {bus}", f"{result.currency}/MWh")
+    parts = ("system", "congestion", "voltage", *(() if prices.losses is None else ("losses",)))
+    for part, colour in zip(parts, cycle(style.PARTS)):
         style.line(ax, edges, getattr(prices, part)[bus], colour, part)
     style.legend(ax)
     return ax
 
 
 def plot_tariff(result: Record, ax: Axes | None = None) -> Axes:
-    """What a meter pays to buy, and gets to sell."""
-    ax, edges = _over_time(result, ax, "Tariff", "EUR/MWh")
-    for side, colour in zip(("buy", "sell"), style.PARTS, strict=False):
-        style.line(ax, edges, result.profiles[f"price.{side}"], colour, side)
+    """What a meter pays to buy, and gets to sell, under each tariff."""
+    ax, edges = _over_time(result, ax, "Tariff", f"{result.currency}/MWh")
+    for name, colour in zip(columns_of(result.profiles).starting("price."), cycle(style.PARTS)):
+        label = price_name(name).replace("$", r"\$")  # a tariff's name is no formula
+        style.line(ax, edges, result.profiles[name], colour, label)
     style.legend(ax)
     return ax

@@ -7,6 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.network import Network
 from hadmm_pp.model.notes import codes_of
 from hadmm_pp.model.tariffs import ConnectionLimits
 from hadmm_pp.results.episodes import period, with_unit
@@ -98,8 +99,8 @@ def at_limit(value: float, limit: str) -> str:
     return f"{1e3 * value:,.2f} k{unit}" if unit and abs(value) < 2 else with_unit(value, limit)
 
 
-def eur(value: float, sign: str = "") -> str:
-    return f"{round(value, 2) + 0.0:{sign},.2f} EUR"
+def money(value: float, currency: str, sign: str = "") -> str:
+    return f"{round(value, 2) + 0.0:{sign},.2f} {currency}"
 
 
 def scope(time: pd.DatetimeIndex, hours: float, buses: int, phases: int) -> list[str]:
@@ -135,8 +136,9 @@ def loading_limit(net: pp.pandapowerNet, table: str) -> pd.Series:
     return pd.Series(column_of(net[table], "max_loading_percent", np.inf), net[table].index)
 
 
-def stated_limits(net: pp.pandapowerNet, connection: ConnectionLimits | None = None) -> str:
-    """The net's limits in a line."""
+def stated_limits(network: Network, connection: ConnectionLimits | None = None) -> str:
+    """The limits that were checked, in a line."""
+    net = network.net
     buses = limited_buses(net)
     bands = buses.groupby(["min_vm_pu", "max_vm_pu"]).size().sort_values(ascending=False)
     shown = [
@@ -155,6 +157,8 @@ def stated_limits(net: pp.pandapowerNet, connection: ConnectionLimits | None = N
         if np.isfinite(most_mw).any():
             most = pd.Series(1e3 * np.unique(most_mw))
             parts.append(f"meters' {limit_name(limit)} {_span(most)} kW")
+    sources = network.limited.element[network.limited.quantity.isin(("p_mw", "q_mvar"))]
+    parts += [f"the {noun(table)}'s bounds on power" for table in sources.unique()]
     return "; ".join(parts)
 
 
@@ -162,8 +166,3 @@ def synthetic(notes: Sequence[str]) -> list[str]:
     """The notes on data that was made up, default prices included."""
     pairs = zip(notes, codes_of(notes), strict=True)
     return [text for text, code in pairs if code.startswith(("synthetic_", "default_prices"))]
-
-
-def all_coded(notes: Sequence[str]) -> bool:
-    """Whether `synthetic` can tell. Notes from files that store no codes have none."""
-    return all(codes_of(notes))

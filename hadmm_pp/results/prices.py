@@ -26,7 +26,7 @@ BINDING_COLUMNS = [*_LIMIT, "steps", "first", "last", "shadow_price"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class NodalPrices:
-    """What one more MWh drawn at a bus costs everyone else, in EUR/MWh, on top of the tariff.
+    """What one more MWh drawn at a bus costs everyone else, on top of the tariff.
 
     Tables have a row for each step and a column for each supplied bus.
 
@@ -34,7 +34,7 @@ class NodalPrices:
         system: Through the system objective.
         congestion: Through the loading limits, and the external grid's bounds.
         voltage: Through the limits on voltage and unbalance.
-        reactive: The whole price of reactive power, in EUR/Mvarh.
+        reactive: The whole price of reactive power, per Mvarh.
         total_by_phase: `total` for a single-phase draw, by `(phase, bus)`; None if balanced. The
             other tables are for a third on each phase.
         losses: Through the grid's marginal losses; None if they have no price.
@@ -129,11 +129,11 @@ class NodalPrices:
         parts = {name: part for name, part in parts.items() if part is not None}
         spans = {name: (part.min(axis=None), part.max(axis=None)) for name, part in parts.items()}
         table = pd.DataFrame(spans, ["lowest", "highest"])
-        return f"nodal prices, EUR/MWh\n{table.to_string(float_format='{:.2f}'.format)}"
+        return f"nodal prices per MWh\n{table.to_string(float_format='{:.2f}'.format)}"
 
 
 def shadow_prices(flows: Flows, duals: LastModel, hours: float) -> pd.DataFrame:
-    """A row for each limit and step that binds, with what easing it saves, in EUR per its unit."""
+    """A row for each limit and step that binds, with what easing it by one unit saves."""
     network, size = flows.network, np.abs(duals.limit)
     binds = (duals.violation > -_NEAR) & (size > _TRACE * size.max(initial=0))
     limited, step = network.limited, duals.step[binds]

@@ -24,7 +24,7 @@ from hadmm_pp.model.termination import Termination
 from hadmm_pp.results.episodes import describe
 from hadmm_pp.results.linear_error import first_prediction
 from hadmm_pp.results.prices import NodalPrices, binding_limits, shadow_prices
-from hadmm_pp.results.state import STORAGE_COLUMNS, GridState
+from hadmm_pp.results.state import STORAGE_COLUMNS, GridState, in_currency
 
 _MOST_BUSES_TO_SIZE = 20_000  # beyond this, sizing storage takes too long to do unasked
 _GENERATORS = ("sgen", "asymmetric_sgen")
@@ -60,7 +60,7 @@ class Record:
         profiles: Its profiles and prices.
         prices: Nodal prices. Like the next two, None for a closed-loop simulation. In an
             infeasible run they reflect the penalty on violations, and are no costs.
-        shadow_prices: A row for each limit and step that binds, in EUR per pu or per percent.
+        shadow_prices: A row for each limit and step that binds, priced per pu or per percent.
         predicted: What the last linear model makes of the setpoints, by `(element, index)`.
         termination: Why the AC loop stopped, such as `proven` or `time_limit`. `verdict` words it.
     """
@@ -162,6 +162,15 @@ class Record:
     def caveat(self) -> str:
         """What the verdict must add about all that was made up or left unchecked."""
         return caveat(self.notes)
+
+    @property
+    def currency(self) -> str:
+        """That of every price and cost, also where a name ends in `_eur`."""
+        return str(self.settings.get("currency") or "EUR")
+
+    @property
+    def simulated(self) -> bool:
+        return "open_loop" in self.settings
 
     @property
     def objective_eur(self) -> float:
@@ -290,6 +299,7 @@ class Record:
             "status": self.status,
             "termination": self.termination,
             "objective_eur": self.objective_eur,
+            "currency": self.currency,
             "iterations": self.iterations,
             "seconds": self.seconds,
             "step_minutes": 60 * self.hours,
@@ -304,9 +314,10 @@ class Record:
 
     def __repr__(self) -> str:
         figures = pd.DataFrame({"before": self.before.figures(), "after": self.after.figures()})
-        lines = [f"{self.status}: {self.verdict}", as_text(figures)]
+        lines = [f"{self.status}: {self.verdict}", as_text(in_currency(figures, self.currency))]
         if len(costs := self.after.costs_eur) > 1:
-            lines.append("in EUR: " + ", ".join(f"{name} {eur:.6g}" for name, eur in costs.items()))
+            terms = ", ".join(f"{name} {cost:.6g}" for name, cost in costs.items())
+            lines.append(f"in {self.currency}: {terms}")
         if errors := [
             f"{row.vm_error_pu:.1e} pu and {row.loading_error_percent:.2f} %"
             for row in self.rounds.itertuples()

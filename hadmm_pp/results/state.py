@@ -48,6 +48,11 @@ def overall(steps: pd.DataFrame) -> dict[str, float]:
     }
 
 
+def in_currency(table: pd.DataFrame, currency: str) -> pd.DataFrame:
+    """A table to show, with rows such as `bills_eur` named by their true currency."""
+    return table.rename(lambda name: name.replace("_eur", f"_{currency.lower()}"))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class GridState:
     """The grid under one schedule, by full AC power flow. Tables have a row for each step.

@@ -131,8 +131,14 @@ def test_zoom_search_and_tables(opened):
     page.wait_for_timeout(500)
     assert page.locator("#map").evaluate(span) < whole
 
-    page.fill("#find", "vehicle 1")
-    page.press("#find", "Enter")
+    page.click("#find")
+    page.keyboard.type("vehicle 10")
+    page.keyboard.press("Backspace")
+    assert page.input_value("#find") == "vehicle 1"
+    page.keyboard.press("Tab")
+    assert page.inner_text("#found :focus") == "vehicle 1"
+    page.keyboard.press("Shift+Tab")
+    page.keyboard.press("Enter")
     assert page.inner_text("#details > h3") == "Vehicle 1"
 
     highest = result.after.loading_percent["line"].max()
@@ -142,6 +148,11 @@ def test_zoom_search_and_tables(opened):
     page.locator("#elements").get_by_role("button", name="highest after, %").click()
     rows.first.click()
     assert page.inner_text("#details > h3") == f"Line {highest.idxmin()}"
+    rows.first.focus()
+    page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    second = rows.nth(1).locator("td").first.inner_text()
+    assert page.inner_text("#details > h3") == second.capitalize()
 
 
 def test_the_choice_of_phase_and_a_violated_switch(opened):

@@ -10,9 +10,11 @@ import pytest
 import hadmm_pp as hp
 from hadmm_pp.model.notes import Note
 from hadmm_pp.report.pages import explorer
+from hadmm_pp.report.pages.scan import scan_page
 from hadmm_pp.report.pages.schedule.page import schedule_page
+from hadmm_pp.report.pages.validation import validation_page
 from tests import scheduled
-from tests.nets import day_profiles, two_level_net
+from tests.nets import day_profiles, replay, two_level_net
 from tests.phase_nets import unbalanced_net
 from tests.report.pages import NAME, Parsed
 from tests.study.test_taps import substation
@@ -38,7 +40,43 @@ def test_synthetic_data_is_named_at_the_top_by_its_code():
     notes = [Note("the sun is invented", "synthetic_pv"), Note("synthetic in name only", "other")]
     top = top_of(replace(scheduled.plain(), notes=notes))
     assert "Partly synthetic. The sun is invented." in top and "in name only" not in top
-    assert "Nothing synthetic" not in top_of(replace(scheduled.plain(), notes=[Note("no code")]))
+    assert "synthetic" not in top_of(replace(scheduled.plain(), notes=[]))
+
+
+def test_every_verdict_has_its_caveat(scan, validation):
+    notes = [Note("a note", "some_code", "with a made-up sun")]
+    pages = (schedule_page, scheduled.plain()), (scan_page, scan[0]), (validation_page, validation)
+    for page_of, result in pages:
+        result = replace(result, notes=notes)
+        for html in (page_of(result), result._repr_html_()):
+            assert " (with a made-up sun).</p>" in html
+
+
+def test_the_external_grids_bounds_are_named_only_where_there_are_any():
+    net = two_level_net(feeders=1, length=1)
+    profiles = day_profiles(net, steps=4)
+    for bound in (np.nan, 5.0):
+        net.ext_grid["max_p_mw"] = bound
+        for call in (hp.schedule, hp.violations):
+            text = Parsed(call(net, profiles, ext_grid_limits=True)._repr_html_()).text
+            assert ("external grid's bounds" in text) == (bound == 5.0)
+
+
+def test_a_scan_dates_its_worst_value_by_the_step_that_has_it():
+    net = two_level_net(feeders=1, length=1)
+    profiles = day_profiles(net, steps=8, days=2)
+    profiles["ext_grid.0.vm_pu"] = 1.06 + 0.03 * (np.arange(16) == 9)
+    worst_time = replay(net, profiles)[0].max(axis=1).idxmax()
+    scan = hp.violations(net, profiles)
+    assert scan.episodes.start[0].date() < worst_time.date()
+    assert f"on {worst_time:%Y-%m-%d at %H:%M}." in Parsed(scan._repr_html_()).text
+
+
+def test_an_open_loop_is_not_called_a_closed_one():
+    net = two_level_net(feeders=1, length=1)
+    result = hp.simulate(net, day_profiles(net, steps=4), open_loop=True)
+    text = Parsed(schedule_page(result)).text
+    assert "Open-loop simulation" in text and "closed" not in text.lower()
 
 
 def test_an_infeasible_page_says_what_remains_and_what_would_help():

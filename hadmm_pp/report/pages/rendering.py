@@ -11,7 +11,7 @@ from markupsafe import Markup
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages.top import Top
 
-_BEFORE_UNIT = re.compile(r"(?<=\d) (?=%|(pu|EUR|[kM]Wh?|h)\b)")
+_BEFORE_UNIT = re.compile(r"(?<=\d) (?=%|(pu|[A-Z]{3}|[kM]Wh?|h)\b)")
 
 
 def _asset(package: str, path: str) -> Markup:

@@ -104,22 +104,23 @@ def _sentence(scan: Scan, quantity: str, limits: Sequence[str]) -> str:
     if own.empty:
         return f"Every {quantity} keeps its limit."
     hours, worst = _hours_by_day(scan, quantity), own.iloc[0]
+    excess = scan.steps[f"{quantity}_excess"]
+    worst_time = excess[(excess.index >= worst.start) & (excess.index < worst.end)].idxmax()
     counts = own.groupby("element")["index"].nunique().items()
     where = wording.joined([counted(n, noun(t), BRANCHES.get(t, "buses")) for t, n in counts])
     days = f" on {counted((hours > 0).sum(), 'day')} of {len(hours):,}" if len(hours) > 1 else ""
     return (
         f"{quantity.capitalize()} limits are violated at {where}, for {hours.sum():,g} h{days}. "
         f"The worst is {at_limit(worst.worst_value, worst.limit)} at {noun(worst.element)} "
-        f"{worst['index']}, on {worst.start:%Y-%m-%d}."
+        f"{worst['index']}, on {worst_time:%Y-%m-%d} at {worst_time:%H:%M}."
     )
 
 
 def scan_top(scan: Scan) -> Top:
     kept, standard = scan.episodes.empty, bool(scan.en50160.kept.all())
-    sentences = [
-        _sentence(scan, "voltage", VOLTAGE_LIMITS),
-        _sentence(scan, "loading", LOADING_LIMITS),
-    ]
+    sentences = [_sentence(scan, "voltage", VOLTAGE_LIMITS)]
+    if _shown(scan.steps, "loading"):
+        sentences.append(_sentence(scan, "loading", LOADING_LIMITS))
     if others := set(scan.episodes.limit) - {*VOLTAGE_LIMITS, *LOADING_LIMITS}:
         sentences.append(
             f"Also violated: {wording.joined(sorted(map(wording.limit_name, others)))}."
@@ -139,7 +140,7 @@ def scan_top(scan: Scan) -> Top:
         scope=wording.scope(
             scan.steps.index, scan.hours, len(scan.en50160), len(scan.elements.day)
         ),
-        limits=wording.stated_limits(scan.net),
+        limits=wording.stated_limits(scan.elements.network),
         states=["AC power flow"],
         figures=figures,
         caption="",

@@ -142,7 +142,7 @@ def validation_top(found: Validation) -> Top:
             f"The worst violation is {value} at {noun(worst.element)} {worst['index']}, against "
             f"its {limit_name(worst.limit)} of {bound}."
         )
-    misjudges = "It judges every limit as AC power flow does."
+    misjudges = "It judges every limit of the grid as AC power flow does."
     if errors["missed"] or errors["false_alarms"]:
         misjudges = (
             "Counting each element and step, it misses "
@@ -168,7 +168,7 @@ def validation_top(found: Validation) -> Top:
         verdict=f"{verdict}, by AC power flow{caveat(found.notes)}",
         sentences=sentences,
         scope=wording.scope(time, found.hours, found.ac["bus"].shape[1], len(ac)),
-        limits=wording.stated_limits(found.linear.network.net),
+        limits=wording.stated_limits(found.linear.network),
         states=[_AC, _LINEAR],
         figures=extreme_figures(states),
         caption="The linear model is each step's Jacobian with the devices uncontrolled.",

@@ -71,7 +71,7 @@ function addSearch(grid, onPick) {
     input.oninput();
     onPick(element);
   };
-  input.onkeydown = (event) => event.key === "Enter" && found.length && choose(found[0]);
+  input.onkeydown = onEnter(() => found.length && choose(found[0]));
 }
 
 /** Buttons that name the extremes of what the map shows. */

@@ -10,6 +10,11 @@ function h(tag, properties, ...children) {
   return element;
 }
 
+/** A handler of `onkeydown`. It returns nothing, since false would swallow the key. */
+const onEnter = (action) => (event) => {
+  if (event.key === "Enter") action();
+};
+
 const rootStyle = getComputedStyle(document.documentElement);
 
 /** A colour that page.css defines. */

@@ -120,7 +120,7 @@ class Listing {
     if (!element) return h("tr", {}, cells);
     const step = this.columns.find((each) => each.time)?.values[row];
     const onclick = () => this.onPick(element, { state: this.table.state, step });
-    const onkeydown = (event) => event.key === "Enter" && onclick();
+    const onkeydown = onEnter(onclick);
     return h(
       "tr",
       { className: "picks", title: "Show on the map", tabIndex: 0, onclick, onkeydown },

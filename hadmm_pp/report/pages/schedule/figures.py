@@ -133,7 +133,7 @@ def _tariff(result: Record) -> Iterator[Json]:
     if not flat_tariff(result):
         roles = zip(prices, cycle(PARTS))
         curves = (curve(price_name(name), role, prices[name], 2) for name, role in roles)
-        yield chart("Tariff", "EUR/MWh", curves)
+        yield chart("Tariff", f"{result.currency}/MWh", curves)
 
 
 def _prices(result: Record) -> Iterator[Json]:
@@ -144,7 +144,7 @@ def _prices(result: Record) -> Iterator[Json]:
             curve(name, "after", total.max(axis=1), 2, style="band"),
         ]
         note = "What one more MWh drawn at a bus costs everyone else, on top of the tariff."
-        yield chart("Nodal prices", "EUR/MWh", curves, note=note)
+        yield chart("Nodal prices", f"{result.currency}/MWh", curves, note=note)
 
 
 def _errors(result: Record) -> list[Json]:

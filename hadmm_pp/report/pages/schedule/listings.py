@@ -155,7 +155,7 @@ def _binding_limits(result: Record) -> Iterator[Json]:
         times("first step", tables.steps_of(time, rows["first"])),
         times("last step", tables.steps_of(time, rows["last"])),
         texts("eased by", (words for _, words in easing), [size for size, _ in easing]),
-        numbers("saves, EUR", worth, 3),
+        numbers(f"saves, {result.currency}", worth, 3),
     ]
     note = "The limits that hold the schedule back, and what easing each one a little would save."
     yield table("Binding limits", columns, note=note, state=1)
@@ -165,10 +165,10 @@ def _bills(result: Record) -> Json:
     bills: pd.DataFrame = result.bills
     columns = [
         elements("meter at", "bus", bills.bus),
-        numbers("before, EUR", bills.idle_eur, 2),
-        numbers("on its own, EUR", bills.alone_eur, 2),
-        numbers("after, EUR", bills.scheduled_eur, 2),
-        numbers("extra, EUR", bills.extra_eur, 2),
+        numbers(f"before, {result.currency}", bills.idle_eur, 2),
+        numbers(f"on its own, {result.currency}", bills.alone_eur, 2),
+        numbers(f"after, {result.currency}", bills.scheduled_eur, 2),
+        numbers(f"extra, {result.currency}", bills.extra_eur, 2),
     ]
     labels = result.case.fleet.prosumers.table.label
     if "tariff" in result.net.bus:

@@ -86,7 +86,8 @@ def _add_buses(explorer: Explorer, result: Record, metered: list[Floats]) -> Non
     curves = {
         name: (role, part.to_numpy().T) for (name, part), role in zip(parts, PARTS, strict=False)
     }
-    explorer.add_panel("bus", "Nodal price, on top of the tariff", "EUR/MWh", curves, 1)
+    unit = f"{result.currency}/MWh"
+    explorer.add_panel("bus", "Nodal price, on top of the tariff", unit, curves, 1)
 
 
 def _add_devices(explorer: Explorer, result: Record) -> None:

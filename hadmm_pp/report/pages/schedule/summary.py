@@ -1,5 +1,6 @@
 """A schedule in a few sentences and figures: what changed, and what it cost."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages.top import EXTREMES, Figure, Top, extreme_figures, ranges_of
-from hadmm_pp.report.wording import amount, counted, eur, joined, limit_name, noun
+from hadmm_pp.report.wording import amount, counted, joined, limit_name, money, noun
 from hadmm_pp.results.element_values import phase_values
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import GridState
@@ -33,9 +34,11 @@ _BOUGHT, _SOLD, _STORED = (
 
 
 def schedule_top(result: Record) -> Top:
-    simulated, states = result.prices is None, (result.before, result.after)
+    states, title = (result.before, result.after), "Schedule"
+    if result.simulated:
+        title = f"{'Open' if result.settings['open_loop'] else 'Closed'}-loop simulation"
     heading, tone = result.status.replace("_", " ").capitalize(), _TONES.get(result.status)
-    if simulated and len(result.violations):
+    if result.simulated and len(result.violations):
         heading, tone = "Limits violated", "bad"
     values = [phase_values(vars(state)) for state in states]
     ranges = [ranges_of(phases) for phases in values]
@@ -51,28 +54,27 @@ def schedule_top(result: Record) -> Top:
         figures["highest voltage unbalance"] = [_unbalance(state) for state in states]
     peaks = [each["peak_mw"] for each in known]
     figures["peak power of the meters"] = [Figure(amount(mw, like=max(peaks))) for mw in peaks]
-    figures["sum of the bills"] = [Figure(eur(each["bills_eur"])) for each in known]
+    figures["sum of the bills"] = [
+        Figure(money(each["bills_eur"], result.currency)) for each in known
+    ]
     if any(abs(each["objective_eur"] - each["bills_eur"]) >= _CENT for each in known):
         figures["objective, with all terms"] = [
-            Figure(eur(each["objective_eur"])) for each in known
+            Figure(money(each["objective_eur"], result.currency)) for each in known
         ]
     if result.settings.get("curtail"):
         lost = result.curtailed_mwh
         figures["curtailed energy"] = [Figure(amount(mwh, "Wh", like=lost)) for mwh in (0, lost)]
-    limits = wording.stated_limits(result.net, result.case.fleet.market.connection)
-    if result.settings.get("ext_grid_limits"):
-        limits += "; the external grid's bounds on power"
     return Top(
-        kind="Closed-loop simulation" if simulated else "Schedule",
+        kind=title,
         heading=heading,
         tone=tone or "unsure",
         verdict=result.verdict,
         sentences=[_what_changed(result, ranges), _what_it_cost(result)],
         scope=scope,
-        limits=limits,
+        limits=wording.stated_limits(result.case.network, result.case.fleet.market.connection),
         states=["before", "after"],
         figures=figures,
-        caption="Before: idle batteries, and no device controlled. After: with the schedule.",
+        caption="Before: with no device scheduled. After: with the schedule.",
         net=result.net,
         notes=result.notes,
     )
@@ -137,7 +139,7 @@ def _aims(result: Record) -> list[str]:
     if not result.violations.empty:
         aims.append("reducing the violations")
     elif limits is None:
-        aims.append("keeping the limits without knowing the future")
+        aims.append("keeping the limits in this run")
     elif len(limits):
         element, index, limit = limits.iloc[0][["element", "index", "limit"]]
         dearest = f"the {limit_name(limit)} of {noun(element)} {index}"
@@ -155,23 +157,24 @@ def _aims(result: Record) -> list[str]:
 def _what_it_cost(result: Record) -> str:
     idle, alone, scheduled = result.bills[["idle_eur", "alone_eur", "scheduled_eur"]].sum()
     change, saving, extra = scheduled - idle, idle - alone, scheduled - alone
-    lead = f"The bills {'rise' if change > 0 else 'fall'} by {eur(abs(change))} in all"
+    priced = partial(money, currency=result.currency)
+    lead = f"The bills {'rise' if change > 0 else 'fall'} by {priced(abs(change))} in all"
     if abs(change) < _CENT:
-        lead = f"The bills stay at {eur(scheduled)} in all"
+        lead = f"The bills stay at {priced(scheduled)} in all"
     if abs(extra) < _CENT:
         return f"{lead}, which is also the best that the prosumers could do on their own."
-    own = f"save {eur(saving)}" if saving > -_CENT else f"pay {eur(-saving)} more"
+    own = f"save {priced(saving)}" if saving > -_CENT else f"pay {priced(-saving)} more"
     own += " within their connection limits" if result.case.fleet.market.connection else ""
     if extra < 0 or not (aims := _aims(result)):
         return f"{lead}; on their own the prosumers would {own}."
     if abs(saving) < _CENT:
         return f"{lead}, which is the cost of {joined(aims)}."
-    costs = f"{joined(aims)} {'costs' if len(aims) == 1 else 'cost'} them {eur(extra)}"
+    costs = f"{joined(aims)} {'costs' if len(aims) == 1 else 'cost'} them {priced(extra)}"
     return f"{lead}: on their own the prosumers would {own}, and {costs}."
 
 
 def costs(result: Record) -> dict[str, tuple[float, float]]:
-    """The terms of the objective in EUR, before and after. The last is their sum."""
+    """The terms of the objective, before and after. The last is their sum."""
     terms = pd.concat([result.before.costs_eur, result.after.costs_eur], axis=1).fillna(0.0)
     found = {_TERMS.get(name, name): (before, after) for name, before, after in terms.itertuples()}
     return found | {"objective": (result.before.objective_eur, result.after.objective_eur)}
@@ -214,4 +217,4 @@ def flat_tariff(result: Record) -> str:
     if np.ptp(prices.to_numpy(), axis=0).any():
         return ""
     named = (f"{wording.price_name(name)} {value:g}" for name, value in prices.iloc[0].items())
-    return f"The tariff is flat, in EUR/MWh: {', '.join(named)}."
+    return f"The tariff is flat, in {result.currency}/MWh: {', '.join(named)}."
