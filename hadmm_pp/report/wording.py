@@ -153,10 +153,10 @@ def stated_limits(network: Network, connection: ConnectionLimits | None = None) 
             parts.append(f"loading of {plural} {_span(most)} %")
     if np.isfinite(most := pd.Series(column_of(net.bus, "max_unbalance_percent", np.inf))).any():
         parts.append(f"unbalance {_span(most)} %")
-    for limit, most_mw in vars(connection).items() if connection else ():
-        if np.isfinite(most_mw).any():
+    for limit in ("max_import_mw", "max_export_mw") if connection else ():
+        if np.isfinite(most_mw := getattr(connection, limit)).any():
             most = pd.Series(1e3 * np.unique(most_mw))
-            parts.append(f"meters' {limit_name(limit)} {_span(most)} kW")
+            parts.append(f"connections' {limit_name(limit)} {_span(most)} kW")
     sources = network.limited.element[network.limited.quantity.isin(("p_mw", "q_mvar"))]
     parts += [f"the {noun(table)}'s bounds on power" for table in sources.unique()]
     return "; ".join(parts)

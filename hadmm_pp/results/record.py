@@ -15,7 +15,6 @@ from hadmm_pp.engine.search import Outcome
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series
-from hadmm_pp.grid.stated import note_stated_limits
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
 from hadmm_pp.model.arrays import stacked
 from hadmm_pp.model.notes import Note, caveat, codes_of, collect, stored
@@ -114,8 +113,6 @@ class Record:
         tables = np.repeat(np.array(list(fleet.physics), object), [len(own) for own in stores])
         indices = np.concatenate([np.zeros(0, int), *stores])
         columns = pd.MultiIndex.from_arrays([tables, indices], names=["element", "index"])
-        with collect() as further:
-            note_stated_limits(fleet.series.with_cells(cells), outcome.after)
         setpoints = fleet.series.frame(cells)
         numbers = pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")
         return cls(
@@ -134,7 +131,7 @@ class Record:
                 "iteration"
             ),
             settings=asdict(case.settings),
-            notes=notes + [each for each in further if each not in notes],
+            notes=list(notes),
             net=case.net,
             profiles=case.profiles,
             **explained,

@@ -80,7 +80,8 @@ def _add_buses(explorer: Explorer, result: Record, metered: list[Floats]) -> Non
             "export limit": -connection.max_export_mw,
         }
         for name, limit in sides.items():
-            limits[name] = sum_by(place, np.broadcast_to(limit, metered[0].shape), len(buses))
+            limits[name] = np.zeros(before.shape)
+            limits[name][place] = limit  # each meter has its bus's whole limit
     _add_power(explorer, "bus", title, "kW", {"before": before, "after": after}, limits)
     parts = figures.price_parts(result).items()
     curves = {
