@@ -9,6 +9,7 @@ import typer
 from hadmm_pp.cli.inputs import read_inputs
 from hadmm_pp.cli.options import EXIT_CODES, READ, Grid, Out, command
 from hadmm_pp.cli.progress import bar
+from hadmm_pp.io.outputs import ENVELOPES
 from hadmm_pp.model.notes import collect
 from hadmm_pp.model.options import EnvelopeOptions
 
@@ -19,11 +20,10 @@ _GROUPS = (*READ, EnvelopeOptions)
 def envelopes(grid: Grid, out: Out, **options: Any) -> None:
     """Give each customer limits on import and export, within which the grid holds."""
     with bar("reading the grid") as update, collect() as notes:
-        from hadmm_pp.study.envelopes import FILES
         from hadmm_pp.study.envelopes import envelopes as search
 
-        net, profiles = read_inputs(grid, options, _GROUPS, (out, FILES))
+        net, profiles = read_inputs(grid, options, _GROUPS, (out, ENVELOPES))
         found = search(net, profiles, progress=partial(update, "envelopes"), **options)
         replace(found, notes=notes).save(out)
-    typer.echo(f"{found}\nwritten to {out / FILES[0]}")
+    typer.echo(f"{found}\nwritten to {out / ENVELOPES.files[0]}")
     raise typer.Exit(EXIT_CODES["feasible" if found.ok else "infeasible"])

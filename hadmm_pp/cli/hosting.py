@@ -9,10 +9,11 @@ import typer
 from hadmm_pp.cli.inputs import read_inputs
 from hadmm_pp.cli.options import READ, Grid, command
 from hadmm_pp.cli.progress import bar
+from hadmm_pp.io.folders import staged
+from hadmm_pp.io.outputs import HOSTING
 from hadmm_pp.model.options import DeviceLimits, GridModel, Limits, ScenarioOptions, Solving, Taps
 
 _GROUPS = (*READ, ScenarioOptions, Limits, GridModel, Taps, DeviceLimits, Solving)
-_FILES = ("hosting.csv", "hosting.json")
 
 
 @command(*_GROUPS)
@@ -26,11 +27,11 @@ def hosting(
     Choose the days with `--day DATE` or `--day FROM..TO`.
     """
     with bar("reading the grid") as update:
-        from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
+        from hadmm_pp.io.results import FORMAT_VERSION, write_json
         from hadmm_pp.io.tabular.tables import write_csv
         from hadmm_pp.study.hosting import hosting as search
 
-        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, _FILES) if out else None)
+        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, HOSTING) if out else None)
         found = search(net, profiles, progress=lambda text: update(text, None), **options)
     typer.echo(found)
     if out:
@@ -40,6 +41,6 @@ def hosting(
             "battery_multiple": batteries,
             "notes": found.notes,
         }
-        with staged(out) as scratch:
-            write_csv(found.pv, scratch / _FILES[0])
-            write_json(summary, scratch / _FILES[1])
+        with staged(out, HOSTING) as scratch:
+            write_csv(found.pv, scratch / HOSTING.files[0])
+            write_json(summary, scratch / HOSTING.files[1])

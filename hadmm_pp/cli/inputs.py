@@ -1,9 +1,11 @@
 """From a command's arguments, or a study file, to a net and its profiles."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hadmm_pp.io.folders import check_folder
+from hadmm_pp.io.outputs import Output
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.keywords import declared, named, plain_types
 from hadmm_pp.model.notes import collect, note
@@ -19,17 +21,16 @@ def read_inputs(
     grid: str,
     options: dict[str, Any],
     groups: Sequence[type],
-    writes: tuple[Path, Iterable[str]] | None = None,
+    writes: tuple[Path, Output] | None = None,
 ) -> tuple["pandapowerNet", object]:
     """Read the files, taking their options out of `options`. What remains is the library's.
 
     `grid` may be a study file, which fills in the options that `groups` has and that were not
-    given. `writes` is a folder and the files that the command will write there; it is refused if
+    given. `writes` is a folder and the result that the command will write there; it is refused if
     that cannot be done, or would replace an input.
     """
     from hadmm_pp.io.devices import add_devices
     from hadmm_pp.io.grids import load_grid
-    from hadmm_pp.io.results import check_spared, check_writable
     from hadmm_pp.io.tabular.tables import read_table
 
     if grid.lower().endswith(".toml"):
@@ -37,8 +38,7 @@ def read_inputs(
     given = (value if isinstance(value, list) else [value] for value in options.values())
     files = [each for values in given for each in values if isinstance(each, Path)]
     if writes:
-        check_writable(writes[0])
-        check_spared(*writes, [Path(grid), *files])
+        check_folder(*writes, [Path(grid), *files])
     reading = {name: options.pop(name) for name in declared(Reading) if name in options}
     _read_series(options, reading)
     if reading and not files:

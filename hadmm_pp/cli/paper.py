@@ -6,6 +6,8 @@ import typer
 
 from hadmm_pp.cli.options import EXIT_CODES, Out, command
 from hadmm_pp.cli.progress import bar
+from hadmm_pp.io.folders import check_folder
+from hadmm_pp.io.outputs import EXPERIMENT
 
 
 @command()
@@ -19,13 +21,12 @@ def paper(
 ) -> None:
     """Repeat the paper's experiment on random trees, and draw its figures."""
     with bar("preparing") as update:
-        from hadmm_pp.io.results import check_writable
         from hadmm_pp.paper.experiments import experiment
 
         def progress(done: int) -> None:
             update(f"scenario {done} of {scenarios}", done / scenarios)
 
-        check_writable(out)
+        check_folder(out, EXPERIMENT)
         result = experiment(scenarios, seed, checked=checked, progress=progress)
         update("drawing the figures", None)
         result.save(out)

@@ -9,6 +9,7 @@ import typer
 from hadmm_pp.cli.inputs import read_inputs
 from hadmm_pp.cli.options import EXIT_CODES, READ, Grid, Out, command
 from hadmm_pp.cli.progress import bar, solver_progress
+from hadmm_pp.io.outputs import PERIOD, SCHEDULE
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.interrupt import interruptible
 from hadmm_pp.model.notes import collect
@@ -43,10 +44,9 @@ def run(
     if carry_charge:
         raise InputError("--carry-charge has no effect without --days")
     with bar("reading the grid") as update, collect() as notes:
-        from hadmm_pp.results.saving import FILES
         from hadmm_pp.study.scheduling import schedule
 
-        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, FILES))
+        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, SCHEDULE))
         update("preparing", None)
         with interruptible():
             result = schedule(net, profiles, progress=solver_progress(update), **options)
@@ -65,12 +65,13 @@ def run(
 
 def _run_days(grid: str, out: Path, days: str, carry_charge: bool, options: dict[str, Any]) -> int:
     with bar("reading the grid") as update:
-        from hadmm_pp.study.days import FILES, schedule_days, worst_status
+        from hadmm_pp.study.days import schedule_days
+        from hadmm_pp.study.period_folder import worst_status
 
         def progress(done: int, count: int) -> None:
             update(f"{done} of {count} days", done / count)
 
-        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, FILES))
+        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, PERIOD))
         table = schedule_days(
             net,
             profiles,

@@ -9,6 +9,7 @@ import typer
 from hadmm_pp.cli.inputs import read_inputs
 from hadmm_pp.cli.options import EXIT_CODES, READ, Grid, Out, command
 from hadmm_pp.cli.progress import bar
+from hadmm_pp.io.outputs import VALIDATION
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect
 from hadmm_pp.model.options import SetpointFile, ValidationOptions
@@ -24,7 +25,7 @@ def validate(grid: Grid, out: Out, **options: Any) -> None:
     with bar("reading the grid") as update, collect() as notes:
         from hadmm_pp.study import validation
 
-        net, profiles = read_inputs(grid, options, _GROUPS, (out, validation.FILES))
+        net, profiles = read_inputs(grid, options, _GROUPS, (out, VALIDATION))
         found = validation.validate(net, profiles, progress=partial(update, "runpp"), **options)
         update("writing the results", None)
         replace(found, notes=notes).save(out)

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hadmm_pp.io.results import staged, write_json
+from hadmm_pp.io.folders import staged
+from hadmm_pp.io.outputs import EXPERIMENT
+from hadmm_pp.io.results import write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.keywords import public
@@ -78,7 +80,7 @@ class Experiment:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, the figures and `summary.json`, whole or not at all."""
-        with staged(folder) as scratch:
+        with staged(folder, EXPERIMENT) as scratch:
             write_csv(self.scenarios, scratch / "scenarios.csv")
             write_csv(self.checks, scratch / "checks.csv")
             for name, figure in self.plot(shown=False).items():

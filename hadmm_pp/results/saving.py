@@ -45,7 +45,6 @@ _HEADERS = {
     "nodal_prices.csv": ["time"],
     "extra_storage.csv": STORAGE_COLUMNS,
 }
-FILES = (_SUMMARY, _NET, _TABLES, REPORT, *_CSV)
 
 
 def write_result(

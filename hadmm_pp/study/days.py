@@ -6,7 +6,6 @@ they run in order, and each ends as a schedule of it and the next day together w
 """
 
 import hashlib
-import json
 import os
 import tempfile
 import time
@@ -28,26 +27,25 @@ from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.remedies import advise
 from hadmm_pp.io.archive import read_archive
-from hadmm_pp.io.results import FORMAT_VERSION, check_writable, staged, write_json
+from hadmm_pp.io.folders import held
+from hadmm_pp.io.outputs import PERIOD, SCHEDULE
+from hadmm_pp.io.results import FORMAT_VERSION
 from hadmm_pp.io.scenario.assumptions import within_horizon
 from hadmm_pp.io.tabular.dates import parse_days
-from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model import clock
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named, public
-from hadmm_pp.model.notes import Note, collect, note, repeat, restored, stored
+from hadmm_pp.model.notes import collect, note, repeat, restored
 from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.solve.cluster.dask import connected, living_workers, results_of
 from hadmm_pp.study.memory import check_memory
+from hadmm_pp.study.period_folder import PeriodFolder
 from hadmm_pp.study.result import Result
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-FILES = ("days.csv", "setpoints.csv", "summary.json")
-_STAMP = "inputs.json"
-_WORST_FIRST = ("not_converged", "infeasible", "feasible")
 _Files = dict[str, bytes]
 _Charge = dict[str, pd.Series]  # each table's `soc_percent`
 _Summaries = Generator[tuple[str, dict[str, Any], bool], None, None]  # and whether the day is new
@@ -81,7 +79,7 @@ def _solve_day(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings
     """A day's result as files, so that workers need not share a disk."""
     with tempfile.TemporaryDirectory() as folder:
         _scheduled(net, profiles, settings).save(folder)
-        return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+        return {name: Path(folder, name).read_bytes() for name in SCHEDULE.files}
 
 
 def _solved_days(
@@ -118,37 +116,10 @@ def _stamps(case: Case, days: dict[str, pd.DataFrame]) -> dict[str, dict[str, An
     return stamps
 
 
-def _saved(folder: Path, stamp: dict[str, Any]) -> dict[str, Any] | None:
-    """The summary of a day that was saved from these same inputs, and converged."""
-    try:
-        summary = (folder / "summary.json").read_bytes()
-        kept = json.loads((folder / _STAMP).read_bytes())
-        if kept == stamp | {"files": _digest(summary, (folder / "setpoints.csv").read_bytes())}:
-            found = json.loads(summary)
-            return None if found["status"] == "not_converged" else found
-    except (OSError, ValueError):
-        pass
-    return None
-
-
-def _digest(*contents: bytes) -> str:
-    return hashlib.sha256(b"".join(contents)).hexdigest()
-
-
-def _save(folder: Path, files: _Files, stamp: dict[str, Any]) -> dict[str, Any]:
-    """Write a day, and give its summary."""
-    with staged(folder) as scratch:
-        for name, content in files.items():
-            (scratch / name).write_bytes(content)
-        digest = _digest(files["summary.json"], files["setpoints.csv"])
-        write_json(stamp | {"files": digest}, scratch / _STAMP)
-    return json.loads(files["summary.json"])
-
-
 def _cyclic_days(
     case: Case,
     days: dict[str, pd.DataFrame],
-    out: Path,
+    folder: PeriodFolder,
     workers: int | None,
     scheduler: "str | Client | None",
 ) -> _Summaries:
@@ -158,16 +129,16 @@ def _cyclic_days(
     )
     stamps, left = _stamps(case, days), {}
     for day, profiles in days.items():
-        if summary := _saved(out / day, stamps[day]):
+        if summary := folder.kept(day, stamps[day]):
             yield day, summary, False
         else:
             left[day] = profiles
     with connected(*((workers, scheduler) if left else (None, None))) as client:
         for day, files in _solved_days(case, left, client):
-            yield day, _save(out / day, files, stamps[day]), True
+            yield day, folder.save(day, files, stamps[day]), True
 
 
-def _carried_days(case: Case, days: dict[str, pd.DataFrame], out: Path) -> _Summaries:
+def _carried_days(case: Case, days: dict[str, pd.DataFrame], folder: PeriodFolder) -> _Summaries:
     note(
         "carried_days",
         "each day starts with the charge that the last one left, and is planned with the next day "
@@ -180,14 +151,16 @@ def _carried_days(case: Case, days: dict[str, pd.DataFrame], out: Path) -> _Summ
         ]
         net = _with_charge(case.net, now, first)
         stamp = _stamps(Case(net, both, case.settings, case.powerflow), {day: both})[day]
-        if not (summary := _saved(out / day, stamp)):
+        if not (summary := folder.kept(day, stamp)):
             if following is not None:
                 midnight = _scheduled(net, both, case.settings).energy_mwh.iloc[len(today) - 1]
                 net = _with_charge(net, now, _soc_percent(net, midnight))
-            yield day, _save(out / day, _solve_day(net, today, case.settings), stamp), True
+            yield day, folder.save(day, _solve_day(net, today, case.settings), stamp), True
         else:
             yield day, summary, False
-        now = _soc_percent(net, read_archive(out / day / "tables.zip")["energy_mwh"].iloc[-1])
+        now = _soc_percent(
+            net, read_archive(folder.path / day / "tables.zip")["energy_mwh"].iloc[-1]
+        )
 
 
 def _charged_tables(net: pp.pandapowerNet) -> list[str]:
@@ -233,14 +206,13 @@ def schedule_days(
     Returns:
         For each day its `status`, `iterations` and `gap`, and the grid's figures after scheduling.
     """
-    started, out = clock.now(), Path(out)
+    started = clock.now()
     unfit = ("day", "end_soc_percent", *(("workers", "scheduler") if carry_charge else ()))
     if clash := [named(name) for name in unfit if options.get(name) is not None]:
         mode = "carry_charge" if carry_charge else "days"
         raise InputError(f"{some(clash)} cannot be given with {named(mode)}")
     parse_days(days, "days")
-    check_writable(out)
-    with collect() as notes:
+    with held(out, PERIOD) as target, collect() as notes:
         case = Case.of(net, profiles, {**options, "day": days, "cyclic": not carry_charge})
         for table in KINDS:
             if "end_soc_percent" in case.net.get(table, ()):
@@ -248,11 +220,12 @@ def schedule_days(
                     f"{table}.end_soc_percent cannot be used where the days end as they began"
                 )
         wanted, summaries, kept = by_day(case.profiles), {}, 0
+        folder = PeriodFolder(target, wanted)
         if carry_charge:
-            solved = _carried_days(case, wanted, out)
+            solved = _carried_days(case, wanted, folder)
         else:
             solved = _cyclic_days(
-                case, wanted, out, options.get("workers"), options.get("scheduler")
+                case, wanted, folder, options.get("workers"), options.get("scheduler")
             )
         with closing(solved):
             for day, summary, is_new in solved:
@@ -263,46 +236,4 @@ def schedule_days(
             note("days_resumed", f"{kept} of {len(wanted)} days are kept from an earlier run")
         for day in wanted:
             repeat(restored(summaries[day]))
-    return _join(out, {day: summaries[day] for day in wanted}, clock.now() - started, notes)
-
-
-def worst_status(statuses: pd.Series) -> str:
-    return next(status for status in _WORST_FIRST if (statuses == status).any())
-
-
-def _join_setpoints(paths: list[Path], folder: Path) -> None:
-    """Day by day, to spare memory. A session has no power on the days that lack its column."""
-    names: dict[bytes, None] = {}
-    for path in paths:
-        with path.open("rb") as file:
-            names |= dict.fromkeys(file.readline().rstrip().split(b","))
-    with (folder / "setpoints.csv").open("wb") as joined:
-        joined.write(b",".join(names) + b"\r\n")
-        for path in paths:
-            header, *rows = (line.split(b",") for line in path.read_bytes().splitlines())
-            places = pd.Index(header).get_indexer(list(names)).tolist()
-            for row in rows:
-                row.append(b"0")
-                joined.write(b",".join([row[place] for place in places]) + b"\r\n")
-
-
-def _join(out: Path, summaries: dict[str, Any], seconds: float, notes: list[Note]) -> pd.DataFrame:
-    rows = {
-        day: {name: s[name] for name in ("status", "iterations", "gap")} | s["after"]
-        for day, s in summaries.items()
-    }
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("day")
-    summary = {
-        "format_version": FORMAT_VERSION,
-        "status": worst_status(table.status),
-        "objective_eur": table.objective_eur.sum(),
-        "iterations": table.iterations.sum(),
-        "seconds": seconds,
-        "days": list(table.index),
-        **stored(notes),
-    }
-    with staged(out) as scratch:
-        _join_setpoints([out / day / "setpoints.csv" for day in summaries], scratch)
-        write_csv(table, scratch / "days.csv")
-        write_json(summary, scratch / "summary.json")
-    return table
+        return folder.join({day: summaries[day] for day in wanted}, clock.now() - started, notes)

@@ -4,7 +4,8 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from hadmm_pp.io.results import staged
+from hadmm_pp.io.folders import staged
+from hadmm_pp.io.outputs import SCHEDULE
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.saving import REPORT, write_result
 
@@ -27,7 +28,7 @@ class Result(Record):
         from hadmm_pp.report.pages.rendering import write_page
         from hadmm_pp.report.pages.schedule.page import schedule_page
 
-        with staged(folder) as scratch:
+        with staged(folder, SCHEDULE) as scratch:
             write_result(self, scratch, lambda: write_page(schedule_page(self), scratch / REPORT))
 
     def _repr_html_(self) -> str:

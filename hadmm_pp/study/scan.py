@@ -12,7 +12,9 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.io.results import FORMAT_VERSION, as_text, staged, write_json
+from hadmm_pp.io.folders import staged
+from hadmm_pp.io.outputs import SCAN
+from hadmm_pp.io.results import FORMAT_VERSION, as_text, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.keywords import public
@@ -29,7 +31,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PAGE = "scan.html"
-FILES = ("violations.csv", "days.csv", "steps.csv", "en50160.csv", "scan.png", "scan.json", PAGE)
 _WINDOW = 500_000  # nodes times steps that are solved at once
 
 
@@ -101,8 +102,8 @@ class Scan:
         from hadmm_pp.report.pages.scan import scan_page
         from hadmm_pp.report.study_plots import scan_figure
 
-        with staged(folder) as scratch:
-            episodes, *others, picture, summary, page = (scratch / name for name in FILES)
+        with staged(folder, SCAN) as scratch:
+            episodes, *others, picture, summary, page = (scratch / name for name in SCAN.files)
             write_csv(self.episodes, episodes, index=False)
             for table, path in zip((self.days, self.steps, self.en50160), others, strict=True):
                 write_csv(table, path)

@@ -2,15 +2,21 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.grid.stated import note_stated_limits
 from hadmm_pp.grid.values import Values
-from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
+from hadmm_pp.io.folders import staged
+from hadmm_pp.io.outputs import VALIDATION, results_in
+from hadmm_pp.io.profiles import read_profiles
+from hadmm_pp.io.results import FORMAT_VERSION, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
@@ -26,7 +32,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PAGE = "validation.html"
-FILES = ("breaches.csv", "linearization.csv", "linearization.png", "validation.json", PAGE)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,6 +44,7 @@ class Validation:
             in pu, and each line and transformer, in percent.
         predicted: The same by each step's Jacobian, taken with the devices uncontrolled.
         linearization: Both, with a row for each element and step, and the verdict of each.
+        setpoints: The schedule that was replayed.
         figures: The extremes of `ac` and the errors of `predicted`.
         vm_pu_by_phase: Like the three tables after it, as in `GridState`. Where they are not None,
             `ac` is from `runpp_3ph` and holds the worst phase, and `linearization` has every phase.
@@ -52,6 +58,7 @@ class Validation:
     notes: list[Note]
     linear: Values
     hours: float
+    setpoints: pd.DataFrame
     vm_pu_by_phase: pd.DataFrame | None = None
     loading_percent_by_phase: pd.DataFrame | None = None
     unbalance_percent: pd.DataFrame | None = None
@@ -78,18 +85,38 @@ class Validation:
         return validation_figure(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables, a picture, `validation.html` and `validation.json`, or nothing."""
+        """Write the tables, a picture, `validation.html` and `validation.json`, or nothing.
+
+        The folder may hold the schedule that was validated, but no other result.
+        """
         from hadmm_pp.report.pages.rendering import write_page
         from hadmm_pp.report.pages.validation import validation_page
         from hadmm_pp.report.study_plots import validation_figure
 
-        with staged(folder) as scratch:
-            breaches, linearization, picture, summary, page = (scratch / name for name in FILES)
+        with staged(folder, VALIDATION) as scratch:
+            if results_in(Path(folder)).keys() - {VALIDATION} and not self._is_of(Path(folder)):
+                raise InputError(
+                    f"{folder} holds another schedule than the one that was validated: write this "
+                    "validation to another folder"
+                )
+            breaches, linearization, picture, summary, page = (
+                scratch / name for name in VALIDATION.files
+            )
             write_csv(self.breaches, breaches, index=False)
             write_csv(self.linearization, linearization, index=False)
             validation_figure(self, shown=False).savefig(picture, dpi=120)
             write_json(self.summary(), summary)
             write_page(validation_page(self), page)
+
+    def _is_of(self, folder: Path) -> bool:
+        """Whether the setpoints that were replayed are those in a result's folder."""
+        replayed = self.setpoints
+        with collect(quiet=True), suppress(ValueError):
+            saved = read_profiles(folder / "setpoints.csv")
+            if (saved.index.tz is None) != (replayed.index.tz is None):
+                saved, replayed = saved.tz_localize(None), replayed.tz_localize(None)
+            return np.allclose(saved.reindex_like(replayed), replayed, rtol=0, atol=1e-9)
+        return False
 
     def _repr_html_(self) -> str:
         from hadmm_pp.report.pages.rendering import notebook_card
@@ -155,6 +182,7 @@ def validate(
         notes,
         predicted,
         replay.hours,
+        replay.setpoints,
         **ac.by_phase(),
         **flows.asymmetry(),
     )

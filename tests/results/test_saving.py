@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.results.saving import FILES, write_result
+from hadmm_pp.io.outputs import MANIFEST, SCHEDULE
+from hadmm_pp.results.saving import write_result
 from hadmm_pp.study.loading import load_result
 from hadmm_pp.study.validation import validate
 from tests import scheduled
@@ -62,7 +63,7 @@ def test_a_result_without_duals_replaces_every_file_of_an_earlier_one(saved, tmp
         whole, prices=None, shadow_prices=None, predicted=None, history=whole.history[:0]
     )
     result.save(tmp_path)
-    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(FILES)
+    assert sorted(path.name for path in tmp_path.iterdir()) == sorted([*SCHEDULE.files, MANIFEST])
     assert (tmp_path / "nodal_prices.csv").read_text() == "time\n"
     assert "no nodal prices" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert_same(result, load_result(tmp_path))

@@ -11,7 +11,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from hadmm_pp.engine.case import Case
-from hadmm_pp.io.results import FORMAT_VERSION, staged, write_json
+from hadmm_pp.io.folders import staged
+from hadmm_pp.io.outputs import ENVELOPES
+from hadmm_pp.io.results import FORMAT_VERSION, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.keywords import check_values, chosen, public
@@ -21,7 +23,6 @@ from hadmm_pp.study.envelopes.corners import Worst, is_large
 from hadmm_pp.study.envelopes.ports import Ports, batches
 from hadmm_pp.study.envelopes.search import Search
 
-FILES = ("envelopes.csv", "envelopes.json")
 _COLUMNS = ("max_import_mw", "max_export_mw")
 _INFERRED = "corners_inferred"
 
@@ -55,9 +56,9 @@ class Envelopes:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `envelopes.csv` and `envelopes.json`, whole or not at all."""
-        with staged(folder) as scratch:
-            write_csv(self.limits, scratch / FILES[0])
-            write_json(self.summary(), scratch / FILES[1])
+        with staged(folder, ENVELOPES) as scratch:
+            write_csv(self.limits, scratch / ENVELOPES.files[0])
+            write_json(self.summary(), scratch / ENVELOPES.files[1])
 
     def _failures(self) -> list[str]:
         rows = self.failed.itertuples(name=None)

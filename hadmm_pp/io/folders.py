@@ -1,0 +1,204 @@
+"""Writing a result to a folder: whole or not at all, and over nothing but an earlier result."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from hadmm_pp.io.outputs import (
+    DAY,
+    MANIFEST,
+    PERIOD,
+    SCHEDULE,
+    VALIDATION,
+    Checksums,
+    Output,
+    checksums,
+    days_in,
+    results_in,
+)
+from hadmm_pp.io.results import FORMAT_VERSION, write_json
+from hadmm_pp.model.errors import InputError, some
+
+_SCRATCH = ".hadmm_pp-writing"
+_WITH_SETPOINTS = {SCHEDULE, DAY, PERIOD}  # a validation of those may stand beside them
+
+
+def check_folder(
+    folder: str | os.PathLike[str], output: Output, inputs: Iterable[Path] = ()
+) -> None:
+    """Refuse a folder that cannot take this result without a loss. It creates nothing."""
+    path = Path(folder)
+    _check_writable(path)
+    if (path / _SCRATCH / "old" / "begun").exists():  # `held` finishes that swap, and then checks
+        return
+    results = results_in(path)
+    if others := results.keys() - _replaced(results, output) - _staying(results, output).keys():
+        held = " and ".join(sorted(f"a {other.name}" for other in others))
+        raise InputError(
+            f"{folder} holds {held}, and a folder takes one result: write this {output.name} to "
+            "another"
+        )
+    written = _replaced_files(results, output)
+    if foreign := [n for n in output.files if n not in written and os.path.lexists(path / n)]:
+        raise InputError(
+            f"{folder} has {some(foreign)}, which no earlier result wrote and this {output.name} "
+            "would replace: use another folder"
+        )
+    tables = {name: crc for name, crc in written.items() if name.endswith(".csv") and crc}
+    if output is not DAY and (edited := checksums(path, tables).items() - tables.items()):
+        raise InputError(
+            f"{some(sorted(dict(edited)))} in {folder} was changed after it was written, and this "
+            f"{output.name} would replace it: move it away, or use another folder"
+        )
+    days = days_in(path) if output is PERIOD else []
+    replaced = [path / name for name in written] + [d / name for d in days for name in DAY.files]
+    for source in filter(os.path.exists, inputs):
+        if any(map(source.samefile, filter(os.path.exists, replaced))):
+            raise InputError(f"the results would replace the input {source}: use another folder")
+
+
+def _check_writable(folder: Path) -> None:
+    nearest = folder.absolute()
+    while not os.path.lexists(nearest):
+        nearest = nearest.parent
+    if not nearest.is_dir():
+        raise InputError(f"cannot write to {folder}: {nearest} is not a folder")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write to {folder}: no permission")
+
+
+def _replaced(results: dict[Output, Checksums], output: Output) -> set[Output]:
+    """An earlier result of this kind, with the validation of its setpoints."""
+    validated = output in _WITH_SETPOINTS and output in results
+    return results.keys() & ({output, VALIDATION} if validated else {output})
+
+
+def _replaced_files(results: dict[Output, Checksums], output: Output) -> Checksums:
+    return {name: crc for old in _replaced(results, output) for name, crc in results[old].items()}
+
+
+def _staying(results: dict[Output, Checksums], output: Output) -> dict[Output, Checksums]:
+    return {old: results[old] for old in results if output is VALIDATION and old in _WITH_SETPOINTS}
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A folder that is `held` for one kind of result."""
+
+    path: Path
+    output: Output
+
+    @contextmanager
+    def staged(self, *, amending: bool = False) -> Iterator[Path]:
+        """Give an empty folder, whose files become the result once the block has succeeded.
+
+        If anything fails or is interrupted, the earlier result stays. With `amending`, so do its
+        files that are not written again.
+        """
+        new, old = self.path / _SCRATCH / "new", self.path / _SCRATCH / "old"
+        new.mkdir()
+        old.mkdir()
+        try:
+            yield new
+            check_folder(self.path, self.output)
+            results, files = results_in(self.path), checksums(new, os.listdir(new))
+            leaving, staying = _replaced_files(results, self.output), _staying(results, self.output)
+            if amending:
+                leaving, files = files, leaving | files
+            listed = {kind.name: names for kind, names in (staying | {self.output: files}).items()}
+            if any(listed.values()):
+                write_json({"format_version": FORMAT_VERSION, "results": listed}, new / MANIFEST)
+            _swap(self.path, [*leaving, MANIFEST])
+        finally:
+            shutil.rmtree(new)
+            shutil.rmtree(old)
+
+    def clear(self) -> None:
+        """Remove the result, and leave all other files."""
+        with self.staged():
+            pass
+
+
+@contextmanager
+def held(folder: str | os.PathLike[str], output: Output) -> Iterator[Folder]:
+    """Check a folder, and refuse it to every other writer for the length of the block."""
+    path = Path(folder)
+    _check_writable(path)
+    scratch, created = path / _SCRATCH, not path.exists()
+    try:
+        scratch.mkdir(parents=True, exist_ok=True)
+        with FileLock(scratch / "lock", timeout=0):
+            try:
+                _recover(path)
+                check_folder(folder, output)
+                yield Folder(path, output)
+            finally:
+                shutil.rmtree(scratch, ignore_errors=True)
+    except Timeout:
+        raise InputError(
+            f"another run is writing to {folder}: wait for it, or use another folder"
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror or error}") from error
+    finally:
+        for emptied in (scratch, path) if created else (scratch,):
+            with suppress(OSError):
+                emptied.rmdir()
+
+
+@contextmanager
+def staged(folder: str | os.PathLike[str], output: Output) -> Iterator[Path]:
+    """`Folder.staged`, for a result that is written in one go."""
+    with held(folder, output) as target, target.staged() as scratch:
+        yield scratch
+
+
+def write_new_file(path: Path, write: Callable[[Path], None]) -> None:
+    """Have `write` make a single file, which is no result, whole or not at all."""
+    _check_writable(path.parent)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=path.parent) as scratch:
+            write(draft := Path(scratch, path.name))
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def _in_order(names: Iterable[str]) -> list[str]:
+    """JSON files arrive last and leave first, so no summary stands beside another run's tables."""
+    return sorted(names, key=lambda name: (name.endswith(".json"), name == MANIFEST, name))
+
+
+def _swap(folder: Path, leaving: Iterable[str]) -> None:
+    new, old = folder / _SCRATCH / "new", folder / _SCRATCH / "old"
+    moves = [(folder / n, old / n) for n in _in_order(leaving)[::-1] if os.path.lexists(folder / n)]
+    moves += [(new / name, folder / name) for name in _in_order(os.listdir(new))]
+    (old / "begun").touch()
+    started = 0
+    try:
+        for source, destination in moves:
+            started += 1
+            os.replace(source, destination)
+    except BaseException:
+        for source, destination in moves[:started][::-1]:
+            if not os.path.lexists(source):
+                os.replace(destination, source)
+        (old / "begun").unlink()
+        raise
+
+
+def _recover(folder: Path) -> None:
+    """Clear up after a process that was killed. If its swap had begun, finish that."""
+    new, old = folder / _SCRATCH / "new", folder / _SCRATCH / "old"
+    if (old / "begun").exists() and new.exists():
+        for name in _in_order(os.listdir(new)):
+            os.replace(new / name, folder / name)
+    shutil.rmtree(new, ignore_errors=True)
+    shutil.rmtree(old, ignore_errors=True)

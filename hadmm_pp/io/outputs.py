@@ -1,0 +1,139 @@
+"""The kinds of result that a folder can hold, and which of a folder's files belong to one."""
+
+import json
+import os
+import zlib
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any
+
+MANIFEST = ".hadmm_pp.json"
+Checksums = dict[str, int | None]  # by file name; None where the folder has no manifest
+
+
+@dataclass(frozen=True)
+class Output:
+    """A kind of result.
+
+    Attributes:
+        name: As it stands in messages and in the manifest.
+        files: All that it writes.
+        mark: A JSON file, and a key which that has only in this kind. They identify a result
+            that has no manifest. Without a mark, the presence of all its files does.
+    """
+
+    name: str
+    files: tuple[str, ...]
+    mark: tuple[str, str] | None
+
+
+SCHEDULE = Output(
+    "schedule",
+    (
+        *("summary.json", "scheduled_net.json", "tables.zip", "report.html", "setpoints.csv"),
+        *("violations.csv", "bills.csv", "curtailment.csv", "binding_limits.csv"),
+        *("nodal_prices.csv", "extra_storage.csv", "scheduled_profiles.csv"),
+    ),
+    ("summary.json", "settings"),
+)
+DAY = Output("day of a period", (*SCHEDULE.files, "inputs.json"), ("inputs.json", "sha256"))
+PERIOD = Output(
+    "period of days", ("days.csv", "setpoints.csv", "summary.json"), ("summary.json", "days")
+)
+SCAN = Output(
+    "scan",
+    (
+        "violations.csv",
+        "days.csv",
+        "steps.csv",
+        "en50160.csv",
+        "scan.png",
+        "scan.json",
+        "scan.html",
+    ),
+    ("scan.json", "episodes"),
+)
+VALIDATION = Output(
+    "validation",
+    (
+        "breaches.csv",
+        "linearization.csv",
+        "linearization.png",
+        "validation.json",
+        "validation.html",
+    ),
+    ("validation.json", "ok"),
+)
+ENVELOPES = Output(
+    "set of envelopes", ("envelopes.csv", "envelopes.json"), ("envelopes.json", "rule")
+)
+HOSTING = Output(
+    "hosting study", ("hosting.csv", "hosting.json"), ("hosting.json", "battery_multiple")
+)
+COMPARISON = Output("comparison", ("models.csv", "strategies.csv", "comparison.png"), None)
+EXPERIMENT = Output(
+    "paper's experiment",
+    ("scenarios.csv", "checks.csv", "example.png", "residuals.png", "times.png", "summary.json"),
+    ("summary.json", "scenarios"),
+)
+_OUTPUTS = (SCHEDULE, DAY, PERIOD, SCAN, VALIDATION, ENVELOPES, HOSTING, COMPARISON, EXPERIMENT)
+
+
+def results_in(folder: Path) -> dict[Output, Checksums]:
+    """Each result in a folder, with those of its files that are still there."""
+    listed = _json(folder / MANIFEST).get("results")
+    results = {}
+    for output in _OUTPUTS:
+        written = listed.get(output.name) if isinstance(listed, dict) else _marked(folder, output)
+        if isinstance(written, dict):
+            names = [name for name in output.files if name in written and (folder / name).is_file()]
+            results |= {output: {name: written[name] for name in names}} if names else {}
+    if DAY in results:
+        results.pop(SCHEDULE, None)
+    if days_in(folder):
+        results.setdefault(PERIOD, {})
+    return results
+
+
+def days_in(folder: Path) -> list[Path]:
+    """The folders of a period's days."""
+    return [day for day in sorted(folder.glob("????-??-??")) if DAY in results_in(day)]
+
+
+def is_whole(folder: Path, output: Output) -> bool:
+    """Whether a folder has every file of such a result, just as it was written."""
+    written = results_in(folder).get(output, {})
+    return len(written) == len(output.files) and written == checksums(folder, written)
+
+
+def checksums(folder: Path, names: Iterable[str]) -> Checksums:
+    return {name: _crc32(folder / name) for name in names}
+
+
+def _crc32(path: Path) -> int:
+    with path.open("rb") as file:
+        blocks = iter(partial(file.read, 2**20), b"")
+        return reduce(lambda crc, block: zlib.crc32(block, crc), blocks, 0)
+
+
+def _marked(folder: Path, output: Output) -> Checksums | None:
+    """The files of a result without a manifest, as version 0.1.0 writes them."""
+    files: Checksums = dict.fromkeys(output.files)
+    if output.mark is None:
+        return files if all(os.path.isfile(folder / name) for name in files) else None
+    summary = _json(folder / output.mark[0])
+    if not {"format_version", output.mark[1]} <= summary.keys():
+        return None
+    if output is SCHEDULE and "note_codes" not in summary:  # from before that file was written
+        del files["curtailment.csv"]
+    return files
+
+
+def _json(path: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError, RecursionError):
+        if path.is_file() and isinstance(content := json.loads(path.read_bytes()), dict):
+            return content
+    return {}

@@ -1,0 +1,106 @@
+"""The folder of a period: a result for each day, which a rerun keeps, and their summary."""
+
+import json
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hadmm_pp.io.folders import Folder, check_folder, held, staged
+from hadmm_pp.io.outputs import DAY, days_in, is_whole
+from hadmm_pp.io.results import FORMAT_VERSION, write_json
+from hadmm_pp.io.tabular.tables import write_csv
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import named
+from hadmm_pp.model.notes import Note, stored
+
+_STAMP = "inputs.json"
+_WORST_FIRST = ("not_converged", "infeasible", "feasible")
+
+
+def worst_status(statuses: pd.Series) -> str:
+    return next(status for status in _WORST_FIRST if (statuses == status).any())
+
+
+class PeriodFolder:
+    """It never mixes two runs: as the first new day arrives, all that was not `kept` leaves.
+
+    A day's `stamp` is a digest of all that its result depends on.
+    """
+
+    def __init__(self, folder: Folder, days: Collection[str]) -> None:
+        self._folder, self.path = folder, folder.path
+        self._unconfirmed = {day.name for day in days_in(self.path)}
+        if outside := sorted(self._unconfirmed - {*days}):
+            raise InputError(
+                f"{self.path} holds the days {some(outside, 3)} of an earlier run, and a folder "
+                f"takes one period: let {named('days')} include them, or use another folder"
+            )
+        for day in days:
+            check_folder(self.path / day, DAY)
+
+    def kept(self, day: str, stamp: dict[str, Any]) -> dict[str, Any] | None:
+        """The summary of a day that was saved from these inputs, converged, and is undamaged."""
+        folder = self.path / day
+        if not is_whole(folder, DAY) or json.loads((folder / _STAMP).read_bytes()) != stamp:
+            return None
+        summary = json.loads((folder / "summary.json").read_bytes())
+        if summary["status"] == "not_converged":
+            return None
+        self._unconfirmed.discard(day)
+        return summary
+
+    def save(self, day: str, files: dict[str, bytes], stamp: dict[str, Any]) -> dict[str, Any]:
+        """Write a day, and give its summary."""
+        with staged(self.path / day, DAY) as scratch:
+            for name, content in files.items():
+                (scratch / name).write_bytes(content)
+            write_json(stamp, scratch / _STAMP)
+            self._folder.clear()
+            for outdated in self._unconfirmed - {day}:
+                with held(self.path / outdated, DAY) as folder:
+                    folder.clear()
+                with suppress(OSError):  # it may hold files of the user's
+                    folder.path.rmdir()
+            self._unconfirmed.clear()
+        return json.loads(files["summary.json"])
+
+    def join(self, summaries: dict[str, Any], seconds: float, notes: list[Note]) -> pd.DataFrame:
+        """Write the files of the whole period, and give its table of days."""
+        rows = {
+            day: {name: s[name] for name in ("status", "iterations", "gap")} | s["after"]
+            for day, s in summaries.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("day")
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "status": worst_status(table.status),
+            "objective_eur": table.objective_eur.sum(),
+            "iterations": table.iterations.sum(),
+            "seconds": seconds,
+            "days": list(table.index),
+            **stored(notes),
+        }
+        with self._folder.staged() as scratch:
+            _join_setpoints([self.path / day / "setpoints.csv" for day in summaries], scratch)
+            write_csv(table, scratch / "days.csv")
+            write_json(summary, scratch / "summary.json")
+        return table
+
+
+def _join_setpoints(paths: list[Path], folder: Path) -> None:
+    """Day by day, to spare memory. A session has no power on the days that lack its column."""
+    names: dict[bytes, None] = {}
+    for path in paths:
+        with path.open("rb") as file:
+            names |= dict.fromkeys(file.readline().rstrip().split(b","))
+    with (folder / "setpoints.csv").open("wb") as joined:
+        joined.write(b",".join(names) + b"\r\n")
+        for path in paths:
+            header, *rows = (line.split(b",") for line in path.read_bytes().splitlines())
+            places = pd.Index(header).get_indexer(list(names)).tolist()
+            for row in rows:
+                row.append(b"0")
+                joined.write(b",".join([row[place] for place in places]) + b"\r\n")
