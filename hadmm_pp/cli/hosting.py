@@ -11,6 +11,7 @@ from hadmm_pp.cli.options import READ, Grid, command
 from hadmm_pp.cli.progress import bar
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import HOSTING
+from hadmm_pp.model.notes import stored
 from hadmm_pp.model.options import DeviceLimits, GridModel, Limits, ScenarioOptions, Solving, Taps
 
 _GROUPS = (*READ, ScenarioOptions, Limits, GridModel, Taps, DeviceLimits, Solving)
@@ -39,7 +40,7 @@ def hosting(
         summary = {
             "format_version": FORMAT_VERSION,
             "battery_multiple": batteries,
-            "notes": found.notes,
+            **stored(found.notes),
         }
         with staged(out, HOSTING) as scratch:
             write_csv(found.pv, scratch / HOSTING.files[0])

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,6 +14,9 @@ from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.interrupt import interruptible
 from hadmm_pp.model.notes import collect
 from hadmm_pp.model.options import ScheduleOptions
+
+if TYPE_CHECKING:
+    from hadmm_pp.model.problem import Check
 
 _GROUPS = (*READ, ScheduleOptions)
 
@@ -37,25 +40,30 @@ def run(
     GRID may be a TOML study file. `--day worst` picks the day that violates a limit by most,
     and `--day worst-voltage` does so by voltage alone.
 
-    Ctrl-C ends the solver with the best schedule so far, and a second one aborts.
+    Once there is a schedule, Ctrl-C writes the best one so far, and a second one aborts.
     """
     if days is not None:
         raise typer.Exit(_run_days(grid, out, days, carry_charge, options))
     if carry_charge:
         raise InputError("--carry-charge has no effect without --days")
-    with bar("reading the grid") as update, collect() as notes:
-        from hadmm_pp.study.scheduling import schedule
+    with interruptible() as defer_interrupts:
+        with bar("reading the grid") as update, collect() as notes:
+            from hadmm_pp.study.scheduling import schedule
 
-        net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, SCHEDULE))
-        update("preparing", None)
-        with interruptible():
-            result = schedule(net, profiles, progress=solver_progress(update), **options)
-        result = replace(
-            result, notes=list(dict.fromkeys(notes + result.notes))
-        )  # on the files too
-        update("writing the results", None)
-        result.save(out)
-    typer.echo(result)
+            net, profiles = read_inputs(grid, options, _GROUPS, writes=(out, SCHEDULE))
+            update("preparing", None)
+            show = solver_progress(update)
+
+            def progress(ac_round: int, check: "Check") -> None:
+                defer_interrupts()
+                show(ac_round, check)
+
+            result = schedule(net, profiles, progress=progress, **options)
+            defer_interrupts()
+        result = replace(result, notes=notes)  # those on the files too
+        typer.echo(result)
+        with bar("writing the results"):
+            result.save(out)
     if result.suggests_storage and len(extra := result.extra_storage):
         size = f"{1e3 * extra.max_p_mw.sum():,.1f} kW and {1e3 * extra.max_e_mwh.sum():,.1f} kWh"
         typer.echo(f"about {size} of further storage, at bus {some(extra.bus)}, would clear it")

@@ -32,10 +32,9 @@ def simulate(grid: Grid, out: Out, **options: Any) -> None:
             update(f"step {done} of {total}", done / total)
 
         result = simulation.simulate(net, profiles, progress=progress, **options)
-        result = replace(
-            result, notes=list(dict.fromkeys(notes + result.notes))
-        )  # on the files too
-        update("writing the results", None)
+    result = replace(result, notes=notes)  # those on the files too
+    typer.echo(result)
+    with bar("writing the results"):
         result.save(out)
-    typer.echo(f"{result}\nwritten to {out}: open report.html")
+    typer.echo(f"written to {out}: open report.html")
     raise typer.Exit(EXIT_CODES[result.status])

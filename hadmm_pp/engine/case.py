@@ -14,7 +14,7 @@ from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows, PowerFlow
 from hadmm_pp.grid.taps import movable
 from hadmm_pp.grid.tariffs import override_columns
-from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
+from hadmm_pp.io.grids import lacks_tap_changer_type, note_reading, with_ratio_taps
 from hadmm_pp.io.scenario import complete
 from hadmm_pp.model.arrays import Complexes, Floats
 from hadmm_pp.model.devices import Dispatch
@@ -43,11 +43,15 @@ def filled_in(
     net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any], **parts: bool
 ) -> tuple[pp.pandapowerNet, pd.DataFrame]:
     """A user's net and matched profiles, with what they lack. `parts` are `complete`'s."""
-    ext_grid_limits, scenario = (
-        Settings.of(options).ext_grid_limits,
-        chosen(ScenarioOptions, options),
+    settings = Settings.of(options)
+    return complete(
+        net,
+        profiles,
+        ext_grid_limits=settings.ext_grid_limits,
+        run_control=settings.run_control,
+        **parts,
+        **chosen(ScenarioOptions, options),
     )
-    return complete(net, profiles, ext_grid_limits=ext_grid_limits, **parts, **scenario)
 
 
 class Case:
@@ -93,6 +97,7 @@ class Case:
         override_columns(net, options)
         if settings.control_taps:
             _enable_taps(net, profiles)
+        note_reading(net)
         seed, unbalance = options.get("seed", 0), settings.max_unbalance_percent
         phases = choose_phases(net, settings.phases, seed, unbalance)
         return cls(net, profiles, replace(settings, phases=phases))

@@ -25,7 +25,6 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
-from hadmm_pp.engine.remedies import advise
 from hadmm_pp.io.archive import read_archive
 from hadmm_pp.io.folders import held
 from hadmm_pp.io.outputs import PERIOD, SCHEDULE
@@ -42,6 +41,7 @@ from hadmm_pp.solve.cluster.dask import connected, living_workers, results_of
 from hadmm_pp.study.memory import check_memory
 from hadmm_pp.study.period_folder import PeriodFolder
 from hadmm_pp.study.result import Result
+from hadmm_pp.study.scheduling import judged
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -68,11 +68,9 @@ def _scheduled(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings
                 net, profiles = within_horizon(net, profiles)
             check_memory(net, len(profiles), settings.phases)
             case = Case(net, profiles, settings)
-            outcome = solved(case, solver_for, started=started)
-            advise(case, outcome)
+            return judged(case, solved(case, solver_for, started=started), started, notes)
     except InputError as error:
         raise type(error)(f"{profiles.index[0]:%Y-%m-%d}: {error}") from None
-    return Result.of(case, outcome, clock.now() - started, notes)
 
 
 def _solve_day(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings) -> _Files:

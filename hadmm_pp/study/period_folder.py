@@ -33,6 +33,7 @@ class PeriodFolder:
     def __init__(self, folder: Folder, days: Collection[str]) -> None:
         self._folder, self.path = folder, folder.path
         self._unconfirmed = {day.name for day in days_in(self.path)}
+        self._is_renewed = False
         if outside := sorted(self._unconfirmed - {*days}):
             raise InputError(
                 f"{self.path} holds the days {some(outside, 3)} of an earlier run, and a folder "
@@ -58,14 +59,18 @@ class PeriodFolder:
             for name, content in files.items():
                 (scratch / name).write_bytes(content)
             write_json(stamp, scratch / _STAMP)
-            self._folder.clear()
-            for outdated in self._unconfirmed - {day}:
-                with held(self.path / outdated, DAY) as folder:
-                    folder.clear()
-                with suppress(OSError):  # it may hold files of the user's
-                    folder.path.rmdir()
-            self._unconfirmed.clear()
+            if not self._is_renewed:
+                self._clear_outdated(day)
         return json.loads(files["summary.json"])
+
+    def _clear_outdated(self, arriving: str) -> None:
+        self._folder.clear()
+        for day in self._unconfirmed - {arriving}:
+            with held(self.path / day, DAY) as folder:
+                folder.clear()
+            with suppress(OSError):  # it may hold files of the user's
+                folder.path.rmdir()
+        self._is_renewed = True
 
     def join(self, summaries: dict[str, Any], seconds: float, notes: list[Note]) -> pd.DataFrame:
         """Write the files of the whole period, and give its table of days."""

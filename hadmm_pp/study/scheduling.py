@@ -6,6 +6,7 @@ from typing import Unpack
 
 import pandapower as pp
 
+from hadmm_pp.engine.ac_loop import Outcome
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.distributed.solver import workers_for
 from hadmm_pp.engine.levers import solved
@@ -16,7 +17,7 @@ from hadmm_pp.engine.taps import positioned
 from hadmm_pp.model import clock
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
-from hadmm_pp.model.notes import collect
+from hadmm_pp.model.notes import Note, collect
 from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.study.idle import note_idle_batteries
 from hadmm_pp.study.memory import check_made_up_period, check_memory
@@ -58,10 +59,18 @@ def schedule(
                 check_made_up_period(net, options.get("day"), options.get("phases"))
             case = Case.of(net, profiles, options)
             check_memory(case.net, len(case.profiles), case.settings.phases, scheduler is not None)
-            solver_of = partial(solver_for, log=log, workers=workers)
-            outcome = solved(case, solver_of, started=started, progress=progress)
-        advise(positioned(case, outcome.taps), outcome)
+            outcome = solved(
+                case,
+                partial(solver_for, log=log, workers=workers),
+                started=started,
+                progress=progress,
+            )
+        return judged(case, outcome, started, notes)
+
+
+def judged(case: Case, outcome: Outcome, started: float, notes: list[Note]) -> Result:
+    """The result of a solved case, with its advice. `notes` must still be collecting."""
+    advise(positioned(case, outcome.taps), outcome)
     result = Result.of(case, outcome, clock.now() - started, notes)
-    with collect() as reasons:
-        note_idle_batteries(result)
-    return replace(result, notes=result.notes + reasons, solved=case)
+    note_idle_batteries(result)
+    return replace(result, notes=list(notes), solved=case)

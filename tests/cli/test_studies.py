@@ -40,7 +40,7 @@ def test_a_study_runs_on_its_worst_day_into_its_own_folder_and_validates(study):
     check = ("validate", study, "--out", folder, "--setpoints")
     assert call(*check, folder / "setpoints.csv").exit_code == 0
     (0 * setpoints).to_csv(folder / "idle.csv")
-    idle = call(*check, folder / "idle.csv")
+    idle = call("validate", study, "--out", folder / "idle", "--setpoints", folder / "idle.csv")
     assert idle.exit_code == 3 and "max_vm_pu" in idle.stdout
 
     again = call("run", folder / "scheduled_net.json", "--out", folder)

@@ -10,6 +10,7 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.clean.checks import check_net
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
+from hadmm_pp.io.grids.controls import check_controls
 from hadmm_pp.io.profiles import join_prices, match_profiles
 from hadmm_pp.io.scenario import assumptions, generation, made_up, own_profiles
 from hadmm_pp.io.series.plausible import check_prices
@@ -27,6 +28,7 @@ def complete(
     add_batteries: bool = True,
     add_prices: bool = True,
     ext_grid_limits: bool | None = None,
+    run_control: bool = True,
     **options: Unpack[ScenarioOptions],
 ) -> tuple[pandapowerNet, pd.DataFrame]:
     """Give a net and matched profiles with both prices, noting all that is made up.
@@ -40,11 +42,13 @@ def complete(
         add_prices: Whether the case is to be scheduled: missing prices then get defaults, and
             sessions outside the horizon are dropped.
         ext_grid_limits: The option. Bounds that are no limits are left out of the net.
+        run_control: The option.
     """
     asked = chosen(ScenarioOptions, options)
     _check_options(asked, profiles is not None)
     check_net(net)
     net = pandapowerNet(dict(net))
+    check_controls(net, run_control)
     if add_prices:
         assumptions.note_unused_columns(net)
     frame, is_made_up = _profiles(net, profiles, asked, spot=add_prices and asked["prices"] is None)
