@@ -215,7 +215,8 @@ def test_ctrl_c_gives_the_best_schedule_so_far():
             os.kill(os.getpid(), signal.SIGINT)
 
     net, handler = two_level_net(), signal.getsignal(signal.SIGINT)
-    with interruptible():
+    with interruptible() as defer:
+        defer()
         found = hp.schedule(net, dear_noon(net), progress=press)
     assert (found.status, found.termination) == ("not_converged", "interrupted")
     assert_batteries_physical(net, found.setpoints)
