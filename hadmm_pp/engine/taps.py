@@ -8,6 +8,7 @@ a local search then varies the best. The optimum without any grid limit bounds w
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise, product
 
@@ -19,11 +20,12 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.scp import Progress
 from hadmm_pp.engine.strategies import single_solve
 from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.grid.taps import TapChanger, tap_changers
+from hadmm_pp.grid.taps import TapChanger, Taps
 from hadmm_pp.model import clock
-from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.model.interrupt import interrupted
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, collect, note, repeat
 from hadmm_pp.model.problem import Solver
@@ -34,13 +36,15 @@ _WORTH_A_SOLVE = 5e-4  # of the turnover: a candidate that cannot gain this much
 _MOVES_PER_PU_HOUR = (1e7, 4e3, 1e2, 0.0)  # the exchange rates
 # The search solves about this many nodes times steps in all, within these numbers of solves.
 _NODE_STEPS, _SOLVES = 100_000, (3, 60)
+_SOLVES_FOR_VERDICT = 6  # the fewest, while no positions keep the limits
+_DIVERGED = 1e3  # stands for the violation
+_ELSEWHERE = 0.01  # the weight of a violation outside the zone that a changer feeds
 _NO_LIMITS = (-1.0, -1e6)  # margins in pu and percent that put every limit out of reach
 
 
-def cheapest_path(cost: Floats, start: int) -> Ints:
-    """The row of `cost[position, step]` at each step, where a move by one row costs 1."""
-    rows = np.arange(len(cost))
-    moves, total, came = np.abs(rows[:, None] - rows), np.abs(rows - start) + cost[:, 0], []
+def cheapest_path(cost: Floats, moves: Floats, start: int) -> Ints:
+    """The row of `cost[stage, step]` at each step, where a change costs `moves[stage, stage]`."""
+    rows, total, came = np.arange(len(cost)), moves[start] + cost[:, 0], []
     for step in range(1, cost.shape[1]):
         came.append((moves * (1 - 1e-9 * step) + total).argmin(axis=1))  # on a tie, move late
         total = total[came[-1]] + moves[rows, came[-1]] + cost[:, step]
@@ -50,10 +54,9 @@ def cheapest_path(cost: Floats, start: int) -> Ints:
     return np.array(path[::-1])
 
 
-def _violation(flows: Flows) -> Floats:
-    """Each step's worst voltage violation, plus its worst other one."""
-    parts = np.split(flows.violation, [flows.network.phases * flows.network.nodes])
-    return sum((part.max(axis=0, initial=0) for part in parts), np.zeros(len(flows.time)))
+def _violation(flows: Flows, rows: Bools | slice = slice(None)) -> Floats:
+    """The norm of each step's violations. Unlike the worst of them, it falls when any one does."""
+    return np.linalg.norm(np.maximum(flows.violation[rows] - TOLERANCE / 2, 0), axis=0)
 
 
 @dataclass(frozen=True)
@@ -71,16 +74,15 @@ class _Trial:
 
 
 class _Search:
-    """Positions are `[changer, step]`."""
+    """Positions are `[transformer, step]`."""
 
     def __init__(self, case: Case, solve: Callable[[Case], Outcome], deadline: float) -> None:
         self._case, self._solve, self._deadline = case, solve, deadline
-        self.changers: list[TapChanger] = tap_changers(case.network, case.profiles)
+        self._taps = Taps(case.network, case.profiles)
         market, network = case.fleet.market, case.network
         days = max(market.steps * market.hours / 24, 1.0)
         given = case.settings.tap_cost
         self.move_eur = _MOVE_SHARE * market.turnover_eur / days if given is None else given
-        self._start = np.array([changer.start for changer in self.changers], np.int64)
         size = len(network.reduced.node) * network.phases**2 * market.steps
         self._budget = int(np.clip(_NODE_STEPS // size, *_SOLVES))
         self._tried: set[bytes] = set()
@@ -90,57 +92,59 @@ class _Search:
         self.least_eur = market.objective_eur(self._free)
 
     def table(self, positions: Ints) -> pd.DataFrame:
-        pairs = zip(self.changers, positions, strict=True)
-        columns = {name: row for changer, row in pairs for name in changer.columns}
-        return pd.DataFrame(columns, self._case.profiles.index, dtype=float)
+        return pd.DataFrame(positions.T, self._case.profiles.index, self._taps.columns, float)
 
     def moves(self, positions: Ints) -> int:
         """The steps that all transformers move, parallel ones each."""
-        moved = np.abs(np.diff(positions, prepend=self._start[:, None])).sum(axis=1)
-        return int(moved @ [len(changer.columns) for changer in self.changers])
+        return int(np.abs(np.diff(positions, prepend=self._taps.start[:, None])).sum())
 
-    def _by_position(self, dispatch: Dispatch, positions: Ints, which: int) -> Floats:
-        """One changer's violation `[position, step]`, huge where it diverges or is not tried.
+    def _by_stage(self, dispatch: Dispatch, positions: Ints, changer: TapChanger) -> Floats:
+        """One changer's violation `[stage, step]`, huge where it diverges or is not tried.
 
-        Positions are tried outwards from the start, while a violation shrinks but remains.
+        Stages are tried outwards from the start, while a violation shrinks but remains.
         """
-        changer, series = self.changers[which], self._case.fleet.dispatched(dispatch)
-        found = np.full((changer.highest - changer.lowest + 1, positions.shape[1]), 1e3)
+        series, moved = self._case.fleet.dispatched(dispatch), positions.copy()
+        violation = np.full((len(changer.stages), positions.shape[1]), _DIVERGED)
 
-        def fill(position: int) -> Floats:
-            moved = np.where(np.arange(len(positions))[:, None] == which, position, positions)
-            try:
+        def fill(stage: int) -> Floats:
+            moved[changer.members] = changer.stages[stage, :, None]
+            with suppress(PowerFlowError):
                 flows = self._case.powerflow.solve(series.overlaid(self.table(moved)))
-                found[position - changer.lowest] = np.maximum(_violation(flows) - TOLERANCE / 2, 0)
-            except PowerFlowError:
-                pass
-            return found[position - changer.lowest]
+                inside, outside = (_violation(flows, r) for r in (changer.limits, ~changer.limits))
+                violation[stage] = inside + _ELSEWHERE * outside
+            return violation[stage]
 
         at_start = fill(changer.start)
-        for way, end in ((1, changer.highest), (-1, changer.lowest)):
+        for way, end in ((1, len(changer.stages)), (-1, -1)):
             last = at_start
-            for position in range(changer.start + way, end + way, way) if last.any() else ():
-                now = fill(position)
-                if not ((now < last) & (now > 0)).any():
+            for stage in range(changer.start + way, end, way) if last.any() else ():
+                now = fill(stage)
+                # The next stage of unlike transformers may be worse only for being less well matched.
+                uneven = len(changer.members) > 1 and last is at_start
+                shrinks = (now < last - TOLERANCE * _ELSEWHERE) | (last == _DIVERGED)
+                if self.stopped() or not (uneven or (shrinks & (now > 0)).any()):
                     break
                 last = now
-        return found
+        return violation
 
     def _paths(self, dispatch: Dispatch, around: Ints, rates: tuple[float, ...]) -> Iterator[Ints]:
         """For each exchange rate, the best path of one changer after another."""
         hours, tables = self._case.fleet.market.hours, dict[tuple[int, bytes], Floats]()
         for rate in rates:
             positions = around.copy()
-            for which, changer in enumerate(self.changers):
-                key = which, np.delete(positions, which, axis=0).tobytes()
+            for number, changer in enumerate(self._taps.changers):
+                if self.stopped():
+                    break
+                key = number, np.delete(positions, changer.members, axis=0).tobytes()
                 if key not in tables:
-                    tables[key] = self._by_position(dispatch, positions, which)
-                path = cheapest_path(rate * hours * tables[key], changer.start - changer.lowest)
-                positions[which] = changer.lowest + path
+                    tables[key] = self._by_stage(dispatch, positions, changer)
+                moves = np.abs(changer.stages[:, None] - changer.stages).mean(axis=2)
+                path = cheapest_path(rate * hours * tables[key], moves, changer.start)
+                positions[changer.members] = changer.stages[path].T
             yield positions
 
     def _neighbours(self, best: _Trial) -> Iterator[Ints]:
-        """One changer a position up or down over some span of steps.
+        """One changer a stage up or down over some span of steps.
 
         The spans are the horizon, each run of steps at which a limit binds, the rest of the horizon
         from such a run on, each run of one position, and each binding step alone.
@@ -148,27 +152,36 @@ class _Search:
         held = self._case.network.held_rows
         tight = best.outcome.after.violation[~held].max(axis=0, initial=-1) > -10 * TOLERANCE
         steps = len(tight)
-        for which, changer in enumerate(self.changers):
-            path = best.positions[which]
+        for changer in self._taps.changers:
+            members, stages = changer.members, changer.stages
+            path = np.abs(stages[:, :, None] - best.positions[members]).sum(axis=1).argmin(axis=0)
             edges = np.flatnonzero(np.diff(tight, prepend=False, append=False)).reshape(-1, 2)
             cuts = [0, *(1 + np.flatnonzero(np.diff(path))), steps]
             spans = [(0, steps), *edges.tolist(), *((first, steps) for first, _ in edges)]
             spans += pairwise(cuts)
             spans += [(step, step + 1) for step in np.flatnonzero(tight)]
             for (first, last), way in product(spans, (1, -1)):
-                moved = best.positions.copy()
-                moved[which, first:last] += way
-                if changer.lowest <= moved[which].min() and moved[which].max() <= changer.highest:
-                    yield moved
+                moved, now = best.positions.copy(), path[first:last]
+                if 0 <= now.min() + way and now.max() + way < len(stages):
+                    moved[members, first:last] += (stages[now + way] - stages[now]).T
+                    yield moved.clip(self._taps.lowest[:, None], self._taps.highest[:, None])
 
     def _could_gain(self, moves_eur: float) -> bool:
         """Whether positions whose moves cost this much are worth a solve."""
         best, worth = self._best, _WORTH_A_SOLVE * self._case.fleet.market.turnover_eur
         return not best or best.violation > 0 or self.least_eur + moves_eur < best.cost_eur - worth
 
+    def stopped(self) -> Termination | None:
+        """Why the search may not go on, if the user has ended it."""
+        if interrupted():
+            return Termination.INTERRUPTED
+        return Termination.TIME_LIMIT if clock.now() > self._deadline else None
+
     def _done(self) -> bool:
-        spent = len(self._tried) >= self._budget or clock.now() > self._deadline
-        return self._best is not None and (spent or not self._could_gain(0.0))
+        if not self._best:
+            return False
+        budget = max(self._budget, _SOLVES_FOR_VERDICT if self._best.violation else 0)
+        return len(self._tried) >= budget or bool(self.stopped()) or not self._could_gain(0.0)
 
     def _improves(self, positions: Ints) -> bool:
         """Schedule the devices at these positions, and keep the result if it is the best so far."""
@@ -182,8 +195,6 @@ class _Search:
                 outcome = self._solve(case)
         except PowerFlowError:
             return False
-        if outcome.termination is Termination.INTERRUPTED:
-            self._budget = 0
         kept = case.keeps_limits(outcome.dispatch, outcome.after)
         violation = 0.0 if kept else float(_violation(outcome.after).sum()) + TOLERANCE
         cost = case.objective_eur(outcome.dispatch) + moves_eur
@@ -193,7 +204,7 @@ class _Search:
         return self._best is trial
 
     def run(self) -> _Trial:
-        still = np.repeat(self._start[:, None], self._case.fleet.market.steps, axis=1)
+        still = np.repeat(self._taps.start[:, None], self._case.fleet.market.steps, axis=1)
         for positions in self._paths(self._free, still, _MOVES_PER_PU_HOUR):
             self._improves(positions)
             if self._done():
@@ -232,16 +243,19 @@ def with_taps(
     limit = case.settings.time_limit_s
     search = _Search(case, solve, began + (math.inf if limit is None else limit))
     best = search.run()
-    repeat(best.notes)
     taps, moves, outcome = search.table(best.positions), search.moves(best.positions), best.outcome
+    if outcome.status == "infeasible" and (reason := search.stopped()):
+        outcome = replace(outcome, status=reason.status, termination=reason)
+    else:
+        repeat(best.notes)
     text = f"taps move by {moves} steps in all, at {search.move_eur:.3g} EUR each. "
     text += "The gap holds for these positions"
     if best.violation:
         note("taps_chosen", text)
         note(
             "taps_not_ruled_out",
-            "no tap positions that were tried keep the limits, but others may",
-            caveat="at the tap positions that were tried: others are not ruled out",
+            "the search found no tap positions that keep the limits, but it did not try all",
+            caveat="at the best tap positions that were found: others are not ruled out",
         )
     else:
         gain = max(best.cost_eur - search.least_eur, 0.0)

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.network import Network
-from hadmm_pp.model.arrays import Bools
+from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 
@@ -18,12 +20,18 @@ _SECONDARY = {"trafo": "lv", "trafo3w": "mv"}
 
 @dataclass(frozen=True)
 class TapChanger:
-    """Transformers that move together, by their `columns` of setpoints, and their whole range."""
+    """Transformers that move together, as `members` of `Taps`.
 
-    columns: list[str]
-    lowest: int
-    highest: int
+    Attributes:
+        stages: `[stage, member]`, their positions, from the lowest voltage to the highest.
+        start: The stage that the net gives them.
+        limits: Marks the rows of the limits in the part of the grid that they feed.
+    """
+
+    members: Ints
+    stages: Ints
     start: int
+    limits: Bools
 
 
 def movable(net: pp.pandapowerNet, profiles: pd.DataFrame) -> dict[str, Bools]:
@@ -55,23 +63,80 @@ def movable(net: pp.pandapowerNet, profiles: pd.DataFrame) -> dict[str, Bools]:
     return found
 
 
-def tap_changers(network: Network, profiles: pd.DataFrame) -> list[TapChanger]:
-    """One for each set of `movable` transformers that feed the same node."""
-    net, parts = network.net, []
-    for table, own in movable(net, profiles).items():
-        rows = net[table][own]
-        position = np.where(np.isnan(numbers(rows, "tap_pos")), rows.tap_neutral, rows.tap_pos)
-        node = network.node_of_bus[rows[f"{_SECONDARY[table]}_bus"]].to_numpy()
-        names = [f"{table}.{index}.tap_pos" for index in rows.index]
-        limits = {"low": numbers(rows, "tap_min"), "high": numbers(rows, "tap_max")}
-        parts.append(pd.DataFrame({"name": names, "node": node, "now": position} | limits))
-    table, found = pd.concat([part for part in parts if len(part)]), []
-    for _, group in table[table.node >= 0].groupby("node"):
-        low, high = int(np.ceil(group.low.max())), int(np.floor(group.high.min()))
-        if low > high:
-            raise InputError(
-                f"{some(group.name)} must move together, but have no position in common"
-            )
-        start = int(np.clip(round(float(group.now.iloc[0])), low, high))
-        found.append(TapChanger(list(group.name), low, high, start))
-    return found
+def _ratios(net: pp.pandapowerNet, table: str, row: pd.Series) -> pd.Series:
+    """By position, the logarithm of the voltage that a transformer gives for 1 pu.
+
+    That compares taps whose numbers, steps and sides differ.
+    """
+    positions = np.arange(np.ceil(row.tap_min), np.floor(row.tap_max) + 1).astype(np.int64)
+    if pd.notna(tabulated := row.get("tap_dependency_table")) and tabulated:
+        listed = net.trafo_characteristic_table
+        listed = listed[listed.id_characteristic == row.id_characteristic_table].sort_values("step")
+        winding = np.interp(positions, numbers(listed, "step"), numbers(listed, "voltage_ratio"))
+    else:
+        winding = 1 + row.tap_step_percent / 100 * (positions - row.tap_neutral)
+    high, low = (
+        row[f"vn_{side}_kv"] / net.bus.vn_kv[row[f"{side}_bus"]]
+        for side in ("hv", _SECONDARY[table])
+    )
+    ratios = low / high * winding ** (-1.0 if row.tap_side == "hv" else 1.0)
+    return pd.Series(np.log(ratios), positions)
+
+
+def _zones(network: Network, moving: dict[str, Bools]) -> Ints:
+    """A label for each node, which those share that no moving transformer separates."""
+    circuit, ends = network.circuit, network.topology.ends
+    fixed = np.ones(len(ends), bool)
+    for table, marked in moving.items():
+        fixed &= ~((circuit.branch_table == table) & np.isin(circuit.branch_row, marked.nonzero()))
+    graph = sparse.csr_array((np.ones(fixed.sum()), ends[fixed].T), (network.nodes,) * 2)
+    return csgraph.connected_components(graph, directed=False)[1]
+
+
+class Taps:
+    """The `movable` transformers that have supply.
+
+    Attributes:
+        columns: Each one's column of setpoints.
+        start: Its position in the net, between `lowest` and `highest`.
+        changers: One for those that feed the same node, upstream ones first. Where several nodes
+            feed one zone, one for all of them goes before, since a move of any alone only makes
+            reactive power circulate.
+    """
+
+    def __init__(self, network: Network, profiles: pd.DataFrame) -> None:
+        net, moving = network.net, movable(network.net, profiles)
+        self.columns, self._ratios, nodes, given = list[str](), list[pd.Series](), [], []
+        for table, marked in moving.items():
+            for index, row in net[table][marked].iterrows():
+                if (node := network.node_of_bus[row[f"{_SECONDARY[table]}_bus"]]) >= 0:
+                    self.columns.append(f"{table}.{index}.tap_pos")
+                    self._ratios.append(_ratios(net, table, row))
+                    nodes.append(node)
+                    given.append(row.tap_neutral if pd.isna(row.tap_pos) else row.tap_pos)
+        self.lowest, self.highest = (
+            np.array([ratios.index[end] for ratios in self._ratios], np.int64) for end in (0, -1)
+        )
+        self.start: Ints = np.clip(np.round(given), self.lowest, self.highest).astype(np.int64)
+        zone, fed = _zones(network, moving), np.array(nodes, np.int64)
+        zone_of_limit = zone[network.limits.nodes.max(axis=1)]
+        groups = {
+            tuple(np.flatnonzero(together)): zone[node]
+            for node in np.unique(fed)
+            for together in (zone[fed] == zone[node], fed == node)
+        }
+        self.changers = [
+            self._changer(np.array(members), zone_of_limit == label)
+            for members, label in groups.items()
+        ]
+
+    def _changer(self, members: Ints, limits: Bools) -> TapChanger:
+        """For each ratio that all can reach, each takes its nearest position."""
+        ratios, start = [self._ratios[k] for k in members], self.start[members]
+        common = max(each.min() for each in ratios), min(each.max() for each in ratios)
+        wanted: Floats = np.clip(np.concatenate(ratios), *common)
+        nearest = [r.index[abs(r.to_numpy() - wanted[:, None]).argmin(axis=1)] for r in ratios]
+        stages = np.unique(np.vstack([np.column_stack(nearest), start]), axis=0)
+        level = sum(r.loc[at].to_numpy() for r, at in zip(ratios, stages.T, strict=True))
+        stages = stages[np.argsort(level)]
+        return TapChanger(members, stages, int((stages == start).all(axis=1).argmax()), limits)
