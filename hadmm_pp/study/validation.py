@@ -11,7 +11,6 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid.stated import note_stated_limits
 from hadmm_pp.grid.values import Values
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import VALIDATION, results_in
@@ -171,7 +170,6 @@ def validate(
         found += replay.connection_runs(given)
         predicted = first_prediction(replay.powerflow, idle, given)
         flows, ac = replay.powerflow.replay(given, progress)
-        note_stated_limits(given, flows)
     tables, by_phase = grid_tables(flows, ac), (predicted.phase_table(), ac.phase_table())
     return Validation(
         ranked(grid_runs(ac, replay.hours) + found),
