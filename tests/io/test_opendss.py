@@ -3,11 +3,12 @@
 import os
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.model.notes import collect
+from hadmm_pp.model.notes import caveat, collect
 
 opendssdirect = pytest.importorskip("opendssdirect")
 
@@ -123,6 +124,26 @@ def test_a_script_writes_no_file_and_starts_no_program(master, tmp_path, monkeyp
             "new load.odd bus1=shed kv=0.4 kw=30",
             r"differ from OpenDSS's by up to .* approximates Line\.odd",
         ),
+        (  # alike at the stated power, and not at the shape's peak
+            "new line.odd bar shed rmatrix=[.05 | 0 .3 | 0 0 .05] xmatrix=[.1 | 0 .1 | 0 0 .1]\n"
+            "new loadshape.rush npts=4 interval=6 mult=[1 1 300 1]\n"
+            "new load.odd bus1=shed kv=0.4 kw=0.1 daily=rush",
+            r"differ from OpenDSS's by up to .* approximates Line\.odd",
+        ),
+        (
+            "new line.four bar.1.2.3.0 shed.1.2.3.4 phases=4 r1=.3 r0=.3 x1=.1 x0=.1 length=1\n"
+            "new load.four phases=1 bus1=shed.1.4 kv=0.23 kw=3",
+            r"differ from OpenDSS's by up to .* at shed\.\d.*neutral",
+        ),
+        (
+            "new line.two bar.1.2 shed.1.2 phases=2 rmatrix=[.5 | .3 .5] xmatrix=[.1 | 0 .1]\n"
+            "new load.two phases=2 bus1=shed.1.2 kv=0.4 kw=-50 kvar=0 vmaxpu=2\n"
+            "edit line.two rmatrix=[.1 | .3 .1]",
+            "on a phase that the bus lacks",
+        ),
+        ("new load.z bus1=end kv=0.4 kw=80 model=2", "change voltages by up to 0.0"),
+        ("edit vsource.source daily=use", "a source that follows a shape"),
+        ("edit vsource.source basekv=110", "110 kV at bus grid, whose base is 20 kV"),
     ],
 )
 def test_what_cannot_be_read_is_named(master, line, message):
@@ -138,3 +159,92 @@ def test_a_transformer_keeps_its_iron_losses(master):
 def test_voltage_bases_come_from_the_windings_if_the_script_sets_none(master):
     net = hp.load_grid(master(text=FEEDER.partition("set voltagebases")[0]))
     assert sorted(set(net.bus.vn_kv)) == [0.4, 20]
+
+
+def test_bases_are_not_american_by_default_and_a_late_bus_keeps_the_stated_ones(master):
+    text = FEEDER.replace("kv=0.4 kva=160", "kv=0.42 kva=160")
+    unstated = hp.load_grid(master(text=text.replace("set voltagebases=[20 0.4]", "")))
+    late = hp.load_grid(
+        master("new line.late end new cable 0.1", text=text.replace("0.4]", "0.38]"))
+    )
+    assert [sorted(set(net.bus.vn_kv)) for net in (unstated, late)] == [[0.4, 20], [0.38, 20]]
+
+
+@pytest.mark.parametrize("mode", ["daily", "yearly"])
+def test_growth_inverters_and_edited_shapes_have_opendss_power_at_every_step(master, mode):
+    path = master(
+        "new loadshape.late npts=4 interval=6 mult=[0.1 0.1 0.6 1.4]",
+        "new loadshape.metered npts=4 interval=6 mult=[1 2 4 3] useactual=yes",
+        "edit load.home daily=late",
+        "new load.metered bus1=mid kv=0.4 pf=0.9 daily=metered",
+        "new generator.g bus1=mid kv=0.4 kw=3 pf=0.9 daily=late yearly=use",
+        "edit pvsystem.roof daily=late irradiance=0.9 kvar=-1 %cutin=20 %cutout=20",
+        "batchedit load..* vminpu=0.5 vmaxpu=1.5",
+        "batchedit pvsystem..* vminpu=0.5 vmaxpu=1.5",
+        f"set %growth=10 year=3 mode={mode}",
+    )
+    net = hp.load_grid(path)
+    tables = {(c.element, c.variable): c.data_source.df for c in net.controller.object}
+    dss = opendssdirect.NewContext()
+    text = path.read_text().replace("Data\\Use.csv", f'"{path.parent}/data/use.csv"')
+    dss(text.replace("~wdg", "~ wdg"))
+    dss("set stepsize=6h number=1 tolerance=1e-9 maxiterations=100")
+    elements = ["load.home", "load.metered", "generator.g", "pvsystem.roof"]
+    for step in range(4):
+        dss("solve")
+        for element in elements:
+            dss.Circuit.SetActiveElement(element)
+            kind, name = element.split(".")
+            table, sign = ("load", 1e3) if kind == "load" else ("sgen", -1e3)
+            index = net[table].index[net[table].name == name][0]
+            ours = [sign * tables[table, column][index].iloc[step] for column in ("p_mw", "q_mvar")]
+            theirs = np.reshape(dss.CktElement.Powers(), (-1, 2)).sum(axis=0)
+            np.testing.assert_allclose(ours, theirs, atol=1e-4, err_msg=element)
+
+
+def test_stated_ratings_and_limits_hold_and_no_others(master):
+    net = hp.load_grid(
+        master(
+            "edit transformer.t normhkva=120",
+            "edit storage.b kva=3",
+            "new reactor.plain bus1=end bus2=x r=0.001 x=0.01",
+            "new reactor.rated bus1=end bus2=y r=0.001 x=0.01 normamps=40",
+            "new line.jumper grid z r1=1e-7 x1=1e-7 r0=1e-7 x0=1e-7 c1=0 c0=0",
+            "set normvminpu=0.93",
+        )
+    )
+    max_i_ka = net.line.set_index("name").max_i_ka
+    assert (max_i_ka["rated"], max_i_ka["plain"] > 1e3) == (0.04, True)
+    assert (net.trafo.df[0], net.storage.max_p_mw[0]) == (0.75, 0.003)
+    assert set(net.bus.min_vm_pu) == {0.93}
+
+
+def test_a_small_difference_travels_with_the_net_to_the_verdict(master, tmp_path):
+    pp.to_json(hp.load_grid(master("edit load.mill model=2")), str(tmp_path / "net.json"))
+    assert "pu off OpenDSS" in caveat(hp.violations(hp.load_grid(tmp_path / "net.json")).notes)
+    assert not caveat(hp.violations(hp.load_grid(master())).notes)
+
+
+def test_a_control_is_refused_unless_it_is_frozen_or_off(master):
+    control = "new capcontrol.k element=line.main capacitor=c type=voltage on=220 off=240"
+    net = hp.load_grid(master(control, "new fuse.f line.main 1"))
+    with pytest.raises(hp.InputError, match=r"cannot be run: capcontrol\.k\. Take"):
+        hp.violations(net)
+    said = caveat(hp.violations(net, run_control=False).notes)
+    assert "controls frozen" in said and "fuses and relays were not checked" in said
+    for off in ("~ enabled=no", "batchedit capcontrol..* enabled=false", "set controlmode=off"):
+        assert "unread_control" not in hp.load_grid(master(control, off))
+    opened = hp.load_grid(master("new fuse.f line.far 1 action=open"))
+    assert opened.unread_control.name.tolist() == ["fuse.f"]
+
+
+def test_a_switch_control_opens_its_line(master):
+    net = hp.load_grid(master("close line.tie 1", "new swtcontrol.s line.tie 1 action=open"))
+    assert not net.line.set_index("name").in_service["tie"]
+
+
+def test_a_relative_path_starts_at_the_working_directory_which_stays(master, monkeypatch):
+    folder = master("edit load.mill kw=7").parent
+    monkeypatch.chdir(folder)
+    assert hp.load_grid("master.dss").load.set_index("name").p_mw["mill"] == pytest.approx(0.007)
+    assert os.getcwd() == str(folder) and opendssdirect.Basic.AllowChangeDir()

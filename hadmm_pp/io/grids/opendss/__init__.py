@@ -7,21 +7,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from pandapower import pandapowerNet
 
-from hadmm_pp.grid.clean import working_copy
-from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.powerflow import PowerFlow
-from hadmm_pp.grid.series import Series
-from hadmm_pp.io.grids.opendss.customers import add_customers, hold_constant_power
-from hadmm_pp.io.grids.opendss.feeder import Feeder
+from hadmm_pp.io.grids.caveats import attach_note
+from hadmm_pp.io.grids.controls import list_unread
+from hadmm_pp.io.grids.opendss.comparison import compare
+from hadmm_pp.io.grids.opendss.customers import add_customers
+from hadmm_pp.io.grids.opendss.feeder import Feeder, listed
 from hadmm_pp.io.grids.opendss.script import Script
+from hadmm_pp.io.grids.opendss.simulation import Simulation
 from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.notes import collect, note
-
-_TOLERANCE_PU = 1e-3
 
 
 def read_feeder(path: Path) -> pandapowerNet:
@@ -32,78 +27,79 @@ def read_feeder(path: Path) -> pandapowerNet:
         raise InputError(
             f"{path.name} is an OpenDSS script, which needs: pip install OpenDSSDirect.py"
         ) from None
-    dss = opendssdirect.NewContext()
+    # Otherwise each new engine moves the process to the folder in which OpenDSS was imported.
+    changes_folder = opendssdirect.Basic.AllowChangeDir()
+    opendssdirect.Basic.AllowChangeDir(False)
     try:
-        Script(dss, opendssdirect.NewContext(), opendssdirect.DSSException).run(path)
-        if not dss.Basic.NumCircuits():
-            raise InputError(f"{path.name} defines no circuit: give the feeder's master file")
-        hold_constant_power(dss)
-        _solve(dss, path)
-        feeder = Feeder(dss)
-        add_customers(feeder)
+        dss = opendssdirect.NewContext()
+        script = Script(dss, opendssdirect.NewContext(), opendssdirect.DSSException)
+        script.run(path)
+        return _converted(dss, script, path)
     except opendssdirect.DSSException as error:
         raise InputError(
             f"OpenDSS cannot solve {path.name}: {' '.join(str(error).split())}"
         ) from None
+    finally:
+        opendssdirect.Basic.AllowChangeDir(changes_folder)
+
+
+def _converted(dss: Any, script: Script, path: Path) -> pandapowerNet:
+    if not dss.Basic.NumCircuits():
+        raise InputError(f"{path.name} defines no circuit: give the feeder's master file")
+    chosen_kv = _complete_bases(dss, stated="voltagebases" in script.options)
+    simulation = Simulation(dss, script.mode, script.runs_controls, path.name)
+    feeder = Feeder(dss)
+    customers = add_customers(feeder, simulation)
     if feeder.refused:
-        causes = "; ".join(f"{some(names)} ({why})" for why, names in feeder.refused.items())
-        raise InputError(f"pandapower's three-phase model cannot hold {causes}, in {path.name}")
-    _compare(feeder, path)
-    return feeder.net
+        raise InputError(
+            f"pandapower's three-phase model cannot hold {listed(feeder.refused)}, in {path.name}"
+        )
+    net = feeder.net
+    compare(feeder, simulation, customers, path.name)
+    for option, column in (("normvminpu", "min_vm_pu"), ("normvmaxpu", "max_vm_pu")):
+        if option in script.options:
+            dss(f"get {option}")
+            net.bus[column] = float(dss.Text.Result())
+    if chosen_kv:
+        levels = " and ".join(f"{kv:g}" for kv in chosen_kv)
+        attach_note(
+            net,
+            "opendss_bases",
+            f"{path.name} sets no voltagebases: {levels} kV are used, by its source and windings",
+        )
+    if script.protection:
+        attach_note(
+            net,
+            "opendss_protection",
+            f"the protection of {path.name} is left out: {some(script.protection)}",
+            caveat="fuses and relays were not checked",
+        )
+    list_unread(net, script.controls + feeder.controls if script.runs_controls else [])
+    return net
 
 
-def _solve(dss: Any, path: Path) -> None:
-    """One snapshot, with voltage bases from the source and the windings where it has none."""
+def _complete_bases(dss: Any, *, stated: bool) -> list[float]:
+    """Give each bus that lacks one a voltage base. Returns the levels that had to be chosen."""
     dss("makebuslist")
-    bases = {round(bus.kVBase() * 3**0.5, 9) for bus in _buses(dss)}
-    if 0 in bases:
-        levels = bases - {0} or {source.BasekV() for source in dss.Vsources}
+    bases = {bus.Name(): bus.kVBase() for bus in _buses(dss)}
+    if all(bases.values()):
+        return []
+    if not stated:
+        levels = {source.BasekV() for source in dss.Vsources}
         for transformer in dss.Transformers:
             for winding in range(1, transformer.NumWindings() + 1):
                 transformer.Wdg(winding)
                 levels.add(transformer.kV())
-        dss(f"set voltagebases={sorted(levels)}")
-        dss("calcvoltagebases")
-    dss("set mode=snapshot controlmode=off tolerance=1e-9 maxiterations=200")
-    dss("solve")
-    if not dss.Solution.Converged():
-        raise InputError(
-            f"OpenDSS's own power flow of {path.name} does not converge with loads of constant "
-            "power: check that the feeder can carry them"
-        )
+        # Windings of 410 to 433 V feed grids of 400 V.
+        dss.Settings.VoltageBases(sorted({0.4 if 0.4 < kv < 0.435 else kv for kv in levels}))
+    dss("calcvoltagebases")
+    for name, kv in bases.items():
+        if kv:
+            dss(f'setkvbase bus="{name}" kvln={kv}')
+    return [] if stated else sorted({round(bus.kVBase() * 3**0.5, 6) for bus in _buses(dss)})
 
 
 def _buses(dss: Any) -> Iterator[Any]:
     for number in range(dss.Circuit.NumBuses()):
         dss.Circuit.SetActiveBusi(number)
         yield dss.Bus
-
-
-def _compare(feeder: Feeder, path: Path) -> None:
-    """Hold the voltage of every phase that OpenDSS supplies against the net's own power flow."""
-    circuit = feeder.dss.Circuit
-    theirs = pd.Series(circuit.AllBusMagPu(), circuit.AllNodeNames())
-    theirs = theirs[theirs.index.str.contains(r"\.[123]$") & (theirs > 0.01)]
-    places = [name.rpartition(".") for name in theirs.index]
-    try:
-        with collect(quiet=True):
-            network = Network(working_copy(feeder.net), 3)
-            flows = PowerFlow(network).solve(Series(network.net, pd.DatetimeIndex([0]), {}))
-    except InputError as error:
-        raise InputError(f"{path.name} cannot be solved as a pandapower net: {error}") from None
-    nodes = network.node_of_bus[[feeder.buses[bus] for bus, _, _ in places]].to_numpy()
-    ours = np.abs(flows.voltage[nodes, [int(phase) - 1 for _, _, phase in places], 0])
-    difference = (theirs - np.where(nodes < 0, 0.0, ours)).abs().fillna(np.inf)
-    found = f"{difference.max():.1e} pu, at {difference.idxmax()}"
-    doubts = "; ".join(f"{some(names)} ({why})" for why, names in feeder.approximated.items())
-    if not difference.max() <= _TOLERANCE_PU:
-        raise InputError(
-            f"pandapower's three-phase model cannot hold {path.name}: its voltages differ from "
-            f"OpenDSS's by up to {found}" + (f". It only approximates {doubts}" if doubts else "")
-        )
-    note(
-        "opendss_difference",
-        f"{path.name}: at the stated powers, voltages differ from OpenDSS's by up to {found}",
-    )
-    if doubts:
-        note("opendss_approximated", f"pandapower's model only approximates {doubts}")

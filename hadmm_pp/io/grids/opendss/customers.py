@@ -1,7 +1,8 @@
 """The loads, generators, PV systems and batteries of an OpenDSS circuit, with their shapes."""
 
 from collections import defaultdict
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandapower as pp
@@ -9,67 +10,105 @@ import pandas as pd
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
 
-from hadmm_pp.io.grids.opendss.feeder import Feeder
+from hadmm_pp.io.grids.opendss.feeder import Feeder, elements
+from hadmm_pp.io.grids.opendss.simulation import Shape, Simulation
 from hadmm_pp.io.tabular.dates import DEFAULT_DAY
 from hadmm_pp.io.tabular.files import check_shape
+from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import note
 
 _DELTA_PHASE = {frozenset({1, 2}): "a", frozenset({2, 3}): "b", frozenset({3, 1}): "c"}
 _LONGEST_FROM_DEFAULT_DAY_H = 24 * 31
+_TABLES = {"load": "load", "generator": "sgen", "pvsystem": "sgen"}
+_SIGNS = {"load": 1, "sgen": -1}
 
 
-class _Shape(NamedTuple):
-    """Multipliers, or with `actual` kW and kvar, for steps of `hours` that repeat."""
+@dataclass(frozen=True)
+class Customers:
+    """The power of a net's loads and generators over time, in MVA and in their table's sign.
 
-    p: np.ndarray
-    q: np.ndarray | None
-    hours: float
-    actual: bool
+    Attributes:
+        of_element: By OpenDSS's full name, for those that follow a shape.
+        of_row: The same by table and index in the net.
+    """
+
+    net: pp.pandapowerNet
+    of_element: dict[str, np.ndarray]
+    of_row: dict[str, dict[int, np.ndarray]]
+
+    def extreme_steps(self) -> list[int]:
+        """Those of the most and the least P and Q, in all and on each phase."""
+        totals: dict[object, np.ndarray] = defaultdict(lambda: np.zeros(1, complex))
+        for table, curves in self.of_row.items():
+            phases = self.net[table].reindex(columns=["phase"]).phase.astype(str)
+            for index, mva in curves.items():
+                for group in ("all", phases[index]):
+                    totals[group] = totals[group] + _SIGNS[table] * mva
+        parts = [part for mva in totals.values() for part in (mva.real, mva.imag)]
+        return sorted({int(f(part)) for part in parts for f in (np.argmin, np.argmax)}) or [0]
+
+    def cells(self, steps: list[int]) -> dict[tuple[str, str], np.ndarray]:
+        """The cells of a `Series` over these steps."""
+        cells = {}
+        for table, curves in self.of_row.items():
+            stated = (self.net[table].p_mw + 1j * self.net[table].q_mvar).to_numpy()
+            mva = np.repeat(stated[:, None], len(steps), axis=1)
+            mva[list(curves)] = [curve[steps] for curve in curves.values()]
+            cells |= {(table, "p_mw"): mva.real.copy(), (table, "q_mvar"): mva.imag.copy()}
+        return cells
+
+    def check_power(self, feeder: Feeder, step: int) -> None:
+        """Refuse a shape that OpenDSS, which has just solved this step, applies in another way."""
+        for name, curve in self.of_element.items():
+            feeder.dss.Circuit.SetActiveElement(name)
+            power = _power(feeder, name)
+            is_close = np.isclose(power, curve[step], rtol=1e-3, atol=1e-6)
+            if not (is_close or name.startswith("pvsystem")):  # its curve is OpenDSS's own
+                raise InputError(
+                    f"{name} has {1e3 * power:.4g} kVA in OpenDSS at step {step + 1}, but "
+                    f"{1e3 * curve[step]:.4g} by its shape: give its power by a shape alone"
+                )
 
 
-def hold_constant_power(dss: Any) -> None:
-    """Give OpenDSS the load model of `runpp_3ph`, and idle batteries, so that the two compare."""
-    if any(load.Model() != 1 or load.Vminpu() > 0.85 or load.Vmaxpu() < 1.15 for load in dss.Loads):
-        note(
-            "opendss_constant_power",
-            "loads draw constant power at any voltage, whatever their model, vminpu and vmaxpu say",
-        )
-    dss("batchedit load..* model=1 vminpu=0 vlowpu=0 vmaxpu=100")
-    for kind in ("generator", "pvsystem"):
-        dss(f"batchedit {kind}..* vminpu=0 vmaxpu=100")
-    dss("batchedit storage..* state=idling %idlingkw=0 kvar=0")
-
-
-def add_customers(feeder: Feeder) -> None:
+def add_customers(feeder: Feeder, simulation: Simulation) -> Customers:
     rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
-    curves: dict[str, dict[int, tuple[np.ndarray, float]]] = defaultdict(dict)
-    for kind, table in (("load", "load"), ("generator", "sgen"), ("pvsystem", "sgen")):
-        for name in feeder.each(kind):
-            if kind == "generator" and feeder.value("model") == "3":
+    curves, shares = {}, {}
+    for kind, table in _TABLES.items():
+        for name in elements(feeder.dss, kind):
+            element = f"{kind}.{name}"
+            if kind == "generator" and simulation.models[element] == 3:
                 feeder.refuse("a generator that holds its voltage")
-            places, power = _places(feeder), _power(feeder, 1 if table == "load" else -1)
-            rating = {} if table == "load" else {"sn_mva": feeder.number("kva") / 1e3}
-            curve = _curve(feeder, kind, power)
+            places, power = _places(feeder), _power(feeder, element)
+            sizes = {"p_mw": power.real, "q_mvar": power.imag}
+            labels: dict[str, Any] = {"name": name}
+            if table == "sgen":
+                sizes["sn_mva"] = feeder.number("kva") / 1e3
+                labels["technology"] = "PV" if kind == "pvsystem" else None
+            if element in simulation.shapes:
+                curves[element] = _curve(simulation.shapes[element], power)
             for place in places:
                 share = 1 / len(places)
-                if curve is not None:
-                    curves[table][len(rows[table])] = share * curve[0], curve[1]
-                sizes = {"p_mw": power.real, "q_mvar": power.imag} | rating
-                rows[table].append(
-                    place | {"name": name} | {k: share * v for k, v in sizes.items()}
-                )
-    for name in feeder.each("storage"):
+                shares[table, len(rows[table])] = element, share
+                rows[table].append(place | labels | {k: share * v for k, v in sizes.items()})
+    for name in elements(feeder.dss, "storage"):
         places = _places(feeder)
         rows["storage"] += [
             place | _battery(feeder, 1 / len(places)) | {"name": name} for place in places
         ]
     creators = {"load": pp.create_loads, "sgen": pp.create_sgens, "storage": pp.create_storages}
-    for table, own in rows.items():
-        if own:
-            columns = {name: column.to_numpy() for name, column in pd.DataFrame(own).items()}
+    for table, records in rows.items():
+        if records:
+            columns = {name: column.to_numpy() for name, column in pd.DataFrame(records).items()}
             creators[table](feeder.net, **columns)
-    if curves:
-        _add_profiles(feeder.net, curves)
+    if not feeder.refused:
+        _follow_inverters(feeder, simulation, curves)
+    of_row: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
+    for (table, index), (element, share) in shares.items():
+        if element in curves:
+            of_row[table][index] = share * curves[element]
+    if of_row:
+        _add_profiles(feeder.net, of_row, simulation)
+    return Customers(feeder.net, curves, of_row)
 
 
 def _places(feeder: Feeder) -> list[dict[str, Any]]:
@@ -89,14 +128,18 @@ def _places(feeder: Feeder) -> list[dict[str, Any]]:
     return [{"buses": bus, "phase": own, "type": "delta" if delta else "wye"} for own in phases]
 
 
-def _power(feeder: Feeder, sign: int) -> complex:
+def _power(feeder: Feeder, name: str) -> complex:
     """The active element's solved power in MVA, which includes the circuit's multipliers."""
     kva = np.asarray(feeder.dss.CktElement.Powers(), float).view(complex).sum()
-    return complex(np.round(sign * kva / 1e3, 10))
+    return complex(np.round(_SIGNS[_TABLES[name.partition(".")[0]]] * kva / 1e3, 10))
 
 
 def _battery(feeder: Feeder, share: float) -> dict[str, Any]:
-    p_mw, e_mwh = (share * feeder.number(name) / 1e3 for name in ("kwrated", "kwhrated"))
+    triggers = feeder.number("chargetrigger") or feeder.number("dischargetrigger")
+    if triggers or feeder.value("dispmode").lower() == "follow":
+        feeder.controls.append(f"the dispatch of {feeder.dss.CktElement.Name().lower()}")
+    p_mw = share * min(feeder.number("kwrated"), feeder.number("kva")) / 1e3
+    e_mwh = share * feeder.number("kwhrated") / 1e3
     efficiency = np.sqrt(feeder.number("%effcharge") * feeder.number("%effdischarge"))
     return {
         "p_mw": 0.0,
@@ -111,54 +154,39 @@ def _battery(feeder: Feeder, share: float) -> dict[str, Any]:
     }
 
 
-def _curve(feeder: Feeder, kind: str, power: complex) -> tuple[np.ndarray, float] | None:
-    """The active element's power in MVA at each step of its shape, and the hours of a step."""
-    name = feeder.value("yearly") or feeder.value("daily")
-    if not name or (kind != "pvsystem" and feeder.value("status").lower() == "fixed"):
-        return None
-    sun, most = 1.0, np.inf
-    if kind == "pvsystem":  # the inverter clips what the panels give
-        sun, most = feeder.number("pmpp") * feeder.number("irradiance"), feeder.number("kva")
-    shape = _shape(feeder.dss.LoadShape, name)
-    if kind == "pvsystem":
-        return power * np.minimum(sun * shape.p, most) / (min(sun, most) or 1), shape.hours
+def _curve(shape: Shape, power: complex) -> np.ndarray:
+    """The MVA at each step of an element that has this `power` without its shape."""
     if not shape.actual:
-        q = shape.p if shape.q is None else shape.q
-        return power.real * shape.p + 1j * power.imag * q, shape.hours
+        return power.real * shape.p + 1j * power.imag * (shape.p if shape.q is None else shape.q)
     q = shape.p * power.imag / (power.real or 1) if shape.q is None else shape.q
-    return (shape.p + 1j * q) / 1e3, shape.hours
+    return (shape.p + 1j * q) / 1e3
 
 
-def _shape(shapes: Any, name: str) -> _Shape:
-    shapes.Name(name)
-    p, q, hours = np.array(shapes.PMult()), np.array(shapes.QMult()), shapes.HrInterval()
-    if not hours:  # points at given hours, between which OpenDSS interpolates
-        times, hours = np.array(shapes.TimeArray()), 0.25
-        ends = np.arange(hours, times[-1] + hours / 2, hours)
-        p, q = np.interp(ends, times, p), np.interp(ends, times, q) if len(q) == len(times) else q
-    return _Shape(p, q if len(q) == len(p) and q.any() else None, hours, shapes.UseActual())
+def _follow_inverters(
+    feeder: Feeder, simulation: Simulation, curves: dict[str, np.ndarray]
+) -> None:
+    """A PV system is not linear in its shape, so take its power from OpenDSS at each step."""
+    if any(name.startswith("pvsystem") for name in curves):
+        for step in simulation.solved(range(simulation.steps)):
+            for system in feeder.dss.PVsystems:
+                if (name := f"pvsystem.{system.Name()}") in curves:
+                    curves[name][step] = complex(system.kW(), system.kvar()) / 1e3
 
 
 def _add_profiles(
-    net: pp.pandapowerNet, curves: dict[str, dict[int, tuple[np.ndarray, float]]]
+    net: pp.pandapowerNet, curves: dict[str, dict[int, np.ndarray]], simulation: Simulation
 ) -> None:
-    """As `ConstControl`, on the shortest step and over the longest shape. Shorter ones repeat."""
-    every = [curve for own in curves.values() for curve in own.values()]
-    hours, span = min(step for _, step in every), max(len(mva) * step for mva, step in every)
-    count = round(span / hours)
-    check_shape("the load shapes", count, 2 * len(every))
-    start = (
-        DEFAULT_DAY if span <= _LONGEST_FROM_DEFAULT_DAY_H else DEFAULT_DAY.replace(month=1, day=1)
-    )
+    """As `ConstControl`."""
+    count, hours = simulation.steps, simulation.hours
+    check_shape("the load shapes", count, 2 * sum(map(len, curves.values())))
+    is_short = count * hours <= _LONGEST_FROM_DEFAULT_DAY_H
+    start = DEFAULT_DAY if is_short else DEFAULT_DAY.replace(month=1, day=1)
     time = pd.date_range(start, periods=count, freq=pd.Timedelta(hours=hours).round("s"))
-    middles = hours * (np.arange(count) + 0.5)
-    for table, own in curves.items():
-        mva = np.column_stack(
-            [each[(middles // step).astype(int) % len(each)] for each, step in own.values()]
-        )
+    for table, of_row in curves.items():
+        mva = np.column_stack(list(of_row.values()))
         for column, values in (("p_mw", mva.real), ("q_mvar", mva.imag)):
-            data = DFData(pd.DataFrame(values, time, list(own)))
-            ConstControl(net, table, column, list(own), list(own), data)
+            data = DFData(pd.DataFrame(values, time, list(of_row)))
+            ConstControl(net, table, column, list(of_row), list(of_row), data)
     note(
         "opendss_shapes",
         f"the load shapes have no date: they are {count} steps of {60 * hours:g} min from {start}",

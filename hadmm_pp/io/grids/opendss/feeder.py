@@ -1,5 +1,6 @@
 """The buses, source, lines, transformers and capacitors of a solved OpenDSS circuit."""
 
+import json
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -8,9 +9,25 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.model.errors import InputError, some
+
 _KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
 _STIFF_MVA, _OPEN_PERCENT, _UNLIMITED_KA = 1e9, 1e9, 1e5
 _PHASES = (1, 2, 3)
+_LEAST_PU = 1e-7  # of a line's impedance: below it, rounding keeps power flow from converging
+
+
+def elements(dss: Any, kind: str) -> Iterator[str]:
+    """Make each enabled element of a class the active one, and give its name."""
+    dss.Basic.SetActiveClass(kind)
+    for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else ():
+        dss.Circuit.SetActiveElement(f"{kind}.{name}")
+        if dss.CktElement.Enabled():
+            yield name
+
+
+def listed(names_by_cause: dict[str, list[str]]) -> str:
+    return "; ".join(f"{some(names)} ({cause})" for cause, names in names_by_cause.items())
 
 
 class Feeder:
@@ -19,28 +36,22 @@ class Feeder:
     Attributes:
         refused: The names of elements that pandapower cannot hold, by cause.
         approximated: Likewise those that it holds only roughly.
+        controls: The controls that are built into elements.
     """
 
     def __init__(self, dss: Any) -> None:
         self.dss = dss
         self.refused: dict[str, list[str]] = defaultdict(list)
         self.approximated: dict[str, list[str]] = defaultdict(list)
+        self.controls: list[str] = []
         # `runpp_3ph` stops at a mismatch that is fixed in per unit, so a small base is more exact.
         self.net = pp.create_empty_network(dss.Circuit.Name(), dss.Solution.Frequency(), 0.1)
         self.buses = self._add_buses()
         self._add_lines([*self._source(), *self._series("line"), *self._series("reactor")])
-        for _ in self.each("transformer"):
+        for _ in elements(self.dss, "transformer"):
             self._add_transformer()
-        for _ in self.each("capacitor"):
+        for _ in elements(self.dss, "capacitor"):
             self._add_capacitor()
-
-    def each(self, kind: str) -> Iterator[str]:
-        """Make each enabled element of a class the active one, and give its name."""
-        self.dss.Basic.SetActiveClass(kind)
-        for name in self.dss.ActiveClass.AllNames() if self.dss.ActiveClass.Count() else ():
-            self.dss.Circuit.SetActiveElement(f"{kind}.{name}")
-            if self.dss.CktElement.Enabled():
-                yield name
 
     def value(self, name: str) -> str:
         """A property of the active element."""
@@ -48,6 +59,18 @@ class Feeder:
 
     def number(self, name: str) -> float:
         return float(self.value(name))
+
+    def states(self, name: str) -> bool:
+        """Whether the script gives the active element this property."""
+        return name in map(str.lower, json.loads(self.dss.Element.ToJSON()))
+
+    def _check_rated_kv(self, bus: int, kv: float) -> None:
+        name, vn_kv = self.net.bus.name[bus], self.net.bus.vn_kv[bus]
+        if not 0.8 * vn_kv <= kv <= 1.25 * vn_kv:
+            raise InputError(
+                f"{self.dss.CktElement.Name()} has {kv:.4g} kV at bus {name}, whose base is "
+                f"{vn_kv:.4g} kV: check the source's basekv, the windings and the voltagebases"
+            )
 
     def terminals(self) -> list[tuple[int, list[int]]]:
         """The bus and the nodes at each terminal of the active element."""
@@ -84,11 +107,14 @@ class Feeder:
 
     def _source(self) -> Iterator[dict[str, Any]]:
         """pandapower's slack is ideal, so the source's impedance is a line from a further bus."""
-        for name in self.each("vsource"):
+        for name in elements(self.dss, "vsource"):
             (bus, nodes), (_, behind) = self.terminals()
             if nodes != [1, 2, 3] or any(behind):
                 self.refuse("a source that is not three-phase to earth")
                 continue
+            if any(self.value(shape) for shape in ("daily", "yearly", "duty")):
+                self.refuse("a source that follows a shape")
+            self._check_rated_kv(bus, self.number("basekv"))
             vn_kv = self.net.bus.vn_kv[bus]
             ideal = pp.create_bus(self.net, vn_kv, f"{name} (ideal)")
             self.net.bus.loc[ideal, "geo"] = self.net.bus.geo[bus]
@@ -108,7 +134,7 @@ class Feeder:
 
     def _series(self, kind: str) -> Iterator[dict[str, Any]]:
         """From each element's admittance matrix, which holds however its impedance was given."""
-        for name in self.each(kind):
+        for name in elements(self.dss, kind):
             (start, nodes), (end, far_nodes) = self.terminals()
             own = [place for place, node in enumerate(nodes) if node in _PHASES]
             if not {*nodes, *far_nodes} & {*_PHASES}:
@@ -119,12 +145,16 @@ class Feeder:
                 continue
             if len(own) < len(nodes):
                 self.approximate("a neutral conductor, taken as earthed at both ends")
+            if len(own) == 2:
+                self.approximate("two phases, given a third")
             if not (closed := self.is_closed()):
                 element = self.dss.CktElement
                 if not any(all(element.IsOpen(t, i + 1) for i in own) for t in (1, 2)):
                     self.refuse("open on some phases only")
                     continue
             length_km, max_i_ka = 1.0, self.number("normamps") / 1e3
+            if kind == "reactor" and not self.states("normamps"):
+                max_i_ka = _UNLIMITED_KA
             if kind == "line":
                 self.dss.Lines.Name(name)
                 length_km = self.dss.Lines.Length() * _KM.get(self.dss.Lines.Units(), 1.0)
@@ -142,6 +172,8 @@ class Feeder:
         self, start: int, end: int, ohm: np.ndarray, shunt: np.ndarray, km: float, max_i_ka: float
     ) -> dict[str, Any]:
         """A line with fewer phases gets the others too. They carry nothing, so it stays exact."""
+        least_ohm = _LEAST_PU * self.net.bus.vn_kv[start] ** 2 / self.net.sn_mva
+        ohm = ohm * max(least_ohm / abs(_sequences(ohm)[0]), 1.0)
         (z1, z0), (y1, y0) = _sequences(ohm), _sequences(shunt)
         transposed = z1 * np.eye(len(ohm)) + (z0 - z1) / 3
         if np.abs(ohm - transposed).max() > 1e-3 * abs(z1):
@@ -175,6 +207,7 @@ class Feeder:
             return
         leads = self.value("leadlag").lower() in ("lead", "euro")
         noload, magnetising = self.number("%noloadloss"), self.number("%imag")
+        rating_kva, is_rated = self.number("normhkva"), self.states("normhkva")
         own.Name(name)
         windings = []
         for number, (bus, nodes) in enumerate(ends, 1):
@@ -189,6 +222,10 @@ class Feeder:
         if lv_delta:
             self.refuse("a transformer with a delta on its lower voltage")
             return
+        if self.is_closed() and self._is_supplied(hv_bus):
+            self._check_rated_kv(hv_bus, hv_kv)
+            self._check_rated_kv(lv_bus, lv_kv)
+        share = rating_kva / 1e3 / sn_mva  # OpenDSS's default is 1.1, and an xfmrcode may set it
         vk_percent = np.hypot(resistance, own.Xhl())
         pp.create_transformer_from_parameters(
             self.net,
@@ -204,6 +241,7 @@ class Feeder:
             shift_degree=(-30 if leads else 30) * hv_delta,
             name=name,
             in_service=self.is_closed(),
+            df=share if is_rated or abs(share - 1.1) > 1e-4 else 1.0,
             vector_group="Dyn" if hv_delta else "YNyn",
             vk0_percent=vk_percent,
             vkr0_percent=resistance,
@@ -211,6 +249,10 @@ class Feeder:
             mag0_rx=0.0,
             si0_hv_partial=0.5,
         )
+
+    def _is_supplied(self, bus: int) -> bool:
+        self.dss.Circuit.SetActiveBus(self.net.bus.name[bus])
+        return max(self.dss.Bus.puVmagAngle()[::2]) > 0.01
 
     def _add_capacitor(self) -> None:
         (bus, nodes), *behind = self.terminals()

@@ -6,7 +6,6 @@ Each is parsed here, and only what is known to be harmless is written anew, with
 """
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -28,12 +27,16 @@ _CLASSES = """circuit vsource line transformer capacitor reactor load generator 
     swtcontrol linecode xfmrcode wiredata cndata tsdata linegeometry linespacing loadshape tshape
     xycurve growthshape spectrum""".split()  # noqa: SIM905
 _OBSERVERS = ("monitor", "energymeter", "sensor", "tcc_curve", "priceshape")
-_CONTROLS = re.compile(r".*control(ler)?|gendispatcher|relay|recloser|fuse")
+_CONTROLS = re.compile(r".*control(ler)?|gendispatcher")
+_PROTECTION = ("relay", "recloser", "fuse")
+_STATES = ["action", "state", "normal"]  # by which protection is set open
 _OPTIONS = """defaultbasefrequency basefrequency frequency voltagebases loadmult genmult earthmodel
-    longlinecorrection allocationfactors cfactors""".split()  # noqa: SIM905
-_PASSED = ("calcvoltagebases", "setkvbase", "makebuslist", "setbusxy", "setloadandgenkv", "clear")
+    longlinecorrection allocationfactors cfactors year %growth %normal normvminpu
+    normvmaxpu""".split()  # noqa: SIM905
+_PASSED = ("calcvoltagebases", "setkvbase", "makebuslist", "setbusxy", "setloadandgenkv")
 _SWITCHING = ("open", "close", "enable", "disable", "select")
-_RESHAPING = "reduce remove makeposseq reconductor rephase allocateloads estimate".split()  # noqa: SIM905
+_RESHAPING = """reduce remove makeposseq reconductor rephase allocateloads estimate capacity
+    aggregateprofiles""".split()  # noqa: SIM905
 _FOREIGN_CODE = ("usermodel", "shaftmodel", "dynadll")
 
 
@@ -73,7 +76,11 @@ def _located(name: str, folder: Path) -> Path:
 
 
 class Script:
-    """Builds a circuit in `dss`. `scratch` is a second engine, to ask for property names."""
+    """Builds a circuit in `dss`. `scratch` is a second engine, to ask for property names.
+
+    Attributes:
+        options: What the script gives to `Set` and `Solve`, passed on or not.
+    """
 
     def __init__(self, dss: Any, scratch: Any, failure: type[Exception]) -> None:
         self._dss, self._scratch, self._failure = dss, scratch, failure
@@ -82,20 +89,38 @@ class Script:
         self._options = [about.Option(i + 1).lower() for i in range(about.NumOptions())]
         self._properties: dict[str, list[str]] = {}
         self._variables: dict[str, str] = {}
-        self._skipped: dict[str, dict[str, None]] = defaultdict(dict)
+        self._skipped: dict[str, None] = {}
+        self._enabled: dict[str, bool] = {}  # controls and protection, which are not built
+        self._opened: set[str] = set()  # protection that the script may set open
+        self._has_yearly, self.options = False, dict[str, str]()
         self._active, self._folder, self._reading, self._files = "", Path(), list[Path](), 0
         scratch("new circuit.scratch")
 
     def run(self, path: Path) -> None:
         self._read(path.absolute())
-        if commands := self._skipped["commands"]:
-            note("opendss_skipped", f"these commands of {path.name} are not run: {some(commands)}")
-        if controls := self._skipped["controls"]:
-            note(
-                "controllers_ignored",
-                f"the controls of {path.name} are ignored ({some(controls)}): taps, switches and "
-                "setpoints stay as the file sets them",
-            )
+        if self._skipped:
+            commands = some(self._skipped)
+            note("opendss_skipped", f"these commands of {path.name} are not run: {commands}")
+
+    @property
+    def mode(self) -> str:
+        """The shapes to use: those of the script's mode, else the yearly ones if it names any."""
+        stated = _full(self.options.get("mode", "snapshot"), ["daily", "yearly", "dutycycle"])
+        return (stated or ("yearly" if self._has_yearly else "daily")).removesuffix("cycle")
+
+    @property
+    def runs_controls(self) -> bool:
+        return not self.options.get("controlmode", "").startswith("o")
+
+    @property
+    def protection(self) -> list[str]:
+        return [n for n, on in self._enabled.items() if on and n.partition(".")[0] in _PROTECTION]
+
+    @property
+    def controls(self) -> list[str]:
+        """Those that OpenDSS would run."""
+        passive = set(self.protection) - self._opened
+        return [name for name, on in self._enabled.items() if on and name not in passive]
 
     def _read(self, path: Path) -> None:
         self._files += 1
@@ -144,7 +169,8 @@ class Script:
             self._edit("edit", self._active, rest)
         elif command in ("redirect", "compile"):
             folder = self._folder
-            self._read(_located(target, folder))
+            path = _located(target, folder)
+            self._read(path if path.suffix or path.is_file() else _located(f"{target}.dss", folder))
             self._folder = folder if command == "redirect" else self._folder
         elif command == "cd":
             self._folder = _located(target, self._folder)
@@ -159,12 +185,21 @@ class Script:
             self._active = target
             if self._is_built(target):
                 self._send(command, rest)
+            elif command != "select":
+                words = {"enable": ("enabled", "y"), "disable": ("enabled", "n")}
+                change = words.get(command, ("state", command))
+                self._track(command, target, [change])
+        elif command in ("clear", "clearall"):
+            self._dss("clear")
+            self._enabled, self._opened, self._has_yearly, self.options = {}, set(), False, {}
+        elif command == "calcvoltagebases" and "voltagebases" not in self.options:
+            self._dss("makebuslist")  # OpenDSS would choose among American voltages
         elif command in _PASSED:
             self._send(command, rest)
         elif command in _RESHAPING:
             raise InputError(f"{command} is not run: save the circuit from OpenDSS, and give that")
         else:
-            self._skipped["commands"][command] = None
+            self._skipped[command] = None
 
     def _send(self, start: str, given: _Parameters) -> None:
         words = (f"{name}={_quoted(v)}" if name else _quoted(v) for name, v in given)
@@ -173,6 +208,8 @@ class Script:
     def _set(self, given: _Parameters) -> None:
         for name, value in given:
             option = _full(name, self._options) if name else None
+            if option:
+                self.options[option] = value.lower()
             if option == "datapath":
                 self._folder = _located(value, self._folder)
             elif option in _OPTIONS:
@@ -182,14 +219,27 @@ class Script:
         kind = target.lower().partition(".")[0]
         if kind in _CLASSES:
             return True
-        if _CONTROLS.fullmatch(kind):
-            self._skipped["controls"][target.lower()] = None
-        elif kind not in _OBSERVERS:
+        if not (_CONTROLS.fullmatch(kind) or kind in (*_PROTECTION, *_OBSERVERS)):
             raise InputError(f"pandapower's three-phase model cannot hold {target or 'this line'}")
         return False
 
+    def _track(self, command: str, target: str, given: _Parameters) -> None:
+        """Follow whether an object that is not built is enabled, and whether it is set open."""
+        kind, _, pattern = target.lower().partition(".")
+        if command == "new" and kind not in _OBSERVERS:
+            self._enabled[target.lower()] = True
+        # A pattern other than that for all is not followed, and so disables nothing.
+        part = f"{kind}." if pattern in ("*", ".*") else target.lower()
+        names = [n for n in self._enabled if n == part or (part[-1] == "." and n.startswith(part))]
+        for short, value in given:
+            if len(short) > 1 and "enabled".startswith(short):
+                self._enabled |= dict.fromkeys(names, value[:1].lower() in ("y", "t"))
+            elif short and _full(short, _STATES) and re.search(r"\bo", value.lower()):
+                self._opened.update(names)
+
     def _edit(self, command: str, target: str, given: _Parameters) -> None:
         if not self._is_built(target):
+            self._track(command, target, given)
             return
         kind = target.lower().partition(".")[0]
         if kind == "circuit":
@@ -201,6 +251,7 @@ class Script:
             if not name:
                 raise InputError(f"{target} has no property {short or 'after ' + names[-1]}")
             place = names.index(name)
+            self._has_yearly |= name == "yearly"
             if name in _FOREIGN_CODE and value.lower() not in ("", "none"):
                 raise InputError(f"{target} would load the library {value!r}, which is not done")
             saves = name == "action" and kind.endswith("shape") and value[:1] not in ("n", "N")

@@ -1,0 +1,98 @@
+"""Hold a converted feeder against OpenDSS, at the steps that strain it most."""
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.grid.clean import working_copy
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.powerflow import PowerFlow
+from hadmm_pp.grid.series import Series
+from hadmm_pp.io.grids.caveats import attach_note
+from hadmm_pp.io.grids.opendss.customers import Customers
+from hadmm_pp.io.grids.opendss.feeder import Feeder, listed
+from hadmm_pp.io.grids.opendss.simulation import Simulation
+from hadmm_pp.model.errors import InputError, PowerFlowError, some
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import collect
+
+_CIRCUIT_PU = 1e-3  # the most by which the circuits may differ, under the same power
+_MODELS_PU = 1e-2  # the most that the script's own load models may add
+
+
+def compare(feeder: Feeder, simulation: Simulation, customers: Customers, source: str) -> None:
+    """Refuse a net that differs by much, and have one that differs by little say so."""
+    steps = customers.extreme_steps()
+    ours = _net_vm_pu(feeder, customers, steps, source)
+    columns = []
+    for step in simulation.solved(steps):
+        customers.check_power(feeder, step)
+        columns.append(_vm_pu(feeder))
+    theirs = pd.concat(columns, axis=1)
+    circuit_pu, node = _largest_difference(theirs, ours)
+    doubts = f"only approximates {listed(feeder.approximated)}" if feeder.approximated else ""
+    if not circuit_pu <= _CIRCUIT_PU:
+        raise InputError(
+            f"pandapower's three-phase model cannot hold {source}: its voltages differ from "
+            f"OpenDSS's by up to {circuit_pu:.1e} pu, at {node}" + (doubts and f". It {doubts}")
+        )
+    real = ours.loc[theirs.index]
+    if max((ours.max() - real.max()).max(), (real.min() - ours.min()).max()) > _CIRCUIT_PU:
+        raise InputError(
+            f"pandapower's three-phase model cannot hold {source}: its highest or lowest voltage "
+            f"would be on a phase that the bus lacks. It {doubts}"
+        )
+
+    simulation.restore_models()
+    theirs = pd.concat([_vm_pu(feeder) for _ in simulation.solved(steps)], axis=1)
+    models_pu, node = _largest_difference(theirs, ours)
+    dependent = [name for name, model in simulation.models.items() if model != 1]
+    if (dependent or simulation.states_band) and not models_pu <= _MODELS_PU:
+        raise InputError(
+            f"loads and generators have constant power here, and the model, vminpu and vmaxpu of "
+            f"{source} change voltages by up to {models_pu:.2g} pu, at {node}. To use constant "
+            "power, end it with `batchedit load..* model=1 vminpu=0 vmaxpu=2`, and likewise for "
+            "generator and pvsystem"
+        )
+    text = f"{source}: voltages differ from OpenDSS's by up to {models_pu:.1e} pu, at {node}"
+    if models_pu > circuit_pu + TOLERANCE:
+        text += f", and by {circuit_pu:.1e} pu if it holds power constant at any voltage too"
+    if dependent:
+        text += f". {some(dependent)} has constant power, whatever its model"
+    caveat = f"in a model that is {models_pu:.2g} pu off OpenDSS at the script's own powers"
+    if doubts or dependent:
+        caveat += ", and may be more at others"
+    elif models_pu <= TOLERANCE:
+        caveat = ""
+    attach_note(feeder.net, "opendss_difference", text + (doubts and f". The net {doubts}"), caveat)
+
+
+def _vm_pu(feeder: Feeder) -> pd.Series:
+    """By name, each supplied phase's voltage to its bus's neutral, or else to earth."""
+    circuit = feeder.dss.Circuit
+    names = pd.Index(circuit.AllNodeNames())
+    volts = pd.Series(np.asarray(circuit.AllBusVolts(), float).view(complex), names)
+    buses = names.str.rpartition(".").get_level_values(0)
+    neutral = volts.reindex(buses + ".4", fill_value=0).to_numpy()
+    base_volts = 1e3 / np.sqrt(3) * feeder.net.bus.vn_kv[buses.map(feeder.buses)].to_numpy()
+    vm_pu = (volts - neutral).abs() / base_volts
+    return vm_pu[names.str.contains(r"\.[123]$") & ~(volts.abs() <= 0.01 * base_volts)]
+
+
+def _net_vm_pu(feeder: Feeder, customers: Customers, steps: list[int], source: str) -> pd.DataFrame:
+    """The net's voltages by OpenDSS's name of a node and by step."""
+    try:
+        with collect(quiet=True):
+            network = Network(working_copy(feeder.net), 3)
+            time = pd.date_range(0, periods=len(steps), freq="h")
+            flows = PowerFlow(network).solve(Series(network.net, time, customers.cells(steps)))
+    except (InputError, PowerFlowError) as error:
+        raise InputError(f"{source} cannot be solved as a pandapower net: {error}") from None
+    nodes = network.node_of_bus[list(feeder.buses.values())].to_numpy()
+    names = [f"{bus}.{phase}" for bus in feeder.buses for phase in (1, 2, 3)]
+    vm_pu = pd.DataFrame(np.abs(flows.voltage[nodes]).reshape(len(names), -1), names)
+    return vm_pu[np.repeat(nodes >= 0, 3)]
+
+
+def _largest_difference(theirs: pd.DataFrame, ours: pd.DataFrame) -> tuple[float, str]:
+    difference = (theirs - ours.reindex(theirs.index)).abs().fillna(np.inf).max(axis=1)
+    return difference.max(), difference.idxmax()
