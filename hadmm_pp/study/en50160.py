@@ -1,4 +1,4 @@
-"""The supply voltage variations that EN 50160:2010 allows, judged on every 7 days of the data."""
+"""The voltage variations and the unbalance that EN 50160:2010 allows, judged on every 7 days."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,7 @@ from hadmm_pp.model.arrays import Bools, Floats
 
 WEEK_HOURS = 168
 _BAND_PU = (0.9, 1.1)
+_UNBALANCE_PERCENT, _BALANCED_SHARE_PERCENT = 2.0, 95.0
 _LOW_VOLTAGE_KV = 1.0
 _BYTES_AT_ONCE = 16  # of packed flags, so 128 voltages
 
@@ -44,8 +45,24 @@ def _most_in_a_week(flags: Bools, week: int) -> Floats:
     return (counts[week:] - counts[:-week]).max(axis=0)
 
 
+def verdict(table: pd.DataFrame, hours: float) -> str:
+    """The finding in a `Quality.table` of so many hours, which claims only what was checked."""
+    by_phase = "unbalance_week_percent" in table
+    if table.kept.all():
+        checked = "voltage band and unbalance" if by_phase else "voltage band, in a balanced model"
+        finding = f"kept for the {checked}"
+    elif by_phase and (least := table.unbalance_week_percent.min()) < _BALANCED_SHARE_PERCENT:
+        finding = (
+            f"not kept, with an unbalance within {_UNBALANCE_PERCENT:g} % for {least:.2f} % of "
+            f"the worst week, where {_BALANCED_SHARE_PERCENT:g} % are needed"
+        )
+    else:
+        finding = "not kept"
+    return finding + f", judged on {hours:g} h in place of a week" * (hours < WEEK_HOURS)
+
+
 class Quality:
-    """Takes a scan's voltages window by window, and keeps two bits of each."""
+    """Takes a scan's voltages window by window, and keeps a few bits of each."""
 
     def __init__(self, network: Network, hours: float) -> None:
         self._own = (network.entries.quantity == "vm_pu").to_numpy()
@@ -54,8 +71,12 @@ class Quality:
         self._week = max(round(WEEK_HOURS / hours), 1)
         self._lowest, self._highest = np.full(len(self._bus), np.inf), np.zeros(len(self._bus))
         self._outside: list[np.ndarray] = []
+        self._unbalanced: list[np.ndarray] = []
 
-    def add(self, values: Values) -> None:
+    def add(self, values: Values, unbalance_percent: pd.DataFrame | None = None) -> None:
+        if unbalance_percent is not None:
+            by_bus = unbalance_percent[pd.unique(self._bus)].to_numpy()
+            self._unbalanced.append(np.packbits(~(by_bus <= _UNBALANCE_PERCENT), axis=1))
         vm_pu = values.data[self._own].T
         self._lowest = np.minimum(self._lowest, vm_pu.min(axis=0))
         self._highest = np.maximum(self._highest, vm_pu.max(axis=0))
@@ -94,4 +115,15 @@ class Quality:
         }
         worst = dict.fromkeys(columns, "min") | {"max_vm_pu": "max", "rule": "first"}
         table = pd.DataFrame(columns, pd.Index(self._bus, name="bus"))
-        return table.groupby(level="bus", sort=False).agg(worst)
+        table = table.groupby(level="bus", sort=False).agg(worst)
+        if self._unbalanced:
+            table["unbalance_week_percent"] = self._balanced_percent(week)[: len(table)]
+            table["kept"] &= table.unbalance_week_percent >= _BALANCED_SHARE_PERCENT
+        return table
+
+    def _balanced_percent(self, week: int) -> Floats:
+        """For each bus, the share of its worst week in which the unbalance is within the limit."""
+        packed = np.concatenate(self._unbalanced)
+        parts = np.array_split(packed, -(-packed.shape[1] // _BYTES_AT_ONCE), axis=1)
+        steps = [_most_in_a_week(np.unpackbits(part, axis=1).view(bool), week) for part in parts]
+        return 100 * (week - np.concatenate(steps)) / week
