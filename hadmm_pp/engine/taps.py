@@ -162,7 +162,7 @@ class _Search:
             spans += [(step, step + 1) for step in np.flatnonzero(tight)]
             for (first, last), way in product(spans, (1, -1)):
                 moved, now = best.positions.copy(), path[first:last]
-                if 0 <= now.min() + way and now.max() + way < len(stages):
+                if now.min() + way >= 0 and now.max() + way < len(stages):
                     moved[members, first:last] += (stages[now + way] - stages[now]).T
                     yield moved.clip(self._taps.lowest[:, None], self._taps.highest[:, None])
 

@@ -67,7 +67,8 @@ def test_negative_generation_is_refused_but_not_standby_use():
 def test_the_external_grids_bounds_hold_unless_the_profiles_are_made_up():
     net = farm()
     net.ext_grid["max_p_mw"] = 0.004
-    assert "max_p_mw" in set(hp.violations(net, EVENING).episodes.limit)
+    net.ext_grid[["min_q_mvar", "max_q_mvar"]] = 0.0
+    assert set(hp.violations(net, EVENING).episodes.limit) == {"max_p_mw", "min_vm_pu"}
     for scan in (hp.violations(net, EVENING, ext_grid_limits=False), hp.violations(net)):
         assert "max_p_mw" not in set(scan.episodes.limit)
         assert "without the external grid's bounds" in repr(scan).splitlines()[0]

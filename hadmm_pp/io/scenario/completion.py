@@ -3,6 +3,7 @@
 from numbers import Integral
 from typing import Unpack
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
@@ -54,8 +55,8 @@ def complete(
     frame, is_made_up = _profiles(net, profiles, asked, spot=add_prices and asked["prices"] is None)
     assumptions.note_scaled_to_zero(net, frame)
     enable_taps(net, frame)
-    if ext_grid_limits is False or (ext_grid_limits is None and is_made_up):
-        _lift_ext_grid_bounds(net)
+    if not ext_grid_limits:
+        _lift_ext_grid_bounds(net, every=is_made_up or ext_grid_limits is False)
     sized = asked["battery_kw"] is not None or asked["battery_kwh"] is not None
     if sized and len(net.storage):
         raise InputError(
@@ -113,15 +114,20 @@ def _only_limits(frame: pd.DataFrame) -> bool:
     return {table for table, _ in columns_of(frame).by_element} == {"bus"}
 
 
-def _lift_ext_grid_bounds(net: pandapowerNet) -> None:
+def _lift_ext_grid_bounds(net: pandapowerNet, *, every: bool) -> None:
+    """`every` bound, or else a Q range of 0 to 0, which converters write for none."""
     bounds = net.ext_grid.filter(items=["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"])
-    if len(bounded := bounds.index[bounds.notna().any(axis=1)]):
-        net["ext_grid"] = net.ext_grid.drop(columns=bounds.columns)
+    if bounds.empty:
+        return
+    no_range = (bounds.reindex(columns=["min_q_mvar", "max_q_mvar"]) == 0).all(axis=1)
+    lifted = bounds.notna() & (every | np.outer(no_range, bounds.columns.str.endswith("q_mvar")))
+    if len(bounded := bounds.index[lifted.any(axis=1)]):
+        net["ext_grid"] = net.ext_grid.assign(**bounds.mask(lifted))
         note(
             "ext_grid_bounds_lifted",
-            f"the bounds on P and Q of ext_grid {some(bounded)} are not kept: "
+            f"the bounds on {'P and ' * every}Q of ext_grid {some(bounded)} are not kept: "
             f"{named('ext_grid_limits')} makes them limits",
-            caveat="without the external grid's bounds",
+            caveat=f"without the external grid's bounds{'' if every else ' on Q'}",
         )
 
 

@@ -6,9 +6,9 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.io.generator_kinds import generator_kinds
 from hadmm_pp.io.scenario.assumptions import GENERATORS, live_rows, without_column
 from hadmm_pp.io.series.labels import quantities
-from hadmm_pp.io.series.synthetic import shape_kinds
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
@@ -73,7 +73,10 @@ def with_missing(net: pandapowerNet, frame: pd.DataFrame, missing: str | None) -
 
 
 def _refuse_weather(rows: pd.DataFrame, table: str) -> None:
-    if len(rows) and len(unknown := rows.index[shape_kinds(rows, table) != "steady"]):
+    """A `gen` is a dispatched machine, unless it says otherwise."""
+    kinds = generator_kinds(rows)
+    varies = np.isin(kinds, ("pv", "wind")) if table == "gen" else kinds != "steady"
+    if len(unknown := rows.index[varies]):
         raise InputError(
             f"{table} {some(unknown)} has power in the net but no column in the profiles, so it "
             f"would generate day and night: give it a column, such as {table}.{unknown[0]}."
