@@ -9,12 +9,12 @@ from hadmm_pp.io.outputs import Output
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.keywords import declared, named, plain_types
 from hadmm_pp.model.notes import collect, note
-from hadmm_pp.model.options import GROUPS, Reading, ScanOptions
+from hadmm_pp.model.options import GROUPS, Reading, ScanOptions, Spelling
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_DEVICES, _SPELLING = ("ev", "heat_pumps"), {"day_first", "decimal", "encoding"}
+_DEVICES = ("ev", "heat_pumps")
 
 
 def read_inputs(
@@ -31,7 +31,7 @@ def read_inputs(
     """
     from hadmm_pp.io.devices import add_devices
     from hadmm_pp.io.grids import load_grid
-    from hadmm_pp.io.tabular.tables import read_table
+    from hadmm_pp.io.series.controllers import profile_controllers
 
     if grid.lower().endswith(".toml"):
         grid = _fill_from_study(Path(grid), options, groups)
@@ -39,41 +39,28 @@ def read_inputs(
     files = [each for values in given for each in values if isinstance(each, Path)]
     if writes:
         check_folder(*writes, [Path(grid), *files])
-    reading = {name: options.pop(name) for name in declared(Reading) if name in options}
-    _read_series(options, reading)
-    if reading and not files:
-        note("unused_options", f"{some(map(named, reading))} has no effect: no table is read")
+    reading = {name: options[name] for name in declared(Reading) if name in options}
     net = load_grid(grid, taps=options.pop("taps", "ignore"))
-    spelling = {name: reading[name] for name in reading.keys() & _SPELLING}
-    tables: dict[str, Any] = {
-        name: [read_table(path, **spelling) for path in options.pop(name)]
-        for name in _DEVICES
-        if name in options
-    }
-    net = add_devices(net, **tables)
+    if reading and not files and profile_controllers(net).empty:
+        note("unused_options", f"{some(map(named, reading))} has no effect: no table is read")
+    _read_series(options)
+    spelling = {name: reading[name] for name in reading.keys() & declared(Spelling)}
+    tables = {name: options.pop(name) for name in _DEVICES if name in options}
+    net = add_devices(net, **tables, **spelling)
     profiles = options.pop("profiles", None)
     if (day := str(options.get("day")).strip().lower()) in ("worst", "worst-voltage"):
         options["day"] = _worst_day(net, profiles, options, by_voltage=day != "worst")
     return net, profiles
 
 
-def _read_series(options: dict[str, Any], reading: Any) -> None:
-    """Replace the paths of time series by their tables."""
-    from hadmm_pp.io.profiles import read_profiles
-    from hadmm_pp.io.series.reading import check_reading, from_file
+def _read_series(options: dict[str, Any]) -> None:
+    from hadmm_pp.io.profiles import read_setpoints, read_tables
 
-    check_reading(reading)
-    # What is said of a meter's columns does not hold for a market's export or for a schedule.
-    general = reading | {"unit": None}
-    if general.get("times_mark") == "end":
-        del general["times_mark"]
-    for name, own in (("profiles", reading), ("prices", general)):
-        if name in options:
-            options[name] = [from_file(path, own) for path in options[name]]
     if isinstance(options.get("forecast"), Path):
-        options["forecast"] = from_file(options["forecast"], reading)
+        options["forecast"] = read_tables(options["forecast"], options)
     if "setpoints" in options:
-        options["setpoints"] = read_profiles(options["setpoints"], **general)
+        alone = "profiles" not in options
+        options["setpoints"] = read_setpoints(options["setpoints"], options, alone=alone)
 
 
 def _fill_from_study(path: Path, options: dict[str, Any], groups: Sequence[type]) -> str:
@@ -95,13 +82,15 @@ def _worst_day(
     net: "pandapowerNet", profiles: object, options: dict[str, Any], *, by_voltage: bool
 ) -> str:
     from hadmm_pp.devices import KINDS
-    from hadmm_pp.io.profiles import match_profiles
+    from hadmm_pp.io.profiles import match_profiles, read_series
     from hadmm_pp.study.scan import violations
 
     if profiles is not None:  # a schedule replaces the stores' own power
-        frame = match_profiles(net, profiles, spot=False)
+        frame = match_profiles(net, read_series(net, profiles, options)[0], spot=False)
         profiles = frame.drop(columns=frame.filter(regex=rf"^({'|'.join(KINDS)})\..*\.p_mw$"))
     wanted = declared(ScanOptions).keys() - {"day", "battery_kw", "battery_kwh"}
+    if profiles is not None:
+        wanted -= declared(Reading).keys() - {"timezone"}
     shared = {name: options[name] for name in wanted & options.keys()}
     with collect(quiet=True):
         scan = violations(net, profiles, day="all", **shared)

@@ -1,7 +1,7 @@
 """Options that several commands share, and the wrapper that gives them to a command."""
 
+import copy
 import inspect
-from collections import Counter
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
@@ -12,9 +12,9 @@ import typer
 from typer.core import TyperCommand
 
 from hadmm_pp.cli.startup import import_library
-from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import Option, declared, flag, naming_flags, plain_types
-from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.notes import collect
 from hadmm_pp.model.options import GROUPS, Files, Reading
 
 EXIT_CODES = {"feasible": 0, "infeasible": 3, "not_converged": 4}
@@ -27,15 +27,21 @@ READ = (Files, Reading)
 
 
 class Command(TyperCommand):
-    """Says so when a repeated option loses all but its last value."""
+    """Refuses an option that takes one value and is given several."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        for parameter, count in Counter(self.make_parser(ctx).parse_args(list(args))[2]).items():
-            if count > 1 and not parameter.multiple:
-                note(
-                    "option_repeated",
-                    f"{parameter.opts[0]} is given {count} times: the last counts",
-                )
+        single = [p for p in self.params if p.param_type_name == "option" and not p.multiple]
+        gathering = copy.copy(self)
+        gathering.params = [copy.copy(parameter) for parameter in self.params]
+        for parameter in gathering.params:
+            parameter.multiple = parameter.param_type_name == "option"
+        given = gathering.make_parser(ctx).parse_args(list(args))[0]
+        for parameter in single:
+            values = given.get(str(parameter.name), ())
+            if len(set(values)) > 1:
+                flags = "/".join([*parameter.opts, *parameter.secondary_opts])
+                typer.echo(f"error: {flags} is given as {some(values)}: give it once", err=True)
+                raise typer.Exit(2)
         return super().parse_args(ctx, args)
 
 

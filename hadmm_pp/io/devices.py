@@ -1,32 +1,44 @@
 """Tables of charging sessions and heat pumps, added to a net as `net.ev` and `net.heat_pump`."""
 
+import difflib
 import os
 import re
-from typing import TypeAlias
+from pathlib import Path
+from typing import TypeAlias, Unpack
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.devices import HEAT_PUMP, KINDS, VEHICLE
-from hadmm_pp.devices.kind import COMMON_COLUMNS, SESSION_TIMES
-from hadmm_pp.io.series.columns import find_rows
+from hadmm_pp.devices.kind import COMMON_COLUMNS, SESSION_TIMES, Kind
+from hadmm_pp.io.series.columns import NO_ROW, SEVERAL_ROWS, rows_by_index, rows_by_name
 from hadmm_pp.io.series.plausible import bus_capacity_mva
-from hadmm_pp.io.tabular.tables import read_table
+from hadmm_pp.io.series.timetable import share_clock
+from hadmm_pp.io.tabular.tables import Rows, read_rows
 from hadmm_pp.io.tabular.time_column import from_serials
-from hadmm_pp.io.tabular.units import split_unit
+from hadmm_pp.io.tabular.times import check_zone, is_utc, zones_in
+from hadmm_pp.io.tabular.units import Unit, split_unit
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import note
+from hadmm_pp.model.options import Spelling
 
 _Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Table: TypeAlias = _Source | list[_Source]
 
-_TEXT = ("name", "prosumer", "phase", *SESSION_TIMES)
+_BUS = ("bus_index", "bus_name", "bus")
+_LABELS = ("name", "prosumer", "phase", *_BUS)
+_OFFSET = r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$"
 
 
 @public
 def add_devices(
-    net: pandapowerNet, *, ev: Table | None = None, heat_pumps: Table | None = None
+    net: pandapowerNet,
+    *,
+    ev: Table | None = None,
+    heat_pumps: Table | None = None,
+    **options: Unpack[Spelling],
 ) -> pandapowerNet:
     """Add charging sessions and heat pumps, each from a DataFrame or a CSV, Excel or Parquet file.
 
@@ -34,106 +46,226 @@ def add_devices(
         net: The grid. It is not changed.
         ev: A row for each session: `bus`, `arrival`, `departure`, `energy_mwh` and `max_p_mw`.
             Columns may be in kW and kWh instead, as in `max_p_kw`. A bus is given by its index or
-            its name. A list of tables is joined.
+            its name: `bus_index` or `bus_name` says which. A list of tables is joined.
         heat_pumps: A row for each heat pump with its thermal store, in the same units.
 
     Returns:
         A net with the tables `ev` and `heat_pump`. It shares its other tables with `net`.
     """
+    check_zone(options.get("timezone"))
     net = pandapowerNet(dict(net))
-    for name, table in ((VEHICLE.table, ev), (HEAT_PUMP.table, heat_pumps)):
-        if table is not None:
-            if len(net.get(name, ())):
-                raise InputError(f"the net already has a table {name}: join the two first")
-            parts = [
-                _checked(
-                    net, name, own.copy() if isinstance(own, pd.DataFrame) else read_table(own)
-                )
-                for own in (table if isinstance(table, list) else [table])
-            ]
-            rows = parts[0] if len(parts) == 1 else pd.concat(parts)
-            if rows.index.has_duplicates:
-                note(
-                    "devices_renumbered", f"the rows of the {name} tables are numbered anew, from 0"
-                )
-                rows = rows.reset_index(drop=True)
-            net[name] = rows.fillna({"in_service": True}).infer_objects() if parts[1:] else rows
+    for kind, given in ((VEHICLE, ev), (HEAT_PUMP, heat_pumps)):
+        if given is not None:
+            if len(net.get(kind.table, ())):
+                raise InputError(f"the net already has a table {kind.table}: join the two first")
+            sources = given if isinstance(given, list | tuple) and given else [given]
+            tables = [rows for source in sources for rows in _read(kind, source, options)]
+            parts = [_checked(net, kind, rows, options.get("timezone")) for rows in tables]
+            net[kind.table] = _joined(kind, parts)
     return net
 
 
-def _column_name(header: str) -> str:
-    """`Energy [kWh]` as `energy_kwh`."""
-    found = re.fullmatch(r"(.*?)[\s_]*[\[(](.*)[\])]", header.strip().lower())
-    name, unit = (found[1], found[2].strip(" _")) if found else (header.strip().lower(), "")
-    name, own = "_".join(name.split()), split_unit(name)[1]
-    if unit and own and own != split_unit(unit)[1]:
-        raise InputError(
-            f"{name} has one unit in its name and another, {unit}, beside it: remove one"
-        )
-    if unit == "%" and "percent" not in name:
-        return f"{name}_percent"
-    return f"{name}_{unit}" if not own and split_unit(unit)[1] else name
+def check_session_clock(net: pandapowerNet, time: pd.DatetimeIndex) -> None:
+    """Refuse sessions with no zone beside profiles in UTC."""
+    for table in KINDS if is_utc(time.tz) else ():
+        times = net.get(table, pd.DataFrame()).filter(SESSION_TIMES).stack()
+        if not times.astype(str).str.contains(_OFFSET).all():
+            share_clock(time.tz, f"net.{table}", "the profiles")
 
 
-def _buses(net: pandapowerNet, name: str, given: pd.Series) -> pd.Series:
-    """Bus indices, from indices or names. What is neither stays, to be refused with its row."""
-    text = given.astype(str).str.strip().str.replace(r"^(\d+)\.0$", r"\1", regex=True)
-    places = find_rows("bus", net.bus, text.tolist())
-    if (lost := (places < 0) & pd.to_numeric(given, errors="coerce").isna() & given.notna()).any():
-        row = int(lost.argmax())
-        raise InputError(f"{name}, row {row + 1}: no bus is named {text.iloc[row]!r}")
-    return given.astype(object).mask(places >= 0, net.bus.index.to_numpy()[places])
+def _read(kind: Kind, source: object, options: Spelling) -> list[Rows]:
+    """The source's tables, without a workbook's sheets that hold another kind of device."""
+    if isinstance(source, pd.DataFrame):
+        return [Rows.of(source, kind.table)]
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"{kind.table} must be a DataFrame or a path, not {type(source).__name__}")
+    tables = read_rows(Path(source), options, lambda header: _parsed(header)[0] in _LABELS)
+
+    def holds(kind: Kind, rows: Rows) -> bool:
+        stems = {_parsed(str(header))[0] for header in rows.frame}
+        return all(_parsed(column)[0] in stems for column in kind.required if column != "bus")
+
+    kept = [r for r in tables if holds(kind, r) or not any(holds(k, r) for k in KINDS.values())]
+    return kept or tables
 
 
-def _checked(net: pandapowerNet, name: str, rows: pd.DataFrame) -> pd.DataFrame:
-    needed = KINDS[name].required
-    known = (*needed, *KINDS[name].profiles, *KINDS[name].optional, *COMMON_COLUMNS)
-    known = tuple(dict.fromkeys((*known, "phase")))
-    rows.columns = [_column_name(str(column)) for column in rows.columns]
-    if unknown := [column for column in rows if column.replace("_kw", "_mw") not in known]:
+def _joined(kind: Kind, parts: list[pd.DataFrame]) -> pd.DataFrame:
+    if len(parts) == 1:
+        return parts[0]
+    rows = pd.concat([part for part in parts if len(part)] or parts[:1])
+    if rows.index.has_duplicates:
+        if not all(part.index.equals(pd.RangeIndex(len(part))) for part in parts):
+            raise InputError(
+                f"{kind.table} {some(rows.index[rows.index.duplicated()])} is in several tables: "
+                "give each row an index of its own, or none at all"
+            )
+        note("devices_renumbered", f"the rows of the {kind.table} tables are numbered on, from 0")
+        rows = rows.reset_index(drop=True)
+    if "in_service" in rows:
+        rows["in_service"] = rows.in_service.ne(False)
+    return rows
+
+
+def _parsed(header: str) -> tuple[str, Unit | None, str]:
+    """What a header names, its unit, and anything else that it has in brackets."""
+    stem, unit = split_unit(header.strip())
+    if bracket := re.fullmatch(r"(.*?)\s*[\[(](.*)[\])]", stem):
+        stem = bracket[1]
+    shorter, in_name = split_unit(stem)
+    remark = bracket[2].strip() if bracket else ""
+    if in_name and (remark or in_name != unit):
+        raise InputError(f"{stem} has one unit in its name and another beside it: remove one")
+    stem = "_".join(shorter.lower().replace("-", " ").split())
+    if stem == "bus" and f"bus_{remark.lower()}" in _BUS:
+        return f"bus_{remark.lower()}", None, ""
+    time = re.fullmatch(r"(arrival|departure)(?:_?time)?(?:_(?:in_)?(.+))?", stem)
+    if time and not unit and (time[2] in (None, "local") or zones_in(header, needed=False)):
+        stem = time[1]
+    return f"{stem}_percent" if remark == "%" and "percent" not in stem else stem, unit, remark
+
+
+def _columns(kind: Kind, rows: Rows) -> dict[str, tuple[int, Unit | None]]:
+    """For each column that the kind takes, its position and the unit to convert it from."""
+    takes = (*kind.required, *kind.profiles, *kind.optional, *COMMON_COLUMNS, "phase")
+    known = {_parsed(column)[0]: column for column in (*takes, *_BUS)}
+    columns, unknown = dict[str, tuple[int, Unit | None]](), {}
+    for position, header in enumerate(map(str, rows.frame.columns)):
+        stem, unit, _ = _parsed(header)
+        if stem not in known:
+            unknown[header] = stem
+            continue
+        column, wanted = known[stem], split_unit(known[stem])[1]
+        if column in columns:
+            raise InputError(f"{rows.source}: {column} is given twice")
+        if wanted != (unit and unit._replace(exponent=0)):
+            raise InputError(
+                f"{rows.source}: the unit of {header!r} is missing or does not fit: write it like "
+                f"{column.replace('_mw', '_kw')}"
+            )
+        columns[column] = position, unit
+    absent = {s.removesuffix("_percent"): c for s, c in known.items() if c not in (*columns, *_BUS)}
+    for header, stem in unknown.items():
+        if close := difflib.get_close_matches(stem.removesuffix("_percent"), absent, 1, 0.87):
+            raise InputError(
+                f"{rows.source}: the column {header!r} is not understood: name it "
+                f"{absent[close[0]]}, or remove it"
+            )
+    given = {*columns, *(["bus"] if columns.keys() & _BUS else [])}
+    if missing := [column for column in kind.required if column not in given]:
+        raise InputError(f"{rows.source}: the column {some(missing)} is missing")
+    if unknown:
         note(
             "column_ignored",
-            f"{name}: the column {some(unknown)} is ignored. It takes {', '.join(known)}",
+            f"{rows.source}: the column {some(unknown)} is ignored. It takes "
+            f"{', '.join(dict.fromkeys(takes))}",
         )
-    rows = rows.drop(columns=unknown)
-    given = list(rows.columns)
-    rows.columns = [column.replace("_kw", "_mw") for column in given]
-    if rows.columns.has_duplicates:
-        raise InputError(f"{name}: {some(rows.columns[rows.columns.duplicated()])} is given twice")
-    if missing := [column for column in needed if column not in rows]:
-        raise InputError(f"{name}: the column {some(missing)} is missing")
+    return columns
 
-    rows["bus"] = _buses(net, name, rows.bus)
-    for column in rows.columns.intersection(SESSION_TIMES):
-        serials = pd.to_numeric(rows[column].astype(str), errors="coerce").to_numpy()
-        if len(rows) and (times := from_serials(serials, whole_days=True)) is not None:
-            rows[column] = times.astype(str)
-    for original, column in zip(given, rows.columns, strict=True):
-        if column == "in_service":
-            words = rows[column].fillna(True).astype(str).str.strip().str.lower()
-            values = words.str.removesuffix(".0").map({"true": 1, "1": 1, "false": 0, "0": 0})
-        elif column in _TEXT:
-            continue
-        else:
-            values = pd.to_numeric(rows[column], errors="coerce")
-        bad = values.isna() & (rows[column].notna() | (column in (*needed, "index")))
-        if column in ("bus", "index"):
-            bad |= values % 1 != 0
-        if bad.any():
-            row, value = int(bad.argmax()) + 1, rows[column][bad].iloc[0]
-            what = "empty" if pd.isna(value) else f"'{value}', which cannot be used"
-            raise InputError(f"{name}, row {row}: {original} is {what}")
-        kind = {"bus": "int64", "index": "int64", "in_service": bool}.get(column, float)
-        rows[column] = values.astype(kind) if original == column else values / 1000
 
-    rows = rows.set_index("index").rename_axis(None) if "index" in rows else rows
-    if rows.index.has_duplicates or not pd.api.types.is_integer_dtype(rows.index):
-        raise InputError(f"{name}: each row needs a whole number of its own as its index")
-    if len(lost := rows.index[~rows.bus.isin(net.bus.index)]):
-        raise InputError(f"{name} {some(lost)}: its bus is not in the net")
-    if len(large := rows.index[rows.max_p_mw.to_numpy() > 5 * bus_capacity_mva(net)[rows.bus]]):
+def _checked(net: pandapowerNet, kind: Kind, rows: Rows, timezone: str | None) -> pd.DataFrame:
+    columns = _columns(kind, rows)
+    given = {column: rows.frame.iloc[:, position] for column, (position, _) in columns.items()}
+    table = pd.DataFrame({"bus": _buses(net, rows, given)}, rows.frame.index)
+    for column, cells in given.items():
+        if column in SESSION_TIMES:
+            # A zone that only one of the two headers states holds for both.
+            headers = [str(given[name].name) for name in (column, *SESSION_TIMES)]
+            stated = [zone for name in headers for zone in zones_in(name, needed=not timezone)]
+            local = "local" in headers[0].lower()
+            table[column] = _times(rows, cells, timezone if local else [*stated, timezone][0])
+        elif column not in _LABELS:
+            values = _numbers(rows, cells, column, needed=column in (*kind.required, "index"))
+            table[column] = unit.convert(values, 1.0) if (unit := columns[column][1]) else values
+        elif column not in _BUS:
+            table[column] = cells.to_numpy()
+
+    table = table.set_index("index").rename_axis(None) if "index" in table else table
+    if table.index.has_duplicates or not pd.api.types.is_integer_dtype(table.index):
+        raise InputError(f"{rows.source}: each row needs a whole number of its own as its index")
+    if len(large := table.index[table.max_p_mw.to_numpy() > 5 * bus_capacity_mva(net)[table.bus]]):
         raise InputError(
-            f"{name} {some(large)}: max_p_mw is far more than its bus can carry. If the values "
-            "are in kW and kWh, name the columns so, as in max_p_kw"
+            f"{kind.table} {some(large)}: max_p_mw is far more than its bus can carry. If the "
+            "values are in kW and kWh, name the columns so, as in max_p_kw"
         )
-    return rows
+    return table
+
+
+def _numbers(rows: Rows, cells: pd.Series, column: str, *, needed: bool) -> np.ndarray:
+    if column == "in_service":
+        words = cells.astype(str).str.strip().str.lower().where(cells.notna(), "true")
+        values = words.str.removesuffix(".0").map({"true": 1, "1": 1, "false": 0, "0": 0})
+    else:
+        values = pd.to_numeric(cells, errors="coerce")
+    bad = values.isna() & (cells.notna() | needed)
+    if column == "index":
+        bad |= values % 1 != 0
+    if bad.any():
+        value = cells[bad].iloc[0]
+        what = "empty" if pd.isna(value) else f"'{value}', which cannot be used"
+        raise InputError(f"{rows.where(int(bad.argmax()))}: {cells.name} is {what}")
+    return values.astype({"index": "int64", "in_service": bool}.get(column, float)).to_numpy()
+
+
+def _times(rows: Rows, cells: pd.Series, zone: object) -> np.ndarray:
+    """Times, with the zone's offset where they have none. What is no time is the device's fault."""
+    text = cells.astype(str)
+    serials = pd.to_numeric(text, errors="coerce").to_numpy()
+    if len(text) and (times := from_serials(serials, whole_days=True)) is not None:
+        cells = text = pd.Series(times.astype(str), cells.index)
+    if zone is None:
+        return cells.array
+    wall = pd.to_datetime(text.mask(text.str.contains(_OFFSET)), format="ISO8601", errors="coerce")
+    zoned = wall.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    if (unclear := zoned.isna() & wall.notna()).any():
+        raise InputError(
+            f"{rows.where(int(unclear.argmax()))}: clocks in {zone} skip or repeat "
+            f"{wall[unclear].iloc[0]}: write its UTC offset after it, like +01:00"
+        )
+    return cells.astype(object).mask(wall.notna(), zoned.astype(str)).to_numpy()
+
+
+def _buses(net: pandapowerNet, rows: Rows, given: dict[str, pd.Series]) -> np.ndarray:
+    """Each row's bus. Where several columns name it, they must agree."""
+    first, *others = (_bus_readings(net, rows, c, given[c]) for c in _BUS if c in given)
+    by_index, by_name, labels = first
+    places = np.where(by_index == NO_ROW, by_name, by_index)
+    differs = np.zeros(len(places), bool)
+    for other_index, other_name, _ in others:
+        differs |= (other_index != places) & (other_name != places) & (other_name != SEVERAL_ROWS)
+    for wrong, fault in (
+        (places == NO_ROW, "the net has no bus {!r}"),
+        (places == SEVERAL_ROWS, "several buses can be {!r}: give the index, as bus_index"),
+        (
+            (by_name != NO_ROW) & (by_name != places),
+            "{!r} is the index of one bus and the name of another: call the column bus_index or "
+            "bus_name",
+        ),
+        (differs, "another column names another bus than {!r}: remove one"),
+    ):
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise InputError(f"{rows.where(row)}: {fault.format(labels[row])}")
+    return net.bus.index.to_numpy(np.int64)[places]
+
+
+def _bus_readings(
+    net: pandapowerNet, rows: Rows, column: str, cells: pd.Series
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The places in `net.bus` if the cells are indices and if they are names, and their text."""
+    if cells.isna().any():
+        raise InputError(f"{rows.where(int(cells.isna().argmax()))}: {cells.name} is empty")
+    labels = cells.astype(str).str.strip().tolist()
+    whole = [re.sub(r"^(\d+)[.,]0+$", r"\1", label) for label in labels]
+    by_index, by_name = rows_by_index(net.bus, whole), rows_by_name(net.bus, labels)
+    # `4.0` and `007` are names, if the net has them. Otherwise they are numbers.
+    as_index = np.array([str(index) for index in net.bus.index[by_index]]) == np.array(labels, str)
+    if column == "bus":
+        by_index[(by_name != NO_ROW) & ~as_index & cells.map(type).eq(str).to_numpy()] = NO_ROW
+    by_name = np.where(by_name == NO_ROW, rows_by_name(net.bus, whole), by_name)
+    # A cell that is stored as a fraction has lost what tells `1.1` from `1.10`.
+    numbers = pd.to_numeric(net.bus.get("name", pd.Series()), errors="coerce").dropna()
+    lost = [isinstance(cell, float) and cell % 1 > 0 for cell in cells.tolist()]
+    by_name[np.array(lost, bool) & cells.isin(numbers[numbers.duplicated()])] = SEVERAL_ROWS
+    nowhere = np.full(len(labels), NO_ROW)
+    by_index = nowhere if column == "bus_name" else by_index
+    return by_index, nowhere if column == "bus_index" else by_name, labels

@@ -40,7 +40,10 @@ class Files(TypedDict, total=False):
 class SetpointFile(TypedDict, total=False):
     """Inputs"""
 
-    setpoints: Annotated[Path, Option("A schedule, in the format of profiles.")]
+    setpoints: Annotated[
+        Path,
+        Option("A schedule, in the format of profiles. Repeat it to join files.", repeatable=True),
+    ]
 
 
 class Period(TypedDict, total=False):
@@ -85,8 +88,8 @@ class Prices(TypedDict, total=False):
     ]
 
 
-class Reading(TypedDict, total=False):
-    """Reading files that are ambiguous"""
+class Spelling(TypedDict, total=False):
+    """Reading any table that is ambiguous"""
 
     timezone: Annotated[
         str | None,
@@ -95,6 +98,17 @@ class Reading(TypedDict, total=False):
     day_first: Annotated[
         bool | None, Option("Whether 01/02/2024 is 1 February.", opposite="--month-first")
     ]
+    decimal: Annotated[str | None, Option("The decimal mark, which says what 1.234 means: . or ,")]
+    encoding: Annotated[str | None, Option("The code page of a text file, such as cp1252.")]
+    sheet: Annotated[
+        str | list[str] | None,
+        Option("The sheets to read of a workbook. Default: each visible table.", repeatable=True),
+    ]
+
+
+class Reading(Spelling, total=False):
+    """Reading tables that are ambiguous"""
+
     step_minutes: Annotated[
         float | None, Option("The length of a step, for one row or for numbered rows.")
     ]
@@ -103,11 +117,9 @@ class Reading(TypedDict, total=False):
         Option("Which end of its step a row's time is.", choices=("start", "end")),
     ]
     unit: Annotated[
-        str | None, Option("The unit of columns that name an element alone, such as kW or kWh.")
+        str | None,
+        Option("The unit of columns that state none: kW or kWh for elements, ct/kWh for prices."),
     ]
-    decimal: Annotated[str | None, Option("The decimal mark, which says what 1.234 means: . or ,")]
-    encoding: Annotated[str | None, Option("The code page of a text file, such as cp1252.")]
-    sheet: Annotated[str | None, Option("The sheet of a workbook.")]
 
 
 class Limits(TypedDict, total=False):
@@ -404,7 +416,7 @@ GROUPS = (
 )
 
 
-class ScenarioOptions(Period, Prices, Synthetic):
+class ScenarioOptions(Period, Prices, Reading, Synthetic):
     """What completes a grid to a case."""
 
 
@@ -428,7 +440,7 @@ class SimulationOptions(Forecast, ControlOptions):
     """The options of `simulate`."""
 
 
-class ScanOptions(Period, Limits, GridModel, Synthetic):
+class ScanOptions(Period, Reading, Limits, GridModel, Synthetic):
     """The options of `violations`."""
 
 

@@ -18,13 +18,13 @@ GRIDS = Path(__file__).parents[2] / "grids"
 NET, DAY = GRIDS / "village.json", GRIDS / "village_day.csv"
 
 
-def test_the_shipped_day_in_two_files_needs_its_batteries(tmp_path, caplog):
+def test_the_shipped_day_in_two_files_needs_its_batteries(tmp_path):
     table = pd.read_csv(DAY, index_col=0)
     table.filter(like="Roof").to_csv(tmp_path / "pv.csv")
     table.drop(columns=table.filter(like="Roof")).to_csv(tmp_path / "rest.csv")
     files = ("--profiles", tmp_path / "pv.csv", "--profiles", tmp_path / "rest.csv")
-    ran = call("run", NET, *files, "--gap", 0.1, "--gap", 1e-4, "--out", tmp_path / "out")
-    assert ran.exit_code == 0 and "--gap is given 2 times" in caplog.text
+    ran = call("run", NET, *files, "--gap", 1e-4, "--gap", 1e-4, "--out", tmp_path / "out")
+    assert ran.exit_code == 0
     net, noon = pp.from_json(NET), slice("2025-06-21 13:00", "2025-06-21 13:45")
     profiles = match_profiles(net, DAY)[noon]
     assert not keeps_limits(net, profiles)
@@ -54,6 +54,9 @@ def test_a_template_holds_the_nets_values_and_is_never_replaced(tmp_path, name):
     ("options", "message"),
     [
         (["--timezone", "Europe/Berln"], "--timezone 'Europe/Berln' is not a time zone"),
+        (["--min-vm-pu", 0.99, "--min-vm-pu=0.9"], "--min-vm-pu is given as 0.99, 0.9"),
+        (["--day-first", "--month-first"], "--day-first/--month-first is given as"),
+        (["--profiles", DAY, "--day", "1900-01-01..2199-12-31"], "do not cover 1900-01-01"),
         (["--days", "0216-06-21"], "--days must be a date"),
         (["--profiles", DAY, "--pv-kw", 5], "--pv-kw sizes synthetic PV"),
         (["--price-day", "2025-01-01"], "--price-day has no effect without --prices"),

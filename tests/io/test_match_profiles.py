@@ -26,11 +26,14 @@ def test_names_and_kilowatts(village, clean):
     assert_frame_equal(match_profiles(village, given), clean)
 
 
-def test_numbers_are_names_only_if_they_do_not_fit_as_indices(village, clean):
+def test_a_number_is_a_name_only_where_no_column_then_has_two_readings(village, clean):
     village.load["name"] = ["7", "8"]
     by_name = clean.iloc[:, :2].set_axis(["load.7.p_mw", "load.8.p_mw"], axis=1)
-    assert list(match_profiles(village, by_name)) == ["load.3.p_mw", "load.7.p_mw"]
     assert list(match_profiles(village, by_name.iloc[:, :1])) == ["load.7.p_mw"]
+    with pytest.raises(InputError, match="load 8 is a name, but load 7 can be an index"):
+        match_profiles(village, by_name)
+    village.load["name"] = ["8", "9"]
+    assert list(match_profiles(village, by_name)) == ["load.7.p_mw", "load.3.p_mw"]
 
 
 def test_python_forms(tmp_path, village, clean):
@@ -48,11 +51,12 @@ def test_python_forms(tmp_path, village, clean):
 
 
 def test_numbered_steps_of_a_data_source_are_announced(village, clean):
+    clean = pd.concat([clean] * 12)
     with collect() as notes:
         matched = match_profiles(village, DFData(clean.reset_index(drop=True)))
     assert matched.index.freq == "15min"
     assert np.array_equal(matched, clean)
-    assert "15 min each" in notes[0]
+    assert notes[0].caveat == "with steps taken to be 15 min"
 
 
 def test_one_row_needs_a_freq(village, clean):

@@ -81,6 +81,15 @@ FORMS = {
         **{"Van (datum)": f.index.strftime("%d-%m-%Y"), "Van (tijd)": f.index.strftime("%H:%M:%S")}
     ).to_csv(index=False),
     "end before start": lambda f: f.assign(a=f.index + f.index.freq, b=f.index).to_csv(index=False),
+    "start and end, newest first": lambda f: f.assign(start=f.index, end=f.index + f.index.freq)[
+        ::-1
+    ].to_csv(index=False),
+    "two ends in any order": lambda f: (
+        f.assign(a=f.index + f.index.freq, b=f.index).sample(8, random_state=1).to_csv(index=False)
+    ),
+    "ends in one word": lambda f: f.shift(freq="15min").rename_axis("IntervalEnd").to_csv(),
+    "ends in capitals": lambda f: f.shift(freq="15min").rename_axis("INTERVALENDTIME").to_csv(),
+    "settlements": lambda f: f.shift(freq="15min").rename_axis("SETTLEMENTDATE").to_csv(),
     "ends": lambda f: f.shift(freq="15min").rename_axis("Interval end").to_csv(),
     "compact with a colon": lambda f: f.to_csv(date_format="%Y%m%d:%H%M"),
     "energy": lambda f: (
@@ -118,6 +127,17 @@ FAULTS = {
         "2016-05-20 01:45", "2106-05-20 01:45"
     ),
     "time zone AEST in the header": lambda f: f.rename_axis("time (AEST)").to_csv(),
+    "two columns of times that differ": lambda f: f.assign(
+        other=f.index + pd.Timedelta(hours=2)
+    ).to_csv(),
+    "the unit GW of the column": lambda f: f.to_csv().replace("p_mw", "p_mw [GW]"),
+    "the unit % of the column": lambda f: f.assign(**{"load.3.scaling [%]": 80}).to_csv(),
+    "values from row 2 on, above its header": lambda f: (
+        f.iloc[:, :1].set_axis(["Roof [kW]"], axis=1).to_csv() + f.to_csv()
+    ),
+    "row 9 .*is 'n/a'": lambda f: (
+        f[:7].to_csv(date_format="%b %d %Y %H:%M") + "May 20 2016 01:45,n/a,n/a,n/a,n/a\n"
+    ),
     "no time column": lambda f: f.to_csv(index=False),
     "numbers where column names belong": lambda f: f.to_csv(header=False),
     "no rows below its header": lambda f: f[:0].to_csv(),
@@ -160,6 +180,28 @@ def test_workbook_with_notes_title_and_numbers_as_text(tmp_path, clean):
         read_profiles(path, sheet="May")
 
 
+def test_the_visible_tables_of_a_workbook_are_joined(tmp_path, clean):
+    path = tmp_path / "day.xlsx"
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        pd.DataFrame({"meter": ["made", "number"], "is": ["2016-06-01", 7]}).to_excel(
+            writer, sheet_name="About", index=False
+        )
+        clean.iloc[:5, :2].to_excel(writer, sheet_name="Early")
+        clean.iloc[5:, :2].to_excel(writer, sheet_name="Late")
+        clean.iloc[::4, 2:].to_excel(writer, sheet_name="Prices")
+        (2 * clean).to_excel(writer, sheet_name="Draft")
+        writer.book["Draft"].sheet_state = "hidden"
+    assert_frame_equal(read_profiles(path), clean)
+    assert_frame_equal(read_profiles(path, sheet=["Early", "Late"]), clean.iloc[:, :2])
+    assert_frame_equal(read_profiles(path, sheet="Draft"), 2 * clean)
+    with pytest.raises(InputError, match="no sheet 'Lte'"):
+        read_profiles(path, sheet=["Early", "Lte"])
+    with pd.ExcelWriter(path, engine="openpyxl", mode="a") as writer:
+        clean.describe().to_excel(writer, sheet_name="Summary")
+    with pytest.raises(InputError, match=r"sheet Summary.*only some sheets, set sheet"):
+        read_profiles(path)
+
+
 def test_code_pages(read, clean, village):
     with collect() as notes:
         western = read(clean.to_csv().replace("load.3", "load.Müller").encode("cp1252"))
@@ -188,6 +230,10 @@ def test_ambiguous_number_needs_an_option(read):
         read(text)
     assert read(text, decimal=",").iloc[0, 0] == 1250
     assert read(text, decimal=".").iloc[0, 0] == 1.25
+    for other in (text.replace(";", "\t"), text.replace(".250", ",250")):
+        with pytest.raises(InputError, match="set decimal"):
+            read(other)
+    assert read(text.replace(".250", ",250").replace("2016-05-20", "20.05.2016")).iloc[0, 0] == 1.25
 
 
 @pytest.mark.parametrize(("day", "steps"), [("2016-03-27", 92), ("2016-10-30", 100)])
@@ -198,12 +244,13 @@ def test_days_on_which_clocks_change(tmp_path, read, day, steps):
     assert_frame_equal(read_profiles(tmp_path / "written.csv"), frame, check_exact=True)
     naive = frame.to_csv(date_format="%d.%m.%Y %H:%M")
     assert_frame_equal(read(naive, timezone="Europe/Berlin"), frame)
-    assert_frame_equal(read(frame[::-1].to_csv(date_format="%d.%m.%Y %H:%M")), frame)
-    with collect() as notes:
-        assert_frame_equal(read(naive), frame)
-    assert "Europe/Berlin" in notes[0]
+    newest_first = frame[::-1].to_csv(date_format="%d.%m.%Y %H:%M")
+    assert_frame_equal(read(newest_first, timezone="Europe/Berlin"), frame)
+    with pytest.raises(InputError, match="If the clocks change then, set timezone"):
+        read(naive)
     with pytest.raises(InputError, match=r"row 62: there is a gap"):
-        read(frame.drop(frame.index[60]).to_csv(date_format="%d.%m.%Y %H:%M"))
+        lacking = frame.drop(frame.index[60]).to_csv(date_format="%d.%m.%Y %H:%M")
+        read(lacking, timezone="Europe/Berlin")
 
 
 def test_time_zones(read, clean):

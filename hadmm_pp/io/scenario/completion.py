@@ -10,12 +10,14 @@ from pandapower import pandapowerNet
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.clean.checks import check_net
 from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.io.devices import check_session_clock
 from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
 from hadmm_pp.io.grids.controls import check_controls
-from hadmm_pp.io.profiles import join_prices, match_profiles
+from hadmm_pp.io.profiles import join_prices, match_profiles, read_series
 from hadmm_pp.io.scenario import assumptions, generation, made_up, own_profiles
 from hadmm_pp.io.series.plausible import check_prices
 from hadmm_pp.io.series.prices import completed
+from hadmm_pp.io.series.reading import check_reading
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import check_values, chosen, named
 from hadmm_pp.model.notes import note
@@ -52,7 +54,10 @@ def complete(
     check_controls(net, run_control)
     if add_prices:
         assumptions.note_unused_columns(net)
-    frame, is_made_up = _profiles(net, profiles, asked, spot=add_prices and asked["prices"] is None)
+    tables, prices = read_series(net, profiles, asked)
+    frame, is_made_up = _profiles(net, tables, asked, spot=add_prices and prices is None)
+    if asked["timezone"] is None:
+        check_session_clock(net, frame.index)
     assumptions.note_scaled_to_zero(net, frame)
     enable_taps(net, frame)
     if not ext_grid_limits:
@@ -65,8 +70,8 @@ def complete(
         )
     if sized or (add_batteries and is_made_up and not any(len(net.get(t, ())) for t in KINDS)):
         made_up.add_batteries(net, frame, asked["battery_kw"], asked["battery_kwh"], asked["seed"])
-    if asked["prices"] is not None:
-        frame = join_prices(frame, asked["prices"], asked["price_column"], asked["price_day"])
+    if prices is not None:
+        frame = join_prices(frame, prices, asked["price_column"], asked["price_day"])
     if not add_prices:
         return net, frame
     frame = completed(frame, asked["buy_surcharge"], asked["sell_surcharge"])
@@ -80,6 +85,7 @@ def _check_options(own: ScenarioOptions, has_profiles: bool) -> None:
     check_values(Synthetic, own)
     check_values(Prices, own)
     check_values(Period, own)
+    check_reading(own)
     unused = own["price_day"] is not None, own["price_column"] is not None and not has_profiles
     for name, is_unused in zip(("price_day", "price_column"), unused, strict=True):
         if is_unused and own["prices"] is None:
@@ -102,7 +108,10 @@ def _profiles(
         raise InputError(
             f"{named('pv_kw')} sizes synthetic PV, but this case has its own profiles: leave it out"
         )
-    frame = own_profiles.of_day(net, day) if given is None else own_profiles.beside(net, given)
+    if given is None:
+        frame = own_profiles.of_day(net, day, asked)
+    else:
+        frame = own_profiles.beside(net, given, asked)
     if given is not None or asked["missing_generation"]:
         frame = generation.with_missing(net, frame, asked["missing_generation"])
     assumptions.note_constant(net, frame)

@@ -7,13 +7,14 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.io.profiles import as_frame, match_profiles
+from hadmm_pp.io.profiles import match_profiles, read_tables, with_own
 from hadmm_pp.io.scenario.assumptions import without_column
 from hadmm_pp.io.series.controllers import controller_tables, profile_controllers
 from hadmm_pp.io.series.simbench_year import has_year, year_index, year_profiles
 from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
+from hadmm_pp.model.options import Reading
 
 _SIMBENCH_DAY = date(2016, 5, 20)
 _LONGEST_UNASKED = pd.Timedelta(days=31)
@@ -24,7 +25,7 @@ def exist(net: pandapowerNet) -> bool:
     return has_year(net) or len(profile_controllers(net)) > 0
 
 
-def of_day(net: pandapowerNet, day: str | date | None) -> pd.DataFrame:
+def of_day(net: pandapowerNet, day: str | date | None, reading: Reading) -> pd.DataFrame:
     """For a case without other profiles. The controllers that hold them leave the net."""
     if len(controllers := profile_controllers(net)):
         note(
@@ -32,7 +33,7 @@ def of_day(net: pandapowerNet, day: str | date | None) -> pd.DataFrame:
             f"no profiles are given: using those of the net's {len(controllers)} ConstControl",
         )
         net["controller"] = net.controller.drop(controllers.index)
-        frame = match_profiles(net, controller_tables(controllers), day)
+        frame = match_profiles(net, read_tables(controller_tables(controllers), reading, net), day)
         if day is None and frame.index[-1] - frame.index[0] > _LONGEST_UNASKED:
             return frame.iloc[rows_of_days(frame.index, parse_days(_default_day(frame.index)))]
         return frame
@@ -41,11 +42,11 @@ def of_day(net: pandapowerNet, day: str | date | None) -> pd.DataFrame:
     return match_profiles(net, _simbench_profiles(net, index, rows))
 
 
-def beside(net: pandapowerNet, given: pd.DataFrame) -> pd.DataFrame:
+def beside(net: pandapowerNet, given: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     """Matched profiles, joined with the net's own for the elements that they leave out."""
     if len(controllers := profile_controllers(net)):
         net["controller"] = net.controller.drop(controllers.index)
-        given = _beside_controllers(net, given, controllers)
+        given = _beside_controllers(net, given, controllers, reading)
     if not has_year(net):
         return given
     lacking = {table: without_column(net, given, table) for table in ("load", "sgen", "gen")}
@@ -67,7 +68,7 @@ def beside(net: pandapowerNet, given: pd.DataFrame) -> pd.DataFrame:
 
 
 def _beside_controllers(
-    net: pandapowerNet, given: pd.DataFrame, controllers: pd.Series
+    net: pandapowerNet, given: pd.DataFrame, controllers: pd.Series, reading: Reading
 ) -> pd.DataFrame:
     tables = controller_tables(controllers)
     lacking = {
@@ -78,7 +79,7 @@ def _beside_controllers(
         return given
     note("own_profiles", f"{some(names, 4)} follows its ConstControl, as it has no column")
     try:
-        return joined(given, match_profiles(net, lacking))
+        return joined(given, match_profiles(net, read_tables(lacking, reading, net, alone=False)))
     except InputError as error:
         raise InputError(
             f"a ConstControl has the profile {some(names, 4)}, which cannot be joined to the given "
@@ -100,11 +101,7 @@ def joined(given: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
         own = own.tz_localize(None)
     elif own.index.tz is not None:
         own = own.tz_convert(time.tz)
-    if (own.index.tz is None) == (time.tz is None):
-        own = own[(own.index >= time[0]) & (own.index < time[-1] + time.freq)]
-    if not len(own):
-        raise InputError("they have no time in common")
-    return as_frame([given, own], "the profile table") if own.shape[1] else given
+    return with_own(given, own) if own.shape[1] else given
 
 
 def _default_day(index: pd.DatetimeIndex) -> date:

@@ -29,6 +29,13 @@ from hadmm_pp.model.notes import note
 
 Groups = dict[tuple[str, str], tuple[np.ndarray, np.ndarray]]
 _Owners = dict[str, list[tuple[str, int]]]
+NO_ROW, SEVERAL_ROWS = -1, -2
+# Of weather, of the state of a grid or a store, and of money: a column in one of them is no power.
+_OTHER_UNIT = re.compile(
+    r"[\[(]\s*(°.?|deg ?[cf]?|[ck%-]|k?[vw]h?/m.*|[km]?m(/[sh])?|h?pa|k?v|p\.?u\.?|hz"
+    r"|[€$£]|eur|usd|gbp)\s*[\])]$",
+    re.IGNORECASE,
+)
 
 
 def with_tables(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
@@ -38,6 +45,8 @@ def with_tables(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
     """
     plants = [table for table in tables if any(map(pvgis.is_plant, _others(table)))]
     found = [_with_tables(net, table) for table in tables]
+    for given, table in zip(tables, found, strict=True):
+        _check_unscaled(net, table, given, found)
     if len(found) > 1:
         found = [t.select(range(len(t.names)), resolve(net, t.names)[0]) for t in found]
     taken = {name for table in found for name in table.names}
@@ -47,6 +56,34 @@ def with_tables(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
         copies = table.select([column] * len(factors), list(factors))
         found.append(replace(copies, values=copies.values * list(factors.values())))
     return [table for table in found if table.names] or found[:1]
+
+
+def _check_unscaled(
+    net: pandapowerNet, table: TimeTable, given: TimeTable, tables: list[TimeTable]
+) -> None:
+    """Refuse what may be a meter's values for an element whose `scaling` would change them.
+
+    They are a step's energy, or stand under a name alone. `given` is `table` before it was named.
+    """
+    metered = {position for position, unit in given.units.items() if unit.per_step}
+    metered |= {given.positions[i] for i in irregular(given.names) if bare_element(given.names[i])}
+    if not metered:
+        return
+    columns = np.flatnonzero(np.isin(table.positions, list(metered)))
+    scalings = [name for each in tables for name in each.names if name.endswith(".scaling")]
+    names, groups = resolve(net, [table.names[i] for i in columns])
+    stated = resolve(net, list(dict.fromkeys(scalings)))[0]
+    for (kind, _), (positions, places) in groups.items():
+        scaling = numbers(net[kind], "scaling")[places] if kind != "target" else np.ones(0)
+        for at in np.flatnonzero(np.nan_to_num(scaling, nan=1.0) != 1):
+            element = names[positions[at]].rpartition(".")[0]
+            if f"{element}.scaling" not in stated:
+                raise InputError(
+                    f"{table.source}: {table.headers[table.positions[columns[positions[at]]]]!r} "
+                    f"may be metered, but {element.replace('.', ' ')} has a scaling of "
+                    f"{scaling[at]:g}: set that to 1 to take the values as they are, or give the "
+                    f"power as {element}.p_kw to have it scaled"
+                )
 
 
 def _others(table: TimeTable) -> list[str]:
@@ -94,7 +131,7 @@ def _full_name(net: pandapowerNet, owners: _Owners, name: str) -> str | None:
                 f"the column {name!r} has no unit of power or energy: set {named('unit')}, "
                 f"or write it like '{stem} [kW]'"
             )
-        if stem != name and not is_profile_name(name):  # another quantity, such as [°C]
+        if _OTHER_UNIT.search(name) and not is_profile_name(name):
             return None
         raise InputError(_unknown(name, ""))
     element, quantity = bare
@@ -143,7 +180,7 @@ def resolve(net: pandapowerNet, names: list[str]) -> tuple[list[str], Groups]:
         if not rows.index.is_unique:
             twice = some(rows.index[rows.index.duplicated()])
             raise InputError(f"net.{owner}.index is repeated at index {twice}")
-        places = find_rows(owner, rows, elements)
+        places = _find_rows(owner, rows, elements)
         if (places < 0).any():
             has = f"has the indices {some(rows.index)}" if len(rows) else "is empty"
             lost = some(resolved[positions][places < 0])
@@ -182,35 +219,49 @@ def _unknown(name: str, table: str) -> str:
     )
 
 
-def find_rows(table: str, rows: pd.DataFrame, elements: list[str]) -> np.ndarray:
-    """Row positions, -1 for none. Numbers are indices, unless they only fit as names."""
-    numbered = np.array([text.isdecimal() and len(text) < 19 for text in elements], bool)
-    places = np.full(len(elements), -1)
-    indices = [int(text) for text, number in zip(elements, numbered, strict=True) if number]
-    places[numbered] = rows.index.get_indexer(indices)
-    if (places >= 0).all() or "name" not in rows:
-        return places
-    exact, loose = defaultdict(list), defaultdict(list)
-    for place, name in enumerate(rows["name"]):
-        if pd.notna(name):
-            exact[str(name).strip()].append(place)
-            loose[fold(str(name))].append(place)
-    matches = [exact.get(text) or loose.get(fold(text), []) for text in elements]
-    if (places[numbered] < 0).any() and all(matches):
-        note(
-            "numbers_as_names",
-            f"the {table} numbers are read as names, since some are not in net.{table}.index",
+def _find_rows(table: str, rows: pd.DataFrame, elements: list[str]) -> np.ndarray:
+    """Row positions. A number is an index, and a name only if no row has that index."""
+    by_index = rows_by_index(rows, elements)
+    if (by_index >= 0).all():
+        return by_index
+    by_name = rows_by_name(rows, elements)
+    places = np.where(by_index >= 0, by_index, by_name)
+    if (shared := places == SEVERAL_ROWS).any():
+        name = elements[shared.argmax()]
+        owners = rows.index[rows["name"].astype(str).map(fold) == fold(name)]
+        raise InputError(f"{table} {some(owners)} share the name {name!r}: give their indices")
+    named_numbers = [
+        text for text, at in zip(elements, by_index, strict=True) if at < 0 and text.isdecimal()
+    ]
+    if (
+        named_numbers
+        and (places >= 0).all()
+        and (two := (by_name != NO_ROW) & (by_name != places)).any()
+    ):
+        raise InputError(
+            f"{table} {named_numbers[0]} is a name, but {table} {elements[two.argmax()]} can be an "
+            f"index or another's name: write {table}.<index> in all columns, or a name alone with "
+            f"its unit, like '{named_numbers[0]} [kW]'"
         )
-        numbered[:] = False
-    for position in np.flatnonzero(~numbered):
-        match = matches[position]
-        if len(match) > 1:
-            raise InputError(
-                f"{table} {some(rows.index[match])} share the name {elements[position]!r}: "
-                "give their indices"
-            )
-        places[position] = match[0] if match else -1
     return places
+
+
+def rows_by_index(rows: pd.DataFrame, labels: list[str]) -> np.ndarray:
+    """The position of the row that has each label as its index, or `NO_ROW`."""
+    indices = [int(text) if text.isdecimal() and len(text) < 19 else -1 for text in labels]
+    return np.where(np.array(indices) < 0, NO_ROW, rows.index.get_indexer(indices))
+
+
+def rows_by_name(rows: pd.DataFrame, labels: list[str]) -> np.ndarray:
+    """The position of the row that has each label as its name, `NO_ROW` or `SEVERAL_ROWS`."""
+    exact: dict[str, int] = {}
+    loose: dict[str, int] = {}
+    for place, name in enumerate(rows.get("name", ())):
+        if pd.notna(name):
+            text = f"{name:.0f}" if isinstance(name, float) and name.is_integer() else str(name)
+            for places, key in ((exact, text.strip()), (loose, fold(text))):
+                places[key] = SEVERAL_ROWS if key in places else place
+    return np.array([exact.get(text, loose.get(fold(text), NO_ROW)) for text in labels], int)
 
 
 def fold(name: str) -> str:

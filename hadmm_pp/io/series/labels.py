@@ -53,6 +53,11 @@ def is_price(name: str) -> bool:
     return name.startswith("price.") and _PRICE.fullmatch(name) is not None
 
 
+def is_price_unit(unit: str | None) -> bool:
+    stated = split_unit(f"[{unit}]")[1]
+    return stated is not None and bool(stated.currency)
+
+
 def bare_element(name: str) -> tuple[str, str] | None:
     """The element and the quantity of a name that has no table."""
     element, _, base = name.removesuffix("]").rpartition(" [")
@@ -72,14 +77,17 @@ def is_profile_name(text: str) -> bool:
 def labels(header: list[object], unit: str | None = None) -> tuple[list[str], dict[int, Unit]]:
     """The columns' names, and by position the units that their values are to be converted from.
 
-    `unit` is that of the columns whose header has no table and no unit.
+    `unit` is that of the columns whose header has no table and no unit. A price's unit is also that
+    of the prices that state none.
     """
     known, units = quantities(), {}
     names = [".".join(map(str, cell)) if isinstance(cell, tuple) else str(cell) for cell in header]
     for position in irregular(names):
         text = names[position]
         label = _label(text.strip(), known)
-        if unit and not (label.unit or is_profile_name(label.name) or "[" in text):
+        bare_price = is_price(label.name) and "(" not in text and is_price_unit(unit)
+        open_to_unit = bare_price or not is_profile_name(label.name)
+        if unit and open_to_unit and not (label.unit or "[" in text):
             label = _label(f"{text.strip()} [{unit}]", known)
         names[position] = label.name
         if label.unit:
@@ -114,8 +122,13 @@ def _label(text: str, known: dict[str, tuple[str, ...]]) -> Label:
     if not is_profile_name(stem):
         power = unit is not None and not unit.currency
         return Label(f"{stem} [{unit.base}]" if unit and power else text, unit)
-    if unit is None:  # such as [pu] or [-]
-        rest = re.sub(r"\s*[\[(][^.]*[\])]$|\s*[\[(]p\.u\.[\])]$", "", rest)
+    if unit is None and (other := re.search(r"\s*[\[(]([^.]*|p\.u\.)[\])]$", rest)):
+        if table != "price" and other[1].strip().lower() not in ("", "-", "1", "pu", "p.u."):
+            raise InputError(
+                f"the unit {other[1]} of the column {text!r} is not understood: give power in W, "
+                "kW or MW, energy in Wh, kWh or MWh, and a factor or a position with no unit"
+            )
+        rest = rest[: other.start()]
     element, _, last = (part.strip() for part in rest.rpartition("."))
     quantity = _word(last)
     if unit and bool(unit.currency) != (table == "price"):

@@ -52,7 +52,10 @@ def factors(net: pandapowerNet, name: str, taken: set[str]) -> dict[str, float]:
         raise InputError("the net has no PV sgen without a column that could take PVGIS's power")
     found = _NAME.fullmatch(name)
     kwp = float(found["kwp"]) if found and found["kwp"] else 0.0
-    if len(rows) == 1 and kwp != 1:  # 1 kWp is PVGIS's default, which stands for any size
+    p_mw = numbers(rows, "p_mw")
+    peak_mw = np.where(p_mw > 0, p_mw, numbers(rows, "sn_mva"))
+    # 1 kWp is PVGIS's default, which stands for any size.
+    if len(rows) == 1 and kwp != 1 and not (kwp and peak_mw[0] > 0):
         note("pvgis_power", f"the PVGIS power is used for sgen {rows.index[0]}")
         return {f"sgen.{rows.index[0]}.p_mw": 1.0}
     if not kwp:
@@ -60,8 +63,6 @@ def factors(net: pandapowerNet, name: str, taken: set[str]) -> dict[str, float]:
             "the PVGIS file states no kWp, so its power cannot be scaled to several generators: "
             "keep the lines above its table"
         )
-    p_mw = numbers(rows, "p_mw")
-    peak_mw = np.where(p_mw > 0, p_mw, numbers(rows, "sn_mva"))
     if (unrated := ~(peak_mw > 0)).any():
         raise InputError(f"sgen {some(rows.index[unrated])}: PVGIS's power needs p_mw or sn_mva")
     note(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 
@@ -10,20 +11,36 @@ import pandas as pd
 
 from hadmm_pp.io.series import pvgis
 from hadmm_pp.io.series.labels import bare_element, irregular, is_profile_name, labels
-from hadmm_pp.io.series.timetable import TimeTable
-from hadmm_pp.io.tabular.cells import Cells, read_csv, read_sheet
+from hadmm_pp.io.series.plausible import check_energy
+from hadmm_pp.io.series.timetable import Rank, TimeTable
+from hadmm_pp.io.tabular.cells import Cells
 from hadmm_pp.io.tabular.files import check_shape, file_format
 from hadmm_pp.io.tabular.numbers import to_numbers
-from hadmm_pp.io.tabular.tables import read_parquet, unescape
-from hadmm_pp.io.tabular.time_column import TimeColumn, find_times, from_text, is_time_name
-from hadmm_pp.io.tabular.times import Steps, check_zone, sorted_steps, zones_in
+from hadmm_pp.io.tabular.tables import read_cells, read_parquet, unescape
+from hadmm_pp.io.tabular.time_column import (
+    TimeColumn,
+    find_times,
+    from_text,
+    is_time_name,
+    mark_in,
+    one_of_several,
+)
+from hadmm_pp.io.tabular.times import (
+    Steps,
+    check_zone,
+    marks_of_whole_days,
+    sorted_steps,
+    step_of,
+    zones_in,
+)
 from hadmm_pp.io.tabular.units import currencies_in, split_unit
 from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.keywords import check_values, chosen, named
+from hadmm_pp.model.keywords import check_values, named
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Reading
 
 _Cell = Callable[[int, int], str]
+_ZONE_TITLE = re.compile(r"(?:time[ _]?zone|zeitzone|^tz$|times? (?:are )?in\b)(.*)", re.IGNORECASE)
 
 
 def check_reading(options: Reading) -> None:
@@ -39,32 +56,37 @@ def check_reading(options: Reading) -> None:
         raise InputError(f"{named('unit')} is {unit!r}: give one like kW, MW, W or kWh")
 
 
-def from_file(path: Path, options: Reading) -> TimeTable:
-    check_reading(options)
-    options, kind = chosen(Reading, options), file_format(path)
-    if kind == "parquet":
-        return from_frame(read_parquet(path), path.name, options)
-    if kind == "excel":
-        cells = read_sheet(path, options["sheet"], is_profile_name)
-    else:
-        cells = read_csv(path, options["encoding"], is_profile_name)
+def from_file(path: Path, options: Reading, *, alone: bool = True) -> list[TimeTable]:
+    """A file's table, or those of a workbook. See `_steps` for `alone`."""
+    if file_format(path) == "parquet":
+        return [from_frame(read_parquet(path), path.name, options, alone=alone, marks=None)]
+    sheets = read_cells(path, options, is_profile_name)
+    try:
+        return [_from_cells(cells, options, alone) for cells in sheets]
+    except InputError as error:
+        if len(sheets) == 1:
+            raise
+        raise InputError(f"{error}. To read only some sheets, set {named('sheet')}") from None
+
+
+def _from_cells(cells: Cells, options: Reading, alone: bool) -> TimeTable:
     if not cells.lines:
         raise InputError(f"{cells.source} has no rows below its header")
     header = [unescape(name) for name in cells.header]
     read_as = labels(list(header))[0]
     unclaimed = [i for i in irregular(read_as) if not _is_quantity(read_as[i])]
-    time = find_times(cells, unclaimed)
-    others = [i for i in unclaimed if i not in time.positions]
+    time, timed = find_times(cells, unclaimed, options)
+    others = [i for i in unclaimed if i not in timed]
     if pvgis.is_export(cells):
         return _from_pvgis(cells, time, options)
     remarks = _remarks(cells, others)
-    columns = sorted(set(range(len(header))) - {*time.positions, *remarks})
+    columns = sorted(set(range(len(header))) - {*timed, *remarks})
     if not columns:
         raise InputError(
             f"{cells.source} has no column of numbers beside the time: separate cells by comma, "
             "semicolon or tab"
         )
-    times = time.times(cells.where, options["day_first"], options["step_minutes"])
+    times = time.times
     values, names = to_numbers(cells, columns, options["decimal"]), [header[i] for i in columns]
     rows = np.arange(len(times))[:, None]
     if (key := _series_key(times, remarks)) is not None:
@@ -82,17 +104,52 @@ def from_file(path: Path, options: Reading) -> TimeTable:
         position = line * len(header) + columns[column % len(columns)]
         return "" if line < 0 else str(cells.text[position].as_py())
 
-    steps = sorted_steps(
-        times,
-        where,
-        options["timezone"],
-        options["step_minutes"],
-        stated=zones_in(time.header, needed=times.tz is None and not options["timezone"]),
-        marks=options["times_mark"] or time.marks,
-        empty=np.isnan(values).all(axis=1),
-    )
-    stated = currencies_in(" ".join({text for column in remarks.values() for text in column}))
-    return _table(cells.source, steps, list(names), values, options["unit"], where, cell, stated)
+    heading = f"{time.header} {_zone_remark(cells, remarks)}".strip()
+    time = replace(time, times=times, header=heading)
+    steps = _steps(time, where, options, alone, np.isnan(values).all(axis=1))
+    words = sorted({text for column in remarks.values() for text in column})
+    table = _table(cells.source, steps, list(names), values, options["unit"], where, cell)
+    currencies = table.currencies | {"": currencies_in(" ".join(words))}
+    return replace(table, remarks="\n".join([cells.titles, *words]), currencies=currencies)
+
+
+def _steps(
+    time: TimeColumn,
+    where: Callable[[int], str],
+    options: Reading,
+    alone: bool,
+    empty: np.ndarray | None = None,
+) -> Steps:
+    """What a table says of its times holds. The options settle what it leaves open.
+
+    Prices and setpoints beside the user's profiles are not `alone`: a `times_mark` of "end" may
+    then be meant for the profiles only.
+    """
+    times, timezone, asked = time.times, options["timezone"], options["times_mark"]
+    step = step_of(times, where, options["step_minutes"])
+    shown = "end" if time.runs_to_24 else marks_of_whole_days(times, step)
+    marks = time.marks or asked or shown
+    if asked == "end" and not (alone or time.marks):
+        if not shown:
+            raise InputError(
+                f"{where(0)}: {named('times_mark')} end may be meant for this table too, or only "
+                "for the profiles: name its column of times start or end"
+            )
+        marks = shown
+    if marks and marks != (asked or "start"):
+        note("times_mark_ends", f"{where(0)}: the table shows that its times are {marks}s of steps")
+    stated = zones_in(time.header, needed=times.tz is None and not timezone)
+    ends = marks == "end"
+    return sorted_steps(times, step, where, timezone, stated=stated, ends=ends, empty=empty)
+
+
+def _zone_remark(cells: Cells, remarks: dict[int, list[str]]) -> str:
+    """The zone in a title such as `Time zone: UTC`, or in every row of a column of that name."""
+    for position, text in remarks.items():
+        if _ZONE_TITLE.search(cells.header[position]):
+            return " ".join(f"({zone})" for zone in sorted(set(text)))
+    title = _ZONE_TITLE.search(cells.titles)
+    return f"({title[1].strip(' :;,')})" if title else ""
 
 
 def _is_quantity(name: str) -> bool:
@@ -136,33 +193,46 @@ def _side_by_side(times: pd.DatetimeIndex, key: list[str]) -> tuple[np.ndarray, 
 
 def _from_pvgis(cells: Cells, time: TimeColumn, options: Reading) -> TimeTable:
     name, column = pvgis.power_column(cells)
-    times = pvgis.hours_of(time.times(cells.where, None, None), cells.source)
-    steps = sorted_steps(times, cells.where, options["timezone"], marks="start")
+    times = pvgis.hours_of(time.times, cells.source)
+    steps = sorted_steps(times, step_of(times, cells.where), cells.where, options["timezone"])
     values, text = to_numbers(cells, [column], options["decimal"]), cells.column(column)
-    return _table(cells.source, steps, [name], values, None, cells.where, lambda row, _: text[row])
+    table = _table(cells.source, steps, [name], values, None, cells.where, lambda row, _: text[row])
+    return replace(table, rank=Rank.WEATHER)
 
 
-def from_frame(frame: pd.DataFrame, source: str, options: Reading | None = None) -> TimeTable:
-    """A DataFrame whose times are its index or a column."""
+def from_frame(
+    frame: pd.DataFrame,
+    source: str,
+    options: Reading,
+    *,
+    alone: bool = True,
+    marks: str | None = "start",
+) -> TimeTable:
+    """A DataFrame whose times are its index or columns. `marks` holds unless their name says."""
 
     def where(row: int) -> str:
         return f"{source}, row {row + 1}"
 
-    options = chosen(Reading, options or {})
+    def parse(place: int) -> pd.DatetimeIndex:
+        if isinstance(times := timed[place], pd.PeriodIndex):
+            return times.to_timestamp()
+        if isinstance(times, pd.DatetimeIndex):
+            return times
+        return from_text([str(time).strip() for time in times], where, options)
+
     if not len(frame):
         raise InputError(f"{source} has no rows")
     check_shape(source, *frame.shape)
-    if not isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and (
-        timed := [name for name, kind in frame.dtypes.items() if kind.kind == "M"]
-        or [name for name in frame.columns if is_time_name(name)]
-    ):
-        frame = frame.drop(columns=timed[1:]).set_index(timed[0])
-    times = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    if not isinstance(times, pd.DatetimeIndex):
-        text = [str(time).strip() for time in times]
-        times = from_text(text, where, options["day_first"], options["step_minutes"])
-    marks = options["times_mark"] or "start"
-    steps = sorted_steps(times, where, options["timezone"], options["step_minutes"], marks=marks)
+    timed = [frame.index]
+    if not isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
+        columns = [i for i, kind in enumerate(frame.dtypes) if kind.kind == "M"] or [
+            i for i, name in enumerate(frame.columns) if is_time_name(name)
+        ]
+        timed = [pd.Index(frame.iloc[:, i]) for i in columns] or timed
+        frame = frame.drop(columns=frame.columns[columns])
+    names = [str(times.name) for times in timed]
+    place, times, stated = one_of_several(source, names, list(map(mark_in, names)), parse)
+    steps = _steps(TimeColumn(times, names[place], stated or marks), where, options, alone)
     values = frame.to_numpy(copy=True)
     if values.dtype.kind not in "fiub":
         flat = pd.to_numeric(pd.Series(values.astype(object).ravel()), errors="coerce")
@@ -174,7 +244,8 @@ def from_frame(frame: pd.DataFrame, source: str, options: Reading | None = None)
         return "" if pd.isna(value := frame.iat[row, column]) else str(value)
 
     values = np.require(values, float, ("F", "W"))
-    return _table(source, steps, frame.columns.tolist(), values, options["unit"], where, cell)
+    table = _table(source, steps, frame.columns.tolist(), values, options["unit"], where, cell)
+    return replace(table, remarks=str(frame.attrs.get("prices_in", "")))
 
 
 def _table(
@@ -185,35 +256,29 @@ def _table(
     default_unit: str | None,
     where: Callable[[int], str],
     cell: _Cell,
-    currencies: set[str] | None = None,
 ) -> TimeTable:
     """Sort the rows, name the columns, and convert their units."""
     (names, units), rows = labels(header, default_unit), steps.rows
     if not np.array_equal(rows, np.arange(len(values))):
         values = values[rows]
-    stated = {"": currencies or set()}
+    stated: dict[str, set[str]] = {"": set()}
     for column, unit in units.items():
         if unit.per_step:
-            _check_energy(values[:, column], f"{source}: {header[column]}")
+            check_energy(values[:, column], steps.times, f"{source}: {header[column]}")
         values[:, column] = unit.convert(values[:, column], steps.step / pd.Timedelta(hours=1))
         if unit.currency:
             stated[names[column]] = {unit.currency}
     return TimeTable(
-        source,
-        steps.times,
-        steps.step,
-        names,
-        values,
-        lambda row: where(int(rows[row])),
-        lambda row, column: cell(int(rows[row]), column),
-        np.arange(len(names)),
-        stated,
+        source=source,
+        times=steps.times,
+        step=steps.step,
+        ends=steps.ends,
+        names=names,
+        values=values,
+        where=lambda row: where(int(rows[row])),
+        cell=lambda row, column: cell(int(rows[row]), column),
+        positions=np.arange(len(names)),
+        headers=list(map(str, header)),
+        units=units,
+        currencies=stated,
     )
-
-
-def _check_energy(energy: np.ndarray, column: str) -> None:
-    rise = np.diff(energy[np.isfinite(energy)])
-    if len(rise) >= 23 and (rise >= 0).all() and (rise > 0).mean() > 0.25:
-        raise InputError(
-            f"{column} only ever rises, like the readings of a meter: give the energy of each step"
-        )

@@ -9,6 +9,8 @@ from hadmm_pp.io.series.reading import from_frame
 from hadmm_pp.io.series.timetable import joined
 from hadmm_pp.io.tabular.files import check_shape
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import chosen
+from hadmm_pp.model.options import Reading
 
 _YEAR = pd.date_range("2016-01-01", periods=35_136, freq="15min", tz="Europe/Berlin", name="time")
 _PLANTS = ("powerplants", "renewables")
@@ -38,9 +40,8 @@ def year_index(net: pandapowerNet) -> pd.DatetimeIndex:
     times = next(table["time"] for table in _tables(net).values() if "time" in table)
     if len(times) == len(_YEAR) and times.iloc[0] == "01.01.2016 00:00":
         return _YEAR
-    return joined(
-        [from_frame(times.to_frame(), "net.profiles", {"timezone": "Europe/Berlin"})]
-    ).index
+    reading = chosen(Reading, {"timezone": "Europe/Berlin"})
+    return joined([from_frame(times.to_frame(), "net.profiles", reading)]).index
 
 
 def year_profiles(net: pandapowerNet, index: pd.DatetimeIndex, rows: slice) -> pd.DataFrame:

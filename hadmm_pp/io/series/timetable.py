@@ -1,9 +1,12 @@
 """A table of values by time that may have gaps, and its values on the steps that are asked for."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
+from enum import IntEnum
 from typing import NoReturn
 
 import numpy as np
@@ -12,12 +15,29 @@ import pandas as pd
 from hadmm_pp.io.series.labels import is_price
 from hadmm_pp.io.tabular.dates import check_covered
 from hadmm_pp.io.tabular.files import MAX_STEPS, check_shape
-from hadmm_pp.io.tabular.times import in_minutes, is_utc, localise, steps_from
+from hadmm_pp.io.tabular.times import (
+    in_minutes,
+    is_night_of_change,
+    is_utc,
+    localise,
+    sorted_steps,
+    steps_from,
+)
+from hadmm_pp.io.tabular.units import Unit
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
 _HOUR = pd.Timedelta(hours=1)
+
+
+class Rank(IntEnum):
+    """What a table holds. One of a lower rank may reach beyond the time that is studied."""
+
+    NETS_OWN = 0
+    PRICES_OR_LIMITS = 1
+    WEATHER = 2
+    POWER = 3
 
 
 @dataclass(frozen=True)
@@ -26,23 +46,33 @@ class TimeTable:
 
     Attributes:
         source: Its name in messages.
+        ends: Whether the source's times were the ends of the steps. `times` are their starts.
         names: The columns' names.
         values: By row and column, NaN where a cell holds no number.
         where: Names a row by its place in the source.
         cell: The text at a row and one of `positions`.
         positions: Each column's place in the source.
+        headers: The source's headers as they were written, by position.
+        units: By position, the units that the values were converted from.
         currencies: Those that the source states, by column name, or under "" for all.
+        remarks: The source's text outside its header and its numbers.
+        rank: Of joined tables, those of the highest rank say what time is studied.
     """
 
     source: str
     times: pd.DatetimeIndex
     step: pd.Timedelta
+    ends: bool
     names: list[str]
     values: np.ndarray
     where: Callable[[int], str]
     cell: Callable[[int, int], str]
     positions: np.ndarray
+    headers: list[str]
+    units: dict[int, Unit]
     currencies: dict[str, set[str]]
+    remarks: str = ""
+    rank: Rank = Rank.POWER
 
     def select(self, columns: Sequence[int], names: Sequence[str] | None = None) -> "TimeTable":
         """Some columns, perhaps under other names. One may be taken several times."""
@@ -56,6 +86,21 @@ class TimeTable:
             values=self.values if whole else self.values[:, kept],
             positions=self.positions[kept],
             currencies={renamed[n]: own for n, own in self.currencies.items() if n in renamed},
+        )
+
+    def on_clock(self, zone: object) -> "TimeTable":
+        """With its times, which have no zone, read on the clock of one."""
+        written = self.times + self.step if self.ends else self.times
+        empty = np.isnan(self.values).all(axis=1)
+        times, rows, *_ = sorted_steps(
+            written, self.step, self.where, zone, ends=self.ends, empty=empty
+        )
+        return replace(
+            self,
+            times=times,
+            values=self.values[rows],
+            where=lambda row: self.where(int(rows[row])),
+            cell=lambda row, column: self.cell(int(rows[row]), column),
         )
 
     def on(self, index: pd.DatetimeIndex, days_later: int = 0) -> pd.DataFrame:
@@ -98,14 +143,10 @@ class TimeTable:
     def _offsets(self, index: pd.DatetimeIndex, days_later: int) -> np.ndarray:
         """The nanoseconds from its first row to each of these times."""
         zone = self.times.tz
-        if (index.tz is None) != (zone is None):
-            note(
-                "shared_time_zone",
-                f"only one of {self.source} and the other input has a time zone: both are read as "
-                f"{index.tz or zone} time. If that is wrong, set {named('timezone')}",
-            )
-        elif not days_later:
+        if (index.tz is None) == (zone is None) and not days_later:
             return index.asi8 - self.times.asi8[0]
+        if zone is not None and is_utc(index.tz):
+            index = index.tz_convert(zone)
         wall = index.tz_localize(None) + pd.Timedelta(days=days_later)
         if zone is not None:
             wall = localise(wall, index.tz or zone if is_utc(zone) else zone, skipped=-_HOUR)
@@ -119,6 +160,7 @@ class TimeTable:
             row = int(low + twice.argmax() + 1)
             raise InputError(
                 f"{self.where(row)}: the time {self.times[row]} appears twice: remove one row"
+                f"{self._if_clocks_change(row)}"
             )
         if high - low == stop - start and np.isfinite(self.values[low:high]).all():
             whole = high - low == len(numbers)
@@ -145,13 +187,20 @@ class TimeTable:
         raise InputError(
             f"{self.where(row)} ({self.times[row]}): {self.names[column]} {fault}{more}: "
             f"give every step a number, remove the column, or choose another {named('day')}"
+            f"{self._if_clocks_change(row)}"
         )
 
     def refuse_gap(self, row: int) -> NoReturn:
         raise InputError(
             f"{self.where(row)}: there is a gap from {self.times[row - 1]} to {self.times[row]}, "
             f"where other steps are {in_minutes(self.step)}: give every step one row"
+            f"{self._if_clocks_change(row)}"
         )
+
+    def _if_clocks_change(self, row: int) -> str:
+        if self.times.tz is not None or not is_night_of_change(self.times[[row]]).all():
+            return ""
+        return f". If the clocks change then, set {named('timezone')} to a name like Europe/Berlin"
 
 
 class NotCovered(InputError):
@@ -170,11 +219,51 @@ def _hold(price: np.ndarray, times: pd.DatetimeIndex, name: str) -> None:
             note("values_held", f"{name} is given every {minutes} min: each holds until the next")
 
 
-def joined(tables: Sequence[TimeTable], days: tuple[date, date] | None = None) -> pd.DataFrame:
-    """The tables side by side on the shortest of their steps, over the time that all cover.
+def share_clock(zone: object, local: str, zoned: str) -> None:
+    """Times with no zone are local times. Beside UTC, that leaves their clock unknown."""
+    if is_utc(zone):
+        raise InputError(
+            f"the times of {zoned} are in UTC, and those of {local} have no zone: set "
+            f"{named('timezone')} to theirs, such as Europe/Berlin or UTC"
+        )
+    note("shared_time_zone", f"the times of {local} have no zone: using the clock of {zoned}")
 
-    Tables with the same columns follow one another in time. `days` cuts the result.
+
+def on_one_clock(tables: Sequence[TimeTable], beside: Sequence[TimeTable] = ()) -> list[TimeTable]:
+    """The tables, with those that have no zone on the local clock of another, or of one `beside`.
+
+    A table that runs through a change of the clocks must change with them.
     """
+    zoned = [table for table in (*tables, *beside) if table.times.tz is not None]
+    if not zoned:
+        return list(tables)
+    clock, placed = min(zoned, key=lambda table: is_utc(table.times.tz)), []
+    for table in tables:
+        if table.times.tz is None:
+            share_clock(clock.times.tz, table.source, clock.source)
+            table = table.on_clock(clock.times.tz)
+            _check_changes_alike(table, clock)
+        placed.append(table)
+    return placed
+
+
+def _check_changes_alike(table: TimeTable, clock: TimeTable) -> None:
+    """Refuse times that skip an hour in spring, beside a clock that does not."""
+    after = table.times[1:][np.diff(table.times.asi8) == (table.step + _HOUR).value]
+    after = after[is_night_of_change(after) & (after > clock.times[0]) & (after < clock.times[-1])]
+    if len(after) and clock.times[0].dst() is None:
+        raise InputError(
+            f"{table.source} changes to summer time on {after[0].date()}, and {clock.source} "
+            f"does not: set {named('timezone')} to a name like Europe/Berlin"
+        )
+
+
+def joined(tables: Sequence[TimeTable], days: tuple[date, date] | None = None) -> pd.DataFrame:
+    """The tables side by side on steps that fit them all, cut to `days`.
+
+    Tables with the same columns follow one another in time.
+    """
+    tables = on_one_clock(tables)
     return side_by_side(tables, _shared_steps(_grouped(tables), days))
 
 
@@ -182,8 +271,21 @@ def side_by_side(
     tables: Sequence[TimeTable], index: pd.DatetimeIndex, days_later: int = 0
 ) -> pd.DataFrame:
     """All columns of the tables on these steps. `days_later` is that of `TimeTable.on`."""
+    tables = [_for_profiles(table, index.tz, days_later) for table in tables]
     frames = [_in_sequence(group, index, days_later) for group in _grouped(tables)]
     return frames[0] if len(frames) == 1 else pd.concat(frames, axis=1).set_axis(index)
+
+
+def _for_profiles(table: TimeTable, zone: object, days_later: int) -> TimeTable:
+    """The table, ready to be laid on profiles in this zone or in none."""
+    if zone is None and table.times.tz is not None:
+        share_clock(table.times.tz, "the profiles", table.source)
+    elif zone is not None and table.times.tz is None:
+        share_clock(zone, table.source, "the profiles")
+        # Those of another date go by the time of day, so they need not change with the clocks.
+        with suppress(*[InputError] if days_later else []):
+            return table.on_clock(zone)
+    return table
 
 
 def _grouped(tables: Sequence[TimeTable]) -> list[list[TimeTable]]:
@@ -200,39 +302,35 @@ def _grouped(tables: Sequence[TimeTable]) -> list[list[TimeTable]]:
     return list(groups.values())
 
 
+def _rank(table: TimeTable) -> Rank:
+    if all(name.startswith(("price.", "bus.", "target.")) for name in table.names):
+        return min(table.rank, Rank.PRICES_OR_LIMITS)
+    return table.rank
+
+
 def _shared_steps(
     groups: list[list[TimeTable]], days: tuple[date, date] | None
 ) -> pd.DatetimeIndex:
+    """The steps of all the time that the tables give power for, or of its part on `days`."""
     tables = [table for group in groups for table in group]
-    finest = min(tables, key=lambda table: table.step)
-    zones = sorted((t.times.tz for t in tables if t.times.tz is not None), key=is_utc)
-
-    def placed(time: pd.Timestamp) -> pd.Timestamp:
-        if not zones or time.tz is not None:
-            return time.tz_convert(zones[0]) if zones else time
-        return time.tz_localize(zones[0], ambiguous=True, nonexistent="shift_forward")
-
-    starts = [min(placed(table.times[0]) for table in group) for group in groups]
-    ends = [max(placed(table.times[-1]) + table.step for table in group) for group in groups]
-    origin, step = placed(finest.times[0]), finest.step
-    start = origin - (origin - max(starts)) // step * step
-    count = (min(ends) - start) // step
-    if count < 1:
-        spans = some(f"{t.source} from {t.times[0]} to {t.times[-1]}" for t in tables)
-        raise InputError(f"the profiles have no step in common: {spans}")
+    zone = min((table.times.tz for table in tables), key=is_utc)
+    starts = [min(table.times[0] for table in group) for group in groups]
+    ends = [max(table.times[-1] + table.step for table in group) for group in groups]
+    ranks = [_rank(group[0]) for group in groups]
+    leading = [i for i, rank in enumerate(ranks) if rank == max(ranks)]
+    start, end = min(starts[i] for i in leading), max(ends[i] for i in leading)
+    start, step = start.tz_convert(zone) if zone else start, _fitting_step(tables)
+    count = (end.value - start.value) // step.value
     if days is not None:
-        check_covered(start.date(), (start + (count - 1) * step).date(), days)
-        # Step numbers of the two midnights, so that a long gap elsewhere costs nothing.
-        midnights = (placed(pd.Timestamp(day)) for day in (days[0], days[1] + timedelta(1)))
-        first, stop = (min(max(-((start - time) // step), 0), count) for time in midnights)
-        start, count = start + first * step, stop - first
-        if not count:
-            raise InputError(f"no step of the profiles begins on {days[0]}")
-    elif len(set(starts)) > 1 or len(set(ends)) > 1:
-        note(
-            "profiles_cut",
-            f"the profiles cover different times: using those in common, {start} to {min(ends)}",
-        )
+        start, count = _on_days(start, step, count, days)
+    end = start.value + count * step.value
+    for group, first, last in zip(groups, starts, ends, strict=True):
+        if first > start or last.value < end:
+            raise InputError(
+                f"{some(table.source for table in group)} runs from {first} to {last}, but other "
+                f"profiles from {start} to {pd.Timestamp(end, tz=zone)}: add the rows that it "
+                f"lacks, or set {named('day')} to days that all cover"
+            )
     if count > MAX_STEPS > 2 * sum(len(table.times) for table in tables):  # as by a mistyped year
         table = max(tables, key=lambda table: np.diff(table.times.asi8).max(initial=0))
         table.refuse_gap(int(np.diff(table.times.asi8).argmax()) + 1)
@@ -243,6 +341,36 @@ def _shared_steps(
             f"{some(longer)} has longer steps: its values are repeated every {in_minutes(step)}",
         )
     return steps_from(start, step, count)
+
+
+def _fitting_step(tables: list[TimeTable]) -> pd.Timedelta:
+    """The longest step that divides those of all tables, so that no peak is averaged away."""
+    shifts = (table.times[0].value - tables[0].times[0].value for table in tables)
+    step = pd.Timedelta(math.gcd(*shifts, *(table.step.value for table in tables)))
+    if step < min(pd.Timedelta(minutes=5), *(table.step for table in tables)):
+        spans = some(f"{t.source} has {in_minutes(t.step)} from {t.times[0]}" for t in tables)
+        raise InputError(f"the steps of the profiles do not fall on one another: {spans}")
+    return step
+
+
+def _on_days(
+    start: pd.Timestamp, step: pd.Timedelta, count: int, days: tuple[date, date]
+) -> tuple[pd.Timestamp, int]:
+    """The first and the number of those among `count` steps that begin on these days."""
+    last = pd.Timestamp(start.value + (count - 1) * step.value, tz=start.tz)
+    check_covered(start.date(), last.date(), days)
+    midnights = pd.DatetimeIndex([days[0], days[1] + timedelta(1)]).as_unit("ns")
+    if start.tz is not None:
+        midnights = localise(midnights, start.tz, skipped="shift_forward")
+    before, after = (-((start.value - time.value) // step.value) for time in midnights)
+    first, stop = max(before, 0), min(after, count)
+    if stop <= first:
+        raise InputError(f"no step of the profiles begins on {days[0]}")
+    start += first * step
+    if before < 0 or after > count:
+        span = f"from {start:%Y-%m-%d %H:%M} to {start + (stop - first) * step:%Y-%m-%d %H:%M}"
+        note("part_of_day", f"the profiles cover the days only {span}", caveat=f"only {span}")
+    return start, stop - first
 
 
 def _in_sequence(tables: list[TimeTable], index: pd.DatetimeIndex, days_later: int) -> pd.DataFrame:

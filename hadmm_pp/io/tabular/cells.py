@@ -6,9 +6,10 @@ import statistics
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
+from difflib import get_close_matches
 from itertools import chain, islice, repeat, zip_longest
 from pathlib import Path
 
@@ -17,8 +18,10 @@ import openpyxl
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hadmm_pp.io.tabular.dates import time_kind
 from hadmm_pp.io.tabular.files import check_shape, read_text
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
 _Row = tuple[int, list[str]]
@@ -146,43 +149,58 @@ def _separator(lines: list[str]) -> str:
     return best if agreement(best)[1] else ","
 
 
-def read_sheet(path: Path, sheet: str | None, is_name: Callable[[str], bool]) -> Cells:
-    """Read the named sheet, or else the first that holds a table."""
+def read_sheets(
+    path: Path, sheet: str | Sequence[str] | None, is_name: Callable[[str], bool]
+) -> list[Cells]:
+    """Read those of the named sheets that the workbook has, or else each visible table."""
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            chosen = _choose_sheet(book, path, sheet, is_name)
-            return _table(f"{path.name}, sheet {chosen}", _sheet_rows(book, chosen), is_name, None)
+            return [
+                _table(f"{path.name}, sheet {name}", _sheet_rows(book, name), is_name, None)
+                for name in _choose_sheets(book, path, sheet, is_name)
+            ]
     except InputError:
         raise
     except Exception as error:  # openpyxl raises many kinds of error on a damaged file
         raise InputError(f"{path} cannot be read as a workbook ({error})") from error
 
 
-def _choose_sheet(
-    book: openpyxl.Workbook, path: Path, sheet: str | None, is_name: Callable[[str], bool]
-) -> str:
+def _choose_sheets(
+    book: openpyxl.Workbook,
+    path: Path,
+    sheet: str | Sequence[str] | None,
+    is_name: Callable[[str], bool],
+) -> list[str]:
     names: list[str] = [page.title for page in book.worksheets]
     if sheet is not None:
-        if sheet not in names:
-            raise InputError(f"{path.name} has no sheet {sheet!r}, only {some(names)}")
-        return sheet
+        wanted = list(sheet) if isinstance(sheet, list | tuple) else [sheet]
+        present, unread = [n for n in names if n in wanted], [n for n in names if n not in wanted]
+        # A name may be that of another workbook's sheet, unless it looks mistyped.
+        for name in (name for name in wanted if name not in names):
+            if not present or get_close_matches(str(name).lower(), list(map(str.lower, unread))):
+                raise InputError(
+                    f"{path.name} has no sheet {name!r}, only {some(names)}: "
+                    f"give {named('sheet')} for each workbook"
+                )
+        return present
     tops = {
         name: [row for _, row in islice(_sheet_rows(book, name), _SAMPLE_ROWS)] for name in names
     }
-    tables = (
-        [name for name in names if any(map(is_name, chain(*tops[name])))]
-        or [name for name in names if sum(_filled(row) > 1 for row in tops[name]) > 1]
-        or [name for name in names if tops[name]]
-        or names[:1]
-    )
-    if len(tables) > 1:
-        note(
-            "sheets_ignored",
-            f"{path.name}: sheet {tables[0]} is read and {some(tables[1:])} ignored",
-        )
-    return tables[0]
+    filled = [name for name in names if tops[name]]
+    visible = [name for name in filled if book[name].sheet_state == "visible"] or filled
+    tables = [name for name in visible if _holds_values(tops[name], is_name)]
+    tables = tables or visible[:1] or names[:1]
+    if others := [name for name in filled if name not in tables]:
+        note("sheets_ignored", f"{path.name}: sheet {some(others)} is hidden or holds no table")
+    return tables
+
+
+def _holds_values(rows: list[list[str]], is_name: Callable[[str], bool]) -> bool:
+    """Whether a sheet is more than notes: it has a row with several numbers or times."""
+    counts = [sum(_has_number([cell]) or bool(time_kind(cell)) for cell in row) for row in rows]
+    return max(counts) > 1 or (sum(counts) > 2 and any(map(is_name, chain(*rows))))
 
 
 def _sheet_rows(book: openpyxl.Workbook, name: str) -> Iterator[_Row]:
@@ -237,12 +255,18 @@ def _data_rows(source: str, headers: list[list[str]], rows: Iterator[_Row]) -> I
         label = next(filter(None, (cell.strip(_BLANKS) for cell in row)))
         legend = label[0].isalpha() and not any(_DIGITS.fullmatch(cell) for cell in row)
         held.append((line, row))
-        if not (legend or label.lower().rstrip(":") in TOTALS):
+        if not (legend or label.lower().rstrip(":") in TOTALS) or _is_timed(row):
             yield from held
             held = []
     if held:
         label = " ".join(held[0][1]).strip()[:40]
         note("row_ignored", f"{source}: the rows from row {held[0][0]} on, {label!r}, are left out")
+
+
+def _is_timed(row: list[str]) -> bool:
+    """Whether a row begins with a time, or has one among several cells, as a step or a session."""
+    cells = list(filter(None, (cell.strip(_BLANKS) for cell in row)))
+    return any(time_kind(cell) == "stamp" for cell in (cells if len(cells) > 2 else cells[:1]))
 
 
 def _same(row: list[str], other: list[str]) -> bool:
@@ -262,6 +286,11 @@ def _table(
 ) -> Cells:
     sample = list(islice(rows, _SAMPLE_ROWS))
     start = _header_position(source, sample, is_name)
+    if len(above := [n for n, row in sample[:start] if _filled(row) > 1 and _is_timed(row)]) > 2:
+        raise InputError(
+            f"{source} has values from row {above[0]} on, above its header in row "
+            f"{sample[start][0]}: give each table a file or a sheet of its own"
+        )
     header = [cell.strip(_BLANKS) for cell in sample[start][1]]
     while not header[-1]:
         header.pop()

@@ -94,10 +94,10 @@ def parse_times(
     refuse(~year.between(*YEARS), f"has a year outside {YEARS[0]} to {YEARS[1]}")
 
     readings = [days + clock for days in _readings(parts, day_first)]
-    readings.sort(key=lambda times: (times.isna().sum(), times.diff().abs().max()))
+    readings.sort(key=lambda times: (times.isna().sum(), _longest_jump(times)))
     best, other = readings[0], readings[-1]
     refuse(best.isna(), "is not a date that exists")
-    jumps = steps and other.diff().abs().max() > best.diff().abs().max()
+    jumps = steps and _longest_jump(other) > _longest_jump(best)
     if other.notna().all() and not jumps:
         refuse(
             best != other, f"can be day-first or month-first: set {_order()}, or write ISO dates"
@@ -105,7 +105,7 @@ def parse_times(
 
     if steps and count > 2:
         # A midnight that ends its day, under that day's date.
-        stuck = (seconds == 0) & (best.shift() - best > pd.Timedelta(hours=12))
+        stuck = (seconds == 0) & (best.shift() > best + pd.Timedelta(hours=12))
         stuck &= (best.shift().dt.date == best.dt.date) & (best.shift() > best.shift(2))
         best = best + pd.to_timedelta(stuck.astype(int), unit="D")
     wall, parts = pd.DatetimeIndex(best[:count]), parts[:count]
@@ -124,9 +124,17 @@ def parse_times(
     return wall, offset.to_numpy(int)
 
 
+def _longest_jump(times: pd.Series) -> pd.Timedelta:
+    return times.dt.as_unit("s").diff().abs().max()  # nanoseconds span only 292 years
+
+
 def _order() -> str:
     option = named("day_first")
     return f"{option} or --month-first" if option.startswith("-") else option
+
+
+def are_intervals(text: list[str]) -> bool:
+    return _starts(text) is not text
 
 
 def _starts(text: list[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Turn cells of text into numbers, with the decimal mark that the file itself shows."""
 
+import re
 from contextlib import suppress
 
 import numpy as np
@@ -9,7 +10,6 @@ import pyarrow.compute as pc
 from hadmm_pp.io.tabular.cells import Cells
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named
-from hadmm_pp.model.notes import note
 
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 is a fraction or over a thousand
 _OTHER = {".": ",", ",": "."}
@@ -71,15 +71,16 @@ def _decimal_mark(
     unclear = _matches(text, _EITHER) & fits["."]
     if not unclear.any():
         return "."
-    usual = "," if cells.separator == ";" else "."
-    if (unclear & _matches(text, f"[{_OTHER[usual]}]")).any():
+    # Commas between cells rule out a decimal comma, and dates like 20.05.2016 one that groups.
+    first_row = " ".join(cells.text[: len(cells.header)].to_pylist())
+    dotted = cells.separator != "," and re.search(r"\b\d\d?\.\d\d?\.\d\d", first_row)
+    mark = "," if dotted else "."
+    if (
+        not (dotted or cells.separator == ",")
+        or (unclear & _matches(text, f"[{_OTHER[mark]}]")).any()
+    ):
         raise InputError(
             f"{cells.source}: {show(unclear)} can be a fraction or over a thousand: "
             f'set {named("decimal")} to "." or ",", or save the file without thousands separators'
         )
-    if cells.separator != ",":
-        note(
-            "decimal_mark",
-            f'{cells.source}: "{usual}" in {show(unclear)} is read as the decimal mark',
-        )
-    return usual
+    return mark

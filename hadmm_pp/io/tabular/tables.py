@@ -4,8 +4,9 @@ import csv
 import os
 import re
 import uuid
+from collections.abc import Callable
 from pathlib import Path
-from typing import TextIO
+from typing import NamedTuple, TextIO
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from hadmm_pp.io.tabular.cells import Cells, read_csv, read_sheet
+from hadmm_pp.io.tabular.cells import Cells, read_csv, read_sheets
 from hadmm_pp.io.tabular.dates import is_date, parse_times
 from hadmm_pp.io.tabular.files import check_shape, file_format
 from hadmm_pp.io.tabular.numbers import to_numbers
 from hadmm_pp.io.tabular.times import with_offsets
-from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.options import Spelling
 
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r\n])")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]{5,}(Z|[-+][\d:]+)?)?")
@@ -28,47 +30,69 @@ _EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "yes": True, "no": False}
 
 
-def read_table(
-    path: str | os.PathLike[str],
-    *,
-    day_first: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> pd.DataFrame:
-    """Read a CSV, Excel or Parquet table, with column names in lower case.
+class Rows(NamedTuple):
+    """A table under its headers as they were written. `where` names a row in a message."""
 
-    Columns of numbers and of true or false get those types. Dates become ISO text.
-    The options are those of `read_profiles`.
+    source: str
+    frame: pd.DataFrame
+    where: Callable[[int], str]
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, source: str) -> "Rows":
+        return cls(source, frame, lambda row: f"{source}, row {row + 1}")
+
+
+def read_cells(path: Path, options: Spelling, is_name: Callable[[str], bool]) -> list[Cells]:
+    """The table of a text file, or those of a workbook. `is_name` knows a header's cell."""
+    if file_format(path) == "excel":
+        return read_sheets(path, options.get("sheet"), is_name)
+    return [read_csv(path, options.get("encoding"), is_name)]
+
+
+def read_rows(path: Path, options: Spelling, is_label: Callable[[str], bool]) -> list[Rows]:
+    """Read the tables of a CSV, Excel or Parquet file.
+
+    Columns of numbers and of true or false get those types, and dates become ISO text. A column
+    whose header `is_label` accepts stays as it is: `1.10` is then not `1.1`.
     """
-    path = Path(path)
-    kind = file_format(path)
-    if kind == "parquet":
-        table = read_parquet(path)
-        return table.set_axis(_names(path.name, list(table.columns)), axis=1)
-    if kind == "excel":
-        cells = read_sheet(path, sheet, is_name=lambda _: False)
-    else:
-        cells = read_csv(path, encoding, is_name=lambda _: False)
-    texts = [pd.Series(cells.column(i), dtype=object) for i in range(len(cells.header))]
-    empty = [text.str.lower().isin(_EMPTY) for text in texts]
-    _write_iso_dates(cells, texts, empty, day_first)
+    if file_format(path) == "parquet":
+        return [Rows.of(read_parquet(path), path.name)]
+    return [_rows(cells, options, is_label) for cells in read_cells(path, options, lambda _: False)]
+
+
+def _rows(cells: Cells, options: Spelling, is_label: Callable[[str], bool]) -> Rows:
+    header = [unescape(name) for name in cells.header]
+    texts = {i: pd.Series(cells.column(i), dtype=object) for i in range(len(header))}
+    columns = {i: _labels(cells, i, texts.pop(i)) for i in list(texts) if is_label(header[i])}
+    empty = {i: text.str.lower().isin(_EMPTY) for i, text in texts.items()}
+    _write_iso_dates(cells, texts, empty, options.get("day_first"))
     digits = r"[-+\u2212]?[\d.,'\u2019\s]+([eE][-+]?\d+)?"
-    numeric = [i for i, text in enumerate(texts) if text[~empty[i]].str.fullmatch(digits).all()]
-    numbers = dict(zip(numeric, to_numbers(cells, numeric, decimal).T, strict=True))
-    kept = [i for i, name in enumerate(cells.header) if name or not empty[i].all()]
-    columns = [_typed(texts[i], empty[i], numbers.get(i)) for i in kept]
-    names = _names(cells.source, [unescape(cells.header[i]) or "index" for i in kept])
-    return pd.DataFrame(dict(zip(names, columns, strict=True)))
+    numeric = [i for i, text in texts.items() if text[~empty[i]].str.fullmatch(digits).all()]
+    numbers = dict(zip(numeric, to_numbers(cells, numeric, options.get("decimal")).T, strict=True))
+    for i, text in texts.items():
+        if header[i] or not empty[i].all():
+            columns[i] = _typed(text, empty[i], numbers.get(i))
+    frame = pd.DataFrame(columns).sort_index(axis=1)
+    names = [header[i] or "index" for i in frame]
+    return Rows(cells.source, frame.set_axis(names, axis=1), cells.where)
+
+
+def _labels(cells: Cells, position: int, text: pd.Series) -> pd.Series:
+    """Text, apart from the fractions that a workbook stores as numbers."""
+    labels = text.map(unescape).where(text != "", None)
+    if cells.stored is not None:
+        fraction = cells.stored[position :: len(cells.header)] & ~text.str.isdecimal()
+        labels[fraction] = text[fraction].map(float)
+    return labels
 
 
 def _write_iso_dates(
-    cells: Cells, texts: list[pd.Series], empty: list[pd.Series], day_first: bool | None
+    cells: Cells, texts: dict[int, pd.Series], empty: dict[int, pd.Series], day_first: bool | None
 ) -> None:
     """Rewrite the columns of dates together, as one date can show the order of all."""
     places = [
         (column, row)
-        for column, text in enumerate(texts)
+        for column, text in texts.items()
         if all(map(is_date, text[~empty[column]]))
         for row, cell in text[~empty[column]].items()
         if not _ISO.fullmatch(cell)
@@ -91,13 +115,6 @@ def _typed(text: pd.Series, empty: pd.Series, numbers: np.ndarray | None) -> pd.
     if text[~empty].str.lower().isin(list(_TRUTH)).all():
         return text.str.lower().map(_TRUTH)
     return text.map(unescape).where(text != "", None)
-
-
-def _names(source: str, header: list[object]) -> list[str]:
-    names = pd.Index(["_".join(str(name).lower().split()) for name in header])
-    if names.has_duplicates:
-        raise InputError(f"{source} has the column {some(names[names.duplicated()])} twice")
-    return list(names)
 
 
 def read_parquet(path: Path) -> pd.DataFrame:

@@ -1,95 +1,172 @@
 """Find the times of a table by what its cells hold, whatever the columns are called."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from hadmm_pp.io.tabular.cells import Cells
-from hadmm_pp.io.tabular.dates import parse_times, time_kind
-from hadmm_pp.io.tabular.times import numbered_steps, with_offsets
+from hadmm_pp.io.tabular.dates import are_intervals, parse_times, time_kind
+from hadmm_pp.io.tabular.times import numbered_steps, step_of, with_offsets, zones_in
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
+from hadmm_pp.model.options import Reading
 
 _Where = Callable[[int], str]
 _TIME_NAME = re.compile(r"(time(stamp)?|date(time)?|zeit(stempel|punkt)?|datum|uhrzeit)(\W|_|$)")
-_END = re.compile(r"(?<![a-z])(end|ending|ende|bis|to|tot|until|fin)(?![a-z])")
-_UTC = re.compile(r"utc(?!\s*[-+])", re.IGNORECASE)
+_START = re.compile(
+    r"\b(interval|period)?(start(ing)?|begin(n|ning)?)(time|date|zeit)?\b"
+    r"|\b(from|von|van|fra|d[eé]but|inicio)\b"
+)
+# The Australian market operator stamps an interval with its end, as SETTLEMENTDATE.
+_END = re.compile(
+    r"\b(interval|period|hour)?end(e|ing)?(time|date|zeit)?\b|\b(bis|to|tot|until|til|fin)\b"
+    r"|^(settlement ?date|interval datetime)$"
+)
+_LOCAL = re.compile(r"\b(lo[ck]al|ortszeit)")
+_UTC = re.compile(r"(utc|gmt)(?!\s*[-+/])", re.IGNORECASE)
+_HOUR = pd.Timedelta(hours=1)
 
 
 @dataclass(frozen=True)
 class TimeColumn:
-    """The times of a table's rows, as written.
+    """The times of a table's rows.
 
     Attributes:
-        text: Each row's time.
+        times: Each row's time.
         header: The name of its columns, which may state a zone.
-        positions: All columns that hold times, used or not.
-        marks: "start" or "end" of a step, where the table shows which.
-        utc: Each row's time in UTC, if another column has that.
+        marks: "start" or "end" of a step, where the table says which.
+        runs_to_24: Whether its days have a 24:00 and no 00:00.
     """
 
-    text: list[str]
+    times: pd.DatetimeIndex
     header: str
-    positions: list[int]
     marks: str | None = None
-    utc: list[str] | None = None
-
-    def times(
-        self, where: _Where, day_first: bool | None, step_minutes: float | None
-    ) -> pd.DatetimeIndex:
-        times = from_text(self.text, where, day_first, step_minutes)
-        if self.utc is None or times.tz is not None:
-            return times
-        utc = from_text(self.utc, where, day_first, step_minutes).tz_localize(None)
-        offsets = ((times - utc) // pd.Timedelta(minutes=1)).to_numpy()
-        return with_offsets(times, offsets) if np.abs(offsets).max() <= 14 * 60 else times
+    runs_to_24: bool = False
 
 
 def is_time_name(name: object) -> bool:
     return _TIME_NAME.match(str(name).strip().lower()) is not None
 
 
-def find_times(cells: Cells, candidates: list[int]) -> TimeColumn:
-    """The times among some columns: in one, or as a date and a time of day in two."""
-    first_row = cells.text[: len(cells.header)].to_pylist()
+def find_times(
+    cells: Cells, candidates: list[int], options: Reading
+) -> tuple[TimeColumn, list[int]]:
+    """The times among some columns, and the positions of all columns that hold times.
+
+    The times are in one column, or are a date and a time of day in two.
+    """
+    header, first_row = cells.header, cells.text[: len(cells.header)].to_pylist()
     kinds = {i: kind for i in candidates if (kind := time_kind(first_row[i]))}
     columns = {i: cells.column(i) for i in kinds}
     for i, text in columns.items():
         if all(cell.endswith("T00:00:00") for cell in text):  # a workbook's dates
             kinds[i], columns[i] = "date", [cell.removesuffix("T00:00:00") for cell in text]
+    varied = [i for i in kinds if kinds[i] != "stamp" or len(set(columns[i])) > 1] or list(kinds)
     stamps, dates, clocks = (
-        [i for i in kinds if kinds[i] == kind] for kind in ("stamp", "date", "clock")
+        [i for i in varied if kinds[i] == kind] for kind in ("stamp", "date", "clock")
     )
-    stamps.sort(key=lambda i: (len(set(columns[i])) == 1, bool(_UTC.search(cells.header[i]))))
     if dates and not (stamps or clocks):
         for i in (i for i in candidates if i not in kinds and _counts_hours(cells.column(i))):
             clocks, columns[i] = [i], [f"{hour}:00" for hour in cells.column(i)]
     if not (chosen := stamps or clocks or dates):
-        numeric = [i for i in candidates if is_time_name(cells.header[i])] or candidates[:1]
-        if not numeric:
+        chosen = [i for i in candidates if is_time_name(header[i])] or candidates[:1]
+        if not chosen:
             raise InputError(f"{cells.source} has no time column: add one named time")
-        return TimeColumn(cells.column(numeric[0]), cells.header[numeric[0]], numeric)
+        columns = {i: cells.column(i) for i in chosen}
+        chosen = chosen[:1]
 
-    own, marks = chosen[0], None
-    for other in chosen[1:]:
-        if _ends(columns[other], columns[own]):
-            own, marks = other, "start"
-        elif _ends(columns[own], columns[other]):
-            marks = "start"
-    text, header = columns[own], cells.header[own]
-    if re.search(r":\d\d\D*\s[-\u2013]\s", text[0]):
-        marks = "start"
-    elif marks is None and (_END.search(header.lower()) or _runs_to_24(text)):
-        marks = "end"
-    if own in clocks and dates:
-        text = [f"{day} {clock}" for day, clock in zip(columns[dates[0]], text, strict=True)]
-        header = f"{cells.header[dates[0]]} {header}"
-    in_utc = [i for i in stamps if _UTC.search(cells.header[i]) and not _UTC.search(header)]
-    return TimeColumn(text, header, list(columns), marks, columns[in_utc[0]] if in_utc else None)
+    texts, names = [columns[i] for i in chosen], [header[i] for i in chosen]
+    marks = [
+        "start" if chosen is dates or are_intervals(text) else mark_in(name)
+        for text, name in zip(texts, names, strict=True)
+    ]
+    for place, mark in enumerate(marks):
+        if chosen is clocks and dates:
+            day = next((i for i in dates if mark_in(header[i]) == mark), dates[0])
+            texts[place] = list(map(" ".join, zip(columns[day], texts[place], strict=True)))
+            names[place] = f"{header[day]} {names[place]}"
+        if len(chosen) > 1 and re.search(r"\d ?(Z|UTC|\+00:?00)$", texts[place][0]):
+            names[place] += " UTC"
+    place, times, mark = one_of_several(
+        cells.source, names, marks, lambda place: from_text(texts[place], cells.where, options)
+    )
+    return TimeColumn(times, names[place], mark, _runs_to_24(texts[place])), list(columns)
+
+
+def _words(header: str) -> str:
+    """`IntervalEnd_UTC` as `interval end utc`."""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", header))).lower()
+
+
+def mark_in(header: str) -> str | None:
+    """Whether a header names the "start" or the "end" of a step."""
+    words = _words(header)
+    return "start" if _START.search(words) else "end" if _END.search(words) else None
+
+
+def one_of_several(
+    source: str,
+    names: Sequence[str],
+    marks: Sequence[str | None],
+    parse: Callable[[int], pd.DatetimeIndex],
+) -> tuple[int, pd.DatetimeIndex, str | None]:
+    """Of a table's columns of times, the one to use: its place, its times, and what they mark.
+
+    The others may be the other end of each step, or the same times in UTC, which give the zone.
+    """
+    places = range(len(names))
+    local = [i for i in places if _LOCAL.search(_words(names[i]))]
+    in_utc = [i for i in places if _UTC.search(names[i])]
+    implied = [
+        i
+        for i in places
+        if local and not (in_utc or i in local or zones_in(names[i], needed=False))
+        if marks[i] == marks[local[0]]
+    ]
+    on_wall = [i for i in places if i not in in_utc + implied] or in_utc
+    place, *others = sorted(on_wall, key=lambda i: ("start", None, "end").index(marks[i]))
+    times, mark = parse(place), marks[place]
+
+    for other in others if mark is None else ():
+        later = _usual_difference(parse(other), times)
+        step = step_of(times, lambda _: source) if later else None
+        if later is None or zones_in(names[other], needed=False) != zones_in(
+            names[place], needed=False
+        ):
+            continue
+        if not later:
+            mark = mark or marks[other]
+        elif later == step and (marks[other] == "end" or later % _HOUR):
+            mark = "start"
+        elif -later == step and later % _HOUR:
+            return other, parse(other), "start"
+        else:
+            raise InputError(
+                f"{source} has two columns of times that differ, {names[place]!r} and "
+                f"{names[other]!r}: name them start and end, or UTC and local, or remove one"
+            )
+
+    twins = [i for i in in_utc + implied if i not in on_wall and marks[i] in (mark, None)]
+    twins += [i for i in in_utc if i not in on_wall and mark is None]
+    if twins and times.tz is None:
+        offsets = (times - parse(twins[0]).tz_localize(None)) / pd.Timedelta(minutes=1)
+        zoned = (offsets % 15 == 0).all() and np.abs(offsets).max() <= 14 * 60
+        if zoned and (in_utc or offsets.to_numpy().any()):
+            return place, with_offsets(times, offsets.to_numpy(int)), mark or marks[twins[0]]
+    return place, times, mark
+
+
+def _usual_difference(times: pd.DatetimeIndex, others: pd.DatetimeIndex) -> pd.Timedelta | None:
+    """How much later one column is than another in many rows, if that is at most a day."""
+    if times.tz is None or others.tz is None:
+        times, others = times.tz_localize(None), others.tz_localize(None)
+    shares = (times.as_unit("s") - others.as_unit("s")).value_counts(normalize=True)
+    related = len(shares) and shares.iloc[0] > 1 / 3 and abs(shares.index[0]) <= 24 * _HOUR
+    return shares.index[0] if related else None
 
 
 def _counts_hours(text: list[str]) -> bool:
@@ -97,36 +174,30 @@ def _counts_hours(text: list[str]) -> bool:
     return len(text) % 24 == 0 and text in days
 
 
-def _ends(starts: list[str], ends: list[str]) -> bool:
-    """Whether most rows of `ends` are the next row of `starts`."""
-    joined = sum(end == start for end, start in zip(ends, starts[1:], strict=False))
-    return starts != ends and 2 * joined >= len(starts) - 1
-
-
 def _runs_to_24(text: list[str]) -> bool:
+    if not any("24:00" in cell for cell in text):
+        return False
     hours = {
         found[1] for cell in text if (found := re.search(r"(?:^|[ T])(\d\d?):00(:00)?$", cell))
     }
     return "24" in hours and not hours & {"0", "00"}
 
 
-def from_text(
-    text: list[str], where: _Where, day_first: bool | None, step_minutes: float | None
-) -> pd.DatetimeIndex:
+def from_text(text: list[str], where: _Where, options: Reading) -> pd.DatetimeIndex:
     """Times from dates, from a spreadsheet's or Unix numbers, or from numbered steps."""
     numbers = pd.to_numeric(pd.Series(text).str.replace(",", "."), errors="coerce").to_numpy(float)
     if time_kind(text[0]) or not np.isfinite(numbers).all():
-        wall, offsets = parse_times(text, where, day_first)
+        wall, offsets = parse_times(text, where, options["day_first"])
         return wall if offsets is None else with_offsets(wall, offsets)
     if (times := from_serials(numbers)) is not None:
         return times
-    if step_minutes is None or (np.diff(numbers) != 1).any():
+    if (step_minutes := options["step_minutes"]) is None or (np.diff(numbers) != 1).any():
         raise InputError(
             f"{where(0)}: the time is the number {numbers[0]:g}: write times like "
-            "2016-05-20 13:45, give a DataFrame a DatetimeIndex, or read a file whose steps "
-            f"count 0, 1, 2 with {named('step_minutes')}"
+            "2016-05-20 13:45, give a DataFrame a DatetimeIndex, or, for steps that count "
+            f"0, 1, 2, set {named('step_minutes')}"
         )
-    return numbered_steps(numbers, step_minutes)
+    return numbered_steps(numbers, step_minutes, options["timezone"])
 
 
 def from_serials(numbers: np.ndarray, *, whole_days: bool = False) -> pd.DatetimeIndex | None:

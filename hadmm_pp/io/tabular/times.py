@@ -5,7 +5,6 @@ import zoneinfo
 from collections.abc import Callable, Sequence
 from datetime import timedelta
 from datetime import timezone as fixed_zone
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +15,15 @@ from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
-# One zone for each widespread rule of changing the clocks, the likeliest first.
+# Tried first for UTC offsets that change: any zone that changes alike gives the same times.
 _ZONES = (
     "Europe/Berlin",
     "Europe/London",
     "Europe/Helsinki",
     "America/New_York",
+    "America/Chicago",
+    "America/Denver",
+    "America/Los_Angeles",
     "Australia/Sydney",
     "Pacific/Auckland",
 )
@@ -38,7 +40,7 @@ def check_zone(timezone: str | None) -> None:
 
 
 def is_utc(zone: object) -> bool:
-    return str(zone) == "UTC"
+    return str(zone) in ("UTC", "Etc/UTC", "UTC+00:00", "tzutc()")
 
 
 def zones_in(header: str, *, needed: bool = True) -> list[object]:
@@ -56,6 +58,8 @@ def zones_in(header: str, *, needed: bool = True) -> list[object]:
         if name in zoneinfo.available_timezones():
             return [name]
     for word in re.findall(r"[A-Z]{3,4}(?![a-z])|\b[A-Z]?[a-z]+|[a-z]+", header):
+        if word == "GMT" and "BST" in header:
+            continue
         if len(word) > 1 and word.lower() in ZONE_TAGS and word not in ("west", "West"):
             minutes, zone = ZONE_TAGS[word.lower()]
             return [zone, fixed_zone(timedelta(minutes=minutes))]
@@ -92,85 +96,101 @@ def localise(wall: pd.DatetimeIndex, zone: object, skipped: object = "NaT") -> p
 
     A time that the clocks skip is NaT, or is moved by `skipped`.
     """
-    backwards = len(wall) > 1 and wall[0] > wall[-1] and wall[0] > wall[1]
-    summer = ~wall.duplicated(keep="last" if backwards else "first")
-    return wall.tz_localize(zone, ambiguous=summer, nonexistent=skipped)
+    return wall.tz_localize(zone, ambiguous=~wall.duplicated(), nonexistent=skipped)
+
+
+def is_night_of_change(times: pd.DatetimeIndex) -> np.ndarray:
+    """Which times lie early on a Sunday in spring or autumn, when clocks change."""
+    return np.asarray(times.month.isin((3, 4, 9, 10, 11)) & (times.weekday == 6) & (times.hour < 5))
 
 
 class Steps(NamedTuple):
-    """The starts of a table's steps in order, with any gaps and repeats, and the row of each."""
+    """The starts of a table's steps in order, with any gaps and repeats, and the row of each.
+
+    With `ends`, the table's own times were the ends of the steps.
+    """
 
     times: pd.DatetimeIndex
     rows: np.ndarray
     step: pd.Timedelta
+    ends: bool
+
+
+def step_of(
+    times: pd.DatetimeIndex, where: Callable[[int], str], step_minutes: float | None = None
+) -> pd.Timedelta:
+    """The length of a table's steps. `step_minutes` is that of a single row."""
+    if times.hasnans:
+        raise InputError(f"{where(int(times.isna().argmax()))}: the time is missing")
+    if (odd := (times.year < YEARS[0]) | (times.year > YEARS[1])).any():
+        raise InputError(f"{where(int(odd.argmax()))}: the year {times[odd][0].year} is mistyped")
+    if len(times) > 1:
+        return _common_step(times.as_unit("ns"))
+    if times.freq is not None:
+        return times[0] + times.freq - times[0]
+    if step_minutes is None:
+        raise InputError(
+            f"{where(0)}: one row does not show how long a step is: "
+            f"set {named('step_minutes')}, or give a DataFrame's index a freq"
+        )
+    return pd.Timedelta(minutes=step_minutes)
+
+
+def marks_of_whole_days(times: pd.DatetimeIndex, step: pd.Timedelta) -> str | None:
+    """Whether times fill whole days as the "start" or as the "end" of their steps."""
+    first, last = times.min(), times.max()
+    if len(times) > 2 and first == first.normalize() and last + step == (last + step).normalize():
+        return "start"
+    utc_days = first.tz is not None and first.utcoffset() == step  # these only look like ends
+    whole = first - first.normalize() == step and last == last.normalize()
+    return "end" if whole and len(times) > 2 and not utc_days else None
 
 
 def sorted_steps(
     times: pd.DatetimeIndex,
+    step: pd.Timedelta,
     where: Callable[[int], str],
-    timezone: str | None = None,
-    step_minutes: float | None = None,
+    timezone: object = None,
     *,
     stated: Sequence[object] = (),
-    marks: str | None = None,
+    ends: bool = False,
     empty: np.ndarray | None = None,
 ) -> Steps:
     """Put a table's times into their zone and in order.
 
     Args:
         times: Each row's time.
+        step: The length of a step.
         where: Names a row in a message.
         timezone: The zone of times that have none, and of the result.
-        step_minutes: The length of a step, if the user has stated it.
         stated: The zones that the table's header may mean.
-        marks: Whether a time is the "start" or the "end" of its step. By default the times show it.
+        ends: Whether a time is the end of its step.
         empty: Which rows have no value. Such a row may stand for the hour that the clocks skip.
     """
-    if times.hasnans:
-        raise InputError(f"{where(int(times.isna().argmax()))}: the time is missing")
-    if (odd := (times.year < YEARS[0]) | (times.year > YEARS[1])).any():
-        raise InputError(f"{where(int(odd.argmax()))}: the year {times[odd][0].year} is mistyped")
-    step, rows = _given_step(times, step_minutes), np.arange(len(times))
-    times = times.as_unit("ns")
-    if times.tz is None and empty is not None and not empty.all():
-        rows = rows[~(empty & localise(times, [*stated, timezone or _ZONES[0]][0]).isna())]
-        times = times[rows]
-    if len(times) > 1:
-        step = _common_step(times)
-    if step is None:
-        raise InputError(
-            f"{where(0)}: one row does not show how long a step is: "
-            f"set {named('step_minutes')} for a file, or give a DataFrame's index a freq"
-        )
-    if step_minutes is not None and step != pd.Timedelta(minutes=step_minutes):
-        raise InputError(
-            f"{named('step_minutes')} is {step_minutes:g}, "
-            f"but the times are {in_minutes(step)} apart"
-        )
-    ends = marks == "end" or (marks is None and _from_first_step_to_midnight(times, step))
-    if ends:
-        note(
-            "times_mark_ends",
-            f"{where(0)}: from here on, times are read as the ends of their steps: "
-            f"if they are the starts, set {named('times_mark')} to start",
-        )
-    times = _zoned(times, step if ends else None, lambda row: where(rows[row]), stated, timezone)
+    times, rows = times.as_unit("ns"), np.arange(len(times))
+    back = step if ends else pd.Timedelta(0)
+    zones = stated or ([timezone] if timezone else [])
+    if len(times) > 1 and times[0] > times[-1]:  # so that a repeated hour keeps its order
+        times, rows = times[::-1], rows[::-1]
+    if times.tz is None and zones:
+        if empty is not None and not empty.all():
+            real = ~(empty[rows] & localise(times - back, zones[0]).isna())
+            times, rows = times[real], rows[real]
+        times = _zoned(times, back, lambda row: where(int(rows[row])), zones)
+    elif ends:
+        times = times - back
+    if timezone:
+        times = times.tz_convert(timezone)
     order = np.argsort(times.asi8, kind="stable")
     times, rows = times[order], rows[order]
     _check_steps(times, step, lambda row: where(int(rows[row])))
-    return Steps(times, rows, step)
+    return Steps(times, rows, step, ends)
 
 
 def steps_from(start: pd.Timestamp, step: pd.Timedelta, count: int) -> pd.DatetimeIndex:
     """A regular index with its `freq`."""
     freq = pd.offsets.Hour(24) if step == pd.Timedelta(days=1) else step
     return pd.date_range(start, periods=count, freq=freq, name="time", unit="ns")
-
-
-def _given_step(times: pd.DatetimeIndex, step_minutes: float | None) -> pd.Timedelta | None:
-    if step_minutes is not None:
-        return pd.Timedelta(minutes=step_minutes)
-    return None if times.freq is None else times[0] + times.freq - times[0]
 
 
 def _common_step(times: pd.DatetimeIndex) -> pd.Timedelta:
@@ -182,50 +202,29 @@ def _common_step(times: pd.DatetimeIndex) -> pd.Timedelta:
     return pd.Timedelta(int(lengths[0 if shortest else counts.argmax()]))
 
 
-def _from_first_step_to_midnight(times: pd.DatetimeIndex, step: pd.Timedelta) -> bool:
-    """Whole days in UTC can look so on a local clock, and are not meant."""
-    first, last = times.min(), times.max()
-    utc_days = first.tz is not None and first.utcoffset() == step
-    whole = first - first.normalize() == step and last == last.normalize()
-    return whole and len(times) > 2 and not utc_days
-
-
 def _zoned(
     times: pd.DatetimeIndex,
-    ending: pd.Timedelta | None,
+    back: pd.Timedelta,
     where: Callable[[int], str],
-    stated: Sequence[object],
-    timezone: str | None,
+    zones: Sequence[object],
 ) -> pd.DatetimeIndex:
-    """The starts of the steps, in the possible zone that leaves them the fewest faults."""
-    back = ending or pd.Timedelta(0)
-    if times.tz is not None:
-        return times - back if timezone is None else (times - back).tz_convert(timezone)
-    zones: Sequence[object] = stated or ([timezone] if timezone else [None, *_ZONES])
-    best: tuple[tuple[int, ...], object, pd.DatetimeIndex] | None = None
-    # When the clocks change, a step's end is written either on the old clock or on the new.
-    for zone, early in product(zones, (False, True) if ending else (False,)):
-        wall = times - back if early else times
-        local = wall if zone is None else localise(wall, zone)
-        local = local if early else local - back
-        if best is None or _faults(local) < best[0]:
-            best = _faults(local), zone, local
-        if not any(best[0]):
-            break
-    assert best is not None
-    _, zone, local = best
+    """The starts of the steps, `back` before the times, in the zone that leaves fewest faults."""
+    readings = [localise(times, zone) - back for zone in zones]
+    if back:  # when the clocks change, a step's end is written on the new clock or on the old
+        readings = [
+            each
+            for zone, on_new in zip(zones, readings, strict=True)
+            for each in (on_new, localise(times - back, zone))
+        ]
+    local = min(readings, key=_faults)
     if local.hasnans:
         row = int(local.isna().argmax())
         raise InputError(
-            f"{where(row)}: clocks in {zone} skip {times[row]}: "
-            "if the times ignore summer time, leave the time zone out"
+            f"{where(row)}: clocks in {local.tz} skip {times[row]}. If the times ignore summer "
+            f"time, set {named('timezone')} to a zone that has none, such as UTC, or Etc/GMT-1 "
+            "for an hour ahead of it"
         )
-    if zone is not None and not (stated or timezone):
-        note(
-            "inferred_time_zone",
-            f"the times show a change to or from summer time, so they are read as {zone} time",
-        )
-    return local.tz_convert(timezone) if timezone else local
+    return local
 
 
 def _faults(times: pd.DatetimeIndex) -> tuple[int, ...]:
@@ -252,7 +251,9 @@ def in_minutes(step: pd.Timedelta) -> str:
     return f"{step.total_seconds() / 60:g} min"
 
 
-def numbered_steps(steps: np.ndarray, step_minutes: float) -> pd.DatetimeIndex:
+def numbered_steps(
+    steps: np.ndarray, step_minutes: float, timezone: str | None = None
+) -> pd.DatetimeIndex:
     """Give times to steps that are only numbered, from midnight of the default day."""
     if steps.min() == 1:
         steps = steps - 1
@@ -262,7 +263,8 @@ def numbered_steps(steps: np.ndarray, step_minutes: float) -> pd.DatetimeIndex:
     )
     if not np.abs(steps).max() * step_minutes < 1e8:
         raise InputError("the step numbers are too large: give the steps times")
-    times = pd.Timestamp(DEFAULT_DAY) + pd.to_timedelta(steps * step_minutes, unit="min")
+    midnight = pd.Timestamp(DEFAULT_DAY, tz=timezone)
+    times = midnight + pd.to_timedelta(steps * step_minutes, unit="min")
     return pd.DatetimeIndex(
         times, freq=pd.Timedelta(minutes=step_minutes) if len(times) < 2 else None
     )
