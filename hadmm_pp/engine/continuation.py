@@ -4,7 +4,7 @@
    out of reach.
 2. If they are kept, fix the stores' modes where the relaxation is not physical, and try other modes
    where that loses a limit or much money.
-3. If they are not, weigh the violations against money at a moderate penalty.
+3. If they are not, remove most of the avoidable violations, at the lowest penalty that does.
 """
 
 from collections.abc import Callable
@@ -53,8 +53,8 @@ class Continuation:
         if not self._settings.least_violating:
             note(
                 "limits_out_of_reach",
-                f"the limits cannot be kept, so the schedule removes only the violations that "
-                f"are cheap to remove: {named('least_violating')} removes all it can, at any cost",
+                "the limits cannot be kept, so the schedule removes most of what the devices can "
+                f"remove: {named('least_violating')} removes the rest too, at any cost",
             )
         return self._compromise(step, start)
 
@@ -142,8 +142,8 @@ class Continuation:
     def _compromise(self, step: Step, start: Iterate) -> Step:
         """The schedule for limits that are out of reach.
 
-        The penalty rises while the schedule violates more than `start` does. With
-        `least_violating`, it rises until nearly all of the violation is proven to be unavoidable.
+        The penalty rises until the violation is near the one that is proven to be unavoidable. No
+        fixed penalty would do, since a device's cost of helping need not show in the turnover.
         """
         least_violating = self._settings.least_violating
         goal = Goal.MINIMUM if least_violating else Goal.ESTIMATE
@@ -155,14 +155,23 @@ class Continuation:
 
         step = solve(self._free, step.trial, warm=least_violating)
         for _ in range(tuning.MOST_RAISES):
-            problem, solution = step.problem, step.solution
-            (enough_eur,) = self._communicator.sums(problem.violation_eur(start.violation))
-            if least_violating:
-                farkas = self._farkas(step, problem.market)
-                unavoidable_eur = farkas.unavoidable_eur(solution.duals, solution.dispatch)
-                enough_eur = max(unavoidable_eur, 0) / tuning.LEAST_VIOLATING
-            if self._scp.violations_eur(problem.penalty, step.trial.violation)[0] <= enough_eur:
+            if self._is_enough(step, start):
                 break
             self._penalty *= 10
             step = solve(self._free, step.trial)
         return self._fix_modes(self._no_modes, step, solve)[1]
+
+    def _is_enough(self, step: Step, start: Iterate) -> bool:
+        """Whether a compromise leaves little more than the violation that is unavoidable."""
+        problem, solution = step.problem, step.solution
+        farkas = self._farkas(step, problem.market)
+        least_eur = max(farkas.unavoidable_eur(solution.duals, solution.dispatch), 0)
+        (ac_eur,) = self._scp.violations_eur(problem.penalty, step.trial.violation)
+        if self._settings.least_violating:
+            return ac_eur <= least_eur / tuning.LEAST_VIOLATING
+        start_eur, linear_eur = self._communicator.sums(
+            problem.violation_eur(start.violation), problem.violation_eur(step.violation)
+        )
+        tolerated_eur = least_eur + tuning.AVOIDABLE_LEFT * (start_eur - least_eur)
+        near = linear_eur <= max(least_eur / tuning.LEAST_VIOLATING, tolerated_eur)
+        return ac_eur == 0 or (near and ac_eur <= start_eur)

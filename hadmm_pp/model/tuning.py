@@ -54,6 +54,7 @@ FIRST_PENALTY, MODERATE_PENALTY = 1000.0, 10.0
 CONNECTION_PENALTY = 1000.0  # for each MWh beyond a meter's limit, in multiples of a typical price
 MOST_RAISES = 5  # tenfold each
 LEAST_VIOLATING = 0.98  # the share of a violation's cost that that option proves to be unavoidable
+AVOIDABLE_LEFT = 0.05  # without that option, the share of the avoidable cost that may remain
 MODES_FROM_GAP = 4.0  # modes are chosen from a relaxation within this multiple of the allowed gap
 MODE_SEARCHES = 3  # further choices of the stores' modes that are tried
 PREMIUM_STEPS = 4  # solves that may revise at which steps a meter with a feed-in premium exports
