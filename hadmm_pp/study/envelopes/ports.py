@@ -1,15 +1,15 @@
 """The ways in which customers can move their power, and the grid's power flow when they do."""
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from hadmm_pp.engine.added_storage import AddedStorage
 from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.phases import ALL, NAMES
-from hadmm_pp.grid.powerflow import Flows, PowerFlow
+from hadmm_pp.grid.phases import ALL
+from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.series import Series
 from hadmm_pp.model.arrays import Bools, Floats, Ints, sum_by
 from hadmm_pp.model.devices import phase_shares
@@ -120,12 +120,11 @@ class Ports:
         kind = 16 * self.area[node] + 4 * slot + slot[main_of]
         self.group: Ints = np.unique(kind, return_inverse=True)[1]
 
-        # Each port draws its power through a further storage row of a private net.
-        self._idle, net = case.fleet.series.window(steps), pp.pandapowerNet(dict(case.net))
-        net["storage"] = net.storage.copy()
-        added = pp.create_storages(net, bus[meter], 0.0, 0.0)
-        net.storage.loc[added, "phase"] = np.array([*NAMES, ""], object)[phase]
-        self.powerflow = PowerFlow(network.varied(net))
+        self._idle, self._added = (
+            case.fleet.series.window(steps),
+            AddedStorage(case, bus[meter], phase),
+        )
+        self.powerflow = self._added.powerflow
 
     def ranges(self, limits: Floats, steps: Ints) -> Floats:
         """How far each coordinate can rise from zero, and then how far it can fall."""
@@ -133,16 +132,8 @@ class Ports:
 
     def series(self, steps: Ints, coordinates: Floats) -> Series:
         """The net at some steps, which may repeat, with a column of coordinates for each."""
-        idle = self._idle.window(steps)
         power = self._to_power @ coordinates - self._base_mw[:, steps]
-        cells = {
-            ("storage", name): np.concatenate(
-                [idle.values("storage", name), np.broadcast_to(values, power.shape)]
-            )
-            for name, values in {"p_mw": power, "q_mvar": 0.0, "scaling": 1.0}.items()
-            if name == "p_mw" or ("storage", name) in idle.cells
-        }
-        return Series(self.powerflow.network.net, idle.time, {**idle.cells, **cells})
+        return self._added.series(self._idle.window(steps), power)
 
     def flows(self, steps: Ints, coordinates: Floats) -> Flows:
         return self.powerflow.solve(self.series(steps, coordinates))
