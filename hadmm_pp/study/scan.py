@@ -24,7 +24,7 @@ from hadmm_pp.model.options import ScanOptions
 from hadmm_pp.results.element_values import ElementValues, phase_values, widened
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
 from hadmm_pp.results.state import extremes, grid_tables, overall
-from hadmm_pp.study.en50160 import RULES, WEEK_HOURS, Quality
+from hadmm_pp.study.en50160 import RULES, Quality, verdict
 from hadmm_pp.study.replay import Replay, capped
 
 if TYPE_CHECKING:
@@ -45,7 +45,8 @@ class Scan:
             `voltage_excess` and `loading_excess` are the same for one kind of limit.
         days: The same for each day, the worst first, with its `violated_hours`.
         en50160: For each bus, the share of the time within 10 % of the nominal voltage, in all
-            and in its worst 7 days, and whether it has `kept` its `rule`, `LV` or `MV`.
+            and in its worst 7 days, and whether it has `kept` its `rule`, `LV` or `MV`. By phase
+            that needs an `unbalance_week_percent` of 95 too: the time with at most 2 % unbalance.
         hours: The length of the steps that all this was computed on.
         elements: Its `ranges` have the `lowest` and `highest` value of each bus and branch.
         curtailed_mwh: The generation that the setpoints give up.
@@ -124,17 +125,17 @@ class Scan:
             for name, value in found.items()
             if name.endswith("loading_percent")
         )
-        short = ", for less than its week" if self.hours * len(self.steps) < WEEK_HOURS else ""
         lines = [
             f"{len(self.episodes)} episodes of violation, for {found['violated_hours']:g} h on "
             f"{(days.violated_hours > 0).sum()} of {len(days)} day{'s' * (len(days) != 1)}"
             + caveat(self.notes),
             f"voltage {found['min_vm_pu']:.4f} to {found['max_vm_pu']:.4f} pu{''.join(loadings)}",
             *(f"  {line}" for line in describe(self.episodes)),
-            f"EN 50160: {'kept' if found['en50160_kept'] else 'not kept'}. The worst bus is within "
-            f"10 % for {found['en50160_within_percent']:.2f} % of the time, and for "
+            f"EN 50160: {verdict(self.en50160, self.hours * len(self.steps))}",
+            "  the worst bus is within 10 % of its nominal voltage for "
+            f"{found['en50160_within_percent']:.2f} % of the time, and for "
             f"{found['en50160_worst_week_percent']:.2f} % of the worst week",
-            f"  computed on steps of {found['step_minutes']:g} min{short}; the standard takes "
+            f"  computed on steps of {found['step_minutes']:g} min; the standard takes "
             "10-minute means",
             *(f"  {name} rule: {RULES[name].words}" for name in self.en50160.rule.unique()),
         ]
@@ -187,7 +188,7 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
         tables = grid_tables(flows)
         steps.append(extremes(tables).assign(**_worst_violations(flows)))
         ranges = [widened(*pair) for pair in zip_longest(ranges, phase_values(tables))]
-        quality.add(flows.by_element)
+        quality.add(flows.by_element, tables.get("unbalance_percent"))
         if not steps[-1].excess.max() < worst:
             worst, step = steps[-1].excess.max(), int(steps[-1].excess.to_numpy().argmax())
             suspect = series, flows, [step]

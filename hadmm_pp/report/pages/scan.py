@@ -29,6 +29,7 @@ from hadmm_pp.results.element_values import ElementValues
 
 _DURATION_POINTS = 400
 _MARGIN = "A negative value in the last column is the margin that remains."
+_UNBALANCE = "unbalance_week_percent"
 
 
 class Scan(Protocol):
@@ -126,7 +127,8 @@ def scan_top(scan: Scan) -> Top:
             f"Also violated: {wording.joined(sorted(map(wording.limit_name, others)))}."
         )
     figures = extreme_figures([(scan.elements.ranges, scan.episodes)])
-    figures["EN 50160 voltage band"] = [Figure("kept" if standard else "not kept", not standard)]
+    checked = "voltage band" + " and unbalance" * (_UNBALANCE in scan.en50160)
+    figures[f"EN 50160 {checked}"] = [Figure("kept" if standard else "not kept", not standard)]
     hours, total = scan.days.violated_hours.sum(), scan.hours * len(scan.steps)
     verdict = f"AC power flow violates a limit for {hours:,g} of {total:,g} h"
     if kept:
@@ -233,6 +235,8 @@ def _en50160(scan: Scan) -> Json:
             failed & (rows.worst_week_percent < 100),
         ),
     ]
+    if _UNBALANCE in rows:
+        columns.append(numbers("unbalance within 2 % in the worst week, %", rows[_UNBALANCE], 2))
     return table("Buses", columns)
 
 
