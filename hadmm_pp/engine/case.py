@@ -12,6 +12,8 @@ from hadmm_pp.grid.clean.phases import choose_phases
 from hadmm_pp.grid.fleet import Fleet
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows, PowerFlow
+from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.grid.stated import within_stated
 from hadmm_pp.grid.taps import movable
 from hadmm_pp.grid.tariffs import override_columns
 from hadmm_pp.io.grids import lacks_tap_changer_type, note_reading, with_ratio_taps
@@ -83,9 +85,18 @@ class Case:
 
     @classmethod
     def checked(
-        cls, net: pp.pandapowerNet, profiles: pd.DataFrame, options: Mapping[str, Any]
+        cls,
+        net: pp.pandapowerNet,
+        profiles: pd.DataFrame,
+        options: Mapping[str, Any],
+        setpoints: pd.DataFrame | None = None,
+        *,
+        whole: bool = True,
     ) -> "Case":
-        """From what `filled_in` gives. Every call on a grid prepares its case by these two."""
+        """From what `filled_in` gives. Every call on a grid prepares its case by these two.
+
+        The `setpoints` of a replay say which powers are chosen. `whole` is `within_stated`'s.
+        """
         settings = Settings.of(options)
         net = working_copy(
             net,
@@ -100,7 +111,15 @@ class Case:
         note_reading(net)
         seed, unbalance = options.get("seed", 0), settings.max_unbalance_percent
         phases = choose_phases(net, settings.phases, seed, unbalance)
-        return cls(net, profiles, replace(settings, phases=phases))
+        case = cls(net, profiles, replace(settings, phases=phases))
+        curtail, reactive = settings.curtail, settings.reactive
+        if setpoints is not None:
+            named = columns_of(setpoints).by_element
+            curtail = ("sgen", "p_mw") in named
+            reactive = ("sgen", "q_mvar") in named or ("storage", "q_mvar") in named
+        return case.with_profiles(
+            within_stated(case.network, profiles, curtail=curtail, reactive=reactive, whole=whole)
+        )
 
     @property
     def fleet(self) -> Fleet:

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.phases import ALL, NAMES, in_delta, phase_of
 from hadmm_pp.grid.series import Series, power_tables
-from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.arrays import Floats, Ints, compact
 from hadmm_pp.model.devices import Inverters, Stores
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
@@ -30,16 +31,16 @@ def _capability(
         return unbounded, unbounded
     elements = series.net[table].iloc[rows]
     given = column_of(elements, "sn_mva", np.nan) * series.weight(table)[rows].max(axis=1)
-    small = ~(given >= active_mw * (1 - 1e-9)) | np.isinf(given)
-    if small.any():
+    if (unrated := ~((given > 0) & np.isfinite(given))).any():
         note(
             "default_inverter_rating",
-            f"{table} {some(elements.index[small])}: sn_mva is missing or below the active power, "
-            "so the largest active power is taken as the inverter's rating",
+            f"{table} {some(elements.index[unrated])}: sn_mva is not set, so the largest active "
+            "power is taken as the inverter's rating",
         )
     factor = settings.min_power_factor
     ratio = np.tan(np.arccos(factor)) if factor else np.inf
-    return np.where(small, active_mw, np.maximum(given, active_mw)), np.full(len(rows), ratio)
+    # `within_stated` leaves no more power than the rating, but for its tolerance or a low scaling.
+    return np.where(unrated, active_mw, np.maximum(given, active_mw)), np.full(len(rows), ratio)
 
 
 def _reactive_range(series: Series, table: str, rows: Ints) -> tuple[Floats, Floats]:
@@ -67,7 +68,8 @@ def generator_inverters(
 ) -> tuple[Inverters, Ints]:
     """One inverter for each meter's share of one of the `GENERATORS`, and their rows in its table.
 
-    Each phase of an `asymmetric_sgen` can be curtailed, and keeps its reactive power.
+    Each phase of an `asymmetric_sgen` can be curtailed, and keeps its reactive power. An `sgen` is
+    not curtailed below its `min_p_mw`.
     """
     elements, own_phase, parts = series.net[table], GENERATORS[table, column], share.tocoo()
     phase = phase_of(elements) if own_phase is None else np.full(len(elements), own_phase)
@@ -75,23 +77,26 @@ def generator_inverters(
         settings = replace(settings, reactive=False, min_power_factor=None)
     power = series.consumption(table, own_phase)
     acting = (series.weight(table) != 0 if settings.reactive else power.real < 0).any(axis=1)
-    if (between := in_delta(elements) & (phase >= 0) & (phases > 1)).any():
+    if (between := acting & in_delta(elements) & (phase >= 0) & (phases > 1)).any():
         note(
             "delta_not_controlled",
             f"{table} {some(elements.index[between])} is connected between phases, so it follows "
             "its profile: only generators in wye, or balanced ones, are controlled",
+            caveat="generators between two phases are not controlled",
         )
     useful = (acting & ~between)[parts.col]
     meter, row, part = parts.row[useful], parts.col[useful].astype(np.int64), parts.data[useful]
     rating, ratio = _capability(series, table, row, np.abs(power.real[row]).max(axis=1), settings)
     power = power[row] * part[:, None]
     least, most = (q * part[:, None] - power.imag for q in _reactive_range(series, table, row))
+    floor_mw = np.fmax(numbers(elements, "min_p_mw"), 0) * (own_phase is None)
+    floor_mw = (floor_mw[row] * part)[:, None] * compact(series.weight(table))[row]
     inverters = Inverters(
         meter=meter.astype(np.int64),
         phase=np.maximum(phase[row], ALL),
         store=np.full(len(row), -1),
         min_mw=np.zeros(power.shape),
-        max_mw=np.maximum(-power.real, 0) * settings.curtail,
+        max_mw=np.maximum(-power.real - floor_mw, 0) * settings.curtail,
         min_mvar=least,
         max_mvar=most,
         base_mw=power.real,

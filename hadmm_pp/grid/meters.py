@@ -1,29 +1,35 @@
 """Which elements stand behind which meter."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hadmm_pp.devices import own_tables
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import labels_of
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.series import CONSTANT, Series, constant_mva, power_tables, rows_of
+from hadmm_pp.grid.stored_meters import split_by_battery
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.notes import note
+
+if TYPE_CHECKING:
+    import pandapower as pp
 
 
 @dataclass(frozen=True)
 class Prosumers:
     """`table` has each meter's `bus`, `label`, `name` and `node`.
 
-    `share[table][meter, element]` is the part of an element's power that a meter sees. Elements
-    out of service or without supply have no share.
+    `share[table][meter, element]` is the part of an element's power that a meter sees: all of it,
+    but in `stored_meters`. Elements out of service or without supply have no share.
     """
 
     table: pd.DataFrame
@@ -53,7 +59,7 @@ class Prosumers:
         Loads and wards may depend on their voltage, and generators share a distributed slack.
         """
         network, power = flows.network, np.zeros((len(self.table), len(series.time)))
-        for table, current, impedance in _voltage_dependent(network):
+        for table, current, impedance in voltage_dependent(network):
             v = np.sqrt((np.abs(flows.voltage[network.node_of(table)]) ** 2).mean(axis=1))
             if table == "load":
                 more = series.active_mw(table) * (current * (v - 1) + impedance * (v**2 - 1))
@@ -66,7 +72,7 @@ class Prosumers:
         return power
 
 
-def _voltage_dependent(network: Network) -> Iterator[tuple[str, Floats, Floats]]:
+def voltage_dependent(network: Network) -> Iterator[tuple[str, Floats, Floats]]:
     """The tables with such power, and each element's part of constant current and impedance."""
     if network.zip_shares[:, 0].any():
         shares = network.net.load[["const_i_p_percent", "const_z_p_percent"]].to_numpy(float) / 100
@@ -96,61 +102,37 @@ def _elements(network: Network, tables: tuple[str, ...]) -> tuple[np.ndarray, ..
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
-def _ratings(storage: pd.DataFrame) -> Floats:
-    """By which several batteries on a bus divide its load and generation."""
-    note(
-        "batteries_share_bus",
-        "several batteries stand on one bus: each gets a meter of its own, and the bus's load "
-        "and generation are split among them by rated power. Set the column prosumer to group "
-        "them otherwise",
-    )
-    return (np.maximum(storage.max_p_mw, -storage.min_p_mw) * storage.scaling).to_numpy() + 1e-30
-
-
 def prosumers(network: Network) -> Prosumers:
-    """One meter for each bus and `prosumer` label; unlabelled batteries on a bus get one each."""
+    """One meter for each bus and `prosumer` label."""
     net, tables = network.net, (*power_tables(), *CONSTANT)
     kind, row, bus, label = _elements(network, tables)
     code, labels = pd.factorize(label, sort=True)
     key = np.unique(bus, return_inverse=True)[1] * len(labels) + code
-    _, first, group = np.unique(key, return_index=True, return_inverse=True)
-
-    # Each meter is named after one element: its own battery, or else the first of its group.
-    alone = (kind == tables.index("storage")) & (label == "")
-    split = np.bincount(group[alone], minlength=len(first)) > 1
-    alone &= split[group]
-    owner = np.append(first[~split], np.flatnonzero(alone))
-    owner = owner[np.argsort(group[owner], kind="stable")]
-    weight, own = np.ones(len(owner)), np.flatnonzero(alone[owner])
-    if len(own):
-        storage = net.storage.iloc[row[owner[own]]]
-        weight[own], label[owner[own]] = _ratings(storage), [f"storage {i}" for i in storage.index]
-        weight /= np.bincount(group[owner], weight)[group[owner]]
-    meters = np.arange(len(owner))
-    of_group = sparse.csc_array((weight, (meters, group[owner])), (len(owner), len(first)))
-
-    # A device is never divided: a battery has its own meter, and others take their bus's largest.
-    meter = np.lexsort((weight, group[owner]))[of_group.indptr[1:] - 1][group]
-    meter[owner[own]] = own
+    _, first, meter = np.unique(key, return_index=True, return_inverse=True)
     share = {}
     for number, name in enumerate(tables):
-        mine, shape = np.flatnonzero(kind == number), (len(owner), len(rows_of(net, name)))
+        mine, shape = np.flatnonzero(kind == number), (len(first), len(rows_of(net, name)))
         entries = np.ones(len(mine)), (meter[mine], row[mine])
-        if len(own) and name not in own_tables():
-            divided = mine[~alone[mine]]
-            parts, whole = of_group[:, group[divided]].tocoo(), mine[alone[mine]]
-            place = np.append(parts.row, meter[whole]), row[np.append(divided[parts.col], whole)]
-            entries = np.append(parts.data, np.ones(len(whole))), place
         share[name] = sparse.csc_array(entries, shape) if len(mine) else sparse.csc_array(shape)
+    bus, label = bus[first], label[first]
+    if net.get("meter_per_battery"):
+        bus, label, share = split_by_battery(net, bus, label, share)
 
-    if dependent := [name for name, *_ in _voltage_dependent(network)]:
+    if dependent := [name for name, *_ in voltage_dependent(network)]:
         note(
             "voltage_dependent_bills",
             f"the power of some elements of {some(dependent)} depends on their voltage: the "
             "schedule is for their power at nominal voltage, and bills for what they draw",
         )
-    bus, label = bus[owner], label[owner]
     names = [f"bus {at} {text}".strip() for at, text in zip(bus.tolist(), label, strict=True)]
     node = network.node_of_bus.loc[bus].to_numpy(np.int64)
     table = {"bus": bus, "label": label, "name": np.array(names, object), "node": node}
     return Prosumers(pd.DataFrame(table), share)
+
+
+def one_meter_a_bus(net: pp.pandapowerNet) -> pp.pandapowerNet:
+    """The same tables without their `prosumer` labels."""
+    labelled = [
+        table for table in (*power_tables(), *CONSTANT) if "prosumer" in rows_of(net, table)
+    ]
+    return type(net)(dict(net) | {table: net[table].drop(columns="prosumer") for table in labelled})

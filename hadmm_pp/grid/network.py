@@ -72,7 +72,7 @@ class Network(Wiring):
         super().__init__(net, circuits or _circuits_of(net, phases, {}))
         self._margins = margin_pu, margin_percent
         self.ext_grid_limits, self.sources = ext_grid_limits, sources(self)
-        bounded = self.sources if ext_grid_limits else None
+        bounded = self.sources[(self.sources.element == "gen") | ext_grid_limits]
         self.limits, self.limited = limits_of(self, bounded, margin_pu, margin_percent)
         self.bound: Floats = self.limits.bound
         self.middle_pu: Floats = self.limits.middle[: self.phases * self.nodes : self.phases]
@@ -144,11 +144,13 @@ class Network(Wiring):
 
     @cached_property
     def exchange_rows(self) -> tuple[Ints, Ints]:
-        """The rows of the external grids' P and Q, and those grids' places in `sources`."""
-        grids = self.limited[self.limited.element == "ext_grid"]
-        own = np.flatnonzero(self.sources.element == "ext_grid")
-        place = pd.Index(self.sources["index"].to_numpy()[own]).get_indexer(grids["index"])
-        return grids.row.to_numpy(np.int64), own[place]
+        """The rows of the sources' P and Q, and those sources' places in `sources`."""
+        key = ["element", "index"]
+        bounded = self.limited[self.limited.element.isin(["ext_grid", "gen"])]
+        place = pd.MultiIndex.from_frame(self.sources[key]).get_indexer(
+            pd.MultiIndex.from_frame(bounded[key])
+        )
+        return bounded.row.to_numpy(np.int64), place
 
     @cached_property
     def held_rows(self) -> Bools:

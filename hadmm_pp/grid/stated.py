@@ -1,92 +1,256 @@
-"""Limits that a net states and a schedule need not keep: a note names those that it violates."""
+"""What a net states that no schedule can change: its ratings against its profiles, and its supply.
+
+Each is kept or refused before anything is solved, or else the verdict's line says what is left out.
+"""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.devices import KINDS
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.clean.limits import UNRATED
+from hadmm_pp.grid.clean.tap_changers import check_characteristics
 from hadmm_pp.grid.limits import POWER_TOLERANCE_MW
-from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.grid.series import Series, bounds_of
-from hadmm_pp.model.arrays import Floats, Ints
-from hadmm_pp.model.errors import some
+from hadmm_pp.grid.meters import voltage_dependent
+from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.series import CONSTANT, Series, bounds_of, constant_mva, power_tables, rows_of
+from hadmm_pp.grid.tariffs import has_connection_limits
+from hadmm_pp.model.arrays import Bools, Floats, Ints, compact
+from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
 _SHARE = 1e-3  # of a bound, by which it may be violated, as a branch's may
-_UNITS = {"p_mw": "MW", "q_mvar": "Mvar"}
+_UNITS = {"mw": "MW", "mvar": "Mvar", "mva": "MVA"}
 
 
-def _powers(series: Series, flows: Flows) -> Iterator[tuple[str, str, Ints, Floats]]:
-    """A table, a column, and the rows in use with their values: all, or the least and most."""
-    network, supplied = flows.network, flows.source_mva()
-    for table in ("gen",) if network.ext_grid_limits else ("ext_grid", "gen"):
-        own = (network.sources.element == table).to_numpy()
-        rows, power = network.sources.place.to_numpy()[own], supplied[own]
-        if table == "gen":
-            power = power - series.consumption(table)[rows]
-        yield table, "p_mw", rows, power.real
-        yield table, "q_mvar", rows, power.imag
-    for table in ("load", "sgen", "storage"):
-        live = series.net[table].in_service.to_numpy(bool) & (network.node_of(table) >= 0)
-        for column in _UNITS:
-            bounded = np.isfinite(bounds_of(series.net[table], column)).any(axis=0)
-            if len(rows := np.flatnonzero(live & bounded)):
-                values = series.values(table, column)
-                yield table, column, rows, np.column_stack([values.min(1), values.max(1)])[rows]
+def within_stated(
+    network: Network, profiles: pd.DataFrame, *, curtail: bool, reactive: bool, whole: bool = True
+) -> pd.DataFrame:
+    """Check a network against its matched profiles, and return those.
 
-
-def note_stated_limits(series: Series, flows: Flows) -> None:
-    """Name the bounds on P and Q of sources, loads, generators and batteries that are violated."""
-    for table, column, rows, values in _powers(series, flows):
-        if not len(rows):
-            continue
-        index = series.net[table].index[rows]
-        advice = f"; {named('ext_grid_limits')} keeps it" if table == "ext_grid" else ""
-        for name, side, bounds in zip(
-            ("min", "max"), (-1, 1), bounds_of(series.net[table], column), strict=True
-        ):
-            bound, worst = bounds[rows], getattr(values, name)(axis=1)
-            beyond = side * (worst - bound)
-            allowed = POWER_TOLERANCE_MW + (table != "ext_grid") * _SHARE * np.nan_to_num(
-                abs(bound)
-            )
-            if (violated := beyond > allowed).any():
-                most = beyond.argmax()
-                note(
-                    "limit_not_kept",
-                    f"{table} {some(index[violated])} violates its {name}_{column}, which "
-                    f"the schedule does not enforce: {worst[most]:.4g} {_UNITS[column]} "
-                    f"against {bound[most]:g}{advice}",
-                )
-    _note_firing_angles(flows)
-
-
-def _note_firing_angles(flows: Flows) -> None:
-    """`runpp` lets an SVC hold its voltage with any susceptance, whatever its angles allow."""
-    network, svc = flows.network, flows.network.net.svc
-    if not len(svc):
-        return
-    node = network.node_of("svc")
-    alone = (node >= 0) & ~np.isin(node, network.sources.node)
-    own = (svc.in_service & svc.controllable).to_numpy(bool) & alone
-    if not own.any():
-        return
-    svc, node = svc[own], node[own]
-    kv = np.abs(flows.voltage[node, 0]) * network.net.bus.vn_kv[svc.bus].to_numpy()[:, None]
-    siemens = -flows.sent_mva(node).imag / kv**2
-
-    def reached(degrees: pd.Series) -> Floats:
-        angle = np.deg2rad(degrees)
-        reactor = (2 * (np.pi - angle) + np.sin(2 * angle)) / (np.pi * svc.x_l_ohm)
-        return (reactor + 1 / svc.x_cvar_ohm).to_numpy(float)
-
-    most, least = reached(svc.min_angle_degree), reached(svc.max_angle_degree)
-    slack = _SHARE * (most - least)
-    outside = (siemens.max(axis=1) > most + slack) | (siemens.min(axis=1) < least - slack)
-    if outside.any():
+    Args:
+        curtail: Whether the active power of `sgen` is chosen. It is then cut to the rating.
+        reactive: Whether the reactive power of `sgen` and `storage` is chosen.
+        whole: Whether the profiles are those of the whole period, and not just of its start.
+    """
+    series = Series.of(network.net, profiles)
+    _check_supply(network, series, whole)
+    _check_sources(network)
+    for table in ("trafo", "trafo3w"):
+        if (table, "tap_pos") in series.cells:
+            check_characteristics(network.net, table, series.positions(table, "tap_pos"))
+    if curtail and not (cut := _cut_to_ratings(network, series, reactive)).empty:
+        profiles = profiles.assign(**cut)
+        series = series.overlaid(cut)
+    _check_generators(network, series, reactive)
+    _note_unrated(network)
+    _note_opf_ranges(network, series)
+    if any(voltage_dependent(network)) and has_connection_limits(network.net, profiles):
         note(
-            "limit_not_kept",
-            f"svc {some(svc.index[outside])} holds its voltage with more reactive power than its "
-            "firing angles allow, which runpp does not check",
+            "connection_at_nominal_voltage",
+            "connection limits hold for the power at nominal voltage, from which that of "
+            "voltage-dependent loads differs",
+            caveat="connection limits were checked at nominal voltage",
+        )
+    return profiles
+
+
+def _in_service(network: Network, table: str) -> Bools:
+    return column_of(rows_of(network.net, table), "in_service", 1.0) > 0
+
+
+def _live(network: Network, table: str) -> Bools:
+    live = _in_service(network, table) & (network.node_of(table) >= 0)
+    return live & (numbers(rows_of(network.net, table), "slack") != 1)
+
+
+def _check_supply(network: Network, series: Series, whole: bool) -> None:
+    """Refuse a device whose demand has no supply, and name the energy that loads do not get."""
+    if (network.node_of_bus >= 0).all():
+        return
+    names, mwh = list[str](), 0.0
+    for table in dict.fromkeys((*KINDS, "load", "asymmetric_load", *CONSTANT)):
+        rows = rows_of(network.net, table)
+        if not (dead := _in_service(network, table) & (network.node_of(table) < 0)).any():
+            continue
+        if table in KINDS and KINDS[table].need:
+            raise InputError(
+                f"{KINDS[table].need} cannot be met, since no supply reaches {table} "
+                f"{some(rows.index[dead])} at bus {some(rows.bus[dead].unique())}: connect that "
+                "bus, or move the device or take it out of service"
+            )
+        if table in KINDS:
+            continue
+        if table in CONSTANT:
+            drawn = constant_mva(network.net, table).real[dead, None] * np.ones(len(series.time))
+        else:
+            drawn = series.active_mw(table)[dead]
+        lacking = series.hours * np.maximum(drawn, 0).sum(axis=1)
+        names += [f"{table} {i}" for i in rows.index[dead][(lacking > 0) | (not whole)]]
+        mwh += lacking.sum()
+    if names:
+        energy = f"{1e3 * mwh:,.0f} kWh" if mwh >= 0.1 else f"{1e3 * mwh:.3g} kWh"
+        amount = f"{energy} not served" if whole else f"{some(names, 3)} not served"
+        note("energy_not_served", f"no supply reaches {some(names)}: {amount}", caveat=amount)
+
+
+def _check_sources(network: Network) -> None:
+    """A bound on a balancing generator's P needs its part of the power at its node to be known."""
+    limited, sources = network.limited, network.sources
+    bounded = limited[(limited.element == "gen") & (limited.quantity == "p_mw")]
+    for index, node in zip(bounded["index"], bounded.node, strict=True):
+        there = sources[sources.node == node]
+        alike = (there.element == "gen").all() and there.balances.all()
+        if len(there) > 1 and (network.slack_weight.any() or not alike):
+            raise InputError(
+                f"gen {index} balances the grid within bounds, and shares its bus with another "
+                "kind of source: make that an sgen, or give it a bus of its own"
+            )
+    gen = network.net.gen
+    rated = (numbers(gen, "sn_mva") > 0) & _in_service(network, "gen")
+    held = (numbers(gen, "slack") != 1) & bool(network.net.user_pf_options.get("enforce_q_lims"))
+    if (unchecked := rated & ~held).any():
+        which = f"gen {some(gen.index[unchecked], 3)}"
+        note(
+            "rating_not_checked",
+            f"{which}: its P and its Q are each held within sn_mva, but not both together",
+            caveat=f"the apparent power of {which} was not checked",
+        )
+
+
+def _rating_mva(series: Series, table: str) -> Floats:
+    """`[element, 1]`, infinite where none is stated."""
+    rating = numbers(series.net[table], "sn_mva")
+    return np.where(rating > 0, rating, np.inf)[:, None]
+
+
+def _used_share(series: Series, table: str, rows: Ints) -> Floats:
+    """What a cell is multiplied by for each unit, where a `scaling` above 1 stands for several."""
+    weight = abs(compact(series.weight(table)))[rows]
+    return weight / np.maximum(weight.max(axis=1, keepdims=True), 1)
+
+
+def _beyond(values: Floats, bound: Floats) -> Bools:
+    return values > bound + _SHARE * abs(bound) + POWER_TOLERANCE_MW / 100
+
+
+def _peak(values: Floats) -> Floats:
+    return np.maximum(values.max(axis=1, keepdims=True), -values.min(axis=1, keepdims=True))
+
+
+def _cut_to_ratings(network: Network, series: Series, reactive: bool) -> pd.DataFrame:
+    """The profiles of the generators that exceed their ratings, without that excess."""
+    sgen, p, q = series.net.sgen, series.values("sgen", "p_mw"), series.values("sgen", "q_mvar")
+    rating, most = _rating_mva(series, "sgen"), bounds_of(sgen, "p_mw")[1][:, None]
+    near = (np.hypot(_peak(p), _peak(q) * (not reactive)) > rating) | (_peak(p) > most)
+    rows = np.flatnonzero(near[:, 0] & _live(network, "sgen"))
+    share = _used_share(series, "sgen", rows)
+    room = np.sqrt(np.maximum(rating[rows] ** 2 - (share * q[rows] * (not reactive)) ** 2, 0))
+    room = np.maximum(np.minimum(room, most[rows]), 0)
+    over = _beyond(share * p[rows], room)
+    cut, index = p[rows], sgen.index[rows[over.any(axis=1)]]
+    np.divide(room, share, out=cut, where=over)
+    if len(index):
+        note(
+            "generation_cut_to_rating",
+            f"sgen {some(index)}: what its profile has above its sn_mva or max_p_mw is not "
+            "available, and does not count as curtailed",
+        )
+    return pd.DataFrame(cut[over.any(axis=1)].T, series.time, [f"sgen.{i}.p_mw" for i in index])
+
+
+def _generator_checks(
+    network: Network, series: Series, table: str, reactive: bool
+) -> Iterator[tuple[str, Ints, Floats, Floats]]:
+    """A column of ratings, some rows, their values by step, and the most that those may be."""
+    elements, live, pairs = series.net[table], _live(network, table), power_tables()[table][1]
+    # A battery's active power is scheduled, or checked as a device's.
+    active = [name for name, _ in pairs if table != "storage"]
+    fixed = [name for _, name in pairs if name and not (reactive and len(pairs) == 1)]
+    none = [np.zeros((len(elements), 1))]
+    p, q = (
+        reduce(np.add, [compact(series.values(table, name)) for name in names] or none)
+        for names in (active, fixed)
+    )
+    (least_q, most_q), rating = bounds_of(elements, "q_mvar"), _rating_mva(series, table)
+    rows = np.flatnonzero(live & (np.hypot(_peak(p), _peak(q)) > rating)[:, 0])
+    yield "sn_mva", rows, np.hypot(p[rows], q[rows]), rating[rows]
+    limits = [("max_p_mw", p, bounds_of(elements, "p_mw")[1])]
+    limits += [("max_q_mvar", q, most_q), ("min_q_mvar", -q, -least_q)] if fixed else []
+    for column, values, most in limits:
+        rows = np.flatnonzero(live & (values.max(axis=1) > most))
+        yield column, rows, values[rows], most[rows, None]
+
+
+def _check_generators(network: Network, series: Series, reactive: bool) -> None:
+    """Refuse power that is given, and that the element's own rating rules out."""
+    for table in ("sgen", "asymmetric_sgen", "gen", "storage"):
+        elements = series.net[table]
+        for column, rows, values, most in (
+            _generator_checks(network, series, table, reactive) if len(elements) else ()
+        ):
+            values = values * _used_share(series, table, rows)
+            if (over := _beyond(values, most)).any():
+                row, step = np.unravel_index(np.where(over, values - most, 0).argmax(), over.shape)
+                sign, unit = -1 if column.startswith("min") else 1, _UNITS[column.split("_")[-1]]
+                option = "reactive" if "_q_" in column else "curtail"
+                lever = f", or set {named(option)}" if table == "sgen" else ""
+                raise InputError(
+                    f"{table} {some(elements.index[rows[over.any(axis=1)]])} exceeds its {column}, "
+                    f"with {sign * values[row, step]:.4g} {unit} against {sign * most[row, 0]:g} "
+                    f"at {series.time[step]}: correct that power or the rating{lever}"
+                )
+    curved = (numbers(series.net.sgen, "reactive_capability_curve") > 0) & _live(network, "sgen")
+    if curved.any() and reactive:
+        raise InputError(
+            f"sgen {some(series.net.sgen.index[curved])} has a reactive_capability_curve, which "
+            f"{named('reactive')} cannot follow: give it min_q_mvar and max_q_mvar in its place"
+        )
+
+
+def _note_unrated(network: Network) -> None:
+    net, circuit = network.net, network.circuit
+    unrated = {
+        "line": numbers(net.line, "max_i_ka") >= UNRATED,
+        "trafo": numbers(net.trafo, "df") >= UNRATED,
+        "impedance": np.ones(len(net.impedance), bool),
+    }
+    listed, count = [], 0
+    for table, marks in unrated.items():
+        supplied = np.sort(circuit.branch_row[circuit.branch_table == table])
+        if len(index := net[table].index[supplied[marks[supplied]]]):
+            listed, count = [*listed, f"{table} {some(index)}"], count + len(index)
+    if count:
+        note(
+            "no_rating",
+            f"{' and '.join(listed)} has no rating: its loading is not limited",
+            caveat=f"{count} {'branch has' if count == 1 else 'branches have'} no rating",
+        )
+
+
+def _note_opf_ranges(network: Network, series: Series) -> None:
+    """These say how far an optimal power flow may move an element. Here it follows its profile."""
+    outside = list[str]()
+    for table, column in (("load", "p_mw"), ("load", "q_mvar"), ("sgen", "p_mw"), ("gen", "p_mw")):
+        low, high = bounds_of(series.net[table], column)
+        if len(
+            rows := np.flatnonzero(np.isfinite([low, high]).any(axis=0) & _live(network, table))
+        ):
+            values = series.values(table, column)[rows]
+            below = _beyond(-values, -low[rows, None]) & (values != 0)
+            above = _beyond(values, high[rows, None]) & (table == "load")
+            outside += [
+                f"{table} {i}" for i in series.net[table].index[rows[(below | above).any(axis=1)]]
+            ]
+    if outside := list(dict.fromkeys(outside)):
+        note(
+            "outside_opf_range",
+            f"{some(outside)} follows its profile beyond its range for an optimal power flow, "
+            "which is no limit here: bus.max_import_mw limits a connection",
+            caveat=f"{some(outside, 3)} outside its own range of power",
         )

@@ -97,8 +97,8 @@ class Subnetwork(Network):
         limits = whole.limits.take(self.whole_rows)
         limits.form[blank], limits.middle[blank], limits.bound[blank] = 0.0, 0.0, np.inf
         self.limits, self.bound = replace(limits, nodes=number[limits.nodes]), limits.bound
-        grids = whole.limited[whole.limited.element == "ext_grid"]
-        self.limited = grids.assign(row=row[grids.row]).query("row >= 0")
+        bounded = whole.limited[whole.limited.element.isin(["ext_grid", "gen"])]
+        self.limited = bounded.assign(row=row[bounded.row]).query("row >= 0")
 
     def _take_reduction(
         self, whole: Reduction, own: Bools, number: Ints, row: Ints, blank: Ints

@@ -64,6 +64,7 @@ def prices(
         note(
             "tariff_unused",
             f"no meter's bus.tariff asks for {some(unused)}: those prices are not used",
+            caveat="" if any(tariffs) else f"no bus has a tariff, so {some(unused, 3)} is not paid",
         )
     buy, sell = (
         np.array([profiles[f"{name}.{side}"] for name in names], float) for side in ("buy", "sell")
@@ -91,10 +92,4 @@ def connection_limits(
         most[place >= 0] = profiles.iloc[:, place[place >= 0]].to_numpy(float).T
         tables.append(most)
     limited = np.isfinite(tables).any(axis=(0, 2))
-    if len(shared := meters.bus[limited & meters.bus.duplicated()].unique()):
-        note(
-            "connection_limit_for_each_meter",
-            f"bus {some(shared)} has several meters, and each gets the bus's limits on import and "
-            "export: give their elements one prosumer label to limit their sum",
-        )
-    return ConnectionLimits(*tables) if limited.any() else None
+    return ConnectionLimits(*tables, meters.bus.to_numpy(np.int64)) if limited.any() else None

@@ -22,7 +22,7 @@ class Market:
         turnover_eur: The scale that an optimality gap is a share of.
         loss_price: The price of the grid's losses, which `LinearGrid.losses` models.
         premium: The concave part of the bills. `convex` replaces it.
-        connection: Limits on the meters' power. `penalised` makes a cost of them.
+        connection: Limits on the power of each bus's meters. `penalised` makes a cost of them.
     """
 
     meters: Meters
@@ -100,6 +100,11 @@ class Market:
         """The costs on meters: all piecewise-linear ones as one, and then the others."""
         own = (c for c in self.costs if c.on == "meter" and not isinstance(c, PiecewiseLinear))
         return (self.piecewise("meter"), *own)
+
+    @property
+    def curtailable(self) -> Ints:
+        """The inverters of generators that can be curtailed at some step."""
+        return np.flatnonzero((self.inverters.store < 0) & self.inverters.max_mw.any(axis=1))
 
     def piecewise(self, on: Power) -> PiecewiseLinear:
         return PiecewiseLinear.total(self.costs, on, self.steps)
@@ -188,7 +193,15 @@ class Market:
         if not self.connection:
             return self
         price = multiple * tuning.CONNECTION_PENALTY * self.price_scale
-        return replace(self, costs=(*self.costs, self.connection.penalty(price)))
+        return replace(self, costs=(*self.costs, *self.connection_costs(price)))
+
+    def connection_costs(self, price: float, widened_mw: float = 0.0) -> tuple[Cost, ...]:
+        """The `penalties` of the connection limits, if there are any."""
+        if not self.connection:
+            return ()
+        meters = np.append(self.stores.meter, self.inverters.meter[self.curtailable])
+        flexible = np.bincount(meters, minlength=len(self.meters)) > 0
+        return self.connection.penalties(self.meters.base_mw, flexible, price, widened_mw)
 
     def node_power(
         self, dispatch: Dispatch, nodes: int, phases: int = 1, out: Floats | None = None

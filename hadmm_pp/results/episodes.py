@@ -108,10 +108,11 @@ def connection_runs(
     time: pd.DatetimeIndex,
     hours: float,
 ) -> list[Runs]:
-    """The `runs` of the meters' limits on import and export, each named by its bus."""
+    """The `runs` of the buses' limits on import and export, from the power of their meters."""
     if not limits:
         return []
-    bus, unit = meters.bus.to_numpy(), TOLERANCE / CONNECTION_TOLERANCE_MW
+    power_mw, bus = limits.bus_mw(power_mw), meters.bus.to_numpy()[limits.first]
+    limits, unit = limits.take(limits.first), TOLERANCE / CONNECTION_TOLERANCE_MW
     return [
         runs("bus", "max_import_mw", power_mw, bus, time, limits.max_import_mw, unit, hours),
         runs("bus", "max_export_mw", -power_mw, bus, time, limits.max_export_mw, unit, hours),

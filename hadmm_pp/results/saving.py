@@ -14,7 +14,8 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import SESSION_TIMES
-from hadmm_pp.grid.clean import working_copy
+from hadmm_pp.grid.clean import stored_copy
+from hadmm_pp.grid.stored_meters import has_meter_per_battery
 from hadmm_pp.io.archive import read_archive, write_archive
 from hadmm_pp.io.grids.files import read_grid
 from hadmm_pp.io.results import FORMAT_VERSION, write_json
@@ -116,7 +117,7 @@ def read_result(folder: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{folder} is not the folder of a saved result: it has no {_SUMMARY}")
     summary, tables = _read_summary(folder / _SUMMARY), read_archive(folder / _TABLES)
     with collect(quiet=True):
-        net = working_copy(read_grid(folder / _NET))
+        net = stored_copy(read_grid(folder / _NET))
     try:
         return _assembled(summary, tables, net)
     except (KeyError, TypeError, ValueError) as error:
@@ -163,6 +164,8 @@ def _assembled(
         )
         for name in ("before", "after")
     )
+    if has_meter_per_battery(net.storage, after.meters.index):
+        net["meter_per_battery"] = True
     if "open_loop" in summary["settings"]:
         parts[""] |= _loop_tables(summary, parts[""], parts["after"]["vm_pu"].index)
     return dict(

@@ -177,8 +177,7 @@ class Farkas:
         scratch: Floats | None = None,
     ) -> None:
         market = self._market = problem.market
-        hard = _HARD * market.price_scale, CONNECTION_TOLERANCE_MW
-        costs = (market.connection.penalty(*hard),) if market.connection else ()
+        costs = market.connection_costs(_HARD * market.price_scale, CONNECTION_TOLERANCE_MW)
         self._problem = replace(problem, market=replace(market, costs=costs, loss_price=0.0))
         self._communicator, self._scratch = communicator or ALONE, scratch
 
@@ -193,7 +192,9 @@ class Farkas:
             paid = tuple(c for c in market.costs if not getattr(c, "tolerance", 0))
             slopes = PiecewiseLinear.total(paid, "meter", market.steps).pieces.slopes
             beyond = duals.meter[0] - np.clip(duals.meter[0], slopes[:, 0], slopes[:, -1])
-        return replace(duals, system=0 * duals.system, meter=(beyond,))
+        # That of a shared connection has a block of its own, which is the last.
+        shared = duals.meter[-1:] if len(self._problem.market.meter_costs) > 1 else ()
+        return replace(duals, system=0 * duals.system, meter=(beyond, *shared))
 
     def unavoidable_eur(self, duals: Duals, near: Dispatch) -> float:
         """A lower bound on the cost of violations."""

@@ -41,13 +41,13 @@ def _within(case: Case, limits: pd.DataFrame) -> Strategy:
 def _export_cap(case: Case) -> Strategy:
     fleet = _flexible(case).fleet
     market, bus = fleet.market, fleet.prosumers.table.bus.to_numpy()
-    peak = sum_by(market.inverters.meter, market.inverters.max_mw, len(bus)).max(axis=1)
+    buses, first, place = np.unique(bus, return_index=True, return_inverse=True)
+    peak = sum_by(place[market.inverters.meter], market.inverters.max_mw, len(buses)).max(axis=1)
     cap = np.repeat(_CAP_SHARE * peak[:, None], market.steps, axis=1)
     if market.connection:
-        cap = np.minimum(cap, market.connection.max_export_mw)
-    by_bus = pd.DataFrame(cap[peak > 0]).groupby(bus[peak > 0]).max()
-    names = [f"bus.{each}.max_export_mw" for each in by_bus.index]
-    return _within(case, pd.DataFrame(by_bus.to_numpy().T, case.profiles.index, names))
+        cap = np.minimum(cap, market.connection.max_export_mw[first])
+    names = [f"bus.{each}.max_export_mw" for each in buses[peak > 0]]
+    return _within(case, pd.DataFrame(cap[peak > 0].T, case.profiles.index, names))
 
 
 def _on_curves(case: Case, reactive: bool) -> Strategy:

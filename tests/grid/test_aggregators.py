@@ -55,13 +55,13 @@ def test_each_external_grid_has_a_tree_and_a_loop_is_named(caplog):
     assert "a loop is closed by line 14" in caplog.text
 
 
-def test_batteries_on_one_bus_are_a_prosumer_each_unless_labelled():
+def test_batteries_on_one_bus_share_its_meter_unless_labelled():
     net = two_level_net()
     second = pp.create_storage(net, 3, 0.0, 0.01, soc_percent=50, min_p_mw=-0.004, max_p_mw=0.004)
 
     def at_bus():
         return [n.elements for n in of_kind(hp.hierarchy(net), "prosumer") if n.bus == 3]
 
-    assert at_bus() == [{"load": [0], "sgen": [0], "storage": [i]} for i in (0, second)]
+    assert at_bus() == [{"load": [0], "sgen": [0], "storage": [0, second]}]
     net.storage.loc[[0, second], "prosumer"] = net.sgen.loc[0, "prosumer"] = "roof"
     assert at_bus() == [{"load": [0]}, {"sgen": [0], "storage": [0, second]}]

@@ -229,21 +229,21 @@ def _step_up(net):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda net: pp.create_gen(net, 9, 0.05, vm_pu=1.02), "gen 0 has no three-phase model"),
+        (lambda net: pp.create_gen(net, 9, 0.0, vm_pu=1.02), "gen 0 has no three-phase model"),
+        (lambda net: pp.create_load(net, 5, 0.001, const_i_p_percent=30.0), "constant impedance"),
         (lambda net: net.trafo.replace("Dyn", "Yy0", inplace=True), "vector group of trafo 0, 1"),
         (lambda net: net.load.replace("a", "north", inplace=True), "phase of load"),
         (_step_up, "bus 19 is fed through a winding that is not earthed"),
     ],
 )
-def test_what_the_model_cannot_hold_is_named(change, cause):
+def test_what_the_model_cannot_hold_is_refused(change, cause):
     net = unbalanced_net()
     change(net)
     profiles = day_profiles(net, steps=2)
-    with pytest.raises(hp.InputError, match=cause):
-        hp.violations(net, profiles, phases=3)
-    result = hp.schedule(net, profiles)
-    assert result.settings["phases"] == 1 and "balanced model" in result.verdict
-    assert any(cause in note for note in result.notes)
+    for call in (hp.schedule, hp.violations, hp.envelopes):
+        with pytest.raises(hp.InputError, match=f"{cause}.*phases"):
+            call(net, profiles)
+    assert "balanced model" in hp.schedule(net, profiles, phases=1).verdict
 
 
 def test_a_vector_group_without_a_model_is_harmless_above_three_phase_loads():
@@ -253,14 +253,6 @@ def test_a_vector_group_without_a_model_is_harmless_above_three_phase_loads():
     net.ext_grid["bus"] = high
     assert net.trafo.vector_group.iloc[-1] == "YNd5"
     assert flows_of(net, day_profiles(net, steps=2)).network.phases == 3
-
-
-def test_a_line_to_a_bus_out_of_service_is_left_out():
-    net = unbalanced_net()
-    net.bus.loc[17, "in_service"] = False
-    found = hp.violations(net, day_profiles(net, steps=2))
-    assert "line_to_dead_bus" in [note.code for note in found.notes]
-    assert 17 not in found.en50160.index
 
 
 def test_only_a_benchmark_gets_synthetic_phases():

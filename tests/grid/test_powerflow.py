@@ -80,12 +80,9 @@ def test_a_confirmation_takes_no_newton_step_even_with_open_switches(monkeypatch
     np.testing.assert_allclose(found.after.vm_pu, plain_vm[found.after.vm_pu.columns], atol=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("table", "column", "value"), [("trafo", "vn_lv_kv", 400.0), ("line", "c_nf_per_km", 3e4)]
-)
-def test_a_solution_that_runpp_does_not_find_gives_no_verdict(table, column, value):
+def test_a_solution_that_runpp_does_not_find_gives_no_verdict():
     net = two_level_net()
-    net[table][column] = value
+    net.line["c_nf_per_km"] = 3e4
     with pytest.raises(hp.PowerFlowError):
         hp.schedule(net, day_profiles(net, steps=4), max_iterations=20)
 

@@ -1,4 +1,4 @@
-"""Every limit that a net states is kept or named, and bills are those of pandapower's results."""
+"""Every limit that a net states holds, and bills are those of pandapower's results."""
 
 import copy
 
@@ -78,44 +78,140 @@ def test_a_switch_rating_is_kept_or_named(add_switch):
 
 
 @pytest.mark.parametrize("meshed", [False, True])
-def test_the_external_grids_bounds_are_noted_and_kept_on_request(meshed):
+@pytest.mark.parametrize("source", ["ext_grid", "gen"])
+def test_a_slacks_bounds_hold_in_every_call(meshed, source):
     net = feeder()
     if meshed:
         pp.create_line(net, 0, 2, 4.0, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    if source == "gen":
+        _slack_gen(net)
     pp.create_load(net, 0, 0.1)
-    net.ext_grid[["max_p_mw", "min_q_mvar", "max_q_mvar"]] = [1.4, -0.05, 0.05]
-    free = hp.schedule(net, PROFILES)
-    assert free.status == "feasible"
-    assert "ext_grid 0 violates its max_p_mw" in coded(free, "limit_not_kept")
-    assert "max_q_mvar" in coded(hp.validate(net, PROFILES, IDLE), "limit_not_kept")
-    breaches = hp.validate(net, PROFILES, IDLE, ext_grid_limits=True).breaches
-    assert set(breaches.limit) == {"max_p_mw", "max_q_mvar"}
+    net[source][["max_p_mw", "min_q_mvar", "max_q_mvar"]] = [1.4, -0.05, 0.05]
+    highest = max(n[f"res_{source}"].p_mw[0] for n in solved(net, IDLE))
+    for found in (hp.validate(net, PROFILES, IDLE).breaches, hp.violations(net, PROFILES).episodes):
+        assert set(found.element) == {source} and set(found.limit) == {"max_p_mw", "max_q_mvar"}
+        assert found.worst_value.max() == pytest.approx(highest)
 
-    kept = hp.schedule(net, PROFILES, ext_grid_limits=True, reactive=True)
-    assert kept.status == "feasible" and not coded(kept, "limit_not_kept")
-    drawn = np.array([n.res_ext_grid.loc[0] for n in solved(net, kept.setpoints)])
+    kept = hp.schedule(net, PROFILES, reactive=True)
+    assert kept.status == "feasible" and hp.validate(net, PROFILES, kept.setpoints).ok
+    drawn = np.array([n[f"res_{source}"].loc[0, :"q_mvar"] for n in solved(net, kept.setpoints)])
     assert 1.395 < drawn[:, 0].max() <= 1.4 + 1e-5 and abs(drawn[:, 1]).max() <= 0.05 + 1e-5
-    assert hp.validate(net, PROFILES, kept.setpoints, ext_grid_limits=True).ok
-    assert hp.schedule(net, PROFILES, ext_grid_limits=True).status == "infeasible"
+    assert hp.schedule(net, PROFILES).status == "infeasible"
+    assert not hp.envelopes(net, PROFILES).ok
 
 
-def test_other_stated_limits_are_noted():
+def test_a_share_of_a_distributed_slack_keeps_its_bounds():
     net = feeder()
-    pp.create_gen(net, 1, 0.1, vm_pu=1.0, min_q_mvar=-0.2, max_q_mvar=0.2)
-    net.load["max_p_mw"] = 1.7
+    _distributed_slack(net)
+    net.gen["max_p_mw"] = 0.45
+    assert max(n.res_gen.p_mw[0] for n in solved(net, IDLE)) > 0.6
     result = hp.schedule(net, PROFILES)
-    most = max(n.res_gen.q_mvar[0] for n in solved(net, result.setpoints))
-    text = coded(result, "limit_not_kept")
-    assert "gen 0 violates its max_q_mvar" in text and f"{most:.4g} Mvar against 0.2" in text
-    assert "load 0 violates its max_p_mw" in text
+    assert result.status == "feasible"
+    assert max(n.res_gen.p_mw[0] for n in solved(net, result.setpoints)) == pytest.approx(
+        0.45, abs=1e-3
+    )
 
 
-def test_an_svc_beyond_its_firing_angles_is_noted():
-    for most, beyond in ((180.0, False), (135.0, True)):
-        net = feeder()
-        pp.create_svc(net, 2, 1.0, -10.0, 0.99, 144, max_angle_degree=most)
-        found = hp.validate(net, PROFILES, IDLE)
-        assert ("firing angles" in coded(found, "limit_not_kept")) == beyond
+@pytest.mark.parametrize(
+    "limit", [{"min_q_mvar": -0.2, "max_q_mvar": 0.2}, {"sn_mva": np.hypot(0.1, 0.2)}]
+)
+def test_a_generator_lets_the_voltage_go_at_its_reactive_limit(limit):
+    net, plain = feeder(0.01), feeder(0.01)
+    net.bus["min_vm_pu"] = 0.99
+    pp.create_gen(net, 2, 0.1, vm_pu=1.0, type="CHP", **limit)
+    pp.create_sgen(plain, 2, 0.1, 0.2)
+    lowest = min(n.res_bus.vm_pu[2] for n in solved(plain, IDLE))
+    found = hp.violations(net, PROFILES).episodes
+    assert found.limit[0] == "min_vm_pu" and found.worst_value[0] == pytest.approx(lowest)
+    assert "sn_mva" in limit or hp.schedule(net, PROFILES.iloc[2:4]).status == "infeasible"
+
+    pp.set_user_pf_options(net, enforce_q_lims=False)
+    found = hp.violations(net, PROFILES).episodes
+    assert found.iloc[0, :3].tolist() == ["gen", 0, "max_q_mvar"]
+    assert found.worst_value[0] == pytest.approx(
+        max(n.res_gen.q_mvar[0] for n in solved(net, IDLE))
+    )
+
+
+def test_a_generators_voltage_band_is_its_buss():
+    net = feeder()
+    pp.create_gen(net, 2, 0.0, vm_pu=1.0, min_q_mvar=0.0, max_q_mvar=0.0)
+    net.gen["min_vm_pu"] = 0.99
+    assert set(hp.violations(net, PROFILES).episodes.limit_value) == {0.99}
+
+
+def test_an_svc_stays_within_its_firing_angles():
+    net = feeder()
+    pp.create_svc(net, 2, 1.0, -10.0, 0.99, 144)
+    free = [n.res_svc.thyristor_firing_angle_degree[0] for n in solved(net, IDLE)]
+    most = net.svc["max_angle_degree"] = (free[0] + free[3]) / 2
+    found = hp.validate(net, PROFILES, IDLE).ac["bus", 2].to_numpy()
+    net.svc[["controllable", "thyristor_firing_angle_degree"]] = [False, most]
+    fixed = [n.res_bus.vm_pu[2] for n in solved(net, IDLE)]
+    assert found[[0, 3]] == pytest.approx([0.99, fixed[3]]) and found[3] < 0.985
+
+
+SUN = PROFILES.assign(**{"sgen.0.p_mw": [0.0, 0.2, 0.5, 0.8, 0.4, 0.0]})
+
+
+@pytest.mark.parametrize("rating", ["sn_mva", "max_p_mw"])
+def test_generation_beyond_its_rating_is_refused_or_curtailed(rating):
+    net = feeder()
+    pp.create_sgen(net, 2, 0.6, **{rating: 0.6})
+    said = f"sgen 0 exceeds its {rating}, with 0.8 M.* against 0.6 at 2024-03-04 03:00"
+    for call in (hp.schedule, hp.violations, hp.simulate, hp.hosting):
+        with pytest.raises(hp.InputError, match=said):
+            call(net, SUN)
+    result = hp.schedule(net, SUN, curtail=True, reactive=True)
+    p, q = (result.setpoints[f"sgen.0.{column}"] for column in ("p_mw", "q_mvar"))
+    assert p.max() == pytest.approx(0.6, abs=1e-3) and np.hypot(p, q).max() <= 0.6 + 1e-9
+    assert hp.validate(net, SUN, result.setpoints).ok
+    net.sgen["scaling"] = 0.5
+    assert hp.violations(net, SUN).episodes.empty
+
+
+def test_given_reactive_power_counts_against_the_rating():
+    net = feeder()
+    pp.create_sgen(net, 2, 0.8, -0.3, sn_mva=0.8)
+    with pytest.raises(hp.InputError, match=r"with 0\.8544 MVA against 0\.8"):
+        hp.schedule(net, SUN)
+    assert hp.schedule(net, SUN, reactive=True).status == "feasible"
+    net.sgen[["sn_mva", "min_q_mvar"]] = [1.0, -0.1]
+    with pytest.raises(hp.InputError, match=r"min_q_mvar, with -0\.3 Mvar against -0\.1"):
+        hp.schedule(net, SUN)
+
+
+def test_a_generator_is_not_curtailed_below_its_least_power():
+    net = feeder(0.01)
+    pp.create_sgen(net, 1, 0.8, min_p_mw=0.3)
+    result = hp.schedule(net, SUN.assign(**{"price.sell": -50.0}), curtail=True)
+    np.testing.assert_allclose(
+        result.setpoints["sgen.0.p_mw"], [0, 0.2, 0.3, 0.3, 0.3, 0], atol=1e-4
+    )
+
+
+def test_the_verdicts_line_says_what_is_left_unchecked():
+    net = feeder()
+    assert not hp.schedule(net, PROFILES).caveat
+    net.line["max_i_ka"], net.load["max_p_mw"] = [np.nan, 0.2], 1.7
+    pp.create_impedance(net, 2, pp.create_bus(net, 10.0), 0.01, 0.02, 1.0)
+    pp.create_load(net, pp.create_bus(net, 10.0), 0.05, scaling=0.5)
+    lines = (
+        hp.schedule(net, PROFILES).verdict,
+        repr(hp.validate(net, PROFILES, IDLE)).splitlines()[0],
+    )
+    for said in ("2 branches have no rating", "150 kWh not served", "load 0 outside its own range"):
+        assert all(said in line for line in lines)
+
+
+def test_a_device_whose_demand_has_no_supply_is_refused():
+    net = feeder()
+    pp.create_switch(net, 2, 1, "l", closed=False)
+    pump = {"bus": 2, "max_p_kw": 4, "max_e_kwh": 20, "soc_percent": 50, "heat_kw": 5, "cop": 3}
+    net = hp.add_devices(net, heat_pumps=pd.DataFrame([pump]))
+    for call in (hp.schedule, hp.violations):
+        with pytest.raises(hp.InputError, match="no supply reaches heat_pump 0 at bus 2"):
+            call(net, PROFILES)
 
 
 def test_validate_checks_reactive_bounds():
@@ -139,12 +235,12 @@ def _impedance_load(net):
 
 
 def _distributed_slack(net):
-    pp.create_gen(net, 1, 0.1, vm_pu=0.995, slack_weight=0.5)
+    pp.create_gen(net, 1, 0.1, vm_pu=0.995, slack_weight=0.5, type="CHP")
     pp.set_user_pf_options(net, distributed_slack=True)
 
 
 def _clipped_sgen(net):
-    pp.create_sgen(net, 1, 0.8, max_p_mw=0.3)
+    pp.create_sgen(net, 1, 0.8, max_p_mw=0.3, type="CHP")
     pp.set_user_pf_options(net, enforce_p_lims=True)
 
 

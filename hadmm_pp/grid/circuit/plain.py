@@ -9,7 +9,7 @@ from hadmm_pp.grid.circuit import internals
 from hadmm_pp.grid.circuit.admittances import SWITCHED, Circuit
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.phases import NAMES, loads_by, to_phases
-from hadmm_pp.grid.series import CONSTANT, STEPPED, Series, power_tables, rows_of
+from hadmm_pp.grid.series import CONSTANT, STEPPED, Series, bounds_of, power_tables, rows_of
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 
 _SHORTCUTS, _TOLERANCE_MVA = ("recycle", "only_v_results"), 1e-8
@@ -63,6 +63,7 @@ class Stage:
             options.pop("max_iteration", None)
         self.net["user_pf_options"] = options
         self._storages, self._from_results = len(net.storage), False
+        self._gen, self._svc = net.gen, net.svc
         buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in own_tables()])
         if len(buses):
             pp.create_storages(self.net, buses, 0.0, 0.0)
@@ -79,7 +80,20 @@ class Stage:
             added = [now.consumption(table)[:, 0].real for table in own_tables()]
             own = self.net.storage.p_mw.to_numpy()[: self._storages]
             self.net.storage["p_mw"] = np.concatenate([own, *added])
+        self._narrow_to_ratings()
         return self.net
+
+    def _narrow_to_ratings(self) -> None:
+        """A generator's `sn_mva` leaves it the less reactive power, the more active it gives."""
+        gen, rating = self.net.gen, numbers(self._gen, "sn_mva")
+        if (rated := (rating > 0) & (numbers(gen, "slack") != 1)).any():
+            scaling, (low, high) = numbers(gen, "scaling"), bounds_of(self._gen, "q_mvar")
+            squared = (rating * np.maximum(scaling, 1)) ** 2 - (numbers(gen, "p_mw") * scaling) ** 2
+            room = np.sqrt(np.maximum(squared, 0))
+            for column, bound in (("min_q_mvar", low), ("max_q_mvar", high)):
+                gen[column] = np.where(
+                    rated, np.clip(bound, -room, room), numbers(self._gen, column)
+                )
 
     def start_at(self, circuit: Circuit, voltage: Complexes) -> None:
         """Start the next run at these voltages `[node, phase]`, in pandapower's order of nodes.
@@ -112,6 +126,24 @@ class Stage:
         if from_results and internals.converges(self.net, from_results=True):
             return True
         return internals.converges(self.net)
+
+    def converges_within_limits(self) -> bool:
+        """`runpp` lets an SVC take any susceptance, so one beyond its firing angles is fixed."""
+        if len(self._svc):
+            self.net["svc"] = self._svc.copy()
+        while (converged := self.converges()) and len(svc := self.net.svc):
+            ends = [numbers(svc, f"{end}_angle_degree") for end in ("min", "max")]
+            most, least = (_svc_siemens(svc, degrees) for degrees in ends)
+            siemens = 1 / numbers(self.net.res_svc, "x_ohm")
+            beyond = svc.controllable & svc.in_service & ((siemens > most) | (siemens < least))
+            if not beyond.any():
+                break
+            angle = svc.thyristor_firing_angle_degree.mask(beyond, np.where(siemens > most, *ends))
+            svc["thyristor_firing_angle_degree"], svc["controllable"] = (
+                angle,
+                svc.controllable & ~beyond,
+            )
+        return converged
 
     def voltages(self) -> Complexes:
         """Those of the last run, `[node, phase]`, in pandapower's order of nodes."""
@@ -166,14 +198,15 @@ class PhaseStage:
         stage["user_pf_options"] = {k: options[k] for k in _OPTIONS_BY_PHASE if k in options}
 
         # `runpp_3ph` takes a third of a switch's impedance, and nine times the shunts of an
-        # impedance element. A Yzn transformer's zero-sequence admittance grows with the base.
+        # impedance element. A Yzn transformer's zero-sequence admittance grows with the base,
+        # and is right on one of 1 MVA.
         stage["sn_mva"] = _BASE_MVA
         stage.switch["z_ohm"] *= 3
         shunts = stage.impedance.filter(regex=r"^[gb][ft]0?_pu$").columns
         stage.impedance[shunts] /= 9
         if len(stage.trafo):
             zigzag = stage.trafo.vector_group == "Yzn"
-            stage.trafo.loc[zigzag, ["vk0_percent", "vkr0_percent"]] *= _BASE_MVA / net.sn_mva
+            stage.trafo.loc[zigzag, ["vk0_percent", "vkr0_percent"]] *= _BASE_MVA
 
     def _place(self, table: str) -> Ints:
         return self._buses.get_indexer(self._source[table].bus)
@@ -207,6 +240,8 @@ class PhaseStage:
         init, self._init = self._init, "auto"
         return internals.converges_by_phase(self.net, init)
 
+    converges_within_limits = converges
+
     def voltages(self) -> Complexes:
         return internals.node_voltages(self.net, 3) @ to_phases(3).T
 
@@ -234,6 +269,13 @@ class PhaseStage:
         turn = np.exp(1j * np.deg2rad(found[f"va_{phase}_degree"]))
         kv = found[f"vm_{phase}_pu"] * turn * self.net.bus.vn_kv / np.sqrt(3)
         return np.abs(kv[rows.bus].to_numpy() - kv[rows.element].to_numpy()) / (rows.z_ohm / 3)
+
+
+def _svc_siemens(svc: pd.DataFrame, degrees: Floats) -> Floats:
+    """The inductive susceptance of each SVC at a firing angle."""
+    angle = np.deg2rad(degrees)
+    reactor = (2 * (np.pi - angle) + np.sin(2 * angle)) / (np.pi * numbers(svc, "x_l_ohm"))
+    return reactor + 1 / numbers(svc, "x_cvar_ohm")
 
 
 def _switch_ka(stage: Stage | PhaseStage, phase: str) -> Floats:

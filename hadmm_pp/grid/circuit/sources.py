@@ -14,6 +14,7 @@ def sources(wiring: Wiring) -> pd.DataFrame:
 
     As in pandapower's results, those at one node share what it supplies beyond the setpoints of
     its generators: `p_share` by slack weight, and `q_share` above `q_base` by reactive range.
+    `balances` marks those that are a slack.
     """
     parts, distributed = [], wiring.slack_weight.any()
     for element in ("ext_grid", "gen"):
@@ -26,6 +27,7 @@ def sources(wiring: Wiring) -> pd.DataFrame:
             "index": rows.index.to_numpy(np.int64),
             "place": np.arange(len(rows)),
             "node": wiring.node_of(element),
+            "balances": balances,
             "p_share": weight if distributed else balances * (weight + 1e-12),
             "q_share": np.where(ranged, high - low + 1e-12, 1e9),
             "q_base": np.where(ranged, low, 0.0),

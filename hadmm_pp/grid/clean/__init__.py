@@ -1,7 +1,6 @@
 """A private copy of the user's net, with every gap either filled or refused."""
 
 import copy
-from collections import Counter
 from functools import cache
 
 import pandas as pd
@@ -10,15 +9,15 @@ from pandapower.network_structure import get_structure_dict
 from pandapower.results import reset_results
 
 from hadmm_pp.grid.clean.batteries import fill_batteries
-from hadmm_pp.grid.clean.checks import check_net, tidy_types
-from hadmm_pp.grid.clean.limits import fill_limits
-from hadmm_pp.grid.clean.lines import add_reactance, fuse_zero_lines, part_rated_switches
+from hadmm_pp.grid.clean.checks import check_indices, check_net, check_voltage_levels, tidy_types
+from hadmm_pp.grid.clean.limits import enforce_reactive_limits, fill_limits, take_gen_bands
+from hadmm_pp.grid.clean.lines import add_reactance, mend_zero_lines, part_rated_switches
+from hadmm_pp.grid.clean.tap_changers import complete_tap_changers
 from hadmm_pp.grid.net_columns import empty_table
-from hadmm_pp.model.notes import note
 
-__all__ = ["blank", "copied_blank", "working_copy"]
+__all__ = ["blank", "copied_blank", "stored_copy", "working_copy"]
 
-_LEFT_OUT = ("controller", "output_writer", "loadcases")
+_LEFT_OUT = ("controller", "output_writer", "loadcases", "meter_per_battery")
 
 
 def working_copy(
@@ -36,15 +35,31 @@ def working_copy(
     """
     if not checked:
         check_net(net)
+    check_indices(net)
     work = _copy(net)
+    take_gen_bands(work)
+    _fill_gaps(work, min_vm_pu, max_vm_pu, max_loading_percent)
+    check_voltage_levels(work)
+    complete_tap_changers(work)
+    enforce_reactive_limits(work)
+    return work
+
+
+def stored_copy(net: pandapowerNet) -> pandapowerNet:
+    """A stored result's net as it was solved, which `working_copy` might change or refuse."""
+    check_net(net)
+    work = _copy(net)
+    _fill_gaps(work, None, None, None)
+    return work
+
+
+def _fill_gaps(work: pandapowerNet, *limits: float | None) -> None:
     tidy_types(work)
-    fuse_zero_lines(work)
+    mend_zero_lines(work)
     add_reactance(work)
     part_rated_switches(work)
-    fill_limits(work, min_vm_pu, max_vm_pu, max_loading_percent)
+    fill_limits(work, *limits)
     fill_batteries(work)
-    _note_controllers(net)
-    return work
 
 
 @cache
@@ -88,14 +103,3 @@ def _copied(value: object) -> object:
     if type(value) is dict:
         return {k: v if isinstance(v, float | int | str) else _copied(v) for k, v in value.items()}
     return copy.deepcopy(value)
-
-
-def _note_controllers(net: pandapowerNet) -> None:
-    controllers = net.get("controller")
-    if isinstance(controllers, pd.DataFrame) and len(controllers):
-        kinds = Counter(type(controller).__name__ for controller in controllers["object"])
-        listed = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
-        note(
-            "controllers_ignored",
-            f"the net's controllers are ignored ({listed}): taps and setpoints stay as they are",
-        )

@@ -10,6 +10,8 @@ from hadmm_pp.grid.net_columns import numbers, put
 from hadmm_pp.model.errors import InputError, some
 
 MAX_BUSES = 1_000_000
+_MAX_INDEX = 100_000_000  # pandapower's lookups take 8 bytes for each number up to the highest
+_LEVEL_RATIO = 4 / 3  # between two voltages of one level; a mistaken square root of 3 is beyond it
 
 _SIDES = ("hv", "mv", "lv")
 _PHASES = ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar")
@@ -116,6 +118,44 @@ def check_net(net: pandapowerNet) -> None:
     _check_impedances(net)
     _check_switches(net)
     _check_slack(net)
+
+
+def check_indices(net: pandapowerNet) -> None:
+    """Refuse indices for which pandapower would run out of memory."""
+    for table in ("bus", "ext_grid", "gen"):
+        if len(net[table]) and (highest := net[table].index.max()) > _MAX_INDEX:
+            raise InputError(
+                f"net.{table}.index goes up to {highest:,}, and pandapower needs memory for every "
+                f"number below that: keep it within {_MAX_INDEX:,}, as "
+                "pandapower.toolbox.create_continuous_elements_index does"
+            )
+
+
+def check_voltage_levels(net: pandapowerNet) -> None:
+    """Refuse a branch of a tidy net that is on a bus of another voltage level than its own."""
+
+    def bus_kv(buses: pd.Series) -> np.ndarray:
+        live = net.bus.vn_kv.where(net.bus.in_service)
+        return live.reindex(buses.to_numpy()).to_numpy(float)
+
+    def check(table: str, what: str, own_kv: np.ndarray, buses: pd.Series, remedy: str) -> None:
+        if (wrong := abs(np.log(own_kv / (kv := bus_kv(buses)))) > np.log(_LEVEL_RATIO)).any():
+            first = wrong.argmax()
+            raise InputError(
+                f"{table} {buses.index[first]} has its {own_kv[first]:g} kV {what} on bus "
+                f"{buses.iloc[first]}, which is of {kv[first]:g} kV: {remedy}"
+            )
+
+    for table, side in ((t, s) for t in ("trafo", "trafo3w") for s in _BUS_COLUMNS[t]):
+        if len(rows := net[table]) and len(rows := rows[rows.in_service]):
+            rated = f"vn_{side[:2]}_kv"
+            remedy = f"swap its buses, or correct its {rated} or the bus's vn_kv"
+            check(table, "side", numbers(rows, rated), rows[side], remedy)
+    remedy = "correct the buses' vn_kv, or put a transformer between them"
+    lines = net.line.loc[net.line.in_service.to_numpy(bool), list(_ENDS)]
+    check("line", "conductors", bus_kv(lines.from_bus), lines.to_bus, remedy)
+    couplers = net.switch.loc[net.switch.closed & (net.switch.et == "b"), ["bus", "element"]]
+    check("switch", "conductors", bus_kv(couplers.bus), couplers.element, remedy)
 
 
 def tidy_types(net: pandapowerNet) -> None:

@@ -1,4 +1,4 @@
-"""Finite voltage and loading limits on every bus and branch."""
+"""Finite limits on every bus and branch, and those of generators where power flow heeds them."""
 
 from numbers import Real
 
@@ -6,11 +6,12 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean.checks import optional_numbers, refuse
-from hadmm_pp.grid.net_columns import put
+from hadmm_pp.grid.net_columns import numbers, put
+from hadmm_pp.grid.series import bounds_of
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
-_HUGE = 99999.0
+UNRATED = 99999.0  # as a rating or a limit on loading, like pandapower's own benchmarks
 # pandapower writes 0 and 2 pu for "no limit", so a real limit lies strictly between them.
 _NO_VM_PU = 2.0
 
@@ -45,7 +46,7 @@ def _fill(
     if table == "bus":
         refuse(net, table, (values > 50) & (values < 150), f"{column} is in percent, not in pu,")
     else:
-        values[values == np.inf] = _HUGE
+        values[values == np.inf] = UNRATED
     gap = ~((values > 0) & (values < below))
     if gap.any():
         where = "" if gap.all() else f" at index {some(net[table].index[gap])}"
@@ -63,9 +64,38 @@ def _fill_ratings(net: pandapowerNet) -> None:
         values = optional_numbers(net, table, rating)
         unrated = ~(np.isfinite(values) & np.isfinite(derating) & (values > 0) & (derating > 0))
         put(rows, "df", np.where(unrated, 1.0, derating))
-        put(rows, rating, np.where(unrated, _HUGE, values))
-        if unrated.any():
-            note(
-                "no_rating",
-                f"{table} {some(rows.index[unrated])} has no rating: its loading is not limited",
-            )
+        put(rows, rating, np.where(unrated, UNRATED, values))
+
+
+def take_gen_bands(net: pandapowerNet) -> None:
+    """Narrow each bus's voltage band to those that its generators state."""
+    for column, tighter in (("min_vm_pu", np.fmax), ("max_vm_pu", np.fmin)):
+        bound = numbers(net.gen, column)
+        if (
+            stated := (bound > 0) & (bound < _NO_VM_PU) & (numbers(net.gen, "in_service") > 0)
+        ).any():
+            band = optional_numbers(net, "bus", column)
+            band[band == 0] = np.nan
+            tighter.at(band, net.bus.index.get_indexer(net.gen.bus[stated]), bound[stated])
+            net.bus[column] = band
+
+
+def enforce_reactive_limits(net: pandapowerNet) -> None:
+    """Have power flow hold generators to their reactive limits, unless the net says otherwise."""
+    gen = net.gen
+    for column in ("p_mw", "q_mvar"):
+        crossed = np.greater(*bounds_of(gen, column)) & (numbers(gen, "in_service") > 0)
+        refuse(net, "gen", crossed, f"min_{column} is above max_{column}")
+    limited = np.isfinite(bounds_of(gen, "q_mvar")).any(axis=0) | (numbers(gen, "sn_mva") > 0)
+    limited |= numbers(gen, "reactive_capability_curve") > 0
+    limited &= (numbers(gen, "in_service") > 0) & ~(numbers(gen, "slack") > 0)
+    links = net.dcline[numbers(net.dcline, "in_service") > 0].filter(regex="^m(in|ax)_q_")
+    if "enforce_q_lims" not in net.user_pf_options and (
+        limited.any() or links.notna().any(axis=None)
+    ):
+        net.user_pf_options["enforce_q_lims"] = True
+        note(
+            "reactive_limits_enforced",
+            "generators are held to their reactive limits, and let the voltage go there: to "
+            "repeat the result with pandapower, set enforce_q_lims",
+        )

@@ -5,22 +5,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower import pandapowerNet
+from pandapower import create_switches, pandapowerNet
 from pandapower.topology import connected_components, create_nxgraph, unsupplied_buses
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.clean.checks import optional_numbers, refuse
-from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.net_columns import labels_of, numbers
 from hadmm_pp.grid.phases import ASYMMETRIC, NAMES, UNKNOWN, in_delta, phase_of
 from hadmm_pp.grid.series import rows_of
-from hadmm_pp.model.arrays import Bools
+from hadmm_pp.model.arrays import Bools, Complexes
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
 _SINGLE_PHASE_MW = 0.0046  # 20 A at 230 V, a usual limit for a single-phase device
 _FAULT_KA = 20.0
+_NO_MAGNETISING = 1e9  # as mag0_percent
 _GROUPS = {"dyn": "Dyn", "ynyn": "YNyn", "yzn": "Yzn"}
 _NO_MODEL = ("gen", "xward", "trafo3w", "svc", "dcline")
 
@@ -33,7 +34,7 @@ def choose_phases(
 ) -> int:
     """The number of phases to solve a working copy with. For 3, complete the copy in place.
 
-    By default that is 3 if it has unbalanced elements and the three-phase model can hold it.
+    By default that is 3 if it has unbalanced elements.
     """
     if phases not in (None, 1, 3):
         raise InputError(f"{named('phases')} is {phases!r}: it must be 1 or 3")
@@ -42,21 +43,20 @@ def choose_phases(
     if phases == 3 and net.get("benchmark") and not _unbalanced(net):
         _add_phases(net, seed)
     count = sum(marked.sum() for marked in _unbalanced(net).values())
-    causes = _obstacles(net) if phases == 3 or (count and phases is None) else []
-    if causes and (phases == 3 or max_unbalance_percent is not None):
-        raise InputError(
-            f"the net cannot be solved by phase: {'; '.join(causes)}. Set {named('phases')} to 1"
-        )
-    if phases == 3 or (count and phases is None and not causes):
+    if phases == 3 or (count and phases is None):
+        if causes := _obstacles(net):
+            raise InputError(
+                f"the net cannot be solved by phase: {'; '.join(causes)}. Change that, or set "
+                f"{named('phases')} to 1, which leaves single phases unchecked"
+            )
         _complete(net)
         return 3
     if count and max_unbalance_percent is not None:
         raise InputError(f"{named('max_unbalance_percent')} needs three phases")
     if count:
-        why = f", since {'; '.join(causes)}" if causes else ""
         note(
             "treated_as_balanced",
-            f"{count} unbalanced elements are treated as balanced{why}: single phases can violate "
+            f"{count} unbalanced elements are treated as balanced: single phases can violate "
             "limits that the balanced power flow keeps",
             caveat="in the balanced model: single phases were not checked",
         )
@@ -99,6 +99,7 @@ def _add_phases(net: pandapowerNet, seed: int) -> None:
             f"the phases are synthetic: {count} LV loads, generators and batteries of up to "
             f"{1e3 * _SINGLE_PHASE_MW:g} kW are single-phase, on a phase drawn for each bus with "
             f"the seed {seed}",
+            caveat="with made-up phases",
         )
 
 
@@ -124,6 +125,12 @@ def _obstacles(net: pandapowerNet) -> list[str]:
     if not len(net.line) + len(net.trafo) + len(net.impedance):
         found.append("runpp_3ph needs a line or a transformer")
     options = net.user_pf_options
+    dependent = net.load.filter(regex="^const_[zi]_[pq]_").to_numpy(float).any(axis=1)
+    if options.get("voltage_depend_loads", True) and (dependent & _in_service(net.load)).any():
+        found.append(
+            f"load {some(net.load.index[dependent & _in_service(net.load)])} has a share of "
+            "constant impedance or current, and by phase all loads have constant power"
+        )
     if options.get("trafo_model") == "pi":
         found.append("the power-flow option trafo_model='pi' has no three-phase model")
     if options.get("distributed_slack") and net.ext_grid.in_service.sum() > 1:
@@ -145,11 +152,15 @@ def _unearthed(net: pandapowerNet) -> list[str]:
     single = [net[t].bus[marked & ~in_delta(net[t])] for t, marked in _unbalanced(net).items()]
     flowing = zone[np.concatenate([np.zeros(0, int), *single])]
     matters = zone[trafo.lv_bus].isin(flowing).to_numpy()
-    matters |= (
-        groups.str.match("yn|zn").to_numpy(bool) & zone[trafo.hv_bus].isin(flowing).to_numpy()
-    )
+    matters = matters | (groups.str.match("yn|zn") & zone[trafo.hv_bus].isin(flowing).to_numpy())
     if (bad := active & matters & ~groups.isin(["", *_GROUPS])).any():
         return [f"the vector group of trafo {some(trafo.index[bad])} is not Dyn, YNyn or Yzn"]
+    unmodelled = (labels_of(trafo, "tap_side") == "lv") | (groups == "ynyn")
+    if (bad := active & matters & unmodelled & (_earthing_ohm(net) != 0)).any():
+        return [
+            f"trafo {some(trafo.index[bad])} has rn_ohm or xn_ohm, which is not modelled for YNyn "
+            "or with taps on the LV side: add three times that impedance to its zero sequence"
+        ]
     sources = [net.ext_grid.bus[net.ext_grid.in_service], trafo.lv_bus[active]]
     floating = zone.index[(zone >= 0) & ~zone.isin(zone[np.concatenate(sources)])]
     if len(floating) and len(floating := floating.difference(list(unsupplied_buses(net)))):
@@ -158,13 +169,13 @@ def _unearthed(net: pandapowerNet) -> list[str]:
 
 
 def _fill(
-    net: pandapowerNet, table: str, typical: Mapping[str, Any], words: str, gap: Bools
+    net: pandapowerNet, table: str, typical: Mapping[str, Any], words: str, placeholders: Bools
 ) -> None:
-    """Fill empty cells, and all of those in the rows marked as a `gap`, with one note."""
-    rows, filled = net[table], gap.copy()
+    """Fill empty cells with one note. In the rows of `placeholders`, a zero is empty too."""
+    rows, filled = net[table], placeholders.copy()
     for column, value in typical.items():
         given = optional_numbers(net, table, column)
-        missing = gap | ~np.isfinite(given)
+        missing = (placeholders & (given == 0)) | ~np.isfinite(given)
         rows[column] = np.where(missing, value, given)
         filled |= missing
     if (filled := filled & _in_service(rows)).any():
@@ -173,15 +184,8 @@ def _fill(
 
 
 def _complete(net: pandapowerNet) -> None:
-    line, trafo, impedance = net.line, net.trafo, net.impedance
-    dead = net.bus.index[~net.bus.in_service]
-    if (loose := line.in_service & (line.from_bus.isin(dead) ^ line.to_bus.isin(dead))).any():
-        line.loc[loose, "in_service"] = False
-        note(
-            "line_to_dead_bus",
-            f"line {some(line.index[loose])} ends at a bus that is out of service, which runpp_3ph "
-            "cannot solve: it is taken out of service too",
-        )
+    line, impedance = net.line, net.impedance
+    _open_dead_ends(net)
     typical = {f"{part}0_ohm_per_km": 4 * numbers(line, f"{part}_ohm_per_km") for part in "rx"}
     zero = (numbers(line, "r0_ohm_per_km") == 0) & (numbers(line, "x0_ohm_per_km") == 0)
     words = "4 times its r and x, as with a neutral like the phases, and its own c"
@@ -200,8 +204,42 @@ def _complete(net: pandapowerNet) -> None:
         impedance[column] = np.nan_to_num(numbers(impedance, column))
     _fill(net, "impedance", typical, "its positive sequence", np.zeros(len(impedance), bool))
 
+    _complete_transformers(net)
+    negative = (numbers(line, "r0_ohm_per_km") < 0) & _in_service(line)
+    refuse(net, "line", negative, "r0_ohm_per_km is negative")
+    refuse(
+        net,
+        "bus",
+        optional_numbers(net, "bus", "max_unbalance_percent") <= 0,
+        "max_unbalance_percent is not positive",
+    )
+
+
+def _open_dead_ends(net: pandapowerNet) -> None:
+    """`runpp_3ph` cannot solve a line that ends at a bus out of service, but one that ends open.
+
+    So such a line is led back to its other bus, and opened there. It keeps its charging current.
+    """
+    line, switch, dead = net.line, net.switch, net.bus.index[~net.bus.in_service]
+    if not (loose := line.in_service & (line.from_bus.isin(dead) ^ line.to_bus.isin(dead))).any():
+        return
+    on_line, at_dead = (
+        (switch.et == "l") & switch.element.isin(line.index[loose]),
+        switch.bus.isin(dead),
+    )
+    isolated = line.index.isin(switch.element[on_line & ~at_dead & ~switch.closed])
+    line.loc[isolated, "in_service"] = False
+    live = line.from_bus.mask(line.from_bus.isin(dead), line.to_bus)[loose & ~isolated]
+    line.loc[live.index, "from_bus"] = line.loc[live.index, "to_bus"] = live
+    net["switch"] = switch[~(on_line & at_dead)].copy()
+    if len(live):
+        create_switches(net, live.to_numpy(), live.index.to_numpy(), et="l", closed=False)
+
+
+def _complete_transformers(net: pandapowerNet) -> None:
     # Seen from its terminals, a Yzn transformer without data of its own is a Dyn.
-    groups, unknown = _vector_groups(net), ~(numbers(trafo, "vk0_percent") > 0)
+    trafo, groups = net.trafo, _vector_groups(net)
+    unknown = ~(numbers(trafo, "vk0_percent") > 0)
     known = groups.map(_GROUPS).where(~(unknown & (groups == "yzn")))
     if (other := known.isna() & ~groups.isin(["yzn"]) & trafo.in_service).any():
         note(
@@ -211,28 +249,63 @@ def _complete(net: pandapowerNet) -> None:
         )
     trafo["vector_group"] = known.astype(object).where(known.notna(), "Dyn")
     zigzag = (trafo.vector_group == "Yzn").to_numpy()
-    winding = {f"{name}0_percent": numbers(trafo, f"{name}_percent") for name in ("vk", "vkr")}
-    core = {"mag0_percent": np.where(zigzag, 100.0, 1e9), "mag0_rx": 0.0, "si0_hv_partial": 0.9}
+    vk, vkr, vk0 = (numbers(trafo, f"{name}_percent") for name in ("vk", "vkr", "vk0"))
+    winding = {
+        "vk0_percent": vk,
+        "vkr0_percent": np.where(unknown | (vkr < vk0), vkr, vk0 * vkr / vk),
+    }
+    core = {
+        "mag0_percent": np.where(zigzag, 100.0, _NO_MAGNETISING),
+        "mag0_rx": 0.0,
+        "si0_hv_partial": 0.9,
+    }
     _fill(net, "trafo", winding | core, "its positive-sequence impedance", unknown)
-    for table, column in (("trafo", "mag0_percent"), ("line", "r0_ohm_per_km")):
-        values = numbers(net[table], column)
-        bad = (values < 0) | ((values == 0) & (table == "trafo"))
-        refuse(net, table, bad & _in_service(net[table]), f"{column} is not positive")
-    if zigzag.any():
-        note(
-            "yzn_model",
-            f"trafo {some(trafo.index[zigzag])} is Yzn, whose zero sequence depends on net.sn_mva "
-            "in pandapower: it is taken as runpp_3ph has it on this net",
-        )
+    active = _in_service(trafo)
+    refuse(net, "trafo", active & (trafo.mag0_percent <= 0), "mag0_percent is not positive")
+    beyond = trafo.vkr0_percent > trafo.vk0_percent.abs()
+    refuse(net, "trafo", active & beyond, "vkr0_percent is above vk0_percent")
+    _add_earthing(net)
+
+
+def _earthing_ohm(net: pandapowerNet) -> Complexes:
+    r, x = (np.nan_to_num(optional_numbers(net, "trafo", f"{part}n_ohm")) for part in "rx")
     refuse(
         net,
-        "bus",
-        optional_numbers(net, "bus", "max_unbalance_percent") <= 0,
-        "max_unbalance_percent is not positive",
+        "trafo",
+        ~(np.isfinite(r + x) & (r >= 0) & (x >= 0)),
+        "rn_ohm or xn_ohm is negative or infinite",
     )
-    if net.load.filter(regex="^const_").to_numpy(float).any():
-        note(
-            "constant_power_by_phase",
-            "the loads' voltage dependence is ignored: in three-phase power flow they have "
-            "constant power, as in runpp_3ph",
-        )
+    return r + 1j * x
+
+
+def _add_earthing(net: pandapowerNet) -> None:
+    """Make the impedance between star point and earth a part of the zero sequence, three times.
+
+    `runpp_3ph` takes it once at most, and inside the T of leakage and magnetising impedances.
+    """
+    trafo, ohm = net.trafo, _earthing_ohm(net)
+    if not (earthed := (ohm != 0) & (trafo.vector_group != "YNyn").to_numpy()).any():
+        return
+    rows = trafo[earthed]
+    leakage = rows.vkr0_percent + 1j * np.sqrt(rows.vk0_percent**2 - rows.vkr0_percent**2)
+    magnetising = (
+        rows.vk0_percent * rows.mag0_percent / 100 * np.exp(1j * np.arctan2(1, rows.mag0_rx))
+    )
+    upper = rows.si0_hv_partial * leakage * (rows.vector_group == "Dyn")
+    percent = leakage - upper + upper * magnetising / (upper + magnetising)
+    percent = percent.to_numpy() + 300 * ohm[earthed] * (rows.sn_mva / rows.vn_lv_kv**2).to_numpy()
+    trafo.loc[earthed, "vk0_percent"], trafo.loc[earthed, "vkr0_percent"] = (
+        abs(percent),
+        percent.real,
+    )
+    trafo.loc[earthed, ["vector_group", "mag0_percent", "rn_ohm", "xn_ohm"]] = (
+        "Dyn",
+        _NO_MAGNETISING,
+        0.0,
+        0.0,
+    )
+    note(
+        "earthing_impedance",
+        f"the earthing impedance of trafo {some(rows.index)} is added to its vk0_percent and "
+        "vkr0_percent, since runpp_3ph takes too little of rn_ohm and xn_ohm",
+    )

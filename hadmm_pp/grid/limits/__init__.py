@@ -1,6 +1,6 @@
 """The constrained quantities of a net: what each row is, its bound, and the elements it stands for.
 
-Every row but an external grid's is a function of the voltages `V` at two adjacent nodes:
+Every row but a source's is a function of the voltages `V` at two adjacent nodes:
 
     quantity = z |r| ** exponent / r,   where z and r are linear in V
 
@@ -22,7 +22,7 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.circuit.wiring import Wiring
 from hadmm_pp.grid.limits.quantities import in_units
 from hadmm_pp.grid.limits.ratings import ratings
-from hadmm_pp.grid.net_columns import Columns, columns_from, joined_columns, rows_where
+from hadmm_pp.grid.net_columns import Columns, columns_from, joined_columns, numbers, rows_where
 from hadmm_pp.grid.phases import NAMES, phase_matrices, to_sequences
 from hadmm_pp.grid.series import bounds_of, power_tables, rows_of
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads
@@ -167,19 +167,34 @@ def _unbalances(wiring: Wiring) -> _Part:
     return limits, table | columns_from(phase="", row=row)
 
 
+def _source_bounds(wiring: Wiring, sources: pd.DataFrame, quantity: str) -> Floats:
+    """`[low or high, source]`, infinite where profiles or power flow settle that power."""
+    net, bounds = wiring.net, np.empty((2, len(sources)))
+    for element in ("ext_grid", "gen"):
+        chosen = (sources.element == element).to_numpy()
+        place = sources.place.to_numpy()[chosen]
+        bounds[:, chosen] = np.array(bounds_of(net[element], quantity))[:, place]
+        if (rated := numbers(net[element], "sn_mva")[place] > 0).any() and element == "gen":
+            rating = np.where(rated, numbers(net.gen, "sn_mva")[place], np.inf)
+            bounds[:, chosen] = np.clip(bounds[:, chosen], -rating, rating)
+    free = sources.balances | (
+        sources.p_share > 0 if quantity == "p_mw" else not net.user_pf_options.get("enforce_q_lims")
+    )
+    return np.where(free.to_numpy(bool), bounds, [[-np.inf], [np.inf]])
+
+
 def _exchanges(wiring: Wiring, sources: pd.DataFrame, quantity: str) -> _Part:
-    """The external grids' bounds on P or on Q.
+    """The sources' bounds on P or on Q.
 
     A first-order method cannot meet megawatts to 0.01 kW. So a row has the scale of a loading,
     and its bound lies that much further inside, so that it is violated when the true one is.
     """
-    grids = sources[sources.element == "ext_grid"]
-    low, high = (bound[grids.place] for bound in bounds_of(wiring.net.ext_grid, quantity))
-    if (low > high).any():
-        at = some(grids["index"][low > high])
+    low, high = _source_bounds(wiring, sources, quantity)
+    if (crossed := (low > high) & (sources.element == "ext_grid")).any():
+        at = some(sources["index"][crossed])
         raise InputError(f"net.ext_grid.min_{quantity} is above max_{quantity} at index {at}")
     stated = np.isfinite(low) | np.isfinite(high)
-    grids, low, high = grids[stated], low[stated], high[stated]
+    grids, low, high = sources[stated], low[stated], high[stated]
     columns = ("p_mw", "max_p_mw", "p_a_mw", "p_b_mw", "p_c_mw")
     tables = [rows_of(wiring.net, table) for table in power_tables()]
     installed = sum(np.abs(column_of(rows, name, 0.0)).sum() for rows in tables for name in columns)
@@ -213,16 +228,16 @@ def _exchanges(wiring: Wiring, sources: pd.DataFrame, quantity: str) -> _Part:
 
 
 def limits_of(
-    wiring: Wiring, bounded: pd.DataFrame | None, margin_pu: float, margin_percent: float
+    wiring: Wiring, bounded: pd.DataFrame, margin_pu: float, margin_percent: float
 ) -> tuple[Limits, pd.DataFrame]:
     """The rows, and the table that `Network.limited` describes.
 
-    `bounded` are the `sources`, if the external grids' bounds are to be kept.
+    `bounded` are those of the `sources` whose bounds on P and Q are limits.
     """
     parts = [_voltages(wiring, margin_pu), _loadings(wiring, margin_percent)]
     if wiring.phases == 3:
         parts.append(_unbalances(wiring))
-    if bounded is not None:
+    if len(bounded):
         parts += [_exchanges(wiring, bounded, quantity) for quantity in ("p_mw", "q_mvar")]
     first = np.cumsum([0, *(len(limits) for limits, _ in parts)])
     names = [*KEY, "row", "node", "branch", "low", "high"]

@@ -113,7 +113,7 @@ class PowerFlow:
     def runpp(self, series: Series, step: int) -> pp.pandapowerNet:
         """A private net, solved at one step by `runpp` or `runpp_3ph`. The next call reuses it."""
         net = self._stage.show(series, step)
-        if not self._stage.converges():
+        if not self._stage.converges_within_limits():
             raise PowerFlowError(
                 f"the AC power flow diverges at step {step} ({series.time[step]}): the grid cannot "
                 "carry that step's power. Check its size and its unit (MW, not kW)"

@@ -147,7 +147,10 @@ class Flows:
         found.imag[limits.signed] = 0.0
         if (limits.source >= 0).any():
             rows, sources = network.exchange_rows
-            power = self.source_mva()[sources]
+            # `check_stated` sees to it that a node's setpoints are shared as its balance is.
+            own = network.sources.iloc[sources]
+            share = (own.p_share * (own.element == "gen")).to_numpy(float)[:, None]
+            power = self.source_mva()[sources] + share * self.generation_mw[own.node.to_numpy()]
             power = np.where(limits.source[rows, None] == 0, power.real, power.imag)
             found[rows] = limits.unit[rows, None] * power
         return found, second_end

@@ -53,8 +53,7 @@ class Blocks:
 
     def __init__(self, market: Market, phases: int) -> None:
         stores, inverters, meters = market.stores, market.inverters, len(market.meters)
-        movable = inverters.max_mw.any(axis=1)
-        self._curtailed = np.flatnonzero((inverters.store < 0) & movable)
+        self._curtailed = market.curtailable
         self._rated = np.flatnonzero(np.isfinite(inverters.rating_mva))
         self._device_meter = np.concatenate([stores.meter, inverters.meter[self._curtailed]])
         storing, curtailing = (
