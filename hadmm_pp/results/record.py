@@ -25,7 +25,6 @@ from hadmm_pp.results.linear_error import first_prediction
 from hadmm_pp.results.prices import NodalPrices, binding_limits, shadow_prices
 from hadmm_pp.results.state import STORAGE_COLUMNS, GridState, in_currency
 
-_MOST_BUSES_TO_SIZE = 20_000  # beyond this, sizing storage takes too long to do unasked
 _GENERATORS = ("sgen", "asymmetric_sgen")
 # For results that were stored without their reason for stopping.
 VERDICTS = {
@@ -277,17 +276,25 @@ class Record:
         Columns are `bus`, `max_p_mw`, `max_e_mwh` and `soc_percent`. It has no rows if nothing is
         violated, or if no storage was found that would do.
         """
-        from hadmm_pp.results.extra_storage import extra_storage  # loads scipy.optimize
+        from hadmm_pp.results.storage_advice import Budget, extra_storage  # loads scipy.optimize
 
-        if self.violations.empty:
-            return pd.DataFrame(columns=STORAGE_COLUMNS)
-        return extra_storage(self.case, self.case.powerflow.solve(self.series[1]))
+        batteries = self._storage_within_budget
+        if batteries is None and len(self.violations):
+            batteries = extra_storage(self.case, self.series[1], Budget())
+        return pd.DataFrame(columns=STORAGE_COLUMNS) if batteries is None else batteries
+
+    @cached_property
+    def _storage_within_budget(self) -> pd.DataFrame | None:
+        if self.status != "infeasible" or self.prices is None:
+            return None
+        from hadmm_pp.results.storage_advice import UNASKED, extra_storage
+
+        return extra_storage(self.case, self.series[1], UNASKED)
 
     @property
     def suggests_storage(self) -> bool:
-        """Whether `save` works out `extra_storage`."""
-        proven = self.status == "infeasible" and self.prices is not None
-        return proven and len(self.net.bus) <= _MOST_BUSES_TO_SIZE
+        """Whether `extra_storage` is worked out within the budget that `save` gives it."""
+        return self._storage_within_budget is not None
 
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds."""
