@@ -11,7 +11,6 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from hadmm_pp.cli.startup import import_library
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import Option, declared, flag, naming_flags, plain_types
 from hadmm_pp.model.notes import collect
@@ -75,7 +74,6 @@ def command(*groups: type) -> Callable[[Callable[..., None]], Callable[..., None
         def guarded(**given: Any) -> None:
             try:
                 with collect(), naming_flags():
-                    import_library()
                     function(**{k: v for k, v in given.items() if k in own or v is not None})
             except InputError as error:
                 typer.echo(f"error: {error}", err=True)

@@ -82,19 +82,6 @@ def test_time_series_reads_back_with_pandas(tmp_path, clean):
     assert np.array_equal(read, clean, equal_nan=True)
 
 
-def test_interrupted_write_keeps_the_earlier_file(tmp_path):
-    class Interrupts:
-        def __str__(self):
-            raise KeyboardInterrupt
-
-    path = tmp_path / "out.csv"
-    path.write_text("earlier")
-    with pytest.raises(KeyboardInterrupt):
-        write_csv(pd.DataFrame({"a": [1, Interrupts()]}), path)
-    assert path.read_text() == "earlier"
-    assert list(tmp_path.iterdir()) == [path]
-
-
 @pytest.mark.parametrize("pad", [" ", "\u00a0"])
 @pytest.mark.parametrize("end", ["", "\r\n\r\n", "\r\nTotal;1;2"])
 def test_rows_that_are_split_in_bulk_read_like_quoted_ones(tmp_path, pad, end):

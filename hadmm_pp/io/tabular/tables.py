@@ -3,7 +3,6 @@
 import csv
 import os
 import re
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, TextIO
@@ -151,7 +150,7 @@ def _escape_labels(labels: pd.Index) -> pd.Index:
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
-    """Write UTF-8 CSV with floats in full. An earlier file is replaced only by a complete one.
+    """Write UTF-8 CSV with floats in full.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
@@ -165,17 +164,11 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool 
     series = (
         index and isinstance(frame.index, pd.DatetimeIndex) and set(dtypes) == {np.dtype(float)}
     )
-    path = Path(path)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        with draft.open("w", encoding="utf-8", newline="") as file:
-            if series and frame.columns.nlevels == 1:
-                _write_series(safe, file)
-            else:
-                safe.to_csv(file, index=index, lineterminator=_LINE_END)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        if series and frame.columns.nlevels == 1:
+            _write_series(safe, file)
+        else:
+            safe.to_csv(file, index=index, lineterminator=_LINE_END)
 
 
 def _write_series(frame: pd.DataFrame, file: TextIO) -> None:
