@@ -67,6 +67,8 @@ def run(
     if result.suggests_storage and len(extra := result.extra_storage):
         size = f"{1e3 * extra.max_p_mw.sum():,.1f} kW and {1e3 * extra.max_e_mwh.sum():,.1f} kWh"
         typer.echo(f"about {size} of further storage, at bus {some(extra.bus)}, would clear it")
+    elif result.status == "infeasible" and not result.suggests_storage:
+        typer.echo("further storage was not worked out: result.extra_storage does it on request")
     typer.echo(f"written to {out}: open report.html")
     raise typer.Exit(EXIT_CODES[result.status])
 

@@ -37,7 +37,7 @@ _CSV: dict[str, Callable[[Record], pd.DataFrame | None]] = {
     "curtailment.csv": lambda r: r.curtailment,
     "binding_limits.csv": lambda r: r.binding_limits,
     "nodal_prices.csv": lambda r: r.prices.total.add_prefix("bus.") if r.prices else None,
-    "extra_storage.csv": lambda r: r.extra_storage if r.suggests_storage else None,
+    "extra_storage.csv": lambda _: None,  # `Result.save` adds it once the schedule is safe
     "scheduled_profiles.csv": lambda r: r.profiles,
 }
 # The columns of the tables that a run may lack.

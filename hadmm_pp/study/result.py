@@ -4,8 +4,9 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from hadmm_pp.io.folders import staged
+from hadmm_pp.io.folders import held
 from hadmm_pp.io.outputs import SCHEDULE
+from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.saving import REPORT, write_result
 
@@ -24,12 +25,20 @@ class Result(Record):
         return overview(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the setpoints, `report.html` and all that `load_result` needs, or nothing."""
+        """Write the setpoints, `report.html` and all that `load_result` needs, or nothing.
+
+        Advice on further storage is added afterwards, so that it cannot cost the schedule.
+        """
         from hadmm_pp.report.pages.rendering import write_page
         from hadmm_pp.report.pages.schedule.page import schedule_page
 
-        with staged(folder, SCHEDULE) as scratch:
-            write_result(self, scratch, lambda: write_page(schedule_page(self), scratch / REPORT))
+        with held(folder, SCHEDULE) as target:
+            with target.staged() as new:
+                write_result(self, new, lambda: write_page(schedule_page(self), new / REPORT))
+            if self.suggests_storage:
+                with target.staged(amending=True) as new:
+                    write_csv(self.extra_storage, new / "extra_storage.csv", index=False)
+                    write_page(schedule_page(self, self.extra_storage), new / REPORT)
 
     def _repr_html_(self) -> str:
         from hadmm_pp.report.pages.rendering import notebook_card

@@ -10,7 +10,7 @@ import pytest
 
 import hadmm_pp as hp
 from hadmm_pp.io.folders import staged
-from hadmm_pp.io.outputs import ENVELOPES, MANIFEST, SCAN, SCHEDULE
+from hadmm_pp.io.outputs import ENVELOPES, MANIFEST, SCAN, SCHEDULE, is_whole
 from tests.nets import day_profiles, two_level_net
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -152,3 +152,18 @@ def test_a_damaged_day_is_solved_again_and_two_runs_never_mix(tmp_path, case):
     with pytest.raises(KeyboardInterrupt):
         hp.schedule_days(*case, days=DAYS, out=tmp_path, max_vm_pu=1.1, progress=interrupt)
     assert [path.name for path in tmp_path.iterdir()] == ["2024-06-21"]
+
+
+def test_the_schedule_is_saved_before_any_advice(tmp_path, case, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    result = hp.schedule(*case, max_loading_percent=5)
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr("hadmm_pp.results.storage_advice.extra_storage", interrupt)
+        result.save(tmp_path)
+    assert hp.load_result(tmp_path).status == "infeasible"
+    assert len((tmp_path / "extra_storage.csv").read_text().splitlines()) == 1
+    result.save(tmp_path)
+    assert len((tmp_path / "extra_storage.csv").read_text().splitlines()) > 1
+    assert is_whole(tmp_path, SCHEDULE)

@@ -37,14 +37,14 @@ _EASING = {
 }
 
 
-def by_section(result: Record) -> dict[str, list[Json]]:
+def by_section(result: Record, storage: pd.DataFrame | None) -> dict[str, list[Json]]:
     time = result.setpoints.index
     sections = {
         "violations": [
             tables.episode_table("Still violated", result.violations, time, 1),
             tables.episode_table("Before scheduling", result.before.violations, time, 0),
         ],
-        "remedy": list(_extra_storage(result)),
+        "remedy": list(_extra_storage(storage)),
         "cost": [*_binding_limits(result), _bills(result), *_curtailment(result)],
         "elements": [*_branches(result), _buses(result), *_devices(result)],
         "accuracy": [_rounds(result)],
@@ -129,9 +129,8 @@ def _branches(result: Record) -> Iterator[Json]:
         yield table(BRANCHES[name].capitalize(), columns, sort=3, state=1)
 
 
-def _extra_storage(result: Record) -> Iterator[Json]:
-    if result.suggests_storage:
-        extra = result.extra_storage
+def _extra_storage(extra: pd.DataFrame | None) -> Iterator[Json]:
+    if extra is not None:
         columns = [
             elements("at", "bus", extra.bus),
             numbers("power, kW", 1e3 * extra.max_p_mw, 2),

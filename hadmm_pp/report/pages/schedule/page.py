@@ -1,6 +1,7 @@
 """`report.html`: a schedule's verdict, and all that explains it."""
 
 import numpy as np
+import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.aggregators import aggregators
@@ -14,7 +15,8 @@ from hadmm_pp.results.element_values import phase_values
 from hadmm_pp.results.record import Record
 
 
-def schedule_page(result: Record) -> str:
+def schedule_page(result: Record, storage: pd.DataFrame | None = None) -> str:
+    """`storage` is the result's `extra_storage`, if that has been worked out."""
     network, prosumers = result.case.network, result.case.fleet.prosumers
     states = [
         State(name, name, phase_values(vars(s)), s.violations)
@@ -28,13 +30,14 @@ def schedule_page(result: Record) -> str:
     data = {
         "grid": explorer.data(first_state=1),
         "charts": figures.by_section(result),
-        "tables": listings.by_section(result),
+        "tables": listings.by_section(result, storage),
         "tree": [_branch(root) for root in tree.roots],
     }
     energy = summary.energy(result, metered)
     return render(
         "schedule.html",
         result=result,
+        storage=storage,
         top=summary.schedule_top(result),
         costs=summary.costs(result),
         energy=energy,
