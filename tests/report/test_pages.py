@@ -81,7 +81,7 @@ def test_an_open_loop_is_not_called_a_closed_one():
 
 def test_an_infeasible_page_says_what_remains_and_what_would_help():
     result = scheduled.short()
-    page = Parsed(schedule_page(result))
+    page = Parsed(schedule_page(result, result.extra_storage))
     assert page.text.index("Infeasible") < page.text.index("What would help")
     assert page.table("Still violated")["element"] == result.violations["index"].tolist()
     helps = page.text[page.text.index("What would help") : page.text.index("Further batteries")]
