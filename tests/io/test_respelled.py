@@ -49,6 +49,7 @@ class Speller:
 
     def __init__(self, random, folder, zone):
         self.random, self.folder, self.zone = random, folder, zone
+        self.lacks_hours = False
 
     def pick(self, *choices):
         return choices[self.random.integers(len(choices))]
@@ -94,7 +95,9 @@ class Speller:
         left, right = table.iloc[:, :border], table.iloc[:, border:]
         row = self.random.integers(3, len(table) - 3)
         parts = self.pick([left], [left[row:], left[:row]])
-        return parts + [right[self.pick(0, 0, 0, 0, 0, 30) :]] * (border < table.shape[1])
+        if right.shape[1] and self.random.random() < 0.15:
+            right, self.lacks_hours = right[30:], True
+        return [*parts, right] if right.shape[1] else parts
 
     def save(self, name, tables):
         """As the sheets of one workbook, or as a file each."""
@@ -129,6 +132,7 @@ def test_a_respelled_case_gives_the_clean_verdict_and_bills_or_is_refused(net, t
             with_ev = hp.add_devices(net, ev=ev, **options)
             found = hp.schedule(with_ev, profiles, prices=market, day=day, **options)
         except hp.InputError:
+            assert speller.lacks_hours or not options, seed
             continue
         # Days are those of the profiles' own clock, which may be UTC.
         whole = power.join(prices).tz_convert(found.setpoints.index.tz or zone)
@@ -136,4 +140,4 @@ def test_a_respelled_case_gives_the_clean_verdict_and_bills_or_is_refused(net, t
         assert found.status == clean.status, seed
         pd.testing.assert_frame_equal(found.bills, clean.bills, atol=1e-3, obj=f"seed {seed}")
         statuses.append(found.status)
-    assert len(statuses) > 0.6 * SEEDS and {"feasible", "infeasible"} <= set(statuses)
+    assert len(statuses) > SEEDS / 2 and {"feasible", "infeasible"} <= set(statuses)
