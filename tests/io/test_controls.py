@@ -72,3 +72,16 @@ def test_each_element_may_have_its_own_scale_factor(village, as_given, factor):
     profiles = complete(as_given(village), add_prices=False)[1]
     np.testing.assert_allclose(profiles["load.7.p_mw"], [0.006, 0.01])
     np.testing.assert_allclose(profiles["load.3.p_mw"], [0.003, 0.006])
+
+
+def test_every_call_refuses_a_tap_controller_but_not_our_own(village):
+    pp.create_storage(village, 9, 0.0, 0.01, sn_mva=0.005, soc_percent=50.0)
+    profiles = DATA.rename(columns="load.{}.p_mw".format)
+    hp.BatteryController(village, profiles)
+    assert hp.violations(village, profiles).episodes.empty
+    DiscreteTapControl(village, 0, 0.99, 1.01)
+    for call in (hp.schedule, hp.violations, hp.envelopes, hp.hosting, hp.simulate):
+        with pytest.raises(hp.InputError, match="run_control=False"):
+            call(village, profiles)
+    assert "controls frozen" in repr(hp.schedule(village, profiles, run_control=False))
+    assert len(village.controller) == 2

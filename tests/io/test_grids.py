@@ -10,6 +10,7 @@ import pandapower.networks
 import pandas as pd
 import pytest
 from pandapower.control import Characteristic, SplineCharacteristic
+from pandapower.control.util.characteristic import LogSplineCharacteristic
 from pandapower.io_utils import to_dict_of_dfs
 from pandas.testing import assert_frame_equal
 
@@ -253,3 +254,14 @@ def test_deep_nesting_is_refused(tmp_path, village, place):
         content["_object"]["load"]["_object"] = json.dumps(table)
     with pytest.raises(InputError, match=f"{place} '.*' is nested more than"):
         load_grid(save_json(content, tmp_path / "net.json"))
+
+
+def test_an_object_that_is_left_out_takes_no_element_or_impedance_with_it(tmp_path, village):
+    village.load["object"] = [FOREIGN, None]
+    pp.to_json(village, str(tmp_path / "net.json"))
+    assert load_grid(tmp_path / "net.json").load.p_mw.equals(village.load.p_mw)
+    LogSplineCharacteristic(village, [1, 2, 3], [5.0, 6.0, 12.0])
+    village.trafo["tap_dependent_impedance"] = True
+    pp.to_json(village, str(tmp_path / "net.json"))
+    with pytest.raises(InputError, match="follows a curve that cannot be read"):
+        load_grid(tmp_path / "net.json")

@@ -234,6 +234,7 @@ def test_a_control_is_refused_unless_it_is_frozen_or_off(master):
     assert "controls frozen" in said and "fuses and relays were not checked" in said
     for off in ("~ enabled=no", "batchedit capcontrol..* enabled=false", "set controlmode=off"):
         assert "unread_control" not in hp.load_grid(master(control, off))
+    assert "unread_control" in hp.load_grid(master(control, "solve", "set controlmode=off"))
     opened = hp.load_grid(master("new fuse.f line.far 1 action=open"))
     assert opened.unread_control.name.tolist() == ["fuse.f"]
 

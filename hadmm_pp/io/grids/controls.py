@@ -29,7 +29,7 @@ def acting_name(net: pandapowerNet, index: object, kind: str, state: Mapping[str
     if kind == _OURS or (kind == "ConstControl" and state.get("data_source") is None):
         return ""
     table, variable = str(state.get("element")), state.get("variable")
-    rows, elements = net.get(table), state.get("element_index")
+    rows, elements = net.get(table), state.get("element_index", ())
     if not isinstance(rows, pd.DataFrame):
         return f"controller {index} ({kind})"
     if variable != "in_service" and "in_service" in rows:
@@ -53,9 +53,8 @@ def check_controls(net: pandapowerNet, run_control: bool) -> None:
     if not (names := [name for name in names if name]):
         return
     if run_control:
-        option = (
-            "run_control=False" if named("run_control") == "run_control" else "--no-run-control"
-        )
+        flag = named("no_run_control")
+        option = flag if flag.startswith("--") else "run_control=False"
         raise InputError(
             f"the grid has controls that cannot be run: {some(names)}. Take them out of service, "
             f"or give {option} to keep taps and setpoints as the grid has them"

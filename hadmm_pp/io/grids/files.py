@@ -236,10 +236,7 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
             _add_curves(net, value["object"])
         elif objects:
             skipped.update(objects if key != "q_capability_characteristic" else ())
-            if (
-                isinstance(value, pd.DataFrame)
-                and value.columns.astype(str).str.endswith("bus").any()
-            ):
+            if isinstance(value, pd.DataFrame) and value.filter(regex="bus$").shape[1]:
                 net[key] = value.drop(columns=list(_OBJECT_COLUMNS), errors="ignore")
         elif is_table and not isinstance(value, pd.DataFrame):
             raise InputError(f"{path} is no pandapower grid: its {key} entry is not a table")
@@ -265,9 +262,8 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
         create_q_capability_characteristics_object(net)
     for table in (net.trafo, net.trafo3w):
         if "tap_dependent_impedance" in table and not len(net.get("characteristic", ())):
-            if table.tap_dependent_impedance.eq(True).any() and _objects(
-                entries.get("characteristic")
-            ):
+            follows_curve = table.tap_dependent_impedance.eq(True).any()
+            if follows_curve and _objects(entries.get("characteristic")):
                 raise InputError(
                     f"{path}: a transformer's impedance follows a curve that cannot be read: only "
                     f"{' and '.join(_CURVES)} can. Load it with pandapower, and pass the net"

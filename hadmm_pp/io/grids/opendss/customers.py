@@ -49,7 +49,7 @@ class Customers:
 
     def cells(self, steps: list[int]) -> dict[tuple[str, str], np.ndarray]:
         """The cells of a `Series` over these steps."""
-        cells = {}
+        cells: dict[tuple[str, str], np.ndarray] = {}
         for table, curves in self.of_row.items():
             stated = (self.net[table].p_mw + 1j * self.net[table].q_mvar).to_numpy()
             mva = np.repeat(stated[:, None], len(steps), axis=1)

@@ -35,6 +35,7 @@ _OPTIONS = """defaultbasefrequency basefrequency frequency voltagebases loadmult
     normvmaxpu""".split()  # noqa: SIM905
 _PASSED = ("calcvoltagebases", "setkvbase", "makebuslist", "setbusxy", "setloadandgenkv")
 _SWITCHING = ("open", "close", "enable", "disable", "select")
+_ENABLING = {"enable": ("enabled", "yes"), "disable": ("enabled", "no")}
 _RESHAPING = """reduce remove makeposseq reconductor rephase allocateloads estimate capacity
     aggregateprofiles""".split()  # noqa: SIM905
 _FOREIGN_CODE = ("usermodel", "shaftmodel", "dynadll")
@@ -90,11 +91,16 @@ class Script:
         self._properties: dict[str, list[str]] = {}
         self._variables: dict[str, str] = {}
         self._skipped: dict[str, None] = {}
-        self._enabled: dict[str, bool] = {}  # controls and protection, which are not built
-        self._opened: set[str] = set()  # protection that the script may set open
-        self._has_yearly, self.options = False, dict[str, str]()
+        self._clear()
         self._active, self._folder, self._reading, self._files = "", Path(), list[Path](), 0
         scratch("new circuit.scratch")
+
+    def _clear(self) -> None:
+        self._dss("clear")
+        self.options: dict[str, str] = {}
+        self._enabled: dict[str, bool] = {}  # controls and protection, which are not built
+        self._opened: set[str] = set()  # protection that the script may set open
+        self._has_yearly = self._has_controlled = False
 
     def run(self, path: Path) -> None:
         self._read(path.absolute())
@@ -110,7 +116,8 @@ class Script:
 
     @property
     def runs_controls(self) -> bool:
-        return not self.options.get("controlmode", "").startswith("o")
+        """Turning them off after a `Solve` leaves the taps where that moved them."""
+        return self._has_controlled or not self.options.get("controlmode", "").startswith("o")
 
     @property
     def protection(self) -> list[str]:
@@ -178,6 +185,7 @@ class Script:
             self._variables |= dict(rest)
         elif command in ("set", "solve"):
             self._set(rest)
+            self._has_controlled |= command == "solve" and self.runs_controls
         elif command in ("buscoords", "latlongcoords"):
             if (path := _located(target, self._folder)).is_file():
                 self._dss(f"{command} {_quoted(str(path))}")
@@ -186,12 +194,9 @@ class Script:
             if self._is_built(target):
                 self._send(command, rest)
             elif command != "select":
-                words = {"enable": ("enabled", "y"), "disable": ("enabled", "n")}
-                change = words.get(command, ("state", command))
-                self._track(command, target, [change])
+                self._track(command, target, [_ENABLING.get(command, ("state", command))])
         elif command in ("clear", "clearall"):
-            self._dss("clear")
-            self._enabled, self._opened, self._has_yearly, self.options = {}, set(), False, {}
+            self._clear()
         elif command == "calcvoltagebases" and "voltagebases" not in self.options:
             self._dss("makebuslist")  # OpenDSS would choose among American voltages
         elif command in _PASSED:
