@@ -3,7 +3,6 @@
 import hashlib
 import os
 import pickle
-import tempfile
 import warnings
 from contextlib import suppress
 from importlib.metadata import version
@@ -12,6 +11,7 @@ from pathlib import Path
 
 from pandapower import pandapowerNet
 
+from hadmm_pp.io.folders import write_new_file
 from hadmm_pp.model.errors import InputError, did_you_mean
 
 _MOST_KEPT = 8
@@ -32,7 +32,7 @@ def load_simbench(name: str) -> pandapowerNet:
             return net
     net = _parsed(name)
     if folder:
-        with suppress(OSError):
+        with suppress(OSError, InputError):
             _keep(net, folder / f"{key}.pickle")
     return net
 
@@ -51,10 +51,12 @@ def _cache_folder() -> Path | None:
 
 
 def _keep(net: pandapowerNet, path: Path) -> None:
-    with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
-        pickle.dump(dict(net), draft, pickle.HIGHEST_PROTOCOL)
-    os.replace(draft.name, path)
-    for old in sorted(path.parent.iterdir(), key=os.path.getmtime)[:-_MOST_KEPT]:
+    def write(draft: Path) -> None:
+        draft.touch(0o600)
+        draft.write_bytes(pickle.dumps(dict(net), pickle.HIGHEST_PROTOCOL))
+
+    write_new_file(path, write)
+    for old in sorted(path.parent.glob("*.pickle"), key=os.path.getmtime)[:-_MOST_KEPT]:
         old.unlink()
 
 
