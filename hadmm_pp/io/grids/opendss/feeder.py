@@ -9,10 +9,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.grid.clean.limits import UNRATED
 from hadmm_pp.model.errors import InputError, some
 
 _KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
-_STIFF_MVA, _OPEN_PERCENT, _UNLIMITED_KA = 1e9, 1e9, 1e5
+_STIFF_MVA, _OPEN_PERCENT = 1e9, 1e9
+_SOURCE_KA = 1e4  # never reached, yet a rating: a source's impedance is no branch left unchecked
 _PHASES = (1, 2, 3)
 _LEAST_PU = 1e-7  # of a line's impedance: below it, rounding keeps power flow from converging
 
@@ -130,7 +132,7 @@ class Feeder:
                 r0x0_max=0.1,
             )
             impedance = np.linalg.inv(self._admittance()[:3, :3])
-            yield self._line(ideal, bus, impedance, 0 * impedance, 1.0, _UNLIMITED_KA)
+            yield self._line(ideal, bus, impedance, 0 * impedance, 1.0, _SOURCE_KA)
 
     def _series(self, kind: str) -> Iterator[dict[str, Any]]:
         """From each element's admittance matrix, which holds however its impedance was given."""
@@ -154,7 +156,7 @@ class Feeder:
                     continue
             length_km, max_i_ka = 1.0, self.number("normamps") / 1e3
             if kind == "reactor" and not self.states("normamps"):
-                max_i_ka = _UNLIMITED_KA
+                max_i_ka = UNRATED
             if kind == "line":
                 self.dss.Lines.Name(name)
                 length_km = self.dss.Lines.Length() * _KM.get(self.dss.Lines.Units(), 1.0)
