@@ -12,12 +12,13 @@ from pandapower.auxiliary import NetCalculationNotConverged
 from pandapower.control.basic_controller import Controller
 
 from hadmm_pp.cosim import live
-from hadmm_pp.cosim.replay import plan_of, replay_case
+from hadmm_pp.cosim.replay import all_controllable, plan_of, replay_case
 from hadmm_pp.cosim.stored import packed, unpacked
 from hadmm_pp.devices import own_tables
 from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.clean.batteries import BATTERY_NOTES
 from hadmm_pp.grid.series import rows_of
+from hadmm_pp.grid.stores import controllable
 from hadmm_pp.io.profiles import match_profiles
 from hadmm_pp.io.scenario import enable_taps
 from hadmm_pp.model.errors import InputError
@@ -105,6 +106,8 @@ class BatteryController(Controller):
                 case = replay_case(_without_controllers(net), replay, profiles, others)
             if len(case.net.sgen) != len(net.sgen) or len(case.net.load) != len(net.load):
                 raise InputError("the controller adds no synthetic elements: give it profiles")
+            if not controllable(case.net, "storage").any():
+                raise InputError("no storage can be controlled: set net.storage.controllable")
             plan = None if replay is None else plan_of(case, 0, replay)
             planner = Planner(case, policy, plan)
         # A replay needs no prices or limits.
@@ -250,7 +253,7 @@ class BatteryController(Controller):
     def _case(self, net: pp.pandapowerNet, options: dict[str, Any]) -> Case:
         if len(net.storage) != len(self._first_soc_percent):
             raise InputError("net.storage has other rows than the controller was made for")
-        net = _without_controllers(net)
+        net = _without_controllers(all_controllable(net) if self._replays else net)
         net["storage"] = net.storage.assign(soc_percent=self._first_soc_percent)
         return Case.of(net, self._profiles, MEASURED | options)
 

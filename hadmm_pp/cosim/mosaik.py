@@ -9,7 +9,6 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.devices import KINDS
-from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.series import Series, power_tables, rows_of
 from hadmm_pp.io.grids import load_grid
 from hadmm_pp.model.errors import InputError
@@ -19,6 +18,7 @@ from hadmm_pp.model.options import ControlOptions
 from hadmm_pp.mpc.corrected_forecast import Values
 from hadmm_pp.mpc.planner import Planner
 from hadmm_pp.mpc.policy import MEASURED, Policy
+from hadmm_pp.study.horizon import with_vehicles_settled
 
 # For each model: its table, and the columns that may be measured or forecast.
 _MODELS = {
@@ -84,7 +84,7 @@ class Simulator(mosaik_api_v3.Simulator):
         check_names("the Scheduler", options or {}, declared(ControlOptions))
         policy, options = Policy.split(options or {})
         net = net if isinstance(net, pp.pandapowerNet) else load_grid(net)
-        case = Case.of(net, profiles, MEASURED | options)
+        case = with_vehicles_settled(net, profiles, MEASURED | options)
         self._planner = Planner(case, policy)
         self._energy = self._planner.start_energy
         seconds = 3600 * case.fleet.series.hours

@@ -11,6 +11,7 @@ from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.series import Series
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.mpc.planner import Plan
+from hadmm_pp.mpc.policy import MEASURED
 
 
 def plan_of(case: Case, first: int, setpoints: pd.DataFrame) -> Plan:
@@ -20,6 +21,12 @@ def plan_of(case: Case, first: int, setpoints: pd.DataFrame) -> Plan:
     marks = Series.of(case.net, pd.DataFrame(np.inf, setpoints.index[:1], setpoints.columns)).cells
     commands = {key: np.where(np.isinf(marks[key]), given.cells[key], np.nan) for key in marks}
     return Plan(first, len(setpoints), commands)
+
+
+def all_controllable(net: pp.pandapowerNet) -> pp.pandapowerNet:
+    """A net in which every battery follows its setpoints."""
+    storage = net.storage.drop(columns="controllable", errors="ignore")
+    return pp.pandapowerNet(dict(net) | {"storage": storage})
 
 
 def replay_case(
@@ -42,8 +49,7 @@ def replay_case(
         raise InputError(f"the setpoints have no column p_mw for storage {some(absent)}")
     allowed = {
         "end_soc_percent": 0.0,
-        "missing_generation": "constant",
         "curtail": bool(kinds & set(GENERATORS)),
         "reactive": any(column == "q_mvar" for _, column in kinds),
     }
-    return Case.of(net, setpoints, allowed)
+    return Case.of(all_controllable(net), setpoints, MEASURED | allowed)

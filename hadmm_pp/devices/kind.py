@@ -10,6 +10,7 @@ from hadmm_pp.devices.physics import ROUNDING_MWH, Physics
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.devices import Stores
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.settings import Settings
 
 
 def column_of(rows: pd.DataFrame, column: str, default: float | Floats) -> Floats:
@@ -25,7 +26,6 @@ class Table:
     """One table of devices over a horizon of steps that last `hours`.
 
     `profiles[column]` is `[row, step]`, and NaN where neither a profile nor the table has a value.
-    `end_soc_percent` is the option of that name.
     """
 
     name: str
@@ -33,7 +33,7 @@ class Table:
     time: pd.DatetimeIndex
     hours: float
     profiles: Mapping[str, Floats]
-    end_soc_percent: float | None = None
+    settings: Settings
 
     def column(self, column: str, default: float | Floats) -> Floats:
         try:
@@ -87,7 +87,18 @@ class Table:
             "self_discharge_percent_per_day must be 0 or more, and leave some energy by the end",
         )
         band, retention = (empty[:, None], full[:, None]), (1 - loss) ** (self.hours / 24)
-        return Physics(power_mw, gain_h, band, start, retention, drain_mwh, np.minimum(end, full))
+        end = np.clip(end, empty, full)
+        return Physics(
+            power_mw,
+            gain_h,
+            band,
+            start,
+            retention,
+            drain_mwh,
+            end_mwh=end,
+            most_end_mwh=end if self.settings.cyclic else np.inf,
+            end_steps=(*(cut - 1 for cut in self.settings.cuts), -1),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

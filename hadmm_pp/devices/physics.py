@@ -1,10 +1,10 @@
 """The energy balance that every kind of store obeys."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats, kernel
+from hadmm_pp.model.arrays import Bools, Floats, kernel
 from hadmm_pp.model.devices import Stores
 from hadmm_pp.solve.modes import highest_sum
 
@@ -27,7 +27,13 @@ class Physics:
         energy[t] = retention * energy[t - 1] + gain * p[t] - drain[t]
 
     Pairs are (lowest, highest), and (charging, discharging) for the gain. Their tables have a
-    column for each step, or one for all. `end_mwh` is the least energy after the last step.
+    column for each step, or one for all.
+
+    Attributes:
+        end_mwh: The least energy after each of the `end_steps`, and `most_end_mwh` the most.
+        start_slack_mwh: How much more than `start_mwh` a store may have held at the start.
+        open_ended: Marks the stores that are free to be charged outside the horizon instead.
+        uncontrolled_mw: The power with no control, where it is not NaN and left to the kind.
     """
 
     power_mw: tuple[Floats, Floats]
@@ -37,19 +43,42 @@ class Physics:
     retention: Floats
     drain_mwh: Floats
     end_mwh: Floats | float = -np.inf
+    most_end_mwh: Floats | float = np.inf
+    end_steps: tuple[int, ...] = (-1,)
+    start_slack_mwh: Floats | float = 0.0
+    open_ended: Bools | bool = False
+    uncontrolled_mw: Floats | None = None
 
     def lowest_mwh(self) -> Floats:
         """The band's lower bound at each step, with the end condition."""
         lowest = np.array(np.broadcast_to(self.band_mwh[0], self.drain_mwh.shape), order="C")
-        lowest[:, -1] = np.maximum(lowest[:, -1], self.end_mwh)
+        for step in self.end_steps:
+            lowest[:, step] = np.maximum(lowest[:, step], self.end_mwh)
+        lowest -= np.reshape(self.start_slack_mwh, (-1, 1))
         return lowest
+
+    def _highest_mwh(self) -> Floats:
+        if np.isinf(self.most_end_mwh).all():
+            return self.band_mwh[1]
+        highest = np.array(np.broadcast_to(self.band_mwh[1], self.drain_mwh.shape), order="C")
+        for step in self.end_steps:
+            highest[:, step] = np.minimum(highest[:, step], self.most_end_mwh)
+        return highest
+
+    def started_for(self, power_mw: Floats) -> "Physics":
+        """Without slack: each store starts with the least energy that this power needs."""
+        if not np.any(self.start_slack_mwh):
+            return self
+        firm = replace(self, start_slack_mwh=0.0)
+        lack = (firm.lowest_mwh() - self.energy_mwh(power_mw)).max(axis=1)
+        return replace(firm, start_mwh=self.start_mwh + np.clip(lack, 0, self.start_slack_mwh))
 
     def stores(self) -> Stores:
         return Stores.from_energy(
             np.arange(len(self.start_mwh)),
             power_mw=self.power_mw,
             gain_h=self.gain_h,
-            band_mwh=(self.lowest_mwh(), self.band_mwh[1]),
+            band_mwh=(self.lowest_mwh(), self._highest_mwh()),
             start_mwh=self.start_mwh,
             retention=self.retention,
             drain_mwh=self.drain_mwh,

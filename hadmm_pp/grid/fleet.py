@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.physics import Physics
 from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.costs import Pricing, costs_of
@@ -12,15 +13,19 @@ from hadmm_pp.grid.inverters import GENERATORS, battery_inverters, generator_inv
 from hadmm_pp.grid.meters import Prosumers, prosumers
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import ALL, phase_of
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series
-from hadmm_pp.grid.stores import physics, schedulable
+from hadmm_pp.grid.stores import controllable, physics, schedulable
 from hadmm_pp.grid.tariffs import connection_limits
-from hadmm_pp.model.arrays import Floats, Ints, compact, steady, sum_by
+from hadmm_pp.model.arrays import Floats, Ints, compact, steady, sum_by, widened
+from hadmm_pp.model.costs import Hinge, PiecewiseLinear
 from hadmm_pp.model.devices import Dispatch, Inverters, Meters, Stores
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.settings import Settings
+
+_REWARD = 4.0  # for charging an open-ended store, in multiples of a typical price
 
 
 class Fleet:
@@ -30,7 +35,7 @@ class Fleet:
     by table. `inverter_rows[table, column of active power]` is the same for its inverters.
 
     Args:
-        series: The net over those steps, with every store at zero.
+        series: The net over those steps, with every scheduled store at zero.
         profiles: Their prices, and whatever else the costs are read from.
         physics: The model of each table of devices.
         turnover_eur: The scale of the gap. By default, that of `idle`.
@@ -78,19 +83,29 @@ class Fleet:
             pricing.premium,
             connection_limits(network.net, prosumers.table, profiles),
         )
+        if any(np.any(model.open_ended) for model in physics.values()):
+            self.market = replace(self.market, costs=(*self.market.costs, self._reward()))
 
     @classmethod
     def of(cls, network: Network, profiles: pd.DataFrame, settings: Settings) -> "Fleet":
         """For a working copy and its matched profiles."""
         given = Series.of(network.net, profiles)
-        models = physics(given, settings.end_soc_percent)
-        for table in models:
-            if given.values(table, "p_mw").any():
-                text = f"the given {table} p_mw is set aside: the schedule replaces it"
-                note("given_power_replaced", text)
-        at_rest = {
-            (table, "p_mw"): np.broadcast_to(0.0, m.drain_mwh.shape) for table, m in models.items()
-        }
+        models, at_rest = physics(given, settings), {}
+        for table, model in models.items():
+            power, scheduled = given.values(table, "p_mw"), controllable(network.net, table)
+            at_rest[table, "p_mw"] = widened(compact(power) * ~scheduled[:, None], len(profiles))
+            index = network.net[table].index
+            has_profile = scheduled & (columns_of(profiles).positions(table, "p_mw", index) >= 0)
+            if has_profile.any():
+                others = np.nan if model.uncontrolled_mw is None else model.uncontrolled_mw
+                before = np.where(has_profile[:, None], power, others)
+                models[table] = replace(model, uncontrolled_mw=before)
+            if (replaced := scheduled & compact(power).any(axis=1)).any():
+                kept = ". Set controllable to False to keep it" * KINDS[table].in_pandapower
+                note(
+                    "given_power_replaced",
+                    f"{table} {some(index[replaced])} is scheduled, in place of its p_mw{kept}",
+                )
         return cls(
             network, prosumers(network), given.with_cells(at_rest), profiles, models, settings
         )
@@ -101,17 +116,30 @@ class Fleet:
         self.store_rows: dict[str, Ints] = {}
         for table, model in self.physics.items():
             meter = self.prosumers.meter_of(table)
-            rows = self.store_rows[table] = np.flatnonzero(meter >= 0)
+            scheduled = controllable(self.network.net, table)
+            rows = self.store_rows[table] = np.flatnonzero(scheduled & (meter >= 0))
             if len(left := self.network.net[table].index[meter < 0]):
                 note(
                     "device_inactive",
                     f"{table} {some(left)}: out of service, scaled to 0 or unsupplied, so idle",
                 )
             phase = np.maximum(phase_of(self.network.net[table]), ALL)
-            stores, power = schedulable(self.series, table, model, rows, self._settings.cyclic)
+            stores, power = schedulable(self.series, table, model, rows)
             parts.append(replace(stores, meter=meter[rows], phase=phase[rows]))
             idle.append(power)
         return Stores.stack(parts), steady(np.concatenate(idle))
+
+    def _reward(self) -> PiecewiseLinear:
+        """A price on what open-ended stores gain, so that they leave as little as they can."""
+        stores, marks = self.market.stores, []
+        for table, rows in self.store_rows.items():
+            model = self.physics[table]
+            marks.append(np.broadcast_to(model.open_ended, len(model.start_mwh))[rows])
+        price = _REWARD * self.market.price_scale * np.concatenate(marks)[:, None]
+        round_trip = stores.discharge_gain / stores.charge_gain
+        zero = np.zeros((1, stores.steps))
+        lost = Hinge(zero, price * (1 - round_trip))
+        return PiecewiseLinear("early charging", "store", zero - price, (lost,))
 
     def _inverters(self, stores: Stores) -> Inverters:
         settings, parts = self._settings, [Inverters.none(len(self.series.time))]

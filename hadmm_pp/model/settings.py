@@ -10,14 +10,29 @@ from hadmm_pp.model.options import SolverOptions
 
 @record_of(SolverOptions)
 class Settings:
-    """A frozen dataclass with an attribute for each of the `SolverOptions`."""
+    """A frozen dataclass with an attribute for each of the `SolverOptions`.
 
-    cyclic: bool = False  # every store ends exactly on its end condition, so horizons can be joined
+    Attributes:
+        cyclic: Every store ends exactly on its end condition, so that horizons can be joined.
+        cuts: After so many steps, batteries and heat stores meet their end condition too.
+        open_ended: A session that the horizon cuts may get outside it all that its charger can give
+            there, and gets inside as much as the grid carries.
+    """
+
+    cyclic: bool = False
+    cuts: tuple[int, ...] = ()
+    open_ended: bool = False
 
     if TYPE_CHECKING:
         __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
 
-        def __init__(self, *, cyclic: bool = False, **options: Unpack[SolverOptions]) -> None: ...
+        def __init__(
+            self,
+            *,
+            cyclic: bool = False,
+            open_ended: bool = False,
+            **options: Unpack[SolverOptions],
+        ) -> None: ...
         def __getattr__(self, name: str) -> Any: ...
 
     def __post_init__(self) -> None:

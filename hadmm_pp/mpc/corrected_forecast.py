@@ -9,6 +9,7 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.mpc.policy import Policy
@@ -54,8 +55,10 @@ class CorrectedForecast:
         for key, values in measured.items():
             if len(bad := series.net[key[0]].index[~np.isfinite(values)]):
                 raise InputError(f"{key[0]} {some(bad)}: {key[1]} is no number at {series.time[0]}")
-            if key[0] in KINDS and key[1] == "p_mw":  # a setpoint
-                continue
+            if key[0] in KINDS and key[1] == "p_mw":
+                if (scheduled := controllable(series.net, key[0])).all():
+                    continue
+                values = values * ~scheduled  # the others are setpoints
             ahead = cells[key] = np.repeat(values[:, None], len(series.time), axis=1)
             if key in self._forecast:
                 rows = self._forecast[key]

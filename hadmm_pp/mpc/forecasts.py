@@ -1,5 +1,6 @@
 """The forecast of a simulation: perfect, given or persistent, and with seeded error."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.signal import lfilter
 
 from hadmm_pp.devices import own_tables
 from hadmm_pp.engine.case import Case
-from hadmm_pp.io.profiles import match_profiles
+from hadmm_pp.io.profiles import match_profiles, on_clock_of, read_tables
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named, require_number
@@ -20,11 +21,12 @@ KINDS = ("perfect", "persistence")
 _ANNOUNCED = ("price.", "target.", "bus.")  # known in advance, unless a forecast has them
 
 
-def matched_forecast(net: pp.pandapowerNet, truth: pd.DataFrame, forecast: object) -> pd.DataFrame:
+def matched_forecast(
+    net: pp.pandapowerNet, truth: pd.DataFrame, forecast: object, options: Mapping[str, Any]
+) -> pd.DataFrame:
     """A user's forecast on the steps of the true profiles, with their prices if it has none."""
-    frame = match_profiles(net, forecast)
-    if (frame.index.tz is None) != (truth.index.tz is None):
-        raise InputError("only one of the forecast and the profiles has a time zone: give both one")
+    tables = read_tables(forecast, options, net, source="the forecast")
+    frame = on_clock_of(match_profiles(net, tables), truth.index, "the forecast")
     rows = frame.index.get_indexer(truth.index)
     if (rows < 0).any() or (np.diff(rows) != 1).any():
         raise InputError(
@@ -76,14 +78,21 @@ def with_error(
 class Forecaster:
     """Makes a planner's forecast from the true case. `simulate` documents the arguments."""
 
-    def __init__(self, truth: Case, forecast: object, pv_error: float, load_error: float) -> None:
+    def __init__(
+        self,
+        truth: Case,
+        forecast: object,
+        pv_error: float,
+        load_error: float,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
         require_number("pv_error", pv_error, 0, 1)
         require_number("load_error", load_error, 0, 1)
         self._kind = forecast if isinstance(forecast, str) and forecast in KINDS else "given"
         self._errors, self._frame = (pv_error, load_error), truth.profiles
         self._series, self._day = truth.fleet.series, round(24 / truth.fleet.series.hours)
         if self._kind == "given":
-            self._frame = matched_forecast(truth.net, truth.profiles, forecast)
+            self._frame = matched_forecast(truth.net, truth.profiles, forecast, options or {})
         elif self._kind == "persistence":
             if pv_error or load_error:
                 raise InputError(

@@ -5,7 +5,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.scp import Round
 from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
@@ -145,11 +147,11 @@ class Planner:
         return {table: model.start_mwh for table, model in self.case.fleet.physics.items()}
 
     def energy_mwh(self, table: str, soc_percent: Floats) -> Floats:
-        """A table's measured charge as energy, brought within each store's band."""
-        rows, (empty, full) = self.case.net[table], self.case.fleet.physics[table].band_mwh
+        """A table's measured charge as energy. A store below its band is charged back into it."""
+        rows, full = self.case.net[table], self.case.fleet.physics[table].band_mwh[1][:, 0]
         if len(bad := rows.index[~(abs(soc_percent - 50) <= 50 + 1e-6)]):
             raise InputError(f"{table} {some(bad)}: soc_percent must be a number from 0 to 100")
-        return np.clip(full[:, 0] * soc_percent / 100, empty.min(axis=1), full[:, 0])
+        return full * np.clip(soc_percent / 100, 0, 1)
 
     def soc_percent(self, energy: Energy, table: str) -> Floats:
         full = self.case.fleet.physics[table].band_mwh[1][:, 0]
@@ -179,14 +181,19 @@ class Planner:
 
     def _replan(self, step: int, series: Series, energy: Energy) -> Attempt:
         started, steps = clock.now(), len(series.time)
-        case = self._cautious.over(
-            self._period.ahead(step, series, energy, self.peaks.before(step))
-        )
+        window = partial(self._period.ahead, step, series, energy, self.peaks.before(step))
+        case = self._cautious.over(window())
         solver, start = self._warm_solver(step) or solver_for(case), None
         if self.plan.covers(step):
             start = case.fleet.dispatch_of(self.plan.part(step, steps))
         try:
             outcome = ac_loop(case, solver, start=start, confirm=False)
+            if outcome.status == "infeasible" and self._period.cuts_sessions(step + steps):
+                case = self._cautious.over(window(open_ended=True))
+                settings = replace(case.settings, least_violating=True)
+                outcome = ac_loop(
+                    case, solver_for(case), settings=settings, start=outcome.dispatch, confirm=False
+                )
         except PowerFlowError:
             self._solver, failure = None, "the AC power flow diverges within its horizon"
             return Attempt(series.time[0], "diverged", failure, clock.now() - started, [], [])
@@ -208,6 +215,8 @@ class Planner:
         energy = {}
         for table, model in now.fleet.physics.items():
             energy[table] = model.energy_mwh(cells[table, "p_mw"])[:, 0]
+            fixed = ~controllable(now.net, table)  # its given power knows nothing of its charge
+            energy[table][fixed] = energy[table].clip(0, model.band_mwh[1][:, 0])[fixed]
             empty = self.case.fleet.physics[table].band_mwh[0].min(axis=1)
             rows = now.fleet.store_rows[table]
             short = (energy[table] < empty - _ROUNDING_MWH) & (model.drain_mwh[:, 0] > 0)

@@ -11,7 +11,7 @@ from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Loop
 
 # In co-simulation the profiles are a forecast, and a generator that lacks one is measured.
-MEASURED = {"missing_generation": "constant"}
+MEASURED = {"missing_generation": "constant", "run_control": False}
 
 
 @record_of(Loop)

@@ -59,7 +59,7 @@ class Period:
         model, steps = self._models[table], slice(first, first + len(series.time))
         gain, drain = _cut(model.gain_h, steps), model.drain_mwh[:, steps]
         if KINDS[table].profiles:
-            measured = physics_of(series, table)
+            measured = physics_of(series, table, self.case.settings)
             gain, drain = measured.gain_h, measured.drain_mwh
         band = (self._floor[table][:, steps], model.band_mwh[1])
         power = _cut(model.power_mw, steps)
@@ -93,16 +93,34 @@ class Period:
         share = np.divide(past, total, out=np.zeros_like(past), where=total > 0)
         return model.start_mwh + share * (end - model.start_mwh)
 
-    def ahead(self, first: int, series: Series, energy: Energy, peak_mw: Floats) -> Fleet:
+    def cuts_sessions(self, stop: int) -> bool:
+        """Whether a window that ends before this step asks more of a session than it must."""
+        return any(
+            (
+                self._aim_mwh(table, stop) > self._floor[table][:, stop - 1].clip(model.start_mwh)
+            ).any()
+            for table, model in self._models.items()
+            if KINDS[table].sessions
+        )
+
+    def ahead(
+        self, first: int, series: Series, energy: Energy, peak_mw: Floats, open_ended: bool = False
+    ) -> Fleet:
         """The window to plan, at whose end each store is back on its way to the end condition.
 
-        `peak_mw` is each meter's highest import so far, whose demand charge is already due.
+        `peak_mw` is each meter's highest import so far, whose demand charge is already due. If
+        the window is `open_ended`, a session gets as much of that way as the grid carries.
         """
         models = {}
         for table in self._models:
             model = self._model(table, first, series, energy)
             lowest, aim = model.band_mwh[0].copy(), self._aim_mwh(table, first + len(series.time))
-            lowest[:, -1] = np.maximum(lowest[:, -1], aim)
+            if open_ended and KINDS[table].sessions:
+                cut = aim > np.maximum(lowest[:, -1], energy[table])
+                end = np.maximum(self._models[table].end_mwh, lowest[:, -1])
+                model = replace(model, open_ended=cut, most_end_mwh=np.where(cut, end, np.inf))
+            else:
+                lowest[:, -1] = np.maximum(lowest[:, -1], aim)
             models[table] = _reachable(model, lowest)
         return self._fleet(first, series, models, peak_mw)
 

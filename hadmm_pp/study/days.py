@@ -1,53 +1,53 @@
 """Many days, each scheduled alone, saved as it finishes and skipped on a rerun.
 
-By default every store ends each day exactly as full as it began. So the days are independent, can
-run in any order on any worker, and still join into one physical schedule. If they carry the charge,
-they run in order, and each ends as a schedule of it and the next day together would.
+By default every battery and heat store ends each day exactly as full as it began. So the days are
+independent, can run in any order on any worker, and still join into one physical schedule. A day
+waits for the one before it if a vehicle stays over midnight, or if the charge is carried.
 """
 
 import hashlib
 import os
 import tempfile
 import time
+from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import partial
 from importlib.metadata import version
-from itertools import zip_longest
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.devices import KINDS
+from hadmm_pp.devices import KINDS, VEHICLE
 from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.levers import solved
-from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.io.archive import read_archive
 from hadmm_pp.io.folders import held
 from hadmm_pp.io.outputs import PERIOD, SCHEDULE
 from hadmm_pp.io.results import FORMAT_VERSION
-from hadmm_pp.io.scenario.assumptions import within_horizon
+from hadmm_pp.io.scenario.assumptions import end_of, within_horizon
 from hadmm_pp.io.tabular.dates import parse_days
 from hadmm_pp.model import clock
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named, public
-from hadmm_pp.model.notes import collect, note, repeat, restored
+from hadmm_pp.model.notes import Note, codes_of, collect, note, repeat, restored
 from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.solve.cluster.dask import connected, living_workers, results_of
+from hadmm_pp.study.horizon import Horizon, charged_tables, soc_percent
 from hadmm_pp.study.memory import check_memory
 from hadmm_pp.study.period_folder import PeriodFolder
 from hadmm_pp.study.result import Result
 from hadmm_pp.study.scheduling import judged
+from hadmm_pp.study.surroundings import DAY, Surroundings, plugged_at
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
 _Files = dict[str, bytes]
-_Charge = dict[str, pd.Series]  # each table's `soc_percent`
 _Summaries = Generator[tuple[str, dict[str, Any], bool], None, None]  # and whether the day is new
 
 
@@ -60,119 +60,186 @@ def by_day(profiles: pd.DataFrame) -> dict[str, pd.DataFrame]:
     }
 
 
-def _scheduled(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings) -> Result:
+@dataclass(frozen=True, kw_only=True)
+class _Day:
+    """All that a worker needs to schedule a day.
+
+    Attributes:
+        stamp: A digest of all that its result depends on.
+        start_mwh: What the vehicles hold, if the day before has left them.
+        carried_until: The end of the period, if batteries carry their charge into a further day.
+        notes: Those of the period, which hold for the day too.
+    """
+
+    name: str
+    stamp: dict[str, Any]
+    net: pp.pandapowerNet
+    profiles: pd.DataFrame
+    settings: Settings
+    around: Surroundings
+    start_mwh: pd.Series | None
+    carried_until: pd.Timestamp | None
+    is_last: bool
+    notes: list[Note]
+
+
+def _scheduled(day: _Day) -> Result:
     started = clock.now()
-    try:
-        with collect(quiet=True) as notes:
-            with collect(quiet=True):  # the sessions of other days are no news
-                net, profiles = within_horizon(net, profiles)
-            check_memory(net, len(profiles), settings.phases)
-            case = Case(net, profiles, settings)
-            return judged(case, solved(case, solver_for, started=started), started, notes)
-    except InputError as error:
-        raise type(error)(f"{profiles.index[0]:%Y-%m-%d}: {error}") from None
+    with collect(quiet=True) as notes:
+        repeat(day.notes)
+        with collect(quiet=True):  # the sessions of other days are no news
+            net, profiles = within_horizon(day.net, day.profiles)
+        check_memory(net, len(profiles), day.settings.phases)
+        horizon = Horizon(Case(net, profiles, day.settings), day.around, start_mwh=day.start_mwh)
+        case, outcome = horizon.scheduled() if day.is_last else horizon.continued(day.carried_until)
+        if outcome.status == "infeasible" and charged_tables(net):
+            note(
+                "charge_at_midnight",
+                "a day's stores start and end with a charge that is settled beforehand: one "
+                f"horizon, with {named('day')} FROM..TO, may keep limits that single days cannot",
+                caveat="with the stores' charge at midnight fixed",
+            )
+        return judged(case, outcome, started, notes)
 
 
-def _solve_day(net: pp.pandapowerNet, profiles: pd.DataFrame, settings: Settings) -> _Files:
+def _solve_day(day: _Day) -> _Files:
     """A day's result as files, so that workers need not share a disk."""
+    try:
+        result = _scheduled(day)
+    except InputError as error:
+        raise type(error)(f"{day.name}: {error}") from None
     with tempfile.TemporaryDirectory() as folder:
-        _scheduled(net, profiles, settings).save(folder)
+        result.save(folder)
         return {name: Path(folder, name).read_bytes() for name in SCHEDULE.files}
 
 
-def _solved_days(
-    case: Case, days: dict[str, pd.DataFrame], client: "Client | None"
-) -> Iterator[tuple[str, _Files]]:
+def _solved_days(waiting: deque[_Day], client: "Client | None") -> Iterator[tuple[_Day, _Files]]:
+    """The caller may add to `waiting` meanwhile."""
     if client is None:
-        for day, profiles in days.items():
-            yield day, _solve_day(case.net, profiles, case.settings)
+        while waiting:
+            day = waiting.popleft()
+            yield day, _solve_day(day)
         return
     # A few more days than workers keep them busy. Dask reruns a day whose worker dies.
-    solve, waiting = partial(_solve_day, case.net, settings=case.settings), list(days)
-    running: dict[str, Future] = {}
+    running: dict[Future, _Day] = {}
     while waiting or running:
         while waiting and len(running) < 2 * len(living_workers(client)):
-            day = waiting.pop(0)
-            running[day] = client.submit(solve, days[day], pure=False)
-        finished = [day for day, future in running.items() if future.done()]
-        for day in finished:
-            yield day, results_of(client, [running.pop(day)], [])[0]
+            day = waiting.popleft()
+            running[client.submit(partial(_solve_day, day), pure=False)] = day
+        finished = [future for future in running if future.done()]
+        for future in finished:
+            yield running.pop(future), results_of(client, [future], [])[0]
         if not finished:
             living_workers(client)
             time.sleep(0.05)
 
 
-def _stamps(case: Case, days: dict[str, pd.DataFrame]) -> dict[str, dict[str, Any]]:
-    """For each day, a digest of all that its result depends on."""
-    budgets = {"time_limit_s": None, "max_iterations": None}  # a converged day holds under any
-    shared = repr((version("hadmm_pp"), asdict(case.settings) | budgets, list(case.profiles)))
-    base, stamps = hashlib.sha256((shared + pp.to_json(case.net)).encode()), {}
-    for day, profiles in days.items():
-        digest = base.copy()
-        digest.update(profiles.to_numpy().tobytes() + repr(list(profiles.index)).encode())
-        stamps[day] = {"format_version": FORMAT_VERSION, "sha256": digest.hexdigest()}
-    return stamps
+class _Period:
+    """The days of a case. `follower` names, for a day, the next one if that starts from its end."""
+
+    def __init__(self, case: Case, around: Surroundings, out: Path, notes: list[Note]) -> None:
+        self._case, self._around, self._out = case, around, out
+        self._notes = [each for each in notes if each.code != "sessions_outside"]
+        self.profiles = by_day(case.profiles)
+        self.follower = {
+            day: following
+            for day, following in pairwise(self.profiles)
+            if not case.settings.cyclic
+            or len(plugged_at(around.times, self.profiles[following].index[0]))
+        }
+        budgets = {"time_limit_s": None, "max_iterations": None}  # a converged day holds under any
+        shared = repr((version("hadmm_pp"), asdict(case.settings) | budgets, list(case.profiles)))
+        grid = {name: table for name, table in case.net.items() if name != VEHICLE.table}
+        self._digest = hashlib.sha256((shared + pp.to_json(pp.pandapowerNet(grid))).encode())
+
+    def day(self, name: str, after: str | None) -> _Day:
+        """A day, which starts `after` a saved one or else as the net says."""
+        case, profiles = self._case, self.profiles[name]
+        is_last = profiles.index[-1] == case.profiles.index[-1]
+        carries = not (case.settings.cyclic or is_last)
+        around = self._around.near(profiles.index, profiles.index[0].date() + DAY * carries)
+        net, start_mwh, digest = around.net_like(case.net), None, self._digest.copy()
+        if after:
+            energy = read_archive(self._out / after / "tables.zip")["energy_mwh"].iloc[-1]
+            start_mwh = energy.get(VEHICLE.table)
+            digest.update(energy.to_numpy().tobytes())
+            for table in () if case.settings.cyclic else charged_tables(net):
+                rows = net[table]
+                start = soc_percent(rows, energy[table])
+                net[table] = rows.assign(soc_percent=start, end_soc_percent=rows.soc_percent)
+        for frame in (profiles, around.profiles):
+            digest.update(frame.to_numpy().tobytes() + repr(list(frame.index)).encode())
+        digest.update(around.sessions.to_csv().encode())
+        if carries or name in self.follower:
+            digest.update(
+                repr(min(end_of(case.profiles.index), end_of(around.profiles.index))).encode()
+            )
+        return _Day(
+            name=name,
+            stamp={"format_version": FORMAT_VERSION, "sha256": digest.hexdigest()},
+            net=net,
+            profiles=profiles,
+            settings=case.settings,
+            around=around,
+            start_mwh=start_mwh,
+            carried_until=end_of(case.profiles.index) if carries else None,
+            is_last=is_last,
+            notes=self._notes,
+        )
 
 
-def _cyclic_days(
-    case: Case,
-    days: dict[str, pd.DataFrame],
-    folder: PeriodFolder,
-    workers: int | None,
-    scheduler: "str | Client | None",
+def _each_day(
+    period: _Period, folder: PeriodFolder, workers: int | None, scheduler: "str | Client | None"
 ) -> _Summaries:
+    waiting = deque[_Day]()
+
+    def kept_from(name: str | None, after: str | None) -> _Summaries:
+        """The saved days of a chain, up to the first that has to be solved."""
+        while name:
+            day = period.day(name, after)
+            if not (summary := folder.kept(name, day.stamp)):
+                waiting.insert(0 if after else len(waiting), day)
+                return
+            yield name, summary, False
+            name, after = period.follower.get(name), name
+
+    for name in sorted(period.profiles.keys() - period.follower.values()):
+        yield from kept_from(name, None)
+    with connected(*((workers, scheduler) if waiting else (None, None))) as client:
+        for day, files in _solved_days(waiting, client):
+            yield day.name, folder.save(day.name, files, day.stamp), True
+            yield from kept_from(period.follower.get(day.name), day.name)
+
+
+def _note_how_days_join(period: _Period, carry_charge: bool) -> None:
+    if carry_charge:
+        note(
+            "carried_days",
+            "each day starts with the charge that the last one left, and is planned with the next "
+            "day in view. The period ends with at least its first charge",
+        )
+        return
     note(
         "cyclic_days",
         "each day ends with the charge that it began with, so the days join into one schedule",
     )
-    stamps, left = _stamps(case, days), {}
-    for day, profiles in days.items():
-        if summary := folder.kept(day, stamps[day]):
-            yield day, summary, False
-        else:
-            left[day] = profiles
-    with connected(*((workers, scheduler) if left else (None, None))) as client:
-        for day, files in _solved_days(case, left, client):
-            yield day, folder.save(day, files, stamps[day]), True
-
-
-def _carried_days(case: Case, days: dict[str, pd.DataFrame], folder: PeriodFolder) -> _Summaries:
-    note(
-        "carried_days",
-        "each day starts with the charge that the last one left, and is planned with the next day "
-        "in view. The period ends with at least its first charge",
-    )
-    now = first = {t: case.net[t].soc_percent for t in _charged_tables(case.net)}
-    for (day, today), following in zip_longest(days.items(), list(days.values())[1:]):
-        both = case.profiles.loc[
-            today.index[0] : (today if following is None else following).index[-1]
-        ]
-        net = _with_charge(case.net, now, first)
-        stamp = _stamps(Case(net, both, case.settings, case.powerflow), {day: both})[day]
-        if not (summary := folder.kept(day, stamp)):
-            if following is not None:
-                midnight = _scheduled(net, both, case.settings).energy_mwh.iloc[len(today) - 1]
-                net = _with_charge(net, now, _soc_percent(net, midnight))
-            yield day, folder.save(day, _solve_day(net, today, case.settings), stamp), True
-        else:
-            yield day, summary, False
-        now = _soc_percent(
-            net, read_archive(folder.path / day / "tables.zip")["energy_mwh"].iloc[-1]
+    if period.follower:
+        note(
+            "days_in_order",
+            f"vehicles stay over {len(period.follower)} midnights: the days that they link are "
+            "solved in order, each with the next in view",
         )
 
 
-def _charged_tables(net: pp.pandapowerNet) -> list[str]:
-    return [t for t, kind in KINDS.items() if not kind.sessions and len(net.get(t, ()))]
-
-
-def _soc_percent(net: pp.pandapowerNet, energy_mwh: pd.Series) -> _Charge:
-    full = {table: net[table].max_e_mwh for table in _charged_tables(net)}
-    return {t: (100 * energy_mwh[t] / e).clip(0, 100).fillna(0.0) for t, e in full.items()}
-
-
-def _with_charge(net: pp.pandapowerNet, start: _Charge, end: _Charge) -> pp.pandapowerNet:
-    tables = {t: net[t].assign(soc_percent=start[t], end_soc_percent=end[t]) for t in start}
-    return pp.pandapowerNet(dict(net) | tables)
+def _repeat_notes(summaries: dict[str, dict[str, Any]], said: list[str]) -> None:
+    """Those of the days. What one leaves to the next is no assumption of the period."""
+    for number, summary in enumerate(summaries.values(), start=1):
+        known = {*said}
+        if number > 1 and summary["status"] != "infeasible":
+            known.add("charged_before")
+        if number < len(summaries):
+            known.add("charged_after")
+        repeat(each for each in restored(summary) if each.code not in known)
 
 
 @public
@@ -217,21 +284,18 @@ def schedule_days(
                 raise InputError(
                     f"{table}.end_soc_percent cannot be used where the days end as they began"
                 )
-        wanted, summaries, kept = by_day(case.profiles), {}, 0
-        folder = PeriodFolder(target, wanted)
-        if carry_charge:
-            solved = _carried_days(case, wanted, folder)
-        else:
-            solved = _cyclic_days(
-                case, wanted, folder, options.get("workers"), options.get("scheduler")
-            )
-        with closing(solved):
+        around = Surroundings.of(case, net, profiles, {**options, "day": days})
+        period, summaries, kept = _Period(case, around, target.path, notes), {}, 0
+        folder = PeriodFolder(target, period.profiles)
+        _note_how_days_join(period, carry_charge)
+        workers, scheduler = options.get("workers"), options.get("scheduler")
+        with closing(_each_day(period, folder, workers, scheduler)) as solved:
             for day, summary, is_new in solved:
                 summaries[day], kept = summary, kept + (not is_new)
                 if progress and is_new:
-                    progress(len(summaries), len(wanted))
+                    progress(len(summaries), len(period.profiles))
         if kept:
-            note("days_resumed", f"{kept} of {len(wanted)} days are kept from an earlier run")
-        for day in wanted:
-            repeat(restored(summaries[day]))
-        return folder.join({day: summaries[day] for day in wanted}, clock.now() - started, notes)
+            note("days_resumed", f"{kept} of {len(summaries)} days are kept from an earlier run")
+        summaries = dict(sorted(summaries.items()))
+        _repeat_notes(summaries, codes_of(notes))
+        return folder.join(summaries, clock.now() - started, notes)

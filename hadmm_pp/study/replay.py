@@ -1,6 +1,5 @@
 """A net over time under given setpoints, for the studies that schedule nothing."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,15 +7,18 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.devices import KINDS, own_tables
+from hadmm_pp.devices import KINDS, VEHICLE, own_tables
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.engine.case import Case, filled_in
+from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.meters import prosumers
+from hadmm_pp.grid.powerflow import PowerFlow
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series, rows_of
-from hadmm_pp.grid.stores import physics, schedulable
+from hadmm_pp.grid.stores import check_batteries, controllable, physics_of, schedulable
 from hadmm_pp.grid.tariffs import connection_limits, has_connection_limits
-from hadmm_pp.io.profiles import as_frame, match_profiles, read_profiles
+from hadmm_pp.io.profiles import match_profiles, on_clock_of, read_setpoints
 from hadmm_pp.io.scenario import enable_taps
 from hadmm_pp.io.scenario.assumptions import note_sessions
 from hadmm_pp.io.series.simbench_year import has_year, year_index, year_profiles
@@ -24,8 +26,11 @@ from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
+from hadmm_pp.model.settings import Settings
 from hadmm_pp.results.episodes import Runs, connection_runs
+from hadmm_pp.study.chargers import Chargers, without_sessions
 
+_VEHICLES = VEHICLE.table
 _WEEK = pd.Timedelta(days=7)
 
 
@@ -41,7 +46,7 @@ class Replay:
     ) -> None:
         day, named = options.get("day"), pd.DataFrame()
         if setpoints is not None:
-            named = _as_table(setpoints)
+            named = read_setpoints(setpoints, options, alone=profiles is None)
             if profiles is None and day is None:
                 day = f"{named.index[0].date()}..{named.index[-1].date()}"
         batteries = named.columns.astype(str).str.startswith("storage.").any()
@@ -65,35 +70,67 @@ class Replay:
             self._profiles = self._profiles.loc[self.setpoints.index[0] : self.setpoints.index[-1]]
         self.time = self.setpoints.index
 
-        note_sessions(self._source, self.time)
-        self.case = case = Case.checked(self._source, self._profiles, options)
+        self.named = {*self._profiles.columns, *self.setpoints.columns}
+        if len(outside := note_sessions(self._source, self.time)):  # setpoints for one are checked
+            unset = [i for i in outside if f"{_VEHICLES}.{i}.p_mw" not in self.named]
+            self._source[_VEHICLES] = self._source[_VEHICLES].drop(unset)
+        self.case = case = Case.checked(
+            self._source, self._profiles, options, self.setpoints, whole=not self._year
+        )
+        self._profiles = case.profiles
         self.net, self.network, self.powerflow = case.net, case.network, case.powerflow
         self.hours = Series(self.net, self.time, {}).hours
-        self.named = {*self._profiles.columns, *self.setpoints.columns}
-        self._uncontrolled = {
-            t: self._idle_mw(t) for t in own_tables() if len(rows_of(self.net, t))
+        check_batteries(self.net, self._profiles, case.settings)
+
+        # The power of the devices that pandapower does not know, without and with the setpoints.
+        self._idle_mw = {
+            (table, "p_mw"): self._following_demand_mw(table)
+            for table in own_tables()
+            if table != _VEHICLES and len(rows_of(self.net, table))
         }
+        self._set_mw: Cells = {}
+        if len(rows_of(self.net, _VEHICLES)):
+            chargers = Chargers(self.net, self.time)
+            self.network = case.network.varied(chargers.net)
+            self.powerflow = PowerFlow(self.network)
+            self._idle_mw[_VEHICLES, "p_mw"] = chargers.power_mw(self._profiles)
+            if setpoints is not None:
+                self._set_mw[_VEHICLES, "p_mw"] = chargers.power_mw(self.setpoints, self._profiles)
         for table in KINDS if setpoints is not None else ():
-            indices = rows_of(self.net, table).index[self.active(table)]
+            rows = self.active(table)
+            indices = rows_of(self.net, table).index[rows[controllable(self.net, table)[rows]]]
             if unset := [i for i in indices if f"{table}.{i}.p_mw" not in self.named]:
                 does = "idle" if table == "storage" else "uncontrolled"
                 note("no_setpoints", f"{table} {some(unset)} has no setpoints, and is {does}")
 
     def active(self, table: str) -> Ints:
-        """The rows of a table that are in service and supplied."""
+        """The rows of a table of `net` that are in service and supplied."""
         rows = rows_of(self.net, table)
         weight = column_of(rows, "in_service", 1.0) * column_of(rows, "scaling", 1.0)
-        return np.flatnonzero((weight != 0) & (self.network.node_of(table) >= 0))
+        return np.flatnonzero((weight != 0) & (self.case.network.node_of(table) >= 0))
 
     def window(self, steps: slice) -> tuple[Series, Series]:
-        """These steps with every device uncontrolled, and with the setpoints."""
-        frame, setpoints = self._frame(steps), self.setpoints.iloc[steps]
-        resting = {(table, "p_mw"): power[:, steps] for table, power in self._uncontrolled.items()}
-        resting["storage", "p_mw"] = np.zeros((len(self.net.storage), len(frame)))
-        given = Series(self.net, frame.index, resting).overlaid(frame)
+        """These steps without the devices' setpoints, and with them. Sessions are `Chargers`."""
+        frame, setpoints = map(without_sessions, (self._frame(steps), self.setpoints.iloc[steps]))
+        idle = Series(self.network.net, frame.index, {})
+        resting = {key: power[:, steps] for key, power in self._idle_mw.items()}
+        fixed = ~controllable(self.net, "storage")[:, None]
+        resting["storage", "p_mw"] = np.where(fixed, idle.values("storage", "p_mw"), 0.0)
+        idle = idle.with_cells(resting).overlaid(frame)
         # What sources and taps do is no device's choice, and the linear model has no input for it.
-        given = given.overlaid(setpoints.filter(regex=r"^(gen|ext_grid|trafo|trafo3w|shunt)\."))
-        return given.with_cells(resting), given.overlaid(setpoints)
+        idle = idle.overlaid(setpoints.filter(regex=r"^(gen|ext_grid|trafo|trafo3w|shunt)\."))
+        charging = {key: power[:, steps] for key, power in self._set_mw.items()}
+        return idle, idle.with_cells(charging).overlaid(setpoints)
+
+    def sessions(self, rows: Ints) -> Series:
+        """A net of only these sessions, with the power that the setpoints or profiles give them."""
+        alone = pp.pandapowerNet({_VEHICLES: self.net[_VEHICLES].iloc[rows]})
+        series = Series(alone, self.time, {})
+        for frame in (self._profiles, self.setpoints):
+            position = columns_of(frame).positions(_VEHICLES, "p_mw", alone[_VEHICLES].index)
+            if (position >= 0).any():
+                series = series.overlaid(frame.iloc[:, position[position >= 0]])
+        return series
 
     def connection_runs(self, series: Series) -> list[Runs]:
         """The `runs` of the meters' own limits, over the steps of a `window`."""
@@ -116,15 +153,15 @@ class Replay:
             raise InputError(f"net.profiles has no {frame.columns[column]} at {frame.index[row]}")
         return frame
 
-    def _idle_mw(self, table: str) -> Floats:
-        """The uncontrolled power, a week at a time where a store may leak and so lose precision."""
+    def _following_demand_mw(self, table: str) -> Floats:
+        """The uncontrolled power, a week at a time since a store may leak and so lose precision."""
         alone = pp.pandapowerNet({table: self.net[table]})
         power, rows = np.zeros((len(alone[table]), len(self.time))), self.active(table)
         demand = self._profiles.filter(regex=rf"^{table}\.").reindex(self.time)
-        span = len(self.time) if KINDS[table].sessions else _WEEK // pd.Timedelta(hours=self.hours)
+        span = _WEEK // pd.Timedelta(hours=self.hours)
         for start in range(0, len(self.time), span):
             series = Series.of(alone, demand.iloc[start : start + span])
-            idle = schedulable(series, table, physics(series)[table], rows)[1]
+            idle = schedulable(series, table, physics_of(series, table, Settings()), rows)[1]
             power[rows, start : start + span] = idle / series.weight(table)[rows]
         return power
 
@@ -140,28 +177,12 @@ def capped(idle: Series, given: Series) -> tuple[Series, float]:
     return given.with_cells(cells), given.hours * float(curtailed_mw)
 
 
-def _as_table(setpoints: object) -> pd.DataFrame:
-    """Not yet matched to the net, since they may name synthetic elements that it still lacks."""
-    if isinstance(setpoints, str | os.PathLike):
-        return read_profiles(setpoints)
-    if not isinstance(setpoints, pd.DataFrame):
-        raise InputError(f"setpoints must be a DataFrame or a path, not {type(setpoints).__name__}")
-    return as_frame(setpoints, "the setpoint table")
-
-
 def _on_steps(setpoints: pd.DataFrame, time: pd.DatetimeIndex, day: object) -> pd.DataFrame:
     """The setpoints at the profiles' steps. A longer step holds; only `day` may cut them."""
+    setpoints = on_clock_of(setpoints, time, "the setpoints")
     own, step = setpoints.index, pd.Timedelta(time.freq)
-    if (own.tz is None) != (time.tz is None):
-        note(
-            "shared_time_zone",
-            "only one of profiles and setpoints has a time zone: both are read in that zone",
-        )
-        first = own[0].tz_localize(time.tz, ambiguous=True, nonexistent="shift_forward")
-    else:
-        first = own[0]
     held, late = divmod(pd.Timedelta(own.freq), step)
-    start, shifted = divmod(first - time[0], step)
+    start, shifted = divmod(own[0] - time[0], step)
     if late or shifted:
         raise InputError(
             f"the setpoints' steps of {pd.Timedelta(own.freq).total_seconds() / 60:g} min from "
@@ -181,4 +202,5 @@ def _on_steps(setpoints: pd.DataFrame, time: pd.DatetimeIndex, day: object) -> p
             f"the setpoints cover only {covered[0]} to {covered[-1]}: other steps are left out",
             caveat=f"only for the {len(covered)} of {len(time)} steps that have setpoints",
         )
-    return setpoints.iloc[(steps - start) // held].set_axis(covered)
+    rows = slice(steps[0] - start, steps[-1] + 1 - start) if held == 1 else (steps - start) // held
+    return pd.DataFrame(setpoints.to_numpy()[rows], covered, setpoints.columns, copy=False)

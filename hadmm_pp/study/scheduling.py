@@ -9,7 +9,6 @@ import pandapower as pp
 from hadmm_pp.engine.ac_loop import Outcome
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.distributed.solver import workers_for
-from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.remedies import advise
 from hadmm_pp.engine.scp import Progress
@@ -19,9 +18,11 @@ from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import Note, collect
 from hadmm_pp.model.options import ScheduleOptions
+from hadmm_pp.study.horizon import Horizon
 from hadmm_pp.study.idle import note_idle_batteries
 from hadmm_pp.study.memory import check_made_up_period, check_memory
 from hadmm_pp.study.result import Result
+from hadmm_pp.study.surroundings import Surroundings
 
 
 @public
@@ -59,12 +60,9 @@ def schedule(
                 check_made_up_period(net, options.get("day"), options.get("phases"))
             case = Case.of(net, profiles, options)
             check_memory(case.net, len(case.profiles), case.settings.phases, scheduler is not None)
-            outcome = solved(
-                case,
-                partial(solver_for, log=log, workers=workers),
-                started=started,
-                progress=progress,
-            )
+            solver_of = partial(solver_for, log=log, workers=workers)
+            around = Surroundings.of(case, net, profiles, options)
+            case, outcome = Horizon(case, around, solver_of, started).scheduled(progress)
         return judged(case, outcome, started, notes)
 
 

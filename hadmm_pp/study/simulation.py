@@ -26,8 +26,11 @@ from hadmm_pp.mpc.forecasts import Forecaster
 from hadmm_pp.mpc.planner import Attempt, Decision, Planner
 from hadmm_pp.mpc.policy import Policy
 from hadmm_pp.mpc.window import size_inverters
-from hadmm_pp.study.days import by_day
+from hadmm_pp.results.episodes import ranked
+from hadmm_pp.study.device_checks import store_runs
+from hadmm_pp.study.horizon import with_vehicles_settled
 from hadmm_pp.study.result import Result
+from hadmm_pp.study.surroundings import linked_days
 
 Progress = Callable[[int, int], None]
 
@@ -110,8 +113,8 @@ def simulate(
     started = clock.now()
     policy, seed = Policy.split(options)[0], options.get("seed", 0)
     with collect() as notes:
-        truth = Case.of(net, profiles, options)
-        forecaster = Forecaster(truth, **chosen(Forecast, options))
+        truth = with_vehicles_settled(net, profiles, options)
+        forecaster = Forecaster(truth, **chosen(Forecast, options), options=options)
         before = truth.flows(truth.fleet.idle)
         taps, taps_eur = _planned_taps(truth, forecaster, policy, seed)
         plant = positioned(truth, taps)
@@ -119,13 +122,19 @@ def simulate(
         after = confirmed(plant, dispatch, plant.flows(dispatch))
         attempts = [decision.attempt for decision in decisions if decision.attempt]
         note_failures(attempts)
-    status = "feasible" if truth.keeps_limits(dispatch, after) else "infeasible"
+    unmet = _device_breaches(truth, dispatch)
+    status = "feasible" if truth.keeps_limits(dispatch, after) and unmet.empty else "infeasible"
     if any(attempt.failure for attempt in attempts):
         status = "not_converged"
     outcome = Outcome(
         status, dispatch, before, after, None, *_joined(attempts), taps=taps, taps_eur=taps_eur
     )
     result = Simulation.of(truth, outcome, clock.now() - started, notes)
+    if len(unmet):
+        violations = result.after.violations
+        unmet = unmet.reindex(columns=violations.columns, fill_value="")
+        both = pd.concat([violations, unmet], ignore_index=True) if len(violations) else unmet
+        result = replace(result, after=replace(result.after, violations=both))
     return replace(
         result,
         gap=max((a.rounds[-1].gap for a in attempts if not a.failure), default=math.nan),
@@ -133,6 +142,17 @@ def simulate(
         windows=windows_table(attempts),
         corrected=truth.profiles.index[[decision.corrected for decision in decisions]],
     )
+
+
+def _device_breaches(truth: Case, dispatch: Dispatch) -> pd.DataFrame:
+    """The episodes in which a store violates a limit of its own, as `validate` finds them."""
+    fleet, applied = truth.fleet, truth.fleet.dispatched(dispatch)
+    found = [
+        runs
+        for table, model in fleet.physics.items()
+        for runs in store_runs(applied, table, model, fleet.store_rows[table], truth.settings)
+    ]
+    return ranked(found) if found else pd.DataFrame()
 
 
 def _planned_taps(
@@ -145,7 +165,7 @@ def _planned_taps(
         raise InputError(f"{named('control_taps')} needs a forecast of whole days, not persistence")
     forecast = forecaster.frame(policy.correlation(truth.fleet.series.hours), seed)
     net, days, cost = pp.pandapowerNet(dict(truth.net)), [], 0.0
-    for profiles in by_day(forecast).values():
+    for profiles in linked_days(net, forecast):
         with collect(quiet=True):
             day = Case(net, profiles, truth.settings).with_margins(
                 policy.margin_pu, policy.margin_percent

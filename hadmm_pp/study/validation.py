@@ -155,6 +155,7 @@ def validate(
         net: The grid. It is not changed.
         profiles: As for `schedule`. With None, SimBench or synthetic ones of the setpoints' days.
         setpoints: The schedule, from any tool, as a DataFrame or file in the format of profiles.
+            A list of them is joined.
         progress: Called with the share of the steps that is done.
 
     Returns:

@@ -29,10 +29,7 @@ def test_columns_of_the_net_that_do_not_count_are_named(village):
     notes = notes_of(village)
     assert notes["scaled_to_zero"].startswith("2 of the net's sgen elements have scaling 0")
     assert "poly_cost" in notes["costs_ignored"]
-    assert (
-        "storage 0 is scheduled although it is False; load 7 is not"
-        in notes["controllable_ignored"]
-    )
+    assert notes["controllable_ignored"].endswith(": load 7 is not scheduled")
 
 
 def test_only_sessions_in_the_horizon_get_setpoints(village, clean):

@@ -5,8 +5,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean.checks import optional_numbers, refuse
-from hadmm_pp.grid.net_columns import put
-from hadmm_pp.model.errors import some
+from hadmm_pp.grid.net_columns import numbers, put
+from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
 DEFAULT_HOURS = 2.0
@@ -17,15 +17,17 @@ BATTERY_NOTES = (
     "default_storage_power",
     "default_storage_energy",
     "default_soc",
-    "soc_below_minimum",
+    "storage_not_controllable",
     "efficiency_as_fraction",
     "default_efficiency",
 )
+_ASSUMED_SIZE = "with assumed sizes of batteries"
 _SIMBENCH_LEAK = "self-discharge_percent_per_day"
 
 
 def fill_batteries(net: pandapowerNet) -> None:
     """Fill gaps with a note and refuse contradictions. Rows out of service are filled silently."""
+    _fill_controllable(net)
     _fill_power(net)
     _fill_energy(net)
     _fill_charge(net)
@@ -50,10 +52,35 @@ def _refuse(net: pandapowerNet, bad: np.ndarray, fault: str) -> None:
     refuse(net, "storage", bad & net.storage.in_service.to_numpy(bool), fault)
 
 
-def _note(net: pandapowerNet, rows: np.ndarray, code: str, text: str) -> None:
+def _note(net: pandapowerNet, rows: np.ndarray, code: str, text: str, caveat: str = "") -> None:
     rows = rows & net.storage.in_service.to_numpy(bool)
     if rows.any():
-        note(code, f"storage {some(net.storage.index[rows])}: {text}")
+        note(code, f"storage {some(net.storage.index[rows])}: {text}", caveat)
+
+
+def _fill_controllable(net: pandapowerNet) -> None:
+    """pandapower adds the column only once it is set for some row, so a gap says nothing."""
+    if "controllable" not in net.storage:
+        return
+    words = net.storage.controllable.astype(str).str.strip().str.lower()
+    fixed = words.isin(["false", "0", "0.0"]).to_numpy()
+    readable = fixed | words.isin(["true", "1", "1.0"]) | net.storage.controllable.isna()
+    _refuse(net, ~readable.to_numpy(), "controllable is neither True nor False")
+    simbench = is_simbench_storage(net.storage)
+    _note(
+        net,
+        fixed & simbench,
+        "simbench_storage",
+        "SimBench's batteries are scheduled whatever controllable says, unless out of service",
+    )
+    _note(
+        net,
+        fixed & ~simbench,
+        "storage_not_controllable",
+        "controllable is False, so it follows its profile or its p_mw. pandapower also writes "
+        "False into the other rows once one is set: make it True to have the battery scheduled",
+    )
+    put(net.storage, "controllable", ~fixed | simbench)
 
 
 def _fill_power(net: pandapowerNet) -> None:
@@ -69,23 +96,26 @@ def _fill_power(net: pandapowerNet) -> None:
     net.storage["p_mw"] = np.where(simbench, 0.0, net.storage.p_mw)
     _refuse(net, low > 0, "min_p_mw is positive, though discharging is negative,")
     _refuse(net, high < 0, "max_p_mw is negative, though charging is positive,")
-    for source, size in (
-        ("the opposite limit", np.fmax(-low, high)),
-        ("sn_mva", rated),
-        ("p_mw", np.abs(_read(net, "p_mw"))),
-        (f"max_e_mwh over {DEFAULT_HOURS:g} h", _read(net, "max_e_mwh") / DEFAULT_HOURS),
+    scheduled = numbers(net.storage, "controllable") != 0
+    by_energy = _read(net, "max_e_mwh") / DEFAULT_HOURS
+    for source, size, caveat in (
+        ("the opposite limit", np.fmax(-low, high), ""),
+        ("sn_mva", rated, ""),
+        ("p_mw", np.abs(_read(net, "p_mw")), ""),
+        (f"max_e_mwh over {DEFAULT_HOURS:g} h", by_energy, _ASSUMED_SIZE),
     ):
         found = np.isnan(low + high) & (size > 0)
         _note(
             net,
-            found,
+            found & scheduled,
             "default_storage_power",
             f"min_p_mw or max_p_mw is not set, so it is taken from {source}",
+            caveat,
         )
         low = np.where(found & np.isnan(low), -size, low)
         high = np.where(found & np.isnan(high), size, high)
     unsized = np.isnan(low + high) & (_read(net, "max_e_mwh") != 0)
-    _refuse(net, unsized, "max_p_mw is not set, nor is sn_mva or max_e_mwh,")
+    _refuse(net, unsized & scheduled, "max_p_mw is not set, nor is sn_mva or max_e_mwh,")
     net.storage["min_p_mw"], net.storage["max_p_mw"] = np.fmin(low, 0.0), np.fmax(high, 0.0)
 
 
@@ -95,9 +125,10 @@ def _fill_energy(net: pandapowerNet) -> None:
     _refuse(net, high < low, "max_e_mwh is below min_e_mwh")
     _note(
         net,
-        np.isnan(high),
+        np.isnan(high) & (numbers(net.storage, "controllable") != 0),
         "default_storage_energy",
         f"max_e_mwh is not set: using {DEFAULT_HOURS:g} h at full power",
+        _ASSUMED_SIZE,
     )
     power = np.maximum(-_read(net, "min_p_mw"), _read(net, "max_p_mw"))
     low = np.maximum(low, 0.0)
@@ -111,12 +142,12 @@ def _fill_charge(net: pandapowerNet) -> None:
     _refuse(net, (soc < -slack) | (soc > 100 + slack), "soc_percent is outside 0 to 100")
     floor = 100 * np.divide(_read(net, "min_e_mwh"), full, out=np.zeros(len(full)), where=full > 0)
     _note(net, np.isnan(soc), "default_soc", "soc_percent is not set: it starts half full")
-    _note(
-        net,
-        soc < floor - slack,
-        "soc_below_minimum",
-        "soc_percent is below min_e_mwh: it starts at min_e_mwh",
-    )
+    if (below := (soc < floor - slack) & net.storage.in_service.to_numpy(bool)).any():
+        raise InputError(
+            f"storage {some(net.storage.index[below])}: soc_percent, which is a share of "
+            f"max_e_mwh, puts it below min_e_mwh. Raise it to {floor[below][0]:.6g} or more, or "
+            "lower min_e_mwh"
+        )
     soc = np.where(np.isnan(soc), (floor + 100) / 2, soc)
     net.storage["soc_percent"] = np.clip(soc, floor, 100.0)
 

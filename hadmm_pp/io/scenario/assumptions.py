@@ -4,10 +4,13 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from hadmm_pp.devices import KINDS
+from hadmm_pp.devices import VEHICLE
 from hadmm_pp.devices.kind import SESSION_TIMES
+from hadmm_pp.devices.sessions import session_times
+from hadmm_pp.devices.vehicle import END, START
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.grid.series import rows_of
 from hadmm_pp.io.series.labels import quantities
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.keywords import named
@@ -78,57 +81,63 @@ def note_unused_columns(net: pandapowerNet) -> None:
         )
     found = [
         f"{table} {some(rows.index[marked], 4)} {does}"
-        for table, value, does in (
-            ("storage", 0, "is scheduled although it is False"),
-            ("load", 1, "is not scheduled"),
-            ("gen", 1, "is not scheduled"),
-            ("sgen", 1, f"is moved only by {named('curtail')} and {named('reactive')}"),
+        for table, does in (
+            ("load", "is not scheduled"),
+            ("gen", "is not scheduled"),
+            ("sgen", f"is moved only by {named('curtail')} and {named('reactive')}"),
         )
-        if (marked := numbers(rows := live_rows(net, table), "controllable") == value).any()
+        if (marked := numbers(rows := live_rows(net, table), "controllable") == 1).any()
     ]
     if found:
         note("controllable_ignored", f"the column controllable is ignored: {'; '.join(found)}")
 
 
-def note_sessions(net: pandapowerNet, time: pd.DatetimeIndex) -> dict[str, pd.Index]:
-    """Name the sessions that lie wholly outside these steps, and give them by table."""
-    found, end = {}, time[-1] + pd.Timedelta(time.freq or time[1] - time[0])
-    for table in (table for table, kind in KINDS.items() if kind.sessions):
-        rows = net.get(table, pd.DataFrame())
-        if rows.empty or not {*SESSION_TIMES} <= {*rows}:
-            continue
-        arrival, departure = (_wall_clock(rows[column], time.tz) for column in SESSION_TIMES)
-        early, late = departure <= time[0].tz_localize(None), arrival >= end.tz_localize(None)
-        if (outside := ((early | late) & (arrival < departure)).to_numpy()).any():
-            found[table] = rows.index[outside]
-            note(
-                "sessions_outside",
-                f"{outside.sum()} of {len(rows)} sessions lie outside the horizon of "
-                f"{_span(time[0], end)} and are left out: {table} {some(found[table], 4)}, from "
-                f"{_span(arrival[outside].min(), departure[outside].max())}",
-            )
-    return found
+def stays(net: pandapowerNet, time: pd.DatetimeIndex) -> pd.DataFrame:
+    """Each session's `arrival` and `departure`, on the clock of these steps.
+
+    One that cannot be read, or ends before it begins, is left for the device to refuse.
+    """
+    if not len(rows := rows_of(net, VEHICLE.table)):
+        return pd.DataFrame(dict.fromkeys(SESSION_TIMES, time[:0]))
+    rows = rows.reindex(columns=SESSION_TIMES)
+    times = rows.assign(**{c: session_times(rows[c], time.tz, roughly=True) for c in rows})
+    return times[times.arrival < times.departure]
+
+
+def end_of(time: pd.DatetimeIndex) -> pd.Timestamp:
+    return time[-1] + pd.Timedelta(time.freq or time[1] - time[0])
+
+
+def note_sessions(net: pandapowerNet, time: pd.DatetimeIndex) -> pd.Index:
+    """Name the sessions that lie wholly outside these steps, and give them."""
+    if not (count := len(rows_of(net, VEHICLE.table))):
+        return pd.Index([])
+    times, end = stays(net, time), end_of(time)
+    if len(outside := times[(times.departure <= time[0]) | (times.arrival >= end)]):
+        note(
+            "sessions_outside",
+            f"{len(outside)} of {count} sessions lie outside the horizon of {_span(time[0], end)} "
+            f"and are left out: {VEHICLE.table} {some(outside.index, 4)}, from "
+            f"{_span(outside.arrival.min(), outside.departure.max())}",
+            caveat="no charging session lies in this period" * (len(outside) == count),
+        )
+    return outside.index
 
 
 def _span(start: pd.Timestamp, end: pd.Timestamp) -> str:
     return f"{start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}"
 
 
-def _wall_clock(times: pd.Series, zone: object) -> pd.Series:
-    """Times on the horizon's clock. One that cannot be read is NaT, for the device to refuse."""
-    text = times.astype(str)
-    parsed = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-    local = parsed.dt.tz_convert(zone).dt.tz_localize(None) if zone else pd.NaT
-    has_offset = text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$")
-    return parsed.dt.tz_localize(None).mask(has_offset, local)
-
-
 def within_horizon(net: pandapowerNet, frame: pd.DataFrame) -> tuple[pandapowerNet, pd.DataFrame]:
-    """The net and its profiles without the sessions that lie outside the profiles' steps."""
-    net = pandapowerNet(dict(net))
-    for table, outside in note_sessions(net, frame.index).items():
-        net[table] = net[table].drop(outside)
-        gone = [f"{table}.{index}.{own}" for index in outside for own in quantities()[table]]
-        if len(gone := frame.columns.intersection(gone)):
+    """The net and its profiles without the sessions that lie outside the profiles' steps.
+
+    What vehicles held at the ends of another horizon is left out too.
+    """
+    net, table = pandapowerNet(dict(net)), VEHICLE.table
+    if len(rows_of(net, table)):
+        outside = note_sessions(net, frame.index)
+        net[table] = net[table].drop(outside).drop(columns=[START, END], errors="ignore")
+        positions = columns_of(frame).positions(table, "p_mw", outside)
+        if len(gone := frame.columns[positions[positions >= 0]]):
             frame = frame.drop(columns=gone)
     return net, frame
