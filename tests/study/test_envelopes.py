@@ -166,3 +166,64 @@ def test_a_step_that_no_envelope_saves_is_named():
     assert list(found.failed.index) == [profiles.index[3]] and "2024-06-21 18:00" in repr(found)
     with pytest.raises(hp.InputError, match="proportional"):
         hp.envelopes(net, profiles, rule="fair")
+
+
+def one_house(load_mw, min_vm_pu=0.9):
+    """A house at the end of a weak cable, with a battery of 2 kW."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 0.4, min_vm_pu=min_vm_pu, max_vm_pu=1.1)
+    pp.create_ext_grid(net, 0, s_sc_max_mva=50.0, rx_max=0.1, x0x_max=1.0, r0x0_max=0.1)
+    zero = {"r0_ohm_per_km": 2.4, "x0_ohm_per_km": 0.3, "c0_nf_per_km": 0.0}
+    pp.create_line_from_parameters(net, 0, 1, 0.4, 0.6, 0.08, 0.0, 0.2, **zero)
+    net.line["max_loading_percent"] = 100.0
+    pp.create_load(net, 1, load_mw)
+    pp.create_storage(net, 1, 0.0, 0.01, soc_percent=50.0, min_p_mw=-0.002, max_p_mw=0.002)
+    time = pd.date_range("2024-03-01", periods=2, freq="h", name="time")
+    return net, pd.DataFrame({"load.0.p_mw": load_mw}, time)
+
+
+@pytest.mark.parametrize("roof_mw", [0.0, 0.0021])
+def test_no_step_fails_for_a_power_that_the_devices_cannot_have(roof_mw):
+    net, profiles = one_house(0.006)
+    net.load["phase"], net.storage["phase"] = "c", "b"
+    pp.create_sgen(net, 1, roof_mw, phase="a", type="wye")
+    profiles["sgen.0.p_mw"] = roof_mw
+    ends = pd.DataFrame(
+        itertools.product([-0.002, 0.002], [0, roof_mw]), columns=["storage.0.p_mw", "sgen.0.p_mw"]
+    )
+    lowest = replay_by_phase(net, ends.assign(**{"load.0.p_mw": 0.006}))[0].min(axis=None)
+    assert hp.envelopes(net, profiles, min_vm_pu=lowest - 5e-4).status == "feasible"
+
+
+def test_a_failure_is_called_infeasible_where_the_devices_can_cause_it():
+    found = hp.envelopes(*one_house(0.06, min_vm_pu=0.95))
+    assert found.status == "infeasible" and "no envelope keeps" in repr(found)
+
+
+def test_limits_that_need_stored_energy_say_so_on_the_verdicts_line():
+    net, profiles = one_house(0.033, min_vm_pu=0.95)
+    found = hp.envelopes(net, profiles)
+    assert found.ok and not keeps_limits(net, profiles)
+    assert "stored energy" in repr(found).splitlines()[-1]
+    assert any(found.summary()["note_caveats"])
+
+
+def test_an_envelope_is_for_all_meters_of_a_bus_and_within_its_connection():
+    net, profiles = one_house(0.006)
+    net.load["prosumer"], net.storage["prosumer"] = "tenant", "landlord"
+    assert hp.envelopes(net, profiles).limits["bus.1.max_import_mw"].tolist() == [0.008] * 2
+    found = hp.envelopes(net, profiles.assign(**{"bus.1.max_import_mw": [0.005, 0.003]}))
+    assert found.limits["bus.1.max_import_mw"].tolist() == [0.005, 0.003]
+    assert found.status == "infeasible"
+    assert found.failed.to_numpy().tolist() == [["bus", 1, "max_import_mw"]]
+    assert list(found.failed.index) == [profiles.index[1]]
+
+
+def test_the_external_grids_bounds_limit_the_envelopes():
+    net, profiles = one_house(0.001)
+    net.ext_grid["min_p_mw"], net.ext_grid["max_p_mw"] = -0.0004, 0.002
+    imports, exports = hp.envelopes(net, profiles).limits.iloc[0]
+    for power_mw, bound in ((imports, 0.002), (-exports, -0.0004)):
+        net.load["p_mw"] = power_mw
+        pp.runpp(net, numba=False)
+        assert -1e-5 <= abs(bound) - abs(net.res_ext_grid.p_mw[0]) < 5e-5

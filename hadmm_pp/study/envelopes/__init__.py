@@ -15,16 +15,16 @@ from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import ENVELOPES
 from hadmm_pp.io.results import FORMAT_VERSION, write_json
 from hadmm_pp.io.tabular.tables import write_csv
+from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.keywords import check_values, chosen, public
-from hadmm_pp.model.notes import Note, codes_of, collect, note
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import Note, caveat, collect, note, stored
 from hadmm_pp.model.options import EnvelopeOptions, EnvelopeRule
-from hadmm_pp.study.envelopes.corners import Worst, is_large
+from hadmm_pp.study.envelopes.corners import Corners, Worst, is_large
+from hadmm_pp.study.envelopes.customers import SIDES, Customers
 from hadmm_pp.study.envelopes.ports import Ports, batches
 from hadmm_pp.study.envelopes.search import Search
-
-_COLUMNS = ("max_import_mw", "max_export_mw")
-_INFERRED = "corners_inferred"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,15 +34,18 @@ class Envelopes:
     Attributes:
         limits: A row for each step, and the columns `bus.<index>.max_import_mw` and
             `bus.<index>.max_export_mw`. It can be joined to the profiles.
-        failed: A row for each step at which no envelope keeps the grid's limits, with the
+        failed: A row for each step for which no envelope was found that keeps the limits, with the
             `element`, `index` and `quantity` that is violated most.
         rule: How the grid's capacity was shared.
+        status: `feasible` if no step failed. It is `infeasible` if at some step customers can
+            violate a limit within the narrowest envelopes, and else `not_converged`.
     """
 
     limits: pd.DataFrame
     failed: pd.DataFrame
     rule: str
     notes: list[Note]
+    status: str
 
     @property
     def ok(self) -> bool:
@@ -51,8 +54,13 @@ class Envelopes:
 
     def summary(self) -> dict[str, Any]:
         """What `envelopes.json` holds."""
-        head = {"format_version": FORMAT_VERSION, "ok": self.ok, "rule": self.rule}
-        return head | {"failed_steps": self._failures(), "notes": self.notes}
+        head = {
+            "format_version": FORMAT_VERSION,
+            "ok": self.ok,
+            "status": self.status,
+            "rule": self.rule,
+        }
+        return head | {"failed_steps": self._failures(), **stored(self.notes)}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `envelopes.csv` and `envelopes.json`, whole or not at all."""
@@ -69,18 +77,17 @@ class Envelopes:
     def __repr__(self) -> str:
         steps, buses = len(self.limits), self.limits.shape[1] // 2
         lines = [f"{self.rule} envelopes for {buses} buses and {steps} steps"]
-        for way, column in zip(("import", "export"), _COLUMNS, strict=True):
+        for way, column in zip(("import", "export"), SIDES, strict=True):
             kw = 1e3 * self.limits.filter(like=column).to_numpy()
             lines.append(
                 f"  {way}: {kw.min():.3g} to {kw.max():.3g} kW, {kw.mean():.3g} on average"
             )
         if self.ok:
-            where = " at its tightest step" * (_INFERRED in codes_of(self.notes))
-            return "\n".join(
-                [*lines, f"AC power flow keeps every limit at its own worst corner{where}"]
-            )
+            verdict = "AC power flow keeps every limit at its own worst corner"
+            return "\n".join([*lines, verdict + caveat(self.notes)])
         failures = self._failures()
-        lines += [f"no envelope keeps the limits at {len(failures)} steps:"]
+        verdict = "keeps" if self.status == "infeasible" else "was found that is sure to keep"
+        lines += [f"no envelope {verdict} the limits at {len(failures)} steps{caveat(self.notes)}:"]
         lines += [f"  {line}" for line in failures[:8]]
         return "\n".join(lines + ([f"  and {len(failures) - 8} more"] if len(failures) > 8 else []))
 
@@ -110,33 +117,36 @@ def envelopes(
     check_values(EnvelopeRule, sharing)
     with collect() as notes:
         case = Case.of(net, profiles, {**options, "curtail": True})
-        limits, failed = envelopes_of(case, sharing["rule"], progress)
-    return Envelopes(limits, failed, sharing["rule"], notes)
+        limits, failed, status = envelopes_of(case, sharing["rule"], progress)
+    return Envelopes(limits, failed, sharing["rule"], notes, status)
 
 
 def envelopes_of(
     case: Case, rule: str, progress: Callable[[float], None] | None = None
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The two tables of `Envelopes`, for a case in which generators can be curtailed."""
+) -> tuple[pd.DataFrame, pd.DataFrame, str]:
+    """The two tables and the status of `Envelopes`, for a case with `curtail` set."""
     market, time = case.fleet.market, case.profiles.index
     if not len(market.stores) + len(market.inverters):
         raise InputError("no meter has a battery, a generator or another device to be limited")
     (failed, helped), row = np.zeros((2, len(time)), bool), np.zeros(len(time), np.int64)
-    parts: list[pd.DataFrame] = []
-    for steps in batches(case):
-        ports = Ports(case, steps)
+    customers, parts = Customers(case), list[pd.DataFrame]()
+    proven = not customers.unkept.empty
+    for steps in batches(case, customers):
+        ports = Ports(case, customers, steps)
         if is_large(ports) and not parts:
             _note_size(len(ports.buses), rule)
         # On small matrices the BLAS threads of NumPy and SciPy only get in each other's way.
         with threadpool_limits(1, "blas"):
-            found = Search(ports, rule)
-        _confirm(ports, found.corners.worst)
-        failed[steps], helped[steps], row[steps] = (
-            found.failed,
-            found.helped,
-            found.corners.worst.row,
-        )
-        parts.append(pd.DataFrame(found.corners.limits.T, steps))
+            search = Search(ports, rule)
+        limits, worst = search.corners.limits, search.corners.worst
+        _confirm(ports, worst)
+        harmless = np.zeros(len(steps), bool)
+        if ports.moves_between_phases and (narrow := search.failed | search.helped).any():
+            harmless[narrow] = _harmless(Ports(case, customers, steps[narrow], enveloped=False))
+        failed[steps], helped[steps] = search.failed & ~harmless, search.helped & ~harmless
+        row[steps] = worst.row
+        proven = proven or _can_violate(ports, np.flatnonzero(failed[steps]), worst.corner)
+        parts.append(pd.DataFrame(np.where(harmless, ports.cap, limits).T, steps))
         if progress:
             progress(sum(map(len, parts)) / len(time))
     if helped.any():
@@ -144,20 +154,41 @@ def envelopes_of(
             "envelopes_below_demand",
             f"at {some(time[helped])} the grid cannot carry every customer's own demand, so some "
             "limits can only be met from storage, if it holds the energy",
+            caveat=f"at {helped.sum()} steps they need stored energy, which was not checked",
         )
-    names = [f"bus.{bus}.{column}" for column in _COLUMNS for bus in ports.buses]
+    names = [f"bus.{bus}.{column}" for column in SIDES for bus in ports.buses]
     elements = case.network.limited.drop_duplicates("row").set_index("row")
-    failures = elements.reindex(row[failed])[["element", "index", "quantity"]]
-    return pd.DataFrame(pd.concat(parts).sort_index().to_numpy(), time, names), failures.set_axis(
+    failures = elements.reindex(row[failed])[["element", "index", "quantity"]].set_axis(
         time[failed]
     )
+    if len(unkept := customers.unkept.drop(failures.index, errors="ignore")):
+        failures = pd.concat([failures, unkept]).sort_index()
+    status = "feasible" if failures.empty else "infeasible" if proven else "not_converged"
+    return pd.DataFrame(pd.concat(parts).sort_index().to_numpy(), time, names), failures, status
+
+
+def _harmless(ports: Ports) -> Bools:
+    """Marks the steps at which nothing that the devices can do violates a limit of the grid."""
+    corners = Corners(ports)
+    holds = corners.hold(np.arange(ports.cap.shape[1]), ports.cap)
+    _confirm(ports, corners.worst)
+    return holds
+
+
+def _can_violate(ports: Ports, at: Ints, corner: Floats) -> bool:
+    """Whether at one of these steps the devices can come so near a corner as to violate a limit."""
+    if not len(at):
+        return False
+    flows = ports.flows(at, ports.reachable(at, corner[:, at]))
+    return not flows.worst.max() <= TOLERANCE
 
 
 def _note_size(customers: int, rule: str) -> None:
     note(
-        _INFERRED,
+        "corners_inferred",
         f"with {customers:,} customers, AC power flow runs at each limit's own worst corner only "
         "at the step where that is tightest. For other steps it is inferred, with a margin",
+        caveat="checked at each limit's tightest step, and inferred at the others",
     )
     if rule == "total":
         note("slow_rule", "with so many customers the rule total can take minutes for each step")

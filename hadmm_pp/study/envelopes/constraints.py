@@ -3,7 +3,7 @@
 Envelopes span a box of the customers' powers. A limit is worst at its own corner, where each
 customer is at the end that the sign of its sensitivity picks. Its change up to there is linear in
 the box's sides: the robust counterpart of a linear constraint (Soyster 1973). Sensitivities are
-taken with the meters at zero, inside the box, where they are near the secants between its corners.
+taken with the meters nearest to zero, where they are near the secants between its corners.
 """
 
 from collections.abc import Iterator

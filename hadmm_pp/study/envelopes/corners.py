@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.study.envelopes.constraints import SAFETY, Constraints
@@ -79,6 +79,13 @@ class Corners:
     def highest(self, at: Ints) -> Floats:
         """Each step's worst violation, seen or inferred."""
         return np.fmax(self.worst.violation[at], self.violation(at).max(axis=1, initial=-np.inf))
+
+    def hold(self, at: Ints, limits: Floats) -> Bools:
+        """Take these limits, and say at which steps they keep the grid's."""
+        if len(at):
+            self.check_common(at, limits)
+            self.check_own(at)
+        return self.highest(at) <= TOLERANCE
 
     def _ranges(self, at: Ints) -> Floats:
         return self._ports.ranges(self.limits[:, at], at)

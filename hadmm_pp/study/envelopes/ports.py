@@ -13,6 +13,7 @@ from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.series import Series
 from hadmm_pp.model.arrays import Bools, Floats, Ints, sum_by
 from hadmm_pp.model.devices import phase_shares
+from hadmm_pp.study.envelopes.customers import Customers
 
 BATCH = 96  # the columns of one power flow or one adjoint product
 _AREA_NODES = 150
@@ -31,16 +32,16 @@ def _areas(network: Network) -> Ints:
     return np.unique(level * count + rank // _AREA_NODES, return_inverse=True)[1]
 
 
-def _keys(case: Case) -> Ints:
-    """For each store and then each inverter: 4 times its meter, plus its phase or 3 for all."""
+def _keys(case: Case, customers: Customers) -> Ints:
+    """For each store and then each inverter: 4 times its customer, plus its phase or 3 for all."""
     stores, inverters = case.fleet.market.stores, case.fleet.market.inverters
     slot = np.append(stores.phase, inverters.phase) % 4 if case.network.phases > 1 else 3
-    return 4 * np.append(stores.meter, inverters.meter) + slot
+    return 4 * customers.of_meter[np.append(stores.meter, inverters.meter)] + slot
 
 
-def batches(case: Case) -> list[Ints]:
+def batches(case: Case, customers: Customers) -> list[Ints]:
     """Sets of steps for `Ports`. Where the sun can change a main port, those of like generation."""
-    market, keys = case.fleet.market, np.unique(_keys(case))
+    market, keys = case.fleet.market, np.unique(_keys(case, customers))
     steps, count = np.arange(market.steps), -(-market.steps // BATCH)
     if len(np.unique(keys // 4)) < len(keys):
         steps = np.argsort(market.inverters.max_mw.sum(axis=0), kind="stable")
@@ -49,17 +50,18 @@ def batches(case: Case) -> list[Ints]:
 
 
 class Ports:
-    """A port is the devices of one meter on one phase, and has one coordinate, in MW.
+    """A port is the devices of one customer on one phase, and has one coordinate, in MW.
 
-    A meter's main port is its largest. That coordinate is the meter's power, which its envelope
-    bounds. The coordinate of another port moves power there from the main one, within its devices'
-    range. That covers all that the customer can do, and a little more. Steps are named by their
-    position among those given.
+    A customer's main port is its largest. That coordinate is the customer's power, which its
+    envelope bounds, from the power nearest to zero that it can have. The coordinate of another port
+    moves power there from the main one, within its devices' range. That covers all that the
+    customer can do, and a little more. Without `enveloped` no port is a main one, which covers
+    exactly what the devices can do by themselves. Steps are named by their position among those
+    given.
 
     Attributes:
         buses: Those that get an envelope.
-        cap: `[import or export, bus, step]`, flattened to two axes: the most that it could use.
-        floors: The same for the least that it needs: with its stores idle, and with their help.
+        cap: That of their `Customers`, flattened to two axes, like the `floors`.
         common: `[corner, port]`, where a port is at its highest in the common corners: all import
             or all export, and by phase also one phase against the other two.
         area: A label for each node, which neighbours share.
@@ -68,61 +70,62 @@ class Ports:
         to_ranges: What the limits add to `ranges`.
     """
 
-    def __init__(self, case: Case, steps: Ints) -> None:
+    def __init__(
+        self, case: Case, customers: Customers, steps: Ints, enveloped: bool = True
+    ) -> None:
         market, network = case.fleet.market, case.network
-        stores, inverters, count = market.stores, market.inverters, len(market.meters)
-        keys, port = np.unique(_keys(case), return_inverse=True)
-        base = market.meters.base_mw[:, steps]
-        lows, highs = (
-            [getattr(d, end)[:, steps] for d in (stores, inverters)] for end in ("min_mw", "max_mw")
+        keys, port = np.unique(_keys(case, customers), return_inverse=True)
+        customer, slot = np.divmod(keys, 4)
+        phase, every, bus = (
+            np.where(slot == 3, ALL, slot),
+            np.arange(len(keys)),
+            customers.buses[customer],
         )
-        meter, slot = np.divmod(keys, 4)
-        phase, every = np.where(slot == 3, ALL, slot), np.arange(len(keys))
-        low, high = (sum_by(port, np.concatenate(ends), len(keys)) for ends in (lows, highs))
-        main_of = pd.Series((high - low).mean(axis=1)).groupby(meter).transform("idxmax").to_numpy()
-        main, others = np.flatnonzero(main_of == every), np.flatnonzero(main_of != every)
-        low[main] = high[main] = 0.0
-        self._own_ranges = np.concatenate([high, -low])
-        self._base_mw = base[meter] * (main_of == every)[:, None]
-        moved = (np.ones(len(others)), (main_of[others], others))
-        self._to_power = sparse.eye_array(len(keys)) - sparse.csr_array(moved, (len(keys),) * 2)
-
-        bus = case.fleet.prosumers.table.bus.to_numpy(np.int64)
-        self.buses: Ints = np.unique(bus[meter])
-        place = (np.ones(len(main)), (main, np.searchsorted(self.buses, bus[meter[main]])))
-        by_bus = sparse.csr_array(place, (len(keys), len(self.buses)))
-        self.to_ranges = sparse.csr_array(sparse.block_diag([by_bus, by_bus]))
-        least, most = (sum_by(stores.meter, b, count) for b in (lows[0], highs[0]))
-        curtailed = base + sum_by(inverters.meter, highs[1], count)
-
-        def as_limits(imports: Floats, exports: Floats) -> Floats:
-            """A bus's limits hold for each of its meters."""
-            if limits := market.connection:
-                imports = np.minimum(imports, limits.max_import_mw[:, steps])
-                exports = np.minimum(exports, limits.max_export_mw[:, steps])
-            sides = (
-                pd.DataFrame(side).groupby(bus).max().loc[self.buses] for side in (imports, exports)
+        low, high = self._device_mw = [
+            sum_by(
+                port,
+                np.vstack([getattr(d, end)[:, steps] for d in (market.stores, market.inverters)]),
+                len(keys),
             )
-            return np.maximum(np.concatenate(list(sides)), 0.0)
+            for end in ("min_mw", "max_mw")
+        ]
+        size = pd.Series((high - low).mean(axis=1))
+        main_of = size.groupby(customer).transform("idxmax").to_numpy() if enveloped else every
+        is_main, others = (main_of == every) & enveloped, np.flatnonzero(main_of != every)
+        moved = (np.ones(len(others)), (main_of[others], others))
+        self._to_main = sparse.csr_array(moved, (len(keys),) * 2)
+        self._to_power = sparse.eye_array(len(keys)) - self._to_main
+        imports, exports = narrowest = customers.floors[1][:, customer[:, None], steps]
+        self._own_ranges = np.vstack(np.where(is_main[:, None], -narrowest, [high, -low]))
+        self._at_zero_mw = (
+            imports - exports - customers.base_mw[customer[:, None], steps]
+        ) * is_main[:, None]
 
-        self.floors = as_limits(base, -curtailed), as_limits(base + least, -curtailed - most)
-        self.cap = np.maximum(as_limits(base + most, -base - least), self.floors[0])
+        limited, place = np.unique(customer, return_inverse=True)
+        self.buses: Ints = customers.buses[limited]
+        entries = np.ones(is_main.sum()), (every[is_main], place[is_main])
+        by_bus = sparse.csr_array(entries, (len(keys), len(limited)))
+        self.to_ranges = sparse.csr_array(sparse.block_diag([by_bus, by_bus]))
+        self.cap, *self.floors = (
+            np.vstack(table[:, limited[:, None], steps])
+            for table in (customers.cap, *customers.floors)
+        )
 
+        node = network.node_of_bus.loc[bus].to_numpy(np.int64)
         shares = phase_shares(phase, network.phases)
         at, on = np.nonzero(shares)
-        flow = 2 * network.phases * market.meters.node[meter[at]] + on
+        flow = 2 * network.phases * network.reduced.place[node[at]] + on
         shape = (2 * network.phases * len(network.reduced.node), len(keys))
         self.to_input = sparse.csr_array((shares[at, on], (flow, at)), shape) @ self._to_power
         with_phase = np.vstack([np.ones(len(keys), bool), shares.T > 0])
         self.common: Bools = np.unique(np.vstack([with_phase, ~with_phase]), axis=0)
-        node = network.node_of_bus.loc[bus[meter]].to_numpy(np.int64)
         self.area = _areas(network)
         kind = 16 * self.area[node] + 4 * slot + slot[main_of]
         self.group: Ints = np.unique(kind, return_inverse=True)[1]
 
         self._idle, self._added = (
             case.fleet.series.window(steps),
-            AddedStorage(case, bus[meter], phase),
+            AddedStorage(case, bus, phase),
         )
         self.powerflow = self._added.powerflow
 
@@ -130,10 +133,25 @@ class Ports:
         """How far each coordinate can rise from zero, and then how far it can fall."""
         return self.to_ranges @ limits + self._own_ranges[:, steps]
 
+    @property
+    def moves_between_phases(self) -> bool:
+        return self._to_main.nnz > 0
+
+    def reachable(self, steps: Ints, coordinates: Floats) -> Floats:
+        """These, with other ports taking what a main one cannot. A customer's power stays."""
+        low, high = (end[:, steps] for end in self._device_mw)
+        power = self._power_mw(steps, coordinates)
+        excess = self._to_main.T @ (power - np.clip(power, low, high))
+        room = np.where(excess > 0, high - power, power - low)
+        total = self._to_main.T @ (self._to_main @ room)
+        return coordinates + excess * room / np.maximum(total, 1e-12)
+
+    def _power_mw(self, steps: Ints, coordinates: Floats) -> Floats:
+        return self._to_power @ coordinates + self._at_zero_mw[:, steps]
+
     def series(self, steps: Ints, coordinates: Floats) -> Series:
         """The net at some steps, which may repeat, with a column of coordinates for each."""
-        power = self._to_power @ coordinates - self._base_mw[:, steps]
-        return self._added.series(self._idle.window(steps), power)
+        return self._added.series(self._idle.window(steps), self._power_mw(steps, coordinates))
 
     def flows(self, steps: Ints, coordinates: Floats) -> Flows:
         return self.powerflow.solve(self.series(steps, coordinates))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.study.envelopes.corners import NEGLIGIBLE, Corners
 from hadmm_pp.study.envelopes.ports import Ports
@@ -24,10 +24,10 @@ class Search:
     def __init__(self, ports: Ports, rule: str) -> None:
         corners = self.corners = Corners(ports)
         every, floor = np.arange(ports.cap.shape[1]), ports.floors[0].copy()
-        self.helped = ~self._holds(every, floor)
+        self.helped = ~corners.hold(every, floor)
         floor[:, self.helped] = ports.floors[1][:, self.helped]
         self.failed = self.helped.copy()
-        self.failed[self.helped] = ~self._holds(every[self.helped], floor[:, self.helped])
+        self.failed[self.helped] = ~corners.hold(every[self.helped], floor[:, self.helped])
         self.helped &= ~self.failed
 
         self._floor, self._cap = floor, ports.cap.copy()
@@ -44,13 +44,6 @@ class Search:
             others = ~np.isin(at, leading)
             self._room[at[others]] += weights[others] @ (self._room[leading] - at_floor)
         self._settle(at, _MOST_ROUNDS, finish=True)
-
-    def _holds(self, at: Ints, limits: Floats) -> Bools:
-        """Take these limits, and say at which steps they keep the grid's."""
-        if len(at):
-            self.corners.check_common(at, limits)
-            self.corners.check_own(at)
-        return self.corners.highest(at) <= TOLERANCE
 
     def _corrected_room(self, at: Ints) -> Floats:
         return self.corners.used[at] - self.corners.violation(at) - self._margin
@@ -86,4 +79,4 @@ class Search:
             cap[:, lost] = floor[:, lost] + share * (corners.limits - floor)[:, lost]
         if finish:
             at = np.union1d(at, unconfirmed)
-            self.failed[at] = ~self._holds(at, floor[:, at])
+            self.failed[at] = ~corners.hold(at, floor[:, at])

@@ -1,0 +1,52 @@
+"""What each customer can do, and what its connection allows. A customer is all of one bus."""
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.engine.case import Case
+from hadmm_pp.model.arrays import Floats, Ints, sum_by
+from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW
+
+SIDES = ("max_import_mw", "max_export_mw")
+
+
+class Customers:
+    """Tables of limits are `[import or export, customer, step]`, and never negative.
+
+    Attributes:
+        buses: Each one's, with or without a device.
+        of_meter: The customer that each meter belongs to.
+        base_mw: `[customer, step]`, its power with every device at zero.
+        cap: The most that it could use.
+        floors: The least that it needs: with its stores idle, and with their help.
+        unkept: A row for each step at which a connection limit cannot be kept, as in
+            `Envelopes.failed`.
+    """
+
+    def __init__(self, case: Case) -> None:
+        market = case.fleet.market
+        bus = case.fleet.prosumers.table.bus.to_numpy(np.int64)
+        self.buses, first, self.of_meter = np.unique(bus, return_index=True, return_inverse=True)
+
+        def summed(meter: Ints, power_mw: Floats) -> Floats:
+            return sum_by(self.of_meter[meter], power_mw, len(self.buses))
+
+        stores, inverters = market.stores, market.inverters
+        base = self.base_mw = summed(np.arange(len(bus)), market.meters.base_mw)
+        least, most = (summed(stores.meter, end) for end in (stores.min_mw, stores.max_mw))
+        curtailed = base + summed(inverters.meter, inverters.max_mw)
+        connection = np.full((2, *base.shape), np.inf)
+        if market.connection:
+            connection = np.array([getattr(market.connection, side)[first] for side in SIDES])
+
+        def as_limits(imports: Floats, exports: Floats) -> Floats:
+            return np.clip([imports, exports], 0.0, connection)
+
+        needed = base + least, -curtailed - most
+        self.floors = as_limits(base, -curtailed), as_limits(*needed)
+        self.cap = np.maximum(as_limits(base + most, -base - least), self.floors[0])
+        excess = (needed - connection).reshape(-1, market.steps)
+        side, customer = np.divmod(excess.argmax(axis=0), len(self.buses))
+        worst = {"element": "bus", "index": self.buses[customer], "quantity": np.take(SIDES, side)}
+        violated = excess.max(axis=0) > CONNECTION_TOLERANCE_MW
+        self.unkept = pd.DataFrame(worst, case.profiles.index)[violated]
