@@ -123,11 +123,12 @@ class Continuation:
         if best is None:
             self.proof = Termination.PROVEN_FOR_MODES
             return step
+        gain_eur = max(self._cost(best) - self.bound_eur(best), 0)
         note(
             "modes_fixed",
             "some batteries would gain by charging and discharging at once, so each was held to "
             "one of the two at each step. The gap is for that choice, and another could save at "
-            f"most {max(self._cost(best) - self.bound_eur(best), 0):.3g} EUR",
+            f"most {gain_eur:.3g} {self._settings.currency or 'EUR'}",
         )
         return best
 

@@ -8,9 +8,11 @@ import numpy as np
 from hadmm_pp.engine.ac_loop import Outcome, ac_loop
 from hadmm_pp.engine.case import Case
 from hadmm_pp.model.arrays import Bools, Floats
+from hadmm_pp.model.errors import some
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Solver
+from hadmm_pp.model.termination import Termination
 
 _BISECTIONS = 12
 
@@ -18,7 +20,7 @@ _BISECTIONS = 12
 def _least_shares(case: Case, cheapest: Outcome, available_mw: Floats) -> Floats:
     """`[island, step]`: the least common share that keeps the limits beside the same stores.
 
-    It is zero where none does, so that there the cheapest curtailment stands.
+    It is NaN where none does.
     """
     market, network = case.fleet.market, case.network
     island = market.meters.island[market.inverters.meter]
@@ -40,7 +42,7 @@ def _least_shares(case: Case, cheapest: Outcome, available_mw: Floats) -> Floats
         middle = (low + high) / 2
         holds = keeps(middle)
         low, high = np.where(holds, low, middle), np.where(holds, middle, high)
-    return high * found
+    return np.where(found, high, np.nan)
 
 
 def pro_rata(
@@ -52,24 +54,30 @@ def pro_rata(
     available = inverters.max_mw * (inverters.store < 0)[:, None]
     if cheapest.status != "feasible" or not cheapest.dispatch.inverter_mw.any():
         return cheapest
-    least = (
-        _least_shares(case, cheapest, available)[market.meters.island[inverters.meter]] * available
-    )
+    shares = _least_shares(case, cheapest, available)
+    least = np.nan_to_num(shares)[market.meters.island[inverters.meter]] * available
     bounded = replace(market, inverters=replace(inverters, min_mw=inverters.min_mw + least))
     start = replace(
         cheapest.dispatch, inverter_mw=np.where(least > 0, least, cheapest.dispatch.inverter_mw)
     )
     fair = ac_loop(case, solver_of(case), market=bounded, started=started, start=start)
     if fair.status != "feasible":
+        cut_short = fair.status == "not_converged"
+        reason = fair.termination if cut_short else Termination.NOT_PRO_RATA
+        return replace(cheapest, status="not_converged", termination=reason)
+    if (uneven := np.isnan(shares).any(axis=0)).any():
         note(
-            "fair_curtailment", "no schedule was found that curtails pro rata: this is the cheapest"
+            "uneven_curtailment",
+            f"at {some(case.profiles.index[uneven])} no common share keeps the limits, so the "
+            "cheapest curtailment stands",
+            caveat=f"not pro rata at {uneven.sum()} of {len(uneven)} steps",
         )
-        return cheapest
     more_eur = case.objective_eur(fair.dispatch) - case.objective_eur(cheapest.dispatch)
     more_mwh = market.hours * (fair.dispatch.inverter_mw - cheapest.dispatch.inverter_mw).sum()
     note(
         "fair_curtailment",
-        f"curtailing pro rata costs {more_eur:.4g} EUR and {1e3 * more_mwh:.4g} kWh more than the "
-        "cheapest schedule. The gap holds for the common shares that were found",
+        f"curtailing pro rata costs {more_eur:.4g} {case.settings.currency or 'EUR'} and "
+        f"{1e3 * more_mwh:.4g} kWh more than the cheapest schedule. The gap holds for the common "
+        "shares that were found",
     )
     return replace(fair, before=cheapest.before, taps=cheapest.taps, taps_eur=cheapest.taps_eur)

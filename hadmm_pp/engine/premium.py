@@ -9,6 +9,7 @@ from hadmm_pp.engine.scp import Iterate, SequentialConvex, Step
 from hadmm_pp.model import tuning
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import collect, note, repeat
+from hadmm_pp.model.settings import Settings
 
 
 def minimise_with_premium(
@@ -16,7 +17,7 @@ def minimise_with_premium(
     market: Market,
     start: Iterate,
     continuation: Continuation,
-    gap: float,
+    settings: Settings,
 ) -> Step:
     with collect(quiet=True) as notes:
         best = continuation.run(market.convex(), start)
@@ -33,7 +34,7 @@ def minimise_with_premium(
         cost_eur = scp.cost_eur(market, step.trial)
         if step.trial.keeps_limits and cost_eur < best_eur:
             best, best_eur, notes = step, cost_eur, further
-        if best is not step or last_eur - cost_eur < gap * market.turnover_eur:
+        if best is not step or last_eur - cost_eur < settings.gap * market.turnover_eur:
             break
         near, last_eur = step.trial, cost_eur
     repeat(notes)
@@ -41,6 +42,6 @@ def minimise_with_premium(
         "sell_above_buy",
         "at some steps export earns more than import costs, which makes the problem non-convex. "
         "Bills are at the true prices, and a better schedule could save at most "
-        f"{max(best_eur - least_eur, 0):.3g} EUR",
+        f"{max(best_eur - least_eur, 0):.3g} {settings.currency or 'EUR'}",
     )
     return best

@@ -2,42 +2,48 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from hadmm_pp.engine.ac_loop import Outcome
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.connections import connection_violation
 from hadmm_pp.engine.modes import physical
-from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
-from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.errors import InputError, PowerFlowError
+from hadmm_pp.model.interrupt import interrupted
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import collect, note
 
-_SHARES = (
-    1 / 32,
-    1 / 16,
-    1 / 8,
-    1 / 4,
-    1 / 2,
-    3 / 4,
-    1.0,
-)  # of the flexibility, tried at each step
+_SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1.0)  # of the flexibility, at each step
+_STEPS_AT_ONCE = 500  # of a power flow, between two looks at the clock
+_MOST_SECONDS = 10.0  # a backstop: the shares bound the work
+# Each option's quantity, the side of the limit that it sets, and the decimals to which it is given.
+_LIMIT_OPTIONS = {
+    "min_vm_pu": ("vm_pu", -1, 4),
+    "max_vm_pu": ("vm_pu", 1, 4),
+    "max_loading_percent": ("loading_percent", 1, 1),
+    "max_unbalance_percent": ("unbalance_percent", 1, 2),
+}
 
 
 def advise(case: Case, outcome: Outcome) -> None:
     """Make a note with the code `remedy` of each thing that would help an infeasible schedule."""
     if outcome.status == "infeasible":
-        for text in (*_flexibility(case, outcome), *_limits(case, outcome.after)):
+        for text in (*_flexibility(case, outcome), *_wider_limits(case, outcome)):
             note("remedy", text)
 
 
 def _flexibility(case: Case, outcome: Outcome) -> Iterator[str]:
-    worst = outcome.after.violation.max(axis=0)
-    for option in ("curtail", "reactive") if worst.max() > TOLERANCE else ():
+    deadline = clock.now() + _MOST_SECONDS
+    at_meters = connection_violation(case.fleet.market, outcome.dispatch)
+    worst = np.maximum(outcome.after.violation.max(axis=0), at_meters)
+    for option in ("curtail", "reactive"):
         if getattr(case.settings, option):
             continue
         try:
@@ -45,17 +51,22 @@ def _flexibility(case: Case, outcome: Outcome) -> Iterator[str]:
                 settings = replace(case.settings, **{option: True})
                 wider = Case(case.net, case.profiles, settings, case.powerflow)
                 given = wider.fleet.dispatch_of(case.fleet.commands(outcome.dispatch))
-                left = _least_violation(wider, given, option, worst)
-        except InputError:
+                left = _least_violation(wider, given, option, worst, deadline)
+        except TimeoutError:
+            yield f"whether {named(option)} would help was not worked out"
+            continue
+        except InputError:  # the net's inverters cannot be used so
             continue
         if left <= TOLERANCE:
             yield f"with {named(option)}, every limit could be kept"
         elif left < 0.9 * worst.max():
-            share = 100 * (1 - left / worst.max())
-            yield f"with {named(option)}, at least {share:.0f} % of the worst violation could go"
+            share = math.floor(100 * (1 - left / worst.max()))
+            yield f"with {named(option)}, at least {share} % of the worst violation could go"
 
 
-def _least_violation(case: Case, given: Dispatch, option: str, worst: Floats) -> float:
+def _least_violation(
+    case: Case, given: Dispatch, option: str, worst: Floats, deadline: float
+) -> float:
     """The worst step's violation, if each gets the best of a few even shares of the flexibility."""
     market, inverters = case.fleet.market, case.fleet.market.inverters
     if option == "curtail":
@@ -65,31 +76,42 @@ def _least_violation(case: Case, given: Dispatch, option: str, worst: Floats) ->
         field, moves = "inverter_mvar", [rating, -rating]
     for move in moves if len(inverters) else ():
         for share in _SHARES:
-            wanted = replace(
-                given, **{field: getattr(given, field) + share * move * (worst > TOLERANCE)}
-            )
-            found = case.flows(physical(market, wanted)).violation.max(axis=0)
-            if not (found < worst).any():
+            violated = np.flatnonzero(worst > TOLERANCE)
+            moved = replace(given, **{field: getattr(given, field) + share * move})
+            moved = physical(market, moved)
+            series, reached = case.fleet.dispatched(moved), worst.copy()
+            for first in range(0, len(violated), _STEPS_AT_ONCE):
+                if interrupted() or clock.now() > deadline:
+                    raise TimeoutError
+                steps = violated[first : first + _STEPS_AT_ONCE]
+                with suppress(PowerFlowError):
+                    reached[steps] = case.powerflow.solve(series.window(steps)).violation.max(
+                        axis=0
+                    )
+            reached = np.maximum(reached, connection_violation(market, moved))
+            if not (reached < worst).any():
                 break
-            worst = np.minimum(worst, found)
+            worst = np.minimum(worst, reached)
     return float(worst.max())
 
 
-def _limits(case: Case, flows: Flows) -> Iterator[str]:
-    """The options under which this very schedule would hold, rounded outwards."""
-    limits, violated = case.network.limits, flows.violation > TOLERANCE
-    voltage, loading = (
-        (limits.quantity == q)[:, None] & violated for q in ("vm_pu", "loading_percent")
-    )
-    loading[case.network.limited.row[case.network.limited.element == "switch"]] = False
-    high = flows.values * limits.unit[:, None] > limits.middle[:, None]
-    wanted = []
-    if (voltage & ~high).any():
-        wanted.append(("min_vm_pu", math.floor(1e4 * flows.values[voltage & ~high].min()) / 1e4))
-    if (voltage & high).any():
-        wanted.append(("max_vm_pu", math.ceil(1e4 * flows.values[voltage & high].max()) / 1e4))
-    if loading.any():
-        wanted.append(("max_loading_percent", math.ceil(10 * flows.values[loading].max()) / 10))
+def _wider_limits(case: Case, outcome: Outcome) -> Iterator[str]:
+    """The options under which this very schedule would hold, if options cover all that it violates.
+
+    An option replaces the limit of every element, so it must admit the values of all.
+    """
+    flows, limited, wanted = outcome.after, case.network.limited, []
+    limits, violated = case.network.limits, flows.worst > TOLERANCE
+    settable = np.ones(len(limits), bool)
+    settable[limited.row[~limited.element.isin(["bus", "line", "trafo", "trafo3w"])]] = False
+    if (violated & ~settable).any() or not case.fleet.market.keeps_connection(outcome.dispatch):
+        return
+    for name, (quantity, side, decimals) in _LIMIT_OPTIONS.items():
+        rows = settable & (limits.quantity == quantity)
+        extreme = side * getattr(flows.values, name[:3])(axis=1)[rows]
+        beyond = extreme * limits.unit[rows] - side * limits.middle[rows] - limits.bound[rows]
+        if (beyond > TOLERANCE).any():
+            value = side * math.ceil(10**decimals * extreme.max()) / 10**decimals
+            wanted.append(f"{named(name)} {value:g}")
     if wanted:
-        listed = " and ".join(f"{named(name)} {value:g}" for name, value in wanted)
-        yield f"this schedule would be feasible with wider limits: {listed}"
+        yield f"this schedule would be feasible with wider limits: {' and '.join(wanted)}"

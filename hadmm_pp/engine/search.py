@@ -89,7 +89,7 @@ def search(
     first_voltage, continuation = first.flows.voltage, Continuation(scp, market, settings)
     try:
         if market.premium:
-            step = minimise_with_premium(scp, market, first, continuation, settings.gap)
+            step = minimise_with_premium(scp, market, first, continuation, settings)
         else:
             step = continuation.run(market, first)
         found = step.trial
@@ -105,10 +105,11 @@ def search(
             note(
                 "schedule_unfinished",
                 f"the limits were proven impossible to keep, and then {reason.verdict}",
+                caveat="the run stopped early, so a schedule may exist that violates them less",
             )
             reason = continuation.proof
     assert reason
-    if step.gap > settings.gap and reason is Termination.OPTIMAL:
+    if step.gap > settings.gap and reason is Termination.OPTIMAL and not settings.own_subtree:
         note(
             "trust_region_active",
             "the schedule changed with each linearisation, so the last AC rounds were limited to "

@@ -119,7 +119,7 @@ class _Search:
             last = at_start
             for stage in range(changer.start + way, end, way) if last.any() else ():
                 now = fill(stage)
-                # The next stage of unlike transformers may be worse only for being less well matched.
+                # Unlike transformers may match less well at the next stage than at those beyond.
                 uneven = len(changer.members) > 1 and last is at_start
                 shrinks = (now < last - TOLERANCE * _ELSEWHERE) | (last == _DIVERGED)
                 if self.stopped() or not (uneven or (shrinks & (now > 0)).any()):
@@ -248,7 +248,8 @@ def with_taps(
         outcome = replace(outcome, status=reason.status, termination=reason)
     else:
         repeat(best.notes)
-    text = f"taps move by {moves} steps in all, at {search.move_eur:.3g} EUR each. "
+    currency = case.settings.currency or "EUR"
+    text = f"taps move by {moves} steps in all, at {search.move_eur:.3g} {currency} each. "
     text += "The gap holds for these positions"
     if best.violation:
         note("taps_chosen", text)
@@ -259,7 +260,7 @@ def with_taps(
         )
     else:
         gain = max(best.cost_eur - search.least_eur, 0.0)
-        note("taps_chosen", f"{text}, and no others could save more than {gain:.3g} EUR")
+        note("taps_chosen", f"{text}, and no others could save more than {gain:.3g} {currency}")
     return replace(
         outcome,
         before=case.flows(case.fleet.idle),

@@ -66,13 +66,15 @@ def movable(net: pp.pandapowerNet, profiles: pd.DataFrame) -> dict[str, Bools]:
 def _ratios(net: pp.pandapowerNet, table: str, row: pd.Series) -> pd.Series:
     """By position, the logarithm of the voltage that a transformer gives for 1 pu.
 
-    That compares taps whose numbers, steps and sides differ.
+    That compares taps whose numbers, steps and sides differ. A position that its characteristic
+    does not list is left out.
     """
     positions = np.arange(np.ceil(row.tap_min), np.floor(row.tap_max) + 1).astype(np.int64)
     if pd.notna(tabulated := row.get("tap_dependency_table")) and tabulated:
         listed = net.trafo_characteristic_table
         listed = listed[listed.id_characteristic == row.id_characteristic_table].sort_values("step")
-        winding = np.interp(positions, numbers(listed, "step"), numbers(listed, "voltage_ratio"))
+        listed = listed[listed.step.isin(positions)].drop_duplicates("step")
+        positions, winding = listed.step.to_numpy(np.int64), numbers(listed, "voltage_ratio")
     else:
         winding = 1 + row.tap_step_percent / 100 * (positions - row.tap_neutral)
     high, low = (

@@ -28,6 +28,10 @@ class Termination(Enum):
         "not_converged",
         "the limits were neither kept nor proven impossible to keep" + _BEST,
     )
+    NOT_PRO_RATA = (
+        "not_converged",
+        "no schedule was found that curtails pro rata; this is the cheapest one",
+    )
     SOLVER_FAILED = "not_converged", "the convex solver found no accurate solution" + _BEST
 
     @property

@@ -17,6 +17,7 @@ from scipy.optimize import LinearConstraint, milp
 
 from hadmm_pp.engine.added_storage import AddedStorage
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.connections import PER_MW
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.grid.clean.batteries import DEFAULT_EFFICIENCY_PERCENT
 from hadmm_pp.grid.linearize import linearize
@@ -104,7 +105,7 @@ class _Sizing:
         self._meter_bus, self._meter_mw = meters.table.bus.to_numpy(), meters.power_mw(series)
         buses = np.unique(self._meter_bus)
         least, most = self._connection_room(buses)
-        beyond = np.maximum(least, -most) * (TOLERANCE / CONNECTION_TOLERANCE_MW)
+        beyond = PER_MW * np.maximum(least, -most)
         violation = np.vstack(
             [flows.violation_of(np.flatnonzero(~(flows.worst <= TOLERANCE))), beyond]
         )

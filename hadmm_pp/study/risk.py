@@ -11,6 +11,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.engine.case import Case
+from hadmm_pp.engine.connections import connection_violation
 from hadmm_pp.grid.values import Values
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
@@ -148,9 +149,10 @@ def _trial(
     """One simulation's figures, and for each limit 1 if it is ever violated."""
     dispatch, decisions = run_loop(truth, forecaster, policy, seed)
     violates = ~(truth.flows(dispatch).violation <= TOLERANCE)
+    at_meters = ~(connection_violation(truth.fleet.market, dispatch) <= TOLERANCE)
     figures = {
         "objective_eur": truth.objective_eur(dispatch),
-        "violating_steps": int(violates.any(axis=0).sum()),
+        "violating_steps": int((violates.any(axis=0) | at_meters).sum()),
         "failed_windows": sum(bool(d.attempt and d.attempt.failure) for d in decisions),
     }
     return figures, violates.any(axis=1).astype(float)
