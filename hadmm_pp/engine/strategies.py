@@ -1,5 +1,7 @@
 """Simpler ways to run the devices: each prosumer for itself, and one linear solve."""
 
+from dataclasses import replace
+
 from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.modes import in_modes, is_physical, physical, rounded
@@ -45,10 +47,12 @@ def selfish(market: Market) -> Dispatch:
         LinearGrid.without_limits(market.steps),
     )
     costs = tuple(cost for cost in market.costs if cost.on != "island")
-    devices = market.stores, market.inverters
+    stores = replace(market.stores, node=0 * market.stores.node)
+    inverters = replace(market.inverters, node=0 * market.inverters.node)
     market = Market.of(
         meters,
-        *devices,
+        stores,
+        inverters,
         costs,
         market.hours,
         1,

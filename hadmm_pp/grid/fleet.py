@@ -55,13 +55,13 @@ class Fleet:
     ) -> None:
         self.network, self.prosumers, self.series = network, prosumers, series
         self.physics, self._settings = physics, settings
-        stores, idle_mw = self._stores()
-        inverters = self._inverters(stores)
-        self.idle = Dispatch.of_stores(idle_mw, inverters)
         node = prosumers.table.node.to_numpy(np.int64)
         meters = Meters(
             network.reduced.place[node], network.topology.island[node], prosumers.power_mw(series)
         )
+        stores, idle_mw = self._stores(meters)
+        inverters = self._inverters(meters, stores)
+        self.idle = Dispatch.of_stores(idle_mw, inverters)
         pricing = Pricing(
             network,
             prosumers.table,
@@ -110,7 +110,7 @@ class Fleet:
             network, prosumers(network), given.with_cells(at_rest), profiles, models, settings
         )
 
-    def _stores(self) -> tuple[Stores, Floats]:
+    def _stores(self, meters: Meters) -> tuple[Stores, Floats]:
         parts = [Stores.none(len(self.series.time))]
         idle = [parts[0].min_mw]
         self.store_rows: dict[str, Ints] = {}
@@ -125,7 +125,8 @@ class Fleet:
                 )
             phase = np.maximum(phase_of(self.network.net[table]), ALL)
             stores, power = schedulable(self.series, table, model, rows)
-            parts.append(replace(stores, meter=meter[rows], phase=phase[rows]))
+            node = meters.node[meter[rows]]
+            parts.append(replace(stores, meter=meter[rows], node=node, phase=phase[rows]))
             idle.append(power)
         return Stores.stack(parts), steady(np.concatenate(idle))
 
@@ -141,7 +142,7 @@ class Fleet:
         lost = Hinge(zero, price * (1 - round_trip))
         return PiecewiseLinear("early charging", "store", zero - price, (lost,))
 
-    def _inverters(self, stores: Stores) -> Inverters:
+    def _inverters(self, meters: Meters, stores: Stores) -> Inverters:
         settings, parts = self._settings, [Inverters.none(len(self.series.time))]
         self.inverter_rows: dict[tuple[str, str], Ints] = {}
         for table, column in GENERATORS:
@@ -149,7 +150,7 @@ class Fleet:
             if used and len(self.network.net[table]):
                 share, phases = self.prosumers.share[table], self.network.phases
                 inverters, self.inverter_rows[table, column] = generator_inverters(
-                    self.series, table, column, share, settings, phases
+                    self.series, table, column, share, meters.node, settings, phases
                 )
                 parts.append(inverters)
         if settings.reactive and "storage" in self.store_rows:

@@ -63,6 +63,7 @@ def generator_inverters(
     table: str,
     column: str,
     share: sparse.csc_array,
+    meter_node: Ints,
     settings: Settings,
     phases: int,
 ) -> tuple[Inverters, Ints]:
@@ -93,6 +94,7 @@ def generator_inverters(
     floor_mw = (floor_mw[row] * part)[:, None] * compact(series.weight(table))[row]
     inverters = Inverters(
         meter=meter.astype(np.int64),
+        node=meter_node[meter],
         phase=np.maximum(phase[row], ALL),
         store=np.full(len(row), -1),
         min_mw=np.zeros(power.shape),
@@ -130,6 +132,7 @@ def battery_inverters(series: Series, rows: Ints, stores: Stores, settings: Sett
         )
     return Inverters(
         meter=stores.meter[store],
+        node=stores.node[store],
         phase=stores.phase[store],
         store=store,
         min_mw=low,

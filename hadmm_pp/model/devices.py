@@ -41,13 +41,16 @@ class Stores(Rows):
     """Anything with one state in time: batteries, charging sessions and heat stores.
 
     A step at power `p` adds `charge_gain * p` to a running sum if `p > 0`, and otherwise
-    `discharge_gain * p`. After each step the sum lies within `min_sum..max_sum`. `phase` is
-    0, 1 or 2, or -1 for an equal share on each of the grid's phases.
+    `discharge_gain * p`. After each step the sum lies within `min_sum..max_sum`.
+
+    A store drives the input of the linear grid's `node`, which is its meter's or a leaf directly
+    below that. `phase` is one of that node's ports, or -1 for an equal share on each.
 
     Most tables of batteries are `steady`, and they stay so when they are cut, joined or pickled.
     """
 
     meter: Ints
+    node: Ints
     phase: Ints
     min_mw: Floats
     max_mw: Floats
@@ -57,9 +60,9 @@ class Stores(Rows):
     max_sum: Floats
 
     @classmethod
-    def of(cls, steps: int, meter: Ints, phase: Ints, *tables: Floats) -> Self:
+    def of(cls, steps: int, meter: Ints, node: Ints, phase: Ints, *tables: Floats) -> Self:
         """From tables that have a column for each step, or one for all."""
-        return cls(meter, phase, *(widened(table, steps) for table in tables))
+        return cls(meter, node, phase, *(widened(table, steps) for table in tables))
 
     @classmethod
     def from_energy(
@@ -76,7 +79,8 @@ class Stores(Rows):
         """Model `energy[t] = retention * energy[t - 1] + gain * p[t] - drain[t]`.
 
         Dividing by `retention ** (t + 1)` makes that a plain running sum. `drain_mwh` has a column
-        for each step, `start_mwh` and `retention` are vectors, and the pairs broadcast.
+        for each step, `start_mwh` and `retention` are vectors, and the pairs broadcast. All stand
+        at node 0.
         """
         steps = drain_mwh.shape[1]
         growth = retention[:, None] ** -np.arange(1.0, (steps if (retention != 1).any() else 1) + 1)
@@ -87,12 +91,13 @@ class Stores(Rows):
         charge, discharge = (gain * growth for gain in gain_h)
         empty, full = (bound * growth - idle for bound in band_mwh)
         tables = map(np.ascontiguousarray, (low, high, charge, discharge, empty, full))
-        return cls.of(steps, np.asarray(meter, np.int64), np.full(len(meter), -1), *tables)
+        node, phase = np.zeros(len(meter), np.int64), np.full(len(meter), -1)
+        return cls.of(steps, np.asarray(meter, np.int64), node, phase, *tables)
 
     @classmethod
     def none(cls, steps: int) -> "Stores":
         index = np.zeros(0, np.int64)
-        return cls(index, index, *np.zeros((6, 0, steps)))
+        return cls(index, index, index, *np.zeros((6, 0, steps)))
 
     @property
     def steps(self) -> int:
@@ -150,10 +155,12 @@ class Inverters(Rows):
     curtailed generation where that is -1. Total power stays within `rating_mva`, and
     `|q| <= q_ratio * side * p`, where `side` is 1 or -1. An infinite `q_ratio`, or a `side` of 0,
     lifts that bound. The reactive change lies within `min_mvar..max_mvar`, as far as
-    those bounds allow. With an infinite rating, `q` does not change. `phase` is as in `Stores`.
+    those bounds allow. With an infinite rating, `q` does not change. `node` and `phase` are as in
+    `Stores`, and a battery's inverter has those of its store.
     """
 
     meter: Ints
+    node: Ints
     phase: Ints
     store: Ints
     min_mw: Floats
@@ -169,9 +176,7 @@ class Inverters(Rows):
     @classmethod
     def none(cls, steps: int) -> "Inverters":
         index, vector, table = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, steps))
-        return cls(
-            index, index, index, table, table, table, table, table, table, vector, vector, table
-        )
+        return cls(*[index] * 4, *[table] * 6, vector, vector, table)
 
 
 def phase_shares(phase: Ints, phases: int) -> Floats:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel, narrow
 
 TOLERANCE = 1e-4  # by how much a limit may be violated: 1e-4 pu, or 0.1 % loading
 PERCENT = 1e-3  # one percent of loading, as a constrained quantity
@@ -179,9 +179,10 @@ class Tree:
 @kernel
 def _violation(first: int, last: int, quantities: Complexes, bound: Floats, out: Floats) -> None:
     for row in range(first, last):
-        quantity, violation = quantities[row], out[row]
+        quantity, violation, stride = quantities[row], out[row], int(bound.shape[1] > 1)
         for t in range(len(violation)):
-            violation[t] = np.sqrt(quantity[t].real ** 2 + quantity[t].imag ** 2) - bound[row]
+            size = np.sqrt(quantity[t].real ** 2 + quantity[t].imag ** 2)
+            violation[t] = size - bound[row, t * stride]
 
 
 class State(NamedTuple):
@@ -225,7 +226,10 @@ class Losses:
 
 @dataclass(frozen=True)
 class LinearGrid:
-    """`quantities = offset + sensitivities @ power`. `island` gives each node's island."""
+    """`quantities = offset + sensitivities @ power`. `island` gives each node's island.
+
+    `bound[row, step]` is usually `steady`, and is infinite where a limit does not apply.
+    """
 
     tree: Tree
     mesh: Mesh | None
@@ -242,7 +246,7 @@ class LinearGrid:
         tree = Tree(
             node - 1, gain, impedance, transfer, np.ones((1, 2, steps)), node, node, weights
         )
-        return cls(tree, None, node, weights[:, 0], np.full(1, np.inf))
+        return cls(tree, None, node, weights[:, 0], np.full((1, steps), np.inf))
 
     @property
     def phases(self) -> int:
@@ -287,6 +291,6 @@ class LinearGrid:
 
     def violation(self, quantities: Complexes) -> Floats:
         """By how much each limit is violated; negative within it."""
-        out = np.empty(quantities.shape)
-        in_threads(_violation, len(out), 2 * quantities.shape[1], quantities, self.bound, out)
+        out, bound = np.empty(quantities.shape), narrow(self.bound)
+        in_threads(_violation, len(out), 2 * quantities.shape[1], quantities, bound, out)
         return out

@@ -210,7 +210,7 @@ class Market:
         total = zeroed(out, (nodes, 2 * phases, self.steps))
 
         def add(devices: Stores | Inverters, power: Floats, first_flow: int) -> None:
-            flow: Ints = 2 * phases * self.meters.node[devices.meter] + first_flow
+            flow: Ints = 2 * phases * devices.node + first_flow
             if phases > 1:
                 shares = phase_shares(devices.phase, phases)
                 device, phase = np.nonzero(shares)

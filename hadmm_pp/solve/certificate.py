@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, zeroed
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, take_rows, zeroed
 from hadmm_pp.model.costs import PiecewiseLinear
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.problem import SPREAD, Duals, Problem, Stop
@@ -73,11 +73,10 @@ class Certifier:
         rows = np.union1d(duals.row, np.flatnonzero(~(worst <= stop.violation / 2)))
         quantities = self.sensitivity.quantities_in(state, rows)
         del power, state
-        violation, price = abs(quantities) - grid.bound[rows, None], abs(duals.limit)
-        working, paying = (
-            violation[rows.searchsorted(duals.row), duals.step],
-            price >= problem.penalty,
-        )
+        violation, price = abs(quantities) - take_rows(grid.bound, rows), abs(duals.limit)
+        working = violation[rows.searchsorted(duals.row), duals.step]
+        working[price == 0] = 0.0  # a bound may be infinite there
+        paying = price >= problem.penalty
         tolerated = (working > 0) & (working <= stop.violation)
         cost_eur, moved = market.own_cost_eur(dispatch)
         own = [
@@ -130,7 +129,8 @@ class Certifier:
         prices = self._blocks.prices(prices)
         least += self._blocks.minimum(prices, duals, near)
         least += (duals.limit.conj() * grid.offset[duals.row, duals.step]).real.sum()
-        least -= (np.abs(duals.limit) * grid.bound[duals.row]).sum()
+        bound = np.where(duals.limit == 0, 0.0, grid.bound[duals.row, duals.step])
+        least -= (np.abs(duals.limit) * bound).sum()
         if market.system_cost and self._communicator.holds_roots:
             least += market.system_cost.dual(duals.system)[1]
             least += (duals.system * market.island_mw).sum()

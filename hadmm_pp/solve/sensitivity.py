@@ -9,7 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, in_threads, kernel
+from hadmm_pp.model.arrays import (
+    Complexes,
+    Floats,
+    Ints,
+    allocating_kernel,
+    in_threads,
+    kernel,
+    narrow,
+)
 from hadmm_pp.model.linear import LinearGrid, State
 from hadmm_pp.solve.communicator import ALONE, Communicator
 
@@ -76,15 +84,21 @@ def _quantities(
 
 
 @allocating_kernel
-def _largest(first: int, last: int, rows: _Rows, s: Floats, v: Floats, largest: Floats) -> None:
-    quantity = np.empty(s.shape[2], np.complex128)
+def _worst(
+    first: int, last: int, rows: _Rows, bound: Floats, s: Floats, v: Floats, worst: Floats
+) -> None:
+    """Under a bound that is the same at all steps, one square root for each row is enough."""
+    quantity, by_step = np.empty(s.shape[2], np.complex128), bound.shape[1] > 1
     for k in range(first, last):
         _quantity(rows, k, s, v, quantity)
-        most = total = 0.0
+        row, most, total = rows[1][k], -np.inf, 0.0
         for t in range(len(quantity)):
-            square = quantity[t].real ** 2 + quantity[t].imag ** 2
-            most, total = max(most, square), total + square
-        largest[rows[1][k]] = np.nan if np.isnan(total) else np.sqrt(most)
+            size = quantity[t].real ** 2 + quantity[t].imag ** 2
+            if by_step:
+                size = np.sqrt(size) - bound[row, t]
+            most, total = max(most, size), total + size
+        most = most if by_step else np.sqrt(most) - bound[row, 0]
+        worst[row] = np.nan if np.isnan(total) else most
 
 
 @kernel
@@ -164,12 +178,13 @@ class SensitivityOperator:
 
     def worst(self, state: State) -> Floats:
         """Each row's largest violation at any step."""
-        grid, largest = self.grid, np.empty(len(self.grid.bound))
-        data, cost = (self._rows(grid.offset), *state[:2], largest), 3 * state.flows[0].size
-        in_threads(_largest, len(grid.tree.rows), cost, *data)
+        grid, worst = self.grid, np.empty(len(self.grid.bound))
+        data = self._rows(grid.offset), narrow(grid.bound), *state[:2], worst
+        in_threads(_worst, len(grid.tree.rows), 3 * state.flows[0].size, *data)
         if grid.mesh:
-            largest[grid.mesh.rows] = abs(self.quantities_in(state, grid.mesh.rows)).max(axis=1)
-        return largest - grid.bound
+            rows = grid.mesh.rows
+            worst[rows] = (abs(self.quantities_in(state, rows)) - grid.bound[rows]).max(axis=1)
+        return worst
 
     def prices(
         self,

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from hadmm_pp.model.arrays import widened
 from hadmm_pp.model.costs import Quadratic, bills
 from hadmm_pp.model.devices import Inverters, Meters, Stores
 from hadmm_pp.model.linear import LinearGrid, Losses, Mesh, Tree, by_step
@@ -54,7 +55,8 @@ def random_grid(voltages, phases, random, meshed=False, steps=STEPS):
         )
         own = np.arange(ROWS - 3, ROWS), np.arange(2)
         mesh = Mesh(*equations, *own, matrix(2 * voltages, 5), matrix(1, 5))
-    return LinearGrid(tree, mesh, island, offset, abs(offset).max(axis=1) + 0.3)
+    bound = widened(abs(offset).max(axis=1, keepdims=True) + 0.3, steps)
+    return LinearGrid(tree, mesh, island, offset, bound)
 
 
 def dense(grid, output):
@@ -139,12 +141,14 @@ def random_market(random):
     base = random.normal(0, 0.5, (4, STEPS))
     meters, ones = Meters(np.array([2, 3, 5, 5]), np.zeros(4, np.int64), base), np.ones((4, STEPS))
     bounds = (-ones, ones, 0.95 * ones, ones / 0.95, -ones, ones)
-    stores = Stores(np.array([0, 1, 1, 2]), np.array([0, 1, -1, 2]), *bounds)
+    meter = np.array([0, 1, 1, 2])
+    stores = Stores(meter, meters.node[meter], np.array([0, 1, -1, 2]), *bounds)
     zero, sun, store = 0 * ones[:3], random.uniform(0, 0.5, (3, STEPS)), np.array([-1, -1, 0])
     low, high = np.vstack([zero[:2], -ones[:1]]), np.vstack([sun[:2], ones[:1]])
     limits = (low, high, zero - 0.2, zero + 0.3, -sun * (store < 0)[:, None], zero)
     rated = (np.full(3, 1.05), np.full(3, np.inf), zero)
-    inverters = Inverters(np.array([2, 3, 0]), np.array([1, -1, 0]), store, *limits, *rated)
+    meter = np.array([2, 3, 0])
+    inverters = Inverters(meter, meters.node[meter], np.array([1, -1, 0]), store, *limits, *rated)
     sell = random.uniform(-0.3, 1, (1, STEPS))
     costs = (bills(sell + 1, sell), Quadratic("system", "island", 0.05, zero[:1]))
     return Market.of(meters, stores, inverters, costs, 1.0, 1, 5.0)

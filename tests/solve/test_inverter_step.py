@@ -27,7 +27,7 @@ def random_inverter(kind, ratio, random):
         for s, q in ((-1, least), (1, most))
     )
     limits = (low, high, least, most, base, reactive, np.ones(1), np.array([ratio]), 1.0 * side)
-    return Inverters(index, index, index, *limits)
+    return Inverters(index, index, index, index, *limits)
 
 
 def reference(inverter, centre, price, rho):

@@ -9,7 +9,7 @@ from hadmm_pp.grid.linearize.mesh import joined_meshes, mesh_form
 from hadmm_pp.grid.linearize.tree import tree_form
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow.flows import Flows, SteppedFlows, joined
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, row_blocks
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, row_blocks, widened
 from hadmm_pp.model.linear import LinearGrid, Mesh, State, Tree
 from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
@@ -33,7 +33,8 @@ def linearize(
     network = flows.network
     nodes = network.unreduced if every_node else network.reduced
     tree, mesh = (slopes.tree, slopes.mesh) if slopes else _slopes(flows, every_node, communicator)
-    grid = LinearGrid(tree, mesh, nodes.island, flows.quantities[0], network.bound)
+    bound = widened(network.bound[:, None], len(flows.time))
+    grid = LinearGrid(tree, mesh, nodes.island, flows.quantities[0], bound)
     if losses:
         grid = replace(grid, losses=loss_model(flows, grid, nodes, power, communicator))
     if power is not None and communicator.any(power.any()):

@@ -83,7 +83,7 @@ class Model:
         def to_grid(devices: Stores | Inverters, first_flow: int) -> sparse.csr_array:
             shares = phase_shares(devices.phase, grid.phases)
             device, phase = np.nonzero(shares)
-            flow = flows * meters.node[devices.meter[device]] + first_flow + phase
+            flow = flows * devices.node[device] + first_flow + phase
             return sparse.csr_array(
                 (shares[device, phase], (flow, device)), (nodes * flows, len(devices))
             )
@@ -155,7 +155,7 @@ class Model:
         """Constrain these flattened quantities, and return the cost of violating their limits."""
         grid = self._problem.grid
         offset = grid.offset.ravel()[position] / _QUANTITY
-        bound = grid.bound[position // grid.offset.shape[1]] / _QUANTITY
+        bound = grid.bound.flat[position] / _QUANTITY
         output, over = output / _QUANTITY, cp.Variable(len(position), nonneg=True)
 
         def along(rows: Ints, direction: Complexes) -> cp.Expression:

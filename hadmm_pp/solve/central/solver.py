@@ -64,9 +64,10 @@ class Central:
             raise InputError(
                 f"reactive power needs a solver for cones, such as CLARABEL, not {self._solver}"
             )
-        close = -_CLOSE * grid.bound[:, None]
+        close = -_CLOSE * grid.bound
         if self._stated is None:
             self._stated = grid.violation(grid.offset) > close
+        self._stated &= np.isfinite(grid.bound)
         certifier, solution = Certifier(problem), _unsolved(problem.market)
         while self._run(model := Model(problem, self._stated, conic), stop):
             dispatch, duals = model.dispatch(), model.duals()

@@ -17,10 +17,12 @@ _SMALLEST_SHARE, _ALWAYS_WORTH = 0.02, 20
 def owners(parent: Ints, pinned: Bools, market: Market, parts: int) -> Ints:
     """For each node, the part that gets it, or `TRUNK`. The parts have about equal work.
 
-    Roots stay in the trunk, and so do the `pinned` nodes, whose parents must be roots.
+    Roots stay in the trunk, and so do the `pinned` nodes, whose parents must be roots. A device's
+    node goes where its meter's goes.
     """
     owner = np.full(len(parent), TRUNK)
-    devices = market.meters.node[np.concatenate([market.stores.meter, market.inverters.meter])]
+    devices = np.append(market.stores.node, market.inverters.node)
+    meters = market.meters.node[np.append(market.stores.meter, market.inverters.meter)]
     work = 1 + np.bincount(devices, minlength=len(parent))
     total, below = work.sum(), np.flatnonzero(parent >= 0)
     for node in below[::-1]:
@@ -28,6 +30,7 @@ def owners(parent: Ints, pinned: Bools, market: Market, parts: int) -> Ints:
     largest = total / (parts * _SUBTREES_PER_PART)
     trunk = (work > largest) | (parent < 0) | pinned
     worthwhile = work >= min(_SMALLEST_SHARE * largest, _ALWAYS_WORTH)
+    worthwhile[devices[devices != meters]] = False
     heads, load = np.flatnonzero(~trunk & trunk[parent] & worthwhile), np.zeros(parts)
     for head in heads[np.argsort(-work[heads], kind="stable")]:
         owner[head] = load.argmin()
@@ -64,9 +67,16 @@ class MarketPart:
             premium=whole.premium.take(self.meters) if whole.premium else None,
             costs=tuple(c.take(items[c.on]) if c.on in items else c for c in whole.costs),
             meters=replace(meters, node=np.searchsorted(nodes, meters.node)),
-            stores=replace(stores, meter=np.searchsorted(self.meters, stores.meter)),
+            stores=replace(
+                stores,
+                meter=self.meters.searchsorted(stores.meter),
+                node=nodes.searchsorted(stores.node),
+            ),
             inverters=replace(
-                inverters, meter=np.searchsorted(self.meters, inverters.meter), store=store
+                inverters,
+                meter=self.meters.searchsorted(inverters.meter),
+                node=nodes.searchsorted(inverters.node),
+                store=store,
             ),
         )
 

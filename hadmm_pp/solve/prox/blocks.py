@@ -2,7 +2,8 @@
 
 A block is one power profile: a store's, a generator's curtailment, an inverter's P or Q, or the sum
 of a meter's devices under one cost. A meter with at most one store and one curtailed generator has
-its tariff inside their step, and needs no block for it.
+its tariff inside their step, and needs no block for it. A meter whose devices are on several nodes
+has a sum, and a block under each cost, for each of them.
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hadmm_pp.model.arrays import Floats, Ints, compact, sum_by
+from hadmm_pp.model.costs import Cost
 from hadmm_pp.model.devices import Dispatch, phase_shares
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Duals
@@ -25,7 +27,7 @@ class Coupling:
         node: Where it is connected.
         original: The first block with the same power. Its copies must equal it, and the fields
             below speak of originals only.
-        meter: The number of the meter sum that it is a part of, or -1.
+        meter: The number of the sum that it is a part of, or -1. A sum has one meter and one node.
         sign: 1 for a device in that sum, and -1 for the meter's own block. The sum must be zero.
         flow: The first of its node's P or Q in the grid's input, flattened over nodes, or -1.
         shares: `[block, phase]`, how its power is divided from there on.
@@ -44,6 +46,42 @@ def _consecutive(*counts: int) -> list[slice]:
     return [slice(end - count, end) for count, end in zip(counts, ends, strict=True)]
 
 
+@dataclass(frozen=True)
+class _MeterStep:
+    """One cost on some `meters`, and the `rows` of their blocks.
+
+    `place` gives each block's meter among those. The cost is on the total of a meter's blocks.
+    """
+
+    cost: Cost
+    meters: Ints
+    base_mw: Floats
+    rows: slice
+    place: Ints
+
+    def _total(self, values: Floats) -> Floats:
+        return sum_by(self.place, values, len(self.meters))
+
+    def prox(self, centre: Floats, rho: Floats) -> None:
+        """Replace `centre` by the proximal point.
+
+        A meter's blocks all move at one price. So their total takes the cost's own step, with the
+        harmonic sum of their rho, and each takes a share of the move in proportion to `1 / rho`.
+        """
+        if len(self.place) == len(self.meters):
+            centre += self.base_mw
+            np.subtract(self.cost.prox(centre, rho), self.base_mw, out=centre)
+        else:
+            total, total_rho = self.base_mw + self._total(centre), 1 / self._total(1 / rho)
+            centre -= (total_rho * (total - self.cost.prox(total, total_rho)))[self.place] / rho
+
+    def marginal(self, y: Floats, rho: Floats) -> Floats:
+        """Each meter's marginal cost. At the optimum, all its blocks have the same dual."""
+        if len(self.place) == len(self.meters):
+            return -y
+        return -self._total(y / rho) / self._total(1 / rho)
+
+
 class Blocks:
     """The blocks of a market, and their state in ADMM, with a row for each and a column a step.
 
@@ -56,14 +94,18 @@ class Blocks:
         self._curtailed = market.curtailable
         self._rated = np.flatnonzero(np.isfinite(inverters.rating_mva))
         self._device_meter = np.concatenate([stores.meter, inverters.meter[self._curtailed]])
+        self._device_node = np.concatenate([stores.node, inverters.node[self._curtailed]])
         storing, curtailing = (
             np.bincount(meter, minlength=meters)
             for meter in np.split(self._device_meter, [len(stores)])
         )
         self._billed, active = (storing <= 1) & (curtailing <= 1), storing + curtailing > 0
-        # For each cost on meters: the meters where it is a block, and those without devices.
+        # A group is the devices of one meter on one node. Each cost has a block for some groups.
+        key = self._device_meter * (self._device_node.max(initial=0) + 1) + self._device_node
+        _, first, self._device_group = np.unique(key, return_index=True, return_inverse=True)
+        self._group_meter, self._group_node = self._device_meter[first], self._device_node[first]
         applies = [cost.applies(meters) for cost in market.meter_costs[1:]]
-        self._costed = [np.flatnonzero(x) for x in (~self._billed, *(a & active for a in applies))]
+        self._costed = [np.flatnonzero(x[self._group_meter]) for x in (~self._billed, *applies)]
         self._passive = np.flatnonzero(~active)
 
         self.devices, self.inverters, *self._meter_rows = _consecutive(
@@ -81,9 +123,10 @@ class Blocks:
         original, sign = np.arange(count), np.ones(count)
         meter, flow, phase = np.full((3, count), -1)
         active, reactive = np.split(np.arange(count)[self.inverters], 2)
-        first_flow = 2 * phases * market.meters.node
-        flow[self.devices] = first_flow[self._device_meter]
-        flow[reactive] = first_flow[inverters.meter[self._rated]] + phases
+        rated, costed = inverters.node[self._rated], np.concatenate(self._costed)
+        node = np.concatenate([self._device_node, rated, rated, self._group_node[costed]])
+        flow[self.devices] = 2 * phases * self._device_node
+        flow[reactive] = 2 * phases * rated + phases
         phase[self.devices] = np.concatenate([stores.phase, inverters.phase[self._curtailed]])
         phase[reactive] = inverters.phase[self._rated]
 
@@ -91,15 +134,11 @@ class Blocks:
         device[self._curtailed] = len(stores) + np.arange(len(self._curtailed))
         original[active] = np.where(device[self._rated] >= 0, device[self._rated], active)
 
-        summed, first, which = np.unique(
-            np.concatenate(self._costed), return_index=True, return_inverse=True
-        )
-        number, own = np.full(len(market.meters), -1), self.inverters.stop + first
-        number[summed] = meter[own] = np.arange(len(summed))
-        original[self.inverters.stop :], sign[own] = own[which], -1.0
-        meter[self.devices] = number[self._device_meter]
-        rated = inverters.meter[self._rated]
-        node = market.meters.node[np.concatenate([self._device_meter, rated, rated, *self._costed])]
+        summed, first, which = np.unique(costed, return_index=True, return_inverse=True)
+        number, sum_row = np.full(len(self._group_meter), -1), self.inverters.stop + first
+        number[summed] = meter[sum_row] = np.arange(len(summed))
+        original[self.inverters.stop :], sign[sum_row] = sum_row[which], -1.0
+        meter[self.devices] = number[self._device_group]
         return Coupling(node, original, meter, sign, flow, phase_shares(phase, phases))
 
     def load(self, market: Market) -> None:
@@ -112,12 +151,14 @@ class Blocks:
         self._prosumer_step = ProsumerStep(market.stores, generators, costs, base_mw, self._billed)
         self._inverter_step = InverterStep(market.inverters.take(self._rated))
         self._steps = ((self._prosumer_step, self.devices), (self._inverter_step, self.inverters))
-        self._meter_steps = [
-            (cost.take(meters), base_mw[meters], rows)
-            for cost, meters, rows in zip(
-                market.meter_costs, self._costed, self._meter_rows, strict=True
+        self._meter_steps = []
+        for cost, groups, rows in zip(
+            market.meter_costs, self._costed, self._meter_rows, strict=True
+        ):
+            meters, place = np.unique(self._group_meter[groups], return_inverse=True)
+            self._meter_steps.append(
+                _MeterStep(cost.take(meters), meters, base_mw[meters], rows, place)
             )
-        ]
         passive = base_mw[self._passive]
         self._passive_cost = sum(
             float(c.take(self._passive).value(passive).sum())
@@ -142,8 +183,8 @@ class Blocks:
             for x in (stores, inverters)
         )
         device, rating = np.append(store, cut[self._curtailed]), inverters.rating_mva[self._rated]
-        meter = sum_by(self._device_meter, device, len(self._market.meters))
-        sizes = [device, rating, rating, *(meter[meters] for meters in self._costed)]
+        by_group = sum_by(self._device_group, device, len(self._group_meter))
+        sizes = [device, rating, rating, *(by_group[groups] for groups in self._costed)]
         return np.maximum(np.concatenate(sizes), 1e-9)
 
     def prox(self) -> None:
@@ -151,12 +192,12 @@ class Blocks:
         z, y, rho = self.z, self.y, self.rho
         for step, rows in self._steps:
             step(z[rows], y[rows], rho[rows], self.x[rows])
-        for cost, base, rows in self._meter_steps:
-            if len(base):
+        for meter_step in self._meter_steps:
+            if len(meter_step.meters):
+                rows = meter_step.rows
                 centre = np.divide(y[rows], rho[rows], out=self.x[rows])
                 np.subtract(z[rows], centre, out=centre)
-                centre += base
-                np.subtract(cost.prox(centre, rho[rows]), base, out=centre)
+                meter_step.prox(centre, rho[rows])
 
     def dispatch(self) -> Dispatch:
         """The last `x`, with every device within its own bounds."""
@@ -173,8 +214,8 @@ class Blocks:
     def duals(self) -> tuple[tuple[Floats, ...], Floats]:
         """`Duals.meter` and `Duals.inverter`."""
         by_meter = tuple(np.zeros(self._market.meters.base_mw.shape) for _ in self._costed)
-        for price, meters, rows in zip(by_meter, self._costed, self._meter_rows, strict=True):
-            price[meters] = -self.y[rows]
+        for price, step in zip(by_meter, self._meter_steps, strict=True):
+            price[step.meters] = step.marginal(self.y[step.rows], self.rho[step.rows])
         inverter = np.zeros(self._market.inverters.min_mw.shape)
         inverter[self._rated] = np.split(self.y[self.inverters], 2)[0]
         return by_meter, inverter
@@ -196,15 +237,12 @@ class Blocks:
         """
         market, coupling = self._market, self.coupling
         total = self._passive_cost
-        for (cost, base, _), meters, marginal in zip(
-            self._meter_steps, self._costed, duals.meter, strict=True
-        ):
-            if len(meters):
-                marginal, least = cost.dual(marginal[meters])
-                total += least + (marginal * base).sum()
-                price[self.devices] += sum_by(meters, marginal, len(market.meters))[
-                    self._device_meter
-                ]
+        for step, marginal in zip(self._meter_steps, duals.meter, strict=True):
+            if len(step.meters):
+                marginal, least = step.cost.dual(marginal[step.meters])
+                total += least + (marginal * step.base_mw).sum()
+                by_meter = sum_by(step.meters, marginal, len(market.meters))
+                price[self.devices] += by_meter[self._device_meter]
 
         active = np.split(np.arange(len(price))[self.inverters], 2)[0]
         copy = coupling.original[active] != active

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hadmm_pp.model import tuning
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel, take_rows
 from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.model.problem import SPREAD, Problem
 
@@ -56,7 +56,7 @@ class WorkingSet:
 
     def load(self, problem: Problem) -> None:
         self._penalty = problem.penalty
-        self._bound = problem.grid.bound[self.row]
+        self._bound = problem.grid.bound[self.row, self.step]
         self._offset = problem.grid.offset[self.row, self.step]
 
     def shifted(self, by: int, steps: int, earlier_steps: int) -> "WorkingSet":
@@ -77,7 +77,7 @@ class WorkingSet:
 
         `quantities` are those of `rows`, which are sorted and hold all that are in the set.
         """
-        violation = abs(quantities) - problem.grid.bound[rows, None]
+        violation = abs(quantities) - take_rows(problem.grid.bound, rows)
         violation[rows.searchsorted(self.row), self.step] = -np.inf
         at, step = np.nonzero(violation > beyond)
         kept = _worst_at_nodes(problem.grid, rows[at], step, violation[at, step])
@@ -87,7 +87,7 @@ class WorkingSet:
             "row": row,
             "step": step,
             "z": quantity,
-            "x": quantity * problem.grid.bound[row] / np.abs(quantity),
+            "x": quantity * problem.grid.bound[row, step] / np.abs(quantity),
             "price": nothing,
             "y": nothing,
             "multiple": nothing + tuning.FIRST_LIMIT_RHO,
