@@ -137,3 +137,15 @@ def test_a_boundary_that_rests_on_a_trial_without_convergence_is_called_a_bound(
     monkeypatch.setattr("hadmm_pp.study.hosting._PRECISION", 2.0)
     found = hp.hosting(*case, max_iterations=1)
     assert "a safe bound only for coordinated" in repr(found).splitlines()[0]
+
+
+def test_ratings_grow_with_the_pv_and_a_fixed_storage_does_not_with_the_batteries(lane):
+    net, profiles = lane
+    net.sgen[["type", "sn_mva"]] = [["PV", 0.005], ["hydro", 0.02]]
+    net.storage[["controllable", "sn_mva", "max_e_mwh"]] = True, 0.001, 1.0
+    pp.create_storage(net, 1, -0.03, 10.0, sn_mva=0.03, soc_percent=50.0, controllable=False)
+    found = hp.hosting(net, profiles.assign(**{"storage.1.p_mw": -0.03}))
+    assert found.pv.multiple["none"] == pytest.approx((52.5 - 50) / 5, rel=0.03)
+    assert found.battery_multiple == pytest.approx((55 - 52.5) / 1, rel=0.06)
+    net.storage["in_service"] = [True, False]
+    assert hp.hosting(net, profiles).pv.multiple["none"] == pytest.approx(6.5, rel=0.012)
