@@ -207,6 +207,8 @@ def test_stated_ratings_and_limits_hold_and_no_others(master):
         master(
             "edit transformer.t normhkva=120",
             "edit storage.b kva=3",
+            "new generator.plain bus1=mid kv=0.4 kw=2 pf=1 daily=use",
+            "new generator.rated bus1=mid kv=0.4 kw=2 pf=1 kva=3 daily=use",
             "new reactor.plain bus1=end bus2=x r=0.001 x=0.01",
             "new reactor.rated bus1=end bus2=y r=0.001 x=0.01 normamps=40",
             "new line.jumper grid z r1=1e-7 x1=1e-7 r0=1e-7 x0=1e-7 c1=0 c0=0",
@@ -216,6 +218,7 @@ def test_stated_ratings_and_limits_hold_and_no_others(master):
     max_i_ka = net.line.set_index("name").max_i_ka
     assert (max_i_ka["rated"], max_i_ka["plain"] > 1e3) == (0.04, True)
     assert (net.trafo.df[0], net.storage.max_p_mw[0]) == (0.75, 0.003)
+    assert net.sgen.sn_mva.tolist() == pytest.approx([0.004, 0.003, 0.005])
     assert set(net.bus.min_vm_pu) == {0.93}
 
 

@@ -79,13 +79,16 @@ def add_customers(feeder: Feeder, simulation: Simulation) -> Customers:
             if kind == "generator" and simulation.models[element] == 3:
                 feeder.refuse("a generator that holds its voltage")
             places, power = _places(feeder), _power(feeder, element)
+            if element in simulation.shapes:
+                curves[element] = _curve(simulation.shapes[element], power)
             sizes = {"p_mw": power.real, "q_mvar": power.imag}
             labels: dict[str, Any] = {"name": name}
             if table == "sgen":
                 sizes["sn_mva"] = feeder.number("kva") / 1e3
                 labels["technology"] = "PV" if kind == "pvsystem" else None
-            if element in simulation.shapes:
-                curves[element] = _curve(simulation.shapes[element], power)
+            if kind == "generator" and not (feeder.states("kva") or feeder.states("mva")):
+                # OpenDSS derives it from kW, and lets a shape exceed it.
+                sizes["sn_mva"] = np.abs([sizes["sn_mva"], power, *curves.get(element, ())]).max()
             for place in places:
                 share = 1 / len(places)
                 shares[table, len(rows[table])] = element, share
