@@ -14,16 +14,17 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.levers import solved
 from hadmm_pp.engine.methods import solver_for
 from hadmm_pp.engine.strategies import selfish
-from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.stores import controllable
 from hadmm_pp.io.generator_kinds import generator_kinds
+from hadmm_pp.io.scenario.assumptions import end_of, stays
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import Note, caveat, collect, note
 from hadmm_pp.model.options import CaseOptions
-from hadmm_pp.study.days import by_day
+from hadmm_pp.study.surroundings import linked_days, plugged_at
 
 _PRECISION = 1.01  # the ratio at which a search stops
 _LEAST, _MOST = 2.0**-10, 2.0**10  # the multiples that are searched
@@ -140,15 +141,15 @@ class _Trials:
     ) -> None:
         self._case, self._pv, self._progress = case, pv, progress
         self.undecided = False
-        self._days = list(by_day(case.profiles).values())
+        self._days = linked_days(case.net, case.profiles)
 
     def _cases(self, control: str, pv: float, batteries: float) -> Iterator[Case]:
         net, settings = pp.pandapowerNet(dict(self._case.net)), self._case.settings
-        scheduled = numbers(net.storage, "controllable") != 0
         multiples = {table: np.where(rows, pv, 1.0) for table, rows in self._pv.items()}
-        multiples["storage"] = np.where(scheduled, batteries, 1.0)
+        multiples["storage"] = np.where(controllable(net, "storage"), batteries, 1.0)
         for table, multiple in multiples.items():
             net[table] = net[table].assign(scaling=net[table].scaling * multiple)
+        settings = replace(settings, open_ended=control.startswith("coordinated"))
         if "reactive" not in control:
             settings = replace(settings, reactive=False, min_power_factor=None)
         if control != _WITH_TAPS:
@@ -193,8 +194,9 @@ def hosting(
 ) -> Hosting:
     """Find how much PV a grid can host under each kind of control, judged by full AC power flow.
 
-    Each day of the profiles is scheduled alone. All PV grows by one multiple. `curtail` and
-    `reactive` cannot be set, and `min_power_factor` applies to the control with reactive power.
+    Each day is scheduled alone, or with those that a charging session links it to. All PV grows by
+    one multiple. `curtail` and `reactive` cannot be set, and `min_power_factor` applies to the
+    control with reactive power.
 
     Args:
         net: The grid. It is not changed.
@@ -216,6 +218,14 @@ def hosting(
         if not peak_mw > 0:
             raise InputError(
                 "no sgen gives PV power on these days, so there is nothing to multiply"
+            )
+
+        time = case.profiles.index
+        if any(len(plugged_at(stays(case.net, time), cut)) for cut in (time[0], end_of(time))):
+            note(
+                "charging_outside",
+                "sessions that reach outside these days may get there all that their chargers give",
+                caveat="charging outside these days unchecked",
             )
 
         multiples, undecided = dict[str, float](), list[str]()

@@ -145,7 +145,25 @@ def test_ratings_grow_with_the_pv_and_a_fixed_storage_does_not_with_the_batterie
     net.storage[["controllable", "sn_mva", "max_e_mwh"]] = True, 0.001, 1.0
     pp.create_storage(net, 1, -0.03, 10.0, sn_mva=0.03, soc_percent=50.0, controllable=False)
     found = hp.hosting(net, profiles.assign(**{"storage.1.p_mw": -0.03}))
-    assert found.pv.multiple["none"] == pytest.approx((52.5 - 50) / 5, rel=0.03)
-    assert found.battery_multiple == pytest.approx((55 - 52.5) / 1, rel=0.06)
+    carried_kw = 420.04 * 20.04 / 0.16 / 1e3  # at 1.05 pu and its tolerance
+    assert found.pv.multiple["none"] == pytest.approx((carried_kw - 50) / 5, rel=0.012)
+    assert 55 - carried_kw <= found.battery_multiple <= 1.012 * (55 - 52.5)
     net.storage["in_service"] = [True, False]
     assert hp.hosting(net, profiles).pv.multiple["none"] == pytest.approx(6.5, rel=0.012)
+
+
+def test_a_session_over_midnight_charges_when_the_grid_has_room(lane, monkeypatch):
+    monkeypatch.setattr("hadmm_pp.study.hosting._CONTROLS", ("coordinated",))
+    monkeypatch.setattr("hadmm_pp.study.hosting._PRECISION", 4.0)
+    net, day = lane
+    net.sgen["type"], net.storage["in_service"] = ["PV", "hydro"], False
+    pp.create_load(net, 1, 0.0)
+    profiles = pd.concat([day, day.shift(8, freq="3h")]).assign(**{"load.0.p_mw": 0.0})
+    # At 0.9 pu the line carries 90 kW, which this evening's load and the mill's 20 kW use up.
+    profiles.loc["2024-07-09 18:00":"2024-07-09 21:00", "load.0.p_mw"] = 0.1095
+    stay = {"arrival": ["2024-07-09 18:00"], "departure": ["2024-07-10 06:00"]}
+    net = hp.add_devices(net, ev=pd.DataFrame(stay | {"bus": 1, "energy_kwh": 40, "max_p_kw": 11}))
+    assert 1 < hp.hosting(net, profiles).pv.multiple["coordinated"] < 6.6
+    first = hp.hosting(net, profiles, day="2024-07-09")
+    assert first.pv.multiple["coordinated"] > 1
+    assert "charging outside these days unchecked" in repr(first).splitlines()[0]
