@@ -21,6 +21,7 @@ from hadmm_pp.grid.series import rows_of
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.io.profiles import match_profiles
 from hadmm_pp.io.scenario import enable_taps
+from hadmm_pp.io.series.price_units import with_units
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect, note, repeat
@@ -255,7 +256,7 @@ class BatteryController(Controller):
             raise InputError("net.storage has other rows than the controller was made for")
         net = _without_controllers(all_controllable(net) if self._replays else net)
         net["storage"] = net.storage.assign(soc_percent=self._first_soc_percent)
-        return Case.of(net, self._profiles, MEASURED | options)
+        return Case.of(net, with_units(self._profiles, options.get("currency")), MEASURED | options)
 
     def to_dict(self) -> dict[str, Any]:
         first, plan = self._stored_plan or (0, None)

@@ -18,6 +18,7 @@ from hadmm_pp.grid.taps import movable
 from hadmm_pp.grid.tariffs import override_columns
 from hadmm_pp.io.grids import lacks_tap_changer_type, note_reading, with_ratio_taps
 from hadmm_pp.io.scenario import complete
+from hadmm_pp.io.series.price_units import currency_in
 from hadmm_pp.model.arrays import Complexes, Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import some
@@ -51,6 +52,7 @@ def filled_in(
         profiles,
         ext_grid_limits=settings.ext_grid_limits,
         run_control=settings.run_control,
+        currency=settings.currency,
         **parts,
         **chosen(ScenarioOptions, options),
     )
@@ -111,7 +113,7 @@ class Case:
         note_reading(net)
         seed, unbalance = options.get("seed", 0), settings.max_unbalance_percent
         phases = choose_phases(net, settings.phases, seed, unbalance)
-        case = cls(net, profiles, replace(settings, phases=phases))
+        case = cls(net, profiles, replace(settings, phases=phases, currency=currency_in(profiles)))
         curtail, reactive = settings.curtail, settings.reactive
         if setpoints is not None:
             named = columns_of(setpoints).by_element

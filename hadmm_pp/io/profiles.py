@@ -14,8 +14,9 @@ from pandapower import pandapowerNet
 from hadmm_pp.grid.clean.batteries import is_simbench_storage
 from hadmm_pp.io.series.columns import resolve, with_tables
 from hadmm_pp.io.series.labels import is_price_unit
-from hadmm_pp.io.series.plausible import check_prices, check_values
-from hadmm_pp.io.series.prices import prices_on, spot_as_both, with_spot, without_spot
+from hadmm_pp.io.series.plausible import check_values
+from hadmm_pp.io.series.price_units import currency_of, marked, price_columns
+from hadmm_pp.io.series.prices import spot_as_both, with_spots, without_spot
 from hadmm_pp.io.series.reading import check_reading, from_file, from_frame
 from hadmm_pp.io.series.simbench_year import has_year, year_index
 from hadmm_pp.io.series.timetable import Rank, TimeTable, joined, on_one_clock, share_clock
@@ -48,19 +49,18 @@ def read_profiles(
         price_column: The price to read from several, by any unique part of its header.
 
     Returns:
-        A row for each step, with power in MW and prices in EUR/MWh. A price export has the column
-        `price.spot`, and a column that names only an element is like `House 1 [MW]`.
+        A row for each step, with power in MW and prices per MWh. A price export has the column
+        `price.spot`, and a column that names only an element is like `House 1 [MW]`. A currency
+        that the file names is in `attrs["prices_in"]`.
     """
-    frame = joined(_with_spot(read_tables(Path(path), options), price_column), _days(day))
-    check_prices(frame)
-    return frame
+    tables = with_spots(read_tables(Path(path), options), price_column)
+    return marked(joined(tables, _days(day)), currency_of(price_columns(tables)))
 
 
 def match_profiles(
     net: pandapowerNet,
     profiles: object,
     day: str | date | None = None,
-    price_column: str | None = None,
     *,
     spot: bool = True,
 ) -> pd.DataFrame:
@@ -71,18 +71,12 @@ def match_profiles(
     list of them is joined. Without `spot`, a market's prices among the columns are left out.
     """
     tables = read_tables(profiles, {}, net)
-    tables = _with_spot(tables, price_column) if spot else list(map(without_spot, tables))
+    tables = with_spots(tables) if spot else list(map(without_spot, tables))
     frame = spot_as_both(joined(with_tables(net, tables), _days(day)))
     names, groups = resolve(net, frame.columns.tolist())
     frame.columns = pd.Index(names, dtype=object)
     check_values(net, frame, groups)
-    check_prices(frame)
     return frame
-
-
-def _with_spot(tables: list[TimeTable], price_column: str | None) -> list[TimeTable]:
-    priced = [table for table in tables if any(table.currencies)] or tables[:1]
-    return [with_spot(t, price_column if any(t is p for p in priced) else None) for t in tables]
 
 
 def read_series(
@@ -141,24 +135,6 @@ def with_own(given: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
     """Matched profiles and, over their time, those that the net carries or that are made up."""
     (table,) = read_tables(own, {}, source="the net's own profile table")
     return joined([*read_tables(given, {}), replace(table, rank=Rank.NETS_OWN)])
-
-
-def join_prices(
-    frame: pd.DataFrame,
-    prices: object,
-    price_column: str | None = None,
-    price_day: str | date | None = None,
-) -> pd.DataFrame:
-    """Matched profiles with prices from separate tables, which may have other steps."""
-    days = None if price_day is None else parse_days(price_day, "price_day")
-    tables = read_tables(prices, {}, source="the price table")
-    tables = [with_spot(table, price_column, alone=True) for table in tables]
-    added = prices_on(tables, frame.index, days[0] if days else None)
-    if replaced := [name for name in added if name in frame]:
-        note("prices_replaced", f"the separate prices replace {some(replaced)} of the profiles")
-    both = pd.concat([frame.drop(columns=replaced), added], axis=1).set_axis(frame.index)
-    check_prices(both)
-    return both
 
 
 def _days(day: str | date | None) -> tuple[date, date] | None:

@@ -81,10 +81,10 @@ class Prices(TypedDict, total=False):
         str | date | None, Option("Lay the prices from this date on onto the profiles' days.")
     ]
     buy_surcharge: Annotated[
-        float, Option("Added to the price for buying, in EUR/MWh: fees and taxes.", 0.0, _ANY)
+        float, Option("Added to the price for buying, per MWh: fees and taxes.", 0.0, _ANY)
     ]
     sell_surcharge: Annotated[
-        float, Option("Added to the price for selling, in EUR/MWh. A fee is negative.", 0.0, _ANY)
+        float, Option("Added to the price for selling, per MWh. A fee is negative.", 0.0, _ANY)
     ]
 
 
@@ -197,33 +197,31 @@ class Costs(TypedDict, total=False):
 
     currency: Annotated[
         str | None,
-        Option(
-            "The currency of all prices and costs, in place of EUR. Default: that of the prices."
-        ),
+        Option("The currency of all amounts that name none. Default: that of the prices, or EUR."),
     ]
     peak_weight: Annotated[
         float,
         Option(
             "The cost of the squared power under each external grid, or of its squared distance "
-            "from a target.p_mw profile, in EUR/(MW² h).",
+            "from a target.p_mw profile, as a cost per MW² h.",
             0.0,
             _FROM_ZERO,
         ),
     ]
     loss_price: Annotated[
-        float, Option("The cost of the AC losses of all branches, in EUR/MWh.", 0.0, _FROM_ZERO)
+        float, Option("The cost of the AC losses of all branches, per MWh.", 0.0, _FROM_ZERO)
     ]
     wear: Annotated[
         float | None,
         Option(
-            "The cost of each MWh that a battery or vehicle gives, in EUR, in place of the net's.",
+            "The cost of each MWh that a battery or vehicle gives, in place of the net's.",
             within=_FROM_ZERO,
         ),
     ]
     demand_charge: Annotated[
         float | None,
         Option(
-            "The charge on each meter's highest import, in EUR/MW, in place of the net's.",
+            "The charge on each meter's highest import, per MW, in place of the net's.",
             within=_FROM_ZERO,
         ),
     ]
@@ -241,9 +239,7 @@ class Flexibility(TypedDict, total=False):
     ]
     curtail_penalty: Annotated[
         float,
-        Option(
-            "A further cost of curtailment, in EUR/MWh.", 0.0, _FROM_ZERO, needs=("curtail", True)
-        ),
+        Option("A further cost of curtailment, per MWh.", 0.0, _FROM_ZERO, needs=("curtail", True)),
     ]
     fair_curtailment: Annotated[
         bool,
@@ -271,7 +267,7 @@ class Taps(TypedDict, total=False):
     tap_cost: Annotated[
         float | None,
         Option(
-            "The cost of moving a tap by one step, in EUR. Default: 0.02 % of a day's turnover.",
+            "The cost of moving a tap by one step. Default: 0.02 % of a day's turnover.",
             within=_FROM_ZERO,
             needs=("control_taps", True),
         ),

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 from scipy.signal import lfilter
 
 from hadmm_pp.devices import own_tables
 from hadmm_pp.engine.case import Case
 from hadmm_pp.io.profiles import match_profiles, on_clock_of, read_tables
+from hadmm_pp.io.series.price_units import currency_of, price_columns
+from hadmm_pp.io.series.prices import with_spots
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named, require_number
@@ -21,11 +22,11 @@ KINDS = ("perfect", "persistence")
 _ANNOUNCED = ("price.", "target.", "bus.")  # known in advance, unless a forecast has them
 
 
-def matched_forecast(
-    net: pp.pandapowerNet, truth: pd.DataFrame, forecast: object, options: Mapping[str, Any]
-) -> pd.DataFrame:
+def matched_forecast(case: Case, forecast: object, options: Mapping[str, Any]) -> pd.DataFrame:
     """A user's forecast on the steps of the true profiles, with their prices if it has none."""
-    tables = read_tables(forecast, options, net, source="the forecast")
+    net, truth = case.net, case.profiles
+    tables = with_spots(read_tables(forecast, options, net, source="the forecast"))
+    currency_of(price_columns(tables), case.settings.currency)
     frame = on_clock_of(match_profiles(net, tables), truth.index, "the forecast")
     rows = frame.index.get_indexer(truth.index)
     if (rows < 0).any() or (np.diff(rows) != 1).any():
@@ -92,7 +93,7 @@ class Forecaster:
         self._errors, self._frame = (pv_error, load_error), truth.profiles
         self._series, self._day = truth.fleet.series, round(24 / truth.fleet.series.hours)
         if self._kind == "given":
-            self._frame = matched_forecast(truth.net, truth.profiles, forecast, options or {})
+            self._frame = matched_forecast(truth, forecast, options or {})
         elif self._kind == "persistence":
             if pv_error or load_error:
                 raise InputError(

@@ -16,6 +16,7 @@ from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
+from hadmm_pp.io.series.price_units import EUR, marked
 from hadmm_pp.model.arrays import stacked
 from hadmm_pp.model.notes import Note, caveat, codes_of, collect, stored
 from hadmm_pp.model.settings import Settings
@@ -86,6 +87,7 @@ class Record:
         """The case that was `solved` spares `case` its work, if it has this net and profiles."""
         own = solved and solved.net is self.net and solved.profiles is self.profiles
         object.__setattr__(self, "solved", solved if own else None)
+        marked(self.profiles, self.currency)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the case, whose factored matrices cannot be pickled."""
@@ -162,7 +164,7 @@ class Record:
     @property
     def currency(self) -> str:
         """That of every price and cost, also where a name ends in `_eur`."""
-        return str(self.settings.get("currency") or "EUR")
+        return str(self.settings.get("currency") or EUR)
 
     @property
     def simulated(self) -> bool:
@@ -319,7 +321,7 @@ class Record:
     def __repr__(self) -> str:
         figures = pd.DataFrame({"before": self.before.figures(), "after": self.after.figures()})
         lines = [f"{self.status}: {self.verdict}", as_text(in_currency(figures, self.currency))]
-        if len(costs := self.after.costs_eur) > 1:
+        if len(costs := self.after.costs_eur) > 1 or self.currency != EUR:
             terms = ", ".join(f"{name} {cost:.6g}" for name, cost in costs.items())
             lines.append(f"in {self.currency}: {terms}")
         if errors := [

@@ -19,6 +19,7 @@ from hadmm_pp.grid.stored_meters import has_meter_per_battery
 from hadmm_pp.io.archive import read_archive, write_archive
 from hadmm_pp.io.grids.files import read_grid
 from hadmm_pp.io.results import FORMAT_VERSION, write_json
+from hadmm_pp.io.series.price_units import with_units
 from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
@@ -38,7 +39,7 @@ _CSV: dict[str, Callable[[Record], pd.DataFrame | None]] = {
     "binding_limits.csv": lambda r: r.binding_limits,
     "nodal_prices.csv": lambda r: r.prices.total.add_prefix("bus.") if r.prices else None,
     "extra_storage.csv": lambda _: None,  # `Result.save` adds it once the schedule is safe
-    "scheduled_profiles.csv": lambda r: r.profiles,
+    "scheduled_profiles.csv": lambda r: with_units(r.profiles, r.currency),
 }
 # The columns of the tables that a run may lack.
 _HEADERS = {

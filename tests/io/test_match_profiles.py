@@ -5,7 +5,8 @@ import pytest
 from pandapower.timeseries import DFData
 from pandas.testing import assert_frame_equal
 
-from hadmm_pp.io.profiles import join_prices, match_profiles
+from hadmm_pp.io.profiles import match_profiles
+from hadmm_pp.io.scenario import complete
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect
 
@@ -116,12 +117,16 @@ def test_large_values_that_may_be_meant_pass(village, clean):
 def test_doubtful_units_are_noted(village, clean):
     village.load.loc[3, "p_mw"] = 1e-5
     with collect() as notes:
-        match_profiles(village, clean.assign(**{"price.buy": 0.3, "price.sell": 0.08}))
+        match_profiles(village, clean)
     assert "load.3.p_mw is over 50 times" in notes[0]
-    assert "EUR/kWh" in notes[1]
 
 
-def test_hourly_prices_hold_for_their_hour(tmp_path, clean):
+@pytest.fixture
+def join_prices(village):
+    return lambda profiles, prices: complete(village, profiles, prices=prices)[1]
+
+
+def test_hourly_prices_hold_for_their_hour(tmp_path, clean, join_prices):
     loads, hourly = clean.iloc[:, :2], clean.iloc[::4, 2:]
     hourly.to_csv(tmp_path / "prices.csv", sep=";", decimal=",")
     assert_frame_equal(join_prices(loads, tmp_path / "prices.csv"), clean)
@@ -132,12 +137,12 @@ def test_hourly_prices_hold_for_their_hour(tmp_path, clean):
     assert_frame_equal(join_prices(loads, hourly.tz_localize("Europe/Berlin")), clean)
 
 
-def test_short_price_steps_are_averaged(clean):
+def test_short_price_steps_are_averaged(clean, join_prices):
     prices = pd.DataFrame({"price.buy": np.arange(8.0)}, clean.index)
     assert join_prices(clean.iloc[::4, :1], prices)["price.buy"].tolist() == [1.5, 5.5]
 
 
-def test_prices_must_cover_the_profiles_and_be_prices(clean):
+def test_prices_must_cover_the_profiles_and_be_prices(clean, join_prices):
     with pytest.raises(InputError, match="step at 2016-05-20 01:00:00 has none"):
         join_prices(clean, clean.iloc[:4, 2:])
     with pytest.raises(InputError, match=r"found load\.3\.p_mw"):

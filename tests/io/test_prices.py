@@ -6,7 +6,7 @@ import pytest
 
 import hadmm_pp as hp
 from hadmm_pp.io.scenario import complete
-from hadmm_pp.model.notes import collect
+from hadmm_pp.io.series.price_units import currency_in
 
 ZONE = "Europe/Berlin"
 
@@ -134,21 +134,25 @@ def test_hours_and_quarter_hours_in_one_file(village, saved):
 @pytest.mark.parametrize(
     ("header", "value", "currency"),
     [
-        ("Spot (DKK/MWh)", 2, "DKK"),
-        ("price [p/kWh]", 20, "GBP"),
-        ("SpotPriceNOK", 2, "NOK"),
-        ("price_eur_per_kwh", 2000, None),
-        ("Preis [Cent/kWh]", 20, None),
+        ("Spot (DKK/MWh)", 20, "DKK"),
+        ("price [p/kWh]", 200, "GBP"),
+        ("price [GBp/kWh]", 200, "GBP"),
+        ("SpotPriceNOK", 20, "NOK"),
+        ("price.spot [£]", 20, "GBP"),
+        ("price_eur_per_kwh", 20000, "EUR"),
+        ("Preis [Cent/kWh]", 200, "EUR"),
+        ("Sähkö snt/kWh", 200, "EUR"),
+        ("Ár (Ft/kWh)", 20000, "HUF"),
+        ("Pris SEK (öre/kWh)", 200, "SEK"),
+        ("Rate in AUD [c/kWh]", 200, "AUD"),
+        ("Day Ahead (DE/LU)", 20, "EUR"),
     ],
 )
 def test_units_are_converted_and_a_foreign_currency_is_named(
     village, clean, header, value, currency
 ):
-    with collect() as notes:
-        found = prices(village, pd.DataFrame({header: 2.0}, clean.index), clean.iloc[:, :2])
-    assert (found == value).all(axis=None)
-    foreign = [text for text in notes if text.code == "foreign_currency"]
-    assert (currency in foreign[0]) if currency else not foreign
+    found = prices(village, pd.DataFrame({header: 20.0}, clean.index), clean.iloc[:, :2])
+    assert (found == value).all(axis=None) and currency_in(found) == currency
 
 
 def test_prices_of_another_date_keep_their_time_of_day(village, saved):
@@ -183,7 +187,7 @@ def test_a_study_that_needs_no_prices_needs_no_choice_of_one(village, clean):
 
 def test_tariffs_are_joined_whole(village, clean):
     tariff = pd.DataFrame(
-        {"Price.Night.Buy [ct/kWh]": [20, 25], "price.Night.sell": 5}, clean.index[::4]
+        {"Price.Night.Buy [ct/kWh]": [20, 25], "price.Night.sell [€/MWh]": 5}, clean.index[::4]
     )
     found = prices(village, tariff, clean.iloc[:, :2])
     assert list(found["price.Night.buy"]) == [200] * 4 + [250] * 4

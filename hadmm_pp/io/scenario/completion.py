@@ -13,10 +13,9 @@ from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.devices import check_session_clock
 from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
 from hadmm_pp.io.grids.controls import check_controls
-from hadmm_pp.io.profiles import join_prices, match_profiles, read_series
+from hadmm_pp.io.profiles import match_profiles, read_series
 from hadmm_pp.io.scenario import assumptions, generation, made_up, own_profiles
-from hadmm_pp.io.series.plausible import check_prices
-from hadmm_pp.io.series.prices import completed
+from hadmm_pp.io.series.prices import priced, with_spots, without_spot
 from hadmm_pp.io.series.reading import check_reading
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import check_values, chosen, named
@@ -32,6 +31,7 @@ def complete(
     add_prices: bool = True,
     ext_grid_limits: bool | None = None,
     run_control: bool = True,
+    currency: str | None = None,
     **options: Unpack[ScenarioOptions],
 ) -> tuple[pandapowerNet, pd.DataFrame]:
     """Give a net and matched profiles with both prices, noting all that is made up.
@@ -46,6 +46,7 @@ def complete(
             sessions outside the horizon are dropped.
         ext_grid_limits: The option. Bounds that are no limits are left out of the net.
         run_control: The option.
+        currency: The option.
     """
     asked = chosen(ScenarioOptions, options)
     _check_options(asked, profiles is not None)
@@ -55,7 +56,11 @@ def complete(
     if add_prices:
         assumptions.note_unused_columns(net)
     tables, prices = read_series(net, profiles, asked)
-    frame, is_made_up = _profiles(net, tables, asked, spot=add_prices and prices is None)
+    if tables and add_prices and prices is None:
+        tables = with_spots(tables, asked["price_column"])
+    elif tables:
+        tables = list(map(without_spot, tables))
+    frame, is_made_up = _profiles(net, tables, asked)
     if asked["timezone"] is None:
         check_session_clock(net, frame.index)
     assumptions.note_scaled_to_zero(net, frame)
@@ -70,12 +75,9 @@ def complete(
         )
     if sized or (add_batteries and is_made_up and not any(len(net.get(t, ())) for t in KINDS)):
         made_up.add_batteries(net, frame, asked["battery_kw"], asked["battery_kwh"], asked["seed"])
-    if prices is not None:
-        frame = join_prices(frame, prices, asked["price_column"], asked["price_day"])
     if not add_prices:
         return net, frame
-    frame = completed(frame, asked["buy_surcharge"], asked["sell_surcharge"])
-    check_prices(frame)
+    frame = priced(net, frame, tables or (), prices or (), asked, currency)
     return assumptions.within_horizon(net, frame)
 
 
@@ -93,12 +95,12 @@ def _check_options(own: ScenarioOptions, has_profiles: bool) -> None:
 
 
 def _profiles(
-    net: pandapowerNet, profiles: object, asked: ScenarioOptions, *, spot: bool
+    net: pandapowerNet, profiles: object, asked: ScenarioOptions
 ) -> tuple[pd.DataFrame, bool]:
     """The given profiles, with the net's own for all else, and whether the power is made up."""
     day, given = asked["day"], None
     if profiles is not None:
-        given = match_profiles(net, profiles, day, asked["price_column"], spot=spot)
+        given = match_profiles(net, profiles, day)
         generation.check_sign(net, given)
     if not own_profiles.exist(net) and (given is None or _only_limits(given)):
         day = day if given is None else own_profiles.days_of(given.index)

@@ -5,9 +5,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.series.columns import Groups
-from hadmm_pp.io.series.labels import is_price
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
@@ -15,17 +13,6 @@ _STRONGEST_KA = 4.0  # about the most that any busbar carries
 _RANGES = {"vm_pu": (0.5, 1.5), "cop": (0.1, 20.0)} | dict.fromkeys(
     ("heat_mw", "max_import_mw", "max_export_mw"), (0.0, np.inf)
 )
-
-
-def check_prices(frame: pd.DataFrame) -> None:
-    """Point out prices that look like EUR/kWh."""
-    own = [i for i, name in columns_of(frame).others.items() if is_price(name)]
-    prices = frame.to_numpy()[:, own]
-    if 0 < np.abs(prices).max(initial=0) < 1:
-        note(
-            "prices_look_per_kwh",
-            "all prices are below 1 EUR/MWh: if they are in EUR/kWh, write that in their header",
-        )
 
 
 def check_energy(energy: np.ndarray, times: pd.DatetimeIndex, column: str) -> None:

@@ -1,87 +1,138 @@
-"""Prices: the column of an export, its currency, the steps of the profiles, and what is missing."""
+"""Prices: the column of an export, the steps of the profiles, and what is missing."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import date
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
+from hadmm_pp.devices import KINDS
+from hadmm_pp.grid.net_columns import labels_of, numbers
 from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.grid.series import CONSTANT, power_tables
+from hadmm_pp.grid.tariffs import DEMAND_CHARGE, WEAR
 from hadmm_pp.io.series.labels import SPOT, bare_element, is_price, is_profile_name
+from hadmm_pp.io.series.price_units import (
+    EUR,
+    PriceColumn,
+    currency_of,
+    in_remarked_unit,
+    marked,
+    price_columns,
+)
 from hadmm_pp.io.series.timetable import NotCovered, TimeTable, side_by_side
-from hadmm_pp.io.tabular.units import currencies_in
+from hadmm_pp.io.tabular.dates import parse_days
+from hadmm_pp.io.tabular.units import is_per_energy
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
+from hadmm_pp.model.options import Prices
 
 BUY, SELL = "price.buy", "price.sell"
 DEFAULTS = {BUY: 300.0, SELL: 80.0}
 
 
-def with_spot(table: TimeTable, wanted: str | None = None, *, alone: bool = False) -> TimeTable:
+def _offered(table: TimeTable) -> list[int]:
+    """The columns that only their unit shows to be prices."""
+    return [
+        i
+        for i, name in columns_of(table.names).others.items()
+        if not (bare_element(name) or is_profile_name(name))
+        and (PriceColumn(table, i).unit or is_per_energy(name))
+    ]
+
+
+def with_spots(tables: Sequence[TimeTable], wanted: str | None = None) -> list[TimeTable]:
+    """Tables of profiles, each with its spot price. `wanted` is sought where there is a choice."""
+    asked = []
+    if wanted is not None:
+        asked = [t for t in tables if _offered(t)] or [t for t in tables if price_columns([t])]
+        asked = asked or [tables[0]]
+    return [_with_spot(t, wanted if any(t is each for each in asked) else None) for t in tables]
+
+
+def _with_spot(table: TimeTable, wanted: str | None = None, *, alone: bool = False) -> TimeTable:
     """The table with its one price of another name as `price.spot`, and no other such price.
 
     `wanted` is a part of that column's header. In a table of prices `alone`, a column needs no
     unit to be a price, and columns of anything else are left out.
     """
-    names, stated = table.names, [name for name in table.currencies if name]
-    if not (alone or wanted or any(not is_price(name) for name in stated)):
-        return _noted(table)
-    free = [i for i, name in enumerate(names) if not (is_profile_name(name) or bare_element(name))]
-    offered = [i for i in free if names[i] in stated]
-    given = [i for i, name in enumerate(names) if is_price(name)]
+    names, offered = table.names, _offered(table)
+    if not (alone or wanted or offered):
+        return in_remarked_unit(table)
     if alone and (lost := [n for n in names if is_profile_name(n) and not is_price(n)]):
         raise InputError(f"{table.source} must hold only prices: found {some(lost)}")
-    filled = [i for i in free if np.isfinite(table.values[:, i]).any()]
-    if wanted is not None:
-        picked = [_column(table, wanted, sorted(filled + given))]
-        given = [i for i in given if not alone and i not in picked]
-    elif any(names[i] == SPOT for i in given) or {BUY, SELL} <= set(names):
-        picked = []
-    else:
-        picked = [i for i in offered if i in filled] or (filled if alone and not given else [])
-    if len(picked) > 1:
-        raise InputError(
-            f"{table.source} has several prices: {_listed(table, picked)}. "
-            f"Choose one with {named('price_column')}, by any part of its header"
-        )
-    if alone and not (picked or given):
+    given = [price.column for price in price_columns([table])]
+    picked = _spot_column(table, wanted, offered, given, alone=alone)
+    if alone and picked is None and not given:
         raise InputError(f"{table.source} holds no prices: {some(names)} has no plain numbers")
-    kept = given if alone else [i for i in range(len(names)) if i not in {*offered, *picked}]
-    if not picked:
-        if ignored := [name for i, name in enumerate(names) if i not in kept]:
-            note("column_ignored", f"{table.source}: the column {some(ignored)} is ignored")
-        return _noted(table.select(kept))
-    header = names[picked[0]]
-    unit = table.currencies.get(header) or currencies_in(header)
-    guess = "" if header in stated else f", taken to be in {some(unit) or 'EUR'}/MWh"
+    kept = given if alone else [i for i in range(len(names)) if i not in offered]
+    if picked is None:
+        return _without(table, set(range(len(names))) - set(kept))
+    # What the chosen price is chosen over: another spot price, or a pair that leaves it no use.
+    rivals = {SPOT, BUY, SELL} if alone and {BUY, SELL} <= set(names) else {SPOT}
+    kept = [i for i in kept if i != picked and names[i] not in rivals]
+    header = names[picked]
+    table = in_remarked_unit(table.select([*kept, picked], [*(names[i] for i in kept), SPOT]))
+    guess = "" if PriceColumn(table, len(kept)).unit else ", taken to be per MWh"
     note("spot_price", f"{table.source}: the column {header!r} is the spot price{guess}")
-    table = table.select([*kept, *picked], [*(names[i] for i in kept), SPOT])
-    return _noted(replace(table, currencies=table.currencies | {SPOT: unit}))
+    return table
+
+
+def _spot_column(
+    table: TimeTable, wanted: str | None, offered: list[int], given: list[int], *, alone: bool
+) -> int | None:
+    """The column to take as the spot price, beside those that are `given` as prices by name."""
+    filled = [
+        i
+        for i, name in columns_of(table.names).others.items()
+        if not (is_profile_name(name) or bare_element(name))
+        and np.isfinite(table.values[:, i]).any()
+    ]
+    if wanted is not None:
+        return _column(table, wanted, sorted(filled + given))
+    names = {table.names[i] for i in given}
+    if names >= {BUY, SELL} or (SPOT in names and names & {BUY, SELL}):
+        return None
+    candidates = [i for i in offered if i in filled]
+    if alone and not candidates and SPOT not in names:
+        if names & {BUY, SELL} and filled:
+            raise InputError(
+                f"{table.source} has {_listed(table, filled)} beside {some(sorted(names))}: if "
+                f"that is a price, name it {SELL if BUY in names else BUY}, and else remove it"
+            )
+        candidates = [] if given else filled
+    if len(several := [i for i in given if table.names[i] == SPOT] + candidates) > 1:
+        raise InputError(
+            f"{table.source} has several prices: {_listed(table, several)}. Choose one with "
+            f"{named('price_column')}, by any part of its header, or name two {BUY} and {SELL}"
+        )
+    return candidates[0] if candidates else None
 
 
 def without_spot(table: TimeTable) -> TimeTable:
     """The table without the columns that only their unit shows to be prices."""
-    others = {name for name in table.currencies if name and not is_price(name)}
-    if others:
-        note("column_ignored", f"{table.source}: the column {some(sorted(others))} is ignored")
-        table = table.select([i for i, name in enumerate(table.names) if name not in others])
-    return _noted(table)
+    return _without(table, set(_offered(table)))
 
 
-def _prices(table: pd.DataFrame | list[str]) -> list[str]:
-    return list(filter(is_price, columns_of(table).others.values()))
+def _without(table: TimeTable, ignored: set[int]) -> TimeTable:
+    if ignored:
+        listed = some(table.names[i] for i in sorted(ignored))
+        note("column_ignored", f"{table.source}: the column {listed} is ignored")
+        table = table.select([i for i in range(len(table.names)) if i not in ignored])
+    return in_remarked_unit(table)
 
 
 def _listed(table: TimeTable, columns: list[int]) -> str:
-    return some((repr(table.names[i]) for i in columns), 40)
+    return some((repr(PriceColumn(table, i).header) for i in columns), 40)
 
 
 def _column(table: TimeTable, wanted: str, columns: list[int]) -> int:
     part = " ".join(str(wanted).casefold().split())
-    headers = {i: " ".join(table.names[i].casefold().split()) for i in columns}
-    found = [i for i in columns if headers[i] == part] or [i for i in columns if part in headers[i]]
+    headers = {i: " ".join(PriceColumn(table, i).header.casefold().split()) for i in columns}
+    exact = [i for i in columns if part in (headers[i], table.names[i])]
+    found = exact or [i for i in columns if part in headers[i]]
     if len(found) != 1:
         fault = "fits several columns" if found else "fits no column with numbers"
         raise InputError(
@@ -91,72 +142,125 @@ def _column(table: TimeTable, wanted: str, columns: list[int]) -> int:
     return found[0]
 
 
-def _noted(table: TimeTable) -> TimeTable:
-    """Name a foreign currency, which is not converted."""
-    own = [table.currencies.get(name, set()) for name in _prices(table.names)]
-    if foreign := sorted(set[str]().union(*own, table.currencies[""] if own else ()) - {"EUR"}):
-        note(
-            "foreign_currency",
-            f"the prices of {table.source} are in {some(foreign)} and are not converted: every "
-            "cost that is labelled EUR, options and default prices included, is in that currency",
-        )
-    return table
+def spot_as_both(frame: pd.DataFrame, given: Sequence[str] = ()) -> pd.DataFrame:
+    """A spot price stands for buying and for selling, where these have no price of their own.
 
-
-def prices_on(
-    tables: Sequence[TimeTable], index: pd.DatetimeIndex, day: date | None
-) -> pd.DataFrame:
-    """Separate prices on the steps of the profiles, whose first day takes those of `day`."""
-    days_later = 0 if day is None else (day - index[0].date()).days
-    if days_later:
-        note(
-            "price_day",
-            f"the prices from {day} on are used for the profiles from {index[0]:%Y-%m-%d} on, "
-            "matched by the time of day",
-        )
-    try:
-        return spot_as_both(side_by_side(tables, index, days_later))
-    except NotCovered as error:
-        hint = f"to use the prices of another date, set {named('price_day')}"
-        raise InputError(f"{error}: {hint}" if day is None else str(error)) from None
-
-
-def spot_as_both(frame: pd.DataFrame) -> pd.DataFrame:
-    """A spot price stands for buying and for selling, where these have no price of their own."""
+    It leaves a side that is `given` elsewhere alone, unless that would leave it no use.
+    """
     if SPOT not in frame:
         return frame
     sides = [name for name in (BUY, SELL) if name not in frame]
     if not sides:
         raise InputError(f"{SPOT} has no effect beside {BUY} and {SELL}: remove one")
+    sides = [name for name in sides if name not in given] or sides
     used = " and ".join("buying" if name == BUY else "selling" for name in sides)
     note("spot_for_both", f"the spot price is used for {used}")
     return _with_columns(frame.drop(columns=SPOT), dict.fromkeys(sides, frame[SPOT]))
 
 
-def completed(frame: pd.DataFrame, buy_surcharge: float, sell_surcharge: float) -> pd.DataFrame:
-    """With both of the general prices, made up where they are missing, and their surcharges."""
-    tariffs = {name.rpartition(".")[0] for name in _prices(frame)} - {"price"}
+def priced(
+    net: pandapowerNet,
+    frame: pd.DataFrame,
+    tables: Sequence[TimeTable],
+    separate: Sequence[TimeTable],
+    options: Prices,
+    currency: str | None,
+) -> pd.DataFrame:
+    """Matched profiles with all prices in one currency, which `currency_in` then gives.
+
+    Args:
+        tables: Those that the profiles were matched from.
+        separate: Those of the option `prices`.
+        currency: The option.
+    """
+    used = price_columns(tables)
+    if separate:
+        separate = [_with_spot(table, options["price_column"], alone=True) for table in separate]
+        added = _on_steps(separate, frame.index, options["price_day"])
+        added = spot_as_both(added, columns_of(frame).starting("price."))
+        if replaced := [name for name in added if name in frame]:
+            note("prices_replaced", f"the separate prices replace {some(replaced)} of the profiles")
+        frame = _with_columns(frame, dict(added.items()))
+        from_spot = {BUY, SELL} - {price.name for price in used}
+        unused = {*replaced, SPOT} if from_spot <= set(replaced) else replaced
+        used = [price for price in used if price.name not in unused] + price_columns(separate)
+    stated = currency_of(used, currency)
+    if stated and stated != EUR and currency is None:
+        _refuse_costs_in_eur(net, stated)
+    prices = _general_prices(net, frame, stated or EUR)
+    surcharges = {BUY: options["buy_surcharge"], SELL: options["sell_surcharge"]}
+    if any(surcharges.values()) or not (BUY in frame and SELL in frame):
+        frame = _with_columns(frame, {name: prices[name] + surcharges[name] for name in prices})
+    return marked(frame, stated)
+
+
+def _on_steps(
+    tables: Sequence[TimeTable], index: pd.DatetimeIndex, price_day: str | date | None
+) -> pd.DataFrame:
+    """Separate prices on the steps of the profiles, whose first day takes those of `price_day`."""
+    days = None if price_day is None else parse_days(price_day, "price_day")
+    days_later = (days[0] - index[0].date()).days if days else 0
+    if days and days_later:
+        note(
+            "price_day",
+            f"the prices from {days[0]} on are used for the profiles from {index[0]:%Y-%m-%d} on, "
+            "matched by the time of day",
+        )
+    try:
+        return side_by_side(tables, index, days_later)
+    except NotCovered as error:
+        hint = f"to use the prices of another date, set {named('price_day')}"
+        raise InputError(str(error) if days else f"{error}: {hint}") from None
+
+
+def _refuse_costs_in_eur(net: pandapowerNet, currency: str) -> None:
+    for table, column in (("bus", DEMAND_CHARGE), *((table, WEAR) for table in KINDS)):
+        if table in net and (numbers(net[table], column) > 0).any():
+            raise InputError(
+                f"the prices are in {currency}, and {table}.{column} is in {EUR}, which is not "
+                f"converted: give it in {currency}, and set {named('currency')} to {currency}"
+            )
+
+
+def tariffs_of(net: pandapowerNet) -> list[str]:
+    """The tariffs of the buses that have something to meter. An empty one is the general tariff."""
+    elements = (net[table] for table in (*power_tables(), *CONSTANT) if len(net.get(table, ())))
+    buses = [numbers(rows, "bus")[numbers(rows, "in_service") != 0] for rows in elements]
+    metered = net.bus.index.isin(np.concatenate([[], *buses]))
+    return sorted(set(labels_of(net.bus, "tariff")[metered]))
+
+
+def _general_prices(
+    net: pandapowerNet, frame: pd.DataFrame, currency: str
+) -> dict[str, pd.Series | float]:
+    """Those for buying and selling at a bus without a tariff, made up where they are missing."""
+    tariffs = {name.rpartition(".")[0] for name in columns_of(frame).starting("price.")} - {"price"}
     if half := sorted(
         f"{t}.{s}" for t in tariffs for s in ("buy", "sell") if f"{t}.{s}" not in frame
     ):
         raise InputError(f"a tariff needs both of its prices: add the column {some(half)}")
-    buy, sell = DEFAULTS.values()
-    if BUY not in frame and SELL not in frame:
-        whom = " for buses without a tariff" if tariffs else ""
-        note(
-            "default_prices",
-            f"no prices are given{whom}: buying at {buy:g} and selling at {sell:g} EUR/MWh",
+    missing, (buy, sell) = [name for name in DEFAULTS if name not in frame], DEFAULTS.values()
+    if not missing:
+        return {BUY: frame[BUY], SELL: frame[SELL]}
+    if tariffs and "" not in tariffs_of(net):  # nobody pays them, so nothing is made up
+        return {n: frame.get(n, frame[n.replace("price", min(tariffs))]) for n in DEFAULTS}
+    if currency != EUR:
+        raise InputError(
+            f"the prices are in {currency}, but {' and '.join(missing)} is not given, and its "
+            f"default is in {EUR}: add a column like '{missing[0]} [{currency}/MWh]'"
         )
-    elif BUY not in frame:
-        note("default_prices", f"no {BUY} is given: using {buy:g} EUR/MWh, or {SELL} if higher")
-        buy = np.maximum(frame[SELL], buy)
-    elif SELL not in frame:
+    if BUY in frame:
         note("default_prices", f"no {SELL} is given: using {sell:g} EUR/MWh, or {BUY} if lower")
-        sell = np.minimum(frame[BUY], sell)
-    elif not (buy_surcharge or sell_surcharge):
-        return frame
-    added = {BUY: frame.get(BUY, buy) + buy_surcharge, SELL: frame.get(SELL, sell) + sell_surcharge}
-    return _with_columns(frame, added)
+        return {BUY: frame[BUY], SELL: np.minimum(frame[BUY], sell)}
+    if SELL in frame:
+        note("default_prices", f"no {BUY} is given: using {buy:g} EUR/MWh, or {SELL} if higher")
+        return {BUY: np.maximum(frame[SELL], buy), SELL: frame[SELL]}
+    whom = " for buses without a tariff" if tariffs else ""
+    note(
+        "default_prices",
+        f"no prices are given{whom}: buying at {buy:g} and selling at {sell:g} EUR/MWh",
+    )
+    return {BUY: buy, SELL: sell}
 
 
 def _with_columns(frame: pd.DataFrame, added: dict[str, pd.Series | float]) -> pd.DataFrame:

@@ -33,7 +33,7 @@ from hadmm_pp.io.tabular.times import (
     step_of,
     zones_in,
 )
-from hadmm_pp.io.tabular.units import currencies_in, split_unit
+from hadmm_pp.io.tabular.units import split_unit
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import check_values, named
 from hadmm_pp.model.notes import note
@@ -109,8 +109,7 @@ def _from_cells(cells: Cells, options: Reading, alone: bool) -> TimeTable:
     steps = _steps(time, where, options, alone, np.isnan(values).all(axis=1))
     words = sorted({text for column in remarks.values() for text in column})
     table = _table(cells.source, steps, list(names), values, options["unit"], where, cell)
-    currencies = table.currencies | {"": currencies_in(" ".join(words))}
-    return replace(table, remarks="\n".join([cells.titles, *words]), currencies=currencies)
+    return replace(table, remarks="\n".join([cells.titles, *words]))
 
 
 def _steps(
@@ -261,13 +260,10 @@ def _table(
     (names, units), rows = labels(header, default_unit), steps.rows
     if not np.array_equal(rows, np.arange(len(values))):
         values = values[rows]
-    stated: dict[str, set[str]] = {"": set()}
     for column, unit in units.items():
         if unit.per_step:
             check_energy(values[:, column], steps.times, f"{source}: {header[column]}")
         values[:, column] = unit.convert(values[:, column], steps.step / pd.Timedelta(hours=1))
-        if unit.currency:
-            stated[names[column]] = {unit.currency}
     return TimeTable(
         source=source,
         times=steps.times,
@@ -280,5 +276,4 @@ def _table(
         positions=np.arange(len(names)),
         headers=list(map(str, header)),
         units=units,
-        currencies=stated,
     )

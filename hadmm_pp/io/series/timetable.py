@@ -54,7 +54,6 @@ class TimeTable:
         positions: Each column's place in the source.
         headers: The source's headers as they were written, by position.
         units: By position, the units that the values were converted from.
-        currencies: Those that the source states, by column name, or under "" for all.
         remarks: The source's text outside its header and its numbers.
         rank: Of joined tables, those of the highest rank say what time is studied.
     """
@@ -70,7 +69,6 @@ class TimeTable:
     positions: np.ndarray
     headers: list[str]
     units: dict[int, Unit]
-    currencies: dict[str, set[str]]
     remarks: str = ""
     rank: Rank = Rank.POWER
 
@@ -79,13 +77,11 @@ class TimeTable:
         kept, old = np.array(columns, int), [self.names[column] for column in columns]
         whole = np.array_equal(kept, np.arange(len(self.names)))
         names = old if names is None else list(names)
-        renamed = dict(zip(old, names, strict=True)) | {"": ""}
         return replace(
             self,
             names=names,
             values=self.values if whole else self.values[:, kept],
             positions=self.positions[kept],
-            currencies={renamed[n]: own for n, own in self.currencies.items() if n in renamed},
         )
 
     def on_clock(self, zone: object) -> "TimeTable":

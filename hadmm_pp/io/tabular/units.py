@@ -5,10 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-_CODES = "EUR GBP CHF DKK NOK SEK PLN CZK HUF RON BGN RSD TRY UAH USD CAD AUD NZD JPY CNY INR"
-_SYMBOLS = {"€": "EUR", "euro": "EUR", "£": "GBP", "$": "$", "kr": "kr", "zł": "PLN"}
-_HUNDREDTHS = {"p": "GBP", "pence": "GBP", "rp": "CHF", "gr": "PLN", "øre": "kr", "öre": "kr"}
-_MONEY = "|".join(map(re.escape, [*_CODES.lower().split(), *_SYMBOLS, *_HUNDREDTHS, "currency"]))
+CENT = "cent"
+_CODES = (
+    "EUR GBP CHF DKK NOK SEK ISK PLN CZK HUF RON BGN RSD MKD TRY UAH RUB ILS ZAR "
+    "USD CAD AUD NZD SGD HKD TWD MXN BRL CLP JPY CNY KRW INR THB"
+)
+_SYMBOLS = {"€": "EUR", "£": "GBP", "$": "$", "¥": "¥", "₹": "INR", "zł": "PLN", "kč": "CZK"}
+_WORDS = {"euro": "EUR", "euros": "EUR", "kr": "kr", "ft": "HUF", "lei": "RON", "currency": ""}
+_HUNDREDTHS = {"p": "GBP", "pence": "GBP", "rp": "CHF", "gr": "PLN", "snt": "EUR"}
+_HUNDREDTHS |= dict.fromkeys(("øre", "öre", "ore"), "kr")
+_SIGNS = {code.lower(): code for code in _CODES.split()} | _SYMBOLS | _WORDS | _HUNDREDTHS
+_MONEY = "|".join(map(re.escape, _SIGNS))
 _CENT = r"cents?|cts?|c|¢"
 _PRICE = re.compile(
     rf"(?<![^\W_])(?:(?P<before>{_CENT})?(?P<money>{_MONEY})[- ]?(?P<after>{_CENT})?|{_CENT})\.?"
@@ -21,6 +28,14 @@ _POWER = r"(?:in )?(?P<prefix>[km]?)(?P<kind>w|var)(?P<hours>h?)"
 _POWER_FORMS = (
     re.compile(rf"[\[(]\s*{_POWER}\s*[\])]", re.IGNORECASE),
     re.compile(rf"(?:^|(?<=[\s_,/])){_POWER}$", re.IGNORECASE),
+)
+_PER_ENERGY = re.compile(r"[\[(].*(/| per )\s*[kmg]?wh", re.IGNORECASE)
+_MASS = re.compile(r"\b(k?g|t|lbs?)\s*/|co[2₂]", re.IGNORECASE)
+_PART_OF_UNIT = re.compile(
+    r"[kmg]w[ ·.-]?h|(/|\bper )\s*[kmgкм]?(wh?\b|вт)"
+    rf"|[\[(](in )?({_CENT}|{'|'.join(_HUNDREDTHS)})\.?[\])]"
+    r"|(?<![^\W_])(cents?|ct|pence|øre|öre)(?![^\W_])",
+    re.IGNORECASE,
 )
 _EXPONENTS = {"": -6, "k": -3, "m": 0}
 
@@ -48,13 +63,9 @@ class Unit(NamedTuple):
 
 def split_unit(header: str) -> tuple[str, Unit | None]:
     """What stands before the unit, and the unit, as in `House 1 [kW]` or `buy_ct_per_kwh`."""
-    if (found := _PRICE.search(header)) and not _ENERGY.fullmatch(found[0]):
-        money = (found["money"] or "eur").lower()
-        small = not found["money"] or found["before"] or found["after"] or money in _HUNDREDTHS
-        currency = (_SYMBOLS | _HUNDREDTHS | {"currency": "EUR"}).get(money, money.upper())
-        exponent = -_EXPONENTS[found["prefix"].lower()] - 2 * bool(small)
-        stem = re.sub(r"([\[(][^\])]*|\bin )$", "", header[: found.start()])
-        return stem.rstrip(" _,"), Unit(f"{currency}/MWh", exponent)
+    if prices := _prices_in(header):
+        stem = re.sub(r"([\[(][^\])]*|\bin )$", "", header[: prices[0].start()])
+        return stem.rstrip(" _,"), _price_unit(prices[0])
     for form in _POWER_FORMS:
         if found := form.search(header):
             base = "MW" if found["kind"].lower() == "w" else "Mvar"
@@ -63,6 +74,35 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
     return header, None
 
 
+def _price_unit(found: re.Match[str]) -> Unit:
+    money = (found["money"] or "").lower()
+    hundredths = not money or found["before"] or found["after"] or money in _HUNDREDTHS
+    exponent = -_EXPONENTS[found["prefix"].lower()] - 2 * bool(hundredths or "GBp" in found[0])
+    return Unit(f"{_SIGNS.get(money) or 'EUR'}/MWh", exponent)
+
+
+def _prices_in(text: str) -> list[re.Match[str]]:
+    return [found for found in _PRICE.finditer(text) if not _ENERGY.fullmatch(found[0])]
+
+
+def price_units_in(text: str) -> set[Unit]:
+    """The units of prices that some text holds."""
+    return set(map(_price_unit, _prices_in(text)))
+
+
 def currencies_in(text: str) -> set[str]:
-    """The ISO codes of currencies that some text holds."""
-    return {code for code in _CODES.split() if re.search(rf"(?<![A-Z]){code}(?![A-Z])", text)}
+    """The money that some text names: currencies, signs such as `$` and `kr`, or only a `CENT`."""
+    codes = {code for code in _CODES.split() if re.search(rf"(?<![A-Z]){code}(?![A-Z])", text)}
+    symbols = {currency for symbol, currency in _SYMBOLS.items() if symbol in text.lower()}
+    in_units = {_SIGNS[m["money"].lower()] if m["money"] else CENT for m in _prices_in(text)}
+    return (codes | symbols | in_units) - {""}
+
+
+def is_per_energy(header: str) -> bool:
+    """Whether a header has a unit such as `[x/kWh]` in which `x` may be money, unlike grams."""
+    return bool(_PER_ENERGY.search(header)) and not _MASS.search(header)
+
+
+def hints_at_unit(header: str) -> bool:
+    """Whether a header has a part of a price's unit: an energy, a power or a hundredth."""
+    return bool(_PART_OF_UNIT.search(header))
