@@ -24,6 +24,6 @@ def envelopes(grid: Grid, out: Out, **options: Any) -> None:
 
         net, profiles = read_inputs(grid, options, _GROUPS, (out, ENVELOPES))
         found = search(net, profiles, progress=partial(update, "envelopes"), **options)
-        replace(found, notes=notes).save(out)
+        (found := replace(found, notes=notes)).save(out)
     typer.echo(f"{found}\nwritten to {out / ENVELOPES.files[0]}")
-    raise typer.Exit(EXIT_CODES["feasible" if found.ok else "infeasible"])
+    raise typer.Exit(EXIT_CODES[found.status])

@@ -28,6 +28,6 @@ def validate(grid: Grid, out: Out, **options: Any) -> None:
         net, profiles = read_inputs(grid, options, _GROUPS, (out, VALIDATION))
         found = validation.validate(net, profiles, progress=partial(update, "runpp"), **options)
         update("writing the results", None)
-        replace(found, notes=notes).save(out)
+        (found := replace(found, notes=notes)).save(out)
     typer.echo(f"{found}\nwritten to {out}: open {validation.PAGE}")
     raise typer.Exit(EXIT_CODES["feasible" if found.ok else "infeasible"])

@@ -24,5 +24,5 @@ def violations(grid: Grid, out: Out, **options: Any) -> None:
 
         net, profiles = read_inputs(grid, options, _GROUPS, (out, SCAN))
         found = scan.violations(net, profiles, progress=partial(update, "AC power flow"), **options)
-        replace(found, notes=notes).save(out)
+        (found := replace(found, notes=notes)).save(out)
     typer.echo(f"{found}\nwritten to {out}: open {scan.PAGE}")

@@ -14,6 +14,7 @@ from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.powerflow import Flows, PowerFlow
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.stated import within_stated
+from hadmm_pp.grid.stores import check_batteries, check_end_charge
 from hadmm_pp.grid.taps import movable
 from hadmm_pp.grid.tariffs import override_columns
 from hadmm_pp.io.grids import lacks_tap_changer_type, note_reading, with_ratio_taps
@@ -83,7 +84,10 @@ class Case:
     @classmethod
     def of(cls, net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any]) -> "Case":
         """From a user's input. `options` are `CaseOptions`, and others are left to the caller."""
-        return cls.checked(*filled_in(net, profiles, options), options)
+        case = cls.checked(*filled_in(net, profiles, options), options)
+        check_batteries(case.net, case.profiles, case.settings)
+        check_end_charge(case.net, case.profiles, case.settings)
+        return case
 
     @classmethod
     def checked(

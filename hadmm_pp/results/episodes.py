@@ -24,6 +24,7 @@ class Runs(NamedTuple):
     start: pd.DatetimeIndex
     end: pd.DatetimeIndex
     by_phase: bool
+    by_step: Floats  # the largest violation at each step, negative within the limit
 
 
 def runs(
@@ -56,7 +57,13 @@ def runs(
         "limit_value": np.broadcast_to(bound, found.shape)[worst],
     }
     start, end = time[step[first]], time[step[last]] + pd.Timedelta(hours=hours)
-    return Runs(table | {"violation": most}, start, end, phase is not None)
+    return Runs(
+        table | {"violation": most},
+        start,
+        end,
+        phase is not None,
+        violation.max(axis=0, initial=-np.inf),
+    )
 
 
 def ranked(parts: list[Runs]) -> pd.DataFrame:

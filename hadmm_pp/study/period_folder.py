@@ -83,6 +83,7 @@ class PeriodFolder:
             "format_version": FORMAT_VERSION,
             "status": worst_status(table.status),
             "objective_eur": table.objective_eur.sum(),
+            "currency": next(iter(summaries.values()))["settings"]["currency"],
             "iterations": table.iterations.sum(),
             "seconds": seconds,
             "days": list(table.index),

@@ -22,7 +22,7 @@ from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, caveat, collect, stored
 from hadmm_pp.model.options import ScanOptions
 from hadmm_pp.results.element_values import ElementValues, phase_values, widened
-from hadmm_pp.results.episodes import describe, grid_runs, ranked
+from hadmm_pp.results.episodes import Runs, describe, grid_runs, ranked
 from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.en50160 import RULES, Quality, verdict
 from hadmm_pp.study.replay import Replay, capped
@@ -184,9 +184,10 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
         series, lost_mwh = capped(*replay.window(slice(start, start + size)))
         curtailed_mwh += lost_mwh
         flows = replay.powerflow.solve(series)
-        found += grid_runs(flows.by_element, hours) + replay.connection_runs(series)
+        at_meters = replay.connection_runs(series)
+        found += grid_runs(flows.by_element, hours) + at_meters
         tables = grid_tables(flows)
-        steps.append(extremes(tables).assign(**_worst_violations(flows)))
+        steps.append(extremes(tables).assign(**_worst_violations(flows, at_meters)))
         ranges = [widened(*pair) for pair in zip_longest(ranges, phase_values(tables))]
         quality.add(flows.by_element, tables.get("unbalance_percent"))
         if not steps[-1].excess.max() < worst:
@@ -223,13 +224,13 @@ def _worst_day_values(replay: Replay, days: pd.DataFrame) -> list[pd.DataFrame]:
     return phase_values(grid_tables(replay.powerflow.solve(series)))
 
 
-def _worst_violations(flows: Flows) -> dict[str, np.ndarray]:
+def _worst_violations(flows: Flows, at_meters: list[Runs]) -> dict[str, np.ndarray]:
     """Each step's largest violations, without sources that hold their voltage on its limit."""
     violation, held = flows.violation.copy(), flows.network.held_rows
     violation[held] = np.where(violation[held] <= TOLERANCE, -1.0, violation[held])
     quantity = flows.network.limits.quantity
     return {
-        "excess": violation.max(axis=0),
+        "excess": np.max([violation.max(axis=0), *(each.by_step for each in at_meters)], axis=0),
         "voltage_excess": violation[quantity == "vm_pu"].max(axis=0, initial=-1.0),
         "loading_excess": violation[quantity == "loading_percent"].max(axis=0, initial=-1.0),
     }

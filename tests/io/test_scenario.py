@@ -37,7 +37,7 @@ def test_a_completed_case_stays_as_it_is(village):
     net, profiles = complete(village)
     with collect() as notes:
         again, same = complete(net, profiles)
-    assert not notes
+    assert [text.code for text in notes] == ["synthetic_earlier"]
     assert_frame_equal(same, profiles)
     assert_frame_equal(again.storage, net.storage)
 

@@ -105,3 +105,9 @@ def test_setpoints_cap_a_generator_and_the_scan_says_how_much():
     assert scan.steps.min_vm_pu.tolist() == pytest.approx(list(vm_pu.min(axis=1)))
     assert scan.steps.max_vm_pu.tolist() == pytest.approx(list(vm_pu.max(axis=1)))
     assert scan.curtailed_mwh == pytest.approx(4 * 0.005) and "curtail 20 kWh" in repr(scan)
+
+
+def test_a_scan_counts_the_hours_beyond_a_connection_limit():
+    scan = hp.violations(farm(), EVENING, min_vm_pu=0.5, max_import_kw=20)
+    assert list(scan.episodes.limit) == ["max_import_mw"]
+    assert scan.summary()["violated_hours"] == 4

@@ -53,6 +53,7 @@ def complete(
     check_net(net)
     net = pandapowerNet(dict(net))
     check_controls(net, run_control)
+    made_up.note_earlier(net)
     if add_prices:
         assumptions.note_unused_columns(net)
     tables, prices = read_series(net, profiles, asked)

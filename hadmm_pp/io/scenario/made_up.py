@@ -14,10 +14,11 @@ from hadmm_pp.io.series.labels import PHASES
 from hadmm_pp.io.series.synthetic import shape_kinds
 from hadmm_pp.io.tabular.dates import DEFAULT_DAY, parse_days
 from hadmm_pp.io.tabular.files import check_shape
-from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
+_NAMED = r"synthetic (household|PV|battery) \d+$"
 _PV_PER_LOAD = 2.0
 _HOUSEHOLD_MW, _SUBSTATION_MW = 0.003, 0.1
 _POWER = {
@@ -27,6 +28,17 @@ _POWER = {
     "asymmetric_sgen": PHASES,
     "gen": ("p_mw",),
 }
+
+
+def note_earlier(net: pandapowerNet) -> None:
+    """Say so if the net was saved with made-up elements, as a result's is."""
+    names = {table: net[table].get("name", pd.Series()) for table in ("load", "sgen", "storage")}
+    if tables := [t for t, name in names.items() if name.astype(str).str.match(_NAMED).any()]:
+        note(
+            "synthetic_earlier",
+            f"the net has elements that an earlier run made up, in {some(tables)}",
+            caveat="with elements that an earlier run made up",
+        )
 
 
 def made_up_profiles(
