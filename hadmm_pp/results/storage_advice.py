@@ -82,13 +82,13 @@ def _periods(violation: Floats) -> tuple[Ints, Floats]:
     The shape follows the steps' worst `violation`, and between its episodes the room that is left.
     So few periods serve a long horizon, and a real battery can still give their power.
     """
-    period = np.arange(len(violation))
+    period, tight = np.arange(len(violation)), violation > -TOLERANCE
     if len(period) > _MOST_PERIODS:
-        run = pd.Series(period).groupby(np.diff(violation > TOLERANCE, prepend=False).cumsum())
+        run = pd.Series(period).groupby(np.diff(tight, prepend=False).cumsum())
         pieces = max(_MOST_PERIODS // run.ngroups, 1)
         piece = pieces * run.cumcount() // run.transform("size")
         period = pd.factorize(pieces * run.ngroup() + piece)[0]
-    size = pd.Series(np.abs(violation) + TOLERANCE / 100)
+    size = pd.Series(np.where(tight, violation.clip(0), -violation) + TOLERANCE / 100)
     return period, (size / size.groupby(period).transform("max")).to_numpy()
 
 
@@ -106,12 +106,10 @@ class _Sizing:
         buses = np.unique(self._meter_bus)
         least, most = self._connection_room(buses)
         beyond = PER_MW * np.maximum(least, -most)
-        violation = np.vstack(
-            [flows.violation_of(np.flatnonzero(~(flows.worst <= TOLERANCE))), beyond]
-        )
-        violated = ~(violation <= TOLERANCE).all(axis=1)
+        binding = np.flatnonzero((flows.worst > -10 * TOLERANCE) & ~case.network.held_rows)
+        violation = np.vstack([flows.violation_of(binding), beyond[beyond.max(axis=1) > TOLERANCE]])
+        self._period, self._shape = _periods(violation.max(axis=0, initial=-1.0))
         self._steps = dict[Hashable, Ints]()
-        self._period, self._shape = _periods(violation[violated].max(axis=0, initial=-1.0))
         self._sites: Ints = buses[(beyond > TOLERANCE).any(axis=1)]
 
     def _spend(self, products: int = 0, coefficients: int = 0) -> None:
@@ -271,7 +269,11 @@ class _Sizing:
             rows += (new := [row for row in worst if row not in rows])
             self._sites = pd.unique(np.array([*self._sites, *map(self._site, new)], np.int64))
             power = np.pad(power, ((0, len(self._sites) - len(power)), (0, 0)))
-            if not (len(power) and (sized := self._sized(*self._limits(rows, quantities, power)))):
+            sized = self._sized(*self._limits(rows, quantities, power)) if len(power) else None
+            if not sized and len(power) and self._period[-1] + 1 < (steps := len(self._period)):
+                self._period, self._shape = np.arange(steps), np.ones(steps)  # they were too coarse
+                continue
+            if not sized:
                 return pd.DataFrame(columns=STORAGE_COLUMNS)
             power, energy = sized
             quantities = self._quantities(power)

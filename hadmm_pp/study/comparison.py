@@ -136,11 +136,8 @@ def compare_strategies(result: Result) -> pd.DataFrame:
         try:
             own, dispatch = strategy()
             state = GridState.of(own, dispatch, own.flows(dispatch))
-        except PowerFlowError:
-            note(
-                "strategy_diverges",
-                f"AC power flow diverges under the strategy {name}, so it has no figures",
-            )
+        except PowerFlowError as error:
+            note("strategy_diverges", f"the strategy {name} has no figures, since {error}")
             rows[name] = {}
             continue
         curtailed = result.hours * float(dispatch.inverter_mw.sum())

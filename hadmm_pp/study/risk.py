@@ -20,6 +20,7 @@ from hadmm_pp.model.notes import Note, collect, note
 from hadmm_pp.model.options import ControlOptions
 from hadmm_pp.mpc.forecasts import Forecaster
 from hadmm_pp.mpc.policy import Policy
+from hadmm_pp.study.horizon import with_vehicles_settled
 from hadmm_pp.study.simulation import Progress, run_loop
 
 _SETTING = ["loop", "margin_pu", "margin_percent"]
@@ -97,8 +98,8 @@ def monte_carlo(
         raise InputError("pv_error and load_error are both 0, so all runs would be the same")
     policies, seed = _policies(margins, options), options.get("seed", 0)
     with collect() as notes:
-        truth = Case.of(net, profiles, options)
-        forecaster = Forecaster(truth, forecast, pv_error, load_error)
+        truth = with_vehicles_settled(net, profiles, options)
+        forecaster = Forecaster(truth, forecast, pv_error, load_error, options)
         truth.flows(truth.fleet.idle)  # refuses profiles that the grid cannot carry
         trials = list(product(policies, range(runs)))
         figures, violated = [], []

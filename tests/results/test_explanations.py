@@ -120,9 +120,12 @@ def test_shadow_prices_are_what_easing_a_limit_saves_by_either_method():
 
 def with_storage(net, extra, share=1.0):
     net = copy.deepcopy(net)
+    net.storage["controllable"] = True
     for bus, power, capacity, charge in extra.itertuples(index=False):
         bounds = {"min_p_mw": -share * power, "max_p_mw": share * power}
-        pp.create_storage(net, bus, 0.0, share * capacity, soc_percent=charge, **bounds)
+        pp.create_storage(
+            net, bus, 0.0, share * capacity, soc_percent=charge, controllable=True, **bounds
+        )
     return net
 
 

@@ -35,3 +35,10 @@ def test_probabilities_and_costs_are_those_of_separate_simulations():
 def test_bad_options_are_named(options, message):
     with pytest.raises(hp.InputError, match=message):
         hp.monte_carlo(two_level_net(), **options)
+
+
+def test_a_connection_limit_that_is_violated_counts():
+    net = two_level_net(feeders=1, length=1, battery_kw=1.0)
+    day = day_profiles(net, steps=4).iloc[1:3]
+    risk = hp.monte_carlo(net, day, runs=1, max_export_kw=5.0)  # the roofs give over 25 kW at noon
+    assert (risk.summary.violating_steps == 1).all()
