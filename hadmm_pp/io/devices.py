@@ -16,7 +16,7 @@ from hadmm_pp.io.series.columns import NO_ROW, SEVERAL_ROWS, rows_by_index, rows
 from hadmm_pp.io.series.plausible import bus_capacity_mva
 from hadmm_pp.io.series.timetable import share_clock
 from hadmm_pp.io.tabular.tables import Rows, read_rows
-from hadmm_pp.io.tabular.time_column import from_serials
+from hadmm_pp.io.tabular.time_column import from_serials, zone_remark
 from hadmm_pp.io.tabular.times import check_zone, is_utc, zones_in
 from hadmm_pp.io.tabular.units import Unit, split_unit
 from hadmm_pp.model.errors import InputError, some
@@ -29,7 +29,7 @@ Table: TypeAlias = _Source | list[_Source]
 
 _BUS = ("bus_index", "bus_name", "bus")
 _LABELS = ("name", "prosumer", "phase", *_BUS)
-_OFFSET = r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$"
+_OFFSET = r"[T ]\d[\d:.]* ?(?:Z|[-+][\d:]+)$"
 
 
 @public
@@ -168,11 +168,7 @@ def _checked(net: pandapowerNet, kind: Kind, rows: Rows, timezone: str | None) -
     table = pd.DataFrame({"bus": _buses(net, rows, given)}, rows.frame.index)
     for column, cells in given.items():
         if column in SESSION_TIMES:
-            # A zone that only one of the two headers states holds for both.
-            headers = [str(given[name].name) for name in (column, *SESSION_TIMES)]
-            stated = [zone for name in headers for zone in zones_in(name, needed=not timezone)]
-            local = "local" in headers[0].lower()
-            table[column] = _times(rows, cells, timezone if local else [*stated, timezone][0])
+            table[column] = _times(rows, cells, given, timezone)
         elif column not in _LABELS:
             values = _numbers(rows, cells, column, needed=column in (*kind.required, "index"))
             table[column] = unit.convert(values, 1.0) if (unit := columns[column][1]) else values
@@ -206,15 +202,24 @@ def _numbers(rows: Rows, cells: pd.Series, column: str, *, needed: bool) -> np.n
     return values.astype({"index": "int64", "in_service": bool}.get(column, float)).to_numpy()
 
 
-def _times(rows: Rows, cells: pd.Series, zone: object) -> np.ndarray:
-    """Times, with the zone's offset where they have none. What is no time is the device's fault."""
+def _times(
+    rows: Rows, cells: pd.Series, given: dict[str, pd.Series], timezone: str | None
+) -> np.ndarray:
+    """Times, with their zone's offset where they have none. A device refuses what is no time."""
     text = cells.astype(str)
     serials = pd.to_numeric(text, errors="coerce").to_numpy()
     if len(text) and (times := from_serials(serials, whole_days=True)) is not None:
-        cells = text = pd.Series(times.astype(str), cells.index)
+        cells = text = pd.Series(times.astype(str), cells.index, name=cells.name)
+    wall = pd.to_datetime(text.mask(text.str.contains(_OFFSET)), format="ISO8601", errors="coerce")
+    # A zone that the table states only once holds for both times, unless one is called local.
+    headings = [str(cells.name)]
+    if "local" not in headings[0].lower():
+        headings += [str(given[column].name) for column in SESSION_TIMES]
+    headings.append(zone_remark(rows.source, rows.titles, rows.frame.items()))
+    needed = not timezone and bool(wall.notna().any())
+    zone = next((zone for each in headings for zone in zones_in(each, needed=needed)), timezone)
     if zone is None:
         return cells.array
-    wall = pd.to_datetime(text.mask(text.str.contains(_OFFSET)), format="ISO8601", errors="coerce")
     zoned = wall.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
     if (unclear := zoned.isna() & wall.notna()).any():
         raise InputError(

@@ -96,9 +96,10 @@ def test_a_title_a_frame_or_parquet_may_state_the_zone_and_the_end(village, tmp_
     shape = evenings("2023-07-01", 1)
     utc = loads(shape).tz_convert(None)
     (tmp_path / "a.csv").write_text("Meter 7\nTime zone: UTC\n" + utc.to_csv())
+    (tmp_path / "b.csv").write_text("# All times are in UTC\n" + utc.to_csv())
     ends = utc.shift(freq="h").rename_axis("Interval end (UTC)")
     ends.to_parquet(tmp_path / "a.parquet")
-    for given in (tmp_path / "a.csv", tmp_path / "a.parquet", ends, ends.reset_index()):
+    for given in (*tmp_path.iterdir(), ends, ends.reset_index()):
         found = complete(village, given, add_prices=False)[1]
         assert found["load.3.p_mw"].to_dict() == (0.001 * shape).to_dict()
 

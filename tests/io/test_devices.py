@@ -101,6 +101,7 @@ def test_a_bus_that_is_an_index_and_anothers_name_needs_its_header(village, save
         ("arrival_utc,departure", "20.05.2016 10:00,20.05.2016 12:00", {"timezone": "Asia/Tokyo"}),
         ("Arrival time [Europe/Lisbon],Departure CEST", "42510.458333,42510.583333", {}),
         ("arrival,departure", "2016-05-20 12:00,2016-05-20T12:00Z", {"timezone": "Europe/Rome"}),
+        ("timezone,arrival,departure", "Asia/Dubai,2016-05-20 14:00,2016-05-20 16:00", {}),
         ("arrival (UTC-4),departure (UTC-4)", "05/20/2016 06:00,05/20/2016 08:00", {}),
     ],
 )

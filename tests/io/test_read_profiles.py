@@ -74,6 +74,9 @@ FORMS = {
         f, [f"{t:%d.%m.%Y %H:%M}-{t + f.index.freq:%H:%M}" for t in f.index]
     ),
     "spreadsheet serials": lambda f: with_time(f, (42510 + np.arange(8) / 96).round(5)),
+    "serials of both ends": lambda f: f.assign(
+        end=(42510 + np.arange(1, 9) / 96).round(5), start=(42510 + np.arange(8) / 96).round(5)
+    ).to_csv(index=False),
     "date and time apart": lambda f: f.assign(
         Datum=f.index.strftime("%d.%m.%Y"), Uhrzeit=f.index.strftime("%H:%M")
     ).to_csv(index=False),
@@ -199,6 +202,11 @@ def test_the_visible_tables_of_a_workbook_are_joined(tmp_path, clean):
     with pd.ExcelWriter(path, engine="openpyxl", mode="a") as writer:
         clean.describe().to_excel(writer, sheet_name="Summary")
     with pytest.raises(InputError, match=r"sheet Summary.*only some sheets, set sheet"):
+        read_profiles(path)
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        clean.to_excel(writer, sheet_name="Loads")
+        pd.DataFrame({"Roof [kW]": np.nan}, clean.index).to_excel(writer, sheet_name="PV")
+    with pytest.raises(InputError, match=r"sheet PV, row 2 .* is empty"):
         read_profiles(path)
 
 

@@ -24,6 +24,7 @@ from hadmm_pp.io.tabular.time_column import (
     is_time_name,
     mark_in,
     one_of_several,
+    zone_remark,
 )
 from hadmm_pp.io.tabular.times import (
     Steps,
@@ -40,7 +41,6 @@ from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Reading
 
 _Cell = Callable[[int, int], str]
-_ZONE_TITLE = re.compile(r"(?:time[ _]?zone|zeitzone|^tz$|times? (?:are )?in\b)(.*)", re.IGNORECASE)
 
 
 def check_reading(options: Reading) -> None:
@@ -104,8 +104,8 @@ def _from_cells(cells: Cells, options: Reading, alone: bool) -> TimeTable:
         position = line * len(header) + columns[column % len(columns)]
         return "" if line < 0 else str(cells.text[position].as_py())
 
-    heading = f"{time.header} {_zone_remark(cells, remarks)}".strip()
-    time = replace(time, times=times, header=heading)
+    zone = zone_remark(cells.source, cells.titles, ((header[i], remarks[i]) for i in remarks))
+    time = replace(time, times=times, header=f"{time.header} {zone}".strip())
     steps = _steps(time, where, options, alone, np.isnan(values).all(axis=1))
     words = sorted({text for column in remarks.values() for text in column})
     table = _table(cells.source, steps, list(names), values, options["unit"], where, cell)
@@ -140,15 +140,6 @@ def _steps(
     stated = zones_in(time.header, needed=times.tz is None and not timezone)
     ends = marks == "end"
     return sorted_steps(times, step, where, timezone, stated=stated, ends=ends, empty=empty)
-
-
-def _zone_remark(cells: Cells, remarks: dict[int, list[str]]) -> str:
-    """The zone in a title such as `Time zone: UTC`, or in every row of a column of that name."""
-    for position, text in remarks.items():
-        if _ZONE_TITLE.search(cells.header[position]):
-            return " ".join(f"({zone})" for zone in sorted(set(text)))
-    title = _ZONE_TITLE.search(cells.titles)
-    return f"({title[1].strip(' :;,')})" if title else ""
 
 
 def _is_quantity(name: str) -> bool:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
 from difflib import get_close_matches
-from itertools import chain, islice, repeat, zip_longest
+from itertools import chain, islice, repeat, takewhile, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ import pyarrow.compute as pc
 
 from hadmm_pp.io.tabular.dates import time_kind
 from hadmm_pp.io.tabular.files import check_shape, read_text
+from hadmm_pp.io.tabular.units import split_unit
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
@@ -69,9 +70,11 @@ def read_csv(path: Path, encoding: str | None, is_name: Callable[[str], bool]) -
     try:
         lines = _unwrapped(lines)
         separator = declared[1] if declared else _separator(lines)
-        return _delimited(path.name, lines, is_name, separator)
+        cells = _delimited(path.name, lines, is_name, separator)
     except csv.Error as error:
         raise InputError(f"{path.name} is not valid CSV ({error}): check its quotes") from None
+    comments = takewhile(lambda line: line.startswith("#"), lines)
+    return replace(cells, titles="".join([*comments, cells.titles]))
 
 
 def _delimited(
@@ -198,9 +201,16 @@ def _choose_sheets(
 
 
 def _holds_values(rows: list[list[str]], is_name: Callable[[str], bool]) -> bool:
-    """Whether a sheet is more than notes: it has a row with several numbers or times."""
-    counts = [sum(_has_number([cell]) or bool(time_kind(cell)) for cell in row) for row in rows]
-    return max(counts) > 1 or (sum(counts) > 2 and any(map(is_name, chain(*rows))))
+    """Whether a sheet is more than notes: it has a header, or a row of several numbers or times."""
+
+    def heads_values(cell: str) -> bool:
+        return is_name(cell) or all(split_unit(cell))
+
+    for row in rows:
+        count = sum(_has_number([cell]) or bool(time_kind(cell)) for cell in row)
+        if count > 1 or (not count and _filled(row) > 1 and any(map(heads_values, row[1:]))):
+            return True
+    return False
 
 
 def _sheet_rows(book: openpyxl.Workbook, name: str) -> Iterator[_Row]:

@@ -35,6 +35,7 @@ class Rows(NamedTuple):
     source: str
     frame: pd.DataFrame
     where: Callable[[int], str]
+    titles: str = ""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, source: str) -> "Rows":
@@ -73,7 +74,7 @@ def _rows(cells: Cells, options: Spelling, is_label: Callable[[str], bool]) -> R
             columns[i] = _typed(text, empty[i], numbers.get(i))
     frame = pd.DataFrame(columns).sort_index(axis=1)
     names = [header[i] or "index" for i in frame]
-    return Rows(cells.source, frame.set_axis(names, axis=1), cells.where)
+    return Rows(cells.source, frame.set_axis(names, axis=1), cells.where, cells.titles)
 
 
 def _labels(cells: Cells, position: int, text: pd.Series) -> pd.Series:

@@ -1,7 +1,7 @@
 """Find the times of a table by what its cells hold, whatever the columns are called."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +28,7 @@ _END = re.compile(
 )
 _LOCAL = re.compile(r"\b(lo[ck]al|ortszeit)")
 _UTC = re.compile(r"(utc|gmt)(?!\s*[-+/])", re.IGNORECASE)
+_ZONE_TITLE = re.compile(r"(?:time[ _]?zone|zeitzone|^tz$|times? (?:are )?in\b)(.*)", re.IGNORECASE)
 _HOUR = pd.Timedelta(hours=1)
 
 
@@ -73,7 +74,8 @@ def find_times(
         for i in (i for i in candidates if i not in kinds and _counts_hours(cells.column(i))):
             clocks, columns[i] = [i], [f"{hour}:00" for hour in cells.column(i)]
     if not (chosen := stamps or clocks or dates):
-        chosen = [i for i in candidates if is_time_name(header[i])] or candidates[:1]
+        serial = [i for i in candidates if mark_in(header[i]) and re.match(r"\d{5}", first_row[i])]
+        chosen = [i for i in candidates if is_time_name(header[i]) or i in serial] or candidates[:1]
         if not chosen:
             raise InputError(f"{cells.source} has no time column: add one named time")
         columns = {i: cells.column(i) for i in chosen}
@@ -95,6 +97,23 @@ def find_times(
         cells.source, names, marks, lambda place: from_text(texts[place], cells.where, options)
     )
     return TimeColumn(times, names[place], mark, _runs_to_24(texts[place])), list(columns)
+
+
+def zone_remark(
+    source: str, titles: str, columns: Iterable[tuple[object, Iterable[object]]]
+) -> str:
+    """For `zones_in`, the zone in a title like `Time zone: UTC` or in a column of that name."""
+    for header, cells in columns:
+        if _ZONE_TITLE.search(str(header)):
+            stated = sorted({f"({cell})" for cell in cells if cell and pd.notna(cell)})
+            if len({str(zones_in(zone, needed=False)[:1]) for zone in stated}) > 1:
+                raise InputError(
+                    f"{source} has several zones in its column {header}: write each time with its "
+                    "UTC offset, and remove the column"
+                )
+            return " ".join(stated)
+    title = _ZONE_TITLE.search(titles)
+    return f"({title[1].strip(' :;,')})" if title else ""
 
 
 def _words(header: str) -> str:
