@@ -23,7 +23,7 @@ def read_inputs(
     groups: Sequence[type],
     writes: tuple[Path, Output] | None = None,
 ) -> tuple["pandapowerNet", object]:
-    """Read the files, taking their options out of `options`. What remains is the library's.
+    """The net with its devices, and the profiles. What remains in `options` is the library's.
 
     `grid` may be a study file, which fills in the options that `groups` has and that were not
     given. `writes` is a folder and the result that the command will write there; it is refused if
@@ -43,7 +43,6 @@ def read_inputs(
     net = load_grid(grid, taps=options.pop("taps", "ignore"))
     if reading and not files and profile_controllers(net).empty:
         note("unused_options", f"{some(map(named, reading))} has no effect: no table is read")
-    _read_series(options)
     spelling = {name: reading[name] for name in reading.keys() & declared(Spelling)}
     tables = {name: options.pop(name) for name in _DEVICES if name in options}
     net = add_devices(net, **tables, **spelling)
@@ -51,16 +50,6 @@ def read_inputs(
     if (day := str(options.get("day")).strip().lower()) in ("worst", "worst-voltage"):
         options["day"] = _worst_day(net, profiles, options, by_voltage=day != "worst")
     return net, profiles
-
-
-def _read_series(options: dict[str, Any]) -> None:
-    from hadmm_pp.io.profiles import read_setpoints, read_tables
-
-    if isinstance(options.get("forecast"), Path):
-        options["forecast"] = read_tables(options["forecast"], options)
-    if "setpoints" in options:
-        alone = "profiles" not in options
-        options["setpoints"] = read_setpoints(options["setpoints"], options, alone=alone)
 
 
 def _fill_from_study(path: Path, options: dict[str, Any], groups: Sequence[type]) -> str:
@@ -81,16 +70,9 @@ def _fill_from_study(path: Path, options: dict[str, Any], groups: Sequence[type]
 def _worst_day(
     net: "pandapowerNet", profiles: object, options: dict[str, Any], *, by_voltage: bool
 ) -> str:
-    from hadmm_pp.devices import KINDS
-    from hadmm_pp.io.profiles import match_profiles, read_series
     from hadmm_pp.study.scan import violations
 
-    if profiles is not None:  # a schedule replaces the stores' own power
-        frame = match_profiles(net, read_series(net, profiles, options)[0], spot=False)
-        profiles = frame.drop(columns=frame.filter(regex=rf"^({'|'.join(KINDS)})\..*\.p_mw$"))
     wanted = declared(ScanOptions).keys() - {"day", "battery_kw", "battery_kwh"}
-    if profiles is not None:
-        wanted -= declared(Reading).keys() - {"timezone"}
     shared = {name: options[name] for name in wanted & options.keys()}
     with collect(quiet=True):
         scan = violations(net, profiles, day="all", **shared)

@@ -261,7 +261,3 @@ def _from_mapping(tables: Mapping[object, object], net: pandapowerNet | None) ->
     if differing := [name for name in others if not parts[name].index.equals(parts[first].index)]:
         raise InputError(f"the profile {some(differing)} has other steps than {first}")
     return pd.concat(parts.values(), axis=1)
-
-
-def as_frame(given: object, source: str) -> pd.DataFrame:
-    return joined(read_tables(given, {}, source=source))

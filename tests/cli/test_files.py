@@ -31,6 +31,23 @@ def test_the_shipped_day_in_two_files_needs_its_batteries(tmp_path):
     assert keeps_limits(net, profiles, hp.read_profiles(tmp_path / "out/setpoints.csv")[noon])
 
 
+def test_several_setpoints_are_joined_in_the_command_and_in_python(tmp_path):
+    net = hp.load_grid(NET)
+    profiles = match_profiles(net, DAY)[76:80].tz_localize("Europe/Berlin")
+    profiles.tz_localize(None).to_csv(tmp_path / "day.csv")
+    parts = [pd.DataFrame({f"storage.{i}.p_kw": 1.0 + i}, profiles.index) for i in (0, 1)]
+    files = [tmp_path / "a.csv", tmp_path / "b.csv"]
+    for part, file in zip(parts, files, strict=True):
+        part.tz_convert("UTC").to_csv(file)
+    with pytest.raises(hp.InputError, match="set timezone"):
+        hp.validate(net, tmp_path / "day.csv", files)
+    found = hp.validate(net, tmp_path / "day.csv", files, timezone="Europe/Berlin")
+    assert found.setpoints.to_numpy().tolist() == [[0.001, 0.002]] * 4
+    flags = ("--setpoints", files[0], "--setpoints", files[1], "--timezone", "Europe/Berlin")
+    ran = call("validate", NET, "--profiles", tmp_path / "day.csv", *flags, "--out", tmp_path / "o")
+    assert str(found) in ran.output
+
+
 def test_a_study_file_may_list_profiles(tmp_path):
     (tmp_path / "a.toml").write_text(f"grid = '{NET}'\nprofiles = ['{DAY}', '{DAY}']")
     assert "is given more than once" in call("inspect", tmp_path / "a.toml").output
