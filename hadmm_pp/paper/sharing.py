@@ -139,7 +139,7 @@ class _Aggregator:
 
     def set_rho(self, above: Floats) -> None:
         """Pass the sums' rho down. A prosumer's own is the weighted sum of those above it."""
-        rhos = np.concatenate([self._send("down", "paces", above), self._sum_rho])
+        rhos = np.concatenate([self._send("down", "rho", above), self._sum_rho])
         rho = abs(self._weights).T @ rhos
         self._rho = np.where(rho > 0, rho, 1.0)
         for child in self._children:

@@ -10,13 +10,6 @@ from numpy.typing import NDArray
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.messages import MessageLog
 
-# `Message.name` is public, so the log keeps the names that it was released with.
-_LOGGED_AS = {
-    "row scale": "give",
-    "row scale of voltage": "give of voltage",
-    "system rho": "system pace",
-}
-
 
 class SomeNodes:
     """A table with a row for only some `nodes`, which are sorted. It is indexed by node."""
@@ -94,7 +87,7 @@ def write_down(
     """Log a message, unless it is empty. A complex number counts as two."""
     if values.size:
         numbers = np.ascontiguousarray(values).view(float) if np.iscomplexobj(values) else values
-        log.add(aggregator, direction, _LOGGED_AS.get(name, name), numbers)
+        log.add(aggregator, direction, name, numbers)
 
 
 class AtHeads(Communicator):

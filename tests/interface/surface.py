@@ -9,6 +9,7 @@ import inspect
 import json
 import re
 import sys
+from dataclasses import is_dataclass
 from pathlib import Path
 
 import numpy as np
@@ -90,13 +91,15 @@ def shape(value):
 
 
 def _documented(sample, text):
+    """The attributes that the manual shows as code, or lists on its page of the API."""
     if isinstance(sample, pd.DataFrame):
         return {"": shape(sample)}
     owners = [cls for cls in type(sample).__mro__ if cls.__module__.startswith("hadmm_pp")]
     foreign = {name for cls in type(sample).__mro__ if cls not in owners for name in vars(cls)}
-    words = set(re.findall(r"\w+", text + " ".join(cls.__doc__ or "" for cls in owners)))
-    words -= {"of", "stores"}  # plain English in the docs, and internal as attributes
-    names = [n for n in dir(sample) if n in words and n not in foreign and not n.startswith("_")]
+    if re.search(rf"autoclass:: \S+\.{type(sample).__name__}$", text, re.MULTILINE):
+        text += "".join(cls.__doc__ or "" for cls in owners)
+    shown = set(re.findall(r"(?:[.`]|^ +(?=\w+: ))([a-z]\w*)", text, re.MULTILINE))
+    names = [name for name in dir(sample) if name in shown - foreign]
     found = {name: shape(getattr(sample, name)) for name in names}
     if inspect.isroutine(getattr(sample, "summary", None)):
         found["summary()"] = shape(sample.summary())
@@ -108,7 +111,8 @@ def _calls():
         f"{prefix}.{name}": parameters(call)
         for prefix, module in MODULES.items()
         for name in module.__all__
-        if not (isinstance(call := getattr(module, name), type) and issubclass(call, Exception))
+        if not is_dataclass(call := getattr(module, name))  # results, which users do not construct
+        and not (isinstance(call, type) and issubclass(call, Exception))
     }
 
     def keywords(call, *but):

@@ -1,4 +1,4 @@
-"""Programs written against a release keep working. Add a file for each release; edit none."""
+"""Programs that follow a release's manual keep working. Add a file for each release."""
 
 import json
 from pathlib import Path

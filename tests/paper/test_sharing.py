@@ -96,7 +96,7 @@ def test_any_proximal_step_is_a_prosumer(unit):
 
 
 def test_the_first_iterations_are_the_textbook_sharing_updates():
-    """Boyd et al. (2011), section 7.3, with a penalty of 1, before any pace has adapted."""
+    """Boyd et al. (2011), section 7.3, with a penalty of 1, before any rho has adapted."""
     wishes = np.random.default_rng(0).normal(2, 1, (4, 3))
     tree = paper.WeightedTree(3)
     homes = [tree.add_prosumer(tree.root, Wish(wish)) for wish in wishes]
