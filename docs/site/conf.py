@@ -44,10 +44,14 @@ def _help_of_commands() -> Iterator[str]:
 
 
 def _fill(site: Sphinx, page: str, source: list[str]) -> None:
-    """The front page begins with the README, and that of the commands ends with their help."""
+    """Add the README to the front page, the changelog to its own, and the help to the commands."""
     if page == "index":
         readme = (site.srcdir.parent / "README.md").read_text(encoding="utf-8")
-        source[0] = f"{readme.replace('](docs/', '](')}\n{source[0]}"
+        readme = readme.replace("](docs/", "](").replace("](CHANGELOG.md", "](site/changelog.md")
+        source[0] = f"{readme}\n{source[0]}"
+    elif page == "site/changelog":
+        changelog = (site.srcdir.parent / "CHANGELOG.md").read_text(encoding="utf-8")
+        source[0] = changelog.replace("](docs/", "](../")
     elif page == "commands":
         source[0] += "\n".join(_help_of_commands())
 
