@@ -24,11 +24,12 @@ class AddedStorage:
 
     def series(self, given: Series, power_mw: Floats) -> Series:
         """A series of the case, in which the further rows draw `power_mw[row, step]`."""
+        added: dict[str, Floats | float] = {"p_mw": power_mw, "q_mvar": 0.0, "scaling": 1.0}
         cells = {
             ("storage", name): np.concatenate(
                 [given.values("storage", name), np.broadcast_to(values, power_mw.shape)]
             )
-            for name, values in {"p_mw": power_mw, "q_mvar": 0.0, "scaling": 1.0}.items()
+            for name, values in added.items()
             if name == "p_mw" or ("storage", name) in given.cells
         }
         return Series(self.powerflow.network.net, given.time, {**given.cells, **cells})

@@ -70,7 +70,7 @@ def pro_rata(
             "uneven_curtailment",
             f"at {some(case.profiles.index[uneven])} no common share keeps the limits, so the "
             "cheapest curtailment stands",
-            caveat=f"not pro rata at {uneven.sum()} of {len(uneven)} steps",
+            caveat=f"not pro rata at {uneven.sum()} of {uneven.size} steps",
         )
     more_eur = case.objective_eur(fair.dispatch) - case.objective_eur(cheapest.dispatch)
     more_mwh = market.hours * (fair.dispatch.inverter_mw - cheapest.dispatch.inverter_mw).sum()

@@ -91,5 +91,7 @@ def connection_limits(
         place = columns_of(profiles).positions("bus", column, pd.Index(meters.bus))
         most[place >= 0] = profiles.iloc[:, place[place >= 0]].to_numpy(float).T
         tables.append(most)
-    limited = np.isfinite(tables).any(axis=(0, 2))
-    return ConnectionLimits(*tables, meters.bus.to_numpy(np.int64)) if limited.any() else None
+    if not np.isfinite(tables).any():
+        return None
+    imports, exports = tables
+    return ConnectionLimits(imports, exports, meters.bus.to_numpy(np.int64))

@@ -85,7 +85,7 @@ _OUTPUTS = (SCHEDULE, DAY, PERIOD, SCAN, VALIDATION, ENVELOPES, HOSTING, COMPARI
 def results_in(folder: Path) -> dict[Output, Checksums]:
     """Each result in a folder, with those of its files that are still there."""
     listed = _json(folder / MANIFEST).get("results")
-    results = {}
+    results: dict[Output, Checksums] = {}
     for output in _OUTPUTS:
         written = listed.get(output.name) if isinstance(listed, dict) else _marked(folder, output)
         if isinstance(written, dict):

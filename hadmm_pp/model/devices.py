@@ -176,7 +176,8 @@ class Inverters(Rows):
     @classmethod
     def none(cls, steps: int) -> "Inverters":
         index, vector, table = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, steps))
-        return cls(*[index] * 4, *[table] * 6, vector, vector, table)
+        empty: list[Any] = [*[index] * 4, *[table] * 6, vector, vector, table]
+        return cls(*empty)
 
 
 def phase_shares(phase: Ints, phases: int) -> Floats:

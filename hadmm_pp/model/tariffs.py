@@ -217,13 +217,13 @@ class ConnectionLimits(Rows):
         leaves. One that pays alone has the cost inside its own step.
         """
         pays = flexible.copy()
-        pays[self.first] |= self._sums(1.0 * flexible)[self.first] == 0
+        pays[self.first] |= self._sums(flexible.astype(float))[self.first] == 0
         room = self if pays.all() else self.shifted(base_mw * ~pays[:, None])
         bounds = {-1: room.max_export_mw + widened_mw, 1: room.max_import_mw + widened_mw}
         limited = (np.isfinite(bounds[-1]) | np.isfinite(bounds[1])).any(axis=1)
-        shares = pays & limited & (self._sums(1.0 * pays) > 1)
+        shares = pays & limited & (self._sums(pays.astype(float)) > 1)
         hinges = tuple(
-            Hinge(np.where(given, sign * most, 0.0), sign * price * given)
+            Hinge(np.where(given, sign * most, 0.0), np.where(given, sign * price, 0.0))
             for sign, most in bounds.items()
             if (given := np.isfinite(most) & (pays & ~shares)[:, None]).any()
         )

@@ -97,8 +97,8 @@ class Replay:
             if setpoints is not None:
                 self._set_mw[_VEHICLES, "p_mw"] = chargers.power_mw(self.setpoints, self._profiles)
         for table in KINDS if setpoints is not None else ():
-            rows = self.active(table)
-            indices = rows_of(self.net, table).index[rows[controllable(self.net, table)[rows]]]
+            live = self.active(table)
+            indices = rows_of(self.net, table).index[live[controllable(self.net, table)[live]]]
             if unset := [i for i in indices if f"{table}.{i}.p_mw" not in self.named]:
                 does = "idle" if table == "storage" else "uncontrolled"
                 note("no_setpoints", f"{table} {some(unset)} has no setpoints, and is {does}")

@@ -96,7 +96,7 @@ class Ports:
         self._to_main = sparse.csr_array(moved, (len(keys),) * 2)
         self._to_power = sparse.eye_array(len(keys)) - self._to_main
         imports, exports = narrowest = customers.floors[1][:, customer[:, None], steps]
-        self._own_ranges = np.vstack(np.where(is_main[:, None], -narrowest, [high, -low]))
+        self._own_ranges = np.concatenate(np.where(is_main[:, None], -narrowest, [high, -low]))
         self._at_zero_mw = (
             imports - exports - customers.base_mw[customer[:, None], steps]
         ) * is_main[:, None]
@@ -107,7 +107,7 @@ class Ports:
         by_bus = sparse.csr_array(entries, (len(keys), len(limited)))
         self.to_ranges = sparse.csr_array(sparse.block_diag([by_bus, by_bus]))
         self.cap, *self.floors = (
-            np.vstack(table[:, limited[:, None], steps])
+            np.concatenate(table[:, limited[:, None], steps])
             for table in (customers.cap, *customers.floors)
         )
 
