@@ -92,5 +92,8 @@ def _run_days(grid: str, out: Path, days: str, carry_charge: bool, options: dict
             **options,
         )
     shown = table[["status", "objective_eur", "min_vm_pu", "max_vm_pu", "violations"]]
-    typer.echo(f"{shown.to_string()}\nwritten to {out}, with a folder for each day")
+    lines = shown.rename_axis(None).to_string().splitlines()
+    for line, caveat in zip(lines, ["", *table.caveat], strict=True):
+        typer.echo(f"{line}  ({caveat})" if caveat else line)
+    typer.echo(f"written to {out}, with a folder for each day")
     return EXIT_CODES[worst_status(table.status)]

@@ -39,7 +39,7 @@ def within_stated(
         whole: Whether the profiles are those of the whole period, and not just of its start.
     """
     series = Series.of(network.net, profiles)
-    _check_supply(network, series, whole)
+    check_supply(network, series, whole)
     _check_sources(network)
     for table in ("trafo", "trafo3w"):
         if (table, "tap_pos") in series.cells:
@@ -69,7 +69,7 @@ def _live(network: Network, table: str) -> Bools:
     return live & (numbers(rows_of(network.net, table), "slack") != 1)
 
 
-def _check_supply(network: Network, series: Series, whole: bool) -> None:
+def check_supply(network: Network, series: Series, whole: bool) -> None:
     """Refuse a device whose demand has no supply, and name the energy that loads do not get."""
     if (network.node_of_bus >= 0).all():
         return
@@ -220,7 +220,7 @@ def _note_unrated(network: Network) -> None:
         "trafo": numbers(net.trafo, "df") >= UNRATED,
         "impedance": np.ones(len(net.impedance), bool),
     }
-    listed, count = [], 0
+    listed, count = list[str](), 0
     for table, marks in unrated.items():
         supplied = np.sort(circuit.branch_row[circuit.branch_table == table])
         if len(index := net[table].index[supplied[marks[supplied]]]):

@@ -64,10 +64,13 @@ def caveats_of(notes: Iterable[str]) -> list[str]:
     return [each.caveat if isinstance(each, Note) else "" for each in notes]
 
 
+def caveat_clauses(notes: Iterable[str]) -> str:
+    return "; ".join(dict.fromkeys(filter(None, caveats_of(notes))))
+
+
 def caveat(notes: Iterable[str]) -> str:
     """What follows a verdict on its line, or nothing."""
-    clauses = "; ".join(dict.fromkeys(filter(None, caveats_of(notes))))
-    return f" ({clauses})" if clauses else ""
+    return f" ({clauses})" if (clauses := caveat_clauses(notes)) else ""
 
 
 def stored(notes: list[Note]) -> dict[str, Any]:

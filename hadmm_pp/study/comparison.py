@@ -122,7 +122,7 @@ def compare_strategies(result: Result) -> pd.DataFrame:
 
     Returns:
         The figures, with their units in the columns' names. A strategy that the grid cannot carry
-        at all has a row of NaN.
+        at all, or whose generators do not settle on their curves, has a row of NaN.
     """
     case, rows = result.case, {"idle": result.before.figures() | {"curtailed_mwh": 0.0}}
     tried: dict[str, Callable[[], Strategy]] = {

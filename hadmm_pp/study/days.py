@@ -24,6 +24,8 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS, VEHICLE
 from hadmm_pp.engine.case import Case
+from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.stated import check_supply
 from hadmm_pp.io.archive import read_archive
 from hadmm_pp.io.folders import held
 from hadmm_pp.io.outputs import PERIOD, SCHEDULE
@@ -47,6 +49,7 @@ from hadmm_pp.study.surroundings import DAY, Surroundings, plugged_at
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+_COUNTED_FOR_THE_PERIOD = ("sessions_outside", "energy_not_served")  # untrue of a single day
 _Files = dict[str, bytes]
 _Summaries = Generator[tuple[str, dict[str, Any], bool], None, None]  # and whether the day is new
 
@@ -90,7 +93,9 @@ def _scheduled(day: _Day) -> Result:
         with collect(quiet=True):  # the sessions of other days are no news
             net, profiles = within_horizon(day.net, day.profiles)
         check_memory(net, len(profiles), day.settings.phases)
-        horizon = Horizon(Case(net, profiles, day.settings), day.around, start_mwh=day.start_mwh)
+        case = Case(net, profiles, day.settings)
+        check_supply(case.network, Series.of(net, profiles), whole=True)
+        horizon = Horizon(case, day.around, start_mwh=day.start_mwh)
         case, outcome = horizon.scheduled() if day.is_last else horizon.continued(day.carried_until)
         if outcome.status == "infeasible" and charged_tables(net):
             note(
@@ -139,7 +144,7 @@ class _Period:
 
     def __init__(self, case: Case, around: Surroundings, out: Path, notes: list[Note]) -> None:
         self._case, self._around, self._out = case, around, out
-        self._notes = [each for each in notes if each.code != "sessions_outside"]
+        self._notes = [each for each in notes if each.code not in _COUNTED_FOR_THE_PERIOD]
         self.profiles = by_day(case.profiles)
         self.follower = {
             day: following
@@ -269,7 +274,8 @@ def schedule_days(
         progress: Called with the number of days done and the number in all.
 
     Returns:
-        For each day its `status`, `iterations` and `gap`, and the grid's figures after scheduling.
+        For each day its `status`, `iterations` and `gap`, the grid's figures after scheduling, and
+        its `caveat`: what its verdict rests on that was made up or left unchecked.
     """
     started = clock.now()
     unfit = ("day", "end_soc_percent", *(("workers", "scheduler") if carry_charge else ()))

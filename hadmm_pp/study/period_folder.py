@@ -14,7 +14,7 @@ from hadmm_pp.io.results import FORMAT_VERSION, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
-from hadmm_pp.model.notes import Note, stored
+from hadmm_pp.model.notes import Note, caveat_clauses, restored, stored
 
 _STAMP = "inputs.json"
 _WORST_FIRST = ("not_converged", "infeasible", "feasible")
@@ -79,6 +79,7 @@ class PeriodFolder:
             for day, s in summaries.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("day")
+        table["caveat"] = [caveat_clauses(restored(s)) for s in summaries.values()]
         summary = {
             "format_version": FORMAT_VERSION,
             "status": worst_status(table.status),

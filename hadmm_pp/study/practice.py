@@ -10,7 +10,8 @@ from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.model.arrays import Floats, sum_by
 from hadmm_pp.model.devices import Dispatch, phase_shares
-from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.model.notes import collect
 from hadmm_pp.study.envelopes import envelopes_of
 
 _CAP_SHARE = 0.7  # of a customer's largest generation
@@ -88,7 +89,7 @@ def _on_curves(case: Case, reactive: bool) -> Strategy:
         moved = dispatch.inverter_mw + damping * mw, dispatch.inverter_mvar + damping * mvar
         dispatch = Dispatch(dispatch.store_mw, *moved)
     else:
-        note("strategy_not_converged", "the generators did not settle on their local curves")
+        raise PowerFlowError("the generators did not settle on their local curves")
     return case, dispatch
 
 

@@ -74,6 +74,19 @@ def test_days_and_device_tables(tmp_path):
     assert list(pd.read_csv(tmp_path / "out/days.csv").day) == ["2024-06-21", "2024-06-22"]
 
 
+def test_each_days_line_has_its_own_caveat(tmp_path):
+    net = two_level_net(feeders=1, length=1)
+    island = pp.create_load(net, pp.create_bus(net, 0.4), 0.0)
+    files = saved(net, tmp_path, steps=4, days=2)
+    profiles = pd.read_csv(files[-1])
+    profiles[f"load.{island}.p_mw"] = [0.0] * 4 + [0.005] * 4
+    profiles.to_csv(files[-1], index=False)
+    ran = call("run", *files, "--days", "all", "--out", tmp_path / "out")
+    first, second = (line for line in ran.output.splitlines() if " feasible " in line)
+    assert "served" not in first and second.endswith("(120 kWh not served)")
+    assert pd.read_csv(tmp_path / "out/days.csv").caveat[1] == "120 kWh not served"
+
+
 def test_hosting_prints_and_writes_its_table(tmp_path):
     files = saved(two_level_net(feeders=1, length=1), tmp_path, steps=4)
     ran = call("hosting", *files, "--out", tmp_path / "out")

@@ -40,6 +40,12 @@ def test_generators_end_on_their_curves(result):
         np.testing.assert_allclose(setpoints.filter(regex=f"^sgen.*{column}"), expected, atol=1e-4)
 
 
+def test_generators_that_do_not_settle_give_no_figures(result, monkeypatch):
+    monkeypatch.setattr("hadmm_pp.study.practice._MOST_ITERATIONS", 1)
+    costs = hp.compare_strategies(result).objective_eur
+    assert set(costs.index[costs.isna()]) == {"P(U)", "Q(U)"}
+
+
 def test_the_export_cap_is_a_share_of_each_customers_generation(result):
     setpoints, profiles = setpoints_of(result, "export cap"), result.profiles
     given, stored = (setpoints.filter(regex=f"^{t}").to_numpy() for t in ("sgen", "storage"))
