@@ -6,8 +6,8 @@ It takes the admittances and the devices' bounds from the case, and shares no so
 import casadi as ca
 import numpy as np
 
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.modes import physical
+from hadmm_pp.cases.case import Case
+from hadmm_pp.engine.physical import physical
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.linear import PERCENT
@@ -28,7 +28,7 @@ def least_violating(
     """
     net, market, circuit = case.net, case.fleet.market, case.network.circuit
     stores, inverters, steps = market.stores, market.inverters, market.steps
-    unit, node = float(stores.max_mw.max()), circuit.node_of_bus.to_numpy()
+    unit, node = float(stores.max_mw.max()), case.network.node_of_bus.to_numpy()
     modes, random = 0 * stores.max_mw if modes is None else modes, np.random.default_rng(seed)
     opti, nodes = ca.Opti(), len(node)
 

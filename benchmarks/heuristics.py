@@ -15,8 +15,8 @@ import hadmm_pp as hp
 from benchmarks.cases import Scenario, scenario
 from benchmarks.feeders import feeder
 from benchmarks.hard import hard_rows
-from hadmm_pp.engine.ac_loop import ac_loop
-from hadmm_pp.engine.case import Case
+from hadmm_pp.cases.case import Case
+from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.model import tuning
 from hadmm_pp.solve.sweep.solver import Sweep
 
@@ -82,7 +82,7 @@ def main() -> None:
             for group, cases in groups.items():
                 for case in cases:
                     settings = replace(case.settings, max_iterations=MOST_ITERATIONS)
-                    found = ac_loop(case, Sweep(), settings=settings, confirm=False)
+                    found = schedule_devices(case.plant, Sweep(), settings)
                     row[group] = row.get(group, 0) + sum(each.iterations for each in found.rounds)
                     row["feasible"] += found.status == "feasible"
                     row["no verdict"] += found.status == "not_converged"

@@ -17,9 +17,9 @@ from scipy import sparse
 from benchmarks.cases import scenario
 from benchmarks.harness import Figures, best_of, cap, isolated, schedule, store, stored
 from benchmarks.solvers import case_of
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.modes import physical
-from hadmm_pp.grid.limits.ratings import ratings
+from hadmm_pp.cases.case import Case
+from hadmm_pp.engine.physical import physical
+from hadmm_pp.grid.pandapower.ratings import ratings
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import Dispatch
 
@@ -40,8 +40,9 @@ def _adder(group: Ints, count: int) -> ca.DM:
 def _keep_grid(opti: ca.Opti, case: Case, device_mw: ca.MX, unit: float) -> None:
     """The power-flow equations in rectangular form, and the limits on voltage and current."""
     network, idle = case.network, case.flows(case.fleet.idle)
-    start, load, free = idle.voltage[:, 0], idle.load_mva[:, 0], np.flatnonzero(~network.slack)
-    fixed, parts = start * network.slack[:, None], []
+    circuit, load = idle.circuit, idle.drawn_mva(np.arange(network.nodes), network.nodes)[:, 0]
+    start, free = idle.voltage[:, 0], np.flatnonzero(~circuit.slack)
+    fixed, parts = start * circuit.slack[:, None], []
     for part in (np.real, np.imag):
         unknown = opti.variable(len(free), start.shape[1])
         opti.set_initial(unknown, part(start[free]))
@@ -52,11 +53,11 @@ def _keep_grid(opti: ca.Opti, case: Case, device_mw: ca.MX, unit: float) -> None
         g, b = _matrix(admittance.real), _matrix(admittance.imag)
         return g @ real - b @ imaginary, b @ real + g @ imaginary
 
-    (a, b), rows = current(network.sequences.ybus[0]), free.tolist()
+    (a, b), rows = current(circuit.ybus), free.tolist()
     active, reactive = real * a + imaginary * b + device_mw, imaginary * a - real * b
     for balance in (active + load.real, reactive + load.imag):
         opti.subject_to(ca.vec(balance[rows, :]) / unit == 0)
-    middle, bound = (np.tile(x[free], start.shape[1]) for x in (network.middle_pu, network.bound))
+    middle, bound = (np.tile(x[free, 0], start.shape[1]) for x in circuit.limits.band)
     square = ca.vec((real**2 + imaginary**2)[rows, :])
     opti.subject_to(opti.bounded((middle - bound) ** 2, square, (middle + bound) ** 2))
 
@@ -65,7 +66,7 @@ def _keep_grid(opti: ca.Opti, case: Case, device_mw: ca.MX, unit: float) -> None
     number = np.arange(len(branch)).repeat(2)
     for end, name in enumerate(("from_scale", "to_scale")):
         scale = (rated[name] / rated["high"])[:, None]
-        entries = (scale * network.sequences.admittance[branch, 0, end]).ravel()
+        entries = (scale * circuit.admittance[branch, end, :, 0, 0]).ravel()
         places = number, network.topology.ends[branch].ravel()
         a, b = current(sparse.csr_array((entries, places), (len(branch), network.nodes)))
         opti.subject_to(ca.vec(a**2 + b**2) <= 1)
@@ -95,7 +96,7 @@ def exact_problem(case: Case) -> tuple[ca.Opti, ca.MX]:
     metered = meters.base_mw + moved
     bought = variable(0 * meters.base_mw, np.inf + meters.base_mw)
     opti.subject_to(ca.vec(bought - metered) / unit >= 0)
-    node = case.network.reduced.node[meters.node]
+    node = case.network.circuit.reduced.node[meters.node]
     _keep_grid(opti, case, _adder(node, case.network.nodes) @ moved, unit)
 
     sell, buy = market.meter_costs[0].pieces.slopes[0]

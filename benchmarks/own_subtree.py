@@ -13,11 +13,10 @@ import numpy as np
 import pandas as pd
 
 import hadmm_pp as hp
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.methods import heads_of
-from hadmm_pp.engine.modes import physical
-from hadmm_pp.engine.scp import hourly_turnover
-from hadmm_pp.grid.linearize import linearize, values_of
+from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.methods import heads_of
+from hadmm_pp.circuit.linear import linearize, values_of
+from hadmm_pp.engine.physical import physical
 from hadmm_pp.model import tuning
 from hadmm_pp.model.arrays import Ints
 from hadmm_pp.model.linear import LinearGrid
@@ -31,13 +30,11 @@ _MOST_ITERATIONS = 3000
 
 def one_solve(case: Case, grid: LinearGrid, low_voltage: Ints) -> dict[str, object]:
     market, nodes = case.fleet.market, case.network.nodes
-    problem = Problem(market, grid, tuning.FIRST_PENALTY * hourly_turnover(market))
+    problem = Problem(market, grid, tuning.FIRST_PENALTY * market.hourly_turnover_eur)
     solution = Sharing().solve(problem, Stop(iterations=_MOST_ITERATIONS))
     dispatch = physical(market, solution.dispatch)
-    predicted = values_of(
-        case.network, SensitivityOperator(grid).quantities(case.node_power(dispatch))
-    )
-    actual = case.flows(dispatch).values
+    flows, power = case.flows(dispatch), case.plant.node_power(dispatch)
+    predicted, actual = values_of(flows, SensitivityOperator(grid).quantities(power)), flows.values
     return {
         "converged": solution.converged,
         "voltage error, pu": abs(predicted - actual)[:nodes].max(),
@@ -60,7 +57,7 @@ def main() -> None:
     net.bus["max_vm_pu"] = 1.1
     net.bus.loc[low_voltage, "max_vm_pu"] = options.pop("max_lv_pu")
     case = Case.of(net, None, options)
-    idle = case.node_power(case.fleet.idle)
+    idle = case.plant.node_power(case.fleet.idle)
     flows = case.flows(case.fleet.idle)
     full, heads = linearize(flows, idle), heads_of(case)
     kinds = {node.id: node.kind for node in hp.hierarchy(case.net)}

@@ -12,7 +12,7 @@ import pandapower as pp
 import hadmm_pp as hp
 from benchmarks.cases import scenario
 from benchmarks.harness import Figures, best_of, isolated, store, stored
-from hadmm_pp.grid.circuit.plain import PhaseStage
+from hadmm_pp.grid.pandapower.plain import PhaseStage
 from hadmm_pp.io.scenario import complete
 
 

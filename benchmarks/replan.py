@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import hadmm_pp as hp
-from hadmm_pp.engine.case import Case
+from hadmm_pp.cases.case import Case
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import collect
 from hadmm_pp.mpc.forecasts import Forecaster

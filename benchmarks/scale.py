@@ -18,9 +18,8 @@ from scipy import sparse
 from benchmarks.cases import copies, scenario, with_rings
 from benchmarks.harness import Figures, best_of, isolated, schedule, store, stored
 from benchmarks.solvers import case_of
-from hadmm_pp.engine.scp import hourly_turnover
-from hadmm_pp.grid.circuit.plain import Stage
-from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.circuit.linear import linearize
+from hadmm_pp.grid.pandapower.plain import Stage
 from hadmm_pp.model import tuning
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Inverters
@@ -37,7 +36,7 @@ def _first_problem(size: str) -> Problem:
     return Problem(
         market,
         linearize(case.flows(case.fleet.idle)),
-        tuning.FIRST_PENALTY * hourly_turnover(market),
+        tuning.FIRST_PENALTY * market.hourly_turnover_eur,
     )
 
 

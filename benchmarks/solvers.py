@@ -28,9 +28,9 @@ from benchmarks.harness import (
     store,
     stored,
 )
-from hadmm_pp.engine.ac_loop import ac_loop
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.methods import sharing_for
+from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.methods import sharing_for
+from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.problem import Problem, Solution, Stop
 from hadmm_pp.solve.central.solver import Central
@@ -72,7 +72,7 @@ class Remembering(Sweep):
 def prepare(size: str) -> Figures:
     store(size, scenario(size))
     case = case_of(size, gap=2e-5)
-    ac_loop(case, solver := Remembering())
+    schedule_devices(case.plant, solver := Remembering(), case.settings)
     problem, solution = solver.last
     store(
         f"{size}-linear", (problem, Certifier(problem).bound_eur(solution.duals, solution.dispatch))

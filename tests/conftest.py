@@ -1,5 +1,6 @@
 import copy
 import functools
+import signal
 
 import pandapower as pp
 import pytest
@@ -12,3 +13,9 @@ def copied_empty_networks():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pp, "create_empty_network", lambda *a, **k: copy.deepcopy(built(*a, **k)))
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c():
+    """A shell starts its background jobs with Ctrl-C ignored, and some tests press it."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

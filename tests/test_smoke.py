@@ -1,7 +1,5 @@
 """One use of each dependency. CI also runs this file on the lowest versions that are declared."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -33,17 +31,6 @@ def test_a_workbook_is_scheduled_by_each_method_and_validated(tmp_path):
     assert hp.validate(saved.net, day, tmp_path / "run/setpoints.csv").ok
     central = hp.schedule(hp.load_grid(case[0]), day, method="central")
     assert central.objective_eur == pytest.approx(saved.objective_eur, abs=0.05)
-
-
-def test_the_command_starts_without_what_it_does_not_use_and_can_still_import_it():
-    script = (
-        "import sys; from hadmm_pp.cli.startup import import_library; import_library(); "
-        "assert not {'matplotlib', 'plotly', 'scipy.stats'} & set(sys.modules); "
-        "import hadmm_pp as hp; hp.load_grid('mv_oberrhein'); "
-        "import matplotlib.figure; from pandapower.estimation import estimate"
-    )
-    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert ran.returncode == 0, ran.stderr
 
 
 def test_a_cvxpy_prosumer_takes_its_step():

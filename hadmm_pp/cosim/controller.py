@@ -11,11 +11,11 @@ import pandas as pd
 from pandapower.auxiliary import NetCalculationNotConverged
 from pandapower.control.basic_controller import Controller
 
+from hadmm_pp.cases.case import Case
 from hadmm_pp.cosim import live
 from hadmm_pp.cosim.replay import all_controllable, plan_of, replay_case
 from hadmm_pp.cosim.stored import packed, unpacked
 from hadmm_pp.devices import own_tables
-from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.clean.batteries import BATTERY_NOTES
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.grid.stores import controllable
@@ -119,7 +119,7 @@ class BatteryController(Controller):
         # Recycling would leave `net.converged` true after a power flow has failed.
         super().__init__(net, level=level, order=order, recycle=False, initial_run=True)
         self.format_version, self.first_step = FORMAT_VERSION, int(first_step)
-        self._options = asdict(policy) | asdict(case.settings)
+        self._options = asdict(policy) | case.settings.stored()
         self._replays, self._profiles = replay is not None, case.profiles
         self._first_soc_percent = case.net.storage.soc_percent.tolist()
         self._log = {}

@@ -1,6 +1,7 @@
 """A mosaik simulator that takes measurements and forecasts, and gives setpoints."""
 
 import copy
+import math
 from typing import Any
 
 import mosaik_api_v3
@@ -11,6 +12,7 @@ import pandas as pd
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.series import Series, power_tables, rows_of
 from hadmm_pp.io.grids import load_grid
+from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import check_names, declared
 from hadmm_pp.model.notes import note
@@ -65,6 +67,7 @@ class Simulator(mosaik_api_v3.Simulator):
         super().__init__(copy.deepcopy(META))
         self._elements: dict[str, tuple[str, int]] = {}  # by id: the table and the row
         self._outputs: dict[str, dict[str, Any]] = {}
+        self._forecasts: dict[tuple[str, int, str], tuple[int, Floats]] = {}  # with its first step
 
     def init(self, sid: str, time_resolution: float = 1.0) -> Any:  # type: ignore[override]
         self._seconds = time_resolution
@@ -116,10 +119,9 @@ class Simulator(mosaik_api_v3.Simulator):
             if (value := self._value(eid, name, sources, times[step])) is not None
         ]
         for table, row, name, value in received:
-            if name.endswith(_FORECAST):
-                planner.expected.revise(
-                    (table, name.removesuffix(_FORECAST)), [row], step, value[None]
-                )
+            if name.endswith(_FORECAST) and self._is_new((table, row, name), step, value):
+                key = table, name.removesuffix(_FORECAST)
+                planner.expected.revise(key, [row], step, value[None])
         expected = planner.expected.given(slice(step, step + 1), {})
         measured: Values = {}
         for table, row, name, value in received:
@@ -170,6 +172,19 @@ class Simulator(mosaik_api_v3.Simulator):
             kind = "a list of finite numbers" if series else "a finite number"
             raise InputError(f"{name} of {eid} at {time} must be {kind}, not {given[0]!r:.60}")
         return np.atleast_1d(values) if values.size else None
+
+    def _is_new(self, key: tuple[str, int, str], step: int, forecast: Floats) -> bool:
+        """mosaik repeats a simulator's output until its next step, and does not say when it does.
+
+        So the same list again is the earlier forecast, unless it is flat, or is for whole days that
+        have passed.
+        """
+        first, earlier = self._forecasts.get(key, (step, forecast[:0]))
+        days = len(earlier) * self._planner.case.fleet.series.hours / 24
+        over = step - first >= len(earlier) and math.isclose(days, round(days))
+        if is_new := over or not np.ptp(forecast) or not np.array_equal(forecast, earlier):
+            self._forecasts[key] = step, forecast.copy()
+        return is_new
 
     def _measure_charge(self, table: str, row: int, soc_percent: float) -> None:
         charge = np.clip(self._planner.soc_percent(self._energy, table), 0, 100)

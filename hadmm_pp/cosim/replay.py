@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.engine.case import Case
+from hadmm_pp.cases.case import Case
 from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.series import Series
 from hadmm_pp.model.errors import InputError, some

@@ -1,99 +1,104 @@
-"""Choosing each store's mode at each step, where the convex relaxation is not physical.
+"""Whether each store charges or discharges, at the steps where the convex relaxation does both.
 
-`modes[store, step]` is 1 for charging, -1 for discharging and 0 where both are still allowed. The
-relaxation can fail in two ways: a store charges and discharges at once, or a battery under a power
-factor gives more reactive power than its active power allows.
+If the limits can be kept, the relaxation is rounded, and other modes are tried where that loses a
+limit or much money. If they cannot, the compromise is rounded.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Floats
-from hadmm_pp.model.devices import Dispatch, Stores, in_blocks
+from hadmm_pp.engine.iterate import Iterate, Step
+from hadmm_pp.engine.penalty import Penalty
+from hadmm_pp.engine.physical import flipped, in_modes, rounded
+from hadmm_pp.engine.step import SequentialConvex
+from hadmm_pp.model import tuning
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.keywords import named
 from hadmm_pp.model.market import Market
-from hadmm_pp.solve.communicator import ALONE, Communicator
-from hadmm_pp.solve.modes import (
-    has_schedule,
-    nearest_physical,
-    restrict,
-    rounded_modes,
-    simultaneous,
-)
-from hadmm_pp.solve.prox.inverter import InverterStep
-
-_RESTING = 1e-4  # as a share of a device's range of power
+from hadmm_pp.model.notes import note
+from hadmm_pp.model.termination import Termination
+from hadmm_pp.solve.certificate import Certifier
 
 
-def in_modes(market: Market, modes: Floats) -> Market:
-    inverters, store = market.inverters, market.inverters.store
-    side = inverters.side.copy()
-    side[store >= 0] = modes[store[store >= 0]]
-    return replace(
-        market, stores=restrict(market.stores, modes), inverters=replace(inverters, side=side)
-    )
+class Modes:
+    """Solves markets of the same devices. `proof` is set once the limits are out of reach."""
 
+    def __init__(self, rounds: SequentialConvex) -> None:
+        self.rounds, self._settings = rounds, rounds.settings
+        self._none_fixed = np.broadcast_to(0.0, rounds.plant.market.stores.min_mw.shape)
+        self._relaxed_eur: float | None = None
+        self.proof: Termination | None = None
 
-def physical(market: Market, dispatch: Dispatch) -> Dispatch:
-    """The nearest dispatch that keeps every device's own bounds exactly."""
-    store_mw = nearest_physical(market.stores, dispatch.store_mw)
-    inverters = (
-        in_modes(market, np.where(store_mw < 0, -1.0, 1.0)).inverters
-        if len(market.inverters)
-        else market.inverters
-    )
-    reactive = InverterStep(inverters).fit(store_mw, dispatch.inverter_mw, dispatch.inverter_mvar)
-    return Dispatch(store_mw, dispatch.inverter_mw, reactive)
+    def choose(self, market: Market, start: Iterate) -> Step:
+        """The last step, which is physical, and keeps the limits unless `proof` is set."""
+        self._free, self.proof = market, None
+        penalty = self._penalty = Penalty(self.rounds)
+        step, self._relaxed_eur = penalty.keep_limits(market, start), None
+        if not (step.proven or step.trial.physical):
+            self._relaxed_eur = self.bound_eur(step) if step.converged else None
+            step = self._search(step)
+        if not step.proven:
+            return step
+        self.proof = self.proof or Termination.PROVEN
+        if step.trial.keeps_grid_limits and step.trial.physical:
+            return step  # only a meter's own limit is violated, and no more than it must be
+        if not self._settings.least_violating:
+            note(
+                "limits_out_of_reach",
+                "the limits cannot be kept, so the schedule removes most of what the devices can "
+                f"remove: {named('least_violating')} removes the rest too, at any cost",
+            )
+        return self._fix(self._none_fixed, penalty.compromise(market, step, start), penalty.pay)[1]
 
+    def bound_eur(self, step: Step) -> float:
+        """No choice of modes does better in the last market, near the schedule of this step."""
+        if self._relaxed_eur is not None:
+            return self._relaxed_eur
+        relaxed = replace(self.rounds.problem_of(step), market=self._free.penalised())
+        certifier = Certifier(relaxed, None, self.rounds.communicator)
+        return certifier.bound_eur(step.solution.duals, step.solution.dispatch)
 
-def _beyond_power_factor(market: Market, dispatch: Dispatch) -> Bools:
-    inverters, beyond = market.inverters, np.zeros(dispatch.store_mw.shape, bool)
-    own = np.flatnonzero((inverters.store >= 0) & np.isfinite(inverters.q_ratio))
-    allowed = inverters.q_ratio[own, None] * abs(dispatch.store_mw[inverters.store[own]])
-    lacking = abs(inverters.base_mvar[own] + dispatch.inverter_mvar[own]) - allowed
-    beyond[inverters.store[own]] = lacking > _RESTING * inverters.rating_mva[own, None]
-    return beyond
+    def _fix(
+        self, modes: Floats, step: Step, solve: Callable[[Market, Iterate], Step]
+    ) -> tuple[Floats, Step]:
+        """Fix further modes and solve again, until the solution is physical or limits are lost."""
+        while not (step.trial.physical or step.proven):
+            modes = rounded(self._free, modes, step.trial.dispatch, self.rounds.communicator)
+            step = solve(in_modes(self._free, modes), step.trial)
+        return modes, step
 
+    def _search(self, relaxed: Step) -> Step:
+        """Round the relaxation, and then flip the modes of resting stores while that may gain."""
+        worth_eur = 10 * self._settings.gap * self._free.turnover_eur
+        keep_limits = self._penalty.keep_limits
+        modes, step = self._fix(self._none_fixed, relaxed, keep_limits)
+        best, searches = None, tuning.MODE_SEARCHES
+        while True:
+            if step.proven and not best and self._penalty.proves(step, self._free):
+                return step
+            gains = not step.proven and (
+                not best or self._cost(step) < self._cost(best) - worth_eur
+            )
+            best = step if gains else best
+            other = flipped(self._free, modes, step.trial.dispatch)
+            enough = best and (not gains or self._cost(best) - self.bound_eur(best) < worth_eur)
+            if enough or not searches or not self.rounds.communicator.any((other != modes).any()):
+                break
+            step = keep_limits(in_modes(self._free, other), step.trial)
+            (modes, step), searches = self._fix(other, step, keep_limits), searches - 1
+        if best is None:
+            self.proof = Termination.PROVEN_FOR_MODES
+            return step
+        gain_eur = max(self._cost(best) - self.bound_eur(best), 0)
+        note(
+            "modes_fixed",
+            "some batteries would gain by charging and discharging at once, so each was held to "
+            "one of the two at each step. The gap is for that choice, and another could save at "
+            f"most {gain_eur:.3g} {self._settings.currency or 'EUR'}",
+        )
+        return best
 
-def is_physical(market: Market, dispatch: Dispatch, communicator: Communicator = ALONE) -> bool:
-    at_once = simultaneous(market.stores, dispatch.store_mw).any()
-    return not communicator.any(at_once or _beyond_power_factor(market, dispatch).any())
-
-
-@in_blocks
-def _resting(stores: Stores, power_mw: Floats) -> Bools:
-    return abs(power_mw) <= _RESTING * (stores.max_mw - stores.min_mw)
-
-
-@in_blocks
-def _where_possible(free: Stores, modes: Floats, fallback: Floats) -> Floats:
-    """These modes, but the fallback for each store that they leave no schedule."""
-    return np.where(has_schedule(restrict(free, modes))[:, None], modes, fallback)
-
-
-def rounded(
-    free: Market, modes: Floats, dispatch: Dispatch, communicator: Communicator = ALONE
-) -> Floats:
-    """Fix further modes, so that this solution of the market in `modes` is cut off.
-
-    What one store may no longer do, the next would. So all stores keep the modes that they are in,
-    and those at rest get one at the steps where the relaxation is of use.
-    """
-    market, power = in_modes(free, modes), dispatch.store_mw
-    found = rounded_modes(market.stores, power)
-    absorbing = communicator.any((power[simultaneous(market.stores, power)] > 0).any(axis=0))
-    reactive = np.zeros(power.shape, bool)
-    if communicator.any(_beyond_power_factor(market, dispatch).any()):
-        batteries = market.inverters.store[market.inverters.store >= 0]
-        reactive[batteries] = communicator.any(dispatch.inverter_mvar.any(axis=0))
-    kept = np.where(modes == 0, found + ((found == 0) & (absorbing | reactive)), modes)
-    # A resting battery gives reactive power only by charging and discharging in turns.
-    turns = (modes == 0) & reactive & _resting(market.stores, power)
-    wanted = np.where(turns, 1 - 2 * (turns.cumsum(axis=1) % 2), kept) if turns.any() else kept
-    return _where_possible(free.stores, wanted, kept)
-
-
-def flipped(free: Market, modes: Floats, dispatch: Dispatch) -> Floats:
-    """The other mode wherever a store rests. Its present power stays possible."""
-    resting = _resting(free.stores, dispatch.store_mw)
-    return _where_possible(free.stores, np.where(resting, -modes, modes), modes)
+    def _cost(self, step: Step) -> float:
+        return self.rounds.cost_eur(self._free, step.trial)

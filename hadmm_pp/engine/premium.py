@@ -4,34 +4,27 @@ The convex hull gives a lower bound and a first schedule. The convex-concave pro
 Rangarajan 2003) then improves it: take the steps at which each meter exports as given, and solve.
 """
 
-from hadmm_pp.engine.continuation import Continuation
-from hadmm_pp.engine.scp import Iterate, SequentialConvex, Step
+from hadmm_pp.engine.iterate import Iterate, Step
+from hadmm_pp.engine.modes import Modes
 from hadmm_pp.model import tuning
-from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import collect, note, repeat
-from hadmm_pp.model.settings import Settings
 
 
-def minimise_with_premium(
-    scp: SequentialConvex,
-    market: Market,
-    start: Iterate,
-    continuation: Continuation,
-    settings: Settings,
-) -> Step:
+def minimise_with_premium(modes: Modes, start: Iterate) -> Step:
+    rounds, market, settings = modes.rounds, modes.rounds.plant.market, modes.rounds.settings
     with collect(quiet=True) as notes:
-        best = continuation.run(market.convex(), start)
+        best = modes.choose(market.convex(), start)
     if not best.trial.keeps_limits:
         repeat(notes)
         return best
-    least_eur, best_eur = continuation.bound_eur(best), scp.cost_eur(market, best.trial)
+    least_eur, best_eur = modes.bound_eur(best), rounds.cost_eur(market, best.trial)
     near, last_eur = best.trial, best_eur
-    if start.keeps_limits and scp.cost_eur(market, start) < best_eur:
-        near, last_eur = start, scp.cost_eur(market, start)
+    if start.keeps_limits and rounds.cost_eur(market, start) < best_eur:
+        near, last_eur = start, rounds.cost_eur(market, start)
     for _ in range(tuning.PREMIUM_STEPS):
         with collect(quiet=True) as further:
-            step = continuation.run(market.convex(near.dispatch), near)
-        cost_eur = scp.cost_eur(market, step.trial)
+            step = modes.choose(market.convex(near.dispatch), near)
+        cost_eur = rounds.cost_eur(market, step.trial)
         if step.trial.keeps_limits and cost_eur < best_eur:
             best, best_eur, notes = step, cost_eur, further
         if best is not step or last_eur - cost_eur < settings.gap * market.turnover_eur:

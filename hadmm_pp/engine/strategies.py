@@ -2,17 +2,16 @@
 
 from dataclasses import replace
 
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.methods import solver_for
-from hadmm_pp.engine.modes import in_modes, is_physical, physical, rounded
-from hadmm_pp.engine.scp import hourly_turnover
-from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.circuit.linear import linearize
+from hadmm_pp.circuit.plant import Plant
+from hadmm_pp.engine.physical import in_modes, is_physical, physical, rounded
 from hadmm_pp.model import tuning
 from hadmm_pp.model.devices import Dispatch, Meters
 from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.model.market import Market
-from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Problem, Solver, Stop
+from hadmm_pp.model.settings import Settings
 from hadmm_pp.solve.sweep.solver import Sweep
 
 _MOST_FIXINGS = 10
@@ -22,7 +21,7 @@ _ALONE = Stop(gap=1e-6, iterations=2000)
 
 def _solved(name: str, market: Market, grid: LinearGrid, solver: Solver, stop: Stop) -> Dispatch:
     """The optimum on one linear grid, with modes fixed where the relaxation needs it."""
-    modes, penalty = 0 * market.stores.min_mw, tuning.FIRST_PENALTY * hourly_turnover(market)
+    modes, penalty = 0 * market.stores.min_mw, tuning.FIRST_PENALTY * market.hourly_turnover_eur
     convex = market.convex().penalised()
     for _ in range(_MOST_FIXINGS):
         fixed = in_modes(convex, modes)
@@ -63,13 +62,9 @@ def selfish(market: Market) -> Dispatch:
     return _solved("the bills of prosumers on their own", market, grid, Sweep(), _ALONE)
 
 
-def single_solve(case: Case) -> Dispatch:
+def single_solve(plant: Plant, solver: Solver, settings: Settings) -> Dispatch:
     """Linearise with the devices uncontrolled, solve once, and trust the answer."""
-    fleet, settings = case.fleet, case.settings
-    grid = linearize(
-        case.flows(fleet.idle), case.node_power(fleet.idle), losses=fleet.market.loss_price > 0
-    )
-    with collect(quiet=True):
-        solver = solver_for(case)
+    flows, power = plant.flows(plant.idle), plant.node_power(plant.idle)
+    grid = linearize(flows, power, losses=plant.market.loss_price > 0)
     stop = Stop(settings.gap, iterations=int(settings.max_iterations))
-    return _solved("the single linear solve", fleet.market, grid, solver, stop)
+    return _solved("the single linear solve", plant.market, grid, solver, stop)

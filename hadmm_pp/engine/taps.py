@@ -15,12 +15,10 @@ from itertools import chain, pairwise, product
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.engine.ac_loop import Outcome, ac_loop, confirmed
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.scp import Progress
+from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.circuit.plant import Plant
+from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.engine.strategies import single_solve
-from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.grid.taps import TapChanger, Taps
 from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.devices import Dispatch
@@ -29,6 +27,7 @@ from hadmm_pp.model.interrupt import interrupted
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, collect, note, repeat
 from hadmm_pp.model.problem import Solver
+from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
 
 _MOVE_SHARE = 2e-4  # a move's cost by default, as a share of a day's turnover
@@ -40,6 +39,47 @@ _SOLVES_FOR_VERDICT = 6  # the fewest, while no positions keep the limits
 _DIVERGED = 1e3  # stands for the violation
 _ELSEWHERE = 0.01  # the weight of a violation outside the zone that a changer feeds
 _NO_LIMITS = (-1.0, -1e6)  # margins in pu and percent that put every limit out of reach
+
+
+@dataclass(frozen=True)
+class TapChanger:
+    """Transformers that move together, as `members` of `Taps`.
+
+    Attributes:
+        stages: `[stage, member]`, their positions, from the lowest voltage to the highest.
+        start: The stage that the grid gives them.
+        limits: Marks the rows of the limits in the part of the grid that they feed.
+    """
+
+    members: Ints
+    stages: Ints
+    start: int
+    limits: Bools
+
+
+@dataclass(frozen=True, kw_only=True)
+class Taps:
+    """The transformers that may move. Their positions are `[transformer, step]`.
+
+    Attributes:
+        columns: Each one's column of setpoints, whose rows are `time`.
+        start: Its position in the grid, between `lowest` and `highest`.
+        changers: Upstream ones first.
+    """
+
+    columns: list[str]
+    time: pd.Index
+    start: Ints
+    lowest: Ints
+    highest: Ints
+    changers: list[TapChanger]
+
+    def table(self, positions: Ints) -> pd.DataFrame:
+        return pd.DataFrame(positions.T, self.time, self.columns, float)
+
+    def moves(self, positions: Ints) -> int:
+        """The steps that all transformers move, parallel ones each."""
+        return int(np.abs(np.diff(positions, prepend=self.start[:, None])).sum())
 
 
 def cheapest_path(cost: Floats, moves: Floats, start: int) -> Ints:
@@ -73,43 +113,54 @@ class _Trial:
         return self.cost_eur < other.cost_eur
 
 
-class _Search:
-    """Positions are `[transformer, step]`."""
+class TapSearch:
+    """Chooses the `taps` of a plant.
 
-    def __init__(self, case: Case, solve: Callable[[Case], Outcome], deadline: float) -> None:
-        self._case, self._solve, self._deadline = case, solve, deadline
-        self._taps = Taps(case.network, case.profiles)
-        market, network = case.fleet.market, case.network
-        days = max(market.steps * market.hours / 24, 1.0)
-        given = case.settings.tap_cost
-        self.move_eur = _MOVE_SHARE * market.turnover_eur / days if given is None else given
-        size = len(network.reduced.node) * network.phases**2 * market.steps
+    Args:
+        plant_at: Gives the plant under a `Taps.table`.
+        schedule: Runs the AC loop on a plant.
+        solver: For the optimum without any grid limit.
+        started: The `clock.now` from which the time limit counts.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        taps: Taps,
+        settings: Settings,
+        *,
+        plant_at: Callable[[pd.DataFrame], Plant],
+        schedule: Callable[[Plant], Outcome],
+        solver: Solver,
+        started: float | None,
+    ) -> None:
+        self._plant, self._taps, self._plant_at, self._schedule = plant, taps, plant_at, schedule
+        self._deadline = clock.deadline(settings.time_limit_s, started)
+        self._currency = settings.currency or "EUR"
+        market, circuit = plant.market, plant.operation.circuit
+        days, given = max(market.steps * market.hours / 24, 1.0), settings.tap_cost
+        self._move_eur = _MOVE_SHARE * market.turnover_eur / days if given is None else given
+        size = len(circuit.reduced.node) * circuit.conductors**2 * market.steps
         self._budget = int(np.clip(_NODE_STEPS // size, *_SOLVES))
         self._tried: set[bytes] = set()
         self._best: _Trial | None = None
+        unlimited = replace(plant, operation=plant.operation.within(*_NO_LIMITS))
         with collect(quiet=True):
-            self._free = single_solve(case.with_margins(*_NO_LIMITS))
-        self.least_eur = market.objective_eur(self._free)
-
-    def table(self, positions: Ints) -> pd.DataFrame:
-        return pd.DataFrame(positions.T, self._case.profiles.index, self._taps.columns, float)
-
-    def moves(self, positions: Ints) -> int:
-        """The steps that all transformers move, parallel ones each."""
-        return int(np.abs(np.diff(positions, prepend=self._taps.start[:, None])).sum())
+            self._free = single_solve(unlimited, solver, settings)
+        self._least_eur = market.objective_eur(self._free)
 
     def _by_stage(self, dispatch: Dispatch, positions: Ints, changer: TapChanger) -> Floats:
         """One changer's violation `[stage, step]`, huge where it diverges or is not tried.
 
         Stages are tried outwards from the start, while a violation shrinks but remains.
         """
-        series, moved = self._case.fleet.dispatched(dispatch), positions.copy()
+        moved = positions.copy()
         violation = np.full((len(changer.stages), positions.shape[1]), _DIVERGED)
 
         def fill(stage: int) -> Floats:
             moved[changer.members] = changer.stages[stage, :, None]
             with suppress(PowerFlowError):
-                flows = self._case.powerflow.solve(series.overlaid(self.table(moved)))
+                flows = self._plant_at(self._taps.table(moved)).flows(dispatch)
                 inside, outside = (_violation(flows, r) for r in (changer.limits, ~changer.limits))
                 violation[stage] = inside + _ELSEWHERE * outside
             return violation[stage]
@@ -122,18 +173,18 @@ class _Search:
                 # Unlike transformers may match less well at the next stage than at those beyond.
                 uneven = len(changer.members) > 1 and last is at_start
                 shrinks = (now < last - TOLERANCE * _ELSEWHERE) | (last == _DIVERGED)
-                if self.stopped() or not (uneven or (shrinks & (now > 0)).any()):
+                if self._stopped() or not (uneven or (shrinks & (now > 0)).any()):
                     break
                 last = now
         return violation
 
     def _paths(self, dispatch: Dispatch, around: Ints, rates: tuple[float, ...]) -> Iterator[Ints]:
         """For each exchange rate, the best path of one changer after another."""
-        hours, tables = self._case.fleet.market.hours, dict[tuple[int, bytes], Floats]()
+        hours, tables = self._plant.market.hours, dict[tuple[int, bytes], Floats]()
         for rate in rates:
             positions = around.copy()
             for number, changer in enumerate(self._taps.changers):
-                if self.stopped():
+                if self._stopped():
                     break
                 key = number, np.delete(positions, changer.members, axis=0).tobytes()
                 if key not in tables:
@@ -149,7 +200,7 @@ class _Search:
         The spans are the horizon, each run of steps at which a limit binds, the rest of the horizon
         from such a run on, each run of one position, and each binding step alone.
         """
-        held = self._case.network.held_rows
+        held = self._plant.operation.circuit.held_rows
         tight = best.outcome.after.violation[~held].max(axis=0, initial=-1) > -10 * TOLERANCE
         steps = len(tight)
         for changer in self._taps.changers:
@@ -168,10 +219,10 @@ class _Search:
 
     def _could_gain(self, moves_eur: float) -> bool:
         """Whether positions whose moves cost this much are worth a solve."""
-        best, worth = self._best, _WORTH_A_SOLVE * self._case.fleet.market.turnover_eur
-        return not best or best.violation > 0 or self.least_eur + moves_eur < best.cost_eur - worth
+        best, worth = self._best, _WORTH_A_SOLVE * self._plant.market.turnover_eur
+        return not best or best.violation > 0 or self._least_eur + moves_eur < best.cost_eur - worth
 
-    def stopped(self) -> Termination | None:
+    def _stopped(self) -> Termination | None:
         """Why the search may not go on, if the user has ended it."""
         if interrupted():
             return Termination.INTERRUPTED
@@ -181,36 +232,36 @@ class _Search:
         if not self._best:
             return False
         budget = max(self._budget, _SOLVES_FOR_VERDICT if self._best.violation else 0)
-        return len(self._tried) >= budget or bool(self.stopped()) or not self._could_gain(0.0)
+        return len(self._tried) >= budget or bool(self._stopped()) or not self._could_gain(0.0)
 
     def _improves(self, positions: Ints) -> bool:
         """Schedule the devices at these positions, and keep the result if it is the best so far."""
-        moves_eur = self.move_eur * self.moves(positions)
+        moves_eur = self._move_eur * self._taps.moves(positions)
         if self._done() or positions.tobytes() in self._tried or not self._could_gain(moves_eur):
             return False
         self._tried.add(positions.tobytes())
-        case = positioned(self._case, self.table(positions))
+        plant = self._plant_at(self._taps.table(positions))
         try:
             with collect(quiet=True) as notes:
-                outcome = self._solve(case)
+                outcome = self._schedule(plant)
         except PowerFlowError:
             return False
-        kept = case.keeps_limits(outcome.dispatch, outcome.after)
+        kept = plant.keeps_limits(outcome.dispatch, outcome.after)
         violation = 0.0 if kept else float(_violation(outcome.after).sum()) + TOLERANCE
-        cost = case.objective_eur(outcome.dispatch) + moves_eur
+        cost = plant.objective_eur(outcome.dispatch, outcome.after) + moves_eur
         trial = _Trial(positions, outcome, notes, violation, cost)
         if not self._best or trial.beats(self._best):
             self._best = trial
         return self._best is trial
 
-    def run(self) -> _Trial:
-        still = np.repeat(self._taps.start[:, None], self._case.fleet.market.steps, axis=1)
+    def _search(self) -> _Trial:
+        still = np.repeat(self._taps.start[:, None], self._plant.market.steps, axis=1)
         for positions in self._paths(self._free, still, _MOVES_PER_PU_HOUR):
             self._improves(positions)
             if self._done():
                 break
         if not self._best:
-            self._case.flows(self._case.fleet.idle)  # names the step that diverges
+            self._plant.flows(self._plant.idle)  # names the step that diverges
             raise PowerFlowError("the AC power flow diverges at every tap position that was tried")
         while not self._done():
             best = self._best
@@ -219,52 +270,29 @@ class _Search:
                 break
         return self._best
 
-
-def positioned(case: Case, taps: pd.DataFrame | None) -> Case:
-    """The case with these tap positions among its profiles, and no others to choose."""
-    if taps is None:
-        return case
-    settings = replace(case.settings, control_taps=False, tap_cost=None)
-    return Case(case.net, case.profiles.join(taps), settings, case.powerflow)
-
-
-def with_taps(
-    case: Case,
-    solver_of: Callable[[Case], Solver],
-    started: float | None,
-    progress: Progress | None,
-) -> Outcome:
-    """Like `ac_loop`, with the taps chosen too."""
-    began = started or clock.now()
-
-    def solve(fixed: Case) -> Outcome:
-        return ac_loop(fixed, solver_of(fixed), started=began, progress=progress, confirm=False)
-
-    limit = case.settings.time_limit_s
-    search = _Search(case, solve, began + (math.inf if limit is None else limit))
-    best = search.run()
-    taps, moves, outcome = search.table(best.positions), search.moves(best.positions), best.outcome
-    if outcome.status == "infeasible" and (reason := search.stopped()):
-        outcome = replace(outcome, status=reason.status, termination=reason)
-    else:
-        repeat(best.notes)
-    currency = case.settings.currency or "EUR"
-    text = f"taps move by {moves} steps in all, at {search.move_eur:.3g} {currency} each. "
-    text += "The gap holds for these positions"
-    if best.violation:
-        note("taps_chosen", text)
-        note(
-            "taps_not_ruled_out",
-            "the search found no tap positions that keep the limits, but it did not try all",
-            caveat="at the best tap positions that were found: others are not ruled out",
+    def choose(self) -> Outcome:
+        """The best schedule that is found, with its `taps`."""
+        best, currency = self._search(), self._currency
+        moves, outcome = self._taps.moves(best.positions), best.outcome
+        if outcome.status == "infeasible" and (reason := self._stopped()):
+            outcome = replace(outcome, status=reason.status, termination=reason)
+        else:
+            repeat(best.notes)
+        text = f"taps move by {moves} steps in all, at {self._move_eur:.3g} {currency} each. "
+        text += "The gap holds for these positions"
+        if best.violation:
+            note("taps_chosen", text)
+            note(
+                "taps_not_ruled_out",
+                "the search found no tap positions that keep the limits, but it did not try all",
+                caveat="at the best tap positions that were found: others are not ruled out",
+            )
+        else:
+            gain = max(best.cost_eur - self._least_eur, 0.0)
+            note("taps_chosen", f"{text}, and no others could save more than {gain:.3g} {currency}")
+        return replace(
+            outcome,
+            before=self._plant.flows(self._plant.idle),
+            taps=self._taps.table(best.positions),
+            taps_eur=self._move_eur * moves,
         )
-    else:
-        gain = max(best.cost_eur - search.least_eur, 0.0)
-        note("taps_chosen", f"{text}, and no others could save more than {gain:.3g} {currency}")
-    return replace(
-        outcome,
-        before=case.flows(case.fleet.idle),
-        after=confirmed(positioned(case, taps), outcome.dispatch, outcome.after),
-        taps=taps,
-        taps_eur=search.move_eur * moves,
-    )

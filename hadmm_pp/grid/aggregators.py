@@ -7,7 +7,7 @@ import pandapower as pp
 
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.meters import Prosumers, prosumers
-from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.model.arrays import Ints
 from hadmm_pp.model.hierarchy import Hierarchy, Node
 from hadmm_pp.model.keywords import public
@@ -36,10 +36,10 @@ def hierarchy(net: pp.pandapowerNet) -> Hierarchy:
 
 def _feeding(network: Network) -> dict[int, dict[str, list[int]]]:
     """For each node, the elements that feed it in the spanning forest."""
-    net, circuit, ends = network.net, network.circuit, network.topology.ends
+    net, model, ends = network.net, network.model, network.topology.ends
     feeding: dict[int, dict[str, list[int]]] = defaultdict(dict)
-    branches = (ends, network.topology.closes_loop, circuit.branch_table, circuit.branch_row)
-    indices = {table: net[table].index.tolist() for table in set(circuit.branch_table)}
+    branches = (ends, network.topology.closes_loop, model.branch_table, model.branch_row)
+    indices = {table: net[table].index.tolist() for table in set(model.branch_table)}
     for (a, b), closes_loop, table, row in zip(*(each.tolist() for each in branches), strict=True):
         if a != b and not closes_loop:
             feeding[max(a, b)].setdefault(table, []).append(indices[table][row])

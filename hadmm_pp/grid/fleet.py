@@ -11,7 +11,7 @@ from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.costs import Pricing, costs_of
 from hadmm_pp.grid.inverters import GENERATORS, battery_inverters, generator_inverters
 from hadmm_pp.grid.meters import Prosumers, prosumers
-from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.phases import ALL, phase_of
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series
@@ -57,10 +57,12 @@ class Fleet:
         self.physics, self._settings = physics, settings
         node = prosumers.table.node.to_numpy(np.int64)
         meters = Meters(
-            network.reduced.place[node], network.topology.island[node], prosumers.power_mw(series)
+            network.circuit.reduced.place[node],
+            network.topology.island[node],
+            prosumers.power_mw(series),
         )
-        stores, idle_mw = self._stores(meters)
-        inverters = self._inverters(meters, stores)
+        stores, idle_mw = self._stores()
+        inverters = self._inverters(stores)
         self.idle = Dispatch.of_stores(idle_mw, inverters)
         pricing = Pricing(
             network,
@@ -110,7 +112,7 @@ class Fleet:
             network, prosumers(network), given.with_cells(at_rest), profiles, models, settings
         )
 
-    def _stores(self, meters: Meters) -> tuple[Stores, Floats]:
+    def _stores(self) -> tuple[Stores, Floats]:
         parts = [Stores.none(len(self.series.time))]
         idle = [parts[0].min_mw]
         self.store_rows: dict[str, Ints] = {}
@@ -125,7 +127,7 @@ class Fleet:
                 )
             phase = np.maximum(phase_of(self.network.net[table]), ALL)
             stores, power = schedulable(self.series, table, model, rows)
-            node = meters.node[meter[rows]]
+            node = self.network.inputs_of(table)[rows]
             parts.append(replace(stores, meter=meter[rows], node=node, phase=phase[rows]))
             idle.append(power)
         return Stores.stack(parts), steady(np.concatenate(idle))
@@ -142,15 +144,15 @@ class Fleet:
         lost = Hinge(zero, price * (1 - round_trip))
         return PiecewiseLinear("early charging", "store", zero - price, (lost,))
 
-    def _inverters(self, meters: Meters, stores: Stores) -> Inverters:
+    def _inverters(self, stores: Stores) -> Inverters:
         settings, parts = self._settings, [Inverters.none(len(self.series.time))]
         self.inverter_rows: dict[tuple[str, str], Ints] = {}
         for table, column in GENERATORS:
             used = settings.curtail or (settings.reactive and table == "sgen")
             if used and len(self.network.net[table]):
-                share, phases = self.prosumers.share[table], self.network.phases
+                share, node = self.prosumers.share[table], self.network.inputs_of(table)
                 inverters, self.inverter_rows[table, column] = generator_inverters(
-                    self.series, table, column, share, meters.node, settings, phases
+                    self.series, table, column, share, node, settings
                 )
                 parts.append(inverters)
         if settings.reactive and "storage" in self.store_rows:

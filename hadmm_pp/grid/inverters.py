@@ -7,7 +7,7 @@ from scipy import sparse
 
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.grid.phases import ALL, NAMES, in_delta, phase_of
+from hadmm_pp.grid.phases import ALL, NAMES, phase_of
 from hadmm_pp.grid.series import Series, power_tables
 from hadmm_pp.model.arrays import Floats, Ints, compact
 from hadmm_pp.model.devices import Inverters, Stores
@@ -63,29 +63,21 @@ def generator_inverters(
     table: str,
     column: str,
     share: sparse.csc_array,
-    meter_node: Ints,
+    node: Ints,
     settings: Settings,
-    phases: int,
 ) -> tuple[Inverters, Ints]:
     """One inverter for each meter's share of one of the `GENERATORS`, and their rows in its table.
 
     Each phase of an `asymmetric_sgen` can be curtailed, and keeps its reactive power. An `sgen` is
-    not curtailed below its `min_p_mw`.
+    not curtailed below its `min_p_mw`. `node` is where each element acts in the linear grid.
     """
     elements, own_phase, parts = series.net[table], GENERATORS[table, column], share.tocoo()
     phase = phase_of(elements) if own_phase is None else np.full(len(elements), own_phase)
     if own_phase is not None:
         settings = replace(settings, reactive=False, min_power_factor=None)
     power = series.consumption(table, own_phase)
-    acting = (series.weight(table) != 0 if settings.reactive else power.real < 0).any(axis=1)
-    if (between := acting & in_delta(elements) & (phase >= 0) & (phases > 1)).any():
-        note(
-            "delta_not_controlled",
-            f"{table} {some(elements.index[between])} is connected between phases, so it follows "
-            "its profile: only generators in wye, or balanced ones, are controlled",
-            caveat="generators between two phases are not controlled",
-        )
-    useful = (acting & ~between)[parts.col]
+    acting = series.weight(table) != 0 if settings.reactive else power.real < 0
+    useful = acting[parts.col].any(axis=1)
     meter, row, part = parts.row[useful], parts.col[useful].astype(np.int64), parts.data[useful]
     rating, ratio = _capability(series, table, row, np.abs(power.real[row]).max(axis=1), settings)
     power = power[row] * part[:, None]
@@ -94,7 +86,7 @@ def generator_inverters(
     floor_mw = (floor_mw[row] * part)[:, None] * compact(series.weight(table))[row]
     inverters = Inverters(
         meter=meter.astype(np.int64),
-        node=meter_node[meter],
+        node=node[row],
         phase=np.maximum(phase[row], ALL),
         store=np.full(len(row), -1),
         min_mw=np.zeros(power.shape),

@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import labels_of
-from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.phases import phase_of
 from hadmm_pp.grid.series import CONSTANT, Series, constant_mva, power_tables, rows_of
 from hadmm_pp.grid.stored_meters import split_by_battery
 from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.devices import phase_shares
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.notes import note
 
@@ -53,28 +55,31 @@ class Prosumers:
                 power += (share @ constant_mva(series.net, table).real)[:, None]
         return power
 
-    def further_mw(self, series: Series, flows: Flows) -> Floats:
-        """What pandapower's result tables show at each meter beyond `power_mw`.
+    def further_mw(self, network: Network, series: Series, flows: Flows) -> Floats:
+        """What each meter really draws beyond `power_mw`.
 
         Loads and wards may depend on their voltage, and generators share a distributed slack.
         """
-        network, power = flows.network, np.zeros((len(self.table), len(series.time)))
+        power = np.zeros((len(self.table), len(series.time)))
         for table, current, impedance in voltage_dependent(network):
-            v = np.sqrt((np.abs(flows.voltage[network.node_of(table)]) ** 2).mean(axis=1))
-            if table == "load":
-                more = series.active_mw(table) * (current * (v - 1) + impedance * (v**2 - 1))
+            if table == "load":  # one without supply has no share
+                pu = flows.port_state(network.banks.of(table)).magnitude
+                shares = phase_shares(phase_of(network.net.load), network.phases)[..., None]
+                mean, square = ((shares * each).sum(axis=1) for each in (pu, pu**2))
+                more = series.active_mw(table) * (current * (mean - 1) + impedance * (square - 1))
             else:
-                more = impedance * v**2
+                more = impedance * (abs(flows.voltage[network.node_of(table)]) ** 2).mean(axis=1)
             power += self.share[table] @ more
-        if network.slack_weight.any():
-            own = (network.sources.element == "gen").to_numpy()
-            power -= self.share["gen"][:, network.sources.place[own]] @ flows.source_mva()[own].real
+        if network.circuit.slack_weight.any():
+            gen = (network.sources.element == "gen").to_numpy()
+            supplied_mw = network.source_mva(flows)[gen].real
+            power -= self.share["gen"][:, network.sources.place[gen]] @ supplied_mw
         return power
 
 
 def voltage_dependent(network: Network) -> Iterator[tuple[str, Floats, Floats]]:
     """The tables with such power, and each element's part of constant current and impedance."""
-    if network.zip_shares[:, 0].any():
+    if network.circuit.ports.shares[:, 0].any():
         shares = network.net.load[["const_i_p_percent", "const_z_p_percent"]].to_numpy(float) / 100
         yield "load", shares[:, :1], shares[:, 1:]
     for table in (table for table in ("ward", "xward") if len(network.net[table])):

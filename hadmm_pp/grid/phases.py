@@ -1,18 +1,12 @@
-"""Phases and symmetrical components, and the power that elements draw on each phase.
+"""Phases and symmetrical components, and how a net's elements are connected to them.
 
 A balanced grid has one phase and one sequence. Sequences are ordered positive, negative, zero.
-Power is that of the phase alone, and a current is in MVA/pu, so that `S = V conj(I)` on each.
 """
-
-from collections import defaultdict
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.series import CONSTANT, Series, constant_mva, power_tables, rows_of
-from hadmm_pp.model.arrays import Bools, Complexes, Ints, sum_by
+from hadmm_pp.model.arrays import Bools, Complexes, Ints
 
 NAMES = ("a", "b", "c")
 ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
@@ -51,45 +45,3 @@ def in_delta(rows: pd.DataFrame) -> Bools:
     if "type" not in rows:
         return np.zeros(len(rows), bool)
     return rows["type"].isin(["delta"]).to_numpy(bool)
-
-
-def loads_by(
-    series: Series, place_of: Callable[[str], Ints], count: int, phases: int
-) -> tuple[Complexes, Complexes | None]:
-    """The consumption `[place, phase, step]` in wye and in delta, which is None if there is none.
-
-    `place_of(table)` gives each element's place, or -1 to leave it out. `gen` is left out too.
-    """
-    slots, steps = 1 if phases == 1 else 4, len(series.time)
-    totals: dict[bool, Complexes] = defaultdict(lambda: np.zeros((slots * count, steps), complex))
-    for table in power_tables():
-        rows = rows_of(series.net, table)
-        if table == "gen" or not len(rows):
-            continue
-        place, delta = place_of(table), in_delta(rows) if phases > 1 else np.zeros(len(rows), bool)
-        slot_of: dict[int | None, Ints] = {None: place}
-        if phases > 1 and table in ASYMMETRIC:
-            slot_of = {k: 4 * place + k for k in range(3)}
-        elif phases > 1:  # `ALL` takes the fourth slot
-            slot_of = {None: 4 * place + phase_of(rows) % 4}
-        for kind in np.unique(delta).tolist():
-            for phase, slot in slot_of.items():
-                series.add_consumption(
-                    table, np.where(delta == kind, slot, -1), totals[kind], phase
-                )
-
-    def by_phase(total: Complexes) -> Complexes:
-        total = total.reshape(count, slots, steps)
-        return total if phases == 1 else total[:, :3] + total[:, 3:] / 3
-
-    wye = by_phase(totals[False])
-    for table in (table for table in CONSTANT if len(series.net[table])):
-        power = constant_mva(series.net, table) * column_of(series.net[table], "in_service", 1.0)
-        wye += sum_by(place_of(table) + 1, power / phases, count + 1)[1:, None, None]
-    return wye, by_phase(totals[True]) if True in totals else None
-
-
-def wye_equivalent(delta_mva: Complexes, voltage: Complexes) -> Complexes:
-    """What each phase supplies of the power between phases, both `[node, phase, step]`."""
-    conjugate_current = delta_mva / (voltage - np.roll(voltage, -1, axis=1))
-    return voltage * (conjugate_current - np.roll(conjugate_current, 1, axis=1))

@@ -7,11 +7,12 @@ import pandapower as pp
 import pandas as pd
 from scipy.sparse.linalg import splu
 
+from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.clean.phases import choose_phases
-from hadmm_pp.grid.linearize import linearize
-from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.powerflow import Flows, PowerFlow
+from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series
 from hadmm_pp.model.keywords import public
 
@@ -26,7 +27,8 @@ class Sensitivities:
     phase to earth. Each table is dense, and built on first use. The solvers never build them.
     """
 
-    def __init__(self, flows: Flows) -> None:
+    def __init__(self, network: Network, flows: Flows) -> None:
+        self._network = network
         self._flows, self._grid = flows, linearize(flows, every_node=True)
 
     @cached_property
@@ -50,18 +52,18 @@ class Sensitivities:
         return self._table("loading_percent", reactive=True)
 
     def __repr__(self) -> str:
-        buses = int((self._flows.network.node_of_bus >= 0).sum())
+        buses = int((self._network.node_of_bus >= 0).sum())
         return f"Sensitivities to the consumption at {buses:,} buses: {_TABLES}"
 
     def _repr_html_(self) -> str:
-        network = self._flows.network
+        network = self._network
         if network.nodes * network.phases > _MOST_ROWS_SHOWN:
             return f"<p>{self!r}</p>"
         table = self.dvm_dp.to_html(max_rows=12, max_cols=12, float_format="{:.3g}".format)
         return f"<p>{self!r}. This is <code>dvm_dp</code>:</p>{table}"
 
     def _table(self, quantity: str, *, reactive: bool) -> pd.DataFrame:
-        network, grid, n = self._flows.network, self._grid, self._flows.network.phases
+        network, grid, n = self._network, self._grid, self._network.phases
         limits, found = network.limits, self._flows.quantities[0][:, 0]
         # A current's magnitude has no derivative at zero; there it is given as zero.
         along = found.conj() / (
@@ -78,7 +80,7 @@ class Sensitivities:
         observed, buses = (limited[limited.quantity == name] for name in (quantity, "vm_pu"))
         by_value = observed.iloc[np.argsort(self._flows.values[observed.row, 0])]
         observed = by_value.drop_duplicates("entry", keep="last").sort_values("entry")
-        place, first = network.unreduced.place[buses.node], ["phase"] if n > 1 else []
+        place, first = network.circuit.unreduced.place[buses.node], ["phase"] if n > 1 else []
         names = ["bus"] if quantity == "vm_pu" else ["element", "index"]
         return pd.DataFrame(
             slopes[observed.row.to_numpy()[:, None], place, buses.row.to_numpy() % n],
@@ -101,4 +103,4 @@ def sensitivities(net: pp.pandapowerNet, *, phases: int = 1) -> Sensitivities:
     """
     work = working_copy(net)
     network = Network(work, choose_phases(work, phases))
-    return Sensitivities(PowerFlow(network).solve(Series(work, pd.DatetimeIndex([0]), {})))
+    return Sensitivities(network, PowerFlow(network).solve(Series(work, pd.DatetimeIndex([0]), {})))

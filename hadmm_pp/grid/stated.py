@@ -13,10 +13,10 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.clean.limits import UNRATED
 from hadmm_pp.grid.clean.tap_changers import check_characteristics
-from hadmm_pp.grid.limits import POWER_TOLERANCE_MW
 from hadmm_pp.grid.meters import voltage_dependent
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.pandapower.limits import POWER_TOLERANCE_MW
+from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.series import CONSTANT, Series, bounds_of, constant_mva, power_tables, rows_of
 from hadmm_pp.grid.tariffs import has_connection_limits
 from hadmm_pp.model.arrays import Bools, Floats, Ints, compact
@@ -106,7 +106,7 @@ def _check_sources(network: Network) -> None:
     for index, node in zip(bounded["index"], bounded.node, strict=True):
         there = sources[sources.node == node]
         alike = (there.element == "gen").all() and there.balances.all()
-        if len(there) > 1 and (network.slack_weight.any() or not alike):
+        if len(there) > 1 and (network.circuit.slack_weight.any() or not alike):
             raise InputError(
                 f"gen {index} balances the grid within bounds, and shares its bus with another "
                 "kind of source: make that an sgen, or give it a bus of its own"
@@ -214,7 +214,7 @@ def _check_generators(network: Network, series: Series, reactive: bool) -> None:
 
 
 def _note_unrated(network: Network) -> None:
-    net, circuit = network.net, network.circuit
+    net, model = network.net, network.model
     unrated = {
         "line": numbers(net.line, "max_i_ka") >= UNRATED,
         "trafo": numbers(net.trafo, "df") >= UNRATED,
@@ -222,7 +222,7 @@ def _note_unrated(network: Network) -> None:
     }
     listed, count = list[str](), 0
     for table, marks in unrated.items():
-        supplied = np.sort(circuit.branch_row[circuit.branch_table == table])
+        supplied = np.sort(model.branch_row[model.branch_table == table])
         if len(index := net[table].index[supplied[marks[supplied]]]):
             listed, count = [*listed, f"{table} {some(index)}"], count + len(index)
     if count:

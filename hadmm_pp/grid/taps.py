@@ -1,37 +1,20 @@
 """The tap changers that may move under load."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from hadmm_pp.engine.taps import TapChanger, Taps
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 
 _LOW_VOLTAGE_KV = 1.0
 _SECONDARY = {"trafo": "lv", "trafo3w": "mv"}
-
-
-@dataclass(frozen=True)
-class TapChanger:
-    """Transformers that move together, as `members` of `Taps`.
-
-    Attributes:
-        stages: `[stage, member]`, their positions, from the lowest voltage to the highest.
-        start: The stage that the net gives them.
-        limits: Marks the rows of the limits in the part of the grid that they feed.
-    """
-
-    members: Ints
-    stages: Ints
-    start: int
-    limits: Bools
 
 
 def movable(net: pp.pandapowerNet, profiles: pd.DataFrame) -> dict[str, Bools]:
@@ -87,58 +70,59 @@ def _ratios(net: pp.pandapowerNet, table: str, row: pd.Series) -> pd.Series:
 
 def _zones(network: Network, moving: dict[str, Bools]) -> Ints:
     """A label for each node, which those share that no moving transformer separates."""
-    circuit, ends = network.circuit, network.topology.ends
+    model, ends = network.model, network.topology.ends
     fixed = np.ones(len(ends), bool)
     for table, marked in moving.items():
-        fixed &= ~((circuit.branch_table == table) & np.isin(circuit.branch_row, marked.nonzero()))
+        fixed &= ~((model.branch_table == table) & np.isin(model.branch_row, marked.nonzero()))
     graph = sparse.csr_array((np.ones(fixed.sum()), ends[fixed].T), (network.nodes,) * 2)
     return csgraph.connected_components(graph, directed=False)[1]
 
 
-class Taps:
+def taps_of(network: Network, profiles: pd.DataFrame) -> Taps:
     """The `movable` transformers that have supply.
 
-    Attributes:
-        columns: Each one's column of setpoints.
-        start: Its position in the net, between `lowest` and `highest`.
-        changers: One for those that feed the same node, upstream ones first. Where several nodes
-            feed one zone, one for all of them goes before, since a move of any alone only makes
-            reactive power circulate.
+    Those that feed the same node move together. Where several nodes feed one zone, a changer for
+    all of them goes before, since a move of any alone only makes reactive power circulate.
     """
+    net, moving = network.net, movable(network.net, profiles)
+    columns, ratios, nodes, given = list[str](), list[pd.Series](), [], []
+    for table, marked in moving.items():
+        for index, row in net[table][marked].iterrows():
+            if (node := network.node_of_bus[row[f"{_SECONDARY[table]}_bus"]]) >= 0:
+                columns.append(f"{table}.{index}.tap_pos")
+                ratios.append(_ratios(net, table, row))
+                nodes.append(node)
+                given.append(row.tap_neutral if pd.isna(row.tap_pos) else row.tap_pos)
+    lowest, highest = (np.array([r.index[end] for r in ratios], np.int64) for end in (0, -1))
+    start: Ints = np.clip(np.round(given), lowest, highest).astype(np.int64)
+    zone, fed = _zones(network, moving), np.array(nodes, np.int64)
+    zone_of_limit = zone[network.limits.nodes.max(axis=1)]
+    groups = {
+        tuple(np.flatnonzero(together)): zone[node]
+        for node in np.unique(fed)
+        for together in (zone[fed] == zone[node], fed == node)
+    }
+    changers = [
+        _changer(np.array(members), ratios, start, zone_of_limit == label)
+        for members, label in groups.items()
+    ]
+    return Taps(
+        columns=columns,
+        time=profiles.index,
+        start=start,
+        lowest=lowest,
+        highest=highest,
+        changers=changers,
+    )
 
-    def __init__(self, network: Network, profiles: pd.DataFrame) -> None:
-        net, moving = network.net, movable(network.net, profiles)
-        self.columns, self._ratios, nodes, given = list[str](), list[pd.Series](), [], []
-        for table, marked in moving.items():
-            for index, row in net[table][marked].iterrows():
-                if (node := network.node_of_bus[row[f"{_SECONDARY[table]}_bus"]]) >= 0:
-                    self.columns.append(f"{table}.{index}.tap_pos")
-                    self._ratios.append(_ratios(net, table, row))
-                    nodes.append(node)
-                    given.append(row.tap_neutral if pd.isna(row.tap_pos) else row.tap_pos)
-        self.lowest, self.highest = (
-            np.array([ratios.index[end] for ratios in self._ratios], np.int64) for end in (0, -1)
-        )
-        self.start: Ints = np.clip(np.round(given), self.lowest, self.highest).astype(np.int64)
-        zone, fed = _zones(network, moving), np.array(nodes, np.int64)
-        zone_of_limit = zone[network.limits.nodes.max(axis=1)]
-        groups = {
-            tuple(np.flatnonzero(together)): zone[node]
-            for node in np.unique(fed)
-            for together in (zone[fed] == zone[node], fed == node)
-        }
-        self.changers = [
-            self._changer(np.array(members), zone_of_limit == label)
-            for members, label in groups.items()
-        ]
 
-    def _changer(self, members: Ints, limits: Bools) -> TapChanger:
-        """For each ratio that all can reach, each takes its nearest position."""
-        ratios, start = [self._ratios[k] for k in members], self.start[members]
-        common = max(each.min() for each in ratios), min(each.max() for each in ratios)
-        wanted: Floats = np.clip(np.concatenate(ratios), *common)
-        nearest = [r.index[abs(r.to_numpy() - wanted[:, None]).argmin(axis=1)] for r in ratios]
-        stages = np.unique(np.vstack([np.column_stack(nearest), start]), axis=0)
-        level = sum(r.loc[at].to_numpy() for r, at in zip(ratios, stages.T, strict=True))
-        stages = stages[np.argsort(level)]
-        return TapChanger(members, stages, int((stages == start).all(axis=1).argmax()), limits)
+def _changer(members: Ints, ratios: list[pd.Series], start: Ints, limits: Bools) -> TapChanger:
+    """For each ratio that all members can reach, each takes its nearest position."""
+    ratios, start = [ratios[k] for k in members], start[members]
+    common = max(each.min() for each in ratios), min(each.max() for each in ratios)
+    wanted: Floats = np.clip(np.concatenate(ratios), *common)
+    nearest = [r.index[abs(r.to_numpy() - wanted[:, None]).argmin(axis=1)] for r in ratios]
+    stages = np.unique(np.vstack([np.column_stack(nearest), start]), axis=0)
+    level = sum(r.loc[at].to_numpy() for r, at in zip(ratios, stages.T, strict=True))
+    stages = stages[np.argsort(level)]
+    return TapChanger(members, stages, int((stages == start).all(axis=1).argmax()), limits)

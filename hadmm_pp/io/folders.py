@@ -51,7 +51,7 @@ def check_folder(
             "would replace: use another folder"
         )
     tables = {name: crc for name, crc in written.items() if name.endswith(".csv") and crc}
-    if output is not DAY and (edited := checksums(path, tables).items() - tables.items()):
+    if edited := checksums(path, tables).items() - tables.items():
         raise InputError(
             f"{some(sorted(dict(edited)))} in {folder} was changed after it was written, and this "
             f"{output.name} would replace it: move it away, or use another folder"

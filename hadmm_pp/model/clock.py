@@ -1,6 +1,7 @@
 """A clock that stands still while kernels compile, so that a first run is timed like any other."""
 
 import logging
+import math
 import time
 from typing import Any
 
@@ -36,3 +37,8 @@ event.register("numba:compile", _compiling)
 def now() -> float:
     """Seconds from an arbitrary start, without those spent compiling."""
     return time.monotonic() - _compiling.seconds
+
+
+def deadline(time_limit_s: float | None, started: float | None = None) -> float:
+    """The `now` at which a time limit is reached, if it counts from `started` or from now."""
+    return math.inf if time_limit_s is None else (started or now()) + time_limit_s

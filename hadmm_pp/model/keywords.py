@@ -134,21 +134,6 @@ def require_number(name: str, value: object, least: float, most: float) -> None:
         raise InputError(f"{named(name)} is {value!r}: it must be a finite number {span}")
 
 
-def record_of(group: type) -> Callable[[type[_T]], type[_T]]:
-    """Make a class a frozen dataclass, with a group's options as fields before its own."""
-
-    def decorate(cls: type[_T]) -> type[_T]:
-        options = declared(group)
-        cls.__annotations__ = {name: hint for name, (hint, _) in options.items()} | dict(
-            inspect.get_annotations(cls)
-        )
-        for name, (_, option) in options.items():
-            setattr(cls, name, option.default)
-        return dataclass(frozen=True, kw_only=True)(cls)
-
-    return decorate
-
-
 def public(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """Make a call answer a misspelt keyword with a suggestion.
 

@@ -90,6 +90,10 @@ class Market:
     def steps(self) -> int:
         return self.island_mw.shape[1]
 
+    @property
+    def hourly_turnover_eur(self) -> float:
+        return self.turnover_eur / (self.hours * self.steps)
+
     @cached_property
     def system_cost(self) -> Quadratic | None:
         """The system objective, if there is one."""

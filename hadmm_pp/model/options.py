@@ -1,8 +1,8 @@
 """Every option, declared once for Python, the command and study files.
 
 A line in one of the first classes adds an option. It becomes a typed keyword of each call that
-takes the group, an entry in that call's docstring, a flag, and a key of study files. The groups in
-`SolverOptions` also give the fields of `Settings`. A group's docstring is its title in `--help`.
+takes the group, an entry in that call's docstring, a flag, and a key of study files. One in
+`SolverOptions` also needs a field in `Settings`. A group's docstring is its title in `--help`.
 """
 
 import math

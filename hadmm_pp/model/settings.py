@@ -1,16 +1,18 @@
-"""What a user may ask of a schedule, checked once. `options.py` declares the fields."""
+"""What a user may ask of a schedule, checked once."""
 
 from collections.abc import Mapping
-from dataclasses import Field
-from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+from dataclasses import dataclass
+from typing import Any
 
-from hadmm_pp.model.keywords import check_values, chosen, record_of
+from hadmm_pp.model.keywords import check_values, chosen
 from hadmm_pp.model.options import SolverOptions
 
+_INTERIM = ("cuts", "open_ended")
 
-@record_of(SolverOptions)
+
+@dataclass(frozen=True, kw_only=True)
 class Settings:
-    """A frozen dataclass with an attribute for each of the `SolverOptions`.
+    """The `SolverOptions`, and three settings that the studies make themselves.
 
     Attributes:
         cyclic: Every store ends exactly on its end condition, so that horizons can be joined.
@@ -19,21 +21,38 @@ class Settings:
             there, and gets inside as much as the grid carries.
     """
 
+    min_vm_pu: float | None = None
+    max_vm_pu: float | None = None
+    max_loading_percent: float | None = None
+    max_unbalance_percent: float | None = None
+    max_import_kw: float | None = None
+    max_export_kw: float | None = None
+    ext_grid_limits: bool | None = None
+    phases: int | None = None
+    run_control: bool = True
+    currency: str | None = None
+    peak_weight: float = 0.0
+    loss_price: float = 0.0
+    wear: float | None = None
+    demand_charge: float | None = None
+    least_violating: bool = False
+    curtail: bool = False
+    curtail_penalty: float = 0.0
+    fair_curtailment: bool = False
+    reactive: bool = False
+    control_taps: bool = False
+    tap_cost: float | None = None
+    end_soc_percent: float | None = None
+    min_power_factor: float | None = None
+    method: str = "sweep"
+    gap: float = 0.0001
+    time_limit_s: float | None = None
+    max_iterations: int = 20000
+    solver: str | None = None
+    own_subtree: bool = False
     cyclic: bool = False
     cuts: tuple[int, ...] = ()
     open_ended: bool = False
-
-    if TYPE_CHECKING:
-        __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
-
-        def __init__(
-            self,
-            *,
-            cyclic: bool = False,
-            open_ended: bool = False,
-            **options: Unpack[SolverOptions],
-        ) -> None: ...
-        def __getattr__(self, name: str) -> Any: ...
 
     def __post_init__(self) -> None:
         check_values(SolverOptions, vars(self))
@@ -42,3 +61,7 @@ class Settings:
     def of(cls, options: Mapping[str, Any]) -> "Settings":
         """The settings among some options."""
         return cls(cyclic=options.get("cyclic", False), **chosen(SolverOptions, options))
+
+    def stored(self) -> dict[str, Any]:
+        """Those that a result or a controller keeps: the others serve only the way to it."""
+        return {name: value for name, value in vars(self).items() if name not in _INTERIM}

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.cases.case import Case
 from hadmm_pp.devices import KINDS
-from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stores import controllable

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hadmm_pp.engine.ac_loop import ac_loop
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.modes import physical
+from hadmm_pp.cases.case import Case
+from hadmm_pp.engine.physical import physical
+from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.grid.cells import Cells
 from hadmm_pp.model.costs import PiecewiseLinear, bills
 from hadmm_pp.model.devices import Dispatch
@@ -27,7 +27,7 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
     the limits cannot be kept, it is the least-violating one.
     """
     flows = now.flows(planned)
-    if now.keeps_limits(planned, flows):
+    if now.plant.keeps_limits(planned, flows):
         return planned
     market, stores = now.fleet.market, now.fleet.market.stores
     price = np.full((1, 1), market.price_scale)
@@ -52,14 +52,8 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
         else None,
     )
     # A limit on the work for a plan does not stop its correction.
-    outcome = ac_loop(
-        now,
-        Sweep(),
-        market=distance,
-        settings=Settings(least_violating=True),
-        start=planned,
-        confirm=False,
-    )
+    plant, settings = replace(now.plant, market=distance), Settings(least_violating=True)
+    outcome = schedule_devices(plant, Sweep(), settings, start=planned)
     better = np.maximum(outcome.after.violation, 0).sum() < np.maximum(flows.violation, 0).sum()
     better |= outcome.after.keeps_limits
     return outcome.dispatch if better else planned

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
+from hadmm_pp.cases.case import Case
 from hadmm_pp.devices import own_tables
-from hadmm_pp.engine.case import Case
 from hadmm_pp.io.profiles import match_profiles, on_clock_of, read_tables
 from hadmm_pp.io.series.price_units import currency_of, price_columns
 from hadmm_pp.io.series.prices import with_spots

@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.engine.ac_loop import ac_loop
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.methods import solver_for
-from hadmm_pp.engine.scp import Round
+from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.methods import solver_for
+from hadmm_pp.engine.outcome import Round
+from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stores import controllable
@@ -187,12 +187,12 @@ class Planner:
         if self.plan.covers(step):
             start = case.fleet.dispatch_of(self.plan.part(step, steps))
         try:
-            outcome = ac_loop(case, solver, start=start, confirm=False)
+            outcome = schedule_devices(case.plant, solver, case.settings, start=start)
             if outcome.status == "infeasible" and self._period.cuts_sessions(step + steps):
                 case = self._cautious.over(window(open_ended=True))
                 settings = replace(case.settings, least_violating=True)
-                outcome = ac_loop(
-                    case, solver_for(case), settings=settings, start=outcome.dispatch, confirm=False
+                outcome = schedule_devices(
+                    case.plant, solver_for(case), settings, start=outcome.dispatch
                 )
         except PowerFlowError:
             self._solver, failure = None, "the AC power flow diverges within its horizon"

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import Field, fields
-from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+from dataclasses import dataclass, fields
+from typing import Any
 
 from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.keywords import check_values, named, record_of, require_number
+from hadmm_pp.model.keywords import check_values, named, require_number
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Loop
 
@@ -14,15 +14,16 @@ from hadmm_pp.model.options import Loop
 MEASURED = {"missing_generation": "constant", "run_control": False}
 
 
-@record_of(Loop)
+@dataclass(frozen=True, kw_only=True)
 class Policy:
-    """A frozen dataclass with an attribute for each of the `Loop` options."""
+    """The `Loop` options."""
 
-    if TYPE_CHECKING:
-        __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
-
-        def __init__(self, **options: Unpack[Loop]) -> None: ...
-        def __getattr__(self, name: str) -> Any: ...
+    horizon: float = 24.0
+    replan: float | None = None
+    open_loop: bool = False
+    margin_pu: float = 0.0
+    margin_percent: float = 0.0
+    correlation_hours: float = 3.0
 
     def __post_init__(self) -> None:
         check_values(Loop, vars(self))

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from hadmm_pp.cases.case import Case
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.devices.physics import Physics
-from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.fleet import Fleet
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stores import physics_of

@@ -75,7 +75,11 @@ def plot_grid(
     ax, network = style.axes(ax, f"Worst voltage, {when}"), result.case.network
     places, to_scale = positions(network, geodata)
     scaled, norm, unit = _on_common_band(result, getattr(result, when).vm_pu)
-    worst = _farthest(by_node(network, scaled), network.middle_pu[:, None], 1)
+    worst = _farthest(
+        by_node(network, scaled),
+        network.limits.middle[: network.phases * network.nodes : network.phases, None],
+        1,
+    )
     violated = getattr(result, when).violations[["element", "index"]]
     broken = network.limited.merge(violated)
     size, ends = float(np.clip(65 / network.nodes**0.5, 2, 9)), places[network.topology.ends]

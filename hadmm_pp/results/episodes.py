@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.net_columns import Columns, columns_from, joined_columns, rows_where
-from hadmm_pp.grid.values import Values
+from hadmm_pp.grid.pandapower.values import Values
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW, ConnectionLimits

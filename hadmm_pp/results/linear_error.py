@@ -7,13 +7,12 @@ and each line, transformer and rated switch, in percent. A third level may name 
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.grid.linearize import linearize, values_of
-from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.phases import loads_by, wye_equivalent
-from hadmm_pp.grid.powerflow import Flows, PowerFlow
+from hadmm_pp.circuit.linear import linearize, values_of
+from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.pandapower.powerflow import PowerFlow
+from hadmm_pp.grid.pandapower.values import Values
 from hadmm_pp.grid.series import Series
-from hadmm_pp.grid.values import Values
-from hadmm_pp.model.arrays import Bools, Complexes, Floats
+from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
@@ -23,28 +22,12 @@ def values_table(vm_pu: pd.DataFrame, loading_percent: pd.DataFrame) -> pd.DataF
     return pd.concat([buses, loading_percent], axis=1) if loading_percent.shape[1] else buses
 
 
-def as_values(flows: Flows, quantities: Complexes) -> Values:
-    """A linear model's quantities by element, at the steps of `flows`."""
-    return Values.of_rows(flows.network, flows.time, values_of(flows.network, quantities))
-
-
-def added_power(flows: Flows, idle: Series, given: Series) -> Floats:
-    """The input of the `reduced` linear grid at `flows`: what `given` draws beyond `idle`."""
-    network, drawn = flows.network, []
-    for series in (idle, given):
-        wye, delta = loads_by(series, network.node_of, network.nodes, network.phases)
-        drawn.append(wye if delta is None else wye + wye_equivalent(delta, flows.voltage))
-    nodes = network.reduced
-    power = (drawn[1] - drawn[0])[nodes.node]
-    power[nodes.place[nodes.node] != np.arange(len(power))] = 0.0  # the ideal sources
-    return np.concatenate([power.real, power.imag], axis=1)
-
-
 def first_prediction(powerflow: PowerFlow, idle: Series, given: Series) -> Values:
     """The values under `given`, by each step's Jacobian at `idle`."""
     flows = powerflow.solve(idle)
-    power = added_power(flows, idle, given)
-    return as_values(flows, SensitivityOperator(linearize(flows)).quantities(power))
+    power = powerflow.operation(given).power_beyond(flows.operation)
+    quantities = SensitivityOperator(linearize(flows)).quantities(power)
+    return Values.of_rows(powerflow.network, idle.time, values_of(flows, quantities))
 
 
 def keeps(network: Network, values: pd.DataFrame) -> Bools:

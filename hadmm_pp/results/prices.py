@@ -1,19 +1,17 @@
 """What a solution's duals say: prices by bus, and the worth of each binding limit."""
 
-from dataclasses import dataclass, field, fields
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.engine.search import LastModel, priced_steps
-from hadmm_pp.grid.limits import KEY
-from hadmm_pp.grid.linearize import linearize
-from hadmm_pp.grid.network import Network
+from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.circuit.linear import linearize
+from hadmm_pp.engine.outcome import LastModel
+from hadmm_pp.grid.pandapower.limits import KEY
+from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.phases import NAMES
-from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
@@ -44,52 +42,31 @@ class NodalPrices:
     congestion: pd.DataFrame
     voltage: pd.DataFrame
     reactive: pd.DataFrame
-    total_by_phase: pd.DataFrame | None = field(default_factory=lambda: None)
-    losses: pd.DataFrame | None = field(default_factory=lambda: None)
+    total_by_phase: pd.DataFrame | None = None
+    losses: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, flows: Flows, duals: LastModel, loss_price: float) -> "NodalPrices":
-        """Its tables need the Jacobians of the unreduced grid, so they are made on first use."""
-        steps = priced_steps(duals.step, duals.limit, len(flows.time), loss_price)
-        at_steps, self = flows.at(steps) if len(steps) else None, object.__new__(cls)
-        arguments = flows.network, flows.time, steps, at_steps, duals, loss_price
-        vars(self)["_make"] = partial(cls._made, *arguments)
-        return self
-
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> pd.DataFrame | None:
-            if name in self.__dataclass_fields__ and (make := vars(self).get("_make")):
-                vars(self).update(vars(make()), _make=None)
-            return object.__getattribute__(self, name)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return NodalPrices, tuple(getattr(self, each.name) for each in fields(self))
-
-    @classmethod
-    def _made(
+    def of(
         cls,
         network: Network,
         time: pd.DatetimeIndex,
-        wanted: Ints,
-        flows: Flows | None,
+        flows: Flows,
         duals: LastModel,
         loss_price: float,
     ) -> "NodalPrices":
-        """The duals, carried to every bus by the Jacobians at `flows`, of the `wanted` steps."""
+        """The duals, carried to every bus by the Jacobians at these flows."""
+        priced = duals.limit != 0
+        wanted = np.arange(len(time)) if loss_price else np.unique(duals.step[priced])
         n, count = network.phases, len(time)
         buses = network.node_of_bus[network.node_of_bus >= 0]
         node, columns = buses.to_numpy(), buses.index.rename("bus")
-        place = network.unreduced.place[node]
         on_voltage = np.isin(network.limits.quantity[duals.row], ("vm_pu", "unbalance_percent"))
         congestion, voltage, reactive, losses = np.zeros((4, count, len(node)))
-        by_phase, priced = np.zeros((count, n, len(node))), duals.limit != 0
+        by_phase = np.zeros((count, n, len(node)))
         at_once = max(_NODE_STEPS // (network.nodes * n * n), 2)
         for first in range(0, len(wanted), at_once):
-            assert flows
-            own_steps = np.arange(first, min(first + at_once, len(wanted)))
-            steps = wanted[own_steps]
-            grid = linearize(flows.at(own_steps), every_node=True, losses=loss_price > 0)
+            steps, place = wanted[first : first + at_once], network.circuit.unreduced.place[node]
+            grid = linearize(flows.at(steps), every_node=True, losses=loss_price > 0)
             sensitivity, now = SensitivityOperator(grid), priced & np.isin(duals.step, steps)
             parts = [(losses, loss_price * grid.losses.gradient)] if grid.losses else []
             for part, own in ((congestion, now & ~on_voltage), (voltage, now & on_voltage)):
@@ -132,10 +109,15 @@ class NodalPrices:
         return f"nodal prices per MWh\n{table.to_string(float_format='{:.2f}'.format)}"
 
 
-def shadow_prices(flows: Flows, duals: LastModel, hours: float) -> pd.DataFrame:
+def shadow_prices(
+    network: Network, time: pd.DatetimeIndex, flows: Flows, duals: LastModel, hours: float
+) -> pd.DataFrame:
     """A row for each limit and step that binds, with what easing it by one unit saves."""
-    network, size = flows.network, np.abs(duals.limit)
-    binds = (duals.violation > -_NEAR) & (size > _TRACE * size.max(initial=0))
+    size = np.abs(duals.limit)
+    rows, at = np.unique(duals.row, return_inverse=True)
+    binds = (flows.violation_of(rows)[at, duals.step] > -_NEAR) & (
+        size > _TRACE * size.max(initial=0)
+    )
     limited, step = network.limited, duals.step[binds]
     # Of buses that closed switches join, the one with the tightest limit binds.
     own, low, high = (limited[name].to_numpy() for name in ("row", "low", "high"))
@@ -151,7 +133,7 @@ def shadow_prices(flows: Flows, duals: LastModel, hours: float) -> pd.DataFrame:
         ka = network.net.switch.in_ka[index[switch]].to_numpy(float)
         limit[switch], value[switch], price[switch] = "in_ka", ka, price[switch] * 100 / ka
     order = np.lexsort((phase, step, value, limit, index, element))
-    found = (element, index, limit, value, flows.time[step], price, phase)
+    found = (element, index, limit, value, time[step], price, phase)
     names = [*_LIMIT, "time", "shadow_price"] + ["phase"] * (network.phases > 1)
     return pd.DataFrame({name: column[order] for name, column in zip(names, found, strict=False)})
 

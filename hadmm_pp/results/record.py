@@ -1,7 +1,7 @@
 """A schedule, its AC verdict and all that explains it, as tables."""
 
 import math
-from dataclasses import InitVar, asdict, dataclass, fields
+from dataclasses import InitVar, dataclass, fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,10 +9,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.scp import Round
-from hadmm_pp.engine.search import Outcome
+from hadmm_pp.cases.case import Case
+from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.engine.strategies import selfish
+from hadmm_pp.grid.pandapower.values import Values
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
@@ -102,10 +102,11 @@ class Record:
         explained: dict[str, Any] = {}
         if last := outcome.last:
             flows = outcome.after
+            worst_phase = case.values(flows) if case.network.phases > 1 else None
             explained = {
-                "prices": NodalPrices.of(flows, last, fleet.market.loss_price),
-                "shadow_prices": shadow_prices(flows, last, fleet.market.hours),
-                "predicted": last.predicted.table(flows.by_element),
+                "prices": NodalPrices.of(case.network, time, flows, last, fleet.market.loss_price),
+                "shadow_prices": shadow_prices(case.network, time, flows, last, fleet.market.hours),
+                "predicted": Values.of_rows(case.network, time, last.predicted).table(worst_phase),
             }
         cells = fleet.cells(outcome.dispatch)
         by_table = (model.energy_mwh(cells[t, "p_mw"]) for t, model in fleet.physics.items())
@@ -131,7 +132,7 @@ class Record:
             history=pd.DataFrame(outcome.history, columns=["iteration", "gap", "excess"]).set_index(
                 "iteration"
             ),
-            settings=asdict(case.settings),
+            settings=case.settings.stored(),
             notes=list(notes),
             net=case.net,
             profiles=case.profiles,
@@ -256,7 +257,7 @@ class Record:
     def first_predicted(self) -> pd.DataFrame:
         """Like `predicted`, by the first linear model: each step's Jacobian at `before`."""
         powerflow = self.case.powerflow
-        ac = powerflow.solve(self.series[1]).by_element
+        ac = powerflow.values(self.series[1])
         return first_prediction(powerflow, *self.series).table(ac)
 
     @cached_property

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.engine.case import Case
-from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.grid.values import Values
+from hadmm_pp.cases.case import Case
+from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.grid.pandapower.values import Values, asymmetry
 from hadmm_pp.model.arrays import sum_by
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.results.episodes import connection_runs, grid_runs, ranked
@@ -33,11 +33,10 @@ def extremes(tables: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(found, loading.index)
 
 
-def grid_tables(flows: Flows, values: Values | None = None) -> dict[str, pd.DataFrame]:
-    """The voltages and currents that `GridState` holds; from `values`, if they are given."""
-    values = values or flows.by_element
+def grid_tables(flows: Flows, values: Values) -> dict[str, pd.DataFrame]:
+    """The voltages and currents that `GridState` holds, from some flows and their values."""
     by_bus = {"vm_pu": values.vm_pu, "loading_percent": values.loading_percent}
-    return by_bus | values.by_phase() | flows.asymmetry()
+    return by_bus | values.by_phase() | asymmetry(values.network, values.time, flows)
 
 
 def overall(steps: pd.DataFrame) -> dict[str, float]:
@@ -88,11 +87,11 @@ class GridState:
     def of(cls, case: Case, dispatch: Dispatch, flows: Flows, taps_eur: float = 0.0) -> "GridState":
         fleet, network, meters = case.fleet, case.network, case.fleet.prosumers.table
         market, hours = fleet.market, fleet.market.hours
-        own_limits = []
+        values, own_limits = case.values(flows), []
         if market.connection:
             metered = market.powers(dispatch)["meter"]
-            own_limits = connection_runs(market.connection, meters, metered, flows.time, hours)
-        if (further := fleet.prosumers.further_mw(fleet.series, flows)).any():
+            own_limits = connection_runs(market.connection, meters, metered, values.time, hours)
+        if (further := fleet.prosumers.further_mw(network, fleet.series, flows)).any():
             market = replace(
                 market,
                 meters=replace(market.meters, base_mw=market.meters.base_mw + further),
@@ -107,12 +106,12 @@ class GridState:
             terms["tap moves"] = taps_eur
         return cls(
             terms=pd.DataFrame(list(terms.values()), pd.Index(terms, name="term"), ["eur"]),
-            p_mw=pd.DataFrame(power.T, flows.time, pd.Index(network.root_buses, name="bus")),
-            violations=ranked(grid_runs(flows.by_element, hours) + own_limits),
+            p_mw=pd.DataFrame(power.T, values.time, pd.Index(network.root_buses, name="bus")),
+            violations=ranked(grid_runs(values, hours) + own_limits),
             meters=pd.DataFrame(bills, pd.Index(meters.name, name="prosumer", dtype=object)),
             objective_eur=sum(terms.values()),
             losses_mwh=losses_mwh,
-            **grid_tables(flows),
+            **grid_tables(flows, values),
         )
 
     @property

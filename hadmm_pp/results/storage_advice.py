@@ -8,19 +8,21 @@ confirms the batteries' power, or narrows the limits that it violates for furthe
 
 import math
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.optimize import LinearConstraint, milp
 
-from hadmm_pp.engine.added_storage import AddedStorage
-from hadmm_pp.engine.case import Case
+from hadmm_pp.cases.added_storage import AddedStorage
+from hadmm_pp.cases.case import Case
+from hadmm_pp.circuit.half_spaces import HalfSpaces
+from hadmm_pp.circuit.limits import Band
+from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.engine.connections import PER_MW
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.grid.clean.batteries import DEFAULT_EFFICIENCY_PERCENT
-from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.tariffs import connection_limits
 from hadmm_pp.model import clock
@@ -101,12 +103,12 @@ class _Sizing:
         self._spend(products=_PER_POWER_FLOW)
         flows, meters = case.powerflow.solve(series), case.fleet.prosumers
         self._sensitivity = SensitivityOperator(linearize(flows))
-        self._bound, self._group = case.network.bound.copy(), _groups(case)
+        self._operation, self._group = flows.operation, _groups(case)
         self._meter_bus, self._meter_mw = meters.table.bus.to_numpy(), meters.power_mw(series)
         buses = np.unique(self._meter_bus)
         least, most = self._connection_room(buses)
         beyond = PER_MW * np.maximum(least, -most)
-        binding = np.flatnonzero((flows.worst > -10 * TOLERANCE) & ~case.network.held_rows)
+        binding = np.flatnonzero((flows.worst > -10 * TOLERANCE) & ~flows.circuit.held_rows)
         violation = np.vstack([flows.violation_of(binding), beyond[beyond.max(axis=1) > TOLERANCE]])
         self._period, self._shape = _periods(violation.max(axis=0, initial=-1.0))
         self._steps = dict[Hashable, Ints]()
@@ -136,7 +138,7 @@ class _Sizing:
     def _places(self, buses: Ints) -> Ints:
         """Their nodes in the linear grid."""
         network = self._case.network
-        return network.reduced.place[network.node_of_bus[buses].to_numpy()]
+        return network.circuit.reduced.place[network.node_of_bus[buses].to_numpy()]
 
     def _quantities(self, power_mw: Floats) -> Complexes:
         self._spend(products=2)
@@ -146,19 +148,19 @@ class _Sizing:
         power[:, : grid.phases] = by_node[:, None] / grid.phases
         return self._sensitivity.quantities(power)
 
-    def _influence(self, row: int) -> Floats:
-        """`[node, step]`: what a MW does to a voltage, or to a current's active part."""
+    def _influence(self, row: int, normal: complex = 1) -> Floats:
+        """`[node, step]`: what a MW does to a quantity along a normal."""
         self._spend(products=1)
         step, grid = np.arange(len(self._series.time)), self._sensitivity.grid
         prices = self._sensitivity.prices(
-            np.full(len(step), row), step, np.ones(len(step), complex)
+            np.full(len(step), row), step, np.full(len(step), normal, complex)
         )
         return prices[:, : grid.phases].mean(axis=1)
 
     def _site(self, row: int) -> int:
         """The bus that moves a voltage most, or the first one behind a branch."""
         network = self._case.network
-        bus = network.bus_of_node[network.reduced.node]
+        bus = network.bus_of_node[network.circuit.reduced.node]
         strength = np.where(bus >= 0, np.abs(self._influence(row)).sum(axis=1), -1.0)
         share = 1.0 if network.limits.quantity[row] == "vm_pu" else 0.8
         return int(bus[np.argmax(strength >= share * strength.max())])
@@ -175,14 +177,19 @@ class _Sizing:
             slope = np.zeros(power_mw.shape)
             slope[site] = 1.0
             yield ("site", site), slope, least[site], most[site]
-        places = self._places(self._sites)
+        places, sides = self._places(self._sites), HalfSpaces.of(self._operation)
         for row in rows:
-            slope = self._influence(row)[places]
-            strongest = np.abs(slope).max() or 1.0
-            slope[np.abs(slope).max(axis=1) < _SLIGHT * strongest] = 0.0
-            room = np.sqrt(np.maximum(self._bound[row] ** 2 - quantities[row].imag ** 2, 0))
-            rest = quantities[row].real - (slope * power_mw).sum(axis=0)
-            yield row, slope / strongest, (-room - rest) / strongest, (room - rest) / strongest
+            of_row = sides.take(np.flatnonzero(sides.row == row))
+            # Opposite sides share their slope.
+            for normal, ahead, behind in zip(
+                of_row.normal, *np.split(of_row.room(quantities), 2), strict=False
+            ):
+                slope = self._influence(row, normal)[places]
+                strongest = np.abs(slope).max() or 1.0
+                slope[np.abs(slope).max(axis=1) < _SLIGHT * strongest] = 0.0
+                now = (slope * power_mw).sum(axis=0)
+                low, high = (now - behind) / strongest, (now + ahead) / strongest
+                yield (row, normal), slope / strongest, low, high
 
     def _limits(
         self, rows: list[int], quantities: Complexes, power_mw: Floats
@@ -256,15 +263,22 @@ class _Sizing:
             beyond_mw = np.maximum(least - tried, tried - most).max()
             if worst.max() <= TOLERANCE and beyond_mw <= CONNECTION_TOLERANCE_MW:
                 return used
-        self._bound -= _NARROWING * worst * (worst > TOLERANCE)
+        middle, bound = self._operation.band
+        bound = bound - _NARROWING * (worst * (worst > TOLERANCE))[:, None]
+        self._operation = replace(self._operation, band=Band(middle, bound))
         return None
+
+    def _worst(self, quantities: Complexes) -> Floats:
+        return (np.abs(quantities) - self._operation.band.bound).max(axis=1)
 
     def batteries(self) -> pd.DataFrame:
         rows, power = list[int](), np.zeros((len(self._sites), len(self._series.time)))
         quantities = self._quantities(power)
         for _ in range(_MOST_ROUNDS):
-            violation = pd.Series(np.abs(quantities).max(axis=1) - self._bound)
+            violation = pd.Series(self._worst(quantities))
             violated = violation[~(violation <= TOLERANCE)]
+            if self._operation.circuit.held_rows[violated.index].any():
+                return pd.DataFrame(columns=STORAGE_COLUMNS)
             worst = violated.groupby(self._group[violated.index]).idxmax()
             rows += (new := [row for row in worst if row not in rows])
             self._sites = pd.unique(np.array([*self._sites, *map(self._site, new)], np.int64))
@@ -277,7 +291,7 @@ class _Sizing:
                 return pd.DataFrame(columns=STORAGE_COLUMNS)
             power, energy = sized
             quantities = self._quantities(power)
-            kept = (np.abs(quantities).max(axis=1) <= self._bound + TOLERANCE).all()
+            kept = (self._worst(quantities) <= TOLERANCE).all()
             if kept and (used := self._confirmed(power)) is not None:
                 return _batteries(self._sites[used], power[used], energy[used])
         raise _Spent

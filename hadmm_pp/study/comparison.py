@@ -7,16 +7,17 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.engine.ac_loop import ac_loop
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.methods import heads_of, solver_for
+from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.methods import heads_of, solver_for
+from hadmm_pp.circuit.linear import linearize, values_of
+from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.engine.strategies import selfish, single_solve
-from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.grid.pandapower.values import Values
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect, note
-from hadmm_pp.results.linear_error import added_power, as_values, errors, values_table
+from hadmm_pp.results.linear_error import errors, values_table
 from hadmm_pp.results.state import GridState
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from hadmm_pp.solve.sharing.own_subtree import own_subtree
@@ -35,8 +36,14 @@ def _balanced(case: Case) -> Case:
 def _balanced_schedule(case: Case) -> Dispatch:
     with collect(quiet=True):
         balanced = _balanced(case)
-        cells = balanced.fleet.cells(ac_loop(balanced, solver_for(balanced)).dispatch)
-    return case.fleet.dispatch_of(cells)
+        outcome = schedule_devices(balanced.plant, solver_for(balanced), balanced.settings)
+    return case.fleet.dispatch_of(balanced.fleet.cells(outcome.dispatch))
+
+
+def _single_solve(case: Case) -> Dispatch:
+    with collect(quiet=True):
+        solver = solver_for(case)
+    return single_solve(case.plant, solver, case.settings)
 
 
 @public
@@ -69,7 +76,7 @@ def compare_models(
         raise InputError(f"scales must be finite numbers, not {scales!r}")
     case, (idle, given) = result.case, result.series
     flows = case.powerflow.solve(idle)
-    grid, power = linearize(flows), added_power(flows, idle, given)
+    grid, power = linearize(flows), case.powerflow.operation(given).power_beyond(flows.operation)
     means = {key: v.mean(axis=1, keepdims=True) + 0 * v for key, v in idle.cells.items()}
     heads = np.array(list(heads_of(case)), np.int64)
     changes = {
@@ -83,7 +90,7 @@ def compare_models(
     for scale in map(float, scales):
         cells = {k: (1 - scale) * idle.values(*k) + scale * v for k, v in given.cells.items()}
         try:
-            ac = case.powerflow.solve(idle.with_cells(cells)).by_element
+            ac = case.powerflow.values(idle.with_cells(cells))
         except PowerFlowError:
             note(
                 "scale_diverges",
@@ -91,14 +98,16 @@ def compare_models(
             )
             continue
         for model, change in changes.items():
-            predicted = as_values(flows, grid.offset + scale * change)
+            predicted = Values.of_rows(
+                case.network, idle.time, values_of(flows, grid.offset + scale * change)
+            )
             rows[model][scale] = errors(case.network, predicted.phase_table(), ac.phase_table())
     if result.predicted is not None:
         after = values_table(result.after.vm_pu, result.after.loading_percent)
         rows["relinearised"] = {1.0: errors(case.network, result.predicted, after)}
     if case.network.phases > 1:
-        phases = case.powerflow.solve(given).by_element.phase_table()
-        balanced = _balanced(case).powerflow.solve(given).by_element.table()
+        phases = case.powerflow.values(given).phase_table()
+        balanced = _balanced(case).powerflow.values(given).table()
         each = balanced[phases.columns.droplevel("phase")].set_axis(phases.columns, axis=1)
         rows["balanced AC"] = {1.0: errors(case.network, each, phases)}
     flat = {(model, scale): row for model, own in rows.items() for scale, row in own.items()}
@@ -128,7 +137,7 @@ def compare_strategies(result: Result) -> pd.DataFrame:
     tried: dict[str, Callable[[], Strategy]] = {
         "selfish": lambda: (case, selfish(case.fleet.market)),
         **practices(case),
-        "single solve": lambda: (case, single_solve(case)),
+        "single solve": lambda: (case, _single_solve(case)),
     }
     if case.network.phases > 1:
         tried["balanced schedule"] = lambda: (case, _balanced_schedule(case))

@@ -8,12 +8,10 @@ waits for the one before it if a vehicle stays over midnight, or if the charge i
 import hashlib
 import os
 import tempfile
-import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import asdict, dataclass
-from functools import partial
 from importlib.metadata import version
 from itertools import pairwise
 from pathlib import Path
@@ -22,8 +20,11 @@ from typing import TYPE_CHECKING, Any, Unpack
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.scheduler import Scheduler
+from hadmm_pp.cluster.connection import connected
+from hadmm_pp.cluster.jobs import shared_out
 from hadmm_pp.devices import KINDS, VEHICLE
-from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stated import check_supply
 from hadmm_pp.io.archive import read_archive
@@ -38,7 +39,6 @@ from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import Note, codes_of, collect, note, repeat, restored
 from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.solve.cluster.dask import connected, living_workers, results_of
 from hadmm_pp.study.horizon import Horizon, charged_tables, soc_percent
 from hadmm_pp.study.memory import check_memory
 from hadmm_pp.study.period_folder import PeriodFolder
@@ -47,7 +47,7 @@ from hadmm_pp.study.scheduling import judged
 from hadmm_pp.study.surroundings import DAY, Surroundings, plugged_at
 
 if TYPE_CHECKING:
-    from distributed import Client, Future
+    from distributed import Client
 
 _COUNTED_FOR_THE_PERIOD = ("sessions_outside", "energy_not_served")  # untrue of a single day
 _Files = dict[str, bytes]
@@ -85,6 +85,9 @@ class _Day:
     is_last: bool
     notes: list[Note]
 
+    def __str__(self) -> str:
+        return self.name
+
 
 def _scheduled(day: _Day) -> Result:
     started = clock.now()
@@ -95,7 +98,7 @@ def _scheduled(day: _Day) -> Result:
         check_memory(net, len(profiles), day.settings.phases)
         case = Case(net, profiles, day.settings)
         check_supply(case.network, Series.of(net, profiles), whole=True)
-        horizon = Horizon(case, day.around, start_mwh=day.start_mwh)
+        horizon = Horizon(case, day.around, Scheduler(), day.start_mwh)
         case, outcome = horizon.scheduled() if day.is_last else horizon.continued(day.carried_until)
         if outcome.status == "infeasible" and charged_tables(net):
             note(
@@ -116,27 +119,6 @@ def _solve_day(day: _Day) -> _Files:
     with tempfile.TemporaryDirectory() as folder:
         result.save(folder)
         return {name: Path(folder, name).read_bytes() for name in SCHEDULE.files}
-
-
-def _solved_days(waiting: deque[_Day], client: "Client | None") -> Iterator[tuple[_Day, _Files]]:
-    """The caller may add to `waiting` meanwhile."""
-    if client is None:
-        while waiting:
-            day = waiting.popleft()
-            yield day, _solve_day(day)
-        return
-    # A few more days than workers keep them busy. Dask reruns a day whose worker dies.
-    running: dict[Future, _Day] = {}
-    while waiting or running:
-        while waiting and len(running) < 2 * len(living_workers(client)):
-            day = waiting.popleft()
-            running[client.submit(partial(_solve_day, day), pure=False)] = day
-        finished = [future for future in running if future.done()]
-        for future in finished:
-            yield running.pop(future), results_of(client, [future], [])[0]
-        if not finished:
-            living_workers(client)
-            time.sleep(0.05)
 
 
 class _Period:
@@ -210,8 +192,11 @@ def _each_day(
 
     for name in sorted(period.profiles.keys() - period.follower.values()):
         yield from kept_from(name, None)
-    with connected(*((workers, scheduler) if waiting else (None, None))) as client:
-        for day, files in _solved_days(waiting, client):
+    if not waiting:
+        return
+    limit_s = waiting[0].settings.time_limit_s
+    with connected(workers, scheduler, __name__) as cluster:
+        for day, files in shared_out(_solve_day, waiting, cluster, limit_s):
             yield day.name, folder.save(day.name, files, day.stamp), True
             yield from kept_from(period.follower.get(day.name), day.name)
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.values import Values
+from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.pandapower.values import Values
 from hadmm_pp.model.arrays import Bools, Floats
 
 WEEK_HOURS = 168

@@ -6,7 +6,7 @@ end at the cut, the energy is pro rata of time. If the limits cannot be kept fro
 is planned with all that follows it, and leaves outside as little as the grid allows.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
@@ -16,21 +16,18 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.devices import KINDS, VEHICLE
 from hadmm_pp.devices.sessions import Sessions
 from hadmm_pp.devices.vehicle import END, START, note_charged_after, note_charged_before
-from hadmm_pp.engine.ac_loop import Outcome
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.levers import solved
-from hadmm_pp.engine.methods import solver_for
-from hadmm_pp.engine.scp import Progress
-from hadmm_pp.grid.powerflow import PowerFlow
+from hadmm_pp.engine.outcome import Outcome
+from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.grid.stores import table_of
 from hadmm_pp.io.scenario.assumptions import end_of
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.notes import Note, collect, repeat
-from hadmm_pp.model.problem import Solver
 from hadmm_pp.model.termination import Termination
 from hadmm_pp.study.memory import check_memory
 from hadmm_pp.study.surroundings import DAY, Surroundings, days_around, midnights, plugged_at
@@ -55,6 +52,11 @@ class _Schedule:
     outcome: Outcome
     notes: list[Note]
 
+    @classmethod
+    def of(cls, case: Case, scheduler: Scheduler) -> "_Schedule":
+        with collect(quiet=True) as notes:
+            return cls(case, scheduler.schedule(case), notes)
+
     def held_mwh(self, table: str, time: pd.Timestamp) -> pd.Series:
         """What the stores of a table hold at the start of a step, or at the end of the last."""
         fleet = self.case.fleet
@@ -78,11 +80,10 @@ class Horizon:
         self,
         case: Case,
         around: Surroundings,
-        solver_of: Callable[[Case], Solver] = solver_for,
-        started: float | None = None,
+        scheduler: Scheduler,
         start_mwh: pd.Series | None = None,
     ) -> None:
-        self._case, self._around, self._solver_of, self._started = case, around, solver_of, started
+        self._case, self._around, self._scheduler = case, around, scheduler
         self._begin, self._end = case.profiles.index[0], end_of(case.profiles.index)
         self._early, self._late = (plugged_at(around.times, t) for t in (self._begin, self._end))
         self._start_mwh, self._start_is_checked = start_mwh, start_mwh is not None
@@ -92,17 +93,15 @@ class Horizon:
     def cuts_sessions(self) -> bool:
         return bool(len(self._early) or len(self._late))
 
-    def scheduled(self, progress: Progress | None = None) -> tuple[Case, Outcome]:
+    def scheduled(self) -> tuple[Case, Outcome]:
         """The case with the vehicles' energy at its ends, and its schedule."""
         if not self.cuts_sessions:
-            return self._case, solved(
-                self._case, self._solver_of, started=self._started, progress=progress
-            )
+            return self._case, self._scheduler.schedule(self._case)
         self._settle_start()
         plan = self._plan_across(self._end) if len(self._late) else None
         case = self._between(self._start_mwh, plan)
         if self._reaches_its_end(case):
-            first = self._solved(case, progress)
+            first = _Schedule.of(case, self._scheduler)
             start_is_open = len(self._early) and self._start_mwh is None
             # Where the days around it are out of reach too, moving the violation helps nobody.
             end_is_open = len(self._late) and not (plan and plan.outcome.status == "infeasible")
@@ -110,7 +109,7 @@ class Horizon:
             is_decided |= first.outcome.termination in _OUT_OF_BUDGET
             if is_decided or not (start_is_open or end_is_open):
                 return self._reported(first, plan)
-        return self._by_plan_ahead(progress)
+        return self._by_plan_ahead()
 
     def continued(self, carried_until: pd.Timestamp | None = None) -> tuple[Case, Outcome]:
         """Like `scheduled`, for a horizon from whose very end the next one will start.
@@ -120,7 +119,7 @@ class Horizon:
         if not (carried_until or len(self._late)):
             return self.scheduled()
         self._settle_start()
-        return self._by_plan_ahead(None, carried_until)
+        return self._by_plan_ahead(carried_until)
 
     def _settle_start(self) -> None:
         is_wanted = len(self._early) and self._start_mwh is None
@@ -128,9 +127,7 @@ class Horizon:
             self._start_mwh = plan.held_mwh(_TABLE, self._begin)
             self._start_is_checked = plan.serves(self._early)
 
-    def _by_plan_ahead(
-        self, progress: Progress | None, carried_until: pd.Timestamp | None = None
-    ) -> tuple[Case, Outcome]:
+    def _by_plan_ahead(self, carried_until: pd.Timestamp | None = None) -> tuple[Case, Outcome]:
         plan, start_mwh = self._plan_ahead(carried_until), self._start_mwh
         if len(self._early) and start_mwh is None:
             start_mwh = plan.held_mwh(_TABLE, self._begin)
@@ -138,7 +135,7 @@ class Horizon:
         for table in charged_tables(case.net) if carried_until else ():
             end = soc_percent(case.net[table], plan.held_mwh(table, self._end))
             case.net[table] = case.net[table].assign(end_soc_percent=end)
-        return self._reported(self._solved(case, progress), plan)
+        return self._reported(_Schedule.of(case, self._scheduler), plan)
 
     def _plan_across(self, cut: pd.Timestamp) -> _Schedule | None:
         """That of the days around a cut, each of which ends with the charge that it began with."""
@@ -182,7 +179,7 @@ class Horizon:
         check_memory(net, len(profiles), settings.phases)
         with collect(quiet=True):
             case = Case(net, profiles, settings, PowerFlow(self._case.network.varied(net)))
-        return self._solved(case, None)
+        return _Schedule.of(case, replace(self._scheduler, progress=None))
 
     def _between(self, start_mwh: pd.Series | None, plan: _Schedule | None) -> Case:
         """The case, with what its vehicles hold at the start, and by a plan at the end."""
@@ -203,11 +200,6 @@ class Horizon:
             return True
         missed = case.fleet.physics[_TABLE].end_mwh - case.net[_TABLE][END]
         return not (missed.abs() > 1e-9).any()
-
-    def _solved(self, case: Case, progress: Progress | None) -> _Schedule:
-        with collect(quiet=True) as notes:
-            outcome = solved(case, self._solver_of, started=self._started, progress=progress)
-        return _Schedule(case, outcome, notes)
 
     def _reported(self, schedule: _Schedule, plan: _Schedule | None) -> tuple[Case, Outcome]:
         """State the schedule's notes, and what it leaves outside the horizon."""
@@ -235,7 +227,7 @@ def with_vehicles_settled(
 ) -> Case:
     """`Case.of`, with the energy at its ends that `schedule` gives the sessions that it cuts."""
     case = Case.of(net, profiles, options)
-    horizon = Horizon(case, Surroundings.of(case, net, profiles, options))
+    horizon = Horizon(case, Surroundings.of(case, net, profiles, options), Scheduler())
     if not horizon.cuts_sessions:
         return case
     with collect(quiet=True) as notes:

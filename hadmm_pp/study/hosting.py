@@ -10,11 +10,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.levers import solved
-from hadmm_pp.engine.methods import solver_for
+from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.engine.strategies import selfish
-from hadmm_pp.grid.powerflow import PowerFlow
+from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.io.generator_kinds import generator_kinds
@@ -165,10 +164,10 @@ class _Trials:
             if control in ("none", "selfish"):
                 dispatch = case.fleet.idle if control == "none" else selfish(case.fleet.market)
                 return "feasible" if case.keeps_limits(dispatch) else "infeasible"
-            outcome = solved(case, solver_for)
+            outcome = Scheduler().schedule(case)
         except PowerFlowError:
             return "infeasible"
-        if case.keeps_limits(outcome.dispatch, outcome.after):
+        if case.plant.keeps_limits(outcome.dispatch, outcome.after):
             return "feasible"
         return "not_converged" if outcome.status == "not_converged" else "infeasible"
 

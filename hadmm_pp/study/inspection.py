@@ -6,8 +6,8 @@ from typing import Any
 
 import pandapower as pp
 
+from hadmm_pp.cases.case import Case
 from hadmm_pp.devices import KINDS
-from hadmm_pp.engine.case import Case
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.grid.meters import prosumers
 from hadmm_pp.grid.series import rows_of
@@ -36,7 +36,7 @@ def inspection(
     )
 
     fleet = case.fleet
-    found = episodes(case.flows(fleet.idle).by_element, fleet.market.hours)
+    found = episodes(case.values(case.flows(fleet.idle)), fleet.market.hours)
     period = f"{len(case.profiles)} steps from {case.profiles.index[0]:%Y-%m-%d %H:%M}"
     verdict = "limits are violated" if len(found) else "every limit is kept"
     period += ", by phase" if case.network.phases > 1 else ""

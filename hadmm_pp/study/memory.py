@@ -1,12 +1,11 @@
 """Refuse a horizon that cannot fit in memory, before the work on it begins."""
 
-import os
-import re
 from contextlib import suppress
 from datetime import date
 from pathlib import Path
 
 import pandapower as pp
+import psutil
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.clean.checks import check_net
@@ -31,24 +30,14 @@ def needed_bytes(net: pp.pandapowerNet, steps: int, phases: int) -> int:
 
 def available_bytes() -> float:
     """The least of what the machine, the container and the process's own limit leave."""
-
-    def kilobytes(file: str, *names: str) -> int:
-        text = Path(file).read_text()
-        return 1024 * sum(int(re.findall(rf"{name}:\s*(\d+)", text)[0]) for name in names)
-
-    limits = [float("inf")]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, IndexError):
-        limits[1:] = [kilobytes("/proc/meminfo", "MemAvailable", "SwapFree")]
+    limits = [psutil.virtual_memory().available + psutil.swap_memory().free]
     for file in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
-    with suppress(ImportError, OSError, IndexError):
-        import resource
-
-        if (most := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            limits.append(most - kilobytes("/proc/self/status", "VmSize"))
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        if (most := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            limits.append(most - process.memory_info().vms)
     return min(limits)
 
 

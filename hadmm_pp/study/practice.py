@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.engine.case import Case
+from hadmm_pp.cases.case import Case
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.model.arrays import Floats, sum_by
 from hadmm_pp.model.devices import Dispatch, phase_shares
@@ -59,12 +59,12 @@ def _on_curves(case: Case, reactive: bool) -> Strategy:
     own = (inverters.store < 0)[:, None]
     available = inverters.max_mw * own
     rating = np.where(np.isfinite(inverters.rating_mva), inverters.rating_mva, 0.0)[:, None] * own
-    node = network.reduced.node[market.meters.node[inverters.meter]]
-    shares = phase_shares(inverters.phase, network.phases)[:, :, None]
-    middle, half = network.middle_pu[node, None], network.bound[network.phases * node, None]
+    circuit, shares = network.circuit, phase_shares(inverters.phase, network.phases)[:, :, None]
+    bank = pd.Index(circuit.reduced.input_of_bank).get_indexer(inverters.node)
+    middle, half = (each[network.phases * circuit.ports.node[bank]] for each in circuit.limits.band)
 
     def wanted(dispatch: Dispatch) -> tuple[Floats, Floats]:
-        voltage = (np.abs(case.flows(dispatch).voltage[node]) * shares).sum(axis=1)
+        voltage = (case.flows(dispatch).port_state(bank).magnitude * shares).sum(axis=1)
         place = (voltage - middle) / np.maximum(half, 1e-9)
         depth = np.clip((np.abs(place) - 1) / _RAMP + 1, 0, 1)
         if not reactive:

@@ -7,13 +7,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.cases.case import Case, filled_in
 from hadmm_pp.devices import KINDS, VEHICLE, own_tables
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.engine.case import Case, filled_in
 from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.meters import prosumers
-from hadmm_pp.grid.powerflow import PowerFlow
+from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Series, rows_of
 from hadmm_pp.grid.stores import check_batteries, controllable, physics_of, schedulable

@@ -10,9 +10,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.engine.case import Case
+from hadmm_pp.cases.case import Case
 from hadmm_pp.engine.connections import connection_violation
-from hadmm_pp.grid.values import Values
+from hadmm_pp.grid.pandapower.values import Values
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import TOLERANCE

@@ -11,12 +11,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid.powerflow import Flows
+from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.grid.pandapower.values import Values
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import SCAN
 from hadmm_pp.io.results import FORMAT_VERSION, as_text, write_json
 from hadmm_pp.io.tabular.tables import write_csv
-from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, caveat, collect, stored
@@ -184,22 +184,18 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
         series, lost_mwh = capped(*replay.window(slice(start, start + size)))
         curtailed_mwh += lost_mwh
         flows = replay.powerflow.solve(series)
+        values = Values.of_rows(network, series.time, flows.values)
         at_meters = replay.connection_runs(series)
-        found += grid_runs(flows.by_element, hours) + at_meters
-        tables = grid_tables(flows)
+        found += grid_runs(values, hours) + at_meters
+        tables = grid_tables(flows, values)
         steps.append(extremes(tables).assign(**_worst_violations(flows, at_meters)))
         ranges = [widened(*pair) for pair in zip_longest(ranges, phase_values(tables))]
-        quality.add(flows.by_element, tables.get("unbalance_percent"))
+        quality.add(values, tables.get("unbalance_percent"))
         if not steps[-1].excess.max() < worst:
-            worst, step = steps[-1].excess.max(), int(steps[-1].excess.to_numpy().argmax())
-            suspect = series, flows, [step]
+            worst, suspect = steps[-1].excess.max(), (series, flows)
         if progress:
             progress(min(start + size, count) / count)
-    if not replay.powerflow.confirms(*suspect):
-        raise PowerFlowError(
-            f"pandapower's runpp disagrees with the batch power flow at {suspect[0].time[step]}, "
-            "so the scan cannot be trusted: check the net's power-flow options"
-        )
+    replay.powerflow.confirm(*suspect)
     table = pd.concat(steps).set_axis(replay.time)
     days = _days(table, hours)
     elements = ElementValues(network, ranges, _worst_day_values(replay, days))
@@ -221,14 +217,17 @@ def _worst_day_values(replay: Replay, days: pd.DataFrame) -> list[pd.DataFrame]:
     day = days.voltage_excess.idxmax() if days.voltage_excess.max() > TOLERANCE else days.index[0]
     own = np.flatnonzero(replay.time.date == day)
     series = capped(*replay.window(slice(own[0], own[-1] + 1)))[0]
-    return phase_values(grid_tables(replay.powerflow.solve(series)))
+    flows = replay.powerflow.solve(series)
+    return phase_values(
+        grid_tables(flows, Values.of_rows(replay.network, series.time, flows.values))
+    )
 
 
 def _worst_violations(flows: Flows, at_meters: list[Runs]) -> dict[str, np.ndarray]:
     """Each step's largest violations, without sources that hold their voltage on its limit."""
-    violation, held = flows.violation.copy(), flows.network.held_rows
+    violation, held = flows.violation.copy(), flows.circuit.held_rows
     violation[held] = np.where(violation[held] <= TOLERANCE, -1.0, violation[held])
-    quantity = flows.network.limits.quantity
+    quantity = flows.circuit.limits.quantity
     return {
         "excess": np.max([violation.max(axis=0), *(each.by_step for each in at_meters)], axis=0),
         "voltage_excess": violation[quantity == "vm_pu"].max(axis=0, initial=-1.0),

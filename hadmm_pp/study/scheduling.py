@@ -1,18 +1,17 @@
 """The main call: from a net and its profiles to an AC-validated schedule."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Unpack
 
 import pandapower as pp
 
-from hadmm_pp.engine.ac_loop import Outcome
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.distributed.solver import workers_for
-from hadmm_pp.engine.methods import solver_for
-from hadmm_pp.engine.remedies import advise
-from hadmm_pp.engine.scp import Progress
-from hadmm_pp.engine.taps import positioned
+from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.remedies import advise
+from hadmm_pp.cases.scheduler import Scheduler
+from hadmm_pp.cluster import spread
+from hadmm_pp.cluster.connection import connected
+from hadmm_pp.engine.outcome import Outcome
+from hadmm_pp.engine.step import Progress
 from hadmm_pp.model import clock
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
@@ -55,20 +54,20 @@ def schedule(
     started = clock.now()
     scheduler = options.get("scheduler")
     with collect() as notes:
-        with workers_for(options.get("workers"), scheduler) as workers:
+        with connected(options.get("workers"), scheduler, spread.__name__) as workers:
             if profiles is None:
                 check_made_up_period(net, options.get("day"), options.get("phases"))
             case = Case.of(net, profiles, options)
             check_memory(case.net, len(case.profiles), case.settings.phases, scheduler is not None)
-            solver_of = partial(solver_for, log=log, workers=workers)
+            how = Scheduler(workers=workers, log=log, progress=progress, started=started)
             around = Surroundings.of(case, net, profiles, options)
-            case, outcome = Horizon(case, around, solver_of, started).scheduled(progress)
+            case, outcome = Horizon(case, around, how).scheduled()
         return judged(case, outcome, started, notes)
 
 
 def judged(case: Case, outcome: Outcome, started: float, notes: list[Note]) -> Result:
     """The result of a solved case, with its advice. `notes` must still be collecting."""
-    advise(positioned(case, outcome.taps), outcome)
+    advise(case.positioned(outcome.taps), outcome)
     result = Result.of(case, outcome, clock.now() - started, notes)
     note_idle_batteries(result)
     return replace(result, notes=list(notes), solved=case)

@@ -9,11 +9,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.engine.ac_loop import Outcome, confirmed
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.methods import solver_for
-from hadmm_pp.engine.scp import Round
-from hadmm_pp.engine.taps import positioned, with_taps
+from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.scheduler import Scheduler
+from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.grid.cells import Cells
 from hadmm_pp.model import clock
 from hadmm_pp.model.devices import Dispatch
@@ -117,17 +115,27 @@ def simulate(
         forecaster = Forecaster(truth, **chosen(Forecast, options), options=options)
         before = truth.flows(truth.fleet.idle)
         taps, taps_eur = _planned_taps(truth, forecaster, policy, seed)
-        plant = positioned(truth, taps)
-        dispatch, decisions = run_loop(plant, forecaster, policy, seed, progress)
-        after = confirmed(plant, dispatch, plant.flows(dispatch))
+        case = truth.positioned(taps)
+        dispatch, decisions = run_loop(case, forecaster, policy, seed, progress)
+        case.confirm(dispatch, after := case.flows(dispatch))
         attempts = [decision.attempt for decision in decisions if decision.attempt]
         note_failures(attempts)
     unmet = _device_breaches(truth, dispatch)
-    status = "feasible" if truth.keeps_limits(dispatch, after) and unmet.empty else "infeasible"
+    status = (
+        "feasible" if case.plant.keeps_limits(dispatch, after) and unmet.empty else "infeasible"
+    )
     if any(attempt.failure for attempt in attempts):
         status = "not_converged"
+    rounds, history = _joined(attempts)
     outcome = Outcome(
-        status, dispatch, before, after, None, *_joined(attempts), taps=taps, taps_eur=taps_eur
+        status=status,
+        dispatch=dispatch,
+        before=before,
+        after=after,
+        rounds=rounds,
+        history=history,
+        taps=taps,
+        taps_eur=taps_eur,
     )
     result = Simulation.of(truth, outcome, clock.now() - started, notes)
     if len(unmet):
@@ -170,7 +178,7 @@ def _planned_taps(
             day = Case(net, profiles, truth.settings).with_margins(
                 policy.margin_pu, policy.margin_percent
             )
-            outcome = with_taps(day, solver_for, None, None)
+            outcome = Scheduler().schedule(day)
         assert outcome.taps is not None
         days.append(outcome.taps)
         cost += outcome.taps_eur

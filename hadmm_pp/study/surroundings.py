@@ -10,8 +10,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.cases.case import Case, filled_in
 from hadmm_pp.devices import VEHICLE
-from hadmm_pp.engine.case import Case, filled_in
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.io.scenario.assumptions import end_of, stays
 from hadmm_pp.io.tabular.dates import parse_days

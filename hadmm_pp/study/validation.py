@@ -11,7 +11,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid.values import Values
+from hadmm_pp.grid.pandapower.values import Values, asymmetry
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import VALIDATION, results_in
 from hadmm_pp.io.profiles import read_profiles
@@ -183,5 +183,5 @@ def validate(
         replay.hours,
         replay.setpoints,
         **ac.by_phase(),
-        **flows.asymmetry(),
+        **asymmetry(replay.network, given.time, flows),
     )

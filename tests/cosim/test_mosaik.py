@@ -61,6 +61,19 @@ def test_forecasts_that_arrive_as_inputs_replace_the_profiles(net, day):
     assert sum(powers(untold, net)) != pytest.approx(expected, abs=5e-3)
 
 
+def test_a_forecast_that_mosaik_repeats_is_not_started_anew(net, day):
+    dark = day.assign(**(0 * day.filter(like="sgen.")))
+    sent = {
+        f"StaticGen-{index}": {"p_mw_forecast": {"weather": day[f"sgen.{index}.p_mw"].tolist()}}
+        for index in net.sgen.index
+    }
+    told, knowing = started(net, dark, peak_weight=50.0), started(net, day, peak_weight=50.0)
+    for time in range(0, 1440, 120):
+        told.step(time, sent, 1440)
+        knowing.step(time, {}, 1440)
+        assert sum(powers(told, net)) == pytest.approx(sum(powers(knowing, net)), abs=1e-3)
+
+
 def test_a_measured_charge_replaces_the_booked_one(net, day):
     simulator = started(net, day)
     simulator.step(0, {"Storage-0": {"soc_percent": {"meter": 90.0}}}, 1440)

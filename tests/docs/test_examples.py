@@ -1,4 +1,7 @@
-"""The manual's examples: every `python` block, and each `hadmm-pp` line of an `sh` block."""
+"""The manual's examples: every `python` block, and each `hadmm-pp` line of an `sh` block.
+
+Each must keep the limits, unless it asserts itself that it is `infeasible`.
+"""
 
 import re
 import shlex
@@ -10,7 +13,9 @@ import pytest
 from matplotlib import pyplot
 from typer.testing import CliRunner
 
+import hadmm_pp as hp
 from hadmm_pp.cli import app
+from hadmm_pp.study.envelopes import Envelopes
 
 ROOT = Path(__file__).parents[2]
 _BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -26,7 +31,7 @@ def run_commands(block):
         program, *arguments = shlex.split(line, comments=True) or [""]
         if program == "hadmm-pp":
             result = CliRunner().invoke(app, arguments, catch_exceptions=False)
-            assert result.exit_code in (0, 3), f"{line}\n{result.output}"
+            assert result.exit_code == 0, f"{line}\n{result.output}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
@@ -40,5 +45,9 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
             run_commands(block[2])
         else:
             above = "\n" * text.count("\n", 0, block.start(2))  # so that a traceback names the line
+            earlier = dict(names)
             exec(compile(above + block[2], page, "exec"), names)
+            made = (value for name, value in names.items() if earlier.get(name) is not value)
+            statuses = {each.status for each in made if isinstance(each, hp.Result | Envelopes)}
+            assert statuses <= {"feasible"} or '== "infeasible"' in block[2], block[2]
     pyplot.close("all")

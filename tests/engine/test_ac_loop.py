@@ -13,7 +13,7 @@ import hadmm_pp as hp
 from benchmarks.exact import finds_schedule
 from benchmarks.feeders import feeder
 from benchmarks.ipopt import exact_problem
-from hadmm_pp.engine.case import Case
+from hadmm_pp.cases.case import Case
 from hadmm_pp.engine.trust_region import TrustRegion
 from hadmm_pp.model import tuning
 from hadmm_pp.model.devices import Dispatch

@@ -31,7 +31,7 @@ def _other_injections(net):
     pp.create_motor(net, 7, 0.005, 0.9, efficiency_percent=90)
     pp.create_ward(net, 12, 0.002, 0.001, 0.003, 0.001)
     pp.create_asymmetric_load(net, 13, 0.001, 0.002, 0.003, 0.001)
-    pp.create_asymmetric_sgen(net, 15, 0.004)
+    pp.create_asymmetric_sgen(net, 15, 0.004, technology="CHP")
 
 
 def _voltage_dependent(net):

@@ -5,8 +5,10 @@ import power_grid_model as pgm
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.engine.case import Case
-from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.cases.case import Case
+from hadmm_pp.circuit.linear import linearize
+from hadmm_pp.grid.pandapower.powerflow import PowerFlow
+from hadmm_pp.grid.pandapower.values import asymmetry
 from hadmm_pp.grid.series import Series
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from tests.nets import day_profiles, two_level_net
@@ -22,7 +24,7 @@ from tests.phase_nets import (
 def _asymmetric(net):
     pp.create_asymmetric_load(net, 5, 0.004, 0.001, 0.0, 0.001, 0.0, 0.002, type="delta")
     pp.create_asymmetric_load(net, 13, 0.0, 0.003, 0.001, scaling=0.7)
-    pp.create_asymmetric_sgen(net, 8, 0.0, 0.0, 0.005)
+    pp.create_asymmetric_sgen(net, 8, 0.0, 0.0, 0.005, technology="CHP")
     pp.create_load(net, 7, 0.006, 0.002, type="delta")
 
 
@@ -63,25 +65,27 @@ def variant(name):
     return net
 
 
-def flows_of(net, profiles, **options):
-    case = Case.of(net, profiles, options)
-    return case.powerflow.solve(Series.of(case.net, case.profiles))
+def solved(net, profiles):
+    case = Case.of(net, profiles, {})
+    flows = case.powerflow.solve(Series.of(case.net, case.profiles))
+    return flows, case.values(flows)
 
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_batch_equals_runpp_3ph(name, monkeypatch):
-    monkeypatch.delattr("hadmm_pp.grid.powerflow.PowerFlow.runpp")  # no step may fall back
+    monkeypatch.delattr(PowerFlow, "runpp")  # no step may fall back
     net = variant(name)
     profiles = day_profiles(net, steps=4).assign(**{"ext_grid.0.vm_pu": [1.02, 1.019, 1.021, 1.02]})
-    flows = flows_of(net, profiles)
-    vm, loading = flows.by_element.by_phase().values()
+    flows, values = solved(net, profiles)
+    vm, loading = values.by_phase().values()
     plain_vm, plain_loading = replay_by_phase(net, profiles)
     assert set(vm.columns) == set(plain_vm.columns)
     np.testing.assert_allclose(vm, plain_vm[vm.columns], rtol=0, atol=1e-7)
     np.testing.assert_allclose(loading, plain_loading[loading.columns], rtol=0, atol=1e-4)
 
     *_, last = solved_steps(net, profiles)
-    unbalance, neutral = (table.iloc[-1] for table in flows.asymmetry().values())
+    tables = asymmetry(values.network, values.time, flows)
+    unbalance, neutral = (table.iloc[-1] for table in tables.values())
     np.testing.assert_allclose(unbalance, last.res_bus_3ph.unbalance_percent.dropna(), atol=1e-5)
     np.testing.assert_allclose(neutral, last.res_line_3ph.i_n_ka, atol=1e-7)
     lost = sum(last[f"res_{t}_3ph"].filter(like="pl_").sum().sum() for t in ("line", "trafo"))
@@ -93,7 +97,7 @@ def test_batch_equals_power_grid_model():
     net.ext_grid["s_sc_max_mva"] = 1e9  # there the positive sequence has an impedance too
     net.trafo[["pfe_kw", "i0_percent"]] = 0.0
     profiles = day_profiles(net, steps=2)
-    vm = flows_of(net, profiles).by_element.by_phase()["vm_pu_by_phase"].iloc[1]
+    vm = solved(net, profiles)[1].by_phase()["vm_pu_by_phase"].iloc[1]
 
     ids = iter(range(1000, 9999))
 
@@ -193,7 +197,7 @@ def test_the_reduced_linear_grid_is_the_derivative_of_every_limit(name):
     p, q = (1e-5 * random.normal(size=a.shape) for a in (idle.store_mw, idle.inverter_mvar))
     up, down = (type(idle)(sign * p, idle.inverter_mw, sign * q) for sign in (1, -1))
     expected = (case.flows(up).quantities[0] - case.flows(down).quantities[0]) / 2
-    change = SensitivityOperator(grid).change(case.node_power(up))
+    change = SensitivityOperator(grid).change(case.plant.node_power(up))
     same_end = case.flows(up).quantities[1] == case.flows(down).quantities[1]
     for quantity in np.unique(case.network.limits.quantity):
         own = (case.network.limits.quantity == quantity)[:, None] & same_end
@@ -230,7 +234,6 @@ def _step_up(net):
     ("change", "cause"),
     [
         (lambda net: pp.create_gen(net, 9, 0.0, vm_pu=1.02), "gen 0 has no three-phase model"),
-        (lambda net: pp.create_load(net, 5, 0.001, const_i_p_percent=30.0), "constant impedance"),
         (lambda net: net.trafo.replace("Dyn", "Yy0", inplace=True), "vector group of trafo 0, 1"),
         (lambda net: net.load.replace("a", "north", inplace=True), "phase of load"),
         (_step_up, "bus 19 is fed through a winding that is not earthed"),
@@ -252,7 +255,7 @@ def test_a_vector_group_without_a_model_is_harmless_above_three_phase_loads():
     pp.create_transformer(net, high, 0, "25 MVA 110/20 kV")
     net.ext_grid["bus"] = high
     assert net.trafo.vector_group.iloc[-1] == "YNd5"
-    assert flows_of(net, day_profiles(net, steps=2)).network.phases == 3
+    assert solved(net, day_profiles(net, steps=2))[1].network.phases == 3
 
 
 def test_only_a_benchmark_gets_synthetic_phases():

@@ -134,7 +134,6 @@ def test_gaps_out_of_service_do_no_harm(net):
         ({}, {"efficiency_percent": 95, "self_discharge_percent_per_day": 0}, "using 95"),
         ({"max_e_mwh": np.nan}, {"max_e_mwh": 0.02}, "2 h at full power"),
         ({"soc_percent": np.nan, "min_e_mwh": 0.004}, {"soc_percent": 60}, "half full"),
-        ({"min_e_mwh": 0.01}, {"soc_percent": 50}, "starts at min_e_mwh"),
         ({"min_p_mw": np.nan}, {"min_p_mw": -0.01}, "opposite limit"),
         ({"min_p_mw": None, "max_p_mw": None, "sn_mva": 0.03}, {"max_p_mw": 0.03}, "from sn_mva"),
         ({"max_p_mw": 0.0, "sn_mva": 0.03, "controllable": False}, {"max_p_mw": 0}, ""),

@@ -2,8 +2,8 @@ import numpy as np
 import pandapower as pp
 import pytest
 
-from hadmm_pp.engine.case import Case
-from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.cases.case import Case
+from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from tests.grid.odd_nets import odd_net
@@ -28,10 +28,10 @@ def test_it_has_the_gradient_of_the_losses_and_about_their_curvature(name, phase
     def moved(size):
         return Dispatch(2e-3 * p[0] + size * p[1], idle.inverter_mw, 1e-3 * q[0] + size * q[1])
 
-    grid = linearize(case.flows(moved(0)), case.node_power(moved(0)), losses=True)
+    grid = linearize(case.flows(moved(0)), case.plant.node_power(moved(0)), losses=True)
 
     def both(size):
-        power = case.node_power(moved(size))
+        power = case.plant.node_power(moved(size))
         modelled = grid.losses.mw(power, SensitivityOperator(grid).state(power))
         return np.array([modelled, case.flows(moved(size)).losses_mw().sum()])
 

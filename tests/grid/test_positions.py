@@ -5,8 +5,8 @@ import pandapower as pp
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.engine.case import Case
-from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.cases.case import Case
+from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from tests.grid.odd_nets import odd_net
@@ -26,17 +26,18 @@ def test_the_power_flow_and_its_linear_model_follow_them(name):
     net, profiles = stepped(name)
     case = Case.of(net, profiles, {})
     flows = case.flows(case.fleet.idle)
+    values = case.values(flows)
     if name == "by phase":
-        found, plain = flows.by_element.by_phase().values(), replay_by_phase(net, profiles)
+        found, plain = values.by_phase().values(), replay_by_phase(net, profiles)
     else:
-        found, plain = flows.tables(), replay(net, profiles)
+        found, plain = (values.vm_pu, values.loading_percent), replay(net, profiles)
     for mine, theirs, tolerance in zip(found, plain, (1e-7, 1e-4), strict=True):
         np.testing.assert_allclose(mine, theirs[mine.columns], rtol=0, atol=tolerance)
 
     power = 1e-6 * np.random.default_rng(0).normal(size=case.fleet.idle.store_mw.shape)
     up, down = (Dispatch.of_stores(sign * power, case.fleet.market.inverters) for sign in (1, -1))
     expected = (case.flows(up).quantities[0] - case.flows(down).quantities[0]) / 2
-    change = SensitivityOperator(linearize(flows)).change(case.node_power(up))
+    change = SensitivityOperator(linearize(flows)).change(case.plant.node_power(up))
     np.testing.assert_allclose(change, expected, rtol=0, atol=1e-4 * abs(expected).max())
 
 

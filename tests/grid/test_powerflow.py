@@ -5,7 +5,8 @@ import pandapower as pp
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.engine.case import Case
+from hadmm_pp.cases.case import Case
+from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series
 from tests.grid.odd_nets import ODD, odd_net
 from tests.nets import day_profiles, replay, two_level_net
@@ -14,7 +15,8 @@ from tests.phase_nets import unbalanced_net
 
 def batch(net, profiles):
     case = Case.of(net, profiles, {"phases": 1})
-    return case.powerflow.solve(Series.of(case.net, case.profiles)).tables()
+    values = case.powerflow.values(Series.of(case.net, case.profiles))
+    return values.vm_pu, values.loading_percent
 
 
 def assert_equals_runpp(net, profiles):
@@ -27,7 +29,7 @@ def assert_equals_runpp(net, profiles):
 
 @pytest.mark.parametrize("name", ODD)
 def test_batch_equals_runpp(name, monkeypatch):
-    monkeypatch.delattr("hadmm_pp.grid.powerflow.PowerFlow.runpp")  # no step may fall back
+    monkeypatch.delattr(PowerFlow, "runpp")  # no step may fall back
     net = odd_net(name)
     profiles = day_profiles(net, steps=4)
     profiles["ext_grid.0.vm_pu"] = [1.02, 1.019, 1.021, 1.0205]
@@ -39,7 +41,7 @@ def test_batch_equals_runpp(name, monkeypatch):
 
 @pytest.mark.parametrize("phases", [1, 3])
 def test_substations_that_are_solved_apart_equal_runpp(phases, monkeypatch):
-    monkeypatch.setattr("hadmm_pp.grid.powerflow.grouped._GROUP_VOLTAGES", 1)
+    monkeypatch.setattr("hadmm_pp.circuit.fixed_point._GROUP_VOLTAGES", 1)
     one, other = (unbalanced_net(seed) if phases > 1 else odd_net("gen") for seed in (0, 1))
     other.ext_grid["vm_pu"] = 1.01
     net = pp.toolbox.merge_nets(one, other, validate=False, net2_reindex_log_level=None)
@@ -49,9 +51,12 @@ def test_substations_that_are_solved_apart_equal_runpp(phases, monkeypatch):
     pp.create_load(net, feeder, 0.3)
     case = Case.of(net, day_profiles(net, steps=3), {"phases": phases})
     series = Series.of(case.net, case.profiles)
-    (flows, converged), plain = case.powerflow.batch(series, False), case.powerflow.replay(series)
-    assert converged.all() and len(case.powerflow._batch[False]._parts) == (2 if phases > 1 else 3)
-    np.testing.assert_allclose(flows.voltage, plain[0].voltage, rtol=0, atol=1e-7)
+    (voltage, converged), plain = (
+        case.powerflow.operation(series).solve(),
+        case.powerflow.replay(series),
+    )
+    assert converged.all() and len(case.network.circuit.factors) == (2 if phases > 1 else 3)
+    np.testing.assert_allclose(voltage, plain[0].voltage, rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ODD)
@@ -60,10 +65,11 @@ def test_runpp_confirms_the_batch_and_refutes_other_powers_wherever_it_starts(na
     case = Case.of(net, day_profiles(net, steps=4), {"phases": 1})
     series = Series.of(case.net, case.profiles)
     flows = case.powerflow.solve(series)
-    assert case.powerflow.confirms(series, flows, [2])
+    case.powerflow.confirm(series, flows)
     more = series.with_cells({("load", "p_mw"): series.values("load", "p_mw") + 1e-4})
-    assert not case.powerflow.confirms(more, flows, [2])
-    assert not case.powerflow.confirms(series, replace(flows, voltage=1.001 * flows.voltage), [2])
+    for wrong in ((more, flows), (series, replace(flows, voltage=1.001 * flows.voltage))):
+        with pytest.raises(hp.PowerFlowError, match="pandapower disagrees"):
+            case.powerflow.confirm(*wrong)
 
 
 def test_a_confirmation_takes_no_newton_step_even_with_open_switches(monkeypatch):

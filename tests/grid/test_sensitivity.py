@@ -5,8 +5,8 @@ import pytest
 from pandapower.pypower.dSbus_dV import dSbus_dV
 
 import hadmm_pp as hp
-from hadmm_pp.engine.case import Case
-from hadmm_pp.grid.linearize import linearize
+from hadmm_pp.cases.case import Case
+from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from tests.grid.odd_nets import CONTROLLED, ODD, RADIAL, odd_net
 from tests.nets import day_profiles, replay, two_level_net

@@ -1,4 +1,3 @@
-import ast
 import inspect
 import re
 import subprocess
@@ -10,8 +9,10 @@ from typer.testing import CliRunner
 
 import hadmm_pp as hp
 from hadmm_pp.cli import app
-from hadmm_pp.model.keywords import declared, flag
-from hadmm_pp.model.options import GROUPS, ScheduleOptions
+from hadmm_pp.model.keywords import chosen, declared, flag
+from hadmm_pp.model.options import GROUPS, Loop, ScheduleOptions, SolverOptions
+from hadmm_pp.model.settings import Settings
+from hadmm_pp.mpc.policy import Policy
 from tests.interface.surface import flags
 from tests.nets import two_level_net
 
@@ -57,15 +58,6 @@ def test_mypy_rejects_the_misspelt_lines_of_a_script_and_no_other(tmp_path):
     assert rejected == {n for n, line in enumerate(SCRIPT.splitlines(), 1) if "# wrong" in line}
 
 
-def test_editors_see_the_names_that_load():
-    nodes = ast.walk(ast.parse(inspect.getsource(hp)))
-    imports = [
-        n for n in nodes if isinstance(n, ast.ImportFrom) and n.module.startswith("hadmm_pp.")
-    ]
-    seen = {name.asname: node.module for node in imports for name in node.names}
-    assert seen == {name: getattr(hp, name).__module__ for name in hp.__all__}
-
-
 @pytest.mark.parametrize(("call", "keyword", "hint"), WRONG)
 def test_a_misspelt_keyword_gets_a_suggestion(call, keyword, hint):
     with pytest.raises(hp.InputError, match=f"^{call} has no option {keyword}: {hint}") as raised:
@@ -84,6 +76,11 @@ def test_a_call_documents_its_arguments_and_what_it_returns(name):
 def test_each_option_is_declared_once_and_is_a_flag_of_run():
     assert sum(len(declared(group)) for group in GROUPS) == len(declared(*GROUPS))
     assert {flag(name) for name in declared(ScheduleOptions)} <= set(flags()["run"])
+
+
+@pytest.mark.parametrize(("fields", "group"), [(Settings, SolverOptions), (Policy, Loop)])
+def test_the_fields_have_the_defaults_of_their_options(fields, group):
+    assert chosen(group, {}).items() <= vars(fields()).items()
 
 
 def test_a_message_names_the_option_as_it_was_typed(tmp_path):

@@ -179,6 +179,14 @@ def test_numbered_steps_last_as_long_as_the_user_says(village, tmp_path):
     assert "with steps taken to be 60 min" in [t.caveat for t in hp.violations(village).notes]
 
 
+def test_pv_that_no_const_control_drives_does_not_shine_at_night(village, clean):
+    ConstControl(village, "load", "p_mw", 7, "a", DFData(pd.DataFrame({"a": 0.01}, clean.index)))
+    pp.create_sgen(village, 5, 0.02, type="PV")
+    with pytest.raises(hp.InputError, match="would generate day and night"):
+        complete(village)
+    assert not complete(village, missing_generation="zero")[1].filter(like="sgen").any(axis=None)
+
+
 def test_a_profile_of_tap_positions_gets_a_tap_changer_type(village, clean):
     village.trafo["tap_changer_type"] = None
     net, _ = complete(village, clean.assign(**{"trafo.0.tap_pos": 1}))

@@ -154,6 +154,15 @@ def test_a_damaged_day_is_solved_again_and_two_runs_never_mix(tmp_path, case):
     assert [path.name for path in tmp_path.iterdir()] == ["2024-06-21"]
 
 
+def test_a_rerun_of_days_replaces_no_edited_table(tmp_path, case):
+    hp.schedule_days(*case, days=DAYS, out=tmp_path)
+    (tmp_path / "2024-06-22" / "bills.csv").write_text("mine")
+    before = contents(tmp_path)
+    with pytest.raises(hp.InputError, match=r"bills\.csv in .*06-22 was changed"):
+        hp.schedule_days(*case, days=DAYS, out=tmp_path)
+    assert contents(tmp_path) == before
+
+
 def test_the_schedule_is_saved_before_any_advice(tmp_path, case, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

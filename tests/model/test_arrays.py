@@ -3,7 +3,6 @@ import pickle
 import numpy as np
 import pytest
 
-from hadmm_pp.grid.powerflow.flows import Powers
 from hadmm_pp.model.arrays import compact, sum_by, take_rows, widened
 from hadmm_pp.model.devices import Dispatch
 
@@ -24,10 +23,8 @@ def test_a_steady_table_adds_up_like_a_full_one(factor):
 def test_steady_tables_stay_so_when_they_are_cut_and_pickled():
     full, rows = np.arange(3.0 * STEPS).reshape(3, STEPS), np.array([2, 0])
     table = take_rows(widened(COLUMN, STEPS), rows)
-    given = Dispatch(table, full, np.zeros((0, STEPS))), Powers(full[rows, None] + 0j, None, table)
-    dispatch, powers = pickle.loads(pickle.dumps(given))
-    for found in (dispatch.store_mw, powers.generation_mw):
-        assert compact(found).shape == (2, 1)
-        np.testing.assert_array_equal(found, np.tile([[4.0], [1.0]], STEPS))
+    dispatch = pickle.loads(pickle.dumps(Dispatch(table, full, np.zeros((0, STEPS)))))
+    assert compact(dispatch.store_mw).shape == (2, 1)
+    np.testing.assert_array_equal(dispatch.store_mw, np.tile([[4.0], [1.0]], STEPS))
     np.testing.assert_array_equal(dispatch.inverter_mw, full)
     assert dispatch.inverter_mvar.shape == (0, STEPS)

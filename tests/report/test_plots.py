@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
 from hadmm_pp.grid.clean import working_copy
-from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.report import grid_plots, layout, plots, style
 from tests import scheduled
 from tests.nets import two_level_net

@@ -160,9 +160,9 @@ def test_admm_equals_central(method, voltages, phases):
     random = np.random.default_rng(1)
     problem = Problem(random_market(random), random_grid(voltages, phases, random), 1e3)
     found, central = (
-        solver().solve(problem, Stop(gap=1e-5, iterations=4000)) for solver in (method, Central)
+        solver().solve(problem, Stop(gap=1e-5, iterations=30000)) for solver in (method, Central)
     )
-    assert found.converged or method is Sharing  # whose duals lag far behind on such a matrix
+    assert found.converged and found.gap <= 1e-5
     assert central.gap < 1e-5 and abs(central.duals.limit).max() > 0.01
     costs = [problem.market.objective_eur(solution.dispatch) for solution in (found, central)]
     assert costs[0] == pytest.approx(costs[1], abs=2e-4)

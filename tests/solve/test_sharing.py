@@ -5,10 +5,10 @@ import pandapower as pp
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.engine.case import Case
-from hadmm_pp.engine.methods import heads_of
+from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.methods import heads_of
+from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.grid.aggregators import aggregators
-from hadmm_pp.grid.linearize import linearize
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
@@ -108,7 +108,7 @@ def test_step_sizes_rest_on_a_close_upper_bound_of_the_sensitivities(change):
 def test_own_subtree_zeroes_exactly_the_sensitivities_to_other_subtrees():
     case, grid = linear_case()
     owners = aggregators(case.network, case.fleet.prosumers)[1]
-    owner = [owners[node] for node in case.network.reduced.node]
+    owner = [owners[node] for node in case.network.circuit.reduced.node]
     power = np.random.default_rng(0).normal(0, 0.01, (len(owner), 2, 2))
     cut = own_subtree(grid, np.array(list(heads_of(case))), power)
     read_by = [owner[node].id for node in grid.tree.row_node[np.argsort(grid.tree.rows)]]

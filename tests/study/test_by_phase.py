@@ -95,7 +95,7 @@ def test_a_messages_size_does_not_depend_on_the_prosumers_below():
 def test_an_asymmetric_generator_is_curtailed_on_the_phase_that_needs_it():
     net = unbalanced_net()
     net.sgen["in_service"], net.storage["in_service"] = False, False
-    pp.create_asymmetric_sgen(net, 5, p_a_mw=0.001, p_b_mw=0.03)
+    pp.create_asymmetric_sgen(net, 5, p_a_mw=0.001, p_b_mw=0.03, technology="CHP")
     profiles = day_profiles(net, steps=2)
     result = hp.schedule(net, profiles, curtail=True)
     assert result.status == "feasible" and result.curtailed_mwh > 0

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.engine.case import Case
+from hadmm_pp.cases.case import Case
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.meters import prosumers
-from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.model.tariffs import SharedConnection
 
 TIME = pd.date_range("2024-03-04", periods=6, freq="h", name="time")

@@ -9,8 +9,8 @@ from scipy import sparse
 from typer.testing import CliRunner
 
 import hadmm_pp as hp
+from hadmm_pp.cases.case import Case
 from hadmm_pp.cli import app
-from hadmm_pp.engine.case import Case
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.study.envelopes import corners
 from hadmm_pp.study.envelopes.rules import Sharing

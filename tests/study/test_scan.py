@@ -8,8 +8,8 @@ import pytest
 
 import hadmm_pp as hp
 from hadmm_pp.grid.clean import working_copy
-from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.values import Values
+from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.pandapower.values import Values
 from hadmm_pp.results.episodes import episodes
 from hadmm_pp.study import scan
 from hadmm_pp.study.scan import violations
@@ -65,6 +65,7 @@ def test_the_scan_agrees_with_runpp(meshed):
 
 def test_windows_change_nothing_and_days_are_ranked(monkeypatch):
     net = two_level_net()
+    net.sgen["sn_mva"] = 0.05
     profiles = sunny_days(net, [1.0, 0.3, 1.2, 0.5])
     whole = violations(net, profiles)
     monkeypatch.setattr(scan, "_WINDOW", 13 * len(net.bus))
@@ -124,7 +125,7 @@ def test_a_simbench_year_is_made_window_by_window(monkeypatch):
     net, time = two_level_net(), pd.date_range("2016-05-01", periods=72, freq="h")
     sun = np.tile(np.sin(np.linspace(0, np.pi, 24)), 3) * np.repeat([0.5, 1.2, 0.8], 24)
     clock = time.strftime("%d.%m.%Y %H:%M")
-    net.sgen["profile"] = "PV"
+    net.sgen[["profile", "sn_mva"]] = ["PV", 0.05]
     net["profiles"] = {"renewables": pd.DataFrame({"time": clock, "PV": sun})}
     monkeypatch.setattr(scan, "_WINDOW", 7 * len(net.bus))
     found = violations(net, day="2016-05-02..2016-05-03")
@@ -137,7 +138,7 @@ def test_setpoints_are_laid_on_the_profiles_steps():
     result, net = scheduled.plain(), two_level_net()
     fine = result.profiles.reindex(result.profiles.index.repeat(2))
     fine.index = pd.date_range(fine.index[0], periods=48, freq="30min", tz="UTC")
-    found = violations(net, fine, result.setpoints[6:18])
+    found = violations(net, fine, result.setpoints[6:18], timezone="UTC")
     np.testing.assert_allclose(found.steps.max_vm_pu[::2], result.after.vm_pu.max(axis=1)[6:18])
     assert any("cover only" in text for text in found.notes)
     for shift, cause in (
@@ -147,5 +148,5 @@ def test_setpoints_are_laid_on_the_profiles_steps():
     ):
         with pytest.raises(hp.InputError, match=cause):
             violations(net, result.profiles, result.setpoints.shift(freq=shift))
-    with pytest.raises(hp.InputError, match="DataFrame or a path"):
+    with pytest.raises(hp.InputError, match="must be a DataFrame, a path"):
         violations(net, result.profiles, [1.0])

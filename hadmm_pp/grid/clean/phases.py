@@ -125,12 +125,6 @@ def _obstacles(net: pandapowerNet) -> list[str]:
     if not len(net.line) + len(net.trafo) + len(net.impedance):
         found.append("runpp_3ph needs a line or a transformer")
     options = net.user_pf_options
-    dependent = net.load.filter(regex="^const_[zi]_[pq]_").to_numpy(float).any(axis=1)
-    if options.get("voltage_depend_loads", True) and (dependent & _in_service(net.load)).any():
-        found.append(
-            f"load {some(net.load.index[dependent & _in_service(net.load)])} has a share of "
-            "constant impedance or current, and by phase all loads have constant power"
-        )
     if options.get("trafo_model") == "pi":
         found.append("the power-flow option trafo_model='pi' has no three-phase model")
     if options.get("distributed_slack") and net.ext_grid.in_service.sum() > 1:

@@ -115,8 +115,7 @@ def _profiles(
         frame = own_profiles.of_day(net, day, asked)
     else:
         frame = own_profiles.beside(net, given, asked)
-    if given is not None or asked["missing_generation"]:
-        frame = generation.with_missing(net, frame, asked["missing_generation"])
+    frame = generation.with_missing(net, frame, asked["missing_generation"], given is not None)
     assumptions.note_constant(net, frame)
     return frame, False
 

@@ -47,17 +47,21 @@ def check_sign(net: pandapowerNet, frame: pd.DataFrame) -> None:
                 )
 
 
-def with_missing(net: pandapowerNet, frame: pd.DataFrame, missing: str | None) -> pd.DataFrame:
+def with_missing(
+    net: pandapowerNet, frame: pd.DataFrame, missing: str | None, from_tables: bool
+) -> pd.DataFrame:
     """The profiles with a column for each generator that has power in the net and no column.
 
     `missing` is the option `missing_generation`. Without it, only a steady source may lack one.
+    A `gen` is taken for one unless it says otherwise. So is any generator whose net drives its own
+    time series, as opposed to profiles `from_tables`, since `run_timeseries` holds its power.
     """
     added: dict[str, float] = {}
     for table in GENERATORS:
         rows = net[table].loc[without_column(net, frame, table)]
         rows = rows[_net_mw(rows, table) * numbers(rows, "scaling") > 0]
         if missing is None:
-            _refuse_weather(rows, table)
+            _refuse_weather(rows, table, steady_by_default=table == "gen" or not from_tables)
         elif len(rows):
             gives = "gives no power" if missing == "zero" else "gives its power in the net"
             note("missing_generation", f"{table} {some(rows.index)} {gives} at every step")
@@ -72,10 +76,9 @@ def with_missing(net: pandapowerNet, frame: pd.DataFrame, missing: str | None) -
     return pd.concat([frame, pd.DataFrame(added, frame.index)], axis=1).set_axis(frame.index)
 
 
-def _refuse_weather(rows: pd.DataFrame, table: str) -> None:
-    """A `gen` is a dispatched machine, unless it says otherwise."""
+def _refuse_weather(rows: pd.DataFrame, table: str, steady_by_default: bool) -> None:
     kinds = generator_kinds(rows)
-    varies = np.isin(kinds, ("pv", "wind")) if table == "gen" else kinds != "steady"
+    varies = np.isin(kinds, ("pv", "wind")) if steady_by_default else kinds != "steady"
     if len(unknown := rows.index[varies]):
         raise InputError(
             f"{table} {some(unknown)} has power in the net but no column in the profiles, so it "

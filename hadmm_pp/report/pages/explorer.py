@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report.layout import distance_km, positions, tightest_step
@@ -162,16 +162,16 @@ class Explorer:
 
     def _links(self) -> Json:
         """Every branch between two nodes, with its element if it has a loading."""
-        circuit, row = self._network.circuit, np.full(len(self._network.circuit.ends), -1)
+        model, row = self._network.model, np.full(len(self._network.model.ends), -1)
         for table in _ENDS.keys() & self._index.keys():
-            own = circuit.branch_table == table
-            index = self._network.net[table].index[circuit.branch_row[own]]
+            own = model.branch_table == table
+            index = self._network.net[table].index[model.branch_row[own]]
             row[own] = self._index[table].get_indexer(index)
         start, end = self._network.topology.ends.T.tolist()
         return {
             "from": start,
             "to": end,
-            "table": circuit.branch_table.tolist(),
+            "table": model.branch_table.tolist(),
             "row": row.tolist(),
         }
 

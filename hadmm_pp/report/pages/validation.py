@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.grid.values import Values
+from hadmm_pp.grid.pandapower.values import Values
 from hadmm_pp.model.notes import caveat
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages import charts, tables

@@ -10,13 +10,13 @@ import pandapower as pp
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from hadmm_pp.engine.case import Case
+from hadmm_pp.cases.case import Case
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import ENVELOPES
 from hadmm_pp.io.results import FORMAT_VERSION, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.arrays import Bools, Floats, Ints
-from hadmm_pp.model.errors import InputError, PowerFlowError, some
+from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import check_values, chosen, public
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, caveat, collect, note, stored
@@ -198,9 +198,4 @@ def _confirm(ports: Ports, worst: Worst) -> None:
     """Run the worst of all corners through pandapower itself."""
     at = worst.violation.argmax(axis=0, keepdims=True)
     series = ports.series(at, worst.corner[:, at])
-    flows = ports.powerflow.solve(series)
-    if not ports.powerflow.confirms(series, flows, [0]):
-        raise PowerFlowError(
-            f"pandapower disagrees with the batch power flow at {series.time[0]}, so the envelopes "
-            "cannot be trusted: check the net's power-flow options"
-        )
+    ports.powerflow.confirm(series, ports.powerflow.solve(series))

@@ -7,109 +7,58 @@ taken with the meters nearest to zero, where they are near the secants between i
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from hadmm_pp.grid.linearize import linearize
-from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.powerflow import Flows
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel
-from hadmm_pp.model.devices import Rows
+from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.circuit.half_spaces import HalfSpaces
+from hadmm_pp.circuit.linear import linearize
+from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from hadmm_pp.study.envelopes.ports import BATCH, Ports, corner
 from hadmm_pp.study.envelopes.usage import Usage
 
 SAFETY = 1.5  # a change that only the linear model has predicted may be this much larger
-_POLYGON = 24  # sides, inscribed in the disc of a limit on unbalance
 _ALIKE = 2e-3  # a group acts as one, if its members differ by this share of a constraint's usage
 
 
-@kernel
-def _violation(
-    first: int,
-    last: int,
-    sides: tuple[Ints, Complexes, Floats, Floats, Bools],
-    quantities: Complexes,
-    out: Floats,
-) -> None:
-    row, along, middle, bound, current = sides
-    for k in range(first, last):
-        for t in range(out.shape[1]):
-            turned = (quantities[row[k], t] - middle[k]) * along[k].conjugate()
-            whole = current[k] and turned.real > 0
-            out[k, t] = (
-                np.sqrt(turned.real**2 + turned.imag**2) if whole else turned.real
-            ) - bound[k]
+def _within_reach(ports: Ports, at_zero: Flows, ranges: Floats) -> tuple[HalfSpaces, Ints]:
+    """The sides that the widest envelopes could bring to their limit, and the worst common corner
+    of each, by which they are sorted.
 
-
-@dataclass(frozen=True)
-class Sides(Rows):
-    """Rows of `Limits`, each with a direction in the complex plane and a bound in that direction.
-
-    A `current` counts with its whole magnitude. `common` is the worst of the common corners.
-    """
-
-    row: Ints
-    along: Complexes
-    middle: Floats
-    bound: Floats
-    current: Bools
-    common: Ints
-
-    @classmethod
-    def of(cls, network: Network) -> "Sides":
-        limits = network.limits
-        disc = limits.quantity == "unbalance_percent"
-        count = np.where(disc, _POLYGON, 2) * ~network.held_rows
-        row = np.repeat(np.arange(len(limits)), count)
-        turns = (np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)) / count[row]
-        bound = limits.bound * np.where(disc, np.cos(np.pi / _POLYGON), 1.0)
-        current = ~limits.signed & ~disc
-        along = np.exp(2j * np.pi * turns)
-        return cls(row, along, limits.middle[row], bound[row], current[row], 0 * row)
-
-    def violation(self, quantities: Complexes) -> Floats:
-        """`[side, column]`, from the quantities `[row, column]` of `Flows`."""
-        found = np.empty((len(self), quantities.shape[1]))
-        sides = self.row, self.along, self.middle, self.bound, self.current
-        in_threads(_violation, len(self), 4 * found.shape[1], sides, quantities, found)
-        return found
-
-
-def _within_reach(ports: Ports, at_zero: Flows, ranges: Floats) -> Sides:
-    """The sides that the widest envelopes could bring to their limit, sorted by common corner.
-
-    In a loop, and for unbalance, the common corners can be far from the worst. Those all stay.
+    In a loop, and by phase, the common corners can be far from the worst. There all sides stay.
     """
     network = ports.powerflow.network
-    sides = Sides.of(network)
+    sides = HalfSpaces.of(at_zero.operation)
     grid = linearize(at_zero)
     operator, furthest, moved = SensitivityOperator(grid), [], []
     for upper in ports.common:
         power = ports.to_input @ corner(upper[:, None], ranges)
         change = operator.change(power.reshape(grid.input_shape))
         furthest.append(sides.violation(at_zero.quantities[0] + SAFETY * change).max(axis=1))
-        moved.append((change.mean(axis=1)[sides.row] * sides.along.conj()).real)
-    disc = ~network.limits.signed[sides.row] & ~sides.current
-    kept = np.flatnonzero((np.max(furthest, axis=0) > 0) | disc | bool(network.obstacles()))
+        moved.append((change.mean(axis=1)[sides.row] * sides.normal.conj()).real)
+    all_stay = network.phases > 1 or bool(network.obstacles())
+    kept = np.flatnonzero((np.max(furthest, axis=0) > 0) | all_stay)
     common = np.argmax(moved, axis=0)
-    return replace(sides, common=common).take(kept[np.argsort(common[kept], kind="stable")])
+    kept = kept[np.argsort(common[kept], kind="stable")]
+    return sides.take(kept), common[kept]
 
 
-def _slopes(ports: Ports, sides: Sides, flows: Flows) -> Iterator[Floats]:
+def _slopes(ports: Ports, sides: HalfSpaces, flows: Flows) -> Iterator[Floats]:
     """`[port, side]` in batches: the derivatives at the first step, by adjoint products.
 
     A current is taken as at its limit. There it rises by its whole magnitude's share when its
     voltage falls, which decides the corner of customers who are not behind its branch.
     """
-    network, width = flows.network, min(BATCH, len(sides))
+    network, width = ports.powerflow.network, min(BATCH, len(sides))
     limits, quantity = network.limits, flows.quantities[0][sides.row, 0]
-    across = np.clip(quantity.imag / np.maximum(sides.bound, 1e-12), -0.9, 0.9) * sides.current
-    along = sides.along * np.sqrt(1 - across**2) + 1j * across
+    across = (
+        np.clip(quantity.imag / np.maximum(sides.bound[:, 0], 1e-12), -0.9, 0.9) * sides.current
+    )
+    along = sides.normal * np.sqrt(1 - across**2) + 1j * across
     voltage = network.phases * limits.nodes[sides.row].max(axis=1) + sides.row % network.phases
-    missing = sides.bound - (along.conj() * quantity).real
+    missing = sides.bound[:, 0] - (along.conj() * quantity).real
     missing *= sides.current & (limits.exponent[sides.row] == 1)
     by_voltage = -missing / flows.values[voltage, 0]
     operator = SensitivityOperator(linearize(flows.at(np.zeros(width, np.int64))))
@@ -130,13 +79,15 @@ class Constraints:
     Attributes:
         by_range: What each of `Ports.ranges` adds to each of the `sides`, at its own corner.
         usage: The same for each import and export limit.
+        common: The worst of the common corners, for each side.
         own: The number of each side's own corner, for `upper`.
         family: A label that sides share if they tend to bind together.
     """
 
     def __init__(self, ports: Ports, at_zero: Flows) -> None:
-        ranges, count = ports.ranges(ports.cap, np.arange(len(at_zero.time))), len(ports.group)
-        sides = self.sides = _within_reach(ports, at_zero, ranges)
+        ranges, count = ports.ranges(ports.cap, np.arange(at_zero.steps)), len(ports.group)
+        sides, self.common = _within_reach(ports, at_zero, ranges)
+        self.sides = sides
         self._group, self._width = ports.group, np.add(*np.split(ranges.max(axis=1), 2)) + 1e-12
         members = sparse.csr_array((np.ones(count), (ports.group, np.arange(count))))
         self._weighted = sparse.csr_array(members * self._width)
@@ -146,7 +97,7 @@ class Constraints:
             single, grouped = self._compressed(slopes)
             near.append(single)
             far.append(grouped)
-            common = ports.common[sides.common[len(own) : len(own) + BATCH]]
+            common = ports.common[self.common[len(own) : len(own) + BATCH]]
             packed = np.packbits((slopes > 0).T | (common & (slopes == 0).T), axis=1)
             own += [numbers.setdefault(bits.tobytes(), len(numbers)) for bits in packed]
         self.own, self._corners = np.array(own, np.int64), list(numbers)
@@ -154,7 +105,7 @@ class Constraints:
         by_range = self.by_range = Usage(sparse.vstack(near, "csr"), np.vstack(far), groups)
         self.usage = Usage(by_range.near @ ports.to_ranges, by_range.far, groups @ ports.to_ranges)
         area = ports.area[ports.powerflow.network.limits.nodes[sides.row].max(axis=1)]
-        self.family = 2 * (len(ports.common) * area + sides.common) + sides.current
+        self.family = 2 * (len(ports.common) * area + self.common) + sides.current
 
     def _compressed(self, slopes: Floats) -> tuple[sparse.csr_array, Floats]:
         """The `near` and `far` parts of `by_range`. A group acts as one if its slopes are alike."""

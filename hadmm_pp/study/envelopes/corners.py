@@ -12,6 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.grid.phases import to_sequences
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
@@ -49,6 +51,11 @@ def _peak_above(parent: Ints, at_zero: Floats, at_half: Floats, at_full: Floats)
     return peak
 
 
+def _positive_pu(flows: Flows) -> Floats:
+    """`[node, step]`: the magnitude of the positive sequence."""
+    return np.abs(to_sequences(flows.circuit.conductors)[0] @ flows.voltage)
+
+
 def is_large(ports: Ports) -> bool:
     return len(ports.buses) > _MOST_CUSTOMERS
 
@@ -64,7 +71,7 @@ class Corners:
         zero = np.zeros((len(ports.group), len(steps)))
         at_zero = ports.flows(steps, zero)
         self._ports = ports
-        self._pu_at_zero = np.abs(at_zero.sequence_voltage[:, 0])
+        self._pu_at_zero = _positive_pu(at_zero)
         self.model, self.large = Constraints(ports, at_zero), is_large(ports)
         shape = len(steps), len(self.model.sides)
         self._at_common, self._rise, self._extra, self.used = np.zeros((4, *shape))
@@ -107,7 +114,7 @@ class Corners:
                 worst.violation[step], worst.row[step] = flows.violation[row[k], k], row[k]
                 worst.corner[:, step] = points[:, k]
         violation = self.model.sides.take(sides).violation(flows.quantities[0])
-        return violation, np.abs(flows.sequence_voltage[:, 0])
+        return violation, _positive_pu(flows)
 
     def check_common(self, at: Ints, limits: Floats) -> None:
         """Take these limits, and run the common corners."""
@@ -116,7 +123,7 @@ class Corners:
         self.worst.violation[at], self._extra[at], ranges = -np.inf, 0.0, self._ranges(at)
         for number, upper in enumerate(self._ports.common):
             own, points = (
-                np.flatnonzero(model.sides.common == number),
+                np.flatnonzero(model.common == number),
                 corner(upper[:, None], ranges),
             )
             violation, pu = self._run(at, points, own)
@@ -127,7 +134,7 @@ class Corners:
                 at_half = self._run(at, points / 2, own[:0])[1]
                 peak = _peak_above(network.topology.parent, self._pu_at_zero[:, at], at_half, pu)
         node = model.sides.row // network.phases
-        high = np.flatnonzero((node < network.nodes) & (model.sides.along.real > 0))
+        high = np.flatnonzero((node < network.nodes) & (model.sides.normal.real > 0))
         self._at_common[np.ix_(at, high)] += SAFETY * peak[node[high]].T
 
     def check_own(self, at: Ints) -> None:

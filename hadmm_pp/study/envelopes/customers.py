@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.engine.case import Case
+from hadmm_pp.cases.case import Case
+from hadmm_pp.grid.phases import ALL
 from hadmm_pp.model.arrays import Floats, Ints, sum_by
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW
 
@@ -18,7 +19,9 @@ class Customers:
         of_meter: The customer that each meter belongs to.
         base_mw: `[customer, step]`, its power with every device at zero.
         cap: The most that it could use.
-        floors: The least that it needs: with its stores idle, and with their help.
+        floors: The least that it needs: with its stores idle, and with their help. They leave
+            an unbalanced generator in delta room for its whole profile.
+        nearest_zero: The limits that leave it only the power nearest to zero that it can have.
         unkept: A row for each step at which a connection limit cannot be kept, as in
             `Envelopes.failed`.
     """
@@ -34,7 +37,10 @@ class Customers:
         stores, inverters = market.stores, market.inverters
         base = self.base_mw = summed(np.arange(len(bus)), market.meters.base_mw)
         least, most = (summed(stores.meter, end) for end in (stores.min_mw, stores.max_mw))
-        curtailed = base + summed(inverters.meter, inverters.max_mw)
+        in_delta = inverters.node != market.meters.node[inverters.meter]
+        yields = ~in_delta | (inverters.phase == ALL)
+        curtailed = base + summed(inverters.meter, inverters.max_mw * yields[:, None])
+        highest = base + most + summed(inverters.meter, inverters.max_mw)
         connection = np.full((2, *base.shape), np.inf)
         if market.connection:
             connection = np.array([getattr(market.connection, side)[first] for side in SIDES])
@@ -44,6 +50,7 @@ class Customers:
 
         needed = base + least, -curtailed - most
         self.floors = as_limits(base, -curtailed), as_limits(*needed)
+        self.nearest_zero = as_limits(base + least, -highest)
         self.cap = np.maximum(as_limits(base + most, -base - least), self.floors[0])
         excess = (needed - connection).reshape(-1, market.steps)
         side, customer = np.divmod(excess.argmax(axis=0), len(self.buses))

@@ -5,11 +5,11 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from hadmm_pp.engine.added_storage import AddedStorage
-from hadmm_pp.engine.case import Case
-from hadmm_pp.grid.network import Network
+from hadmm_pp.cases.added_storage import AddedStorage
+from hadmm_pp.cases.case import Case
+from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.phases import ALL
-from hadmm_pp.grid.powerflow import Flows
 from hadmm_pp.grid.series import Series
 from hadmm_pp.model.arrays import Bools, Floats, Ints, sum_by
 from hadmm_pp.model.devices import phase_shares
@@ -18,12 +18,13 @@ from hadmm_pp.study.envelopes.customers import Customers
 BATCH = 96  # the columns of one power flow or one adjoint product
 _AREA_NODES = 150
 _SUN_LEVELS = 4
+_SLOTS = 8
 
 
 def _areas(network: Network) -> Ints:
     """A label for each node: its grid between transformers, cut up depth first if that is large."""
     count, shape = network.nodes, network.topology
-    start, end = shape.ends[~np.isin(network.circuit.branch_table, ("trafo", "trafo3w"))].T
+    start, end = shape.ends[~np.isin(network.model.branch_table, ("trafo", "trafo3w"))].T
     lines = sparse.csr_array((np.ones(len(start)), (start, end)), (count, count))
     level = csgraph.connected_components(lines, directed=False)[1]
     below = (np.ones(count), (shape.parent + 1, 1 + np.arange(count)))
@@ -33,17 +34,25 @@ def _areas(network: Network) -> Ints:
 
 
 def _keys(case: Case, customers: Customers) -> Ints:
-    """For each store and then each inverter: 4 times its customer, plus its phase or 3 for all."""
-    stores, inverters = case.fleet.market.stores, case.fleet.market.inverters
-    slot = np.append(stores.phase, inverters.phase) % 4 if case.network.phases > 1 else 3
-    return 4 * customers.of_meter[np.append(stores.meter, inverters.meter)] + slot
+    """For each store and then each inverter: `_SLOTS` times its customer, plus its slot.
+
+    That is its phase or 3 for all, and 4 more in delta, where it acts at a leaf of the linear grid.
+    """
+    market, (meter, node, phase) = case.fleet.market, _of_devices(case, "meter", "node", "phase")
+    slot = phase % 4 + 4 * (node != market.meters.node[meter]) if case.network.phases > 1 else 3
+    return _SLOTS * customers.of_meter[meter] + slot
+
+
+def _of_devices(case: Case, *fields: str) -> list[Ints]:
+    market = case.fleet.market
+    return [np.append(getattr(market.stores, f), getattr(market.inverters, f)) for f in fields]
 
 
 def batches(case: Case, customers: Customers) -> list[Ints]:
     """Sets of steps for `Ports`. Where the sun can change a main port, those of like generation."""
     market, keys = case.fleet.market, np.unique(_keys(case, customers))
     steps, count = np.arange(market.steps), -(-market.steps // BATCH)
-    if len(np.unique(keys // 4)) < len(keys):
+    if len(np.unique(keys // _SLOTS)) < len(keys):
         steps = np.argsort(market.inverters.max_mw.sum(axis=0), kind="stable")
         count = min(max(count, _SUN_LEVELS), market.steps)
     return [np.sort(part) for part in np.array_split(steps, count)]
@@ -74,10 +83,10 @@ class Ports:
         self, case: Case, customers: Customers, steps: Ints, enveloped: bool = True
     ) -> None:
         market, network = case.fleet.market, case.network
-        keys, port = np.unique(_keys(case, customers), return_inverse=True)
-        customer, slot = np.divmod(keys, 4)
+        keys, device, port = np.unique(_keys(case, customers), True, True)
+        customer, slot = np.divmod(keys, _SLOTS)
         phase, every, bus = (
-            np.where(slot == 3, ALL, slot),
+            np.where(slot % 4 == 3, ALL, slot % 4),
             np.arange(len(keys)),
             customers.buses[customer],
         )
@@ -95,7 +104,7 @@ class Ports:
         moved = (np.ones(len(others)), (main_of[others], others))
         self._to_main = sparse.csr_array(moved, (len(keys),) * 2)
         self._to_power = sparse.eye_array(len(keys)) - self._to_main
-        imports, exports = narrowest = customers.floors[1][:, customer[:, None], steps]
+        imports, exports = narrowest = customers.nearest_zero[:, customer[:, None], steps]
         self._own_ranges = np.concatenate(np.where(is_main[:, None], -narrowest, [high, -low]))
         self._at_zero_mw = (
             imports - exports - customers.base_mw[customer[:, None], steps]
@@ -114,18 +123,18 @@ class Ports:
         node = network.node_of_bus.loc[bus].to_numpy(np.int64)
         shares = phase_shares(phase, network.phases)
         at, on = np.nonzero(shares)
-        flow = 2 * network.phases * network.reduced.place[node[at]] + on
-        shape = (2 * network.phases * len(network.reduced.node), len(keys))
+        flow = 2 * network.phases * _of_devices(case, "node")[0][device[at]] + on
+        shape = (2 * network.phases * len(network.circuit.reduced.node), len(keys))
         self.to_input = sparse.csr_array((shares[at, on], (flow, at)), shape) @ self._to_power
         with_phase = np.vstack([np.ones(len(keys), bool), shares.T > 0])
         self.common: Bools = np.unique(np.vstack([with_phase, ~with_phase]), axis=0)
         self.area = _areas(network)
-        kind = 16 * self.area[node] + 4 * slot + slot[main_of]
+        kind = (_SLOTS * self.area[node] + slot) * _SLOTS + slot[main_of]
         self.group: Ints = np.unique(kind, return_inverse=True)[1]
 
         self._idle, self._added = (
             case.fleet.series.window(steps),
-            AddedStorage(case, bus, phase),
+            AddedStorage(case, bus, phase, delta=slot > 3),
         )
         self.powerflow = self._added.powerflow
 

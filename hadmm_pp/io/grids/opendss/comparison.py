@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.clean import working_copy
-from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.powerflow import PowerFlow
+from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.series import Series
 from hadmm_pp.io.grids.caveats import attach_note
 from hadmm_pp.io.grids.opendss.customers import Customers

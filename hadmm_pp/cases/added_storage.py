@@ -1,0 +1,38 @@
+"""A case's grid with further batteries, through which any power can be tried at some buses."""
+
+import numpy as np
+import pandapower as pp
+
+from hadmm_pp.cases.case import Case
+from hadmm_pp.grid.pandapower.powerflow import PowerFlow
+from hadmm_pp.grid.phases import ALL, NAMES
+from hadmm_pp.grid.series import Series
+from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.notes import collect
+
+
+class AddedStorage:
+    """`powerflow` is that of a private net, with a further storage row on each bus and phase."""
+
+    def __init__(
+        self, case: Case, buses: Ints, phase: Ints | int = ALL, delta: Bools | bool = False
+    ) -> None:
+        net = pp.pandapowerNet(dict(case.net))
+        net["storage"] = net.storage.copy()
+        added = pp.create_storages(net, buses, 0.0, 0.0)
+        net.storage.loc[added, "phase"] = np.array([*NAMES, ""], object)[phase]
+        net.storage.loc[added, "type"] = np.where(delta, "delta", "wye")
+        with collect(quiet=True):  # the notes are those of the case
+            self.powerflow = PowerFlow(case.network.varied(net))
+
+    def series(self, given: Series, power_mw: Floats) -> Series:
+        """A series of the case, in which the further rows draw `power_mw[row, step]`."""
+        added: dict[str, Floats | float] = {"p_mw": power_mw, "q_mvar": 0.0, "scaling": 1.0}
+        cells = {
+            ("storage", name): np.concatenate(
+                [given.values("storage", name), np.broadcast_to(values, power_mw.shape)]
+            )
+            for name, values in added.items()
+            if name == "p_mw" or ("storage", name) in given.cells
+        }
+        return Series(self.powerflow.network.net, given.time, {**given.cells, **cells})

@@ -1,0 +1,55 @@
+"""A grid while its taps stand still, with all that is factored once for it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hadmm_pp.circuit.fixed_point import FixedPoint, fixed_points
+from hadmm_pp.circuit.limits import Limits
+from hadmm_pp.circuit.ports import Ports
+from hadmm_pp.circuit.reduction import Reduction, reduction
+from hadmm_pp.circuit.wiring import Wiring
+from hadmm_pp.model.arrays import Bools
+
+
+@dataclass(frozen=True, kw_only=True)
+class Circuit(Wiring):
+    """Wiring with its ports and limits.
+
+    Attributes:
+        keep: Marks the nodes that the linear grid keeps although they have no port.
+        complete: Whether this is all that acts in the grid. If not, as where generators have
+            reactive limits, voltages must come from the tool that the grid was built for.
+    """
+
+    ports: Ports
+    limits: Limits
+    keep: Bools
+    complete: bool = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is derived from the fields."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def factors(self) -> list[FixedPoint]:
+        """Those of the power flow."""
+        return fixed_points(self, self.ports)
+
+    @cached_property
+    def reduced(self) -> Reduction:
+        """The nodes of the linear grid that the solvers get: the passive ones are eliminated."""
+        return reduction(self, self.ports, self.limits, self.keep)
+
+    @cached_property
+    def unreduced(self) -> Reduction:
+        """The same with every node kept."""
+        return reduction(self, self.ports, self.limits, np.ones(self.nodes, bool))
+
+    @property
+    def held_rows(self) -> Bools:
+        """Marks the limits on the voltages that a source or a generator holds."""
+        held = (self.slack | self.holds_voltage)[self.limits.nodes[:, 0]]
+        return held & (self.limits.quantity == "vm_pu")

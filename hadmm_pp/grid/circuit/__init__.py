@@ -1,1 +1,0 @@
-"""A net as pandapower solves it: its nodes, admittances and sources."""

@@ -1,0 +1,77 @@
+"""Having pandapower turn a net into its own model."""
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.grid.cells import Cells
+from hadmm_pp.grid.pandapower import internals
+from hadmm_pp.grid.pandapower.model import Model
+from hadmm_pp.grid.pandapower.plain import PhaseStage, Stage
+from hadmm_pp.grid.series import Series, power_tables, rows_of
+from hadmm_pp.model.errors import InputError, PowerFlowError
+from hadmm_pp.model.keywords import named
+
+_UNSUPPORTED = ("tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+# More across one branch at the start of Newton's method comes from wrong ratios or phase shifts.
+_LARGEST_DROP_PU = 0.2
+
+
+def _unload(stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells) -> pp.pandapowerNet:
+    """Show the net with no load or generation, since its own values may not converge."""
+    zeros = {
+        (table, column): np.zeros((len(rows_of(net, table)), 1))
+        for table, (_, pairs) in power_tables().items()
+        for pair in pairs
+        for column in filter(None, pair)
+        if len(rows_of(net, table))
+    }
+    return stage.show(Series(net, pd.DatetimeIndex([0]), zeros | positions), 0)
+
+
+def _solve_unloaded(
+    stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells
+) -> pp.pandapowerNet:
+    _unload(stage, net, positions)
+    if not stage.converges():
+        how = " by phase" if isinstance(stage, PhaseStage) else ""
+        raise PowerFlowError(
+            f"the power flow{how} does not converge even with no load: check the net's "
+            "impedances, voltage levels and power-flow options with pandapower.diagnostic"
+        )
+    return stage.net
+
+
+def _balanced(net: pp.pandapowerNet, positions: Cells) -> Model:
+    """`runpp` only builds it, unless there is doubt that it converges with no load."""
+    if net.user_pf_options.get("algorithm", "nr") == "nr":
+        internals.convert(unloaded := _unload(Stage(net), net, positions))
+        model = internals.model(unloaded)
+        admittance = model.admittance[..., 0]
+        currents = admittance @ model.voltage[model.ends, None]
+        at_most = _LARGEST_DROP_PU * abs(admittance.diagonal(axis1=1, axis2=2))
+        if not model.needs_runpp and (abs(currents[..., 0]) <= at_most).all():
+            return model
+    return internals.model(_solve_unloaded(Stage(net), net, positions))
+
+
+def model_of(net: pp.pandapowerNet, phases: int, positions: Cells) -> Model:
+    """What pandapower makes of a working copy, with its taps and shunts at one step's positions."""
+    for table in _UNSUPPORTED:
+        if table in net and net[table].in_service.any():
+            raise InputError(f"net.{table} is not supported: take its elements out of service")
+    if net.user_pf_options.get("tdpf"):
+        raise InputError("the power-flow option tdpf is not supported: remove it from the net")
+    balanced = _balanced(net, positions)
+    if phases == 1:
+        return balanced
+    model = internals.with_sequences(_solve_unloaded(PhaseStage(net), net, positions), balanced)
+    positive = model.admittance[..., :1]
+    if positive.shape != balanced.admittance.shape or not np.allclose(
+        positive, balanced.admittance
+    ):
+        raise InputError(
+            "runpp_3ph and runpp give this net's branches different admittances, so it cannot be "
+            f"solved by phase: set {named('phases')} to 1"
+        )
+    return model

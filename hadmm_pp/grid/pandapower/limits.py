@@ -1,0 +1,203 @@
+"""The limits of a net as rows of a circuit, and the elements that each row stands for."""
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.circuit.limits import Limits
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.net_columns import Columns, columns_from, joined_columns, numbers, rows_where
+from hadmm_pp.grid.pandapower.nodes import Nodes
+from hadmm_pp.grid.pandapower.ratings import ratings
+from hadmm_pp.grid.phases import NAMES, to_sequences
+from hadmm_pp.grid.series import bounds_of, power_tables, rows_of
+from hadmm_pp.model.arrays import Complexes, Floats, Ints
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.linear import PERCENT, TOLERANCE
+
+POWER_TOLERANCE_MW = 1e-5
+# For each quantity: one of its own units on the scale on which `TOLERANCE` is judged.
+UNITS = {
+    "vm_pu": 1.0,
+    "loading_percent": PERCENT,
+    "unbalance_percent": 0.01,
+    "p_mw": TOLERANCE / POWER_TOLERANCE_MW,
+    "q_mvar": TOLERANCE / POWER_TOLERANCE_MW,
+}
+KEY = ["element", "index", "quantity", "phase"]
+
+
+_Part = tuple[Limits, Columns]
+
+
+def _rows(quantity: str, nodes: Ints, form: Complexes, **given: object) -> Limits:
+    return Limits.of(nodes, form, **{"quantity": quantity, "unit": UNITS[quantity]} | given)
+
+
+def _by_phase(table: Columns, phases: int) -> Columns:
+    """Each element once for every phase, whose rows are adjacent."""
+    names = enumerate(NAMES if phases > 1 else [""])
+    return joined_columns(
+        [table | columns_from(phase=name, row=phases * table["row"] + k) for k, name in names]
+    )
+
+
+def _buses(grid: Nodes, quantity: str, low: Floats, high: Floats) -> Columns:
+    node, index = grid.node_of_bus.to_numpy(), grid.net.bus.index
+    table = columns_from(element="bus", index=index, quantity=quantity, node=node, branch=-1)
+    return rows_where(table | {"low": low, "high": high}, node >= 0)
+
+
+def _voltages(grid: Nodes) -> _Part:
+    table, phases = _buses(grid, "vm_pu", *bounds_of(grid.net.bus, "vm_pu")), grid.phases
+    low, high, node = np.full(grid.nodes, -np.inf), np.full(grid.nodes, np.inf), table["node"]
+    np.maximum.at(low, node, table["low"])
+    np.minimum.at(high, node, table["high"])
+    if (clash := (low > high)[node]).any():
+        buses = some(table["index"][clash])
+        raise InputError(f"closed switches join bus {buses}, whose voltage bands do not overlap")
+    middle = np.ones(grid.nodes)
+    middle[node] = (low[node] + high[node]) / 2
+    bound = (high - low) / 2
+    form = np.zeros((grid.nodes, phases, 2, 2, 2 * phases), complex)
+    form[:, :, 0, :, :phases] = np.eye(phases)[:, None]
+    limits = _rows(
+        "vm_pu",
+        np.arange(grid.nodes).repeat(phases)[:, None],
+        form.reshape(-1, 2, 2, 2 * phases),
+        signed=True,
+        middle=middle.repeat(phases),
+        bound=bound.repeat(phases),
+    )
+    return limits, _by_phase(table | {"row": node}, phases)
+
+
+def _resistances(grid: Nodes, rated: Columns, scale: Floats) -> Floats:
+    """`Limits.resistance`, at the last rating of each branch itself. A phase shift cancels."""
+    rows = np.flatnonzero(rated["element"] != "switch")[::-1]
+    branch, last = np.unique(rated["branch"][rows], return_index=True)
+    rows, series, ends = rows[last], grid.model.admittance[branch], grid.topology.ends[branch]
+    ohmic = abs((1 / np.sqrt(series[:, 0, 1, 0] * series[:, 1, 0, 0])).real) / grid.phases
+    resistance = np.zeros(len(scale))
+    resistance[rows] = ohmic * (ends[:, 0] != ends[:, 1]) / scale[rows] ** 2
+    return resistance
+
+
+def _loadings(grid: Nodes) -> _Part:
+    rated, phases = ratings(grid), grid.phases
+    branch = rated["branch"]
+    # The current at the far end is negated, so that both ends point the same way.
+    scale = PERCENT * np.column_stack([rated["from_scale"], -rated["to_scale"]])
+    currents = phases * grid.wiring.admittance[branch].transpose(0, 3, 1, 2, 4)
+    currents *= scale[:, None, :, None, None]
+    form = np.zeros((len(branch), phases, 2, 2, 2, phases), complex)
+    form[:, :, :, 0] = currents
+    for end in (0, 1):
+        form[:, :, end, 1, end] = np.eye(phases) * (scale[:, end] != 0)[:, None, None]
+    limits = _rows(
+        "loading_percent",
+        grid.topology.ends[branch].repeat(phases, axis=0),
+        form.reshape(-1, 2, 2, 2 * phases),
+        exponent=1 + rated["on_power"].astype(np.int64).repeat(phases),
+        resistance=_resistances(grid, rated, abs(scale).max(axis=1)).repeat(phases),
+        bound=PERCENT * rated["high"].repeat(phases),
+    )
+    table = rated | columns_from(
+        quantity="loading_percent", row=np.arange(len(branch)), node=-1, low=-np.inf
+    )
+    return limits, _by_phase(table, phases)
+
+
+def _unbalances(grid: Nodes) -> _Part:
+    high = bounds_of(grid.net.bus, "unbalance_percent")[1]
+    table = _buses(grid, "unbalance_percent", np.full(len(high), -np.inf), high)
+    table = rows_where(table, np.isfinite(table["high"]))
+    most = pd.Series(table["high"]).groupby(table["node"]).min()
+    form = np.zeros((len(most), 2, 2, 6), complex)
+    form[:, 0, :, :3] = to_sequences(3)[[1, 0]]
+    bound = UNITS["unbalance_percent"] * most.to_numpy(float)
+    nodes = most.index.to_numpy(np.int64)[:, None]
+    limits = _rows("unbalance_percent", nodes, form, exponent=0, bound=bound)
+    row = most.index.get_indexer(table["node"])
+    return limits, table | columns_from(phase="", row=row)
+
+
+def _source_bounds(grid: Nodes, sources: pd.DataFrame, quantity: str) -> Floats:
+    """`[low or high, source]`, infinite where profiles or power flow settle that power."""
+    net, bounds = grid.net, np.empty((2, len(sources)))
+    for element in ("ext_grid", "gen"):
+        chosen = (sources.element == element).to_numpy()
+        place = sources.place.to_numpy()[chosen]
+        bounds[:, chosen] = np.array(bounds_of(net[element], quantity))[:, place]
+        if (rated := numbers(net[element], "sn_mva")[place] > 0).any() and element == "gen":
+            rating = np.where(rated, numbers(net.gen, "sn_mva")[place], np.inf)
+            bounds[:, chosen] = np.clip(bounds[:, chosen], -rating, rating)
+    free = sources.balances | (
+        sources.p_share > 0 if quantity == "p_mw" else not net.user_pf_options.get("enforce_q_lims")
+    )
+    return np.where(free.to_numpy(bool), bounds, [[-np.inf], [np.inf]])
+
+
+def _exchanges(grid: Nodes, sources: pd.DataFrame, quantity: str) -> _Part:
+    """The sources' bounds on P or on Q.
+
+    A first-order method cannot meet megawatts to 0.01 kW. So a row has the scale of a loading,
+    and its bound lies that much further inside, so that it is violated when the true one is.
+    """
+    low, high = _source_bounds(grid, sources, quantity)
+    if (crossed := (low > high) & (sources.element == "ext_grid")).any():
+        at = some(sources["index"][crossed])
+        raise InputError(f"net.ext_grid.min_{quantity} is above max_{quantity} at index {at}")
+    stated = np.isfinite(low) | np.isfinite(high)
+    grids, low, high = sources[stated], low[stated], high[stated]
+    columns = ("p_mw", "max_p_mw", "p_a_mw", "p_b_mw", "p_c_mw")
+    tables = [rows_of(grid.net, table) for table in power_tables()]
+    installed = sum(np.abs(column_of(rows, name, 0.0)).sum() for rows in tables for name in columns)
+    sizes = np.abs([low, high, np.full(len(low), installed or 1.0)])
+    size = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+    tolerance = np.maximum(np.minimum(2e-4 * size, (high - low) / 4), POWER_TOLERANCE_MW)
+    far = 1e3 * (sizes[2] + np.minimum(sizes[0], sizes[1]))  # for a side that has no bound
+    bottom, top, unit = np.maximum(low, -far), np.minimum(high, far), TOLERANCE / tolerance
+    reactive = int(quantity == "q_mvar")
+    limits = _rows(
+        quantity,
+        grids.node.to_numpy(np.int64)[:, None],
+        np.zeros((len(grids), 2, 2, 2 * grid.phases), complex),
+        signed=True,
+        source=reactive,
+        share=unit * grids[("p_share", "q_share")[reactive]].to_numpy(float),
+        offset=unit * reactive * grids.q_base.to_numpy(float),
+        with_setpoints=(grids.element == "gen").to_numpy(bool),
+        unit=unit,
+        middle=unit * (bottom + top) / 2,
+        bound=unit * ((top - bottom) / 2 - tolerance + POWER_TOLERANCE_MW),
+    )
+    table = columns_from(
+        **grids[["element", "index", "node"]],
+        quantity=quantity,
+        phase="",
+        row=np.arange(len(grids)),
+        branch=-1,
+        low=low,
+        high=high,
+    )
+    return limits, table
+
+
+def limits_of(grid: Nodes, bounded: pd.DataFrame) -> tuple[Limits, pd.DataFrame]:
+    """The rows, and the table that `Network.limited` describes.
+
+    `bounded` are those of the `sources` whose bounds on P and Q are limits.
+    """
+    parts = [_voltages(grid), _loadings(grid)]
+    if grid.phases == 3:
+        parts.append(_unbalances(grid))
+    if len(bounded):
+        parts += [_exchanges(grid, bounded, quantity) for quantity in ("p_mw", "q_mvar")]
+    first = np.cumsum([0, *(len(limits) for limits, _ in parts)])
+    names = [*KEY, "row", "node", "branch", "low", "high"]
+    tables = [
+        {name: table[name] for name in names} | {"row": table["row"] + row}
+        for (_, table), row in zip(parts, first, strict=False)
+    ]
+    limited = pd.DataFrame(joined_columns(tables), copy=False)
+    return Limits.stack([limits for limits, _ in parts]), limited

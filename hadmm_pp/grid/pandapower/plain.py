@@ -1,0 +1,322 @@
+"""Plain pandapower, one step at a time: the reference that every verdict is confirmed by."""
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from hadmm_pp.circuit.ports import PortState
+from hadmm_pp.devices import own_tables
+from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.pandapower import internals
+from hadmm_pp.grid.pandapower.banks import Banks
+from hadmm_pp.grid.pandapower.model import SWITCHED, Model
+from hadmm_pp.grid.phases import NAMES, to_phases
+from hadmm_pp.grid.series import CONSTANT, STEPPED, Series, bounds_of, power_tables, rows_of
+from hadmm_pp.model.arrays import Complexes, Floats, Ints
+
+_SHORTCUTS, _TOLERANCE_MVA = ("recycle", "only_v_results"), 1e-8
+# The tolerance of `runpp_3ph` is fixed in per unit: on a base of 100 MVA it leaves 6e-5 pu.
+_BASE_MVA = 0.1
+_MOST_REPEATS, _STEADY = 60, 1e-7  # of `runpp_3ph`, until the loads change by this share
+_OPTIONS_BY_PHASE = (
+    "calculate_voltage_angles",
+    "consider_line_temperature",
+    "neglect_open_switch_branches",
+    "switch_rx_ratio",
+)
+_SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+
+
+def _private(net: pp.pandapowerNet, *changed: str) -> pp.pandapowerNet:
+    """A copy that shares the empty tables, except those that will be `changed`."""
+    own = [key for key, table in net.items() if isinstance(table, pd.DataFrame) and len(table)]
+    return pp.pandapowerNet(dict(net) | {key: net[key].copy() for key in {*own, *changed}})
+
+
+def without_idle_switches(net: pp.pandapowerNet) -> pp.pandapowerNet:
+    """A closed switch on a branch changes no flow, and its results take long. Rated ones stay."""
+    switch = net.switch
+    idle = switch.closed.to_numpy(bool) & (switch.et.to_numpy() != "b")
+    kept = ~idle | np.isfinite(numbers(switch, "in_ka"))
+    return pp.pandapowerNet(dict(net) | {"switch": switch[kept]})
+
+
+def _show_positions(net: pp.pandapowerNet, series: Series) -> None:
+    for table, column in STEPPED:
+        if len(net[table]) and (table, column) in series.cells:
+            net[table][column] = series.positions(table, column)[:, 0]
+        elif len(net[table]) and column in series.net[table]:
+            net[table][column] = series.net[table][column]
+
+
+class Stage:
+    """A private net that shows one step of a series at a time, for plain `runpp`.
+
+    Devices that pandapower does not know appear in it as further storage rows.
+    """
+
+    def __init__(self, net: pp.pandapowerNet) -> None:
+        self.net = _private(net, "storage", "gen")
+        # A verdict needs every result table, solved afresh and to pandapower's own tolerance.
+        options = {k: v for k, v in net.user_pf_options.items() if k not in _SHORTCUTS}
+        if options.get("init") == "flat":  # it fails behind 150-degree transformers
+            del options["init"]
+        if options.get("tolerance_mva", 0) > _TOLERANCE_MVA:
+            del options["tolerance_mva"]
+            options.pop("max_iteration", None)
+        self.net["user_pf_options"] = options
+        self._storages, self._from_results = len(net.storage), False
+        self._gen, self._svc = net.gen, net.svc
+        buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in own_tables()])
+        if len(buses):
+            pp.create_storages(self.net, buses, 0.0, 0.0)
+
+    def show(self, series: Series, step: int) -> pp.pandapowerNet:
+        now = series.window(slice(step, step + 1))
+        for (table, column), values in now.cells.items():
+            if table not in own_tables() and (table, column) not in STEPPED:
+                cells = self.net[table][column].to_numpy(float, copy=True)
+                cells[: len(values)] = values[:, 0]
+                self.net[table][column] = cells
+        _show_positions(self.net, now)
+        if len(self.net.storage) > self._storages:
+            added = [now.consumption(table)[:, 0].real for table in own_tables()]
+            own = self.net.storage.p_mw.to_numpy()[: self._storages]
+            self.net.storage["p_mw"] = np.concatenate([own, *added])
+        self._narrow_to_ratings()
+        return self.net
+
+    def _narrow_to_ratings(self) -> None:
+        """A generator's `sn_mva` leaves it the less reactive power, the more active it gives."""
+        gen, rating = self.net.gen, numbers(self._gen, "sn_mva")
+        if (rated := (rating > 0) & (numbers(gen, "slack") != 1)).any():
+            scaling, (low, high) = numbers(gen, "scaling"), bounds_of(self._gen, "q_mvar")
+            squared = (rating * np.maximum(scaling, 1)) ** 2 - (numbers(gen, "p_mw") * scaling) ** 2
+            room = np.sqrt(np.maximum(squared, 0))
+            for column, bound in (("min_q_mvar", low), ("max_q_mvar", high)):
+                gen[column] = np.where(
+                    rated, np.clip(bound, -room, room), numbers(self._gen, column)
+                )
+
+    def start_at(self, model: Model, voltage: Complexes) -> None:
+        """Start the next run at these voltages `[node, phase]`, in pandapower's order of nodes.
+
+        Where they solve its equations, `runpp` need not build and factor a Jacobian.
+        """
+        if model.needs_runpp or len(self.net.trafo3w) or len(self.net.xward):
+            return  # these have further state, which `runpp` would read from its results too
+        if model.zip_shares.any():
+            return  # from its own start it may converge slowly, and the user must hear so
+
+        def put(table: str, nodes: dict[str, Ints]) -> None:
+            columns = self.net[f"_empty_res_{table}"].columns
+            cells = np.full((len(self.net[table]), len(columns)), np.nan)
+            for side, node in nodes.items():
+                own = voltage[node[node >= 0], 0]
+                cells[node >= 0, columns.get_loc(f"vm_{side}pu")] = np.abs(own)
+                cells[node >= 0, columns.get_loc(f"va_{side}degree")] = np.angle(own, deg=True)
+            self.net[f"res_{table}"] = pd.DataFrame(cells, self.net[table].index, columns)
+
+        put("bus", {"": model.node_of_bus.to_numpy()})
+        for table, sides in (("line", ("from_", "to_")), ("trafo", ("hv_", "lv_"))):
+            ends, own = np.full((len(self.net[table]), 2), -1), model.branch_table == table
+            ends[model.branch_row[own]] = model.ends[own]  # an open switch has a node there
+            put(table, dict(zip(sides, ends.T, strict=True)))
+        self._from_results = True
+
+    def converges(self) -> bool:
+        from_results, self._from_results = self._from_results, False
+        if from_results and internals.converges(self.net, from_results=True):
+            return True
+        return internals.converges(self.net)
+
+    def converges_within_limits(self) -> bool:
+        """`runpp` lets an SVC take any susceptance, so one beyond its firing angles is fixed."""
+        if len(self._svc):
+            self.net["svc"] = self._svc.copy()
+        while (converged := self.converges()) and len(svc := self.net.svc):
+            ends = [numbers(svc, f"{end}_angle_degree") for end in ("min", "max")]
+            most, least = (_svc_siemens(svc, degrees) for degrees in ends)
+            siemens = 1 / numbers(self.net.res_svc, "x_ohm")
+            beyond = svc.controllable & svc.in_service & ((siemens > most) | (siemens < least))
+            if not beyond.any():
+                break
+            angle = svc.thyristor_firing_angle_degree.mask(beyond, np.where(siemens > most, *ends))
+            svc["thyristor_firing_angle_degree"], svc["controllable"] = (
+                angle,
+                svc.controllable & ~beyond,
+            )
+        return converged
+
+    def voltages(self) -> Complexes:
+        """Those of the last run, `[node, phase]`, in pandapower's order of nodes."""
+        return internals.node_voltages(self.net, 1)
+
+    def results(self, element: str, quantity: str, phase: str) -> pd.Series:
+        """A column of the result tables, for each element of a table."""
+        net = self.net
+        if element == "switch":
+            return 100 * _switch_ka(self, phase) / net.switch.in_ka
+        found = net[f"res_{element}"][quantity]
+        if element == "trafo3w" and found.isna().any():  # NaN as soon as one winding has no supply
+            return found.fillna(self._winding_percent().max(axis=1))
+        return found
+
+    def _winding_percent(self) -> pd.DataFrame:
+        rows, found, percent = self.net.trafo3w, self.net.res_trafo3w, {}
+        for side in _SIDES["trafo3w"]:
+            mva = np.sqrt(3) * found[f"i_{side}_ka"] * rows[f"vn_{side}_kv"]
+            if self.net.user_pf_options.get("trafo_loading") == "power":
+                mva = np.hypot(found[f"p_{side}_mw"], found[f"q_{side}_mvar"])
+            percent[side] = 100 * mva / rows[f"sn_{side}_mva"]
+        return pd.DataFrame(percent)
+
+    def current_ka(self, table: str, side: str, phase: str) -> pd.Series:
+        """The current at one side of each branch of a table; with no side, the larger one."""
+        return self.net[f"res_{table}"][f"i_{side}_ka" if side else "i_ka"]
+
+
+class PhaseStage:
+    """Like `Stage`, for plain `runpp_3ph`.
+
+    That drops storage, motors, wards and most generators in silence. So each bank of ports
+    appears as a signed asymmetric load. It also takes all power as constant, so where loads depend
+    on their voltage, it is run again with what they draw until that is steady.
+    """
+
+    def __init__(self, net: pp.pandapowerNet) -> None:
+        tables = [table for table in (*power_tables(), *CONSTANT) if table in net]
+        self._banks = Banks(net, lambda table: net.bus.index.get_indexer(net[table].bus), None)
+        ports = self._banks.ports
+        self._source, self._init = net, "auto"
+        stage = self.net = _private(net, "trafo", "ward", "switch", "impedance")
+        for table in {*tables, "trafo3w", "svc", "dcline"} - {"ward"}:
+            stage[table] = net[table].iloc[:0].copy()
+        stage["switch"] = stage.switch[stage.switch.et != "t3"].copy()
+        stage.ward[["ps_mw", "qs_mvar"]] = 0.0
+        stage["asymmetric_load"] = pd.DataFrame(
+            {"bus": net.bus.index[ports.node], "type": np.where(ports.to_earth, "wye", "delta")}
+        ).assign(scaling=1.0, in_service=True)
+        options = net.user_pf_options
+        stage["user_pf_options"] = {k: options[k] for k in _OPTIONS_BY_PHASE if k in options}
+
+        # `runpp_3ph` takes a third of a switch's impedance, and nine times the shunts of an
+        # impedance element. A Yzn transformer's zero-sequence admittance grows with the base,
+        # and is right on one of 1 MVA.
+        stage["sn_mva"] = _BASE_MVA
+        stage.switch["z_ohm"] *= 3
+        shunts = stage.impedance.filter(regex=r"^[gb][ft]0?_pu$").columns
+        stage.impedance[shunts] /= 9
+        if len(stage.trafo):
+            zigzag = stage.trafo.vector_group == "Yzn"
+            stage.trafo.loc[zigzag, ["vk0_percent", "vkr0_percent"]] *= _BASE_MVA
+
+    _set_mva: Complexes
+    _drawn: Complexes
+
+    def _draw(self, power_mva: Complexes) -> None:
+        for phase, values in zip(NAMES, power_mva[:, :, 0].T, strict=True):
+            self.net.asymmetric_load[f"p_{phase}_mw"] = values.real
+            self.net.asymmetric_load[f"q_{phase}_mvar"] = values.imag
+
+    def _draw_at_results(self) -> float:
+        """Set the loads to what they draw in `res_bus_3ph`, and give the largest change."""
+        ports, results = self._banks.ports, self.net.res_bus_3ph.loc[self.net.asymmetric_load.bus]
+        vm, va = (
+            results[[f"{name}_{phase}_{unit}" for phase in NAMES]].to_numpy(float)
+            for name, unit in (("vm", "pu"), ("va", "degree"))
+        )
+        voltage = vm * np.exp(1j * np.deg2rad(va))
+        voltage = np.where(abs(voltage) > 0, voltage, to_phases(3)[:, 0])  # without supply
+        last, self._drawn = (
+            self._drawn,
+            PortState(ports, voltage[..., None]).port_mva(self._set_mva),
+        )
+        self._draw(self._drawn)
+        return float((abs(self._drawn - last) / np.maximum(abs(self._set_mva), 1e-9)).max())
+
+    def show(self, series: Series, step: int) -> pp.pandapowerNet:
+        now = series.window(slice(step, step + 1))
+        self._set_mva = self._drawn = self._banks.set_mva(now)
+        self._draw(self._set_mva)
+        _show_positions(self.net, now)
+        self.net.ext_grid["vm_pu"] = now.values("ext_grid", "vm_pu")[:, 0]
+        return self.net
+
+    def start_at(self, model: Model, voltage: Complexes) -> None:
+        """As for `Stage`. It saves most iterations."""
+        if not self.net.switch.closed.all():  # `runpp_3ph` cannot start their nodes from results
+            return
+        columns: dict[str, Floats] = {}
+        node = model.node_of_bus[model.node_of_bus >= 0]
+        for phase, own in zip(NAMES, voltage[node].T, strict=True):
+            columns |= {
+                f"vm_{phase}_pu": np.abs(own),
+                f"va_{phase}_degree": np.angle(own, deg=True),
+            }
+        self.net["res_bus_3ph"] = pd.DataFrame(columns, node.index).reindex(self.net.bus.index)
+        self._init = "results"
+
+    def converges(self) -> bool:
+        init, self._init = self._init, "auto"
+        if self._banks.ports.constant.all():
+            return internals.converges_by_phase(self.net, init)
+        if init == "results":
+            self._draw_at_results()
+        for _ in range(_MOST_REPEATS):
+            if not internals.converges_by_phase(self.net, init):
+                return False
+            if self._draw_at_results() <= _STEADY:
+                return True
+        return False
+
+    converges_within_limits = converges
+
+    def voltages(self) -> Complexes:
+        return internals.node_voltages(self.net, 3) @ to_phases(3).T
+
+    def results(self, element: str, quantity: str, phase: str) -> pd.Series:
+        """A column of the result tables, for each element of a table."""
+        if element == "switch":
+            return 100 * _switch_ka(self, phase) / self.net.switch.in_ka
+        if element == "trafo" and self._source.user_pf_options.get("trafo_loading") == "power":
+            flow, rows = self.net.res_trafo_3ph, self.net.trafo  # `runpp_3ph` fails on that option
+            mva = [
+                np.hypot(flow[f"p_{phase}_{s}_mw"], flow[f"q_{phase}_{s}_mvar"])
+                for s in _SIDES[element]
+            ]
+            return 300 * np.maximum(*mva) / (rows.sn_mva * rows.df * rows.parallel)
+        found, (name, unit) = self.net[f"res_{element}_3ph"], quantity.split("_")
+        return found[f"{name}_{phase}_{unit}" if phase else quantity]
+
+    def current_ka(self, table: str, side: str, phase: str) -> pd.Series:
+        """The current at one side of each branch of a table; with no side, the larger one."""
+        if table != "switch":
+            return self.net[f"res_{table}_3ph"]["_".join(filter(None, ("i", phase, side, "ka")))]
+        rows, found = self.net.switch.query("et == 'b' and z_ohm > 0"), self.net.res_bus_3ph
+        turn = np.exp(1j * np.deg2rad(found[f"va_{phase}_degree"]))
+        kv = found[f"vm_{phase}_pu"] * turn * self.net.bus.vn_kv / np.sqrt(3)
+        return np.abs(kv[rows.bus].to_numpy() - kv[rows.element].to_numpy()) / (rows.z_ohm / 3)
+
+
+def _svc_siemens(svc: pd.DataFrame, degrees: Floats) -> Floats:
+    """The inductive susceptance of each SVC at a firing angle."""
+    angle = np.deg2rad(degrees)
+    reactor = (2 * (np.pi - angle) + np.sin(2 * angle)) / (np.pi * numbers(svc, "x_l_ohm"))
+    return reactor + 1 / numbers(svc, "x_cvar_ohm")
+
+
+def _switch_ka(stage: Stage | PhaseStage, phase: str) -> Floats:
+    """The current of each switch: that of its line, of its transformer's side, or its own."""
+    net, current = stage.net, np.full(len(stage.net.switch), np.nan)
+    for kind, table in SWITCHED.items():
+        own = np.flatnonzero(net.switch.et == kind)
+        rows = net.switch.iloc[own]
+        index = rows.index if kind == "b" else rows.element
+        for side in _SIDES.get(table, ("",)) if len(own) else ():
+            at_side = np.ones(len(own), bool)
+            if side:
+                at_side = net[table][f"{side}_bus"][index].to_numpy() == rows.bus.to_numpy()
+            found = stage.current_ka(table, side, phase).reindex(index).to_numpy(float)
+            current[own[at_side]] = found[at_side]
+    return current

@@ -1,0 +1,134 @@
+"""The values of a network's constrained quantities, by element and phase."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.phases import to_sequences
+from hadmm_pp.model.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Values:
+    """`data` has a row for each of `network.entries`, in its own unit, and a column a step.
+
+    The tables have a row for each step. Those that name no phase hold the worst one: the voltage
+    that is farthest from the middle of its band, and the highest loading.
+    """
+
+    network: Network
+    time: pd.Index
+    data: Floats
+
+    @classmethod
+    def of_rows(cls, network: Network, time: pd.Index, values: Floats) -> "Values":
+        """From values by row of `network.limits`. Of an element's rows, the largest counts."""
+        return cls(network, time, network.by_entry(values))
+
+    @classmethod
+    def of_table(cls, network: Network, table: pd.DataFrame) -> "Values":
+        """From a `table`, alike on every phase. The quantities that it lacks keep their limits."""
+        entries = network.entries
+        place = table.columns.get_indexer(pd.MultiIndex.from_frame(entries[["element", "index"]]))
+        given = entries.quantity.isin(["vm_pu", "loading_percent"]).to_numpy()[:, None]
+        kept = np.clip(0.0, entries.low.to_numpy(float), entries.high.to_numpy(float))[:, None]
+        return cls(network, table.index, np.where(given, table.to_numpy().T[place], kept))
+
+    @cached_property
+    def violation(self) -> Floats:
+        """By how much each entry violates its own limits, on the scale of `TOLERANCE`."""
+        low, high, unit = self.network.entry_bounds
+        return np.maximum(low - self.data, self.data - high) * unit
+
+    @property
+    def worst(self) -> Floats:
+        """Each entry's largest `violation`."""
+        ends = np.column_stack([self.data.min(axis=1), self.data.max(axis=1)])
+        return Values(self.network, pd.RangeIndex(2), ends).violation.max(axis=1)
+
+    def _rows(self, entries: Ints) -> Floats:
+        """Consecutive entries are not copied."""
+        consecutive = len(entries) and (np.diff(entries) == 1).all()
+        return self.data[entries[0] : entries[-1] + 1] if consecutive else self.data[entries]
+
+    def _entries(self, quantity: str) -> Ints:
+        """`[phase, element]`: where a quantity stands among the entries."""
+        own = np.flatnonzero(self.network.entries.quantity.to_numpy() == quantity)
+        return own.reshape(self.network.phases, -1)
+
+    def _frame(self, data: Floats, entries: Ints, names: list[str]) -> pd.DataFrame:
+        table = self.network.entries
+        levels = [table["index" if name == "bus" else name].to_numpy()[entries] for name in names]
+        if len(names) == 1:
+            return pd.DataFrame(data.T, self.time, pd.Index(levels[0], name=names[0]))
+        return pd.DataFrame(data.T, self.time, pd.MultiIndex.from_arrays(levels, names=names))
+
+    def _voltages(self, worst_of: "Values") -> Floats:
+        entries = self._entries("vm_pu")
+        if len(entries) == 1:
+            return self._rows(entries[0])
+        worst = np.nan_to_num(worst_of.violation[entries], nan=np.inf).argmax(axis=0)
+        return np.take_along_axis(self.data[entries], worst[None], axis=0)[0]
+
+    @property
+    def vm_pu(self) -> pd.DataFrame:
+        """A column for each supplied bus."""
+        return self._frame(self._voltages(self), self._entries("vm_pu")[0], ["bus"])
+
+    @property
+    def loading_percent(self) -> pd.DataFrame:
+        """A column for each rated branch and switch, as `(element, index)`."""
+        return self.highest("loading_percent", ["element", "index"])
+
+    def highest(self, quantity: str, names: list[str]) -> pd.DataFrame:
+        """A quantity's highest phase, with these columns of the entries, or `bus`, as labels."""
+        entries = self._entries(quantity)
+        return self._frame(self._highest(entries), entries[0], names)
+
+    def _highest(self, entries: Ints) -> Floats:
+        return self._rows(entries[0]) if len(entries) == 1 else self.data[entries].max(axis=0)
+
+    def by_phase(self) -> dict[str, pd.DataFrame]:
+        """Those two tables with `phase` as a first level, by name. A balanced grid has none."""
+        found = {}
+        for quantity, names in (("vm_pu", ["bus"]), ("loading_percent", ["element", "index"])):
+            if self.network.phases > 1:
+                entries = self._entries(quantity).ravel()
+                frame = self._frame(self._rows(entries), entries, ["phase", *names])
+                found[f"{quantity}_by_phase"] = frame
+        return found
+
+    def table(self, worst_of: "Values | None" = None) -> pd.DataFrame:
+        """Voltages and loadings by `(element, index)`; a bus at the worst phase of `worst_of`."""
+        if self.network.phases == 1:
+            return self.phase_table()
+        buses, branches = self._entries("vm_pu"), self._entries("loading_percent")
+        data = np.concatenate([self._voltages(worst_of or self), self._highest(branches)])
+        return self._frame(data, np.append(buses[0], branches[0]), ["element", "index"])
+
+    def phase_table(self) -> pd.DataFrame:
+        """Like `table`, with every phase as a third level if there are several."""
+        entries = np.append(self._entries("vm_pu"), self._entries("loading_percent"))
+        names = ["element", "index", "phase"][: 2 + (self.network.phases > 1)]
+        return self._frame(self._rows(entries), entries, names)
+
+
+def asymmetry(network: Network, time: pd.Index, flows: Flows) -> dict[str, pd.DataFrame]:
+    """The tables `unbalance_percent`, by bus, and `neutral_ka`, by line; none if balanced."""
+    if network.phases == 1:
+        return {}
+    model, buses = network.model, network.node_of_bus[network.node_of_bus >= 0]
+    voltage = np.abs(to_sequences(3)[:2] @ flows.voltage[buses.to_numpy()])
+    line = np.flatnonzero(model.branch_table == "line")
+    base_kv = model.base_kv[model.ends[line], None]
+    neutral = (np.sqrt(3) * np.abs(flows.currents(line).sum(axis=2)) / base_kv).max(axis=1)
+    lines = pd.Index(network.net.line.index[model.branch_row[line]], name="line")
+    unbalance = 100 * voltage[:, 1] / voltage[:, 0]
+    return {
+        "unbalance_percent": pd.DataFrame(unbalance.T, time, buses.index.rename("bus")),
+        "neutral_ka": pd.DataFrame(neutral.T, time, lines),
+    }
