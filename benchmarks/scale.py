@@ -19,7 +19,7 @@ from benchmarks.cases import copies, scenario, with_rings
 from benchmarks.harness import Figures, best_of, isolated, schedule, store, stored
 from benchmarks.solvers import case_of
 from hadmm_pp.circuit.linear import linearize
-from hadmm_pp.grid.pandapower.plain import Stage
+from hadmm_pp.grid.pandapower.plain import Snapshot
 from hadmm_pp.model import tuning
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Inverters
@@ -50,7 +50,7 @@ def _scheduled(name: str, options: dict[str, bool] | None = None, least: int = 2
 
 def _runpp_loop(size: str) -> Figures:
     case = case_of(size)
-    stage, series = Stage(case.net), case.fleet.series
+    stage, series = Snapshot(case.net), case.fleet.series
     pp.runpp(stage.show(series, 0))
     started = time.perf_counter()
     for step in range(len(series.time)):

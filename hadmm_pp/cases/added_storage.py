@@ -6,7 +6,7 @@ import pandapower as pp
 from hadmm_pp.cases.case import Case
 from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.phases import ALL, NAMES
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.notes import collect
 
@@ -25,7 +25,7 @@ class AddedStorage:
         with collect(quiet=True):  # the notes are those of the case
             self.powerflow = PowerFlow(case.network.varied(net))
 
-    def series(self, given: Series, power_mw: Floats) -> Series:
+    def series(self, given: NetSeries, power_mw: Floats) -> NetSeries:
         """A series of the case, in which the further rows draw `power_mw[row, step]`."""
         added: dict[str, Floats | float] = {"p_mw": power_mw, "q_mvar": 0.0, "scaling": 1.0}
         cells = {
@@ -35,4 +35,4 @@ class AddedStorage:
             for name, values in added.items()
             if name == "p_mw" or ("storage", name) in given.cells
         }
-        return Series(self.powerflow.network.net, given.time, {**given.cells, **cells})
+        return NetSeries(self.powerflow.network.net, given.time, {**given.cells, **cells})

@@ -16,9 +16,9 @@ from hadmm_pp.grid.clean.phases import choose_phases
 from hadmm_pp.grid.fleet import Fleet
 from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.pandapower.powerflow import PowerFlow
-from hadmm_pp.grid.pandapower.values import Values
+from hadmm_pp.grid.pandapower.values import GridValues
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stated import within_stated
 from hadmm_pp.grid.stores import check_batteries, check_end_charge
 from hadmm_pp.grid.taps import movable
@@ -151,7 +151,7 @@ class Case:
         """The same under these setpoints of the taps."""
         return self._plant(self.fleet.series.overlaid(taps))
 
-    def _plant(self, series: Series) -> Plant:
+    def _plant(self, series: NetSeries) -> Plant:
         fleet, powerflow, operation = self.fleet, self.powerflow, self.powerflow.operation(series)
 
         def by_pandapower(dispatch: Dispatch, steps: Ints) -> Complexes:
@@ -187,9 +187,9 @@ class Case:
         """Full AC power flow at every step."""
         return self.plant.flows(dispatch)
 
-    def values(self, flows: Flows) -> Values:
+    def values(self, flows: Flows) -> GridValues:
         """Those of its flows, by element."""
-        return Values.of_rows(self.network, self.profiles.index, flows.values)
+        return GridValues.of_rows(self.network, self.profiles.index, flows.values)
 
     def confirm(self, dispatch: Dispatch, flows: Flows) -> None:
         """Raise unless plain pandapower agrees with a dispatch's flows at their worst steps."""

@@ -12,9 +12,16 @@ from hadmm_pp.cli.progress import bar
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import HOSTING
 from hadmm_pp.model.notes import stored
-from hadmm_pp.model.options import DeviceLimits, GridModel, Limits, ScenarioOptions, Solving, Taps
+from hadmm_pp.model.options import (
+    DeviceLimits,
+    GridLimits,
+    GridModel,
+    ScenarioOptions,
+    Solving,
+    TapControl,
+)
 
-_GROUPS = (*READ, ScenarioOptions, Limits, GridModel, Taps, DeviceLimits, Solving)
+_GROUPS = (*READ, ScenarioOptions, GridLimits, GridModel, TapControl, DeviceLimits, Solving)
 
 
 @command(*_GROUPS)

@@ -6,9 +6,9 @@ import typer
 
 from hadmm_pp.cli.inputs import read_inputs
 from hadmm_pp.cli.options import READ, Grid, command
-from hadmm_pp.model.options import GridModel, Limits, ScenarioOptions
+from hadmm_pp.model.options import GridLimits, GridModel, ScenarioOptions
 
-_GROUPS = (*READ, ScenarioOptions, Limits, GridModel)
+_GROUPS = (*READ, ScenarioOptions, GridLimits, GridModel)
 
 
 @command(*_GROUPS)

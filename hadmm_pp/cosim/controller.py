@@ -26,7 +26,7 @@ from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect, note, repeat
 from hadmm_pp.model.options import ControlOptions
-from hadmm_pp.mpc.corrected_forecast import Values
+from hadmm_pp.mpc.corrected_forecast import Measurements
 from hadmm_pp.mpc.planner import Decision, Peaks, Planner
 from hadmm_pp.mpc.policy import MEASURED, Policy
 from hadmm_pp.mpc.window import Energy
@@ -138,8 +138,8 @@ class BatteryController(Controller):
         self._charge = None
         self._row: int | None = None
         self._decisions: list[Decision] = []
-        self._own: Values = {}  # the net's values under this step's setpoints
-        self._left: Values = {}  # the net's values as the last decision left them
+        self._own: Measurements = {}  # the net's values under this step's setpoints
+        self._left: Measurements = {}  # the net's values as the last decision left them
 
     @property
     def log(self) -> pd.DataFrame:

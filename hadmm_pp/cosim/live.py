@@ -9,7 +9,7 @@ from pandapower.toolbox import pp_elements
 
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.series import power_tables, rows_of
-from hadmm_pp.mpc.corrected_forecast import Values
+from hadmm_pp.mpc.corrected_forecast import Measurements
 
 # What may change from step to step while the grid stays the same.
 _MEASURED = (
@@ -25,7 +25,7 @@ _MEASURED = (
 )
 
 
-def measured(net: pp.pandapowerNet) -> Values:
+def measured(net: pp.pandapowerNet) -> Measurements:
     """The net's present values. A gap in an element out of service counts as zero."""
     values = {}
     for table, column in _MEASURED:

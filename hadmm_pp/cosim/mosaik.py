@@ -10,14 +10,14 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.devices import KINDS
-from hadmm_pp.grid.series import Series, power_tables, rows_of
+from hadmm_pp.grid.series import NetSeries, power_tables, rows_of
 from hadmm_pp.io.grids import load_grid
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import check_names, declared
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import ControlOptions
-from hadmm_pp.mpc.corrected_forecast import Values
+from hadmm_pp.mpc.corrected_forecast import Measurements
 from hadmm_pp.mpc.planner import Planner
 from hadmm_pp.mpc.policy import MEASURED, Policy
 from hadmm_pp.study.horizon import with_vehicles_settled
@@ -123,7 +123,7 @@ class Simulator(mosaik_api_v3.Simulator):
                 key = table, name.removesuffix(_FORECAST)
                 planner.expected.revise(key, [row], step, value[None])
         expected = planner.expected.given(slice(step, step + 1), {})
-        measured: Values = {}
+        measured: Measurements = {}
         for table, row, name, value in received:
             if name == "soc_percent":
                 self._measure_charge(table, row, value[0])
@@ -193,7 +193,7 @@ class Simulator(mosaik_api_v3.Simulator):
         energy[row] = self._planner.energy_mwh(table, charge)[row]
         self._energy = self._energy | {table: energy}
 
-    def _element_outputs(self, now: Series) -> dict[str, dict[str, Any]]:
+    def _element_outputs(self, now: NetSeries) -> dict[str, dict[str, Any]]:
         columns: dict[str, dict[str, np.ndarray]] = {"ext_grid": {}}
         for table in {table for table, _ in self._elements.values()} & power_tables().keys():
             drawn = now.consumption(table)[:, 0]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.grid.inverters import GENERATORS
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.mpc.planner import Plan
 from hadmm_pp.mpc.policy import MEASURED
@@ -17,8 +17,10 @@ from hadmm_pp.mpc.policy import MEASURED
 def plan_of(case: Case, first: int, setpoints: pd.DataFrame) -> Plan:
     """The plan in a table of setpoints. An element without a column stays uncontrolled."""
     setpoints = setpoints.drop(columns=setpoints.filter(like=".tap_pos"))
-    given = Series.of(case.net, setpoints)
-    marks = Series.of(case.net, pd.DataFrame(np.inf, setpoints.index[:1], setpoints.columns)).cells
+    given = NetSeries.of(case.net, setpoints)
+    marks = NetSeries.of(
+        case.net, pd.DataFrame(np.inf, setpoints.index[:1], setpoints.columns)
+    ).cells
     commands = {key: np.where(np.isinf(marks[key]), given.cells[key], np.nan) for key in marks}
     return Plan(first, len(setpoints), commands)
 

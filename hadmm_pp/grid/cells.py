@@ -1,4 +1,4 @@
-"""The tables of a `Series`, which share the memory of the profiles where they can."""
+"""The tables of a `NetSeries`, which share the memory of the profiles where they can."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass

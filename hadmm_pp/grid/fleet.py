@@ -14,7 +14,7 @@ from hadmm_pp.grid.meters import Prosumers, prosumers
 from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.phases import ALL, phase_of
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stores import controllable, physics, schedulable
 from hadmm_pp.grid.tariffs import connection_limits
 from hadmm_pp.model.arrays import Floats, Ints, compact, steady, sum_by, widened
@@ -46,7 +46,7 @@ class Fleet:
         self,
         network: Network,
         prosumers: Prosumers,
-        series: Series,
+        series: NetSeries,
         profiles: pd.DataFrame,
         physics: dict[str, Physics],
         settings: Settings,
@@ -91,7 +91,7 @@ class Fleet:
     @classmethod
     def of(cls, network: Network, profiles: pd.DataFrame, settings: Settings) -> "Fleet":
         """For a working copy and its matched profiles."""
-        given = Series.of(network.net, profiles)
+        given = NetSeries.of(network.net, profiles)
         models, at_rest = physics(given, settings), {}
         for table, model in models.items():
             power, scheduled = given.values(table, "p_mw"), controllable(network.net, table)
@@ -190,7 +190,7 @@ class Fleet:
         total += given
         return total
 
-    def dispatched(self, dispatch: Dispatch) -> Series:
+    def dispatched(self, dispatch: Dispatch) -> NetSeries:
         """The net over time with the devices doing this."""
         return self.series.with_cells(self.cells(dispatch))
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.phases import ALL, NAMES, phase_of
-from hadmm_pp.grid.series import Series, power_tables
+from hadmm_pp.grid.series import NetSeries, power_tables
 from hadmm_pp.model.arrays import Floats, Ints, compact
 from hadmm_pp.model.devices import Inverters, Stores
 from hadmm_pp.model.errors import InputError, some
@@ -23,7 +23,7 @@ GENERATORS: dict[tuple[str, str], int | None] = {
 
 
 def _capability(
-    series: Series, table: str, rows: Ints, active_mw: Floats, settings: Settings
+    series: NetSeries, table: str, rows: Ints, active_mw: Floats, settings: Settings
 ) -> tuple[Floats, Floats]:
     """Ratings and ratios of Q to P. `active_mw` is the most power that each must carry."""
     unbounded = np.full(len(rows), np.inf)
@@ -43,7 +43,7 @@ def _capability(
     return np.where(unrated, active_mw, np.maximum(given, active_mw)), np.full(len(rows), ratio)
 
 
-def _reactive_range(series: Series, table: str, rows: Ints) -> tuple[Floats, Floats]:
+def _reactive_range(series: NetSeries, table: str, rows: Ints) -> tuple[Floats, Floats]:
     """`min_q_mvar` and `max_q_mvar` as consumption, by row and step."""
     elements, weight = series.net[table].iloc[rows], series.weight(table)[rows]
     least, most = (
@@ -59,7 +59,7 @@ def _reactive_range(series: Series, table: str, rows: Ints) -> tuple[Floats, Flo
 
 
 def generator_inverters(
-    series: Series,
+    series: NetSeries,
     table: str,
     column: str,
     share: sparse.csc_array,
@@ -102,7 +102,9 @@ def generator_inverters(
     return inverters, row
 
 
-def battery_inverters(series: Series, rows: Ints, stores: Stores, settings: Settings) -> Inverters:
+def battery_inverters(
+    series: NetSeries, rows: Ints, stores: Stores, settings: Settings
+) -> Inverters:
     """The inverters of the first stores, which are these rows of `net.storage`.
 
     A power factor bounds Q by the size of P, which is convex only for a known mode. So

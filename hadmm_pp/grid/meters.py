@@ -15,7 +15,7 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import labels_of
 from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.phases import phase_of
-from hadmm_pp.grid.series import CONSTANT, Series, constant_mva, power_tables, rows_of
+from hadmm_pp.grid.series import CONSTANT, NetSeries, constant_mva, power_tables, rows_of
 from hadmm_pp.grid.stored_meters import split_by_battery
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.devices import phase_shares
@@ -45,7 +45,7 @@ class Prosumers:
         meter[count > 0] = share.indices[largest_first[share.indptr[:-1][count > 0]]]
         return meter
 
-    def power_mw(self, series: Series) -> Floats:
+    def power_mw(self, series: NetSeries) -> Floats:
         """Each meter's net consumption `[meter, step]`, at nominal voltage and as set."""
         power = np.zeros((len(self.table), len(series.time)))
         for table, share in self.share.items():
@@ -55,7 +55,7 @@ class Prosumers:
                 power += (share @ constant_mva(series.net, table).real)[:, None]
         return power
 
-    def further_mw(self, network: Network, series: Series, flows: Flows) -> Floats:
+    def further_mw(self, network: Network, series: NetSeries, flows: Flows) -> Floats:
         """What each meter really draws beyond `power_mw`.
 
         Loads and wards may depend on their voltage, and generators share a distributed slack.

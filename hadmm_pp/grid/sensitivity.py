@@ -13,7 +13,7 @@ from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.clean.phases import choose_phases
 from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.pandapower.powerflow import PowerFlow
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.keywords import public
 
 _TABLES = "dvm_dp (pu/MW), dvm_dq (pu/Mvar), dloading_dp (%/MW) and dloading_dq (%/Mvar)"
@@ -103,4 +103,6 @@ def sensitivities(net: pp.pandapowerNet, *, phases: int = 1) -> Sensitivities:
     """
     work = working_copy(net)
     network = Network(work, choose_phases(work, phases))
-    return Sensitivities(network, PowerFlow(network).solve(Series(work, pd.DatetimeIndex([0]), {})))
+    return Sensitivities(
+        network, PowerFlow(network).solve(NetSeries(work, pd.DatetimeIndex([0]), {}))
+    )

@@ -61,7 +61,7 @@ def power_tables() -> Power:
 
 
 @dataclass(frozen=True)
-class Series:
+class NetSeries:
     """A net over time. `cells[table, column]` has a row for each element and a column a step."""
 
     net: pp.pandapowerNet
@@ -69,7 +69,7 @@ class Series:
     cells: Mapping[Key, Floats]
 
     @classmethod
-    def of(cls, net: pp.pandapowerNet, profiles: pd.DataFrame) -> Series:
+    def of(cls, net: pp.pandapowerNet, profiles: pd.DataFrame) -> NetSeries:
         return cls(net, profiles.index, {}).overlaid(profiles)
 
     @property
@@ -78,7 +78,7 @@ class Series:
         step = self.time[1] - self.time[0] if len(self.time) > 1 else pd.Timedelta(self.time.freq)
         return step.total_seconds() / 3600
 
-    def overlaid(self, frame: pd.DataFrame) -> Series:
+    def overlaid(self, frame: pd.DataFrame) -> NetSeries:
         """With the `<table>.<index>.<column>` columns of matched profiles or setpoints on top."""
         tables = {*power_tables(), "ext_grid", *(table for table, _ in STEPPED)}
         values = np.ascontiguousarray(frame.to_numpy(float).T)  # no copy, for matched profiles
@@ -95,11 +95,11 @@ class Series:
                 cells[table, column] = Scattered(base, rows, values, positions)
         return self.with_cells(cells)
 
-    def with_cells(self, cells: Mapping[Key, Floats | Scattered]) -> Series:
+    def with_cells(self, cells: Mapping[Key, Floats | Scattered]) -> NetSeries:
         return replace(self, cells=LazyCells(self.cells, cells))
 
-    def window(self, steps: slice | Ints) -> Series:
-        return Series(self.net, self.time[steps], LazyCells(self.cells).at(steps))
+    def window(self, steps: slice | Ints) -> NetSeries:
+        return NetSeries(self.net, self.time[steps], LazyCells(self.cells).at(steps))
 
     def values(self, table: str, column: str, default: float = 0.0) -> Floats:
         """A column by element and step, as the power flow takes it."""

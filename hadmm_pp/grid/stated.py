@@ -17,7 +17,7 @@ from hadmm_pp.grid.meters import voltage_dependent
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.pandapower.limits import POWER_TOLERANCE_MW
 from hadmm_pp.grid.pandapower.network import Network
-from hadmm_pp.grid.series import CONSTANT, Series, bounds_of, constant_mva, power_tables, rows_of
+from hadmm_pp.grid.series import CONSTANT, NetSeries, bounds_of, constant_mva, power_tables, rows_of
 from hadmm_pp.grid.tariffs import has_connection_limits
 from hadmm_pp.model.arrays import Bools, Floats, Ints, compact
 from hadmm_pp.model.errors import InputError, some
@@ -38,7 +38,7 @@ def within_stated(
         reactive: Whether the reactive power of `sgen` and `storage` is chosen.
         whole: Whether the profiles are those of the whole period, and not just of its start.
     """
-    series = Series.of(network.net, profiles)
+    series = NetSeries.of(network.net, profiles)
     check_supply(network, series, whole)
     _check_sources(network)
     for table in ("trafo", "trafo3w"):
@@ -69,7 +69,7 @@ def _live(network: Network, table: str) -> Bools:
     return live & (numbers(rows_of(network.net, table), "slack") != 1)
 
 
-def check_supply(network: Network, series: Series, whole: bool) -> None:
+def check_supply(network: Network, series: NetSeries, whole: bool) -> None:
     """Refuse a device whose demand has no supply, and name the energy that loads do not get."""
     if (network.node_of_bus >= 0).all():
         return
@@ -123,13 +123,13 @@ def _check_sources(network: Network) -> None:
         )
 
 
-def _rating_mva(series: Series, table: str) -> Floats:
+def _rating_mva(series: NetSeries, table: str) -> Floats:
     """`[element, 1]`, infinite where none is stated."""
     rating = numbers(series.net[table], "sn_mva")
     return np.where(rating > 0, rating, np.inf)[:, None]
 
 
-def _used_share(series: Series, table: str, rows: Ints) -> Floats:
+def _used_share(series: NetSeries, table: str, rows: Ints) -> Floats:
     """What a cell is multiplied by for each unit, where a `scaling` above 1 stands for several."""
     weight = abs(compact(series.weight(table)))[rows]
     return weight / np.maximum(weight.max(axis=1, keepdims=True), 1)
@@ -143,7 +143,7 @@ def _peak(values: Floats) -> Floats:
     return np.maximum(values.max(axis=1, keepdims=True), -values.min(axis=1, keepdims=True))
 
 
-def _cut_to_ratings(network: Network, series: Series, reactive: bool) -> pd.DataFrame:
+def _cut_to_ratings(network: Network, series: NetSeries, reactive: bool) -> pd.DataFrame:
     """The profiles of the generators that exceed their ratings, without that excess."""
     sgen, p, q = series.net.sgen, series.values("sgen", "p_mw"), series.values("sgen", "q_mvar")
     rating, most = _rating_mva(series, "sgen"), bounds_of(sgen, "p_mw")[1][:, None]
@@ -165,7 +165,7 @@ def _cut_to_ratings(network: Network, series: Series, reactive: bool) -> pd.Data
 
 
 def _generator_checks(
-    network: Network, series: Series, table: str, reactive: bool
+    network: Network, series: NetSeries, table: str, reactive: bool
 ) -> Iterator[tuple[str, Ints, Floats, Floats]]:
     """A column of ratings, some rows, their values by step, and the most that those may be."""
     elements, live, pairs = series.net[table], _live(network, table), power_tables()[table][1]
@@ -187,7 +187,7 @@ def _generator_checks(
         yield column, rows, values[rows], most[rows, None]
 
 
-def _check_generators(network: Network, series: Series, reactive: bool) -> None:
+def _check_generators(network: Network, series: NetSeries, reactive: bool) -> None:
     """Refuse power that is given, and that the element's own rating rules out."""
     for table in ("sgen", "asymmetric_sgen", "gen", "storage"):
         elements = series.net[table]
@@ -233,7 +233,7 @@ def _note_unrated(network: Network) -> None:
         )
 
 
-def _note_opf_ranges(network: Network, series: Series) -> None:
+def _note_opf_ranges(network: Network, series: NetSeries) -> None:
     """These say how far an optimal power flow may move an element. Here it follows its profile."""
     outside = list[str]()
     for table, column in (("load", "p_mw"), ("load", "q_mvar"), ("sgen", "p_mw"), ("gen", "p_mw")):

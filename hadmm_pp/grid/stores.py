@@ -10,7 +10,7 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.battery import rating_mva
 from hadmm_pp.devices.kind import Table, column_of
 from hadmm_pp.devices.physics import ROUNDING_MWH, Physics
-from hadmm_pp.grid.series import Series, rows_of
+from hadmm_pp.grid.series import NetSeries, rows_of
 from hadmm_pp.model.arrays import Bools, Floats, Ints, compact
 from hadmm_pp.model.devices import Stores
 from hadmm_pp.model.errors import InputError, some
@@ -28,24 +28,24 @@ def controllable(net: pandapowerNet, table: str) -> Bools:
     return np.broadcast_to(flag != 0, len(rows))
 
 
-def table_of(series: Series, table: str, settings: Settings) -> Table:
+def table_of(series: NetSeries, table: str, settings: Settings) -> Table:
     columns = (*KINDS[table].profiles, "q_mvar")
     profiles = {column: series.values(table, column, np.nan) for column in columns}
     return Table(table, series.net[table], series.time, series.hours, profiles, settings)
 
 
-def physics_of(series: Series, table: str, settings: Settings) -> Physics:
+def physics_of(series: NetSeries, table: str, settings: Settings) -> Physics:
     """The checked model of one table of devices."""
     return KINDS[table].physics(table_of(series, table, settings))
 
 
-def physics(series: Series, settings: Settings) -> dict[str, Physics]:
+def physics(series: NetSeries, settings: Settings) -> dict[str, Physics]:
     """The model of each table of devices that has rows."""
     tables = [table for table in KINDS if len(rows_of(series.net, table))]
     return {table: physics_of(series, table, settings) for table in tables}
 
 
-def schedulable(series: Series, table: str, model: Physics, rows: Ints) -> tuple[Stores, Floats]:
+def schedulable(series: NetSeries, table: str, model: Physics, rows: Ints) -> tuple[Stores, Floats]:
     """Some rows of a table as stores, checked and scaled, and their power with no control."""
     kind, stores, index = KINDS[table], model.stores().take(rows), series.net[table].index[rows]
     highest = highest_sum(stores)
@@ -78,7 +78,7 @@ def schedulable(series: Series, table: str, model: Physics, rows: Ints) -> tuple
 def check_batteries(net: pandapowerNet, profiles: pd.DataFrame, settings: Settings) -> None:
     """Refuse power that no schedule changes and `sn_mva` cannot carry, and doubt such energy."""
     storage, fixed = net.storage, ~controllable(net, "storage")
-    series, live = Series.of(net, profiles), storage.in_service.to_numpy(bool)
+    series, live = NetSeries.of(net, profiles), storage.in_service.to_numpy(bool)
     power = compact(series.values("storage", "p_mw")) * fixed[:, None]
     reactive = compact(series.values("storage", "q_mvar"))
     apparent = np.hypot(power, reactive * (fixed | (not settings.reactive))[:, None]).max(axis=1)
@@ -91,7 +91,7 @@ def check_batteries(net: pandapowerNet, profiles: pd.DataFrame, settings: Settin
     if (fixed := fixed & live).any():
         # Self-discharge is left out, since a profile may span a year.
         rows = storage[fixed].assign(self_discharge_percent_per_day=0.0)
-        alone = Series(pandapowerNet({"storage": rows}), series.time, {})
+        alone = NetSeries(pandapowerNet({"storage": rows}), series.time, {})
         model = physics_of(alone, "storage", Settings())
         energy = model.energy_mwh(series.values("storage", "p_mw")[fixed])
         (empty, full), slack = model.band_mwh, DEVICE_SHARE * model.band_mwh[1]
@@ -114,7 +114,7 @@ def check_end_charge(net: pandapowerNet, profiles: pd.DataFrame, settings: Setti
     """Refuse an end charge that was asked for, and that full power does not reach."""
     asked = end_is_stated(net, settings) & controllable(net, "storage")
     if (asked := asked & net.storage.in_service.to_numpy(bool)).any():
-        model = physics_of(Series.of(net, profiles), "storage", settings)
+        model = physics_of(NetSeries.of(net, profiles), "storage", settings)
         most, full = model.reachable_mwh()[:, -1], model.band_mwh[1][:, 0]
         if (short := asked & (most < model.end_mwh - DEVICE_SHARE * full)).any():
             raise InputError(

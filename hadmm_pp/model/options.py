@@ -122,7 +122,7 @@ class Reading(Spelling, total=False):
     ]
 
 
-class Limits(TypedDict, total=False):
+class GridLimits(TypedDict, total=False):
     """Limits, in place of the net's own"""
 
     min_vm_pu: Annotated[float | None, Option("The lowest voltage at any bus, in pu.")]
@@ -254,7 +254,7 @@ class Flexibility(TypedDict, total=False):
     ]
 
 
-class Taps(TypedDict, total=False):
+class TapControl(TypedDict, total=False):
     """Tap changers"""
 
     control_taps: Annotated[
@@ -407,8 +407,19 @@ class Loop(TypedDict, total=False):
 
 # In the order of `--help`.
 GROUPS = (
-    *(Files, SetpointFile, Period, Prices, Reading, Forecast, Loop, Limits, GridModel, Synthetic),
-    *(Costs, Flexibility, Taps, DeviceLimits, EnvelopeRule, Solving, Cluster),
+    *(
+        Files,
+        SetpointFile,
+        Period,
+        Prices,
+        Reading,
+        Forecast,
+        Loop,
+        GridLimits,
+        GridModel,
+        Synthetic,
+    ),
+    *(Costs, Flexibility, TapControl, DeviceLimits, EnvelopeRule, Solving, Cluster),
 )
 
 
@@ -416,7 +427,7 @@ class ScenarioOptions(Period, Prices, Reading, Synthetic):
     """What completes a grid to a case."""
 
 
-class SolverOptions(Limits, GridModel, Costs, Flexibility, Taps, DeviceLimits, Solving):
+class SolverOptions(GridLimits, GridModel, Costs, Flexibility, TapControl, DeviceLimits, Solving):
     """The fields of `Settings`."""
 
 
@@ -436,7 +447,7 @@ class SimulationOptions(Forecast, ControlOptions):
     """The options of `simulate`."""
 
 
-class ScanOptions(Period, Reading, Limits, GridModel, Synthetic):
+class ScanOptions(Period, Reading, GridLimits, GridModel, Synthetic):
     """The options of `violations`."""
 
 

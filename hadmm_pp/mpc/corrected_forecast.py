@@ -8,14 +8,14 @@ import pandas as pd
 from hadmm_pp.cases.case import Case
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.cells import Cells
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.mpc.policy import Policy
 
 Key = tuple[str, str]
-Values = dict[Key, Floats]  # by table and column, one value for each element
+Measurements = dict[Key, Floats]  # by table and column, one value for each element
 
 # A relative error counts only in part while the forecast is below about this share of its peak.
 _FAINT = 0.1
@@ -30,7 +30,8 @@ class CorrectedForecast:
         self._cells = {key: np.array(values) for key, values in series.cells.items()}
         marks = pd.DataFrame(np.inf, case.profiles.index[:1], case.profiles.columns)
         self._forecast: dict[Key, Bools] = {
-            key: np.isinf(values[:, 0]) for key, values in Series.of(case.net, marks).cells.items()
+            key: np.isinf(values[:, 0])
+            for key, values in NetSeries.of(case.net, marks).cells.items()
         }
         self._peak = {key: abs(values).sum(axis=0).max() for key, values in self._cells.items()}
 
@@ -44,13 +45,13 @@ class CorrectedForecast:
         self._forecast.setdefault(key, np.zeros(len(cells), bool))[rows] = True
         self._peak[key] = max(self._peak.get(key, 0.0), abs(part).sum(axis=0).max())
 
-    def given(self, steps: slice, measured: Values) -> Series:
+    def given(self, steps: slice, measured: Measurements) -> NetSeries:
         """The steps ahead, of which the first is as measured.
 
         The present relative error of a table's total power fades over the later steps. An element
         without a forecast stays as it is measured.
         """
-        series = Series(self._series.net, self._series.time, self._cells).window(steps)
+        series = NetSeries(self._series.net, self._series.time, self._cells).window(steps)
         cells: Cells = {}
         for key, values in measured.items():
             if len(bad := series.net[key[0]].index[~np.isfinite(values)]):

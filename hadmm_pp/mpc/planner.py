@@ -16,7 +16,7 @@ from hadmm_pp.cases.methods import solver_for
 from hadmm_pp.engine.outcome import Round
 from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.grid.cells import Cells
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Floats
@@ -24,7 +24,7 @@ from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.problem import Check, Solver
-from hadmm_pp.mpc.corrected_forecast import CorrectedForecast, Values
+from hadmm_pp.mpc.corrected_forecast import CorrectedForecast, Measurements
 from hadmm_pp.mpc.correction import corrected, followed
 from hadmm_pp.mpc.policy import Policy
 from hadmm_pp.mpc.window import Energy, Period
@@ -58,7 +58,7 @@ class Attempt:
 class Decision:
     """The values for the net's cells at a step, and what the stores hold after it."""
 
-    setpoints: Values
+    setpoints: Measurements
     energy: Energy
     corrected: bool
     attempt: Attempt | None
@@ -157,7 +157,7 @@ class Planner:
         full = self.case.fleet.physics[table].band_mwh[1][:, 0]
         return 100 * np.divide(energy[table], full, out=np.zeros(len(full)), where=full > 0)
 
-    def decide(self, step: int, energy: Energy, measured: Values) -> Decision:
+    def decide(self, step: int, energy: Energy, measured: Measurements) -> Decision:
         """The setpoints of a step, from the stored energy and what is measured without control."""
         feedback, attempt = not (self.policy.open_loop or self._replays), None
         steps = slice(step, step + self.steps)
@@ -179,7 +179,7 @@ class Planner:
         setpoints = {key: values[:, 0] for key, values in cells.items()}
         return Decision(setpoints, after, dispatch is not planned, attempt)
 
-    def _replan(self, step: int, series: Series, energy: Energy) -> Attempt:
+    def _replan(self, step: int, series: NetSeries, energy: Energy) -> Attempt:
         started, steps = clock.now(), len(series.time)
         window = partial(self._period.ahead, step, series, energy, self.peaks.before(step))
         case = self._cautious.over(window())

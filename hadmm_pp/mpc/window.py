@@ -9,7 +9,7 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.devices.physics import Physics
 from hadmm_pp.grid.fleet import Fleet
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stores import physics_of
 from hadmm_pp.model.arrays import Floats
 
@@ -55,7 +55,7 @@ class Period:
             for table, model in self._models.items()
         }
 
-    def _model(self, table: str, first: int, series: Series, energy: Energy) -> Physics:
+    def _model(self, table: str, first: int, series: NetSeries, energy: Energy) -> Physics:
         model, steps = self._models[table], slice(first, first + len(series.time))
         gain, drain = _cut(model.gain_h, steps), model.drain_mwh[:, steps]
         if KINDS[table].profiles:
@@ -66,7 +66,7 @@ class Period:
         return Physics(power, gain, band, energy[table], model.retention, drain)
 
     def _fleet(
-        self, first: int, series: Series, models: dict[str, Physics], peak_mw: Floats | None
+        self, first: int, series: NetSeries, models: dict[str, Physics], peak_mw: Floats | None
     ) -> Fleet:
         """It shares the turnover pro rata, so gaps and penalties mean the same in every window."""
         case, whole, steps = self.case, self.case.fleet, len(series.time)
@@ -104,7 +104,12 @@ class Period:
         )
 
     def ahead(
-        self, first: int, series: Series, energy: Energy, peak_mw: Floats, open_ended: bool = False
+        self,
+        first: int,
+        series: NetSeries,
+        energy: Energy,
+        peak_mw: Floats,
+        open_ended: bool = False,
     ) -> Fleet:
         """The window to plan, at whose end each store is back on its way to the end condition.
 
@@ -124,7 +129,7 @@ class Period:
             models[table] = _reachable(model, lowest)
         return self._fleet(first, series, models, peak_mw)
 
-    def now(self, first: int, series: Series, energy: Energy) -> Fleet:
+    def now(self, first: int, series: NetSeries, energy: Energy) -> Fleet:
         """The first step alone. A store keeps only what it must, to meet the demand ahead."""
         present, models = series.window(slice(1)), {}
         for table in self._models:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.net_columns import Columns, columns_from, joined_columns, rows_where
-from hadmm_pp.grid.pandapower.values import Values
+from hadmm_pp.grid.pandapower.values import GridValues
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW, ConnectionLimits
@@ -84,7 +84,7 @@ def ranked(parts: list[Runs]) -> pd.DataFrame:
     return pd.DataFrame({name: found[name] for name in COLUMNS + phase})
 
 
-def grid_runs(values: Values, hours: float) -> list[Runs]:
+def grid_runs(values: GridValues, hours: float) -> list[Runs]:
     """The `runs` of every limit of the grid."""
     network, time, found = values.network, values.time, list[Runs]()
     violated = ~(values.worst <= TOLERANCE)
@@ -126,7 +126,7 @@ def connection_runs(
     ]
 
 
-def episodes(values: Values, hours: float) -> pd.DataFrame:
+def episodes(values: GridValues, hours: float) -> pd.DataFrame:
     """A row for each episode, the worst first. `end` is the end of its last step."""
     return ranked(grid_runs(values, hours))
 

@@ -10,8 +10,8 @@ import pandas as pd
 from hadmm_pp.circuit.linear import linearize, values_of
 from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.pandapower.powerflow import PowerFlow
-from hadmm_pp.grid.pandapower.values import Values
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.pandapower.values import GridValues
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
 from hadmm_pp.solve.sensitivity import SensitivityOperator
@@ -22,12 +22,12 @@ def values_table(vm_pu: pd.DataFrame, loading_percent: pd.DataFrame) -> pd.DataF
     return pd.concat([buses, loading_percent], axis=1) if loading_percent.shape[1] else buses
 
 
-def first_prediction(powerflow: PowerFlow, idle: Series, given: Series) -> Values:
+def first_prediction(powerflow: PowerFlow, idle: NetSeries, given: NetSeries) -> GridValues:
     """The values under `given`, by each step's Jacobian at `idle`."""
     flows = powerflow.solve(idle)
     power = powerflow.operation(given).power_beyond(flows.operation)
     quantities = SensitivityOperator(linearize(flows)).quantities(power)
-    return Values.of_rows(powerflow.network, idle.time, values_of(flows, quantities))
+    return GridValues.of_rows(powerflow.network, idle.time, values_of(flows, quantities))
 
 
 def keeps(network: Network, values: pd.DataFrame) -> Bools:

@@ -12,9 +12,9 @@ import pandas as pd
 from hadmm_pp.cases.case import Case
 from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.engine.strategies import selfish
-from hadmm_pp.grid.pandapower.values import Values
+from hadmm_pp.grid.pandapower.values import GridValues
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
 from hadmm_pp.io.series.price_units import EUR, marked
 from hadmm_pp.model.arrays import stacked
@@ -106,7 +106,9 @@ class Record:
             explained = {
                 "prices": NodalPrices.of(case.network, time, flows, last, fleet.market.loss_price),
                 "shadow_prices": shadow_prices(case.network, time, flows, last, fleet.market.hours),
-                "predicted": Values.of_rows(case.network, time, last.predicted).table(worst_phase),
+                "predicted": GridValues.of_rows(case.network, time, last.predicted).table(
+                    worst_phase
+                ),
             }
         cells = fleet.cells(outcome.dispatch)
         by_table = (model.energy_mwh(cells[t, "p_mw"]) for t, model in fleet.physics.items())
@@ -203,7 +205,7 @@ class Record:
     @property
     def hours(self) -> float:
         """The length of a step."""
-        return Series(self.net, self.profiles.index, {}).hours
+        return NetSeries(self.net, self.profiles.index, {}).hours
 
     @cached_property
     def binding_limits(self) -> pd.DataFrame | None:
@@ -221,7 +223,7 @@ class Record:
         return case
 
     @cached_property
-    def series(self) -> tuple[Series, Series]:
+    def series(self) -> tuple[NetSeries, NetSeries]:
         """The net over time: with only the taps' setpoints, and with all of them."""
         fleet = self.case.fleet
         idle = fleet.dispatched(fleet.idle).overlaid(self.tap_positions)

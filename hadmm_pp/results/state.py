@@ -9,7 +9,7 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.grid.pandapower.values import Values, asymmetry
+from hadmm_pp.grid.pandapower.values import GridValues, asymmetry
 from hadmm_pp.model.arrays import sum_by
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.results.episodes import connection_runs, grid_runs, ranked
@@ -33,7 +33,7 @@ def extremes(tables: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(found, loading.index)
 
 
-def grid_tables(flows: Flows, values: Values) -> dict[str, pd.DataFrame]:
+def grid_tables(flows: Flows, values: GridValues) -> dict[str, pd.DataFrame]:
     """The voltages and currents that `GridState` holds, from some flows and their values."""
     by_bus = {"vm_pu": values.vm_pu, "loading_percent": values.loading_percent}
     return by_bus | values.by_phase() | asymmetry(values.network, values.time, flows)

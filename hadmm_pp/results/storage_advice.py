@@ -23,7 +23,7 @@ from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.engine.connections import PER_MW
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.grid.clean.batteries import DEFAULT_EFFICIENCY_PERCENT
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.tariffs import connection_limits
 from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, sum_by
@@ -97,7 +97,7 @@ def _periods(violation: Floats) -> tuple[Ints, Floats]:
 class _Sizing:
     """The sites are buses. Their batteries' power is `[site, step]`."""
 
-    def __init__(self, case: Case, series: Series, budget: Budget) -> None:
+    def __init__(self, case: Case, series: NetSeries, budget: Budget) -> None:
         self._case, self._series, self._left = case, series, budget
         self._deadline = clock.now() + budget.seconds
         self._spend(products=_PER_POWER_FLOW)
@@ -297,7 +297,7 @@ class _Sizing:
         raise _Spent
 
 
-def extra_storage(case: Case, series: Series, budget: Budget) -> pd.DataFrame | None:
+def extra_storage(case: Case, series: NetSeries, budget: Budget) -> pd.DataFrame | None:
     """A row for each battery to add to a schedule's `series`, the largest first.
 
     It has no rows if none was found that would do, and is None if that was not worked out within

@@ -7,7 +7,7 @@ import pandas as pd
 from hadmm_pp.devices import VEHICLE
 from hadmm_pp.devices.sessions import Sessions
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stores import table_of
 from hadmm_pp.model.arrays import Floats, row_blocks
 from hadmm_pp.model.settings import Settings
@@ -21,7 +21,7 @@ class Chargers:
     """`net` has one row of its sessions for each place, which stands for all sessions there."""
 
     def __init__(self, net: pp.pandapowerNet, time: pd.DatetimeIndex) -> None:
-        self._series, rows = Series(net, time, {}), net[_TABLE]
+        self._series, rows = NetSeries(net, time, {}), net[_TABLE]
         self._sessions = Sessions.of(table_of(self._series, _TABLE, Settings()))
         places = rows.filter(items=_PLACE).astype(str)
         self._place = places.groupby(list(places), sort=False).ngroup().to_numpy()

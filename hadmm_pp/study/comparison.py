@@ -12,7 +12,7 @@ from hadmm_pp.cases.methods import heads_of, solver_for
 from hadmm_pp.circuit.linear import linearize, values_of
 from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.engine.strategies import selfish, single_solve
-from hadmm_pp.grid.pandapower.values import Values
+from hadmm_pp.grid.pandapower.values import GridValues
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import public
@@ -98,7 +98,7 @@ def compare_models(
             )
             continue
         for model, change in changes.items():
-            predicted = Values.of_rows(
+            predicted = GridValues.of_rows(
                 case.network, idle.time, values_of(flows, grid.offset + scale * change)
             )
             rows[model][scale] = errors(case.network, predicted.phase_table(), ac.phase_table())

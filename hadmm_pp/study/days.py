@@ -25,7 +25,7 @@ from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.cluster.connection import connected
 from hadmm_pp.cluster.jobs import shared_out
 from hadmm_pp.devices import KINDS, VEHICLE
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stated import check_supply
 from hadmm_pp.io.archive import read_archive
 from hadmm_pp.io.folders import held
@@ -97,7 +97,7 @@ def _scheduled(day: _Day) -> Result:
             net, profiles = within_horizon(day.net, day.profiles)
         check_memory(net, len(profiles), day.settings.phases)
         case = Case(net, profiles, day.settings)
-        check_supply(case.network, Series.of(net, profiles), whole=True)
+        check_supply(case.network, NetSeries.of(net, profiles), whole=True)
         horizon = Horizon(case, day.around, Scheduler(), day.start_mwh)
         case, outcome = horizon.scheduled() if day.is_last else horizon.continued(day.carried_until)
         if outcome.status == "infeasible" and charged_tables(net):

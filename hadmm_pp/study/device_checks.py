@@ -12,7 +12,7 @@ from hadmm_pp.devices.physics import Physics
 from hadmm_pp.devices.sessions import Sessions
 from hadmm_pp.devices.vehicle import END, START, note_charged_after, note_charged_before
 from hadmm_pp.grid.phases import NAMES
-from hadmm_pp.grid.series import Series, bounds_of, rows_of
+from hadmm_pp.grid.series import NetSeries, bounds_of, rows_of
 from hadmm_pp.grid.stores import DEVICE_SHARE, controllable, end_is_stated, physics_of, table_of
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import some
@@ -49,7 +49,7 @@ def _store_checks(model: Physics, power: Floats, lenient: Bools) -> Iterator[_Ch
 
 
 def _inverter_checks(
-    series: Series, table: str, most_mw: Floats, factor: float | None
+    series: NetSeries, table: str, most_mw: Floats, factor: float | None
 ) -> Iterator[_Check]:
     """As in `schedule`, an inverter that states no rating carries its largest active power."""
     power, weight = series.consumption(table), series.weight(table).max(axis=1, keepdims=True)
@@ -66,7 +66,7 @@ def _inverter_checks(
 
 
 def _curtailment_checks(
-    idle: Series, given: Series, table: str, phase: int | None
+    idle: NetSeries, given: NetSeries, table: str, phase: int | None
 ) -> Iterator[_Check]:
     available, delivered = (-series.consumption(table, phase).real for series in (idle, given))
     column = "p_mw" if phase is None else f"p_{NAMES[phase]}_mw"
@@ -77,7 +77,7 @@ def _curtailment_checks(
     yield f"min_{column}", delivered, -1, np.minimum(available, least), _size(available)
 
 
-def _judged(series: Series, table: str, rows: Ints, checks: Iterable[_Check]) -> Iterator[Runs]:
+def _judged(series: NetSeries, table: str, rows: Ints, checks: Iterable[_Check]) -> Iterator[Runs]:
     index = series.net[table].index.to_numpy()[rows]
     for limit, values, side, bound, size in checks:
         unit = side * TOLERANCE / (DEVICE_SHARE * size[rows] + _ROUNDING)
@@ -85,7 +85,7 @@ def _judged(series: Series, table: str, rows: Ints, checks: Iterable[_Check]) ->
 
 
 def store_runs(
-    series: Series, table: str, model: Physics, rows: Ints, settings: Settings
+    series: NetSeries, table: str, model: Physics, rows: Ints, settings: Settings
 ) -> Iterator[Runs]:
     """The `runs` of the limits on power and energy, for some rows of a table of devices."""
     # A store that cannot make up for its self-discharge need only end as full as it can.
@@ -119,7 +119,9 @@ def _session_runs(replay: Replay, rows: Ints) -> Iterator[Runs]:
         note_charged_after(pd.concat(left), unchecked=True)
 
 
-def device_runs(replay: Replay, idle: Series, given: Series, settings: Settings) -> Iterator[Runs]:
+def device_runs(
+    replay: Replay, idle: NetSeries, given: NetSeries, settings: Settings
+) -> Iterator[Runs]:
     """The `runs` of every limit of the devices that the schedule names."""
     judged = partial(_judged, given)
 

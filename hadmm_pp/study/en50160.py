@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.pandapower.network import Network
-from hadmm_pp.grid.pandapower.values import Values
+from hadmm_pp.grid.pandapower.values import GridValues
 from hadmm_pp.model.arrays import Bools, Floats
 
 WEEK_HOURS = 168
@@ -73,7 +73,7 @@ class Quality:
         self._outside: list[np.ndarray] = []
         self._unbalanced: list[np.ndarray] = []
 
-    def add(self, values: Values, unbalance_percent: pd.DataFrame | None = None) -> None:
+    def add(self, values: GridValues, unbalance_percent: pd.DataFrame | None = None) -> None:
         if unbalance_percent is not None:
             by_bus = unbalance_percent[pd.unique(self._bus)].to_numpy()
             self._unbalanced.append(np.packbits(~(by_bus <= _UNBALANCE_PERCENT), axis=1))

@@ -14,7 +14,7 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.grid.pandapower.powerflow import PowerFlow
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.io.generator_kinds import generator_kinds
 from hadmm_pp.io.scenario.assumptions import end_of, stays
@@ -100,7 +100,7 @@ def _runs_all_night(power_mw: Floats, hours: float) -> Bools:
     return (dark_steps < _NIGHT_HOURS // hours).any(axis=1)
 
 
-def _pv_rows(series: Series, table: str) -> Bools:
+def _pv_rows(series: NetSeries, table: str) -> Bools:
     """The generators to multiply. Where the type leaves a doubt, the profile may settle it."""
     rows, power_mw = series.net[table], -series.active_mw(table)
     kinds, generates = generator_kinds(rows), (power_mw > 0).any(axis=1)
@@ -211,7 +211,7 @@ def hosting(
         )
     with collect() as notes:
         case = Case.of(net, profiles, {**options, "reactive": True})
-        series = Series.of(case.net, case.profiles)
+        series = NetSeries.of(case.net, case.profiles)
         pv = {table: _pv_rows(series, table) for table in _GENERATORS}
         peak_mw = -np.min(sum(series.active_mw(table)[pv[table]].sum(axis=0) for table in pv))
         if not peak_mw > 0:

@@ -15,7 +15,7 @@ from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.meters import prosumers
 from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.grid.series import Series, rows_of
+from hadmm_pp.grid.series import NetSeries, rows_of
 from hadmm_pp.grid.stores import check_batteries, controllable, physics_of, schedulable
 from hadmm_pp.grid.tariffs import connection_limits, has_connection_limits
 from hadmm_pp.io.profiles import match_profiles, on_clock_of, read_setpoints
@@ -79,7 +79,7 @@ class Replay:
         )
         self._profiles = case.profiles
         self.net, self.network, self.powerflow = case.net, case.network, case.powerflow
-        self.hours = Series(self.net, self.time, {}).hours
+        self.hours = NetSeries(self.net, self.time, {}).hours
         check_batteries(self.net, self._profiles, case.settings)
 
         # The power of the devices that pandapower does not know, without and with the setpoints.
@@ -109,10 +109,10 @@ class Replay:
         weight = column_of(rows, "in_service", 1.0) * column_of(rows, "scaling", 1.0)
         return np.flatnonzero((weight != 0) & (self.case.network.node_of(table) >= 0))
 
-    def window(self, steps: slice) -> tuple[Series, Series]:
+    def window(self, steps: slice) -> tuple[NetSeries, NetSeries]:
         """These steps without the devices' setpoints, and with them. Sessions are `Chargers`."""
         frame, setpoints = map(without_sessions, (self._frame(steps), self.setpoints.iloc[steps]))
-        idle = Series(self.network.net, frame.index, {})
+        idle = NetSeries(self.network.net, frame.index, {})
         resting = {key: power[:, steps] for key, power in self._idle_mw.items()}
         fixed = ~controllable(self.net, "storage")[:, None]
         resting["storage", "p_mw"] = np.where(fixed, idle.values("storage", "p_mw"), 0.0)
@@ -122,17 +122,17 @@ class Replay:
         charging = {key: power[:, steps] for key, power in self._set_mw.items()}
         return idle, idle.with_cells(charging).overlaid(setpoints)
 
-    def sessions(self, rows: Ints) -> Series:
+    def sessions(self, rows: Ints) -> NetSeries:
         """A net of only these sessions, with the power that the setpoints or profiles give them."""
         alone = pp.pandapowerNet({_VEHICLES: self.net[_VEHICLES].iloc[rows]})
-        series = Series(alone, self.time, {})
+        series = NetSeries(alone, self.time, {})
         for frame in (self._profiles, self.setpoints):
             position = columns_of(frame).positions(_VEHICLES, "p_mw", alone[_VEHICLES].index)
             if (position >= 0).any():
                 series = series.overlaid(frame.iloc[:, position[position >= 0]])
         return series
 
-    def connection_runs(self, series: Series) -> list[Runs]:
+    def connection_runs(self, series: NetSeries) -> list[Runs]:
         """The `runs` of the meters' own limits, over the steps of a `window`."""
         limits = self._profiles.filter(regex=r"^bus\.").reindex(series.time)
         if not has_connection_limits(self.net, limits):
@@ -160,13 +160,13 @@ class Replay:
         demand = self._profiles.filter(regex=rf"^{table}\.").reindex(self.time)
         span = _WEEK // pd.Timedelta(hours=self.hours)
         for start in range(0, len(self.time), span):
-            series = Series.of(alone, demand.iloc[start : start + span])
+            series = NetSeries.of(alone, demand.iloc[start : start + span])
             idle = schedulable(series, table, physics_of(series, table, Settings()), rows)[1]
             power[rows, start : start + span] = idle / series.weight(table)[rows]
         return power
 
 
-def capped(idle: Series, given: Series) -> tuple[Series, float]:
+def capped(idle: NetSeries, given: NetSeries) -> tuple[NetSeries, float]:
     """A `window` with no generator above its profile, and the MWh that the setpoints curtail."""
     cells, curtailed_mw = {}, 0.0
     for table, column in GENERATORS:

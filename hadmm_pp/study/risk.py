@@ -12,7 +12,7 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.engine.connections import connection_violation
-from hadmm_pp.grid.pandapower.values import Values
+from hadmm_pp.grid.pandapower.values import GridValues
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import TOLERANCE
@@ -118,7 +118,9 @@ def monte_carlo(
                 "window_failed",
                 f"{failed} plans failed, so the one before was followed: see runs.failed_windows",
             )
-    shares = Values.of_rows(truth.network, pd.RangeIndex(len(trials)), np.column_stack(violated))
+    shares = GridValues.of_rows(
+        truth.network, pd.RangeIndex(len(trials)), np.column_stack(violated)
+    )
     by_bus, by_branch = (
         part.set_axis(index).groupby(level=_SETTING, sort=False).mean()
         for part in (shares.highest("vm_pu", ["bus"]), shares.loading_percent)

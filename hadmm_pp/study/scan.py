@@ -12,7 +12,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.grid.pandapower.values import Values
+from hadmm_pp.grid.pandapower.values import GridValues
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import SCAN
 from hadmm_pp.io.results import FORMAT_VERSION, as_text, write_json
@@ -184,7 +184,7 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
         series, lost_mwh = capped(*replay.window(slice(start, start + size)))
         curtailed_mwh += lost_mwh
         flows = replay.powerflow.solve(series)
-        values = Values.of_rows(network, series.time, flows.values)
+        values = GridValues.of_rows(network, series.time, flows.values)
         at_meters = replay.connection_runs(series)
         found += grid_runs(values, hours) + at_meters
         tables = grid_tables(flows, values)
@@ -219,7 +219,7 @@ def _worst_day_values(replay: Replay, days: pd.DataFrame) -> list[pd.DataFrame]:
     series = capped(*replay.window(slice(own[0], own[-1] + 1)))[0]
     flows = replay.powerflow.solve(series)
     return phase_values(
-        grid_tables(flows, Values.of_rows(replay.network, series.time, flows.values))
+        grid_tables(flows, GridValues.of_rows(replay.network, series.time, flows.values))
     )
 
 

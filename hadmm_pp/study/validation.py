@@ -11,7 +11,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid.pandapower.values import Values, asymmetry
+from hadmm_pp.grid.pandapower.values import GridValues, asymmetry
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import VALIDATION, results_in
 from hadmm_pp.io.profiles import read_profiles
@@ -55,7 +55,7 @@ class Validation:
     linearization: pd.DataFrame
     figures: dict[str, float]
     notes: list[Note]
-    linear: Values
+    linear: GridValues
     hours: float
     setpoints: pd.DataFrame
     vm_pu_by_phase: pd.DataFrame | None = None

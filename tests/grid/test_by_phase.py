@@ -9,7 +9,7 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.pandapower.values import asymmetry
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from tests.nets import day_profiles, two_level_net
 from tests.phase_nets import (
@@ -67,7 +67,7 @@ def variant(name):
 
 def solved(net, profiles):
     case = Case.of(net, profiles, {})
-    flows = case.powerflow.solve(Series.of(case.net, case.profiles))
+    flows = case.powerflow.solve(NetSeries.of(case.net, case.profiles))
     return flows, case.values(flows)
 
 

@@ -7,7 +7,7 @@ import pytest
 import hadmm_pp as hp
 from hadmm_pp.cases.case import Case
 from hadmm_pp.grid.pandapower.powerflow import PowerFlow
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from tests.grid.odd_nets import ODD, odd_net
 from tests.nets import day_profiles, replay, two_level_net
 from tests.phase_nets import unbalanced_net
@@ -15,7 +15,7 @@ from tests.phase_nets import unbalanced_net
 
 def batch(net, profiles):
     case = Case.of(net, profiles, {"phases": 1})
-    values = case.powerflow.values(Series.of(case.net, case.profiles))
+    values = case.powerflow.values(NetSeries.of(case.net, case.profiles))
     return values.vm_pu, values.loading_percent
 
 
@@ -50,7 +50,7 @@ def test_substations_that_are_solved_apart_equal_runpp(phases, monkeypatch):
     net.line.loc[len(net.line)] = cable
     pp.create_load(net, feeder, 0.3)
     case = Case.of(net, day_profiles(net, steps=3), {"phases": phases})
-    series = Series.of(case.net, case.profiles)
+    series = NetSeries.of(case.net, case.profiles)
     (voltage, converged), plain = (
         case.powerflow.operation(series).solve(),
         case.powerflow.replay(series),
@@ -63,7 +63,7 @@ def test_substations_that_are_solved_apart_equal_runpp(phases, monkeypatch):
 def test_runpp_confirms_the_batch_and_refutes_other_powers_wherever_it_starts(name):
     net = odd_net(name)
     case = Case.of(net, day_profiles(net, steps=4), {"phases": 1})
-    series = Series.of(case.net, case.profiles)
+    series = NetSeries.of(case.net, case.profiles)
     flows = case.powerflow.solve(series)
     case.powerflow.confirm(series, flows)
     more = series.with_cells({("load", "p_mw"): series.values("load", "p_mw") + 1e-4})

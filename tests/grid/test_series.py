@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 
 COUNT, TIME = 7, pd.date_range("2026-01-01", periods=4, freq="h")
 
@@ -35,7 +35,7 @@ def test_profiles_of_some_elements_in_any_order_add_up_as_their_table_does(seed,
 
     active = np.minimum(table("p_mw"), 0.5 if clipped else np.inf)
     power = -(active + 1j * table("q_mvar")) * table("scaling") * table("in_service")
-    series, group = Series.of(net, profiles), random.integers(-1, 3, COUNT)
+    series, group = NetSeries.of(net, profiles), random.integers(-1, 3, COUNT)
     by_group, by_share = np.zeros((3, len(TIME)), complex), np.zeros((3, len(TIME)))
     series.add_consumption("sgen", group, by_group)
     np.testing.assert_allclose(by_group, (np.arange(3)[:, None] == group) @ power, atol=1e-12)

@@ -13,7 +13,7 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.cli import app
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.study.envelopes import corners
-from hadmm_pp.study.envelopes.rules import Sharing
+from hadmm_pp.study.envelopes.rules import Allocation
 from hadmm_pp.study.envelopes.usage import Usage
 from tests.nets import day_profiles, keeps_limits, replay, two_level_net
 from tests.phase_nets import replay_by_phase, unbalanced_net
@@ -88,7 +88,7 @@ def test_a_rule_on_its_working_set_finds_the_optimum_under_all_constraints(rule)
     usage = Usage(near, 0.1 * random.random((30, 4)), groups)
     floor, cap = 0.1 * random.random(40), random.uniform(0.2, 2, 40)
     room = usage @ floor + random.uniform(0.5, 2, 30)
-    found = Sharing(rule, usage, np.arange(30) % 3, floor[:, None])(0, room, cap)
+    found = Allocation(rule, usage, np.arange(30) % 3, floor[:, None])(0, room, cap)
     x = cp.Variable(40)
     goal = cp.sum(cp.log(x) if rule == "proportional" else x)
     limits = [(near + usage.far @ groups) @ x <= room, floor <= x, x <= cap]

@@ -9,7 +9,7 @@ import pytest
 import hadmm_pp as hp
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.pandapower.network import Network
-from hadmm_pp.grid.pandapower.values import Values
+from hadmm_pp.grid.pandapower.values import GridValues
 from hadmm_pp.results.episodes import episodes
 from hadmm_pp.study import scan
 from hadmm_pp.study.scan import violations
@@ -31,7 +31,7 @@ def test_episodes_are_runs_of_steps_and_nan_is_one():
     network = Network(working_copy(net))
     data = np.ones((len(network.entries), len(time)))
     data[[3, 4]] = vm.T
-    found = episodes(Values(network, time, data), 1.0)
+    found = episodes(GridValues(network, time, data), 1.0)
     assert found.worst_value.isna().tolist() == [True, True] + 4 * [False]
     rows = [
         (r[1], r.limit, r.start.hour, r.end.hour, r.worst_value)

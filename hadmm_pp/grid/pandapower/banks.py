@@ -8,7 +8,7 @@ import pandapower as pp
 from hadmm_pp.circuit.ports import Ports
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.phases import ASYMMETRIC, in_delta, phase_of
-from hadmm_pp.grid.series import CONSTANT, Series, constant_mva, power_tables, rows_of
+from hadmm_pp.grid.series import CONSTANT, NetSeries, constant_mva, power_tables, rows_of
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, sum_by
 
 _SHARES = [f"const_{kind}_{power}_percent" for power in "pq" for kind in "iz"]
@@ -56,7 +56,7 @@ class Banks:
         """The bank of each element of a table, or -1."""
         return self._banks.get(table, np.zeros(0, np.int64))
 
-    def set_mva(self, series: Series) -> Complexes:
+    def set_mva(self, series: NetSeries) -> Complexes:
         """`[bank, port, step]`: the consumption at nominal voltage."""
         count, phases = len(self.ports), self._phases
         slots = 1 if phases == 1 else 4  # the last is for an equal share on each phase

@@ -7,8 +7,8 @@ import pandas as pd
 from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.pandapower import internals
 from hadmm_pp.grid.pandapower.model import Model
-from hadmm_pp.grid.pandapower.plain import PhaseStage, Stage
-from hadmm_pp.grid.series import Series, power_tables, rows_of
+from hadmm_pp.grid.pandapower.plain import PhaseStage, Snapshot
+from hadmm_pp.grid.series import NetSeries, power_tables, rows_of
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import named
 
@@ -17,7 +17,9 @@ _UNSUPPORTED = ("tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _LARGEST_DROP_PU = 0.2
 
 
-def _unload(stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells) -> pp.pandapowerNet:
+def _unload(
+    stage: Snapshot | PhaseStage, net: pp.pandapowerNet, positions: Cells
+) -> pp.pandapowerNet:
     """Show the net with no load or generation, since its own values may not converge."""
     zeros = {
         (table, column): np.zeros((len(rows_of(net, table)), 1))
@@ -26,11 +28,11 @@ def _unload(stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells) 
         for column in filter(None, pair)
         if len(rows_of(net, table))
     }
-    return stage.show(Series(net, pd.DatetimeIndex([0]), zeros | positions), 0)
+    return stage.show(NetSeries(net, pd.DatetimeIndex([0]), zeros | positions), 0)
 
 
 def _solve_unloaded(
-    stage: Stage | PhaseStage, net: pp.pandapowerNet, positions: Cells
+    stage: Snapshot | PhaseStage, net: pp.pandapowerNet, positions: Cells
 ) -> pp.pandapowerNet:
     _unload(stage, net, positions)
     if not stage.converges():
@@ -45,14 +47,14 @@ def _solve_unloaded(
 def _balanced(net: pp.pandapowerNet, positions: Cells) -> Model:
     """`runpp` only builds it, unless there is doubt that it converges with no load."""
     if net.user_pf_options.get("algorithm", "nr") == "nr":
-        internals.convert(unloaded := _unload(Stage(net), net, positions))
+        internals.convert(unloaded := _unload(Snapshot(net), net, positions))
         model = internals.model(unloaded)
         admittance = model.admittance[..., 0]
         currents = admittance @ model.voltage[model.ends, None]
         at_most = _LARGEST_DROP_PU * abs(admittance.diagonal(axis1=1, axis2=2))
         if not model.needs_runpp and (abs(currents[..., 0]) <= at_most).all():
             return model
-    return internals.model(_solve_unloaded(Stage(net), net, positions))
+    return internals.model(_solve_unloaded(Snapshot(net), net, positions))
 
 
 def model_of(net: pp.pandapowerNet, phases: int, positions: Cells) -> Model:

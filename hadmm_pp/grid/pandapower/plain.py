@@ -11,7 +11,7 @@ from hadmm_pp.grid.pandapower import internals
 from hadmm_pp.grid.pandapower.banks import Banks
 from hadmm_pp.grid.pandapower.model import SWITCHED, Model
 from hadmm_pp.grid.phases import NAMES, to_phases
-from hadmm_pp.grid.series import CONSTANT, STEPPED, Series, bounds_of, power_tables, rows_of
+from hadmm_pp.grid.series import CONSTANT, STEPPED, NetSeries, bounds_of, power_tables, rows_of
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 
 _SHORTCUTS, _TOLERANCE_MVA = ("recycle", "only_v_results"), 1e-8
@@ -41,7 +41,7 @@ def without_idle_switches(net: pp.pandapowerNet) -> pp.pandapowerNet:
     return pp.pandapowerNet(dict(net) | {"switch": switch[kept]})
 
 
-def _show_positions(net: pp.pandapowerNet, series: Series) -> None:
+def _show_positions(net: pp.pandapowerNet, series: NetSeries) -> None:
     for table, column in STEPPED:
         if len(net[table]) and (table, column) in series.cells:
             net[table][column] = series.positions(table, column)[:, 0]
@@ -49,7 +49,7 @@ def _show_positions(net: pp.pandapowerNet, series: Series) -> None:
             net[table][column] = series.net[table][column]
 
 
-class Stage:
+class Snapshot:
     """A private net that shows one step of a series at a time, for plain `runpp`.
 
     Devices that pandapower does not know appear in it as further storage rows.
@@ -71,7 +71,7 @@ class Stage:
         if len(buses):
             pp.create_storages(self.net, buses, 0.0, 0.0)
 
-    def show(self, series: Series, step: int) -> pp.pandapowerNet:
+    def show(self, series: NetSeries, step: int) -> pp.pandapowerNet:
         now = series.window(slice(step, step + 1))
         for (table, column), values in now.cells.items():
             if table not in own_tables() and (table, column) not in STEPPED:
@@ -177,7 +177,7 @@ class Stage:
 
 
 class PhaseStage:
-    """Like `Stage`, for plain `runpp_3ph`.
+    """Like `Snapshot`, for plain `runpp_3ph`.
 
     That drops storage, motors, wards and most generators in silence. So each bank of ports
     appears as a signed asymmetric load. It also takes all power as constant, so where loads depend
@@ -235,7 +235,7 @@ class PhaseStage:
         self._draw(self._drawn)
         return float((abs(self._drawn - last) / np.maximum(abs(self._set_mva), 1e-9)).max())
 
-    def show(self, series: Series, step: int) -> pp.pandapowerNet:
+    def show(self, series: NetSeries, step: int) -> pp.pandapowerNet:
         now = series.window(slice(step, step + 1))
         self._set_mva = self._drawn = self._banks.set_mva(now)
         self._draw(self._set_mva)
@@ -244,7 +244,7 @@ class PhaseStage:
         return self.net
 
     def start_at(self, model: Model, voltage: Complexes) -> None:
-        """As for `Stage`. It saves most iterations."""
+        """As for `Snapshot`. It saves most iterations."""
         if not self.net.switch.closed.all():  # `runpp_3ph` cannot start their nodes from results
             return
         columns: dict[str, Floats] = {}
@@ -306,7 +306,7 @@ def _svc_siemens(svc: pd.DataFrame, degrees: Floats) -> Floats:
     return reactor + 1 / numbers(svc, "x_cvar_ohm")
 
 
-def _switch_ka(stage: Stage | PhaseStage, phase: str) -> Floats:
+def _switch_ka(stage: Snapshot | PhaseStage, phase: str) -> Floats:
     """The current of each switch: that of its line, of its transformer's side, or its own."""
     net, current = stage.net, np.full(len(stage.net.switch), np.nan)
     for kind, table in SWITCHED.items():

@@ -12,8 +12,8 @@ from hadmm_pp.circuit.operation import Operation
 from hadmm_pp.grid.pandapower import plain
 from hadmm_pp.grid.pandapower.conversion import model_of
 from hadmm_pp.grid.pandapower.network import Network
-from hadmm_pp.grid.pandapower.values import Values
-from hadmm_pp.grid.series import STEPPED, Series
+from hadmm_pp.grid.pandapower.values import GridValues
+from hadmm_pp.grid.series import STEPPED, NetSeries
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, compact, sum_by
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
@@ -36,11 +36,11 @@ class PowerFlow:
             )
 
     @cached_property
-    def _stage(self) -> plain.Stage | plain.PhaseStage:
+    def _stage(self) -> plain.Snapshot | plain.PhaseStage:
         net = plain.without_idle_switches(self.network.net)
-        return (plain.Stage if self.network.phases == 1 else plain.PhaseStage)(net)
+        return (plain.Snapshot if self.network.phases == 1 else plain.PhaseStage)(net)
 
-    def operation(self, series: Series) -> Operation:
+    def operation(self, series: NetSeries) -> Operation:
         network, (circuits, position) = self.network, self.positions(series)
         held_mw, node = -compact(series.active_mw("gen")), network.node_of("gen")
         return Operation(
@@ -53,15 +53,15 @@ class PowerFlow:
             band=network.limits.band,
         )
 
-    def solve(self, series: Series) -> Flows:
+    def solve(self, series: NetSeries) -> Flows:
         """Full AC power flow at every step."""
         return Flows.of(self.operation(series), partial(self.voltages_at, series))
 
-    def values(self, series: Series) -> Values:
+    def values(self, series: NetSeries) -> GridValues:
         """The values of that power flow, by element."""
-        return Values.of_rows(self.network, series.time, self.solve(series).values)
+        return GridValues.of_rows(self.network, series.time, self.solve(series).values)
 
-    def positions(self, series: Series) -> tuple[tuple[Circuit, ...], Ints]:
+    def positions(self, series: NetSeries) -> tuple[tuple[Circuit, ...], Ints]:
         """A circuit for each position of the taps and shunts, and each step's."""
         if not (keys := [key for key in STEPPED if key in series.cells]):
             return (self.network.circuit,), np.zeros(len(series.time), np.int64)
@@ -80,7 +80,7 @@ class PowerFlow:
             circuits.append(self._circuits[name])
         return tuple(circuits), position.ravel()
 
-    def _source_pu(self, series: Series) -> Complexes:
+    def _source_pu(self, series: NetSeries) -> Complexes:
         network, sources = self.network, self.network.circuit.sources
         voltage = np.repeat(sources.voltage[..., None], len(series.time), axis=2)
         node = network.node_of("ext_grid")
@@ -89,7 +89,7 @@ class PowerFlow:
         voltage[row] *= series.values("ext_grid", "vm_pu")[used, None] / np.abs(voltage[row])
         return voltage
 
-    def runpp(self, series: Series, step: int) -> pp.pandapowerNet:
+    def runpp(self, series: NetSeries, step: int) -> pp.pandapowerNet:
         """A private net, solved at one step by `runpp` or `runpp_3ph`. The next call reuses it."""
         net = self._stage.show(series, step)
         if not self._stage.converges_within_limits():
@@ -100,8 +100,8 @@ class PowerFlow:
         return net
 
     def replay(
-        self, series: Series, progress: Callable[[float], None] | None = None
-    ) -> tuple[Flows, Values]:
+        self, series: NetSeries, progress: Callable[[float], None] | None = None
+    ) -> tuple[Flows, GridValues]:
         """Every step by plain pandapower: its flows, and the values in its own result tables."""
         network, steps = self.network, len(series.time)
         voltage = np.empty((network.nodes, network.phases, steps), complex)
@@ -111,9 +111,9 @@ class PowerFlow:
             data[:, step] = self._results(series, step)
             if progress:
                 progress((step + 1) / steps)
-        return Flows(self.operation(series), voltage), Values(network, series.time, data)
+        return Flows(self.operation(series), voltage), GridValues(network, series.time, data)
 
-    def confirm(self, series: Series, flows: Flows) -> None:
+    def confirm(self, series: NetSeries, flows: Flows) -> None:
         """Raise unless pandapower's own result tables show the worst steps as `flows` does."""
         network = self.network
         unit, number = network.limits.unit[network.entries.row], np.argsort(network.topology.order)
@@ -131,15 +131,15 @@ class PowerFlow:
                 )
         del self._stage  # a solved copy of the net is large, and has done its job
 
-    def voltages_at(self, series: Series, steps: Ints) -> Complexes:
+    def voltages_at(self, series: NetSeries, steps: Ints) -> Complexes:
         """Those that pandapower finds, `[node, phase, step]`."""
         return np.stack([self._voltages(series, step) for step in steps.tolist()], axis=-1)
 
-    def _voltages(self, series: Series, step: int) -> Complexes:
+    def _voltages(self, series: NetSeries, step: int) -> Complexes:
         self.runpp(series, step)
         return self._stage.voltages()[self.network.topology.order]
 
-    def _results(self, series: Series, step: int) -> Floats:
+    def _results(self, series: NetSeries, step: int) -> Floats:
         """Each of the network's entries, from the result tables of the last `runpp`.
 
         Those of `runpp_3ph` leave the loads at an external grid's own bus out of its power, so that

@@ -13,7 +13,7 @@ from hadmm_pp.model.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Values:
+class GridValues:
     """`data` has a row for each of `network.entries`, in its own unit, and a column a step.
 
     The tables have a row for each step. Those that name no phase hold the worst one: the voltage
@@ -25,12 +25,12 @@ class Values:
     data: Floats
 
     @classmethod
-    def of_rows(cls, network: Network, time: pd.Index, values: Floats) -> "Values":
+    def of_rows(cls, network: Network, time: pd.Index, values: Floats) -> "GridValues":
         """From values by row of `network.limits`. Of an element's rows, the largest counts."""
         return cls(network, time, network.by_entry(values))
 
     @classmethod
-    def of_table(cls, network: Network, table: pd.DataFrame) -> "Values":
+    def of_table(cls, network: Network, table: pd.DataFrame) -> "GridValues":
         """From a `table`, alike on every phase. The quantities that it lacks keep their limits."""
         entries = network.entries
         place = table.columns.get_indexer(pd.MultiIndex.from_frame(entries[["element", "index"]]))
@@ -48,7 +48,7 @@ class Values:
     def worst(self) -> Floats:
         """Each entry's largest `violation`."""
         ends = np.column_stack([self.data.min(axis=1), self.data.max(axis=1)])
-        return Values(self.network, pd.RangeIndex(2), ends).violation.max(axis=1)
+        return GridValues(self.network, pd.RangeIndex(2), ends).violation.max(axis=1)
 
     def _rows(self, entries: Ints) -> Floats:
         """Consecutive entries are not copied."""
@@ -67,7 +67,7 @@ class Values:
             return pd.DataFrame(data.T, self.time, pd.Index(levels[0], name=names[0]))
         return pd.DataFrame(data.T, self.time, pd.MultiIndex.from_arrays(levels, names=names))
 
-    def _voltages(self, worst_of: "Values") -> Floats:
+    def _voltages(self, worst_of: "GridValues") -> Floats:
         entries = self._entries("vm_pu")
         if len(entries) == 1:
             return self._rows(entries[0])
@@ -102,7 +102,7 @@ class Values:
                 found[f"{quantity}_by_phase"] = frame
         return found
 
-    def table(self, worst_of: "Values | None" = None) -> pd.DataFrame:
+    def table(self, worst_of: "GridValues | None" = None) -> pd.DataFrame:
         """Voltages and loadings by `(element, index)`; a bus at the worst phase of `worst_of`."""
         if self.network.phases == 1:
             return self.phase_table()

@@ -8,18 +8,18 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.io.series.synthetic import shape_kinds
-from hadmm_pp.io.tabular.cells import Cells
+from hadmm_pp.io.tabular.cells import TextTable
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
 _NAME = re.compile(r"PVGIS(?: (?P<kwp>\d+(\.\d+)?) kWp)? \[MW\]")
 
 
-def is_export(cells: Cells) -> bool:
+def is_export(cells: TextTable) -> bool:
     return {"t2m", "ws10m"} <= {name.lower() for name in cells.header}
 
 
-def power_column(cells: Cells) -> tuple[str, int]:
+def power_column(cells: TextTable) -> tuple[str, int]:
     """A header for the plant's power that keeps its rating, and the column's position."""
     header = [name.lower() for name in cells.header]
     if "p" not in header:

@@ -13,7 +13,7 @@ from hadmm_pp.io.series import pvgis
 from hadmm_pp.io.series.labels import bare_element, irregular, is_profile_name, labels
 from hadmm_pp.io.series.plausible import check_energy
 from hadmm_pp.io.series.timetable import Rank, TimeTable
-from hadmm_pp.io.tabular.cells import Cells
+from hadmm_pp.io.tabular.cells import TextTable
 from hadmm_pp.io.tabular.files import check_shape, file_format
 from hadmm_pp.io.tabular.numbers import to_numbers
 from hadmm_pp.io.tabular.tables import read_cells, read_parquet, unescape
@@ -69,7 +69,7 @@ def from_file(path: Path, options: Reading, *, alone: bool = True) -> list[TimeT
         raise InputError(f"{error}. To read only some sheets, set {named('sheet')}") from None
 
 
-def _from_cells(cells: Cells, options: Reading, alone: bool) -> TimeTable:
+def _from_cells(cells: TextTable, options: Reading, alone: bool) -> TimeTable:
     if not cells.lines:
         raise InputError(f"{cells.source} has no rows below its header")
     header = [unescape(name) for name in cells.header]
@@ -146,7 +146,7 @@ def _is_quantity(name: str) -> bool:
     return is_profile_name(name) or bare_element(name) is not None
 
 
-def _remarks(cells: Cells, others: list[int]) -> dict[int, list[str]]:
+def _remarks(cells: TextTable, others: list[int]) -> dict[int, list[str]]:
     """The columns that hold no values: words, nothing, or the row numbers of pandas and R."""
     found, count = {}, len(cells.lines)
     for position in others:
@@ -181,7 +181,7 @@ def _side_by_side(times: pd.DatetimeIndex, key: list[str]) -> tuple[np.ndarray, 
     return rows, list(keys)
 
 
-def _from_pvgis(cells: Cells, time: TimeColumn, options: Reading) -> TimeTable:
+def _from_pvgis(cells: TextTable, time: TimeColumn, options: Reading) -> TimeTable:
     name, column = pvgis.power_column(cells)
     times = pvgis.hours_of(time.times, cells.source)
     steps = sorted_steps(times, step_of(times, cells.where), cells.where, options["timezone"])

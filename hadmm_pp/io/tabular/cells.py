@@ -38,7 +38,7 @@ class _Stored(str):
 
 
 @dataclass(frozen=True)
-class Cells:
+class TextTable:
     """The cells below a header, row after row, and where each row stands in the file.
 
     A row of units has become part of `header`, and `titles` is the text above it.
@@ -59,7 +59,7 @@ class Cells:
         return f"{self.source}, row {self.lines[row]}"
 
 
-def read_csv(path: Path, encoding: str | None, is_name: Callable[[str], bool]) -> Cells:
+def read_csv(path: Path, encoding: str | None, is_name: Callable[[str], bool]) -> TextTable:
     """Read delimited text. A row with a cell that `is_name` accepts is the header."""
     text = read_text(path, encoding).replace("\r\n", "\n").replace("\r", "\n")
     lines = [f"{line}\n" for line in text.split("\n")] if text else []
@@ -79,7 +79,7 @@ def read_csv(path: Path, encoding: str | None, is_name: Callable[[str], bool]) -
 
 def _delimited(
     source: str, lines: list[str], is_name: Callable[[str], bool], separator: str
-) -> Cells:
+) -> TextTable:
     """The top of the file is read row by row, and any plain rows that end it are split in bulk."""
     stop = len(lines)
     while stop and lines[stop - 1] == "\n":
@@ -154,7 +154,7 @@ def _separator(lines: list[str]) -> str:
 
 def read_sheets(
     path: Path, sheet: str | Sequence[str] | None, is_name: Callable[[str], bool]
-) -> list[Cells]:
+) -> list[TextTable]:
     """Read those of the named sheets that the workbook has, or else each visible table."""
     try:
         with path.open("rb") as file, warnings.catch_warnings():
@@ -293,7 +293,7 @@ def _with_unit(name: str, cell: str) -> str:
 
 def _table(
     source: str, rows: Iterator[_Row], is_name: Callable[[str], bool], separator: str | None
-) -> Cells:
+) -> TextTable:
     sample = list(islice(rows, _SAMPLE_ROWS))
     start = _header_position(source, sample, is_name)
     if len(above := [n for n, row in sample[:start] if _filled(row) > 1 and _is_timed(row)]) > 2:
@@ -331,4 +331,4 @@ def _table(
     text = pc.utf8_trim(pa.concat_arrays(chunks), _BLANKS)
     marks = np.frombuffer(stored, bool) if separator is None else None
     titles = "\n".join((separator or " ").join(row) for _, row in sample[:start])
-    return Cells(source, header, lines, text, separator, marks, titles)
+    return TextTable(source, header, lines, text, separator, marks, titles)

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hadmm_pp.io.tabular.cells import Cells
+from hadmm_pp.io.tabular.cells import TextTable
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named
 
@@ -28,7 +28,7 @@ def _cast(text: pa.Array) -> np.ndarray:
     return np.array(pc.cast(text, pa.float64()), float)
 
 
-def to_numbers(cells: Cells, columns: list[int], decimal: str | None) -> np.ndarray:
+def to_numbers(cells: TextTable, columns: list[int], decimal: str | None) -> np.ndarray:
     """Parse columns into an array of rows by columns, NaN where a cell holds no number."""
     if decimal not in (None, ".", ","):
         raise InputError(f'{named("decimal")} must be "." or ",", not {decimal!r}')
@@ -54,7 +54,7 @@ def to_numbers(cells: Cells, columns: list[int], decimal: str | None) -> np.ndar
 
 
 def _decimal_mark(
-    cells: Cells, columns: list[int], text: pa.Array, fits: dict[str, np.ndarray]
+    cells: TextTable, columns: list[int], text: pa.Array, fits: dict[str, np.ndarray]
 ) -> str:
     def show(among: np.ndarray) -> str:
         first = int(among.argmax())

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from hadmm_pp.io.tabular.cells import Cells, read_csv, read_sheets
+from hadmm_pp.io.tabular.cells import TextTable, read_csv, read_sheets
 from hadmm_pp.io.tabular.dates import is_date, parse_times
 from hadmm_pp.io.tabular.files import check_shape, file_format
 from hadmm_pp.io.tabular.numbers import to_numbers
@@ -42,7 +42,7 @@ class Rows(NamedTuple):
         return cls(source, frame, lambda row: f"{source}, row {row + 1}")
 
 
-def read_cells(path: Path, options: Spelling, is_name: Callable[[str], bool]) -> list[Cells]:
+def read_cells(path: Path, options: Spelling, is_name: Callable[[str], bool]) -> list[TextTable]:
     """The table of a text file, or those of a workbook. `is_name` knows a header's cell."""
     if file_format(path) == "excel":
         return read_sheets(path, options.get("sheet"), is_name)
@@ -60,7 +60,7 @@ def read_rows(path: Path, options: Spelling, is_label: Callable[[str], bool]) ->
     return [_rows(cells, options, is_label) for cells in read_cells(path, options, lambda _: False)]
 
 
-def _rows(cells: Cells, options: Spelling, is_label: Callable[[str], bool]) -> Rows:
+def _rows(cells: TextTable, options: Spelling, is_label: Callable[[str], bool]) -> Rows:
     header = [unescape(name) for name in cells.header]
     texts = {i: pd.Series(cells.column(i), dtype=object) for i in range(len(header))}
     columns = {i: _labels(cells, i, texts.pop(i)) for i in list(texts) if is_label(header[i])}
@@ -77,7 +77,7 @@ def _rows(cells: Cells, options: Spelling, is_label: Callable[[str], bool]) -> R
     return Rows(cells.source, frame.set_axis(names, axis=1), cells.where, cells.titles)
 
 
-def _labels(cells: Cells, position: int, text: pd.Series) -> pd.Series:
+def _labels(cells: TextTable, position: int, text: pd.Series) -> pd.Series:
     """Text, apart from the fractions that a workbook stores as numbers."""
     labels = text.map(unescape).where(text != "", None)
     if cells.stored is not None:
@@ -87,7 +87,10 @@ def _labels(cells: Cells, position: int, text: pd.Series) -> pd.Series:
 
 
 def _write_iso_dates(
-    cells: Cells, texts: dict[int, pd.Series], empty: dict[int, pd.Series], day_first: bool | None
+    cells: TextTable,
+    texts: dict[int, pd.Series],
+    empty: dict[int, pd.Series],
+    day_first: bool | None,
 ) -> None:
     """Rewrite the columns of dates together, as one date can show the order of all."""
     places = [

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.io.tabular.cells import Cells
+from hadmm_pp.io.tabular.cells import TextTable
 from hadmm_pp.io.tabular.dates import are_intervals, parse_times, time_kind
 from hadmm_pp.io.tabular.times import numbered_steps, step_of, with_offsets, zones_in
 from hadmm_pp.model.errors import InputError
@@ -54,7 +54,7 @@ def is_time_name(name: object) -> bool:
 
 
 def find_times(
-    cells: Cells, candidates: list[int], options: Reading
+    cells: TextTable, candidates: list[int], options: Reading
 ) -> tuple[TimeColumn, list[int]]:
     """The times among some columns, and the positions of all columns that hold times.
 

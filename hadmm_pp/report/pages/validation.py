@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.grid.pandapower.values import Values
+from hadmm_pp.grid.pandapower.values import GridValues
 from hadmm_pp.model.notes import caveat
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages import charts, tables
@@ -40,7 +40,7 @@ class Validation(Protocol):
     @property
     def notes(self) -> Sequence[str]: ...
     @property
-    def linear(self) -> Values: ...
+    def linear(self) -> GridValues: ...
     @property
     def vm_pu_by_phase(self) -> pd.DataFrame | None: ...
     @property

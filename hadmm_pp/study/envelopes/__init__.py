@@ -21,9 +21,9 @@ from hadmm_pp.model.keywords import check_values, chosen, public
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, caveat, collect, note, stored
 from hadmm_pp.model.options import EnvelopeOptions, EnvelopeRule
+from hadmm_pp.study.envelopes.coordinates import Coordinates, batches
 from hadmm_pp.study.envelopes.corners import Corners, Worst, is_large
 from hadmm_pp.study.envelopes.customers import SIDES, Customers
-from hadmm_pp.study.envelopes.ports import Ports, batches
 from hadmm_pp.study.envelopes.search import Search
 
 
@@ -132,7 +132,7 @@ def envelopes_of(
     customers, parts = Customers(case), list[pd.DataFrame]()
     proven = not customers.unkept.empty
     for steps in batches(case, customers):
-        ports = Ports(case, customers, steps)
+        ports = Coordinates(case, customers, steps)
         if is_large(ports) and not parts:
             _note_size(len(ports.buses), rule)
         # On small matrices the BLAS threads of NumPy and SciPy only get in each other's way.
@@ -142,7 +142,9 @@ def envelopes_of(
         _confirm(ports, worst)
         harmless = np.zeros(len(steps), bool)
         if ports.moves_between_phases and (narrow := search.failed | search.helped).any():
-            harmless[narrow] = _harmless(Ports(case, customers, steps[narrow], enveloped=False))
+            harmless[narrow] = _harmless(
+                Coordinates(case, customers, steps[narrow], enveloped=False)
+            )
         failed[steps], helped[steps] = search.failed & ~harmless, search.helped & ~harmless
         row[steps] = worst.row
         proven = proven or _can_violate(ports, np.flatnonzero(failed[steps]), worst.corner)
@@ -167,7 +169,7 @@ def envelopes_of(
     return pd.DataFrame(pd.concat(parts).sort_index().to_numpy(), time, names), failures, status
 
 
-def _harmless(ports: Ports) -> Bools:
+def _harmless(ports: Coordinates) -> Bools:
     """Marks the steps at which nothing that the devices can do violates a limit of the grid."""
     corners = Corners(ports)
     holds = corners.hold(np.arange(ports.cap.shape[1]), ports.cap)
@@ -175,7 +177,7 @@ def _harmless(ports: Ports) -> Bools:
     return holds
 
 
-def _can_violate(ports: Ports, at: Ints, corner: Floats) -> bool:
+def _can_violate(ports: Coordinates, at: Ints, corner: Floats) -> bool:
     """Whether at one of these steps the devices can come so near a corner as to violate a limit."""
     if not len(at):
         return False
@@ -194,7 +196,7 @@ def _note_size(customers: int, rule: str) -> None:
         note("slow_rule", "with so many customers the rule total can take minutes for each step")
 
 
-def _confirm(ports: Ports, worst: Worst) -> None:
+def _confirm(ports: Coordinates, worst: Worst) -> None:
     """Run the worst of all corners through pandapower itself."""
     at = worst.violation.argmax(axis=0, keepdims=True)
     series = ports.series(at, worst.corner[:, at])

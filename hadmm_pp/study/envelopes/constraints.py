@@ -16,14 +16,14 @@ from hadmm_pp.circuit.half_spaces import HalfSpaces
 from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.solve.sensitivity import SensitivityOperator
-from hadmm_pp.study.envelopes.ports import BATCH, Ports, corner
+from hadmm_pp.study.envelopes.coordinates import BATCH, Coordinates, corner
 from hadmm_pp.study.envelopes.usage import Usage
 
 SAFETY = 1.5  # a change that only the linear model has predicted may be this much larger
 _ALIKE = 2e-3  # a group acts as one, if its members differ by this share of a constraint's usage
 
 
-def _within_reach(ports: Ports, at_zero: Flows, ranges: Floats) -> tuple[HalfSpaces, Ints]:
+def _within_reach(ports: Coordinates, at_zero: Flows, ranges: Floats) -> tuple[HalfSpaces, Ints]:
     """The sides that the widest envelopes could bring to their limit, and the worst common corner
     of each, by which they are sorted.
 
@@ -45,7 +45,7 @@ def _within_reach(ports: Ports, at_zero: Flows, ranges: Floats) -> tuple[HalfSpa
     return sides.take(kept), common[kept]
 
 
-def _slopes(ports: Ports, sides: HalfSpaces, flows: Flows) -> Iterator[Floats]:
+def _slopes(ports: Coordinates, sides: HalfSpaces, flows: Flows) -> Iterator[Floats]:
     """`[port, side]` in batches: the derivatives at the first step, by adjoint products.
 
     A current is taken as at its limit. There it rises by its whole magnitude's share when its
@@ -77,14 +77,14 @@ class Constraints:
     """The constraints of some steps. They share their slopes, and AC power flow sets their levels.
 
     Attributes:
-        by_range: What each of `Ports.ranges` adds to each of the `sides`, at its own corner.
+        by_range: What each of `Coordinates.ranges` adds to each of the `sides`, at its own corner.
         usage: The same for each import and export limit.
         common: The worst of the common corners, for each side.
         own: The number of each side's own corner, for `upper`.
         family: A label that sides share if they tend to bind together.
     """
 
-    def __init__(self, ports: Ports, at_zero: Flows) -> None:
+    def __init__(self, ports: Coordinates, at_zero: Flows) -> None:
         ranges, count = ports.ranges(ports.cap, np.arange(at_zero.steps)), len(ports.group)
         sides, self.common = _within_reach(ports, at_zero, ranges)
         self.sides = sides

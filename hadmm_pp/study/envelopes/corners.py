@@ -18,7 +18,7 @@ from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.study.envelopes.constraints import SAFETY, Constraints
-from hadmm_pp.study.envelopes.ports import BATCH, Ports, corner
+from hadmm_pp.study.envelopes.coordinates import BATCH, Coordinates, corner
 
 _MOST_CUSTOMERS = 300  # of a grid that is not large
 _OTHER_STEPS = 0.15  # is added to a ratio for the steps at which it was not measured
@@ -56,7 +56,7 @@ def _positive_pu(flows: Flows) -> Floats:
     return np.abs(to_sequences(flows.circuit.conductors)[0] @ flows.voltage)
 
 
-def is_large(ports: Ports) -> bool:
+def is_large(ports: Coordinates) -> bool:
     return len(ports.buses) > _MOST_CUSTOMERS
 
 
@@ -66,7 +66,7 @@ class Corners:
     Arrays of the constraints are `[step, constraint]`, and NaN where the power flow diverges.
     """
 
-    def __init__(self, ports: Ports) -> None:
+    def __init__(self, ports: Coordinates) -> None:
         steps = np.arange(ports.cap.shape[1])
         zero = np.zeros((len(ports.group), len(steps)))
         at_zero = ports.flows(steps, zero)

@@ -119,7 +119,7 @@ _RULES: dict[str, tuple[_Rule, int]] = {
 }
 
 
-class Sharing:
+class Allocation:
     """A rule on a working set, which the most violated constraint of each `family` joins.
 
     A step starts from its own last working set, or else from that of the step before.

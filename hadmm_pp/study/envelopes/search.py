@@ -4,9 +4,9 @@ import numpy as np
 
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.study.envelopes.coordinates import Coordinates
 from hadmm_pp.study.envelopes.corners import NEGLIGIBLE, Corners
-from hadmm_pp.study.envelopes.ports import Ports
-from hadmm_pp.study.envelopes.rules import Sharing
+from hadmm_pp.study.envelopes.rules import Allocation
 
 _MARGINS = (1.5 * TOLERANCE, 4 * TOLERANCE)  # aimed for within a limit: as a rule, on a large grid
 _LEADING = 8  # one step in so many goes first, and the others start from its corrections
@@ -21,7 +21,7 @@ class Search:
         failed: Those at which not even the narrowest keep the grid's limits.
     """
 
-    def __init__(self, ports: Ports, rule: str) -> None:
+    def __init__(self, ports: Coordinates, rule: str) -> None:
         corners = self.corners = Corners(ports)
         every, floor = np.arange(ports.cap.shape[1]), ports.floors[0].copy()
         self.helped = ~corners.hold(every, floor)
@@ -34,7 +34,7 @@ class Search:
         self._accepted = np.maximum(corners.highest(every), TOLERANCE / 4)
         self._margin = _MARGINS[corners.large]
         self._room = self._corrected_room(every)
-        self._sharing = Sharing(rule, corners.model.usage, corners.model.family, floor)
+        self._sharing = Allocation(rule, corners.model.usage, corners.model.family, floor)
         at = every[~self.failed]
         if corners.large and len(at) > _LEADING:
             leading = at[_LEADING // 2 :: _LEADING]

@@ -6,7 +6,7 @@ import pandas as pd
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.pandapower.powerflow import PowerFlow
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.io.grids.caveats import attach_note
 from hadmm_pp.io.grids.opendss.customers import Customers
 from hadmm_pp.io.grids.opendss.feeder import Feeder, listed
@@ -84,7 +84,7 @@ def _net_vm_pu(feeder: Feeder, customers: Customers, steps: list[int], source: s
         with collect(quiet=True):
             network = Network(working_copy(feeder.net), 3)
             time = pd.date_range(0, periods=len(steps), freq="h")
-            flows = PowerFlow(network).solve(Series(network.net, time, customers.cells(steps)))
+            flows = PowerFlow(network).solve(NetSeries(network.net, time, customers.cells(steps)))
     except (InputError, PowerFlowError) as error:
         raise InputError(f"{source} cannot be solved as a pandapower net: {error}") from None
     nodes = network.node_of_bus[list(feeder.buses.values())].to_numpy()

@@ -48,7 +48,7 @@ class Customers:
         return sorted({int(f(part)) for part in parts for f in (np.argmin, np.argmax)}) or [0]
 
     def cells(self, steps: list[int]) -> dict[tuple[str, str], np.ndarray]:
-        """The cells of a `Series` over these steps."""
+        """The cells of a `NetSeries` over these steps."""
         cells: dict[tuple[str, str], np.ndarray] = {}
         for table, curves in self.of_row.items():
             stated = (self.net[table].p_mw + 1j * self.net[table].q_mvar).to_numpy()

@@ -10,7 +10,7 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.phases import ALL
-from hadmm_pp.grid.series import Series
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.arrays import Bools, Floats, Ints, sum_by
 from hadmm_pp.model.devices import phase_shares
 from hadmm_pp.study.envelopes.customers import Customers
@@ -49,7 +49,7 @@ def _of_devices(case: Case, *fields: str) -> list[Ints]:
 
 
 def batches(case: Case, customers: Customers) -> list[Ints]:
-    """Sets of steps for `Ports`. Where the sun can change a main port, those of like generation."""
+    """Sets of steps. Where the sun can change a main port, each has steps of like generation."""
     market, keys = case.fleet.market, np.unique(_keys(case, customers))
     steps, count = np.arange(market.steps), -(-market.steps // BATCH)
     if len(np.unique(keys // _SLOTS)) < len(keys):
@@ -58,7 +58,7 @@ def batches(case: Case, customers: Customers) -> list[Ints]:
     return [np.sort(part) for part in np.array_split(steps, count)]
 
 
-class Ports:
+class Coordinates:
     """A port is the devices of one customer on one phase, and has one coordinate, in MW.
 
     A customer's main port is its largest. That coordinate is the customer's power, which its
@@ -158,7 +158,7 @@ class Ports:
     def _power_mw(self, steps: Ints, coordinates: Floats) -> Floats:
         return self._to_power @ coordinates + self._at_zero_mw[:, steps]
 
-    def series(self, steps: Ints, coordinates: Floats) -> Series:
+    def series(self, steps: Ints, coordinates: Floats) -> NetSeries:
         """The net at some steps, which may repeat, with a column of coordinates for each."""
         return self._added.series(self._idle.window(steps), self._power_mw(steps, coordinates))
 
