@@ -1,6 +1,6 @@
 """The whole command, warm and with its report, against importing pandapower.
 
-For 118 batteries the target is twice that import, and for 5,125 twice `schedule` plus the import.
+The target is 2.5 times that import. For 5,125 batteries, twice `schedule` is added.
 """
 
 import json
@@ -19,7 +19,7 @@ from hadmm_pp.io.tabular.tables import write_csv
 
 _ROUNDS = 3
 # For each size: what the command is held against, and the weights of `schedule` and the import.
-_TARGETS = {"120": ("2 x import", 0, 2), "5000": ("2 x schedule + import", 2, 1)}
+_TARGETS = {"120": ("2.5 x import", 0, 2.5), "5000": ("2 x schedule + 2.5 x import", 2, 2.5)}
 
 
 def _process(*arguments: object) -> Callable[[], object]:

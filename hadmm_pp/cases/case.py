@@ -37,8 +37,8 @@ from hadmm_pp.model.settings import Settings
 
 def _enable_taps(net: pp.pandapowerNet, profiles: pd.DataFrame) -> None:
     """A tap that pandapower ignores for want of a type is at its neutral position, and gets one."""
-    for table, own in movable(net, profiles).items():
-        if (ignored := own & lacks_tap_changer_type(net[table])).any():
+    for table, may_move in movable(net, profiles).items():
+        if (ignored := may_move & lacks_tap_changer_type(net[table])).any():
             rows = net[table] = with_ratio_taps(net[table], ignored)
             rows["tap_pos"] = rows.tap_pos.mask(ignored, rows.tap_neutral)
             note(
@@ -104,9 +104,10 @@ class Case:
         *,
         whole: bool = True,
     ) -> "Case":
-        """From what `filled_in` gives. Every call on a grid prepares its case by these two.
+        """Check a net and profiles from `filled_in`. Every call on a grid prepares its case so.
 
-        The `setpoints` of a replay say which powers are chosen. `whole` is `within_stated`'s.
+        In a replay, the `setpoints` say which powers are controlled. `whole` is false if the
+        profiles are only the start of the period.
         """
         settings = Settings.of(options)
         net = working_copy(
@@ -148,7 +149,7 @@ class Case:
         return self._plant(self.fleet.series)
 
     def plant_at(self, taps: pd.DataFrame) -> Plant:
-        """The same under these setpoints of the taps."""
+        """The plant with its taps at these positions."""
         return self._plant(self.fleet.series.overlaid(taps))
 
     def _plant(self, series: NetSeries) -> Plant:
@@ -164,7 +165,7 @@ class Case:
         return Case(self.net, profiles, self.settings, self.powerflow)
 
     def over(self, fleet: Fleet) -> "Case":
-        """The steps of this case that another fleet of the same devices covers."""
+        """This case, cut to the steps of a fleet that has the same devices."""
         first = self.profiles.index.searchsorted(fleet.series.time[0])
         profiles = self.profiles.iloc[first : first + len(fleet.series.time)]
         return Case(self.net, profiles, self.settings, self.powerflow, fleet, self._margins)
@@ -188,7 +189,7 @@ class Case:
         return self.plant.flows(dispatch)
 
     def values(self, flows: Flows) -> GridValues:
-        """Those of its flows, by element."""
+        """The voltages and loadings of some flows, labelled by element."""
         return GridValues.of_rows(self.network, self.profiles.index, flows.values)
 
     def confirm(self, dispatch: Dispatch, flows: Flows) -> None:

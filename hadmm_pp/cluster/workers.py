@@ -40,7 +40,7 @@ def _seconds_left(deadline: float) -> float:
 
 
 class Workers:
-    """Those of a client's cluster. `local` are their processes, if this one has started them."""
+    """The workers of a Dask client. `local` has their processes, if they were started here."""
 
     def __init__(self, client: "Client", local: LocalProcesses | None = None) -> None:
         self.client, self._local = client, local
@@ -80,7 +80,7 @@ class Workers:
         return threads
 
     def living(self, deadline: float) -> dict[str, int]:
-        """The same, after waiting for those that start. Empty if none is ready in time."""
+        """Wait for workers to start, and give those that are `answering` by then."""
         began, expected = time.monotonic(), self._local.count if self._local else 1
         while len(threads := self.answering(deadline)) < expected:
             waited_s = time.monotonic() - began

@@ -8,11 +8,11 @@ from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW
 
-PER_MW = TOLERANCE / CONNECTION_TOLERANCE_MW  # puts a connection's on the scale of the grid's
+PER_MW = TOLERANCE / CONNECTION_TOLERANCE_MW
 
 
 def connection_violation(market: Market, dispatch: Dispatch) -> Floats:
-    """By step, on the scale on which `TOLERANCE` is judged."""
+    """Each step's worst violation of a connection limit, on the scale of the grid's limits."""
     if not market.connection:
         return np.full(market.steps, -np.inf)
     power = market.meters.base_mw + market.device_mw(dispatch)

@@ -48,10 +48,10 @@ def physical(market: Market, dispatch: Dispatch) -> Dispatch:
 
 def _beyond_power_factor(market: Market, dispatch: Dispatch) -> Bools:
     inverters, beyond = market.inverters, np.zeros(dispatch.store_mw.shape, bool)
-    own = np.flatnonzero((inverters.store >= 0) & np.isfinite(inverters.q_ratio))
-    allowed = inverters.q_ratio[own, None] * abs(dispatch.store_mw[inverters.store[own]])
-    lacking = abs(inverters.base_mvar[own] + dispatch.inverter_mvar[own]) - allowed
-    beyond[inverters.store[own]] = lacking > _RESTING * inverters.rating_mva[own, None]
+    limited = np.flatnonzero((inverters.store >= 0) & np.isfinite(inverters.q_ratio))
+    allowed = inverters.q_ratio[limited, None] * abs(dispatch.store_mw[inverters.store[limited]])
+    lacking = abs(inverters.base_mvar[limited] + dispatch.inverter_mvar[limited]) - allowed
+    beyond[inverters.store[limited]] = lacking > _RESTING * inverters.rating_mva[limited, None]
     return beyond
 
 
@@ -80,13 +80,13 @@ def rounded(
     and those at rest get one at the steps where the relaxation is of use.
     """
     market, power = in_modes(free, modes), dispatch.store_mw
-    found = rounded_modes(market.stores, power)
+    in_use = rounded_modes(market.stores, power)
     absorbing = communicator.any((power[simultaneous(market.stores, power)] > 0).any(axis=0))
     reactive = np.zeros(power.shape, bool)
     if communicator.any(_beyond_power_factor(market, dispatch).any()):
         batteries = market.inverters.store[market.inverters.store >= 0]
         reactive[batteries] = communicator.any(dispatch.inverter_mvar.any(axis=0))
-    kept = np.where(modes == 0, found + ((found == 0) & (absorbing | reactive)), modes)
+    kept = np.where(modes == 0, in_use + ((in_use == 0) & (absorbing | reactive)), modes)
     # A resting battery gives reactive power only by charging and discharging in turns.
     turns = (modes == 0) & reactive & _resting(market.stores, power)
     wanted = np.where(turns, 1 - 2 * (turns.cumsum(axis=1) % 2), kept) if turns.any() else kept
