@@ -13,6 +13,7 @@ from pandapower import pandapowerNet
 from hadmm_pp.devices import HEAT_PUMP, KINDS, VEHICLE
 from hadmm_pp.devices.kind import COMMON_COLUMNS, SESSION_TIMES, Kind
 from hadmm_pp.io.series.columns import NO_ROW, SEVERAL_ROWS, rows_by_index, rows_by_name
+from hadmm_pp.io.series.labels import snake_case
 from hadmm_pp.io.series.plausible import bus_capacity_mva
 from hadmm_pp.io.series.timetable import share_clock
 from hadmm_pp.io.tabular.tables import Rows, read_rows
@@ -107,7 +108,7 @@ def _joined(kind: Kind, parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _parsed(header: str) -> tuple[str, Unit | None, str]:
-    """What a header names, its unit, and anything else that it has in brackets."""
+    """Split a header into the column that it names, its unit, and any other text in brackets."""
     stem, unit = split_unit(header.strip())
     if bracket := re.fullmatch(r"(.*?)\s*[\[(](.*)[\])]", stem):
         stem = bracket[1]
@@ -115,7 +116,7 @@ def _parsed(header: str) -> tuple[str, Unit | None, str]:
     remark = bracket[2].strip() if bracket else ""
     if in_name and (remark or in_name != unit):
         raise InputError(f"{stem} has one unit in its name and another beside it: remove one")
-    stem = "_".join(shorter.lower().replace("-", " ").split())
+    stem = snake_case(shorter)
     if stem == "bus" and f"bus_{remark.lower()}" in _BUS:
         return f"bus_{remark.lower()}", None, ""
     time = re.fullmatch(r"(arrival|departure)(?:_?time)?(?:_(?:in_)?(.+))?", stem)
@@ -205,7 +206,7 @@ def _numbers(rows: Rows, cells: pd.Series, column: str, *, needed: bool) -> np.n
 def _times(
     rows: Rows, cells: pd.Series, given: dict[str, pd.Series], timezone: str | None
 ) -> np.ndarray:
-    """Times, with their zone's offset where they have none. A device refuses what is no time."""
+    """Add the offset of the stated zone to times that have none. Other cells stay as they are."""
     text = cells.astype(str)
     serials = pd.to_numeric(text, errors="coerce").to_numpy()
     if len(text) and (times := from_serials(serials, whole_days=True)) is not None:
@@ -256,7 +257,7 @@ def _buses(net: pandapowerNet, rows: Rows, given: dict[str, pd.Series]) -> np.nd
 def _bus_readings(
     net: pandapowerNet, rows: Rows, column: str, cells: pd.Series
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The places in `net.bus` if the cells are indices and if they are names, and their text."""
+    """Give each cell's row in `net.bus` if read as an index and if read as a name, and its text."""
     if cells.isna().any():
         raise InputError(f"{rows.where(int(cells.isna().argmax()))}: {cells.name} is empty")
     labels = cells.astype(str).str.strip().tolist()

@@ -82,7 +82,7 @@ def match_profiles(
 def read_series(
     net: pandapowerNet, profiles: object, options: Mapping[str, Any]
 ) -> tuple[list[TimeTable] | None, list[TimeTable] | None]:
-    """A call's profiles and its separate `prices`, where it has them, under its `Reading` options.
+    """Read a call's profiles and its option `prices`. Either is None if it is not given.
 
     Profiles with no zone take that of the prices if they run through a change of the clocks.
     """
@@ -106,14 +106,14 @@ def read_series(
 
 
 def read_setpoints(setpoints: object, options: Mapping[str, Any], *, alone: bool) -> pd.DataFrame:
-    """Setpoints that are not yet matched to a net. They are `alone` without given profiles."""
+    """Read setpoints without matching them to a net. They are `alone` if no profiles are given."""
     if is_price_unit(options.get("unit")):
         options = {**options, "unit": None}
     return joined(read_tables(setpoints, options, source="the setpoint table", alone=alone))
 
 
 def on_clock_of(frame: pd.DataFrame, time: pd.DatetimeIndex, source: str) -> pd.DataFrame:
-    """A table on the clock of the profiles' `time`, where only one of the two has a zone."""
+    """Put a table on the clock of the profiles' `time`, if only one of the two has a zone."""
     index = frame.index
     if (index.tz is None) == (time.tz is None):
         return frame
@@ -131,10 +131,10 @@ def on_clock_of(frame: pd.DataFrame, time: pd.DatetimeIndex, source: str) -> pd.
     return frame.set_axis(pd.DatetimeIndex(index, freq=frame.index.freq))
 
 
-def with_own(given: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
-    """Matched profiles and, over their time, those that the net carries or that are made up."""
-    (table,) = read_tables(own, {}, source="the net's own profile table")
-    return joined([*read_tables(given, {}), replace(table, rank=Rank.NETS_OWN)])
+def with_own(given: pd.DataFrame, from_net: pd.DataFrame) -> pd.DataFrame:
+    """Join matched profiles with the net's own or made-up ones, over the period of the first."""
+    (table,) = read_tables(from_net, {}, source="the net's own profile table")
+    return joined([*read_tables(given, {}), replace(table, rank=Rank.FROM_NET)])
 
 
 def _days(day: str | date | None) -> tuple[date, date] | None:
@@ -149,10 +149,10 @@ def read_tables(
     source: str = "the profile table",
     alone: bool = True,
 ) -> list[TimeTable]:
-    """The tables in anything that `match_profiles` takes, under the `Reading` among `options`.
+    """Read the tables in anything that `match_profiles` takes, with the `Reading` in `options`.
 
-    An option settles what a table leaves open. If the tables are `alone`, and not beside the
-    user's profiles, one that they all contradict is refused.
+    An option applies only where a table leaves a doubt. One that all tables contradict is refused,
+    unless they are not `alone`: it may then be meant for the user's profiles beside them.
     """
     reading = chosen(Reading, options)
     check_reading(reading)

@@ -60,7 +60,7 @@ def template(net: pandapowerNet, day: str | date | None, step_minutes: float) ->
 
 
 def _elements(rows: pd.DataFrame) -> pd.Series:
-    """Each element's name if that is its own, and could not be misread. Otherwise its index."""
+    """Label each element by its name, or by its index if the name is shared or could be misread."""
     names = rows.reindex(columns=["name"])["name"].fillna("").astype(str).str.strip()
     plain = names.str.fullmatch(r"[\w .,:#+&'-]*[^\W\d][\w .,:#+&'-]*")
     plain &= ~names.map(price_units_in).astype(bool)

@@ -15,22 +15,22 @@ from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.series import pvgis
 from hadmm_pp.io.series.labels import (
     PHASES,
-    bare_element,
+    element_and_quantity,
     irregular,
     is_price,
     is_profile_name,
+    note_ignored,
     quantities,
 )
 from hadmm_pp.io.series.timetable import TimeTable
 from hadmm_pp.io.tabular.cells import TOTALS
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
-from hadmm_pp.model.notes import note
 
 Groups = dict[tuple[str, str], tuple[np.ndarray, np.ndarray]]
 _Owners = dict[str, list[tuple[str, int]]]
 NO_ROW, SEVERAL_ROWS = -1, -2
-# Of weather, of the state of a grid or a store, and of money: a column in one of them is no power.
+# Units of weather, of a grid's or a store's state, and of money. Such a column holds no power.
 _OTHER_UNIT = re.compile(
     r"[\[(]\s*(°.?|deg ?[cf]?|[ck%-]|k?[vw]h?/m.*|[km]?m(/[sh])?|h?pa|k?v|p\.?u\.?|hz"
     r"|[€$£]|eur|usd|gbp)\s*[\])]$",
@@ -43,71 +43,67 @@ def with_tables(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
 
     Where there are several, elements go by their index, so that equal columns have equal names.
     """
-    plants = [table for table in tables if any(map(pvgis.is_plant, _others(table)))]
-    found = [_with_tables(net, table) for table in tables]
-    for given, table in zip(tables, found, strict=True):
-        _check_unscaled(net, table, given, found)
-    if len(found) > 1:
-        found = [t.select(range(len(t.names)), resolve(net, t.names)[0]) for t in found]
-    taken = {name for table in found for name in table.names}
-    for table in plants:
-        column = next(i for i, name in enumerate(table.names) if pvgis.is_plant(name))
-        factors = pvgis.factors(net, table.names[column], taken)
-        copies = table.select([column] * len(factors), list(factors))
-        found.append(replace(copies, values=copies.values * list(factors.values())))
-    return [table for table in found if table.names] or found[:1]
+    matched = [_with_tables(net, table) for table in tables]
+    _check_unscaled(net, matched)
+    if len(matched) > 1:
+        matched = [replace(table, names=resolve(net, table.names)[0]) for table in matched]
+    taken = {name for table in matched for name in table.names}
+    for table in tables:
+        if plants := [i for i in irregular(table.names) if pvgis.is_plant(table.names[i])]:
+            factors = pvgis.factors(net, table.names[plants[0]], taken)
+            copies = table.select(plants[:1] * len(factors), list(factors))
+            matched.append(replace(copies, values=copies.values * list(factors.values())))
+    return [table for table in matched if table.names] or matched[:1]
 
 
-def _check_unscaled(
-    net: pandapowerNet, table: TimeTable, given: TimeTable, tables: list[TimeTable]
-) -> None:
-    """Refuse what may be a meter's values for an element whose `scaling` would change them.
+def _check_unscaled(net: pandapowerNet, tables: list[TimeTable]) -> None:
+    """Refuse values that may come from a meter, if their element's `scaling` would change them.
 
-    They are a step's energy, or stand under a name alone. `given` is `table` before it was named.
+    Those are energies, and columns whose header has an element's name but no table.
     """
-    metered = {position for position, unit in given.units.items() if unit.per_step}
-    metered |= {given.positions[i] for i in irregular(given.names) if bare_element(given.names[i])}
-    if not metered:
-        return
-    columns = np.flatnonzero(np.isin(table.positions, list(metered)))
-    scalings = [name for each in tables for name in each.names if name.endswith(".scaling")]
-    names, groups = resolve(net, [table.names[i] for i in columns])
-    stated = resolve(net, list(dict.fromkeys(scalings)))[0]
-    for (kind, _), (positions, places) in groups.items():
-        scaling = numbers(net[kind], "scaling")[places] if kind != "target" else np.ones(0)
-        for at in np.flatnonzero(np.nan_to_num(scaling, nan=1.0) != 1):
-            element = names[positions[at]].rpartition(".")[0]
-            if f"{element}.scaling" not in stated:
-                raise InputError(
-                    f"{table.source}: {table.headers[table.positions[columns[positions[at]]]]!r} "
-                    f"may be metered, but {element.replace('.', ' ')} has a scaling of "
-                    f"{scaling[at]:g}: set that to 1 to take the values as they are, or give the "
-                    f"power as {element}.p_kw to have it scaled"
-                )
-
-
-def _others(table: TimeTable) -> list[str]:
-    return list(columns_of(table.names).others.values())
+    scalings = {name for table in tables for name in table.names if name.endswith(".scaling")}
+    for table in tables:
+        metered = [
+            i
+            for i, (header, unit) in enumerate(zip(table.headers, table.units, strict=True))
+            if unit and not unit.currency and (unit.per_step or not is_profile_name(header))
+        ]
+        names, groups = resolve(net, [table.names[i] for i in metered])
+        stated = resolve(net, sorted(scalings))[0] if groups else []
+        for (kind, _), (positions, places) in groups.items():
+            scaling = numbers(net[kind], "scaling")[places] if kind != "target" else np.ones(0)
+            for at in np.flatnonzero(np.nan_to_num(scaling, nan=1.0) != 1):
+                element = names[positions[at]].rpartition(".")[0]
+                if f"{element}.scaling" not in stated:
+                    raise InputError(
+                        f"{table.source}: {table.headers[metered[positions[at]]]!r} may be "
+                        f"metered, but {element.replace('.', ' ')} has a scaling of "
+                        f"{scaling[at]:g}: set that to 1 to take the values as they are, or give "
+                        f"the power as {element}.p_kw to have it scaled"
+                    )
 
 
 def _with_tables(net: pandapowerNet, table: TimeTable) -> TimeTable:
+    """Name in full the columns that have no table. PVGIS's column and ignored ones are dropped."""
     names, known = dict(enumerate(table.names)), {*quantities(), "price"}
-    bare = [
+    tableless = [
         i
         for i in irregular(table.names)
         if names[i].partition(".")[0] not in known or "." not in names[i]
     ]
-    if not bare:
+    if not tableless:
         return table
-    owners = _owners(net)
-    for position in bare:
-        name = names.pop(position)
-        if not pvgis.is_plant(name) and (full := _full_name(net, owners, name)):
-            names[position] = full
-    if ignored := [n for i, n in enumerate(table.names) if not (i in names or pvgis.is_plant(n))]:
-        if not names:
-            raise InputError(_unknown(ignored[0], ""))
-        note("column_ignored", f"{table.source}: the column {some(ignored)} is ignored")
+    owners, ignored = _owners(net), []
+    for position in tableless:
+        if pvgis.is_plant(name := names.pop(position)):
+            continue
+        if full_name := _full_name(net, owners, name):
+            names[position] = full_name
+        else:
+            ignored.append(name)
+    if ignored and not names:
+        raise InputError(_unknown(ignored[0], ""))
+    note_ignored(table.source, ignored)
     kept = sorted(names)
     return table.select(kept, [names[i] for i in kept])
 
@@ -115,8 +111,8 @@ def _with_tables(net: pandapowerNet, table: TimeTable) -> TimeTable:
 def _owners(net: pandapowerNet) -> _Owners:
     """For each name, the loads, generators and devices that have it."""
     owners = defaultdict(list)
-    for table, own in quantities().items():
-        if {"p_mw", "p_a_mw"} & set(own) and "name" in net.get(table, ()):
+    for table, columns in quantities().items():
+        if {"p_mw", "p_a_mw"} & set(columns) and "name" in net.get(table, ()):
             for index, name in net[table]["name"].dropna().items():
                 owners[fold(str(name))].append((table, index))
     return owners
@@ -124,7 +120,7 @@ def _owners(net: pandapowerNet) -> _Owners:
 
 def _full_name(net: pandapowerNet, owners: _Owners, name: str) -> str | None:
     """The full name of a column that names only an element, or None if it is to be ignored."""
-    if (bare := bare_element(name)) is None:
+    if (parts := element_and_quantity(name)) is None:
         stem = re.sub(r"\s*[\[(].+[\])]$", "", name)
         if fold(name) in owners or fold(stem) in owners:
             raise InputError(
@@ -134,21 +130,21 @@ def _full_name(net: pandapowerNet, owners: _Owners, name: str) -> str | None:
         if _OTHER_UNIT.search(name) and not is_profile_name(name):
             return None
         raise InputError(_unknown(name, ""))
-    element, quantity = bare
-    found = owners.get(fold(element)) or owners.get(fold(re.sub(r"(?i)[ _.][pq]$", "", element)))
-    if not found:
+    element, quantity = parts
+    rows = owners.get(fold(element)) or owners.get(fold(re.sub(r"(?i)[ _.][pq]$", "", element)))
+    if not rows:
         if fold(element) in TOTALS:
             return None
         close = difflib.get_close_matches(fold(element), owners, 1, cutoff=0.7)
         like = net[owners[close[0]][0][0]]["name"][owners[close[0]][0][1]] if close else None
         hint = f"did you mean {like!r}?" if close else "write it like load.<index>.p_kw"
         raise InputError(f"no load, generator or device is named {element!r}: {hint}")
-    if len(found) > 1:
+    if len(rows) > 1:
         raise InputError(
-            f"{some(f'{table} {index}' for table, index in found)} share the name {element!r}: "
-            f"write the column like {found[0][0]}.{found[0][1]}.p_kw"
+            f"{some(f'{table} {index}' for table, index in rows)} share the name {element!r}: "
+            f"write the column like {rows[0][0]}.{rows[0][1]}.p_kw"
         )
-    table, index = found[0]
+    table, index = rows[0]
     if table.startswith("asymmetric"):
         used = [p for p in PHASES[:3] if numbers(net[table].loc[[index]], p)[0]]
         quantity = quantity.replace("_", used[0][1:4]) if len(used) == 1 else quantity
@@ -162,7 +158,7 @@ def resolve(net: pandapowerNet, names: list[str]) -> tuple[list[str], Groups]:
     """
     if (groups := _resolved_already(net, names)) is not None:
         return names, groups
-    found: dict[tuple[str, str], tuple[list[int], list[str]]] = defaultdict(lambda: ([], []))
+    wanted: dict[tuple[str, str], tuple[list[int], list[str]]] = defaultdict(lambda: ([], []))
     known = quantities()
     for position, name in enumerate(names):
         if not is_price(name) and name != "target.p_mw":
@@ -170,11 +166,11 @@ def resolve(net: pandapowerNet, names: list[str]) -> tuple[list[str], Groups]:
             element, _, quantity = rest.rpartition(".")
             if not element or quantity not in known.get(table, ()):
                 raise InputError(_unknown(name, table if element else ""))
-            positions, elements = found[table, quantity]
+            positions, elements = wanted[table, quantity]
             positions.append(position)
             elements.append(element)
     resolved, groups = np.array(names, object), {}
-    for (table, quantity), (positions, elements) in found.items():
+    for (table, quantity), (positions, elements) in wanted.items():
         owner = "ext_grid" if table == "target" else table
         rows = net[owner] if isinstance(net.get(owner), pd.DataFrame) else pd.DataFrame()
         if not rows.index.is_unique:
@@ -195,7 +191,7 @@ def resolve(net: pandapowerNet, names: list[str]) -> tuple[list[str], Groups]:
 
 
 def _resolved_already(net: pandapowerNet, names: list[str]) -> Groups | None:
-    """The groups, if every column is a price or the only one for an index that the net has."""
+    """A quick `resolve` for wide tables. It gives None unless all elements go by their index."""
     if len(set(names)) < len(names):
         return None
     if not all(is_price(names[i]) or names[i] == "target.p_mw" for i in irregular(names)):
@@ -265,4 +261,5 @@ def rows_by_name(rows: pd.DataFrame, labels: list[str]) -> np.ndarray:
 
 
 def fold(name: str) -> str:
+    """Reduce a name so that case, spacing and Unicode form do not matter."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

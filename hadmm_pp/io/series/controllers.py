@@ -30,7 +30,7 @@ def profile_controllers(net: pandapowerNet) -> pd.Series:
 
 
 def controller_tables(controllers: pd.Series) -> dict[tuple[str, str], pd.DataFrame]:
-    """Their data by table and column, with a column for each element."""
+    """Give the controllers' scaled data by table and quantity, with a column for each element."""
     parts = defaultdict(list)
     for number, each in controllers.items():
         data, elements = each.data_source.df, np.atleast_1d(each.element_index)

@@ -5,12 +5,12 @@ becomes `<element> [MW]` or `<element> [Mvar]`, until a net shows which table ha
 """
 
 import re
-from typing import NamedTuple
 
 from hadmm_pp.devices import KINDS, own_tables
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.tabular.units import Unit, split_unit
-from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.notes import note
 
 PHASES = ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar")
 SPOT = "price.spot"
@@ -37,13 +37,6 @@ _ALIASES = {"price": SPOT} | {
 _POWER = {"MW": "p_mw", "Mvar": "q_mvar"}
 
 
-class Label(NamedTuple):
-    """A column's name, and the unit that its values are converted from."""
-
-    name: str
-    unit: Unit | None = None
-
-
 def quantities() -> dict[str, tuple[str, ...]]:
     """For each table, the columns that may change with time."""
     return _QUANTITIES | {table: ("p_mw", *KINDS[table].profiles) for table in own_tables()}
@@ -58,54 +51,64 @@ def is_price_unit(unit: str | None) -> bool:
     return stated is not None and bool(stated.currency)
 
 
-def bare_element(name: str) -> tuple[str, str] | None:
-    """The element and the quantity of a name that has no table."""
+def element_and_quantity(name: str) -> tuple[str, str] | None:
+    """Split a name like `House 1 [MW]`, which has no table. Any other name gives None."""
     element, _, base = name.removesuffix("]").rpartition(" [")
     return (element, _POWER[base]) if base in _POWER else None
 
 
-def _word(text: str) -> str:
+def snake_case(text: str) -> str:
     return "_".join(text.lower().replace("-", " ").split())
 
 
 def is_profile_name(text: str) -> bool:
     """Tell whether a cell looks like the name of a profile column that has its table."""
     table, dot, _ = text.partition(".")
-    return _word(text) in _ALIASES or bool(dot and _word(table) in (*quantities(), "price"))
+    return snake_case(text) in _ALIASES or bool(
+        dot and snake_case(table) in (*quantities(), "price")
+    )
 
 
-def labels(header: list[object], unit: str | None = None) -> tuple[list[str], dict[int, Unit]]:
-    """The columns' names, and by position the units that their values are to be converted from.
+def is_quantity(name: str) -> bool:
+    """Tell whether a name is that of a profile column, with its table or without."""
+    return is_profile_name(name) or element_and_quantity(name) is not None
 
-    `unit` is that of the columns whose header has no table and no unit. A price's unit is also that
-    of the prices that state none.
+
+def labels(headers: list[str], default: str | None = None) -> tuple[list[str], list[Unit | None]]:
+    """Each column's name, and the unit that its values are to be converted from.
+
+    `default` is the unit of the columns whose header has no table and no unit. If it is a price's
+    unit, it is also that of the prices that state none.
     """
-    known, units = quantities(), {}
-    names = [".".join(map(str, cell)) if isinstance(cell, tuple) else str(cell) for cell in header]
-    for position in irregular(names):
-        text = names[position]
-        label = _label(text.strip(), known)
-        bare_price = is_price(label.name) and "(" not in text and is_price_unit(unit)
-        open_to_unit = bare_price or not is_profile_name(label.name)
-        if unit and open_to_unit and not (label.unit or "[" in text):
-            label = _label(f"{text.strip()} [{unit}]", known)
-        names[position] = label.name
-        if label.unit:
-            units[position] = label.unit
+    known, names = quantities(), list(headers)
+    units: list[Unit | None] = [None] * len(names)
+    for position in irregular(headers):
+        text = headers[position].strip()
+        name, unit = _label(text, known)
+        if default and not (unit or "[" in text):
+            fits_price = is_price(name) and "(" not in text and is_price_unit(default)
+            if fits_price or not is_profile_name(name):
+                name, unit = _label(f"{text} [{default}]", known)
+        names[position], units[position] = name, unit
     return names, units
+
+
+def note_ignored(source: str, headers: list[str]) -> None:
+    if headers:
+        note("column_ignored", f"{source}: the column {some(headers)} is ignored")
 
 
 def irregular(names: list[str]) -> list[int]:
     """The positions of the names that are not `<table>.<index>.<quantity>` with known parts."""
     columns, known = columns_of(names), quantities()
-    found = list(columns.others)
+    unknown = list(columns.others)
     for (table, quantity), (positions, _) in columns.by_element.items():
         if quantity not in known.get(table, ()):
-            found += positions.tolist()
-    return sorted(found)
+            unknown += positions.tolist()
+    return sorted(unknown)
 
 
-def _label(text: str, known: dict[str, tuple[str, ...]]) -> Label:
+def _label(text: str, known: dict[str, tuple[str, ...]]) -> tuple[str, Unit | None]:
     stem, unit = split_unit(text)
     shorter, repeated = split_unit(stem)
     if unit and repeated and is_profile_name(stem):
@@ -116,12 +119,12 @@ def _label(text: str, known: dict[str, tuple[str, ...]]) -> Label:
             )
         stem = shorter
     table, dot, rest = stem.partition(".")
-    table = _word(table)
+    table = snake_case(table)
     if not dot and table in _ALIASES and not (unit and not unit.currency):
-        return Label(_ALIASES[table], unit)
+        return _ALIASES[table], unit
     if not is_profile_name(stem):
         power = unit is not None and not unit.currency
-        return Label(f"{stem} [{unit.base}]" if unit and power else text, unit)
+        return f"{stem} [{unit.base}]" if unit and power else text, unit
     if unit is None and (other := re.search(r"\s*[\[(]([^.]*|p\.u\.)[\])]$", rest)):
         if table != "price" and other[1].strip().lower() not in ("", "-", "1", "pu", "p.u."):
             raise InputError(
@@ -130,12 +133,12 @@ def _label(text: str, known: dict[str, tuple[str, ...]]) -> Label:
             )
         rest = rest[: other.start()]
     element, _, last = (part.strip() for part in rest.rpartition("."))
-    quantity = _word(last)
+    quantity = snake_case(last)
     if unit and bool(unit.currency) != (table == "price"):
         raise InputError(f"the unit of the column {text!r} does not fit what it holds")
     if unit and not unit.currency:
         quantity = "p" if quantity in ("e", "energy") else quantity
         quantity = f"{quantity}_{unit.base.lower()}"
-        if not any(quantity in own for own in known.values()):
+        if not any(quantity in columns for columns in known.values()):
             element, quantity = rest.strip(), _POWER[unit.base]
-    return Label(".".join(filter(None, (table, element, quantity))), unit)
+    return ".".join(filter(None, (table, element, quantity))), unit

@@ -91,20 +91,20 @@ def _check_size(
     quantity: str,
     capacity: pd.Series,
 ) -> None:
-    """Refuse what far exceeds the bus's connection; only note what far exceeds the net's value."""
+    """Refuse power far above the bus's connection, and note power far above the net's value."""
     sizes = [np.abs(numbers(rows, name)) for name in (quantity, "p_mw", "sn_mva", "max_p_mw")]
-    own = np.fmax.reduce(sizes)
-    own[~(own > 0)] = np.inf
+    rating = np.fmax.reduce(sizes)
+    rating[~(rating > 0)] = np.inf
     weight = np.abs(np.nan_to_num(numbers(rows, "scaling"), nan=1.0))
     weight[numbers(rows, "in_service") == 0] = 0.0
     room = capacity.reindex(rows.bus).to_numpy()
     # A wrong unit shows in much of a column. A lone spike is left for power flow to report.
     level = np.zeros(len(peak))
-    suspect = (peak * weight > 5 * room) | ((peak > 50 * own) & (weight > 0.01))
+    suspect = (peak * weight > 5 * room) | ((peak > 50 * rating) & (weight > 0.01))
     if not suspect.any():
         return
     level[suspect] = np.quantile(np.abs(frame.to_numpy()[:, columns[suspect]]), 0.75, axis=0)
-    odd = level > 50 * own
+    odd = level > 50 * rating
     wrong = (level * weight > 5 * room) | (odd & (level * weight > room))
     in_kilo = quantity.replace("_mw", "_kw").replace("_mvar", "_kvar")
     fix = f"if the values are in kW or kvar, name the columns {in_kilo} in place of {quantity}"

@@ -1,4 +1,4 @@
-"""What the prices of some tables are counted in: one currency, and per MWh beyond doubt."""
+"""The currency of prices, and the checks that they are per MWh and all in one currency."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -39,11 +39,11 @@ class PriceColumn:
 
     @property
     def header(self) -> str:
-        return self.table.headers[self.table.positions[self.column]]
+        return self.table.headers[self.column]
 
     @property
     def unit(self) -> Unit | None:
-        return self.table.units.get(self.table.positions[self.column])
+        return self.table.units[self.column]
 
     @property
     def highest(self) -> float:
@@ -51,7 +51,7 @@ class PriceColumn:
 
     @property
     def signs(self) -> set[str]:
-        """The money that its header names, or where that leaves a doubt, the text around it."""
+        """The currencies in the header and, if that leaves a doubt, in the text around it."""
         signs = currencies_in(self.header.removeprefix(self.name))
         if self.unit and not price_units_in(f"{self.header}\n{self.table.remarks}"):
             signs.add(self.unit.currency)  # by the option `unit`
@@ -72,21 +72,21 @@ def price_columns(tables: Sequence[TimeTable]) -> list[PriceColumn]:
 
 def in_remarked_unit(table: TimeTable) -> TimeTable:
     """Convert the prices whose unit stands only in a title, or in a column of words."""
-    bare = [p for p in price_columns([table]) if not (p.unit or hints_at_unit(p.header))]
-    if not bare or len(units := price_units_in(table.remarks)) != 1:
+    columns = [p.column for p in price_columns([table]) if not (p.unit or hints_at_unit(p.header))]
+    if not columns or len(remarked := price_units_in(table.remarks)) != 1:
         return table
-    unit, values, columns = units.pop(), table.values, [price.column for price in bare]
+    unit, values = remarked.pop(), table.values
     if unit.exponent:
         values = values.copy()
         values[:, columns] = unit.convert(values[:, columns], 1.0)
-    converted = dict.fromkeys(table.positions[columns].tolist(), unit)
-    return replace(table, values=values, units=table.units | converted)
+    units = [unit if i in columns else stated for i, stated in enumerate(table.units)]
+    return replace(table, values=values, units=units)
 
 
 def currency_of(prices: Sequence[PriceColumn], asked: str | None = None) -> str | None:
-    """The one currency of these prices, if they or the option `currency` name any.
+    """Give the prices' currency, or None if neither they nor the option `currency` name one.
 
-    A price that is in another, or that may not be per MWh, is refused.
+    Prices in several currencies are refused, and so is a price that may not be per MWh.
     """
     for price in prices:
         if not price.unit:
@@ -96,8 +96,8 @@ def currency_of(prices: Sequence[PriceColumn], asked: str | None = None) -> str 
         sources = dict.fromkeys(price.signs, str(price)) | sources
     if not sources:
         return None
-    if asked is None and (bare := [p for p in prices if p.highest and not p.signs]):
-        sources.setdefault(EUR, f"{bare[0]}, which names no currency")
+    if asked is None and (unsigned := [p for p in prices if p.highest and not p.signs]):
+        sources.setdefault(EUR, f"{unsigned[0]}, which names no currency")
     exact = [sign for sign in sources if not _SHARED.get(sign, set()) & sources.keys()]
     if len(exact) > 1:
         listed = "; ".join(f"{sign} in {sources[sign]}" for sign in sorted(exact))
@@ -118,7 +118,7 @@ def _asked(currency: str) -> str:
 
 
 def _check_per_mwh(price: PriceColumn, neighbours: list[PriceColumn]) -> None:
-    """Refuse a price with no known unit, unless it has only the usual reading."""
+    """Refuse a price with no known unit, if anything suggests that it is not per MWh."""
     alike = [p for p in neighbours if not p.unit and _tariff(p.name) == _tariff(price.name)]
     highest = max(each.highest for each in alike)
     if hints_at_unit(price.header.removeprefix(price.name)):
@@ -160,9 +160,10 @@ def _has_low_day(frame: pd.DataFrame) -> bool:
 
 
 def marked(frame: pd.DataFrame, currency: str | None) -> pd.DataFrame:
-    """The frame, with what is needed to read its prices again as they are meant, in its `attrs`.
+    """Store the prices' currency in the frame's `attrs`, so that it can be read again.
 
-    Only low prices are marked as per MWh, since a user may assign others to the same columns.
+    Prices so low that they look like prices per kWh are also marked as per MWh. Others are not,
+    since a user may later assign prices in another unit to the same columns.
     """
     if _has_low_day(frame):
         frame.attrs["prices_in"] = f"{currency or EUR}/MWh"
@@ -172,12 +173,12 @@ def marked(frame: pd.DataFrame, currency: str | None) -> pd.DataFrame:
 
 
 def currency_in(frame: pd.DataFrame) -> str:
-    """That of a frame that is `marked`."""
+    """Give the currency that `marked` stored in a frame, or else EUR."""
     return str(frame.attrs.get("prices_in", EUR)).removesuffix("/MWh")
 
 
 def with_units(frame: pd.DataFrame, currency: str | None) -> pd.DataFrame:
-    """The frame with the prices' unit in their headers, unless it goes without saying."""
+    """Add the unit to the prices' headers, unless they would be read as EUR/MWh without it."""
     if (currency or EUR) == EUR and not _has_low_day(frame):
         return frame
     prices = columns_of(frame).starting("price.")

@@ -1,4 +1,4 @@
-"""Prices: the column of an export, the steps of the profiles, and what is missing."""
+"""Find the prices in tables, put them on the profiles' steps, and fill in missing ones."""
 
 from collections.abc import Sequence
 from datetime import date
@@ -12,10 +12,10 @@ from hadmm_pp.grid.net_columns import labels_of, numbers
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import CONSTANT, power_tables
 from hadmm_pp.grid.tariffs import DEMAND_CHARGE, WEAR
-from hadmm_pp.io.series.labels import SPOT, bare_element, is_price, is_profile_name
+from hadmm_pp.io.series.columns import fold
+from hadmm_pp.io.series.labels import SPOT, is_price, is_profile_name, is_quantity, note_ignored
 from hadmm_pp.io.series.price_units import (
     EUR,
-    PriceColumn,
     currency_of,
     in_remarked_unit,
     marked,
@@ -33,18 +33,18 @@ BUY, SELL = "price.buy", "price.sell"
 DEFAULTS = {BUY: 300.0, SELL: 80.0}
 
 
+def _unclaimed(table: TimeTable) -> list[int]:
+    """The columns whose names say neither that they are an element's nor that they are prices."""
+    return [i for i, name in columns_of(table.names).others.items() if not is_quantity(name)]
+
+
 def _offered(table: TimeTable) -> list[int]:
-    """The columns that only their unit shows to be prices."""
-    return [
-        i
-        for i, name in columns_of(table.names).others.items()
-        if not (bare_element(name) or is_profile_name(name))
-        and (PriceColumn(table, i).unit or is_per_energy(name))
-    ]
+    """The columns that have a price's unit, but not a price's name."""
+    return [i for i in _unclaimed(table) if table.units[i] or is_per_energy(table.names[i])]
 
 
 def with_spots(tables: Sequence[TimeTable], wanted: str | None = None) -> list[TimeTable]:
-    """Tables of profiles, each with its spot price. `wanted` is sought where there is a choice."""
+    """Name each table's market price `price.spot`. `wanted` is the option `price_column`."""
     asked = []
     if wanted is not None:
         asked = [t for t in tables if _offered(t)] or [t for t in tables if price_columns([t])]
@@ -53,9 +53,9 @@ def with_spots(tables: Sequence[TimeTable], wanted: str | None = None) -> list[T
 
 
 def _with_spot(table: TimeTable, wanted: str | None = None, *, alone: bool = False) -> TimeTable:
-    """The table with its one price of another name as `price.spot`, and no other such price.
+    """Rename a market's price to `price.spot`, and drop the columns of other markets.
 
-    `wanted` is a part of that column's header. In a table of prices `alone`, a column needs no
+    `wanted` is a part of that column's header. If the table holds prices `alone`, a column needs no
     unit to be a price, and columns of anything else are left out.
     """
     names, offered = table.names, _offered(table)
@@ -70,12 +70,12 @@ def _with_spot(table: TimeTable, wanted: str | None = None, *, alone: bool = Fal
     kept = given if alone else [i for i in range(len(names)) if i not in offered]
     if picked is None:
         return _without(table, set(range(len(names))) - set(kept))
-    # What the chosen price is chosen over: another spot price, or a pair that leaves it no use.
+    # The chosen price replaces another spot price, and a pair that would leave it unused.
     rivals = {SPOT, BUY, SELL} if alone and {BUY, SELL} <= set(names) else {SPOT}
     kept = [i for i in kept if i != picked and names[i] not in rivals]
     header = names[picked]
     table = in_remarked_unit(table.select([*kept, picked], [*(names[i] for i in kept), SPOT]))
-    guess = "" if PriceColumn(table, len(kept)).unit else ", taken to be per MWh"
+    guess = "" if table.units[-1] else ", taken to be per MWh"
     note("spot_price", f"{table.source}: the column {header!r} is the spot price{guess}")
     return table
 
@@ -84,12 +84,7 @@ def _spot_column(
     table: TimeTable, wanted: str | None, offered: list[int], given: list[int], *, alone: bool
 ) -> int | None:
     """The column to take as the spot price, beside those that are `given` as prices by name."""
-    filled = [
-        i
-        for i, name in columns_of(table.names).others.items()
-        if not (is_profile_name(name) or bare_element(name))
-        and np.isfinite(table.values[:, i]).any()
-    ]
+    filled = [i for i in _unclaimed(table) if np.isfinite(table.values[:, i]).any()]
     if wanted is not None:
         return _column(table, wanted, sorted(filled + given))
     names = {table.names[i] for i in given}
@@ -112,40 +107,39 @@ def _spot_column(
 
 
 def without_spot(table: TimeTable) -> TimeTable:
-    """The table without the columns that only their unit shows to be prices."""
+    """Drop the columns that have a price's unit, but not a price's name."""
     return _without(table, set(_offered(table)))
 
 
 def _without(table: TimeTable, ignored: set[int]) -> TimeTable:
     if ignored:
-        listed = some(table.names[i] for i in sorted(ignored))
-        note("column_ignored", f"{table.source}: the column {listed} is ignored")
+        note_ignored(table.source, [table.names[i] for i in sorted(ignored)])
         table = table.select([i for i in range(len(table.names)) if i not in ignored])
     return in_remarked_unit(table)
 
 
 def _listed(table: TimeTable, columns: list[int]) -> str:
-    return some((repr(PriceColumn(table, i).header) for i in columns), 40)
+    return some((repr(table.headers[i]) for i in columns), 40)
 
 
 def _column(table: TimeTable, wanted: str, columns: list[int]) -> int:
-    part = " ".join(str(wanted).casefold().split())
-    headers = {i: " ".join(PriceColumn(table, i).header.casefold().split()) for i in columns}
+    part = fold(str(wanted))
+    headers = {i: fold(table.headers[i]) for i in columns}
     exact = [i for i in columns if part in (headers[i], table.names[i])]
-    found = exact or [i for i in columns if part in headers[i]]
-    if len(found) != 1:
-        fault = "fits several columns" if found else "fits no column with numbers"
+    matches = exact or [i for i in columns if part in headers[i]]
+    if len(matches) != 1:
+        fault = "fits several columns" if matches else "fits no column with numbers"
         raise InputError(
             f"{named('price_column')} {wanted!r} {fault} of {table.source}: "
-            f"choose from {_listed(table, found or columns)}"
+            f"choose from {_listed(table, matches or columns)}"
         )
-    return found[0]
+    return matches[0]
 
 
 def spot_as_both(frame: pd.DataFrame, given: Sequence[str] = ()) -> pd.DataFrame:
-    """A spot price stands for buying and for selling, where these have no price of their own.
+    """Use the spot price for buying and for selling, where the frame has no such price.
 
-    It leaves a side that is `given` elsewhere alone, unless that would leave it no use.
+    A price that another table has `given` is not replaced, unless the spot price were then unused.
     """
     if SPOT not in frame:
         return frame
@@ -166,12 +160,12 @@ def priced(
     options: Prices,
     currency: str | None,
 ) -> pd.DataFrame:
-    """Matched profiles with all prices in one currency, which `currency_in` then gives.
+    """Complete matched profiles with both prices, in one currency that `currency_in` gives.
 
     Args:
-        tables: Those that the profiles were matched from.
-        separate: Those of the option `prices`.
-        currency: The option.
+        tables: The tables that the profiles were matched from.
+        separate: The tables of the option `prices`.
+        currency: The option `currency`.
     """
     used = price_columns(tables)
     if separate:
@@ -233,7 +227,7 @@ def tariffs_of(net: pandapowerNet) -> list[str]:
 def _general_prices(
     net: pandapowerNet, frame: pd.DataFrame, currency: str
 ) -> dict[str, pd.Series | float]:
-    """Those for buying and selling at a bus without a tariff, made up where they are missing."""
+    """The buying and selling price at a bus without a tariff. A missing one gets its default."""
     tariffs = {name.rpartition(".")[0] for name in columns_of(frame).starting("price.")} - {"price"}
     if half := sorted(
         f"{t}.{s}" for t in tariffs for s in ("buy", "sell") if f"{t}.{s}" not in frame
@@ -264,7 +258,7 @@ def _general_prices(
 
 
 def _with_columns(frame: pd.DataFrame, added: dict[str, pd.Series | float]) -> pd.DataFrame:
-    """One block of floats, which a wide table needs to stay quick."""
+    """Set columns and keep the frame one block of floats, as a wide one is slow otherwise."""
     columns = frame.columns.union(list(added), sort=False).astype(object)
     values = np.empty((len(frame), len(columns)))
     values[:, : frame.shape[1]] = frame.to_numpy()

@@ -50,8 +50,8 @@ def factors(net: pandapowerNet, name: str, taken: set[str]) -> dict[str, float]:
     rows = net.sgen[np.array(free, bool) & (shape_kinds(net.sgen, "sgen") == "pv")]
     if rows.empty:
         raise InputError("the net has no PV sgen without a column that could take PVGIS's power")
-    found = _NAME.fullmatch(name)
-    kwp = float(found["kwp"]) if found and found["kwp"] else 0.0
+    match = _NAME.fullmatch(name)
+    kwp = float(match["kwp"]) if match and match["kwp"] else 0.0
     p_mw = numbers(rows, "p_mw")
     peak_mw = np.where(p_mw > 0, p_mw, numbers(rows, "sn_mva"))
     # 1 kWp is PVGIS's default, which stands for any size.

@@ -1,7 +1,7 @@
 """Read a time series, from a file or from a DataFrame, into a `TimeTable`."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.io.series import pvgis
-from hadmm_pp.io.series.labels import bare_element, irregular, is_profile_name, labels
+from hadmm_pp.io.series.labels import irregular, is_profile_name, is_quantity, labels, note_ignored
 from hadmm_pp.io.series.plausible import check_energy
 from hadmm_pp.io.series.timetable import Rank, TimeTable
 from hadmm_pp.io.tabular.cells import TextTable
@@ -27,20 +27,16 @@ from hadmm_pp.io.tabular.time_column import (
     zone_remark,
 )
 from hadmm_pp.io.tabular.times import (
-    Steps,
     check_zone,
     marks_of_whole_days,
-    sorted_steps,
     step_of,
     zones_in,
 )
 from hadmm_pp.io.tabular.units import split_unit
-from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import check_values, named
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Reading
-
-_Cell = Callable[[int, int], str]
 
 
 def check_reading(options: Reading) -> None:
@@ -57,7 +53,7 @@ def check_reading(options: Reading) -> None:
 
 
 def from_file(path: Path, options: Reading, *, alone: bool = True) -> list[TimeTable]:
-    """A file's table, or those of a workbook. See `_steps` for `alone`."""
+    """A file's table, or those of a workbook. See `_are_ends` for `alone`."""
     if file_format(path) == "parquet":
         return [from_frame(read_parquet(path), path.name, options, alone=alone, marks=None)]
     sheets = read_cells(path, options, is_profile_name)
@@ -73,8 +69,8 @@ def _from_cells(cells: TextTable, options: Reading, alone: bool) -> TimeTable:
     if not cells.lines:
         raise InputError(f"{cells.source} has no rows below its header")
     header = [unescape(name) for name in cells.header]
-    read_as = labels(list(header))[0]
-    unclaimed = [i for i in irregular(read_as) if not _is_quantity(read_as[i])]
+    read_as = labels(header)[0]
+    unclaimed = [i for i in irregular(read_as) if not is_quantity(read_as[i])]
     time, timed = find_times(cells, unclaimed, options)
     others = [i for i in unclaimed if i not in timed]
     if pvgis.is_export(cells):
@@ -93,8 +89,7 @@ def _from_cells(cells: TextTable, options: Reading, alone: bool) -> TimeTable:
         rows, keys = _side_by_side(times, remarks.pop(key))
         values = np.where(rows[:, :, None] < 0, np.nan, values[rows]).reshape(len(rows), -1)
         times, names = times[rows.max(axis=1)], [f"{k} {name}" for k in keys for name in names]
-    if ignored := [header[i] for i, text in remarks.items() if header[i] and any(text)]:
-        note("column_ignored", f"{cells.source}: the column {some(ignored)} is ignored")
+    note_ignored(cells.source, [header[i] for i in remarks if header[i] and any(remarks[i])])
 
     def where(row: int) -> str:
         return cells.where(int(rows[row].max()))
@@ -106,59 +101,46 @@ def _from_cells(cells: TextTable, options: Reading, alone: bool) -> TimeTable:
 
     zone = zone_remark(cells.source, cells.titles, ((header[i], remarks[i]) for i in remarks))
     time = replace(time, times=times, header=f"{time.header} {zone}".strip())
-    steps = _steps(time, where, options, alone, np.isnan(values).all(axis=1))
     words = sorted({text for column in remarks.values() for text in column})
-    table = _table(cells.source, steps, list(names), values, options["unit"], where, cell)
+    table = _table(cells.source, time, names, values, where, cell, options, alone)
     return replace(table, remarks="\n".join([cells.titles, *words]))
 
 
-def _steps(
-    time: TimeColumn,
-    where: Callable[[int], str],
-    options: Reading,
-    alone: bool,
-    empty: np.ndarray | None = None,
-) -> Steps:
-    """What a table says of its times holds. The options settle what it leaves open.
+def _are_ends(
+    time: TimeColumn, step: pd.Timedelta, where: str, asked: str | None, alone: bool
+) -> bool:
+    """Whether the times are the ends of their steps. The table's header overrules `asked`.
 
     Prices and setpoints beside the user's profiles are not `alone`: a `times_mark` of "end" may
     then be meant for the profiles only.
     """
-    times, timezone, asked = time.times, options["timezone"], options["times_mark"]
-    step = step_of(times, where, options["step_minutes"])
-    shown = "end" if time.runs_to_24 else marks_of_whole_days(times, step)
+    shown = "end" if time.runs_to_24 else marks_of_whole_days(time.times, step)
     marks = time.marks or asked or shown
     if asked == "end" and not (alone or time.marks):
         if not shown:
             raise InputError(
-                f"{where(0)}: {named('times_mark')} end may be meant for this table too, or only "
+                f"{where}: {named('times_mark')} end may be meant for this table too, or only "
                 "for the profiles: name its column of times start or end"
             )
         marks = shown
     if marks and marks != (asked or "start"):
-        note("times_mark_ends", f"{where(0)}: the table shows that its times are {marks}s of steps")
-    stated = zones_in(time.header, needed=times.tz is None and not timezone)
-    ends = marks == "end"
-    return sorted_steps(times, step, where, timezone, stated=stated, ends=ends, empty=empty)
-
-
-def _is_quantity(name: str) -> bool:
-    return is_profile_name(name) or bare_element(name) is not None
+        note("times_mark_ends", f"{where}: the table shows that its times are {marks}s of steps")
+    return marks == "end"
 
 
 def _remarks(cells: TextTable, others: list[int]) -> dict[int, list[str]]:
     """The columns that hold no values: words, nothing, or the row numbers of pandas and R."""
-    found, count = {}, len(cells.lines)
+    remarks, count = {}, len(cells.lines)
     for position in others:
         text = cells.column(position)
         numbered = position == 0 and any(
             text == [str(n) for n in range(start, start + count)] for start in (0, 1)
         )
         if numbered or not any(re.match(r"\W*\d", cell) for cell in text):
-            found[position] = text
+            remarks[position] = text
         elif not cells.header[position]:
             raise InputError(f"{cells.source}: column {position + 1} has values but no name")
-    return found
+    return remarks
 
 
 def _series_key(times: pd.DatetimeIndex, remarks: dict[int, list[str]]) -> int | None:
@@ -172,7 +154,7 @@ def _series_key(times: pd.DatetimeIndex, remarks: dict[int, list[str]]) -> int |
 
 
 def _side_by_side(times: pd.DatetimeIndex, key: list[str]) -> tuple[np.ndarray, list[str]]:
-    """The source's row for each time and series, or -1, and the names of the series."""
+    """Unstack series: give the source's row by time and series, or -1, and the series' names."""
     series, keys = pd.factorize(pd.Index(key), sort=True)
     occurrence = pd.Series(series).groupby([times.asi8, series]).cumcount()  # an hour may repeat
     line, distinct = pd.MultiIndex.from_arrays([times.asi8, occurrence]).factorize()
@@ -183,10 +165,10 @@ def _side_by_side(times: pd.DatetimeIndex, key: list[str]) -> tuple[np.ndarray, 
 
 def _from_pvgis(cells: TextTable, time: TimeColumn, options: Reading) -> TimeTable:
     name, column = pvgis.power_column(cells)
-    times = pvgis.hours_of(time.times, cells.source)
-    steps = sorted_steps(times, step_of(times, cells.where), cells.where, options["timezone"])
+    time = TimeColumn(pvgis.hours_of(time.times, cells.source), "", "start")
     values, text = to_numbers(cells, [column], options["decimal"]), cells.column(column)
-    table = _table(cells.source, steps, [name], values, None, cells.where, lambda row, _: text[row])
+    options = {**options, "times_mark": None}
+    table = _table(cells.source, time, [name], values, cells.where, lambda i, _: text[i], options)
     return replace(table, rank=Rank.WEATHER)
 
 
@@ -198,7 +180,10 @@ def from_frame(
     alone: bool = True,
     marks: str | None = "start",
 ) -> TimeTable:
-    """A DataFrame whose times are its index or columns. `marks` holds unless their name says."""
+    """Read a DataFrame whose times are its index or some of its columns.
+
+    They are what `marks` says, a step's start or end, unless their name says otherwise.
+    """
 
     def where(row: int) -> str:
         return f"{source}, row {row + 1}"
@@ -222,7 +207,7 @@ def from_frame(
         frame = frame.drop(columns=frame.columns[columns])
     names = [str(times.name) for times in timed]
     place, times, stated = one_of_several(source, names, list(map(mark_in, names)), parse)
-    steps = _steps(TimeColumn(times, names[place], stated or marks), where, options, alone)
+    time = TimeColumn(times, names[place], stated or marks)
     values = frame.to_numpy(copy=True)
     if values.dtype.kind not in "fiub":
         flat = pd.to_numeric(pd.Series(values.astype(object).ravel()), errors="coerce")
@@ -234,37 +219,41 @@ def from_frame(
         return "" if pd.isna(value := frame.iat[row, column]) else str(value)
 
     values = np.require(values, float, ("F", "W"))
-    table = _table(source, steps, frame.columns.tolist(), values, options["unit"], where, cell)
+    table = _table(source, time, frame.columns.tolist(), values, where, cell, options, alone)
     return replace(table, remarks=str(frame.attrs.get("prices_in", "")))
 
 
 def _table(
     source: str,
-    steps: Steps,
-    header: list[object],
+    time: TimeColumn,
+    header: Sequence[object],
     values: np.ndarray,
-    default_unit: str | None,
     where: Callable[[int], str],
-    cell: _Cell,
+    cell: Callable[[int, int], str],
+    options: Reading,
+    alone: bool = True,
 ) -> TimeTable:
-    """Sort the rows, name the columns, and convert their units."""
-    (names, units), rows = labels(header, default_unit), steps.rows
-    if not np.array_equal(rows, np.arange(len(values))):
-        values = values[rows]
-    for column, unit in units.items():
-        if unit.per_step:
-            check_energy(values[:, column], steps.times, f"{source}: {header[column]}")
-        values[:, column] = unit.convert(values[:, column], steps.step / pd.Timedelta(hours=1))
-    return TimeTable(
+    """Name the columns, sort the rows, and convert `values` to the package's units in place."""
+    step = step_of(time.times, where, options["step_minutes"])
+    ends = _are_ends(time, step, where(0), options["times_mark"], alone)
+    stated = zones_in(time.header, needed=time.times.tz is None and not options["timezone"])
+    headers = [".".join(map(str, h)) if isinstance(h, tuple) else str(h) for h in header]
+    names, units = labels(headers, options["unit"])
+    table = TimeTable(
         source=source,
-        times=steps.times,
-        step=steps.step,
-        ends=steps.ends,
+        times=(time.times - step if ends else time.times).as_unit("ns"),
+        step=step,
+        ends=ends,
         names=names,
         values=values,
-        where=lambda row: where(int(rows[row])),
-        cell=lambda row, column: cell(int(rows[row]), column),
-        positions=np.arange(len(names)),
-        headers=list(map(str, header)),
+        where=where,
+        cell=cell,
+        headers=headers,
         units=units,
-    )
+    ).on_clock(options["timezone"], stated)
+    for column, unit, written in zip(table.values.T, units, headers, strict=True):
+        if unit and unit.per_step:
+            check_energy(column, table.times, f"{source}: {written}")
+        if unit:
+            column[:] = unit.convert(column, step / pd.Timedelta(hours=1))
+    return table

@@ -26,8 +26,8 @@ def _tables(net: pandapowerNet) -> dict[str, pd.DataFrame]:
     tables = net.get("profiles")
     if not isinstance(tables, dict):
         return {}
-    found = {name: tables.get(name) for name in ("load", *_PLANTS)}
-    return {name: t for name, t in found.items() if isinstance(t, pd.DataFrame) and len(t)}
+    parts = {name: tables.get(name) for name in ("load", *_PLANTS)}
+    return {name: t for name, t in parts.items() if isinstance(t, pd.DataFrame) and len(t)}
 
 
 def has_year(net: pandapowerNet) -> bool:

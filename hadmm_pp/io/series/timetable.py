@@ -16,11 +16,12 @@ from hadmm_pp.io.series.labels import is_price
 from hadmm_pp.io.tabular.dates import check_covered
 from hadmm_pp.io.tabular.files import MAX_STEPS, check_shape
 from hadmm_pp.io.tabular.times import (
+    check_steps,
     in_minutes,
     is_night_of_change,
     is_utc,
     localise,
-    sorted_steps,
+    starts_in_zone,
     steps_from,
 )
 from hadmm_pp.io.tabular.units import Unit
@@ -32,9 +33,9 @@ _HOUR = pd.Timedelta(hours=1)
 
 
 class Rank(IntEnum):
-    """What a table holds. One of a lower rank may reach beyond the time that is studied."""
+    """What a table holds. Of joined tables, those of the highest rank set the period."""
 
-    NETS_OWN = 0
+    FROM_NET = 0
     PRICES_OR_LIMITS = 1
     WEATHER = 2
     POWER = 3
@@ -42,7 +43,9 @@ class Rank(IntEnum):
 
 @dataclass(frozen=True)
 class TimeTable:
-    """Sorted rows that lie whole steps apart. A gap or a repeat matters only where it is used.
+    """A table of values by time. A gap or a repeated time is an error only where it is used.
+
+    Once it has passed `on_clock`, its rows are sorted and lie whole steps apart.
 
     Attributes:
         source: Its name in messages.
@@ -50,12 +53,11 @@ class TimeTable:
         names: The columns' names.
         values: By row and column, NaN where a cell holds no number.
         where: Names a row by its place in the source.
-        cell: The text at a row and one of `positions`.
-        positions: Each column's place in the source.
-        headers: The source's headers as they were written, by position.
-        units: By position, the units that the values were converted from.
+        cell: Gives the source's text at a row and a column.
+        headers: Each column's header as it was written.
+        units: The unit that each column was converted from, if it had one.
         remarks: The source's text outside its header and its numbers.
-        rank: Of joined tables, those of the highest rank say what time is studied.
+        rank: A table may reach beyond the period of those with a higher rank.
     """
 
     source: str
@@ -66,78 +68,98 @@ class TimeTable:
     values: np.ndarray
     where: Callable[[int], str]
     cell: Callable[[int, int], str]
-    positions: np.ndarray
     headers: list[str]
-    units: dict[int, Unit]
+    units: list[Unit | None]
     remarks: str = ""
     rank: Rank = Rank.POWER
 
     def select(self, columns: Sequence[int], names: Sequence[str] | None = None) -> "TimeTable":
-        """Some columns, perhaps under other names. One may be taken several times."""
-        kept, old = np.array(columns, int), [self.names[column] for column in columns]
-        whole = np.array_equal(kept, np.arange(len(self.names)))
-        names = old if names is None else list(names)
+        """Keep these columns, perhaps under other names. One may be taken several times."""
+        cell = self.cell  # a closure over `self` would keep its values in memory
+        whole = np.array_equal(columns, np.arange(len(self.names)))
         return replace(
             self,
-            names=names,
-            values=self.values if whole else self.values[:, kept],
-            positions=self.positions[kept],
+            names=[self.names[i] for i in columns] if names is None else list(names),
+            values=self.values if whole else self.values[:, columns],
+            cell=lambda row, column: cell(row, columns[column]),
+            headers=[self.headers[i] for i in columns],
+            units=[self.units[i] for i in columns],
         )
 
-    def on_clock(self, zone: object) -> "TimeTable":
-        """With its times, which have no zone, read on the clock of one."""
-        written = self.times + self.step if self.ends else self.times
-        empty = np.isnan(self.values).all(axis=1)
-        times, rows, *_ = sorted_steps(
-            written, self.step, self.where, zone, ends=self.ends, empty=empty
-        )
+    def take(self, rows: np.ndarray) -> "TimeTable":
+        """Keep these rows, in this order."""
+        if np.array_equal(rows, np.arange(len(self.times))):
+            return self
+        where, cell = self.where, self.cell
         return replace(
             self,
-            times=times,
+            times=self.times[rows],
             values=self.values[rows],
-            where=lambda row: self.where(int(rows[row])),
-            cell=lambda row, column: self.cell(int(rows[row]), column),
+            where=lambda row: where(int(rows[row])),
+            cell=lambda row, column: cell(int(rows[row]), column),
         )
+
+    def on_clock(self, timezone: object, stated: Sequence[object] = ()) -> "TimeTable":
+        """Sort the rows, and put their times into `timezone`, if that is given.
+
+        Times with no zone are read in one of those that the header has `stated`, or in `timezone`.
+        """
+        table, zones = self, stated or ([timezone] if timezone else [])
+        if self.times[0] > self.times[-1]:  # so that a repeated hour keeps its order
+            table = self.take(np.arange(len(self.times))[::-1])
+        if self.times.tz is None and zones:
+            empty = np.isnan(table.values).all(axis=1)
+            if not empty.all():  # exports keep empty rows for the hour that the clocks skip
+                skipped = localise(table.times, zones[0]).isna()
+                table = table.take(np.flatnonzero(~(empty & skipped)))
+            back = self.step if self.ends else pd.Timedelta(0)
+            starts = starts_in_zone(table.times + back, back, table.where, zones)
+            table = replace(table, times=starts)
+        if timezone:
+            table = replace(table, times=table.times.tz_convert(timezone))
+        table = table.take(np.argsort(table.times.asi8, kind="stable"))
+        check_steps(table.times, self.step, table.where)
+        return table
 
     def on(self, index: pd.DatetimeIndex, days_later: int = 0) -> pd.DataFrame:
         """The values on other steps: a value holds for its step, and shorter steps are averaged.
 
         With `days_later`, they are those at the same time of day, so many days later.
         """
-        step, own = pd.Timedelta(index.freq).value, self.step.value
-        offset = self._offsets(index, days_later)
-        if (outside := ~self._covers(offset, step)).any():
+        step, length = pd.Timedelta(index.freq).value, self.step.value
+        if (outside := ~self.covers(index, days_later)).any():
             at = index[outside][0]
             day = f", which stands for {at.date() + timedelta(days_later)}" if days_later else ""
             raise NotCovered(
                 f"{self.source} runs from {self.times[0]} to {self.times[-1]}, "
                 f"so the step at {at} has none of its values{day}"
             )
-        first, last = offset // own, (offset + step - 1) // own
+        offset = self._offsets(index, days_later)
+        first, last = offset // length, (offset + step - 1) // length
         start = int(first.min())
         values = self._steps(start, int(last.max()) + 1)
         if (first != last).any():
             total = np.vstack([np.zeros(len(self.names)), values.cumsum(axis=0)])
 
             def until(time: np.ndarray) -> np.ndarray:
-                row = np.minimum(time // own - start, len(values) - 1)
-                return total[row] + ((time - (row + start) * own) / own)[:, None] * values[row]
+                row = np.minimum(time // length - start, len(values) - 1)
+                return (
+                    total[row] + ((time - (row + start) * length) / length)[:, None] * values[row]
+                )
 
-            values = ((until(offset + step) - until(offset)) * (own / step)).round(10)
+            values = ((until(offset + step) - until(offset)) * (length / step)).round(10)
             note("values_averaged", f"{self.source} is averaged over each step of the profiles")
         elif len(first) != len(values) or (np.diff(first) != 1).any():
             values = values[first - start]
         return pd.DataFrame(values, index, pd.Index(self.names, dtype=object), copy=False)
 
     def covers(self, index: pd.DatetimeIndex, days_later: int) -> np.ndarray:
-        """Which of these steps lie between its first and its last row."""
-        return self._covers(self._offsets(index, days_later), pd.Timedelta(index.freq).value)
-
-    def _covers(self, offset: np.ndarray, step: int) -> np.ndarray:
+        """Tell for each step of `index` whether it lies within the table's period."""
+        offset, step = self._offsets(index, days_later), pd.Timedelta(index.freq).value
         return (offset >= 0) & (offset + step <= (self.times[-1] - self.times[0] + self.step).value)
 
     def _offsets(self, index: pd.DatetimeIndex, days_later: int) -> np.ndarray:
-        """The nanoseconds from its first row to each of these times."""
+        """The nanoseconds from the table's first row to each time of `index`."""
         zone = self.times.tz
         if (index.tz is None) == (zone is None) and not days_later:
             return index.asi8 - self.times.asi8[0]
@@ -149,7 +171,7 @@ class TimeTable:
         return wall.asi8 - self.times.asi8[0]
 
     def _steps(self, start: int, stop: int) -> np.ndarray:
-        """The values of its own steps `start` to `stop`, which must all be finite."""
+        """The values of the table's steps `start` to `stop`. Refuse a gap, a repeat or a NaN."""
         numbers = (self.times.asi8 - self.times.asi8[0]) // self.step.value
         low, high = np.searchsorted(numbers, [start, stop])
         if (twice := np.diff(numbers[low:high]) == 0).any():
@@ -161,7 +183,7 @@ class TimeTable:
         if high - low == stop - start and np.isfinite(self.values[low:high]).all():
             whole = high - low == len(numbers)
             return self.values if whole else self.values[low:high].copy()
-        margin = 2 * (_HOUR // self.step)  # hourly prices show by their neighbours
+        margin = 2 * (_HOUR // self.step)  # `_hold` needs the neighbouring hours
         wanted = np.arange(max(start - margin, 0), min(stop + margin, numbers[-1] + 1))
         rows = np.searchsorted(numbers, wanted)
         present = numbers[rows] == wanted
@@ -177,7 +199,7 @@ class TimeTable:
         row = int(rows[used][step])
         if not present[used][step]:
             self.refuse_gap(row)
-        text = self.cell(row, int(self.positions[column]))
+        text = self.cell(row, column)
         fault = f"is {text[:40]!r}, not a finite number" if text else "is empty or NaN"
         more = f", like {bad.sum() - 1} more cells" if bad.sum() > 1 else ""
         raise InputError(
@@ -216,7 +238,10 @@ def _hold(price: np.ndarray, times: pd.DatetimeIndex, name: str) -> None:
 
 
 def share_clock(zone: object, local: str, zoned: str) -> None:
-    """Times with no zone are local times. Beside UTC, that leaves their clock unknown."""
+    """Note that the table `local` is read in the `zone` of the table `zoned`.
+
+    UTC is refused, since times with no zone are local times and UTC does not tell their clock.
+    """
     if is_utc(zone):
         raise InputError(
             f"the times of {zoned} are in UTC, and those of {local} have no zone: set "
@@ -226,9 +251,9 @@ def share_clock(zone: object, local: str, zoned: str) -> None:
 
 
 def on_one_clock(tables: Sequence[TimeTable], beside: Sequence[TimeTable] = ()) -> list[TimeTable]:
-    """The tables, with those that have no zone on the local clock of another, or of one `beside`.
+    """Give each table that has no zone the zone of another table, or of one `beside` them.
 
-    A table that runs through a change of the clocks must change with them.
+    A local zone is preferred to UTC.
     """
     zoned = [table for table in (*tables, *beside) if table.times.tz is not None]
     if not zoned:
@@ -273,20 +298,19 @@ def side_by_side(
 
 
 def _for_profiles(table: TimeTable, zone: object, days_later: int) -> TimeTable:
-    """The table, ready to be laid on profiles in this zone or in none."""
+    """Put a table on the clock of profiles whose times are in `zone`, which may be None."""
     if zone is None and table.times.tz is not None:
         share_clock(table.times.tz, "the profiles", table.source)
     elif zone is not None and table.times.tz is None:
         share_clock(zone, table.source, "the profiles")
-        # Those of another date go by the time of day, so they need not change with the clocks.
+        # Prices of another date are matched by the time of day, so they may ignore summer time.
         with suppress(*[InputError] if days_later else []):
             return table.on_clock(zone)
     return table
 
 
 def _grouped(tables: Sequence[TimeTable]) -> list[list[TimeTable]]:
-    if len(tables) == 1 and len(set(tables[0].names)) == len(tables[0].names):
-        return [list(tables)]
+    """Group the tables that have the same columns. No column may be in two groups."""
     groups: dict[frozenset[str], list[TimeTable]] = defaultdict(list)
     for table in tables:
         groups[frozenset(table.names)].append(table)
@@ -307,7 +331,7 @@ def _rank(table: TimeTable) -> Rank:
 def _shared_steps(
     groups: list[list[TimeTable]], days: tuple[date, date] | None
 ) -> pd.DatetimeIndex:
-    """The steps of all the time that the tables give power for, or of its part on `days`."""
+    """The steps of the period that the tables of the highest rank span, cut to `days`."""
     tables = [table for group in groups for table in group]
     zone = min((table.times.tz for table in tables), key=is_utc)
     starts = [min(table.times[0] for table in group) for group in groups]
@@ -352,7 +376,7 @@ def _fitting_step(tables: list[TimeTable]) -> pd.Timedelta:
 def _on_days(
     start: pd.Timestamp, step: pd.Timedelta, count: int, days: tuple[date, date]
 ) -> tuple[pd.Timestamp, int]:
-    """The first and the number of those among `count` steps that begin on these days."""
+    """Cut `count` steps from `start` to those that begin on `days`. Give both values anew."""
     last = pd.Timestamp(start.value + (count - 1) * step.value, tz=start.tz)
     check_covered(start.date(), last.date(), days)
     midnights = pd.DatetimeIndex([days[0], days[1] + timedelta(1)]).as_unit("ns")
@@ -370,6 +394,7 @@ def _on_days(
 
 
 def _in_sequence(tables: list[TimeTable], index: pd.DatetimeIndex, days_later: int) -> pd.DataFrame:
+    """Chain tables with the same columns. Exactly one of them must cover each step."""
     if len(tables) == 1:
         return tables[0].on(index, days_later)
     covered = np.array([table.covers(index, days_later) for table in tables])
@@ -380,6 +405,8 @@ def _in_sequence(tables: list[TimeTable], index: pd.DatetimeIndex, days_later: i
             f"{some(table.source for table in tables)} have the same columns, and "
             f"{some(tables[0].names, 3)} at {index[step]} is given {fault}"
         )
-    spans = sorted((own.argmax(), own.sum(), i) for i, own in enumerate(covered) if own.any())
+    spans = sorted(
+        (steps.argmax(), steps.sum(), i) for i, steps in enumerate(covered) if steps.any()
+    )
     parts = [tables[i].on(index[first : first + count], days_later) for first, count, i in spans]
     return pd.concat(parts).set_axis(index)

@@ -90,10 +90,11 @@ def parse_times(
     seconds = (3600 * hour + 60 * minute + second).round()
     refuse((minute > 59) | (second >= 60) | (seconds > 86400), unread)
     clock = pd.to_timedelta(seconds, unit="s")
-    year = _years(parts)
+    last = parts.c.astype(int) + 2000 * (parts.c.str.len() < 4)
+    year = parts.a.astype(int).where(parts.a.str.len() == 4, last)
     refuse(~year.between(*YEARS), f"has a year outside {YEARS[0]} to {YEARS[1]}")
 
-    readings = [days + clock for days in _readings(parts, day_first)]
+    readings = [days + clock for days in _readings(parts, year, day_first)]
     readings.sort(key=lambda times: (times.isna().sum(), _longest_jump(times)))
     best, other = readings[0], readings[-1]
     refuse(best.isna(), "is not a date that exists")
@@ -104,7 +105,7 @@ def parse_times(
         )
 
     if steps and count > 2:
-        # A midnight that ends its day, under that day's date.
+        # Some exports write the midnight that ends a day as 00:00 of that same day.
         stuck = (seconds == 0) & (best.shift() > best + pd.Timedelta(hours=12))
         stuck &= (best.shift().dt.date == best.dt.date) & (best.shift() > best.shift(2))
         best = best + pd.to_timedelta(stuck.astype(int), unit="D")
@@ -138,19 +139,20 @@ def are_intervals(text: list[str]) -> bool:
 
 
 def _starts(text: list[str]) -> list[str]:
-    """Keep the start of intervals like 00:00-00:15. Unlike UTC offsets, their ends join up.
+    """Cut intervals like 00:00-00:15 to their starts. Any other list is returned itself.
 
-    The last end follows if it has a date, since that can show the order of day and month.
+    An interval differs from a time with a UTC offset in that its end is the next row's start. The
+    last end is appended if it has a date, since that can show the order of day and month.
     """
     if not _INTERVAL.fullmatch(text[0]):
         return text
-    found = [match for cell in text if (match := _INTERVAL.fullmatch(cell))]
-    joined = sum(a["end"] == b["begin"] for a, b in pairwise(found))
-    spaced = found[0]["day"] or found[0]["dash"][-1].isspace()
-    if len(found) < len(text) or not (spaced or joined > (len(text) - 1) / 2):
+    intervals = [match for cell in text if (match := _INTERVAL.fullmatch(cell))]
+    joined = sum(a["end"] == b["begin"] for a, b in pairwise(intervals))
+    spaced = intervals[0]["day"] or intervals[0]["dash"][-1].isspace()
+    if len(intervals) < len(text) or not (spaced or joined > (len(text) - 1) / 2):
         return text
-    last = [found[-1]["finish"]] if found[-1]["day"] else []
-    return [match["start"] for match in found] + last
+    last = [intervals[-1]["finish"]] if intervals[-1]["day"] else []
+    return [match["start"] for match in intervals] + last
 
 
 def _dated(text: list[str]) -> list[str]:
@@ -175,16 +177,10 @@ def _with_numeric_date(text: str) -> str:
     return text
 
 
-def _years(parts: pd.DataFrame) -> pd.Series:
-    last = parts.c.astype(int)
-    return parts.a.astype(int).where(parts.a.str.len() == 4, last + 2000 * (parts.c.str.len() < 4))
-
-
-def _readings(parts: pd.DataFrame, day_first: bool | None) -> list[pd.Series]:
+def _readings(parts: pd.DataFrame, year: pd.Series, day_first: bool | None) -> list[pd.Series]:
     """The dates under each order that the text allows. Dotted dates are day-first."""
     a, b, c = (parts[name].astype(int) for name in "abc")
     iso = parts.a.str.len() == 4
-    year = _years(parts)
     if day_first is None and (iso | (parts.mark == ".")).all():
         day_first = True
     orders = [(a, b), (b, a)] if day_first is None else [(a, b) if day_first else (b, a)]

@@ -1,6 +1,6 @@
 """Open a user's file: its size, its real format and its text."""
 
-import codecs
+import json
 import os
 import unicodedata
 import zipfile
@@ -16,13 +16,6 @@ MAX_VALUES = 300_000_000
 
 # Only the bytes that are not UTF-8 are read as Windows-1252, so a file that mixes both is right.
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def file_format(path: Path) -> Literal["excel", "parquet", "text"]:
@@ -71,12 +64,10 @@ def _check_workbook(path: Path) -> None:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """Decode by byte-order mark, else by `encoding`, else as UTF-16, UTF-8 or Windows-1252."""
+    """Decode as the first bytes show, else by `encoding`, else as UTF-8 or Windows-1252."""
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
-    if encoding is None and max(even, odd) > len(data[:200]) / 4:
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    if (detected := json.detect_encoding(data)) != "utf-8":
+        encoding = detected
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:

@@ -43,7 +43,7 @@ class Rows(NamedTuple):
 
 
 def read_cells(path: Path, options: Spelling, is_name: Callable[[str], bool]) -> list[TextTable]:
-    """The table of a text file, or those of a workbook. `is_name` knows a header's cell."""
+    """Read a text file's table, or a workbook's tables. `is_name` recognises a column's name."""
     if file_format(path) == "excel":
         return read_sheets(path, options.get("sheet"), is_name)
     return [read_csv(path, options.get("encoding"), is_name)]
@@ -78,7 +78,7 @@ def _rows(cells: TextTable, options: Spelling, is_label: Callable[[str], bool]) 
 
 
 def _labels(cells: TextTable, position: int, text: pd.Series) -> pd.Series:
-    """Text, apart from the fractions that a workbook stores as numbers."""
+    """Keep a column as text, apart from the fractions that a workbook stores as numbers."""
     labels = text.map(unescape).where(text != "", None)
     if cells.stored is not None:
         fraction = cells.stored[position :: len(cells.header)] & ~text.str.isdecimal()
@@ -135,11 +135,6 @@ def _escape(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def _escaped(cells: list[object]) -> list[object]:
-    """Text that begins with a letter, as nearly all does, needs no closer look."""
-    return [c if type(c) is str and c[:1].isalpha() else _escape(c) for c in cells]
-
-
 def unescape(text: str) -> str:
     """Remove the apostrophe that `write_csv` puts before text that looks like a formula."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
@@ -149,7 +144,7 @@ def _escape_labels(labels: pd.Index) -> pd.Index:
     if isinstance(labels, pd.MultiIndex) and len(labels):
         labels = labels.map(lambda key: tuple(map(_escape, key)))
     elif labels.dtype.kind == "O":
-        labels = pd.Index(_escaped(labels.tolist()), object, name=labels.name, tupleize_cols=False)
+        labels = pd.Index(map(_escape, labels), object, name=labels.name, tupleize_cols=False)
     return labels.set_names([_escape(name) for name in labels.names])
 
 
@@ -159,12 +154,12 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
     safe = frame.copy(deep=False)
+    safe.index, safe.columns = _escape_labels(frame.index), _escape_labels(frame.columns)
     dtypes = frame.dtypes.tolist()
     for position, dtype in enumerate(dtypes):
         if dtype.kind in "OU":
-            cells = _escaped(frame.iloc[:, position].tolist())
-            safe.isetitem(position, np.fromiter(cells, object, len(cells)))
-    safe.index, safe.columns = _escape_labels(frame.index), _escape_labels(frame.columns)
+            cells = map(_escape, frame.iloc[:, position].tolist())
+            safe.isetitem(position, np.fromiter(cells, object))
     series = (
         index and isinstance(frame.index, pd.DatetimeIndex) and set(dtypes) == {np.dtype(float)}
     )

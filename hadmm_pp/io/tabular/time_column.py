@@ -102,7 +102,10 @@ def find_times(
 def zone_remark(
     source: str, titles: str, columns: Iterable[tuple[object, Iterable[object]]]
 ) -> str:
-    """For `zones_in`, the zone in a title like `Time zone: UTC` or in a column of that name."""
+    """Find a zone in a title like `Time zone: UTC`, or in a column of that name.
+
+    It is returned in brackets, as `zones_in` expects it in a header.
+    """
     for header, cells in columns:
         if _ZONE_TITLE.search(str(header)):
             stated = sorted({f"({cell})" for cell in cells if cell and pd.notna(cell)})
@@ -117,7 +120,7 @@ def zone_remark(
 
 
 def _words(header: str) -> str:
-    """`IntervalEnd_UTC` as `interval end utc`."""
+    """Split a header into words, so that `IntervalEnd_UTC` becomes `interval end utc`."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", header))).lower()
 
 
@@ -133,9 +136,10 @@ def one_of_several(
     marks: Sequence[str | None],
     parse: Callable[[int], pd.DatetimeIndex],
 ) -> tuple[int, pd.DatetimeIndex, str | None]:
-    """Of a table's columns of times, the one to use: its place, its times, and what they mark.
+    """Choose among columns of times: give the position, the times, and "start", "end" or None.
 
-    The others may be the other end of each step, or the same times in UTC, which give the zone.
+    Local time is preferred to UTC, and a start to an end. Another column may be the other end of
+    each step, which shows what the times mark, or the same times in UTC, which show their zone.
     """
     places = range(len(names))
     local = [i for i in places if _LOCAL.search(_words(names[i]))]
@@ -180,7 +184,7 @@ def one_of_several(
 
 
 def _usual_difference(times: pd.DatetimeIndex, others: pd.DatetimeIndex) -> pd.Timedelta | None:
-    """How much later one column is than another in many rows, if that is at most a day."""
+    """The most frequent difference, if over a third of the rows have it and it is within a day."""
     if times.tz is None or others.tz is None:
         times, others = times.tz_localize(None), others.tz_localize(None)
     shares = (times.as_unit("s") - others.as_unit("s")).value_counts(normalize=True)
@@ -194,11 +198,8 @@ def _counts_hours(text: list[str]) -> bool:
 
 
 def _runs_to_24(text: list[str]) -> bool:
-    if not any("24:00" in cell for cell in text):
-        return False
-    hours = {
-        found[1] for cell in text if (found := re.search(r"(?:^|[ T])(\d\d?):00(:00)?$", cell))
-    }
+    matches = (re.search(r"(?:^|[ T])(\d\d?):00(:00)?$", cell) for cell in text)
+    hours = {match[1] for match in matches if match}
     return "24" in hours and not hours & {"0", "00"}
 
 

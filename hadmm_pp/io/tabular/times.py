@@ -5,7 +5,6 @@ import zoneinfo
 from collections.abc import Callable, Sequence
 from datetime import timedelta
 from datetime import timezone as fixed_zone
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -49,8 +48,8 @@ def zones_in(header: str, *, needed: bool = True) -> list[object]:
     Exports write CET or GMT+1 both for times with summer time and for times without. A zone that
     is unknown is an error if it is `needed`.
     """
-    if found := re.search(r"(?:UTC|GMT) ?([-+]\d\d?)(?::?(\d\d))?", header, re.IGNORECASE):
-        minutes = 60 * int(found[1]) + int(found[1][0] + (found[2] or "0"))
+    if match := re.search(r"(?:UTC|GMT) ?([-+]\d\d?)(?::?(\d\d))?", header, re.IGNORECASE):
+        minutes = 60 * int(match[1]) + int(match[1][0] + (match[2] or "0"))
         local = [zone for winter, zone in ZONE_TAGS.values() if winter == minutes][-1:]
         if abs(minutes) <= 14 * 60:
             return [fixed_zone(timedelta(minutes=minutes)), *local]
@@ -64,9 +63,9 @@ def zones_in(header: str, *, needed: bool = True) -> list[object]:
             minutes, zone = ZONE_TAGS[word.lower()]
             return [zone, fixed_zone(timedelta(minutes=minutes))]
     unknown = r"[\[(]([A-Z]{2,3}T(/[A-Z]+T)?|(Africa|America|Asia|Australia|Europe)/\w+)[\])]"
-    if needed and (found := found or re.search(unknown, header)):
+    if needed and (match := match or re.search(unknown, header)):
         raise InputError(
-            f"the time zone {found[0].strip('[]()')} in the header {header!r} is unknown: "
+            f"the time zone {match[0].strip('[]()')} in the header {header!r} is unknown: "
             f"set {named('timezone')} to a name like Europe/Berlin"
         )
     return []
@@ -100,20 +99,8 @@ def localise(wall: pd.DatetimeIndex, zone: object, skipped: object = "NaT") -> p
 
 
 def is_night_of_change(times: pd.DatetimeIndex) -> np.ndarray:
-    """Which times lie early on a Sunday in spring or autumn, when clocks change."""
+    """Tell which times lie early on a Sunday in spring or autumn, when clocks may change."""
     return np.asarray(times.month.isin((3, 4, 9, 10, 11)) & (times.weekday == 6) & (times.hour < 5))
-
-
-class Steps(NamedTuple):
-    """The starts of a table's steps in order, with any gaps and repeats, and the row of each.
-
-    With `ends`, the table's own times were the ends of the steps.
-    """
-
-    times: pd.DatetimeIndex
-    rows: np.ndarray
-    step: pd.Timedelta
-    ends: bool
 
 
 def step_of(
@@ -146,47 +133,6 @@ def marks_of_whole_days(times: pd.DatetimeIndex, step: pd.Timedelta) -> str | No
     return "end" if whole and len(times) > 2 and not utc_days else None
 
 
-def sorted_steps(
-    times: pd.DatetimeIndex,
-    step: pd.Timedelta,
-    where: Callable[[int], str],
-    timezone: object = None,
-    *,
-    stated: Sequence[object] = (),
-    ends: bool = False,
-    empty: np.ndarray | None = None,
-) -> Steps:
-    """Put a table's times into their zone and in order.
-
-    Args:
-        times: Each row's time.
-        step: The length of a step.
-        where: Names a row in a message.
-        timezone: The zone of times that have none, and of the result.
-        stated: The zones that the table's header may mean.
-        ends: Whether a time is the end of its step.
-        empty: Which rows have no value. Such a row may stand for the hour that the clocks skip.
-    """
-    times, rows = times.as_unit("ns"), np.arange(len(times))
-    back = step if ends else pd.Timedelta(0)
-    zones = stated or ([timezone] if timezone else [])
-    if len(times) > 1 and times[0] > times[-1]:  # so that a repeated hour keeps its order
-        times, rows = times[::-1], rows[::-1]
-    if times.tz is None and zones:
-        if empty is not None and not empty.all():
-            real = ~(empty[rows] & localise(times - back, zones[0]).isna())
-            times, rows = times[real], rows[real]
-        times = _zoned(times, back, lambda row: where(int(rows[row])), zones)
-    elif ends:
-        times = times - back
-    if timezone:
-        times = times.tz_convert(timezone)
-    order = np.argsort(times.asi8, kind="stable")
-    times, rows = times[order], rows[order]
-    _check_steps(times, step, lambda row: where(int(rows[row])))
-    return Steps(times, rows, step, ends)
-
-
 def steps_from(start: pd.Timestamp, step: pd.Timedelta, count: int) -> pd.DatetimeIndex:
     """A regular index with its `freq`."""
     freq = pd.offsets.Hour(24) if step == pd.Timedelta(days=1) else step
@@ -194,7 +140,10 @@ def steps_from(start: pd.Timestamp, step: pd.Timedelta, count: int) -> pd.Dateti
 
 
 def _common_step(times: pd.DatetimeIndex) -> pd.Timedelta:
-    """The usual step, or a shorter one that a part has, as prices do from some date on."""
+    """The most frequent step, or a shorter one that recurs and divides all the others.
+
+    Markets, for example, went from hourly to quarter-hourly prices on some date.
+    """
     lengths, counts = np.unique(np.diff(np.unique(times.asi8)), return_counts=True)
     if not len(lengths):
         return pd.Timedelta(hours=1)  # all times are the same, which is refused where they are used
@@ -202,13 +151,16 @@ def _common_step(times: pd.DatetimeIndex) -> pd.Timedelta:
     return pd.Timedelta(int(lengths[0 if shortest else counts.argmax()]))
 
 
-def _zoned(
+def starts_in_zone(
     times: pd.DatetimeIndex,
     back: pd.Timedelta,
     where: Callable[[int], str],
     zones: Sequence[object],
 ) -> pd.DatetimeIndex:
-    """The starts of the steps, `back` before the times, in the zone that leaves fewest faults."""
+    """The starts of the steps, which lie `back` before the wall-clock `times`.
+
+    Of several `zones`, the one is taken in which fewest times are skipped, repeated or uneven.
+    """
     readings = [localise(times, zone) - back for zone in zones]
     if back:  # when the clocks change, a step's end is written on the new clock or on the old
         readings = [
@@ -234,7 +186,8 @@ def _faults(times: pd.DatetimeIndex) -> tuple[int, ...]:
     return int(times.isna().sum()), int((steps == 0).sum()), int(odd)
 
 
-def _check_steps(times: pd.DatetimeIndex, step: pd.Timedelta, where: Callable[[int], str]) -> None:
+def check_steps(times: pd.DatetimeIndex, step: pd.Timedelta, where: Callable[[int], str]) -> None:
+    """Refuse sorted times that do not lie whole steps apart."""
     steps = np.diff(times.asi8)
     if not pd.Timedelta(seconds=1) <= step <= pd.Timedelta(days=1):
         raise InputError(f"{where(0)}: a step is {in_minutes(step)}: the limit is 1 s to 24 h")

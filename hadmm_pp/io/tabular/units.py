@@ -52,7 +52,7 @@ class Unit(NamedTuple):
 
     @property
     def currency(self) -> str:
-        """Empty for a power."""
+        """The currency of a price. A power has an empty one."""
         return self.base.removesuffix("/MWh") if "/" in self.base else ""
 
     def convert(self, values: np.ndarray, hours: float) -> np.ndarray:
@@ -62,27 +62,27 @@ class Unit(NamedTuple):
 
 
 def split_unit(header: str) -> tuple[str, Unit | None]:
-    """What stands before the unit, and the unit, as in `House 1 [kW]` or `buy_ct_per_kwh`."""
+    """Split a header like `House 1 [kW]` or `buy_ct_per_kwh` into its name and its unit."""
     if prices := _prices_in(header):
         stem = re.sub(r"([\[(][^\])]*|\bin )$", "", header[: prices[0].start()])
         return stem.rstrip(" _,"), _price_unit(prices[0])
     for form in _POWER_FORMS:
-        if found := form.search(header):
-            base = "MW" if found["kind"].lower() == "w" else "Mvar"
-            unit = Unit(base, _EXPONENTS[found["prefix"].lower()], bool(found["hours"]))
-            return header[: found.start()].rstrip(" _,/"), unit
+        if match := form.search(header):
+            base = "MW" if match["kind"].lower() == "w" else "Mvar"
+            unit = Unit(base, _EXPONENTS[match["prefix"].lower()], bool(match["hours"]))
+            return header[: match.start()].rstrip(" _,/"), unit
     return header, None
 
 
-def _price_unit(found: re.Match[str]) -> Unit:
-    money = (found["money"] or "").lower()
-    hundredths = not money or found["before"] or found["after"] or money in _HUNDREDTHS
-    exponent = -_EXPONENTS[found["prefix"].lower()] - 2 * bool(hundredths or "GBp" in found[0])
+def _price_unit(match: re.Match[str]) -> Unit:
+    money = (match["money"] or "").lower()
+    hundredths = not money or match["before"] or match["after"] or money in _HUNDREDTHS
+    exponent = -_EXPONENTS[match["prefix"].lower()] - 2 * bool(hundredths or "GBp" in match[0])
     return Unit(f"{_SIGNS.get(money) or 'EUR'}/MWh", exponent)
 
 
 def _prices_in(text: str) -> list[re.Match[str]]:
-    return [found for found in _PRICE.finditer(text) if not _ENERGY.fullmatch(found[0])]
+    return [match for match in _PRICE.finditer(text) if not _ENERGY.fullmatch(match[0])]
 
 
 def price_units_in(text: str) -> set[Unit]:
@@ -99,7 +99,7 @@ def currencies_in(text: str) -> set[str]:
 
 
 def is_per_energy(header: str) -> bool:
-    """Whether a header has a unit such as `[x/kWh]` in which `x` may be money, unlike grams."""
+    """Whether a header has a unit like `[x/kWh]` whose `x` may be money, and is no mass."""
     return bool(_PER_ENERGY.search(header)) and not _MASS.search(header)
 
 
