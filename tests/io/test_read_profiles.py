@@ -159,6 +159,12 @@ def test_fault_is_named(read, clean, message):
         read(FAULTS[message](clean))
 
 
+@pytest.mark.parametrize("title", ["", ",Export\n"])
+def test_single_series_with_unnamed_times(read, clean, title):
+    series = clean.iloc[:, :1]
+    assert_frame_equal(read(title + series.rename_axis(None).to_csv()), series)
+
+
 def test_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match=r"nothing\.csv does not exist"):
         read_profiles(tmp_path / "nothing.csv")

@@ -247,7 +247,9 @@ def _header_position(source: str, sample: list[_Row], is_name: Callable[[str], b
     counts = [_filled(row) for _, row in sample]
     typical = statistics.median_low([count for count in counts if count > 1] or [1])
     for position, (line, row) in enumerate(sample):
-        unnamed_index = counts[position] > 1 and not row[0].strip(_BLANKS)
+        # A single name after an empty cell is a title, unless the times begin right below it.
+        above_times = any(_is_timed(below) for _, below in sample[position + 1 : position + 2])
+        unnamed_index = not row[0].strip(_BLANKS) and (counts[position] > 1 or above_times)
         if counts[position] + unnamed_index >= typical:
             if any(_NUMBER.fullmatch(cell.strip(_BLANKS)) for cell in row):
                 raise InputError(f"{source}, row {line}: found numbers where column names belong")
