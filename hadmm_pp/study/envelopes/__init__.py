@@ -54,13 +54,14 @@ class Envelopes:
 
     def summary(self) -> dict[str, Any]:
         """What `envelopes.json` holds."""
-        head = {
+        return {
             "format_version": FORMAT_VERSION,
             "ok": self.ok,
             "status": self.status,
             "rule": self.rule,
+            "failed_steps": self._failures(),
+            **stored(self.notes),
         }
-        return head | {"failed_steps": self._failures(), **stored(self.notes)}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `envelopes.csv` and `envelopes.json`, whole or not at all."""
@@ -113,12 +114,12 @@ def envelopes(
     Returns:
         The `limits` in MW, and the steps at which none can keep the grid's limits.
     """
-    sharing = chosen(EnvelopeRule, options)
-    check_values(EnvelopeRule, sharing)
+    allocation = chosen(EnvelopeRule, options)
+    check_values(EnvelopeRule, allocation)
     with collect() as notes:
         case = Case.of(net, profiles, {**options, "curtail": True})
-        limits, failed, status = envelopes_of(case, sharing["rule"], progress)
-    return Envelopes(limits, failed, sharing["rule"], notes, status)
+        limits, failed, status = envelopes_of(case, allocation["rule"], progress)
+    return Envelopes(limits, failed, allocation["rule"], notes, status)
 
 
 def envelopes_of(
@@ -132,23 +133,21 @@ def envelopes_of(
     customers, parts = Customers(case), list[pd.DataFrame]()
     proven = not customers.unkept.empty
     for steps in batches(case, customers):
-        ports = Coordinates(case, customers, steps)
-        if is_large(ports) and not parts:
-            _note_size(len(ports.buses), rule)
+        coordinates = Coordinates(case, customers, steps)
+        if is_large(coordinates) and not parts:
+            _note_size(len(coordinates.buses), rule)
         # On small matrices the BLAS threads of NumPy and SciPy only get in each other's way.
         with threadpool_limits(1, "blas"):
-            search = Search(ports, rule)
+            search = Search(coordinates, rule)
         limits, worst = search.corners.limits, search.corners.worst
-        _confirm(ports, worst)
+        _confirm(coordinates, worst)
         harmless = np.zeros(len(steps), bool)
-        if ports.moves_between_phases and (narrow := search.failed | search.helped).any():
-            harmless[narrow] = _harmless(
-                Coordinates(case, customers, steps[narrow], enveloped=False)
-            )
+        if coordinates.moves_between_phases and (narrow := search.failed | search.helped).any():
+            harmless[narrow] = _harmless(case, customers, steps[narrow])
         failed[steps], helped[steps] = search.failed & ~harmless, search.helped & ~harmless
         row[steps] = worst.row
-        proven = proven or _can_violate(ports, np.flatnonzero(failed[steps]), worst.corner)
-        parts.append(pd.DataFrame(np.where(harmless, ports.cap, limits).T, steps))
+        proven = proven or _can_violate(coordinates, np.flatnonzero(failed[steps]), worst.corner)
+        parts.append(pd.DataFrame(np.where(harmless, coordinates.cap, limits).T, steps))
         if progress:
             progress(sum(map(len, parts)) / len(time))
     if helped.any():
@@ -158,30 +157,30 @@ def envelopes_of(
             "limits can only be met from storage, if it holds the energy",
             caveat=f"at {helped.sum()} steps they need stored energy, which was not checked",
         )
-    names = [f"bus.{bus}.{column}" for column in SIDES for bus in ports.buses]
+    names = [f"bus.{bus}.{column}" for column in SIDES for bus in coordinates.buses]
     elements = case.network.limited.drop_duplicates("row").set_index("row")
-    failures = elements.reindex(row[failed])[["element", "index", "quantity"]].set_axis(
-        time[failed]
-    )
+    elements = elements[["element", "index", "quantity"]]
+    failures = elements.reindex(row[failed]).set_axis(time[failed])
     if len(unkept := customers.unkept.drop(failures.index, errors="ignore")):
         failures = pd.concat([failures, unkept]).sort_index()
     status = "feasible" if failures.empty else "infeasible" if proven else "not_converged"
     return pd.DataFrame(pd.concat(parts).sort_index().to_numpy(), time, names), failures, status
 
 
-def _harmless(ports: Coordinates) -> Bools:
+def _harmless(case: Case, customers: Customers, steps: Ints) -> Bools:
     """Marks the steps at which nothing that the devices can do violates a limit of the grid."""
-    corners = Corners(ports)
-    holds = corners.hold(np.arange(ports.cap.shape[1]), ports.cap)
-    _confirm(ports, corners.worst)
+    coordinates = Coordinates(case, customers, steps, enveloped=False)
+    corners = Corners(coordinates)
+    holds = corners.hold(np.arange(len(steps)), coordinates.cap)
+    _confirm(coordinates, corners.worst)
     return holds
 
 
-def _can_violate(ports: Coordinates, at: Ints, corner: Floats) -> bool:
+def _can_violate(coordinates: Coordinates, at: Ints, corner: Floats) -> bool:
     """Whether at one of these steps the devices can come so near a corner as to violate a limit."""
     if not len(at):
         return False
-    flows = ports.flows(at, ports.reachable(at, corner[:, at]))
+    flows = coordinates.flows(at, coordinates.reachable(at, corner[:, at]))
     return not flows.worst.max() <= TOLERANCE
 
 
@@ -196,8 +195,8 @@ def _note_size(customers: int, rule: str) -> None:
         note("slow_rule", "with so many customers the rule total can take minutes for each step")
 
 
-def _confirm(ports: Coordinates, worst: Worst) -> None:
+def _confirm(coordinates: Coordinates, worst: Worst) -> None:
     """Run the worst of all corners through pandapower itself."""
     at = worst.violation.argmax(axis=0, keepdims=True)
-    series = ports.series(at, worst.corner[:, at])
-    ports.powerflow.confirm(series, ports.powerflow.solve(series))
+    series = coordinates.series(at, worst.corner[:, at])
+    coordinates.powerflow.confirm(series, coordinates.powerflow.solve(series))

@@ -3,7 +3,7 @@
 Envelopes span a box of the customers' powers. A limit is worst at its own corner, where each
 customer is at the end that the sign of its sensitivity picks. Its change up to there is linear in
 the box's sides: the robust counterpart of a linear constraint (Soyster 1973). Sensitivities are
-taken with the meters nearest to zero, where they are near the secants between its corners.
+taken with the meters' power nearest to zero, where they are close to the secants across the box.
 """
 
 from collections.abc import Iterator
@@ -23,18 +23,20 @@ SAFETY = 1.5  # a change that only the linear model has predicted may be this mu
 _ALIKE = 2e-3  # a group acts as one, if its members differ by this share of a constraint's usage
 
 
-def _within_reach(ports: Coordinates, at_zero: Flows, ranges: Floats) -> tuple[HalfSpaces, Ints]:
-    """The sides that the widest envelopes could bring to their limit, and the worst common corner
-    of each, by which they are sorted.
+def _within_reach(
+    coordinates: Coordinates, at_zero: Flows, ranges: Floats
+) -> tuple[HalfSpaces, Ints]:
+    """The sides that the widest envelopes could violate, and each one's worst common corner.
 
-    In a loop, and by phase, the common corners can be far from the worst. There all sides stay.
+    In a loop, and by phase, the common corners can be far from the worst, so all sides are kept.
+    They are sorted by their common corner.
     """
-    network = ports.powerflow.network
+    network = coordinates.powerflow.network
     sides = HalfSpaces.of(at_zero.operation)
     grid = linearize(at_zero)
     operator, furthest, moved = SensitivityOperator(grid), [], []
-    for upper in ports.common:
-        power = ports.to_input @ corner(upper[:, None], ranges)
+    for upper in coordinates.common:
+        power = coordinates.to_input @ corner(upper[:, None], ranges)
         change = operator.change(power.reshape(grid.input_shape))
         furthest.append(sides.violation(at_zero.quantities[0] + SAFETY * change).max(axis=1))
         moved.append((change.mean(axis=1)[sides.row] * sides.normal.conj()).real)
@@ -45,17 +47,16 @@ def _within_reach(ports: Coordinates, at_zero: Flows, ranges: Floats) -> tuple[H
     return sides.take(kept), common[kept]
 
 
-def _slopes(ports: Coordinates, sides: HalfSpaces, flows: Flows) -> Iterator[Floats]:
-    """`[port, side]` in batches: the derivatives at the first step, by adjoint products.
+def _slopes(coordinates: Coordinates, sides: HalfSpaces, flows: Flows) -> Iterator[Floats]:
+    """`[coordinate, side]` in batches: the derivatives at the first step, by adjoint products.
 
     A current is taken as at its limit. There it rises by its whole magnitude's share when its
     voltage falls, which decides the corner of customers who are not behind its branch.
     """
-    network, width = ports.powerflow.network, min(BATCH, len(sides))
+    network, width = coordinates.powerflow.network, min(BATCH, len(sides))
     limits, quantity = network.limits, flows.quantities[0][sides.row, 0]
-    across = (
-        np.clip(quantity.imag / np.maximum(sides.bound[:, 0], 1e-12), -0.9, 0.9) * sides.current
-    )
+    share = quantity.imag / np.maximum(sides.bound[:, 0], 1e-12)
+    across = np.clip(share, -0.9, 0.9) * sides.current
     along = sides.normal * np.sqrt(1 - across**2) + 1j * across
     voltage = network.phases * limits.nodes[sides.row].max(axis=1) + sides.row % network.phases
     missing = sides.bound[:, 0] - (along.conj() * quantity).real
@@ -63,14 +64,12 @@ def _slopes(ports: Coordinates, sides: HalfSpaces, flows: Flows) -> Iterator[Flo
     by_voltage = -missing / flows.values[voltage, 0]
     operator = SensitivityOperator(linearize(flows.at(np.zeros(width, np.int64))))
     for first in range(0, len(sides), width):
-        own = slice(first, first + width)
-        column = np.arange(len(along[own]))
-        rows, duals = (
-            np.append(sides.row[own], voltage[own]),
-            np.append(along[own], by_voltage[own]),
-        )
+        batch = slice(first, first + width)
+        column = np.arange(len(along[batch]))
+        rows = np.append(sides.row[batch], voltage[batch])
+        duals = np.append(along[batch], by_voltage[batch])
         prices = operator.prices(rows, np.tile(column, 2), duals)
-        yield (ports.to_input.T @ prices.reshape(-1, width))[:, : len(column)]
+        yield (coordinates.to_input.T @ prices.reshape(-1, width))[:, : len(column)]
 
 
 class Constraints:
@@ -80,32 +79,34 @@ class Constraints:
         by_range: What each of `Coordinates.ranges` adds to each of the `sides`, at its own corner.
         usage: The same for each import and export limit.
         common: The worst of the common corners, for each side.
-        own: The number of each side's own corner, for `upper`.
+        corner_of: The number of each side's own corner, for `upper`.
         family: A label that sides share if they tend to bind together.
     """
 
-    def __init__(self, ports: Coordinates, at_zero: Flows) -> None:
-        ranges, count = ports.ranges(ports.cap, np.arange(at_zero.steps)), len(ports.group)
-        sides, self.common = _within_reach(ports, at_zero, ranges)
+    def __init__(self, coordinates: Coordinates, at_zero: Flows) -> None:
+        group, count = coordinates.group, len(coordinates.group)
+        ranges = coordinates.ranges(coordinates.cap, np.arange(at_zero.steps))
+        sides, self.common = _within_reach(coordinates, at_zero, ranges)
         self.sides = sides
-        self._group, self._width = ports.group, np.add(*np.split(ranges.max(axis=1), 2)) + 1e-12
-        members = sparse.csr_array((np.ones(count), (ports.group, np.arange(count))))
+        self._group, self._width = group, np.add(*np.split(ranges.max(axis=1), 2)) + 1e-12
+        members = sparse.csr_array((np.ones(count), (group, np.arange(count))))
         self._weighted = sparse.csr_array(members * self._width)
         near, far = [sparse.csr_array((0, 2 * count))], [np.zeros((0, 2 * members.shape[0]))]
-        numbers, own = dict[bytes, int](), list[int]()
-        for slopes in _slopes(ports, sides, at_zero) if len(sides) else ():
+        numbers, corner_of = dict[bytes, int](), list[int]()
+        for slopes in _slopes(coordinates, sides, at_zero) if len(sides) else ():
             single, grouped = self._compressed(slopes)
             near.append(single)
             far.append(grouped)
-            common = ports.common[self.common[len(own) : len(own) + BATCH]]
+            common = coordinates.common[self.common[len(corner_of) : len(corner_of) + BATCH]]
             packed = np.packbits((slopes > 0).T | (common & (slopes == 0).T), axis=1)
-            own += [numbers.setdefault(bits.tobytes(), len(numbers)) for bits in packed]
-        self.own, self._corners = np.array(own, np.int64), list(numbers)
+            corner_of += [numbers.setdefault(bits.tobytes(), len(numbers)) for bits in packed]
+        self.corner_of, self._corners = np.array(corner_of, np.int64), list(numbers)
         groups = sparse.csr_array(sparse.block_diag([members, members]))
         by_range = self.by_range = Usage(sparse.vstack(near, "csr"), np.vstack(far), groups)
-        self.usage = Usage(by_range.near @ ports.to_ranges, by_range.far, groups @ ports.to_ranges)
-        area = ports.area[ports.powerflow.network.limits.nodes[sides.row].max(axis=1)]
-        self.family = 2 * (len(ports.common) * area + self.common) + sides.current
+        to_ranges = coordinates.to_ranges
+        self.usage = Usage(by_range.near @ to_ranges, by_range.far, groups @ to_ranges)
+        area = coordinates.area[at_zero.circuit.limits.nodes[sides.row].max(axis=1)]
+        self.family = 2 * (len(coordinates.common) * area + self.common) + sides.current
 
     def _compressed(self, slopes: Floats) -> tuple[sparse.csr_array, Floats]:
         """The `near` and `far` parts of `by_range`. A group acts as one if its slopes are alike."""
@@ -114,13 +115,13 @@ class Constraints:
         spread = np.sqrt(np.maximum(size * (self._weighted @ slopes**2) - total**2, 0))
         alike = spread <= _ALIKE * magnitude.sum(axis=0)
         far = np.vstack([(magnitude + sign * total) * alike / (2 * size) for sign in (1, -1)])
-        side, port = np.nonzero(~alike.T[:, self._group])
-        value, count = slopes[port, side], len(slopes)
-        place = side.astype(np.int32), (port + count * (value < 0)).astype(np.int32)
+        side, coordinate = np.nonzero(~alike.T[:, self._group])
+        value, count = slopes[coordinate, side], len(slopes)
+        place = side.astype(np.int32), (coordinate + count * (value < 0)).astype(np.int32)
         near = sparse.csr_array((np.abs(value), place), (slopes.shape[1], 2 * count))
         return near, np.maximum(far.T, 0)
 
-    def upper(self, own: Ints) -> Bools:
-        """`[port, column]`: where the ports are at their highest, in some own corners."""
-        packed = np.array([np.frombuffer(self._corners[number], np.uint8) for number in own])
+    def upper(self, corners: Ints) -> Bools:
+        """`[coordinate, corner]`: which coordinates are at their highest in these own corners."""
+        packed = np.array([np.frombuffer(self._corners[number], np.uint8) for number in corners])
         return np.unpackbits(packed, axis=1, count=len(self._group)).T.astype(bool)

@@ -34,22 +34,29 @@ def _areas(network: Network) -> Ints:
 
 
 def _keys(case: Case, customers: Customers) -> Ints:
-    """For each store and then each inverter: `_SLOTS` times its customer, plus its slot.
+    """Each device's coordinate, as `_SLOTS` times its customer plus its slot.
 
-    That is its phase or 3 for all, and 4 more in delta, where it acts at a leaf of the linear grid.
+    The slot is the device's phase, or 3 for all. It is 4 more in delta, where the device acts at
+    another node of the linear grid than its meter.
     """
-    market, (meter, node, phase) = case.fleet.market, _of_devices(case, "meter", "node", "phase")
-    slot = phase % 4 + 4 * (node != market.meters.node[meter]) if case.network.phases > 1 else 3
+    meter, node, phase = (_of_devices(case, name) for name in ("meter", "node", "phase"))
+    in_delta = node != case.fleet.market.meters.node[meter]
+    slot = phase % 4 + 4 * in_delta if case.network.phases > 1 else 3
     return _SLOTS * customers.of_meter[meter] + slot
 
 
-def _of_devices(case: Case, *fields: str) -> list[Ints]:
-    market = case.fleet.market
-    return [np.append(getattr(market.stores, f), getattr(market.inverters, f)) for f in fields]
+def _of_devices(case: Case, field: str, steps: Ints | slice = slice(None)) -> np.ndarray:
+    """A field of the stores, followed by that of the inverters. A table is cut to some `steps`."""
+    kinds = case.fleet.market.stores, case.fleet.market.inverters
+    return np.concatenate([getattr(devices, field)[..., steps] for devices in kinds])
 
 
 def batches(case: Case, customers: Customers) -> list[Ints]:
-    """Sets of steps. Where the sun can change a main port, each has steps of like generation."""
+    """The sets of steps that share their `Coordinates`.
+
+    If a customer has several coordinates, the sun can change which is the largest. Then each set
+    has steps of similar generation.
+    """
     market, keys = case.fleet.market, np.unique(_keys(case, customers))
     steps, count = np.arange(market.steps), -(-market.steps // BATCH)
     if len(np.unique(keys // _SLOTS)) < len(keys):
@@ -59,45 +66,41 @@ def batches(case: Case, customers: Customers) -> list[Ints]:
 
 
 class Coordinates:
-    """A port is the devices of one customer on one phase, and has one coordinate, in MW.
+    """The space of what customers can do at some steps. A point in it is `[coordinate, column]`.
 
-    A customer's main port is its largest. That coordinate is the customer's power, which its
-    envelope bounds, from the power nearest to zero that it can have. The coordinate of another port
-    moves power there from the main one, within its devices' range. That covers all that the
-    customer can do, and a little more. Without `enveloped` no port is a main one, which covers
-    exactly what the devices can do by themselves. Steps are named by their position among those
-    given.
+    A customer has one coordinate, in MW, for each phase and connection on which it has devices. The
+    one with the widest range is its main coordinate. That is the customer's whole power, which its
+    envelope bounds, counted from the power nearest to zero that it can have. Each other coordinate
+    moves power from the main one's devices to its own, within their range. So the space covers all
+    that the customer can do, and a little more.
+
+    Without `enveloped` there are no main coordinates, and the space covers exactly what the devices
+    can do. The methods name a step by its position among the `steps` given here.
 
     Attributes:
         buses: Those that get an envelope.
-        cap: That of their `Customers`, flattened to two axes, like the `floors`.
-        common: `[corner, port]`, where a port is at its highest in the common corners: all import
-            or all export, and by phase also one phase against the other two.
+        cap: `[limit, step]`, from `Customers`: all import limits, and then all export limits.
+        floors: Its two floors, in the same shape.
+        common: `[corner, coordinate]`, True where a coordinate is at its highest in the common
+            corners: all import or all export, and by phase also one phase against the other two.
         area: A label for each node, which neighbours share.
-        group: A label for each port, which those of one area and the same phases share.
-        to_input: Turns coordinates into the flattened `[node, flow]` of a linear grid.
-        to_ranges: What the limits add to `ranges`.
+        group: A label for each coordinate, which those of one area and the same phases share.
+        to_input: Turns a point into the flattened `[node, flow]` of a linear grid.
+        to_ranges: Turns limits into what they add to `ranges`.
     """
 
     def __init__(
         self, case: Case, customers: Customers, steps: Ints, enveloped: bool = True
     ) -> None:
-        market, network = case.fleet.market, case.network
-        keys, device, port = np.unique(_keys(case, customers), True, True)
+        network = case.network
+        keys, device, of_device = np.unique(_keys(case, customers), True, True)
         customer, slot = np.divmod(keys, _SLOTS)
-        phase, every, bus = (
-            np.where(slot % 4 == 3, ALL, slot % 4),
-            np.arange(len(keys)),
-            customers.buses[customer],
-        )
-        low, high = self._device_mw = [
-            sum_by(
-                port,
-                np.vstack([getattr(d, end)[:, steps] for d in (market.stores, market.inverters)]),
-                len(keys),
-            )
-            for end in ("min_mw", "max_mw")
-        ]
+        phase, bus = np.where(slot % 4 == 3, ALL, slot % 4), customers.buses[customer]
+        every = np.arange(len(keys))
+        low = sum_by(of_device, _of_devices(case, "min_mw", steps), len(keys))
+        high = sum_by(of_device, _of_devices(case, "max_mw", steps), len(keys))
+        self._device_mw = low, high
+
         size = pd.Series((high - low).mean(axis=1))
         main_of = size.groupby(customer).transform("idxmax").to_numpy() if enveloped else every
         is_main, others = (main_of == every) & enveloped, np.flatnonzero(main_of != every)
@@ -105,10 +108,9 @@ class Coordinates:
         self._to_main = sparse.csr_array(moved, (len(keys),) * 2)
         self._to_power = sparse.eye_array(len(keys)) - self._to_main
         imports, exports = narrowest = customers.nearest_zero[:, customer[:, None], steps]
-        self._own_ranges = np.concatenate(np.where(is_main[:, None], -narrowest, [high, -low]))
-        self._at_zero_mw = (
-            imports - exports - customers.base_mw[customer[:, None], steps]
-        ) * is_main[:, None]
+        self._fixed_ranges = np.concatenate(np.where(is_main[:, None], -narrowest, [high, -low]))
+        base_mw = customers.base_mw[customer[:, None], steps]
+        self._at_zero_mw = (imports - exports - base_mw) * is_main[:, None]
 
         limited, place = np.unique(customer, return_inverse=True)
         self.buses: Ints = customers.buses[limited]
@@ -123,7 +125,7 @@ class Coordinates:
         node = network.node_of_bus.loc[bus].to_numpy(np.int64)
         shares = phase_shares(phase, network.phases)
         at, on = np.nonzero(shares)
-        flow = 2 * network.phases * _of_devices(case, "node")[0][device[at]] + on
+        flow = 2 * network.phases * _of_devices(case, "node")[device[at]] + on
         shape = (2 * network.phases * len(network.circuit.reduced.node), len(keys))
         self.to_input = sparse.csr_array((shares[at, on], (flow, at)), shape) @ self._to_power
         with_phase = np.vstack([np.ones(len(keys), bool), shares.T > 0])
@@ -132,41 +134,39 @@ class Coordinates:
         kind = (_SLOTS * self.area[node] + slot) * _SLOTS + slot[main_of]
         self.group: Ints = np.unique(kind, return_inverse=True)[1]
 
-        self._idle, self._added = (
-            case.fleet.series.window(steps),
-            AddedStorage(case, bus, phase, delta=slot > 3),
-        )
+        self._idle = case.fleet.series.window(steps)
+        self._added = AddedStorage(case, bus, phase, delta=slot > 3)
         self.powerflow = self._added.powerflow
 
     def ranges(self, limits: Floats, steps: Ints) -> Floats:
         """How far each coordinate can rise from zero, and then how far it can fall."""
-        return self.to_ranges @ limits + self._own_ranges[:, steps]
+        return self.to_ranges @ limits + self._fixed_ranges[:, steps]
 
     @property
     def moves_between_phases(self) -> bool:
         return self._to_main.nnz > 0
 
-    def reachable(self, steps: Ints, coordinates: Floats) -> Floats:
-        """These, with other ports taking what a main one cannot. A customer's power stays."""
+    def reachable(self, steps: Ints, points: Floats) -> Floats:
+        """The points with the same power for each customer, moved into its devices' ranges."""
         low, high = (end[:, steps] for end in self._device_mw)
-        power = self._power_mw(steps, coordinates)
+        power = self._power_mw(steps, points)
         excess = self._to_main.T @ (power - np.clip(power, low, high))
         room = np.where(excess > 0, high - power, power - low)
         total = self._to_main.T @ (self._to_main @ room)
-        return coordinates + excess * room / np.maximum(total, 1e-12)
+        return points + excess * room / np.maximum(total, 1e-12)
 
-    def _power_mw(self, steps: Ints, coordinates: Floats) -> Floats:
-        return self._to_power @ coordinates + self._at_zero_mw[:, steps]
+    def _power_mw(self, steps: Ints, points: Floats) -> Floats:
+        return self._to_power @ points + self._at_zero_mw[:, steps]
 
-    def series(self, steps: Ints, coordinates: Floats) -> NetSeries:
-        """The net at some steps, which may repeat, with a column of coordinates for each."""
-        return self._added.series(self._idle.window(steps), self._power_mw(steps, coordinates))
+    def series(self, steps: Ints, points: Floats) -> NetSeries:
+        """The net at some steps, which may repeat, with one of the points at each."""
+        return self._added.series(self._idle.window(steps), self._power_mw(steps, points))
 
-    def flows(self, steps: Ints, coordinates: Floats) -> Flows:
-        return self.powerflow.solve(self.series(steps, coordinates))
+    def flows(self, steps: Ints, points: Floats) -> Flows:
+        return self.powerflow.solve(self.series(steps, points))
 
 
 def corner(upper: Bools, ranges: Floats) -> Floats:
-    """The coordinates `[port, column]` at their highest where `upper` is set, else lowest."""
+    """The points whose coordinates are at their highest where `upper` is set, and else lowest."""
     rise, fall = np.split(ranges, 2)
     return np.where(upper, rise, -fall)

@@ -56,31 +56,31 @@ def _positive_pu(flows: Flows) -> Floats:
     return np.abs(to_sequences(flows.circuit.conductors)[0] @ flows.voltage)
 
 
-def is_large(ports: Coordinates) -> bool:
-    return len(ports.buses) > _MOST_CUSTOMERS
+def is_large(coordinates: Coordinates) -> bool:
+    return len(coordinates.buses) > _MOST_CUSTOMERS
 
 
 class Corners:
-    """The state of some steps, under the `limits` last checked.
+    """Checks envelopes by AC power flow, and keeps the findings for each step's latest `limits`.
 
-    Arrays of the constraints are `[step, constraint]`, and NaN where the power flow diverges.
+    `at` selects steps. The constraints' arrays are `[step, side]`, and NaN where the flow diverges.
     """
 
-    def __init__(self, ports: Coordinates) -> None:
-        steps = np.arange(ports.cap.shape[1])
-        zero = np.zeros((len(ports.group), len(steps)))
-        at_zero = ports.flows(steps, zero)
-        self._ports = ports
+    def __init__(self, coordinates: Coordinates) -> None:
+        steps = np.arange(coordinates.cap.shape[1])
+        zero = np.zeros((len(coordinates.group), len(steps)))
+        at_zero = coordinates.flows(steps, zero)
+        self._coordinates = coordinates
         self._pu_at_zero = _positive_pu(at_zero)
-        self.model, self.large = Constraints(ports, at_zero), is_large(ports)
+        self.model, self.large = Constraints(coordinates, at_zero), is_large(coordinates)
         shape = len(steps), len(self.model.sides)
         self._at_common, self._rise, self._extra, self.used = np.zeros((4, *shape))
         self._ratio, self._measured = np.full(shape, SAFETY), np.zeros(shape[1], bool)
-        self.limits = np.zeros((len(ports.cap), len(steps)))
+        self.limits = np.zeros((len(coordinates.cap), len(steps)))
         self.worst = Worst(np.zeros(len(steps)), np.zeros(len(steps), np.int64), zero)
 
     def violation(self, at: Ints) -> Floats:
-        """Each constraint's, at its own corner."""
+        """Each constraint's violation at its own corner."""
         return self._at_common[at] + self._ratio[at] * self._rise[at] + self._extra[at]
 
     def highest(self, at: Ints) -> Floats:
@@ -91,23 +91,24 @@ class Corners:
         """Take these limits, and say at which steps they keep the grid's."""
         if len(at):
             self.check_common(at, limits)
-            self.check_own(at)
+            self.check_each_side(at)
         return self.highest(at) <= TOLERANCE
 
     def _ranges(self, at: Ints) -> Floats:
-        return self._ports.ranges(self.limits[:, at], at)
+        return self._coordinates.ranges(self.limits[:, at], at)
 
     def _run(self, at: Ints, points: Floats, sides: Ints) -> tuple[Floats, Floats]:
-        """`[row, column]`: some constraints' violations, and the nodes' voltages."""
-        network, worst = self._ports.powerflow.network, self.worst
+        """Run AC power flow at some points, for these sides' violations and the nodes' voltages."""
+        network, worst = self._coordinates.powerflow.network, self.worst
         try:
-            flows = self._ports.flows(at, points)
+            flows = self._coordinates.flows(at, points)
         except PowerFlowError:
             if len(at) == 1:
                 worst.violation[at] = np.inf
                 return np.full((len(sides), 1), np.nan), np.full((network.nodes, 1), np.nan)
             each = [self._run(at[[k]], points[:, [k]], sides) for k in range(len(at))]
-            return np.hstack([own[0] for own in each]), np.hstack([own[1] for own in each])
+            violations, voltages = zip(*each, strict=True)
+            return np.hstack(violations), np.hstack(voltages)
         row = flows.violation.argmax(axis=0)
         for k, step in enumerate(at):
             if not flows.violation[row[k], k] <= worst.violation[step]:
@@ -118,43 +119,41 @@ class Corners:
 
     def check_common(self, at: Ints, limits: Floats) -> None:
         """Take these limits, and run the common corners."""
-        model, network = self.model, self._ports.powerflow.network
+        model, network = self.model, self._coordinates.powerflow.network
         self.limits[:, at], self.used[at] = limits, (model.usage @ limits).T
         self.worst.violation[at], self._extra[at], ranges = -np.inf, 0.0, self._ranges(at)
-        for number, upper in enumerate(self._ports.common):
-            own, points = (
-                np.flatnonzero(model.common == number),
-                corner(upper[:, None], ranges),
-            )
-            violation, pu = self._run(at, points, own)
-            self._at_common[np.ix_(at, own)] = violation.T
-            rise = model.by_range[own] @ (ranges - np.vstack([points, -points]))
-            self._rise[np.ix_(at, own)] = rise.T
+        for number, upper in enumerate(self._coordinates.common):
+            sides, points = np.flatnonzero(model.common == number), corner(upper[:, None], ranges)
+            violation, pu = self._run(at, points, sides)
+            self._at_common[np.ix_(at, sides)] = violation.T
+            rise = model.by_range[sides] @ (ranges - np.vstack([points, -points]))
+            self._rise[np.ix_(at, sides)] = rise.T
             if not upper.any():
-                at_half = self._run(at, points / 2, own[:0])[1]
+                at_half = self._run(at, points / 2, sides[:0])[1]
                 peak = _peak_above(network.topology.parent, self._pu_at_zero[:, at], at_half, pu)
         node = model.sides.row // network.phases
         high = np.flatnonzero((node < network.nodes) & (model.sides.normal.real > 0))
         self._at_common[np.ix_(at, high)] += SAFETY * peak[node[high]].T
 
-    def check_own(self, at: Ints) -> None:
+    def check_each_side(self, at: Ints) -> None:
         """Run the own corners of the constraints that could be violated."""
         model, rise = self.model, self._rise[at]
         reach = self._at_common[at] + np.maximum(self._ratio[at], SAFETY) * rise
         column, side = np.nonzero((reach > -_NEAR) & (rise > NEGLIGIBLE))
         order = np.argsort(-self.violation(at)[column, side])
-        own, step = model.own[side[order]], at[column[order]]
-        key = own if self.large else own * len(self.used) + step
+        corner_of, step = model.corner_of[side[order]], at[column[order]]
+        key = corner_of if self.large else corner_of * len(self.used) + step
         first, every = np.unique(key, return_index=True)[1], np.arange(len(model.sides))
         for start in range(0, len(first), BATCH):
-            corners, steps = own[first[start:][:BATCH]], step[first[start:][:BATCH]]
+            batch = first[start : start + BATCH]
+            corners, steps = corner_of[batch], step[batch]
             seen = self._run(steps, corner(model.upper(corners), self._ranges(steps)), every)[0]
             for number, t, values in zip(corners, steps, seen.T, strict=True):
-                self._take_ratios(np.flatnonzero(model.own == number), t, values)
+                self._take_ratios(np.flatnonzero(model.corner_of == number), t, values)
                 self._extra[t] += np.fmax(values - self.violation(t), 0)
 
     def _take_ratios(self, sides: Ints, step: int, seen: Floats) -> None:
-        """From the AC values that were `seen` at some sides' own corner."""
+        """Update some sides' ratios from the AC violations that were `seen` at their own corner."""
         common, rise = self._at_common[step, sides], self._rise[step, sides]
         # Far below its limit, a current's slopes are not those of the model.
         fits = ~self.model.sides.current[sides] | (common + 2 * rise > -_NEAR)

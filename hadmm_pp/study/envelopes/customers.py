@@ -15,7 +15,7 @@ class Customers:
     """Tables of limits are `[import or export, customer, step]`, and never negative.
 
     Attributes:
-        buses: Each one's, with or without a device.
+        buses: Each customer's bus, whether or not it has a device.
         of_meter: The customer that each meter belongs to.
         base_mw: `[customer, step]`, its power with every device at zero.
         cap: The most that it could use.

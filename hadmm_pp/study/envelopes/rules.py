@@ -1,4 +1,4 @@
-"""Rules that share a grid's capacity among customers' limits, under linear constraints.
+"""Rules that allocate a grid's capacity among customers' limits, under linear constraints.
 
 Each maximises its objective over `floor <= x <= cap` and `usage @ x <= room`, where the floor is
 feasible. The import limits are the first half of `x`. It starts from some `dual` prices of the
@@ -28,7 +28,7 @@ def _total(
 ) -> tuple[Floats, Floats]:
     """The largest sum, by a linear programme that has each group's sum as a further variable."""
     size, groups = cap.mean(), usage.groups.shape[0]
-    found = linprog(
+    optimum = linprog(
         np.append(-np.ones(len(cap)), np.zeros(groups)),
         sparse.diags_array(size / room) @ sparse.hstack([usage.near, sparse.csr_array(usage.far)]),
         np.ones(len(room)),
@@ -37,7 +37,7 @@ def _total(
         np.vstack([np.c_[floor, cap] / size, np.tile([0, np.inf], (groups, 1))]),
         options={"presolve": False},
     )
-    x = np.clip(size * found.x[: len(cap)], floor, cap) if found.success else floor
+    x = np.clip(size * optimum.x[: len(cap)], floor, cap) if optimum.success else floor
     return x, np.where(usage @ x > _NEARLY * room, 1.0, 0.0)
 
 
@@ -84,13 +84,12 @@ def _equal(
 ) -> tuple[Floats, Floats]:
     """One level for imports and one for exports. Where they compete, proportionally fair."""
     levels, used = [], []  # by side: the kinks of each constraint's usage, and its values there
-    for own, low, high in zip(
-        np.split(usage.dense(), 2, axis=1), np.split(floor, 2), np.split(cap, 2), strict=True
-    ):
+    matrices = np.split(usage.dense(), 2, axis=1)
+    for matrix, low, high in zip(matrices, np.split(floor, 2), np.split(cap, 2), strict=True):
         order = np.argsort(np.append(low, high), kind="stable")
         levels.append(np.append(low, high)[order])
-        slopes = np.maximum(np.hstack([own, -own])[:, order].cumsum(axis=1), 0)
-        used.append(np.c_[own @ low, slopes[:, :-1] * np.diff(levels[-1])].cumsum(axis=1))
+        slopes = np.maximum(np.hstack([matrix, -matrix])[:, order].cumsum(axis=1), 0)
+        used.append(np.c_[matrix @ low, slopes[:, :-1] * np.diff(levels[-1])].cumsum(axis=1))
 
     def highest(side: int, other: float) -> float:
         """The highest level of one side, beside that of the other."""
@@ -102,12 +101,12 @@ def _equal(
         return np.clip(np.repeat([highest(0, exports), exports], len(cap) // 2), floor, cap)
 
     most = highest(1, 0.0)
-    found = minimize_scalar(
+    optimum = minimize_scalar(
         lambda share: -np.log(chosen(share * most)[cap > 0] + _TINY).sum(),
         bounds=(0, 1),
         options={"xatol": 1e-4},
     )
-    x = chosen(highest(1, highest(0, found.x * most)))
+    x = chosen(highest(1, highest(0, optimum.x * most)))
     return x, np.where(usage @ x > (1 - _ACCURACY) * room, 1.0, 0.0)
 
 
@@ -120,9 +119,10 @@ _RULES: dict[str, tuple[_Rule, int]] = {
 
 
 class Allocation:
-    """A rule on a working set, which the most violated constraint of each `family` joins.
+    """Allocates each step's capacity by a rule, which sees only a working set of the constraints.
 
-    A step starts from its own last working set, or else from that of the step before.
+    The most violated constraint of each `family` joins that set, until none is violated. A step
+    starts from its own last working set, or else from that of the step before.
     """
 
     def __init__(self, rule: str, usage: Usage, family: Ints, floor: Floats) -> None:
@@ -131,7 +131,7 @@ class Allocation:
         self._last, self._duals = np.zeros(len(usage)), dict[int, Floats]()
 
     def __call__(self, step: int, room: Floats, cap: Floats) -> Floats:
-        """The limits. A constraint that the floor uses up holds those who add to it there."""
+        """A step's limits. If the floor uses up a constraint, all that add to it stay there."""
         usage, floor, at_floor = self._usage, self._floor[:, step].copy(), self._at_floor[:, step]
         spent = np.flatnonzero(room <= at_floor + _TINY)
         if len(spent):
@@ -143,9 +143,8 @@ class Allocation:
         working, x = np.flatnonzero(dual), cap
         while True:
             if len(working):
-                x, dual[working] = self._rule(
-                    usage[working], room[working], floor, cap, dual[working]
-                )
+                problem = usage[working], room[working], floor, cap
+                x, dual[working] = self._rule(*problem, dual[working])
             used = usage @ x / room
             used[working] = 0.0
             waiting = np.flatnonzero(used > 1 + _ACCURACY)

@@ -1,4 +1,4 @@
-"""The widest envelopes: shared on linear constraints, whose room AC power flow then corrects."""
+"""The search for the widest envelopes: allocate on linear constraints, and correct them by AC."""
 
 import numpy as np
 
@@ -21,20 +21,20 @@ class Search:
         failed: Those at which not even the narrowest keep the grid's limits.
     """
 
-    def __init__(self, ports: Coordinates, rule: str) -> None:
-        corners = self.corners = Corners(ports)
-        every, floor = np.arange(ports.cap.shape[1]), ports.floors[0].copy()
+    def __init__(self, coordinates: Coordinates, rule: str) -> None:
+        corners = self.corners = Corners(coordinates)
+        every, floor = np.arange(coordinates.cap.shape[1]), coordinates.floors[0].copy()
         self.helped = ~corners.hold(every, floor)
-        floor[:, self.helped] = ports.floors[1][:, self.helped]
+        floor[:, self.helped] = coordinates.floors[1][:, self.helped]
         self.failed = self.helped.copy()
         self.failed[self.helped] = ~corners.hold(every[self.helped], floor[:, self.helped])
         self.helped &= ~self.failed
 
-        self._floor, self._cap = floor, ports.cap.copy()
+        self._floor, self._cap = floor, coordinates.cap.copy()
         self._accepted = np.maximum(corners.highest(every), TOLERANCE / 4)
         self._margin = _MARGINS[corners.large]
         self._room = self._corrected_room(every)
-        self._sharing = Allocation(rule, corners.model.usage, corners.model.family, floor)
+        self._allocation = Allocation(rule, corners.model.usage, corners.model.family, floor)
         at = every[~self.failed]
         if corners.large and len(at) > _LEADING:
             leading = at[_LEADING // 2 :: _LEADING]
@@ -56,21 +56,22 @@ class Search:
         return at[~(corners.highest(at) <= self._accepted[at]) | (spare & widening)]
 
     def _settle(self, steps: Ints, rounds: int, finish: bool) -> None:
+        """Allocate, check and correct in rounds. With `finish`, unsettled steps get their floor."""
         corners, floor, cap, at = self.corners, self._floor, self._cap, steps
         unconfirmed = at[:0]
         for count in range(rounds):
             if not len(at):
                 return
             widening = count < _FREE_ROUNDS
-            shared = [self._sharing(step, self._room[step], cap[:, step].copy()) for step in at]
-            corners.check_common(at, np.column_stack(shared))
+            limits = [self._allocation(step, self._room[step], cap[:, step].copy()) for step in at]
+            corners.check_common(at, np.column_stack(limits))
             unconfirmed, at = np.union1d(unconfirmed, at), self._unsettled(at, widening)
             if not len(at) or (count == 0 and not (finish and corners.large)):
-                corners.check_own(unconfirmed)
+                corners.check_each_side(unconfirmed)
                 unconfirmed, at = at[:0], self._unsettled(steps, widening)
             room = self._corrected_room(at)
             self._room[at] = np.where(np.isnan(room), self._room[at], room)
-            if not widening:  # from here they only shrink, which ends any swinging
+            if not widening:  # from here they only shrink, which ends any oscillation
                 cap[:, at] = corners.limits[:, at]
             # The constraints do not explain a power flow that diverges, or is worse than they say.
             explained = np.fmax.reduce(corners.violation(at), axis=1, initial=0.0) + NEGLIGIBLE
