@@ -13,7 +13,7 @@ from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.pandapower.values import GridValues
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.arrays import Bools
-from hadmm_pp.model.linear import PERCENT, TOLERANCE
+from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 
@@ -30,20 +30,13 @@ def first_prediction(powerflow: PowerFlow, idle: NetSeries, given: NetSeries) ->
     return GridValues.of_rows(powerflow.network, idle.time, values_of(flows, quantities))
 
 
-def keeps(network: Network, values: pd.DataFrame) -> Bools:
+def _keeps(network: Network, values: pd.DataFrame) -> Bools:
     """Whether each value keeps its limits, within the tolerance."""
-    net, kept = network.net, np.zeros(values.shape, bool)
-    elements, indices = (values.columns.get_level_values(level) for level in (0, 1))
-    for element in elements.unique():
-        own = elements == element
-        rows, found = net[element].loc[indices[own]], values.to_numpy()[:, own]
-        if element == "bus":
-            low, high = rows.min_vm_pu.to_numpy(float), rows.max_vm_pu.to_numpy(float)
-            kept[:, own] = np.maximum(low - found, found - high) <= TOLERANCE
-        else:
-            most = 100.0 if element == "switch" else rows.max_loading_percent.to_numpy(float)
-            kept[:, own] = (found - most) * PERCENT <= TOLERANCE
-    return kept
+    entries = network.entries[network.entries.quantity.isin(["vm_pu", "loading_percent"])]
+    bounds = entries.groupby(["element", "index"])[["low", "high", "unit"]].first()
+    elements = values.columns.to_frame(index=False)[["element", "index"]]
+    low, high, unit = bounds.reindex(pd.MultiIndex.from_frame(elements)).to_numpy().T
+    return np.maximum(low - values.to_numpy(), values.to_numpy() - high) * unit <= TOLERANCE
 
 
 def errors(network: Network, predicted: pd.DataFrame, ac: pd.DataFrame) -> dict[str, float]:
@@ -52,7 +45,7 @@ def errors(network: Network, predicted: pd.DataFrame, ac: pd.DataFrame) -> dict[
     `missed` are kept in the linear model and violated in AC, and `false_alarms` the reverse.
     """
     off, bus = np.abs(predicted.to_numpy() - ac.to_numpy()), ac.columns.get_level_values(0) == "bus"
-    linear_keeps, ac_keeps = keeps(network, predicted), keeps(network, ac)
+    linear_keeps, ac_keeps = _keeps(network, predicted), _keeps(network, ac)
     loading = off[:, ~bus] if not bus.all() else np.zeros(1)
     return {
         "max_vm_error_pu": float(off[:, bus].max()),
@@ -75,7 +68,7 @@ def side_by_side(network: Network, predicted: pd.DataFrame, ac: pd.DataFrame) ->
         "predicted": predicted.to_numpy(),
         "ac": ac.to_numpy(),
         "error": predicted.to_numpy() - ac.to_numpy(),
-        "linear_keeps": keeps(network, predicted),
-        "ac_keeps": keeps(network, ac),
+        "linear_keeps": _keeps(network, predicted),
+        "ac_keeps": _keeps(network, ac),
     }
     return pd.DataFrame(columns | {name: table.ravel("F") for name, table in tables.items()})

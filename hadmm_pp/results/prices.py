@@ -8,7 +8,6 @@ import pandas as pd
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.engine.outcome import LastModel
-from hadmm_pp.grid.pandapower.limits import KEY
 from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.phases import NAMES
 from hadmm_pp.model.arrays import Floats
@@ -54,7 +53,7 @@ class NodalPrices:
         duals: LastModel,
         loss_price: float,
     ) -> "NodalPrices":
-        """The duals, carried to every bus by the Jacobians at these flows."""
+        """Carry the limits' shadow prices to every bus, by the Jacobians at these flows."""
         priced = duals.limit != 0
         wanted = np.arange(len(time)) if loss_price else np.unique(duals.step[priced])
         n, count = network.phases, len(time)
@@ -69,15 +68,15 @@ class NodalPrices:
             grid = linearize(flows.at(steps), every_node=True, losses=loss_price > 0)
             sensitivity, now = SensitivityOperator(grid), priced & np.isin(duals.step, steps)
             parts = [(losses, loss_price * grid.losses.gradient)] if grid.losses else []
-            for part, own in ((congestion, now & ~on_voltage), (voltage, now & on_voltage)):
-                step = np.searchsorted(steps, duals.step[own])
-                parts.append((part, sensitivity.prices(duals.row[own], step, duals.limit[own])))
-            for part, found in parts:
-                found = found[place].T
-                part[steps] = found[:, :n].mean(axis=1)
-                reactive[steps] += found[:, n:].mean(axis=1)
+            for part, kind in ((congestion, now & ~on_voltage), (voltage, now & on_voltage)):
+                step = np.searchsorted(steps, duals.step[kind])
+                parts.append((part, sensitivity.prices(duals.row[kind], step, duals.limit[kind])))
+            for part, by_node in parts:
+                by_bus = by_node[place].T  # [step, P of each phase and then Q, bus]
+                part[steps] = by_bus[:, :n].mean(axis=1)
+                reactive[steps] += by_bus[:, n:].mean(axis=1)
                 if n > 1:
-                    by_phase[steps] += found[:, :n]
+                    by_phase[steps] += by_bus[:, :n]
         system = duals.system.T[:, network.topology.island[node]]
 
         def table(values: Floats) -> pd.DataFrame:
@@ -99,11 +98,8 @@ class NodalPrices:
         return total if self.losses is None else total + self.losses
 
     def __repr__(self) -> str:
-        parts = {
-            name: getattr(self, name)
-            for name in ("system", "congestion", "voltage", "losses", "total")
-        }
-        parts = {name: part for name, part in parts.items() if part is not None}
+        names = ("system", "congestion", "voltage", "losses", "total")
+        parts = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         spans = {name: (part.min(axis=None), part.max(axis=None)) for name, part in parts.items()}
         table = pd.DataFrame(spans, ["lowest", "highest"])
         return f"nodal prices per MWh\n{table.to_string(float_format='{:.2f}'.format)}"
@@ -115,27 +111,27 @@ def shadow_prices(
     """A row for each limit and step that binds, with what easing it by one unit saves."""
     size = np.abs(duals.limit)
     rows, at = np.unique(duals.row, return_inverse=True)
-    binds = (flows.violation_of(rows)[at, duals.step] > -_NEAR) & (
-        size > _TRACE * size.max(initial=0)
-    )
-    limited, step = network.limited, duals.step[binds]
+    is_near = flows.violation_of(rows)[at, duals.step] > -_NEAR
+    binds = is_near & (size > _TRACE * size.max(initial=0))
+    row, step, dual = duals.row[binds], duals.step[binds], duals.limit[binds]
+    is_lower = network.limits.signed[row] & (dual.real <= 0)
     # Of buses that closed switches join, the one with the tightest limit binds.
-    own, low, high = (limited[name].to_numpy() for name in ("row", "low", "high"))
-    by_low, by_high = (np.lexsort((room, own)) for room in (-low, high))
-    row, dual = duals.row[binds], duals.limit[binds]
-    lower, first = network.limits.signed[row] & (dual.real <= 0), own[by_low].searchsorted(row)
-    at = np.where(lower, by_low[first], by_high[first])
-    element, index, quantity, phase = (limited[name].to_numpy()[at] for name in KEY)
-    limit = np.where(lower, "min_", "max_").astype(object) + quantity
-    value = np.where(lower, low[at], high[at])
-    price = hours * np.abs(dual) * network.limits.unit[row]
-    if (switch := element == "switch").any():
-        ka = network.net.switch.in_ka[index[switch]].to_numpy(float)
-        limit[switch], value[switch], price[switch] = "in_ka", ka, price[switch] * 100 / ka
-    order = np.lexsort((phase, step, value, limit, index, element))
-    found = (element, index, limit, value, time[step], price, phase)
-    names = [*_LIMIT, "time", "shadow_price"] + ["phase"] * (network.phases > 1)
-    return pd.DataFrame({name: column[order] for name, column in zip(names, found, strict=False)})
+    limited = network.limited[network.limited.row.isin(row)]
+    by_row = limited.groupby("row")
+    table = limited.loc[np.where(is_lower, by_row.low.idxmax()[row], by_row.high.idxmin()[row])]
+    table = table.reset_index(drop=True).assign(
+        limit=np.where(is_lower, "min_", "max_").astype(object) + table.quantity.to_numpy(),
+        limit_value=np.where(is_lower, table.low, table.high),
+        time=time[step],
+        shadow_price=hours * np.abs(dual) * network.limits.unit[row],
+    )
+    if (switch := table.element == "switch").any():
+        ka = network.net.switch.in_ka[table["index"][switch]].to_numpy(float)
+        table.loc[switch, "limit"] = "in_ka"
+        table.loc[switch, "limit_value"] = ka
+        table.loc[switch, "shadow_price"] *= 100 / ka
+    table = table.sort_values([*_LIMIT, "time", "phase"], ignore_index=True)
+    return table[[*_LIMIT, "time", "shadow_price"] + ["phase"] * (network.phases > 1)]
 
 
 def binding_limits(by_step: pd.DataFrame) -> pd.DataFrame:

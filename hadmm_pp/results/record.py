@@ -1,11 +1,10 @@
 """A schedule, its AC verdict and all that explains it, as tables."""
 
 import math
-from dataclasses import InitVar, dataclass, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 
@@ -21,10 +20,11 @@ from hadmm_pp.model.arrays import stacked
 from hadmm_pp.model.notes import Note, caveat, codes_of, collect, stored
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
+from hadmm_pp.results import storage_advice
 from hadmm_pp.results.episodes import describe
 from hadmm_pp.results.linear_error import first_prediction
 from hadmm_pp.results.prices import NodalPrices, binding_limits, shadow_prices
-from hadmm_pp.results.state import STORAGE_COLUMNS, GridState, in_currency
+from hadmm_pp.results.state import GridState, in_currency
 
 _GENERATORS = ("sgen", "asymmetric_sgen")
 # For results that were stored without their reason for stopping.
@@ -81,12 +81,9 @@ class Record:
     shadow_prices: pd.DataFrame | None = None
     predicted: pd.DataFrame | None = None
     termination: str | None = None
-    solved: InitVar[Case | None] = None
+    solved: Case | None = None  # spares `case` the work of building it again
 
-    def __post_init__(self, solved: Case | None) -> None:
-        """The case that was `solved` spares `case` its work, if it has this net and profiles."""
-        own = solved and solved.net is self.net and solved.profiles is self.profiles
-        object.__setattr__(self, "solved", solved if own else None)
+    def __post_init__(self) -> None:
         marked(self.profiles, self.currency)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -101,39 +98,34 @@ class Record:
         after = GridState.of(case, outcome.dispatch, outcome.after, outcome.taps_eur)
         explained: dict[str, Any] = {}
         if last := outcome.last:
-            flows = outcome.after
-            worst_phase = case.values(flows) if case.network.phases > 1 else None
+            network, market, flows = case.network, fleet.market, outcome.after
+            ac = case.values(flows) if network.phases > 1 else None  # chooses each bus's phase
             explained = {
-                "prices": NodalPrices.of(case.network, time, flows, last, fleet.market.loss_price),
-                "shadow_prices": shadow_prices(case.network, time, flows, last, fleet.market.hours),
-                "predicted": GridValues.of_rows(case.network, time, last.predicted).table(
-                    worst_phase
-                ),
+                "prices": NodalPrices.of(network, time, flows, last, market.loss_price),
+                "shadow_prices": shadow_prices(network, time, flows, last, market.hours),
+                "predicted": GridValues.of_rows(network, time, last.predicted).table(ac),
             }
         cells = fleet.cells(outcome.dispatch)
-        by_table = (model.energy_mwh(cells[t, "p_mw"]) for t, model in fleet.physics.items())
-        energy = stacked(list(by_table), len(time))
-        stores = [case.net[table].index.to_numpy() for table in fleet.physics]
-        tables = np.repeat(np.array(list(fleet.physics), object), [len(own) for own in stores])
-        indices = np.concatenate([np.zeros(0, int), *stores])
-        columns = pd.MultiIndex.from_arrays([tables, indices], names=["element", "index"])
+        energy = [model.energy_mwh(cells[table, "p_mw"]) for table, model in fleet.physics.items()]
+        stores = [(table, index) for table in fleet.physics for index in case.net[table].index]
+        columns = pd.MultiIndex.from_tuples(stores, names=["element", "index"])
+        energy_mwh = pd.DataFrame(stacked(energy, len(time)).T, time, columns)
         setpoints = fleet.series.frame(cells)
+        if outcome.taps is not None:
+            setpoints = pd.concat([setpoints, outcome.taps], axis=1)
         numbers = pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")
+        history = pd.DataFrame(outcome.history, columns=["iteration", "gap", "excess"])
         return cls(
             status=outcome.status,
-            setpoints=setpoints
-            if outcome.taps is None
-            else pd.concat([setpoints, outcome.taps], axis=1),
-            energy_mwh=pd.DataFrame(energy.T, time, columns),
+            setpoints=setpoints,
+            energy_mwh=energy_mwh,
             before=before,
             after=after,
             gap=outcome.gap,
             termination=outcome.termination and outcome.termination.name.lower(),
             seconds=seconds,
             rounds=pd.DataFrame(outcome.rounds, numbers, [field.name for field in fields(Round)]),
-            history=pd.DataFrame(outcome.history, columns=["iteration", "gap", "excess"]).set_index(
-                "iteration"
-            ),
+            history=history.set_index("iteration"),
             settings=case.settings.stored(),
             notes=list(notes),
             net=case.net,
@@ -153,11 +145,8 @@ class Record:
     @property
     def remedies(self) -> list[str]:
         """What would help, if the limits cannot be kept."""
-        return [
-            each
-            for each, code in zip(self.notes, codes_of(self.notes), strict=True)
-            if code == "remedy"
-        ]
+        codes = codes_of(self.notes)
+        return [text for text, code in zip(self.notes, codes, strict=True) if code == "remedy"]
 
     @property
     def caveat(self) -> str:
@@ -197,8 +186,8 @@ class Record:
     @property
     def cycles(self) -> pd.Series:
         """Each battery's equivalent full cycles: the energy that it gives, over `max_e_mwh`."""
-        own = columns_of(self.setpoints).positions("storage", "p_mw", self.net.storage.index)
-        given_mwh = -self.hours * self.setpoints.to_numpy()[:, own].clip(max=0).sum(axis=0)
+        columns = columns_of(self.setpoints).positions("storage", "p_mw", self.net.storage.index)
+        given_mwh = -self.hours * self.setpoints.to_numpy()[:, columns].clip(max=0).sum(axis=0)
         capacity = self.net.storage.max_e_mwh
         return (given_mwh / capacity.where(capacity > 0)).fillna(0.0).rename("cycles") + 0.0
 
@@ -215,11 +204,11 @@ class Record:
     @cached_property
     def case(self) -> Case:
         """The solver's view of the net, for the explanations that need it."""
-        if solved := vars(self).get("solved"):
-            return solved
+        if self.solved and self.solved.net is self.net and self.solved.profiles is self.profiles:
+            return self.solved
         with collect(quiet=True):
             case = Case(self.net, self.profiles, settings_of(self.settings))
-            _ = case.fleet
+            _ = case.fleet  # built here, so that its notes are not printed again
         return case
 
     @cached_property
@@ -232,9 +221,7 @@ class Record:
     @property
     def tap_positions(self) -> pd.DataFrame:
         """The setpoints of the tap changers."""
-        groups = columns_of(self.setpoints).by_element.items()
-        own = [i for (_, name), (positions, _) in groups if name == "tap_pos" for i in positions]
-        return self.setpoints.iloc[:, own]
+        return self.setpoints.loc[:, self.setpoints.columns.astype(str).str.endswith(".tap_pos")]
 
     @cached_property
     def curtailed_mwh(self) -> float:
@@ -264,7 +251,10 @@ class Record:
 
     @cached_property
     def bills(self) -> pd.DataFrame:
-        """Each prosumer's bill: idle, alone with no regard for the grid, and as scheduled."""
+        """Each prosumer's bill: idle, alone with no regard for the grid, and as scheduled.
+
+        The first use solves each prosumer's problem alone.
+        """
         market, meters = self.case.fleet.market, self.after.meters
         alone = market.bills_eur(selfish(market)).sum(axis=1)
         return meters[["bus"]].assign(
@@ -279,27 +269,13 @@ class Record:
         """An estimate of the batteries to add so that no violation remains.
 
         Columns are `bus`, `max_p_mw`, `max_e_mwh` and `soc_percent`. It has no rows if nothing is
-        violated, or if no storage was found that would do.
+        violated, or if no storage was found that would do. The first use solves linear programmes.
         """
-        from hadmm_pp.results.storage_advice import Budget, extra_storage  # loads scipy.optimize
-
-        batteries = self._storage_within_budget
-        if batteries is None and len(self.violations):
-            batteries = extra_storage(self.case, self.series[1], Budget())
-        return pd.DataFrame(columns=STORAGE_COLUMNS) if batteries is None else batteries
-
-    @cached_property
-    def _storage_within_budget(self) -> pd.DataFrame | None:
-        if self.status != "infeasible" or self.prices is None:
-            return None
-        from hadmm_pp.results.storage_advice import UNASKED, extra_storage
-
-        return extra_storage(self.case, self.series[1], UNASKED)
-
-    @property
-    def suggests_storage(self) -> bool:
-        """Whether `extra_storage` is worked out within the budget that `save` gives it."""
-        return self._storage_within_budget is not None
+        batteries, no_budget = None, storage_advice.Budget()
+        if len(self.violations):
+            batteries = storage_advice.extra_storage(self.case, self.series[1], no_budget)
+        columns = storage_advice.STORAGE_COLUMNS
+        return pd.DataFrame(columns=columns) if batteries is None else batteries
 
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds."""

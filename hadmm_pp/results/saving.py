@@ -3,11 +3,11 @@
 import json
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandapower as pp
 import pandas as pd
@@ -27,45 +27,43 @@ from hadmm_pp.model.notes import collect, restored
 from hadmm_pp.model.termination import Termination
 from hadmm_pp.results.prices import BINDING_COLUMNS, NodalPrices
 from hadmm_pp.results.record import VERDICTS, Record, settings_of
-from hadmm_pp.results.state import STORAGE_COLUMNS, GridState
+from hadmm_pp.results.state import GridState
+from hadmm_pp.results.storage_advice import STORAGE_COLUMNS
 
 _SUMMARY, _NET, _TABLES = "summary.json", "scheduled_net.json", "tables.zip"
 REPORT = "report.html"
-_CSV: dict[str, Callable[[Record], pd.DataFrame | None]] = {
-    "setpoints.csv": lambda r: r.setpoints,
-    "violations.csv": lambda r: r.violations,
-    "bills.csv": lambda r: r.bills,
-    "curtailment.csv": lambda r: r.curtailment,
-    "binding_limits.csv": lambda r: r.binding_limits,
-    "nodal_prices.csv": lambda r: r.prices.total.add_prefix("bus.") if r.prices else None,
-    "extra_storage.csv": lambda _: None,  # `Result.save` adds it once the schedule is safe
-    "scheduled_profiles.csv": lambda r: with_units(r.profiles, r.currency),
-}
-# The columns of the tables that a run may lack.
-_HEADERS = {
-    "binding_limits.csv": BINDING_COLUMNS,
-    "nodal_prices.csv": ["time"],
-    "extra_storage.csv": STORAGE_COLUMNS,
-}
+_R = TypeVar("_R", bound=Record)
+
+
+def _csv_tables(result: Record) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each CSV file and its table. One that a run lacks is a header, so no older one survives."""
+    yield "setpoints.csv", result.setpoints
+    yield "violations.csv", result.violations
+    yield "bills.csv", result.bills
+    yield "curtailment.csv", result.curtailment
+    binding, prices = result.binding_limits, result.prices
+    yield "binding_limits.csv", _header(BINDING_COLUMNS) if binding is None else binding
+    yield "nodal_prices.csv", prices.total.add_prefix("bus.") if prices else _header(["time"])
+    yield "extra_storage.csv", _header(STORAGE_COLUMNS)  # `Result.save` fills it in afterwards
+    yield "scheduled_profiles.csv", with_units(result.profiles, result.currency)
+
+
+def _header(columns: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(columns=columns)
 
 
 def write_result(
     result: Record, folder: Path, meanwhile: Callable[[], None] = lambda: None
 ) -> None:
-    """Write all but the report, which can be made `meanwhile`.
-
-    A table that a run lacks is a header, so no older one survives.
-    """
+    """Write all but the report, which can be made `meanwhile`."""
     with ThreadPoolExecutor(1, "hadmm_pp-writer") as writer:
         # Most of this work is free of the interpreter lock. pandas is not safe for two threads,
         # so the writer gets frames of its own, on the same numbers.
         frames = {name: table.copy(deep=False) for name, table in _tables(result).items()}
         jobs = [writer.submit(write_archive, frames, folder / _TABLES)]
-        for name, table_of in _CSV.items():
-            found = table_of(result)
-            own = pd.DataFrame(columns=_HEADERS[name]) if found is None else found.copy(deep=False)
-            index = own.index.name is not None
-            jobs.append(writer.submit(write_csv, own, folder / name, index=index))
+        for name, table in _csv_tables(result):
+            frame, index = table.copy(deep=False), table.index.name is not None
+            jobs.append(writer.submit(write_csv, frame, folder / name, index=index))
         _write_net(result, folder / _NET)
         write_json(result.summary(), folder / _SUMMARY)
         meanwhile()
@@ -82,16 +80,17 @@ def _write_net(result: Record, path: Path) -> None:
 
 
 def _tables(holder: Any, prefix: str = "") -> dict[str, pd.DataFrame]:
-    found = {}
+    """The tables among a dataclass's fields, by their path in the archive."""
+    tables = {}
     for field in fields(holder):
         value = getattr(holder, field.name)
         if isinstance(value, pd.DataFrame):
-            found[prefix + field.name] = value
+            tables[prefix + field.name] = value
         elif isinstance(value, pd.DatetimeIndex):
-            found[prefix + field.name] = pd.DataFrame({"time": value})
+            tables[prefix + field.name] = pd.DataFrame({"time": value})
         elif isinstance(value, GridState | NodalPrices):
-            found |= _tables(value, f"{field.name}/")
-    return found
+            tables |= _tables(value, f"{field.name}/")
+    return tables
 
 
 def _read_summary(path: Path) -> dict[str, Any]:
@@ -111,8 +110,8 @@ def _read_summary(path: Path) -> dict[str, Any]:
     return summary
 
 
-def read_result(folder: str | os.PathLike[str]) -> dict[str, Any]:
-    """The fields of a saved record. The files are read as data only."""
+def read_result(folder: str | os.PathLike[str], build: Callable[[dict[str, Any]], _R]) -> _R:
+    """A saved record, which `build` makes from its fields. The files are read as data only."""
     folder = Path(folder)
     if not (folder / _SUMMARY).is_file():
         raise InputError(f"{folder} is not the folder of a saved result: it has no {_SUMMARY}")
@@ -120,7 +119,7 @@ def read_result(folder: str | os.PathLike[str]) -> dict[str, Any]:
     with collect(quiet=True):
         net = stored_copy(read_grid(folder / _NET))
     try:
-        return _assembled(summary, tables, net)
+        return build(_assembled(summary, tables, net))
     except (KeyError, TypeError, ValueError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"the result in {folder} is damaged: {cause}") from error
@@ -158,7 +157,7 @@ def _assembled(
         raise ValueError("the notes must be a list, and the settings an object")
     if not parts["after"]["vm_pu"].columns.isin(net.bus.index).all():
         raise ValueError(f"{_NET} is another grid than that of {_TABLES}")
-    settings_of(summary["settings"])
+    settings_of(summary["settings"])  # refuses those that cannot be used
     before, after = (
         GridState(
             **parts[name], **{k: float(summary[name][k]) for k in ("objective_eur", "losses_mwh")}

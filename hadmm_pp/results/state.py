@@ -14,8 +14,6 @@ from hadmm_pp.model.arrays import sum_by
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.results.episodes import connection_runs, grid_runs, ranked
 
-STORAGE_COLUMNS = ["bus", "max_p_mw", "max_e_mwh", "soc_percent"]  # of the batteries to add
-
 
 def extremes(tables: Mapping[str, Any]) -> pd.DataFrame:
     """At each step: the lowest and highest voltage, and each kind of branch's highest loading.
@@ -24,13 +22,13 @@ def extremes(tables: Mapping[str, Any]) -> pd.DataFrame:
     """
     by_phase, loading = tables.get("vm_pu_by_phase"), tables["loading_percent"]
     vm_pu = (tables["vm_pu"] if by_phase is None else by_phase).to_numpy()
-    found = {"min_vm_pu": vm_pu.min(axis=1), "max_vm_pu": vm_pu.max(axis=1)}
+    columns = {"min_vm_pu": vm_pu.min(axis=1), "max_vm_pu": vm_pu.max(axis=1)}
     for element in loading.columns.unique("element"):
-        found[f"max_{element}_loading_percent"] = loading[element].to_numpy().max(axis=1)
+        columns[f"max_{element}_loading_percent"] = loading[element].to_numpy().max(axis=1)
     for name in ("unbalance_percent", "neutral_ka"):
         if tables.get(name) is not None:
-            found[f"max_{name}"] = tables[name].to_numpy().max(axis=1, initial=0)
-    return pd.DataFrame(found, loading.index)
+            columns[f"max_{name}"] = tables[name].to_numpy().max(axis=1, initial=0)
+    return pd.DataFrame(columns, loading.index)
 
 
 def grid_tables(flows: Flows, values: GridValues) -> dict[str, pd.DataFrame]:
@@ -87,10 +85,12 @@ class GridState:
     def of(cls, case: Case, dispatch: Dispatch, flows: Flows, taps_eur: float = 0.0) -> "GridState":
         fleet, network, meters = case.fleet, case.network, case.fleet.prosumers.table
         market, hours = fleet.market, fleet.market.hours
-        values, own_limits = case.values(flows), []
+        values = case.values(flows)
+        episodes = grid_runs(values, hours)
         if market.connection:
             metered = market.powers(dispatch)["meter"]
-            own_limits = connection_runs(market.connection, meters, metered, values.time, hours)
+            episodes += connection_runs(market.connection, metered, values.time, hours)
+        # Voltage-dependent loads are billed for what they draw, not for their nominal power.
         if (further := fleet.prosumers.further_mw(network, fleet.series, flows)).any():
             market = replace(
                 market,
@@ -107,7 +107,7 @@ class GridState:
         return cls(
             terms=pd.DataFrame(list(terms.values()), pd.Index(terms, name="term"), ["eur"]),
             p_mw=pd.DataFrame(power.T, values.time, pd.Index(network.root_buses, name="bus")),
-            violations=ranked(grid_runs(values, hours) + own_limits),
+            violations=ranked(episodes),
             meters=pd.DataFrame(bills, pd.Index(meters.name, name="prosumer", dtype=object)),
             objective_eur=sum(terms.values()),
             losses_mwh=losses_mwh,

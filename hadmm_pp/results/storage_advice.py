@@ -31,9 +31,9 @@ from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.interrupt import interrupted
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW
-from hadmm_pp.results.state import STORAGE_COLUMNS
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 
+STORAGE_COLUMNS = ["bus", "max_p_mw", "max_e_mwh", "soc_percent"]
 _MARGIN = 1.1  # on the sizes, so that a schedule has some room
 _MOST_ROUNDS = 40
 _MOST_PERIODS = 100  # a longer horizon has several steps in each
@@ -95,10 +95,11 @@ def _periods(violation: Floats) -> tuple[Ints, Floats]:
 
 
 class _Sizing:
-    """The sites are buses. Their batteries' power is `[site, step]`."""
+    """The rounds of the search. A site is a bus that may get a battery; power is `[site, step]`."""
 
     def __init__(self, case: Case, series: NetSeries, budget: Budget) -> None:
-        self._case, self._series, self._left = case, series, budget
+        self._case, self._series, self._budget = case, series, budget
+        self._node_steps = self._coefficients = 0
         self._deadline = clock.now() + budget.seconds
         self._spend(products=_PER_POWER_FLOW)
         flows, meters = case.powerflow.solve(series), case.fleet.prosumers
@@ -115,15 +116,12 @@ class _Sizing:
         self._sites: Ints = buses[(beyond > TOLERANCE).any(axis=1)]
 
     def _spend(self, products: int = 0, coefficients: int = 0) -> None:
-        network, left = self._case.network, self._left
-        size = network.nodes * network.phases * len(self._series.time)
-        left = self._left = Budget(
-            left.node_steps - products * size, left.coefficients - coefficients
-        )
-        if (
-            min(left.node_steps, left.coefficients, self._deadline - clock.now()) < 0
-            or interrupted()
-        ):
+        """Count some work, and raise `_Spent` if it is beyond the budget."""
+        network, budget = self._case.network, self._budget
+        self._node_steps += products * network.nodes * network.phases * len(self._series.time)
+        self._coefficients += coefficients
+        too_much = self._node_steps > budget.node_steps or self._coefficients > budget.coefficients
+        if too_much or clock.now() > self._deadline or interrupted():
             raise _Spent
 
     def _connection_room(self, buses: Ints) -> tuple[Floats, Floats]:
@@ -136,7 +134,7 @@ class _Sizing:
         return -exports - drawn, imports - drawn
 
     def _places(self, buses: Ints) -> Ints:
-        """Their nodes in the linear grid."""
+        """The nodes of some buses in the linear grid."""
         network = self._case.network
         return network.circuit.reduced.place[network.node_of_bus[buses].to_numpy()]
 
@@ -168,9 +166,9 @@ class _Sizing:
     def _constraints(
         self, rows: list[int], quantities: Complexes, power_mw: Floats
     ) -> Iterator[tuple[Hashable, Floats, Floats, Floats]]:
-        """A name, `slope[site, step]`, and bounds on its product with the power at each step.
+        """Each constraint's name, `slope`, `low` and `high`: `low <= sum(slope * power) <= high`.
 
-        They are exact at `power_mw`, which gave these quantities.
+        The sum is over the sites, at each step. It is exact at `power_mw`, which gave `quantities`.
         """
         least, most = self._connection_room(self._sites)
         for site in np.flatnonzero((np.isfinite(least) | np.isfinite(most)).any(axis=1)):
@@ -213,14 +211,12 @@ class _Sizing:
     def _sized(
         self, slope: sparse.csr_array, low: Floats, high: Floats
     ) -> tuple[Floats, Floats] | None:
-        """Each site's power by step, and its energy at the start and after each period."""
+        """Solve the programme for each site's power by step, and its energy between the periods."""
         sites, periods = len(self._sites), self._period[-1] + 1
         each, one = sparse.eye_array(sites), sparse.eye_array(sites * periods)
         hours = np.tile(self._series.hours * np.bincount(self._period, self._shape), sites)
         efficiency = DEFAULT_EFFICIENCY_PERCENT / 100
-        change = sparse.eye_array(periods, periods + 1, k=1) - sparse.eye_array(
-            periods, periods + 1
-        )
+        change = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(periods, periods + 1))
         start_less_end = sparse.csr_array(([1.0, -1.0], ([0, 0], [0, periods])), (1, periods + 1))
         rating, capacity = (-sparse.kron(each, np.ones((n, 1))) for n in (periods, periods + 1))
         charged, given = (sparse.diags_array(hours * x) for x in (efficiency, 1 / efficiency))
@@ -245,14 +241,14 @@ class _Sizing:
             return None
         flows, energy, _ = np.split(answer.x, [2 * sites * periods, -2 * sites])
         charging, discharging = flows.reshape(2, sites, periods)
-        return (charging - discharging)[:, self._period] * self._shape, energy.reshape(
-            sites, periods + 1
-        )
+        power_mw = (charging - discharging)[:, self._period] * self._shape
+        return power_mw, energy.reshape(sites, periods + 1)
 
     def _confirmed(self, power_mw: Floats) -> Bools | None:
-        """Marks the sites to keep, if AC power flow agrees. If not, it narrows the limits.
+        """Which sites to keep, if AC power flow keeps the limits under this power.
 
-        Tiny sites are dropped if half of the others' margin can replace them.
+        Tiny sites are dropped if half of the others' margin can replace them. If a limit is still
+        violated, it is narrowed for the next round, and the answer is None.
         """
         added, rating = AddedStorage(self._case, self._sites), np.abs(power_mw).max(axis=1)
         least, most = self._connection_room(self._sites)

@@ -30,19 +30,18 @@ class Chargers:
     def power_mw(self, *frames: pd.DataFrame) -> Floats:
         """`[place, step]`. A session follows the first frame that has it, or charges on arrival."""
         series, index = self._series, self._series.net[_TABLE].index
-        power = np.zeros((len(self.net[_TABLE]), len(series.time)))
+        steps = len(series.time)
+        power = np.zeros((len(self.net[_TABLE]), steps))
         unset = np.ones(len(index), bool)
         for frame in frames:
             position = columns_of(frame).positions(_TABLE, "p_mw", index)
             rows = np.flatnonzero(unset & (position >= 0))
-            unset[rows] = False
-            values = frame.to_numpy(float).T if len(rows) else power[:0]
-            for block in row_blocks(len(rows), len(frame)) if len(rows) else ():
-                np.add.at(power, self._place[rows[block]], values[position[rows[block]]])
+            if len(rows):
+                unset[rows], values = False, frame.to_numpy(float).T
+                for block in row_blocks(len(rows), len(frame)):
+                    np.add.at(power, self._place[rows[block]], values[position[rows[block]]])
         place = np.where(unset, self._place, -1)
-        return power + self._sessions.on_arrival_mw(
-            series.hours, len(series.time), place, len(power)
-        )
+        return power + self._sessions.on_arrival_mw(series.hours, steps, place, len(power))
 
 
 def without_sessions(frame: pd.DataFrame) -> pd.DataFrame:

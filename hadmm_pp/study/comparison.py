@@ -27,10 +27,9 @@ from hadmm_pp.study.result import Result
 
 def _balanced(case: Case) -> Case:
     """The same devices on the balanced grid."""
+    settings = replace(case.settings, phases=1, max_unbalance_percent=None)
     with collect(quiet=True):
-        return Case(
-            case.net, case.profiles, replace(case.settings, phases=1, max_unbalance_percent=None)
-        )
+        return Case(case.net, case.profiles, settings)
 
 
 def _balanced_schedule(case: Case) -> Dispatch:
@@ -79,13 +78,12 @@ def compare_models(
     grid, power = linearize(flows), case.powerflow.operation(given).power_beyond(flows.operation)
     means = {key: v.mean(axis=1, keepdims=True) + 0 * v for key, v in idle.cells.items()}
     heads = np.array(list(heads_of(case)), np.int64)
-    changes = {
-        "own subtree": SensitivityOperator(own_subtree(grid, heads, 0 * power)).change(power),
-        "one Jacobian": SensitivityOperator(
-            linearize(case.powerflow.solve(replace(idle, cells=means)))
-        ).change(power),
-        "Jacobian by step": SensitivityOperator(grid).change(power),
+    grids = {
+        "own subtree": own_subtree(grid, heads, 0 * power),
+        "one Jacobian": linearize(case.powerflow.solve(replace(idle, cells=means))),
+        "Jacobian by step": grid,
     }
+    changes = {model: SensitivityOperator(each).change(power) for model, each in grids.items()}
     rows: dict[str, dict[float, dict[str, float]]] = {model: {} for model in changes}
     for scale in map(float, scales):
         cells = {k: (1 - scale) * idle.values(*k) + scale * v for k, v in given.cells.items()}
@@ -98,9 +96,8 @@ def compare_models(
             )
             continue
         for model, change in changes.items():
-            predicted = GridValues.of_rows(
-                case.network, idle.time, values_of(flows, grid.offset + scale * change)
-            )
+            values = values_of(flows, grid.offset + scale * change)
+            predicted = GridValues.of_rows(case.network, idle.time, values)
             rows[model][scale] = errors(case.network, predicted.phase_table(), ac.phase_table())
     if result.predicted is not None:
         after = values_table(result.after.vm_pu, result.after.loading_percent)
@@ -110,7 +107,7 @@ def compare_models(
         balanced = _balanced(case).powerflow.values(given).table()
         each = balanced[phases.columns.droplevel("phase")].set_axis(phases.columns, axis=1)
         rows["balanced AC"] = {1.0: errors(case.network, each, phases)}
-    flat = {(model, scale): row for model, own in rows.items() for scale, row in own.items()}
+    flat = {(model, scale): row for model in rows for scale, row in rows[model].items()}
     labels = pd.MultiIndex.from_tuples(flat, names=["model", "scale"])
     return pd.DataFrame(list(flat.values()), labels)
 
@@ -143,8 +140,8 @@ def compare_strategies(result: Result) -> pd.DataFrame:
         tried["balanced schedule"] = lambda: (case, _balanced_schedule(case))
     for name, strategy in tried.items():
         try:
-            own, dispatch = strategy()
-            state = GridState.of(own, dispatch, own.flows(dispatch))
+            varied, dispatch = strategy()
+            state = GridState.of(varied, dispatch, varied.flows(dispatch))
         except PowerFlowError as error:
             note("strategy_diverges", f"the strategy {name} has no figures, since {error}")
             rows[name] = {}

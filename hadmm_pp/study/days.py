@@ -158,9 +158,8 @@ class _Period:
             digest.update(frame.to_numpy().tobytes() + repr(list(frame.index)).encode())
         digest.update(around.sessions.to_csv().encode())
         if carries or name in self.follower:
-            digest.update(
-                repr(min(end_of(case.profiles.index), end_of(around.profiles.index))).encode()
-            )
+            end = min(end_of(case.profiles.index), end_of(around.profiles.index))
+            digest.update(repr(end).encode())
         return _Day(
             name=name,
             stamp={"format_version": FORMAT_VERSION, "sha256": digest.hexdigest()},
@@ -178,6 +177,7 @@ class _Period:
 def _each_day(
     period: _Period, folder: PeriodFolder, workers: int | None, scheduler: "str | Client | None"
 ) -> _Summaries:
+    """Each day's summary, as it is found in the folder or else solved and saved."""
     waiting = deque[_Day]()
 
     def kept_from(name: str | None, after: str | None) -> _Summaries:
@@ -222,7 +222,7 @@ def _note_how_days_join(period: _Period, carry_charge: bool) -> None:
 
 
 def _repeat_notes(summaries: dict[str, dict[str, Any]], said: list[str]) -> None:
-    """Those of the days. What one leaves to the next is no assumption of the period."""
+    """Repeat the days' notes, except those on charging that the next or last day takes over."""
     for number, summary in enumerate(summaries.values(), start=1):
         known = {*said}
         if number > 1 and summary["status"] != "infeasible":

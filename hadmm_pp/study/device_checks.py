@@ -1,7 +1,6 @@
 """Where a schedule asks of a device what it cannot do."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from hadmm_pp.model.errors import some
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.results.episodes import Runs, runs
+from hadmm_pp.results.episodes import runs
 from hadmm_pp.study.replay import Replay
 
 _CELLS = 500_000  # sessions times steps that are judged at once
@@ -28,6 +27,7 @@ _ROUNDING = 1e-9
 # A limit's name, the values `[element, step]`, 1 for an upper bound or -1 for a lower one, that
 # bound, and the size that the tolerance is a share of.
 _Check = tuple[str, Floats, int, Floats, Floats]
+_Runs = Iterator[pd.DataFrame]
 
 
 def _size(*bounds: Floats) -> Floats:
@@ -70,14 +70,13 @@ def _curtailment_checks(
 ) -> Iterator[_Check]:
     available, delivered = (-series.consumption(table, phase).real for series in (idle, given))
     column = "p_mw" if phase is None else f"p_{NAMES[phase]}_mw"
-    least = column_of(idle.net[table], f"min_{column}", 0.0).clip(min=0)[:, None] * idle.weight(
-        table
-    )
+    stated = column_of(idle.net[table], f"min_{column}", 0.0).clip(min=0)
+    least = stated[:, None] * idle.weight(table)
     yield f"available_{column}", delivered, 1, np.maximum(available, 0), _size(available)
     yield f"min_{column}", delivered, -1, np.minimum(available, least), _size(available)
 
 
-def _judged(series: NetSeries, table: str, rows: Ints, checks: Iterable[_Check]) -> Iterator[Runs]:
+def _judged(series: NetSeries, table: str, rows: Ints, checks: Iterable[_Check]) -> _Runs:
     index = series.net[table].index.to_numpy()[rows]
     for limit, values, side, bound, size in checks:
         unit = side * TOLERANCE / (DEVICE_SHARE * size[rows] + _ROUNDING)
@@ -86,7 +85,7 @@ def _judged(series: NetSeries, table: str, rows: Ints, checks: Iterable[_Check])
 
 def store_runs(
     series: NetSeries, table: str, model: Physics, rows: Ints, settings: Settings
-) -> Iterator[Runs]:
+) -> _Runs:
     """The `runs` of the limits on power and energy, for some rows of a table of devices."""
     # A store that cannot make up for its self-discharge need only end as full as it can.
     lenient = np.full(len(model.start_mwh), not KINDS[table].need)
@@ -95,7 +94,7 @@ def store_runs(
     return _judged(series, table, rows, _store_checks(model, series.values(table, "p_mw"), lenient))
 
 
-def _session_runs(replay: Replay, rows: Ints) -> Iterator[Runs]:
+def _session_runs(replay: Replay, rows: Ints) -> _Runs:
     """Outside the steps that are judged, a session may get whatever its charger can give there."""
     table, settings = VEHICLE.table, Settings(open_ended=True)
     size, gained, left = max(_CELLS // len(replay.time), 1), [], []
@@ -109,23 +108,20 @@ def _session_runs(replay: Replay, rows: Ints) -> Iterator[Runs]:
         before, until = (sessions.plugged_h(h) for h in (0.0, series.hours * len(series.time)))
         early, late = before > 0, until < sessions.plugged_h(np.inf)
         held = model.energy_mwh(power)[:, -1]
-        gained.append(
-            pd.Series(model.start_mwh - sessions.arrival_mwh, index)[early & (before < until)]
-        )
-        left.append(pd.Series(sessions.departure_mwh - held, index)[late & (before < until)])
+        present = before < until
+        gained.append(pd.Series(model.start_mwh - sessions.arrival_mwh, index)[early & present])
+        left.append(pd.Series(sessions.departure_mwh - held, index)[late & present])
     if len(rows):
         gained_mwh = pd.concat(gained)
         note_charged_before(gained_mwh[gained_mwh > 1e-6], unchecked=True)
         note_charged_after(pd.concat(left), unchecked=True)
 
 
-def device_runs(
-    replay: Replay, idle: NetSeries, given: NetSeries, settings: Settings
-) -> Iterator[Runs]:
+def device_runs(replay: Replay, idle: NetSeries, given: NetSeries, settings: Settings) -> _Runs:
     """The `runs` of every limit of the devices that the schedule names."""
-    judged = partial(_judged, given)
 
     def named(table: str, column: str, names: set[str]) -> Ints:
+        """The active rows whose column is among the names. Inactive ones with power get a note."""
         index = rows_of(replay.net, table).index
         rows = np.flatnonzero([f"{table}.{i}.{column}" in names for i in index])
         dead = np.setdiff1d(rows, replay.active(table))
@@ -153,12 +149,12 @@ def device_runs(
             ("min_p_mw", power, -1, fixed, _size(fixed)),
             ("max_p_mw", power, 1, fixed, _size(fixed)),
         ]
-        yield from judged(table, rows[~scheduled], checks)
+        yield from _judged(given, table, rows[~scheduled], checks)
 
     chosen, storage = set(replay.setpoints.columns), given.net.storage
     for table, phase in (("sgen", None), *(("asymmetric_sgen", k) for k in range(3))):
         checks = _curtailment_checks(idle, given, table, phase)
-        yield from judged(table, replay.active(table), checks)
+        yield from _judged(given, table, replay.active(table), checks)
     size = _size(idle.consumption("sgen").real)
     battery = _size(
         *(storage[[c]].to_numpy(float) * given.weight("storage") for c in ("min_p_mw", "max_p_mw"))
@@ -167,5 +163,5 @@ def device_runs(
         rating, *others = _inverter_checks(given, table, most_mw, settings.min_power_factor)
         reactive, active = named(table, "q_mvar", chosen), replay.active(table)
         stated = active[column_of(given.net[table], "sn_mva", 0.0)[active] > 0]
-        yield from judged(table, np.union1d(reactive, stated), [rating])
-        yield from judged(table, reactive, others)
+        yield from _judged(given, table, np.union1d(reactive, stated), [rating])
+        yield from _judged(given, table, reactive, others)

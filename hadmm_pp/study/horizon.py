@@ -37,7 +37,7 @@ _OUT_OF_BUDGET = (Termination.TIME_LIMIT, Termination.INTERRUPTED, Termination.I
 
 
 def charged_tables(net: pp.pandapowerNet) -> list[str]:
-    """Those whose rows have a `soc_percent`."""
+    """The net's tables of batteries and heat stores, whose rows have a `soc_percent`."""
     return [t for t, kind in KINDS.items() if not kind.sessions and len(rows_of(net, t))]
 
 
@@ -74,7 +74,10 @@ class _Schedule:
 
 
 class Horizon:
-    """Schedules a case. `start_mwh` is what its vehicles hold at first, if that is known."""
+    """Schedules a case. `start_mwh` is what its vehicles hold at first, if that is known.
+
+    `_early` are the stays that the horizon's start cuts, and `_late` those that its end cuts.
+    """
 
     def __init__(
         self,
@@ -138,9 +141,11 @@ class Horizon:
         return self._reported(_Schedule.of(case, self._scheduler), plan)
 
     def _plan_across(self, cut: pd.Timestamp) -> _Schedule | None:
-        """That of the days around a cut, each of which ends with the charge that it began with."""
+        """A plan of the days around a cut, each of which ends with its starting charge."""
         time, days = self._around.profiles.index, days_around(self._around.times, cut)
-        if time[0] < cut < end_of(time) and days not in self._plans:
+        if not time[0] < cut < end_of(time):
+            return None
+        if days not in self._plans:
             around, self._plans[days] = self._around.days(*days), None
             net, cuts = around.net_like(self._case.net), midnights(around.profiles.index)
             for table in charged_tables(net):
@@ -149,10 +154,10 @@ class Horizon:
                 self._plans[days] = self._planned(
                     net, around.profiles, cuts, cyclic=True, end_soc_percent=None
                 )
-        return self._plans.get(days) if time[0] < cut < end_of(time) else None
+        return self._plans[days]
 
     def _plan_ahead(self, carried_until: pd.Timestamp | None) -> _Schedule:
-        """That of the horizon and the days until its vehicles have left, or else of it alone."""
+        """A plan that runs on until the vehicles have left, if those days can be planned."""
         time = self._case.profiles.index
         last = time[-1].date() + DAY * bool(carried_until)
         if len(self._late):
@@ -195,7 +200,7 @@ class Horizon:
             return Case(net, case.profiles, case.settings, PowerFlow(case.network.varied(net)))
 
     def _reaches_its_end(self, case: Case) -> bool:
-        """Two plans may not agree on a session that both ends of the horizon cut."""
+        """Whether the vehicles can reach their end energy from a start that another plan set."""
         if END not in case.net[_TABLE]:
             return True
         missed = case.fleet.physics[_TABLE].end_mwh - case.net[_TABLE][END]
@@ -211,10 +216,8 @@ class Horizon:
             active = rows.index[case.fleet.store_rows[_TABLE]]
             gained = schedule.held_mwh(_TABLE, self._begin) - sessions.arrival_mwh
             left = sessions.departure_mwh - schedule.held_mwh(_TABLE, self._end)
-            gained, left = (
-                gained[self._early.index.intersection(active)],
-                left[self._late.index.intersection(active)],
-            )
+            gained = gained[self._early.index.intersection(active)]
+            left = left[self._late.index.intersection(active)]
             # A verdict against the limits holds only for the energy that it started from.
             is_open = (gained.abs() > 1e-6).any() and not self._start_is_checked
             note_charged_before(gained, unchecked=is_open or outcome.status == "infeasible")

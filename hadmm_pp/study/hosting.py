@@ -63,7 +63,10 @@ def _steps(start: float, ratio: float) -> Iterator[float]:
 
 
 def _boundary(holds: Callable[[float], bool], start: float, harder: float) -> float:
-    """Bisect for the extreme multiple that keeps the limits. Times `harder`, one stresses more."""
+    """Bisect for the extreme multiple that keeps the limits.
+
+    Multiplying by `harder` stresses the grid more: it is above 1 for PV, and below 1 for batteries.
+    """
     good, bad = start, None
     if not holds(start):
         # Usually an easier multiple holds. But PV can also lift a voltage that is too low.
@@ -92,7 +95,7 @@ def _boundary(holds: Callable[[float], bool], start: float, harder: float) -> fl
 
 
 def _runs_all_night(power_mw: Floats, hours: float) -> Bools:
-    """Whether each generator lacks a night in some 24 hours, on whatever clock."""
+    """Whether each generator has some 24 hours without the dark hours of a night, so is no PV."""
     steps = math.ceil(24 / hours)
     days = power_mw.shape[1] // steps
     dark = power_mw <= _DARK * power_mw.max(axis=1, keepdims=True)

@@ -18,10 +18,11 @@ def note_idle_batteries(result: Record) -> None:
     batteries = result.net.storage[controllable(result.net, "storage")]
     if batteries.empty:
         return
-    own = columns_of(result.setpoints).positions("storage", "p_mw", batteries.index)
+    columns = columns_of(result.setpoints).positions("storage", "p_mw", batteries.index)
     power = result.setpoints.to_numpy()
     rating = np.fmax(numbers(batteries, "max_p_mw"), -numbers(batteries, "min_p_mw"))
-    if (np.maximum(power.max(axis=0), -power.min(axis=0))[own] <= _IDLE_SHARE * rating).all():
+    largest_mw = np.maximum(power.max(axis=0), -power.min(axis=0))[columns]
+    if (largest_mw <= _IDLE_SHARE * rating).all():
         note("batteries_idle", f"the batteries stay idle: {_reason(result, batteries, rating)}")
 
 

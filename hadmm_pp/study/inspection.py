@@ -19,7 +19,7 @@ _COUNTED = ("bus", "line", "trafo", "trafo3w", "load", "sgen", "gen")
 def inspection(
     net: pp.pandapowerNet, profiles: object, options: dict[str, Any], every_prosumer: bool
 ) -> Iterator[str]:
-    """Text in parts, so that all before an error is still shown."""
+    """The description in parts, so that those before an error are still shown."""
     case = Case.of(net, profiles, options)
     meters = prosumers(case.network)
     tree = aggregators(case.network, meters)[0]
@@ -36,10 +36,10 @@ def inspection(
     )
 
     fleet = case.fleet
-    found = episodes(case.values(case.flows(fleet.idle)), fleet.market.hours)
+    violations = episodes(case.values(case.flows(fleet.idle)), fleet.market.hours)
     period = f"{len(case.profiles)} steps from {case.profiles.index[0]:%Y-%m-%d %H:%M}"
-    verdict = "limits are violated" if len(found) else "every limit is kept"
+    verdict = "limits are violated" if len(violations) else "every limit is kept"
     period += ", by phase" if case.network.phases > 1 else ""
     yield f"without control, {period}: {verdict}"
-    yield from (f"  {line}" for line in describe(found))
+    yield from (f"  {line}" for line in describe(violations))
     yield "nothing stands in the way of a run"

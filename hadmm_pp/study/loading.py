@@ -2,7 +2,6 @@
 
 import os
 
-from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.results.saving import read_result
 from hadmm_pp.study.result import Result
@@ -22,8 +21,4 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     Raises:
         InputError: The folder holds no result, a damaged one, or one of a later format.
     """
-    found = read_result(folder)
-    try:
-        return (Simulation if "windows" in found else Result)(**found)
-    except TypeError as error:
-        raise InputError(f"the result in {folder} is damaged: {error}") from error
+    return read_result(folder, lambda data: (Simulation if "windows" in data else Result)(**data))

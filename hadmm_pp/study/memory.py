@@ -44,7 +44,7 @@ def available_bytes() -> float:
 def check_memory(
     net: pp.pandapowerNet, steps: int, phases: int | None, on_cluster: bool = False
 ) -> None:
-    """`on_cluster` says that the workers' memory need not be this machine's."""
+    """Refuse a schedule that cannot fit. `on_cluster`, only the caller's part must fit here."""
     need, room = needed_bytes(net, steps, phases or 1), available_bytes()
     need = need // _OVER_CALLER if on_cluster else need
     if need > room:
@@ -56,7 +56,7 @@ def check_memory(
 
 
 def check_made_up_period(net: pp.pandapowerNet, day: str | date | None, phases: int | None) -> None:
-    """The same for SimBench's or synthetic quarter hours, which take long to make themselves."""
+    """`check_memory` before SimBench's or synthetic profiles are made, since that takes long."""
     if day is None:
         return
     check_net(net)

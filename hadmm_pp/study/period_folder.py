@@ -25,8 +25,9 @@ def worst_status(statuses: pd.Series) -> str:
 
 
 class PeriodFolder:
-    """It never mixes two runs: as the first new day arrives, all that was not `kept` leaves.
+    """A period's folder, which never mixes the days of two runs.
 
+    When the first new day is saved, every earlier day that `kept` has not confirmed is removed.
     A day's `stamp` is a digest of all that its result depends on.
     """
 
@@ -98,7 +99,7 @@ class PeriodFolder:
 
 
 def _join_setpoints(paths: list[Path], folder: Path) -> None:
-    """Day by day, to spare memory. A session has no power on the days that lack its column."""
+    """Join the days' files one at a time, to spare memory. A column that a day lacks is zero."""
     names: dict[bytes, None] = {}
     for path in paths:
         with path.open("rb") as file:

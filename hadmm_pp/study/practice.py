@@ -30,7 +30,7 @@ def _flexible(case: Case, reactive: bool = False, limits: pd.DataFrame | None = 
         profiles = profiles.drop(columns=limits.columns, errors="ignore").join(limits)
     flexible = Case(case.net, profiles, settings, case.powerflow)
     with collect(quiet=True):
-        _ = flexible.fleet
+        _ = flexible.fleet  # built here, so that its notes stay quiet
     return flexible
 
 
@@ -56,9 +56,9 @@ def _on_curves(case: Case, reactive: bool) -> Strategy:
     plain, case = _flexible(case), _flexible(case, reactive)
     network, market = case.network, case.fleet.market
     inverters = market.inverters
-    own = (inverters.store < 0)[:, None]
-    available = inverters.max_mw * own
-    rating = np.where(np.isfinite(inverters.rating_mva), inverters.rating_mva, 0.0)[:, None] * own
+    is_generator = (inverters.store < 0)[:, None]
+    available = inverters.max_mw * is_generator
+    rating = np.nan_to_num(inverters.rating_mva, posinf=0.0)[:, None] * is_generator
     circuit, shares = network.circuit, phase_shares(inverters.phase, network.phases)[:, :, None]
     bank = pd.Index(circuit.reduced.input_of_bank).get_indexer(inverters.node)
     middle, half = (each[network.phases * circuit.ports.node[bank]] for each in circuit.limits.band)
@@ -81,16 +81,11 @@ def _on_curves(case: Case, reactive: bool) -> Strategy:
         mw, mvar = mw - dispatch.inverter_mw, mvar - dispatch.inverter_mvar
         residual = (np.hypot(mw, mvar) / size).max(axis=0)
         if residual.max() <= _SETTLED:
-            break
-        damping, last = (
-            np.where(residual > np.maximum(last, _SETTLED), damping / 2, damping),
-            residual,
-        )
+            return case, dispatch
+        damping = np.where(residual > np.maximum(last, _SETTLED), damping / 2, damping)
         moved = dispatch.inverter_mw + damping * mw, dispatch.inverter_mvar + damping * mvar
-        dispatch = Dispatch(dispatch.store_mw, *moved)
-    else:
-        raise PowerFlowError("the generators did not settle on their local curves")
-    return case, dispatch
+        dispatch, last = Dispatch(dispatch.store_mw, *moved), residual
+    raise PowerFlowError("the generators did not settle on their local curves")
 
 
 def _in_envelopes(case: Case) -> Strategy:
@@ -99,12 +94,12 @@ def _in_envelopes(case: Case) -> Strategy:
 
 
 def practices(case: Case) -> dict[str, Callable[[], Strategy]]:
-    """Those that make sense for a case, by name. Each gives a case and its devices' dispatch."""
-    market, found = _flexible(case).fleet.market, dict[str, Callable[[], Strategy]]()
+    """The practices that apply to a case, by name. Each gives a varied case and its dispatch."""
+    market, strategies = _flexible(case).fleet.market, dict[str, Callable[[], Strategy]]()
     if len(market.inverters):
-        found["export cap"] = lambda: _export_cap(case)
-        found["Q(U)"] = lambda: _on_curves(case, reactive=True)
-        found["P(U)"] = lambda: _on_curves(case, reactive=False)
+        strategies["export cap"] = lambda: _export_cap(case)
+        strategies["Q(U)"] = lambda: _on_curves(case, reactive=True)
+        strategies["P(U)"] = lambda: _on_curves(case, reactive=False)
     if len(market.stores) + len(market.inverters):
-        found["envelopes"] = lambda: _in_envelopes(case)
-    return found
+        strategies["envelopes"] = lambda: _in_envelopes(case)
+    return strategies

@@ -10,6 +10,7 @@ import pandas as pd
 from hadmm_pp.cases.case import Case, filled_in
 from hadmm_pp.devices import KINDS, VEHICLE, own_tables
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.engine.connections import PER_MW
 from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.meters import prosumers
@@ -27,7 +28,7 @@ from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.results.episodes import Runs, connection_runs
+from hadmm_pp.results.episodes import connection_runs
 from hadmm_pp.study.chargers import Chargers, without_sessions
 
 _VEHICLES = VEHICLE.table
@@ -35,21 +36,24 @@ _WEEK = pd.Timedelta(days=7)
 
 
 class Replay:
-    """`time` are the steps that both the profiles and the setpoints cover.
+    """A checked net, whose steps can be taken window by window. `options` are `ScanOptions`.
 
-    `options` are `ScanOptions`. A store does what the setpoints say, else what the profiles say,
-    and is otherwise uncontrolled.
+    A store does what the setpoints say, else what the profiles say, and is otherwise uncontrolled.
+
+    Attributes:
+        time: The steps that both the profiles and the setpoints cover.
+        named: The columns that either of them has.
     """
 
     def __init__(
         self, net: pp.pandapowerNet, profiles: object, setpoints: object, options: Mapping[str, Any]
     ) -> None:
-        day, named = options.get("day"), pd.DataFrame()
+        day, given = options.get("day"), pd.DataFrame()
         if setpoints is not None:
-            named = read_setpoints(setpoints, options, alone=profiles is None)
+            given = read_setpoints(setpoints, options, alone=profiles is None)
             if profiles is None and day is None:
-                day = f"{named.index[0].date()}..{named.index[-1].date()}"
-        batteries = named.columns.astype(str).str.startswith("storage.").any()
+                day = f"{given.index[0].date()}..{given.index[-1].date()}"
+        batteries = given.columns.astype(str).str.startswith("storage.").any()
 
         self._year: tuple[pd.DatetimeIndex, int] | None = None
         if profiles is None and setpoints is None and day is not None and has_year(net):
@@ -64,7 +68,7 @@ class Replay:
         self.setpoints = pd.DataFrame(index=self.time if self._year else self._profiles.index)
         if setpoints is not None:
             self.setpoints = _on_steps(
-                match_profiles(self._source, named), self._profiles.index, day
+                match_profiles(self._source, given), self._profiles.index, day
             )
             enable_taps(self._source, self.setpoints)
             self._profiles = self._profiles.loc[self.setpoints.index[0] : self.setpoints.index[-1]]
@@ -132,16 +136,16 @@ class Replay:
                 series = series.overlaid(frame.iloc[:, position[position >= 0]])
         return series
 
-    def connection_runs(self, series: NetSeries) -> list[Runs]:
-        """The `runs` of the meters' own limits, over the steps of a `window`."""
-        limits = self._profiles.filter(regex=r"^bus\.").reindex(series.time)
-        if not has_connection_limits(self.net, limits):
-            return []
-        meters = prosumers(self.network)
-        found = connection_limits(self.net, meters.table, limits)
-        return connection_runs(
-            found, meters.table, meters.power_mw(series), series.time, self.hours
-        )
+    def at_connections(self, series: NetSeries) -> tuple[list[pd.DataFrame], Floats]:
+        """The `runs` of the connection limits in a `window`, and each step's worst violation."""
+        profiles = self._profiles.filter(regex=r"^bus\.").reindex(series.time)
+        if has_connection_limits(self.net, profiles):
+            meters = prosumers(self.network)
+            if limits := connection_limits(self.net, meters.table, profiles):
+                meter_mw = meters.power_mw(series)
+                violation = PER_MW * limits.violation_mw(meter_mw).max(axis=0)
+                return connection_runs(limits, meter_mw, series.time, self.hours), violation
+        return [], np.full(len(series.time), -np.inf)
 
     def _frame(self, steps: slice) -> pd.DataFrame:
         if not self._year:
@@ -180,19 +184,19 @@ def capped(idle: NetSeries, given: NetSeries) -> tuple[NetSeries, float]:
 def _on_steps(setpoints: pd.DataFrame, time: pd.DatetimeIndex, day: object) -> pd.DataFrame:
     """The setpoints at the profiles' steps. A longer step holds; only `day` may cut them."""
     setpoints = on_clock_of(setpoints, time, "the setpoints")
-    own, step = setpoints.index, pd.Timedelta(time.freq)
-    held, late = divmod(pd.Timedelta(own.freq), step)
-    start, shifted = divmod(own[0] - time[0], step)
+    given, step = setpoints.index, pd.Timedelta(time.freq)
+    held, late = divmod(pd.Timedelta(given.freq), step)
+    start, shifted = divmod(given[0] - time[0], step)
     if late or shifted:
         raise InputError(
-            f"the setpoints' steps of {pd.Timedelta(own.freq).total_seconds() / 60:g} min from "
-            f"{own[0]} do not fall on the profiles' steps of {step.total_seconds() / 60:g} min"
+            f"the setpoints' steps of {pd.Timedelta(given.freq).total_seconds() / 60:g} min from "
+            f"{given[0]} do not fall on the profiles' steps of {step.total_seconds() / 60:g} min"
         )
-    stop = start + held * len(own)
+    stop = start + held * len(given)
     steps = np.arange(max(start, 0), min(stop, len(time)))
     if not len(steps) or (day is None and len(steps) < stop - start):
         raise InputError(
-            f"the setpoints run from {own[0]} to {own[-1]}, but the profiles from {time[0]} to "
+            f"the setpoints run from {given[0]} to {given[-1]}, but the profiles from {time[0]} to "
             f"{time[-1]}"
         )
     covered = time[steps[0] : steps[-1] + 1]

@@ -2,26 +2,27 @@
 
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
 
 from hadmm_pp.io.folders import held
 from hadmm_pp.io.outputs import SCHEDULE
 from hadmm_pp.io.tabular.tables import write_csv
+from hadmm_pp.report.overview import overview
+from hadmm_pp.report.pages.rendering import notebook_card, write_page
+from hadmm_pp.report.pages.schedule.page import schedule_page
+from hadmm_pp.report.pages.schedule.summary import schedule_top
+from hadmm_pp.results import storage_advice
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.saving import REPORT, write_result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result(Record):
     __doc__ = Record.__doc__
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """The grid, and voltage, loading, power and charge over time. `report.plots` has more."""
-        from hadmm_pp.report.overview import overview
-
         return overview(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -29,19 +30,25 @@ class Result(Record):
 
         Advice on further storage is added afterwards, so that it cannot cost the schedule.
         """
-        from hadmm_pp.report.pages.rendering import write_page
-        from hadmm_pp.report.pages.schedule.page import schedule_page
-
         with held(folder, SCHEDULE) as target:
             with target.staged() as new:
                 write_result(self, new, lambda: write_page(schedule_page(self), new / REPORT))
+            self._size_storage_within_budget()
             if self.suggests_storage:
                 with target.staged(amending=True) as new:
                     write_csv(self.extra_storage, new / "extra_storage.csv", index=False)
                     write_page(schedule_page(self, self.extra_storage), new / REPORT)
 
-    def _repr_html_(self) -> str:
-        from hadmm_pp.report.pages.rendering import notebook_card
-        from hadmm_pp.report.pages.schedule.summary import schedule_top
+    @property
+    def suggests_storage(self) -> bool:
+        """Whether an infeasible schedule's `extra_storage` has been worked out, as `save` tries."""
+        return self.status == "infeasible" and "extra_storage" in vars(self)
 
+    def _size_storage_within_budget(self) -> None:
+        if self.status == "infeasible" and self.prices and not self.suggests_storage:
+            table = storage_advice.extra_storage(self.case, self.series[1], storage_advice.UNASKED)
+            if table is not None:
+                vars(self)["extra_storage"] = table  # where `cached_property` looks for it
+
+    def _repr_html_(self) -> str:
         return notebook_card(schedule_top(self))

@@ -104,25 +104,21 @@ def monte_carlo(
         trials = list(product(policies, range(runs)))
         figures, violated = [], []
         for done, (setting, run) in enumerate(trials, start=1):
-            found, violates = _trial(truth, forecaster, policies[setting], seed + run)
-            figures.append(found)
+            row, violates = _trial(truth, forecaster, policies[setting], seed + run)
+            figures.append(row)
             violated.append(violates)
             if progress:
                 progress(done, len(trials))
-        index = pd.MultiIndex.from_tuples(
-            [(*s, run) for s, run in trials], names=[*_SETTING, "run"]
-        )
-        table = pd.DataFrame(figures, index)
+        labels = [(*setting, run) for setting, run in trials]
+        table = pd.DataFrame(figures, pd.MultiIndex.from_tuples(labels, names=[*_SETTING, "run"]))
         if failed := table.failed_windows.sum():
             note(
                 "window_failed",
                 f"{failed} plans failed, so the one before was followed: see runs.failed_windows",
             )
-    shares = GridValues.of_rows(
-        truth.network, pd.RangeIndex(len(trials)), np.column_stack(violated)
-    )
+    shares = GridValues.of_rows(truth.network, table.index, np.column_stack(violated))
     by_bus, by_branch = (
-        part.set_axis(index).groupby(level=_SETTING, sort=False).mean()
+        part.groupby(level=_SETTING, sort=False).mean()
         for part in (shares.highest("vm_pu", ["bus"]), shares.loading_percent)
     )
     return Risk(by_bus, by_branch, table, notes)
@@ -139,11 +135,10 @@ def _policies(
         raise InputError("margins must be pairs of pu and percent, like [(0.002, 5)]") from error
     closed = Policy.split(options)[0]
     loops = {"open": replace(closed, open_loop=True, replan=None), "closed": closed}
-    policies = {
+    return {
         (loop, pu, percent): replace(policy, margin_pu=pu, margin_percent=percent)
         for (loop, policy), (pu, percent) in product(loops.items(), pairs)
     }
-    return policies
 
 
 def _trial(

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from matplotlib.figure import Figure
 
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.grid.pandapower.values import GridValues
@@ -17,18 +18,19 @@ from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import SCAN
 from hadmm_pp.io.results import FORMAT_VERSION, as_text, write_json
 from hadmm_pp.io.tabular.tables import write_csv
+from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, caveat, collect, stored
 from hadmm_pp.model.options import ScanOptions
+from hadmm_pp.report.pages.rendering import notebook_card, write_page
+from hadmm_pp.report.pages.scan import scan_page, scan_top
+from hadmm_pp.report.study_plots import scan_figure
 from hadmm_pp.results.element_values import ElementValues, phase_values, widened
-from hadmm_pp.results.episodes import Runs, describe, grid_runs, ranked
+from hadmm_pp.results.episodes import describe, grid_runs, ranked
 from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.en50160 import RULES, Quality, verdict
 from hadmm_pp.study.replay import Replay, capped
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 PAGE = "scan.html"
 _WINDOW = 500_000  # nodes times steps that are solved at once
@@ -91,51 +93,42 @@ class Scan:
             **stored(self.notes),
         }
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """The extreme voltages and loadings over time."""
-        from hadmm_pp.report.study_plots import scan_figure
-
         return scan_figure(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, a picture, `scan.html` and `scan.json`, whole or not at all."""
-        from hadmm_pp.report.pages.rendering import write_page
-        from hadmm_pp.report.pages.scan import scan_page
-        from hadmm_pp.report.study_plots import scan_figure
-
         with staged(folder, SCAN) as scratch:
-            episodes, *others, picture, summary, page = (scratch / name for name in SCAN.files)
-            write_csv(self.episodes, episodes, index=False)
-            for table, path in zip((self.days, self.steps, self.en50160), others, strict=True):
-                write_csv(table, path)
-            scan_figure(self, shown=False).savefig(picture, dpi=120)
-            write_json(self.summary(), summary)
-            write_page(scan_page(self), page)
+            write_csv(self.episodes, scratch / "violations.csv", index=False)
+            write_csv(self.days, scratch / "days.csv")
+            write_csv(self.steps, scratch / "steps.csv")
+            write_csv(self.en50160, scratch / "en50160.csv")
+            scan_figure(self, shown=False).savefig(scratch / "scan.png", dpi=120)
+            write_json(self.summary(), scratch / "scan.json")
+            write_page(scan_page(self), scratch / PAGE)
 
     def _repr_html_(self) -> str:
-        from hadmm_pp.report.pages.rendering import notebook_card
-        from hadmm_pp.report.pages.scan import scan_top
-
         return notebook_card(scan_top(self))
 
     def __repr__(self) -> str:
-        found, days = self.summary(), self.days
-        loadings = (
+        summary, days = self.summary(), self.days
+        loadings = "".join(
             f", {name.split('_')[1]} loading up to {value:.1f} %"
-            for name, value in found.items()
+            for name, value in summary.items()
             if name.endswith("loading_percent")
         )
         lines = [
-            f"{len(self.episodes)} episodes of violation, for {found['violated_hours']:g} h on "
+            f"{len(self.episodes)} episodes of violation, for {summary['violated_hours']:g} h on "
             f"{(days.violated_hours > 0).sum()} of {len(days)} day{'s' * (len(days) != 1)}"
             + caveat(self.notes),
-            f"voltage {found['min_vm_pu']:.4f} to {found['max_vm_pu']:.4f} pu{''.join(loadings)}",
+            f"voltage {summary['min_vm_pu']:.4f} to {summary['max_vm_pu']:.4f} pu{loadings}",
             *(f"  {line}" for line in describe(self.episodes)),
             f"EN 50160: {verdict(self.en50160, self.hours * len(self.steps))}",
             "  the worst bus is within 10 % of its nominal voltage for "
-            f"{found['en50160_within_percent']:.2f} % of the time, and for "
-            f"{found['en50160_worst_week_percent']:.2f} % of the worst week",
-            f"  computed on steps of {found['step_minutes']:g} min; the standard takes "
+            f"{summary['en50160_within_percent']:.2f} % of the time, and for "
+            f"{summary['en50160_worst_week_percent']:.2f} % of the worst week",
+            f"  computed on steps of {summary['step_minutes']:g} min; the standard takes "
             "10-minute means",
             *(f"  {name} rule: {RULES[name].words}" for name in self.en50160.rule.unique()),
         ]
@@ -176,60 +169,49 @@ def violations(
 
 
 def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None] | None) -> Scan:
-    count, hours = len(replay.time), replay.hours
-    network, quality = replay.network, Quality(replay.network, hours)
-    size, found, steps, worst = max(_WINDOW // (network.nodes * network.phases), 1), [], [], -np.inf
-    ranges, curtailed_mwh = list[pd.DataFrame](), 0.0
+    network, count, hours = replay.network, len(replay.time), replay.hours
+    size = max(_WINDOW // (network.nodes * network.phases), 1)
+    quality, curtailed_mwh, worst = Quality(network, hours, count), 0.0, -np.inf
+    runs, steps, ranges = [], [], list[pd.DataFrame]()
     for start in range(0, count, size):
         series, lost_mwh = capped(*replay.window(slice(start, start + size)))
         curtailed_mwh += lost_mwh
         flows = replay.powerflow.solve(series)
         values = GridValues.of_rows(network, series.time, flows.values)
-        at_meters = replay.connection_runs(series)
-        found += grid_runs(values, hours) + at_meters
+        connection_runs, at_connections = replay.at_connections(series)
+        runs += grid_runs(values, hours) + connection_runs
         tables = grid_tables(flows, values)
-        steps.append(extremes(tables).assign(**_worst_violations(flows, at_meters)))
+        steps.append(extremes(tables).assign(**_worst_violations(flows, at_connections)))
         ranges = [widened(*pair) for pair in zip_longest(ranges, phase_values(tables))]
         quality.add(values, tables.get("unbalance_percent"))
         if not steps[-1].excess.max() < worst:
-            worst, suspect = steps[-1].excess.max(), (series, flows)
+            worst, worst_window = steps[-1].excess.max(), (series, flows)
         if progress:
             progress(min(start + size, count) / count)
-    replay.powerflow.confirm(*suspect)
+    replay.powerflow.confirm(*worst_window)
     table = pd.concat(steps).set_axis(replay.time)
-    days = _days(table, hours)
+    days, en50160 = _days(table, hours), quality.table()
     elements = ElementValues(network, ranges, _worst_day_values(replay, days))
-    return Scan(
-        ranked(found),
-        table,
-        days,
-        quality.table(),
-        hours,
-        notes,
-        replay.net,
-        elements,
-        curtailed_mwh,
-    )
+    episodes = ranked(runs)
+    return Scan(episodes, table, days, en50160, hours, notes, replay.net, elements, curtailed_mwh)
 
 
 def _worst_day_values(replay: Replay, days: pd.DataFrame) -> list[pd.DataFrame]:
-    """Those of the worst day by voltage if a voltage is violated, and else of the worst of all."""
+    """The `phase_values` of the worst day by voltage, or of the worst day if voltages are kept."""
     day = days.voltage_excess.idxmax() if days.voltage_excess.max() > TOLERANCE else days.index[0]
-    own = np.flatnonzero(replay.time.date == day)
-    series = capped(*replay.window(slice(own[0], own[-1] + 1)))[0]
-    flows = replay.powerflow.solve(series)
-    return phase_values(
-        grid_tables(flows, GridValues.of_rows(replay.network, series.time, flows.values))
-    )
+    steps = np.flatnonzero(replay.time.date == day)
+    values = replay.powerflow.values(capped(*replay.window(slice(steps[0], steps[-1] + 1)))[0])
+    tables = {"vm_pu": values.vm_pu, "loading_percent": values.loading_percent}
+    return phase_values(tables | values.by_phase())
 
 
-def _worst_violations(flows: Flows, at_meters: list[Runs]) -> dict[str, np.ndarray]:
+def _worst_violations(flows: Flows, at_connections: Floats) -> dict[str, Floats]:
     """Each step's largest violations, without sources that hold their voltage on its limit."""
     violation, held = flows.violation.copy(), flows.circuit.held_rows
     violation[held] = np.where(violation[held] <= TOLERANCE, -1.0, violation[held])
     quantity = flows.circuit.limits.quantity
     return {
-        "excess": np.max([violation.max(axis=0), *(each.by_step for each in at_meters)], axis=0),
+        "excess": np.maximum(violation.max(axis=0), at_connections),
         "voltage_excess": violation[quantity == "vm_pu"].max(axis=0, initial=-1.0),
         "loading_excess": violation[quantity == "loading_percent"].max(axis=0, initial=-1.0),
     }

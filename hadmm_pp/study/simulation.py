@@ -49,8 +49,8 @@ class Simulation(Result):
         windows: A row for each plan, by its first step: `status`, `failure`, `iterations`,
             `rounds` and `seconds`. The status is the forecast's, within the margins.
         corrected: The steps at which the plan had to yield to the measured state.
-        counts: Empty, unless it was loaded from files without those two tables. Then it has their
-            lengths, and `windows` lists only those that failed.
+        counts: As a rule empty. A simulation that was stored without those two tables has their
+            lengths here, and only its failed windows in `windows`.
     """
 
     windows: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -119,11 +119,10 @@ def simulate(
         dispatch, decisions = run_loop(case, forecaster, policy, seed, progress)
         case.confirm(dispatch, after := case.flows(dispatch))
         attempts = [decision.attempt for decision in decisions if decision.attempt]
-        note_failures(attempts)
+        _note_failures(attempts)
     unmet = _device_breaches(truth, dispatch)
-    status = (
-        "feasible" if case.plant.keeps_limits(dispatch, after) and unmet.empty else "infeasible"
-    )
+    is_kept = case.plant.keeps_limits(dispatch, after) and unmet.empty
+    status = "feasible" if is_kept else "infeasible"
     if any(attempt.failure for attempt in attempts):
         status = "not_converged"
     rounds, history = _joined(attempts)
@@ -147,7 +146,7 @@ def simulate(
         result,
         gap=max((a.rounds[-1].gap for a in attempts if not a.failure), default=math.nan),
         settings=result.settings | asdict(policy) | forecaster.settings | {"seed": seed},
-        windows=windows_table(attempts),
+        windows=_windows_table(attempts),
         corrected=truth.profiles.index[[decision.corrected for decision in decisions]],
     )
 
@@ -155,12 +154,10 @@ def simulate(
 def _device_breaches(truth: Case, dispatch: Dispatch) -> pd.DataFrame:
     """The episodes in which a store violates a limit of its own, as `validate` finds them."""
     fleet, applied = truth.fleet, truth.fleet.dispatched(dispatch)
-    found = [
-        runs
-        for table, model in fleet.physics.items()
-        for runs in store_runs(applied, table, model, fleet.store_rows[table], truth.settings)
-    ]
-    return ranked(found) if found else pd.DataFrame()
+    runs: list[pd.DataFrame] = []
+    for table, model in fleet.physics.items():
+        runs += store_runs(applied, table, model, fleet.store_rows[table], truth.settings)
+    return ranked(runs) if runs else pd.DataFrame()
 
 
 def _planned_taps(
@@ -173,12 +170,11 @@ def _planned_taps(
         raise InputError(f"{named('control_taps')} needs a forecast of whole days, not persistence")
     forecast = forecaster.frame(policy.correlation(truth.fleet.series.hours), seed)
     net, days, cost = pp.pandapowerNet(dict(truth.net)), [], 0.0
+    margins = policy.margin_pu, policy.margin_percent
     for profiles in linked_days(net, forecast):
         with collect(quiet=True):
-            day = Case(net, profiles, truth.settings).with_margins(
-                policy.margin_pu, policy.margin_percent
-            )
-            outcome = Scheduler().schedule(day)
+            day = Case(net, profiles, truth.settings)
+            outcome = Scheduler().schedule(day.with_margins(*margins))
         assert outcome.taps is not None
         days.append(outcome.taps)
         cost += outcome.taps_eur
@@ -203,9 +199,8 @@ def run_loop(
     """What the devices do over the true profiles, and each step's decision."""
     series, decisions = truth.fleet.series, []
     size_inverters(truth)
-    kept = policy.correlation(series.hours)
     with collect(quiet=True):  # the true case has made its notes, and the forecast's repeat them
-        frame = forecaster.frame(kept, seed)
+        frame = forecaster.frame(policy.correlation(series.hours), seed)
         taps = truth.profiles.filter(like=".tap_pos").drop(columns=frame.columns, errors="ignore")
         expected = truth.with_profiles(frame.join(taps))
         _ = expected.fleet
@@ -228,13 +223,13 @@ def run_loop(
     return truth.fleet.dispatch_of(applied), decisions
 
 
-def windows_table(attempts: list[Attempt]) -> pd.DataFrame:
+def _windows_table(attempts: list[Attempt]) -> pd.DataFrame:
     rows = [(a.status, a.failure, a.iterations, len(a.rounds), a.seconds) for a in attempts]
     index = pd.DatetimeIndex([attempt.time for attempt in attempts], name="time")
     return pd.DataFrame(rows, index, ["status", "failure", "iterations", "rounds", "seconds"])
 
 
-def note_failures(attempts: list[Attempt]) -> None:
+def _note_failures(attempts: list[Attempt]) -> None:
     for failure in sorted({attempt.failure for attempt in attempts} - {""}):
         times = some(attempt.time for attempt in attempts if attempt.failure == failure)
         note(
@@ -244,6 +239,7 @@ def note_failures(attempts: list[Attempt]) -> None:
 
 
 def _joined(attempts: list[Attempt]) -> tuple[list[Round], list[Check]]:
+    """The rounds and checks of all windows, with the iterations counted through."""
     rounds, history, used = list[Round](), list[Check](), 0
     for attempt in attempts:
         history += [replace(check, iteration=used + check.iteration) for check in attempt.history]

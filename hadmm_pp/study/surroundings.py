@@ -30,7 +30,7 @@ def midnights(time: pd.DatetimeIndex) -> list[int]:
 
 
 def plugged_at(times: pd.DataFrame, cut: pd.Timestamp) -> pd.DataFrame:
-    """Those of some `stays` that this time cuts in two."""
+    """The `stays` that begin before this time and end after it."""
     return times[(times.arrival < cut) & (cut < times.departure)]
 
 
@@ -70,7 +70,7 @@ def _days_needed(times: pd.DataFrame, time: pd.DatetimeIndex) -> tuple[date, dat
 
 @dataclass(frozen=True)
 class Surroundings:
-    """Matched `profiles` of a horizon and the days around it, their `sessions`, and the `stays`."""
+    """A horizon and the days around it: `profiles`, `sessions` and their `stays` as `times`."""
 
     profiles: pd.DataFrame
     sessions: pd.DataFrame

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from matplotlib.figure import Figure
 
 from hadmm_pp.grid.pandapower.values import GridValues, asymmetry
 from hadmm_pp.io.folders import staged
@@ -21,14 +22,14 @@ from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import Note, caveat, collect, stored
 from hadmm_pp.model.options import ValidationOptions
+from hadmm_pp.report.pages.rendering import notebook_card, write_page
+from hadmm_pp.report.pages.validation import validation_page, validation_top
+from hadmm_pp.report.study_plots import validation_figure
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
 from hadmm_pp.results.linear_error import errors, first_prediction, side_by_side
 from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.device_checks import device_runs
 from hadmm_pp.study.replay import Replay, capped
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 PAGE = "validation.html"
 
@@ -77,10 +78,8 @@ class Validation:
         verdict = {"format_version": FORMAT_VERSION, "ok": self.ok, "steps": len(self.ac)}
         return verdict | self.figures | {"breaches": describe(self.breaches), **stored(self.notes)}
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """The linear model's error against the AC value, for voltage and for loading."""
-        from hadmm_pp.report.study_plots import validation_figure
-
         return validation_figure(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -88,24 +87,17 @@ class Validation:
 
         The folder may hold the schedule that was validated, but no other result.
         """
-        from hadmm_pp.report.pages.rendering import write_page
-        from hadmm_pp.report.pages.validation import validation_page
-        from hadmm_pp.report.study_plots import validation_figure
-
         with staged(folder, VALIDATION) as scratch:
             if results_in(Path(folder)).keys() - {VALIDATION} and not self._is_of(Path(folder)):
                 raise InputError(
                     f"{folder} holds another schedule than the one that was validated: write this "
                     "validation to another folder"
                 )
-            breaches, linearization, picture, summary, page = (
-                scratch / name for name in VALIDATION.files
-            )
-            write_csv(self.breaches, breaches, index=False)
-            write_csv(self.linearization, linearization, index=False)
-            validation_figure(self, shown=False).savefig(picture, dpi=120)
-            write_json(self.summary(), summary)
-            write_page(validation_page(self), page)
+            write_csv(self.breaches, scratch / "breaches.csv", index=False)
+            write_csv(self.linearization, scratch / "linearization.csv", index=False)
+            validation_figure(self, shown=False).savefig(scratch / "linearization.png", dpi=120)
+            write_json(self.summary(), scratch / "validation.json")
+            write_page(validation_page(self), scratch / PAGE)
 
     def _is_of(self, folder: Path) -> bool:
         """Whether the setpoints that were replayed are those in a result's folder."""
@@ -118,22 +110,19 @@ class Validation:
         return False
 
     def _repr_html_(self) -> str:
-        from hadmm_pp.report.pages.rendering import notebook_card
-        from hadmm_pp.report.pages.validation import validation_top
-
         return notebook_card(validation_top(self))
 
     def __repr__(self) -> str:
-        found = self.figures
+        figures = self.figures
         verdict = "valid: every limit is kept" if self.ok else "not valid: limits are violated"
         tool = "runpp" if self.vm_pu_by_phase is None else "runpp_3ph"
         lines = [
             f"{verdict}, by {tool} at each of {len(self.ac)} steps{caveat(self.notes)}",
             *(f"  {line}" for line in describe(self.breaches)),
-            f"linear model off by up to {found['max_vm_error_pu']:.1e} pu and "
-            f"{found['max_loading_error_percent']:.2f} %",
-            f"  counting each element and step, it misses {found['missed']} violations and "
-            f"raises {found['false_alarms']} false alarms",
+            f"linear model off by up to {figures['max_vm_error_pu']:.1e} pu and "
+            f"{figures['max_loading_error_percent']:.2f} %",
+            f"  counting each element and step, it misses {figures['missed']} violations and "
+            f"raises {figures['false_alarms']} false alarms",
         ]
         return "\n".join(lines)
 
@@ -166,22 +155,22 @@ def validate(
     with collect() as notes:
         replay = Replay(net, profiles, setpoints, {**options, "reactive": True})
         idle, given = replay.window(slice(None))
-        found = list(device_runs(replay, idle, given, replay.case.settings))
+        runs = list(device_runs(replay, idle, given, replay.case.settings))
         given = capped(idle, given)[0]
-        found += replay.connection_runs(given)
+        runs += replay.at_connections(given)[0]
         predicted = first_prediction(replay.powerflow, idle, given)
         flows, ac = replay.powerflow.replay(given, progress)
     tables, by_phase = grid_tables(flows, ac), (predicted.phase_table(), ac.phase_table())
     return Validation(
-        ranked(grid_runs(ac, replay.hours) + found),
-        ac.table(),
-        predicted.table(ac),
-        side_by_side(replay.network, *by_phase),
-        overall(extremes(tables)) | errors(replay.network, *by_phase),
-        notes,
-        predicted,
-        replay.hours,
-        replay.setpoints,
+        breaches=ranked(grid_runs(ac, replay.hours) + runs),
+        ac=ac.table(),
+        predicted=predicted.table(ac),
+        linearization=side_by_side(replay.network, *by_phase),
+        figures=overall(extremes(tables)) | errors(replay.network, *by_phase),
+        notes=notes,
+        linear=predicted,
+        hours=replay.hours,
+        setpoints=replay.setpoints,
         **ac.by_phase(),
         **asymmetry(replay.network, given.time, flows),
     )

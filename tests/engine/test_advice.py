@@ -45,9 +45,11 @@ def test_a_battery_with_no_customer_eases_a_limit_that_it_cannot_keep():
     assert result.after.loading_percent["trafo"].max(axis=None) == pytest.approx(least, abs=0.1)
 
 
-def test_storage_for_a_long_horizon_clears_it_and_is_little_more_than_its_worst_day_needs():
+def test_storage_for_a_long_horizon_clears_it_and_is_little_more_than_its_worst_day_needs(tmp_path):
     net, profiles = sunny_street(days=9, steps=24)
     result, last_day = hp.schedule(net, profiles), hp.schedule(net, profiles.iloc[-24:])
+    assert not result.suggests_storage  # asking solves nothing
+    result.save(tmp_path)
     assert result.suggests_storage
     assert result.extra_storage.max_e_mwh.sum() < 1.1 * last_day.extra_storage.max_e_mwh.sum()
     larger = with_advice(result)

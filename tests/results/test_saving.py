@@ -29,7 +29,7 @@ def assert_same(one, other):
             pd.testing.assert_frame_equal(mine, theirs, check_exact=True, check_dtype=len(mine) > 0)
         elif field.name in ("before", "after", "prices") and mine:
             assert_same(mine, theirs)
-        elif field.name != "net":
+        elif field.name not in ("net", "solved"):
             assert mine == theirs
 
 
