@@ -15,9 +15,7 @@ from hadmm_pp.model.settings import Settings
 
 def column_of(rows: pd.DataFrame, column: str, default: float | Floats) -> Floats:
     """An optional numeric column, with gaps filled."""
-    given = rows[column].values if column in rows and len(rows) else np.nan
-    if np.ndim(given) and not (isinstance(given, np.ndarray) and given.dtype.kind in "fiub"):
-        given = rows[column].to_numpy(float, na_value=np.nan)
+    given = rows[column].to_numpy(float, na_value=np.nan) if column in rows else np.nan
     return np.where(np.isnan(given), default, given) + np.zeros(len(rows))
 
 
@@ -54,15 +52,15 @@ class Table:
         return values
 
     def gains_h(self, default_percent: float) -> tuple[Floats, Floats]:
-        """What a MW of charging and of discharging does to the stored energy in a step."""
-        found, one_way = [], self.column("efficiency_percent", default_percent)
-        for column in ("efficiency_percent", *EFFICIENCIES):
-            percent = self.column(column, one_way)
-            self.require(
-                (percent > 1) & (percent <= 100), f"{column} must be above 1 and at most 100"
-            )
-            found.append(percent[:, None] / 100)
-        return self.hours * found[1], self.hours / found[2]
+        """The change of stored energy in a step, in MWh per MW, for charging and discharging."""
+        one_way = self._efficiency_percent("efficiency_percent", default_percent)
+        charging, discharging = (self._efficiency_percent(c, one_way) / 100 for c in EFFICIENCIES)
+        return self.hours * charging[:, None], self.hours / discharging[:, None]
+
+    def _efficiency_percent(self, column: str, default: float | Floats) -> Floats:
+        percent = self.column(column, default)
+        self.require((percent > 1) & (percent <= 100), f"{column} must be above 1 and at most 100")
+        return percent
 
     def tank(
         self,
@@ -71,7 +69,7 @@ class Table:
         drain_mwh: Floats,
         end_soc_percent: float | None = None,
     ) -> Physics:
-        """A store described as a battery is: by `max_e_mwh`, `soc_percent` and their like."""
+        """The physics of stores that have a battery's columns: `max_e_mwh`, `soc_percent`, etc."""
         empty, full = self.column("min_e_mwh", 0.0), self.amount("max_e_mwh")
         start = full * self.amount("soc_percent") / 100
         end = full * self.column("end_soc_percent", self.column("soc_percent", 0.0)) / 100
@@ -116,8 +114,8 @@ class Kind:
         profiles: The columns that may change with time.
         sessions: Whether a row is one visit, from `arrival` to `departure`. Otherwise it has a
             `soc_percent`.
-        need: What cannot be met if full power is not enough, which is then an error. Without it,
-            the store ends as full as it can.
+        need: The demand that it serves, as named in the error if full power cannot meet it. A
+            kind without one raises no error, and ends as full as it can.
         wears: Whether the energy that it gives costs `wear_eur_per_mwh`.
         in_pandapower: Whether pandapower's power flow knows the table.
     """

@@ -33,7 +33,7 @@ class Physics:
         end_mwh: The least energy after each of the `end_steps`, and `most_end_mwh` the most.
         start_slack_mwh: How much more than `start_mwh` a store may have held at the start.
         open_ended: Marks the stores that are free to be charged outside the horizon instead.
-        uncontrolled_mw: The power with no control, where it is not NaN and left to the kind.
+        uncontrolled_mw: The power with no control. Where it is NaN, `Kind.uncontrolled` gives it.
     """
 
     power_mw: tuple[Floats, Floats]
@@ -66,7 +66,7 @@ class Physics:
         return highest
 
     def started_for(self, power_mw: Floats) -> "Physics":
-        """Without slack: each store starts with the least energy that this power needs."""
+        """Fix each uncertain start at the least energy with which this power keeps the band."""
         if not np.any(self.start_slack_mwh):
             return self
         firm = replace(self, start_slack_mwh=0.0)
@@ -85,7 +85,7 @@ class Physics:
         )
 
     def reachable_mwh(self) -> Floats:
-        """`lowest_mwh`, as far as full power can keep it."""
+        """`lowest_mwh`, lowered wherever even charging at full power would fall short of it."""
         stores, lowest = self.stores(), self.lowest_mwh()
         decay = self.retention[:, None] ** np.arange(1.0, lowest.shape[1] + 1)
         return lowest - np.maximum(stores.min_sum - highest_sum(stores), 0) * decay

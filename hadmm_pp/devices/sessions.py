@@ -17,7 +17,8 @@ _OFFSET = r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$"
 def session_times(cells: pd.Series, zone: tzinfo | None, *, roughly: bool = False) -> pd.Series:
     """Arrivals or departures in the profiles' zone. One that cannot be read is NaT.
 
-    So is one in an hour that repeats or is skipped, unless it is wanted only `roughly`.
+    A local time in an hour that the clocks repeat or skip is NaT too. With `roughly`, it is taken
+    as the first of the two, or as the end of the gap.
     """
     if not pd.api.types.is_datetime64_any_dtype(cells):
         text = cells.astype(str)
@@ -102,7 +103,7 @@ class Sessions:
         return np.clip(hour, self.arrival_h, self.departure_h) - self.arrival_h
 
     def reachable_mwh(self, start_mwh: Floats, plugged_h: Floats) -> tuple[Floats, Floats]:
-        """The least and the most that each can hold, so long after it held `start_mwh`."""
+        """The least and the most that each can hold, from `start_mwh` and after `plugged_h`."""
         return (
             np.maximum(start_mwh + plugged_h * self.min_mw * self.discharging, self.empty_mwh),
             np.minimum(start_mwh + plugged_h * self.max_mw * self.charging, self.full_mwh),
@@ -120,7 +121,7 @@ class Sessions:
         return self.arrival_mwh + share * (self.departure_mwh - self.arrival_mwh)
 
     def on_arrival_mw(self, hours: float, steps: int, group: Ints, groups: int) -> Floats:
-        """`[group, step]`: full power until a session has its energy. Group -1 is left out."""
+        """Uncontrolled charging, summed by `[group, step]`. A session of group -1 is left out."""
         needed = np.maximum(self.departure_mwh - self.arrival_mwh, 0) / self.charging
         lasting_h = np.divide(needed, self.max_mw, out=0 * needed, where=self.max_mw > 0)
         begin, end = (

@@ -17,7 +17,11 @@ START, END = "start_e_mwh", "end_e_mwh"
 
 
 def _physics(table: Table) -> Physics:
-    """Where a cut session has no `START` or `END`, that is pro rata of its time, or else open."""
+    """The sessions within a horizon, which may cut them at either end.
+
+    The energy at a cut is `START` or `END` if given. Otherwise it is in proportion to the time
+    plugged in or, with the setting `open_ended`, left to the schedule.
+    """
     sessions, settings = Sessions.of(table), table.settings
     hours, steps, count = table.hours, len(table.time), len(table.rows)
     arrival, departure = sessions.arrival_h[:, None], sessions.departure_h[:, None]

@@ -1,6 +1,6 @@
-"""What a net states that no schedule can change: its ratings against its profiles, and its supply.
+"""Check the ratings and the supply of a net against its profiles, before anything is solved.
 
-Each is kept or refused before anything is solved, or else the verdict's line says what is left out.
+No schedule can mend a fault here. So it is refused, or a caveat says what is left unchecked.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.devices import KINDS
-from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.clean.checks import in_service
 from hadmm_pp.grid.clean.limits import UNRATED
 from hadmm_pp.grid.clean.tap_changers import check_characteristics
 from hadmm_pp.grid.meters import voltage_dependent
@@ -31,7 +31,7 @@ _UNITS = {"mw": "MW", "mvar": "Mvar", "mva": "MVA"}
 def within_stated(
     network: Network, profiles: pd.DataFrame, *, curtail: bool, reactive: bool, whole: bool = True
 ) -> pd.DataFrame:
-    """Check a network against its matched profiles, and return those.
+    """Check a network against its matched profiles, and return the profiles to schedule with.
 
     Args:
         curtail: Whether the active power of `sgen` is chosen. It is then cut to the rating.
@@ -60,13 +60,10 @@ def within_stated(
     return profiles
 
 
-def _in_service(network: Network, table: str) -> Bools:
-    return column_of(rows_of(network.net, table), "in_service", 1.0) > 0
-
-
 def _live(network: Network, table: str) -> Bools:
-    live = _in_service(network, table) & (network.node_of(table) >= 0)
-    return live & (numbers(rows_of(network.net, table), "slack") != 1)
+    """Mark the elements that are in service and supplied, and that are not a slack."""
+    rows = network.net[table]
+    return in_service(rows) & (network.node_of(table) >= 0) & (numbers(rows, "slack") != 1)
 
 
 def check_supply(network: Network, series: NetSeries, whole: bool) -> None:
@@ -74,18 +71,16 @@ def check_supply(network: Network, series: NetSeries, whole: bool) -> None:
     if (network.node_of_bus >= 0).all():
         return
     names, mwh = list[str](), 0.0
-    for table in dict.fromkeys((*KINDS, "load", "asymmetric_load", *CONSTANT)):
+    for table in (*(t for t in KINDS if KINDS[t].need), "load", "asymmetric_load", *CONSTANT):
         rows = rows_of(network.net, table)
-        if not (dead := _in_service(network, table) & (network.node_of(table) < 0)).any():
+        if not (dead := in_service(rows) & (network.node_of(table) < 0)).any():
             continue
-        if table in KINDS and KINDS[table].need:
+        if table in KINDS:
             raise InputError(
                 f"{KINDS[table].need} cannot be met, since no supply reaches {table} "
                 f"{some(rows.index[dead])} at bus {some(rows.bus[dead].unique())}: connect that "
                 "bus, or move the device or take it out of service"
             )
-        if table in KINDS:
-            continue
         if table in CONSTANT:
             drawn = constant_mva(network.net, table).real[dead, None] * np.ones(len(series.time))
         else:
@@ -100,7 +95,7 @@ def check_supply(network: Network, series: NetSeries, whole: bool) -> None:
 
 
 def _check_sources(network: Network) -> None:
-    """A bound on a balancing generator's P needs its part of the power at its node to be known."""
+    """Refuse a bounded slack whose share of its node's power is unknown; note unchecked ratings."""
     limited, sources = network.limited, network.sources
     bounded = limited[(limited.element == "gen") & (limited.quantity == "p_mw")]
     for index, node in zip(bounded["index"], bounded.node, strict=True):
@@ -112,7 +107,7 @@ def _check_sources(network: Network) -> None:
                 "kind of source: make that an sgen, or give it a bus of its own"
             )
     gen = network.net.gen
-    rated = (numbers(gen, "sn_mva") > 0) & _in_service(network, "gen")
+    rated = (numbers(gen, "sn_mva") > 0) & in_service(gen)
     held = (numbers(gen, "slack") != 1) & bool(network.net.user_pf_options.get("enforce_q_lims"))
     if (unchecked := rated & ~held).any():
         which = f"gen {some(gen.index[unchecked], 3)}"
@@ -124,13 +119,13 @@ def _check_sources(network: Network) -> None:
 
 
 def _rating_mva(series: NetSeries, table: str) -> Floats:
-    """`[element, 1]`, infinite where none is stated."""
+    """Each element's `sn_mva` as a column, infinite where none is stated."""
     rating = numbers(series.net[table], "sn_mva")
     return np.where(rating > 0, rating, np.inf)[:, None]
 
 
 def _used_share(series: NetSeries, table: str, rows: Ints) -> Floats:
-    """What a cell is multiplied by for each unit, where a `scaling` above 1 stands for several."""
+    """The factor from a profile to one unit's power. A `scaling` above 1 means several units."""
     weight = abs(compact(series.weight(table)))[rows]
     return weight / np.maximum(weight.max(axis=1, keepdims=True), 1)
 
@@ -167,7 +162,7 @@ def _cut_to_ratings(network: Network, series: NetSeries, reactive: bool) -> pd.D
 def _generator_checks(
     network: Network, series: NetSeries, table: str, reactive: bool
 ) -> Iterator[tuple[str, Ints, Floats, Floats]]:
-    """A column of ratings, some rows, their values by step, and the most that those may be."""
+    """For each rating: its column, the rows that may exceed it, their values, and their bound."""
     elements, live, pairs = series.net[table], _live(network, table), power_tables()[table][1]
     # A battery's active power is scheduled, or checked as a device's.
     active = [name for name, _ in pairs if table != "storage"]
@@ -188,12 +183,10 @@ def _generator_checks(
 
 
 def _check_generators(network: Network, series: NetSeries, reactive: bool) -> None:
-    """Refuse power that is given, and that the element's own rating rules out."""
+    """Refuse a generator or battery whose given power exceeds one of its ratings."""
     for table in ("sgen", "asymmetric_sgen", "gen", "storage"):
         elements = series.net[table]
-        for column, rows, values, most in (
-            _generator_checks(network, series, table, reactive) if len(elements) else ()
-        ):
+        for column, rows, values, most in _generator_checks(network, series, table, reactive):
             values = values * _used_share(series, table, rows)
             if (over := _beyond(values, most)).any():
                 row, step = np.unravel_index(np.where(over, values - most, 0).argmax(), over.shape)
@@ -224,7 +217,8 @@ def _note_unrated(network: Network) -> None:
     for table, marks in unrated.items():
         supplied = np.sort(model.branch_row[model.branch_table == table])
         if len(index := net[table].index[supplied[marks[supplied]]]):
-            listed, count = [*listed, f"{table} {some(index)}"], count + len(index)
+            listed.append(f"{table} {some(index)}")
+            count += len(index)
     if count:
         note(
             "no_rating",
@@ -234,20 +228,18 @@ def _note_unrated(network: Network) -> None:
 
 
 def _note_opf_ranges(network: Network, series: NetSeries) -> None:
-    """These say how far an optimal power flow may move an element. Here it follows its profile."""
-    outside = list[str]()
+    """Name the elements whose profile leaves the range that an optimal power flow would keep."""
+    names = list[str]()
     for table, column in (("load", "p_mw"), ("load", "q_mvar"), ("sgen", "p_mw"), ("gen", "p_mw")):
         low, high = bounds_of(series.net[table], column)
-        if len(
-            rows := np.flatnonzero(np.isfinite([low, high]).any(axis=0) & _live(network, table))
-        ):
-            values = series.values(table, column)[rows]
-            below = _beyond(-values, -low[rows, None]) & (values != 0)
-            above = _beyond(values, high[rows, None]) & (table == "load")
-            outside += [
-                f"{table} {i}" for i in series.net[table].index[rows[(below | above).any(axis=1)]]
-            ]
-    if outside := list(dict.fromkeys(outside)):
+        rows = np.flatnonzero(np.isfinite([low, high]).any(axis=0) & _live(network, table))
+        if not len(rows):  # a long profile is then not even assembled
+            continue
+        values, index = series.values(table, column)[rows], series.net[table].index[rows]
+        below = _beyond(-values, -low[rows, None]) & (values != 0)
+        above = _beyond(values, high[rows, None]) & (table == "load")
+        names += [f"{table} {i}" for i in index[(below | above).any(axis=1)]]
+    if outside := list(dict.fromkeys(names)):
         note(
             "outside_opf_range",
             f"{some(outside)} follows its profile beyond its range for an optimal power flow, "

@@ -19,16 +19,6 @@ _DEFLATED = zipfile.ZIP_DEFLATED, 1
 
 
 def write_archive(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
-    encoded: list[tuple[pd.Index, bytes]] = []
-
-    def parquet(labels: pd.Index) -> bytes:
-        """Encoded once, since most tables share their steps, and many their buses."""
-        for known, content in encoded:
-            if known.dtype == labels.dtype and known.names == labels.names and known.equals(labels):
-                return content
-        encoded.append((labels, pd.DataFrame({"_": False}, labels).to_parquet()))
-        return encoded[-1][1]
-
     with zipfile.ZipFile(path, "w") as archive:
         for name, table in tables.items():
             if not set(table.dtypes.tolist()) <= {np.dtype(float)}:
@@ -38,7 +28,8 @@ def write_archive(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
             with archive.open(f"{name}.npy", "w", force_zip64=values.nbytes > 2**30) as file:
                 np.save(file, values, allow_pickle=False)
             for axis in ("index", "columns"):
-                archive.writestr(f"{name}.{axis}", parquet(getattr(table, axis)), *_DEFLATED)
+                labels = pd.DataFrame({"_": False}, getattr(table, axis))
+                archive.writestr(f"{name}.{axis}", labels.to_parquet(), *_DEFLATED)
 
 
 def read_archive(path: Path) -> dict[str, pd.DataFrame]:

@@ -1,6 +1,6 @@
 """The benchmark grids that load by name. Listing them imports neither pandapower nor simbench."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -12,7 +12,7 @@ class Recipe:
 
     description: str
     function: str
-    arguments: dict[str, object] = field(default_factory=dict)
+    arguments: Mapping[str, object] = field(default_factory=dict)
 
 
 def _kerber() -> Iterator[tuple[str, Recipe]]:
@@ -45,20 +45,11 @@ def _dickert() -> Iterator[tuple[str, Recipe]]:
         ("long", "C&OHL", "multiple"),
     ):
         kind = "cable" if lines == "cable" else "mixed"
+        feeders = {"feeders_range": length, "linetype": lines, "customer": customers}
         for case in ("good", "average", "bad"):
-            yield (
-                f"dickert_{length}_{kind}_{customers}_{case}",
-                Recipe(
-                    f"Dickert LV, {length} {kind} feeders, {case} case",
-                    "create_dickert_lv_network",
-                    {
-                        "feeders_range": length,
-                        "linetype": lines,
-                        "customer": customers,
-                        "case": case,
-                    },
-                ),
-            )
+            text = f"Dickert LV, {length} {kind} feeders, {case} case"
+            recipe = Recipe(text, "create_dickert_lv_network", feeders | {"case": case})
+            yield f"dickert_{length}_{kind}_{customers}_{case}", recipe
 
 
 def _synthetic() -> Iterator[tuple[str, Recipe]]:

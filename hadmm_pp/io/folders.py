@@ -1,4 +1,4 @@
-"""Writing a result to a folder: whole or not at all, and over nothing but an earlier result."""
+"""Write a result to a folder completely or not at all, and replace only an earlier result."""
 
 import os
 import shutil
@@ -32,19 +32,18 @@ _WITH_SETPOINTS = {SCHEDULE, DAY, PERIOD}  # a validation of those may stand bes
 def check_folder(
     folder: str | os.PathLike[str], output: Output, inputs: Iterable[Path] = ()
 ) -> None:
-    """Refuse a folder that cannot take this result without a loss. It creates nothing."""
+    """Refuse a folder in which this result would overwrite other work. Nothing is created."""
     path = Path(folder)
     _check_writable(path)
     if (path / _SCRATCH / "old" / "begun").exists():  # `held` finishes that swap, and then checks
         return
-    results = results_in(path)
-    if others := results.keys() - _replaced(results, output) - _staying(results, output).keys():
-        held = " and ".join(sorted(f"a {other.name}" for other in others))
+    written, staying = _earlier_results(path, output)
+    if others := staying.keys() - (_WITH_SETPOINTS if output is VALIDATION else ()):
+        kinds = " and ".join(sorted(f"a {other.name}" for other in others))
         raise InputError(
-            f"{folder} holds {held}, and a folder takes one result: write this {output.name} to "
+            f"{folder} holds {kinds}, and a folder takes one result: write this {output.name} to "
             "another"
         )
-    written = _replaced_files(results, output)
     if foreign := [n for n in output.files if n not in written and os.path.lexists(path / n)]:
         raise InputError(
             f"{folder} has {some(foreign)}, which no earlier result wrote and this {output.name} "
@@ -73,23 +72,19 @@ def _check_writable(folder: Path) -> None:
         raise InputError(f"cannot write to {folder}: no permission")
 
 
-def _replaced(results: dict[Output, Checksums], output: Output) -> set[Output]:
-    """An earlier result of this kind, with the validation of its setpoints."""
-    validated = output in _WITH_SETPOINTS and output in results
-    return results.keys() & ({output, VALIDATION} if validated else {output})
+def _earlier_results(folder: Path, output: Output) -> tuple[Checksums, dict[Output, Checksums]]:
+    """The files that a new result would replace, and the folder's other results.
 
-
-def _replaced_files(results: dict[Output, Checksums], output: Output) -> Checksums:
-    return {name: crc for old in _replaced(results, output) for name, crc in results[old].items()}
-
-
-def _staying(results: dict[Output, Checksums], output: Output) -> dict[Output, Checksums]:
-    return {old: results[old] for old in results if output is VALIDATION and old in _WITH_SETPOINTS}
+    It replaces an earlier result of its kind, together with the validation of that one's setpoints.
+    """
+    results = results_in(folder)
+    validation = results.pop(VALIDATION, {}) if output in _WITH_SETPOINTS & results.keys() else {}
+    return results.pop(output, {}) | validation, results
 
 
 @dataclass(frozen=True)
 class Folder:
-    """A folder that is `held` for one kind of result."""
+    """A folder that `held` has checked and locked for one kind of result."""
 
     path: Path
     output: Output
@@ -98,8 +93,8 @@ class Folder:
     def staged(self, *, amending: bool = False) -> Iterator[Path]:
         """Give an empty folder, whose files become the result once the block has succeeded.
 
-        If anything fails or is interrupted, the earlier result stays. With `amending`, so do its
-        files that are not written again.
+        If anything fails or is interrupted, the earlier result stays. With `amending`, the new
+        files replace only those of the same name, and the rest of the earlier result is kept.
         """
         new, old = self.path / _SCRATCH / "new", self.path / _SCRATCH / "old"
         new.mkdir()
@@ -107,8 +102,8 @@ class Folder:
         try:
             yield new
             check_folder(self.path, self.output)
-            results, files = results_in(self.path), checksums(new, os.listdir(new))
-            leaving, staying = _replaced_files(results, self.output), _staying(results, self.output)
+            files = checksums(new, os.listdir(new))
+            leaving, staying = _earlier_results(self.path, self.output)
             if amending:
                 leaving, files = files, leaving | files
             listed = {kind.name: names for kind, names in (staying | {self.output: files}).items()}
@@ -160,7 +155,7 @@ def staged(folder: str | os.PathLike[str], output: Output) -> Iterator[Path]:
 
 
 def write_new_file(path: Path, write: Callable[[Path], None]) -> None:
-    """Have `write` make a single file, which is no result, whole or not at all."""
+    """Have `write` make one file under a temporary name, and move it to `path` on success."""
     _check_writable(path.parent)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -177,6 +172,7 @@ def _in_order(names: Iterable[str]) -> list[str]:
 
 
 def _swap(folder: Path, leaving: Iterable[str]) -> None:
+    """Move the `leaving` files out and the staged ones in, and undo that if anything fails."""
     new, old = folder / _SCRATCH / "new", folder / _SCRATCH / "old"
     moves = [(folder / n, old / n) for n in _in_order(leaving)[::-1] if os.path.lexists(folder / n)]
     moves += [(new / name, folder / name) for name in _in_order(os.listdir(new))]

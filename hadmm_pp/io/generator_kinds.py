@@ -1,6 +1,7 @@
 """What drives a generator, by the words of its type."""
 
 import re
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -21,40 +22,25 @@ _SILENT = {"", "wye", "delta", "none", "nan", "na", "sgen", "sync", "async"}
 def generator_kinds(rows: pd.DataFrame) -> np.ndarray:
     """For each generator "pv", "wind", "steady", "other", "unknown" or "unstated".
 
-    A `technology` counts before the `type`, which may be needed for "delta". Where neither says
-    anything, the name can show PV. It proves nothing else, as "Mill Lane" or "Gas station" may be
-    an address, so a name that suggests another source gives "unknown".
+    The `technology` counts first, since the `type` may be needed to say "delta". Where neither
+    says anything, the name can show PV. A name that suggests another source gives "unknown",
+    because "Water Lane" or "Gas station" may be an address.
     """
-    technology, stated = _kinds(rows, "technology"), _kinds(rows, "type")
-    kinds = np.where(technology != "unstated", technology, stated)
-    if (unstated := kinds == "unstated").any():
-        codes, names = pd.factorize(
-            _texts(rows[unstated], "name").str.replace(r"\d", " ", regex=True)
-        )
-        hints = [_named_kinds(name) for name in names]
-        by_name = ["pv" if hint == ["pv"] else "unknown" if hint else "unstated" for hint in hints]
-        kinds[unstated] = np.array(by_name, object)[codes]
-    return kinds
+    texts = rows.reindex(columns=["technology", "type", "name"]).astype(str).fillna("")
+    return np.array([_kind(*map(_words, row)) for row in texts.to_numpy()], object)
 
 
-def _texts(rows: pd.DataFrame, column: str) -> pd.Series:
-    return rows.reindex(columns=[column])[column].astype(str).fillna("")
+@lru_cache
+def _kind(technology: str, stated_type: str, name: str) -> str:
+    for words in (technology, stated_type):
+        if words not in _SILENT:
+            kinds = _kinds_named_in(words)
+            return kinds[0] if len(kinds) == 1 else "unknown"
+    hints = _kinds_named_in(name)
+    return "pv" if hints == ["pv"] else "unknown" if hints else "unstated"
 
 
-def _kinds(rows: pd.DataFrame, column: str) -> np.ndarray:
-    codes, texts = pd.factorize(_texts(rows, column))
-    return np.array([_kind(text) for text in texts], object)[codes]
-
-
-def _kind(text: str) -> str:
-    if _words(text) in _SILENT:
-        return "unstated"
-    kinds = _named_kinds(text)
-    return kinds[0] if len(kinds) == 1 else "unknown"
-
-
-def _named_kinds(text: str) -> list[str]:
-    words = _words(text)
+def _kinds_named_in(words: str) -> list[str]:
     return [kind for kind, pattern in _WORDS.items() if re.search(rf"\b({pattern})\b", words)]
 
 

@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +19,9 @@ class Output:
 
     Attributes:
         name: As it stands in messages and in the manifest.
-        files: All that it writes.
-        mark: A JSON file, and a key which that has only in this kind. They identify a result
-            that has no manifest. Without a mark, the presence of all its files does.
+        files: The names of all files that it writes.
+        mark: A JSON file and a key in it, which identify such a result in a folder that has no
+            manifest. A kind without a mark is identified by the presence of all its files.
     """
 
     name: str
@@ -114,9 +113,11 @@ def checksums(folder: Path, names: Iterable[str]) -> Checksums:
 
 
 def _crc32(path: Path) -> int:
+    crc = 0
     with path.open("rb") as file:
-        blocks = iter(partial(file.read, 2**20), b"")
-        return reduce(lambda crc, block: zlib.crc32(block, crc), blocks, 0)
+        while block := file.read(2**20):
+            crc = zlib.crc32(block, crc)
+    return crc
 
 
 def _marked(folder: Path, output: Output) -> Checksums | None:

@@ -11,11 +11,9 @@ from pandapower.results import reset_results
 from hadmm_pp.grid.clean.batteries import fill_batteries
 from hadmm_pp.grid.clean.checks import check_indices, check_net, check_voltage_levels, tidy_types
 from hadmm_pp.grid.clean.limits import enforce_reactive_limits, fill_limits, take_gen_bands
-from hadmm_pp.grid.clean.lines import add_reactance, mend_zero_lines, part_rated_switches
+from hadmm_pp.grid.clean.lines import add_reactance, replace_zero_lines, separate_rated_switches
 from hadmm_pp.grid.clean.tap_changers import complete_tap_changers
 from hadmm_pp.grid.net_columns import empty_table
-
-__all__ = ["blank", "copied_blank", "stored_copy", "working_copy"]
 
 _LEFT_OUT = ("controller", "output_writer", "loadcases", "meter_per_battery")
 
@@ -46,7 +44,7 @@ def working_copy(
 
 
 def stored_copy(net: pandapowerNet) -> pandapowerNet:
-    """A stored result's net as it was solved, which `working_copy` might change or refuse."""
+    """Copy a stored result's net, without the checks and changes that it may predate."""
     check_net(net)
     work = _copy(net)
     _fill_gaps(work, None, None, None)
@@ -55,9 +53,9 @@ def stored_copy(net: pandapowerNet) -> pandapowerNet:
 
 def _fill_gaps(work: pandapowerNet, *limits: float | None) -> None:
     tidy_types(work)
-    mend_zero_lines(work)
+    replace_zero_lines(work)
     add_reactance(work)
-    part_rated_switches(work)
+    separate_rated_switches(work)
     fill_limits(work, *limits)
     fill_batteries(work)
 
@@ -78,7 +76,7 @@ def blank() -> pandapowerNet:
 
 
 def copied_blank() -> pandapowerNet:
-    """An empty net of its own."""
+    """An empty net that the caller may change."""
     return _copy(blank())
 
 
@@ -92,14 +90,5 @@ def _copy(net: pandapowerNet) -> pandapowerNet:
             entries[key] = value
     # pandapower only ever copies its templates of result tables, so all nets can share them.
     return pandapowerNet(
-        {k: v if k.startswith("_empty_res") else _copied(v) for k, v in entries.items()}
+        {k: v if k.startswith("_empty_res") else copy.deepcopy(v) for k, v in entries.items()}
     )
-
-
-def _copied(value: object) -> object:
-    """As `copy.deepcopy`, but several times as fast on a net's tables and standard types."""
-    if isinstance(value, pd.DataFrame):
-        return value.copy(deep=len(value) > 0)
-    if type(value) is dict:
-        return {k: v if isinstance(v, float | int | str) else _copied(v) for k, v in value.items()}
-    return copy.deepcopy(value)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from hadmm_pp.grid.clean.checks import optional_numbers, refuse
+from hadmm_pp.grid.clean.checks import in_service, optional_numbers, refuse
 from hadmm_pp.grid.net_columns import numbers, put
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
@@ -49,17 +49,17 @@ def _read(net: pandapowerNet, column: str) -> np.ndarray:
 
 
 def _refuse(net: pandapowerNet, bad: np.ndarray, fault: str) -> None:
-    refuse(net, "storage", bad & net.storage.in_service.to_numpy(bool), fault)
+    refuse(net, "storage", bad & in_service(net.storage), fault)
 
 
 def _note(net: pandapowerNet, rows: np.ndarray, code: str, text: str, caveat: str = "") -> None:
-    rows = rows & net.storage.in_service.to_numpy(bool)
+    rows = rows & in_service(net.storage)
     if rows.any():
         note(code, f"storage {some(net.storage.index[rows])}: {text}", caveat)
 
 
 def _fill_controllable(net: pandapowerNet) -> None:
-    """pandapower adds the column only once it is set for some row, so a gap says nothing."""
+    """An empty cell means controllable, since pandapower has no such column until it is set."""
     if "controllable" not in net.storage:
         return
     words = net.storage.controllable.astype(str).str.strip().str.lower()
@@ -104,16 +104,16 @@ def _fill_power(net: pandapowerNet) -> None:
         ("p_mw", np.abs(_read(net, "p_mw")), ""),
         (f"max_e_mwh over {DEFAULT_HOURS:g} h", by_energy, _ASSUMED_SIZE),
     ):
-        found = np.isnan(low + high) & (size > 0)
+        sized = np.isnan(low + high) & (size > 0)
         _note(
             net,
-            found & scheduled,
+            sized & scheduled,
             "default_storage_power",
             f"min_p_mw or max_p_mw is not set, so it is taken from {source}",
             caveat,
         )
-        low = np.where(found & np.isnan(low), -size, low)
-        high = np.where(found & np.isnan(high), size, high)
+        low = np.where(sized & np.isnan(low), -size, low)
+        high = np.where(sized & np.isnan(high), size, high)
     unsized = np.isnan(low + high) & (_read(net, "max_e_mwh") != 0)
     _refuse(net, unsized & scheduled, "max_p_mw is not set, nor is sn_mva or max_e_mwh,")
     net.storage["min_p_mw"], net.storage["max_p_mw"] = np.fmin(low, 0.0), np.fmax(high, 0.0)
@@ -142,7 +142,7 @@ def _fill_charge(net: pandapowerNet) -> None:
     _refuse(net, (soc < -slack) | (soc > 100 + slack), "soc_percent is outside 0 to 100")
     floor = 100 * np.divide(_read(net, "min_e_mwh"), full, out=np.zeros(len(full)), where=full > 0)
     _note(net, np.isnan(soc), "default_soc", "soc_percent is not set: it starts half full")
-    if (below := (soc < floor - slack) & net.storage.in_service.to_numpy(bool)).any():
+    if (below := (soc < floor - slack) & in_service(net.storage)).any():
         raise InputError(
             f"storage {some(net.storage.index[below])}: soc_percent, which is a share of "
             f"max_e_mwh, puts it below min_e_mwh. Raise it to {floor[below][0]:.6g} or more, or "

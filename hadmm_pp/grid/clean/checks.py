@@ -1,4 +1,4 @@
-"""Faults in a net that no assumption can mend."""
+"""Refuse the faults of a net that no assumption can mend, and tidy the types of its columns."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.net_columns import numbers, put
+from hadmm_pp.grid.series import rows_of
+from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.errors import InputError, some
 
 MAX_BUSES = 1_000_000
@@ -85,10 +87,9 @@ def optional_numbers(net: pandapowerNet, table: str, column: str) -> np.ndarray:
     return values
 
 
-def _missing(labels: np.ndarray, index: pd.Index) -> np.ndarray:
-    """Mark the numbers that are not in an index of whole numbers."""
-    exact = np.where(np.abs(labels) < 2**53, labels, -1).astype(np.int64)
-    return (exact != labels) | ~np.isin(exact, index.to_numpy())
+def in_service(rows: pd.DataFrame) -> Bools:
+    """Mark the rows in service. A table without that column has all its rows in service."""
+    return numbers(rows, "in_service") != 0
 
 
 def refuse(net: pandapowerNet, table: str, bad: np.ndarray, fault: str) -> None:
@@ -132,17 +133,17 @@ def check_indices(net: pandapowerNet) -> None:
 
 
 def check_voltage_levels(net: pandapowerNet) -> None:
-    """Refuse a branch of a tidy net that is on a bus of another voltage level than its own."""
+    """Refuse a branch or coupler on a bus of another voltage level. `tidy_types` must have run."""
 
     def bus_kv(buses: pd.Series) -> np.ndarray:
         live = net.bus.vn_kv.where(net.bus.in_service)
         return live.reindex(buses.to_numpy()).to_numpy(float)
 
-    def check(table: str, what: str, own_kv: np.ndarray, buses: pd.Series, remedy: str) -> None:
-        if (wrong := abs(np.log(own_kv / (kv := bus_kv(buses)))) > np.log(_LEVEL_RATIO)).any():
+    def check(table: str, what: str, rated_kv: np.ndarray, buses: pd.Series, remedy: str) -> None:
+        if (wrong := abs(np.log(rated_kv / (kv := bus_kv(buses)))) > np.log(_LEVEL_RATIO)).any():
             first = wrong.argmax()
             raise InputError(
-                f"{table} {buses.index[first]} has its {own_kv[first]:g} kV {what} on bus "
+                f"{table} {buses.index[first]} has its {rated_kv[first]:g} kV {what} on bus "
                 f"{buses.iloc[first]}, which is of {kv[first]:g} kV: {remedy}"
             )
 
@@ -215,9 +216,9 @@ def _check_table(net: pandapowerNet, table: str) -> None:
     rows = net[table]
     buses, positive = _BUS_COLUMNS.get(table, ("bus",)), _POSITIVE.get(table, ())
     _check_layout(net, table, (*buses, *_FINITE[table], *positive), "in_service")
-    active = rows.in_service.to_numpy(bool)
+    active = in_service(rows)
     for column in buses:
-        unknown = _missing(numbers(rows, column), net.bus.index)
+        unknown = ~np.isin(numbers(rows, column), net.bus.index)
         refuse(net, table, unknown, f"{column} names a bus that does not exist")
     for column in (*_FINITE[table], *positive):
         values = numbers(rows, column)
@@ -227,41 +228,35 @@ def _check_table(net: pandapowerNet, table: str) -> None:
 
 
 def _check_impedances(net: pandapowerNet) -> None:
-    negative = (numbers(net.line, "length_km") < 0) & (numbers(net.line, "in_service") == 1)
+    negative = (numbers(net.line, "length_km") < 0) & in_service(net.line)
     refuse(net, "line", negative, "length_km is negative")
     for table, column in (("impedance", "xft_pu"), ("xward", "x_ohm"), ("shunt", "vn_kv")):
-        if table in net:
-            zero = (numbers(net[table], column) == 0) & (numbers(net[table], "in_service") == 1)
-            refuse(net, table, zero, f"{column} is zero")
+        rows = rows_of(net, table)
+        refuse(net, table, (numbers(rows, column) == 0) & in_service(rows), f"{column} is zero")
     for table, side in _WINDINGS:
-        if table in net:
-            whole, real = f"vk{side}_percent", f"vkr{side}_percent"
-            vk, vkr = np.abs(numbers(net[table], whole)), numbers(net[table], real)
-            active = numbers(net[table], "in_service") == 1
-            bad = active & ~(np.isfinite(vk) & (vk > 0) & (vk > vkr))
-            refuse(net, table, bad, f"{whole} is NaN, zero or not above {real}")
+        rows, whole, real = rows_of(net, table), f"vk{side}_percent", f"vkr{side}_percent"
+        vk, vkr = np.abs(numbers(rows, whole)), numbers(rows, real)
+        bad = in_service(rows) & ~(np.isfinite(vk) & (vk > 0) & (vk > vkr))
+        refuse(net, table, bad, f"{whole} is NaN, zero or not above {real}")
 
 
 def _check_switches(net: pandapowerNet) -> None:
     if not len(net.switch):
         return
     _check_layout(net, "switch", ("bus", "element", "et"), "closed")
-    kind, element = net.switch.et.to_numpy(), numbers(net.switch, "element")
-    bus = numbers(net.switch, "bus")
-    refuse(net, "switch", _missing(bus, net.bus.index), "bus names a bus that does not exist")
+    bus, element = numbers(net.switch, "bus"), numbers(net.switch, "element")
+    refuse(net, "switch", ~np.isin(bus, net.bus.index), "bus names a bus that does not exist")
     unknown = ~net.switch.et.isin(list(_SWITCHED)).to_numpy()
     refuse(net, "switch", unknown, f"et is none of {some(_SWITCHED)}")
     for code, table in _SWITCHED.items():
-        if (own := kind == code).any():
-            lost = own & (_missing(element, net[table].index) if table in net else True)
-            refuse(net, "switch", lost, f"element names a {table} that does not exist")
+        lost = (net.switch.et.to_numpy() == code) & ~np.isin(element, rows_of(net, table).index)
+        refuse(net, "switch", lost, f"element names a {table} that does not exist")
 
 
 def _check_slack(net: pandapowerNet) -> None:
-    live = net.bus.index[net.bus.in_service.to_numpy(bool)]
     for rows, slack in ((net.ext_grid, True), (net.gen, numbers(net.gen, "slack") == 1)):
-        active = slack & (numbers(rows, "in_service") == 1)
-        if not _missing(numbers(rows, "bus")[active], live).all():
+        buses = numbers(rows, "bus")[slack & in_service(rows)]
+        if np.isin(buses, net.bus.index[in_service(net.bus)]).any():
             return
     raise InputError(
         "the net has no external grid or slack generator in service at a bus in service: "

@@ -1,11 +1,11 @@
-"""Finite limits on every bus and branch, and those of generators where power flow heeds them."""
+"""Give every bus and branch finite limits, and make those of generators take effect."""
 
 from numbers import Real
 
 import numpy as np
 from pandapower import pandapowerNet
 
-from hadmm_pp.grid.clean.checks import optional_numbers, refuse
+from hadmm_pp.grid.clean.checks import in_service, optional_numbers, refuse
 from hadmm_pp.grid.net_columns import numbers, put
 from hadmm_pp.grid.series import bounds_of
 from hadmm_pp.model.errors import InputError, some
@@ -71,9 +71,7 @@ def take_gen_bands(net: pandapowerNet) -> None:
     """Narrow each bus's voltage band to those that its generators state."""
     for column, tighter in (("min_vm_pu", np.fmax), ("max_vm_pu", np.fmin)):
         bound = numbers(net.gen, column)
-        if (
-            stated := (bound > 0) & (bound < _NO_VM_PU) & (numbers(net.gen, "in_service") > 0)
-        ).any():
+        if (stated := (bound > 0) & (bound < _NO_VM_PU) & in_service(net.gen)).any():
             band = optional_numbers(net, "bus", column)
             band[band == 0] = np.nan
             tighter.at(band, net.bus.index.get_indexer(net.gen.bus[stated]), bound[stated])
@@ -84,15 +82,14 @@ def enforce_reactive_limits(net: pandapowerNet) -> None:
     """Have power flow hold generators to their reactive limits, unless the net says otherwise."""
     gen = net.gen
     for column in ("p_mw", "q_mvar"):
-        crossed = np.greater(*bounds_of(gen, column)) & (numbers(gen, "in_service") > 0)
+        crossed = np.greater(*bounds_of(gen, column)) & in_service(gen)
         refuse(net, "gen", crossed, f"min_{column} is above max_{column}")
     limited = np.isfinite(bounds_of(gen, "q_mvar")).any(axis=0) | (numbers(gen, "sn_mva") > 0)
     limited |= numbers(gen, "reactive_capability_curve") > 0
-    limited &= (numbers(gen, "in_service") > 0) & ~(numbers(gen, "slack") > 0)
-    links = net.dcline[numbers(net.dcline, "in_service") > 0].filter(regex="^m(in|ax)_q_")
-    if "enforce_q_lims" not in net.user_pf_options and (
-        limited.any() or links.notna().any(axis=None)
-    ):
+    limited &= in_service(gen) & ~(numbers(gen, "slack") > 0)
+    links = net.dcline[in_service(net.dcline)].filter(regex="^m(in|ax)_q_")
+    has_limits = limited.any() or links.notna().any(axis=None)
+    if has_limits and "enforce_q_lims" not in net.user_pf_options:
         net.user_pf_options["enforce_q_lims"] = True
         note(
             "reactive_limits_enforced",

@@ -25,16 +25,16 @@ def _negligible_ohm(net: pandapowerNet, buses: np.ndarray, rated_ka: Floats) -> 
     return np.maximum(_NEGLIGIBLE_DROP_PU * kv / (np.sqrt(3) * rated_ka), least)
 
 
-def mend_zero_lines(net: pandapowerNet) -> None:
-    """A line with a rating, or a rated switch, gets a trace of impedance. Any other is fused."""
+def replace_zero_lines(net: pandapowerNet) -> None:
+    """Give a zero line a tiny impedance if it or its switch is rated. Else make it a switch."""
     line, switch = net.line, net.switch
     r, x, km = (numbers(line, c) for c in ("r_ohm_per_km", "x_ohm_per_km", "length_km"))
     if not (zero := np.hypot(r, x) * np.abs(km) < _ZERO_OHM).any():
         return
     in_ka = switch.assign(in_ka=numbers(switch, "in_ka")).query("et == 'l' and in_ka > 0")
-    own_ka = optional_numbers(net, "line", "max_i_ka")
-    own_ka[~((own_ka > 0) & (own_ka < UNRATED))] = np.nan
-    rated_ka = np.fmin(own_ka, in_ka.groupby("element").in_ka.min().reindex(line.index).to_numpy())
+    line_ka = optional_numbers(net, "line", "max_i_ka")
+    line_ka[~((line_ka > 0) & (line_ka < UNRATED))] = np.nan
+    rated_ka = np.fmin(line_ka, in_ka.groupby("element").in_ka.min().reindex(line.index).to_numpy())
     if (rated := zero & np.isfinite(rated_ka)).any():
         _add_impedance(net, rated, rated_ka[rated])
     if (zero & ~rated).any():
@@ -60,8 +60,8 @@ def _add_impedance(net: pandapowerNet, rated: Bools, rated_ka: Floats) -> None:
 def _fuse(net: pandapowerNet, zero: Bools) -> None:
     """Replace each of these lines by a bus-bus switch, closed if the line was conducting."""
     lines = net.line[zero]
-    theirs = (net.switch.et == "l") & net.switch.element.isin(lines.index)
-    opened = net.switch.element[theirs & ~net.switch.closed]
+    on_lines = (net.switch.et == "l") & net.switch.element.isin(lines.index)
+    opened = net.switch.element[on_lines & ~net.switch.closed]
     create_switches(
         net,
         lines.from_bus.to_numpy(),
@@ -70,7 +70,7 @@ def _fuse(net: pandapowerNet, zero: Bools) -> None:
         closed=lines.in_service.to_numpy() & ~lines.index.isin(opened),
         name=[f"line {index}" for index in lines.index],
     )
-    net["switch"] = net.switch.drop(theirs.index[theirs])
+    net["switch"] = net.switch.drop(on_lines.index[on_lines])
     net["line"] = net.line.drop(lines.index)
     note(
         "zero_impedance_line",
@@ -82,19 +82,17 @@ def _fuse(net: pandapowerNet, zero: Bools) -> None:
 
 def add_reactance(net: pandapowerNet) -> None:
     """Give purely resistive lines a trace of reactance: power flow's start divides by it."""
-    resistive = net.line.x_ohm_per_km == 0
-    if resistive.any():
-        net.line["x_ohm_per_km"] = net.line.x_ohm_per_km.mask(
-            resistive, 1e-6 * net.line.r_ohm_per_km
-        )
+    line = net.line
+    if (resistive := line.x_ohm_per_km == 0).any():
+        line["x_ohm_per_km"] = line.x_ohm_per_km.mask(resistive, 1e-6 * line.r_ohm_per_km)
         note(
             "zero_reactance_line",
-            f"line {some(net.line.index[resistive])} has no reactance: using a millionth of its "
+            f"line {some(line.index[resistive])} has no reactance: using a millionth of its "
             "resistance",
         )
 
 
-def part_rated_switches(net: pandapowerNet) -> None:
+def separate_rated_switches(net: pandapowerNet) -> None:
     """Give a trace of impedance to each rated bus-bus switch, whose buses pandapower would fuse."""
     if "in_ka" not in net.switch:
         return
@@ -102,8 +100,6 @@ def part_rated_switches(net: pandapowerNet) -> None:
     refuse(net, "switch", rating < 0, "in_ka is negative")
     switch = net.switch
     switch["in_ka"] = np.where(np.isfinite(rating) & (rating > 0), rating, np.nan)
-    if not (rating > 0).any():
-        return
     fused = switch.closed & (switch.et == "b") & (switch.z_ohm <= 0) & switch.in_ka.notna()
     if fused.any():
         buses, rated_ka = switch.bus[fused].to_numpy(), switch.in_ka[fused].to_numpy()

@@ -10,9 +10,9 @@ from pandapower.topology import connected_components, create_nxgraph, unsupplied
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.clean.checks import optional_numbers, refuse
+from hadmm_pp.grid.clean.checks import in_service, optional_numbers, refuse
 from hadmm_pp.grid.net_columns import labels_of, numbers
-from hadmm_pp.grid.phases import ASYMMETRIC, NAMES, UNKNOWN, in_delta, phase_of
+from hadmm_pp.grid.phases import ALL, ASYMMETRIC, NAMES, UNKNOWN, in_delta, phase_of
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.model.arrays import Bools, Complexes
 from hadmm_pp.model.errors import InputError, some
@@ -34,7 +34,7 @@ def choose_phases(
 ) -> int:
     """The number of phases to solve a working copy with. For 3, complete the copy in place.
 
-    By default that is 3 if it has unbalanced elements.
+    By default that is 3 if the net has unbalanced elements, and otherwise 1.
     """
     if phases not in (None, 1, 3):
         raise InputError(f"{named('phases')} is {phases!r}: it must be 1 or 3")
@@ -63,23 +63,15 @@ def choose_phases(
     return 1
 
 
-def _in_service(rows: pd.DataFrame) -> Bools:
-    return column_of(rows, "in_service", 1.0) > 0
-
-
-def _phased_tables() -> list[str]:
-    return ["load", "sgen", *KINDS]
-
-
 def _unbalanced(net: pandapowerNet) -> dict[str, Bools]:
-    """For each table that has any, its unbalanced elements in service."""
-    found = {}
-    for table in (*_phased_tables(), *ASYMMETRIC):
+    """For each table that has any, mark its unbalanced elements in service."""
+    unbalanced = {}
+    for table in ("load", "sgen", *KINDS, *ASYMMETRIC):
         rows = rows_of(net, table)
-        marked = _in_service(rows) & ((table in ASYMMETRIC) | (phase_of(rows) != -1))
+        marked = in_service(rows) & ((table in ASYMMETRIC) | (phase_of(rows) != ALL))
         if marked.any():
-            found[table] = marked
-    return found
+            unbalanced[table] = marked
+    return unbalanced
 
 
 def _add_phases(net: pandapowerNet, seed: int) -> None:
@@ -104,44 +96,41 @@ def _add_phases(net: pandapowerNet, seed: int) -> None:
 
 
 def _vector_groups(net: pandapowerNet) -> pd.Series:
-    """In lower case and without the clock number, which `shift_degree` gives; empty if not set."""
-    given = net.trafo.get("vector_group", pd.Series(None, net.trafo.index, object))
-    words = given.astype(object).where(given.notna(), "").astype(str)
-    return words.str.strip().str.lower().str.rstrip("0123456789").replace(["nan", "none"], "")
+    """Each transformer's group in lower case, or "". `shift_degree` replaces its clock number."""
+    words = pd.Series(labels_of(net.trafo, "vector_group"), net.trafo.index, object)
+    return words.str.lower().str.rstrip("0123456789").replace(["nan", "none"], "")
 
 
 def _obstacles(net: pandapowerNet) -> list[str]:
-    """What the model of `runpp_3ph` cannot hold, in words."""
-    found = []
-    for table in _phased_tables():
+    """The reasons why `runpp_3ph` cannot model this net, as parts of a message."""
+    causes = []
+    for table in ("load", "sgen", *KINDS):
         rows = rows_of(net, table)
-        if (unknown := (phase_of(rows) == UNKNOWN) & _in_service(rows)).any():
-            found.append(
-                f"the phase of {table} {some(rows.index[unknown])} is not a, b, c or empty"
-            )
+        if (unknown := (phase_of(rows) == UNKNOWN) & in_service(rows)).any():
+            which = f"{table} {some(rows.index[unknown])}"
+            causes.append(f"the phase of {which} is not a, b, c or empty")
     for table in _NO_MODEL:
-        if (active := _in_service(net[table])).any():
-            found.append(f"{table} {some(net[table].index[active])} has no three-phase model")
+        if (active := in_service(net[table])).any():
+            causes.append(f"{table} {some(net[table].index[active])} has no three-phase model")
     if not len(net.line) + len(net.trafo) + len(net.impedance):
-        found.append("runpp_3ph needs a line or a transformer")
+        causes.append("runpp_3ph needs a line or a transformer")
     options = net.user_pf_options
     if options.get("trafo_model") == "pi":
-        found.append("the power-flow option trafo_model='pi' has no three-phase model")
+        causes.append("the power-flow option trafo_model='pi' has no three-phase model")
     if options.get("distributed_slack") and net.ext_grid.in_service.sum() > 1:
-        found.append("the power-flow option distributed_slack has no three-phase model")
-    return found or _unearthed(net)
+        causes.append("the power-flow option distributed_slack has no three-phase model")
+    return causes or _unearthed(net)
 
 
 def _unearthed(net: pandapowerNet) -> list[str]:
-    """Where zero-sequence current has no path that `runpp_3ph` models."""
+    """The first reason, if any, why zero-sequence current has no path that `runpp_3ph` models."""
     groups, trafo = _vector_groups(net), net.trafo
     opened = net.switch.element[(net.switch.et == "t") & ~net.switch.closed]
     active = trafo.in_service & ~trafo.index.isin(opened)
-    through = trafo.index[groups == "ynyn"]
+    # Zero-sequence current stays within a zone: only a YNyn transformer lets it through.
+    graph = create_nxgraph(net, include_trafos=trafo.index[groups == "ynyn"])
     zone = pd.Series(-1, net.bus.index)
-    for number, buses in enumerate(
-        connected_components(create_nxgraph(net, include_trafos=through))
-    ):
+    for number, buses in enumerate(connected_components(graph)):
         zone[list(buses)] = number
     single = [net[t].bus[marked & ~in_delta(net[t])] for t, marked in _unbalanced(net).items()]
     flowing = zone[np.concatenate([np.zeros(0, int), *single])]
@@ -172,7 +161,7 @@ def _fill(
         missing = (placeholders & (given == 0)) | ~np.isfinite(given)
         rows[column] = np.where(missing, value, given)
         filled |= missing
-    if (filled := filled & _in_service(rows)).any():
+    if (filled := filled & in_service(rows)).any():
         where = f"every {table}" if filled.all() else f"{table} {some(rows.index[filled])}"
         note("default_zero_sequence", f"{where} lacks zero-sequence data: using {words}")
 
@@ -199,14 +188,10 @@ def _complete(net: pandapowerNet) -> None:
     _fill(net, "impedance", typical, "its positive sequence", np.zeros(len(impedance), bool))
 
     _complete_transformers(net)
-    negative = (numbers(line, "r0_ohm_per_km") < 0) & _in_service(line)
+    negative = (numbers(line, "r0_ohm_per_km") < 0) & in_service(line)
     refuse(net, "line", negative, "r0_ohm_per_km is negative")
-    refuse(
-        net,
-        "bus",
-        optional_numbers(net, "bus", "max_unbalance_percent") <= 0,
-        "max_unbalance_percent is not positive",
-    )
+    unbalance = optional_numbers(net, "bus", "max_unbalance_percent")
+    refuse(net, "bus", unbalance <= 0, "max_unbalance_percent is not positive")
 
 
 def _open_dead_ends(net: pandapowerNet) -> None:
@@ -217,10 +202,8 @@ def _open_dead_ends(net: pandapowerNet) -> None:
     line, switch, dead = net.line, net.switch, net.bus.index[~net.bus.in_service]
     if not (loose := line.in_service & (line.from_bus.isin(dead) ^ line.to_bus.isin(dead))).any():
         return
-    on_line, at_dead = (
-        (switch.et == "l") & switch.element.isin(line.index[loose]),
-        switch.bus.isin(dead),
-    )
+    on_line = (switch.et == "l") & switch.element.isin(line.index[loose])
+    at_dead = switch.bus.isin(dead)
     isolated = line.index.isin(switch.element[on_line & ~at_dead & ~switch.closed])
     line.loc[isolated, "in_service"] = False
     live = line.from_bus.mask(line.from_bus.isin(dead), line.to_bus)[loose & ~isolated]
@@ -254,7 +237,7 @@ def _complete_transformers(net: pandapowerNet) -> None:
         "si0_hv_partial": 0.9,
     }
     _fill(net, "trafo", winding | core, "its positive-sequence impedance", unknown)
-    active = _in_service(trafo)
+    active = in_service(trafo)
     refuse(net, "trafo", active & (trafo.mag0_percent <= 0), "mag0_percent is not positive")
     beyond = trafo.vkr0_percent > trafo.vk0_percent.abs()
     refuse(net, "trafo", active & beyond, "vkr0_percent is above vk0_percent")
@@ -263,17 +246,13 @@ def _complete_transformers(net: pandapowerNet) -> None:
 
 def _earthing_ohm(net: pandapowerNet) -> Complexes:
     r, x = (np.nan_to_num(optional_numbers(net, "trafo", f"{part}n_ohm")) for part in "rx")
-    refuse(
-        net,
-        "trafo",
-        ~(np.isfinite(r + x) & (r >= 0) & (x >= 0)),
-        "rn_ohm or xn_ohm is negative or infinite",
-    )
+    valid = np.isfinite(r + x) & (r >= 0) & (x >= 0)
+    refuse(net, "trafo", ~valid, "rn_ohm or xn_ohm is negative or infinite")
     return r + 1j * x
 
 
 def _add_earthing(net: pandapowerNet) -> None:
-    """Make the impedance between star point and earth a part of the zero sequence, three times.
+    """Add three times the impedance between star point and earth to the zero sequence.
 
     `runpp_3ph` takes it once at most, and inside the T of leakage and magnetising impedances.
     """
@@ -288,16 +267,11 @@ def _add_earthing(net: pandapowerNet) -> None:
     upper = rows.si0_hv_partial * leakage * (rows.vector_group == "Dyn")
     percent = leakage - upper + upper * magnetising / (upper + magnetising)
     percent = percent.to_numpy() + 300 * ohm[earthed] * (rows.sn_mva / rows.vn_lv_kv**2).to_numpy()
-    trafo.loc[earthed, "vk0_percent"], trafo.loc[earthed, "vkr0_percent"] = (
-        abs(percent),
-        percent.real,
-    )
-    trafo.loc[earthed, ["vector_group", "mag0_percent", "rn_ohm", "xn_ohm"]] = (
-        "Dyn",
-        _NO_MAGNETISING,
-        0.0,
-        0.0,
-    )
+    trafo.loc[earthed, "vk0_percent"] = abs(percent)
+    trafo.loc[earthed, "vkr0_percent"] = percent.real
+    trafo.loc[earthed, "vector_group"] = "Dyn"
+    trafo.loc[earthed, "mag0_percent"] = _NO_MAGNETISING
+    trafo.loc[earthed, ["rn_ohm", "xn_ohm"]] = 0.0
     note(
         "earthing_impedance",
         f"the earthing impedance of trafo {some(rows.index)} is added to its vk0_percent and "

@@ -1,10 +1,10 @@
-"""Tap changers whose position pandapower would ignore or mistake, put so that it has its effect."""
+"""Make tap positions take effect where pandapower would ignore or misread them."""
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from hadmm_pp.grid.clean.checks import refuse
+from hadmm_pp.grid.clean.checks import in_service, refuse
 from hadmm_pp.grid.net_columns import labels_of, numbers, put
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.errors import InputError, some
@@ -20,7 +20,7 @@ def complete_tap_changers(net: pandapowerNet) -> None:
         _fill_tabular(net, table)
         _check_complete(net, table)
         if _tabular(net[table]).any():
-            _part_characteristics(net, table)
+            _copy_shared_characteristics(net, table)
             check_characteristics(net, table, numbers(net[table], "tap_pos")[:, None])
     if (at_star := numbers(net.trafo3w, "tap_at_star_point") == 1).any():
         degree = numbers(net.trafo3w, "tap_step_degree")
@@ -28,10 +28,11 @@ def complete_tap_changers(net: pandapowerNet) -> None:
 
 
 def check_characteristics(net: pandapowerNet, table: str, positions: Floats) -> None:
-    """Refuse positions `[transformer, step]` without a row, for which pandapower takes ones."""
+    """Refuse positions `[transformer, step]` that the characteristic lacks: pandapower takes 1."""
     rows, steps = net[table], _characteristics(net)
-    for row in np.flatnonzero(_tabular(rows) & rows.in_service.to_numpy(bool)):
-        listed = numbers(steps, "step")[numbers(steps, "id_characteristic") == _ids(rows)[row]]
+    ids = numbers(rows, _ID)
+    for row in np.flatnonzero(_tabular(rows) & in_service(rows)):
+        listed = numbers(steps, "step")[numbers(steps, "id_characteristic") == ids[row]]
         if len(lacking := np.setdiff1d(positions[row], listed)):
             raise InputError(
                 f"net.{_CHARACTERISTICS} has no row for {table} {rows.index[row]} at tap position "
@@ -43,19 +44,15 @@ def _tabular(rows: pd.DataFrame) -> Bools:
     return numbers(rows, "tap_dependency_table") == 1
 
 
-def _ids(rows: pd.DataFrame) -> Floats:
-    return numbers(rows, _ID)
-
-
 def _characteristics(net: pandapowerNet) -> pd.DataFrame:
     return net.get(_CHARACTERISTICS, pd.DataFrame())
 
 
 def _fill_tabular(net: pandapowerNet, table: str) -> None:
-    """The type `Tabular` alone has no effect, and a table has no row for an empty position."""
+    """Make `Tabular` tap changers use their characteristic. An empty position means neutral."""
     rows = net[table]
     if (unused := (labels_of(rows, "tap_changer_type") == "Tabular") & ~_tabular(rows)).any():
-        listed = np.isin(_ids(rows), numbers(_characteristics(net), "id_characteristic"))
+        listed = np.isin(numbers(rows, _ID), numbers(_characteristics(net), "id_characteristic"))
         rows["tap_dependency_table"] = _tabular(rows) | (unused & listed)
         rows["tap_changer_type"] = rows.tap_changer_type.mask(unused & ~listed, "Ratio")
         note(
@@ -79,19 +76,19 @@ def _check_complete(net: pandapowerNet, table: str) -> None:
         ("tap_neutral", np.isnan(neutral) & ~tabular),
         ("tap_step_percent", np.isnan(step) & ~tabular),
     ):
-        ignored = moved & lacking & rows.in_service.to_numpy(bool)
+        ignored = moved & lacking & in_service(rows)
         refuse(net, table, ignored, f"{column} is not set, so tap_pos would have no effect,")
 
 
-def _part_characteristics(net: pandapowerNet, table: str) -> None:
-    """pandapower gives all that share a characteristic the same row of it, so each gets a copy."""
+def _copy_shared_characteristics(net: pandapowerNet, table: str) -> None:
+    """pandapower reads one row for all transformers that share a characteristic, so copy it."""
     rows, steps = net[table], _characteristics(net)
-    ids, listed = _ids(rows), numbers(steps, "id_characteristic")
+    ids, listed = numbers(rows, _ID), numbers(steps, "id_characteristic")
     used = pd.Series(np.where(_tabular(rows) & np.isin(ids, listed), ids, np.nan))
     if not (shared := (used.duplicated() & used.notna()).to_numpy()).any():
         return
-    unused = 1 + int(np.nanmax(np.concatenate([listed, *(_ids(net[each]) for each in _TABLES)])))
-    new_ids = unused + np.arange(shared.sum())
+    taken = np.concatenate([listed, *(numbers(net[each], _ID) for each in _TABLES)])
+    new_ids = int(np.nanmax(taken)) + 1 + np.arange(shared.sum())
     copies = [
         steps[listed == old].assign(id_characteristic=new)
         for old, new in zip(ids[shared], new_ids, strict=True)

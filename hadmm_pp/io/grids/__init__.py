@@ -4,6 +4,7 @@ import os
 import random
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
 
@@ -12,7 +13,7 @@ import pandapower.networks
 import pandas as pd
 from pandapower import pandapowerNet
 
-from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.net_columns import labels_of, numbers
 from hadmm_pp.io.catalogue import RECIPES, Recipe, catalogue
 from hadmm_pp.io.grids.caveats import repeat_attached
 from hadmm_pp.io.grids.files import read_grid
@@ -79,7 +80,7 @@ def _build(recipe: Recipe) -> pandapowerNet:
 
 
 def _as_benchmark(net: pandapowerNet, name: str) -> pandapowerNet:
-    """Without its placeholders for optimal power flow, and with every battery to be scheduled."""
+    """Mark a catalogue grid, drop its placeholder bounds, and make its batteries controllable."""
     net["benchmark"] = name
     for rows in (net.ext_grid, net.gen):
         rows[rows.columns.intersection(_POWER_BOUNDS)] = np.nan
@@ -88,32 +89,27 @@ def _as_benchmark(net: pandapowerNet, name: str) -> pandapowerNet:
     return net
 
 
-def _tap_changer_types(rows: pd.DataFrame) -> pd.Series:
-    return rows.reindex(columns=["tap_changer_type"]).tap_changer_type.astype(object)
-
-
 def lacks_tap_changer_type(rows: pd.DataFrame) -> np.ndarray:
-    kind = _tap_changer_types(rows)
-    return (kind.isna() | kind.isin(["", "None", "nan"])).to_numpy()
+    return np.isin(labels_of(rows, "tap_changer_type"), ("", "None", "nan"))
 
 
 def with_ratio_taps(rows: pd.DataFrame, chosen: np.ndarray) -> pd.DataFrame:
-    return rows.assign(tap_changer_type=_tap_changer_types(rows).mask(chosen, "Ratio"))
+    types = rows.reindex(columns=["tap_changer_type"]).tap_changer_type.astype(object)
+    return rows.assign(tap_changer_type=types.mask(chosen, "Ratio"))
 
 
-def _ignored_taps(net: pandapowerNet) -> dict[str, np.ndarray]:
-    """By table, the transformers whose tap is off neutral and has no effect in pandapower."""
-    ignored = {}
+def _ignored_taps(net: pandapowerNet) -> Iterator[tuple[str, np.ndarray]]:
+    """Each table with taps that are off neutral and that pandapower ignores, and their rows."""
     for table in ("trafo", "trafo3w"):
-        if len(rows := net[table]):
-            steps = numbers(rows, "tap_pos") - numbers(rows, "tap_neutral")
-            moved = abs(steps * numbers(rows, "tap_step_percent")) > 0
-            ignored[table] = moved & lacks_tap_changer_type(rows)
-    return {table: marked for table, marked in ignored.items() if marked.any()}
+        rows = net[table]
+        steps = numbers(rows, "tap_pos") - numbers(rows, "tap_neutral")
+        moved = abs(steps * numbers(rows, "tap_step_percent")) > 0
+        if (ignored := moved & lacks_tap_changer_type(rows)).any():
+            yield table, ignored
 
 
 def _apply_taps(net: pandapowerNet) -> None:
-    ignored = _ignored_taps(net)
+    ignored = dict(_ignored_taps(net))
     for table, marked in ignored.items():
         net[table] = with_ratio_taps(net[table], marked)
         which = f"{table} {some(net[table].index[marked])}"
@@ -126,9 +122,9 @@ def _apply_taps(net: pandapowerNet) -> None:
 
 
 def note_reading(net: pandapowerNet) -> None:
-    """State with each result how its net differs from what its file or its tables suggest."""
+    """Repeat the notes from reading the net's file, and name the tap positions without effect."""
     repeat_attached(net)
-    for table, marked in _ignored_taps(net).items():
+    for table, marked in _ignored_taps(net):
         which = f"the tap position of {table} {some(net[table].index[marked])}"
         note(
             "taps_ignored",

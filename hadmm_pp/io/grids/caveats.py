@@ -1,4 +1,4 @@
-"""What every verdict on a net must say about the way that it was read."""
+"""Notes from reading a grid file. The net keeps them, so that every later verdict has them."""
 
 import pandas as pd
 from pandapower import pandapowerNet
@@ -17,7 +17,6 @@ def attach_note(net: pandapowerNet, code: str, text: str, caveat: str = "") -> N
 
 def repeat_attached(net: pandapowerNet) -> None:
     if isinstance(rows := net.get(_TABLE), pd.DataFrame):
-        for row in (
-            rows.reindex(columns=["code", "text", "caveat"]).fillna("").to_numpy(str).tolist()
-        ):
+        texts = rows.reindex(columns=["code", "text", "caveat"]).fillna("")
+        for row in texts.to_numpy(str).tolist():
             note(*row)

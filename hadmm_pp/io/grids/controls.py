@@ -12,8 +12,8 @@ from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
-UNREAD = "unread_control"  # a table of the net, for the controls that its file has and it lacks
-_OURS = "BatteryController"  # what the batteries do is for each call to say
+UNREAD = "unread_control"  # the net's table of the controls in its file that were not rebuilt
+_OURS = "BatteryController"  # never refused, since each call decides what the batteries do
 
 
 def list_unread(net: pandapowerNet, names: list[str]) -> None:
@@ -42,7 +42,7 @@ def acting_name(net: pandapowerNet, index: object, kind: str, state: Mapping[str
 def check_controls(net: pandapowerNet, run_control: bool) -> None:
     """Refuse the controls that would act and are not run, or else freeze them.
 
-    The net loses its list of unread controls, so give a copy of the user's, however shallow.
+    This removes the table of unread controls, so pass a shallow copy of the user's net.
     """
     names = [str(row["name"]) for _, row in _in_service(net.pop(UNREAD, None)).iterrows()]
     controllers = _in_service(net.get("controller")).drop(profile_controllers(net).index)

@@ -13,7 +13,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -111,52 +110,25 @@ def _frame(text: object, entry: dict[str, Any]) -> pd.DataFrame:
         raise InputError("the grid file gives a path or other text where a table's data belongs")
     data = _loads(text)
     dtypes = entry["dtype"] if isinstance(entry.get("dtype"), dict) else {}
-    if entry.get("orient") == "split" and not data["index"]:  # most of a net's tables
+    if entry.get("orient") != "split":
+        return _typed(pd.DataFrame(data, dtype=object), dtypes)
+    if not data["index"]:  # most tables are empty, and `_typed` would take 0.3 s over them
         with suppress(TypeError):  # a type that only pandas knows
-            kinds = {name: np.dtype(dtypes[name]) for name in data["columns"] if name in dtypes}
-            return empty_table({name: _widened(kinds.get(name)) for name in data["columns"]})
-    if entry.get("orient") == "split":
-        frame = pd.DataFrame(data["data"], data["index"], data["columns"], dtype=object)
-    else:
-        frame = pd.DataFrame(data, dtype=object)
-    return _typed(frame, dtypes)
-
-
-def _widened(kind: np.dtype | None) -> np.dtype:
-    """The type that `_typed` gives a column which was saved as this one."""
-    return np.dtype(object if kind is None else np.int64 if kind.kind in "iu" else kind)
-
-
-def _as_saved(cells: np.ndarray, dtype: str) -> np.ndarray | None:
-    """A column in its saved type, if it holds just what pandapower writes for that type."""
-    if cells.dtype != object:
-        return None
-    found = set(map(type, cells))
-    if dtype == "object" and found <= {str, NoneType}:
-        return cells
-    if dtype == "bool" and found == {bool}:
-        return cells.astype(bool)
-    with suppress(OverflowError):
-        if dtype == "float64" and found <= {float, int, NoneType}:
-            return cells.astype(float)
-        if dtype.startswith(("int", "uint")) and found == {int}:
-            return cells.astype(np.int64)
-    return None
+            kinds = {name: np.dtype(dtypes.get(name, object)) for name in data["columns"]}
+            return empty_table({n: np.int64 if k.kind in "iu" else k for n, k in kinds.items()})
+    return _typed(pd.DataFrame(data["data"], data["index"], data["columns"], dtype=object), dtypes)
 
 
 def _typed(frame: pd.DataFrame, dtypes: dict[str, str]) -> pd.DataFrame:
     """Restore the saved types where the values allow it. The net's checks name the others."""
     columns = {}
     for name, column in frame.items():
-        dtype = str(dtypes.get(name, ""))
-        if (plain := _as_saved(column.to_numpy(), dtype)) is not None:
-            columns[name] = plain
-            continue
-        _check_depth(column.tolist(), f"column {name!r}")
-        values = column.infer_objects()
+        dtype, values = str(dtypes.get(name, "")), column.infer_objects()
+        if values.dtype == object:
+            _check_depth(values.tolist(), f"column {name!r}")
         with suppress(TypeError, ValueError, OverflowError):
             if dtype == "object":
-                values = column.astype(object).where(column.notna(), None)
+                values = pd.Series(column.to_numpy(object, na_value=None), dtype=object)
             elif dtype.startswith("datetime64") and values.dtype.kind in "if":
                 values = pd.to_datetime(values, unit="ms", utc="," in dtype).astype(dtype)
             elif dtype == "bool":
@@ -251,10 +223,8 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
     for table in (net.bus, net.line):
         if "geo" in table:
             table["geo"] = pd.Series(map(_geojson, table.geo), table.index, object)
-    for name in (
-        "sgen",
-        "gen",
-    ):  # old workbooks omit empty tables, which the conversion needs in kW
+    # Old workbooks omit empty tables, which the conversion needs in kW.
+    for name in ("sgen", "gen"):
         if name not in entries and "p_kw" in net.load:
             net[name] = net[name].rename(columns={"p_mw": "p_kw", "q_mvar": "q_kvar"})
     convert_format(net, drop_invalid_geodata=True)
@@ -276,7 +246,7 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
     return net
 
 
-def _check_depth(values: list[Any], name: object) -> None:
+def _check_depth(values: list[Any], name: str) -> None:
     for _ in range(_DEEPEST):
         values = [value.state if isinstance(value, _Skipped) else value for value in values]
         nested = (
@@ -288,7 +258,7 @@ def _check_depth(values: list[Any], name: object) -> None:
 
 
 def _add_controllers(net: pandapowerNet, controllers: pd.DataFrame) -> list[str]:
-    """Rebuild those that hold profiles, list those that would act, and give the others' classes."""
+    """Rebuild the controllers with profiles, and list those that act. Returns the other classes."""
     acting, left_out = [], []
     for index, row in controllers.iterrows():
         kind = row["object"].kind if isinstance(row.get("object"), _Skipped) else "unreadable"
@@ -352,7 +322,7 @@ def _geojson(cell: object) -> str | None:
 
 
 def _objects(value: object) -> list[str]:
-    """Name the objects that make up an entry, if it is one or a table of them."""
+    """The classes of the skipped objects in an entry, which may be one object or a table."""
     if isinstance(value, pd.DataFrame):
         cells = [cell for name in _OBJECT_COLUMNS if name in value for cell in value[name]]
     else:

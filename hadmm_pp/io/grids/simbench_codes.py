@@ -22,23 +22,23 @@ def load_simbench(name: str) -> pandapowerNet:
         raise InputError(
             f"{name} is a SimBench grid, which needs the simbench package: pip install simbench"
         )
-    versions = [version(own) for own in ("simbench", "pandapower", "pandas", "numpy")]
+    versions = [version(package) for package in ("simbench", "pandapower", "pandas", "numpy")]
     key = hashlib.sha256(repr((name.lower(), versions)).encode()).hexdigest()[:32]
-    folder = _cache_folder()
-    if folder:
-        with suppress(Exception):  # whatever is wrong with a kept grid, parsing it again mends it
-            net = pandapowerNet(pickle.loads((folder / f"{key}.pickle").read_bytes()))
-            (folder / f"{key}.pickle").touch()
-            return net
+    if (folder := _cache_folder()) is None:
+        return _parsed(name)
+    path = folder / f"{key}.pickle"
+    with suppress(Exception):  # whatever is wrong with a kept grid, parsing it again mends it
+        net = pandapowerNet(pickle.loads(path.read_bytes()))
+        path.touch()
+        return net
     net = _parsed(name)
-    if folder:
-        with suppress(OSError, InputError):
-            _keep(net, folder / f"{key}.pickle")
+    with suppress(OSError, InputError):
+        _keep(net, path)
     return net
 
 
 def _cache_folder() -> Path | None:
-    """None unless only this user can write to it, since reading a pickle runs code."""
+    """The cache, or None if other users can write to it: reading a pickle can run code."""
     try:
         home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         folder = Path(os.environ.get("HADMM_PP_CACHE_DIR") or Path(home, "hadmm_pp"), "simbench")

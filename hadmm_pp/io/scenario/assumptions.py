@@ -1,4 +1,4 @@
-"""What a case takes from the net, or leaves out of it, where a user might expect otherwise."""
+"""Notes on what a case takes from the net or leaves out, where a user might expect otherwise."""
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ from hadmm_pp.devices import VEHICLE
 from hadmm_pp.devices.kind import SESSION_TIMES
 from hadmm_pp.devices.sessions import session_times
 from hadmm_pp.devices.vehicle import END, START
+from hadmm_pp.grid.clean.checks import in_service
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import rows_of
@@ -19,16 +20,18 @@ from hadmm_pp.model.notes import note
 LOADS, GENERATORS = ("load", "asymmetric_load"), ("sgen", "asymmetric_sgen", "gen")
 
 
+def active_columns(table: str) -> list[str]:
+    return [column for column in quantities()[table] if column.startswith("p_")]
+
+
 def live_rows(net: pandapowerNet, table: str) -> pd.DataFrame:
-    """The elements in service whose power is given, which that of a slack is not."""
+    """The elements in service, except slacks, whose power is not an input."""
     rows = net[table]
-    live = numbers(rows, "in_service") != 0
-    live &= numbers(rows, "slack") != 1
-    return rows if live.all() else rows[live]
+    return rows[in_service(rows) & (numbers(rows, "slack") != 1)]
 
 
 def without_column(net: pandapowerNet, frame: pd.DataFrame, table: str) -> pd.Index:
-    """The loads or generators in service whose active power the profiles leave as it is."""
+    """The loads or generators in service that have no profile of active power or scaling."""
     index, columns = live_rows(net, table).index, columns_of(frame)
     active = (quantity for quantity in quantities()[table] if not quantity.startswith("q_"))
     return index[np.all([columns.positions(table, each, index) < 0 for each in active], axis=0)]
@@ -44,17 +47,15 @@ def note_constant(net: pandapowerNet, frame: pd.DataFrame) -> None:
                 f"{_counted(table, constant)} no column in the profiles: the power in the net is "
                 "used at every step",
             )
-        if "q_mvar" in quantities()[table]:
-            rows = live_rows(net, table)
-            has_p, has_q = (
-                columns.positions(table, q, rows.index) >= 0 for q in ("p_mw", "q_mvar")
+        rows = live_rows(net, table)
+        has_p, has_q = (columns.positions(table, q, rows.index) >= 0 for q in ("p_mw", "q_mvar"))
+        fixed = has_p & ~has_q & (np.abs(numbers(rows, "q_mvar")) > 0)
+        if "q_mvar" in quantities()[table] and fixed.any():
+            note(
+                "no_reactive_profile",
+                f"{_counted(table, rows.index[fixed])} no q_mvar in the profiles: the q_mvar in "
+                "the net is used at every step",
             )
-            if (fixed := has_p & ~has_q & (np.abs(numbers(rows, "q_mvar")) > 0)).any():
-                note(
-                    "no_reactive_profile",
-                    f"{_counted(table, rows.index[fixed])} no q_mvar in the profiles: the q_mvar "
-                    "in the net is used at every step",
-                )
 
 
 def _counted(table: str, index: pd.Index) -> str:
@@ -79,7 +80,7 @@ def note_unused_columns(net: pandapowerNet) -> None:
         note(
             "costs_ignored", f"{' and '.join(costs)} is ignored: the costs are those of the prices"
         )
-    found = [
+    ignored = [
         f"{table} {some(rows.index[marked], 4)} {does}"
         for table, does in (
             ("load", "is not scheduled"),
@@ -88,8 +89,8 @@ def note_unused_columns(net: pandapowerNet) -> None:
         )
         if (marked := numbers(rows := live_rows(net, table), "controllable") == 1).any()
     ]
-    if found:
-        note("controllable_ignored", f"the column controllable is ignored: {'; '.join(found)}")
+    if ignored:
+        note("controllable_ignored", f"the column controllable is ignored: {'; '.join(ignored)}")
 
 
 def stays(net: pandapowerNet, time: pd.DatetimeIndex) -> pd.DataFrame:
@@ -109,7 +110,7 @@ def end_of(time: pd.DatetimeIndex) -> pd.Timestamp:
 
 
 def note_sessions(net: pandapowerNet, time: pd.DatetimeIndex) -> pd.Index:
-    """Name the sessions that lie wholly outside these steps, and give them."""
+    """Note the sessions that lie wholly outside these steps, and return their index."""
     if not (count := len(rows_of(net, VEHICLE.table))):
         return pd.Index([])
     times, end = stays(net, time), end_of(time)
@@ -131,7 +132,7 @@ def _span(start: pd.Timestamp, end: pd.Timestamp) -> str:
 def within_horizon(net: pandapowerNet, frame: pd.DataFrame) -> tuple[pandapowerNet, pd.DataFrame]:
     """The net and its profiles without the sessions that lie outside the profiles' steps.
 
-    What vehicles held at the ends of another horizon is left out too.
+    The columns `START` and `END` are dropped too, since they belong to another horizon.
     """
     net, table = pandapowerNet(dict(net)), VEHICLE.table
     if len(rows_of(net, table)):

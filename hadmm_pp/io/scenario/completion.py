@@ -14,7 +14,7 @@ from hadmm_pp.io.devices import check_session_clock
 from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
 from hadmm_pp.io.grids.controls import check_controls
 from hadmm_pp.io.profiles import match_profiles, read_series
-from hadmm_pp.io.scenario import assumptions, generation, made_up, own_profiles
+from hadmm_pp.io.scenario import assumptions, generation, made_up, net_profiles
 from hadmm_pp.io.series.prices import priced, with_spots, without_spot
 from hadmm_pp.io.series.reading import check_reading
 from hadmm_pp.model.errors import InputError, some
@@ -44,9 +44,8 @@ def complete(
         add_batteries: Whether a net without devices gets batteries along with synthetic profiles.
         add_prices: Whether the case is to be scheduled: missing prices then get defaults, and
             sessions outside the horizon are dropped.
-        ext_grid_limits: The option. Bounds that are no limits are left out of the net.
-        run_control: The option.
-        currency: The option.
+        ext_grid_limits: As in `Settings`, like `run_control` and `currency`. Bounds that are
+            not to be limits are removed from the net.
     """
     asked = chosen(ScenarioOptions, options)
     _check_options(asked, profiles is not None)
@@ -82,16 +81,15 @@ def complete(
     return assumptions.within_horizon(net, frame)
 
 
-def _check_options(own: ScenarioOptions, has_profiles: bool) -> None:
-    if not isinstance(own["seed"], Integral) or own["seed"] < 0:
-        raise InputError(f"{named('seed')} must be a whole number from 0 up, not {own['seed']!r}")
-    check_values(Synthetic, own)
-    check_values(Prices, own)
-    check_values(Period, own)
-    check_reading(own)
-    unused = own["price_day"] is not None, own["price_column"] is not None and not has_profiles
-    for name, is_unused in zip(("price_day", "price_column"), unused, strict=True):
-        if is_unused and own["prices"] is None:
+def _check_options(options: ScenarioOptions, has_profiles: bool) -> None:
+    if not isinstance(seed := options["seed"], Integral) or seed < 0:
+        raise InputError(f"{named('seed')} must be a whole number from 0 up, not {seed!r}")
+    check_values(Synthetic, options)
+    check_values(Prices, options)
+    check_values(Period, options)
+    check_reading(options)
+    for name in ("price_day",) if has_profiles else ("price_day", "price_column"):
+        if options.get(name) is not None and options["prices"] is None:
             raise InputError(f"{named(name)} has no effect without {named('prices')}")
 
 
@@ -103,18 +101,18 @@ def _profiles(
     if profiles is not None:
         given = match_profiles(net, profiles, day)
         generation.check_sign(net, given)
-    if not own_profiles.exist(net) and (given is None or _only_limits(given)):
-        day = day if given is None else own_profiles.days_of(given.index)
+    if not net_profiles.exist(net) and (given is None or _only_limits(given)):
+        day = day if given is None else net_profiles.days_of(given.index)
         frame = made_up.made_up_profiles(net, day, asked["pv_kw"], asked["seed"])
-        return (frame if given is None else own_profiles.joined(given, frame)), True
+        return (frame if given is None else net_profiles.joined(given, frame)), True
     if asked["pv_kw"] is not None:
         raise InputError(
             f"{named('pv_kw')} sizes synthetic PV, but this case has its own profiles: leave it out"
         )
     if given is None:
-        frame = own_profiles.of_day(net, day, asked)
+        frame = net_profiles.of_day(net, day, asked)
     else:
-        frame = own_profiles.beside(net, given, asked)
+        frame = net_profiles.beside(net, given, asked)
     frame = generation.with_missing(net, frame, asked["missing_generation"], given is not None)
     assumptions.note_constant(net, frame)
     return frame, False
@@ -126,7 +124,7 @@ def _only_limits(frame: pd.DataFrame) -> bool:
 
 
 def _lift_ext_grid_bounds(net: pandapowerNet, *, every: bool) -> None:
-    """`every` bound, or else a Q range of 0 to 0, which converters write for none."""
+    """Drop `every` bound on power, or only a Q range of 0 to 0, which converters write for none."""
     bounds = net.ext_grid.filter(items=["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"])
     if bounds.empty:
         return
@@ -143,7 +141,7 @@ def _lift_ext_grid_bounds(net: pandapowerNet, *, every: bool) -> None:
 
 
 def enable_taps(net: pandapowerNet, frame: pd.DataFrame) -> None:
-    """pandapower ignores a position without a type of tap changer, but a profile is meant."""
+    """Make a tap changer without a type a ratio one if it has a profile, so that this acts."""
     for table in ("trafo", "trafo3w"):
         rows = net[table]
         given = columns_of(frame).positions(table, "tap_pos", rows.index) >= 0

@@ -1,4 +1,4 @@
-"""What given profiles must say of the generators, so that none gives power that it has not."""
+"""Refuse generators whose profile has the wrong sign, and handle those that have none."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from pandapower import pandapowerNet
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.generator_kinds import generator_kinds
-from hadmm_pp.io.scenario.assumptions import GENERATORS, live_rows, without_column
+from hadmm_pp.io.scenario.assumptions import GENERATORS, active_columns, live_rows, without_column
 from hadmm_pp.io.series.labels import quantities
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
@@ -18,12 +18,8 @@ from hadmm_pp.model.notes import note
 _STANDBY_SHARE, _STANDBY_MW = 0.03, 1e-4
 
 
-def _active_columns(table: str) -> list[str]:
-    return [column for column in quantities()[table] if column.startswith("p_")]
-
-
 def _net_mw(rows: pd.DataFrame, table: str) -> Floats:
-    return np.sum([numbers(rows, column) for column in _active_columns(table)], axis=0)
+    return np.sum([numbers(rows, column) for column in active_columns(table)], axis=0)
 
 
 def check_sign(net: pandapowerNet, frame: pd.DataFrame) -> None:
@@ -35,7 +31,7 @@ def check_sign(net: pandapowerNet, frame: pd.DataFrame) -> None:
         rows = live_rows(net, table)
         stated = _net_mw(rows, table)
         standby = np.fmax(_STANDBY_SHARE * np.fmax(stated, numbers(rows, "sn_mva")), _STANDBY_MW)
-        for quantity in _active_columns(table):
+        for quantity in active_columns(table):
             positions = columns.positions(table, quantity, rows.index)
             suspects = np.flatnonzero(negative[positions] & ~(stated < 0))
             lowest = values[:, positions[suspects]].min(axis=0)
@@ -52,9 +48,9 @@ def with_missing(
 ) -> pd.DataFrame:
     """The profiles with a column for each generator that has power in the net and no column.
 
-    `missing` is the option `missing_generation`. Without it, only a steady source may lack one.
-    A `gen` is taken for one unless it says otherwise. So is any generator whose net drives its own
-    time series, as opposed to profiles `from_tables`, since `run_timeseries` holds its power.
+    `missing` is the option `missing_generation`. Without it, only a steady source may lack a
+    column. A `gen` counts as steady unless it is PV or wind. The same holds for every generator if
+    the profiles are the net's and not `from_tables`, since `run_timeseries` would hold its power.
     """
     added: dict[str, float] = {}
     for table in GENERATORS:
@@ -65,11 +61,9 @@ def with_missing(
         elif len(rows):
             gives = "gives no power" if missing == "zero" else "gives its power in the net"
             note("missing_generation", f"{table} {some(rows.index)} {gives} at every step")
-            for column in quantities()[table] if missing == "zero" else _active_columns(table):
+            for column in quantities()[table] if missing == "zero" else active_columns(table):
                 power = numbers(rows, column) * (missing == "constant")
-                added |= dict(
-                    zip((f"{table}.{i}.{column}" for i in rows.index), power, strict=True)
-                )
+                added |= {f"{table}.{i}.{column}": power[row] for row, i in enumerate(rows.index)}
     added = {n: mw for n, mw in added.items() if n not in frame and not n.endswith(".scaling")}
     if not added:
         return frame
@@ -83,6 +77,6 @@ def _refuse_weather(rows: pd.DataFrame, table: str, steady_by_default: bool) -> 
         raise InputError(
             f"{table} {some(unknown)} has power in the net but no column in the profiles, so it "
             f"would generate day and night: give it a column, such as {table}.{unknown[0]}."
-            f"{_active_columns(table)[0]}, or set {named('missing_generation')} to zero or "
+            f"{active_columns(table)[0]}, or set {named('missing_generation')} to zero or "
             "constant. A generator whose type names a steady source, such as CHP, needs neither"
         )

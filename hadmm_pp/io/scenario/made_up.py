@@ -8,10 +8,9 @@ from pandapower import create_loads, create_sgens, create_storages, pandapowerNe
 
 from hadmm_pp.grid.clean.batteries import DEFAULT_EFFICIENCY_PERCENT, DEFAULT_HOURS
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.io.scenario.assumptions import GENERATORS, LOADS
+from hadmm_pp.io.scenario.assumptions import GENERATORS, LOADS, active_columns
 from hadmm_pp.io.series import synthetic
-from hadmm_pp.io.series.labels import PHASES
-from hadmm_pp.io.series.synthetic import shape_kinds
+from hadmm_pp.io.series.labels import PHASES, quantities
 from hadmm_pp.io.tabular.dates import DEFAULT_DAY, parse_days
 from hadmm_pp.io.tabular.files import check_shape
 from hadmm_pp.model.errors import InputError, some
@@ -21,13 +20,6 @@ from hadmm_pp.model.notes import note
 _NAMED = r"synthetic (household|PV|battery) \d+$"
 _PV_PER_LOAD = 2.0
 _HOUSEHOLD_MW, _SUBSTATION_MW = 0.003, 0.1
-_POWER = {
-    "load": ("p_mw", "q_mvar"),
-    "asymmetric_load": PHASES,
-    "sgen": ("p_mw", "q_mvar"),
-    "asymmetric_sgen": PHASES,
-    "gen": ("p_mw",),
-}
 
 
 def note_earlier(net: pandapowerNet) -> None:
@@ -50,17 +42,18 @@ def made_up_profiles(
     if _bus_power_mw(net, LOADS).empty:
         _add_households(net)
     _add_pv(net, pv_kw)
-    width = sum(len(net[table]) * len(columns) for table, columns in _POWER.items())
+    columns = {t: [c for c in quantities()[t] if c != "scaling"] for t in (*LOADS, *GENERATORS)}
+    width = sum(len(net[table]) * len(columns[table]) for table in columns)
     check_shape("the synthetic period", 96 * ((last - first).days + 1), width)
     index = synthetic.quarter_hours(first, last)
     names: list[str] = []
     blocks = [np.empty((len(index), 0))]
     for table in (*LOADS, "sgen", "asymmetric_sgen"):
-        for kind, rows in net[table].groupby(shape_kinds(net[table], table)):
+        for kind, rows in net[table].groupby(synthetic.shape_kinds(net[table], table)):
             if kind == "steady":
                 continue
             shape = synthetic.shapes(kind, index, len(rows), seed)
-            for column in _POWER[table]:
+            for column in columns[table]:
                 size = np.nan_to_num(numbers(rows, column), posinf=0.0, neginf=0.0)
                 if size.any():
                     blocks.append(shape * size)
@@ -78,7 +71,7 @@ def made_up_profiles(
 def _bus_power_mw(
     net: pandapowerNet, tables: tuple[str, ...], frame: pd.DataFrame | None = None
 ) -> pd.Series:
-    """The summed peaks of these tables by bus, where positive: from the profiles, else the net."""
+    """By bus, the sum of these tables' peaks if positive. Without a profile, a peak is `p_mw`."""
     peaks = pd.Series(dtype=float)
     if frame is not None:
         peaks = pd.Series(frame.to_numpy().max(axis=0), frame.columns)
@@ -89,7 +82,7 @@ def _bus_power_mw(
 
     parts = []
     for table in tables:
-        power = sum(peak(table, column) for column in _POWER[table] if column.startswith("p_"))
+        power = sum(peak(table, column) for column in active_columns(table))
         power = power * peak(table, "scaling") * numbers(net[table], "in_service")
         parts.append(pd.Series(power, numbers(net[table], "bus").astype(np.int64)))
     total = pd.concat(parts).groupby(level=0).sum()
@@ -97,7 +90,7 @@ def _bus_power_mw(
 
 
 def _add_households(net: pandapowerNet) -> None:
-    """Size the net's loads, which are all zero, or else load the lowest voltage level."""
+    """Give the net's zero loads a power. Without any, add loads on the lowest voltage level."""
     live = net.bus[net.bus.in_service.astype(bool)]
     loads = net["load"] = net.load.copy()
     homes = loads.index[
@@ -136,11 +129,9 @@ def _add_pv(net: pandapowerNet, pv_kw: float | None) -> None:
             f"{named('pv_kw')} {why}, so no synthetic PV is added, and the net's generators stay",
         )
         return
-    p_mw = (
-        _PV_PER_LOAD * load_mw.to_numpy() if pv_kw is None else np.full(len(load_mw), pv_kw / 1e3)
-    )
-    net["sgen"] = net.sgen.copy()
     buses = load_mw.index
+    p_mw = _PV_PER_LOAD * load_mw.to_numpy() if pv_kw is None else np.full(len(buses), pv_kw / 1e3)
+    net["sgen"] = net.sgen.copy()
     create_sgens(net, buses, p_mw, sn_mva=p_mw, type="PV", name=_names("PV", buses))
     _take_phases(net, "sgen", buses)
     note(

@@ -1,17 +1,20 @@
-"""Hold a converted feeder against OpenDSS, at the steps that strain it most."""
+"""Compare a converted feeder's voltages with OpenDSS's, at the steps that strain it most."""
+
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.clean import working_copy
+from hadmm_pp.grid.net_columns import labels_of
 from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.io.grids.caveats import attach_note
-from hadmm_pp.io.grids.opendss.customers import Customers
+from hadmm_pp.io.grids.opendss.customers import Customers, solved_power
 from hadmm_pp.io.grids.opendss.feeder import Feeder, listed
 from hadmm_pp.io.grids.opendss.simulation import Simulation
-from hadmm_pp.model.errors import InputError, PowerFlowError, some
+from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import collect
 
@@ -20,31 +23,34 @@ _MODELS_PU = 1e-2  # the most that the script's own load models may add
 
 
 def compare(feeder: Feeder, simulation: Simulation, customers: Customers, source: str) -> None:
-    """Refuse a net that differs by much, and have one that differs by little say so."""
-    steps = customers.extreme_steps()
-    ours = _net_vm_pu(feeder, customers, steps, source)
+    """Refuse a net whose voltages differ by much. Attach a note that gives a small difference."""
+    steps = _extreme_steps(feeder, customers)
+    net_pu = _net_vm_pu(feeder, customers, steps, source)
     columns = []
     for step in simulation.solved(steps):
-        customers.check_power(feeder, step)
+        _check_power(feeder, customers, step)
         columns.append(_vm_pu(feeder))
-    theirs = pd.concat(columns, axis=1)
-    circuit_pu, node = _largest_difference(theirs, ours)
-    doubts = f"only approximates {listed(feeder.approximated)}" if feeder.approximated else ""
+    opendss_pu = pd.concat(columns, axis=1)
+    circuit_pu, node = _largest_difference(opendss_pu, net_pu)
+    approximations = (
+        f"only approximates {listed(feeder.approximated)}" if feeder.approximated else ""
+    )
     if not circuit_pu <= _CIRCUIT_PU:
         raise InputError(
             f"pandapower's three-phase model cannot hold {source}: its voltages differ from "
-            f"OpenDSS's by up to {circuit_pu:.1e} pu, at {node}" + (doubts and f". It {doubts}")
+            f"OpenDSS's by up to {circuit_pu:.1e} pu, at {node}"
+            + (approximations and f". It {approximations}")
         )
-    real = ours.loc[theirs.index]
-    if max((ours.max() - real.max()).max(), (real.min() - ours.min()).max()) > _CIRCUIT_PU:
+    real = net_pu.loc[opendss_pu.index]
+    if max((net_pu.max() - real.max()).max(), (real.min() - net_pu.min()).max()) > _CIRCUIT_PU:
         raise InputError(
             f"pandapower's three-phase model cannot hold {source}: its highest or lowest voltage "
-            f"would be on a phase that the bus lacks. It {doubts}"
+            f"would be on a phase that the bus lacks. It {approximations}"
         )
 
     simulation.restore_models()
-    theirs = pd.concat([_vm_pu(feeder) for _ in simulation.solved(steps)], axis=1)
-    models_pu, node = _largest_difference(theirs, ours)
+    opendss_pu = pd.concat([_vm_pu(feeder) for _ in simulation.solved(steps)], axis=1)
+    models_pu, node = _largest_difference(opendss_pu, net_pu)
     dependent = [name for name, model in simulation.models.items() if model != 1]
     if (dependent or simulation.states_band) and not models_pu <= _MODELS_PU:
         raise InputError(
@@ -59,11 +65,40 @@ def compare(feeder: Feeder, simulation: Simulation, customers: Customers, source
     if dependent:
         text += f". {some(dependent)} has constant power, whatever its model"
     caveat = f"in a model that is {models_pu:.2g} pu off OpenDSS at the script's own powers"
-    if doubts or dependent:
+    if approximations or dependent:
         caveat += ", and may be more at others"
     elif models_pu <= TOLERANCE:
         caveat = ""
-    attach_note(feeder.net, "opendss_difference", text + (doubts and f". The net {doubts}"), caveat)
+    attach_note(
+        feeder.net,
+        "opendss_difference",
+        text + (approximations and f". The net {approximations}"),
+        caveat,
+    )
+
+
+def _extreme_steps(feeder: Feeder, customers: Customers) -> list[int]:
+    """The steps with the most and the least P and Q, in all and on each phase."""
+    phases = {table: labels_of(feeder.net[table], "phase") for table in ("load", "sgen")}
+    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(1, complex))
+    for (table, index), mva in customers.of_row.items():
+        for group in ("all", phases[table][index]):
+            totals[group] = totals[group] + (mva if table == "load" else -mva)
+    parts = [part for mva in totals.values() for part in (mva.real, mva.imag)]
+    return sorted({int(f(part)) for part in parts for f in (np.argmin, np.argmax)}) or [0]
+
+
+def _check_power(feeder: Feeder, customers: Customers, step: int) -> None:
+    """Refuse a shape that OpenDSS, which has just solved this step, applies in another way."""
+    for name, curve in customers.of_element.items():
+        feeder.dss.Circuit.SetActiveElement(name)
+        power = solved_power(feeder, name)
+        is_close = np.isclose(power, curve[step], rtol=1e-3, atol=1e-6)
+        if not (is_close or name.startswith("pvsystem")):  # its curve is OpenDSS's own
+            raise InputError(
+                f"{name} has {1e3 * power:.4g} kVA in OpenDSS at step {step + 1}, but "
+                f"{1e3 * curve[step]:.4g} by its shape: give its power by a shape alone"
+            )
 
 
 def _vm_pu(feeder: Feeder) -> pd.Series:
@@ -80,12 +115,16 @@ def _vm_pu(feeder: Feeder) -> pd.Series:
 
 def _net_vm_pu(feeder: Feeder, customers: Customers, steps: list[int], source: str) -> pd.DataFrame:
     """The net's voltages by OpenDSS's name of a node and by step."""
+    power = {}
+    for (table, index), mva in customers.of_row.items():
+        power[f"{table}.{index}.p_mw"] = mva[steps].real
+        power[f"{table}.{index}.q_mvar"] = mva[steps].imag
+    profiles = pd.DataFrame(power, pd.date_range(0, periods=len(steps), freq="h"))
     try:
         with collect(quiet=True):
             network = Network(working_copy(feeder.net), 3)
-            time = pd.date_range(0, periods=len(steps), freq="h")
-            flows = PowerFlow(network).solve(NetSeries(network.net, time, customers.cells(steps)))
-    except (InputError, PowerFlowError) as error:
+            flows = PowerFlow(network).solve(NetSeries.of(network.net, profiles))
+    except InputError as error:
         raise InputError(f"{source} cannot be solved as a pandapower net: {error}") from None
     nodes = network.node_of_bus[list(feeder.buses.values())].to_numpy()
     names = [f"{bus}.{phase}" for bus in feeder.buses for phase in (1, 2, 3)]
@@ -93,6 +132,6 @@ def _net_vm_pu(feeder: Feeder, customers: Customers, steps: list[int], source: s
     return vm_pu[np.repeat(nodes >= 0, 3)]
 
 
-def _largest_difference(theirs: pd.DataFrame, ours: pd.DataFrame) -> tuple[float, str]:
-    difference = (theirs - ours.reindex(theirs.index)).abs().fillna(np.inf).max(axis=1)
+def _largest_difference(opendss_pu: pd.DataFrame, net_pu: pd.DataFrame) -> tuple[float, str]:
+    difference = (opendss_pu - net_pu.reindex(opendss_pu.index)).abs().fillna(np.inf).max(axis=1)
     return difference.max(), difference.idxmax()

@@ -33,7 +33,7 @@ def listed(names_by_cause: dict[str, list[str]]) -> str:
 
 
 class Feeder:
-    """`net` for the circuit in `dss`, and the index of each bus by its name.
+    """Converts the circuit in `dss` to `net`. `buses` gives the index of each bus by its name.
 
     Attributes:
         refused: The names of elements that pandapower cannot hold, by cause.
@@ -49,7 +49,8 @@ class Feeder:
         # `runpp_3ph` stops at a mismatch that is fixed in per unit, so a small base is more exact.
         self.net = pp.create_empty_network(dss.Circuit.Name(), dss.Solution.Frequency(), 0.1)
         self.buses = self._add_buses()
-        self._add_lines([*self._source(), *self._series("line"), *self._series("reactor")])
+        if lines := [*self._source(), *self._series("line"), *self._series("reactor")]:
+            pp.create_lines_from_parameters(self.net, **pd.DataFrame(lines).to_dict("list"))
         for _ in elements(self.dss, "transformer"):
             self._add_transformer()
         for _ in elements(self.dss, "capacitor"):
@@ -135,23 +136,23 @@ class Feeder:
             yield self._line(ideal, bus, impedance, 0 * impedance, 1.0, _SOURCE_KA)
 
     def _series(self, kind: str) -> Iterator[dict[str, Any]]:
-        """From each element's admittance matrix, which holds however its impedance was given."""
+        """A line for each element, from its admittance matrix, however its impedance was given."""
         for name in elements(self.dss, kind):
             (start, nodes), (end, far_nodes) = self.terminals()
-            own = [place for place, node in enumerate(nodes) if node in _PHASES]
+            phases = [place for place, node in enumerate(nodes) if node in _PHASES]
             if not {*nodes, *far_nodes} & {*_PHASES}:
                 self.approximate("a neutral or its earthing, taken as solid")
                 continue
-            if start == end or not own or any(nodes[i] != far_nodes[i] for i in own):
+            if start == end or not phases or any(nodes[i] != far_nodes[i] for i in phases):
                 self.refuse("it does not join the same phases of two buses")
                 continue
-            if len(own) < len(nodes):
+            if len(phases) < len(nodes):
                 self.approximate("a neutral conductor, taken as earthed at both ends")
-            if len(own) == 2:
+            if len(phases) == 2:
                 self.approximate("two phases, given a third")
             if not (closed := self.is_closed()):
                 element = self.dss.CktElement
-                if not any(all(element.IsOpen(t, i + 1) for i in own) for t in (1, 2)):
+                if not any(all(element.IsOpen(t, i + 1) for i in phases) for t in (1, 2)):
                     self.refuse("open on some phases only")
                     continue
             length_km, max_i_ka = 1.0, self.number("normamps") / 1e3
@@ -160,20 +161,18 @@ class Feeder:
             if kind == "line":
                 self.dss.Lines.Name(name)
                 length_km = self.dss.Lines.Length() * _KM.get(self.dss.Lines.Units(), 1.0)
+            whole = self._admittance()
+            if not closed:  # it carries nothing, so any admittance that can be inverted will do
+                whole = np.kron([[1, -1], [-1, 1]], np.eye(len(nodes))) / (1 + 1j)
             # Leaving out a neutral's rows and columns sets its voltage to zero: Kron's reduction.
-            whole = self._admittance() if closed else self._closed_admittance()
-            series = -whole[own][:, np.add(own, len(nodes))]
-            shunt = 2 * (whole[own][:, own] - series)
+            series = -whole[phases][:, np.add(phases, len(nodes))]
+            shunt = 2 * (whole[phases][:, phases] - series)
             yield self._line(start, end, np.linalg.inv(series), shunt, length_km, max_i_ka)
-
-    def _closed_admittance(self) -> np.ndarray:
-        """An open line carries nothing, so any will do."""
-        return np.kron([[1, -1], [-1, 1]], np.eye(self.dss.CktElement.NumConductors())) / (1 + 1j)
 
     def _line(
         self, start: int, end: int, ohm: np.ndarray, shunt: np.ndarray, km: float, max_i_ka: float
     ) -> dict[str, Any]:
-        """A line with fewer phases gets the others too. They carry nothing, so it stays exact."""
+        """A row of `net.line`. Missing phases are added, which is exact as they carry nothing."""
         least_ohm = _LEAST_PU * self.net.bus.vn_kv[start] ** 2 / self.net.sn_mva
         ohm = ohm * max(least_ohm / abs(_sequences(ohm)[0]), 1.0)
         (z1, z0), (y1, y0) = _sequences(ohm), _sequences(shunt)
@@ -196,13 +195,8 @@ class Feeder:
             "in_service": self.is_closed(),
         }
 
-    def _add_lines(self, rows: list[dict[str, Any]]) -> None:
-        if rows:
-            columns = {name: own.to_numpy() for name, own in pd.DataFrame(rows).items()}
-            pp.create_lines_from_parameters(self.net, **columns)
-
     def _add_transformer(self) -> None:
-        element, own = self.dss.CktElement, self.dss.Transformers
+        element, transformer = self.dss.CktElement, self.dss.Transformers
         name, ends = element.Name().partition(".")[2], self.terminals()
         if len(ends) != 2 or any(nodes[:3] != [1, 2, 3] for _, nodes in ends):
             self.refuse("a transformer that is not three-phase with two windings")
@@ -210,17 +204,17 @@ class Feeder:
         leads = self.value("leadlag").lower() in ("lead", "euro")
         noload, magnetising = self.number("%noloadloss"), self.number("%imag")
         rating_kva, is_rated = self.number("normhkva"), self.states("normhkva")
-        own.Name(name)
-        windings = []
+        transformer.Name(name)
+        transformer.Wdg(1)
+        sn_mva, resistance, windings = transformer.kVA() / 1e3, 0.0, []
         for number, (bus, nodes) in enumerate(ends, 1):
-            own.Wdg(number)
-            windings.append((own.kV() * own.Tap(), bus, own.IsDelta(), own.R(), own.kVA()))
-            if not own.IsDelta() and nodes[3]:
+            transformer.Wdg(number)
+            windings.append((transformer.kV() * transformer.Tap(), bus, transformer.IsDelta()))
+            resistance += transformer.R()
+            if not transformer.IsDelta() and nodes[3]:
                 self.approximate("a star point, taken as solidly earthed")
-        sn_mva, resistance = windings[0][4] / 1e3, windings[0][3] + windings[1][3]
-        (hv_kv, hv_bus, hv_delta, *_), (lv_kv, lv_bus, lv_delta, *_) = sorted(
-            windings, key=lambda winding: -winding[0]
-        )
+        windings.sort(key=lambda winding: -winding[0])
+        (hv_kv, hv_bus, hv_delta), (lv_kv, lv_bus, lv_delta) = windings
         if lv_delta:
             self.refuse("a transformer with a delta on its lower voltage")
             return
@@ -228,7 +222,7 @@ class Feeder:
             self._check_rated_kv(hv_bus, hv_kv)
             self._check_rated_kv(lv_bus, lv_kv)
         share = rating_kva / 1e3 / sn_mva  # OpenDSS's default is 1.1, and an xfmrcode may set it
-        vk_percent = np.hypot(resistance, own.Xhl())
+        vk_percent = np.hypot(resistance, transformer.Xhl())
         pp.create_transformer_from_parameters(
             self.net,
             hv_bus,
@@ -269,6 +263,6 @@ class Feeder:
 
 def _sequences(matrix: np.ndarray) -> tuple[complex, complex]:
     """The positive- and zero-sequence values of a matrix of phases, from its mean entries."""
-    own, count = np.trace(matrix), len(matrix)
-    mutual = (matrix.sum() - own) / max(count * (count - 1), 1)
-    return own / count - mutual, own / count + 2 * mutual
+    diagonal, count = np.trace(matrix), len(matrix)
+    mutual = (matrix.sum() - diagonal) / max(count * (count - 1), 1)
+    return diagonal / count - mutual, diagonal / count + 2 * mutual

@@ -43,13 +43,13 @@ _FOREIGN_CODE = ("usermodel", "shaftmodel", "dynadll")
 
 def parameters(line: str) -> _Parameters:
     """A line's parameters, up to a comment."""
-    found, position = [], 0
+    given, position = [], 0
     while token := _TOKEN.match(line, position):
         value, position = token["value"], token.end()
         if value[0] in _QUOTES:
             value = value[1:].removesuffix(_QUOTES[value[0]])
-        found.append(((token["name"] or "").lower(), value))
-    return found
+        given.append(((token["name"] or "").lower(), value))
+    return given
 
 
 def _quoted(value: str) -> str:
@@ -116,7 +116,7 @@ class Script:
 
     @property
     def runs_controls(self) -> bool:
-        """Turning them off after a `Solve` leaves the taps where that moved them."""
+        """Whether controls act. Once a `Solve` has run them, turning them off is too late."""
         return self._has_controlled or not self.options.get("controlmode", "").startswith("o")
 
     @property
@@ -125,7 +125,7 @@ class Script:
 
     @property
     def controls(self) -> list[str]:
-        """Those that OpenDSS would run."""
+        """The controls that OpenDSS would run, with the protection that is set open."""
         passive = set(self.protection) - self._opened
         return [name for name, on in self._enabled.items() if on and name not in passive]
 
@@ -161,10 +161,10 @@ class Script:
     def _do(self, given: _Parameters) -> None:
         (name, first), *rest = given
         if name:  # such as Line.L1.length=2
-            owner, _, own = name.rpartition(".")
+            owner, _, attribute = name.rpartition(".")
             if owner:
                 self._active = owner if "." in owner else f"{self._active.split('.')[0]}.{owner}"
-            self._edit("edit", self._active, [(own, first), *rest])
+            self._edit("edit", self._active, [(attribute, first), *rest])
             return
         command, target = _full(first.lower(), self._commands), rest[0][1] if rest else ""
         if command is None:
@@ -273,10 +273,10 @@ class Script:
 
     def _with_paths(self, name: str, value: str) -> str:
         """Name data files by their full path, so that no working directory has to change."""
-        found = _DATA_FILE.match(value)
-        if not (found or name.endswith("file")):
+        file = _DATA_FILE.match(value)
+        if not (file or name.endswith("file")):
             return value
-        path = _located(found[2].strip("\"'") if found else value, self._folder)
+        path = _located(file[2].strip("\"'") if file else value, self._folder)
         if not path.is_file():
             raise InputError(f"{path} does not exist")
-        return f'{found[1]}="{path}"{value[found.end() :]}' if found else str(path)
+        return f'{file[1]}="{path}"{value[file.end() :]}' if file else str(path)

@@ -27,12 +27,12 @@ class Shape(NamedTuple):
 
 
 class Simulation:
-    """A circuit with constant power, as `runpp_3ph` has it, and idle batteries, solved once.
+    """Sets a circuit to constant power, as in `runpp_3ph`, and idle batteries, and solves it.
 
     All shapes are put on the shortest of their steps and over the longest of their spans.
 
     Attributes:
-        steps: Their number, or 0 if no element has a shape.
+        steps: The number of steps, or 0 if no element has a shape.
         hours: The length of a step.
         shapes: By the full name of each element that follows one.
         models: By full name, the `model` that the script gives each load and generator.
@@ -63,7 +63,7 @@ class Simulation:
         self._solve("at the stated powers")
 
     def _on_common_steps(self, names: set[str]) -> dict[str, Shape]:
-        """A value holds for its step, and a shorter shape repeats, in OpenDSS too."""
+        """Resample the shapes, in OpenDSS too. A value lasts its step; a short shape repeats."""
         if not names:
             return {}
         api = self._dss.LoadShape
@@ -119,6 +119,5 @@ def _shape(api: Any, name: str) -> tuple[Shape, float]:
         times, hours = np.array(api.TimeArray()), 0.25
         ends = np.arange(hours, times[-1] + hours / 2, hours)
         p, q = np.interp(ends, times, p), np.interp(ends, times, q) if len(q) == len(times) else q
-    return Shape(
-        p, q if len(q) == len(p) and (len(q) > 1 or q.any()) else None, api.UseActual()
-    ), hours
+    has_q = len(q) == len(p) and (len(q) > 1 or q.any())
+    return Shape(p, q if has_q else None, api.UseActual()), hours

@@ -26,7 +26,7 @@ def exist(net: pandapowerNet) -> bool:
 
 
 def of_day(net: pandapowerNet, day: str | date | None, reading: Reading) -> pd.DataFrame:
-    """For a case without other profiles. The controllers that hold them leave the net."""
+    """The net's profiles for these days. The controllers that hold them are removed from it."""
     if len(controllers := profile_controllers(net)):
         note(
             "const_control",
@@ -94,14 +94,13 @@ def days_of(time: pd.DatetimeIndex) -> str:
     return f"{local[0].date()}..{last.date()}"
 
 
-def joined(given: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
-    """Both over the given period, and on its clock."""
-    time = given.index
-    if time.tz is None:
-        own = own.tz_localize(None)
-    elif own.index.tz is not None:
-        own = own.tz_convert(time.tz)
-    return with_own(given, own) if own.shape[1] else given
+def joined(given: pd.DataFrame, further: pd.DataFrame) -> pd.DataFrame:
+    """The given profiles together with further ones, over the given period and on its clock."""
+    if given.index.tz is None:
+        further = further.tz_localize(None)
+    elif further.index.tz is not None:
+        further = further.tz_convert(given.index.tz)
+    return with_own(given, further) if further.shape[1] else given
 
 
 def _default_day(index: pd.DatetimeIndex) -> date:
