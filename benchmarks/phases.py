@@ -12,7 +12,7 @@ import pandapower as pp
 import hadmm_pp as hp
 from benchmarks.cases import scenario
 from benchmarks.harness import Figures, best_of, isolated, store, stored
-from hadmm_pp.grid.pandapower.plain import PhaseStage
+from hadmm_pp.grid.pandapower.plain import PhaseSnapshot
 from hadmm_pp.io.scenario import complete
 
 
@@ -28,11 +28,11 @@ def feeder() -> Figures:
     seconds, result = best_of(lambda: hp.schedule(net, profiles, **options), least=3)
 
     # pandapower at its best: with numba, and with the looser tolerance of the net's own base.
-    stage, plain_s = PhaseStage(result.net), 0.0
-    stage.net.sn_mva = net.sn_mva
+    snapshot, plain_s = PhaseSnapshot(result.net), 0.0
+    snapshot.net.sn_mva = net.sn_mva
     warnings.simplefilter("ignore")
     for count, step in enumerate([0, *range(len(profiles))]):
-        shown = stage.show(result.series[1], step)
+        shown = snapshot.show(result.series[1], step)
         started = time.perf_counter()
         pp.runpp_3ph(shown)
         plain_s += (time.perf_counter() - started) * (count > 0)  # the first call compiles

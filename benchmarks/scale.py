@@ -50,11 +50,11 @@ def _scheduled(name: str, options: dict[str, bool] | None = None, least: int = 2
 
 def _runpp_loop(size: str) -> Figures:
     case = case_of(size)
-    stage, series = Snapshot(case.net), case.fleet.series
-    pp.runpp(stage.show(series, 0))
+    snapshot, series = Snapshot(case.net), case.fleet.series
+    pp.runpp(snapshot.show(series, 0))
     started = time.perf_counter()
     for step in range(len(series.time)):
-        pp.runpp(stage.show(series, step))
+        pp.runpp(snapshot.show(series, step))
     return {"seconds": time.perf_counter() - started}
 
 

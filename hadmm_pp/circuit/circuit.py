@@ -30,12 +30,12 @@ class Circuit(Wiring):
     complete: bool = True
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is derived from the fields."""
+        """Leave the cached properties out of a pickle."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
     def factors(self) -> list[FixedPoint]:
-        """Those of the power flow."""
+        """The factored equations of the power flow, for each group of nodes."""
         return fixed_points(self, self.ports)
 
     @cached_property

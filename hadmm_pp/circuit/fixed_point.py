@@ -4,15 +4,16 @@ With `E` the sources' voltages, the circuit's equations are `A V = E - P I`. At 
 are multiplied by its impedance, which `P` does, and at any other they balance the currents. `T`
 gives the voltage across each port. On one sparse LU of `A` it repeats
 
-    V = V_unloaded - inverse(A) @ P @ T' @ conj(S(|T V|) / (T V))
+    V = inverse(A) @ (E - P @ T' @ conj(S(|T V|) / (T V)))
 
-and corrects the reactive power of nodes that hold their voltage through the reactance there.
+A generator that holds its voltage is one more port, whose reactive power is corrected at each
+iteration through the reactance at its node.
 """
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
 
 from hadmm_pp.circuit.ports import Ports
 from hadmm_pp.circuit.wiring import Wiring, block_matrix, conductors_of
@@ -34,17 +35,15 @@ MOST_ITERATIONS = 200
 _GROUP_VOLTAGES = 4_000  # a block of steps then takes 6 MB
 
 SparseRows = tuple[Ints, Ints, Complexes]  # a sparse matrix in CSR form
-# L and U without their diagonals, and the inverse of U's; the voltage that each column stands for;
-# and for each column, the row that gives that voltage from the fixed ones at no load.
-Factors = tuple[SparseRows, SparseRows, Complexes, Ints, SparseRows]
-# `T`; the rows of L that the current of each port, generator and subtree flows into, negated; the
-# ports' shares of constant current and impedance; and the voltages at which generators feed in.
-Loads = tuple[SparseRows, SparseRows, Floats, Ints]
-# The voltages whose magnitude a source holds, those magnitudes, and the inverse reactance there.
+# L and U without their diagonals, the inverse of U's, and the voltage that each column stands for.
+Factors = tuple[SparseRows, SparseRows, Complexes, Ints]
+# The inputs are the power of the generators and the other ports, then the subtrees' currents, and
+# then the sources' voltages. This has `T`, the ports' shares of constant current and impedance, and
+# for each input what its current or voltage subtracts from the right-hand side.
+Inputs = tuple[SparseRows, Floats, SparseRows]
+# The voltages whose magnitude a generator holds, those magnitudes, and the inverse reactance there.
 Holders = tuple[Ints, Floats, Floats]
-# The loads' power, the generators', the subtrees' currents, the voltages, and their drops. Like all
-# the kernels' tables they are `[item, real or imaginary part, step of a block]`, to be vectorised.
-State = tuple[Floats, Floats, Floats, Floats, Floats]
+# The kernels' tables are `[item, real or imaginary part, step of a block]`, to be vectorised.
 
 
 @kernel
@@ -65,20 +64,17 @@ def _subtract_row(matrix: SparseRows, row: int, values: Floats, out: Floats, at:
 
 
 @kernel
-def _draw(into: SparseRows, row: int, current: Floats, at: int, drop: Floats) -> None:
-    """`drop -= outer(into[row], current[at])`."""
+def _draw(into: SparseRows, row: int, current: Floats, at: int, out: Floats) -> None:
+    """`out -= outer(into[row], current[at])`."""
     starts, columns, entries = into
     for k in range(starts[row], starts[row + 1]):
-        _subtract(entries[k], current, at, drop, columns[k])
+        _subtract(entries[k], current, at, out, columns[k])
 
 
 @kernel
 def _current(power: Floats, i: int, shares: Floats, work: Floats) -> None:
-    """Turn the negated voltage across load `i`, in `work[0]`, into its current.
-
-    Without rows of `shares`, its power is constant.
-    """
-    depends = len(shares) > 0 and shares[i].any()
+    """Turn the negated voltage across port `i`, in `work[0]`, into its current."""
+    depends = shares[i].any()
     for t in range(np.uint64(work.shape[2])):
         real, imag, p, q = work[0, 0, t], work[0, 1, t], power[i, 0, t], power[i, 1, t]
         square = real * real + imag * imag
@@ -91,55 +87,46 @@ def _current(power: Floats, i: int, shares: Floats, work: Floats) -> None:
 
 
 @kernel
-def _voltage_drops(factors: Factors, loads: Loads, state: State, work: Floats) -> None:
-    """`drop = inverse(A) @ P @ T' @ current`, from a `drop` of zero."""
-    (lower, upper, pivots, _, _), (across, into, shares, feeding) = factors, loads
-    load, supplied, below, now, drop = state
-    for i in range(len(load)):
+def _draw_at_ports(inputs: Inputs, given: Floats, now: Floats, work: Floats, known: Floats) -> None:
+    """`known -= P @ T' @ current`, with the ports' currents at the voltages `now`."""
+    across, shares, into = inputs
+    for i in range(len(shares)):
         work.fill(0.0)
         _subtract_row(across, i, now, work, 0)
-        _current(load, i, shares, work)
-        _draw(into, i, work, 0, drop)
-    for j in range(len(feeding)):
-        work.fill(0.0)
-        _subtract(-1 + 0j, now, feeding[j], work, 0)  # not negated, so the current is
-        _current(supplied, j, shares[:0], work)
-        _draw(into, len(load) + j, work, 0, drop)
-    for k in range(len(below)):
-        _draw(into, len(load) + len(feeding) + k, below, k, drop)
-    for i in range(len(drop)):
-        _subtract_row(lower, i, drop, drop, i)
-    for i in range(len(drop) - 1, -1, -1):
-        _subtract_row(upper, i, drop, drop, i)
-        for t in range(np.uint64(drop.shape[2])):
-            real, imag = drop[i, 0, t], drop[i, 1, t]
-            drop[i, 0, t] = pivots[i].real * real - pivots[i].imag * imag
-            drop[i, 1, t] = pivots[i].real * imag + pivots[i].imag * real
+        _current(given, i, shares, work)
+        _draw(into, i, work, 0, known)
 
 
 @kernel
-def _update_voltages(factors: Factors, holders: Holders, state: State, change: Floats) -> None:
-    """`now = unloaded - drop`, and the holders' Q. `change` gets each step's squared change.
-
-    It leaves `drop` at zero.
-    """
-    (_, _, _, voltage_of, from_fixed), (held, held_pu, mvar_per_pu) = factors, holders
-    _, supplied, _, now, drop = state
+def _update_voltages(factors: Factors, known: Floats, now: Floats, change: Floats) -> None:
+    """`now = inverse(A) @ known`, which overwrites `known`. `change` gets the squared change."""
+    lower, upper, pivots, voltage_of = factors
     change.fill(0.0)
-    for i in range(len(drop)):
-        _subtract_row(from_fixed, i, now, drop, i)
-        at = voltage_of[i]
+    for i in range(len(known)):
+        _subtract_row(lower, i, known, known, i)
+    for i in range(len(known) - 1, -1, -1):
+        _subtract_row(upper, i, known, known, i)
+        pivot, at = pivots[i], voltage_of[i]
         for t in range(np.uint64(len(change))):
-            real, imag = -drop[i, 0, t], -drop[i, 1, t]
+            real = pivot.real * known[i, 0, t] - pivot.imag * known[i, 1, t]
+            imag = pivot.real * known[i, 1, t] + pivot.imag * known[i, 0, t]
+            known[i, 0, t], known[i, 1, t] = real, imag
+        for t in range(np.uint64(len(change))):
+            real, imag = known[i, 0, t], known[i, 1, t]
             change[t] += (real - now[at, 0, t]) ** 2 + (imag - now[at, 1, t]) ** 2
             now[at, 0, t], now[at, 1, t] = real, imag
-        drop[i].fill(0.0)
+
+
+@kernel
+def _hold_voltages(holders: Holders, now: Floats, given: Floats, change: Floats) -> None:
+    """Correct the generators' Q, and add the squares of their voltages' errors to `change`."""
+    held, held_pu, mvar_per_pu = holders
     for j in range(len(held)):
         for t in range(len(change)):
             lack = held_pu[j] - np.hypot(now[held[j], 0, t], now[held[j], 1, t])
             change[t] += lack**2
             for k in range(len(held)):
-                supplied[k, 1, t] += mvar_per_pu[k, j] * lack
+                given[k, 1, t] -= mvar_per_pu[k, j] * lack
 
 
 @kernel
@@ -165,33 +152,35 @@ def _iterate(
     last: int,
     lanes: int,
     cold: bool,
-    grid: tuple[Factors, Loads, Holders],
-    powers: tuple[Complexes, Complexes, Complexes],
+    grid: tuple[Factors, Inputs, Holders],
+    by_step: Complexes,
     voltage: Complexes,
     converged: Bools,
 ) -> None:
-    """`voltage` has the sources', and a start for the others unless that is `cold`.
+    """Solve some blocks of steps for the inputs `by_step`, from `voltage` or, if `cold`, no load.
 
     `lanes` is `BLOCK`. As a constant, it would have the loops unrolled and not vectorised.
     """
-    factors, loads, holders = grid
-    load, supplied = np.empty((len(powers[0]), 2, lanes)), np.empty((len(powers[1]), 2, lanes))
-    now, drop = np.empty((len(voltage), 2, lanes)), np.zeros((len(factors[2]), 2, lanes))
-    below, work = np.empty((len(powers[2]), 2, lanes)), np.empty((1, 2, lanes))
-    state, change = (load, supplied, below, now, drop), np.empty(lanes)
+    factors, inputs, holders = grid
+    _, shares, into = inputs
+    given, now = np.empty((len(by_step), 2, lanes)), np.empty((len(voltage), 2, lanes))
+    known, work, change = np.empty_like(now), np.empty((1, 2, lanes)), np.empty(lanes)
     for block in range(first, last):
-        _take_block(powers[0], block, load)
-        _take_block(powers[1], block, supplied)
-        _take_block(powers[2], block, below)
+        _take_block(by_step, block, given)
         _take_block(voltage, block, now)
-        if cold:
-            _update_voltages(factors, (holders[0][:0], holders[1], holders[2]), state, change)
-        for _ in range(MOST_ITERATIONS):
-            _voltage_drops(factors, loads, state, work)
-            _update_voltages(factors, holders, state, change)
+        for iteration in range(MOST_ITERATIONS):
+            known.fill(0.0)
+            for i in range(len(shares), len(given)):
+                _draw(into, i, given, i, known)
+            if cold and iteration == 0:
+                _update_voltages(factors, known, now, change)
+                continue
+            _draw_at_ports(inputs, given, now, work, known)
+            _update_voltages(factors, known, now, change)
+            _hold_voltages(holders, now, given, change)
             all_converged = True
             for t in range(min(BLOCK, len(converged) - block * BLOCK)):
-                converged[block * BLOCK + t] = change[t] <= len(drop) * TOLERANCE_PU**2
+                converged[block * BLOCK + t] = change[t] <= len(now) * TOLERANCE_PU**2
                 all_converged &= converged[block * BLOCK + t]
             if all_converged:
                 break
@@ -203,27 +192,8 @@ def _sparse_rows(matrix: sparse.sparray) -> SparseRows:
     return rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data
 
 
-def _unloaded(matrix: sparse.csr_array, feeds: sparse.coo_array, lu: SuperLU) -> sparse.csr_array:
-    """`inverse(matrix) @ feeds`. Islands are independent, so they share their solves."""
-    count, island = csgraph.connected_components(matrix != 0, directed=False)
-    fed = island[feeds.row] * np.int64(feeds.shape[1]) + feeds.col
-    pairs, pair = np.unique(fed, return_inverse=True)
-    pair_island, source = np.divmod(pairs, feeds.shape[1])
-    column = np.arange(len(pairs)) - np.searchsorted(pair_island, pair_island)
-    sources = np.full((count, column.max() + 1), -1)
-    sources[pair_island, column] = source
-    known = np.zeros((len(island), sources.shape[1]), complex)
-    known[feeds.row, column[pair]] = feeds.data
-    row, used = np.nonzero(sources[island] >= 0)
-    entries = lu.solve(known)[row, used], (row, sources[island[row], used])
-    return sparse.csr_array(entries, feeds.shape)
-
-
 class FixedPoint:
-    """The factors of some `nodes`, which nothing but ideal sources joins to the others.
-
-    Its voltages are those of the nodes' conductors, and then those behind the sources.
-    """
+    """The factors of some `nodes`, which nothing but ideal sources joins to the others."""
 
     def __init__(self, wiring: Wiring, ports: Ports, nodes: Ints) -> None:
         n, place = wiring.conductors, np.full(wiring.nodes, -1)
@@ -233,8 +203,8 @@ class FixedPoint:
         self._subtrees = np.flatnonzero(place[wiring.subtrees.node] >= 0)
         self._holders = nodes[wiring.holds_voltage[nodes]]
         sources, ports = wiring.sources.take(self._sources), ports.take(self._banks)
-        rows, size = conductors_of(nodes, n), n * (len(nodes) + len(sources))
-        ybus = wiring.ybus if len(nodes) == wiring.nodes else wiring.ybus[rows][:, rows]
+        rows = conductors_of(nodes, n)
+        ybus, identity = wiring.ybus[rows][:, rows], sparse.eye_array(len(rows), format="csr")
 
         # A source's equations get the size of the others, so that the LU keeps to the diagonal.
         terminals = conductors_of(place[sources.node], n)
@@ -244,22 +214,21 @@ class FixedPoint:
         weighting = block_matrix(place[nodes], place[nodes], blocks, (len(nodes), len(nodes)))
         matrix = weighting @ ybus + sparse.csr_array((scale, (terminals, terminals)), ybus.shape)
         lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-        behind = len(rows) + np.arange(len(terminals))
-        feeds = sparse.coo_array((scale, (terminals, behind)), (len(rows), size))
-        unloaded, columns = _unloaded(matrix, feeds, lu), np.argsort(lu.perm_c)
         triangles = _sparse_rows(sparse.tril(lu.L, -1)), _sparse_rows(sparse.triu(lu.U, 1))
-        pivots = 1 / lu.U.diagonal()
-        self._factors: Factors = (*triangles, pivots, columns, _sparse_rows(unloaded[columns]))
+        self._factors: Factors = (*triangles, 1 / lu.U.diagonal(), np.argsort(lu.perm_c))
 
         held, shape = n * place[self._holders], (len(ports), len(nodes))
         across = block_matrix(np.arange(len(ports)), place[ports.node], ports.across, shape)
-        to_earth = np.append(held, conductors_of(place[wiring.subtrees.node[self._subtrees]], n))
-        drawing = sparse.vstack([across, sparse.eye_array(len(rows), format="csr")[to_earth]])
-        into = -sparse.csr_array(drawing @ weighting.T)[:, np.argsort(lu.perm_r)]
-        shares = ports.shares.repeat(n, axis=0)
-        self._loads: Loads = (_sparse_rows(across), _sparse_rows(into), shares, held)
+        across = sparse.vstack([identity[held], across])
+        shares = np.concatenate([np.zeros((len(held), 2, 2)), ports.shares.repeat(n, axis=0)])
+        below = identity[conductors_of(place[wiring.subtrees.node[self._subtrees]], n)]
+        feeds = sparse.diags_array(scale) @ identity[terminals]
+        into = sparse.vstack([across @ weighting.T, below @ weighting.T, -feeds], format="csr")
+        into = into[:, np.argsort(lu.perm_r)]
+        self._inputs: Inputs = (_sparse_rows(across), shares, _sparse_rows(into))
 
-        turn = np.exp(1j * np.angle(unloaded[held][:, behind] @ sources.voltage.ravel()))
+        unloaded = lu.solve(feeds.T @ sources.voltage.ravel())
+        turn = np.exp(1j * np.angle(unloaded[held]))
         currents = np.zeros((len(rows), len(held)), complex)
         currents[held, np.arange(len(held))] = turn
         reactance = (lu.solve(currents)[held] / turn[:, None]).imag
@@ -276,24 +245,21 @@ class FixedPoint:
     ) -> tuple[Complexes, Bools]:
         """Its nodes' voltages, and whether each step converged. The tables are the circuit's."""
         count, (n, steps) = len(self.nodes), port_mva.shape[1:]
-        voltage = np.zeros((count + len(self._sources), n, steps), complex)
-        voltage[count:] = source_pu[self._sources]
-        if start is not None:
-            voltage[:count] = start[self.nodes]
-        load = port_mva if len(self._banks) == len(port_mva) else port_mva[self._banks]
-        generation = generation_mw[self._holders] + np.zeros(steps, complex)
-        below = subtree_current[self._subtrees].reshape(-1, steps)
-        powers = np.ascontiguousarray(load).reshape(-1, steps), generation, below
-        grid, converged = (self._factors, self._loads, self._holding), np.ones(steps, bool)
-        data = BLOCK, start is None, grid, powers, voltage.reshape(-1, steps), converged
+        generated = np.broadcast_to(generation_mw[self._holders], (len(self._holders), steps))
+        tables = port_mva[self._banks], subtree_current[self._subtrees], source_pu[self._sources]
+        by_step = np.concatenate([-generated, *(table.reshape(-1, steps) for table in tables)])
+        voltage = np.zeros((count, n, steps), complex) if start is None else start[self.nodes]
+        grid, converged = (self._factors, self._inputs, self._holding), np.ones(steps, bool)
+        data = BLOCK, start is None, grid, by_step, voltage.reshape(-1, steps), converged
         in_threads(_iterate, -(-steps // BLOCK), 30 * BLOCK * n * n * count, *data)
-        return voltage[:count], converged
+        return voltage, converged
 
 
 def fixed_points(wiring: Wiring, ports: Ports) -> list[FixedPoint]:
-    """One for each group of the islands, and of the parts that only an ideal source joins.
+    """Split a circuit into groups of nodes that can be solved one after another.
 
-    A group that stays in the cache until it has converged takes a third of the time for each node.
+    Islands are independent, and so are parts that only an ideal source joins. A group that is small
+    enough to stay in the processor's cache takes a third of the time for each node.
     """
     sources, ends, shared = wiring.sources, wiring.topology.ends, np.zeros(wiring.nodes, bool)
     shared[sources.node] = ~sources.impedance.any(axis=(1, 2))

@@ -11,25 +11,10 @@ from numpy.typing import NDArray
 from hadmm_pp.circuit.circuit import Circuit
 from hadmm_pp.circuit.operation import Operation, joined
 from hadmm_pp.circuit.ports import PortState
-from hadmm_pp.circuit.quantities import evaluate, spans
-from hadmm_pp.circuit.wiring import conductors_of
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel
+from hadmm_pp.circuit.quantities import evaluate
+from hadmm_pp.circuit.wiring import block_matrix, conductors_of
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads
 from hadmm_pp.model.linear import TOLERANCE
-
-
-@kernel
-def _add_losses(
-    first: int, last: int, branches: tuple[Ints, Complexes], voltage: Complexes, losses: Floats
-) -> None:
-    """`losses += real(conj(V) Y V)` of every branch, at the steps from `first` to `last`."""
-    (ends, admittance), conductors = branches, voltage.shape[1]
-    for branch, end, i, j in np.ndindex(len(ends), 2, conductors, conductors):
-        one, other = admittance[branch, end, 0, i, j], admittance[branch, end, 1, i, j]
-        start, finish = voltage[ends[branch, 0], j], voltage[ends[branch, 1], j]
-        here = voltage[ends[branch, end], i]
-        for t in range(np.uint64(first), np.uint64(last)):
-            current = one * start[t] + other * finish[t]
-            losses[t] += here[t].real * current.real + here[t].imag * current.imag
 
 
 @dataclass(frozen=True)
@@ -67,7 +52,7 @@ class Flows:
         ]
 
     def _joined(self, compute: Callable[["Flows"], NDArray[Any]]) -> NDArray[Any]:
-        """For what needs the admittances."""
+        """Compute a table for each position of the taps, and join them along their steps."""
         return joined([(steps, compute(part)) for steps, part in self.by_position()])
 
     def port_state(self, banks: Ints) -> PortState:
@@ -112,10 +97,9 @@ class Flows:
         """The losses of all branches at each step."""
 
         def losses_mw(flows: Flows) -> Floats:
-            circuit, losses = flows.circuit, np.zeros(flows.steps)
-            data = (circuit.topology.ends, circuit.admittance), flows.voltage, losses
-            in_threads(_add_losses, len(losses), 5 * circuit.admittance.size, *data)
-            return losses
+            circuit, voltage = flows.circuit, flows.voltage.reshape(-1, flows.steps)
+            branches = block_matrix(*circuit.branch_blocks(), (circuit.nodes, circuit.nodes))
+            return np.einsum("it,it->t", voltage, (branches @ voltage).conj()).real
 
         return self._joined(losses_mw)
 
@@ -147,13 +131,7 @@ class Flows:
 
     def worst_at(self, values: Floats) -> Floats:
         """Each row's largest violation, at such values of all rows."""
-        if self._has_steady_band:
-            values = np.column_stack([values.min(axis=1), values.max(axis=1)])
         return self.violation_at(values).max(axis=1)
-
-    @property
-    def _has_steady_band(self) -> bool:
-        return all(table.shape[1] == 1 for table in self.operation.band)
 
     @cached_property
     def violation(self) -> Floats:
@@ -161,20 +139,12 @@ class Flows:
 
     def violation_of(self, rows: Ints) -> Floats:
         """Some rows of `violation`."""
-        return self.violation_at(self.circuit.limits.values(self.quantities[0][rows], rows), rows)
-
-    def _spans(self, less: Floats) -> Floats:
-        limits, extremes = self.circuit.limits, np.empty((len(self.circuit.limits), 2))
-        data = self.quantities[0], (limits.signed, limits.unit), less, extremes
-        in_threads(spans, len(extremes), 5 * self.steps, *data)
-        return extremes
+        return self.violation_at(self.values[rows], rows)
 
     @cached_property
     def worst(self) -> Floats:
         """Each row's largest violation."""
-        return self.worst_at(
-            self._spans(np.zeros((0, 0))) if self._has_steady_band else self.values
-        )
+        return self.worst_at(self.values)
 
     @property
     def keeps_limits(self) -> bool:
@@ -188,7 +158,7 @@ class Flows:
 
     def model_errors(self, values: Floats) -> tuple[float, float]:
         """The largest errors of a model's `values`: in pu, and in percent of loading."""
-        limits, off = self.circuit.limits, abs(self._spans(values)).max(axis=1)
+        limits, off = self.circuit.limits, abs(self.values - values).max(axis=1)
         voltage, loading = (off[limits.quantity == name] for name in ("vm_pu", "loading_percent"))
         return float(voltage.max()), float(loading.max(initial=0))
 

@@ -18,8 +18,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from hadmm_pp.circuit.quantities import in_units
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
 from hadmm_pp.model.devices import Rows
 
 _DEFAULTS = {
@@ -84,7 +83,5 @@ class Limits(Rows):
 
     def values(self, quantities: Complexes, rows: Ints | slice = slice(None)) -> Floats:
         """The quantities `[row, step]` of these rows in their own units."""
-        values, units = np.empty(quantities.shape), (self.signed[rows], self.unit[rows])
-        data = np.ascontiguousarray(quantities), units, values
-        in_threads(in_units, len(values), 3 * quantities.shape[1], *data)
-        return values
+        values = np.where(self.signed[rows, None], quantities.real, np.abs(quantities))
+        return values / self.unit[rows, None]

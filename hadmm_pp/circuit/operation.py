@@ -67,7 +67,7 @@ class Operation:
             yield steps, self if len(self.circuits) == 1 else self.at(steps)
 
     def drawing(self, power: Floats) -> "Operation":
-        """With the `reduced` linear grid's input `[node, flow, step]` added at its ports."""
+        """With power added at the ports, as the `reduced` grid's input `[node, flow, step]`."""
         node, port_mva = self.circuit.reduced.input_of_bank, self.port_mva.copy()
         port_mva.real += power[node, : self.circuit.conductors]
         port_mva.imag += power[node, self.circuit.conductors :]

@@ -47,11 +47,11 @@ class Plant:
         return Flows.of(operation, partial(self.fallback, dispatch))
 
     def with_voltages(self, dispatch: Dispatch, voltage: Complexes) -> Flows:
-        """`flows` again, from the voltages that it found."""
+        """The `flows` of a dispatch whose voltages are already known."""
         return Flows(self.operation.drawing(self.node_power(dispatch)), voltage)
 
     def keeps_limits(self, dispatch: Dispatch, flows: Flows) -> bool:
-        """Those of the grid, in the dispatch's flows, and those of the meters."""
+        """Whether a dispatch with these flows keeps the limits of the grid and of the meters."""
         return flows.keeps_limits and self.market.keeps_connection(dispatch)
 
     def objective_eur(self, dispatch: Dispatch, flows: Flows) -> float:

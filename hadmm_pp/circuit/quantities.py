@@ -55,40 +55,6 @@ def evaluate(
 
 
 @kernel
-def _value(quantity: complex, signed: bool) -> float:
-    return quantity.real if signed else np.sqrt(quantity.real**2 + quantity.imag**2)
-
-
-@kernel
-def in_units(
-    first: int, last: int, quantity: Complexes, units: tuple[Bools, Floats], out: Floats
-) -> None:
-    """`units` say whether each row is signed, and what one of its own units is."""
-    for row in range(first, last):
-        signed, unit = units[0][row], units[1][row]
-        for t in range(out.shape[1]):
-            out[row, t] = _value(quantity[row, t], signed) / unit
-
-
-@kernel
-def spans(
-    first: int,
-    last: int,
-    quantity: Complexes,
-    units: tuple[Bools, Floats],
-    less: Floats,
-    out: Floats,
-) -> None:
-    """Each row's lowest and highest value; `less` other values, if that has rows."""
-    for row in range(first, last):
-        low, high, total, signed, unit = np.inf, -np.inf, 0.0, units[0][row], units[1][row]
-        for t in range(quantity.shape[1]):
-            value = _value(quantity[row, t], signed) / unit - (less[row, t] if len(less) else 0.0)
-            low, high, total = min(low, value), max(high, value), total + value
-        out[row, 0], out[row, 1] = (np.nan, np.nan) if np.isnan(total) else (low, high)
-
-
-@kernel
 def gradient(
     form: Complexes,
     exponent: int,

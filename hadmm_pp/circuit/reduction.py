@@ -23,14 +23,15 @@ from hadmm_pp.model.arrays import Bools, Complexes, Ints, sum_by
 class Reduction:
     """The nodes of a linear grid. Those of a meshed core have no `parent`, like the roots.
 
-    Each bank of ports has a node whose input it is. That is the bank's own node for the first bank
-    there, if its ports go to earth. Any other gets a leaf below that node. Where sources have
-    impedances, each radial island has a further root, the ideal source behind its impedance.
+    The first bank of ports at a node acts at that node itself, if its ports go to earth. Any other
+    bank gets a leaf below the node. Where sources have impedances, each radial island has a further
+    root, the ideal source behind its impedance.
 
     Attributes:
         node: The circuit's node that each stands for.
         place: The inverse of that, without leaves and ideal sources; -1 where it is eliminated.
         branch: `[node, voltage ratio or impedance or current ratio, conductor, conductor]`.
+        input_of_bank: For each bank of ports, the node whose input its power is.
         ideal: The ideal sources.
         core: The nodes of the meshed cores.
         admittance: For each node, its own block with the subtrees below it eliminated.

@@ -79,17 +79,17 @@ class Wiring:
         """Marks the nodes that have a `setpoint_pu`."""
         return np.isfinite(self.setpoint_pu)
 
-    def blocks(self) -> tuple[Ints, Ints, Complexes]:
-        """The admittance matrix as blocks, which add up: their rows' and columns' nodes first."""
+    def branch_blocks(self) -> tuple[Ints, Ints, Complexes]:
+        """The branches' part of the admittance matrix: each block's row, column and entries."""
         ends, n = self.topology.ends, self.conductors
+        return ends.repeat(2), np.tile(ends, 2).ravel(), self.admittance.reshape(-1, n, n)
+
+    def blocks(self) -> tuple[Ints, Ints, Complexes]:
+        """The same with the shunts and subtrees. Blocks at one place add up."""
+        row, column, blocks = self.branch_blocks()
         node = np.append(np.arange(self.nodes), self.subtrees.node)
-        return (
-            np.append(ends.repeat(2, axis=1), node),
-            np.append(np.tile(ends, 2), node),
-            np.concatenate(
-                [self.admittance.reshape(-1, n, n), self.shunt, self.subtrees.admittance]
-            ),
-        )
+        blocks = np.concatenate([blocks, self.shunt, self.subtrees.admittance])
+        return np.append(row, node), np.append(column, node), blocks
 
     @cached_property
     def ybus(self) -> sparse.csr_array:

@@ -1,1 +1,1 @@
-"""All that touches pandapower: topology, hierarchy, sensitivities and AC power flow."""
+"""What a pandapower net states: its meters, devices, costs and hierarchy, and its circuit."""

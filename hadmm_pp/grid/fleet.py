@@ -1,6 +1,8 @@
 """A net's meters and devices as the solvers see them, and the way back to setpoints."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from hadmm_pp.grid.meters import Prosumers, prosumers
 from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.phases import ALL, phase_of
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.grid.series import NetSeries
+from hadmm_pp.grid.series import NetSeries, power_tables
 from hadmm_pp.grid.stores import controllable, physics, schedulable
 from hadmm_pp.grid.tariffs import connection_limits
 from hadmm_pp.model.arrays import Floats, Ints, compact, steady, sum_by, widened
@@ -26,6 +28,15 @@ from hadmm_pp.model.notes import note
 from hadmm_pp.model.settings import Settings
 
 _REWARD = 4.0  # for charging an open-ended store, in multiples of a typical price
+_Key = TypeVar("_Key")
+
+
+def _in_market(rows_by_key: dict[_Key, Ints]) -> Iterator[tuple[_Key, Ints, slice]]:
+    """Each key with its rows, and with the slice of the market's devices that those are."""
+    first = 0
+    for key, rows in rows_by_key.items():
+        yield key, rows, slice(first, first + len(rows))
+        first += len(rows)
 
 
 class Fleet:
@@ -120,10 +131,10 @@ class Fleet:
             meter = self.prosumers.meter_of(table)
             scheduled = controllable(self.network.net, table)
             rows = self.store_rows[table] = np.flatnonzero(scheduled & (meter >= 0))
-            if len(left := self.network.net[table].index[meter < 0]):
+            if len(inactive := self.network.net[table].index[meter < 0]):
                 note(
                     "device_inactive",
-                    f"{table} {some(left)}: out of service, scaled to 0 or unsupplied, so idle",
+                    f"{table} {some(inactive)}: out of service, scaled to 0 or unsupplied, so idle",
                 )
             phase = np.maximum(phase_of(self.network.net[table]), ALL)
             stores, power = schedulable(self.series, table, model, rows)
@@ -133,7 +144,7 @@ class Fleet:
         return Stores.stack(parts), steady(np.concatenate(idle))
 
     def _reward(self) -> PiecewiseLinear:
-        """A price on what open-ended stores gain, so that they leave as little as they can."""
+        """A reward for charging stores whose demand is due after the horizon ends."""
         stores, marks = self.market.stores, []
         for table, rows in self.store_rows.items():
             model = self.physics[table]
@@ -163,31 +174,24 @@ class Fleet:
     def cells(self, dispatch: Dispatch) -> Cells:
         """A dispatch as values for the net's cells, on top of which `scaling` applies."""
         cells: Cells = {}
-        first = 0
-        for table, rows in self.store_rows.items():
-            change = dispatch.store_mw[first : first + len(rows)]
-            cells[table, "p_mw"] = self._moved(table, "p_mw", rows, change)
-            first += len(rows)
-        first = 0
-        for (table, column), rows in self.inverter_rows.items():
-            own, sign = slice(first, first + len(rows)), 1 if table == "storage" else -1
+        for table, rows, stores in _in_market(self.store_rows):
+            cells[table, "p_mw"] = self._moved(table, "p_mw", rows, dispatch.store_mw[stores])
+        for (table, column), rows, inverters in _in_market(self.inverter_rows):
+            sign = power_tables()[table][0]
             if table != "storage" and self._settings.curtail:
-                cells[table, column] = self._moved(table, column, rows, -dispatch.inverter_mw[own])
+                change = sign * dispatch.inverter_mw[inverters]
+                cells[table, column] = self._moved(table, column, rows, change)
             if self._settings.reactive and column == "p_mw":
-                change = sign * dispatch.inverter_mvar[own]
+                change = sign * dispatch.inverter_mvar[inverters]
                 cells[table, "q_mvar"] = self._moved(table, "q_mvar", rows, change)
-            first += len(rows)
         return cells
 
     def _moved(self, table: str, column: str, rows: Ints, change: Floats) -> Floats:
-        """A column after some rows' power has changed. It may be `change` itself."""
-        weight, given = compact(self.series.weight(table)), self.series.values(table, column)
-        one_each = np.array_equal(rows, np.arange(len(weight)))
-        if one_each and change.flags.carray and (weight == 1).all() and not compact(given).any():
-            return change
+        """A column's values once the scaled power of some rows has changed by this much."""
+        weight = compact(self.series.weight(table))
         total = sum_by(rows, change, len(weight))
         total /= np.where(weight != 0, weight, np.inf)
-        total += given
+        total += self.series.values(table, column)
         return total
 
     def dispatched(self, dispatch: Dispatch) -> NetSeries:
@@ -195,7 +199,10 @@ class Fleet:
         return self.series.with_cells(self.cells(dispatch))
 
     def commands(self, dispatch: Dispatch) -> Cells:
-        """A dispatch as setpoints that outlast a wrong forecast: a generator's power is a cap."""
+        """A dispatch as setpoints that still make sense if the forecast is wrong.
+
+        A generator's setpoint is a cap on its power, and is infinite where it is not curtailed.
+        """
         cells = self.cells(dispatch)
         for key in cells.keys() & GENERATORS:
             available, wanted = self.series.values(*key), cells[key]
@@ -203,7 +210,7 @@ class Fleet:
         return cells
 
     def dispatch_of(self, commands: Cells) -> Dispatch:
-        """What devices do on these commands, before their bounds. NaN leaves one uncontrolled."""
+        """The dispatch that `commands` ask for, even beyond bounds. NaN means uncontrolled."""
         series, inverters = self.series, self.market.inverters
 
         def change(table: str, column: str) -> Floats:
@@ -213,18 +220,16 @@ class Fleet:
         parts = [change(table, "p_mw")[rows] for table, rows in self.store_rows.items()]
         store_mw = np.concatenate([self.idle.store_mw[:0], *parts])
         curtailed, reactive = np.zeros((2, *inverters.min_mw.shape))
-        first = 0
-        for (table, column), rows in self.inverter_rows.items():
-            own, sign = slice(first, first + len(rows)), 1 if table == "storage" else -1
-            first = own.stop
+        for (table, column), rows, span in _in_market(self.inverter_rows):
+            sign = power_tables()[table][0]
             # A generator that several meters share has an inverter at each of them.
             part = np.ones((len(rows), 1))
             if table != "storage" and len(rows):
-                part[:, 0] = self.prosumers.share[table].tocsr()[inverters.meter[own], rows]
+                part[:, 0] = self.prosumers.share[table].tocsr()[inverters.meter[span], rows]
                 with np.errstate(invalid="ignore"):  # no cap, on a generator that is scaled to zero
                     cut = np.fmax(-change(table, column)[rows] * part, 0)
-                curtailed[own] = np.minimum(cut, inverters.max_mw[own])
-            reactive[own] = np.nan_to_num(sign * change(table, "q_mvar")[rows] * part)
+                curtailed[span] = np.minimum(cut, inverters.max_mw[span])
+            reactive[span] = np.nan_to_num(sign * change(table, "q_mvar")[rows] * part)
         return Dispatch(
             np.where(np.isnan(store_mw), self.idle.store_mw, store_mw), curtailed, reactive
         )

@@ -71,18 +71,18 @@ def generator_inverters(
     Each phase of an `asymmetric_sgen` can be curtailed, and keeps its reactive power. An `sgen` is
     not curtailed below its `min_p_mw`. `node` is where each element acts in the linear grid.
     """
-    elements, own_phase, parts = series.net[table], GENERATORS[table, column], share.tocoo()
-    phase = phase_of(elements) if own_phase is None else np.full(len(elements), own_phase)
-    if own_phase is not None:
+    elements, column_phase, parts = series.net[table], GENERATORS[table, column], share.tocoo()
+    phase = phase_of(elements) if column_phase is None else np.full(len(elements), column_phase)
+    if column_phase is not None:
         settings = replace(settings, reactive=False, min_power_factor=None)
-    power = series.consumption(table, own_phase)
+    power = series.consumption(table, column_phase)
     acting = series.weight(table) != 0 if settings.reactive else power.real < 0
     useful = acting[parts.col].any(axis=1)
     meter, row, part = parts.row[useful], parts.col[useful].astype(np.int64), parts.data[useful]
     rating, ratio = _capability(series, table, row, np.abs(power.real[row]).max(axis=1), settings)
     power = power[row] * part[:, None]
     least, most = (q * part[:, None] - power.imag for q in _reactive_range(series, table, row))
-    floor_mw = np.fmax(numbers(elements, "min_p_mw"), 0) * (own_phase is None)
+    floor_mw = np.fmax(numbers(elements, "min_p_mw"), 0) * (column_phase is None)
     floor_mw = (floor_mw[row] * part)[:, None] * compact(series.weight(table))[row]
     inverters = Inverters(
         meter=meter.astype(np.int64),

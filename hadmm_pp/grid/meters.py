@@ -1,10 +1,7 @@
 """Which elements stand behind which meter."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -22,16 +19,14 @@ from hadmm_pp.model.devices import phase_shares
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.notes import note
 
-if TYPE_CHECKING:
-    import pandapower as pp
-
 
 @dataclass(frozen=True)
 class Prosumers:
     """`table` has each meter's `bus`, `label`, `name` and `node`.
 
-    `share[table][meter, element]` is the part of an element's power that a meter sees: all of it,
-    but in `stored_meters`. Elements out of service or without supply have no share.
+    `share[table][meter, element]` is the part of an element's power that a meter sees. It is 1,
+    except in the old results of `stored_meters`. Elements out of service or without supply have
+    no share.
     """
 
     table: pd.DataFrame
@@ -50,7 +45,7 @@ class Prosumers:
         power = np.zeros((len(self.table), len(series.time)))
         for table, share in self.share.items():
             if share.nnz and table not in CONSTANT:
-                series.add_active_mw(table, share.tocoo(), power)
+                power += share @ series.active_mw(table)
             elif share.nnz:
                 power += (share @ constant_mva(series.net, table).real)[:, None]
         return power
@@ -98,13 +93,13 @@ def _active(network: Network, table: str) -> Bools:
 
 def _elements(network: Network, tables: tuple[str, ...]) -> tuple[np.ndarray, ...]:
     """The table's number, the row, the bus and the label of each element that has a meter."""
-    found = [(np.zeros(0, np.int64),) * 3 + (np.zeros(0, object),)]
+    columns = [(np.zeros(0, np.int64),) * 3 + (np.zeros(0, object),)]
     for number, table in enumerate(tables):
         if len(rows := rows_of(network.net, table)):
             row = np.flatnonzero(_active(network, table))
             bus, label = rows.bus.to_numpy(np.int64), labels_of(rows, "prosumer")
-            found.append((np.full(len(row), number), row, bus[row], label[row]))
-    return tuple(map(np.concatenate, zip(*found, strict=True)))
+            columns.append((np.full(len(row), number), row, bus[row], label[row]))
+    return tuple(map(np.concatenate, zip(*columns, strict=True)))
 
 
 def prosumers(network: Network) -> Prosumers:
@@ -116,9 +111,9 @@ def prosumers(network: Network) -> Prosumers:
     _, first, meter = np.unique(key, return_index=True, return_inverse=True)
     share = {}
     for number, name in enumerate(tables):
-        mine, shape = np.flatnonzero(kind == number), (len(first), len(rows_of(net, name)))
-        entries = np.ones(len(mine)), (meter[mine], row[mine])
-        share[name] = sparse.csc_array(entries, shape) if len(mine) else sparse.csc_array(shape)
+        in_table, shape = np.flatnonzero(kind == number), (len(first), len(rows_of(net, name)))
+        entries = np.ones(len(in_table)), (meter[in_table], row[in_table])
+        share[name] = sparse.csc_array(entries, shape)
     bus, label = bus[first], label[first]
     if net.get("meter_per_battery"):
         bus, label, share = split_by_battery(net, bus, label, share)
@@ -133,11 +128,3 @@ def prosumers(network: Network) -> Prosumers:
     node = network.node_of_bus.loc[bus].to_numpy(np.int64)
     table = {"bus": bus, "label": label, "name": np.array(names, object), "node": node}
     return Prosumers(pd.DataFrame(table), share)
-
-
-def one_meter_a_bus(net: pp.pandapowerNet) -> pp.pandapowerNet:
-    """The same tables without their `prosumer` labels."""
-    labelled = [
-        table for table in (*power_tables(), *CONSTANT) if "prosumer" in rows_of(net, table)
-    ]
-    return type(net)(dict(net) | {table: net[table].drop(columns="prosumer") for table in labelled})

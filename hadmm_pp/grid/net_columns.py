@@ -15,15 +15,10 @@ def numbers(rows: pd.DataFrame, column: str) -> np.ndarray:
     """A fresh float array of a column, NaN where a cell is empty or the column is absent."""
     if column not in rows:
         return np.full(len(rows), np.nan)
-    if not len(rows):
-        return np.zeros(0)
     cells = rows[column].values
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiub":
         return cells.astype(float)
-    if cells.dtype == object and pd.isna(cells).all():
-        return np.full(len(rows), np.nan)
-    found = pd.to_numeric(rows[column], errors="coerce")
-    return found.to_numpy(float, copy=True, na_value=np.nan)
+    return pd.to_numeric(rows[column], errors="coerce").to_numpy(float, copy=True, na_value=np.nan)
 
 
 def labels_of(rows: pd.DataFrame, column: str) -> np.ndarray:

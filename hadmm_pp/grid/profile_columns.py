@@ -1,17 +1,18 @@
 """The column names of profiles and setpoints, parsed once however many readers they have."""
 
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from hadmm_pp.model.arrays import Ints
 
-_BY_ELEMENT = r"^(?P<table>\w+)\.(?P<index>0|[1-9]\d{0,17})\.(?P<quantity>\w+)$"
+# The numbers of prices and targets name tariffs and islands, not elements.
+_BY_ELEMENT = re.compile(r"(?!price\.|target\.)(\w+)\.(0|[1-9]\d{0,17})\.(\w+)", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -46,17 +47,11 @@ def columns_of(table: pd.DataFrame | Sequence[str]) -> Columns:
 
 @lru_cache(maxsize=4)
 def _parsed(names: tuple[str, ...]) -> Columns:
-    pool = {"memory_pool": pa.system_memory_pool()}  # Arrow's own would keep what is freed here
-    text = pa.array([name if name.isascii() else "" for name in names], pa.string(), **pool)
-    parts = pc.extract_regex(text, _BY_ELEMENT, **pool)
-    fits = np.array(pc.is_valid(parts, **pool))
-    table, index, quantity = pc.drop_null(parts, **pool).flatten(**pool)
-    keys = pc.dictionary_encode(pc.binary_join_element_wise(table, quantity, ".", **pool), **pool)
-    positions, indices = np.flatnonzero(fits), np.asarray(pc.cast(index, pa.int64(), **pool))
-    group, by_element = np.asarray(keys.indices), {}
-    for number, key in enumerate(keys.dictionary.to_pylist()):
-        if key.startswith(("price.", "target.")):  # their numbers name tariffs and islands
-            fits[positions[group == number]] = False
+    groups, others = defaultdict(list), {}
+    for position, name in enumerate(names):
+        if parts := _BY_ELEMENT.fullmatch(name):
+            table, index, quantity = parts.groups()
+            groups[table, quantity].append((position, int(index)))
         else:
-            by_element[tuple(key.split("."))] = positions[group == number], indices[group == number]
-    return Columns(by_element, {i: names[i] for i in np.flatnonzero(~fits).tolist()})
+            others[position] = name
+    return Columns({key: tuple(np.array(pairs).T) for key, pairs in groups.items()}, others)

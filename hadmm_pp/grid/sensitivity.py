@@ -64,11 +64,10 @@ class Sensitivities:
 
     def _table(self, quantity: str, *, reactive: bool) -> pd.DataFrame:
         network, grid, n = self._network, self._grid, self._network.phases
-        limits, found = network.limits, self._flows.quantities[0][:, 0]
+        limits, quantities = network.limits, self._flows.quantities[0][:, 0]
         # A current's magnitude has no derivative at zero; there it is given as zero.
-        along = found.conj() / (
-            np.where(np.abs(found) > 1e-12, np.abs(found), np.inf) * limits.unit
-        )
+        magnitude = np.where(np.abs(quantities) > 1e-12, np.abs(quantities), np.inf)
+        along = quantities.conj() / (magnitude * limits.unit)
         slopes, whole = np.zeros((len(limits), len(grid.island), n)), grid.equations()
         inputs = np.arange(whole.inject.shape[1]) // n % 2 == reactive
         state = splu(whole.matrix).solve(whole.inject[:, inputs].toarray())

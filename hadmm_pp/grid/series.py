@@ -1,25 +1,18 @@
 """The cells of a net that change with time, as arrays."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Self
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
-from scipy import sparse
 
 from hadmm_pp.devices import own_tables
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.cells import Cells, Key, LazyCells, Scattered, view_of
+from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, add_weighted, compact, stacked
-
-if TYPE_CHECKING:
-    import pandapower as pp
-
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, compact, stacked, widened
 
 _PHASES = tuple((f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
 # For each table: the sign of its consumption, and its columns of active and reactive power.
@@ -60,16 +53,26 @@ def power_tables() -> Power:
     return _POWER | dict.fromkeys(own_tables(), (1.0, (("p_mw", ""),)))
 
 
+def _take(values: Floats, rows: Ints) -> Floats:
+    """Evenly spaced rows are a read-only view, so that a year of profiles is not copied."""
+    stride = int(rows[1] - rows[0]) if len(rows) > 1 else 1
+    if stride < 1 or (np.diff(rows) != stride).any():
+        return values[rows]
+    view = values[rows[0] : rows[-1] + 1 : stride]
+    view.flags.writeable = False
+    return view
+
+
 @dataclass(frozen=True)
 class NetSeries:
     """A net over time. `cells[table, column]` has a row for each element and a column a step."""
 
     net: pp.pandapowerNet
     time: pd.DatetimeIndex
-    cells: Mapping[Key, Floats]
+    cells: Cells
 
     @classmethod
-    def of(cls, net: pp.pandapowerNet, profiles: pd.DataFrame) -> NetSeries:
+    def of(cls, net: pp.pandapowerNet, profiles: pd.DataFrame) -> Self:
         return cls(net, profiles.index, {}).overlaid(profiles)
 
     @property
@@ -78,28 +81,28 @@ class NetSeries:
         step = self.time[1] - self.time[0] if len(self.time) > 1 else pd.Timedelta(self.time.freq)
         return step.total_seconds() / 3600
 
-    def overlaid(self, frame: pd.DataFrame) -> NetSeries:
+    def overlaid(self, frame: pd.DataFrame) -> Self:
         """With the `<table>.<index>.<column>` columns of matched profiles or setpoints on top."""
         tables = {*power_tables(), "ext_grid", *(table for table, _ in STEPPED)}
         values = np.ascontiguousarray(frame.to_numpy(float).T)  # no copy, for matched profiles
-        cells: dict[Key, Floats | Scattered] = {}
+        cells: Cells = {}
         for (table, column), (positions, indices) in columns_of(frame).by_element.items():
             if table not in tables:
                 continue
-            if (view := view_of(values, positions)) is not None and np.array_equal(
-                indices, self.net[table].index
-            ):
-                cells[table, column] = view
+            index, given = self.net[table].index, _take(values, positions)
+            if np.array_equal(indices, index):
+                cells[table, column] = given
             else:
-                base, rows = self.values(table, column), self.net[table].index.get_indexer(indices)
-                cells[table, column] = Scattered(base, rows, values, positions)
+                cells[table, column] = self.values(table, column).copy()
+                cells[table, column][index.get_indexer(indices)] = given
         return self.with_cells(cells)
 
-    def with_cells(self, cells: Mapping[Key, Floats | Scattered]) -> NetSeries:
-        return replace(self, cells=LazyCells(self.cells, cells))
+    def with_cells(self, cells: Cells) -> Self:
+        return replace(self, cells=self.cells | cells)
 
-    def window(self, steps: slice | Ints) -> NetSeries:
-        return NetSeries(self.net, self.time[steps], LazyCells(self.cells).at(steps))
+    def window(self, steps: slice | Ints) -> Self:
+        cells = {key: values[:, steps] for key, values in self.cells.items()}
+        return replace(self, time=self.time[steps], cells=cells)
 
     def values(self, table: str, column: str, default: float = 0.0) -> Floats:
         """A column by element and step, as the power flow takes it."""
@@ -108,31 +111,10 @@ class NetSeries:
             neutral = column_of(rows, "tap_neutral", 0.0) if column == "tap_pos" else default
             static = column_of(rows, column, neutral)
             values = np.broadcast_to(static[:, None], (len(static), len(self.time)))
-        if self._clipped(table, column):
+        if self.net.get("user_pf_options", {}).get(_CLIPPED.get((table, column))):
             low, high = bounds_of(rows, column)
             return np.clip(values, low[:, None], high[:, None])
         return values
-
-    def _clipped(self, table: str, column: str) -> bool:
-        option = _CLIPPED.get((table, column))
-        return bool(option and self.net.get("user_pf_options", {}).get(option))
-
-    def _parts(self, table: str, column: str) -> list[tuple[Floats, Ints]]:
-        """`values` as `Scattered.parts`, so that a large table need not be copied together."""
-        found = LazyCells(self.cells).tables.get((table, column))
-        if isinstance(found, Scattered) and not self._clipped(table, column):
-            return found.parts()
-        values = self.values(table, column)
-        return [(values, np.arange(len(values)))]
-
-    def _add(
-        self, table: str, column: str, entries: tuple[Ints, Ints, Floats], totals: Floats
-    ) -> None:
-        """For each entry `(group, element, weight)`, add the weighted column to that group."""
-        group, element, weight = entries
-        for values, place in self._parts(table, column):
-            if compact(values).shape[1] > 1 or compact(values).any():
-                add_weighted(group, values, weight, totals, place[element])
 
     def positions(self, table: str, column: str) -> Floats:
         """One of the `STEPPED` columns. Where it moves, a forecast between two steps is rounded."""
@@ -146,37 +128,24 @@ class NetSeries:
         varying = scaling if (table, "scaling") in self.cells else scaling[:, :1]
         return np.broadcast_to(varying * in_service[:, None], scaling.shape)
 
-    def add_consumption(
-        self, table: str, group: Ints, totals: Complexes, phase: int | None = None
-    ) -> None:
-        """Add each element's `consumption` to its group's row of `totals`, unless that is -1."""
-        sign, columns = power_tables()[table]
-        entries = group, np.arange(len(group)), sign * compact(self.weight(table))
-        for p, q in columns if phase is None else columns[phase : phase + 1]:
-            self._add(table, p, entries, totals.real)
-            self._add(table, q, entries, totals.imag)
+    def _consumed(self, table: str, columns: list[str]) -> Floats:
+        """The sum of some of a table's power columns, weighted, and with consumption positive."""
+        first, *others = (compact(self.values(table, column)) for column in columns)
+        sign = power_tables()[table][0]
+        return widened(sum(others, first) * (sign * compact(self.weight(table))), len(self.time))
 
-    def add_active_mw(self, table: str, share: sparse.coo_array, totals: Floats) -> None:
-        """`totals += share @ active_mw(table)`."""
-        sign, columns = power_tables()[table]
-        group, element = (each.astype(np.int64) for each in (share.row, share.col))
-        weight = sign * share.data[:, None] * compact(self.weight(table))[element]
-        for p, _ in columns:
-            self._add(table, p, (group, element, weight), totals)
+    def active_mw(self, table: str) -> Floats:
+        """The real part of `consumption`."""
+        return self._consumed(table, [p for p, _ in power_tables()[table][1]])
 
     def consumption(self, table: str, phase: int | None = None) -> Complexes:
         """Each element's P + jQ at nominal voltage; with `phase`, an asymmetric one's on that."""
-        power = np.zeros((len(rows_of(self.net, table)), len(self.time)), complex)
-        if len(power):
-            self.add_consumption(table, np.arange(len(power)), power, phase)
+        pairs = power_tables()[table][1]
+        pairs = pairs if phase is None else pairs[phase : phase + 1]
+        power = self._consumed(table, [p for p, _ in pairs]).astype(complex, order="C")
+        power.imag = self._consumed(table, [q for _, q in pairs])
+        power += 0.0  # no negative zero
         return power
-
-    def active_mw(self, table: str) -> Floats:
-        """The real part of `consumption`, at less than half the cost."""
-        sign, columns = power_tables()[table]
-        first, *others = (compact(self.values(table, p)) for p, _ in columns)
-        power = sum(others, first) * (sign * compact(self.weight(table)))
-        return np.broadcast_to(power, (len(power), len(self.time)))
 
     def frame(self, cells: Cells) -> pd.DataFrame:
         """Cells in the format of profiles and setpoints. A single table is not copied."""

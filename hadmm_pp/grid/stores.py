@@ -76,7 +76,10 @@ def schedulable(series: NetSeries, table: str, model: Physics, rows: Ints) -> tu
 
 
 def check_batteries(net: pandapowerNet, profiles: pd.DataFrame, settings: Settings) -> None:
-    """Refuse power that no schedule changes and `sn_mva` cannot carry, and doubt such energy."""
+    """Check the power of batteries that is given and not scheduled.
+
+    It is refused where it exceeds `sn_mva`, and gets a note where it overfills or drains a battery.
+    """
     storage, fixed = net.storage, ~controllable(net, "storage")
     series, live = NetSeries.of(net, profiles), storage.in_service.to_numpy(bool)
     power = compact(series.values("storage", "p_mw")) * fixed[:, None]

@@ -18,9 +18,13 @@ _SECONDARY = {"trafo": "lv", "trafo3w": "mv"}
 
 
 def movable(net: pp.pandapowerNet, profiles: pd.DataFrame) -> dict[str, Bools]:
-    """By table: those marked `oltc`, or if none is, those above LV. Profiles of taps are kept."""
+    """Marks, by table, the transformers whose taps may be scheduled.
+
+    They are those marked `oltc` or, if none is, those whose secondary side is above low voltage.
+    One whose tap position has a profile follows that instead.
+    """
     marked = {table: numbers(net[table], "oltc") == 1 for table in _SECONDARY}
-    found = {}
+    moving = {}
     for table, side in _SECONDARY.items():
         rows = net[table]
         able = numbers(rows, "tap_max") - numbers(rows, "tap_min") >= 1
@@ -37,13 +41,13 @@ def movable(net: pp.pandapowerNet, profiles: pd.DataFrame) -> dict[str, Bools]:
         wanted = numbers(rows, f"vn_{side}_kv") > _LOW_VOLTAGE_KV
         wanted = marked[table] if any(each.any() for each in marked.values()) else wanted
         given = np.array([f"{table}.{index}.tap_pos" in profiles for index in rows.index], bool)
-        found[table] = wanted & able & ~given & rows.in_service.to_numpy(bool)
-    if not any(each.any() for each in found.values()):
+        moving[table] = wanted & able & ~given & rows.in_service.to_numpy(bool)
+    if not any(each.any() for each in moving.values()):
         raise InputError(
             f"{named('control_taps')} finds no transformer above LV with a tap range and no "
             "profile of its own: set the column oltc to True for those that may move"
         )
-    return found
+    return moving
 
 
 def _ratios(net: pp.pandapowerNet, table: str, row: pd.Series) -> pd.Series:
@@ -69,7 +73,7 @@ def _ratios(net: pp.pandapowerNet, table: str, row: pd.Series) -> pd.Series:
 
 
 def _zones(network: Network, moving: dict[str, Bools]) -> Ints:
-    """A label for each node, which those share that no moving transformer separates."""
+    """Each node's zone: the parts that the grid falls into without its moving transformers."""
     model, ends = network.model, network.topology.ends
     fixed = np.ones(len(ends), bool)
     for table, marked in moving.items():
@@ -81,8 +85,8 @@ def _zones(network: Network, moving: dict[str, Bools]) -> Ints:
 def taps_of(network: Network, profiles: pd.DataFrame) -> Taps:
     """The `movable` transformers that have supply.
 
-    Those that feed the same node move together. Where several nodes feed one zone, a changer for
-    all of them goes before, since a move of any alone only makes reactive power circulate.
+    Those that feed the same node move together. Where several nodes feed one zone, all of its
+    transformers are first moved together, since moving one alone only circulates reactive power.
     """
     net, moving = network.net, movable(network.net, profiles)
     columns, ratios, nodes, given = list[str](), list[pd.Series](), [], []

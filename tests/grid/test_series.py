@@ -2,7 +2,6 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from scipy import sparse
 
 from hadmm_pp.grid.series import NetSeries
 
@@ -35,10 +34,6 @@ def test_profiles_of_some_elements_in_any_order_add_up_as_their_table_does(seed,
 
     active = np.minimum(table("p_mw"), 0.5 if clipped else np.inf)
     power = -(active + 1j * table("q_mvar")) * table("scaling") * table("in_service")
-    series, group = NetSeries.of(net, profiles), random.integers(-1, 3, COUNT)
-    by_group, by_share = np.zeros((3, len(TIME)), complex), np.zeros((3, len(TIME)))
-    series.add_consumption("sgen", group, by_group)
-    np.testing.assert_allclose(by_group, (np.arange(3)[:, None] == group) @ power, atol=1e-12)
-    share = random.random((3, COUNT)) * (random.random((3, COUNT)) < 0.5)
-    series.add_active_mw("sgen", sparse.coo_array(share), by_share)
-    np.testing.assert_allclose(by_share, share @ power.real, atol=1e-12)
+    series = NetSeries.of(net, profiles)
+    np.testing.assert_allclose(series.consumption("sgen"), power, atol=1e-12)
+    np.testing.assert_allclose(series.active_mw("sgen"), power.real, atol=1e-12)

@@ -10,12 +10,16 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.phases import ASYMMETRIC, in_delta, phase_of
 from hadmm_pp.grid.series import CONSTANT, NetSeries, constant_mva, power_tables, rows_of
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, sum_by
+from hadmm_pp.model.devices import phase_shares
 
 _SHARES = [f"const_{kind}_{power}_percent" for power in "pq" for kind in "iz"]
 
 
 def _kinds(net: pp.pandapowerNet, table: str) -> Floats:
-    """For each element: whether it is not of constant power to earth, is in delta, and shares."""
+    """A row for each element: a flag, whether it is in delta, and its four `_SHARES`.
+
+    The flag is 0 only for constant power to earth, so that this kind sorts first.
+    """
     rows = net[table]
     depends = table == "load" and net.user_pf_options.get("voltage_depend_loads", True)
     shares = [depends * column_of(rows, column, 0.0) / 100 for column in _SHARES]
@@ -24,12 +28,15 @@ def _kinds(net: pp.pandapowerNet, table: str) -> Floats:
 
 
 class Banks:
-    """The elements at a node share a bank of `ports` if they are connected and depend alike.
+    """The `ports` of a net, and the bank that each element draws its power at.
+
+    Elements at one node share a bank if they have the same connection, wye or delta, and the same
+    dependence on voltage.
 
     Args:
         node_of: Gives the node of each element of a table, or -1 to leave it out.
-        zip_shares: By node, for a balanced grid, where `runpp` applies them to all that it draws.
-            By phase, each load has its own.
+        zip_shares: `Model.zip_shares` in a balanced grid, where `runpp` applies them to all the
+            power at a node. None by phase, where each load has its own.
     """
 
     def __init__(
@@ -42,7 +49,7 @@ class Banks:
         if zip_shares is None:
             described = np.vstack([kinds, *(_kinds(net, table) for table in tables)])
             kinds, kind = np.unique(described, axis=0, return_inverse=True)
-        # Every such node has a first bank of constant power to earth, for what is drawn there anew.
+        # Each node with elements has a first bank of kind 0, at which power can be added later.
         key = len(kinds) * node + kind.ravel()[1:]
         keys = np.union1d(key[node >= 0], len(kinds) * node[node >= 0])
         at, kind = np.divmod(keys, len(kinds))
@@ -58,20 +65,19 @@ class Banks:
 
     def set_mva(self, series: NetSeries) -> Complexes:
         """`[bank, port, step]`: the consumption at nominal voltage."""
-        count, phases = len(self.ports), self._phases
-        slots = 1 if phases == 1 else 4  # the last is for an equal share on each phase
-        total = np.zeros((slots * count, len(series.time)), complex)
+        total = np.zeros((len(self.ports) + 1, self._phases, len(series.time)), complex)
         for table, bank in self._banks.items():
-            rows, shared = series.net[table], np.where(bank >= 0, slots * (bank + 1) - 1, -1)
-            if table in CONSTANT:
-                power = constant_mva(series.net, table) * column_of(rows, "in_service", 1.0)
-                total += sum_by(shared + 1, power, len(total) + 1)[1:, None]
-            elif phases == 1:
-                series.add_consumption(table, shared, total)
-            elif table in ASYMMETRIC:
-                for phase in range(phases):
-                    series.add_consumption(table, slots * bank + phase, total, phase)
-            else:
-                series.add_consumption(table, slots * bank + phase_of(rows) % slots, total)
-        by_slot = total.reshape(count, slots, len(series.time))
-        return np.asarray(by_slot if phases == 1 else by_slot[:, :3] + by_slot[:, 3:] / 3, complex)
+            sum_by(bank + 1, self._by_port(series, table), len(total), onto=total)
+        return total[1:]  # the first row has collected the elements without supply
+
+    def _by_port(self, series: NetSeries, table: str) -> Complexes:
+        """`[element, port, step]`: the consumption of a table's elements."""
+        rows, phases = series.net[table], self._phases
+        if table in CONSTANT:
+            power = constant_mva(series.net, table) * column_of(rows, "in_service", 1.0)
+            return np.tile(power[:, None, None] / phases, (1, phases, len(series.time)))
+        if phases == 1:
+            return series.consumption(table)[:, None]
+        if table in ASYMMETRIC:
+            return np.stack([series.consumption(table, phase) for phase in range(phases)], axis=1)
+        return phase_shares(phase_of(rows), phases)[..., None] * series.consumption(table)[:, None]

@@ -7,7 +7,7 @@ import pandas as pd
 from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.pandapower import internals
 from hadmm_pp.grid.pandapower.model import Model
-from hadmm_pp.grid.pandapower.plain import PhaseStage, Snapshot
+from hadmm_pp.grid.pandapower.plain import PhaseSnapshot, Snapshot
 from hadmm_pp.grid.series import NetSeries, power_tables, rows_of
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import named
@@ -17,10 +17,8 @@ _UNSUPPORTED = ("tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _LARGEST_DROP_PU = 0.2
 
 
-def _unload(
-    stage: Snapshot | PhaseStage, net: pp.pandapowerNet, positions: Cells
-) -> pp.pandapowerNet:
-    """Show the net with no load or generation, since its own values may not converge."""
+def _unloaded(net: pp.pandapowerNet, positions: Cells) -> NetSeries:
+    """One step with no load or generation, since the net's own values may not converge."""
     zeros = {
         (table, column): np.zeros((len(rows_of(net, table)), 1))
         for table, (_, pairs) in power_tables().items()
@@ -28,33 +26,31 @@ def _unload(
         for column in filter(None, pair)
         if len(rows_of(net, table))
     }
-    return stage.show(NetSeries(net, pd.DatetimeIndex([0]), zeros | positions), 0)
+    return NetSeries(net, pd.DatetimeIndex([0]), zeros | positions)
 
 
-def _solve_unloaded(
-    stage: Snapshot | PhaseStage, net: pp.pandapowerNet, positions: Cells
-) -> pp.pandapowerNet:
-    _unload(stage, net, positions)
-    if not stage.converges():
-        how = " by phase" if isinstance(stage, PhaseStage) else ""
+def _solved(snapshot: Snapshot | PhaseSnapshot, unloaded: NetSeries) -> pp.pandapowerNet:
+    snapshot.show(unloaded, 0)
+    if not snapshot.converges():
+        how = " by phase" if isinstance(snapshot, PhaseSnapshot) else ""
         raise PowerFlowError(
             f"the power flow{how} does not converge even with no load: check the net's "
             "impedances, voltage levels and power-flow options with pandapower.diagnostic"
         )
-    return stage.net
+    return snapshot.net
 
 
-def _balanced(net: pp.pandapowerNet, positions: Cells) -> Model:
-    """`runpp` only builds it, unless there is doubt that it converges with no load."""
+def _balanced(net: pp.pandapowerNet, unloaded: NetSeries) -> Model:
+    """The model of `runpp`. To save time it is not solved, unless its start looks doubtful."""
     if net.user_pf_options.get("algorithm", "nr") == "nr":
-        internals.convert(unloaded := _unload(Snapshot(net), net, positions))
-        model = internals.model(unloaded)
+        internals.convert(shown := Snapshot(net).show(unloaded, 0))
+        model = internals.model(shown)
         admittance = model.admittance[..., 0]
         currents = admittance @ model.voltage[model.ends, None]
         at_most = _LARGEST_DROP_PU * abs(admittance.diagonal(axis1=1, axis2=2))
         if not model.needs_runpp and (abs(currents[..., 0]) <= at_most).all():
             return model
-    return internals.model(_solve_unloaded(Snapshot(net), net, positions))
+    return internals.model(_solved(Snapshot(net), unloaded))
 
 
 def model_of(net: pp.pandapowerNet, phases: int, positions: Cells) -> Model:
@@ -64,10 +60,11 @@ def model_of(net: pp.pandapowerNet, phases: int, positions: Cells) -> Model:
             raise InputError(f"net.{table} is not supported: take its elements out of service")
     if net.user_pf_options.get("tdpf"):
         raise InputError("the power-flow option tdpf is not supported: remove it from the net")
-    balanced = _balanced(net, positions)
+    unloaded = _unloaded(net, positions)
+    balanced = _balanced(net, unloaded)
     if phases == 1:
         return balanced
-    model = internals.with_sequences(_solve_unloaded(PhaseStage(net), net, positions), balanced)
+    model = internals.with_sequences(_solved(PhaseSnapshot(net), unloaded), balanced)
     positive = model.admittance[..., :1]
     if positive.shape != balanced.admittance.shape or not np.allclose(
         positive, balanced.admittance

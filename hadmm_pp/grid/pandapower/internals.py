@@ -44,7 +44,10 @@ def _running(how: str = "") -> Iterator[None]:
 
 
 def _start(net: pp.pandapowerNet, from_results: bool) -> dict[str, Any]:
-    """The default is named too, since `runpp` takes long to find it. The net's own comes first."""
+    """The options that tell `runpp` where to start, unless the net has its own.
+
+    Its default, the sources' mean voltage, is passed too, since `runpp` takes long to work it out.
+    """
     if any(name.startswith("init") for name in net.user_pf_options):
         return {}
     if from_results:
@@ -131,8 +134,8 @@ def with_sequences(net: pp.pandapowerNet, balanced: Model) -> Model:
     )
 
 
-def _unbatched(net: pp.pandapowerNet) -> str:
-    """What the batch power flow does not model in this net, if anything."""
+def _needs_runpp(net: pp.pandapowerNet) -> str:
+    """What the net uses that a circuit does not model, if anything."""
     options = net._options
     causes = [table for table in ("svc", "dcline") if net[table].in_service.any()]
     causes += [name for name in ("distributed_slack", "enforce_p_lims") if options[name]]
@@ -195,5 +198,5 @@ def model(net: pp.pandapowerNet) -> Model:
         branch_row=row[live],
         winding=winding[live],
         trafo_loading_on_power=net._options["trafo_loading"] == "power",
-        needs_runpp=_unbatched(net),
+        needs_runpp=_needs_runpp(net),
     )

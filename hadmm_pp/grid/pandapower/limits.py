@@ -140,8 +140,9 @@ def _source_bounds(grid: Nodes, sources: pd.DataFrame, quantity: str) -> Floats:
 def _exchanges(grid: Nodes, sources: pd.DataFrame, quantity: str) -> _Part:
     """The sources' bounds on P or on Q.
 
-    A first-order method cannot meet megawatts to 0.01 kW. So a row has the scale of a loading,
-    and its bound lies that much further inside, so that it is violated when the true one is.
+    A first-order method cannot meet a bound of megawatts to 0.01 kW. So each row is scaled to a
+    wider tolerance, in proportion to its bound, and the bound is moved inwards by the difference.
+    The row then counts as violated exactly when the true bound is exceeded by 0.01 kW.
     """
     low, high = _source_bounds(grid, sources, quantity)
     if (crossed := (low > high) & (sources.element == "ext_grid")).any():

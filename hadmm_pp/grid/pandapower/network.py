@@ -14,23 +14,7 @@ from hadmm_pp.grid.pandapower.limits import KEY, UNITS, limits_of
 from hadmm_pp.grid.pandapower.model import Model
 from hadmm_pp.grid.pandapower.nodes import Nodes
 from hadmm_pp.grid.pandapower.sources import sources
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel
-
-
-@kernel
-def _raise(source: Ints, target: Ints, values: Floats, table: Floats) -> None:
-    """`table[target] = maximum(table[target], values[source])`."""
-    for k in range(len(source)):
-        for t in range(table.shape[1]):
-            table[target[k], t] = np.maximum(table[target[k], t], values[source[k], t])
-
-
-def _groups(table: pd.DataFrame, key: list[str]) -> Ints:
-    """Each row's group, numbered as they first appear. `groupby` takes several times as long."""
-    group = np.zeros(len(table), np.int64)
-    for name in key:
-        group = pd.factorize(len(table) * group + pd.factorize(table[name].to_numpy())[0])[0]
-    return group.astype(np.int64)
+from hadmm_pp.model.arrays import Complexes, Floats, Ints
 
 
 class Network(Nodes):
@@ -43,8 +27,8 @@ class Network(Nodes):
     Args:
         phases: 1 or 3. For 3, `choose_phases` must have prepared the net.
         ext_grid_limits: Whether the external grids' bounds on P and Q are limits too.
-        model: That of a net which differs from this one only in its devices, loads and limits, or
-            of this one at other positions of its taps.
+        model: Used in place of the net's own. It may be that of a net with other devices, loads
+            and limits, or that of this net at other positions of its taps.
     """
 
     def __init__(
@@ -85,16 +69,13 @@ class Network(Nodes):
     @cached_property
     def entry_of(self) -> Ints:
         """For each row of `limited`, its place in `entries`."""
-        return _groups(self.limited, KEY)
+        return self.limited.groupby(KEY, sort=False).ngroup().to_numpy()
 
     @cached_property
     def entries(self) -> pd.DataFrame:
         """`limited` with one row for each element, quantity and phase, and its `unit`."""
-        first = np.unique(self.entry_of, return_index=True)[1]
-        table = {name: column.to_numpy()[first] for name, column in self.limited.items()}
-        code, quantities = pd.factorize(table["quantity"])
-        unit = np.array([UNITS[each] for each in quantities])[code]
-        return pd.DataFrame(table | {"unit": unit}, copy=False)
+        entries = self.limited.iloc[np.unique(self.entry_of, return_index=True)[1]]
+        return entries.assign(unit=entries.quantity.map(UNITS)).reset_index(drop=True)
 
     @cached_property
     def entry_bounds(self) -> Floats:
@@ -103,15 +84,12 @@ class Network(Nodes):
 
     def by_entry(self, values: Floats) -> Floats:
         """Values by row of `limits` as values by entry. Of an entry's rows, the largest counts."""
-        table, row = np.full((len(self.entries), values.shape[1]), -np.inf), self.limited.row
-        values = np.require(values, float, ("C", "A", "W"))
-        _raise(row.to_numpy(np.int64, copy=True), self.entry_of.copy(), values, table)
+        first, row = self.entries.row.to_numpy(), self.limited.row.to_numpy()
+        table, further = values[first], row != first[self.entry_of]
+        np.maximum.at(table, self.entry_of[further], values[row[further]])
         return table
 
     @cached_property
     def kinds(self) -> dict[tuple[str, str, str], Ints]:
         """The places in `entries` of each `(element, quantity, phase)`."""
-        names = ["element", "quantity", "phase"]
-        group, labels = _groups(self.entries, names), [self.entries[n].to_numpy() for n in names]
-        places = (np.flatnonzero(group == k) for k in range(group.max() + 1))
-        return {tuple(label[each[0]] for label in labels): each for each in places}
+        return self.entries.groupby(["element", "quantity", "phase"], sort=False).indices

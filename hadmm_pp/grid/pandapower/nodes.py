@@ -17,9 +17,10 @@ _ISOLATED = 1e-9  # of a node's positive-sequence admittance, for that of anothe
 
 
 def _earthed(model: Model) -> Complexes:
-    """`model.shunt`, with a path to earth where none is, as at a delta winding's open switch.
+    """`model.shunt`, with a path to earth at each node that is isolated in some sequence.
 
-    No current of that sequence reaches such a node, so this only settles its voltage at zero.
+    That happens at the open switch of a delta winding, and would make the equations singular. No
+    current of that sequence reaches such a node, so the path only fixes its voltage at zero.
     """
     at_ends = model.admittance[:, [0, 1], [0, 1]].reshape(-1, model.shunt.shape[1])
     total = abs(sum_by(model.ends.ravel(), at_ends, len(model.shunt), model.shunt + model.source))
@@ -50,7 +51,7 @@ class Nodes:
     """A working copy's `wiring`, and where its buses and elements stand in that."""
 
     def __init__(self, net: pp.pandapowerNet, model: Model) -> None:
-        self.net, self.model, self._nodes_of = net, model, dict[str, Ints]()
+        self.net, self.model = net, model
         self.wiring = _wiring(model)
         shape = self.topology = self.wiring.topology
         self.nodes, self.phases = self.wiring.nodes, self.wiring.conductors
@@ -76,21 +77,14 @@ class Nodes:
         """The node of each element of a table, or -1 where it has no supply."""
         if not len(rows := rows_of(self.net, table)):
             return np.zeros(0, np.int64)
-        if table not in self._nodes_of:
-            place = self.node_of_bus.index.get_indexer(rows.bus.to_numpy())
-            self._nodes_of[table] = self.node_of_bus.to_numpy(np.int64)[place]
-        return self._nodes_of[table].copy()
+        return self.node_of_bus.to_numpy(np.int64)[self.node_of_bus.index.get_indexer(rows.bus)]
 
     def obstacles(self) -> list[str]:
         """The loops and further sources that keep an island from being radial, in words."""
         model, shape, wiring = self.model, self.topology, self.wiring
+        closing = model.branch_table[shape.closes_loop], model.branch_row[shape.closes_loop]
         loops = [
-            f"{table} {self.net[table].index[row]}"
-            for table, row in zip(
-                model.branch_table[shape.closes_loop],
-                model.branch_row[shape.closes_loop],
-                strict=True,
-            )
+            f"{table} {self.net[table].index[row]}" for table, row in zip(*closing, strict=True)
         ]
         sources = np.flatnonzero((wiring.slack | wiring.holds_voltage) & (shape.parent >= 0))
         obstacles = [f"a loop is closed by {some(loops)}"] if loops else []

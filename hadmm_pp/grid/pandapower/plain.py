@@ -29,12 +29,12 @@ _SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 
 def _private(net: pp.pandapowerNet, *changed: str) -> pp.pandapowerNet:
     """A copy that shares the empty tables, except those that will be `changed`."""
-    own = [key for key, table in net.items() if isinstance(table, pd.DataFrame) and len(table)]
-    return pp.pandapowerNet(dict(net) | {key: net[key].copy() for key in {*own, *changed}})
+    filled = [key for key, table in net.items() if isinstance(table, pd.DataFrame) and len(table)]
+    return pp.pandapowerNet(dict(net) | {key: net[key].copy() for key in {*filled, *changed}})
 
 
 def without_idle_switches(net: pp.pandapowerNet) -> pp.pandapowerNet:
-    """A closed switch on a branch changes no flow, and its results take long. Rated ones stay."""
+    """Drop the unrated closed switches on branches, which change no flow but slow `runpp`."""
     switch = net.switch
     idle = switch.closed.to_numpy(bool) & (switch.et.to_numpy() != "b")
     kept = ~idle | np.isfinite(numbers(switch, "in_ka"))
@@ -81,13 +81,13 @@ class Snapshot:
         _show_positions(self.net, now)
         if len(self.net.storage) > self._storages:
             added = [now.consumption(table)[:, 0].real for table in own_tables()]
-            own = self.net.storage.p_mw.to_numpy()[: self._storages]
-            self.net.storage["p_mw"] = np.concatenate([own, *added])
+            batteries = self.net.storage.p_mw.to_numpy()[: self._storages]
+            self.net.storage["p_mw"] = np.concatenate([batteries, *added])
         self._narrow_to_ratings()
         return self.net
 
     def _narrow_to_ratings(self) -> None:
-        """A generator's `sn_mva` leaves it the less reactive power, the more active it gives."""
+        """Narrow each rated generator's range of Q to what `sn_mva` leaves beside its P."""
         gen, rating = self.net.gen, numbers(self._gen, "sn_mva")
         if (rated := (rating > 0) & (numbers(gen, "slack") != 1)).any():
             scaling, (low, high) = numbers(gen, "scaling"), bounds_of(self._gen, "q_mvar")
@@ -112,15 +112,16 @@ class Snapshot:
             columns = self.net[f"_empty_res_{table}"].columns
             cells = np.full((len(self.net[table]), len(columns)), np.nan)
             for side, node in nodes.items():
-                own = voltage[node[node >= 0], 0]
-                cells[node >= 0, columns.get_loc(f"vm_{side}pu")] = np.abs(own)
-                cells[node >= 0, columns.get_loc(f"va_{side}degree")] = np.angle(own, deg=True)
+                supplied = voltage[node[node >= 0], 0]
+                cells[node >= 0, columns.get_loc(f"vm_{side}pu")] = np.abs(supplied)
+                cells[node >= 0, columns.get_loc(f"va_{side}degree")] = np.angle(supplied, deg=True)
             self.net[f"res_{table}"] = pd.DataFrame(cells, self.net[table].index, columns)
 
         put("bus", {"": model.node_of_bus.to_numpy()})
         for table, sides in (("line", ("from_", "to_")), ("trafo", ("hv_", "lv_"))):
-            ends, own = np.full((len(self.net[table]), 2), -1), model.branch_table == table
-            ends[model.branch_row[own]] = model.ends[own]  # an open switch has a node there
+            ends, branches = np.full((len(self.net[table]), 2), -1), model.branch_table == table
+            # These are not the nodes of the buses, since an open switch has a node of its own.
+            ends[model.branch_row[branches]] = model.ends[branches]
             put(table, dict(zip(sides, ends.T, strict=True)))
         self._from_results = True
 
@@ -142,10 +143,8 @@ class Snapshot:
             if not beyond.any():
                 break
             angle = svc.thyristor_firing_angle_degree.mask(beyond, np.where(siemens > most, *ends))
-            svc["thyristor_firing_angle_degree"], svc["controllable"] = (
-                angle,
-                svc.controllable & ~beyond,
-            )
+            svc["thyristor_firing_angle_degree"] = angle
+            svc["controllable"] &= ~beyond
         return converged
 
     def voltages(self) -> Complexes:
@@ -154,20 +153,19 @@ class Snapshot:
 
     def results(self, element: str, quantity: str, phase: str) -> pd.Series:
         """A column of the result tables, for each element of a table."""
-        net = self.net
         if element == "switch":
-            return 100 * _switch_ka(self, phase) / net.switch.in_ka
-        found = net[f"res_{element}"][quantity]
-        if element == "trafo3w" and found.isna().any():  # NaN as soon as one winding has no supply
-            return found.fillna(self._winding_percent().max(axis=1))
-        return found
+            return _switch_percent(self, phase)
+        column = self.net[f"res_{element}"][quantity]
+        if element == "trafo3w" and column.isna().any():  # NaN as soon as one winding has no supply
+            return column.fillna(self._winding_percent().max(axis=1))
+        return column
 
     def _winding_percent(self) -> pd.DataFrame:
-        rows, found, percent = self.net.trafo3w, self.net.res_trafo3w, {}
+        rows, results, percent = self.net.trafo3w, self.net.res_trafo3w, {}
         for side in _SIDES["trafo3w"]:
-            mva = np.sqrt(3) * found[f"i_{side}_ka"] * rows[f"vn_{side}_kv"]
+            mva = np.sqrt(3) * results[f"i_{side}_ka"] * rows[f"vn_{side}_kv"]
             if self.net.user_pf_options.get("trafo_loading") == "power":
-                mva = np.hypot(found[f"p_{side}_mw"], found[f"q_{side}_mvar"])
+                mva = np.hypot(results[f"p_{side}_mw"], results[f"q_{side}_mvar"])
             percent[side] = 100 * mva / rows[f"sn_{side}_mva"]
         return pd.DataFrame(percent)
 
@@ -176,12 +174,12 @@ class Snapshot:
         return self.net[f"res_{table}"][f"i_{side}_ka" if side else "i_ka"]
 
 
-class PhaseStage:
+class PhaseSnapshot:
     """Like `Snapshot`, for plain `runpp_3ph`.
 
-    That drops storage, motors, wards and most generators in silence. So each bank of ports
-    appears as a signed asymmetric load. It also takes all power as constant, so where loads depend
-    on their voltage, it is run again with what they draw until that is steady.
+    `runpp_3ph` silently drops storage, motors, wards and most generators, so each bank of ports
+    appears as a signed asymmetric load. It also takes all power as constant. Where loads depend on
+    their voltage, it is therefore run again with what they draw, until that no longer changes.
     """
 
     def __init__(self, net: pp.pandapowerNet) -> None:
@@ -189,27 +187,27 @@ class PhaseStage:
         self._banks = Banks(net, lambda table: net.bus.index.get_indexer(net[table].bus), None)
         ports = self._banks.ports
         self._source, self._init = net, "auto"
-        stage = self.net = _private(net, "trafo", "ward", "switch", "impedance")
+        shown = self.net = _private(net, "trafo", "ward", "switch", "impedance")
         for table in {*tables, "trafo3w", "svc", "dcline"} - {"ward"}:
-            stage[table] = net[table].iloc[:0].copy()
-        stage["switch"] = stage.switch[stage.switch.et != "t3"].copy()
-        stage.ward[["ps_mw", "qs_mvar"]] = 0.0
-        stage["asymmetric_load"] = pd.DataFrame(
+            shown[table] = net[table].iloc[:0].copy()
+        shown["switch"] = shown.switch[shown.switch.et != "t3"].copy()
+        shown.ward[["ps_mw", "qs_mvar"]] = 0.0
+        shown["asymmetric_load"] = pd.DataFrame(
             {"bus": net.bus.index[ports.node], "type": np.where(ports.to_earth, "wye", "delta")}
         ).assign(scaling=1.0, in_service=True)
         options = net.user_pf_options
-        stage["user_pf_options"] = {k: options[k] for k in _OPTIONS_BY_PHASE if k in options}
+        shown["user_pf_options"] = {k: options[k] for k in _OPTIONS_BY_PHASE if k in options}
 
         # `runpp_3ph` takes a third of a switch's impedance, and nine times the shunts of an
         # impedance element. A Yzn transformer's zero-sequence admittance grows with the base,
         # and is right on one of 1 MVA.
-        stage["sn_mva"] = _BASE_MVA
-        stage.switch["z_ohm"] *= 3
-        shunts = stage.impedance.filter(regex=r"^[gb][ft]0?_pu$").columns
-        stage.impedance[shunts] /= 9
-        if len(stage.trafo):
-            zigzag = stage.trafo.vector_group == "Yzn"
-            stage.trafo.loc[zigzag, ["vk0_percent", "vkr0_percent"]] *= _BASE_MVA
+        shown["sn_mva"] = _BASE_MVA
+        shown.switch["z_ohm"] *= 3
+        shunts = shown.impedance.filter(regex=r"^[gb][ft]0?_pu$").columns
+        shown.impedance[shunts] /= 9
+        if len(shown.trafo):
+            zigzag = shown.trafo.vector_group == "Yzn"
+            shown.trafo.loc[zigzag, ["vk0_percent", "vkr0_percent"]] *= _BASE_MVA
 
     _set_mva: Complexes
     _drawn: Complexes
@@ -228,10 +226,8 @@ class PhaseStage:
         )
         voltage = vm * np.exp(1j * np.deg2rad(va))
         voltage = np.where(abs(voltage) > 0, voltage, to_phases(3)[:, 0])  # without supply
-        last, self._drawn = (
-            self._drawn,
-            PortState(ports, voltage[..., None]).port_mva(self._set_mva),
-        )
+        last = self._drawn
+        self._drawn = PortState(ports, voltage[..., None]).port_mva(self._set_mva)
         self._draw(self._drawn)
         return float((abs(self._drawn - last) / np.maximum(abs(self._set_mva), 1e-9)).max())
 
@@ -249,11 +245,9 @@ class PhaseStage:
             return
         columns: dict[str, Floats] = {}
         node = model.node_of_bus[model.node_of_bus >= 0]
-        for phase, own in zip(NAMES, voltage[node].T, strict=True):
-            columns |= {
-                f"vm_{phase}_pu": np.abs(own),
-                f"va_{phase}_degree": np.angle(own, deg=True),
-            }
+        for phase, phasors in zip(NAMES, voltage[node].T, strict=True):
+            columns[f"vm_{phase}_pu"] = np.abs(phasors)
+            columns[f"va_{phase}_degree"] = np.angle(phasors, deg=True)
         self.net["res_bus_3ph"] = pd.DataFrame(columns, node.index).reindex(self.net.bus.index)
         self._init = "results"
 
@@ -278,7 +272,7 @@ class PhaseStage:
     def results(self, element: str, quantity: str, phase: str) -> pd.Series:
         """A column of the result tables, for each element of a table."""
         if element == "switch":
-            return 100 * _switch_ka(self, phase) / self.net.switch.in_ka
+            return _switch_percent(self, phase)
         if element == "trafo" and self._source.user_pf_options.get("trafo_loading") == "power":
             flow, rows = self.net.res_trafo_3ph, self.net.trafo  # `runpp_3ph` fails on that option
             mva = [
@@ -286,16 +280,16 @@ class PhaseStage:
                 for s in _SIDES[element]
             ]
             return 300 * np.maximum(*mva) / (rows.sn_mva * rows.df * rows.parallel)
-        found, (name, unit) = self.net[f"res_{element}_3ph"], quantity.split("_")
-        return found[f"{name}_{phase}_{unit}" if phase else quantity]
+        results, (name, unit) = self.net[f"res_{element}_3ph"], quantity.split("_")
+        return results[f"{name}_{phase}_{unit}" if phase else quantity]
 
     def current_ka(self, table: str, side: str, phase: str) -> pd.Series:
         """The current at one side of each branch of a table; with no side, the larger one."""
         if table != "switch":
             return self.net[f"res_{table}_3ph"]["_".join(filter(None, ("i", phase, side, "ka")))]
-        rows, found = self.net.switch.query("et == 'b' and z_ohm > 0"), self.net.res_bus_3ph
-        turn = np.exp(1j * np.deg2rad(found[f"va_{phase}_degree"]))
-        kv = found[f"vm_{phase}_pu"] * turn * self.net.bus.vn_kv / np.sqrt(3)
+        rows, results = self.net.switch.query("et == 'b' and z_ohm > 0"), self.net.res_bus_3ph
+        turn = np.exp(1j * np.deg2rad(results[f"va_{phase}_degree"]))
+        kv = results[f"vm_{phase}_pu"] * turn * self.net.bus.vn_kv / np.sqrt(3)
         return np.abs(kv[rows.bus].to_numpy() - kv[rows.element].to_numpy()) / (rows.z_ohm / 3)
 
 
@@ -306,17 +300,15 @@ def _svc_siemens(svc: pd.DataFrame, degrees: Floats) -> Floats:
     return reactor + 1 / numbers(svc, "x_cvar_ohm")
 
 
-def _switch_ka(stage: Snapshot | PhaseStage, phase: str) -> Floats:
-    """The current of each switch: that of its line, of its transformer's side, or its own."""
-    net, current = stage.net, np.full(len(stage.net.switch), np.nan)
-    for kind, table in SWITCHED.items():
-        own = np.flatnonzero(net.switch.et == kind)
-        rows = net.switch.iloc[own]
-        index = rows.index if kind == "b" else rows.element
-        for side in _SIDES.get(table, ("",)) if len(own) else ():
-            at_side = np.ones(len(own), bool)
+def _switch_percent(snapshot: Snapshot | PhaseSnapshot, phase: str) -> pd.Series:
+    """Each switch's loading, by the current of its line, of its transformer's side, or its own."""
+    net, ka = snapshot.net, pd.Series(np.nan, snapshot.net.switch.index)
+    for kind, switches in net.switch.groupby("et"):
+        table = SWITCHED[kind]
+        for side in _SIDES.get(table, ("",)):
+            rows = switches
             if side:
-                at_side = net[table][f"{side}_bus"][index].to_numpy() == rows.bus.to_numpy()
-            found = stage.current_ka(table, side, phase).reindex(index).to_numpy(float)
-            current[own[at_side]] = found[at_side]
-    return current
+                rows = rows[net[table][f"{side}_bus"][rows.element].to_numpy() == rows.bus]
+            index = rows.index if kind == "b" else rows.element
+            ka[rows.index] = snapshot.current_ka(table, side, phase).reindex(index).to_numpy(float)
+    return 100 * ka / net.switch.in_ka

@@ -1,4 +1,4 @@
-"""A net over time as an operation of its circuit, and pandapower's word on its flows."""
+"""A net over time as an operation of its circuit, and the check of its flows by pandapower."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -36,9 +36,9 @@ class PowerFlow:
             )
 
     @cached_property
-    def _stage(self) -> plain.Snapshot | plain.PhaseStage:
+    def _snapshot(self) -> plain.Snapshot | plain.PhaseSnapshot:
         net = plain.without_idle_switches(self.network.net)
-        return (plain.Snapshot if self.network.phases == 1 else plain.PhaseStage)(net)
+        return (plain.Snapshot if self.network.phases == 1 else plain.PhaseSnapshot)(net)
 
     def operation(self, series: NetSeries) -> Operation:
         network, (circuits, position) = self.network, self.positions(series)
@@ -91,8 +91,8 @@ class PowerFlow:
 
     def runpp(self, series: NetSeries, step: int) -> pp.pandapowerNet:
         """A private net, solved at one step by `runpp` or `runpp_3ph`. The next call reuses it."""
-        net = self._stage.show(series, step)
-        if not self._stage.converges_within_limits():
+        net = self._snapshot.show(series, step)
+        if not self._snapshot.converges_within_limits():
             raise PowerFlowError(
                 f"the AC power flow diverges at step {step} ({series.time[step]}): the grid cannot "
                 "carry that step's power. Check its size and its unit (MW, not kW)"
@@ -121,7 +121,7 @@ class PowerFlow:
             voltage = flows.voltage[number, :, step]
             # Far from nominal, pandapower may not converge by itself, and the user must hear so.
             if (abs(abs(voltage) - 1) < _NEAR_NOMINAL_PU).all():
-                self._stage.start_at(network.model, voltage)
+                self._snapshot.start_at(network.model, voltage)
             self.runpp(series, step)
             values = network.by_entry(flows.at(np.array([step])).values)[:, 0]
             if not np.abs((self._results(series, step) - values) * unit).max() <= TOLERANCE / 10:
@@ -129,7 +129,7 @@ class PowerFlow:
                     f"pandapower disagrees with the batch power flow at {series.time[step]}, so no "
                     "verdict can be trusted: check the net's power-flow options"
                 )
-        del self._stage  # a solved copy of the net is large, and has done its job
+        del self._snapshot  # a solved copy of the net is large, and has done its job
 
     def voltages_at(self, series: NetSeries, steps: Ints) -> Complexes:
         """Those that pandapower finds, `[node, phase, step]`."""
@@ -137,7 +137,7 @@ class PowerFlow:
 
     def _voltages(self, series: NetSeries, step: int) -> Complexes:
         self.runpp(series, step)
-        return self._stage.voltages()[self.network.topology.order]
+        return self._snapshot.voltages()[self.network.topology.order]
 
     def _results(self, series: NetSeries, step: int) -> Floats:
         """Each of the network's entries, from the result tables of the last `runpp`.
@@ -148,11 +148,11 @@ class PowerFlow:
         network, values = self.network, np.empty(len(self.network.entries))
         for (element, quantity, phase), entries in network.kinds.items():
             if element == "ext_grid" and network.phases > 1:
-                voltage = self._stage.voltages()[network.topology.order, :, None]
+                voltage = self._snapshot.voltages()[network.topology.order, :, None]
                 flows = Flows(self.operation(series.window(slice(step, step + 1))), voltage)
                 values[entries] = network.by_entry(flows.values)[entries, 0]
                 continue
-            results = self._stage.results(element, quantity, phase)
+            results = self._snapshot.results(element, quantity, phase)
             place = results.index.get_indexer(network.entries["index"].to_numpy()[entries])
             values[entries] = np.where(place >= 0, results.to_numpy(float)[place], np.nan)
         return values

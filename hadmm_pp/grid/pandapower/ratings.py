@@ -44,7 +44,7 @@ def _table(
 
 
 def _switches(grid: Nodes) -> list[Columns]:
-    """As in `res_switch`, one on a line carries the line's larger current."""
+    """Those of closed switches. As in `res_switch`, one on a line sees its larger current."""
     net, model, parts = grid.net, grid.model, []
     rated = net.switch.closed.to_numpy(bool) & np.isfinite(column_of(net.switch, "in_ka", np.inf))
     for kind, rows in net.switch[rated].groupby("et") if rated.any() else ():
@@ -55,11 +55,10 @@ def _switches(grid: Nodes) -> list[Columns]:
             at = net[table][_ENDS[table]].to_numpy()[place] == rows.bus.to_numpy()[:, None]
             winding = at.argmax(axis=1) * (table == "trafo3w")
             ends = np.column_stack([at[:, 0], ~at[:, 0]])
-        own = np.flatnonzero(model.branch_table == table)
-        found = pd.Index(3 * model.branch_row[own] + model.winding[own]).get_indexer(
-            3 * place + winding
-        )
-        live, branch = found >= 0, own[found[found >= 0]]
+        of_table = np.flatnonzero(model.branch_table == table)
+        keys = pd.Index(3 * model.branch_row[of_table] + model.winding[of_table])
+        match = keys.get_indexer(3 * place + winding)
+        live, branch = match >= 0, of_table[match[match >= 0]]
         rated_ka = rows.in_ka.to_numpy(float)[live, None]
         scale = 100 * ends[live] / (np.sqrt(3) * model.base_kv[model.ends[branch]] * rated_ka)
         parts.append(_table("switch", rows.index[live], branch, scale, 100.0, False))

@@ -29,15 +29,6 @@ class GridValues:
         """From values by row of `network.limits`. Of an element's rows, the largest counts."""
         return cls(network, time, network.by_entry(values))
 
-    @classmethod
-    def of_table(cls, network: Network, table: pd.DataFrame) -> "GridValues":
-        """From a `table`, alike on every phase. The quantities that it lacks keep their limits."""
-        entries = network.entries
-        place = table.columns.get_indexer(pd.MultiIndex.from_frame(entries[["element", "index"]]))
-        given = entries.quantity.isin(["vm_pu", "loading_percent"]).to_numpy()[:, None]
-        kept = np.clip(0.0, entries.low.to_numpy(float), entries.high.to_numpy(float))[:, None]
-        return cls(network, table.index, np.where(given, table.to_numpy().T[place], kept))
-
     @cached_property
     def violation(self) -> Floats:
         """By how much each entry violates its own limits, on the scale of `TOLERANCE`."""
@@ -50,15 +41,10 @@ class GridValues:
         ends = np.column_stack([self.data.min(axis=1), self.data.max(axis=1)])
         return GridValues(self.network, pd.RangeIndex(2), ends).violation.max(axis=1)
 
-    def _rows(self, entries: Ints) -> Floats:
-        """Consecutive entries are not copied."""
-        consecutive = len(entries) and (np.diff(entries) == 1).all()
-        return self.data[entries[0] : entries[-1] + 1] if consecutive else self.data[entries]
-
     def _entries(self, quantity: str) -> Ints:
         """`[phase, element]`: where a quantity stands among the entries."""
-        own = np.flatnonzero(self.network.entries.quantity.to_numpy() == quantity)
-        return own.reshape(self.network.phases, -1)
+        entries = np.flatnonzero(self.network.entries.quantity.to_numpy() == quantity)
+        return entries.reshape(self.network.phases, -1)
 
     def _frame(self, data: Floats, entries: Ints, names: list[str]) -> pd.DataFrame:
         table = self.network.entries
@@ -70,7 +56,7 @@ class GridValues:
     def _voltages(self, worst_of: "GridValues") -> Floats:
         entries = self._entries("vm_pu")
         if len(entries) == 1:
-            return self._rows(entries[0])
+            return self.data[entries[0]]
         worst = np.nan_to_num(worst_of.violation[entries], nan=np.inf).argmax(axis=0)
         return np.take_along_axis(self.data[entries], worst[None], axis=0)[0]
 
@@ -87,34 +73,32 @@ class GridValues:
     def highest(self, quantity: str, names: list[str]) -> pd.DataFrame:
         """A quantity's highest phase, with these columns of the entries, or `bus`, as labels."""
         entries = self._entries(quantity)
-        return self._frame(self._highest(entries), entries[0], names)
-
-    def _highest(self, entries: Ints) -> Floats:
-        return self._rows(entries[0]) if len(entries) == 1 else self.data[entries].max(axis=0)
+        return self._frame(self.data[entries].max(axis=0), entries[0], names)
 
     def by_phase(self) -> dict[str, pd.DataFrame]:
-        """Those two tables with `phase` as a first level, by name. A balanced grid has none."""
-        found = {}
+        """`vm_pu` and `loading_percent` with `phase` as a first level; none if balanced."""
+        if self.network.phases == 1:
+            return {}
+        tables = {}
         for quantity, names in (("vm_pu", ["bus"]), ("loading_percent", ["element", "index"])):
-            if self.network.phases > 1:
-                entries = self._entries(quantity).ravel()
-                frame = self._frame(self._rows(entries), entries, ["phase", *names])
-                found[f"{quantity}_by_phase"] = frame
-        return found
+            entries, levels = self._entries(quantity).ravel(), ["phase", *names]
+            tables[f"{quantity}_by_phase"] = self._frame(self.data[entries], entries, levels)
+        return tables
 
     def table(self, worst_of: "GridValues | None" = None) -> pd.DataFrame:
-        """Voltages and loadings by `(element, index)`; a bus at the worst phase of `worst_of`."""
-        if self.network.phases == 1:
-            return self.phase_table()
+        """Voltages and loadings by `(element, index)`.
+
+        Each voltage is that of the phase which is worst in `worst_of`, by default in these values.
+        """
         buses, branches = self._entries("vm_pu"), self._entries("loading_percent")
-        data = np.concatenate([self._voltages(worst_of or self), self._highest(branches)])
+        data = np.concatenate([self._voltages(worst_of or self), self.data[branches].max(axis=0)])
         return self._frame(data, np.append(buses[0], branches[0]), ["element", "index"])
 
     def phase_table(self) -> pd.DataFrame:
         """Like `table`, with every phase as a third level if there are several."""
         entries = np.append(self._entries("vm_pu"), self._entries("loading_percent"))
         names = ["element", "index", "phase"][: 2 + (self.network.phases > 1)]
-        return self._frame(self._rows(entries), entries, names)
+        return self._frame(self.data[entries], entries, names)
 
 
 def asymmetry(network: Network, time: pd.Index, flows: Flows) -> dict[str, pd.DataFrame]:
