@@ -85,7 +85,7 @@ class Flows:
         return self.sent_mva(node).sum(axis=1) - self.operation.generation_mw[node]
 
     def currents(self, branches: Ints) -> Complexes:
-        """`[branch, end, conductor, step]`: those that flow into some branches."""
+        """`[branch, end, conductor, step]`: the currents that flow into some branches."""
 
         def currents(flows: Flows) -> Complexes:
             voltage = flows.voltage[flows.circuit.topology.ends[branches]]

@@ -29,7 +29,7 @@ class HalfSpaces(Rows):
 
     @classmethod
     def of(cls, operation: Operation) -> Self:
-        """Those of all limits but the voltages that a source holds."""
+        """The sides of all limits, except those on voltages that a source holds."""
         limits, (middle, bound) = operation.circuit.limits, operation.band
         disc = limits.quantity == "unbalance_percent"
         count = np.where(disc, _POLYGON, 2) * ~operation.circuit.held_rows

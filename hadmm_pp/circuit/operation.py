@@ -36,7 +36,7 @@ class Operation:
 
     @property
     def circuit(self) -> Circuit:
-        """For what all the `circuits` have in common."""
+        """The first of the `circuits`, from which to read what they all have in common."""
         return self.circuits[0]
 
     @property

@@ -54,7 +54,7 @@ class Reduction:
 
     @property
     def roots(self) -> Ints:
-        """Those of the radial islands."""
+        """The roots of the radial islands."""
         return np.setdiff1d(np.flatnonzero(self.parent < 0), self.core)
 
 

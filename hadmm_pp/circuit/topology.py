@@ -13,12 +13,13 @@ from hadmm_pp.model.arrays import Bools, Ints
 class Topology:
     """A spanning forest from the slack nodes.
 
-    `order` lists the given nodes depth first, so that a pass over the tree finds each node's
-    parent in the cache. The other fields use the new numbers, and `by_level` lists those breadth
-    first.
-    `closes_loop` marks the branches that the forest leaves out. In an island with a loop or several
-    sources, `core` marks the nodes on those, and on the paths from them to the root. All other
-    nodes are in radial subtrees.
+    Attributes:
+        order: The given nodes, depth first, so that a pass over the tree finds each node's parent
+            in the cache. The other fields number the nodes by their place in this.
+        by_level: The nodes, breadth first.
+        core: In an island with a loop or several sources, marks the nodes on those and on their
+            paths to the root. All other nodes are in radial subtrees.
+        closes_loop: Marks the branches that the forest leaves out.
     """
 
     order: Ints

@@ -2,5 +2,4 @@
 
 from hadmm_pp.model.arrays import Floats
 
-Key = tuple[str, str]
-Cells = dict[Key, Floats]
+Cells = dict[tuple[str, str], Floats]

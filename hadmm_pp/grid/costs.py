@@ -27,7 +27,7 @@ class Pricing:
         meters: Each meter's `bus`.
         store_rows: By table, the rows that are the market's stores.
         profiles: Over the horizon, whose steps last `hours`.
-        paid_peak_mw: `[meter, 1]`, the import whose demand charge has been paid before it.
+        paid_peak_mw: `[meter, 1]`, the peak import on which a demand charge is already paid.
     """
 
     network: Network
@@ -46,10 +46,6 @@ class Pricing:
     def premium(self) -> FeedInPremium | None:
         buy, sell = self.prices
         return FeedInPremium(np.maximum(sell - buy, 0)) if (sell > buy).any() else None
-
-    def profile(self, name: str) -> Floats:
-        """One column, as a table with a row for all items."""
-        return self.profiles[name].to_numpy(float, copy=True)[None]
 
 
 def _bills(given: Pricing) -> Iterator[Cost]:
@@ -90,7 +86,7 @@ def _system_objective(given: Pricing) -> Iterator[Cost]:
             node = network.node_of_bus[network.net.ext_grid.bus[int(name.split(".")[1])]]
         if node < 0:
             raise InputError(f"{name} belongs to an external grid that supplies nothing")
-        target[network.topology.island[node]] += given.profile(name)[0]
+        target[network.topology.island[node]] += given.profiles[name].to_numpy(float)
     if weight:
         yield Quadratic("system objective", "island", weight, target)
 

@@ -39,7 +39,7 @@ def _capability(
         )
     factor = settings.min_power_factor
     ratio = np.tan(np.arccos(factor)) if factor else np.inf
-    # `within_stated` leaves no more power than the rating, but for its tolerance or a low scaling.
+    # The power may exceed the rating by the tolerance of `within_stated`, or through a low scaling.
     return np.where(unrated, active_mw, np.maximum(given, active_mw)), np.full(len(rows), ratio)
 
 

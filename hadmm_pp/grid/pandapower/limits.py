@@ -72,7 +72,10 @@ def _voltages(grid: Nodes) -> _Part:
 
 
 def _resistances(grid: Nodes, rated: Columns, scale: Floats) -> Floats:
-    """`Limits.resistance`, at the last rating of each branch itself. A phase shift cancels."""
+    """`Limits.resistance` for each rating. Only a branch's last one has it, and never a switch's.
+
+    The series admittance is the geometric mean of both directions, in which a phase shift cancels.
+    """
     rows = np.flatnonzero(rated["element"] != "switch")[::-1]
     branch, last = np.unique(rated["branch"][rows], return_index=True)
     rows, series, ends = rows[last], grid.model.admittance[branch], grid.topology.ends[branch]

@@ -20,7 +20,7 @@ class Model:
 
     Attributes:
         setpoint_pu: The voltage that a generator holds at each node, or NaN.
-        voltage: That with no load, or the start of Newton's method.
+        voltage: Each node's voltage with no load, or at the start of Newton's method.
         zip_shares: `[node, P or Q]`, the shares of constant current and of constant impedance.
         admittance: `[branch, end, end, sequence]`.
         shunt: `[node, sequence]`.

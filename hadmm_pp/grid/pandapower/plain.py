@@ -106,7 +106,7 @@ class Snapshot:
         if model.needs_runpp or len(self.net.trafo3w) or len(self.net.xward):
             return  # these have further state, which `runpp` would read from its results too
         if model.zip_shares.any():
-            return  # from its own start it may converge slowly, and the user must hear so
+            return  # a good start would hide that `runpp` is slow here, which needs a note
 
         def put(table: str, nodes: dict[str, Ints]) -> None:
             columns = self.net[f"_empty_res_{table}"].columns
@@ -132,7 +132,10 @@ class Snapshot:
         return internals.converges(self.net)
 
     def converges_within_limits(self) -> bool:
-        """`runpp` lets an SVC take any susceptance, so one beyond its firing angles is fixed."""
+        """Like `converges`, but an SVC that leaves its range of firing angles is held at its end.
+
+        `runpp` by itself lets an SVC take any susceptance.
+        """
         if len(self._svc):
             self.net["svc"] = self._svc.copy()
         while (converged := self.converges()) and len(svc := self.net.svc):
@@ -148,7 +151,7 @@ class Snapshot:
         return converged
 
     def voltages(self) -> Complexes:
-        """Those of the last run, `[node, phase]`, in pandapower's order of nodes."""
+        """The last run's voltages `[node, phase]`, in pandapower's order of nodes."""
         return internals.node_voltages(self.net, 1)
 
     def results(self, element: str, quantity: str, phase: str) -> pd.Series:

@@ -132,7 +132,7 @@ class PowerFlow:
         del self._snapshot  # a solved copy of the net is large, and has done its job
 
     def voltages_at(self, series: NetSeries, steps: Ints) -> Complexes:
-        """Those that pandapower finds, `[node, phase, step]`."""
+        """The voltages `[node, phase, step]` that pandapower finds at some steps."""
         return np.stack([self._voltages(series, step) for step in steps.tolist()], axis=-1)
 
     def _voltages(self, series: NetSeries, step: int) -> Complexes:
