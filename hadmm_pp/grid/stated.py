@@ -24,7 +24,7 @@ from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
-_SHARE = 1e-3  # of a bound, by which it may be violated, as a branch's may
+_TOLERANCE_SHARE = 1e-3  # a rating may be exceeded by this share of it, like a branch's
 _UNITS = {"mw": "MW", "mvar": "Mvar", "mva": "MVA"}
 
 
@@ -130,8 +130,8 @@ def _used_share(series: NetSeries, table: str, rows: Ints) -> Floats:
     return weight / np.maximum(weight.max(axis=1, keepdims=True), 1)
 
 
-def _beyond(values: Floats, bound: Floats) -> Bools:
-    return values > bound + _SHARE * abs(bound) + POWER_TOLERANCE_MW / 100
+def _exceeds(values: Floats, bound: Floats) -> Bools:
+    return values > bound + _TOLERANCE_SHARE * abs(bound) + POWER_TOLERANCE_MW / 100
 
 
 def _peak(values: Floats) -> Floats:
@@ -147,7 +147,7 @@ def _cut_to_ratings(network: Network, series: NetSeries, reactive: bool) -> pd.D
     share = _used_share(series, "sgen", rows)
     room = np.sqrt(np.maximum(rating[rows] ** 2 - (share * q[rows] * (not reactive)) ** 2, 0))
     room = np.maximum(np.minimum(room, most[rows]), 0)
-    over = _beyond(share * p[rows], room)
+    over = _exceeds(share * p[rows], room)
     cut, index = p[rows], sgen.index[rows[over.any(axis=1)]]
     np.divide(room, share, out=cut, where=over)
     if len(index):
@@ -188,7 +188,7 @@ def _check_generators(network: Network, series: NetSeries, reactive: bool) -> No
         elements = series.net[table]
         for column, rows, values, most in _generator_checks(network, series, table, reactive):
             values = values * _used_share(series, table, rows)
-            if (over := _beyond(values, most)).any():
+            if (over := _exceeds(values, most)).any():
                 row, step = np.unravel_index(np.where(over, values - most, 0).argmax(), over.shape)
                 sign, unit = -1 if column.startswith("min") else 1, _UNITS[column.split("_")[-1]]
                 option = "reactive" if "_q_" in column else "curtail"
@@ -236,8 +236,8 @@ def _note_opf_ranges(network: Network, series: NetSeries) -> None:
         if not len(rows):  # a long profile is then not even assembled
             continue
         values, index = series.values(table, column)[rows], series.net[table].index[rows]
-        below = _beyond(-values, -low[rows, None]) & (values != 0)
-        above = _beyond(values, high[rows, None]) & (table == "load")
+        below = _exceeds(-values, -low[rows, None]) & (values != 0)
+        above = _exceeds(values, high[rows, None]) & (table == "load")
         names += [f"{table} {i}" for i in index[(below | above).any(axis=1)]]
     if outside := list(dict.fromkeys(names)):
         note(

@@ -43,7 +43,7 @@ def is_simbench_storage(storage: pd.DataFrame) -> np.ndarray:
     return np.zeros(len(storage), bool)
 
 
-def _read(net: pandapowerNet, column: str) -> np.ndarray:
+def _finite(net: pandapowerNet, column: str) -> np.ndarray:
     values = optional_numbers(net, "storage", column)
     return np.where(np.isfinite(values), values, np.nan)
 
@@ -84,7 +84,7 @@ def _fill_controllable(net: pandapowerNet) -> None:
 
 
 def _fill_power(net: pandapowerNet) -> None:
-    low, high, rated = (_read(net, column) for column in ("min_p_mw", "max_p_mw", "sn_mva"))
+    low, high, rated = (_finite(net, column) for column in ("min_p_mw", "max_p_mw", "sn_mva"))
     simbench = is_simbench_storage(net.storage) & (high == 0) & (rated > 0)
     _note(
         net,
@@ -97,11 +97,11 @@ def _fill_power(net: pandapowerNet) -> None:
     _refuse(net, low > 0, "min_p_mw is positive, though discharging is negative,")
     _refuse(net, high < 0, "max_p_mw is negative, though charging is positive,")
     scheduled = numbers(net.storage, "controllable") != 0
-    by_energy = _read(net, "max_e_mwh") / DEFAULT_HOURS
+    by_energy = _finite(net, "max_e_mwh") / DEFAULT_HOURS
     for source, size, caveat in (
         ("the opposite limit", np.fmax(-low, high), ""),
         ("sn_mva", rated, ""),
-        ("p_mw", np.abs(_read(net, "p_mw")), ""),
+        ("p_mw", np.abs(_finite(net, "p_mw")), ""),
         (f"max_e_mwh over {DEFAULT_HOURS:g} h", by_energy, _ASSUMED_SIZE),
     ):
         sized = np.isnan(low + high) & (size > 0)
@@ -114,13 +114,13 @@ def _fill_power(net: pandapowerNet) -> None:
         )
         low = np.where(sized & np.isnan(low), -size, low)
         high = np.where(sized & np.isnan(high), size, high)
-    unsized = np.isnan(low + high) & (_read(net, "max_e_mwh") != 0)
+    unsized = np.isnan(low + high) & (_finite(net, "max_e_mwh") != 0)
     _refuse(net, unsized & scheduled, "max_p_mw is not set, nor is sn_mva or max_e_mwh,")
     net.storage["min_p_mw"], net.storage["max_p_mw"] = np.fmin(low, 0.0), np.fmax(high, 0.0)
 
 
 def _fill_energy(net: pandapowerNet) -> None:
-    low, high = np.nan_to_num(_read(net, "min_e_mwh")), _read(net, "max_e_mwh")
+    low, high = np.nan_to_num(_finite(net, "min_e_mwh")), _finite(net, "max_e_mwh")
     _refuse(net, low < 0, "min_e_mwh is negative")
     _refuse(net, high < low, "max_e_mwh is below min_e_mwh")
     _note(
@@ -130,17 +130,19 @@ def _fill_energy(net: pandapowerNet) -> None:
         f"max_e_mwh is not set: using {DEFAULT_HOURS:g} h at full power",
         _ASSUMED_SIZE,
     )
-    power = np.maximum(-_read(net, "min_p_mw"), _read(net, "max_p_mw"))
+    power = np.maximum(-_finite(net, "min_p_mw"), _finite(net, "max_p_mw"))
     low = np.maximum(low, 0.0)
     high = np.where(np.isnan(high), low + DEFAULT_HOURS * power, np.maximum(high, low))
     net.storage["min_e_mwh"], net.storage["max_e_mwh"] = low, high
 
 
 def _fill_charge(net: pandapowerNet) -> None:
-    soc, full = _read(net, "soc_percent"), _read(net, "max_e_mwh")
+    soc, full = _finite(net, "soc_percent"), _finite(net, "max_e_mwh")
     slack = 1e-6  # a simulated charge ends a rounding error outside its band
     _refuse(net, (soc < -slack) | (soc > 100 + slack), "soc_percent is outside 0 to 100")
-    floor = 100 * np.divide(_read(net, "min_e_mwh"), full, out=np.zeros(len(full)), where=full > 0)
+    floor = 100 * np.divide(
+        _finite(net, "min_e_mwh"), full, out=np.zeros(len(full)), where=full > 0
+    )
     _note(net, np.isnan(soc), "default_soc", "soc_percent is not set: it starts half full")
     if (below := (soc < floor - slack) & in_service(net.storage)).any():
         raise InputError(
@@ -153,7 +155,7 @@ def _fill_charge(net: pandapowerNet) -> None:
 
 
 def _fill_losses(net: pandapowerNet) -> None:
-    given, default = _read(net, "efficiency_percent"), DEFAULT_EFFICIENCY_PERCENT
+    given, default = _finite(net, "efficiency_percent"), DEFAULT_EFFICIENCY_PERCENT
     percent = np.where(given <= 1, 100 * given, given)
     wrong = (percent <= 1) | (percent > 100)
     _refuse(net, wrong, "efficiency_percent is not above 1 and at most 100")
@@ -171,8 +173,8 @@ def _fill_losses(net: pandapowerNet) -> None:
     )
     put(net.storage, "efficiency_percent", np.where(wrong | np.isnan(given), default, percent))
 
-    leak = _read(net, "self_discharge_percent_per_day")
-    leak = np.nan_to_num(np.where(np.isnan(leak), _read(net, _SIMBENCH_LEAK), leak))
+    leak = _finite(net, "self_discharge_percent_per_day")
+    leak = np.nan_to_num(np.where(np.isnan(leak), _finite(net, _SIMBENCH_LEAK), leak))
     wrong = (leak < 0) | (leak >= 100)
     _refuse(net, wrong, "self_discharge_percent_per_day is not from 0 to below 100")
     net.storage["self_discharge_percent_per_day"] = np.where(wrong, 0.0, leak)

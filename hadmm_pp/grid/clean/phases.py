@@ -41,7 +41,7 @@ def choose_phases(
     if max_unbalance_percent is not None:
         net.bus["max_unbalance_percent"] = float(max_unbalance_percent)
     if phases == 3 and net.get("benchmark") and not _unbalanced(net):
-        _add_phases(net, seed)
+        _add_synthetic_phases(net, seed)
     count = sum(marked.sum() for marked in _unbalanced(net).values())
     if phases == 3 or (count and phases is None):
         if causes := _obstacles(net):
@@ -49,7 +49,7 @@ def choose_phases(
                 f"the net cannot be solved by phase: {'; '.join(causes)}. Change that, or set "
                 f"{named('phases')} to 1, which leaves single phases unchecked"
             )
-        _complete(net)
+        _complete_zero_sequence(net)
         return 3
     if count and max_unbalance_percent is not None:
         raise InputError(f"{named('max_unbalance_percent')} needs three phases")
@@ -74,7 +74,7 @@ def _unbalanced(net: pandapowerNet) -> dict[str, Bools]:
     return unbalanced
 
 
-def _add_phases(net: pandapowerNet, seed: int) -> None:
+def _add_synthetic_phases(net: pandapowerNet, seed: int) -> None:
     """Give each LV bus a phase at random, and put its small elements on it."""
     drawn = pd.Series(np.random.default_rng(seed).choice(NAMES, len(net.bus)), net.bus.index)
     count = 0
@@ -133,13 +133,13 @@ def _unearthed(net: pandapowerNet) -> list[str]:
     for number, buses in enumerate(connected_components(graph)):
         zone[list(buses)] = number
     single = [net[t].bus[marked & ~in_delta(net[t])] for t, marked in _unbalanced(net).items()]
-    flowing = zone[np.concatenate([np.zeros(0, int), *single])]
-    matters = zone[trafo.lv_bus].isin(flowing).to_numpy()
-    matters = matters | (groups.str.match("yn|zn") & zone[trafo.hv_bus].isin(flowing).to_numpy())
-    if (bad := active & matters & ~groups.isin(["", *_GROUPS])).any():
+    unbalanced_zones = zone[np.concatenate([np.zeros(0, int), *single])]
+    at_lv, at_hv = (zone[trafo[end]].isin(unbalanced_zones).values for end in ("lv_bus", "hv_bus"))
+    carries_zero = at_lv | (groups.str.match("yn|zn") & at_hv)
+    if (bad := active & carries_zero & ~groups.isin(["", *_GROUPS])).any():
         return [f"the vector group of trafo {some(trafo.index[bad])} is not Dyn, YNyn or Yzn"]
     unmodelled = (labels_of(trafo, "tap_side") == "lv") | (groups == "ynyn")
-    if (bad := active & matters & unmodelled & (_earthing_ohm(net) != 0)).any():
+    if (bad := active & carries_zero & unmodelled & (_earthing_ohm(net) != 0)).any():
         return [
             f"trafo {some(trafo.index[bad])} has rn_ohm or xn_ohm, which is not modelled for YNyn "
             "or with taps on the LV side: add three times that impedance to its zero sequence"
@@ -166,7 +166,7 @@ def _fill(
         note("default_zero_sequence", f"{where} lacks zero-sequence data: using {words}")
 
 
-def _complete(net: pandapowerNet) -> None:
+def _complete_zero_sequence(net: pandapowerNet) -> None:
     line, impedance = net.line, net.impedance
     _open_dead_ends(net)
     typical = {f"{part}0_ohm_per_km": 4 * numbers(line, f"{part}_ohm_per_km") for part in "rx"}

@@ -18,7 +18,7 @@ def complete_tap_changers(net: pandapowerNet) -> None:
     """Mend a working copy in place, and refuse a position whose effect is not known."""
     for table in (table for table in _TABLES if len(net[table])):
         _fill_tabular(net, table)
-        _check_complete(net, table)
+        _check_positions_act(net, table)
         if _tabular(net[table]).any():
             _copy_shared_characteristics(net, table)
             check_characteristics(net, table, numbers(net[table], "tap_pos")[:, None])
@@ -65,7 +65,7 @@ def _fill_tabular(net: pandapowerNet, table: str) -> None:
         put(rows, "tap_pos", np.where(empty, numbers(rows, "tap_neutral"), position))
 
 
-def _check_complete(net: pandapowerNet, table: str) -> None:
+def _check_positions_act(net: pandapowerNet, table: str) -> None:
     rows, tabular = net[table], _tabular(net[table])
     position, neutral = numbers(rows, "tap_pos"), numbers(rows, "tap_neutral")
     typed = np.isin(labels_of(rows, "tap_changer_type"), ("Ratio", "Symmetrical", "Ideal"))

@@ -61,7 +61,7 @@ def _quoted(value: str) -> str:
     raise InputError(f"{value[:40]!r} cannot be a value")
 
 
-def _full(short: str, names: list[str]) -> str | None:
+def _unabbreviated(short: str, names: list[str]) -> str | None:
     """OpenDSS takes the first name that begins with an abbreviation."""
     return short if short in names else next((n for n in names if n.startswith(short)), None)
 
@@ -111,7 +111,9 @@ class Script:
     @property
     def mode(self) -> str:
         """The shapes to use: those of the script's mode, else the yearly ones if it names any."""
-        stated = _full(self.options.get("mode", "snapshot"), ["daily", "yearly", "dutycycle"])
+        stated = _unabbreviated(
+            self.options.get("mode", "snapshot"), ["daily", "yearly", "dutycycle"]
+        )
         return (stated or ("yearly" if self._has_yearly else "daily")).removesuffix("cycle")
 
     @property
@@ -138,7 +140,7 @@ class Script:
         for number, line in self._lines(path):
             try:
                 if given := parameters(re.sub(r"^\s*~", "~ ", line)):
-                    self._do([(name, self._expanded(value)) for name, value in given])
+                    self._run_line([(name, self._expanded(value)) for name, value in given])
             except (InputError, self._failure) as error:
                 cause = " ".join(str(error).split())[:400]
                 raise InputError(f"{path.name}, line {number}: {cause}") from None
@@ -158,7 +160,7 @@ class Script:
     def _expanded(self, value: str) -> str:
         return re.sub(r"@\w+", lambda name: self._variables.get(name[0].lower(), name[0]), value)
 
-    def _do(self, given: _Parameters) -> None:
+    def _run_line(self, given: _Parameters) -> None:
         (name, first), *rest = given
         if name:  # such as Line.L1.length=2
             owner, _, attribute = name.rpartition(".")
@@ -166,7 +168,7 @@ class Script:
                 self._active = owner if "." in owner else f"{self._active.split('.')[0]}.{owner}"
             self._edit("edit", self._active, [(attribute, first), *rest])
             return
-        command, target = _full(first.lower(), self._commands), rest[0][1] if rest else ""
+        command, target = _unabbreviated(first.lower(), self._commands), rest[0][1] if rest else ""
         if command is None:
             raise InputError(f"{first[:40]!r} is no command of OpenDSS")
         if command in ("new", "edit", "batchedit"):
@@ -212,7 +214,7 @@ class Script:
 
     def _set(self, given: _Parameters) -> None:
         for name, value in given:
-            option = _full(name, self._options) if name else None
+            option = _unabbreviated(name, self._options) if name else None
             if option:
                 self.options[option] = value.lower()
             if option == "datapath":
@@ -239,7 +241,7 @@ class Script:
         for short, value in given:
             if len(short) > 1 and "enabled".startswith(short):
                 self._enabled |= dict.fromkeys(names, value[:1].lower() in ("y", "t"))
-            elif short and _full(short, _STATES) and re.search(r"\bo", value.lower()):
+            elif short and _unabbreviated(short, _STATES) and re.search(r"\bo", value.lower()):
                 self._opened.update(names)
 
     def _edit(self, command: str, target: str, given: _Parameters) -> None:
@@ -252,7 +254,7 @@ class Script:
             target = target if command == "new" else self._active
         names, kept, place = self._names(kind), [], -1
         for short, value in given:
-            name = _full(short, names) if short else (names[place + 1 :] or [""])[0]
+            name = _unabbreviated(short, names) if short else (names[place + 1 :] or [""])[0]
             if not name:
                 raise InputError(f"{target} has no property {short or 'after ' + names[-1]}")
             place = names.index(name)
