@@ -6,31 +6,21 @@ Commands import the library inside their bodies, so that `--help` answers at onc
 import io
 import signal
 import sys
-from importlib import import_module
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
 from hadmm_pp.cli.options import Command
+from hadmm_pp.cli.preparing import grids, inspect, template
+from hadmm_pp.cli.scheduling import compare, paper, run, simulate
+from hadmm_pp.cli.studies import envelopes, hosting, validate, violations
 
-_COMMANDS = (
-    "run",
-    "violations",
-    "validate",
-    "compare",
-    "simulate",
-    "hosting",
-    "envelopes",
-    "paper",
-    "grids",
-    "inspect",
-    "template",
-)
+_SOLVING = (run, violations, validate, compare, simulate, hosting, envelopes, paper)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _name in _COMMANDS:
-    app.command(_name, cls=Command)(getattr(import_module(f"{__name__}.{_name}"), _name))
+for _function in (*_SOLVING, grids, inspect, template):
+    app.command(cls=Command)(_function)
 
 
 def _print_version(wanted: bool) -> None:

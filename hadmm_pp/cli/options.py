@@ -6,11 +6,12 @@ from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
 from types import GenericAlias
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 from typer.core import TyperCommand
 
+from hadmm_pp.cli.inputs import Inputs
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import Option, declared, flag, naming_flags, plain_types
 from hadmm_pp.model.notes import collect
@@ -18,11 +19,14 @@ from hadmm_pp.model.options import GROUPS, Files, Reading
 
 EXIT_CODES = {"feasible": 0, "infeasible": 3, "not_converged": 4}
 
-Grid = Annotated[str, typer.Argument(help="A catalogue name, a SimBench code or a file.")]
 Out = Annotated[Path, typer.Option(help="The folder for the results.")]
-
-# A command passes an option on only when it is given, so the library's defaults are the only ones.
 READ = (Files, Reading)
+_Grid = Annotated[str, typer.Argument(help="A catalogue name, a SimBench code or a file.")]
+
+
+def _refuse(reason: object) -> NoReturn:
+    typer.echo(f"error: {reason}", err=True)
+    raise typer.Exit(2) from None
 
 
 class Command(TyperCommand):
@@ -39,8 +43,7 @@ class Command(TyperCommand):
             values = given.get(str(parameter.name), ())
             if len(set(values)) > 1:
                 flags = "/".join([*parameter.opts, *parameter.secondary_opts])
-                typer.echo(f"error: {flags} is given as {some(values)}: give it once", err=True)
-                raise typer.Exit(2)
+                _refuse(f"{flags} is given as {some(values)}: give it once")
         return super().parse_args(ctx, args)
 
 
@@ -57,37 +60,43 @@ def _parameter(name: str, kind: type, option: Option, title: str | None) -> insp
 
 
 def command(*groups: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command these groups as its `**options`, and make bad input exit with code 2."""
+    """Make a function a command that exits with code 2 on bad input.
+
+    On the command line, its parameter `inputs` becomes the argument GRID and the options of these
+    groups. Only the options that are given reach it, so the library's defaults are the only ones.
+    """
+    kinds = plain_types(*groups)
+    shared = {
+        name: _parameter(name, kinds[name], option, group.__doc__)
+        for group in GROUPS
+        for name, (_, option) in declared(group).items()
+        if name in kinds
+    }
 
     def decorate(function: Callable[..., None]) -> Callable[..., None]:
-        signature = inspect.signature(function)
-        own = {n: p for n, p in signature.parameters.items() if p.kind is not p.VAR_KEYWORD}
-        kinds = plain_types(*groups)
-        shared = {
-            name: _parameter(name, kinds[name], option, group.__doc__)
-            for group in GROUPS
-            for name, (_, option) in declared(group).items()
-            if name in kinds
-        }
-
         @wraps(function)
         def guarded(**given: Any) -> None:
+            arguments = {name: value for name, value in given.items() if name not in shared}
+            options = {name: given[name] for name in shared if given[name] is not None}
             try:
-                with collect(), naming_flags():
-                    function(**{k: v for k, v in given.items() if k in own or v is not None})
+                with collect() as notes, naming_flags():
+                    if "grid" in arguments:
+                        arguments["inputs"] = Inputs(arguments.pop("grid"), options, groups, notes)
+                    function(**arguments)
             except InputError as error:
-                typer.echo(f"error: {error}", err=True)
-                raise typer.Exit(2) from None
+                _refuse(error)
             except MemoryError:
-                typer.echo("error: out of memory: choose fewer days or longer steps", err=True)
-                raise typer.Exit(2) from None
+                _refuse("out of memory: choose fewer days or longer steps")
             except KeyboardInterrupt:
                 typer.echo("interrupted: no unfinished result is written", err=True)
                 raise typer.Exit(130) from None
 
-        parameters = own | shared
-        guarded.__signature__ = signature.replace(parameters=list(parameters.values()))  # type: ignore[attr-defined]
-        guarded.__annotations__ = {name: p.annotation for name, p in parameters.items()}
+        parameters = [
+            each.replace(name="grid", annotation=_Grid) if each.name == "inputs" else each
+            for each in (*inspect.signature(function).parameters.values(), *shared.values())
+        ]
+        guarded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        guarded.__annotations__ = {each.name: each.annotation for each in parameters}
         return guarded
 
     return decorate

@@ -91,7 +91,7 @@ def test_ctrl_c_writes_the_best_schedule_so_far(tmp_path, monkeypatch):
         if presses:
             signal.raise_signal(presses.pop())
 
-    monkeypatch.setattr(sys.modules["hadmm_pp.cli.run"], "solver_progress", lambda _: at_each_check)
+    monkeypatch.setattr("hadmm_pp.cli.scheduling.solver_progress", lambda _: at_each_check)
     ran = call(
         "run", NET, "--profiles", DAY, "--peak-weight", 100, "--gap", 1e-9, "--out", tmp_path
     )

@@ -1,0 +1,97 @@
+"""The commands that study a grid: `violations`, `validate`, `hosting` and `envelopes`."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hadmm_pp.cli.inputs import Inputs
+from hadmm_pp.cli.options import EXIT_CODES, READ, Out, command
+from hadmm_pp.cli.progress import bar
+from hadmm_pp.io.folders import staged
+from hadmm_pp.io.outputs import ENVELOPES, HOSTING, SCAN, VALIDATION
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.notes import stored
+from hadmm_pp.model.options import (
+    DeviceLimits,
+    EnvelopeOptions,
+    GridLimits,
+    GridModel,
+    ScanOptions,
+    ScenarioOptions,
+    SetpointFile,
+    Solving,
+    TapControl,
+    ValidationOptions,
+)
+
+
+@command(*READ, SetpointFile, ScanOptions)
+def violations(inputs: Inputs, out: Out) -> None:
+    """Find where and when limits are violated, over a day or, with `--day all`, a year."""
+    with bar("reading the grid") as update:
+        from hadmm_pp.study.scan import PAGE, violations
+
+        net, profiles = inputs.read((out, SCAN))
+        progress = partial(update, "AC power flow")
+        scan = inputs.with_notes(violations(net, profiles, progress=progress, **inputs.options))
+        scan.save(out)
+    typer.echo(f"{scan}\nwritten to {out}: open {PAGE}")
+
+
+@command(*READ, SetpointFile, ValidationOptions)
+def validate(inputs: Inputs, out: Out) -> None:
+    """Replay any schedule with plain runpp, and check the grid's and the devices' limits."""
+    if "setpoints" not in inputs.options:
+        raise InputError("give the schedule to check as --setpoints FILE")
+    with bar("reading the grid") as update:
+        from hadmm_pp.study.validation import PAGE, validate
+
+        net, profiles = inputs.read((out, VALIDATION))
+        progress = partial(update, "runpp")
+        validation = inputs.with_notes(validate(net, profiles, progress=progress, **inputs.options))
+        update("writing the results", None)
+        validation.save(out)
+    typer.echo(f"{validation}\nwritten to {out}: open {PAGE}")
+    raise typer.Exit(EXIT_CODES["feasible" if validation.ok else "infeasible"])
+
+
+@command(*READ, ScenarioOptions, GridLimits, GridModel, TapControl, DeviceLimits, Solving)
+def hosting(
+    inputs: Inputs,
+    out: Annotated[Path | None, typer.Option(help="A folder for the results.")] = None,
+) -> None:
+    """Find the most PV that keeps every limit, and the fewest batteries that clear a scenario.
+
+    Choose the days with `--day DATE` or `--day FROM..TO`.
+    """
+    with bar("reading the grid") as update:
+        from hadmm_pp.io.results import FORMAT_VERSION, write_json
+        from hadmm_pp.io.tabular.tables import write_csv
+        from hadmm_pp.study.hosting import hosting
+
+        net, profiles = inputs.read((out, HOSTING) if out else None)
+        result = hosting(net, profiles, progress=lambda text: update(text, None), **inputs.options)
+    typer.echo(result)
+    if out:
+        batteries = None if math.isnan(result.battery_multiple) else result.battery_multiple
+        summary = {"format_version": FORMAT_VERSION, "battery_multiple": batteries}
+        with staged(out, HOSTING) as scratch:
+            write_csv(result.pv, scratch / HOSTING.files[0])
+            write_json(summary | stored(result.notes), scratch / HOSTING.files[1])
+
+
+@command(*READ, EnvelopeOptions)
+def envelopes(inputs: Inputs, out: Out) -> None:
+    """Give each customer limits on import and export, within which the grid holds."""
+    with bar("reading the grid") as update:
+        from hadmm_pp.study.envelopes import envelopes
+
+        net, profiles = inputs.read((out, ENVELOPES))
+        progress = partial(update, "envelopes")
+        result = inputs.with_notes(envelopes(net, profiles, progress=progress, **inputs.options))
+        result.save(out)
+    typer.echo(f"{result}\nwritten to {out / ENVELOPES.files[0]}")
+    raise typer.Exit(EXIT_CODES[result.status])
