@@ -1,6 +1,8 @@
 """A pandapower controller that replays a schedule, or re-plans over a receding horizon."""
 
+import base64
 import copy
+import io
 from dataclasses import asdict
 from numbers import Integral
 from typing import Any, Unpack
@@ -14,7 +16,6 @@ from pandapower.control.basic_controller import Controller
 from hadmm_pp.cases.case import Case
 from hadmm_pp.cosim import live
 from hadmm_pp.cosim.replay import all_controllable, plan_of, replay_case
-from hadmm_pp.cosim.stored import packed, unpacked
 from hadmm_pp.devices import own_tables
 from hadmm_pp.grid.clean.batteries import BATTERY_NOTES
 from hadmm_pp.grid.series import rows_of
@@ -62,7 +63,7 @@ class BatteryController(Controller):
     _first_soc_percent: list[float]  # the charge to end with, unless an option says otherwise
     _log: dict[str, list[Any]]
     _planner: Planner | None
-    _grid: bytes
+    _grid: bytes  # the `grid_state` that the planner is for
     _charge: tuple[Energy, np.ndarray] | None  # the booked energy, and the percent written for it
 
     @public
@@ -109,8 +110,9 @@ class BatteryController(Controller):
                 raise InputError("the controller adds no synthetic elements: give it profiles")
             if not controllable(case.net, "storage").any():
                 raise InputError("no storage can be controlled: set net.storage.controllable")
-            plan = None if replay is None else plan_of(case, 0, replay)
-            planner = Planner(case, policy, plan)
+            planner = Planner(case, policy, replays=replay is not None)
+            if replay is not None:
+                planner.plan = plan_of(case, 0, replay)
         # A replay needs no prices or limits.
         repeat(each for each in notes if replay is None or each.code in _OF_DEVICES)
 
@@ -123,23 +125,22 @@ class BatteryController(Controller):
         self._replays, self._profiles = replay is not None, case.profiles
         self._first_soc_percent = case.net.storage.soc_percent.tolist()
         self._log = {}
-        self._begin(None)
+        self._begin({"plan": None, "plan_first": 0})
         self._planner = planner
         self._grid = live.grid_state(net)
         self._cases[self._grid] = case
         net.storage["soc_percent"] = self._first_soc_percent
         self._charge = (planner.start_energy, np.array(self._first_soc_percent))
 
-    def _begin(self, stored_plan: tuple[int, pd.DataFrame] | None) -> None:
-        """Set up what is not stored."""
-        self._stored_plan, self._planner, self._grid = stored_plan, None, b""
+    def _begin(self, stored: dict[str, Any]) -> None:
+        """Set up what is not stored. The `stored` plan and peaks wait until there is a planner."""
+        self._stored, self._planner, self._grid = stored, None, b""
         self._cases: dict[bytes, Case] = {}
-        self._stored_peaks: Peaks | None = None
         self._charge = None
         self._row: int | None = None
         self._decisions: list[Decision] = []
-        self._own: Measurements = {}  # the net's values under this step's setpoints
-        self._left: Measurements = {}  # the net's values as the last decision left them
+        self._uncontrolled: Measurements = {}  # what this step's setpoints replaced in the net
+        self._written: Measurements = {}  # the net's values as the last decision left them
 
     @property
     def log(self) -> pd.DataFrame:
@@ -174,7 +175,7 @@ class BatteryController(Controller):
         if self._row is None or self._replays or len(self._decisions) >= _MOST_DECISIONS:
             return True
         now = live.measured(net)
-        same = all(np.array_equal(now[key], values) for key, values in self._left.items())
+        same = all(np.array_equal(now[key], values) for key, values in self._written.items())
         return same and live.grid_state(net) == self._grid
 
     def control_step(self, net: pp.pandapowerNet) -> None:
@@ -188,8 +189,9 @@ class BatteryController(Controller):
             net[table].loc[int(index), column] = self._profiles[name].iloc[self._row]
         for (table, column), values in decision.setpoints.items():
             net[table][column] = values.copy()
-        self._own = {key: measured[key] for key in decision.setpoints if key != ("storage", "p_mw")}
-        self._left = measured | decision.setpoints
+        replaced = decision.setpoints.keys() - {("storage", "p_mw")}
+        self._uncontrolled = {key: measured[key] for key in replaced}
+        self._written = measured | decision.setpoints
 
     def finalize_control(self, net: pp.pandapowerNet) -> None:
         """Book the step, before the `OutputWriter` reads the charge."""
@@ -200,9 +202,8 @@ class BatteryController(Controller):
         last = self._decisions[-1]
         self._charge = (last.energy, self._planner.soc_percent(last.energy, "storage"))
         net.storage["soc_percent"] = self._charge[1].copy()
-        if last.attempt and last.attempt.failure:
-            note("window_failed", last.attempt.fallback)
-        iterations = sum(each.attempt.iterations for each in self._decisions if each.attempt)
+        last.note_failure()
+        iterations = sum(each.iterations for each in self._decisions)
         self._log[str(self._row)] = [last.status, iterations, last.corrected]
 
     def finalize_step(self, net: pp.pandapowerNet, time: object) -> None:
@@ -218,11 +219,14 @@ class BatteryController(Controller):
         self._put_back(net)
 
     def _put_back(self, net: pp.pandapowerNet) -> None:
-        """Undo the setpoints that would be taken for measurements, unless they were overwritten."""
-        for (table, column), values in self._own.items():
+        """Undo this step's setpoints, which the next decision would take for measurements.
+
+        A cell that another controller has written to since then keeps its new value.
+        """
+        for (table, column), values in self._uncontrolled.items():
             now = net[table][column].to_numpy(float)
-            net[table][column] = np.where(now == self._left[table, column], values, now)
-        self._own = {}
+            net[table][column] = np.where(now == self._written[table, column], values, now)
+        self._uncontrolled = {}
 
     def _energy(self, net: pp.pandapowerNet, planner: Planner) -> Energy:
         """The stored energy: as it was booked, unless someone has changed `soc_percent`."""
@@ -243,13 +247,18 @@ class BatteryController(Controller):
             self._grid = state
             if self._planner:
                 self._planner.load(case)
-                return self._planner
-            plan = plan_of(case, *self._stored_plan) if self._stored_plan else None
-            self._planner = Planner(
-                case, policy, plan if self._replays else None, self._stored_peaks
-            )
-            self._planner.plan = plan or self._planner.plan
+            else:
+                self._planner = self._restored_planner(case, policy)
         return self._planner
+
+    def _restored_planner(self, case: Case, policy: Policy) -> Planner:
+        planner = Planner(case, policy, self._replays)
+        if text := self._stored["plan"]:
+            planner.plan = plan_of(case, self._stored["plan_first"], _unpacked(text))
+        if "peaks" in self._stored:
+            step, earlier, latest = self._stored["peaks"]
+            planner.peaks = Peaks(step, np.array(earlier), np.array(latest))
+        return planner
 
     def _case(self, net: pp.pandapowerNet, options: dict[str, Any]) -> Case:
         if len(net.storage) != len(self._first_soc_percent):
@@ -259,15 +268,15 @@ class BatteryController(Controller):
         return Case.of(net, with_units(self._profiles, options.get("currency")), MEASURED | options)
 
     def to_dict(self) -> dict[str, Any]:
-        first, plan = self._stored_plan or (0, None)
-        if self._planner and self._planner.plan.steps:
-            last, series = self._planner.plan, self._planner.case.fleet.series
-            first = last.first
-            plan = series.window(slice(first, first + last.steps)).frame(last.commands)
-        tables = {"profiles": packed(self._profiles), "plan": packed(plan), "plan_first": first}
-        stored = {name: getattr(self, name) for name in _STORED} | tables
-        if peaks := self._planner.peaks if self._planner else self._stored_peaks:
+        stored = {name: getattr(self, name) for name in _STORED}
+        stored |= {"profiles": _packed(self._profiles), **self._stored}
+        if self._planner:
+            plan, peaks = self._planner.plan, self._planner.peaks
             stored["peaks"] = [peaks.step, peaks.earlier_mw.tolist(), peaks.latest_mw.tolist()]
+            if plan.steps:
+                steps = slice(plan.first, plan.first + plan.steps)
+                commands = self._planner.case.fleet.series.window(steps).frame(plan.commands)
+                stored |= {"plan": _packed(commands), "plan_first": plan.first}
         return stored
 
     @classmethod
@@ -287,13 +296,19 @@ class BatteryController(Controller):
             )
         for name in _STORED:
             setattr(self, name, copy.copy(stored[name]))
-        self._profiles, plan = unpacked(stored["profiles"]), unpacked(stored["plan"])
-        self._begin(None if plan is None else (stored["plan_first"], plan))
-        if "peaks" in stored:
-            step, earlier, latest = stored["peaks"]
-            self._stored_peaks = Peaks(step, np.array(earlier), np.array(latest))
+        self._profiles = _unpacked(stored["profiles"])
+        self._begin({key: stored[key] for key in ("plan", "plan_first", "peaks") if key in stored})
+
+
+def _packed(frame: pd.DataFrame) -> str:
+    """Parquet in base64. pandapower's own form would round the numbers and lose the time zone."""
+    return base64.b64encode(frame.to_parquet()).decode("ascii")
+
+
+def _unpacked(text: str) -> pd.DataFrame:
+    return pd.read_parquet(io.BytesIO(base64.b64decode(text)))
 
 
 def _without_controllers(net: pp.pandapowerNet) -> pp.pandapowerNet:
-    """The same tables. The controllers act on the net itself, so none of them is ignored."""
+    """The net to plan on. Its controllers act in the user's loop, so the plan leaves them out."""
     return pp.pandapowerNet(dict(net) | {"controller": net.controller.iloc[:0]})

@@ -15,7 +15,6 @@ from hadmm_pp.io.grids import load_grid
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import check_names, declared
-from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import ControlOptions
 from hadmm_pp.mpc.corrected_forecast import Measurements
 from hadmm_pp.mpc.planner import Planner
@@ -132,14 +131,13 @@ class Simulator(mosaik_api_v3.Simulator):
                 measured[table, name][row] = value[0]
 
         decision = planner.decide(step, self._energy, measured)
-        self._energy, attempt = decision.energy, decision.attempt
-        if attempt and attempt.failure:
-            note("window_failed", attempt.fallback)
+        self._energy = decision.energy
+        decision.note_failure()
         cells = {key: values[:, None] for key, values in (measured | decision.setpoints).items()}
         self._outputs = self._element_outputs(expected.with_cells(cells))
         self._outputs["Scheduler"] = {
             "status": decision.status,
-            "iterations": attempt.iterations if attempt else 0,
+            "iterations": decision.iterations,
             "corrected": decision.corrected,
         }
         return time + self._ticks
@@ -174,10 +172,10 @@ class Simulator(mosaik_api_v3.Simulator):
         return np.atleast_1d(values) if values.size else None
 
     def _is_new(self, key: tuple[str, int, str], step: int, forecast: Floats) -> bool:
-        """mosaik repeats a simulator's output until its next step, and does not say when it does.
+        """Whether a forecast starts at this step, or only repeats an earlier one.
 
-        So the same list again is the earlier forecast, unless it is flat, or is for whole days that
-        have passed.
+        mosaik repeats a simulator's output until its next step, and does not say when it does. So
+        the same list again counts as new only if it is flat, or is for whole days that have passed.
         """
         first, earlier = self._forecasts.get(key, (step, forecast[:0]))
         days = len(earlier) * self._planner.case.fleet.series.hours / 24

@@ -1,5 +1,6 @@
 """A table of setpoints as a plan, and the case in which it can be replayed."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,24 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.mpc.corrected_forecast import has_column
 from hadmm_pp.mpc.planner import Plan
 from hadmm_pp.mpc.policy import MEASURED
+
+_SETPOINTS = {
+    *GENERATORS,
+    *product(("storage", "sgen"), ("p_mw", "q_mvar")),
+    *product(("trafo", "trafo3w"), ("tap_pos",)),
+}
 
 
 def plan_of(case: Case, first: int, setpoints: pd.DataFrame) -> Plan:
     """The plan in a table of setpoints. An element without a column stays uncontrolled."""
     setpoints = setpoints.drop(columns=setpoints.filter(like=".tap_pos"))
-    given = NetSeries.of(case.net, setpoints)
-    marks = NetSeries.of(
-        case.net, pd.DataFrame(np.inf, setpoints.index[:1], setpoints.columns)
-    ).cells
-    commands = {key: np.where(np.isinf(marks[key]), given.cells[key], np.nan) for key in marks}
+    commands = {
+        key: np.where(has_column(case.net, setpoints, key)[:, None], values, np.nan)
+        for key, values in NetSeries.of(case.net, setpoints).cells.items()
+    }
     return Plan(first, len(setpoints), commands)
 
 
@@ -39,11 +46,7 @@ def replay_case(
         unused = some(options) or "profiles"
         raise InputError(f"a schedule is replayed as it is, so {unused} would have no effect")
     kinds = {(name.split(".")[0], name.split(".")[-1]) for name in setpoints}
-    if (
-        other := kinds
-        - {(t, c) for t in ("storage", "sgen") for c in ("p_mw", "q_mvar")}
-        - {*GENERATORS, ("trafo", "tap_pos"), ("trafo3w", "tap_pos")}
-    ):
+    if other := kinds - _SETPOINTS:
         raise InputError(
             f"setpoints are for storage, generators and taps, not for {some(map('.'.join, other))}"
         )

@@ -3,11 +3,13 @@
 from collections.abc import Iterable
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.cells import Cells
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model.arrays import Bools, Floats
@@ -21,18 +23,20 @@ Measurements = dict[Key, Floats]  # by table and column, one value for each elem
 _FAINT = 0.1
 
 
+def has_column(net: pp.pandapowerNet, frame: pd.DataFrame, key: Key) -> Bools:
+    """For each element of a table, whether matched profiles or setpoints have its column."""
+    table, column = key
+    return columns_of(frame).positions(table, column, net[table].index) >= 0
+
+
 class CorrectedForecast:
     """What a planner expects of each cell of the net. It starts as a case's profiles."""
 
     def __init__(self, case: Case, policy: Policy) -> None:
         self._series = series = case.fleet.series
-        self._kept = policy.correlation(series.hours)
+        self._correlation = policy.correlation(series.hours)
         self._cells = {key: np.array(values) for key, values in series.cells.items()}
-        marks = pd.DataFrame(np.inf, case.profiles.index[:1], case.profiles.columns)
-        self._forecast: dict[Key, Bools] = {
-            key: np.isinf(values[:, 0])
-            for key, values in NetSeries.of(case.net, marks).cells.items()
-        }
+        self._has_forecast = {key: has_column(case.net, case.profiles, key) for key in self._cells}
         self._peak = {key: abs(values).sum(axis=0).max() for key, values in self._cells.items()}
 
     def revise(self, key: Key, rows: Iterable[int], first: int, values: Floats) -> None:
@@ -42,7 +46,7 @@ class CorrectedForecast:
         cells, rows = self._cells[key], list(rows)
         part = cells[:, first : first + values.shape[1]]
         part[rows] = values[:, : part.shape[1]]
-        self._forecast.setdefault(key, np.zeros(len(cells), bool))[rows] = True
+        self._has_forecast.setdefault(key, np.zeros(len(cells), bool))[rows] = True
         self._peak[key] = max(self._peak.get(key, 0.0), abs(part).sum(axis=0).max())
 
     def given(self, steps: slice, measured: Measurements) -> NetSeries:
@@ -61,15 +65,16 @@ class CorrectedForecast:
                     continue
                 values = values * ~scheduled  # the others are setpoints
             ahead = cells[key] = np.repeat(values[:, None], len(series.time), axis=1)
-            if key in self._forecast:
-                rows = self._forecast[key]
+            if key in self._has_forecast:
+                rows = self._has_forecast[key]
                 expected = series.cells[key][rows]
                 ahead[rows, 1:] = (expected * self._bias(key, expected, values[rows]))[:, 1:]
         return series.with_cells(cells)
 
     def _bias(self, key: Key, expected: Floats, measured: Floats) -> Floats | float:
+        """For each step ahead, the factor on a forecast power that its present error suggests."""
         total = abs(expected[:, 0]).sum()
         if not (total and key[1].endswith(("_mw", "_mvar"))):
             return 1.0
         error = (abs(measured).sum() - total) * total / (total**2 + (_FAINT * self._peak[key]) ** 2)
-        return 1 + error * self._kept ** np.arange(expected.shape[1])
+        return 1 + error * self._correlation ** np.arange(expected.shape[1])

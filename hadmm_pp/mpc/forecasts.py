@@ -45,17 +45,19 @@ def matched_forecast(case: Case, forecast: object, options: Mapping[str, Any]) -
     return pd.concat([frame.iloc[rows].set_axis(truth.index), truth[announced]], axis=1)
 
 
-def correlated_noise(random: np.random.Generator, shape: tuple[int, int], kept: float) -> Floats:
-    """Rows of unit variance that follow `x[t] = kept * x[t - 1] + shock[t]`."""
+def correlated_noise(
+    random: np.random.Generator, shape: tuple[int, int], correlation: float
+) -> Floats:
+    """Rows of unit variance that follow `x[t] = correlation * x[t - 1] + shock[t]`."""
     shocks = random.standard_normal(shape)
-    shocks[:, 1:] *= np.sqrt(1 - kept**2)
-    return lfilter([1.0], [1.0, -kept], shocks, axis=1)
+    shocks[:, 1:] *= np.sqrt(1 - correlation**2)
+    return lfilter([1.0], [1.0, -correlation], shocks, axis=1)
 
 
 def with_error(
-    profiles: pd.DataFrame, pv_error: float, load_error: float, kept: float, seed: int
+    profiles: pd.DataFrame, pv_error: float, load_error: float, correlation: float, seed: int
 ) -> pd.DataFrame:
-    """Profiles times `1 + error * noise`, or zero. Generators share their noise; loads do not."""
+    """Profiles times `max(1 + error * noise, 0)`. Generators share their noise; loads do not."""
     values = profiles.to_numpy(float, copy=True)
     for stream, (name, kind, error) in enumerate(
         (("pv_error", "sgen", pv_error), ("load_error", "load", load_error))
@@ -71,7 +73,7 @@ def with_error(
         if error:
             row, names = pd.factorize(pd.Index(owners.values()))
             random = np.random.default_rng([seed, stream])
-            noise = correlated_noise(random, (len(names), len(profiles)), kept)
+            noise = correlated_noise(random, (len(names), len(profiles)), correlation)
             values[:, list(owners)] *= np.maximum(1 + error * noise, 0)[row].T
     return pd.DataFrame(values, profiles.index, profiles.columns)
 
@@ -116,12 +118,12 @@ class Forecaster:
     def settings(self) -> dict[str, Any]:
         return {"forecast": self._kind, "pv_error": self._errors[0], "load_error": self._errors[1]}
 
-    def frame(self, kept: float, seed: int) -> pd.DataFrame:
+    def frame(self, correlation: float, seed: int) -> pd.DataFrame:
         """The profiles that a planner starts from. `update` replaces them under persistence."""
-        return with_error(self._frame, *self._errors, kept, seed)
+        return with_error(self._frame, *self._errors, correlation, seed)
 
     def update(self, expected: CorrectedForecast, step: int, steps: int) -> None:
-        """Issue the forecast of a step, where it depends on what has happened until then."""
+        """Under persistence, expect the next `steps` to repeat the day before `step`."""
         if self._kind == "persistence":
             source = step - self._day + np.arange(steps) % self._day
             source[source < 0] = step

@@ -3,8 +3,7 @@
 `simulate`, the pandapower controller and the mosaik simulator all step this one planner.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -48,11 +47,6 @@ class Attempt:
     def iterations(self) -> int:
         return sum(each.iterations for each in self.rounds)
 
-    @property
-    def fallback(self) -> str:
-        """What to tell the user about a failure."""
-        return f"the window from {self.time} falls back on the last plan: {self.failure}"
-
 
 @dataclass(frozen=True)
 class Decision:
@@ -69,6 +63,15 @@ class Decision:
         if self.attempt is None:
             return "followed"
         return "failed" if self.attempt.failure else self.attempt.status
+
+    @property
+    def iterations(self) -> int:
+        return self.attempt.iterations if self.attempt else 0
+
+    def note_failure(self) -> None:
+        if self.attempt and self.attempt.failure:
+            time, reason = self.attempt.time, self.attempt.failure
+            note("window_failed", f"the window from {time} falls back on the last plan: {reason}")
 
 
 @dataclass(frozen=True)
@@ -95,14 +98,17 @@ class Plan:
 
 @dataclass(frozen=True)
 class Peaks:
-    """Each meter's highest import before the last `step` that was decided, and with that step."""
+    """Each meter's highest import so far, on which its demand charge is already due.
+
+    `step` was decided last. `earlier_mw` leaves it out, and `latest_mw` includes it.
+    """
 
     step: int
     earlier_mw: Floats
     latest_mw: Floats
 
     def before(self, step: int) -> Floats:
-        """A step may be decided again, and going further back begins a new period."""
+        """The peaks before a step. The last may be decided again; an earlier one starts afresh."""
         if step == self.step:
             return self.earlier_mw
         return self.latest_mw * (step > self.step)
@@ -112,11 +118,9 @@ class Peaks:
 
 
 class Planner:
-    """Plans a case whose profiles are the forecast. Given `replay`, it follows that plan alone."""
+    """Plans a case whose profiles are the forecast. If it `replays`, it only follows `plan`."""
 
-    def __init__(
-        self, case: Case, policy: Policy, replay: Plan | None = None, peaks: Peaks | None = None
-    ) -> None:
+    def __init__(self, case: Case, policy: Policy, replays: bool = False) -> None:
         if case.settings.control_taps:
             raise InputError(
                 f"this closed loop cannot take {named('control_taps')}: use simulate, or give it "
@@ -126,10 +130,9 @@ class Planner:
             raise InputError(
                 f"{named('fair_curtailment')} is for a schedule, not for a closed loop"
             )
-        self.policy, self._replays = policy, replay is not None
-        self.plan = replay or Plan(0, 0, {})
-        self._said: set[str] = set()
-        self.peaks = peaks or Peaks(-1, *np.zeros((2, 0, 1)))
+        self.policy, self._replays = policy, replays
+        self.plan, self.peaks = Plan(0, 0, {}), Peaks(-1, np.zeros((0, 1)), np.zeros((0, 1)))
+        self._noted: set[str] = set()
         self.load(case)
         self.steps, self._interval = policy.steps(case.fleet.series.hours, len(case.profiles))
 
@@ -137,8 +140,6 @@ class Planner:
         """Go on in another state of the same grid, such as after a tap has moved."""
         self.case, self.expected = case, CorrectedForecast(case, self.policy)
         self._period = Period(case)
-        if len(self.peaks.latest_mw) != (meters := len(case.fleet.market.meters)):
-            self.peaks = Peaks(-1, *np.zeros((2, meters, 1)))
         self._cautious = case.with_margins(self.policy.margin_pu, self.policy.margin_percent)
         self._solver: tuple[Sweep, int] | None = None
 
@@ -160,8 +161,10 @@ class Planner:
     def decide(self, step: int, energy: Energy, measured: Measurements) -> Decision:
         """The setpoints of a step, from the stored energy and what is measured without control."""
         feedback, attempt = not (self.policy.open_loop or self._replays), None
+        if len(self.peaks.latest_mw) != (meters := len(self.case.fleet.market.meters)):
+            self.peaks = Peaks(-1, *np.zeros((2, meters, 1)))
         steps = slice(step, step + self.steps)
-        with self._inner_notes():
+        with collect(quiet=True) as notes:
             ahead = self.expected.given(steps, measured)
             due = not self.plan.covers(step) or step >= self.plan.first + self._interval
             if not self._replays and (due or (feedback and step == self.plan.first)):
@@ -175,7 +178,11 @@ class Planner:
                     dispatch = corrected(now, planned)
             cells = now.fleet.cells(dispatch)
             self.peaks = self.peaks.after(step, now.fleet.market.powers(dispatch)["meter"])
-            after = self._stored(now, cells)
+            after = self._energy_after(now, cells)
+        for each in notes:  # each kind is stated once, in the words of its first window
+            if each.code not in self._noted:
+                self._noted.add(each.code)
+                note(each.code, f"in at least one window, {each}")
         setpoints = {key: values[:, 0] for key, values in cells.items()}
         return Decision(setpoints, after, dispatch is not planned, attempt)
 
@@ -211,7 +218,7 @@ class Planner:
             return None
         return Sweep(earlier=self._solver[0], shift=step - self._solver[1])
 
-    def _stored(self, now: Case, cells: Cells) -> Energy:
+    def _energy_after(self, now: Case, cells: Cells) -> Energy:
         energy = {}
         for table, model in now.fleet.physics.items():
             energy[table] = model.energy_mwh(cells[table, "p_mw"])[:, 0]
@@ -227,13 +234,3 @@ class Planner:
                     "its store even at full power, and what is lacking is made up later",
                 )
         return energy
-
-    @contextmanager
-    def _inner_notes(self) -> Iterator[None]:
-        """State each kind of assumption once, as the first window that made it words it."""
-        with collect(quiet=True) as notes:
-            yield
-        for each in notes:
-            if each.code not in self._said:
-                self._said.add(each.code)
-                note(each.code, f"in at least one window, {each}")

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.keywords import check_values, named, require_number
+from hadmm_pp.model.keywords import check_values, chosen, declared, named, require_number
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Loop
 
@@ -33,9 +33,8 @@ class Policy:
     @classmethod
     def split(cls, options: Mapping[str, Any]) -> tuple["Policy", dict[str, Any]]:
         """The policy among some options, and the other options."""
-        own = {field.name for field in fields(cls)}
-        policy = cls(**{name: value for name, value in options.items() if name in own})
-        return policy, {name: value for name, value in options.items() if name not in own}
+        others = {name: value for name, value in options.items() if name not in declared(Loop)}
+        return cls(**chosen(Loop, options)), others
 
     def steps(self, hours: float, period: int) -> tuple[int, int]:
         """The steps in a window and between two plans, for a period of steps that last `hours`."""

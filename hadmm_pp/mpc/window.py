@@ -17,7 +17,7 @@ Energy = dict[str, Floats]  # by table, what each store holds in MWh
 
 
 def _floor_mwh(model: Physics) -> Floats:
-    """The least energy after each step from which full power keeps the rest of the band."""
+    """The least energy after each step from which charging at full power meets later bounds."""
     floor = model.lowest_mwh()
     rise = model.power_mw[1] * model.gain_h[0] - model.drain_mwh
     for step in range(floor.shape[1] - 1, 0, -1):
@@ -32,7 +32,7 @@ def _cut(pair: tuple[Floats, Floats], steps: slice) -> tuple[Floats, Floats]:
 
 
 def _reachable(model: Physics, lowest: Floats) -> Physics:
-    """The model with this lower bound, as far as full power can keep it."""
+    """The model with this lower bound on its energy, lowered to what full power can reach."""
     model = replace(model, band_mwh=(lowest, model.band_mwh[1]))
     return replace(model, band_mwh=(model.reachable_mwh(), model.band_mwh[1]))
 
@@ -68,23 +68,18 @@ class Period:
     def _fleet(
         self, first: int, series: NetSeries, models: dict[str, Physics], peak_mw: Floats | None
     ) -> Fleet:
-        """It shares the turnover pro rata, so gaps and penalties mean the same in every window."""
+        """A window's fleet, with its share of the turnover so that a gap means the same in all."""
         case, whole, steps = self.case, self.case.fleet, len(series.time)
         profiles = case.profiles.iloc[first : first + steps]
         turnover = whole.market.turnover_eur * steps / whole.market.steps
-        return Fleet(
-            whole.network,
-            whole.prosumers,
-            series,
-            profiles,
-            models,
-            case.settings,
-            turnover,
-            peak_mw,
-        )
+        network, prosumers = whole.network, whole.prosumers
+        return Fleet(network, prosumers, series, profiles, models, case.settings, turnover, peak_mw)
 
     def _aim_mwh(self, table: str, stop: int) -> Floats:
-        """The period's end condition; for a session, the part of it that is due by `stop`."""
+        """The energy that a window which ends before step `stop` is to leave in each store.
+
+        That is the end condition of the whole period. A charging session gets it pro rata.
+        """
         model = self._models[table]
         end = np.maximum(model.band_mwh[0][:, -1], model.end_mwh)
         if not KINDS[table].sessions:
@@ -111,10 +106,10 @@ class Period:
         peak_mw: Floats,
         open_ended: bool = False,
     ) -> Fleet:
-        """The window to plan, at whose end each store is back on its way to the end condition.
+        """The window to plan, at whose end each store holds at least its `_aim_mwh`.
 
-        `peak_mw` is each meter's highest import so far, whose demand charge is already due. If
-        the window is `open_ended`, a session gets as much of that way as the grid carries.
+        `peak_mw` is each meter's highest import so far, whose demand charge is already due. In an
+        `open_ended` window, a session need not reach its aim, and takes what the grid carries.
         """
         models = {}
         for table in self._models:
