@@ -1,7 +1,6 @@
 """Plots of how far to trust a result: linear against AC, convergence, and the bills."""
 
 from collections.abc import Mapping
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,11 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from hadmm_pp.report import style
 from hadmm_pp.report.layout import distinct_points
+from hadmm_pp.report.wording import UNITS, Quantity
 from hadmm_pp.results.linear_error import values_table
 from hadmm_pp.results.record import Record
 
-Quantity = Literal["voltage", "loading"]
-UNITS: dict[Quantity, str] = {"voltage": "pu", "loading": "%"}
 _PIXELS = 400
 
 
@@ -29,16 +27,14 @@ def error_scatter(
     if not chosen.any():
         return style.absent(ax, "The grid has no branches.")
     true = ac.to_numpy()[:, chosen].ravel()
-    for (label, predicted), colour in zip(
-        models.items(), (style.ACCENT, style.AFTER), strict=False
-    ):
+    colours = (style.ACCENT, style.AFTER)
+    for (label, predicted), colour in zip(models.items(), colours, strict=False):
         error = predicted.to_numpy()[:, chosen].ravel() - true
         shown, size = distinct_points(true, error, _PIXELS), 4 if len(true) < 20_000 else 2
         ax.plot(true[shown], error[shown], ".", color=colour, ms=size, mew=0)
         ax.plot([], ".", color=colour, label=f"{label}: up to {np.abs(error).max():.2g} {unit}")
     ax.ticklabel_format(axis="y", scilimits=(-5, 5))
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def plot_linear_error(
@@ -64,12 +60,11 @@ def plot_convergence(result: Record, ax: Axes | None = None) -> Axes:
     ):
         values = values[np.isfinite(values)].clip(lower=floor)
         ax.plot(values.index, values, ".-", color=colour, linewidth=1, markersize=3, label=label)
-    found = result.rounds.ac_excess.clip(lower=floor)
-    ax.plot(ends, found, "D", color=style.LIMIT, markersize=4, label="AC violation")
+    ac_violation = result.rounds.ac_excess.clip(lower=floor)
+    ax.plot(ends, ac_violation, "D", color=style.LIMIT, markersize=4, label="AC violation")
     ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def plot_bills(result: Record, ax: Axes | None = None) -> Axes:

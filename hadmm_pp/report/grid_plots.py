@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, CenteredNorm, Colormap, ListedColormap, Normalize
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.linear import TOLERANCE
@@ -33,14 +33,14 @@ def _on_common_band(result: Record, vm_pu: pd.DataFrame) -> tuple[pd.DataFrame, 
     """
     limits = ["min_vm_pu", "max_vm_pu"]
     low, high = limited_buses(result.net)[limits].value_counts().index[0]
-    own_low, own_high = result.net.bus.loc[vm_pu.columns, limits].to_numpy(float).T
-    centre, own_centre = (
+    bus_low, bus_high = result.net.bus.loc[vm_pu.columns, limits].to_numpy(float).T
+    centre, bus_centre = (
         np.where((lower < 1) & (upper > 1), 1.0, (lower + upper) / 2)
-        for lower, upper in ((low, high), (own_low, own_high))
+        for lower, upper in ((low, high), (bus_low, bus_high))
     )
-    above = vm_pu.to_numpy() > own_centre
-    room = np.maximum(np.where(above, own_high - own_centre, own_centre - own_low), TOLERANCE)
-    scaled = centre + (vm_pu - own_centre) / room * np.where(above, high - centre, centre - low)
+    above = vm_pu.to_numpy() > bus_centre
+    room = np.maximum(np.where(above, bus_high - bus_centre, bus_centre - bus_low), TOLERANCE)
+    scaled = centre + (vm_pu - bus_centre) / room * np.where(above, high - centre, centre - low)
     inner = [centre + share * (end - centre) for end in (low, high) for share in (0.5, 0.8)]
     norm = BoundaryNorm(sorted([low - TOLERANCE, *inner, high + TOLERANCE]), 7, extend="both")
     alike = np.allclose(scaled, vm_pu)
@@ -56,9 +56,10 @@ def _colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
     bar.ax.spines["outline"].set_visible(False)
 
 
-def _farthest(values: Floats, centre: float | Floats, axis: int) -> Floats:
-    where = np.abs(values - centre).argmax(axis=axis, keepdims=True)
-    return np.take_along_axis(values, where, axis).squeeze(axis)
+def _farthest(values: Floats, centre: float | Floats) -> Floats:
+    """Along the second axis, the value that is farthest from the centre."""
+    where = np.abs(values - centre).argmax(axis=1, keepdims=True)
+    return np.take_along_axis(values, where, 1).squeeze(1)
 
 
 def _mark(ax: Axes, places: Floats, label: str, marker: str, size: float, fill: str) -> None:
@@ -75,25 +76,23 @@ def plot_grid(
     ax, network = style.axes(ax, f"Worst voltage, {when}"), result.case.network
     places, to_scale = positions(network, geodata)
     scaled, norm, unit = _on_common_band(result, getattr(result, when).vm_pu)
-    worst = _farthest(
-        by_node(network, scaled),
-        network.limits.middle[: network.phases * network.nodes : network.phases, None],
-        1,
-    )
-    violated = getattr(result, when).violations[["element", "index"]]
-    broken = network.limited.merge(violated)
+    middle = network.limits.middle[: network.phases * network.nodes : network.phases, None]
+    worst = _farthest(by_node(network, scaled), middle)
+    violated = network.limited.merge(getattr(result, when).violations[["element", "index"]])
     size, ends = float(np.clip(65 / network.nodes**0.5, 2, 9)), places[network.topology.ends]
-    hot = ends[broken.branch[broken.branch >= 0].unique()]
+    overloaded = ends[violated.branch[violated.branch >= 0].unique()]
     ax.add_collection(LineCollection(list(ends), colors=style.BEFORE, linewidths=size / 7))
-    ax.add_collection(LineCollection(list(hot), colors=style.LIMIT, linewidths=1 + size / 5))
+    ax.add_collection(LineCollection(list(overloaded), colors=style.LIMIT, linewidths=1 + size / 5))
 
     shown = np.flatnonzero(network.bus_of_node >= 0)
     shown = shown[np.argsort(np.abs(worst[shown] - 1))]
     x, y = places[shown].T
     dots = ax.scatter(x, y, size**2, worst[shown], cmap=_LEVELS, norm=norm, zorder=3)
     dots.set(linewidth=0.4 * (size > 4), edgecolor="0.4")
-    _mark(ax, hot.mean(axis=1), "overload", "D", 4 + size / 3, style.LIMIT)
-    _mark(ax, places[broken.node[broken.node >= 0].unique()], "violation", "o", 1.5 * size, "none")
+    _mark(ax, overloaded.mean(axis=1), "overload", "D", 4 + size / 3, style.LIMIT)
+    _mark(
+        ax, places[violated.node[violated.node >= 0].unique()], "violation", "o", 1.5 * size, "none"
+    )
     _mark(ax, places[network.roots], "external grid", "s", 7 + size, "none")
     if len(shown) <= _MOST_LABELS:
         for bus, place in zip(network.bus_of_node[shown], places[shown], strict=True):
@@ -103,8 +102,7 @@ def plot_grid(
     ax.margins(0.07)
     ax.set_axis_off()
     _colour_bar(ax, dots, unit)
-    style.legend(ax, below=0.3)
-    return ax
+    return style.with_legend(ax, below=0.3)
 
 
 def _heat_map(
@@ -122,14 +120,13 @@ def _heat_map(
     for _ in range(2):
         merged = -(-len(cells) // _MOST_CELLS)
         padded = np.pad(cells, ((0, -len(cells) % merged), (0, 0)), "edge")
-        cells = _farthest(padded.reshape(-1, merged, cells.shape[1]), usual, 1).T
+        cells = _farthest(padded.reshape(-1, merged, cells.shape[1]), usual).T
     edges = style.time_axis(ax, table.index, result.hours)
     extent = (edges[0], edges[-1], len(buses) - 0.5, -0.5)
     image = ax.imshow(cells, colours, norm, aspect="auto", interpolation="nearest", extent=extent)
     ax.yaxis.set_major_locator(MaxNLocator(len(buses) if len(buses) < 17 else 8, integer=True))
-    ax.yaxis.set_major_formatter(
-        FuncFormatter(lambda row, _: str(buses[int(row)]) if 0 <= row < len(buses) else "")
-    )
+    labels: dict[float, str] = dict(enumerate(map(str, buses)))
+    ax.yaxis.set_major_formatter(lambda row, _: labels.get(row, ""))
     ax.set_ylabel("bus, feeder by feeder")
     ax.grid(False)
     _colour_bar(ax, image, unit)
@@ -160,15 +157,12 @@ def plot_feeder(result: Record, ax: Axes | None = None, *, step: int | None = No
         step = tightest_step(network, result.before.vm_pu)
     title = f"Along the feeders, {time[step]:%d %b %H:%M}"
     ax = style.axes(ax, title, "voltage, pu", "distance from the external grid, km")
-    km, thin = distance_km(network), network.nodes > 300
+    km = distance_km(network)
+    width, marker_size = (0.5, 0) if network.nodes > 300 else (1.2, 4)
     ends = network.topology.ends[~network.topology.closes_loop]
     for label, voltage, colour in (("before", before, style.BEFORE), ("after", after, style.AFTER)):
         points = np.column_stack([km, voltage[:, step]])
-        width = 0.5 if thin else 1.2
-        ax.add_collection(
-            LineCollection(list(points[ends]), colors=colour, linewidths=width, label=label)
-        )
-        ax.plot(*points.T, ".", color=colour, markersize=0 if thin else 4)
+        ax.add_collection(LineCollection(list(points[ends]), color=colour, lw=width, label=label))
+        ax.plot(*points.T, ".", color=colour, markersize=marker_size)
     style.limit_lines(ax, style.voltage_limits(result.net))
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)

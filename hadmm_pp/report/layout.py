@@ -117,7 +117,7 @@ def tightest_step(network: Network, vm_pu: pd.DataFrame) -> int:
 
 
 def distinct_points(x: Floats, y: Floats, spots: int) -> Ints:
-    """One point for each of `spots` by `spots` places in a chart, so that outliers stay."""
+    """The points to draw: one in each cell of a `spots` by `spots` raster, so outliers stay."""
     finite = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     if not len(finite):
         return finite

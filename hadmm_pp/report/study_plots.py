@@ -1,38 +1,13 @@
 """Plots of the study tools' tables."""
 
-from typing import Protocol
-
-import pandapower as pp
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hadmm_pp.report import style
-from hadmm_pp.report.check_plots import UNITS, Quantity, error_scatter
-from hadmm_pp.report.wording import BRANCHES
-
-
-class Scan(Protocol):
-    """What is drawn of the result of `violations`."""
-
-    @property
-    def steps(self) -> pd.DataFrame: ...
-    @property
-    def days(self) -> pd.DataFrame: ...
-    @property
-    def hours(self) -> float: ...
-    @property
-    def net(self) -> pp.pandapowerNet: ...
-
-
-class Validation(Protocol):
-    """What is drawn of the result of `validate`."""
-
-    @property
-    def ac(self) -> pd.DataFrame: ...
-    @property
-    def predicted(self) -> pd.DataFrame: ...
-
+from hadmm_pp.report.check_plots import error_scatter
+from hadmm_pp.report.studies import Scan, Validation
+from hadmm_pp.report.wording import BRANCHES, UNITS, Quantity
 
 _MOST_DAYS = 14  # a longer scan is drawn by day
 
@@ -46,17 +21,14 @@ def plot_scan(scan: Scan, ax: Axes | None = None, *, quantity: Quantity = "volta
     ax = style.axes(ax, f"{title} of each {each}", UNITS[quantity])
     edges = style.time_axis(ax, pd.DatetimeIndex(table.index), hours)
     if quantity == "voltage":
-        style.band(ax, edges, table[["min_vm_pu", "max_vm_pu"]], style.AFTER)
-        for column in ("min_vm_pu", "max_vm_pu"):
-            style.line(ax, edges, table[column], style.AFTER)
+        style.voltage_range(ax, edges, table, style.AFTER)
         style.limit_lines(ax, style.voltage_limits(scan.net))
     else:
         present = [name for name in BRANCHES if f"max_{name}_loading_percent" in table]
         for name, colour in zip(present, style.PARTS, strict=False):
             style.line(ax, edges, table[f"max_{name}_loading_percent"], colour, BRANCHES[name])
         style.limit_lines(ax, style.loading_limits(scan.net, present))
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def plot_validation(
@@ -74,11 +46,10 @@ def plot_models(
     ax = style.axes(ax, title, UNITS[quantity], "device power, as a multiple of the schedule")
     errors = models["max_vm_error_pu" if quantity == "voltage" else "max_loading_error_percent"]
     for model, colour, marker in zip(errors.index.unique(0), style.PARTS, "os^D", strict=False):
-        own = errors[model].clip(lower=1e-12)
-        ax.plot(own.index, own, marker=marker, markersize=4, color=colour, label=model)
+        by_scale = errors[model].clip(lower=1e-12)
+        ax.plot(by_scale.index, by_scale, marker=marker, markersize=4, color=colour, label=model)
     ax.set_yscale("log")
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def plot_strategies(
@@ -95,8 +66,7 @@ def plot_strategies(
     ax.set_yticks(range(len(values)), values.index)
     ax.invert_yaxis()
     ax.margins(x=0.2)
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def scan_figure(scan: Scan, *, shown: bool = True) -> Figure:
@@ -111,10 +81,10 @@ def validation_figure(validation: Validation, *, shown: bool = True) -> Figure:
     figure, ac = style.new_figure(10, 4, shown=shown), validation.ac
     loaded = ac.to_numpy()[:, ac.columns.get_level_values(0) != "bus"].max(initial=0) >= 0.05
     quantities = [quantity for quantity in UNITS if loaded or quantity == "voltage"]
-    for ax, quantity in zip(
-        figure.subplots(1, len(quantities), squeeze=False)[0], quantities, strict=True
-    ):
-        plot_validation(validation, ax, quantity=quantity)
+    for place, quantity in enumerate(quantities, 1):
+        plot_validation(
+            validation, figure.add_subplot(1, len(quantities), place), quantity=quantity
+        )
     return figure
 
 

@@ -38,8 +38,8 @@ def axes(ax: Axes | None, title: str, ylabel: str = "", xlabel: str = "") -> Axe
     return ax
 
 
-def legend(ax: Axes, below: float | None = None) -> None:
-    """A legend below the axes, where it covers no data."""
+def with_legend(ax: Axes, below: float | None = None) -> Axes:
+    """The axes with a legend below them, where it covers no data."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(
             loc="upper center",
@@ -52,6 +52,7 @@ def legend(ax: Axes, below: float | None = None) -> None:
             handlelength=1.5,
             columnspacing=1.2,
         )
+    return ax
 
 
 def time_axis(ax: Axes, time: pd.DatetimeIndex, hours: float) -> Floats:
@@ -70,10 +71,14 @@ def line(ax: Axes, edges: Floats, values: object, colour: str, label: str = "") 
     ax.plot(edges, _held(values), drawstyle="steps-post", color=colour, linewidth=1.3, label=label)
 
 
-def band(ax: Axes, edges: Floats, table: pd.DataFrame, colour: str, label: str = "") -> None:
-    """From the lowest to the highest column at each step."""
-    low, high = _held(table.min(axis=1)), _held(table.max(axis=1))
-    ax.fill_between(edges, low, high, step="post", color=colour, alpha=0.22, lw=0, label=label)
+def voltage_range(
+    ax: Axes, edges: Floats, extremes: pd.DataFrame, colour: str, label: str = ""
+) -> None:
+    """The band from `min_vm_pu` to `max_vm_pu` at each step."""
+    low, high = _held(extremes.min_vm_pu), _held(extremes.max_vm_pu)
+    ax.fill_between(edges, low, high, step="post", color=colour, alpha=0.22, lw=0)
+    line(ax, edges, extremes.max_vm_pu, colour, label)
+    line(ax, edges, extremes.min_vm_pu, colour)
 
 
 def voltage_limits(net: pp.pandapowerNet) -> Floats:
@@ -105,8 +110,3 @@ def absent(ax: Axes, text: str) -> Axes:
     ax.text(0.5, 0.5, text, ha="center", va="center", color=_INK, size=9, transform=ax.transAxes)
     ax.set_axis_off()
     return ax
-
-
-def power_unit(largest_mw: float) -> tuple[float, str]:
-    """A factor and the prefix of its unit."""
-    return (1e3, "k") if largest_mw < 2 else (1.0, "M")

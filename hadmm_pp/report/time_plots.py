@@ -8,11 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from hadmm_pp.devices import BATTERY, KINDS
-from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report import style
 from hadmm_pp.report.grid_plots import NO_PRICES
-from hadmm_pp.report.wording import BRANCHES, price_name
+from hadmm_pp.report.wording import BRANCHES, power_unit, prices
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import GridState, extremes
 
@@ -32,13 +31,9 @@ def plot_voltage(result: Record, ax: Axes | None = None) -> Axes:
     """The lowest and the highest voltage, before and after."""
     ax, edges = _over_time(result, ax, "Lowest and highest voltage", "pu")
     for label, state, colour in _states(result):
-        span = extremes(vars(state))[["min_vm_pu", "max_vm_pu"]]
-        style.band(ax, edges, span, colour)
-        style.line(ax, edges, span.max_vm_pu, colour, label)
-        style.line(ax, edges, span.min_vm_pu, colour)
+        style.voltage_range(ax, edges, extremes(vars(state)), colour, label)
     style.limit_lines(ax, style.voltage_limits(result.net))
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def plot_loading(result: Record, ax: Axes | None = None, *, element: str | None = None) -> Axes:
@@ -52,20 +47,18 @@ def plot_loading(result: Record, ax: Axes | None = None, *, element: str | None 
         style.line(ax, edges, state.loading_percent[chosen].max(axis=1), colour, label)
     style.limit_lines(ax, style.loading_limits(result.net, chosen))
     ax.set_ylim(bottom=0)
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def _powers(
     result: Record, ax: Axes | None, title: str, curves: dict[str, Any], unit: str = "W"
 ) -> Axes:
     """Curves in MW or Mvar, by label. The first is the uncontrolled one."""
-    factor, prefix = style.power_unit(max(np.abs(values).max() for values in curves.values()))
+    factor, prefix = power_unit(max(np.abs(values).max() for values in curves.values()))
     ax, edges = _over_time(result, ax, title, prefix + unit)
     for (label, values), colour in zip(curves.items(), (style.BEFORE, *style.PARTS), strict=False):
         style.line(ax, edges, factor * values, colour, label)
-    style.legend(ax)
-    return ax
+    return style.with_legend(ax)
 
 
 def plot_power(result: Record, ax: Axes | None = None) -> Axes:
@@ -79,25 +72,21 @@ def plot_power(result: Record, ax: Axes | None = None) -> Axes:
 def plot_devices(result: Record, ax: Axes | None = None, *, element: str = "storage") -> Axes:
     """The total power of `storage`, `ev`, `heat_pump` or `sgen`, before and after."""
     before, after = (series.consumption(element).real.sum(axis=0) for series in result.series)
-    if element != "sgen":
-        title = (
-            f"{KINDS[element].plural.capitalize() if element in KINDS else element}: consumption"
-        )
-        return _powers(result, ax, title, {"before": before, "after": after})
-    title = f"Generation: {result.curtailed_mwh:.3g} MWh curtailed"
-    return _powers(result, ax, title, {"available": -before, "delivered": -after})
+    if element == "sgen":
+        title = f"Generation: {result.curtailed_mwh:.3g} MWh curtailed"
+        return _powers(result, ax, title, {"available": -before, "delivered": -after})
+    name = KINDS[element].plural.capitalize() if element in KINDS else element
+    return _powers(result, ax, f"{name}: consumption", {"before": before, "after": after})
 
 
 def plot_reactive(result: Record, ax: Axes | None = None) -> Axes:
     """The reactive power that the inverters of generators and batteries draw."""
     before, after = (
-        {table: series.consumption(table).imag.sum(axis=0) for table in ("sgen", "storage")}
+        [series.consumption(table).imag.sum(axis=0) for table in ("sgen", "storage")]
         for series in result.series
     )
-    curves = {"before": sum(before.values()), "generators": after["sgen"]}
-    return _powers(
-        result, ax, "Reactive power drawn", curves | {"batteries": after["storage"]}, "var"
-    )
+    curves = {"before": sum(before), "generators": after[0], "batteries": after[1]}
+    return _powers(result, ax, "Reactive power drawn", curves, "var")
 
 
 def plot_charge(result: Record, ax: Axes | None = None, *, element: str = "storage") -> Axes:
@@ -111,42 +100,35 @@ def plot_charge(result: Record, ax: Axes | None = None, *, element: str = "stora
     size = pd.Series(1e-3, rows.index) if kind.sessions else rows.max_e_mwh / 100
     start = result.case.fleet.physics[element].start_mwh
     energy, size = np.vstack([start, energy])[:, size > 0], size[size > 0].to_numpy(float)
+    if not len(size):
+        return ax
     if len(size) > _MOST_CURVES:
         for share, label in ((0, "all"), (25, "middle half")):
             low, high = np.percentile(energy / size, [share, 100 - share], axis=1)
-            shade: dict[str, Any] = {
-                "color": style.AFTER,
-                "alpha": 0.12 + share / 150,
-                "linewidth": 0,
-            }
-            ax.fill_between(edges, low, high, label=label, **shade)
-    elif len(size):
+            alpha = 0.12 + share / 150
+            ax.fill_between(edges, low, high, label=label, color=style.AFTER, alpha=alpha, lw=0)
+    else:
         ax.plot(edges, energy / size, color=style.AFTER, alpha=0.35, lw=0.8)[0].set_label("each")
-    if len(size):
-        ax.plot(edges, energy.sum(axis=1) / size.sum(), color=style.AFTER, lw=1.8, label="mean")
-    style.legend(ax)
-    return ax
+    ax.plot(edges, energy.sum(axis=1) / size.sum(), color=style.AFTER, lw=1.8, label="mean")
+    return style.with_legend(ax)
 
 
 def plot_prices(result: Record, ax: Axes | None = None, *, bus: int | None = None) -> Axes:
     """The parts of one bus's nodal price: by default where the limits weigh most."""
-    if (prices := result.prices) is None:
+    if (nodal := result.prices) is None:
         return style.absent(style.axes(ax, "Nodal price"), NO_PRICES)
     if bus is None:
-        bus = (prices.congestion.abs() + prices.voltage.abs()).sum().idxmax()
+        bus = (nodal.congestion.abs() + nodal.voltage.abs()).sum().idxmax()
     ax, edges = _over_time(result, ax, f"Nodal price at bus {bus}", f"{result.currency}/MWh")
-    parts = ("system", "congestion", "voltage", *(() if prices.losses is None else ("losses",)))
+    parts = ("system", "congestion", "voltage", *(() if nodal.losses is None else ("losses",)))
     for part, colour in zip(parts, cycle(style.PARTS)):
-        style.line(ax, edges, getattr(prices, part)[bus], colour, part)
-    style.legend(ax)
-    return ax
+        style.line(ax, edges, getattr(nodal, part)[bus], colour, part)
+    return style.with_legend(ax)
 
 
 def plot_tariff(result: Record, ax: Axes | None = None) -> Axes:
     """What a meter pays to buy, and gets to sell, under each tariff."""
     ax, edges = _over_time(result, ax, "Tariff", f"{result.currency}/MWh")
-    for name, colour in zip(columns_of(result.profiles).starting("price."), cycle(style.PARTS)):
-        label = price_name(name).replace("$", r"\$")  # a tariff's name is no formula
-        style.line(ax, edges, result.profiles[name], colour, label)
-    style.legend(ax)
-    return ax
+    for (name, values), colour in zip(prices(result.profiles).items(), cycle(style.PARTS)):
+        style.line(ax, edges, values, colour, name.replace("$", r"\$"))  # a name is no formula
+    return style.with_legend(ax)

@@ -1,6 +1,7 @@
 """The words in which pages and plots name elements, limits and amounts."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandapower as pp
@@ -8,9 +9,10 @@ import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.notes import codes_of
 from hadmm_pp.model.tariffs import ConnectionLimits
-from hadmm_pp.results.episodes import period, with_unit
+from hadmm_pp.results.episodes import with_unit
 
 _NOUNS = {
     "trafo": "transformer",
@@ -50,6 +52,8 @@ BRANCHES = {
 }
 LOADING_LIMITS = ("max_loading_percent", "in_ka")
 VOLTAGE_LIMITS = ("max_vm_pu", "min_vm_pu")
+Quantity = Literal["voltage", "loading"]
+UNITS: dict[Quantity, str] = {"voltage": "pu", "loading": "%"}
 SMALLEST_MWH = 5e-5  # a smaller `amount` reads as zero
 
 
@@ -62,8 +66,10 @@ def limit_name(limit: str) -> str:
     return _LIMITS.get(limit, limit)
 
 
-def price_name(column: str) -> str:
-    return column.removeprefix("price.").replace(".", " ")
+def prices(profiles: pd.DataFrame) -> pd.DataFrame:
+    """The tariffs' columns, with names such as `buy` or `night sell`."""
+    table = profiles[columns_of(profiles).starting("price.")]
+    return table.rename(columns=lambda name: name.removeprefix("price.").replace(".", " "))
 
 
 def names(rows: pd.DataFrame) -> list[str]:
@@ -74,16 +80,17 @@ def names(rows: pd.DataFrame) -> list[str]:
     return ["" if (name := str(text).strip()) == str(i) else name for i, text in texts.items()]
 
 
-def net_name(net: pp.pandapowerNet) -> str:
-    return str(net.get("name") or "").strip()
-
-
 def joined(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def counted(count: int, one: str, many: str = "") -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def power_unit(largest_mw: float) -> tuple[float, str]:
+    """The factor from MW to the unit that suits a chart, and that unit's prefix."""
+    return (1e3, "k") if largest_mw < 2 else (1.0, "M")
 
 
 def amount(mega: float, unit: str = "W", sign: str = "", like: float = 0.0) -> str:
@@ -101,18 +108,6 @@ def at_limit(value: float, limit: str) -> str:
 
 def money(value: float, currency: str, sign: str = "") -> str:
     return f"{round(value, 2) + 0.0:{sign},.2f} {currency}"
-
-
-def scope(time: pd.DatetimeIndex, hours: float, buses: int, phases: int) -> list[str]:
-    """What was studied, in parts."""
-    span = period(time[0], time[-1] + pd.Timedelta(hours=hours))
-    zone = time.tz if "/" in str(time.tz) else f"UTC{time[0]:%z}"
-    return [
-        f"{span} ({zone})" if time.tz else span,
-        f"steps of {60 * hours:g} min",
-        "power flow by phase" if phases > 1 else "balanced power flow",
-        counted(buses, "bus", "buses"),
-    ]
 
 
 def _span(values: pd.Series) -> str:

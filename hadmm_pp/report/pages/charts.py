@@ -4,7 +4,7 @@ A curve's `role` names its colour there: `before`, `after`, `violated`, `first` 
 or `model`, which is dotted so that the curve below it shows.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandapower as pp
@@ -15,7 +15,8 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report.layout import distinct_points
 from hadmm_pp.report.pages.packing import Json, listed
-from hadmm_pp.report.wording import BRANCHES, limited_buses, loading_limit
+from hadmm_pp.report.pages.state import State
+from hadmm_pp.report.wording import BRANCHES, limited_buses, loading_limit, power_unit
 
 PARTS = ("first", "second", "third", "fourth")
 _MOST_STEPS = 2000  # beyond this, extremes are drawn by day
@@ -31,11 +32,11 @@ def curve(
     x: list[float | None] | None = None,
     style: str = "steps",
 ) -> Json:
-    """Without `x`, a value for each step, or for each step's edge if the `style` is `line`.
+    """Without `x`, there is a value for each step, or for each step's edge in the style `line`.
 
-    In a chart over time, `x` holds steps.
-    The other styles are `dots`, `marks` (large dots), `points` (on a line), and `band`, which
-    fills to the curve before it. An `edge` and then a `range` give such a fill without lines.
+    In a chart over time, `x` holds the numbers of steps. The other styles are `dots`, `marks`
+    (large dots), `points` (dots on a line), and `band`, which fills the area up to the curve before
+    it. An `edge` followed by a `range` gives such an area without its lines.
     """
     return {"name": name, "role": role, "y": listed(y, digits), "x": x, "style": style}
 
@@ -48,16 +49,17 @@ def chart(title: str, unit: str, curves: Iterable[Json], **options: object) -> J
     return {"title": title, "unit": unit, "curves": list(curves), **options}
 
 
-def filled(charts: Iterable[Json]) -> list[Json]:
-    """The charts that show anything but zeros."""
-    return [c for c in charts if "heat" in c or any(any(each["y"]) for each in c["curves"])]
+def role_of(name: str) -> str:
+    """The role of a schedule's curve of this name."""
+    if name.endswith(" limit"):
+        return "violated"
+    return {"available": "before", "delivered": "after", "target": "second"}.get(name, name)
 
 
-def power_chart(title: str, curves: Mapping[str, tuple[str, Floats]], unit: str = "W") -> Json:
-    """From each curve's name to its role and its values in MW or Mvar."""
-    largest = max(np.abs(values).max() for _, values in curves.values())
-    factor, prefix = (1e3, "k") if largest < 2 else (1.0, "M")
-    drawn = (curve(name, role, factor * mw, 2) for name, (role, mw) in curves.items())
+def power_chart(title: str, curves: Mapping[str, Floats], unit: str = "W") -> Json:
+    """A schedule's curves in MW or Mvar, by name."""
+    factor, prefix = power_unit(max(np.abs(mw).max() for mw in curves.values()))
+    drawn = (curve(name, role_of(name), factor * mw, 2) for name, mw in curves.items())
     return chart(title, prefix + unit, drawn)
 
 
@@ -74,53 +76,44 @@ def loading_limits(net: pp.pandapowerNet, tables: Iterable[str] = BRANCHES) -> l
     return sorted({limit for table in tables for limit in _commonest(loading_limit(net, table))})
 
 
-def _extreme(name: str, role: str, values: pd.Series, digits: int, style: str = "steps") -> Json:
-    """A column of `extremes`, whose name begins with min or max: by step, or by day if long."""
-    if len(values) <= _MOST_STEPS:
-        return curve(name, role, values, digits, style=style)
-    days = values.groupby(values.index.date, sort=False)
-    starts = listed(np.append(0, days.size().cumsum()[:-1]), 0)
-    return curve(name, role, days.agg(values.name[:3]), digits, x=starts, style=style)
+def _extremes(states: Sequence[State], column: str, digits: int, factor: float = 1.0) -> list[Json]:
+    """A curve for each state that has this column of `extremes`: by step, or by day if long."""
+    curves = []
+    for state in states:
+        if column in state.steps:
+            values, starts = factor * state.steps[column], None
+            if len(values) > _MOST_STEPS:
+                days = values.groupby(values.index.date, sort=False)
+                values = days.min() if column.startswith("min_") else days.max()
+                starts = listed(np.append(0, days.size().cumsum()[:-1]), 0)
+            style = "band" if (state.role, column) == ("after", "max_vm_pu") else "steps"
+            curves.append(curve(state.name, state.role, values, digits, x=starts, style=style))
+    return curves
 
 
-def extreme_charts(
-    net: pp.pandapowerNet, states: Mapping[str, tuple[str, pd.DataFrame]]
-) -> dict[str, Json]:
-    """By table, the extreme voltages or loadings, from each state's role and `extremes`."""
-    steps = len(next(iter(states.values()))[1])
-    each = " of each day" if steps > _MOST_STEPS else ""
-    voltages = [
-        _extreme(name, role, values[column], 4, style)
-        for name, (role, values) in states.items()
-        for column, style in (
-            ("min_vm_pu", "steps"),
-            ("max_vm_pu", "band" if role == "after" else "steps"),
-        )
-    ]
+def extreme_charts(net: pp.pandapowerNet, states: Sequence[State]) -> dict[str, Json]:
+    """By table, a chart of the extreme voltages or loadings over time."""
+    each = " of each day" if len(states[0].steps) > _MOST_STEPS else ""
+    voltages = []
+    for state in states:  # a band fills up to the curve before it
+        voltages += _extremes([state], "min_vm_pu", 4) + _extremes([state], "max_vm_pu", 4)
     title = f"Lowest and highest voltage{each}"
-    found = {"bus": chart(title, "pu", voltages, limits=voltage_limits(net))}
+    by_table = {"bus": chart(title, "pu", voltages, limits=voltage_limits(net))}
     for table, plural in BRANCHES.items():
-        column = f"max_{table}_loading_percent"
-        if curves := [_extreme(n, r, s[column], 1) for n, (r, s) in states.items() if column in s]:
+        if curves := _extremes(states, f"max_{table}_loading_percent", 1):
             title = f"Highest loading of {plural}{each.replace('of', 'on')}"
-            found[table] = chart(title, "%", curves, limits=loading_limits(net, [table]))
-    return found
+            by_table[table] = chart(title, "%", curves, limits=loading_limits(net, [table]))
+    return by_table
 
 
-def asymmetry_charts(
-    net: pp.pandapowerNet, states: Mapping[str, tuple[str, pd.DataFrame]]
-) -> Iterator[Json]:
-    """From the same arguments, the highest unbalance and neutral current, if solved by phase."""
+def asymmetry_charts(net: pp.pandapowerNet, states: Sequence[State]) -> list[Json]:
+    """The highest unbalance and neutral current. They are empty unless solved by phase."""
     limits = _commonest(pd.Series(column_of(net.bus, "max_unbalance_percent", np.inf)))
-    for column, title, unit, factor, own in (
-        ("max_unbalance_percent", "Highest voltage unbalance", "%", 1.0, limits),
-        ("max_neutral_ka", "Highest neutral current", "A", 1e3, []),
-    ):
-        present = {name: state for name, state in states.items() if column in state[1]}
-        curves = [
-            _extreme(name, role, factor * s[column], 2) for name, (role, s) in present.items()
-        ]
-        yield chart(title, unit, curves, limits=own)
+    unbalance = _extremes(states, "max_unbalance_percent", 2)
+    return [
+        chart("Highest voltage unbalance", "%", unbalance, limits=limits),
+        chart("Highest neutral current", "A", _extremes(states, "max_neutral_ka", 2, 1e3)),
+    ]
 
 
 def scatter(name: str, role: str, x: Floats, y: Floats, digits: int, style: str = "dots") -> Json:
@@ -133,7 +126,7 @@ def error_charts(
     net: pp.pandapowerNet, ac: pd.DataFrame, name: str, predicted: pd.DataFrame
 ) -> dict[str, Json]:
     """For `voltage` and `loading`, a linear model's error against the AC value."""
-    found, buses = {}, ac.columns.get_level_values(0) == "bus"
+    by_quantity, buses = {}, ac.columns.get_level_values(0) == "bus"
     for quantity, chosen, unit, limits in (
         ("voltage", buses, "pu", voltage_limits(net)),
         ("loading", ~buses, "%", loading_limits(net)),
@@ -146,5 +139,5 @@ def error_charts(
         curves = [scatter(label, "second", true, error, 9 if unit == "pu" else 5)]
         title = f"Error of the linear model in {quantity}"
         options = {"xTitle": f"AC {quantity}, {unit}", "xLimits": limits}
-        found[quantity] = chart(title, f"linear minus AC, {unit}", curves, **options)
-    return found
+        by_quantity[quantity] = chart(title, f"linear minus AC, {unit}", curves, **options)
+    return by_quantity

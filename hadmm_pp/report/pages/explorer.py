@@ -1,7 +1,6 @@
 """The data behind the map: where each element is, what is known of it, and its values in time."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -13,34 +12,15 @@ from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report.layout import distance_km, positions, tightest_step
-from hadmm_pp.report.pages import tables
 from hadmm_pp.report.pages.packing import Json, listed, packed
+from hadmm_pp.report.pages.state import State
+from hadmm_pp.report.pages.tables import elements, numbers, steps_of, texts
 from hadmm_pp.report.wording import limit_name, loading_limit, names, noun
-from hadmm_pp.results.element_values import widened
 
 GENERATORS = ("sgen", "asymmetric_sgen")
 _MOST_VALUES = 1_200_000  # buses times steps that a page holds
 _ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus")}
 _ENDS["trafo3w"] = _ENDS["trafo"]
-
-
-@dataclass(frozen=True)
-class State:
-    """One of the states between which the map switches.
-
-    Attributes:
-        role: The colour of its curves.
-        values: For each phase, or once if balanced, a table by step and `(element, index)`.
-        episodes: What is violated. Limits other than voltage and loading are drawn as rings.
-        ranges: For each phase, the `lowest` and `highest` value by `(element, index)`, where
-            `values` holds only some of the steps.
-    """
-
-    name: str
-    role: str
-    values: Sequence[pd.DataFrame]
-    episodes: pd.DataFrame
-    ranges: Sequence[pd.DataFrame] = ()
 
 
 class Explorer:
@@ -50,31 +30,31 @@ class Explorer:
     states have, or as many as fit around the first state's worst voltage.
     """
 
-    def __init__(
-        self, network: Network, time: pd.DatetimeIndex, hours: float, states: Sequence[State]
-    ) -> None:
-        self._network, self._time, self._hours, self._states = network, time, hours, states
-        first = states[0].values[0]
-        offset = int(time.searchsorted(first.index[0]))
+    def __init__(self, network: Network, hours: float, states: Sequence[State]) -> None:
+        self._network, self._hours, self._states = network, hours, states
+        self._time, first = states[0].steps.index, states[0].values[0]
+        offset = int(self._time.searchsorted(first.index[0]))
         self._worst_step = offset + tightest_step(network, first["bus"])
         count = min(max(_MOST_VALUES // len(network.net.bus), 1), len(first))
         start = int(np.clip(self._worst_step - count // 2, offset, offset + len(first) - count))
         self.window = slice(start, start + count)
-        self._index: dict[str, pd.Index] = {}
+        self._rows = slice(start - offset, start - offset + count)  # of the states' `values`
+        self.index: dict[str, pd.Index] = {}  # each group's elements, in the order of its data
         self._groups: dict[str, Json] = {}
-        columns = states[0].values[0].columns
-        for table in columns.unique(0):
-            self._add_measured(table, columns[columns.get_level_values(0) == table])
+        for table in first.columns.unique(0):
+            add = self._add_buses if table == "bus" else self._add_branches
+            add(table, network.net[table].loc[first[table].columns])
+            self._add_values(table)
         violated = (table for state in states for table in state.episodes.element.unique())
         for table in dict.fromkeys(("ext_grid", *KINDS, *GENERATORS, *violated)):
             if table not in self._groups and len(rows := rows_of(network.net, table)):
                 self._add_group(table, rows, rows.bus)
                 if "phase" in rows and len(states[0].values) > 1:
                     phases = rows.phase.astype(object).fillna("").replace("", "all three")
-                    self.add_facts(table, [tables.texts("phase", phases)])
+                    self.add_facts(table, [texts("phase", phases)])
 
     def _add_group(self, table: str, rows: pd.DataFrame, buses: pd.Series | pd.Index) -> Json:
-        self._index[table] = rows.index
+        self.index[table] = rows.index
         self._groups[table] = {
             "noun": noun(table),
             "marker": "store" if table in KINDS else "generator" if table in GENERATORS else None,
@@ -87,54 +67,46 @@ class Explorer:
         }
         return self._groups[table]
 
-    def _add_measured(self, table: str, columns: pd.MultiIndex) -> None:
-        """Buses with their voltages, or branches with their loadings."""
-        network = self._network
-        rows = network.net[table].loc[columns.get_level_values(1)]
-        if table == "bus":
-            group, digits = self._add_group(table, rows, rows.index), 4
-            nodes = network.node_of_bus.loc[rows.index].to_numpy()
-            group |= {"node": nodes.tolist(), "low": listed(rows.min_vm_pu, 6)}
-            group["high"] = listed(rows.max_vm_pu, 6)
-            facts = [
-                tables.numbers("nominal voltage, kV", rows.vn_kv, 2),
-                tables.numbers(
-                    "distance from the external grid, km", distance_km(network)[nodes], 2
-                ),
+    def _add_values(self, table: str) -> None:
+        """Voltages or loadings, for each state and phase."""
+        digits = 4 if table == "bus" else 1
+        self._groups[table]["values"] = [
+            [
+                {
+                    "steps": packed(values[table].to_numpy()[self._rows].T, digits),
+                    "span": packed(ranges.loc[table].T, digits + 3),
+                }
+                for values, ranges in zip(state.values, state.ranges_by_phase, strict=True)
             ]
-        elif table == "switch":
-            group, digits = self._add_group(table, rows, rows.bus), 1
-            facts = [tables.numbers("rated current, A", 1e3 * rows.in_ka, 0)]
-        else:
-            start, end = (rows[column] for column in _ENDS[table])
-            group, digits = self._add_group(table, rows, start), 1
-            facts = [tables.elements("from", "bus", start), tables.elements("to", "bus", end)]
-            if table == "line":
-                facts.append(tables.numbers("length, km", rows.length_km, 3))
-                facts.append(tables.numbers("rated current, A", 1e3 * rows.max_i_ka, 0))
-            elif table == "trafo":
-                facts.append(tables.numbers("rating, kVA", 1e3 * column_of(rows, "sn_mva", 0), 0))
-        if table != "bus":
-            group["high"] = listed(loading_limit(network.net, table).loc[rows.index], 6)
-        self.add_facts(table, facts)
-        group["values"] = [
-            [self._phase(state, phase, table, digits) for phase in range(len(state.values))]
             for state in self._states
         ]
 
-    def _phase(self, state: State, phase: int, table: str, digits: int) -> Json:
-        values = state.values[phase][table]
-        ranges = state.ranges[phase].loc[table] if state.ranges else widened(None, values)
-        first = self.window.start - int(self._time.searchsorted(values.index[0]))
-        shown = values.to_numpy()[first : first + self.window.stop - self.window.start]
-        return {"steps": packed(shown.T, digits), "span": packed(ranges.T, digits + 3)}
+    def _add_buses(self, table: str, rows: pd.DataFrame) -> None:
+        group = self._add_group(table, rows, rows.index)
+        nodes = self._network.node_of_bus.loc[rows.index].to_numpy()
+        group["node"] = nodes.tolist()
+        group["low"], group["high"] = listed(rows.min_vm_pu, 6), listed(rows.max_vm_pu, 6)
+        group["facts"] = [
+            numbers("nominal voltage, kV", rows.vn_kv, 2),
+            numbers("distance from the external grid, km", distance_km(self._network)[nodes], 2),
+        ]
 
-    def index(self, table: str) -> pd.Index:
-        """The elements of a group, in the order that its facts and panels must have."""
-        return self._index[table]
+    def _add_branches(self, table: str, rows: pd.DataFrame) -> None:
+        if table == "switch":
+            start, facts = rows.bus, [numbers("rated current, A", 1e3 * rows.in_ka, 0)]
+        else:
+            start, end = (rows[column] for column in _ENDS[table])
+            facts = [elements("from", "bus", start), elements("to", "bus", end)]
+        if table == "line":
+            facts.append(numbers("length, km", rows.length_km, 3))
+            facts.append(numbers("rated current, A", 1e3 * rows.max_i_ka, 0))
+        elif table == "trafo":
+            facts.append(numbers("rating, kVA", 1e3 * column_of(rows, "sn_mva", 0), 0))
+        limits = listed(loading_limit(self._network.net, table).loc[rows.index], 6)
+        self._add_group(table, rows, start).update(facts=facts, high=limits)
 
     def add_facts(self, table: str, columns: Iterable[Json]) -> None:
-        """Columns, as of a table, to list when an element is picked."""
+        """Add columns, described as for a table, whose cell is listed when an element is picked."""
         self._groups[table]["facts"] += columns
 
     def add_panel(
@@ -163,10 +135,10 @@ class Explorer:
     def _links(self) -> Json:
         """Every branch between two nodes, with its element if it has a loading."""
         model, row = self._network.model, np.full(len(self._network.model.ends), -1)
-        for table in _ENDS.keys() & self._index.keys():
-            own = model.branch_table == table
-            index = self._network.net[table].index[model.branch_row[own]]
-            row[own] = self._index[table].get_indexer(index)
+        for table in _ENDS.keys() & self.index.keys():
+            of_table = model.branch_table == table
+            index = self._network.net[table].index[model.branch_row[of_table]]
+            row[of_table] = self.index[table].get_indexer(index)
         start, end = self._network.topology.ends.T.tolist()
         return {
             "from": start,
@@ -180,13 +152,13 @@ class Explorer:
             "table": rows.element.tolist(),
             "index": rows["index"].tolist(),
             "limit": rows.limit.tolist(),
-            "start": tables.steps_of(self._time, rows.start),
-            "stop": tables.steps_of(self._time, rows.end),
+            "start": steps_of(self._time, rows.start),
+            "stop": steps_of(self._time, rows.end),
             "names": {limit: limit_name(limit) for limit in rows.limit.unique()},
         }
 
     def data(self, first_state: int = 0) -> Json:
-        """All of it. The map opens on the state with this number."""
+        """What the scripts get. The map opens on the state with this number."""
         places, to_scale = positions(self._network)
         places = (places - places.min(axis=0)) / (np.ptp(places, axis=0).max() or 1.0)
         edges = self._time.append(self._time[-1:] + pd.Timedelta(hours=self._hours))

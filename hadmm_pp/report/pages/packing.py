@@ -26,21 +26,17 @@ def packed(values: ArrayLike, digits: int) -> Json:
     The codes' bytes are grouped by significance and deflated. `gaps` marks what is not finite.
     """
     matrix = np.atleast_2d(np.asarray(values, float))
-    scaled = np.multiply(matrix, 10.0**digits, order="C").ravel()
-    np.rint(scaled, out=scaled)
-    gaps = None
-    if not (largest := max(scaled.max(initial=0), -scaled.min(initial=0))) < _LARGEST:
-        gaps = ~(np.abs(scaled) < _LARGEST)
-        scaled[gaps] = 0
-    kind = np.dtype("<i2" if largest < 2**13 else "<i4" if largest < 2**29 else "<i8")
-    change = np.diff(scaled.astype(kind), prepend=kind.type(0))
-    codes = ((change << 1) ^ (change >> (8 * kind.itemsize - 1))).astype(kind, copy=False)
+    scaled = np.rint(matrix.ravel() * 10.0**digits)
+    gaps = ~(np.abs(scaled) < _LARGEST)
+    scaled[gaps] = 0
+    change = np.diff(scaled, prepend=0).astype(np.int64)
+    codes = ((change << 1) ^ (change >> 63)).astype("<i8", copy=False)
     width = (int(codes.max(initial=0)).bit_length() + 7) // 8
-    planes = codes.view(np.uint8).reshape(-1, kind.itemsize)[:, :width].T.tobytes()
+    planes = codes.view(np.uint8).reshape(-1, 8)[:, :width].T.tobytes()
     deflate = zlib.compressobj(1, strategy=zlib.Z_RLE)
     return {
         "packed": base64.b64encode(deflate.compress(planes) + deflate.flush()).decode(),
         "shape": matrix.shape,
         "digits": digits,
-        "gaps": None if gaps is None else packed(gaps, 0),
+        "gaps": packed(gaps, 0) if gaps.any() else None,
     }

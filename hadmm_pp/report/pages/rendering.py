@@ -1,7 +1,8 @@
 """HTML from the Jinja2 templates. Every value is escaped, so users' text stays text."""
 
 import re
-from functools import cache
+from collections.abc import Iterable, Mapping
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from hadmm_pp.report import wording
+from hadmm_pp.report.pages.packing import Json
 from hadmm_pp.report.pages.top import Top
 
 _BEFORE_UNIT = re.compile(r"(?<=\d) (?=%|(pu|[A-Z]{3}|[kM]Wh?|h)\b)")
@@ -20,34 +22,52 @@ def _asset(package: str, path: str) -> Markup:
 
 
 def _sentence(text: str) -> str:
-    """With a full stop, and a capital unless it begins with a name from the code."""
+    """Add a full stop, and a capital letter unless the first word is a name from the code."""
     plain = text.partition(" ")[0].rstrip(",:").isalpha()
     return f"{text[:1].upper() if plain else text[:1]}{text[1:].rstrip('.')}."
 
 
-@cache
-def _environment() -> Environment:
-    environment = Environment(
-        loader=PackageLoader("hadmm_pp.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.globals.update(asset=_asset, wording=wording)
-    environment.filters["sentence"] = _sentence
-    environment.filters["unbroken"] = lambda text: _BEFORE_UNIT.sub("\u00a0", text)
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return environment
+_TEMPLATES = Environment(
+    loader=PackageLoader("hadmm_pp.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.globals.update(asset=_asset, wording=wording)
+_TEMPLATES.filters.update(sentence=_sentence, unbroken=partial(_BEFORE_UNIT.sub, "\u00a0"))
+_TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
 
 
-def render(template: str, **context: object) -> str:
-    return _environment().get_template(template).render(**context)
+def render_page(
+    template: str,
+    data: Json,
+    charts: Mapping[str, Iterable[Json]],
+    tables: Mapping[str, Iterable[Json]],
+    **context: object,
+) -> str:
+    """A page whose scripts get `data`, and the charts and tables of each section.
+
+    Charts that show only zeros are left out, and so are tables without rows.
+    """
+    shown = {
+        "charts": {key: list(filter(_has_values, each)) for key, each in charts.items()},
+        "tables": {key: list(filter(_has_rows, each)) for key, each in tables.items()},
+    }
+    return _TEMPLATES.get_template(template).render(data=data | shown, **context)
+
+
+def _has_values(chart: Json) -> bool:
+    return "heat" in chart or any(any(curve["y"]) for curve in chart["curves"])
+
+
+def _has_rows(table: Json) -> bool:
+    return bool(table["columns"][0]["values"])
 
 
 def notebook_card(top: Top) -> str:
     """What a notebook shows of a result."""
-    return render("notebook.html", top=top)
+    return _TEMPLATES.get_template("notebook.html").render(top=top)
 
 
 def write_page(html: str, path: Path) -> None:

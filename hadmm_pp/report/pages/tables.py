@@ -48,10 +48,6 @@ def table(title: str, columns: Iterable[Json], **options: object) -> Json:
     return {"title": title, "columns": list(columns), **options}
 
 
-def filled(tables: Iterable[Json]) -> list[Json]:
-    return [each for each in tables if each["columns"][0]["values"]]
-
-
 def episode_table(title: str, rows: pd.DataFrame, time: pd.DatetimeIndex, state: int = 0) -> Json:
     def amounts(title: str, values: pd.Series) -> Json:
         return texts(title, map(at_limit, values, rows.limit), values)

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Literal
 
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.report.wording import BRANCHES, LOADING_LIMITS, noun
-from hadmm_pp.results.element_values import widened
+from hadmm_pp.report.pages.state import State
+from hadmm_pp.report.wording import BRANCHES, counted, noun
+from hadmm_pp.results.episodes import period
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,9 @@ class Top:
     sentences: list[str]
     scope: list[str]
     limits: str
-    states: list[str]
+    states: Sequence[State]
     figures: dict[str, list[Figure]]
-    caption: str
+    caption: str = ""
     net: pp.pandapowerNet
     notes: Sequence[str]
 
@@ -48,46 +48,45 @@ class Extreme:
     name: str
     form: str
 
-    @property
-    def side(self) -> str:
-        return "lowest" if self.limit.startswith("min_") else "highest"
-
-    def worst(self, ranges: pd.DataFrame) -> tuple[int, float]:
+    def worst(self, state: State) -> tuple[int, float]:
         """The element with the worst value, and that value."""
-        values = ranges.loc[self.table][self.side]
-        alike = values.round(7 if self.table == "bus" else 4)  # so that ties fall as on the map
-        index = alike.idxmin() if self.side == "lowest" else alike.idxmax()
+        side = "lowest" if self.limit.startswith("min_") else "highest"
+        values = state.ranges.loc[self.table][side]
+        rounded = values.round(7 if self.table == "bus" else 4)  # so that ties fall as on the map
+        index = rounded.idxmin() if side == "lowest" else rounded.idxmax()
         return int(index), float(values[index])
 
-    def figure(self, ranges: pd.DataFrame, episodes: pd.DataFrame) -> Figure:
-        index, value = self.worst(ranges)
-        violated = ((episodes.element == self.table) & (episodes.limit == self.limit)).any()
-        return Figure(self.form.format(value), bool(violated), (self.table, index))
+    def figure(self, state: State) -> Figure:
+        index, value = self.worst(state)
+        violated = not state.violating(self.table, self.limit).empty
+        return Figure(self.form.format(value), violated, (self.table, index))
 
 
+_LOADING = dict.fromkeys(BRANCHES, "max_loading_percent") | {"switch": "in_ka"}
 EXTREMES = (
     Extreme("bus", "max_vm_pu", "highest voltage", "{:.4f} pu"),
     Extreme("bus", "min_vm_pu", "lowest voltage", "{:.4f} pu"),
-    *(
-        Extreme(
-            table, LOADING_LIMITS[table == "switch"], f"highest {noun(table)} loading", "{:.1f} %"
-        )
-        for table in BRANCHES
-    ),
+    *(Extreme(t, limit, f"highest {noun(t)} loading", "{:.1f} %") for t, limit in _LOADING.items()),
 )
 
 
-def ranges_of(phases: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Each element's `lowest` and `highest` value, in tables by step and `(element, index)`."""
-    return reduce(widened, phases[1:], widened(None, phases[0]))
+def extreme_figures(states: Sequence[State]) -> dict[str, list[Figure]]:
+    """Each state's count of violations, and its extreme voltages and loadings."""
+    figures = {"violations": [Figure(f"{len(s.episodes):,}", len(s.episodes) > 0) for s in states]}
+    for extreme in EXTREMES:
+        if extreme.table in states[0].ranges.index.unique(0):
+            figures[extreme.name] = [extreme.figure(state) for state in states]
+    return figures
 
 
-def extreme_figures(states: Sequence[tuple[pd.DataFrame, pd.DataFrame]]) -> dict[str, list[Figure]]:
-    """The count of violations and the extremes, from each state's ranges and episodes."""
-    present = states[0][0].index.unique(0)
-    found = {"violations": [Figure(f"{len(rows):,}", len(rows) > 0) for _, rows in states]}
-    return found | {
-        extreme.name: [extreme.figure(*state) for state in states]
-        for extreme in EXTREMES
-        if extreme.table in present
-    }
+def scope(state: State, hours: float) -> list[str]:
+    """What was studied, in parts."""
+    time = state.steps.index
+    span = period(time[0], time[-1] + pd.Timedelta(hours=hours))
+    zone = time.tz if "/" in str(time.tz) else f"UTC{time[0]:%z}"
+    return [
+        f"{span} ({zone})" if time.tz else span,
+        f"steps of {60 * hours:g} min",
+        "power flow by phase" if len(state.values) > 1 else "balanced power flow",
+        counted(len(state.ranges.loc["bus"]), "bus", "buses"),
+    ]

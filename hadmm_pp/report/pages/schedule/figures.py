@@ -1,10 +1,9 @@
 """The charts of a schedule's page."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import cycle
 
 import numpy as np
-import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.profile_columns import columns_of
@@ -15,35 +14,23 @@ from hadmm_pp.report.pages import charts
 from hadmm_pp.report.pages.charts import PARTS, chart, curve, power_chart
 from hadmm_pp.report.pages.explorer import GENERATORS
 from hadmm_pp.report.pages.packing import Json, listed
-from hadmm_pp.report.pages.schedule.summary import flat_tariff
-from hadmm_pp.report.wording import SMALLEST_MWH, noun, price_name
+from hadmm_pp.report.pages.state import State
+from hadmm_pp.report.wording import SMALLEST_MWH, noun, prices
 from hadmm_pp.results.linear_error import values_table
 from hadmm_pp.results.record import Record
-from hadmm_pp.results.state import extremes
 
 _MOST_SEGMENTS = 1000  # a larger grid's feeders are drawn as dots
 
 
-def by_section(result: Record) -> dict[str, list[Json]]:
-    states = {
-        name: (name, extremes(vars(state)))
-        for name, state in (("before", result.before), ("after", result.after))
-    }
+def by_section(result: Record, states: Sequence[State]) -> dict[str, list[Json]]:
     by_element = charts.extreme_charts(result.net, states).values()
-    sections = {
-        "grid": [*by_element, *_feeders(result), *charts.asymmetry_charts(result.net, states)],
+    asymmetry = charts.asymmetry_charts(result.net, states)
+    return {
+        "grid": [*by_element, *_feeders(result, states), *asymmetry],
         "schedule": [_meters(result), *_devices(result), _taps(result)],
-        "cost": [*_tariff(result), *_prices(result)],
+        "cost": list(_prices(result)),
         "accuracy": [*_errors(result), *_convergence(result)],
     }
-    return {name: charts.filled(found) for name, found in sections.items()}
-
-
-def price_parts(result: Record) -> dict[str, pd.DataFrame]:
-    if (prices := result.prices) is None:
-        return {}
-    parts = {"voltage": prices.voltage, "congestion": prices.congestion, "peak": prices.system}
-    return parts if prices.losses is None else parts | {"losses": prices.losses}
 
 
 def stored(result: Record, table: str) -> tuple[str, str, Floats]:
@@ -56,18 +43,16 @@ def stored(result: Record, table: str) -> tuple[str, str, Floats]:
     return "State of charge", "%", 100 * energy / np.where(size > 0, size, np.inf)
 
 
-def _feeders(result: Record) -> Iterator[Json]:
+def _feeders(result: Record, states: Sequence[State]) -> Iterator[Json]:
     network = result.case.network
     km, ends = distance_km(network), network.topology.ends[~network.topology.closes_loop]
     if not km.any():
         return
     step, curves = tightest_step(network, result.before.vm_pu), []
-    for name, state in (("before", result.before), ("after", result.after)):
-        by_phase = state.vm_pu_by_phase
-        tables = [state.vm_pu] if by_phase is None else [by_phase[phase] for phase in "abc"]
-        for table in tables:
-            voltage = by_node(network, table.iloc[[step]])[:, 0]
-            if len(ends) * len(tables) > _MOST_SEGMENTS:
+    for state in states:
+        for phase in state.values:
+            name, voltage = state.name, by_node(network, phase["bus"].iloc[[step]])[:, 0]
+            if len(ends) * len(state.values) > _MOST_SEGMENTS:
                 curves.append(charts.scatter(name, name, km, voltage, 4))
             else:
                 apart = np.full((len(ends), 1), np.nan)
@@ -79,12 +64,9 @@ def _feeders(result: Record) -> Iterator[Json]:
 
 
 def _meters(result: Record) -> Json:
-    curves = {
-        name: (name, state.p_mw.sum(axis=1).to_numpy())
-        for name, state in (("before", result.before), ("after", result.after))
-    }
+    curves = {"before": result.before.p_mw.sum(axis=1), "after": result.after.p_mw.sum(axis=1)}
     if targets := columns_of(result.profiles).starting("target."):
-        curves["target"] = ("second", result.profiles[targets].sum(axis=1).to_numpy())
+        curves["target"] = result.profiles[targets].sum(axis=1)
     return power_chart("Net consumption of all meters", curves)
 
 
@@ -96,8 +78,8 @@ def _devices(result: Record) -> Iterator[Json]:
     }
     for table in filter(totals.__contains__, KINDS):
         (before, after), plural = totals[table], KINDS[table].plural
-        curves = {"before": ("before", before.real)} if before.real.any() else {}
-        yield power_chart(f"Power drawn by all {plural}", curves | {"after": ("after", after.real)})
+        curves = {"before": before.real} if before.real.any() else {}
+        yield power_chart(f"Power drawn by all {plural}", curves | {"after": after.real})
         title, unit, held = stored(result, table)
         levels = [curve("mean", "after", held.mean(axis=0), 1, style="line")]
         if len(held) > 1:
@@ -107,11 +89,11 @@ def _devices(result: Record) -> Iterator[Json]:
     if generators := [totals[table] for table in GENERATORS if table in totals]:
         available, delivered = -np.sum(generators, axis=0).real
         curtailed = result.hours * (available - delivered).sum() > SMALLEST_MWH
-        curves = {"available": ("before", available)} if curtailed else {}
-        yield power_chart("Generation", curves | {"delivered": ("after", delivered)})
+        curves = {"available": available} if curtailed else {}
+        yield power_chart("Generation", curves | {"delivered": delivered})
     if result.settings.get("reactive") and totals:
         before, after = np.sum(list(totals.values()), axis=0).imag
-        curves = {"before": ("before", before), "after": ("after", after)}
+        curves = {"before": before, "after": after}
         yield power_chart("Reactive power drawn by the inverters", curves, "var")
 
 
@@ -128,15 +110,11 @@ def _taps(result: Record) -> Json:
     return chart("Tap positions", "", curves, whole=True)
 
 
-def _tariff(result: Record) -> Iterator[Json]:
-    prices = result.profiles[columns_of(result.profiles).starting("price.")]
-    if not flat_tariff(result):
-        roles = zip(prices, cycle(PARTS))
-        curves = (curve(price_name(name), role, prices[name], 2) for name, role in roles)
-        yield chart("Tariff", f"{result.currency}/MWh", curves)
-
-
 def _prices(result: Record) -> Iterator[Json]:
+    tariff, unit = prices(result.profiles), f"{result.currency}/MWh"
+    if np.ptp(tariff.to_numpy(), axis=0).any():
+        roles = zip(tariff.items(), cycle(PARTS))
+        yield chart("Tariff", unit, (curve(name, role, y, 2) for (name, y), role in roles))
     if result.prices is not None:
         total, name = result.prices.total.to_numpy(), "lowest and highest of all buses"
         curves = [
@@ -144,18 +122,18 @@ def _prices(result: Record) -> Iterator[Json]:
             curve(name, "after", total.max(axis=1), 2, style="band"),
         ]
         note = "What one more MWh drawn at a bus costs everyone else, on top of the tariff."
-        yield chart("Nodal prices", f"{result.currency}/MWh", curves, note=note)
+        yield chart("Nodal prices", unit, curves, note=note)
 
 
 def _errors(result: Record) -> list[Json]:
     if result.predicted is None:
         return []
     ac = values_table(result.after.vm_pu, result.after.loading_percent)
-    found = charts.error_charts(result.net, ac, "last AC round", result.predicted).values()
+    errors = charts.error_charts(result.net, ac, "last AC round", result.predicted).values()
     if result.after.vm_pu_by_phase is None:
-        return list(found)
+        return list(errors)
     note = "For each element's worst phase. The table of AC rounds covers all three."
-    return [each | {"note": note} for each in found]
+    return [each | {"note": note} for each in errors]
 
 
 def _convergence(result: Record) -> Iterator[Json]:

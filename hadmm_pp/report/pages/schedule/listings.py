@@ -1,31 +1,20 @@
 """The tables of a schedule's page."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.model.arrays import Bools
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages import tables
 from hadmm_pp.report.pages.explorer import GENERATORS
 from hadmm_pp.report.pages.packing import Json
+from hadmm_pp.report.pages.state import State
 from hadmm_pp.report.pages.tables import elements, numbers, table, texts, times
-from hadmm_pp.report.pages.top import ranges_of
-from hadmm_pp.report.wording import (
-    BRANCHES,
-    LOADING_LIMITS,
-    SMALLEST_MWH,
-    VOLTAGE_LIMITS,
-    at_limit,
-    limit_name,
-    noun,
-)
-from hadmm_pp.results.element_values import phase_values
+from hadmm_pp.report.wording import at_limit, limit_name, noun
 from hadmm_pp.results.record import Record
-from hadmm_pp.results.state import GridState
 
 # By the unit that ends a limit's name: a small step in that unit, and the step in words.
 _EASING = {
@@ -37,22 +26,28 @@ _EASING = {
 }
 
 
-def by_section(result: Record, storage: pd.DataFrame | None) -> dict[str, list[Json]]:
+def by_section(
+    result: Record, states: Sequence[State], storage: pd.DataFrame | None
+) -> dict[str, list[Json]]:
     time = result.setpoints.index
-    sections = {
+    return {
         "violations": [
             tables.episode_table("Still violated", result.violations, time, 1),
             tables.episode_table("Before scheduling", result.before.violations, time, 0),
         ],
         "remedy": list(_extra_storage(storage)),
         "cost": [*_binding_limits(result), _bills(result), *_curtailment(result)],
-        "elements": [*_branches(result), _buses(result), *_devices(result)],
+        "elements": [*_branches(result, states), _buses(result, states), *_devices(result)],
         "accuracy": [_rounds(result)],
     }
-    return {name: tables.filled(found) for name, found in sections.items()}
 
 
-def store_columns(result: Record, name: str) -> list[Json]:
+def device_columns(result: Record, name: str) -> list[Json]:
+    """What is told of each store or generator in a table of the net."""
+    return (_store_columns if name in KINDS else _generator_columns)(result, name)
+
+
+def _store_columns(result: Record, name: str) -> list[Json]:
     rows, kwh = result.net[name], 1e3 * result.hours * result.series[1].active_mw(name)
     sizes = {"max_p_mw": "rated power, kW", "max_e_mwh": "capacity, kWh"}
     columns = [
@@ -68,7 +63,7 @@ def store_columns(result: Record, name: str) -> list[Json]:
     return columns
 
 
-def generator_columns(result: Record, name: str) -> list[Json]:
+def _generator_columns(result: Record, name: str) -> list[Json]:
     available, delivered = (-1e3 * series.active_mw(name) for series in result.series)
     columns = [
         numbers("peak available, kW", available.max(axis=1), 1),
@@ -82,51 +77,41 @@ def generator_columns(result: Record, name: str) -> list[Json]:
 def _devices(result: Record) -> Iterator[Json]:
     for name in (*KINDS, *GENERATORS):
         if len(rows := result.net.get(name, ())):
-            own = (store_columns if name in KINDS else generator_columns)(result, name)
             title = KINDS[name].plural if name in KINDS else f"{noun(name)}s"
             where = [elements(noun(name), name, rows.index), elements("at", "bus", rows.bus)]
-            yield table(title.capitalize(), where + own)
+            yield table(title.capitalize(), where + device_columns(result, name))
 
 
-def _violates(state: GridState, name: str, index: pd.Index, *limits: str) -> Bools:
-    rows = state.violations
-    return index.isin(rows["index"][(rows.element == name) & rows.limit.isin(limits)])
-
-
-def _buses(result: Record) -> Json:
-    index, states = result.after.vm_pu.columns, {"before": result.before, "after": result.after}
-    rows = result.net.bus.loc[index]
-    ranges = {when: ranges_of(phase_values(vars(s))).loc["bus"] for when, s in states.items()}
+def _buses(result: Record, states: Sequence[State]) -> Json:
+    index = result.after.vm_pu.columns
     columns = [elements("bus", "bus", index)]
-    for limit, end, side in zip(
-        VOLTAGE_LIMITS, ("upper", "lower"), ("highest", "lowest"), strict=True
-    ):
-        columns.append(numbers(f"{end} limit, pu", rows[limit], 3))
-        for when, state in states.items():
-            violated = _violates(state, "bus", index, limit)
-            columns.append(numbers(f"{side} {when}, pu", ranges[when][side], 4, violated))
+    for limit, end, side in (("max_vm_pu", "upper", "highest"), ("min_vm_pu", "lower", "lowest")):
+        columns.append(numbers(f"{end} limit, pu", result.net.bus.loc[index, limit], 3))
+        for state in states:
+            values, violated = state.ranges.loc["bus"][side], state.violating("bus", limit)
+            columns.append(numbers(f"{side} {state.name}, pu", values, 4, index.isin(violated)))
     if (unbalance := result.after.unbalance_percent) is not None:
         columns.append(numbers("unbalance after, %", unbalance.max().reindex(index), 2))
     return table("Buses", columns, sort=3)
 
 
-def _branches(result: Record) -> Iterator[Json]:
+def _branches(result: Record, states: Sequence[State]) -> Iterator[Json]:
     for name in result.after.loading_percent.columns.unique("element"):
-        index = result.after.loading_percent[name].columns
+        loading = result.after.loading_percent[name]
+        index = loading.columns
         columns = [
             elements(noun(name), name, index),
             numbers("limit, %", wording.loading_limit(result.net, name).loc[index], 0),
         ]
-        for when, state in (("before", result.before), ("after", result.after)):
-            loading = state.loading_percent[name].to_numpy()
-            violated = _violates(state, name, index, *LOADING_LIMITS)
-            columns.append(numbers(f"highest {when}, %", loading.max(axis=0), 1, violated))
-        columns.append(times("highest after, at", loading.argmax(axis=0)))
+        for state in states:
+            highest = state.ranges.loc[name].highest
+            violated = index.isin(state.violating(name, *wording.LOADING_LIMITS))
+            columns.append(numbers(f"highest {state.name}, %", highest, 1, violated))
+        columns.append(times("highest after, at", loading.to_numpy().argmax(axis=0)))
         if name == "line" and (neutral := result.after.neutral_ka) is not None:
-            columns.append(
-                numbers("neutral current after, A", 1e3 * neutral.max().reindex(index), 1)
-            )
-        yield table(BRANCHES[name].capitalize(), columns, sort=3, state=1)
+            amperes = 1e3 * neutral.max().reindex(index)
+            columns.append(numbers("neutral current after, A", amperes, 1))
+        yield table(wording.BRANCHES[name].capitalize(), columns, sort=3, state=1)
 
 
 def _extra_storage(extra: pd.DataFrame | None) -> Iterator[Json]:
@@ -171,10 +156,8 @@ def _bills(result: Record) -> Json:
     ]
     labels = result.case.fleet.prosumers.table.label
     if "tariff" in result.net.bus:
-        tariffs = (
-            result.net.bus.tariff.astype(object).fillna("").loc[bills.bus].replace("", "default")
-        )
-        columns.insert(1, texts("tariff", tariffs))
+        tariffs = result.net.bus.tariff.astype(object).fillna("").loc[bills.bus]
+        columns.insert(1, texts("tariff", tariffs.replace("", "default")))
     if labels.any():
         columns.insert(1, texts("prosumer", labels))
     note = "On its own, a prosumer minimises its bill with no regard for the grid. "
@@ -183,7 +166,7 @@ def _bills(result: Record) -> Json:
 
 
 def _curtailment(result: Record) -> Iterator[Json]:
-    if result.curtailed_mwh > SMALLEST_MWH:
+    if result.curtailed_mwh > wording.SMALLEST_MWH:
         rows = result.curtailment
         columns = [
             elements("meter at", "bus", rows.bus),

@@ -10,9 +10,9 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report import wording
-from hadmm_pp.report.pages.top import EXTREMES, Figure, Top, extreme_figures, ranges_of
+from hadmm_pp.report.pages.state import State
+from hadmm_pp.report.pages.top import EXTREMES, Figure, Top, extreme_figures, scope
 from hadmm_pp.report.wording import amount, counted, joined, limit_name, money, noun
-from hadmm_pp.results.element_values import phase_values
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import GridState
 
@@ -26,41 +26,33 @@ _TERMS = {
     "losses": "grid losses",
 }
 _TONES: dict[str, Literal["good", "bad"]] = {"feasible": "good", "infeasible": "bad"}
-_BOUGHT, _SOLD, _STORED = (
-    "bought by the meters",
-    "sold by the meters",
-    "lost or left in the batteries",
-)
+_BOUGHT, _SOLD = "bought by the meters", "sold by the meters"
+_STORED = "lost or left in the batteries"
 
 
 def schedule_top(result: Record) -> Top:
-    states, title = (result.before, result.after), "Schedule"
+    grids = {"before": result.before, "after": result.after}
+    states = [State.of(name, name, grid.violations, vars(grid)) for name, grid in grids.items()]
+    title = "Schedule"
     if result.simulated:
         title = f"{'Open' if result.settings['open_loop'] else 'Closed'}-loop simulation"
     heading, tone = result.status.replace("_", " ").capitalize(), _TONES.get(result.status)
     if result.simulated and len(result.violations):
         heading, tone = "Limits violated", "bad"
-    values = [phase_values(vars(state)) for state in states]
-    ranges = [ranges_of(phases) for phases in values]
-    buses = result.after.vm_pu.shape[1]
-    scope = wording.scope(result.setpoints.index, result.hours, buses, len(values[0]))
-    scope.append(counted(len(result.after.meters), "prosumer"))
+    parts = [*scope(states[0], result.hours), counted(len(result.after.meters), "prosumer")]
     for table, kind in KINDS.items():
         if count := len(result.net.get(table, ())):
-            scope.append(counted(count, noun(table), kind.plural))
-    known = [state.figures() for state in states]
-    figures = extreme_figures([(r, s.violations) for r, s in zip(ranges, states, strict=True)])
-    if "max_unbalance_percent" in known[0]:
-        figures["highest voltage unbalance"] = [_unbalance(state) for state in states]
-    peaks = [each["peak_mw"] for each in known]
+            parts.append(counted(count, noun(table), kind.plural))
+    totals = pd.DataFrame([grid.figures() for grid in grids.values()])
+    figures, peaks = extreme_figures(states), totals.peak_mw.tolist()
+    if "max_unbalance_percent" in totals:
+        figures["highest voltage unbalance"] = [_unbalance(grid) for grid in grids.values()]
     figures["peak power of the meters"] = [Figure(amount(mw, like=max(peaks))) for mw in peaks]
-    figures["sum of the bills"] = [
-        Figure(money(each["bills_eur"], result.currency)) for each in known
-    ]
-    if any(abs(each["objective_eur"] - each["bills_eur"]) >= _CENT for each in known):
-        figures["objective, with all terms"] = [
-            Figure(money(each["objective_eur"], result.currency)) for each in known
-        ]
+    sums = {"sum of the bills": totals.bills_eur}
+    if (abs(totals.objective_eur - totals.bills_eur) >= _CENT).any():
+        sums["objective, with all terms"] = totals.objective_eur
+    for name, values in sums.items():
+        figures[name] = [Figure(money(value, result.currency)) for value in values]
     if result.settings.get("curtail"):
         lost = result.curtailed_mwh
         figures["curtailed energy"] = [Figure(amount(mwh, "Wh", like=lost)) for mwh in (0, lost)]
@@ -69,10 +61,10 @@ def schedule_top(result: Record) -> Top:
         heading=heading,
         tone=tone or "unsure",
         verdict=result.verdict,
-        sentences=[_what_changed(result, ranges), _what_it_cost(result)],
-        scope=scope,
+        sentences=[_what_changed(result, states, peaks), _what_it_cost(result)],
+        scope=parts,
         limits=wording.stated_limits(result.case.network, result.case.fleet.market.connection),
-        states=["before", "after"],
+        states=states,
         figures=figures,
         caption="Before: with no device scheduled. After: with the schedule.",
         net=result.net,
@@ -92,34 +84,26 @@ def _violated(state: GridState) -> list[tuple[str, str]]:
     return list(dict.fromkeys(zip(state.violations.element, state.violations.limit, strict=True)))
 
 
-def _worst(state: GridState, table: str, limit: str) -> str:
-    rows = state.violations
-    own = rows[(rows.element == table) & (rows.limit == limit)]
-    return f"{noun(table)} {own['index'].iloc[0]}"
-
-
 def _moves(name: str, before: str, after: str, rises: bool) -> str:
     if before == after:
         return f"the {name} stays at {after}"
     return f"the {name} {'rises' if rises else 'falls'} from {before} to {after}"
 
 
-def _what_changed(result: Record, ranges: list[pd.DataFrame]) -> str:
+def _what_changed(result: Record, states: list[State], peaks: list[float]) -> str:
     was, remains = len(result.before.violations), len(result.violations)
     changes, extremes = [], {(each.table, each.limit): each for each in EXTREMES}
     for kind in dict.fromkeys(_violated(result.after) + _violated(result.before)):
         if extreme := extremes.get(kind):
-            before, after = (extreme.worst(each)[1] for each in ranges)
+            before, after = (extreme.worst(each)[1] for each in states)
             texts = extreme.form.format(before), extreme.form.format(after)
             changes.append(_moves(extreme.name, *texts, after > before))
         elif kind in _violated(result.after):
-            changes.append(
-                f"the {limit_name(kind[1])} of {_worst(result.after, *kind)} is violated"
-            )
+            worst = f"{noun(kind[0])} {states[1].violating(*kind).iloc[0]}"
+            changes.append(f"the {limit_name(kind[1])} of {worst} is violated")
         else:
             changes.append(f"every {limit_name(kind[1])} is kept")
     if not changes:
-        peaks = [state.figures()["peak_mw"] for state in (result.before, result.after)]
         was_mw, is_mw = (amount(mw, like=max(peaks)) for mw in peaks)
         peak = _moves("peak power", was_mw, is_mw, peaks[1] > peaks[0])
         return f"No limit is violated, with or without the schedule, and {peak}."
@@ -143,9 +127,8 @@ def _aims(result: Record) -> list[str]:
     elif len(limits):
         element, index, limit = limits.iloc[0][["element", "index", "limit"]]
         dearest = f"the {limit_name(limit)} of {noun(element)} {index}"
-        aims.append(
-            f"keeping {dearest if len(limits) == 1 else f'the limits (above all {dearest})'}"
-        )
+        kept = dearest if len(limits) == 1 else f"the limits (above all {dearest})"
+        aims.append(f"keeping {kept}")
     if result.settings.get("peak_weight"):
         follows = columns_of(result.profiles).starting("target.")
         aims.append("following the target" if follows else "flattening the peak")
@@ -163,34 +146,34 @@ def _what_it_cost(result: Record) -> str:
         lead = f"The bills stay at {priced(scheduled)} in all"
     if abs(extra) < _CENT:
         return f"{lead}, which is also the best that the prosumers could do on their own."
-    own = f"save {priced(saving)}" if saving > -_CENT else f"pay {priced(-saving)} more"
-    own += " within their connection limits" if result.case.fleet.market.connection else ""
+    unaided = f"save {priced(saving)}" if saving > -_CENT else f"pay {priced(-saving)} more"
+    unaided += " within their connection limits" if result.case.fleet.market.connection else ""
     if extra < 0 or not (aims := _aims(result)):
-        return f"{lead}; on their own the prosumers would {own}."
+        return f"{lead}; on their own the prosumers would {unaided}."
     if abs(saving) < _CENT:
         return f"{lead}, which is the cost of {joined(aims)}."
     costs = f"{joined(aims)} {'costs' if len(aims) == 1 else 'cost'} them {priced(extra)}"
-    return f"{lead}: on their own the prosumers would {own}, and {costs}."
+    return f"{lead}: on their own the prosumers would {unaided}, and {costs}."
 
 
 def costs(result: Record) -> dict[str, tuple[float, float]]:
     """The terms of the objective, before and after. The last is their sum."""
     terms = pd.concat([result.before.costs_eur, result.after.costs_eur], axis=1).fillna(0.0)
-    found = {_TERMS.get(name, name): (before, after) for name, before, after in terms.itertuples()}
-    return found | {"objective": (result.before.objective_eur, result.after.objective_eur)}
+    rows = {_TERMS.get(name, name): (before, after) for name, before, after in terms.itertuples()}
+    return rows | {"objective": (result.before.objective_eur, result.after.objective_eur)}
 
 
 def energy(result: Record, metered: list[Floats]) -> dict[str, tuple[float, ...]]:
     """The energies behind the cost in MWh, before and after, from what each meter reads."""
     hours, states = result.hours, (result.before, result.after)
-    found = {
+    energies = {
         _BOUGHT: tuple(hours * power.clip(min=0).sum() for power in metered),
         _SOLD: tuple(-hours * power.clip(max=0).sum() for power in metered),
         _STORED: tuple(hours * series.active_mw("storage").sum() for series in result.series),
         "curtailed": (0.0, result.curtailed_mwh),
         "lost in the grid": tuple(state.losses_mwh for state in states),
     }
-    return {name: values for name, values in found.items() if np.abs(values).max() > 1e-7}
+    return {name: values for name, values in energies.items() if np.abs(values).max() > 1e-7}
 
 
 def cause(energies: dict[str, tuple[float, ...]]) -> str:
@@ -213,8 +196,8 @@ def cause(energies: dict[str, tuple[float, ...]]) -> str:
 
 def flat_tariff(result: Record) -> str:
     """The prices in a sentence, if none of them changes with time."""
-    prices = result.profiles[columns_of(result.profiles).starting("price.")]
+    prices = wording.prices(result.profiles)
     if np.ptp(prices.to_numpy(), axis=0).any():
         return ""
-    named = (f"{wording.price_name(name)} {value:g}" for name, value in prices.iloc[0].items())
+    named = (f"{name} {value:g}" for name, value in prices.iloc[0].items())
     return f"The tariff is flat, in {result.currency}/MWh: {', '.join(named)}."
