@@ -62,10 +62,12 @@ def ranked(parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 def grid_runs(values: GridValues, hours: float) -> list[pd.DataFrame]:
     """The `runs` of every limit of the grid. By phase, they also name their `phase`."""
-    network, parts = values.network, []
+    network, parts = values.network, list[pd.DataFrame]()
     is_violated = ~(values.worst <= TOLERANCE)
     for (element, quantity, phase), entries in network.kinds.items():
         violated = entries[is_violated[entries]]
+        if parts and not len(violated):  # one empty table is enough to give the columns
+            continue
         data, index = values.data[violated], network.entries["index"].to_numpy()[violated]
         low, high, unit = network.entry_bounds[:, violated]
         checks = [(f"max_{quantity}", data, high, unit)]

@@ -108,7 +108,8 @@ class Record:
         cells = fleet.cells(outcome.dispatch)
         energy = [model.energy_mwh(cells[table, "p_mw"]) for table, model in fleet.physics.items()]
         stores = [(table, index) for table in fleet.physics for index in case.net[table].index]
-        columns = pd.MultiIndex.from_tuples(stores, names=["element", "index"])
+        labels = pd.DataFrame(stores, columns=["element", "index"]).astype({"index": int})
+        columns = pd.MultiIndex.from_frame(labels)
         energy_mwh = pd.DataFrame(stacked(energy, len(time)).T, time, columns)
         setpoints = fleet.series.frame(cells)
         if outcome.taps is not None:
