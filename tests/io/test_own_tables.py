@@ -179,11 +179,10 @@ def test_numbered_steps_last_as_long_as_the_user_says(village, tmp_path):
     assert "with steps taken to be 60 min" in [t.caveat for t in hp.violations(village).notes]
 
 
-def test_pv_that_no_const_control_drives_does_not_shine_at_night(village, clean):
+def test_pv_that_no_const_control_drives_is_named_in_the_verdict(village, clean):
     ConstControl(village, "load", "p_mw", 7, "a", DFData(pd.DataFrame({"a": 0.01}, clean.index)))
     pp.create_sgen(village, 5, 0.02, type="PV")
-    with pytest.raises(hp.InputError, match="would generate day and night"):
-        complete(village)
+    assert "PV or wind that the net holds at constant power" in hp.schedule(village).verdict
     assert not complete(village, missing_generation="zero")[1].filter(like="sgen").any(axis=None)
 
 

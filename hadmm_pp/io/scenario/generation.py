@@ -16,6 +16,7 @@ from hadmm_pp.model.notes import note
 
 # An inverter at rest draws no more than the larger of this share of its rating, and this power.
 _STANDBY_SHARE, _STANDBY_MW = 0.03, 1e-4
+_WEATHER = ("pv", "wind")
 
 
 def _net_mw(rows: pd.DataFrame, table: str) -> Floats:
@@ -49,15 +50,17 @@ def with_missing(
     """The profiles with a column for each generator that has power in the net and no column.
 
     `missing` is the option `missing_generation`. Without it, only a steady source may lack a
-    column. A `gen` counts as steady unless it is PV or wind. The same holds for every generator if
-    the profiles are the net's and not `from_tables`, since `run_timeseries` would hold its power.
+    column. A `gen` counts as steady unless it is PV or wind. If the profiles are the net's and not
+    `from_tables`, the net states the whole time series, and each holds its power as in pandapower.
     """
     added: dict[str, float] = {}
     for table in GENERATORS:
         rows = net[table].loc[without_column(net, frame, table)]
         rows = rows[_net_mw(rows, table) * numbers(rows, "scaling") > 0]
-        if missing is None:
-            _refuse_weather(rows, table, steady_by_default=table == "gen" or not from_tables)
+        if missing is None and from_tables:
+            _refuse_weather(rows, table)
+        elif missing is None:
+            _note_weather(rows, table)
         elif len(rows):
             gives = "gives no power" if missing == "zero" else "gives its power in the net"
             note("missing_generation", f"{table} {some(rows.index)} {gives} at every step")
@@ -70,9 +73,18 @@ def with_missing(
     return pd.concat([frame, pd.DataFrame(added, frame.index)], axis=1).set_axis(frame.index)
 
 
-def _refuse_weather(rows: pd.DataFrame, table: str, steady_by_default: bool) -> None:
+def _note_weather(rows: pd.DataFrame, table: str) -> None:
+    if len(held := rows.index[np.isin(generator_kinds(rows), _WEATHER)]):
+        note(
+            "constant_weather",
+            f"the net has no profile for {table} {some(held)}, so it generates day and night",
+            caveat="with PV or wind that the net holds at constant power",
+        )
+
+
+def _refuse_weather(rows: pd.DataFrame, table: str) -> None:
     kinds = generator_kinds(rows)
-    varies = np.isin(kinds, ("pv", "wind")) if steady_by_default else kinds != "steady"
+    varies = np.isin(kinds, _WEATHER) if table == "gen" else kinds != "steady"
     if len(unknown := rows.index[varies]):
         raise InputError(
             f"{table} {some(unknown)} has power in the net but no column in the profiles, so it "
