@@ -6,10 +6,28 @@ from typing import Self
 import numpy as np
 
 from hadmm_pp.circuit.operation import Operation
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel
 from hadmm_pp.model.devices import Rows
 
 _POLYGON = 24  # sides, inscribed in the disc of a limit on unbalance
+
+
+@kernel
+def _violation(
+    first: int,
+    last: int,
+    sides: tuple[Ints, Complexes, Floats, Floats, Bools],
+    quantities: Complexes,
+    out: Floats,
+) -> None:
+    row, normal, middle, bound, current = sides
+    middle_step, bound_step = int(middle.shape[1] > 1), int(bound.shape[1] > 1)
+    for k in range(first, last):
+        for t in range(out.shape[1]):
+            turned = (quantities[row[k], t] - middle[k, t * middle_step]) * normal[k].conjugate()
+            whole = current[k] and turned.real > 0
+            size = np.sqrt(turned.real**2 + turned.imag**2) if whole else turned.real
+            out[k, t] = size - bound[k, t * bound_step]
 
 
 @dataclass(frozen=True)
@@ -41,9 +59,10 @@ class HalfSpaces(Rows):
 
     def violation(self, quantities: Complexes) -> Floats:
         """`[side, step]`, from `Flows.quantities`. A current counts with its whole magnitude."""
-        turned = (quantities[self.row] - self.middle) * self.normal.conj()[:, None]
-        whole = self.current[:, None] & (turned.real > 0)
-        return np.where(whole, np.abs(turned), turned.real) - self.bound
+        violation = np.empty((len(self), quantities.shape[1]))
+        sides = self.row, self.normal, self.middle, self.bound, self.current
+        in_threads(_violation, len(self), 4 * violation.shape[1], sides, quantities, violation)
+        return violation
 
     def room(self, z: Complexes) -> Floats:
         """`[side, step]`: how far `z[row, step]` may move along each normal."""
