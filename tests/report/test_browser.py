@@ -136,7 +136,7 @@ def test_zoom_search_and_tables(opened):
     page.keyboard.press("Backspace")
     assert page.input_value("#find") == "vehicle 1"
     page.keyboard.press("Tab")
-    assert page.inner_text("#found :focus") == "vehicle 1"
+    assert page.inner_text("#matches :focus") == "vehicle 1"
     page.keyboard.press("Shift+Tab")
     page.keyboard.press("Enter")
     assert page.inner_text("#details > h3") == "Vehicle 1"

@@ -69,11 +69,8 @@ function curveTrace({ name, role, x, y, style }, times, overTime) {
 }
 
 /** The limits that are near enough to the values to be worth the space. */
-function nearLimits(limits = [], lists) {
-  let [low, high] = [Infinity, -Infinity];
-  for (const value of lists.flat()) {
-    if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
-  }
+function nearLimits(limits = [], values) {
+  const [low, high] = extent(values);
   const distance = (limit) => Math.max(low - limit, limit - high);
   const nearest = Math.min(...limits.map(distance));
   return limits.filter((limit) => distance(limit) <= Math.max(0.6 * (high - low), nearest));
@@ -117,14 +114,9 @@ function curvePlot(chart, times) {
     else keys.set(name, dashed ? legendKey(dashed, "", name) : legendKey("line", shade, name));
   }
   if (keys.size === 1 && ["after", "AC power flow"].some((name) => keys.has(name))) keys.clear();
-  for (const [along, all] of [
-    ["y", chart.limits],
-    ["x", chart.xLimits],
-  ]) {
-    const limits = nearLimits(
-      all,
-      traces.map((trace) => trace[along]),
-    );
+  for (const [along, all] of Object.entries({ y: chart.limits, x: chart.xLimits })) {
+    const values = traces.flatMap((trace) => trace[along]);
+    const limits = nearLimits(all, values);
     if (!limits.length) continue;
     shapes.push(...limits.map((limit) => limitShape(limit, along)));
     traces.push(roomFor(limits, along, traces[0]));

@@ -1,7 +1,7 @@
 // Around the map: the switches, the time slider, the search, the extremes and the legend.
 "use strict";
 
-const MOST_FOUND = 8;
+const MOST_MATCHES = 8;
 
 function addSwitches(grid, view) {
   const [first, stop] = grid.window;
@@ -9,17 +9,12 @@ function addSwitches(grid, view) {
   slider.value = grid.worstStep;
   slider.oninput = () => view.set({ step: Number(slider.value) });
   const phases = grid.phases > 1 ? ["Worst phase", "a", "b", "c"] : [];
-  const pressState = makeSwitch(
-    byId("states"),
-    grid.states.map(({ name }) => capitalised(name)),
-    (state) => view.set({ state }),
-  );
-  const pressPhase = makeSwitch(byId("phases"), phases, (i) =>
-    view.set({ phase: i ? i - 1 : null }),
-  );
-  const pressPeriod = makeSwitch(byId("period"), ["Worst of all steps", "One step"], (i) =>
-    view.set({ step: i ? Number(slider.value) : null }),
-  );
+  const states = grid.states.map(({ name }) => capitalised(name));
+  const periods = ["Worst of all steps", "One step"];
+  const switchFor = (id, names, change) => makeSwitch(byId(id), names, (i) => view.set(change(i)));
+  const pressState = switchFor("states", states, (state) => ({ state }));
+  const pressPhase = switchFor("phases", phases, (i) => ({ phase: i ? i - 1 : null }));
+  const pressPeriod = switchFor("period", periods, (i) => ({ step: i ? +slider.value : null }));
   const update = () => {
     pressState(view.state);
     pressPhase(view.phase === null ? 0 : view.phase + 1);
@@ -31,83 +26,63 @@ function addSwitches(grid, view) {
   view.onChange(update);
   update();
   if (stop - first < grid.times.length - 1) {
-    const text = `The slider and the charts of a single element cover ${grid.times[first]} to ${grid.times[stop]}.`;
-    Object.assign(byId("window"), {
-      hidden: false,
-      textContent: `${text} All else covers the whole period.`,
-    });
+    const period = `${grid.times[first]} to ${grid.times[stop]}`;
+    const text = `The slider and the charts of a single element cover ${period}.`;
+    byId("window").textContent = `${text} All else covers the whole period.`;
+    byId("window").hidden = false;
   }
 }
 
 function addSearch(grid, onPick) {
   const input = byId("find");
-  let found = [];
+  let matches = [];
   input.oninput = () => {
     const wanted = input.value.trim().toLowerCase().replace(/\s+/g, " ");
     const [exact, partial] = [[], []];
-    for (const table of wanted ? Object.keys(grid.groups) : []) {
-      for (const element of grid.all(table)) {
-        const index = `${grid.groups[table].index[element.row]}`;
-        const texts = [
-          grid.title(element),
-          grid.name(element).toLowerCase(),
-          `${table} ${index}`,
-          index,
-        ];
-        if (texts.includes(wanted)) exact.push(element);
-        else if (texts.some((text) => text.includes(wanted))) partial.push(element);
-      }
+    for (const element of wanted ? grid.elements : []) {
+      const { title, name, table, index } = element;
+      const texts = [title, name.toLowerCase(), `${table} ${index}`, `${index}`];
+      if (texts.includes(wanted)) exact.push(element);
+      else if (texts.some((text) => text.includes(wanted))) partial.push(element);
     }
-    found = [...exact, ...partial].slice(0, MOST_FOUND);
-    const chips = found.map((element) =>
-      h("button", { onclick: () => choose(element) }, grid.label(element)),
-    );
-    byId("found").replaceChildren(
-      ...(wanted && !found.length ? ["Nothing has that name."] : chips),
-    );
+    matches = [...exact, ...partial].slice(0, MOST_MATCHES);
+    const chips = matches.map((element) => button(element.label(), () => choose(element)));
+    byId("matches").replaceChildren(...chips);
+    if (wanted && !matches.length) byId("matches").append("Nothing has that name.");
   };
   const choose = (element) => {
     input.value = "";
     input.oninput();
     onPick(element);
   };
-  input.onkeydown = onEnter(() => found.length && choose(found[0]));
+  input.onkeydown = onEnter(() => matches.length && choose(matches[0]));
 }
 
 /** Buttons that name the extremes of what the map shows. */
 function addExtremes(grid, view, onPick) {
-  const kinds = grid.measured.flatMap((table) =>
-    table === "bus"
-      ? [
-          ["Highest voltage", table, 1],
-          ["Lowest voltage", table, -1],
-        ]
-      : [["Most loaded", table, 1]],
-  );
-  const update = () => {
-    const chips = kinds.map(([label, table, sign]) => {
-      const best = grid.extreme(table, view, sign);
-      const value = h("b", {}, grid.valueText(table, best));
-      return h(
-        "button",
-        { onclick: () => onPick(best.element) },
-        `${label}: ${grid.title(best.element)}, `,
-        value,
-      );
-    });
-    byId("extremes").replaceChildren(...chips);
+  const chip = (label, table, sign) => {
+    const values = grid.all(table).flatMap((element) => element.values(view));
+    const extreme = largest(values, ({ value }) => sign * value);
+    const { element } = extreme;
+    const text = [`${label}: ${element.title}, `, h("b", {}, element.valueText(extreme))];
+    return button(text, () => onPick(element));
   };
+  const branches = Object.keys(grid.groups).filter((t) => t !== "bus" && grid.groups[t].values);
+  const update = () =>
+    byId("extremes").replaceChildren(
+      chip("Highest voltage", "bus", 1),
+      chip("Lowest voltage", "bus", -1),
+      ...branches.map((table) => chip("Most loaded", table, 1)),
+    );
   view.onChange(oncePerFrame(update));
   update();
 }
 
 /** The levels of voltage in pu, if the buses share one band, and otherwise in words. */
 function voltageLabels(grid) {
-  const { low, high } = grid.groups.bus;
-  const sources = new Set(grid.groups.ext_grid?.bus);
-  const rows = range(low.length).filter((row) => !sources.has(grid.groups.bus.index[row]));
-  const [row = 0] = rows;
-  if (rows.some((other) => low[other] !== low[row] || high[other] !== high[row])) {
+  const free = grid.all("bus").filter((bus) => !bus.connected.some((e) => e.table === "ext_grid"));
+  const { low, high, centre } = free[0] ?? grid.all("bus")[0];
+  if (free.some((bus) => bus.low !== low || bus.high !== high)) {
     return [
       "below its limit",
       "near the lower limit",
@@ -118,43 +93,30 @@ function voltageLabels(grid) {
       "above its limit",
     ];
   }
-  const centre = grid.centre(row);
   const towards = (limit) =>
     LEVEL_SHARES.map((share) => Number((centre + share * (limit - centre)).toFixed(4)));
-  const edges = [low[row], ...towards(low[row]).reverse(), ...towards(high[row]), high[row]];
-  return [
-    `violated: below ${low[row]}`,
-    ...edges.slice(1).map((edge) => `to ${edge}`),
-    `violated: above ${high[row]} pu`,
-  ];
+  const edges = [...towards(low).reverse(), ...towards(high), high].map((edge) => `to ${edge}`);
+  return [`violated: below ${low}`, ...edges, `violated: above ${high} pu`];
 }
 
 function addLegend(grid) {
   const [half, most] = LEVEL_SHARES.map((share) => 100 * share);
   const loadings = [`under ${half} % of the limit`, `to ${most} %`, "to the limit", "violated"];
-  const groups = Object.entries(grid.groups);
-  const nouns = (marker) =>
-    groups.filter(([, group]) => group.marker === marker).map(([, group]) => group.noun);
+  const marked = (marker) => Object.values(grid.groups).filter((group) => group.marker === marker);
+  const stores = marked("store").map(({ noun }) => noun);
   const others = grid.states.flatMap(({ episodes }) => Object.entries(episodes.names));
-  const rings = new Set(
-    others.filter(([limit]) => !(limit in COLOURED_LIMITS)).map(([, name]) => name),
-  );
+  const rings = others.filter(([limit]) => !(limit in COLOURED_LIMITS)).map(([, name]) => name);
   const rows = {
-    Voltage: voltageLabels(grid).map((label, level) =>
-      legendKey("", colour(`level-${level}`), label),
-    ),
-    Loading: Object.values(BRANCH_COLOURS).map((name, i) =>
-      legendKey("line", colour(name), loadings[i]),
-    ),
+    Voltage: voltageLabels(grid).map((label, i) => legendKey("", colour(`level-${i}`), label)),
+    Loading: Object.values(BRANCH_COLOURS).map((c, i) => legendKey("line", colour(c), loadings[i])),
     Markers: [
       legendKey("source", "", "external grid"),
       (grid.groups.trafo || grid.groups.trafo3w) && legendKey("transformer", "", "transformer"),
-      nouns("store").length > 0 && legendKey("store", "", nouns("store").join(", ")),
-      nouns("generator").length > 0 && legendKey("generator", "", "PV or other generator"),
-      rings.size > 0 && legendKey("ring", "", `violated: ${[...rings].join(", ")}`),
+      stores.length > 0 && legendKey("store", "", stores.join(", ")),
+      marked("generator").length > 0 && legendKey("generator", "", "PV or other generator"),
+      rings.length > 0 && legendKey("ring", "", `violated: ${[...new Set(rings)].join(", ")}`),
     ],
   };
-  byId("legend").append(
-    ...Object.entries(rows).flatMap(([title, keys]) => [h("b", {}, title), h("div", {}, keys)]),
-  );
+  for (const [title, keys] of Object.entries(rows))
+    byId("legend").append(h("b", {}, title), h("div", {}, keys));
 }

@@ -4,29 +4,28 @@
 const PHASE_ROLES = ["first", "second", "third"];
 
 /** The lines of an element's tooltip. */
-function briefly(grid, element, view) {
-  const group = grid.groups[element.table];
-  const lines = [h("b", {}, grid.label(element))];
+function briefly(element, view) {
+  const { grid, group } = element;
+  const lines = [h("b", {}, element.label())];
   const say = (text, violated) =>
     lines.push(h("div", { className: violated ? "violated" : "" }, text));
   if (group.values) {
-    const reading = grid.reading(element, view);
+    const reading = element.reading(view);
     const when = view.step === null ? " at its worst" : "";
-    say(`${grid.valueText(element.table, reading)}${when}`, isViolated(reading.level));
-    say(grid.limitText(element));
+    say(`${element.valueText(reading)}${when}`, isViolated(reading.level));
+    say(element.limitText());
   } else {
-    lines.push(h("div", {}, "at ", grid.label(grid.busOf(element))));
+    say(["at ", ...element.bus.label()]);
     for (const { title, unit, curves } of view.step === null ? [] : group.panels) {
       const { y } = curves.find(({ role }) => role === grid.states[view.state].role) ?? {};
       const value = y && formatted(y.at(element.row, view.step - grid.window[0]), y.digits);
       if (y) say(`${title}: ${value} ${unit}`);
     }
   }
-  for (const name of grid.otherViolations(element, view)) say(`Violated: ${name}`, true);
-  for (const other of element.table === "bus" ? grid.standingAt(element) : []) {
-    for (const name of grid.otherViolations(other, view)) {
-      say(`Violated: ${name} of ${grid.title(other)}`, true);
-    }
+  for (const name of element.otherViolations(view)) say(`Violated: ${name}`, true);
+  for (const other of element.connected) {
+    for (const name of other.otherViolations(view))
+      say(`Violated: ${name} of ${other.title}`, true);
   }
   return lines;
 }
@@ -43,74 +42,48 @@ class Details {
     });
   }
 
-  #link(element) {
-    return h(
-      "button",
-      { className: "link", onclick: () => this.onPick(element) },
-      this.grid.label(element),
-    );
-  }
-
-  #facts(element) {
-    const { grid } = this;
-    const group = grid.groups[element.table];
-    const facts = [];
-    const bus = grid.busOf(element);
-    if (group.standsAtBus)
-      facts.push(["at", bus ? this.#link(bus) : `bus ${group.bus[element.row]}, without supply`]);
+  #facts({ group, row, bus, connected }) {
+    const link = (element) => button(element.label(), () => this.onPick(element), "link");
+    const list = h("dl");
+    const add = (title, ...content) => list.append(h("dt", {}, title), h("dd", {}, ...content));
+    if (group.standsAtBus) add("at", bus ? link(bus) : `bus ${group.bus[row]}, without supply`);
     for (const column of group.facts) {
-      const other = column.table && elementAt(grid, column, element.row);
+      const other = column.table && elementAt(this.grid, column, row);
       const [title, unit] = column.title.split(", ");
-      if (other) facts.push([title, this.#link(other)]);
-      else facts.push([title, [...cellContent(grid, column, element.row), unit && ` ${unit}`]]);
+      if (other) add(title, link(other));
+      else add(title, cellContent(this.grid, column, row), unit && ` ${unit}`);
     }
-    const here = element.table === "bus" ? grid.standingAt(element) : [];
-    if (here.length)
-      facts.push(["connected here", here.map((each) => h("div", {}, this.#link(each)))]);
-    return h(
-      "dl",
-      {},
-      facts.flatMap(([title, content]) => [h("dt", {}, title), h("dd", {}, content)]),
-    );
+    if (connected.length) add("connected here", ...connected.map((e) => h("div", {}, link(e))));
+    return list;
   }
 
-  /** Voltage or loading: in every state, or with three phases, on each in the state in view. */
-  #measured(element, title) {
-    const { grid, view } = this;
-    const { table, row } = element;
-    const { values, low, high } = grid.groups[table];
+  /** A chart of voltage or loading. It compares the states, or the phases if none is chosen. */
+  #measured({ table, group, row, low, high }, title) {
+    const { states, phases } = this.grid;
+    const { state, phase } = this.view;
     const curve = (name, role, { steps }) => ({ name, role, y: steps.row(row), style: "steps" });
-    let curves = grid.states.map(({ name, role }, i) =>
-      curve(name, role, values[i][view.phase ?? 0]),
-    );
-    if (grid.phases > 1 && view.phase === null) {
-      curves = values[view.state].map((phase, i) =>
-        curve(`phase ${"abc"[i]}`, PHASE_ROLES[i], phase),
-      );
-      if (grid.states.length > 1) title += `, ${grid.states[view.state].name}`;
-    } else if (grid.phases > 1) {
-      title += `, phase ${"abc"[view.phase]}`;
+    let curves = states.map(({ name, role }, i) => curve(name, role, group.values[i][phase ?? 0]));
+    if (phases > 1 && phase === null) {
+      const values = group.values[state];
+      curves = PHASE_ROLES.map((role, i) => curve(`phase ${"abc"[i]}`, role, values[i]));
+      if (states.length > 1) title += `, ${states[state].name}`;
+    } else if (phases > 1) {
+      title += `, phase ${"abc"[phase]}`;
     }
-    const limits = [low?.[row], high[row]].filter(Number.isFinite);
+    const limits = [low, high].filter(Number.isFinite);
     return { title, unit: table === "bus" ? "pu" : "%", curves, limits };
   }
 
   #chartsOf(element) {
-    const group = this.grid.groups[element.table];
-    const own = group.panels
-      .map((panel) => ({
-        ...panel,
-        curves: panel.curves
-          .map((curve) => ({ ...curve, y: curve.y.row(element.row) }))
-          .filter(({ y }) => y.some(Number.isFinite)),
-      }))
-      .filter(
-        ({ curves }, i) => (i === 0 && !group.values) || curves.some(({ y }) => y.some(Boolean)),
-      );
-    if (group.values)
-      return [this.#measured(element, element.table === "bus" ? "Voltage" : "Loading"), ...own];
-    const bus = this.grid.busOf(element);
-    return bus ? [...own, this.#measured(bus, "Voltage at its bus")] : own;
+    const { table, group, row, bus } = element;
+    const panels = group.panels.flatMap((panel, i) => {
+      const all = panel.curves.map((curve) => ({ ...curve, y: curve.y.row(row) }));
+      const curves = all.filter(({ y }) => y.some(Number.isFinite));
+      const isPower = i === 0 && !group.values; // a device's power is shown even if it is zero
+      return isPower || curves.some(({ y }) => y.some(Boolean)) ? { ...panel, curves } : [];
+    });
+    if (!group.values) return bus ? [...panels, this.#measured(bus, "Voltage at its bus")] : panels;
+    return [this.#measured(element, table === "bus" ? "Voltage" : "Loading"), ...panels];
   }
 
   draw() {
@@ -118,13 +91,9 @@ class Details {
     for (const { plot } of this.charts) Plotly.purge(plot);
     const config = { ...PLOT_CONFIG, displayModeBar: false };
     this.charts = this.#chartsOf(element).map((chart) => makeChart(chart, this.times, config));
-    const [title, name] = this.grid.label(element);
-    const figures = this.charts.map(({ figure }) => figure);
-    this.holder.replaceChildren(
-      h("h3", {}, capitalised(title), name),
-      this.#facts(element),
-      ...figures,
-    );
+    const [title, name] = element.label();
+    this.holder.replaceChildren(h("h3", {}, capitalised(title), name), this.#facts(element));
+    this.holder.append(...this.charts.map(({ figure }) => figure));
     this.holder.scrollTop = 0;
     for (const chart of this.charts) {
       chart.limits = chart.layout.shapes;
@@ -139,9 +108,8 @@ class Details {
     if (step === null) return [];
     const [x0, x1] = this.grid.times.slice(step, step + 2);
     const line = { color: `${colour("ink")}55`, width: 1 };
-    return [
-      { type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1, line, fillcolor: `${colour("ink")}11` },
-    ];
+    const fillcolor = `${colour("ink")}11`;
+    return [{ type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1, line, fillcolor }];
   }
 
   #moveCursor() {

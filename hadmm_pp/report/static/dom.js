@@ -10,6 +10,8 @@ function h(tag, properties, ...children) {
   return element;
 }
 
+const button = (label, onclick, className = "") => h("button", { className, onclick }, label);
+
 /** A handler of `onkeydown`. It returns nothing, since false would swallow the key. */
 const onEnter = (action) => (event) => {
   if (event.key === "Enter") action();
@@ -22,6 +24,15 @@ const colour = (name) => rootStyle.getPropertyValue(`--${name}`).trim();
 
 const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const range = (count) => Array.from({ length: count }, (_, i) => i);
+
+/** The first of the items with the largest `size`. */
+const largest = (items, size) => items.reduce((a, b) => (size(b) > size(a) ? b : a));
+
+/** The lowest and the highest of the finite values. */
+function extent(values) {
+  const widen = ([low, high], value) => [Math.min(low, value), Math.max(high, value)];
+  return values.filter(Number.isFinite).reduce(widen, [Infinity, -Infinity]);
+}
 
 /** Milliseconds on the page's own clock, as a date and a time. */
 const clock = (ms) => new Date(ms).toISOString().slice(0, 16).replace("T", " ");
@@ -47,13 +58,12 @@ function legendKey(shape, background, label) {
 
 /** Fill `holder` with buttons of which one is pressed. Returns a function that presses one. */
 function makeSwitch(holder, labels, onChoice) {
-  const buttons = labels.map((label, i) => h("button", { onclick: () => onChoice(i) }, label));
+  const buttons = labels.map((label, i) => button(label, () => onChoice(i)));
   if (buttons.length > 1) holder.replaceChildren(...buttons);
-  return (chosen) =>
-    buttons.forEach((button, i) => button.setAttribute("aria-pressed", i === chosen));
+  return (chosen) => buttons.forEach((each, i) => each.setAttribute("aria-pressed", i === chosen));
 }
 
-/** `work`, put off until the next frame, and done once however often it is asked for till then. */
+/** A function that does `work` at the next frame, once however often it is called before that. */
 function oncePerFrame(work) {
   let waiting = false;
   return () => {

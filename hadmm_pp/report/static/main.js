@@ -4,26 +4,19 @@
 
 const breathe = () => new Promise((resume) => setTimeout(resume));
 
-/** The element that is furthest beyond, or nearest to, its limit in the first state. */
-function mostStressed(grid) {
-  const view = new View(0);
-  const ranked = grid.measured
-    .flatMap((table) => grid.all(table))
-    .map((e) => [grid.reading(e, view).rank, e]);
-  return ranked.reduce((best, each) => (each[0] > best[0] ? each : best))[1];
-}
-
 async function start() {
   for (const section of document.querySelectorAll("section")) {
-    byId("sections").append(
-      h("a", { href: `#${section.id}` }, section.querySelector("h2").textContent),
-    );
+    const title = section.querySelector("h2").textContent;
+    byId("sections").append(h("a", { href: `#${section.id}` }, title));
   }
   const data = JSON.parse(byId("data").textContent);
   await unpackAll([data.grid, data.charts]);
   const grid = new Grid(data.grid);
   const view = new View(grid.firstState);
-  view.picked = mostStressed(grid);
+  // At first, the element that is furthest beyond, or nearest to, its limit in the first state.
+  const measured = grid.elements.filter(({ group }) => group.values);
+  const readings = measured.map((element) => element.reading(new View(0)));
+  view.picked = largest(readings, ({ rank }) => rank).element;
 
   const pick = (picked) => view.set({ picked });
   const map = new GridMap(grid, view, pick);
@@ -42,10 +35,9 @@ async function start() {
   addSearch(grid, reveal);
   addExtremes(grid, view, reveal);
   addLegend(grid);
-  for (const button of document.querySelectorAll("[data-pick]")) {
-    const { pick: table, index, state } = button.dataset;
-    button.onclick = () =>
-      goTo(grid.find(table, Number(index)), { state: Number(state ?? view.state) });
+  for (const link of document.querySelectorAll("[data-pick]")) {
+    const { pick: table, index, state } = link.dataset;
+    link.onclick = () => goTo(grid.find(table, Number(index)), { state: Number(state) });
   }
   const details = new Details(grid, view, reveal);
   await map.start();
@@ -56,9 +48,8 @@ async function start() {
   for (const holder of document.querySelectorAll("[data-charts], [data-tables]")) {
     await breathe();
     if (holder.dataset.tables) drawTables(holder, data.tables[holder.dataset.tables], grid, goTo);
-    const charts = (data.charts[holder.dataset.charts] ?? []).map((chart) =>
-      makeChart(chart, grid.times),
-    );
+    const described = data.charts[holder.dataset.charts] ?? [];
+    const charts = described.map((chart) => makeChart(chart, grid.times));
     holder.append(...charts.map(({ figure }) => figure));
     for (const chart of charts) await chart.draw().then(breathe);
   }

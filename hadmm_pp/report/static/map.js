@@ -23,13 +23,13 @@ class GridMap {
 
   /** Bring an element into view, near enough to tell it from its neighbours. */
   reveal(element) {
-    const [node] = this.grid.nodesOf(element);
-    if (node === undefined) return;
+    const { link, bus } = element;
+    if (!link && !bus) return;
+    const [node, other = node] = link ? [link.from, link.to] : [element.node];
     if (this.x.length <= 200) return this.#showAll();
-    const distance = (other) =>
-      Math.hypot(this.x[other] - this.x[node], this.y[other] - this.y[node]);
+    const distance = (to) => Math.hypot(this.x[to] - this.x[node], this.y[to] - this.y[node]);
     const nearest = range(this.x.length).sort((a, b) => distance(a) - distance(b));
-    this.framed = [...nearest.slice(0, 25), ...this.grid.nodesOf(element)];
+    this.framed = [...nearest.slice(0, 25), node, other];
     this.centred = node;
     this.redraw();
   }
@@ -42,20 +42,15 @@ class GridMap {
 
   /** Set the middle of the view and the length of a pixel, so that the framed nodes fill it. */
   #fit(pixels) {
-    const spans = [this.x, this.y].map((values) => {
-      const [low, high] = this.framed.reduce(
-        ([low, high], n) => [Math.min(low, values[n]), Math.max(high, values[n])],
-        [Infinity, -Infinity],
-      );
+    const [x, y] = [this.x, this.y].map((values, i) => {
+      const [low, high] = extent(this.framed.map((node) => values[node]));
       const middle = this.centred === null ? (low + high) / 2 : values[this.centred];
-      const reach = Math.max(high - middle, middle - low);
-      return [middle - reach, middle + reach];
+      const span = Math.max(2 * (high - middle), 2 * (middle - low), 1e-5);
+      return { middle, unit: span / Math.max(pixels[i] - 80, 50) };
     });
-    const units = spans.map(
-      ([low, high], i) => Math.max(high - low, 1e-5) / Math.max(pixels[i] - 80, 50),
-    );
-    this.unit = this.grid.toScale ? units.map(() => Math.max(...units)) : units;
-    this.middle = spans.map(([low, high]) => (low + high) / 2);
+    if (this.grid.toScale) x.unit = y.unit = Math.max(x.unit, y.unit);
+    this.unit = [x.unit, y.unit];
+    this.middle = [x.middle, y.middle];
   }
 
   #moved() {
@@ -116,7 +111,7 @@ class GridMap {
 
   #hover({ points, event }) {
     const tooltip = byId("tooltip");
-    tooltip.replaceChildren(...briefly(this.grid, this.#elementOf(points[0]), this.view));
+    tooltip.replaceChildren(...briefly(this.#elementOf(points[0]), this.view));
     tooltip.hidden = false;
     const box = this.plot.getBoundingClientRect();
     const [left, top] = [event.clientX - box.left, event.clientY - box.top];

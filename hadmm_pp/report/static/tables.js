@@ -12,7 +12,7 @@ function cellContent(grid, column, row) {
   const value = column.values[row];
   if (column.table) {
     const element = elementAt(grid, column, row);
-    return element ? grid.label(element) : [`${tableAt(column, row)} ${value}`];
+    return element ? element.label() : [`${tableAt(column, row)} ${value}`];
   }
   if (column.time) return [grid.times[value]];
   return [column.digits === undefined ? value : formatted(value, column.digits)];
@@ -140,11 +140,8 @@ function drawTables(holder, tables, grid, onPick) {
     press(i);
     shown.replaceChildren(listing(i));
   };
-  const press = makeSwitch(
-    tabs,
-    tables.map(({ title }) => title),
-    choose,
-  );
+  const titles = tables.map(({ title }) => title);
+  const press = makeSwitch(tabs, titles, choose);
   holder.append(tabs, shown);
   choose(0);
 }

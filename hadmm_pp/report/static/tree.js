@@ -5,7 +5,7 @@ function drawTree(holder, roots, grid, onPick) {
   const mention = (table, index) => {
     const element = grid.find(table, index);
     if (!element) return `${table.replace("_", " ")} ${index}`;
-    return h("button", { className: "link", onclick: () => onPick(element) }, grid.title(element));
+    return button(element.title, () => onPick(element), "link");
   };
   const prosumers = ([kind, , , children]) =>
     children.reduce((sum, child) => sum + prosumers(child), kind === "prosumer" ? 1 : 0);
@@ -15,17 +15,12 @@ function drawTree(holder, roots, grid, onPick) {
     const held = Object.entries(elements).flatMap(([table, indices]) =>
       indices.map((i) => mention(table, i)),
     );
-    const list = held.flatMap((each, i) => [
-      i ? ", " : kind === "prosumer" ? ": " : ", fed by ",
-      each,
-    ]);
+    const lead = kind === "prosumer" ? ": " : ", fed by ";
+    const list = held.flatMap((each, i) => [i ? ", " : lead, each]);
     const label = [h("b", {}, id), ` ${kind} at `, mention("bus", bus), ...list];
     if (kind === "prosumer") return h("div", {}, label);
-    const count = h(
-      "span",
-      { className: "name" },
-      ` · prosumers: ${formatted(prosumers(node), 0)}`,
-    );
+    const total = formatted(prosumers(node), 0);
+    const count = h("span", { className: "name" }, ` · prosumers: ${total}`);
     const details = h("details", { open }, h("summary", {}, label, count));
     details.ontoggle = () => {
       details.ontoggle = null;
