@@ -115,9 +115,9 @@ class Stores(Rows):
 
     @classmethod
     def stack(cls, parts: list[Self]) -> Self:
-        def joined(own: tuple[NDArray[Any], ...]) -> NDArray[Any]:
-            widest = max(table.shape[1:] for table in own)
-            whole = np.concatenate([np.broadcast_to(x, (len(x), *widest)) for x in own])
+        def joined(tables: tuple[NDArray[Any], ...]) -> NDArray[Any]:
+            widest = max(table.shape[1:] for table in tables)
+            whole = np.concatenate([np.broadcast_to(x, (len(x), *widest)) for x in tables])
             return np.ascontiguousarray(compact(steady(whole)) if widest else whole)
 
         used = [part.compacted() for part in parts if len(part)]

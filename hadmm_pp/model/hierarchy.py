@@ -81,7 +81,7 @@ class Hierarchy:
             raise KeyError(id)
         return node
 
-    def _own(self, node: Node) -> Node:
+    def _member(self, node: Node) -> Node:
         try:
             if isinstance(node, Node) and self[node.id] is node:
                 return node
@@ -91,11 +91,11 @@ class Hierarchy:
 
     def descendants(self, node: Node) -> list[Node]:
         """All nodes below this one, parents first."""
-        return list(self._own(node))[1:]
+        return list(self._member(node))[1:]
 
     def ancestors(self, node: Node) -> list[Node]:
         """All nodes above this one, from its root down."""
-        return [self[node.id[:level]] for level in range(1, len(self._own(node).id))]
+        return [self[node.id[:level]] for level in range(1, len(self._member(node).id))]
 
     def leaves(self, node: Node | None = None) -> list[Node]:
         """The prosumers, or those below one node."""
@@ -149,14 +149,14 @@ class Hierarchy:
     def _repr_html_(self) -> str:
         """A table for notebooks, with a row for each of the first aggregators."""
         aggregators = self.branching()
-        rows = [("id", "aggregator", "bus", "fed by", "prosumers below")]
+        lines = [("id", "aggregator", "bus", "fed by", "prosumers below")]
         for node in aggregators[:_MOST_ROWS]:
-            feeds = "; ".join(f"{table} {some(own)}" for table, own in node.elements.items())
+            feeds = "; ".join(f"{table} {some(rows)}" for table, rows in node.elements.items())
             bus = "" if node.bus is None else str(node.bus)
-            rows.append((str(node.id), node.kind, bus, feeds, str(len(self.leaves(node)))))
+            lines.append((str(node.id), node.kind, bus, feeds, str(len(self.leaves(node)))))
         if len(aggregators) > _MOST_ROWS:
-            rows.append((f"and {len(aggregators) - _MOST_ROWS} more", "", "", "", ""))
-        head, *body = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows)
+            lines.append((f"and {len(aggregators) - _MOST_ROWS} more", "", "", "", ""))
+        head, *body = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in lines)
         return (
             f"<table><tr>{head.replace('td>', 'th>')}</tr><tr>{'</tr><tr>'.join(body)}</tr></table>"
         )

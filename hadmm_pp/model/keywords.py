@@ -75,8 +75,8 @@ def plain_types(*groups: type) -> dict[str, type]:
 
 def chosen(group: type[_T], options: Mapping[str, Any]) -> _T:
     """A group's part of some options, with defaults for those that are not given."""
-    found = {name: options.get(name, own.default) for name, (_, own) in declared(group).items()}
-    return cast(_T, found)
+    values = {name: options.get(name, o.default) for name, (_, o) in declared(group).items()}
+    return cast(_T, values)
 
 
 def flag(name: str) -> str:
@@ -111,7 +111,7 @@ def check_names(call: str, given: Iterable[str], known: Collection[str]) -> None
 
 def check_values(group: type, values: Mapping[str, Any]) -> None:
     """Refuse a value that its declaration rules out, or that would have no effect."""
-    options = {name: own for name, (_, own) in declared(group).items() if name in values}
+    options = {name: option for name, (_, option) in declared(group).items() if name in values}
     for name, option in options.items():
         value = values[name]
         if value is None and option.default is None:
@@ -141,14 +141,14 @@ def public(function: Callable[_P, _T]) -> Callable[_P, _T]:
     It still receives only those that are given.
     """
     signature = inspect.signature(function)
-    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     rest = [p for p in signature.parameters.values() if p.kind is p.VAR_KEYWORD]
     options = declared(*(get_args(p.annotation)[0] for p in rest))
-    own += [
+    parameters += [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=o.default, annotation=hint)
         for name, (hint, o) in options.items()
     ]
-    known = [p.name for p in own if p.name != "self"]
+    known = [p.name for p in parameters if p.name != "self"]
     call = function.__qualname__.removesuffix(".__init__")
 
     @wraps(function)
@@ -156,7 +156,7 @@ def public(function: Callable[_P, _T]) -> Callable[_P, _T]:
         check_names(call, keywords, known)
         return function(*arguments, **keywords)
 
-    checked.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+    checked.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     checked.__doc__ = _with_options(inspect.cleandoc(function.__doc__ or ""), options)
     return checked
 

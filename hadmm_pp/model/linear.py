@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel, narrow
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
 
 TOLERANCE = 1e-4  # by how much a limit may be violated: 1e-4 pu, or 0.1 % loading
 PERCENT = 1e-3  # one percent of loading, as a constrained quantity
@@ -123,11 +123,11 @@ class Tree:
     def weights_at(self, position: Ints, step: Ints) -> Complexes:
         """`[item, entry of (parent's v, s)]`: the weights of some of its rows, each at one step."""
         weights = np.empty((len(position), self.voltages + self.flows), complex)
-        own = position >= len(self.row_weights)
-        weights[~own] = self.row_weights[position[~own], :, step[~own]]
-        k, t = position[own] - len(self.row_weights), step[own]
-        at = self.row_node[position[own]], self.magnitude_of[k], slice(None), t
-        weights[own] = self.magnitude[k, t, None] * np.hstack(
+        unweighted = position >= len(self.row_weights)
+        weights[~unweighted] = self.row_weights[position[~unweighted], :, step[~unweighted]]
+        k, t = position[unweighted] - len(self.row_weights), step[unweighted]
+        at = self.row_node[position[unweighted]], self.magnitude_of[k], slice(None), t
+        weights[unweighted] = self.magnitude[k, t, None] * np.hstack(
             [self.voltage_gain[at], self.impedance[at]]
         )
         return weights
@@ -137,8 +137,8 @@ class Tree:
         if not len(self.magnitude):
             return self
         at = self.row_node[len(self.row_weights) :], self.magnitude_of
-        own = self.magnitude[:, None] * np.hstack([self.voltage_gain[at], self.impedance[at]])
-        weights, none = np.concatenate([self.row_weights, own], dtype=complex), slice(0)
+        added = self.magnitude[:, None] * np.hstack([self.voltage_gain[at], self.impedance[at]])
+        weights, none = np.concatenate([self.row_weights, added], dtype=complex), slice(0)
         return replace(
             self,
             row_weights=weights,
@@ -174,15 +174,6 @@ class Tree:
             by_step(list(output), (len(row), size * count), steps),
             self.rows,
         )
-
-
-@kernel
-def _violation(first: int, last: int, quantities: Complexes, bound: Floats, out: Floats) -> None:
-    for row in range(first, last):
-        quantity, violation, stride = quantities[row], out[row], int(bound.shape[1] > 1)
-        for t in range(len(violation)):
-            size = np.sqrt(quantity[t].real ** 2 + quantity[t].imag ** 2)
-            violation[t] = size - bound[row, t * stride]
 
 
 class State(NamedTuple):
@@ -291,6 +282,4 @@ class LinearGrid:
 
     def violation(self, quantities: Complexes) -> Floats:
         """By how much each limit is violated; negative within it."""
-        out, bound = np.empty(quantities.shape), narrow(self.bound)
-        in_threads(_violation, len(out), 2 * quantities.shape[1], quantities, bound, out)
-        return out
+        return abs(quantities) - self.bound

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hadmm_pp.model import tuning
-from hadmm_pp.model.arrays import Floats, Ints, row_blocks, sum_by, zeroed
+from hadmm_pp.model.arrays import Floats, Ints, sum_by
 from hadmm_pp.model.costs import Cost, PiecewiseLinear, Power, Quadratic
 from hadmm_pp.model.devices import Dispatch, Inverters, Meters, Stores, phase_shares
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW, ConnectionLimits, FeedInPremium
@@ -78,7 +78,7 @@ class Market:
             connection,
         )
         if isinstance(scale, Dispatch):
-            traded = np.abs(market.bills_eur(scale)).sum()  # first, so one table is held at a time
+            traded = np.abs(market.bills_eur(scale)).sum()
             powers = market.powers(scale)
             traded += hours * sum(c.value(powers[c.on]).sum() for c in costs if c.on != "meter")
             # Where little flows without the devices, what they could trade sets the scale.
@@ -102,8 +102,8 @@ class Market:
     @cached_property
     def meter_costs(self) -> tuple[Cost, ...]:
         """The costs on meters: all piecewise-linear ones as one, and then the others."""
-        own = (c for c in self.costs if c.on == "meter" and not isinstance(c, PiecewiseLinear))
-        return (self.piecewise("meter"), *own)
+        others = (c for c in self.costs if c.on == "meter" and not isinstance(c, PiecewiseLinear))
+        return (self.piecewise("meter"), *others)
 
     @property
     def curtailable(self) -> Ints:
@@ -159,13 +159,9 @@ class Market:
 
     def bills_eur(self, dispatch: Dispatch) -> Floats:
         """What each meter pays at each step."""
-        table = self.device_mw(dispatch)
-        terms = [cost for cost in self.costs if cost.on == "meter"]
-        for rows in row_blocks(*table.shape):
-            power = self.meters.base_mw[rows] + table[rows]
-            paid = self.premium.take(rows).value(power) if self.premium else 0 * power
-            table[rows] = self.hours * sum((cost.take(rows).value(power) for cost in terms), paid)
-        return table
+        power = self.meters.base_mw + self.device_mw(dispatch)
+        paid = self.premium.value(power) if self.premium else 0 * power
+        return self.hours * sum((c.value(power) for c in self.costs if c.on == "meter"), paid)
 
     def keeps_connection(self, dispatch: Dispatch) -> bool:
         if not self.connection:
@@ -207,11 +203,9 @@ class Market:
         flexible = np.bincount(meters, minlength=len(self.meters)) > 0
         return self.connection.penalties(self.meters.base_mw, flexible, price, widened_mw)
 
-    def node_power(
-        self, dispatch: Dispatch, nodes: int, phases: int = 1, out: Floats | None = None
-    ) -> Floats:
+    def node_power(self, dispatch: Dispatch, nodes: int, phases: int = 1) -> Floats:
         """The linear grid's input, `[node, flow, step]`."""
-        total = zeroed(out, (nodes, 2 * phases, self.steps))
+        total = np.zeros((nodes, 2 * phases, self.steps))
 
         def add(devices: Stores | Inverters, power: Floats, first_flow: int) -> None:
             flow: Ints = 2 * phases * devices.node + first_flow

@@ -26,21 +26,21 @@ def _cut_peaks(
     That sum is convex and piecewise linear, so Newton's method from below ends exactly there.
     """
     for m in range(first, last):
-        own, weight, steps = power[m], rho[m], range(power.shape[1])
-        level, above = paid_mw[m], len(own) + 1
+        profile, weight, steps = power[m], rho[m], range(power.shape[1])
+        level, above = paid_mw[m], len(profile) + 1
         for t in steps:
-            level = max(level, own[t] - rate[m] / weight[t])
+            level = max(level, profile[t] - rate[m] / weight[t])
         while True:
             surplus, total, count = 0.0, 0.0, 0
             for t in steps:
-                cut = weight[t] if own[t] > level else 0.0
-                surplus, total = surplus + cut * (own[t] - level), total + cut
-                count += own[t] > level
+                cut = weight[t] if profile[t] > level else 0.0
+                surplus, total = surplus + cut * (profile[t] - level), total + cut
+                count += profile[t] > level
             if count >= above or not surplus > rate[m]:
                 break
             level, above = level + (surplus - rate[m]) / total, count
         for t in steps:
-            own[t] = level if own[t] > level else own[t]
+            profile[t] = level if profile[t] > level else profile[t]
 
 
 @dataclass(frozen=True)
@@ -56,11 +56,9 @@ class DemandCharge(Cost):
     def applies(self, items: int) -> Bools:
         return np.broadcast_to(self.rate[:, 0] > 0, items)
 
-    def _charges(self, power: Floats) -> Floats:
-        return self.rate * np.maximum(power.max(axis=1, keepdims=True) - self.paid_mw, 0)
-
     def value(self, power: Floats) -> Floats:
-        return np.broadcast_to(self._charges(power) / power.shape[1], power.shape)
+        charges = self.rate * np.maximum(power.max(axis=1, keepdims=True) - self.paid_mw, 0)
+        return np.broadcast_to(charges / power.shape[1], power.shape)
 
     def prox(self, centre: Floats, rho: Floats) -> Floats:
         each = (
@@ -71,9 +69,6 @@ class DemandCharge(Cost):
             _cut_peaks, len(power), 10 * power.shape[1], *each, np.ascontiguousarray(rho), power
         )
         return power
-
-    def summed(self, power: Floats) -> float:
-        return float(self._charges(power).sum())
 
     def dual(self, price: Floats) -> tuple[Floats, float]:
         price = np.maximum(price, 0)

@@ -88,10 +88,10 @@ class Experiment:
             write_json(self.summary(), scratch / "summary.json")
 
     def __repr__(self) -> str:
-        found = self.summary()
+        summary = self.summary()
         lines = [
-            f"{found['converged']} of {found['scenarios']} scenarios converge at {TOLERANCE:g}, "
-            f"in at most {found['most_iterations']} iterations"
+            f"{summary['converged']} of {summary['scenarios']} scenarios converge at "
+            f"{TOLERANCE:g}, in at most {summary['most_iterations']} iterations"
         ]
         if len(self.checks):
             lines.append(

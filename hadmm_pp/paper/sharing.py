@@ -96,7 +96,7 @@ class _Aggregator:
             raise InputError(f"a limit at {node.id} has no prosumer with a weight other than 0")
         self._members = np.array([np.count_nonzero(weights) for weights in given])[:, None]
         self._scale = np.array([abs(weights[weights != 0]).mean() for weights in given])[:, None]
-        self._bounded, self._own = slice(first, None), slice(len(above), None)
+        self._bounded, self._held = slice(first, None), slice(len(above), None)
         self._low, self._high = (
             np.reshape([getattr(x, side) for x in self.limits], (-1, tree.steps))
             / self._scale[first:]
@@ -131,11 +131,11 @@ class _Aggregator:
             self._log.add(self._id, direction, name, values)
         return values
 
-    def _gather(self, name: str, own: Floats, part: Callable[["_Aggregator"], Floats]) -> Floats:
-        """Add the children's parts to `own`, and return the ancestors' rows of it."""
+    def _gather(self, name: str, sums: Floats, part: Callable[["_Aggregator"], Floats]) -> Floats:
+        """Add the children's parts to `sums`, and return the ancestors' rows of them."""
         for child in self._children:
-            own += part(child)
-        return self._send("up", name, own[: self._own.start])
+            sums += part(child)
+        return self._send("up", name, sums[: self._held.start])
 
     def set_rho(self, above: Floats) -> None:
         """Pass the sums' rho down. A prosumer's own is the weighted sum of those above it."""
@@ -151,7 +151,7 @@ class _Aggregator:
         self._prosumers_step(self._weights.T @ signals)
         sums = self._weights @ self.power
         sent = self._gather("sums", sums, lambda child: child.iterate(signals))
-        self._sums, rate = sums[self._own], self._sum_rho / self._members
+        self._sums, rate = sums[self._held], self._sum_rho / self._members
         chosen = self._sums + self._price / rate
         chosen[self._bounded] = np.clip(chosen[self._bounded], self._low, self._high)
         if self._objective is not None:
@@ -178,7 +178,9 @@ class _Aggregator:
         """Pass up the prosumers' squared movements since the last call."""
         moved = abs(self._weights) @ (self.power - self._marked_power) ** 2
         sent = self._gather("movement", moved, _Aggregator.measure)
-        self.moved = np.array([(self._price - self._marked) ** 2, moved[self._own] / self._members])
+        self.moved = np.array(
+            [(self._price - self._marked) ** 2, moved[self._held] / self._members]
+        )
         self._marked_power, self._marked = self.power.copy(), self._price
         return sent
 
@@ -250,8 +252,8 @@ def solve(
                 root.set_rho(nothing)
             checks, due = checks + 1, next_check(due)
 
-    found = {leaf: p for a in everyone for leaf, p in zip(a.leaves, a.power, strict=True)}
-    power = {leaf: found[leaf] for leaf in tree.leaves()}
+    by_leaf = {leaf: p for a in everyone for leaf, p in zip(a.leaves, a.power, strict=True)}
+    power = {leaf: by_leaf[leaf] for leaf in tree.leaves()}
     _note_waste(tree, power)
     return TreeSolution(
         converged,

@@ -92,7 +92,7 @@ class WeightedTree(Hierarchy):
         self.limits: list[Limit] = []
 
     def _aggregator(self, node: Node) -> Node:
-        if self._own(node).kind == "prosumer":
+        if self._member(node).kind == "prosumer":
             raise InputError(f"{node.id} is a prosumer: only an aggregator has children or limits")
         return node
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, take_rows, zeroed
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, take_rows
 from hadmm_pp.model.costs import PiecewiseLinear
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.problem import SPREAD, Duals, Problem, Stop
@@ -52,22 +52,21 @@ class PrimalEvaluation:
 
 
 class Certifier:
-    """`scratch`, in the shape of the grid's input, may be overwritten by any call."""
+    """Evaluates dispatches, and bounds the optimum of one problem from below."""
 
     def __init__(
         self,
         problem: Problem,
         blocks: Blocks | None = None,
         communicator: Communicator | None = None,
-        scratch: Floats | None = None,
     ) -> None:
-        self._problem, self._communicator, self._scratch = problem, communicator or ALONE, scratch
+        self._problem, self._communicator = problem, communicator or ALONE
         self._blocks = blocks or Blocks(problem.market, problem.grid.phases)
         self.sensitivity = SensitivityOperator(problem.grid, self._communicator)
 
     def evaluate(self, dispatch: Dispatch, duals: Duals, stop: Stop) -> PrimalEvaluation:
         problem, market, grid = self._problem, self._problem.market, self._problem.grid
-        power = problem.node_power(dispatch, self._scratch)
+        power = problem.node_power(dispatch)
         state = self.sensitivity.state(power, overwrite=not grid.losses)
         worst, losses_eur = self.sensitivity.worst(state), problem.losses_eur(power, state)
         rows = np.union1d(duals.row, np.flatnonzero(~(worst <= stop.violation / 2)))
@@ -79,7 +78,7 @@ class Certifier:
         paying = price >= problem.penalty
         tolerated = (working > 0) & (working <= stop.violation)
         cost_eur, moved = market.own_cost_eur(dispatch)
-        own = [
+        shares = [
             cost_eur + losses_eur,
             market.hours * (price * working)[tolerated & ~paying].sum(),
             problem.violation_eur(violation[~(violation <= stop.violation)])
@@ -89,14 +88,14 @@ class Certifier:
             market.hours * (price * working).sum(),
         ]
         peaks = [worst.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
-        sums, maxima = self._communicator.total(np.append(own, moved), np.array(peaks))
-        cost, tolerated_eur, violation_eur, weight, priced_eur, signed_eur = sums[: len(own)]
+        sums, maxima = self._communicator.total(np.append(shares, moved), np.array(peaks))
+        cost, tolerated_eur, violation_eur, weight, priced_eur, signed_eur = sums[: len(shares)]
         return PrimalEvaluation(
             rows=rows,
             quantities=quantities,
             violation=violation,
             worst=maxima[0],
-            cost_eur=cost + market.system_cost_eur(sums[len(own) :]),
+            cost_eur=cost + market.system_cost_eur(sums[len(shares) :]),
             tolerated_eur=tolerated_eur,
             violation_eur=violation_eur,
             priced_eur=priced_eur,
@@ -114,14 +113,14 @@ class Certifier:
         least, losses = 0.0, grid.losses if market.loss_price else None
         slopes: tuple[Floats, Floats | float]
         if losses:
-            power = self._problem.node_power(near, self._scratch)
+            power = self._problem.node_power(near)
             state = self.sensitivity.state(power, overwrite=True)
             least += market.loss_price * (losses.constant_mw - losses.quadratic_mw(state))
             slopes = losses.slopes(state)
             for slope in slopes:
                 slope *= market.loss_price
         else:
-            slopes = zeroed(self._scratch, grid.input_shape), 0.0
+            slopes = np.zeros(grid.input_shape), 0.0
         prices = self.sensitivity.prices(duals.row, duals.step, duals.limit, slopes)
         prices[:, : grid.phases] += duals.system[grid.island, None]
         if losses:
@@ -141,8 +140,7 @@ class Certifier:
         penalty = self._problem.penalty
         beyond = np.maximum(np.abs(duals.limit) - penalty, 0)
         bound = self.lagrangian(duals, near) - (beyond**2).sum() * SPREAD / (2 * penalty)
-        total = self._communicator.total(np.array([bound]), np.zeros(0))[0][0]
-        return self._problem.market.hours * float(total)
+        return self._problem.market.hours * self._communicator.sums(bound)[0]
 
     def gaps(
         self, primal: PrimalEvaluation, duals: Duals, dispatch: Dispatch
@@ -170,20 +168,15 @@ class Farkas:
     multipliers for convex optimization").
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        communicator: Communicator | None = None,
-        scratch: Floats | None = None,
-    ) -> None:
+    def __init__(self, problem: Problem, communicator: Communicator | None = None) -> None:
         market = self._market = problem.market
         costs = market.connection_costs(_HARD * market.price_scale, CONNECTION_TOLERANCE_MW)
         self._problem = replace(problem, market=replace(market, costs=costs, loss_price=0.0))
-        self._communicator, self._scratch = communicator or ALONE, scratch
+        self._communicator = communicator or ALONE
 
     @cached_property
     def _certifier(self) -> Certifier:
-        return Certifier(self._problem, None, self._communicator, self._scratch)
+        return Certifier(self._problem, None, self._communicator)
 
     def _of_limits(self, duals: Duals) -> Duals:
         """Of a meter's marginal cost, what lies beyond its tariff is its connection limit's."""
@@ -202,8 +195,8 @@ class Farkas:
 
     def least_violation(self, duals: Duals, near: Dispatch) -> float:
         """Every dispatch violates some limit by at least this much."""
-        weight = self._communicator.total(np.abs(duals.limit).sum(keepdims=True), np.zeros(0))[0][0]
+        (weight,) = self._communicator.sums(np.abs(duals.limit).sum())
         if not weight:
             return -np.inf
         lagrangian = self._certifier.lagrangian(self._of_limits(duals), near)
-        return float(self._communicator.total(np.array([lagrangian]), np.zeros(0))[0][0] / weight)
+        return self._communicator.sums(lagrangian)[0] / weight

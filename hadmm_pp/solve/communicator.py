@@ -58,8 +58,8 @@ class Communicator:
 
     def any(self, marked: Bools | np.bool_ | bool) -> Bools:
         """Whether any part marks each entry."""
-        found = self.total(np.zeros(0), np.ravel(marked).astype(float))[1]
-        return found.reshape(np.shape(marked)) > 0
+        maxima = self.total(np.zeros(0), np.ravel(marked).astype(float))[1]
+        return maxima.reshape(np.shape(marked)) > 0
 
 
 ALONE = Communicator()
@@ -68,7 +68,7 @@ ALONE = Communicator()
 class PartCommunicator(Communicator, ABC):
     """Joins the trunk and the subtrees that other processes hold.
 
-    `boundary` are the trunk's nodes that subtrees hang from, or a subtree's bare copies of them.
+    `boundary` are the trunk's nodes that subtrees hang from, or a subtree's copies of them.
     `rows` have one entry for each of those.
     """
 
@@ -91,9 +91,10 @@ def write_down(
 
 
 class AtHeads(Communicator):
-    """Serves a single process, and has a message formed at each of these nodes, as a log would.
+    """Serves a single process, and makes the solver form a message at each of these nodes.
 
-    So keeping a log changes no result, not even by rounding.
+    A log needs those messages. Forming them always means that keeping a log changes no result, not
+    even by rounding.
     """
 
     def __init__(self, nodes: Ints) -> None:

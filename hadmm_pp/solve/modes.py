@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hadmm_pp.model.arrays import Bools, Floats, allocating_kernel
-from hadmm_pp.model.devices import Stores, in_blocks
+from hadmm_pp.model.devices import Stores
 
 # Losing less than this share of a store's band is a solver's rounding.
 _ROUNDING = 1e-6
@@ -36,14 +36,12 @@ def _sums(stores: Stores) -> tuple[Floats, Floats]:
     return stores.min_sum.copy(), stores.max_sum.copy()
 
 
-@in_blocks
 def highest_sum(stores: Stores) -> Floats:
     """The running sum of stores that charge as early as they can."""
     unbounded = np.cumsum(stores.gain(stores.max_mw), axis=1)
     return unbounded + np.minimum.accumulate(np.minimum(stores.max_sum - unbounded, 0), axis=1)
 
 
-@in_blocks
 def nearest_physical(stores: Stores, power_mw: Floats) -> Floats:
     """Follow this power as far as the bounds allow with energy taken from net power."""
     least, most = stores.gain(stores.min_mw), stores.gain(stores.max_mw)
@@ -51,7 +49,6 @@ def nearest_physical(stores: Stores, power_mw: Floats) -> Floats:
     return np.clip(stores.power(gains), stores.min_mw, stores.max_mw)
 
 
-@in_blocks
 def simultaneous(stores: Stores, power_mw: Floats) -> Bools:
     """The stores that can follow this power only by charging and discharging at once."""
     gain = stores.gain(power_mw)
@@ -61,7 +58,6 @@ def simultaneous(stores: Stores, power_mw: Floats) -> Bools:
     return overflow > _ROUNDING * np.maximum(size, throughput) + 1e-12
 
 
-@in_blocks
 def rounded_modes(stores: Stores, power_mw: Floats) -> Floats:
     """1 where a store is to charge, -1 where it is to discharge, and 0 where its energy rests.
 

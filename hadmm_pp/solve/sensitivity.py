@@ -21,7 +21,6 @@ from hadmm_pp.model.arrays import (
 from hadmm_pp.model.linear import LinearGrid, State
 from hadmm_pp.solve.communicator import ALONE, Communicator
 
-_Branches = tuple[Ints, Floats, Floats, Floats]
 # The tree's parents and its fields for rows; and the offsets of all rows, or none.
 _Rows = tuple[Ints, Ints, Ints, Complexes, Floats, Ints, Complexes]
 
@@ -39,21 +38,37 @@ def _add_product(
 
 
 @kernel
-def _flows_up(first: int, last: int, branches: _Branches, s: Floats) -> None:
-    parent, _, _, transfer = branches
+def _up(first: int, last: int, parent: Ints, matrix: Floats, transposed: bool, x: Floats) -> None:
+    """From the leaves, `parent's x += matrix @ x`."""
     for node in range(len(parent) - 1, -1, -1):
         if parent[node] >= 0:
-            _add_product(transfer[node], False, s[node], s[parent[node]], first, last)
+            _add_product(matrix[node], transposed, x[node], x[parent[node]], first, last)
 
 
 @kernel
-def _voltages_down(first: int, last: int, branches: _Branches, s: Floats, v: Floats) -> None:
-    parent, voltage_gain, impedance, _ = branches
+def _down(
+    first: int,
+    last: int,
+    parent: Ints,
+    matrices: tuple[Floats, Floats],
+    transposed: bool,
+    x: Floats,
+    y: Floats,
+) -> None:
+    """From the roots, `y += matrices[0] @ parent's y + matrices[1] @ x`."""
     for node in range(len(parent)):
         if parent[node] >= 0:
-            v[node, :, first:last] = 0.0
-            _add_product(voltage_gain[node], False, v[parent[node]], v[node], first, last)
-            _add_product(impedance[node], False, s[node], v[node], first, last)
+            _add_product(matrices[0][node], transposed, y[parent[node]], y[node], first, last)
+            _add_product(matrices[1][node], transposed, x[node], y[node], first, last)
+
+
+@kernel
+def add_up(first: int, last: int, parent: Ints, values: Floats) -> None:
+    """Sum the last row of each node's `values`, such as its metered power, over its subtree."""
+    for node in range(len(parent) - 1, -1, -1):
+        if parent[node] >= 0:
+            for t in range(np.uint64(first), np.uint64(last)):
+                values[parent[node], -1, t] += values[node, -1, t]
 
 
 @kernel
@@ -101,23 +116,6 @@ def _worst(
         worst[row] = np.nan if np.isnan(total) else most
 
 
-@kernel
-def _values_up(first: int, last: int, branches: _Branches, value: Floats) -> None:
-    parent, voltage_gain, _, _ = branches
-    for node in range(len(parent) - 1, -1, -1):
-        if parent[node] >= 0:
-            _add_product(voltage_gain[node], True, value[node], value[parent[node]], first, last)
-
-
-@kernel
-def _prices_down(first: int, last: int, branches: _Branches, value: Floats, price: Floats) -> None:
-    parent, _, impedance, transfer = branches
-    for node in range(len(parent)):
-        if parent[node] >= 0:
-            _add_product(impedance[node], True, value[node], price[node], first, last)
-            _add_product(transfer[node], True, price[parent[node]], price[node], first, last)
-
-
 class SensitivityOperator:
     """`position` says where each row stands among the tree's rows, or else among the mesh's."""
 
@@ -129,15 +127,15 @@ class SensitivityOperator:
         for part in (grid.tree, grid.mesh or grid.tree):
             self.position[part.rows] = np.arange(len(part.rows))
 
-    def _pass(self, function: Callable[..., None], *arrays: Floats) -> Callable[[], None]:
+    def _pass(self, function: Callable[..., None], *arrays: object) -> Callable[[], None]:
         tree = self.grid.tree
         steps, cost = tree.transfer.shape[3], tree.flows**2 * len(tree.parent)
-        return partial(in_threads, function, steps, cost, tree.branches, *arrays)
+        return partial(in_threads, function, steps, cost, tree.parent, *arrays)
 
     def _rows(self, offset: Complexes) -> _Rows:
         tree = self.grid.tree
-        own = tree.row_weights, tree.magnitude, tree.magnitude_of
-        return tree.parent, tree.rows, tree.row_node, *own, offset
+        weights = tree.row_weights, tree.magnitude, tree.magnitude_of
+        return tree.parent, tree.rows, tree.row_node, *weights, offset
 
     def state(self, power: Floats, *, overwrite: bool = False) -> State:
         """The state when devices draw `power[node, flow, step]`."""
@@ -146,23 +144,24 @@ class SensitivityOperator:
         if tree.has_gains:
             s *= tree.gain
         v, x = np.zeros((len(s), tree.voltages, steps)), np.zeros(0)
-        self._communicator.up("power", s, self._pass(_flows_up, s))
+        self._communicator.up("power", s, self._pass(_up, tree.transfer, False, s))
         if mesh:
             x = mesh.factors.solve(mesh.inject @ s[mesh.nodes].ravel())
             v[mesh.nodes] = (mesh.voltage @ x).reshape(-1, *v.shape[1:])
-        self._communicator.down("voltage", v, self._pass(_voltages_down, s, v))
+        falling = self._pass(_down, (tree.voltage_gain, tree.impedance), False, s, v)
+        self._communicator.down("voltage", v, falling)
         return State(s, v, x)
 
     def _read(self, state: State, rows: Ints | slice, offset: Complexes) -> Complexes:
         mesh, (_, flows, steps) = self.grid.mesh, state.flows.shape
         radial, position = self.in_tree[rows], self.position[rows]
-        found = np.empty((len(radial), steps), complex)
-        data = self._rows(offset), np.where(radial, position, -1), *state[:2], found
-        in_threads(_quantities, len(found), 3 * flows * steps, *data)
+        out = np.empty((len(radial), steps), complex)
+        data = self._rows(offset), np.where(radial, position, -1), *state[:2], out
+        in_threads(_quantities, len(out), 3 * flows * steps, *data)
         if mesh:
-            own = (mesh.output @ state.mesh).reshape(-1, steps)
-            found[~radial] = (own + offset[mesh.rows] if len(offset) else own)[position[~radial]]
-        return found
+            change = (mesh.output @ state.mesh).reshape(-1, steps)[position[~radial]]
+            out[~radial] = change + offset[mesh.rows[position[~radial]]] if len(offset) else change
+        return out
 
     def quantities_in(self, state: State, rows: Ints | slice = slice(None)) -> Complexes:
         """The constrained quantities of some rows, at every step."""
@@ -209,13 +208,15 @@ class SensitivityOperator:
             value.transpose(0, 2, 1), (tree.parent[node].clip(0), at), seeds[:, : tree.voltages]
         )
         np.add.at(price.transpose(0, 2, 1), (node, at), seeds[:, tree.voltages :])
-        self._communicator.up("value of voltage", value, self._pass(_values_up, value))
+        rising = self._pass(_up, tree.voltage_gain, True, value)
+        self._communicator.up("value of voltage", value, rising)
         if mesh:
             output = mesh.output[self.position[row[~radial]] * steps + step[~radial]]
             by_mesh += (dual[~radial].conj() @ output).real
             adjoint = mesh.factors.solve(by_mesh + value[mesh.nodes].ravel() @ mesh.voltage, "T")
             price[mesh.nodes] += (adjoint @ mesh.inject).reshape(-1, *price.shape[1:])
-        self._communicator.down("price", price, self._pass(_prices_down, value, price))
+        falling = self._pass(_down, (tree.transfer, tree.impedance), True, value, price)
+        self._communicator.down("price", price, falling)
         if tree.has_gains:
             price *= tree.gain
         return price

@@ -97,12 +97,13 @@ class Model:
         if len(inverters):
             self._active, self._reactive = inverter_power(inverters, unit, self.constraints)
             # The inverter's P is a copy of its device's, so that holding the two equal has a dual.
-            own, generator = cp.Variable(self._active.shape), inverters.store < 0
-            self._copies = self._active == own
+            device, generator = cp.Variable(self._active.shape), inverters.store < 0
+            self._copies = self._active == device
             self.constraints.append(self._copies)
             if self._store is not None and not generator.all():
-                self.constraints.append(own[~generator] == self._store[inverters.store[~generator]])
-            curtailed = powers["curtailment"] = sparse.diags_array(1.0 * generator) @ own
+                stored = self._store[inverters.store[~generator]]
+                self.constraints.append(device[~generator] == stored)
+            curtailed = powers["curtailment"] = sparse.diags_array(1.0 * generator) @ device
             moved += _adder(inverters.meter, len(meters)) @ curtailed
             power += to_grid(inverters, 0) @ curtailed
             power += to_grid(inverters, grid.phases) @ self._reactive
@@ -187,8 +188,8 @@ class Model:
         market = self._problem.market
         stores, inverters = market.stores, market.inverters
         store, active, reactive = (
-            0 * like.min_mw if found is None else self._unit * found.value
-            for found, like in (
+            0 * like.min_mw if power is None else self._unit * power.value
+            for power, like in (
                 (self._store, stores),
                 (self._active, inverters),
                 (self._reactive, inverters),

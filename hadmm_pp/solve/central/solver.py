@@ -7,8 +7,6 @@ with any that the solution violates.
 
 import time
 import warnings
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -90,12 +88,6 @@ class Central:
             self._stated |= violation > close
         return solution
 
-    def _timed(self, solve: Callable[[], object]) -> object:
-        started = time.perf_counter()
-        answer = solve()
-        self.solver_seconds += time.perf_counter() - started
-        return answer
-
     def _run(self, model: Model, stop: Stop) -> bool:
         """Whether the solver gave an answer."""
         options = dict(self._options)
@@ -107,9 +99,9 @@ class Central:
                 data, chain, inverse = model.problem.get_problem_data(
                     self._solver, solver_opts=options
                 )
-                answer = self._timed(
-                    partial(chain.solve_via_data, model.problem, data, solver_opts=options)
-                )
+                started = time.perf_counter()
+                answer = chain.solve_via_data(model.problem, data, solver_opts=options)
+                self.solver_seconds += time.perf_counter() - started
                 model.problem.unpack_results(answer, chain, inverse)
         except cp.SolverError as error:
             if not stop.overdue():

@@ -77,8 +77,6 @@ class _MeterStep:
 
     def marginal(self, y: Floats, rho: Floats) -> Floats:
         """Each meter's marginal cost. At the optimum, all its blocks have the same dual."""
-        if len(self.place) == len(self.meters):
-            return -y
         return -self._total(y / rho) / self._total(1 / rho)
 
 
@@ -114,8 +112,7 @@ class Blocks:
         count = self._meter_rows[-1].stop
         self.x, self.z, self.y, self.rho = np.zeros((4, count, market.steps))
         self.coupling = self._coupling(market, phases)
-        self._loaded: Market | None = None
-        self.load(market)
+        self._load(market)
         self.size_mw = self._sizes_mw()[:, None]  # a typical power for each block
 
     def _coupling(self, market: Market, phases: int) -> Coupling:
@@ -143,9 +140,11 @@ class Blocks:
 
     def load(self, market: Market) -> None:
         """Take new bounds and prices for the same devices and kinds of cost."""
-        if market is self._loaded:
-            return
-        self._market = self._loaded = market
+        if market is not self._market:
+            self._load(market)
+
+    def _load(self, market: Market) -> None:
+        self._market = market
         costs = tuple(c.take(self._curtailed) if c.on == "curtailment" else c for c in market.costs)
         generators, base_mw = market.inverters.take(self._curtailed), market.meters.base_mw
         self._prosumer_step = ProsumerStep(market.stores, generators, costs, base_mw, self._billed)
@@ -224,11 +223,8 @@ class Blocks:
         """What the blocks of devices and inverters pay at their nodes."""
         coupling, rows = self.coupling, slice(self.inverters.stop)
         flat = node_price.reshape(-1, self._market.steps)
-        price = flat[coupling.flow[rows]]
-        if (phases := coupling.shares.shape[1]) > 1:
-            by_phase = flat[coupling.flow[rows, None] + np.arange(phases)]
-            price = np.einsum("bp,bpt->bt", coupling.shares[rows], by_phase)
-        return price
+        by_phase = flat[coupling.flow[rows, None] + np.arange(coupling.shares.shape[1])]
+        return np.einsum("bp,bpt->bt", coupling.shares[rows], by_phase)
 
     def minimum(self, price: Floats, duals: Duals, near: Dispatch) -> float:
         """A lower bound on the prosumers' hourly costs plus their power at these `prices`.

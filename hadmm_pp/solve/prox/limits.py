@@ -3,29 +3,9 @@
 import numpy as np
 
 from hadmm_pp.model import tuning
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel, take_rows
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, take_rows
 from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.model.problem import SPREAD, Problem
-
-
-@kernel
-def _prox(
-    z: Complexes,
-    y: Complexes,
-    rho: Floats,
-    bound: Floats,
-    penalty: float,
-    x: Complexes,
-    price: Complexes,
-) -> None:
-    for k in range(len(z)):
-        centre = z[k] + y[k] * (1 / rho[k])
-        size = np.sqrt(centre.real**2 + centre.imag**2)
-        x[k] = centre
-        if size > bound[k]:
-            left = (rho[k] * (size - bound[k]) - penalty) / (rho[k] + penalty / SPREAD)
-            x[k] = centre * ((bound[k] + max(left, 0.0)) / size)
-        price[k] = rho[k] * (centre - x[k])
 
 
 def _worst_at_nodes(grid: LinearGrid, row: Ints, step: Ints, violation: Floats) -> Ints:
@@ -113,7 +93,13 @@ class WorkingSet:
 
     def prox(self) -> None:
         """Update `x`: pull each quantity into its disc, as far as the penalty can."""
-        _prox(self.z, self.y, self.rho, self._bound, self._penalty, self.x, self.price)
+        rho, bound, penalty = self.rho, self._bound, self._penalty
+        centre = self.z + self.y / rho
+        size = abs(centre)
+        violation = np.maximum(rho * (size - bound) - penalty, 0) / (rho + penalty / SPREAD)
+        share = np.divide(bound + violation, size, out=np.ones_like(size), where=size > bound)
+        self.x = share * centre
+        self.price = rho * (centre - self.x)
 
     def relax(self, relaxation: float) -> Complexes:
         """The over-relaxed `x`, shifted by the scaled dual, as a change from the offset."""

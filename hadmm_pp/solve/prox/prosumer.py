@@ -19,14 +19,14 @@ def _curtail(
 ) -> None:
     """Each generator's best curtailment, beside the power that its meter's store has chosen."""
     (meter, base, kinks, slopes), (centre, price, rho) = metering, signal
-    store, least, most, own_price = generators
+    store, least, most, cut_price = generators
     steps = power.shape[1]
     free, rest = np.empty(steps), np.empty(steps)
     for g in range(first, last):
-        row, own = len(power) - len(meter) + g, own_price[g if len(own_price) > 1 else 0]
+        row, penalty = len(power) - len(meter) + g, cut_price[g if len(cut_price) > 1 else 0]
         out, tariff = power[row], meter[g] if len(slopes) > 1 else 0
         for t in range(steps):
-            out[t] = free[t] = centre[row, t] - (price[row, t] + own[t]) / rho[row, t]
+            out[t] = free[t] = centre[row, t] - (price[row, t] + penalty[t]) / rho[row, t]
         if meter[g] >= 0:
             for t in range(steps):
                 rest[t] = base[meter[g], t] + (power[store[g], t] if store[g] >= 0 else 0.0)
@@ -67,7 +67,7 @@ class ProsumerStep:
         billed: Bools,
     ) -> None:
         s, g, steps = stores, generators, base_mw.shape[1]
-        tariff, own, penalty = (
+        tariff, wear, penalty = (
             PiecewiseLinear.total(costs, on, steps) for on in ("meter", "store", "curtailment")
         )
         self._tariff, self._base_mw, self._generators = tariff, base_mw, g
@@ -78,13 +78,13 @@ class ProsumerStep:
         bounds = s.min_mw, s.max_mw, s.charge_gain, s.discharge_gain, s.min_sum, s.max_sum
         self._store_data = (
             tuple(map(narrow, bounds)),
-            (self._store_meter, *prices, own.pieces.slopes),
+            (self._store_meter, *prices, wear.pieces.slopes),
             (_partner(s.meter, g.meter, billed), *cuts),
         )
         self._generator_data = (self._meter, *prices), (self._store_of, *cuts)
         self._constant = sum(
             float(np.broadcast_to(cost.constant, devices.min_mw.shape).sum())
-            for cost, devices in ((own, s), (penalty, g))
+            for cost, devices in ((wear, s), (penalty, g))
         )
         self.energy_price: Floats = np.zeros(s.min_mw.shape)
 
@@ -119,9 +119,9 @@ class ProsumerStep:
         least, most = self._generators.min_mw, self._generators.max_mw
         if len(alone := np.flatnonzero(self._meter < 0)):
             total += np.minimum(price * least, price * most)[alone].sum()
-        if len(own := np.flatnonzero((self._meter >= 0) & (self._store_of < 0))):
-            tariff, base = self._tariff.take(self._meter[own]), self._base_mw[self._meter[own]]
-            kinks = [np.clip(hinge.at - base, least[own], most[own]) for hinge in tariff.hinges]
-            cuts = [least[own], most[own], *kinks]
-            total += np.min([tariff.value(base + c) + price[own] * c for c in cuts], axis=0).sum()
+        if len(rows := np.flatnonzero((self._meter >= 0) & (self._store_of < 0))):
+            tariff, base = self._tariff.take(self._meter[rows]), self._base_mw[self._meter[rows]]
+            kinks = [np.clip(hinge.at - base, least[rows], most[rows]) for hinge in tariff.hinges]
+            cuts = [least[rows], most[rows], *kinks]
+            total += np.min([tariff.value(base + c) + price[rows] * c for c in cuts], axis=0).sum()
         return float(total)

@@ -207,13 +207,13 @@ def _price(
 def _split(
     table: Floats,
     span: _Span,
-    found: tuple[float, float, float, bool],
+    priced: tuple[float, float, float, bool],
     bounds: tuple[Floats, Floats],
     joints: tuple[Floats, Ints],
     power: Floats,
 ) -> None:
     """Split an interval at the worst step of each excursion of its running sum."""
-    (price, lack, share, _), (min_sum, max_sum), (joint, following) = found, bounds, joints
+    (price, lack, share, _), (min_sum, max_sum), (joint, following) = priced, bounds, joints
     total, last, side, worst = joint[_SUM, span[0]], span[0], 0.0, 0.0
     before = last
     for t in range(np.uint64(span[0]), np.uint64(span[1] - 1)):
@@ -264,12 +264,12 @@ def _decompose(
             least = most = joint[_SUM, stop]
         wanted = least - joint[_SUM, start], most - joint[_SUM, start]
         search = energy_price[(start + stop) // 2], below, above, rounding
-        found = _price(step, span, wanted, search, work, power)
-        _split(step[0], span, found, bounds, joints, power)
+        priced = _price(step, span, wanted, search, work, power)
+        _split(step[0], span, priced, bounds, joints, power)
         if following[start] == stop:
             for t in range(start, stop):
-                energy_price[t] = found[0]
-            start, met = stop, met and found[3]
+                energy_price[t] = priced[0]
+            start, met = stop, met and priced[3]
     return met
 
 
@@ -339,14 +339,14 @@ def _prepare(
     out: tuple[Floats, Floats, Floats],
 ) -> None:
     """Fill the rest of a store's `_Step`."""
-    meters, base, all_kinks, all_slopes, own_slopes = metering
+    meters, base, all_kinks, all_slopes, wear_slopes = metering
     generator, least_cut, most_cut, cut_price = generators
     (centre, price, rho), (table, kinks, slopes) = signal, out
-    meter, g, own, steps = meters[s], generator[s], own_slopes[_row(own_slopes, s)], rho.shape[1]
+    meter, g, wear, steps = meters[s], generator[s], wear_slopes[_row(wear_slopes, s)], rho.shape[1]
     inverse_rho, count = table[_INVERSE_RHO], all_kinks.shape[1] if meter >= 0 else 0
     for t in range(steps):
         inverse_rho[t] = 1 / rho[s, t]
-    for row, marginal in ((_FREE, own[-1]), (_FREE_DISCHARGING, own[0])):
+    for row, marginal in ((_FREE, wear[-1]), (_FREE_DISCHARGING, wear[0])):
         for t in range(steps):
             table[row, t] = centre[s, t] - (price[s, t] + marginal[t]) * inverse_rho[t]
     at, rate = all_kinks[_row(all_kinks, meter)], all_slopes[_row(all_slopes, meter)]
@@ -432,11 +432,11 @@ def _least(
     work: Floats,
 ) -> None:
     """Fill `work[0]` with each step's Lagrangian at the best of its corners."""
-    meters, base, all_kinks, all_slopes, own_slopes = metering
+    meters, base, all_kinks, all_slopes, wear_slopes = metering
     generator, least_cut, most_cut, cut_price = generators
     (nodal_price, energy_price), meter, g = prices, meters[s], generator[s]
     tariff = all_kinks[_row(all_kinks, meter)], all_slopes[_row(all_slopes, meter)]
-    own, count, steps = own_slopes[_row(own_slopes, s)], len(tariff[0]), range(table.shape[1])
+    wear, count, steps = wear_slopes[_row(wear_slopes, s)], len(tariff[0]), range(table.shape[1])
     least, power, cost, paid = work[0], work[1], work[2], work[3]
     for t in range(len(paid) if g >= 0 else 0):
         paid[t] = nodal_price[len(meters) + g, t] + cut_price[_row(cut_price, g), t]
@@ -455,7 +455,7 @@ def _least(
             power[t] = _clip(power[t], table[_LOW, t], table[_HIGH, t])
         for t in steps:
             gain, loss = _gain(power[t], table[2, t], table[3, t]), _loss(table, t, power[t])
-            price, charging, discharging = energy_price[s, t], own[-1, t], own[0, t]
+            price, charging, discharging = energy_price[s, t], wear[-1, t], wear[0, t]
             cost[t] = nodal_price[s, t] * power[t] + _gain(power[t], charging, discharging)
             cost[t] -= price * (gain - loss if price < 0 else gain)
         if meter >= 0:

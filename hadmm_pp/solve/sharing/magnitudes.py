@@ -14,11 +14,11 @@ from hadmm_pp.solve.sensitivity import SensitivityOperator
 
 def parent_voltage(tree: Tree) -> Floats:
     """`[node, voltage, flow, step]`: how a node's subtree alone moves its parent's voltages."""
-    moves, own = np.zeros((2, *tree.impedance.shape))
+    moves, at_node = np.zeros((2, *tree.impedance.shape))
     for node in np.flatnonzero(tree.parent >= 0):
-        moves[node] = np.einsum("ikt,kjt->ijt", own[tree.parent[node]], tree.transfer[node])
-        own[node] = np.einsum("ikt,kjt->ijt", tree.voltage_gain[node], moves[node])
-        own[node] += tree.impedance[node]
+        moves[node] = np.einsum("ikt,kjt->ijt", at_node[tree.parent[node]], tree.transfer[node])
+        at_node[node] = np.einsum("ikt,kjt->ijt", tree.voltage_gain[node], moves[node])
+        at_node[node] += tree.impedance[node]
     return moves
 
 
@@ -43,9 +43,9 @@ class Magnitudes:
     def __init__(self, sensitivity: SensitivityOperator, communicator: Communicator) -> None:
         grid, tree = sensitivity.grid, sensitivity.grid.tree.weighted()
         weights = np.abs(tree.row_weights).astype(complex)
-        sizes = (np.abs(part) for part in (*tree.branches[1:], tree.gain))
-        gain, impedance, transfer, own = sizes
-        tree = Tree(tree.parent, gain, impedance, transfer, own, tree.rows, tree.row_node, weights)
+        factors = ("voltage_gain", "impedance", "transfer", "gain")
+        sizes = {name: np.abs(getattr(tree, name)) for name in factors}
+        tree = replace(tree, row_weights=weights, **sizes)
         self._tree = SensitivityOperator(
             replace(grid, tree=tree, mesh=None), _Renamed(communicator)
         )
@@ -72,14 +72,14 @@ class Magnitudes:
     def nearest(self, row: Ints, step: Ints) -> Floats:
         """How far the power at their own node moves these quantities; on a mesh, at any node."""
         tree, radial = self._sensitivity.grid.tree, self._radial[row]
-        k, t, found = self._sensitivity.position[row[radial]], step[radial], np.empty(len(row))
+        k, t, largest = self._sensitivity.position[row[radial]], step[radial], np.empty(len(row))
         weights = tree.weights_at(k, t)
         moves, voltages = self._parent_voltage[tree.row_node[k], :, :, t], tree.voltages
-        own = np.einsum("ki,kij->kj", weights[:, :voltages], moves) + weights[:, voltages:]
-        found[radial] = abs(own).max(axis=1)
+        slopes = np.einsum("ki,kij->kj", weights[:, :voltages], moves) + weights[:, voltages:]
+        largest[radial] = abs(slopes).max(axis=1)
         for batch, magnitude in self._mesh_rows(row, step):
-            found[batch] = magnitude.max(axis=(0, 1))
-        return found
+            largest[batch] = magnitude.max(axis=(0, 1))
+        return largest
 
     def by_row(self, row: Ints, step: Ints, *powers: Floats) -> Floats:
         """For each `power[node, flow, step]`, its weighted sum at these quantities."""

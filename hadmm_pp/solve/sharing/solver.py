@@ -18,14 +18,14 @@ from functools import partial
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel, sum_by
+from hadmm_pp.model.arrays import Complexes, Floats, sum_by
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.problem import SPREAD, Check, Duals, Problem, Solution, Stop
 from hadmm_pp.solve.certificate import Certifier, Farkas
 from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.limits import WorkingSet
-from hadmm_pp.solve.sensitivity import SensitivityOperator
+from hadmm_pp.solve.sensitivity import SensitivityOperator, add_up
 from hadmm_pp.solve.sharing.magnitudes import Magnitudes
 from hadmm_pp.solve.sharing.prosumers import Prosumers
 from hadmm_pp.solve.sharing.rho import adapted, next_check
@@ -33,14 +33,6 @@ from hadmm_pp.solve.sharing.rho import adapted, next_check
 # As shares of a typical price: the first rho, the least, and the rho of a prosumer in no sum.
 _FIRST, _LEAST, _ALONE = 0.1, 1e-4, 1e-3
 _TINY = 1e-100  # stands for the reach of a sum that no device moves
-
-
-@kernel
-def _add_up(parent: Ints, values: Floats) -> None:
-    for node in range(len(parent) - 1, -1, -1):
-        if parent[node] >= 0:
-            for t in range(values.shape[1]):
-                values[parent[node], t] += values[node, t]
 
 
 class _Roots:
@@ -60,9 +52,10 @@ class _Roots:
 
     def total(self, name: str, power: Floats) -> Floats:
         """The active part of `power[node, flow, step]`, summed by island."""
-        active = power[:, self._active].sum(axis=1)
-        self._communicator.up(name, active, partial(_add_up, self._parent, active))
-        return sum_by(self._island[self._tops], active[self._tops], len(self.price))
+        active = power[:, self._active].sum(axis=1, keepdims=True)
+        rising = partial(add_up, 0, active.shape[2], self._parent, active)
+        self._communicator.up(name, active[:, 0], rising)
+        return sum_by(self._island[self._tops], active[self._tops, 0], len(self.price))
 
     def announce(self, name: str, values: Floats, by_node: Floats) -> None:
         """Add each island's values to the active part of its nodes'."""
@@ -103,7 +96,7 @@ class _Limits(WorkingSet):
         if not len(self.row):
             return np.zeros_like(power)
         self.z = sensitivity.quantities(power)[self.row, self.step]
-        self.y = self.price.copy()
+        self.y = self.price
         self.prox()
         return sensitivity.prices(self.row, self.step, 2 * self.price - self.y)
 
@@ -152,7 +145,7 @@ class Sharing:
         if self._has_objective:
             roots.announce("system rho", roots.rho, rho)
         prosumers.set_rho(rho + _ALONE * self._price_scale)
-        roots.marked, limits.marked = roots.price, limits.price.copy()
+        roots.marked, limits.marked = roots.price, limits.price
 
     def _adapt(self, moved: Floats, below_limits: Floats, checks: int) -> None:
         prosumers, roots, limits = self._prosumers, self._roots, self._limits
@@ -161,12 +154,12 @@ class Sharing:
         if self._has_objective:
             below_roots = roots.total("movement", prosumers.by_node(moved)) / roots.reach
             sums.append((roots.rho, (roots.price - roots.marked) ** 2, below_roots))
-        own = [(price.sum(), power.sum(), rho.size) for rho, price, power in sums]
-        totals, _ = self._communicator.total(np.sum(own, axis=0), np.zeros(0))
+        shares = [(price.sum(), power.sum(), rho.size) for rho, price, power in sums]
+        totals, _ = self._communicator.total(np.sum(shares, axis=0), np.zeros(0))
         average = totals[:2] / max(totals[2], 1)
         for rho, price, power in sums:
-            found = adapted(rho, price, power, average, checks)
-            rho[:] = np.maximum(found, _LEAST * self._price_scale)
+            wanted = adapted(rho, price, power, average, checks)
+            rho[:] = np.maximum(wanted, _LEAST * self._price_scale)
 
     def _iterate(self) -> None:
         """The aggregators' half of an iteration, then the prosumers'."""
@@ -190,7 +183,7 @@ class Sharing:
             if iteration < min(due, stop.iterations) and not stop.overdue():
                 continue
             dispatch = self._prosumers.blocks.dispatch()
-            prices = (limits.row, limits.step, limits.price.copy(), self._roots.price)
+            prices = (limits.row, limits.step, limits.price, self._roots.price)
             duals = Duals(*prices, *self._prosumers.blocks.duals())
             primal = certifier.evaluate(dispatch, duals, stop)
             within = primal.worst <= stop.violation or primal.saturated

@@ -19,27 +19,30 @@ class MeshProjection:
 
         [C' row_rho C + curvature, -J'; -J, 0] (state, m) + P' f = (C' row_rho target, 0)
 
-    Only the busy steps need a solve. Each island's metered power is affine in its system price, so
-    a first solve without that price gives it.
+    Only the constrained steps need a solve. Each island's metered power is affine in its system
+    price, so a first solve without that price gives it.
     """
 
     def __init__(self, mesh: Mesh, island: Ints, curvature: sparse.csr_array | None) -> None:
-        self._mesh, self._loss_curvature, self._busy = mesh, curvature, np.zeros(0, bool)
+        self._mesh, self._loss_curvature, self._constrained = mesh, curvature, np.zeros(0, bool)
         self._islands, self._island = np.unique(island[mesh.nodes], return_inverse=True)
 
-    def _restrict(self, busy: Bools) -> None:
+    def _restrict(self, constrained: Bools) -> None:
         """Keep the equations of these steps."""
 
-        def at_busy(matrix: sparse.sparray) -> sparse.csr_array:
-            rows, columns = (np.resize(busy, size) for size in matrix.shape)
+        def restricted(matrix: sparse.sparray) -> sparse.csr_array:
+            rows, columns = (np.resize(constrained, size) for size in matrix.shape)
             return sparse.csr_array(matrix)[rows][:, columns]
 
-        mesh, self._busy, steps = self._mesh, busy, int(busy.sum())
-        self._used = np.resize(busy, mesh.matrix.shape[0])
+        mesh, self._constrained, steps = self._mesh, constrained, int(constrained.sum())
+        self._used = np.resize(constrained, mesh.matrix.shape[0])
         if not steps:
             return
-        self._jacobian, self._inject = at_busy(mesh.matrix), at_busy(mesh.inject)
-        self._voltage, self._jacobian_factors = at_busy(mesh.voltage), splu(self._jacobian.tocsc())
+        self._jacobian, self._inject = restricted(mesh.matrix), restricted(mesh.inject)
+        self._voltage, self._jacobian_factors = (
+            restricted(mesh.voltage),
+            splu(self._jacobian.tocsc()),
+        )
         both = sparse.block_diag([self._voltage, self._inject.T], "csr")
         parts = np.split(np.arange(both.shape[0]), [self._voltage.shape[0]])
         by_node = np.hstack([part.reshape(len(mesh.nodes), -1) for part in parts])
@@ -47,39 +50,39 @@ class MeshProjection:
         self._from_flow = sparse.csr_array(self._to_potential.T)
 
     def row_scales(
-        self, variance: Floats, busy: Bools, rows: Ints, step: Ints
+        self, variance: Floats, constrained: Bools, rows: Ints, step: Ints
     ) -> tuple[Floats, Floats]:
         """The variance of these rows, and the covariance of each node's `v`, from that of its `s`.
 
         They are Hutchinson's (1989) estimates from seeded random signs; a scale need not be exact.
         """
-        if not np.array_equal(busy, self._busy):
-            self._restrict(busy)
+        if not np.array_equal(constrained, self._constrained):
+            self._restrict(constrained)
         count, _, steps = variance.shape
         self._output = self._mesh.output[rows * steps + step][:, self._used]
         voltages = self._mesh.voltage.shape[0] // (count * steps)
         covariance = np.zeros((count, voltages, voltages, steps))
-        if not busy.any():
+        if not constrained.any():
             return np.zeros(0), covariance
-        deviation = np.sqrt(np.maximum(variance[..., busy], 0)).reshape(-1, 1)
+        deviation = np.sqrt(np.maximum(variance[..., constrained], 0)).reshape(-1, 1)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(deviation), _PROBES))
         state = self._jacobian_factors.solve(self._inject @ (deviation * signs))
         v = (self._voltage @ state).reshape(count, voltages, -1, _PROBES)
-        covariance[..., busy] = np.einsum("nitp,njtp->nijt", v, v) / _PROBES
+        covariance[..., constrained] = np.einsum("nitp,njtp->nijt", v, v) / _PROBES
         return (np.abs(self._output @ state) ** 2).mean(axis=1), covariance
 
     def factor(self, schur: Floats, row_rho: Floats, system_curvature: float) -> None:
         """`schur` is `H[node, row, column, step]`."""
         self._row_rho, self._curvature = row_rho, system_curvature
         self._by_system, self._metered_by_system = schur[:, :-1, -1], schur[:, -1, -1]
-        if self._busy.any():
+        if self._constrained.any():
             stiff = (self._output.conj().T @ sparse.diags_array(row_rho) @ self._output).real
             if self._loss_curvature is not None:
                 stiff = stiff + self._loss_curvature
-            own, size = schur[..., self._busy], len(schur[0]) - 1
+            blocks, size = schur[..., self._constrained], len(schur[0]) - 1
             first = size * np.arange(len(schur))
-            entries = [(first + i, first + j, own[:, i, j]) for i, j in np.ndindex(size, size)]
-            subtrees = by_step(list(entries), (size * len(schur),) * 2, own.shape[-1])
+            entries = [(first + i, first + j, blocks[:, i, j]) for i, j in np.ndindex(size, size)]
+            subtrees = by_step(list(entries), (size * len(schur),) * 2, blocks.shape[-1])
             system = sparse.block_array([[stiff, -self._jacobian.T], [-self._jacobian, None]])
             system = system + self._from_flow @ subtrees @ self._to_potential
             # Prices and voltages differ by many orders of magnitude; this brings them together.
@@ -93,13 +96,15 @@ class MeshProjection:
     def _solve(self, flow: Floats, target: Complexes) -> tuple[Floats, Floats]:
         """The state and the nodes' potentials, at a system price of zero."""
         potential = np.zeros(flow.shape)
-        if not self._busy.any():
+        if not self._constrained.any():
             return np.zeros(0), potential
-        known = -(self._from_flow @ flow[..., self._busy].ravel())
+        known = -(self._from_flow @ flow[..., self._constrained].ravel())
         known[: len(known) // 2] += ((self._row_rho * target).conj() @ self._output).real
-        found = self._scale * self._factors.solve(self._scale * known)
-        potential[..., self._busy] = (self._to_potential @ found).reshape(*flow.shape[:2], -1)
-        return found[: len(found) // 2], potential
+        solved = self._scale * self._factors.solve(self._scale * known)
+        potential[..., self._constrained] = (self._to_potential @ solved).reshape(
+            *flow.shape[:2], -1
+        )
+        return solved[: len(solved) // 2], potential
 
     def _by_island(self, metered: Floats, potential: Floats) -> Floats:
         moved = np.einsum("nit,nit->nt", self._by_system, potential)
@@ -110,8 +115,8 @@ class MeshProjection:
     ) -> tuple[Floats, Complexes]:
         """The nodes' potentials and the rows' changes, from the nodes' `f0`. Fills in `system`."""
         metered = self._by_island(flow[:, -1], self._solve(flow[:, :-1], target)[1])
-        found = self._curvature * (imbalance[self._islands] + metered)
-        system[self._islands] = found = found / (1 - self._curvature * self._slope)
-        price = found[self._island, None]
+        marginal = self._curvature * (imbalance[self._islands] + metered)
+        system[self._islands] = marginal / (1 - self._curvature * self._slope)
+        price = system[self._islands][self._island, None]
         state, potential = self._solve(flow[:, :-1] + self._by_system * price, target)
         return np.concatenate([potential, price], axis=1), self._output @ state

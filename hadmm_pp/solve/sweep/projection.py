@@ -1,17 +1,16 @@
 """The grid's side of ADMM: weighted least squares onto its equations."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, in_threads
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
-from hadmm_pp.solve.sweep import laterals
+from hadmm_pp.solve.sweep import laterals, tree_factors
 from hadmm_pp.solve.sweep.mesh_projection import MeshProjection
-from hadmm_pp.solve.sweep.steps import Steps
-from hadmm_pp.solve.sweep.tree_projection import TreeProjection
+from hadmm_pp.solve.sweep.tree_projection import Steps, TreeProjection, triangle
+
+_CACHE_LINE = 8  # steps
 
 
 @allocating_kernel
@@ -21,11 +20,11 @@ def _anchors(parent: Ints, needed: Ints) -> tuple[Ints, Ints]:
     for node in needed:
         while not kept[node]:
             kept[node], node = True, parent[node]
-    found = np.empty(len(parent), np.int64)
+    nodes = np.empty(len(parent), np.int64)
     for node in range(len(parent)):
-        anchor[node], found[count] = count if kept[node] else anchor[parent[node]], node
+        anchor[node], nodes[count] = count if kept[node] else anchor[parent[node]], node
         count += kept[node]
-    return found[:count], anchor
+    return nodes[:count], anchor
 
 
 class Projection:
@@ -35,8 +34,10 @@ class Projection:
 
     plus the system objective and the price of the losses. The grid is eliminated in three stages:
     the `laterals`, the paths that lead to the working set (`TreeProjection`), and any mesh
-    (`MeshProjection`). At steps with no limit in the working set and no price on losses, only the
-    metered power goes up and the system price down. The three methods are called in this order.
+    (`MeshProjection`). A step is *constrained* if it has a limit in the working set, or a price on
+    losses. At the others, only the metered power goes up and the system price down.
+
+    The three methods are called in their order.
     """
 
     def __init__(
@@ -44,43 +45,49 @@ class Projection:
     ) -> None:
         self._sensitivity, self._communicator = sensitivity, communicator
         grid = self._grid = sensitivity.grid
-        _, flows, steps = grid.input_shape
-        weight, self._given, in_mesh = np.zeros((0, steps)), np.zeros((0, flows, steps)), None
+        nodes, flows, steps = grid.input_shape
+        self._weight, in_mesh = np.zeros((0, steps)), None
         if losses := grid.losses:
-            weight, self._given = 2 * loss_price * losses.resistance, loss_price * losses.gradient
+            self._weight = 2 * loss_price * losses.resistance
+            self._marginal_loss = loss_price * losses.gradient
             in_mesh = sparse.csr_array(2 * loss_price * losses.in_mesh.T @ losses.in_mesh)
-        self._curvature = weight, np.empty((len(weight), flows + 1, flows, steps))
         self._mesh = MeshProjection(grid.mesh, grid.island, in_mesh) if grid.mesh else None
+        self._covariance = np.zeros((nodes, triangle(flows + 1), steps))
         self._kept = np.zeros(0, np.int64)
 
-    def _run(self, cost: int, function: Callable[..., None], *arrays: object) -> None:
-        count, flows, steps = self._grid.input_shape
-        in_threads(function, count, cost * flows**2 * steps, self._groups, *arrays)
-
     def _select(self, row: Ints, step: Ints) -> None:
-        """Find the paths to these rows of the tree, and the steps at which any limit matters."""
-        tree, weight, talk = self._grid.tree, self._curvature[0], self._communicator
-        kept, anchor = _anchors(tree.parent, np.append(tree.row_node[row], talk.boundary))
+        """Find the paths to these rows of the tree, and the constrained steps."""
+        tree, weight, communicator = self._grid.tree, self._weight, self._communicator
+        needed = np.append(tree.row_node[row], communicator.boundary)
+        kept, self._anchor = _anchors(tree.parent, needed)
         if not np.array_equal(kept, self._kept):
-            self._kept, order = kept, np.argsort(anchor, kind="stable")
-            starts = anchor[order].searchsorted(np.arange(len(kept) + 1))
-            place = np.argsort(order) - starts[anchor]
-            self._groups = (order, starts, place[tree.parent[order]], tree.transfer)
-            own = weight[kept] if len(weight) else weight
-            self._paths = TreeProjection(self._grid, kept, own, self._mesh, talk)
-        used = np.bincount(step, minlength=weight.shape[1]) + len(weight)
-        self._busy = Steps(talk.total(np.zeros(0), np.minimum(used, 1.0))[1] > 0)
-        self._spans = self._busy.spans(laterals.WIDTH)
+            self._kept, parent = kept, tree.parent.copy()
+            parent[kept] = -1
+            self._laterals = (parent, tree.transfer, weight, self._covariance)
+            on_paths = weight[kept] if len(weight) else weight
+            self._paths = TreeProjection(self._grid, kept, on_paths, self._mesh, communicator)
+        steps = weight.shape[1]
+        marked = communicator.any(np.bincount(step, minlength=steps) + len(weight) > 0)
+        # The rest of a cache line costs no more time, and leaves fewer and longer runs of steps.
+        lines = np.logical_or.reduceat(marked, np.arange(0, steps, _CACHE_LINE))
+        self._constrained = Steps(lines.repeat(_CACHE_LINE)[:steps])
 
     def row_scales(self, inverse_rho: Floats, row: Ints, step: Ints) -> Floats:
         """Take the nodes' inverse rho and these rows. Say how far its own price moves each row."""
-        _, flows, steps = self._grid.input_shape
         radial, position = self._sensitivity.in_tree[row], self._sensitivity.position[row]
         self._select(position[radial], step)
-        self._nodes = self._grid.tree.gain, inverse_rho, self._given
-        covariance = np.zeros((len(self._kept), (flows + 1) * (flows + 2) // 2, steps))
-        self._run(3, laterals.eliminate, self._spans, self._nodes, self._curvature, covariance)
-        return self._paths.row_scales(covariance, self._busy, radial, position, step)
+        nodes, flows, steps = self._grid.input_shape
+        if self._grid.losses:
+            price = self._marginal_loss.reshape(nodes, 2, -1, steps)
+            response = np.einsum("nkijt,nkjt->nkit", inverse_rho, price)
+            self._loss_response = response.reshape(nodes, flows, steps)
+        covariance, constrained = self._covariance, self._constrained
+        tables = self._grid.tree.gain, inverse_rho, covariance
+        constrained.run(2 * flows**2 * nodes, laterals.start_covariance, *tables)
+        constrained.run(4 * flows**2 * nodes, tree_factors.covariance_up, self._laterals)
+        at_anchors = constrained.marked * covariance[self._kept]
+        laterals.add_metered(self._anchor, inverse_rho.reshape(nodes, -1, steps), at_anchors)
+        return self._paths.row_scales(at_anchors, constrained, radial, position, step)
 
     def factor(self, row_rho: Floats, system_curvature: float) -> None:
         self._paths.factor(row_rho, system_curvature)
@@ -92,8 +99,25 @@ class Projection:
 
         `imbalance[island, step]` is the distance from the system's target with devices at zero.
         """
-        paths, data = self._paths, (self._nodes, self._curvature, by_node)
-        self._run(1, laterals.up, self._spans, *data, paths.flow)
-        change = paths.project(target, imbalance, system)
-        self._run(1, laterals.down, (self._spans, 1.0 * self._busy.marked), *data, paths.potential)
+        tree, flow, potential = self._grid.tree, self._paths.flow, self._paths.potential
+        anchor, constrained = self._anchor, self._constrained
+        cost, marked = tree.flows**2 * len(anchor), 1.0 * constrained.marked
+        if self._grid.losses:
+            by_node -= self._loss_response
+        flow[:] = 0.0
+        laterals.add_metered(anchor, by_node, flow)
+        if tree.has_gains:
+            by_node *= tree.gain
+        constrained.run(cost, laterals.up, self._laterals, anchor, by_node, flow)
+        flow[:, tree.voltages : -1] = marked * by_node[self._kept]
+
+        change = self._paths.project(target, imbalance, system)
+
+        by_node[self._kept] = potential[:, tree.voltages : -1]
+        constrained.run(cost, laterals.down, self._laterals, anchor, by_node, potential)
+        if tree.has_gains:
+            by_node *= tree.gain
+        laterals.add_system_price(anchor, marked, potential, by_node)
+        if self._grid.losses:
+            by_node += self._marginal_loss
         return change

@@ -58,8 +58,7 @@ class Sweep:
             self.blocks.load(problem.market)
             return self.blocks
         blocks = self.blocks = Blocks(problem.market, problem.grid.phases)
-
-        blocks.rho[:] = first_rho(blocks, problem.market.price_scale)[:, None]
+        blocks.rho[:] = first_rho(blocks, problem.market.price_scale)
         earlier, self._earlier = self._earlier, None
         if earlier and earlier.blocks and blocks.resume(earlier.blocks, self._shift):
             steps = problem.market.steps, earlier.blocks.x.shape[1]
@@ -77,8 +76,8 @@ class Sweep:
         limits, system = self.limits, market.system_cost
         consensus = Consensus(blocks, len(problem.grid.island))
         rho = AdaptiveRho(blocks, market.price_scale, self._communicator)
-        certifier = Certifier(problem, blocks, self._communicator, consensus.node_power)
-        farkas = Farkas(problem, self._communicator, consensus.node_power)
+        certifier = Certifier(problem, blocks, self._communicator)
+        farkas = Farkas(problem, self._communicator)
         projection = Projection(certifier.sensitivity, self._communicator, market.loss_price)
         imbalance = market.island_mw - (system.target if system else 0.0)
         system_price = np.zeros_like(imbalance)
@@ -98,15 +97,15 @@ class Sweep:
             limits.prox()
             if iteration >= min(next_check, stop.iterations):
                 dispatch = blocks.dispatch()
-                prices = (limits.row, limits.step, limits.price.copy(), system_price.copy())
+                prices = (limits.row, limits.step, limits.price, system_price.copy())
                 duals = Duals(*prices, *blocks.duals())
                 primal = certifier.evaluate(dispatch, duals, stop)
                 may_stop = primal.worst <= stop.violation or primal.saturated
                 must_stop = primal.overdue or iteration >= stop.iterations
-                gap = mended = math.nan
+                gap = cost_gap = math.nan
                 close = primal.priced_eur <= stop.gap * market.turnover_eur and iteration > 5
                 if may_stop or must_stop or close or len(history) % 4 == 3:
-                    gap, mended = certifier.gaps(primal, duals, dispatch)
+                    gap, cost_gap = certifier.gaps(primal, duals, dispatch)
                 history.append(Check(iteration, gap, primal.worst))
                 if stop.report:
                     stop.report(history[-1])
@@ -117,7 +116,7 @@ class Sweep:
                 if suspect and farkas.least_violation(duals, dispatch) > TOLERANCE:
                     return Solution(dispatch, duals, False, iteration, gap, history, True)
 
-                cost_converged = mended <= tuning.COST_CONVERGED * stop.gap and not may_stop
+                cost_converged = cost_gap <= tuning.COST_CONVERGED * stop.gap and not may_stop
                 self._adapt(rho, len(history), cost_converged)
                 if may_stop and iteration >= restart:
                     rho.restart()

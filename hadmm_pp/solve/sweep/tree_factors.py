@@ -20,7 +20,7 @@ import numpy as np
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, kernel
 
 _Branches = tuple[Ints, Floats, Floats, Floats]
-_WIDTH = 48  # the steps that are worked on together, few enough to stay in the cache
+_Rows = tuple[Ints, Ints, Ints, Complexes]  # as in `tree_passes`
 
 
 @kernel
@@ -29,278 +29,234 @@ def _packed(i: int, j: int) -> int:
 
 
 @kernel
-def _copy(source: Floats, start: int, out: Floats, width: int) -> None:
-    for t in range(np.uint64(width)):
-        out[t] = source[np.uint64(start) + t]
+def _copy(source: Floats, out: Floats, steps: range) -> None:
+    for t in steps:
+        out[t] = source[t]
 
 
 @kernel
-def _add(source: Floats, out: Floats, start: int, width: int) -> None:
-    for t in range(np.uint64(width)):
-        out[np.uint64(start) + t] += source[t]
+def _fill(value: float, out: Floats, steps: range) -> None:
+    for t in steps:
+        out[t] = value
 
 
 @kernel
-def _load(matrix: Floats, start: int, out: Floats, width: int) -> None:
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            _copy(matrix[i, j], start, out[i, j], width)
+def _add(source: Floats, out: Floats, steps: range) -> None:
+    for t in steps:
+        out[t] += source[t]
 
 
 @kernel
-def _unpack(packed: Floats, start: int, out: Floats, width: int) -> None:
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            _copy(packed[_packed(i, j)], start, out[i, j], width)
+def _add_term(sign: float, left: Floats, right: Floats, out: Floats, steps: range) -> None:
+    for t in steps:
+        out[t] += sign * left[t] * right[t]
 
 
 @kernel
-def _add_product(left: Floats, right: Floats, sign: float, out: Floats, width: int) -> None:
-    """`out += sign * left @ right`, as far as `out` and `left` reach."""
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            for k in range(left.shape[1]):
-                for t in range(width):
-                    out[i, j, t] += sign * left[i, k, t] * right[k, j, t]
-
-
-@kernel
-def _add_outer(left: Floats, right: Floats, sign: float, out: Floats, width: int) -> None:
-    """`out += sign * left @ right'`, for a symmetric and packed `out`."""
-    for i in range(len(left)):
-        for j in range(i + 1):
-            for k in range(left.shape[1]):
-                for t in range(width):
-                    out[i * (i + 1) // 2 + j, t] += sign * left[i, k, t] * right[j, k, t]
-
-
-@kernel
-def _solve(system: Floats, width: int) -> None:
+def _solve(system: Floats, steps: range) -> None:
     """Gauss-Jordan elimination with partial pivoting. The right-hand sides become the solutions."""
     size, columns = system.shape[:2]
     for k in range(size):
-        for t in range(width if k < size - 1 else 0):
+        for t in steps:
             pivot = k
             for i in range(k + 1, size):
                 pivot = i if abs(system[i, k, t]) > abs(system[pivot, k, t]) else pivot
-            for j in range(k, columns if pivot != k else 0):
-                system[k, j, t], system[pivot, j, t] = system[pivot, j, t], system[k, j, t]
-        for t in range(width):
+            if pivot != k:
+                for j in range(k, columns):
+                    system[k, j, t], system[pivot, j, t] = system[pivot, j, t], system[k, j, t]
+        for t in steps:
             system[k, k, t] = 1 / system[k, k, t]
         for j in range(k + 1, columns):
-            for t in range(width):
+            for t in steps:
                 system[k, j, t] *= system[k, k, t]
-        for i in range(size):
-            for j in range(k + 1, columns if i != k else 0):
-                for t in range(width):
-                    system[i, j, t] -= system[i, k, t] * system[k, j, t]
+            for i in range(size):
+                if i != k:
+                    _add_term(-1.0, system[i, k], system[k, j], system[i, j], steps)
+
+
+@kernel
+def _assemble(
+    branches: _Branches, node: int, w: Floats, h: Floats, b: Floats, system: Floats, steps: range
+) -> None:
+    """Fill in `b` and the system `[I - G H | B | G]`, from the limits' quadratic `W`.
+
+    `B = [F, 0; Wsv, T']` and `G = [0, Z; Z', Wss]`, where `F`, `Z` and `T` are the branch's.
+    """
+    _, voltage_gain, impedance, transfer = branches
+    nv, n = impedance.shape[1], len(system)
+    for i, j in np.ndindex(n, n):
+        g = system[i, 2 * n + j]
+        if i < nv and j < nv:
+            _copy(voltage_gain[node, i, j], b[i, j], steps)
+            _fill(0.0, g, steps)
+        elif i < nv:
+            _fill(0.0, b[i, j], steps)
+            _copy(impedance[node, i, j - nv], g, steps)
+        elif j < nv:
+            _copy(w[_packed(i, j)], b[i, j], steps)
+            _copy(impedance[node, j, i - nv], g, steps)
+        else:
+            _copy(transfer[node, j - nv, i - nv], b[i, j], steps)
+            _copy(w[_packed(i, j)], g, steps)
+        _copy(b[i, j], system[i, n + j], steps)
+    for i, j in np.ndindex(n, n):
+        _fill(1.0 * (i == j), system[i, j], steps)
+        for k in range(nv if i < nv else 0, n):
+            _add_term(-1.0, system[i, 2 * n + k], h[_packed(k, j)], system[i, j], steps)
+
+
+@kernel
+def _send(nv: int, b: Floats, h: Floats, d: Floats, out: Floats, hd: Floats, steps: range) -> None:
+    """Add `B' H D` to the parent's `H`. Metered power and the system price pass unchanged."""
+    n = len(d)
+    for k, j in np.ndindex(n + 1, n + 1):
+        if j == n and k < n:
+            continue  # the result is symmetric, so the last row gives the last column
+        _fill(0.0, hd, steps)
+        for m in range(n):
+            _add_term(1.0, h[_packed(k, m)], d[m, j], hd, steps)
+        if k == n:
+            _add(hd, out[_packed(n, j)], steps)
+        else:
+            for i in range(j, nv if k < nv else n):
+                _add_term(1.0, b[k, i], hd, out[_packed(i, j)], steps)
+    _add(h[-1], out[-1], steps)
 
 
 @allocating_kernel
 def factor(
-    first: int, last: int, branches: _Branches, schur: Floats, by_parent: Floats, own: Floats
+    first: int, last: int, branches: _Branches, schur: Floats, by_parent: Floats, by_flow: Floats
 ) -> None:
-    """Complete `schur` (H) and fill `by_parent` (D). `own` holds the limits' quadratic, then E."""
-    parent, voltage_gain, impedance, transfer = branches
-    nv, n = impedance.shape[1], by_parent.shape[1]
-    h, system = np.empty((n + 1, n + 1, _WIDTH)), np.empty((n, 3 * n, _WIDTH))
-    b_transposed, d, hd = (
-        np.zeros((n, n, _WIDTH)),
-        np.empty((n, n + 1, _WIDTH)),
-        np.empty((n + 1, n + 1, _WIDTH)),
-    )
-    for start in range(first, last, _WIDTH):
-        width, at = min(_WIDTH, last - start), np.uint64(start)
-        lanes = range(np.uint64(width))
-        for node in range(len(parent) - 1, -1, -1):
-            above = parent[node]
-            if above < 0:
-                continue
-            # The system [I - G H | B | G], with B = [F, 0; Wsv, T'] and G = [0, Z; Z', Wss].
-            _unpack(schur[node], start, h, width)
-            for i in range(n):
-                for j in range(n):
-                    b, g, w = system[i, n + j], system[i, 2 * n + j], own[node, _packed(i, j)]
-                    if i < nv and j < nv:
-                        for t in lanes:
-                            b[t], g[t] = voltage_gain[node, i, j, at + t], 0.0
-                    elif i < nv:
-                        for t in lanes:
-                            b[t], g[t] = 0.0, impedance[node, i, j - nv, at + t]
-                    elif j < nv:
-                        for t in lanes:
-                            b[t], g[t] = w[at + t], impedance[node, j, i - nv, at + t]
-                    else:
-                        for t in lanes:
-                            b[t], g[t] = transfer[node, j - nv, i - nv, at + t], w[at + t]
-                    _copy(b, 0, b_transposed[j, i], width)
-                    if j <= i < nv:
-                        for t in lanes:
-                            schur[above, _packed(i, j), at + t] += w[at + t]
-            for i in range(n):
-                for j in range(n):
-                    system[i, j] = 1.0 * (i == j)
-                    for k in range(nv if i < nv else 0, n):
-                        for t in lanes:
-                            system[i, j, t] -= system[i, 2 * n + k, t] * h[k, j, t]
-            _solve(system, width)
-
-            for i in range(n):
-                d[i, n] = 0.0
-                for j in range(n):
-                    for t in lanes:
-                        d[i, j, t] = system[i, n + j, t]
-                        d[i, n, t] += system[i, 2 * n + j, t] * h[j, n, t]
-                for j in range(i + 1):
-                    for t in lanes:
-                        own[node, _packed(i, j), at + t] = system[i, 2 * n + j, t]
-                for j in range(n + 1):
-                    for t in lanes:
-                        by_parent[node, i, j, at + t] = d[i, j, t]
-            for i in range(n + 1):
-                for j in range(n + 1):
-                    for t in lanes:
-                        hd[i, j, t] = h[i, n, t] if j == n else 0.0
-                    for k in range(n):
-                        for t in lanes:
-                            hd[i, j, t] += h[i, k, t] * d[k, j, t]
-            for j in range(n + 1):
-                _add(hd[n, j], schur[above, _packed(n, j)], start, width)
-            for i in range(n):
-                for j in range(i + 1):
-                    out = schur[above, _packed(i, j)]
-                    for k in range(nv if i >= nv else 0, n):
-                        for t in lanes:
-                            out[at + t] += b_transposed[i, k, t] * hd[k, j, t]
+    """Complete `schur` (H), fill `by_parent` (D), and turn `by_flow` from `W` into E."""
+    parent, nv, n, width = branches[0], branches[2].shape[1], by_parent.shape[1], schur.shape[2]
+    b, system, scratch = np.empty((n, n, width)), np.empty((n, 3 * n, width)), np.empty(width)
+    steps = range(np.uint64(first), np.uint64(last))
+    for node in range(len(parent) - 1, -1, -1):
+        if parent[node] < 0:
+            continue
+        h, d, e, above = schur[node], by_parent[node], by_flow[node], schur[parent[node]]
+        for k in range(_packed(nv, 0)):  # `Wvv` is on the parent's voltages alone
+            _add(e[k], above[k], steps)
+        _assemble(branches, node, e, h, b, system, steps)
+        _solve(system, steps)
+        for i in range(n):
+            _fill(0.0, d[i, n], steps)
+            for j in range(n):
+                _copy(system[i, n + j], d[i, j], steps)
+                _add_term(1.0, system[i, 2 * n + j], h[_packed(j, n)], d[i, n], steps)
+            for j in range(i + 1):
+                _copy(system[i, 2 * n + j], e[_packed(i, j)], steps)
+        _send(nv, b, h, d, above, scratch, steps)
 
 
 # A row's scale is `sensitivity @ inverse_rho @ sensitivity'`: the variance of its quantity, if the
-# nodes' powers were independent with that covariance. The covariance of each subtree's flows adds
-# up the tree. Going down, `swing` holds that of a node's voltages, then their slopes by its flows.
+# nodes' powers were independent with that covariance. The covariance of each subtree's flows and
+# metered power adds up the tree. Going down, `voltage_scale` holds that of a node's voltages, and
+# then their slopes by its flows.
 
 
 @kernel
-def _shrink(covariance: Floats, weight: Floats, start: int, system: Floats, width: int) -> None:
-    """Replace a packed `C` by `inverse(I + w C) C`."""
-    size = len(system)
-    for i, j in np.ndindex(size, size):
-        _copy(covariance[_packed(i, j)], start, system[i, size + j], width)
-        for t in range(width):
-            system[i, j, t] = (i == j) + weight[start + t] * system[i, size + j, t]
-    _solve(system, width)
-    for i, j in np.ndindex(size, size):
-        for t in range(width):
-            covariance[_packed(i, j), start + t] = system[i, size + j, t]
+def _add_congruent(
+    sign: float, matrix: Floats, inner: Floats, out: Floats, scratch: Floats, steps: range
+) -> None:
+    """`out += sign * matrix @ inner @ matrix'`, for a packed `inner` and `out`."""
+    for i, k in np.ndindex(matrix.shape[:2]):
+        _fill(0.0, scratch, steps)
+        for m in range(matrix.shape[1]):
+            _add_term(sign, matrix[i, m], inner[_packed(m, k)], scratch, steps)
+        for j in range(i + 1):
+            _add_term(1.0, scratch, matrix[j, k], out[_packed(i, j)], steps)
+
+
+@kernel
+def _add_product(left: Floats, right: Floats, out: Floats, steps: range) -> None:
+    for i, j, k in np.ndindex(len(out), out.shape[1], len(right)):
+        _add_term(1.0, left[i, k], right[k, j], out[i, j], steps)
+
+
+@kernel
+def _shrink(covariance: Floats, weight: Floats, scratch: Floats, steps: range) -> None:
+    """Put the cost `weight / 2 * s ** 2` on each flow in turn, by the Sherman-Morrison formula."""
+    size = len(scratch)
+    for k in range(size - 1):
+        for i in range(size):
+            column, variance = covariance[_packed(i, k)], covariance[_packed(k, k)]
+            for t in steps:
+                scratch[i, t] = column[t] * np.sqrt(weight[t] / (1 + weight[t] * variance[t]))
+        for i in range(size):
+            for j in range(i + 1):
+                _add_term(-1.0, scratch[i], scratch[j], covariance[_packed(i, j)], steps)
 
 
 @allocating_kernel
-def covariance_up(
-    first: int, last: int, branches: _Branches, weight: Floats, covariance: Floats
-) -> None:
-    """`weight` is the curvature of the losses, if it has rows. It acts as in `laterals`."""
-    parent, _, _, transfer = branches
-    ns = transfer.shape[1]
-    system = np.empty((ns, 2 * ns, _WIDTH))
-    own, matrix, product = (
-        np.empty((ns, ns, _WIDTH)),
-        np.empty((ns, ns, _WIDTH)),
-        np.empty((ns, ns, _WIDTH)),
-    )
-    sent = np.empty((covariance.shape[1], _WIDTH))
-    for start in range(first, last, _WIDTH):
-        width = min(_WIDTH, last - start)
-        for node in range(len(parent) - 1, -1, -1):
-            if parent[node] >= 0:
-                if len(weight):
-                    _shrink(covariance[node], weight[node], start, system, width)
-                _unpack(covariance[node], start, own, width)
-                _load(transfer[node], start, matrix, width)
-                product[:], sent[:] = 0.0, 0.0
-                _add_product(matrix, own, 1.0, product, width)
-                _add_outer(product, matrix, 1.0, sent, width)
-                for k in range(len(sent)):
-                    _add(sent[k], covariance[parent[node], k], start, width)
+def covariance_up(first: int, last: int, branches: _Branches) -> None:
+    """Add each node's covariance to its parent's. The argument is as `laterals.Branches`."""
+    parent, transfer, weight, covariance = branches
+    n, steps = transfer.shape[1], range(np.uint64(first), np.uint64(last))
+    scratch = np.empty((n + 1, covariance.shape[2]))
+    for node in range(len(parent) - 1, -1, -1):
+        if parent[node] < 0:
+            continue
+        below, above = covariance[node], covariance[parent[node]]
+        if len(weight):
+            _shrink(below, weight[node], scratch, steps)
+        _add_congruent(1.0, transfer[node], below, above, scratch[0], steps)
+        for i, j in np.ndindex(n, n):
+            _add_term(1.0, transfer[node, i, j], below[_packed(n, j)], above[_packed(n, i)], steps)
+        _add(below[-1], above[-1], steps)
 
 
 @allocating_kernel
-def swing_down(
-    first: int, last: int, branches: _Branches, covariance: Floats, swing: Floats
+def voltage_scale_down(
+    first: int, last: int, branches: _Branches, covariance: Floats, voltage_scale: Floats
 ) -> None:
+    """Fill in each node's row from its parent's."""
     parent, voltage_gain, impedance, transfer = branches
-    nv, ns = impedance.shape[1:3]
-    size = nv * (nv + 1) // 2
-    flows, matrix = np.empty((ns, ns, _WIDTH)), np.empty((ns, ns, _WIDTH))
-    slope, by_own, product = (
-        np.empty((nv, ns, _WIDTH)),
-        np.empty((nv, ns, _WIDTH)),
-        np.empty((nv, ns, _WIDTH)),
-    )
-    gain, outside, scaled = (
-        np.empty((nv, nv, _WIDTH)),
-        np.empty((nv, nv, _WIDTH)),
-        np.empty((nv, nv, _WIDTH)),
-    )
-    variance = np.empty((size, _WIDTH))
-    for start in range(first, last, _WIDTH):
-        width = min(_WIDTH, last - start)
-        for node in range(len(parent)):
-            above = parent[node]
-            if above < 0:
-                continue
-            # The parent's voltages: their slopes by this subtree's flows, and what others add.
-            _unpack(covariance[node], start, flows, width)
-            _load(transfer[node], start, matrix, width)
-            for i in range(nv):
-                for j in range(ns):
-                    _copy(swing[above, size + i * ns + j], start, slope[i, j], width)
-            for k in range(size):
-                _copy(swing[above, k], start, variance[k], width)
-            by_own[:], product[:], scaled[:] = 0.0, 0.0, 0.0
-            _add_product(slope, matrix, 1.0, by_own, width)
-            _add_product(by_own, flows, 1.0, product, width)
-            _add_outer(product, by_own, -1.0, variance, width)
-            _unpack(variance, 0, outside, width)
+    shape, size = impedance.shape[1:], _packed(impedance.shape[1], 0)
+    by_flows, outside, scratch = np.empty(shape), np.empty((size, shape[2])), np.empty(shape[2])
+    steps = range(np.uint64(first), np.uint64(last))
+    for node in range(len(parent)):
+        if parent[node] < 0:
+            continue
+        above, out = voltage_scale[parent[node]], voltage_scale[node]
+        slope = out[size:].reshape(shape)
+        for i, j in np.ndindex(shape[:2]):
+            _fill(0.0, by_flows[i, j], steps)
+            _copy(impedance[node, i, j], slope[i, j], steps)
+        for k in range(size):
+            _copy(above[k], outside[k], steps)
+            _fill(0.0, out[k], steps)
+        # The parent's voltages: their slopes by this subtree's flows, and what the others add.
+        _add_product(above[size:].reshape(shape), transfer[node], by_flows, steps)
+        _add_congruent(-1.0, by_flows, covariance[node], outside, scratch, steps)
 
-            _load(voltage_gain[node], start, gain, width)
-            _load(impedance[node], start, slope, width)
-            _add_product(gain, by_own, 1.0, slope, width)
-            product[:], variance[:] = 0.0, 0.0
-            _add_product(gain, outside, 1.0, scaled, width)
-            _add_outer(scaled, gain, 1.0, variance, width)
-            _add_product(slope, flows, 1.0, product, width)
-            _add_outer(product, slope, 1.0, variance, width)
-            swing[node, :, start : start + width] = 0.0
-            for k in range(size):
-                _add(variance[k], swing[node, k], start, width)
-            for i in range(nv):
-                for j in range(ns):
-                    _add(slope[i, j], swing[node, size + i * ns + j], start, width)
+        _add_product(voltage_gain[node], by_flows, slope, steps)
+        _add_congruent(1.0, voltage_gain[node], outside, out, scratch, steps)
+        _add_congruent(1.0, slope, covariance[node], out, scratch, steps)
 
 
 @allocating_kernel
-def row_scales(
-    rows: tuple[Ints, Ints, Ints, Complexes], transfer: Floats, covariance: Floats, swing: Floats
-) -> Floats:
+def row_scales(rows: _Rows, transfer: Floats, covariance: Floats, voltage_scale: Floats) -> Floats:
     """The variance of each row: of its own subtree's part, and of what others add."""
     (node, above, step, weights), ns = rows, transfer.shape[1]
     nv, scales = weights.shape[1] - ns, np.zeros(len(node))
-    by_parent, by_own = np.empty(ns, np.complex128), np.empty(ns, np.complex128)
+    by_parent, by_flows = np.empty(ns, np.complex128), np.empty(ns, np.complex128)
     for k in range(len(node)):
         at, t, w, outside, inside = node[k], step[k], weights[k], 0.0, 0.0
-        by_parent[:], by_own[:] = 0.0, 0.0
+        by_parent[:], by_flows[:], parent = 0.0, 0.0, voltage_scale[above[k]]
         for i in range(nv):
             for j in range(nv):
-                outside += (w[i] * w[j].conjugate()).real * swing[above[k], _packed(i, j), t]
+                outside += (w[i] * w[j].conjugate()).real * parent[_packed(i, j), t]
             for j in range(ns):
-                by_parent[j] += w[i] * swing[above[k], nv * (nv + 1) // 2 + i * ns + j, t]
+                by_parent[j] += w[i] * parent[_packed(nv, 0) + i * ns + j, t]
         for i in range(ns):
             for j in range(ns):
-                by_own[j] += by_parent[i] * transfer[at, i, j, t]
+                by_flows[j] += by_parent[i] * transfer[at, i, j, t]
         for i in range(ns):
             for j in range(ns):
                 entry = covariance[at, _packed(i, j), t]
-                outside -= (by_own[i] * by_own[j].conjugate()).real * entry
-                whole = (by_own[i] + w[nv + i]) * (by_own[j] + w[nv + j]).conjugate()
+                outside -= (by_flows[i] * by_flows[j].conjugate()).real * entry
+                whole = (by_flows[i] + w[nv + i]) * (by_flows[j] + w[nv + j]).conjugate()
                 inside += whole.real * entry
         scales[k] = max(outside, 0.0) + inside
     return scales

@@ -18,23 +18,12 @@ def _packed(i: int, j: int) -> int:
 
 
 @kernel
-def add_up(first: int, last: int, parent: Ints, values: Floats) -> None:
-    """The pass up at steps with no limit in the working set, where only metered power matters."""
-    for node in range(len(parent) - 1, -1, -1):
-        if parent[node] >= 0:
-            own, total = values[node, -1, first:last], values[parent[node], -1, first:last]
-            for t in range(last - first):
-                total[t] += own[t]
-
-
-@kernel
 def copy_down(first: int, last: int, parent: Ints, potential: Floats) -> None:
-    """The pass down at such steps, where the system price is the only one."""
+    """The pass down at steps that are not constrained, where the system price is the only one."""
     for node in range(len(parent)):
         if parent[node] >= 0:
-            own, given = potential[node, -1, first:last], potential[parent[node], -1, first:last]
-            for t in range(last - first):
-                own[t] = given[t]
+            for t in range(np.uint64(first), np.uint64(last)):
+                potential[node, -1, t] = potential[parent[node], -1, t]
 
 
 @kernel
@@ -78,25 +67,25 @@ def down(
 
 
 @kernel
-def add_row_quadratics(rows: Rows, rho: Floats, own: Floats) -> None:
+def add_row_quadratics(rows: Rows, rho: Floats, quadratic: Floats) -> None:
     node, _, step, weights = rows
     for k in range(len(node)):
         for i in range(weights.shape[1]):
             for j in range(i + 1):
                 product = (weights[k, i].conjugate() * weights[k, j]).real
-                own[node[k], _packed(i, j), step[k]] += rho[k] * product
+                quadratic[node[k], _packed(i, j), step[k]] += rho[k] * product
 
 
 @allocating_kernel
 def schur_rows(rows: Rows, schur: Floats, voltages: int) -> Complexes:
     """For each limit, how its quantity moves with the potentials of its node, through `H`."""
     node, _, step, weights = rows
-    found = np.zeros((len(node), weights.shape[1] + 1), np.complex128)
+    slopes = np.zeros((len(node), weights.shape[1] + 1), np.complex128)
     for k in range(len(node)):
         for i in range(voltages, weights.shape[1]):
-            for j in range(found.shape[1]):
-                found[k, j] += weights[k, i] * schur[node[k], _packed(i, j), step[k]]
-    return found
+            for j in range(slopes.shape[1]):
+                slopes[k, j] += weights[k, i] * schur[node[k], _packed(i, j), step[k]]
+    return slopes
 
 
 @kernel

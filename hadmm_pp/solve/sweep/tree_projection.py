@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads
 from hadmm_pp.model.linear import LinearGrid
 from hadmm_pp.solve.communicator import Communicator, SomeNodes
+from hadmm_pp.solve.sensitivity import add_up
 from hadmm_pp.solve.sweep import tree_factors, tree_passes
 from hadmm_pp.solve.sweep.mesh_projection import MeshProjection
-from hadmm_pp.solve.sweep.steps import Steps
+
+_WIDEST = 96  # the most steps that a kernel takes at once, so that its work stays in the cache
 
 
-def _triangle(size: int) -> int:
+def triangle(size: int) -> int:
     return size * (size + 1) // 2
 
 
@@ -21,6 +23,25 @@ def _packed(size: int) -> Ints:
     """`[row, column]`: where each entry of a symmetric matrix stands in its lower triangle."""
     i, j = np.maximum.outer(range(size), range(size)), np.minimum.outer(range(size), range(size))
     return i * (i + 1) // 2 + j
+
+
+def _shifted(first: int, last: int, by: int, kernel: Callable[..., None], *arrays: object) -> None:
+    kernel(first + by, last + by, *arrays)
+
+
+class Steps:
+    """Runs kernels at the steps that are `marked`."""
+
+    def __init__(self, marked: Bools) -> None:
+        self.marked = marked
+        edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+        self._spans = edges.reshape(-1, 2).tolist()
+
+    def run(self, cost: int, kernel: Callable[..., None], *arrays: object) -> None:
+        """Call `kernel(first, last, *arrays)` in threads. `cost` is as there, for one step."""
+        for start, stop in self._spans:
+            for first in range(start, stop, _WIDEST):
+                in_threads(_shifted, min(_WIDEST, stop - first), cost, first, kernel, *arrays)
 
 
 class TreeProjection:
@@ -50,75 +71,72 @@ class TreeProjection:
         def table(*shape: int) -> Floats:
             return np.zeros((len(nodes), *shape, grid.offset.shape[1]))
 
-        self._schur, self._own = table(_triangle(size + 1)), table(_triangle(size))
+        self._schur, self._by_flow = table(triangle(size + 1)), table(triangle(size))
         self._by_parent = table(size, size + 1)
         self.flow, self.potential = table(size + 1), table(size + 1)
-        self._swing = table(_triangle(tree.voltages) + tree.voltages * tree.flows)
+        self._voltage_scale = table(triangle(tree.voltages) + tree.voltages * tree.flows)
 
     def _pass(
         self,
         way: Callable[[str, SomeNodes, Callable[[], None]], None],
         message: tuple[str, Floats],
         cost: int,
-        busy: tuple[Any, ...],
-        calm: tuple[Any, ...] | None = None,
+        constrained: tuple[Any, ...],
+        unconstrained: tuple[Any, ...] | None = None,
     ) -> None:
         """A pass, given as a kernel and its arrays for each kind of step."""
 
         def run() -> None:
-            self._busy.run(cost * len(self._nodes) * (self._tree.flows // 2) ** 2, *busy)
-            if calm:
-                self._calm.run(len(self._nodes), *calm)
+            per_step = cost * len(self._nodes) * (self._tree.flows // 2) ** 2
+            self._constrained.run(per_step, *constrained)
+            if unconstrained:
+                self._unconstrained.run(len(self._nodes), *unconstrained)
 
         way(message[0], SomeNodes(message[1], self._nodes), run)
 
     def row_scales(
-        self, covariance: Floats, busy: Steps, radial: Bools, position: Ints, step: Ints
+        self, covariance: Floats, constrained: Steps, radial: Bools, position: Ints, step: Ints
     ) -> Floats:
         """`covariance` is that of `laterals`. Rows are the tree's if `radial`, else the mesh's."""
-        tree, talk, swing, voltages = (
-            self._tree,
-            self._communicator,
-            self._swing,
-            self._tree.voltages,
-        )
-        self._busy, self._calm, self._radial = busy, Steps(~busy.marked), radial
+        tree, voltages, transfer = self._tree, self._tree.voltages, self._branches[3]
+        self._constrained, self._unconstrained = constrained, Steps(~constrained.marked)
+        self._radial, scales = radial, np.empty(len(step))
         node = self._nodes.searchsorted(tree.row_node[position[radial]])
         weights = tree.weights_at(position[radial], step[radial])
         self._rows = (node, np.maximum(self._parent[node], 0), step[radial], weights)
+        of_flows = self._packed[voltages:, voltages:][np.tril_indices(tree.flows + 1)]
         self._schur[:] = 0.0
-        self._schur[
-            :, self._packed[voltages:, voltages:][np.tril_indices(tree.flows + 1)]
-        ] = -covariance
+        self._schur[:, of_flows] = -covariance
 
-        covariance, scales = covariance[:, : _triangle(tree.flows)].copy(), np.empty(len(step))
-        rising = (tree_factors.covariance_up, self._branches, self._weight, covariance)
-        self._pass(talk.up, ("row scale", covariance), 6, rising)
+        rising = (tree_factors.covariance_up, (self._parent, transfer, self._weight, covariance))
+        message = ("row scale", covariance[:, : triangle(tree.flows)])
+        self._pass(self._communicator.up, message, 6, rising)
+        scale = self._voltage_scale
         if self._mesh:
             variance = covariance[self._core][:, _packed(tree.flows).diagonal()]
             rows = position[~radial], step[~radial]
-            scales[~radial], of_voltages = self._mesh.row_scales(variance, busy.marked, *rows)
-            swing[self._core, : _triangle(voltages)] = of_voltages[:, *np.tril_indices(voltages)]
-        falling = (tree_factors.swing_down, self._branches, covariance, swing)
-        self._pass(talk.down, ("row scale of voltage", swing), 10, falling)
-        scales[radial] = tree_factors.row_scales(self._rows, self._branches[3], covariance, swing)
+            scales[~radial], at_core = self._mesh.row_scales(variance, constrained.marked, *rows)
+            scale[self._core, : triangle(voltages)] = at_core[:, *np.tril_indices(voltages)]
+        falling = (tree_factors.voltage_scale_down, self._branches, covariance, scale)
+        self._pass(self._communicator.down, ("row scale of voltage", scale), 10, falling)
+        scales[radial] = tree_factors.row_scales(self._rows, transfer, covariance, scale)
         return scales
 
     def factor(self, row_rho: Floats, system_curvature: float) -> None:
-        schur, own, voltages, packed = self._schur, self._own, self._tree.voltages, self._packed
-        self._row_rho, own[:] = row_rho[self._radial], 0.0
+        schur, by_flow, packed = self._schur, self._by_flow, self._packed
+        voltages, self._row_rho, by_flow[:] = self._tree.voltages, row_rho[self._radial], 0.0
         if len(self._weight):
-            own[:, packed.diagonal()[voltages:-1]] = self._weight[:, None]
-        tree_passes.add_row_quadratics(self._rows, self._row_rho, own)
-        busy = (tree_factors.factor, self._branches, schur, self._by_parent, own)
-        calm = (tree_passes.add_up, self._parent, schur)
-        self._pass(self._communicator.up, ("curvature", schur), 80, busy, calm)
+            by_flow[:, packed.diagonal()[voltages:-1]] = self._weight[:, None]
+        tree_passes.add_row_quadratics(self._rows, self._row_rho, by_flow)
+        rising = (tree_factors.factor, self._branches, schur, self._by_parent, by_flow)
+        metered = (add_up, self._parent, schur)
+        self._pass(self._communicator.up, ("curvature", schur), 80, rising, metered)
         self._by_potential = tree_passes.schur_rows(self._rows, schur, voltages)
 
         # A root has no parent. Its `G` holds its own limits and the system objective.
         h = np.moveaxis(schur[self._roots][:, packed], -1, 1)
         g = np.zeros_like(h)
-        g[..., :-1, :-1] = np.moveaxis(own[self._roots][:, packed[:-1, :-1]], -1, 1)
+        g[..., :-1, :-1] = np.moveaxis(by_flow[self._roots][:, packed[:-1, :-1]], -1, 1)
         g[..., -1, -1] = system_curvature
         self._root_by_flow = np.linalg.solve(np.eye(len(packed)) - g @ h, g)
         if self._mesh:
@@ -127,11 +145,11 @@ class TreeProjection:
 
     def project(self, target: Complexes, imbalance: Floats, system: Floats) -> Complexes:
         flow, potential, roots, radial = self.flow, self.potential, self._roots, self._radial
-        rows, talk = (self._rows, self._by_potential, self._tree.voltages), self._communicator
-        potential[:], change, own = 0.0, np.empty_like(target), target[radial]
-        tree_passes.add_row_targets(*rows, self._row_rho * own, flow, potential, own)
-        busy = (tree_passes.up, self._parent, self._by_parent, flow)
-        self._pass(talk.up, ("flows", flow), 8, busy, (tree_passes.add_up, self._parent, flow))
+        rows, parent = (self._rows, self._by_potential, self._tree.voltages), self._parent
+        potential[:], change, in_tree = 0.0, np.empty_like(target), target[radial]
+        tree_passes.add_row_targets(*rows, self._row_rho * in_tree, flow, potential, in_tree)
+        rising = (tree_passes.up, parent, self._by_parent, flow)
+        self._pass(self._communicator.up, ("flows", flow), 8, rising, (add_up, parent, flow))
 
         arriving = flow[roots]
         arriving[:, -1] += imbalance[self._root_island]
@@ -139,11 +157,11 @@ class TreeProjection:
         if self._mesh:
             given = flow[self._core], target[~radial], imbalance, system
             potential[self._core], change[~radial] = self._mesh.project(*given)
-        falling = (tree_passes.down, self._parent, self._by_parent, self._own, flow, potential)
-        calm = (tree_passes.copy_down, self._parent, potential)
-        self._pass(talk.down, ("potentials", potential), 12, falling, calm)
+        falling = (tree_passes.down, parent, self._by_parent, self._by_flow, flow, potential)
+        system_only = (tree_passes.copy_down, parent, potential)
+        self._pass(self._communicator.down, ("potentials", potential), 12, falling, system_only)
 
         system[self._root_island] = potential[roots, -1]
-        tree_passes.row_changes(*rows, flow, potential, own)
-        change[radial] = own
+        tree_passes.row_changes(*rows, flow, potential, in_tree)
+        change[radial] = in_tree
         return change
