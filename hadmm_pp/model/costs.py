@@ -41,7 +41,7 @@ class Cost(ABC):
 
     @abstractmethod
     def dual(self, price: Floats) -> tuple[Floats, float]:
-        """A price near this one at which `cost - price * power` is bounded below, and its least."""
+        """Move the price to where `cost - price * power` has a minimum, and return both."""
 
     @abstractmethod
     def expression(self, power: "cp.Expression", unit: float) -> "cp.Expression":
@@ -52,7 +52,7 @@ class Cost(ABC):
         return float(self.value(power).sum())
 
     def applies(self, items: int) -> Bools:
-        """The items that it can cost anything."""
+        """Marks the items for which this cost can be other than zero."""
         return np.ones(items, bool)
 
     def typical_price(self, power: Floats) -> float:

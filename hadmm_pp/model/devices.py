@@ -208,5 +208,6 @@ class Dispatch:
         return self.of, (self.store_mw.shape[1], *map(compact, vars(self).values()))
 
     def toward(self, other: "Dispatch", share: float) -> "Dispatch":
+        """The dispatch that lies this share of the way to the other."""
         pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
         return Dispatch(*(mine + share * (theirs - mine) for mine, theirs in pairs))

@@ -122,7 +122,7 @@ class Market:
         return power
 
     def powers(self, dispatch: Dispatch) -> dict[Power, Floats]:
-        """All that a cost can be on."""
+        """Each table of powers that a cost can be a function of."""
         metered = self.device_mw(dispatch)
         island = self.island_mw + sum_by(self.meters.island, metered, len(self.island_mw))
         metered += self.meters.base_mw
@@ -140,9 +140,10 @@ class Market:
         return terms
 
     def own_cost_eur(self, dispatch: Dispatch) -> tuple[float, Floats]:
-        """All but the system objective, and the devices' power `[island and step]` that it is on.
+        """The costs without the system objective, and the devices' power by island and step.
 
-        Both add up over the parts of a market.
+        Both can be summed over the parts of a market. The system objective cannot, so
+        `system_cost_eur` finds it from the summed power.
         """
         powers = self.powers(dispatch)
         hourly = sum(c.summed(powers[c.on]) for c in self.costs if c is not self.system_cost)

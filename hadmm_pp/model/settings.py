@@ -63,5 +63,5 @@ class Settings:
         return cls(cyclic=options.get("cyclic", False), **chosen(SolverOptions, options))
 
     def stored(self) -> dict[str, Any]:
-        """Those that a result or a controller keeps: the others serve only the way to it."""
+        """The settings that a stored result or controller keeps."""
         return {name: value for name, value in vars(self).items() if name not in _INTERIM}

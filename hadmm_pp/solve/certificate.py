@@ -28,7 +28,7 @@ class PrimalEvaluation:
 
     Attributes:
         rows: Those in the working set, and those violated by over half the stop's tolerance.
-        quantities: Theirs, at every step, like `violation`.
+        quantities: Theirs, at every step.
         worst: The largest violation of all.
         tolerated_eur: Violations within the stop's tolerance, at their shadow prices.
         violation_eur: The larger ones, at the penalty.
@@ -40,7 +40,6 @@ class PrimalEvaluation:
 
     rows: Ints
     quantities: Complexes
-    violation: Floats
     worst: float
     cost_eur: float
     tolerated_eur: float
@@ -93,7 +92,6 @@ class Certifier:
         return PrimalEvaluation(
             rows=rows,
             quantities=quantities,
-            violation=violation,
             worst=maxima[0],
             cost_eur=cost + market.system_cost_eur(sums[len(shares) :]),
             tolerated_eur=tolerated_eur,
@@ -179,7 +177,7 @@ class Farkas:
         return Certifier(self._problem, None, self._communicator)
 
     def _of_limits(self, duals: Duals) -> Duals:
-        """Of a meter's marginal cost, what lies beyond its tariff is its connection limit's."""
+        """Keep only the limits' duals. A connection limit's is the meter's less its tariff."""
         market, beyond = self._market, np.broadcast_to(0.0, duals.meter[0].shape)
         if market.connection:
             paid = tuple(c for c in market.costs if not getattr(c, "tolerance", 0))

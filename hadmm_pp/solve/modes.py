@@ -15,7 +15,7 @@ _ROUNDING = 1e-6
 def _follow(
     wanted: Floats, least: Floats, most: Floats, min_sum: Floats, max_sum: Floats
 ) -> Floats:
-    """Gains within `least..most` that keep the sum's bounds, leaving `wanted` as late as can be."""
+    """Follow the `wanted` gains, within `least..most`, until the sum's bounds force a change."""
     count, steps = wanted.shape
     gains, low, high = np.empty_like(wanted), np.empty(steps), np.empty(steps)
     for s in range(count):

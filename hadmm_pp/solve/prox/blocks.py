@@ -62,18 +62,16 @@ class _MeterStep:
     def _total(self, values: Floats) -> Floats:
         return sum_by(self.place, values, len(self.meters))
 
-    def prox(self, centre: Floats, rho: Floats) -> None:
-        """Replace `centre` by the proximal point.
+    def prox(self, centre: Floats, rho: Floats) -> Floats:
+        """The proximal point of each block.
 
         A meter's blocks all move at one price. So their total takes the cost's own step, with the
         harmonic sum of their rho, and each takes a share of the move in proportion to `1 / rho`.
         """
         if len(self.place) == len(self.meters):
-            centre += self.base_mw
-            np.subtract(self.cost.prox(centre, rho), self.base_mw, out=centre)
-        else:
-            total, total_rho = self.base_mw + self._total(centre), 1 / self._total(1 / rho)
-            centre -= (total_rho * (total - self.cost.prox(total, total_rho)))[self.place] / rho
+            return self.cost.prox(centre + self.base_mw, rho) - self.base_mw
+        total, total_rho = self.base_mw + self._total(centre), 1 / self._total(1 / rho)
+        return centre - (total_rho * (total - self.cost.prox(total, total_rho)))[self.place] / rho
 
     def marginal(self, y: Floats, rho: Floats) -> Floats:
         """Each meter's marginal cost. At the optimum, all its blocks have the same dual."""
@@ -194,9 +192,7 @@ class Blocks:
         for meter_step in self._meter_steps:
             if len(meter_step.meters):
                 rows = meter_step.rows
-                centre = np.divide(y[rows], rho[rows], out=self.x[rows])
-                np.subtract(z[rows], centre, out=centre)
-                meter_step.prox(centre, rho[rows])
+                self.x[rows] = meter_step.prox(z[rows] - y[rows] / rho[rows], rho[rows])
 
     def dispatch(self) -> Dispatch:
         """The last `x`, with every device within its own bounds."""
@@ -211,7 +207,7 @@ class Blocks:
         return dispatch
 
     def duals(self) -> tuple[tuple[Floats, ...], Floats]:
-        """`Duals.meter` and `Duals.inverter`."""
+        """The prices inside the prosumers, as `Duals.meter` and `Duals.inverter` hold them."""
         by_meter = tuple(np.zeros(self._market.meters.base_mw.shape) for _ in self._costed)
         for price, step in zip(by_meter, self._meter_steps, strict=True):
             price[step.meters] = step.marginal(self.y[step.rows], self.rho[step.rows])
@@ -229,7 +225,8 @@ class Blocks:
     def minimum(self, price: Floats, duals: Duals, near: Dispatch) -> float:
         """A lower bound on the prosumers' hourly costs plus their power at these `prices`.
 
-        Any way of dividing a node's price among its blocks gives one, and `duals` says which.
+        The prices that tie a meter's blocks together may be anything, and the bound still holds.
+        Those in `duals` make it tight. `near` only breaks ties, and `price` is overwritten.
         """
         market, coupling = self._market, self.coupling
         total = self._passive_cost
@@ -246,8 +243,6 @@ class Blocks:
         price[coupling.original[active[copy]]] -= price[active[copy]]
         total += self._inverter_step.bound(price[self.inverters])
 
-        centre = np.ascontiguousarray(near.store_mw)
-        if len(self._curtailed):
-            centre = np.concatenate([centre, near.inverter_mw[self._curtailed]])
+        centre = np.ascontiguousarray(np.vstack([near.store_mw, near.inverter_mw[self._curtailed]]))
         slight = 1e-6 * market.price_scale / self.size_mw[self.devices]
         return float(total + self._prosumer_step.bound(price[self.devices], centre, slight))

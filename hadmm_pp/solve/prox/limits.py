@@ -9,7 +9,7 @@ from hadmm_pp.model.problem import SPREAD, Problem
 
 
 def _worst_at_nodes(grid: LinearGrid, row: Ints, step: Ints, violation: Floats) -> Ints:
-    """Of some violated limits, only the worst of each step at a node that has very many.
+    """Choose which violated limits to add. A node with very many rows adds one at each step.
 
     The rows of eliminated buses hang on one node and move together, so keeping the worst keeps most
     others. Those that remain violated are added at a later check.
@@ -53,7 +53,7 @@ class WorkingSet:
         return moved
 
     def add(self, problem: Problem, rows: Ints, quantities: Complexes, beyond: float) -> None:
-        """Add the limits that are violated by more than that.
+        """Add the limits that are violated by more than `beyond`.
 
         `quantities` are those of `rows`, which are sorted and hold all that are in the set.
         """
@@ -77,6 +77,7 @@ class WorkingSet:
         self.load(problem)
 
     def adapt(self, factor: float) -> None:
+        """Raise the rho of limits that bind, and lower that of the others."""
         change = np.where(self.price != 0, factor, 1 / factor)
         self.multiple = np.clip(
             self.multiple * change, tuning.LEAST_LIMIT_RHO, tuning.MOST_LIMIT_RHO

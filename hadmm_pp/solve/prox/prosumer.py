@@ -100,8 +100,8 @@ class ProsumerStep:
     def bound(self, price: Floats, near: Floats, slight: Floats) -> float:
         """A lower bound on `costs + price * x`, summed over devices and steps.
 
-        It is the Lagrangian dual at the prices of stored energy of a step from `near`. That is
-        valid for any, and tight if the step's rho, `slight` for each device, only breaks ties.
+        It is the Lagrangian dual, which holds at any prices of stored energy. To make it tight,
+        they come from a proximal step at `near` whose rho, `slight`, is just enough to break ties.
         """
         (stores, steps), by_store = self.energy_price.shape, np.zeros(len(self.energy_price))
         if stores:

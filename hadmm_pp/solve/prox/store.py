@@ -326,8 +326,9 @@ def _load(stores: tuple[Floats, ...], s: int, table: Floats) -> None:
                 out[t] = given[s, t]
         else:
             out.fill(given[s, 0])
+    low, high, charge, discharge = table[_LOW], table[_HIGH], table[_CHARGE], table[_DISCHARGE]
     for t in range(table.shape[1]):
-        table[_CHORD, t] = _chord(table[0, t], table[1, t], table[2, t], table[3, t])
+        table[_CHORD, t] = _chord(low[t], high[t], charge[t], discharge[t])
 
 
 @kernel
@@ -438,8 +439,9 @@ def _least(
     tariff = all_kinks[_row(all_kinks, meter)], all_slopes[_row(all_slopes, meter)]
     wear, count, steps = wear_slopes[_row(wear_slopes, s)], len(tariff[0]), range(table.shape[1])
     least, power, cost, paid = work[0], work[1], work[2], work[3]
-    for t in range(len(paid) if g >= 0 else 0):
-        paid[t] = nodal_price[len(meters) + g, t] + cut_price[_row(cut_price, g), t]
+    if g >= 0:
+        for t in steps:
+            paid[t] = nodal_price[len(meters) + g, t] + cut_price[_row(cut_price, g), t]
     least.fill(np.inf)
     for corner in range(3 + count * (0 if meter < 0 else 1 if g < 0 else 2)):
         if corner < 3:
@@ -454,7 +456,8 @@ def _least(
         for t in steps:
             power[t] = _clip(power[t], table[_LOW, t], table[_HIGH, t])
         for t in steps:
-            gain, loss = _gain(power[t], table[2, t], table[3, t]), _loss(table, t, power[t])
+            gain = _gain(power[t], table[_CHARGE, t], table[_DISCHARGE, t])
+            loss = _loss(table, t, power[t])
             price, charging, discharging = energy_price[s, t], wear[-1, t], wear[0, t]
             cost[t] = nodal_price[s, t] * power[t] + _gain(power[t], charging, discharging)
             cost[t] -= price * (gain - loss if price < 0 else gain)

@@ -46,12 +46,13 @@ def _eliminate(
             if meter[k] >= 0:
                 for t in steps:
                     by_meter[meter[k], t] += inverse[k, t]
-                for i in range(phases if flow[k] >= 0 else 0):
+            if meter[k] >= 0 and flow[k] >= 0:
+                for i in range(phases):
                     for t in steps:
                         by_phase[meter[k], i, t] += shares[k, i] * inverse[k, t]
         for k in blocks:
-            for i in range(phases if flow[k] >= 0 else 0):
-                for j in range(phases if shares[k, i] else 0):
+            for i, j in np.ndindex(phases, phases):
+                if flow[k] >= 0 and shares[k, i]:
                     out, m = by_node[flow[k] // phases, i, j], meter[k]
                     one, other = shares[k, i], shares[k, j]
                     for t in steps:
@@ -68,12 +69,14 @@ def _balance(blocks: Ints, coupling: _Coupling, weights: _Weights, z: Floats) ->
             residual[meter[k], 0].fill(0.0)
     for k in blocks:
         m, way = meter[k], sign[k]
-        for t in range(z.shape[1] if m >= 0 else 0):
-            residual[m, 0, t] += way * z[k, t]
+        if m >= 0:
+            for t in range(z.shape[1]):
+                residual[m, 0, t] += way * z[k, t]
     for k in blocks:
         m, way = meter[k], sign[k]
-        for t in range(z.shape[1] if m >= 0 else 0):
-            z[k, t] -= way * inverse[k, t] * residual[m, 0, t] / by_meter[m, t]
+        if m >= 0:
+            for t in range(z.shape[1]):
+                z[k, t] -= way * inverse[k, t] * residual[m, 0, t] / by_meter[m, t]
 
 
 @kernel
@@ -105,10 +108,11 @@ def _relax(
         _balance(blocks, coupling, weights, z)
         node_power[2 * phases * node : 2 * phases * (node + 1)].fill(0.0)
         for k in blocks:
-            for i in range(phases if flow[k] >= 0 else 0):
-                share, out = shares[k, i], node_power[flow[k] + i]
-                for t in steps:
-                    out[t] += share * z[k, t]
+            if flow[k] >= 0:
+                for i in range(phases):
+                    share, out = shares[k, i], node_power[flow[k] + i]
+                    for t in steps:
+                        out[t] += share * z[k, t]
 
 
 @kernel
@@ -120,15 +124,17 @@ def _update(
     for node in range(first, last):
         blocks = order[starts[node] : starts[node + 1]]
         for k in blocks:
-            for i in range(shares.shape[1] if flow[k] >= 0 else 0):
-                share, price = shares[k, i], node_price[flow[k] + i]
-                for t in steps:
-                    z[k, t] -= share * price[t] * inverse[k, t]
+            if flow[k] >= 0:
+                for i in range(shares.shape[1]):
+                    share, price = shares[k, i], node_price[flow[k] + i]
+                    for t in steps:
+                        z[k, t] -= share * price[t] * inverse[k, t]
         _balance(blocks, coupling, weights, z)
         for k in blocks:
             o = original[k]
-            for t in range(z.shape[1] if o != k else 0):
-                z[k, t] = z[o, t]
+            if o != k:
+                for t in steps:
+                    z[k, t] = z[o, t]
             for t in steps:
                 y[k, t] -= rho[k, t] * z[k, t]
 

@@ -101,7 +101,7 @@ class Projection:
         """
         tree, flow, potential = self._grid.tree, self._paths.flow, self._paths.potential
         anchor, constrained = self._anchor, self._constrained
-        cost, marked = tree.flows**2 * len(anchor), 1.0 * constrained.marked
+        cost, marked = tree.flows**2 * len(anchor), constrained.marked.astype(float)
         if self._grid.losses:
             by_node -= self._loss_response
         flow[:] = 0.0

@@ -12,7 +12,7 @@ Solving the two gives the back-substitution `u = D u_parent + E (f0 + H r) + r`,
 Jørgensen (2017), "A high-performance Riccati based solver for tree-structured quadratic programs".
 
 Symmetric matrices are stored as their lower triangle, by rows. The step is the last index, so that
-each loop works on many steps at once.
+each loop works on many steps at once. Kernels touch only their `steps`, of scratch space too.
 """
 
 import numpy as np
