@@ -10,16 +10,23 @@ on losses adds `w / 2 * |s| ** 2` at each branch, and so `w s` to the price belo
 stored as the node above sees it, and that node gets `(s0, m0) - C (w s0, 0)`.
 
 A node's *anchor* is the nearest node at or above it that is in no lateral. `flow` and `potential`
-have a row for each anchor, as in `TreeProjection`.
+have a row for each anchor, as in `TreeProjection`. A kernel takes some anchors with all their
+laterals as its `nodes`, parents first.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Floats, Ints, allocating_kernel, kernel
+from hadmm_pp.model.arrays import Floats, Ints, in_threads, kernel
+from hadmm_pp.model.linear import Tree
+from hadmm_pp.solve.sweep.tree_factors import covariance_up
+from hadmm_pp.solve.sweep.tree_projection import Steps
 
 # Each node's parent, or -1 if it is an anchor; `Tree.transfer`; `w[node, step]`, which has no rows
 # without a price on losses; and the packed `C`.
-Branches = tuple[Ints, Floats, Floats, Floats]
+_Branches = tuple[Ints, Floats, Floats, Floats]
+_Tables = tuple[Ints, Floats, Floats]  # the anchors, `s` by node, and `flow` or `potential`
 
 
 @kernel
@@ -41,12 +48,12 @@ def _add_product(
 
 
 @kernel
-def start_covariance(
-    first: int, last: int, gains: Floats, inverse_rho: Floats, covariance: Floats
+def _start_covariance(
+    first: int, last: int, nodes: Ints, gains: Floats, inverse_rho: Floats, covariance: Floats
 ) -> None:
-    """Fill in the `C` of each node's devices, but for its last entry, which `add_metered` sums."""
+    """Fill in the `C` of each node's devices, but for its last entry, which `_add_metered` sums."""
     phases, steps = inverse_rho.shape[2], range(np.uint64(first), np.uint64(last))
-    for node in range(len(covariance)):
+    for node in nodes:
         gain, out = gains[node if len(gains) > 1 else 0], covariance[node]
         for k in range(len(out)):
             for t in steps:
@@ -62,44 +69,45 @@ def start_covariance(
 
 
 @kernel
-def add_metered(anchor: Ints, values: Floats, totals: Floats) -> None:
+def _add_metered(nodes: Ints, anchor: Ints, values: Floats, totals: Floats) -> None:
     """Add the first half of each node's rows, those of active power, to its anchor's last row."""
-    for node in range(len(anchor)):
+    for node in nodes:
         metered = totals[anchor[node], -1]
         for i in range(values.shape[1] // 2):
             for t in range(len(metered)):
                 metered[t] += values[node, i, t]
 
 
-@allocating_kernel
-def up(first: int, last: int, branches: Branches, anchor: Ints, s: Floats, flow: Floats) -> None:
+@kernel
+def _up(
+    first: int, last: int, nodes: Ints, branches: _Branches, tables: _Tables, scratch: Floats
+) -> None:
     """Turn the nodes' power, in `s`, into their subtrees' `s0`."""
-    parent, transfer, weight, covariance = branches
+    (parent, transfer, weight, covariance), (anchor, s, flow) = branches, tables
     n, steps = s.shape[1], range(np.uint64(first), np.uint64(last))
-    loss_price = np.empty(s.shape[1:])
-    for node in range(len(parent) - 1, -1, -1):
+    for node in nodes[::-1]:
         if parent[node] < 0:
             continue
         if len(weight):
             for j in range(n):
                 for t in steps:
-                    loss_price[j, t] = weight[node, t] * s[node, j, t]
+                    scratch[j, t] = weight[node, t] * s[node, j, t]
             for i, j in np.ndindex(n + 1, n):
                 out = s[node, i] if i < n else flow[anchor[node], -1]
+                entry = covariance[node, _packed(i, j)]
                 for t in steps:
-                    out[t] -= covariance[node, _packed(i, j), t] * loss_price[j, t]
+                    out[t] -= entry[t] * scratch[j, t]
         _add_product(transfer[node], False, s[node], s[parent[node]], steps)
 
 
-@allocating_kernel
-def down(
-    first: int, last: int, branches: Branches, anchor: Ints, s: Floats, potential: Floats
+@kernel
+def _down(
+    first: int, last: int, nodes: Ints, branches: _Branches, tables: _Tables, scratch: Floats
 ) -> None:
     """Turn `s0` into the price of `s`, which the anchors' rows already hold."""
-    parent, transfer, weight, covariance = branches
+    (parent, transfer, weight, covariance), (anchor, s, potential) = branches, tables
     n, steps = s.shape[1], range(np.uint64(first), np.uint64(last))
-    scratch = np.empty(s.shape[1:])
-    for node in range(len(parent)):
+    for node in nodes:
         if parent[node] < 0:
             continue
         from_above = scratch if len(weight) else s[node]
@@ -112,18 +120,87 @@ def down(
                 out = s[node, i]
                 for j in range(n + 1):
                     price = from_above[j] if j < n else potential[anchor[node], -1]
+                    entry = covariance[node, _packed(i, j)]
                     for t in steps:
-                        out[t] -= covariance[node, _packed(i, j), t] * price[t]
+                        out[t] -= entry[t] * price[t]
                 for t in steps:
                     out[t] = from_above[i, t] + weight[node, t] * out[t]
 
 
 @kernel
-def add_system_price(anchor: Ints, constrained: Floats, potential: Floats, price: Floats) -> None:
+def _add_system_price(nodes: Ints, constrained: Floats, tables: _Tables) -> None:
     """Add it to the price of active power. It is the only price where `constrained` is 0."""
-    for node in range(len(anchor)):
+    anchor, price, potential = tables
+    for node in nodes:
         system = potential[anchor[node], -1]
         for i in range(price.shape[1]):
             out, active = price[node, i], 2 * i < price.shape[1]
             for t in range(len(out)):
                 out[t] = constrained[t] * out[t] + active * system[t]
+
+
+class Laterals:
+    """The nodes of a tree besides those that are `kept`. `anchor` indexes those."""
+
+    def __init__(
+        self, tree: Tree, kept: Ints, anchor: Ints, weight: Floats, covariance: Floats
+    ) -> None:
+        self._tree, self._kept, self._anchor, parent = tree, kept, anchor, tree.parent.copy()
+        parent[kept] = -1
+        self._branches = (parent, tree.transfer, weight, covariance)
+        self._order = np.argsort(anchor, kind="stable")
+        self._starts = anchor[self._order].searchsorted(np.arange(len(kept) + 1))
+
+    def _run(self, cost: int, work: Callable[[Ints, Floats], None]) -> None:
+        """Call `work(nodes, scratch)` in threads, each of which takes whole laterals."""
+        count, flows, _, steps = self._tree.transfer.shape
+
+        def share(first: int, last: int) -> None:
+            start, stop = self._starts[self._starts.searchsorted([first, last])]
+            work(self._order[start:stop], np.empty((flows + 2, steps)))
+
+        in_threads(share, count, cost * flows**2 * steps)
+
+    def eliminate(self, inverse_rho: Floats, constrained: Steps) -> Floats:
+        """Return each anchor's `C`. Call it first, and whenever rho or the steps have changed."""
+        self._constrained, covariance = constrained, self._branches[3]
+
+        def work(nodes: Ints, scratch: Floats) -> None:
+            for span in constrained.spans:
+                _start_covariance(*span, nodes, self._tree.gain, inverse_rho, covariance)
+                covariance_up(*span, nodes, self._branches, scratch)
+
+        self._run(3, work)
+        at_anchors = constrained.marked * covariance[self._kept]
+        by_node = inverse_rho.reshape(len(covariance), -1, covariance.shape[2])
+        self._run(1, lambda nodes, _: _add_metered(nodes, self._anchor, by_node, at_anchors))
+        return at_anchors
+
+    def up(self, s: Floats, flow: Floats) -> None:
+        """Take the nodes' power in `s`, and fill in each anchor's `flow`."""
+        tree = self._tree
+
+        def work(nodes: Ints, scratch: Floats) -> None:
+            _add_metered(nodes, self._anchor, s, flow)
+            if tree.has_gains:
+                s[nodes] *= tree.gain[nodes]
+            for span in self._constrained.spans:
+                _up(*span, nodes, self._branches, (self._anchor, s, flow), scratch)
+
+        flow[:] = 0.0
+        self._run(1, work)
+        flow[:, tree.voltages : -1] = self._constrained.marked * s[self._kept]
+
+    def down(self, s: Floats, potential: Floats) -> None:
+        """Take each anchor's `potential`, and leave the nodes' prices in `s`."""
+        tree, tables = self._tree, (self._anchor, s, potential)
+
+        def work(nodes: Ints, scratch: Floats) -> None:
+            for span in self._constrained.spans:
+                _down(*span, nodes, self._branches, tables, scratch)
+            if tree.has_gains:
+                s[nodes] *= tree.gain[nodes]
+            _add_system_price(nodes, self._constrained.marked.astype(float), tables)
+
+        s[self._kept] = potential[:, tree.voltages : -1]
+        self._run(1, work)

@@ -6,7 +6,7 @@ from scipy import sparse
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
-from hadmm_pp.solve.sweep import laterals, tree_factors
+from hadmm_pp.solve.sweep.laterals import Laterals
 from hadmm_pp.solve.sweep.mesh_projection import MeshProjection
 from hadmm_pp.solve.sweep.tree_projection import Steps, TreeProjection, triangle
 
@@ -55,39 +55,33 @@ class Projection:
         self._covariance = np.zeros((nodes, triangle(flows + 1), steps))
         self._kept = np.zeros(0, np.int64)
 
-    def _select(self, row: Ints, step: Ints) -> None:
-        """Find the paths to these rows of the tree, and the constrained steps."""
+    def _select(self, row: Ints, step: Ints) -> Steps:
+        """Find the paths to these rows of the tree, and return the constrained steps."""
         tree, weight, communicator = self._grid.tree, self._weight, self._communicator
         needed = np.append(tree.row_node[row], communicator.boundary)
-        kept, self._anchor = _anchors(tree.parent, needed)
+        kept, anchor = _anchors(tree.parent, needed)
         if not np.array_equal(kept, self._kept):
-            self._kept, parent = kept, tree.parent.copy()
-            parent[kept] = -1
-            self._laterals = (parent, tree.transfer, weight, self._covariance)
+            self._kept = kept
+            self._laterals = Laterals(tree, kept, anchor, weight, self._covariance)
             on_paths = weight[kept] if len(weight) else weight
             self._paths = TreeProjection(self._grid, kept, on_paths, self._mesh, communicator)
         steps = weight.shape[1]
         marked = communicator.any(np.bincount(step, minlength=steps) + len(weight) > 0)
         # The rest of a cache line costs no more time, and leaves fewer and longer runs of steps.
         lines = np.logical_or.reduceat(marked, np.arange(0, steps, _CACHE_LINE))
-        self._constrained = Steps(lines.repeat(_CACHE_LINE)[:steps])
+        return Steps(lines.repeat(_CACHE_LINE)[:steps])
 
     def row_scales(self, inverse_rho: Floats, row: Ints, step: Ints) -> Floats:
         """Take the nodes' inverse rho and these rows. Say how far its own price moves each row."""
         radial, position = self._sensitivity.in_tree[row], self._sensitivity.position[row]
-        self._select(position[radial], step)
-        nodes, flows, steps = self._grid.input_shape
+        constrained = self._select(position[radial], step)
         if self._grid.losses:
+            nodes, flows, steps = self._grid.input_shape
             price = self._marginal_loss.reshape(nodes, 2, -1, steps)
             response = np.einsum("nkijt,nkjt->nkit", inverse_rho, price)
             self._loss_response = response.reshape(nodes, flows, steps)
-        covariance, constrained = self._covariance, self._constrained
-        tables = self._grid.tree.gain, inverse_rho, covariance
-        constrained.run(2 * flows**2 * nodes, laterals.start_covariance, *tables)
-        constrained.run(4 * flows**2 * nodes, tree_factors.covariance_up, self._laterals)
-        at_anchors = constrained.marked * covariance[self._kept]
-        laterals.add_metered(self._anchor, inverse_rho.reshape(nodes, -1, steps), at_anchors)
-        return self._paths.row_scales(at_anchors, constrained, radial, position, step)
+        covariance = self._laterals.eliminate(inverse_rho, constrained)
+        return self._paths.row_scales(covariance, constrained, radial, position, step)
 
     def factor(self, row_rho: Floats, system_curvature: float) -> None:
         self._paths.factor(row_rho, system_curvature)
@@ -99,25 +93,11 @@ class Projection:
 
         `imbalance[island, step]` is the distance from the system's target with devices at zero.
         """
-        tree, flow, potential = self._grid.tree, self._paths.flow, self._paths.potential
-        anchor, constrained = self._anchor, self._constrained
-        cost, marked = tree.flows**2 * len(anchor), constrained.marked.astype(float)
         if self._grid.losses:
             by_node -= self._loss_response
-        flow[:] = 0.0
-        laterals.add_metered(anchor, by_node, flow)
-        if tree.has_gains:
-            by_node *= tree.gain
-        constrained.run(cost, laterals.up, self._laterals, anchor, by_node, flow)
-        flow[:, tree.voltages : -1] = marked * by_node[self._kept]
-
+        self._laterals.up(by_node, self._paths.flow)
         change = self._paths.project(target, imbalance, system)
-
-        by_node[self._kept] = potential[:, tree.voltages : -1]
-        constrained.run(cost, laterals.down, self._laterals, anchor, by_node, potential)
-        if tree.has_gains:
-            by_node *= tree.gain
-        laterals.add_system_price(anchor, marked, potential, by_node)
+        self._laterals.down(by_node, self._paths.potential)
         if self._grid.losses:
             by_node += self._marginal_loss
         return change

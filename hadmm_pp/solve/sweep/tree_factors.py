@@ -177,24 +177,26 @@ def _add_product(left: Floats, right: Floats, out: Floats, steps: range) -> None
 @kernel
 def _shrink(covariance: Floats, weight: Floats, scratch: Floats, steps: range) -> None:
     """Put the cost `weight / 2 * s ** 2` on each flow in turn, by the Sherman-Morrison formula."""
-    size = len(scratch)
+    size, share = len(scratch) - 1, scratch[-1]
     for k in range(size - 1):
+        variance = covariance[_packed(k, k)]
+        for t in steps:
+            share[t] = weight[t] / (1 + weight[t] * variance[t])
         for i in range(size):
-            column, variance = covariance[_packed(i, k)], covariance[_packed(k, k)]
-            for t in steps:
-                scratch[i, t] = column[t] * np.sqrt(weight[t] / (1 + weight[t] * variance[t]))
+            _copy(covariance[_packed(i, k)], scratch[i], steps)
         for i in range(size):
             for j in range(i + 1):
-                _add_term(-1.0, scratch[i], scratch[j], covariance[_packed(i, j)], steps)
+                out = covariance[_packed(i, j)]
+                for t in steps:
+                    out[t] -= share[t] * scratch[i, t] * scratch[j, t]
 
 
-@allocating_kernel
-def covariance_up(first: int, last: int, branches: _Branches) -> None:
-    """Add each node's covariance to its parent's. The argument is as `laterals.Branches`."""
+@kernel
+def covariance_up(first: int, last: int, nodes: Ints, branches: _Branches, scratch: Floats) -> None:
+    """Add these nodes' covariance to their parents'. `branches` are as in `laterals`."""
     parent, transfer, weight, covariance = branches
     n, steps = transfer.shape[1], range(np.uint64(first), np.uint64(last))
-    scratch = np.empty((n + 1, covariance.shape[2]))
-    for node in range(len(parent) - 1, -1, -1):
+    for node in nodes[::-1]:
         if parent[node] < 0:
             continue
         below, above = covariance[node], covariance[parent[node]]

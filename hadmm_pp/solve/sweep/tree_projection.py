@@ -35,13 +35,16 @@ class Steps:
     def __init__(self, marked: Bools) -> None:
         self.marked = marked
         edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
-        self._spans = edges.reshape(-1, 2).tolist()
+        self.spans = [
+            (first, min(first + _WIDEST, stop))
+            for start, stop in edges.reshape(-1, 2).tolist()
+            for first in range(start, stop, _WIDEST)
+        ]
 
     def run(self, cost: int, kernel: Callable[..., None], *arrays: object) -> None:
         """Call `kernel(first, last, *arrays)` in threads. `cost` is as there, for one step."""
-        for start, stop in self._spans:
-            for first in range(start, stop, _WIDEST):
-                in_threads(_shifted, min(_WIDEST, stop - first), cost, first, kernel, *arrays)
+        for first, last in self.spans:
+            in_threads(_shifted, last - first, cost, first, kernel, *arrays)
 
 
 class TreeProjection:
@@ -108,9 +111,13 @@ class TreeProjection:
         self._schur[:] = 0.0
         self._schur[:, of_flows] = -covariance
 
-        rising = (tree_factors.covariance_up, (self._parent, transfer, self._weight, covariance))
+        def covariance_up(first: int, last: int) -> None:
+            branches = self._parent, transfer, self._weight, covariance
+            nodes, scratch = np.arange(len(transfer)), np.empty((tree.flows + 2, transfer.shape[3]))
+            tree_factors.covariance_up(first, last, nodes, branches, scratch)
+
         message = ("row scale", covariance[:, : triangle(tree.flows)])
-        self._pass(self._communicator.up, message, 6, rising)
+        self._pass(self._communicator.up, message, 6, (covariance_up,))
         scale = self._voltage_scale
         if self._mesh:
             variance = covariance[self._core][:, _packed(tree.flows).diagonal()]
