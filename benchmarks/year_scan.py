@@ -38,7 +38,7 @@ def main(code: str = "1-LV-rural1--2-sw", samples: str = "200") -> None:
         loop_s += time.perf_counter() - started
         pp.runpp(plain, tolerance_mva=1e-10)  # the default leaves an error of its own
         # A scan keeps each step's extremes only, so solve the step again for all its buses.
-        vm_pu = replay.powerflow.solve(replay.window(slice(step, step + 1))[1]).tables()[0]
+        vm_pu = replay.powerflow.values(replay.window(slice(step, step + 1))[1]).vm_pu
         true, found = plain.res_bus.vm_pu[vm_pu.columns], scan.steps.iloc[step]
         extremes = [found.min_vm_pu - true.min(), found.max_vm_pu - true.max()]
         error_pu = np.abs([error_pu, *extremes, *(vm_pu.iloc[0] - true)]).max()

@@ -44,12 +44,12 @@ def violations(inputs: Inputs, out: Out) -> None:
 @command(*READ, SetpointFile, ValidationOptions)
 def validate(inputs: Inputs, out: Out) -> None:
     """Replay any schedule with plain runpp, and check the grid's and the devices' limits."""
-    if "setpoints" not in inputs.options:
-        raise InputError("give the schedule to check as --setpoints FILE")
     with bar("reading the grid") as update:
         from hadmm_pp.study.validation import PAGE, validate
 
         net, profiles = inputs.read((out, VALIDATION))
+        if "setpoints" not in inputs.options:
+            raise InputError("give the schedule to check as --setpoints FILE")
         progress = partial(update, "runpp")
         validation = inputs.with_notes(validate(net, profiles, progress=progress, **inputs.options))
         update("writing the results", None)

@@ -16,7 +16,7 @@ from pandapower.control.basic_controller import Controller
 from hadmm_pp.cases.case import Case
 from hadmm_pp.cosim import live
 from hadmm_pp.cosim.replay import all_controllable, plan_of, replay_case
-from hadmm_pp.devices import own_tables
+from hadmm_pp.devices import added_tables
 from hadmm_pp.grid.clean.batteries import BATTERY_NOTES
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.grid.stores import controllable
@@ -91,7 +91,7 @@ class BatteryController(Controller):
                 answers their moves within the step.
             order: Its order within the level.
         """
-        if unknown := [table for table in own_tables() if len(rows_of(net, table))]:
+        if unknown := [table for table in added_tables() if len(rows_of(net, table))]:
             raise InputError(
                 f"pandapower's power flow does not see net.{unknown[0]}: use simulate or mosaik"
             )

@@ -8,6 +8,6 @@ from hadmm_pp.devices.vehicle import VEHICLE
 KINDS: dict[str, Kind] = {kind.table: kind for kind in (BATTERY, VEHICLE, HEAT_PUMP)}
 
 
-def own_tables() -> list[str]:
+def added_tables() -> list[str]:
     """The tables of devices that pandapower does not know."""
     return [table for table, kind in KINDS.items() if not kind.in_pandapower]

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from hadmm_pp.model.arrays import Bools, Floats
-from hadmm_pp.model.devices import Dispatch, Stores, in_blocks
+from hadmm_pp.model.devices import Dispatch, Stores
 from hadmm_pp.model.market import Market
 from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.modes import (
@@ -60,12 +60,10 @@ def is_physical(market: Market, dispatch: Dispatch, communicator: Communicator =
     return not communicator.any(at_once or _beyond_power_factor(market, dispatch).any())
 
 
-@in_blocks
 def _resting(stores: Stores, power_mw: Floats) -> Bools:
     return abs(power_mw) <= _RESTING * (stores.max_mw - stores.min_mw)
 
 
-@in_blocks
 def _where_possible(free: Stores, modes: Floats, fallback: Floats) -> Floats:
     """These modes, but the fallback for each store that they leave no schedule."""
     return np.where(has_schedule(restrict(free, modes))[:, None], modes, fallback)

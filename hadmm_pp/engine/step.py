@@ -119,8 +119,8 @@ class SequentialConvex:
 
     def cost_eur(self, market: Market, iterate: Iterate) -> float:
         """The objective, with the losses of AC power flow."""
-        own_eur, device_mw = market.own_cost_eur(iterate.dispatch)
-        totals, _ = self.communicator.total(np.append(own_eur, device_mw), np.zeros(0))
+        separable_eur, device_mw = market.separable_cost_eur(iterate.dispatch)
+        totals, _ = self.communicator.total(np.append(separable_eur, device_mw), np.zeros(0))
         return float(totals[0]) + market.system_cost_eur(totals[1:]) + self._losses_eur(iterate)
 
     def _losses_eur(self, iterate: Iterate) -> float:

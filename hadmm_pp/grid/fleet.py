@@ -9,14 +9,13 @@ import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.physics import Physics
-from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.costs import Pricing, costs_of
 from hadmm_pp.grid.inverters import GENERATORS, battery_inverters, generator_inverters
 from hadmm_pp.grid.meters import Prosumers, prosumers
 from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.grid.phases import ALL, phase_of
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.grid.series import NetSeries, power_tables
+from hadmm_pp.grid.series import Cells, NetSeries, power_tables
 from hadmm_pp.grid.stores import controllable, physics, schedulable
 from hadmm_pp.grid.tariffs import connection_limits
 from hadmm_pp.model.arrays import Floats, Ints, compact, steady, sum_by, widened

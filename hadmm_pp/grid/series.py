@@ -7,13 +7,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.devices import own_tables
+from hadmm_pp.devices import added_tables
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, compact, stacked, widened
 
+Cells = dict[tuple[str, str], Floats]  # `[element, step]`, by table and column
 _PHASES = tuple((f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
 # For each table: the sign of its consumption, and its columns of active and reactive power.
 Power = dict[str, tuple[float, tuple[tuple[str, str], ...]]]
@@ -50,7 +50,7 @@ def bounds_of(rows: pd.DataFrame, column: str) -> tuple[Floats, Floats]:
 
 def power_tables() -> Power:
     """The tables whose power can change with time, those of all devices among them."""
-    return _POWER | dict.fromkeys(own_tables(), (1.0, (("p_mw", ""),)))
+    return _POWER | dict.fromkeys(added_tables(), (1.0, (("p_mw", ""),)))
 
 
 def _take(values: Floats, rows: Ints) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hadmm_pp.devices import own_tables
+from hadmm_pp.devices import added_tables
 from hadmm_pp.grid.net_columns import labels_of
 from hadmm_pp.model.arrays import Ints
 
@@ -39,7 +39,7 @@ def split_by_battery(
     largest = np.lexsort((weight, whole))[divided.indptr[1:] - 1]
     undivided = sparse.csc_array((np.ones(len(bus)), (largest, np.arange(len(bus)))), divided.shape)
     parts = {
-        table: sparse.csc_array((undivided if table in own_tables() else divided) @ shares)
+        table: sparse.csc_array((undivided if table in added_tables() else divided) @ shares)
         for table, shares in share.items()
     }
     of_battery = largest[batteries.row]

@@ -131,7 +131,7 @@ def on_clock_of(frame: pd.DataFrame, time: pd.DatetimeIndex, source: str) -> pd.
     return frame.set_axis(pd.DatetimeIndex(index, freq=frame.index.freq))
 
 
-def with_own(given: pd.DataFrame, from_net: pd.DataFrame) -> pd.DataFrame:
+def with_net_profiles(given: pd.DataFrame, from_net: pd.DataFrame) -> pd.DataFrame:
     """Join matched profiles with the net's own or made-up ones, over the period of the first."""
     (table,) = read_tables(from_net, {}, source="the net's own profile table")
     return joined([*read_tables(given, {}), replace(table, rank=Rank.FROM_NET)])

@@ -86,14 +86,6 @@ def row_blocks(rows: int, steps: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, max(rows, 1), size))
 
 
-def zeroed(scratch: Floats | None, shape: tuple[int, ...]) -> Floats:
-    """Zeros, in `scratch` if there is one. A large new array takes longer: each page faults."""
-    if scratch is None:
-        return np.zeros(shape)
-    scratch.fill(0.0)
-    return scratch
-
-
 def stacked(tables: list[Floats], steps: int) -> Floats:
     """Tables `[item, step]` below one another. A single one is not copied."""
     return tables[0] if len(tables) == 1 else np.concatenate([np.zeros((0, steps)), *tables])
@@ -137,9 +129,8 @@ def sum_by(
     group: Ints, values: NDArray[Any], count: int, onto: NDArray[Any] | None = None
 ) -> NDArray[Any]:
     """Add the rows of `values` into `count` groups, which start at zero or are added `onto`."""
-    if len(group) != len(values) or not 0 <= np.min(group, initial=0) <= np.max(
-        group, initial=0
-    ) < max(count, 1):
+    lowest, highest = np.min(group, initial=0), np.max(group, initial=0)
+    if len(group) != len(values) or lowest < 0 or highest >= max(count, 1):
         raise IndexError(f"each of {len(values)} rows needs one of {count} groups")
     kind = np.result_type(values, float)
     totals = np.zeros((count, *values.shape[1:]), kind) if onto is None else onto
@@ -150,24 +141,3 @@ def sum_by(
         flat = (array.reshape(len(array), -1).view(float) for array in (values, totals))
         _add_rows(np.ascontiguousarray(group, np.int64), *flat)
     return totals
-
-
-@kernel
-def _add_weighted(group: Ints, row: Ints, values: Floats, weight: Floats, totals: Floats) -> None:
-    value_step, weight_step = int(values.shape[1] > 1), int(weight.shape[1] > 1)
-    for k in range(len(group)):
-        for t in range(totals.shape[1] if group[k] >= 0 and row[k] >= 0 else 0):
-            totals[group[k], t] += values[row[k], t * value_step] * weight[k, t * weight_step]
-
-
-def add_weighted(
-    group: Ints, values: Floats, weight: Floats, totals: Floats, row: Ints | None = None
-) -> None:
-    """`totals[group] += weight * values[row]`, but where `group` or `row` is -1.
-
-    `values` and `weight` may each have one column. By default, `row` takes all in order.
-    """
-    values = narrow(values).view()
-    values.flags.writeable = False  # as some are, so one compiled form serves
-    row = np.arange(len(group)) if row is None else row
-    _add_weighted(group, row, values, np.ascontiguousarray(weight), totals)

@@ -1,14 +1,12 @@
 """Flexible devices as arrays: a row for each device and a column for each step."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import wraps
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hadmm_pp.model.arrays import Floats, Ints, compact, row_blocks, steady, widened
+from hadmm_pp.model.arrays import Floats, Ints, compact, steady, widened
 
 
 @dataclass(frozen=True)
@@ -130,21 +128,6 @@ class Stores(Rows):
     def power(self, gain: Floats) -> Floats:
         """The inverse of `gain`."""
         return gain / np.where(gain > 0, self.charge_gain, self.discharge_gain)
-
-
-def in_blocks(function: Callable[..., NDArray[Any]]) -> Callable[..., NDArray[Any]]:
-    """Apply a function of stores, and of tables with a row for each, to `row_blocks` of them."""
-
-    @wraps(function)
-    def blockwise(stores: Stores, *tables: NDArray[Any]) -> NDArray[Any]:
-        for rows in row_blocks(len(stores), stores.steps):
-            part = function(stores.take(rows), *(table[rows] for table in tables))
-            if rows.start == 0:
-                whole = np.empty((len(stores), *part.shape[1:]), part.dtype)
-            whole[rows] = part
-        return whole
-
-    return blockwise
 
 
 @dataclass(frozen=True)

@@ -139,7 +139,7 @@ class Market:
             terms[name] = terms.get(name, 0.0) + self.hours * value
         return terms
 
-    def own_cost_eur(self, dispatch: Dispatch) -> tuple[float, Floats]:
+    def separable_cost_eur(self, dispatch: Dispatch) -> tuple[float, Floats]:
         """The costs without the system objective, and the devices' power by island and step.
 
         Both can be summed over the parts of a market. The system objective cannot, so
@@ -151,7 +151,7 @@ class Market:
         return self.hours * float(hourly), (powers["island"] - self.island_mw).ravel()
 
     def system_cost_eur(self, device_mw: Floats) -> float:
-        """The system objective, at the power of `own_cost_eur` summed over all parts."""
+        """The system objective, at the power of `separable_cost_eur` summed over all parts."""
         power = self.island_mw + device_mw.reshape(self.island_mw.shape)
         return self.hours * self.system_cost.summed(power) if self.system_cost else 0.0
 

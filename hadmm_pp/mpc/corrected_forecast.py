@@ -8,9 +8,8 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.devices import KINDS
-from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.grid.series import NetSeries
+from hadmm_pp.grid.series import Cells, NetSeries
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.errors import InputError, some

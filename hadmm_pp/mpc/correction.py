@@ -7,7 +7,7 @@ import numpy as np
 from hadmm_pp.cases.case import Case
 from hadmm_pp.engine.physical import physical
 from hadmm_pp.engine.schedule import schedule_devices
-from hadmm_pp.grid.cells import Cells
+from hadmm_pp.grid.series import Cells
 from hadmm_pp.model.costs import PiecewiseLinear, bills
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.market import Market

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.devices import own_tables
+from hadmm_pp.devices import added_tables
 from hadmm_pp.io.profiles import match_profiles, on_clock_of, read_tables
 from hadmm_pp.io.series.price_units import currency_of, price_columns
 from hadmm_pp.io.series.prices import with_spots
@@ -105,7 +105,7 @@ class Forecaster:
             if abs(self._day * self._series.hours - 24) > 1e-9:
                 raise InputError("persistence needs steps that divide a day")
             # Even the scale of a planner's costs must not come from powers that are yet to be seen.
-            known = (*_ANNOUNCED, *(f"{table}." for table in own_tables()))
+            known = (*_ANNOUNCED, *(f"{table}." for table in added_tables()))
             unseen = [name for name in truth.profiles if not name.startswith(known)]
             self._frame = truth.profiles.copy()
             self._frame[unseen] = truth.profiles[unseen].to_numpy()[[0] * len(truth.profiles)]

@@ -14,8 +14,7 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.methods import solver_for
 from hadmm_pp.engine.outcome import Round
 from hadmm_pp.engine.schedule import schedule_devices
-from hadmm_pp.grid.cells import Cells
-from hadmm_pp.grid.series import NetSeries
+from hadmm_pp.grid.series import Cells, NetSeries
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Floats

@@ -76,7 +76,7 @@ class Certifier:
         working[price == 0] = 0.0  # a bound may be infinite there
         paying = price >= problem.penalty
         tolerated = (working > 0) & (working <= stop.violation)
-        cost_eur, moved = market.own_cost_eur(dispatch)
+        cost_eur, moved = market.separable_cost_eur(dispatch)
         shares = [
             cost_eur + losses_eur,
             market.hours * (price * working)[tolerated & ~paying].sum(),

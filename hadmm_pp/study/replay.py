@@ -8,15 +8,14 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.cases.case import Case, filled_in
-from hadmm_pp.devices import KINDS, VEHICLE, own_tables
+from hadmm_pp.devices import KINDS, VEHICLE, added_tables
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.engine.connections import PER_MW
-from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.meters import prosumers
 from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.grid.series import NetSeries, rows_of
+from hadmm_pp.grid.series import Cells, NetSeries, rows_of
 from hadmm_pp.grid.stores import check_batteries, controllable, physics_of, schedulable
 from hadmm_pp.grid.tariffs import connection_limits, has_connection_limits
 from hadmm_pp.io.profiles import match_profiles, on_clock_of, read_setpoints
@@ -89,7 +88,7 @@ class Replay:
         # The power of the devices that pandapower does not know, without and with the setpoints.
         self._idle_mw = {
             (table, "p_mw"): self._following_demand_mw(table)
-            for table in own_tables()
+            for table in added_tables()
             if table != _VEHICLES and len(rows_of(self.net, table))
         }
         self._set_mw: Cells = {}

@@ -12,7 +12,7 @@ import pandas as pd
 from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.engine.outcome import Outcome, Round
-from hadmm_pp.grid.cells import Cells
+from hadmm_pp.grid.series import Cells
 from hadmm_pp.model import clock
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError, some

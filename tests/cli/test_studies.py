@@ -43,6 +43,9 @@ def test_a_study_runs_on_its_worst_day_into_its_own_folder_and_validates(study):
     idle = call("validate", study, "--out", folder / "idle", "--setpoints", folder / "idle.csv")
     assert idle.exit_code == 3 and "max_vm_pu" in idle.stdout
 
+    study.write_text(study.read_text() + 'setpoints = "idle.csv"\n')
+    assert call("validate", study, "--out", folder / "idle").exit_code == 3
+
     again = call("run", folder / "scheduled_net.json", "--out", folder)
     assert again.exit_code == 2 and "would replace the input" in again.stderr
     assert json.loads((folder / "summary.json").read_text()) == summary

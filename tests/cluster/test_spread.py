@@ -12,6 +12,7 @@ import pandapower as pp
 import pytest
 
 import hadmm_pp as hp
+from hadmm_pp.circuit.fixed_point import TOLERANCE_PU
 from hadmm_pp.cluster import spread as spreading
 from hadmm_pp.cluster.connection import connected
 from hadmm_pp.cluster.joined import JoinedPlant
@@ -159,5 +160,5 @@ def test_the_logged_voltages_are_those_of_the_grid(client):
     first_power_flow = takewhile(lambda message: message.name != "AC load", log)
     *_, last = (message for message in first_power_flow if message.name == "AC voltage")
     off = found.before.vm_pu.sub(abs(last.values.view(complex))[0], axis=0).abs().max()
-    assert off.min() < 1e-12
+    assert off.min() <= TOLERANCE_PU
     assert hp.hierarchy(net)[last.aggregator].kind != "prosumer"

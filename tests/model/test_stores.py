@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hadmm_pp.model.devices import Stores, in_blocks
+from hadmm_pp.model.devices import Stores
 from hadmm_pp.solve import modes
 
 STEPS = 12
@@ -51,9 +51,8 @@ def test_steady_stores_join_those_that_change_with_time():
 
 
 @pytest.mark.parametrize("name", ["nearest_physical", "simultaneous", "rounded_modes"])
-def test_blocks_of_stores_give_what_all_give_at_once(name, monkeypatch):
+def test_steady_tables_give_what_full_ones_give(name):
     stores, function = batteries(7), getattr(modes, name)
     power = np.random.default_rng(2).uniform(-1, 1, (7, STEPS))
     dense = replace(stores, **{key: np.array(table) for key, table in vars(stores).items()})
-    monkeypatch.setattr("hadmm_pp.model.arrays._BLOCK", 3 * STEPS)
-    np.testing.assert_array_equal(in_blocks(function)(stores, power), function(dense, power))
+    np.testing.assert_array_equal(function(stores, power), function(dense, power))

@@ -4,11 +4,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid.cells import Cells
 from hadmm_pp.grid.pandapower import internals
 from hadmm_pp.grid.pandapower.model import Model
 from hadmm_pp.grid.pandapower.plain import PhaseSnapshot, Snapshot
-from hadmm_pp.grid.series import NetSeries, power_tables, rows_of
+from hadmm_pp.grid.series import Cells, NetSeries, power_tables, rows_of
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import named
 

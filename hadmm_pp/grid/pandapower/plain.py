@@ -5,7 +5,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.circuit.ports import PortState
-from hadmm_pp.devices import own_tables
+from hadmm_pp.devices import added_tables
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.pandapower import internals
 from hadmm_pp.grid.pandapower.banks import Banks
@@ -67,20 +67,20 @@ class Snapshot:
         self.net["user_pf_options"] = options
         self._storages, self._from_results = len(net.storage), False
         self._gen, self._svc = net.gen, net.svc
-        buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in own_tables()])
+        buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in added_tables()])
         if len(buses):
             pp.create_storages(self.net, buses, 0.0, 0.0)
 
     def show(self, series: NetSeries, step: int) -> pp.pandapowerNet:
         now = series.window(slice(step, step + 1))
         for (table, column), values in now.cells.items():
-            if table not in own_tables() and (table, column) not in STEPPED:
+            if table not in added_tables() and (table, column) not in STEPPED:
                 cells = self.net[table][column].to_numpy(float, copy=True)
                 cells[: len(values)] = values[:, 0]
                 self.net[table][column] = cells
         _show_positions(self.net, now)
         if len(self.net.storage) > self._storages:
-            added = [now.consumption(table)[:, 0].real for table in own_tables()]
+            added = [now.consumption(table)[:, 0].real for table in added_tables()]
             batteries = self.net.storage.p_mw.to_numpy()[: self._storages]
             self.net.storage["p_mw"] = np.concatenate([batteries, *added])
         self._narrow_to_ratings()

@@ -7,7 +7,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.io.profiles import match_profiles, read_tables, with_own
+from hadmm_pp.io.profiles import match_profiles, read_tables, with_net_profiles
 from hadmm_pp.io.scenario.assumptions import without_column
 from hadmm_pp.io.series.controllers import controller_tables, profile_controllers
 from hadmm_pp.io.series.simbench_year import has_year, year_index, year_profiles
@@ -100,7 +100,7 @@ def joined(given: pd.DataFrame, further: pd.DataFrame) -> pd.DataFrame:
         further = further.tz_localize(None)
     elif further.index.tz is not None:
         further = further.tz_convert(given.index.tz)
-    return with_own(given, further) if further.shape[1] else given
+    return with_net_profiles(given, further) if further.shape[1] else given
 
 
 def _default_day(index: pd.DatetimeIndex) -> date:

@@ -6,7 +6,7 @@ becomes `<element> [MW]` or `<element> [Mvar]`, until a net shows which table ha
 
 import re
 
-from hadmm_pp.devices import KINDS, own_tables
+from hadmm_pp.devices import KINDS, added_tables
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.tabular.units import Unit, split_unit
 from hadmm_pp.model.errors import InputError, some
@@ -39,7 +39,7 @@ _POWER = {"MW": "p_mw", "Mvar": "q_mvar"}
 
 def quantities() -> dict[str, tuple[str, ...]]:
     """For each table, the columns that may change with time."""
-    return _QUANTITIES | {table: ("p_mw", *KINDS[table].profiles) for table in own_tables()}
+    return _QUANTITIES | {table: ("p_mw", *KINDS[table].profiles) for table in added_tables()}
 
 
 def is_price(name: str) -> bool:
