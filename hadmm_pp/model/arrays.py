@@ -1,10 +1,12 @@
 """Array types, and the one way in which kernels are compiled and threaded."""
 
+import hashlib
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -32,10 +34,20 @@ def allocating_kernel(function: _Function, **options: object) -> _Function:
     options["no_cfunc_wrapper"] = True  # none is passed as a value, and it takes long to compile
     options.setdefault("_nrt", True)  # or else it would follow the first kernel that calls it
     try:
-        return numba.njit(function, cache=True, **options)
+        compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         _note_no_cache()
         return numba.njit(function, **options)
+    if not numba.config.DISABLE_JIT:
+        # Numba watches only a kernel's own file, but compiles in constants and kernels of others.
+        compiled._cache._cache_file._source_stamp = _package_digest()  # noqa: SLF001
+    return compiled
+
+
+@cache
+def _package_digest() -> bytes:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
 
 
 def kernel(function: _Function, **options: object) -> _Function:
