@@ -7,6 +7,7 @@ with any that the solution violates.
 
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -88,6 +89,13 @@ class Central:
             self._stated |= violation > close
         return solution
 
+    def _timed(self, solve: Callable[[], object]) -> object:
+        """The solver's own work, on which a benchmark puts its cap."""
+        started = time.perf_counter()
+        answer = solve()
+        self.solver_seconds += time.perf_counter() - started
+        return answer
+
     def _run(self, model: Model, stop: Stop) -> bool:
         """Whether the solver gave an answer."""
         options = dict(self._options)
@@ -99,9 +107,9 @@ class Central:
                 data, chain, inverse = model.problem.get_problem_data(
                     self._solver, solver_opts=options
                 )
-                started = time.perf_counter()
-                answer = chain.solve_via_data(model.problem, data, solver_opts=options)
-                self.solver_seconds += time.perf_counter() - started
+                answer = self._timed(
+                    lambda: chain.solve_via_data(model.problem, data, solver_opts=options)
+                )
                 model.problem.unpack_results(answer, chain, inverse)
         except cp.SolverError as error:
             if not stop.overdue():
