@@ -115,6 +115,7 @@ class Case:
             min_vm_pu=settings.min_vm_pu,
             max_vm_pu=settings.max_vm_pu,
             max_loading_percent=settings.max_loading_percent,
+            checked=True,
         )
         override_columns(net, options)
         if settings.control_taps:

@@ -84,14 +84,15 @@ class Flows:
         """What the sources and generators at some nodes supply beyond their setpoints, by step."""
         return self.sent_mva(node).sum(axis=1) - self.operation.generation_mw[node]
 
-    def currents(self, branches: Ints) -> Complexes:
-        """`[branch, end, conductor, step]`: the currents that flow into some branches."""
+    def residual_currents(self, branches: Ints) -> Complexes:
+        """`[branch, end, step]`: the sum of the conductors' currents into some branches."""
 
-        def currents(flows: Flows) -> Complexes:
+        def residual(flows: Flows) -> Complexes:
             voltage = flows.voltage[flows.circuit.topology.ends[branches]]
-            return np.einsum("befij,bfjt->beit", flows.circuit.admittance[branches], voltage)
+            admittance = flows.circuit.admittance[branches].sum(axis=3)
+            return np.einsum("befj,bfjt->bet", admittance, voltage)
 
-        return self._joined(currents)
+        return self._joined(residual)
 
     def losses_mw(self) -> Floats:
         """The losses of all branches at each step."""

@@ -83,5 +83,7 @@ class Limits(Rows):
 
     def values(self, quantities: Complexes, rows: Ints | slice = slice(None)) -> Floats:
         """The quantities `[row, step]` of these rows in their own units."""
-        values = np.where(self.signed[rows, None], quantities.real, np.abs(quantities))
-        return values / self.unit[rows, None]
+        values = quantities.real.copy()
+        np.abs(quantities, out=values, where=~self.signed[rows, None])
+        values /= self.unit[rows, None]
+        return values

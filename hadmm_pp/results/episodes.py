@@ -50,6 +50,8 @@ def runs(
 def ranked(parts: list[pd.DataFrame]) -> pd.DataFrame:
     """The episodes of several `runs`, the worst first. Those that touch in time are joined."""
     table = pd.concat(parts).fillna({"phase": ""})
+    if table.empty:
+        return table.drop(columns="violation").reset_index(drop=True)
     key = table.columns.intersection(["element", "index", "limit", "phase"]).tolist()
     table = table.sort_values([*key, "start"], ignore_index=True)
     continues = table.duplicated(key) & (table.start == table.end.shift())

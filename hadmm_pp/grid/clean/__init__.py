@@ -24,13 +24,15 @@ def working_copy(
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
     max_loading_percent: float | None = None,
+    checked: bool = False,
 ) -> pandapowerNet:
     """Copy a net and give it finite limits, complete batteries and no zero-impedance lines.
 
-    The limits replace the net's own everywhere. Cleaning the copy again changes nothing and makes
-    no note.
+    The limits replace the net's own everywhere. A `checked` net has been through `check_net`.
+    Cleaning the copy again changes nothing and makes no note.
     """
-    check_net(net)
+    if not checked:
+        check_net(net)
     check_indices(net)
     work = _copy(net)
     take_gen_bands(work)

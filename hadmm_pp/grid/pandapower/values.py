@@ -109,7 +109,7 @@ def asymmetry(network: Network, time: pd.Index, flows: Flows) -> dict[str, pd.Da
     voltage = np.abs(to_sequences(3)[:2] @ flows.voltage[buses.to_numpy()])
     line = np.flatnonzero(model.branch_table == "line")
     base_kv = model.base_kv[model.ends[line], None]
-    neutral = (np.sqrt(3) * np.abs(flows.currents(line).sum(axis=2)) / base_kv).max(axis=1)
+    neutral = (np.sqrt(3) * np.abs(flows.residual_currents(line)) / base_kv).max(axis=1)
     lines = pd.Index(network.net.line.index[model.branch_row[line]], name="line")
     unbalance = 100 * voltage[:, 1] / voltage[:, 0]
     return {
