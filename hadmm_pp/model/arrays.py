@@ -98,6 +98,14 @@ def row_blocks(rows: int, steps: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, max(rows, 1), size))
 
 
+def zeroed(scratch: Floats | None, shape: tuple[int, ...]) -> Floats:
+    """Zeros, in `scratch` if there is one. A large new array takes longer: each page faults."""
+    if scratch is None:
+        return np.zeros(shape)
+    scratch.fill(0.0)
+    return scratch
+
+
 def stacked(tables: list[Floats], steps: int) -> Floats:
     """Tables `[item, step]` below one another. A single one is not copied."""
     return tables[0] if len(tables) == 1 else np.concatenate([np.zeros((0, steps)), *tables])

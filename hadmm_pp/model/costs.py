@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.arrays import Bools, Floats, Ints, summing_kernel
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -70,6 +70,18 @@ class Hinge(NamedTuple):
 
     at: Floats
     slope: Floats
+
+
+@summing_kernel
+def _hinge_total(power: Floats, at: Floats, slope: Floats, tolerance: float) -> float:
+    total = 0.0
+    for item in range(len(power)):
+        kink, rise = at[item if len(at) > 1 else 0], slope[item if len(slope) > 1 else 0]
+        for t in range(power.shape[1]):
+            beyond = power[item, t] - kink[t]
+            free = rise[t] * beyond <= 0 or abs(beyond) <= tolerance
+            total += 0.0 if free else rise[t] * beyond
+    return total
 
 
 def _taken(value: Any, items: Ints | slice) -> Any:
@@ -136,6 +148,19 @@ class PiecewiseLinear(Cost):
             beyond *= slope
             cost += np.maximum(beyond, 0, out=beyond)
         return cost
+
+    def summed(self, power: Floats) -> float:
+        def rows(table: Floats) -> Floats:
+            return np.ascontiguousarray(
+                table + np.zeros((1, power.shape[1])) if table.shape[1] == 1 else table, float
+            )
+
+        power = np.ascontiguousarray(power)
+        total = np.einsum("it,it->", np.broadcast_to(self.slope, power.shape), power)
+        total += np.sum(self.constant) * power.size / np.size(self.constant) if power.size else 0.0
+        for at, slope in self.hinges:
+            total += _hinge_total(power, rows(at), rows(slope), self.tolerance)
+        return float(total)
 
     def prox(self, centre: Floats, rho: Floats) -> Floats:
         kinks, slopes, _ = self.pieces

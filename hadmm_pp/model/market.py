@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hadmm_pp.model import tuning
-from hadmm_pp.model.arrays import Floats, Ints, sum_by
+from hadmm_pp.model.arrays import Floats, Ints, sum_by, zeroed
 from hadmm_pp.model.costs import Cost, PiecewiseLinear, Power, Quadratic
 from hadmm_pp.model.devices import Dispatch, Inverters, Meters, Stores, phase_shares
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW, ConnectionLimits, FeedInPremium
@@ -204,9 +204,11 @@ class Market:
         flexible = np.bincount(meters, minlength=len(self.meters)) > 0
         return self.connection.penalties(self.meters.base_mw, flexible, price, widened_mw)
 
-    def node_power(self, dispatch: Dispatch, nodes: int, phases: int = 1) -> Floats:
+    def node_power(
+        self, dispatch: Dispatch, nodes: int, phases: int = 1, out: Floats | None = None
+    ) -> Floats:
         """The linear grid's input, `[node, flow, step]`."""
-        total = np.zeros((nodes, 2 * phases, self.steps))
+        total = zeroed(out, (nodes, 2 * phases, self.steps))
 
         def add(devices: Stores | Inverters, power: Floats, first_flow: int) -> None:
             flow: Ints = 2 * phases * devices.node + first_flow

@@ -37,8 +37,8 @@ class Problem:
     grid: LinearGrid
     penalty: float
 
-    def node_power(self, dispatch: Dispatch) -> Floats:
-        return self.market.node_power(dispatch, len(self.grid.island), self.grid.phases)
+    def node_power(self, dispatch: Dispatch, out: Floats | None = None) -> Floats:
+        return self.market.node_power(dispatch, len(self.grid.island), self.grid.phases, out)
 
     def losses_eur(self, power: Floats, state: State) -> float:
         """The cost of the modelled losses, at a node power and the state that it gives."""

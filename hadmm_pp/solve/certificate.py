@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, take_rows
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, take_rows, zeroed
 from hadmm_pp.model.costs import PiecewiseLinear
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.problem import SPREAD, Duals, Problem, Stop
@@ -51,21 +51,25 @@ class PrimalEvaluation:
 
 
 class Certifier:
-    """Evaluates dispatches, and bounds the optimum of one problem from below."""
+    """Evaluates dispatches, and bounds the optimum of one problem from below.
+
+    `scratch`, in the shape of the grid's input, may be overwritten by any call.
+    """
 
     def __init__(
         self,
         problem: Problem,
         blocks: Blocks | None = None,
         communicator: Communicator | None = None,
+        scratch: Floats | None = None,
     ) -> None:
-        self._problem, self._communicator = problem, communicator or ALONE
+        self._problem, self._communicator, self._scratch = problem, communicator or ALONE, scratch
         self._blocks = blocks or Blocks(problem.market, problem.grid.phases)
         self.sensitivity = SensitivityOperator(problem.grid, self._communicator)
 
     def evaluate(self, dispatch: Dispatch, duals: Duals, stop: Stop) -> PrimalEvaluation:
         problem, market, grid = self._problem, self._problem.market, self._problem.grid
-        power = problem.node_power(dispatch)
+        power = problem.node_power(dispatch, self._scratch)
         state = self.sensitivity.state(power, overwrite=not grid.losses)
         worst, losses_eur = self.sensitivity.worst(state), problem.losses_eur(power, state)
         rows = np.union1d(duals.row, np.flatnonzero(~(worst <= stop.violation / 2)))
@@ -111,14 +115,14 @@ class Certifier:
         least, losses = 0.0, grid.losses if market.loss_price else None
         slopes: tuple[Floats, Floats | float]
         if losses:
-            power = self._problem.node_power(near)
+            power = self._problem.node_power(near, self._scratch)
             state = self.sensitivity.state(power, overwrite=True)
             least += market.loss_price * (losses.constant_mw - losses.quadratic_mw(state))
             slopes = losses.slopes(state)
             for slope in slopes:
                 slope *= market.loss_price
         else:
-            slopes = np.zeros(grid.input_shape), 0.0
+            slopes = zeroed(self._scratch, grid.input_shape), 0.0
         prices = self.sensitivity.prices(duals.row, duals.step, duals.limit, slopes)
         prices[:, : grid.phases] += duals.system[grid.island, None]
         if losses:

@@ -155,7 +155,7 @@ class Consensus:
             np.empty((sums, phases, steps)),
         )
         self._inverse_rho = np.empty((nodes, 2, phases, phases, steps))
-        self._node_power = np.zeros((nodes, 2 * phases, steps))
+        self.node_power = np.zeros((nodes, 2 * phases, steps))  # free from `update` to `relax`
 
     def _run(self, function: Callable[..., None], *arguments: object, by_node: Floats) -> None:
         cost = 5 * self._state[0].size // len(by_node)
@@ -169,8 +169,8 @@ class Consensus:
 
     def relax(self, relaxation: float) -> Floats:
         """Over-relax `x`, and return the power that each node would take at a price of zero."""
-        self._run(_relax, self._state, relaxation, by_node=self._node_power)
-        return self._node_power
+        self._run(_relax, self._state, relaxation, by_node=self.node_power)
+        return self.node_power
 
     def update(self, node_price: Floats) -> None:
         """Update `z` and the duals from the projected prices, after `relax`."""

@@ -58,7 +58,7 @@ class Sweep:
             self.blocks.load(problem.market)
             return self.blocks
         blocks = self.blocks = Blocks(problem.market, problem.grid.phases)
-        blocks.rho[:] = first_rho(blocks, problem.market.price_scale)
+        blocks.rho[:] = first_rho(blocks, problem.market.price_scale)[:, None]
         earlier, self._earlier = self._earlier, None
         if earlier and earlier.blocks and blocks.resume(earlier.blocks, self._shift):
             steps = problem.market.steps, earlier.blocks.x.shape[1]
@@ -76,7 +76,7 @@ class Sweep:
         limits, system = self.limits, market.system_cost
         consensus = Consensus(blocks, len(problem.grid.island))
         rho = AdaptiveRho(blocks, market.price_scale, self._communicator)
-        certifier = Certifier(problem, blocks, self._communicator)
+        certifier = Certifier(problem, blocks, self._communicator, consensus.node_power)
         farkas = Farkas(problem, self._communicator)
         projection = Projection(certifier.sensitivity, self._communicator, market.loss_price)
         imbalance = market.island_mw - (system.target if system else 0.0)
