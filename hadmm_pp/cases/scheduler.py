@@ -53,18 +53,30 @@ class Scheduler:
     def _with_taps(self, case: Case) -> Outcome:
         with collect(quiet=True):
             solver = solver_for(case)
+
+        def schedule(plant: Plant, stop_at_proof: bool) -> Outcome:
+            return self._devices(case, plant, stop_at_proof=stop_at_proof)
+
         return TapSearch(
             case.plant,
             taps_of(case.network, case.profiles),
             case.settings,
             plant_at=case.plant_at,
-            schedule=partial(self._devices, case),
+            schedule=schedule,
             solver=solver,
             started=self.started,
         ).choose()
 
-    def _devices(self, case: Case, plant: Plant, start: Dispatch | None = None) -> Outcome:
-        settings, solver = case.settings, solver_for(case, self.log)
+    def _devices(
+        self,
+        case: Case,
+        plant: Plant,
+        start: Dispatch | None = None,
+        *,
+        stop_at_proof: bool = False,
+    ) -> Outcome:
+        settings = replace(case.settings, stop_at_proof=stop_at_proof)
+        solver = solver_for(case, self.log)
         if self.workers:
             if settings.method != "sweep":
                 raise InputError("on a cluster, one schedule needs the method sweep")

@@ -42,6 +42,8 @@ class Modes:
         if not step.proven:
             return step
         self.proof = self.proof or Termination.PROVEN
+        if self._settings.stop_at_proof:
+            return step
         if step.trial.keeps_grid_limits and step.trial.physical:
             return step  # only a meter's own limit is violated, and no more than it must be
         if not self._settings.least_violating:

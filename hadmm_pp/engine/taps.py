@@ -118,7 +118,7 @@ class TapSearch:
 
     Args:
         plant_at: Gives the plant under a `Taps.table`.
-        schedule: Runs the AC loop on a plant.
+        schedule: Runs the AC loop on a plant, and on request stops at a proof of infeasibility.
         solver: For the optimum without any grid limit.
         started: The `clock.now` from which the time limit counts.
     """
@@ -130,7 +130,7 @@ class TapSearch:
         settings: Settings,
         *,
         plant_at: Callable[[pd.DataFrame], Plant],
-        schedule: Callable[[Plant], Outcome],
+        schedule: Callable[[Plant, bool], Outcome],
         solver: Solver,
         started: float | None,
     ) -> None:
@@ -241,10 +241,13 @@ class TapSearch:
             return False
         self._tried.add(positions.tobytes())
         plant = self._plant_at(self._taps.table(positions))
+        must_be_feasible = bool(self._best and not self._best.violation)
         try:
             with collect(quiet=True) as notes:
-                outcome = self._schedule(plant)
+                outcome = self._schedule(plant, must_be_feasible)
         except PowerFlowError:
+            return False
+        if must_be_feasible and outcome.status == "infeasible":
             return False
         kept = plant.keeps_limits(outcome.dispatch, outcome.after)
         violation = 0.0 if kept else float(_violation(outcome.after).sum()) + TOLERANCE

@@ -7,18 +7,19 @@ from typing import Any
 from hadmm_pp.model.keywords import check_values, chosen
 from hadmm_pp.model.options import SolverOptions
 
-_INTERIM = ("cuts", "open_ended")
+_INTERIM = ("cuts", "open_ended", "stop_at_proof")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The `SolverOptions`, and three settings that the studies make themselves.
+    """The `SolverOptions`, and four settings that the studies make themselves.
 
     Attributes:
         cyclic: Every store ends exactly on its end condition, so that horizons can be joined.
         cuts: After so many steps, batteries and heat stores meet their end condition too.
         open_ended: A session that the horizon cuts may get outside it all that its charger can give
             there, and gets inside as much as the grid carries.
+        stop_at_proof: Where the limits are out of reach, no usable schedule is wanted.
     """
 
     min_vm_pu: float | None = None
@@ -53,6 +54,7 @@ class Settings:
     cyclic: bool = False
     cuts: tuple[int, ...] = ()
     open_ended: bool = False
+    stop_at_proof: bool = False
 
     def __post_init__(self) -> None:
         check_values(SolverOptions, vars(self))
