@@ -28,6 +28,16 @@ def started(net, profiles, **options):
     return simulator
 
 
+def sun_as_forecasts(net, day):
+    """The day without its generation, and the inputs that forecast that generation."""
+    dark = day.assign(**(0 * day.filter(like="sgen.")))
+    sent = {
+        f"StaticGen-{index}": {"p_mw_forecast": {"weather": day[f"sgen.{index}.p_mw"].tolist()}}
+        for index in net.sgen.index
+    }
+    return dark, sent
+
+
 def powers(simulator, net):
     data = simulator.get_data({f"Storage-{index}": ["set_p_mw"] for index in net.storage.index})
     return [values["set_p_mw"] for values in data.values()]
@@ -49,11 +59,7 @@ def test_a_mosaik_run_gives_the_voltages_of_simulate(net, day, devices):
 
 
 def test_forecasts_that_arrive_as_inputs_replace_the_profiles(net, day):
-    dark = day.assign(**(0 * day.filter(like="sgen.")))
-    sent = {
-        f"StaticGen-{index}": {"p_mw_forecast": {"weather": day[f"sgen.{index}.p_mw"].tolist()}}
-        for index in net.sgen.index
-    }
+    dark, sent = sun_as_forecasts(net, day)
     told, untold = started(net, dark, peak_weight=50.0), started(net, dark, peak_weight=50.0)
     assert told.step(0, sent, 1440) == untold.step(0, {}, 1440) == 120
     expected = hp.schedule(net, day, peak_weight=50.0).setpoints.iloc[0].sum()
@@ -62,11 +68,7 @@ def test_forecasts_that_arrive_as_inputs_replace_the_profiles(net, day):
 
 
 def test_a_forecast_that_mosaik_repeats_is_not_started_anew(net, day):
-    dark = day.assign(**(0 * day.filter(like="sgen.")))
-    sent = {
-        f"StaticGen-{index}": {"p_mw_forecast": {"weather": day[f"sgen.{index}.p_mw"].tolist()}}
-        for index in net.sgen.index
-    }
+    dark, sent = sun_as_forecasts(net, day)
     told, knowing = started(net, dark, peak_weight=50.0), started(net, day, peak_weight=50.0)
     for time in range(0, 1440, 120):
         told.step(time, sent, 1440)

@@ -20,18 +20,13 @@ import numpy as np
 
 from hadmm_pp.model.arrays import Floats, Ints, in_threads, kernel
 from hadmm_pp.model.linear import Tree
-from hadmm_pp.solve.sweep.tree_factors import covariance_up
+from hadmm_pp.solve.sweep.tree_factors import covariance_up, packed
 from hadmm_pp.solve.sweep.tree_projection import Steps
 
 # Each node's parent, or -1 if it is an anchor; `Tree.transfer`; `w[node, step]`, which has no rows
 # without a price on losses; and the packed `C`.
 _Branches = tuple[Ints, Floats, Floats, Floats]
 _Tables = tuple[Ints, Floats, Floats]  # the anchors, `s` by node, and `flow` or `potential`
-
-
-@kernel
-def _packed(i: int, j: int) -> int:
-    return max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
 
 
 @kernel
@@ -60,7 +55,7 @@ def _start_covariance(
                 out[k, t] = 0.0
         for kind, i, j in np.ndindex(2, phases, phases):
             a, b, inverse = kind * phases + i, kind * phases + j, inverse_rho[node, kind, i, j]
-            with_flow, with_metered = out[_packed(a, b)], out[_packed(2 * phases, a)]
+            with_flow, with_metered = out[packed(a, b)], out[packed(2 * phases, a)]
             for t in steps:
                 with_flow[t] = gain[a, t] * gain[b, t] * inverse[t]
             if kind == 0:  # only active power is metered
@@ -94,7 +89,7 @@ def _up(
                     scratch[j, t] = weight[node, t] * s[node, j, t]
             for i, j in np.ndindex(n + 1, n):
                 out = s[node, i] if i < n else flow[anchor[node], -1]
-                entry = covariance[node, _packed(i, j)]
+                entry = covariance[node, packed(i, j)]
                 for t in steps:
                     out[t] -= entry[t] * scratch[j, t]
         _add_product(transfer[node], False, s[node], s[parent[node]], steps)
@@ -120,7 +115,7 @@ def _down(
                 out = s[node, i]
                 for j in range(n + 1):
                     price = from_above[j] if j < n else potential[anchor[node], -1]
-                    entry = covariance[node, _packed(i, j)]
+                    entry = covariance[node, packed(i, j)]
                     for t in steps:
                         out[t] -= entry[t] * price[t]
                 for t in steps:

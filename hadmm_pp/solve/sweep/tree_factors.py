@@ -24,7 +24,8 @@ _Rows = tuple[Ints, Ints, Ints, Complexes]  # as in `tree_passes`
 
 
 @kernel
-def _packed(i: int, j: int) -> int:
+def packed(i: int, j: int) -> int:
+    """Where entry `(i, j)` of a symmetric matrix stands in its lower triangle."""
     return max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
 
 
@@ -93,16 +94,16 @@ def _assemble(
             _fill(0.0, b[i, j], steps)
             _copy(impedance[node, i, j - nv], g, steps)
         elif j < nv:
-            _copy(w[_packed(i, j)], b[i, j], steps)
+            _copy(w[packed(i, j)], b[i, j], steps)
             _copy(impedance[node, j, i - nv], g, steps)
         else:
             _copy(transfer[node, j - nv, i - nv], b[i, j], steps)
-            _copy(w[_packed(i, j)], g, steps)
+            _copy(w[packed(i, j)], g, steps)
         _copy(b[i, j], system[i, n + j], steps)
     for i, j in np.ndindex(n, n):
         _fill(1.0 * (i == j), system[i, j], steps)
         for k in range(nv if i < nv else 0, n):
-            _add_term(-1.0, system[i, 2 * n + k], h[_packed(k, j)], system[i, j], steps)
+            _add_term(-1.0, system[i, 2 * n + k], h[packed(k, j)], system[i, j], steps)
 
 
 @kernel
@@ -114,12 +115,12 @@ def _send(nv: int, b: Floats, h: Floats, d: Floats, out: Floats, hd: Floats, ste
             continue  # the result is symmetric, so the last row gives the last column
         _fill(0.0, hd, steps)
         for m in range(n):
-            _add_term(1.0, h[_packed(k, m)], d[m, j], hd, steps)
+            _add_term(1.0, h[packed(k, m)], d[m, j], hd, steps)
         if k == n:
-            _add(hd, out[_packed(n, j)], steps)
+            _add(hd, out[packed(n, j)], steps)
         else:
             for i in range(j, nv if k < nv else n):
-                _add_term(1.0, b[k, i], hd, out[_packed(i, j)], steps)
+                _add_term(1.0, b[k, i], hd, out[packed(i, j)], steps)
     _add(h[-1], out[-1], steps)
 
 
@@ -135,7 +136,7 @@ def factor(
         if parent[node] < 0:
             continue
         h, d, e, above = schur[node], by_parent[node], by_flow[node], schur[parent[node]]
-        for k in range(_packed(nv, 0)):  # `Wvv` is on the parent's voltages alone
+        for k in range(packed(nv, 0)):  # `Wvv` is on the parent's voltages alone
             _add(e[k], above[k], steps)
         _assemble(branches, node, e, h, b, system, steps)
         _solve(system, steps)
@@ -143,9 +144,9 @@ def factor(
             _fill(0.0, d[i, n], steps)
             for j in range(n):
                 _copy(system[i, n + j], d[i, j], steps)
-                _add_term(1.0, system[i, 2 * n + j], h[_packed(j, n)], d[i, n], steps)
+                _add_term(1.0, system[i, 2 * n + j], h[packed(j, n)], d[i, n], steps)
             for j in range(i + 1):
-                _copy(system[i, 2 * n + j], e[_packed(i, j)], steps)
+                _copy(system[i, 2 * n + j], e[packed(i, j)], steps)
         _send(nv, b, h, d, above, scratch, steps)
 
 
@@ -163,9 +164,9 @@ def _add_congruent(
     for i, k in np.ndindex(matrix.shape[:2]):
         _fill(0.0, scratch, steps)
         for m in range(matrix.shape[1]):
-            _add_term(sign, matrix[i, m], inner[_packed(m, k)], scratch, steps)
+            _add_term(sign, matrix[i, m], inner[packed(m, k)], scratch, steps)
         for j in range(i + 1):
-            _add_term(1.0, scratch, matrix[j, k], out[_packed(i, j)], steps)
+            _add_term(1.0, scratch, matrix[j, k], out[packed(i, j)], steps)
 
 
 @kernel
@@ -179,14 +180,14 @@ def _shrink(covariance: Floats, weight: Floats, scratch: Floats, steps: range) -
     """Put the cost `weight / 2 * s ** 2` on each flow in turn, by the Sherman-Morrison formula."""
     size, share = len(scratch) - 1, scratch[-1]
     for k in range(size - 1):
-        variance = covariance[_packed(k, k)]
+        variance = covariance[packed(k, k)]
         for t in steps:
             share[t] = weight[t] / (1 + weight[t] * variance[t])
         for i in range(size):
-            _copy(covariance[_packed(i, k)], scratch[i], steps)
+            _copy(covariance[packed(i, k)], scratch[i], steps)
         for i in range(size):
             for j in range(i + 1):
-                out = covariance[_packed(i, j)]
+                out = covariance[packed(i, j)]
                 for t in steps:
                     out[t] -= share[t] * scratch[i, t] * scratch[j, t]
 
@@ -204,7 +205,7 @@ def covariance_up(first: int, last: int, nodes: Ints, branches: _Branches, scrat
             _shrink(below, weight[node], scratch, steps)
         _add_congruent(1.0, transfer[node], below, above, scratch[0], steps)
         for i, j in np.ndindex(n, n):
-            _add_term(1.0, transfer[node, i, j], below[_packed(n, j)], above[_packed(n, i)], steps)
+            _add_term(1.0, transfer[node, i, j], below[packed(n, j)], above[packed(n, i)], steps)
         _add(below[-1], above[-1], steps)
 
 
@@ -214,7 +215,7 @@ def voltage_scale_down(
 ) -> None:
     """Fill in each node's row from its parent's."""
     parent, voltage_gain, impedance, transfer = branches
-    shape, size = impedance.shape[1:], _packed(impedance.shape[1], 0)
+    shape, size = impedance.shape[1:], packed(impedance.shape[1], 0)
     by_flows, outside, scratch = np.empty(shape), np.empty((size, shape[2])), np.empty(shape[2])
     steps = range(np.uint64(first), np.uint64(last))
     for node in range(len(parent)):
@@ -248,15 +249,15 @@ def row_scales(rows: _Rows, transfer: Floats, covariance: Floats, voltage_scale:
         by_parent[:], by_flows[:], parent = 0.0, 0.0, voltage_scale[above[k]]
         for i in range(nv):
             for j in range(nv):
-                outside += (w[i] * w[j].conjugate()).real * parent[_packed(i, j), t]
+                outside += (w[i] * w[j].conjugate()).real * parent[packed(i, j), t]
             for j in range(ns):
-                by_parent[j] += w[i] * parent[_packed(nv, 0) + i * ns + j, t]
+                by_parent[j] += w[i] * parent[packed(nv, 0) + i * ns + j, t]
         for i in range(ns):
             for j in range(ns):
                 by_flows[j] += by_parent[i] * transfer[at, i, j, t]
         for i in range(ns):
             for j in range(ns):
-                entry = covariance[at, _packed(i, j), t]
+                entry = covariance[at, packed(i, j), t]
                 outside -= (by_flows[i] * by_flows[j].conjugate()).real * entry
                 whole = (by_flows[i] + w[nv + i]) * (by_flows[j] + w[nv + j]).conjugate()
                 inside += whole.real * entry

@@ -7,14 +7,10 @@ grid, four numbers a step each way. The last flow is metered power, the last pot
 import numpy as np
 
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, allocating_kernel, kernel
+from hadmm_pp.solve.sweep.tree_factors import packed
 
 # The working set's nodes, those nodes' parents, steps and weights on (parent's v, s).
 Rows = tuple[Ints, Ints, Ints, Complexes]
-
-
-@kernel
-def _packed(i: int, j: int) -> int:
-    return max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
 
 
 @kernel
@@ -57,7 +53,7 @@ def down(
             for i in range(size):
                 u = potential[node, i]
                 for j in range(size):
-                    d, e = by_parent[node, i, j], by_flow[node, _packed(i, j)]
+                    d, e = by_parent[node, i, j], by_flow[node, packed(i, j)]
                     for t in steps:
                         u[t] += d[t] * potential[above, j, t] + e[t] * flow[node, j, t]
                 for t in steps:
@@ -73,7 +69,7 @@ def add_row_quadratics(rows: Rows, rho: Floats, quadratic: Floats) -> None:
         for i in range(weights.shape[1]):
             for j in range(i + 1):
                 product = (weights[k, i].conjugate() * weights[k, j]).real
-                quadratic[node[k], _packed(i, j), step[k]] += rho[k] * product
+                quadratic[node[k], packed(i, j), step[k]] += rho[k] * product
 
 
 @allocating_kernel
@@ -84,7 +80,7 @@ def schur_rows(rows: Rows, schur: Floats, voltages: int) -> Complexes:
     for k in range(len(node)):
         for i in range(voltages, weights.shape[1]):
             for j in range(slopes.shape[1]):
-                slopes[k, j] += weights[k, i] * schur[node[k], _packed(i, j), step[k]]
+                slopes[k, j] += weights[k, i] * schur[node[k], packed(i, j), step[k]]
     return slopes
 
 
