@@ -61,7 +61,7 @@ def _keep_grid(opti: ca.Opti, case: Case, device_mw: ca.MX, unit: float) -> None
     square = ca.vec((real**2 + imaginary**2)[rows, :])
     opti.subject_to(opti.bounded((middle - bound) ** 2, square, (middle + bound) ** 2))
 
-    rated = ratings(network)
+    rated = ratings(network, network.model)
     branch = rated["branch"]
     number = np.arange(len(branch)).repeat(2)
     for end, name in enumerate(("from_scale", "to_scale")):

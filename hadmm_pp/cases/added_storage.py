@@ -4,8 +4,7 @@ import numpy as np
 import pandapower as pp
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.grid.pandapower.powerflow import PowerFlow
-from hadmm_pp.grid.phases import ALL, NAMES
+from hadmm_pp.grid.phases import ALL, WORDS
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.notes import collect
@@ -20,10 +19,12 @@ class AddedStorage:
         net = pp.pandapowerNet(dict(case.net))
         net["storage"] = net.storage.copy()
         added = pp.create_storages(net, buses, 0.0, 0.0)
-        net.storage.loc[added, "phase"] = np.array([*NAMES, ""], object)[phase]
+        net.storage.loc[added, "phase"] = [
+            WORDS[code] for code in np.broadcast_to(phase, len(added))
+        ]
         net.storage.loc[added, "type"] = np.where(delta, "delta", "wye")
         with collect(quiet=True):  # the notes are those of the case
-            self.powerflow = PowerFlow(case.network.varied(net))
+            self.powerflow = case.powerflow.varied(net)
 
     def series(self, given: NetSeries, power_mw: Floats) -> NetSeries:
         """A series of the case, in which the further rows draw `power_mw[row, step]`."""

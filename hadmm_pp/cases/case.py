@@ -11,18 +11,18 @@ import pandas as pd
 
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.plant import Plant
+from hadmm_pp.grid.backends import power_flow
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.clean.phases import choose_phases
 from hadmm_pp.grid.fleet import Fleet
-from hadmm_pp.grid.pandapower.network import Network
-from hadmm_pp.grid.pandapower.powerflow import PowerFlow
-from hadmm_pp.grid.pandapower.values import GridValues
+from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stated import within_stated
 from hadmm_pp.grid.stores import check_batteries, check_end_charge
 from hadmm_pp.grid.taps import movable
 from hadmm_pp.grid.tariffs import override_columns
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.io.grids import lacks_tap_changer_type, note_reading, with_ratio_taps
 from hadmm_pp.io.scenario import complete
 from hadmm_pp.io.series.price_units import EUR, currency_in
@@ -81,8 +81,8 @@ class Case:
         margins: tuple[float, float] = (0.0, 0.0),
     ) -> None:
         self.net, self.profiles, self.settings = net, profiles, settings
-        self.powerflow = powerflow or PowerFlow(
-            Network(net, settings.phases or 1, settings.ext_grid_limits is not False)
+        self.powerflow = powerflow or power_flow(
+            net, settings.phases or 1, settings.ext_grid_limits is not False
         )
         self.network, self._fleet, self._margins = self.powerflow.network, fleet, margins
 
@@ -155,10 +155,10 @@ class Case:
     def _plant(self, series: NetSeries) -> Plant:
         fleet, powerflow, operation = self.fleet, self.powerflow, self.powerflow.operation(series)
 
-        def by_pandapower(dispatch: Dispatch, steps: Ints) -> Complexes:
+        def by_reference(dispatch: Dispatch, steps: Ints) -> Complexes:
             return powerflow.voltages_at(series.with_cells(fleet.cells(dispatch)), steps)
 
-        return Plant(operation.within(*self._margins), fleet.market, fleet.idle, by_pandapower)
+        return Plant(operation.within(*self._margins), fleet.market, fleet.idle, by_reference)
 
     def with_profiles(self, profiles: pd.DataFrame) -> "Case":
         """The same grid under other matched profiles."""
@@ -193,7 +193,7 @@ class Case:
         return GridValues.of_rows(self.network, self.profiles.index, flows.values)
 
     def confirm(self, dispatch: Dispatch, flows: Flows) -> None:
-        """Raise unless plain pandapower agrees with a dispatch's flows at their worst steps."""
+        """Raise unless the grid's own tool agrees with a dispatch's flows at their worst steps."""
         self.powerflow.confirm(self.fleet.dispatched(dispatch), flows)
 
     def keeps_limits(self, dispatch: Dispatch) -> bool:

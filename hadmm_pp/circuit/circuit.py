@@ -50,6 +50,7 @@ class Circuit(Wiring):
 
     @property
     def held_rows(self) -> Bools:
-        """Marks the limits on the voltages that a source or a generator holds."""
-        held = (self.slack | self.holds_voltage)[self.limits.nodes[:, 0]]
-        return held & (self.limits.quantity == "vm_pu")
+        """Marks the limits on voltages that a generator holds, or a source in some sequence."""
+        held, sources = self.holds_voltage, self.sources
+        held[sources.node] = np.linalg.matrix_rank(sources.impedance) < self.conductors
+        return held[self.limits.nodes[:, 0]] & (self.limits.quantity == "vm_pu")

@@ -38,9 +38,9 @@ SparseRows = tuple[Ints, Ints, Complexes]  # a sparse matrix in CSR form
 # L and U without their diagonals, the inverse of U's, and the voltage that each column stands for.
 Factors = tuple[SparseRows, SparseRows, Complexes, Ints]
 # The inputs are the power of the generators and the other ports, then the subtrees' currents, and
-# then the sources' voltages. This has `T`, the ports' shares of constant current and impedance, and
-# for each input what its current or voltage subtracts from the right-hand side.
-Inputs = tuple[SparseRows, Floats, SparseRows]
+# then the sources' voltages. This has `T`, each port's `constant`, `edges` and `terms`, and for
+# each input what its current or voltage subtracts from the right-hand side.
+Inputs = tuple[SparseRows, tuple[Bools, Floats, Floats], SparseRows]
 # The voltages whose magnitude a generator holds, those magnitudes, and the inverse reactance there.
 Holders = tuple[Ints, Floats, Floats]
 # The kernels' tables are `[item, real or imaginary part, step of a block]`, to be vectorised.
@@ -72,28 +72,38 @@ def _draw(into: SparseRows, row: int, current: Floats, at: int, out: Floats) -> 
 
 
 @kernel
-def _current(power: Floats, i: int, shares: Floats, work: Floats) -> None:
-    """Turn the negated voltage across port `i`, in `work[0]`, into its current."""
-    depends = shares[i].any()
-    for t in range(np.uint64(work.shape[2])):
-        real, imag, p, q = work[0, 0, t], work[0, 1, t], power[i, 0, t], power[i, 1, t]
-        square = real * real + imag * imag
-        if depends:
-            linear = np.sqrt(square) - 1
-            p *= 1 + shares[i, 0, 0] * linear + shares[i, 0, 1] * (square - 1)
-            q *= 1 + shares[i, 1, 0] * linear + shares[i, 1, 1] * (square - 1)
-        work[0, 0, t] = (p * real + q * imag) * (-1 / square)
-        work[0, 1, t] = (p * imag - q * real) * (-1 / square)
+def _at_voltage(edges: Floats, terms: Floats, square: float) -> tuple[float, float]:
+    """The factors on a port's P and Q, at this square of its voltage."""
+    u, in_range = np.sqrt(square), 0
+    for edge in edges:
+        in_range += u > edge
+    p, q = terms[in_range, 0], terms[in_range, 1]
+    return (
+        p[0] + p[1] * (u if p[3] == 1 else u ** p[3]) + p[2] * square,
+        q[0] + q[1] * (u if q[3] == 1 else u ** q[3]) + q[2] * square,
+    )
 
 
 @kernel
 def _draw_at_ports(inputs: Inputs, given: Floats, now: Floats, work: Floats, known: Floats) -> None:
     """`known -= P @ T' @ current`, with the ports' currents at the voltages `now`."""
-    across, shares, into = inputs
-    for i in range(len(shares)):
-        work.fill(0.0)
-        _subtract_row(across, i, now, work, 0)
-        _current(given, i, shares, work)
+    across, (constant, edges, terms), into = inputs
+    lanes = range(np.uint64(work.shape[2]))
+    for i in range(len(constant)):
+        work[0].fill(0.0)
+        _subtract_row(across, i, now, work, 0)  # the negated voltage across the port
+        for t in lanes:
+            work[1, 0, t], work[1, 1, t] = given[i, 0, t], given[i, 1, t]
+        if not constant[i] and given[i].any():
+            for t in lanes:
+                p, q = _at_voltage(edges[i], terms[i], work[0, 0, t] ** 2 + work[0, 1, t] ** 2)
+                work[1, 0, t] *= p
+                work[1, 1, t] *= q
+        for t in lanes:
+            real, imag, p, q = work[0, 0, t], work[0, 1, t], work[1, 0, t], work[1, 1, t]
+            scale = -1 / (real * real + imag * imag)
+            work[0, 0, t] = (p * real + q * imag) * scale
+            work[0, 1, t] = (p * imag - q * real) * scale
         _draw(into, i, work, 0, known)
 
 
@@ -162,15 +172,15 @@ def _iterate(
     `lanes` is `BLOCK`. As a constant, it would have the loops unrolled and not vectorised.
     """
     factors, inputs, holders = grid
-    _, shares, into = inputs
+    _, (constant, _, _), into = inputs
     given, now = np.empty((len(by_step), 2, lanes)), np.empty((len(voltage), 2, lanes))
-    known, work, change = np.empty_like(now), np.empty((1, 2, lanes)), np.empty(lanes)
+    known, work, change = np.empty_like(now), np.empty((2, 2, lanes)), np.empty(lanes)
     for block in range(first, last):
         _take_block(by_step, block, given)
         _take_block(voltage, block, now)
         for iteration in range(MOST_ITERATIONS):
             known.fill(0.0)
-            for i in range(len(shares), len(given)):
+            for i in range(len(constant), len(given)):
                 _draw(into, i, given, i, known)
             if cold and iteration == 0:
                 _update_voltages(factors, known, now, change)
@@ -220,12 +230,16 @@ class FixedPoint:
         held, shape = n * place[self._holders], (len(ports), len(nodes))
         across = block_matrix(np.arange(len(ports)), place[ports.node], ports.across, shape)
         across = sparse.vstack([identity[held], across])
-        shares = np.concatenate([np.zeros((len(held), 2, 2)), ports.shares.repeat(n, axis=0)])
+        constant = np.append(np.ones(len(held), bool), ports.constant.repeat(n))
+        edges, terms = (
+            np.concatenate([np.zeros((len(held), *table.shape[1:])), table.repeat(n, axis=0)])
+            for table in (ports.edges, ports.terms)
+        )
         below = identity[conductors_of(place[wiring.subtrees.node[self._subtrees]], n)]
         feeds = sparse.diags_array(scale) @ identity[terminals]
         into = sparse.vstack([across @ weighting.T, below @ weighting.T, -feeds], format="csr")
         into = into[:, np.argsort(lu.perm_r)]
-        self._inputs: Inputs = (_sparse_rows(across), shares, _sparse_rows(into))
+        self._inputs: Inputs = (_sparse_rows(across), (constant, edges, terms), _sparse_rows(into))
 
         unloaded = lu.solve(feeds.T @ sources.voltage.ravel())
         turn = np.exp(1j * np.angle(unloaded[held]))

@@ -14,27 +14,35 @@ from hadmm_pp.model.devices import Rows
 class Ports(Rows):
     """A row is a bank: as many ports at one node as that has conductors. They are sorted by node.
 
-    A port that is set to the power `S` draws `S (1 + current (u - 1) + impedance (u² - 1))`, where
-    `u` is the magnitude of the voltage across it.
+    A port that is set to the power `S` draws `S (a + b u^k + c u²)`, where `u` is the magnitude of
+    the voltage across it. P and Q each have their own terms, which may change at some voltages.
 
     Attributes:
         node: Each bank's node.
         across: `[bank, port, conductor]`, which gives the voltage across each port from its node's,
             as a share of the nominal one.
-        shares: `[bank, P or Q, current or impedance]`.
+        edges: `[bank, edge]`, the rising voltages above which the next range begins.
+        terms: `[bank, range, P or Q]`, the numbers `a`, `b`, `c` and `k`.
     """
 
     node: Ints
     across: Floats
-    shares: Floats
+    edges: Floats
+    terms: Floats
 
     @classmethod
     def of(cls, node: Ints, conductors: int, delta: Bools | bool, shares: Floats | float) -> Self:
-        """Banks from each conductor to earth, or in `delta` from each to the next."""
+        """Banks from each conductor to earth, or in `delta` from each to the next.
+
+        `shares[bank, P or Q]` are those of constant current and of constant impedance.
+        """
         wye = np.eye(conductors)
         between = (wye - np.roll(wye, 1, axis=1)) / np.sqrt(3)
         across = np.where(np.full(len(node), delta)[:, None, None], between, wye)
-        return cls(node, across, np.full((len(node), 2, 2), shares, float))
+        terms = np.ones((len(node), 1, 2, 4))
+        terms[:, 0, :, 1:3] = shares
+        terms[..., 0] -= terms[..., 1] + terms[..., 2]
+        return cls(node, across, np.zeros((len(node), 0)), terms)
 
     @cached_property
     def to_earth(self) -> Bools:
@@ -44,7 +52,7 @@ class Ports(Rows):
     @cached_property
     def constant(self) -> Bools:
         """Marks the banks whose power does not depend on their voltage."""
-        return np.asarray(~self.shares.any(axis=(1, 2)))
+        return np.asarray((self.terms[..., :3] == [1, 0, 0]).all(axis=(1, 2, 3)))
 
 
 class PortState:
@@ -59,13 +67,20 @@ class PortState:
         self._across = ports.across @ voltage
         self.magnitude = np.abs(self._across)
 
-    def _by_power(self, current: Floats, impedance: Floats) -> Floats:
-        shares = self._ports.shares[..., None, None]
-        return shares[:, :, 0] * current[:, None] + shares[:, :, 1] * impedance[:, None]
+    @cached_property
+    def _summands(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """`a`, `b u^k`, `c u²` and `k`, each `[bank, P or Q, port, step]`."""
+        ports, u = self._ports, self.magnitude
+        in_range = (u[..., None] > ports.edges[:, None, None]).sum(axis=-1)
+        terms = ports.terms[np.arange(len(ports))[:, None, None], in_range]
+        a, b, c, k = terms.transpose(4, 0, 3, 1, 2)
+        u = u[:, None]
+        return a, b * (u if (ports.terms[..., 3] == 1).all() else u**k), c * u**2, k
 
     def factors(self) -> Floats:
         """`[bank, P or Q, port, step]`: what each port draws, over what it is set to."""
-        return 1 + self._by_power(self.magnitude - 1, self.magnitude**2 - 1)
+        constant, middle, square, _ = self._summands
+        return constant + middle + square
 
     def port_mva(self, set_mva: Complexes) -> Complexes:
         """What the ports draw when they are set to `[bank, port, step]`."""
@@ -89,7 +104,8 @@ class PortState:
             d drawn = drawn x - W (S W' x) + W (G real(W' x))
         """
         division, drawn = self.division(), self.port_mva(set_mva)
-        growth = _scaled(set_mva, self._by_power(self.magnitude, 2 * self.magnitude**2))
+        _, middle, square, exponent = self._summands
+        growth = _scaled(set_mva, exponent * middle + 2 * square)
 
         def through(power: Complexes, right: Floats | Complexes) -> Complexes:
             return np.einsum("bjkt,bkt,blkt->bjlt", division, power, right)

@@ -5,9 +5,10 @@ from collections import defaultdict
 import numpy as np
 import pandapower as pp
 
+from hadmm_pp.grid.backends import power_flow
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.meters import Prosumers, prosumers
-from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.network import Network
 from hadmm_pp.model.arrays import Ints
 from hadmm_pp.model.hierarchy import Hierarchy, Node
 from hadmm_pp.model.keywords import public
@@ -28,7 +29,7 @@ def hierarchy(net: pp.pandapowerNet) -> Hierarchy:
     Returns:
         The trees, whose nodes have an `id`, a `kind`, a `bus` and their `elements`.
     """
-    network = Network(working_copy(net))
+    network = power_flow(working_copy(net)).network
     for obstacle in network.obstacles():
         note("not_radial", f"{obstacle}, so that meshed part belongs to the aggregator at the root")
     return aggregators(network, prosumers(network))[0]
@@ -36,10 +37,10 @@ def hierarchy(net: pp.pandapowerNet) -> Hierarchy:
 
 def _feeding(network: Network) -> dict[int, dict[str, list[int]]]:
     """For each node, the elements that feed it in the spanning forest."""
-    net, model, ends = network.net, network.model, network.topology.ends
+    net, ends = network.net, network.topology.ends
     feeding: dict[int, dict[str, list[int]]] = defaultdict(dict)
-    branches = (ends, network.topology.closes_loop, model.branch_table, model.branch_row)
-    indices = {table: net[table].index.tolist() for table in set(model.branch_table)}
+    branches = (ends, network.topology.closes_loop, network.branch_table, network.branch_row)
+    indices = {table: net[table].index.tolist() for table in set(network.branch_table)}
     for (a, b), closes_loop, table, row in zip(*(each.tolist() for each in branches), strict=True):
         if a != b and not closes_loop:
             feeding[max(a, b)].setdefault(table, []).append(indices[table][row])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.devices import KINDS
-from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.tariffs import DEMAND_CHARGE, WEAR, amounts, by_meter, prices
 from hadmm_pp.model.arrays import Floats, Ints

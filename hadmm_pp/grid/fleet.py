@@ -12,8 +12,8 @@ from hadmm_pp.devices.physics import Physics
 from hadmm_pp.grid.costs import Pricing, costs_of
 from hadmm_pp.grid.inverters import GENERATORS, battery_inverters, generator_inverters
 from hadmm_pp.grid.meters import Prosumers, prosumers
-from hadmm_pp.grid.pandapower.network import Network
-from hadmm_pp.grid.phases import ALL, phase_of
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.phases import phase_of
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Cells, NetSeries, power_tables
 from hadmm_pp.grid.stores import controllable, physics, schedulable
@@ -135,7 +135,7 @@ class Fleet:
                     "device_inactive",
                     f"{table} {some(inactive)}: out of service, scaled to 0 or unsupplied, so idle",
                 )
-            phase = np.maximum(phase_of(self.network.net[table]), ALL)
+            phase = phase_of(self.network.net[table])
             stores, power = schedulable(self.series, table, model, rows)
             node = self.network.inputs_of(table)[rows]
             parts.append(replace(stores, meter=meter[rows], node=node, phase=phase[rows]))

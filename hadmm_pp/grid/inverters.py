@@ -7,7 +7,7 @@ from scipy import sparse
 
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.grid.phases import ALL, NAMES, phase_of
+from hadmm_pp.grid.phases import NAMES, phase_of
 from hadmm_pp.grid.series import NetSeries, power_tables
 from hadmm_pp.model.arrays import Floats, Ints, compact
 from hadmm_pp.model.devices import Inverters, Stores
@@ -87,7 +87,7 @@ def generator_inverters(
     inverters = Inverters(
         meter=meter.astype(np.int64),
         node=node[row],
-        phase=np.maximum(phase[row], ALL),
+        phase=phase[row],
         store=np.full(len(row), -1),
         min_mw=np.zeros(power.shape),
         max_mw=np.maximum(-power.real - floor_mw, 0) * settings.curtail,

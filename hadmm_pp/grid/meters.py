@@ -10,7 +10,7 @@ from scipy import sparse
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import labels_of
-from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import phase_of
 from hadmm_pp.grid.series import CONSTANT, NetSeries, constant_mva, power_tables, rows_of
 from hadmm_pp.grid.stored_meters import split_by_battery
@@ -74,8 +74,8 @@ class Prosumers:
 
 def voltage_dependent(network: Network) -> Iterator[tuple[str, Floats, Floats]]:
     """The tables with such power, and each element's part of constant current and impedance."""
-    if network.circuit.ports.shares[:, 0].any():
-        shares = network.net.load[["const_i_p_percent", "const_z_p_percent"]].to_numpy(float) / 100
+    shares = network.net.load[["const_i_p_percent", "const_z_p_percent"]].to_numpy(float) / 100
+    if shares.any() and not network.circuit.ports.constant.all():
         yield "load", shares[:, :1], shares[:, 1:]
     for table in (table for table in ("ward", "xward") if len(network.net[table])):
         power = (column_of(network.net[table], "pz_mw", 0.0) * _active(network, table))[:, None]

@@ -10,8 +10,11 @@ from hadmm_pp.model.arrays import Bools, Complexes, Ints
 
 NAMES = ("a", "b", "c")
 ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
-ALL, UNKNOWN = -1, -2
-_CODES = {"": ALL, "abc": ALL, "a": 0, "b": 1, "c": 2, "l1": 0, "l2": 1, "l3": 2}
+# The codes of `phase_shares`. Only an OpenDSS feeder has elements on two phases.
+ALL, UNKNOWN = -1, -8
+WORDS = {ALL: "", 0: "a", 1: "b", 2: "c", -5: "ab", -3: "ac", -2: "bc"}
+_CODES = {word: code for code, word in WORDS.items()}
+_CODES |= {"abc": ALL, "ca": -3, "l1": 0, "l2": 1, "l3": 2}
 
 
 def to_phases(phases: int) -> Complexes:
@@ -32,7 +35,7 @@ def phase_matrices(by_sequence: Complexes) -> Complexes:
 
 
 def phase_of(rows: pd.DataFrame) -> Ints:
-    """A table's `phase` column as 0, 1 or 2; `ALL` where it is empty, and else `UNKNOWN`."""
+    """A table's `phase` column by the codes of `WORDS`, and `UNKNOWN` where it has none of them."""
     if "phase" not in rows:
         return np.full(len(rows), ALL)
     codes, words = pd.factorize(rows["phase"])

@@ -9,10 +9,10 @@ from scipy.sparse.linalg import splu
 
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.linear import linearize
+from hadmm_pp.grid.backends import power_flow
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.clean.phases import choose_phases
-from hadmm_pp.grid.pandapower.network import Network
-from hadmm_pp.grid.pandapower.powerflow import PowerFlow
+from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.keywords import public
 
@@ -63,7 +63,7 @@ class Sensitivities:
         return f"<p>{self!r}. This is <code>dvm_dp</code>:</p>{table}"
 
     def _table(self, quantity: str, *, reactive: bool) -> pd.DataFrame:
-        network, grid, n = self._network, self._grid, self._network.phases
+        network, grid, n = self._network, self._grid, self._network.conductors
         limits, quantities = network.limits, self._flows.quantities[0][:, 0]
         # A current's magnitude has no derivative at zero; there it is given as zero.
         magnitude = np.where(np.abs(quantities) > 1e-12, np.abs(quantities), np.inf)
@@ -101,7 +101,7 @@ def sensitivities(net: pp.pandapowerNet, *, phases: int = 1) -> Sensitivities:
         Tables of derivatives by consumption, in pu and in percent per MW and per Mvar.
     """
     work = working_copy(net)
-    network = Network(work, choose_phases(work, phases))
+    powerflow = power_flow(work, choose_phases(work, phases))
     return Sensitivities(
-        network, PowerFlow(network).solve(NetSeries(work, pd.DatetimeIndex([0]), {}))
+        powerflow.network, powerflow.solve(NetSeries(work, pd.DatetimeIndex([0]), {}))
     )

@@ -13,10 +13,10 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.clean.checks import in_service
 from hadmm_pp.grid.clean.limits import UNRATED
 from hadmm_pp.grid.clean.tap_changers import check_characteristics
+from hadmm_pp.grid.limits import POWER_TOLERANCE_MW
 from hadmm_pp.grid.meters import voltage_dependent
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.grid.pandapower.limits import POWER_TOLERANCE_MW
-from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.series import CONSTANT, NetSeries, bounds_of, constant_mva, power_tables, rows_of
 from hadmm_pp.grid.tariffs import has_connection_limits
 from hadmm_pp.model.arrays import Bools, Floats, Ints, compact
@@ -50,7 +50,8 @@ def within_stated(
     _check_generators(network, series, reactive)
     _note_unrated(network)
     _note_opf_ranges(network, series)
-    if any(voltage_dependent(network)) and has_connection_limits(network.net, profiles):
+    dependent = any(voltage_dependent(network)) or not network.circuit.ports.constant.all()
+    if dependent and has_connection_limits(network.net, profiles):
         note(
             "connection_at_nominal_voltage",
             "connection limits hold for the power at nominal voltage, from which that of "
@@ -207,7 +208,7 @@ def _check_generators(network: Network, series: NetSeries, reactive: bool) -> No
 
 
 def _note_unrated(network: Network) -> None:
-    net, model = network.net, network.model
+    net = network.net
     unrated = {
         "line": numbers(net.line, "max_i_ka") >= UNRATED,
         "trafo": numbers(net.trafo, "df") >= UNRATED,
@@ -215,7 +216,7 @@ def _note_unrated(network: Network) -> None:
     }
     listed, count = list[str](), 0
     for table, marks in unrated.items():
-        supplied = np.sort(model.branch_row[model.branch_table == table])
+        supplied = np.sort(network.branch_row[network.branch_table == table])
         if len(index := net[table].index[supplied[marks[supplied]]]):
             listed.append(f"{table} {some(index)}")
             count += len(index)

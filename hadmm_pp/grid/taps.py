@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from hadmm_pp.engine.taps import TapChanger, Taps
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.network import Network
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
@@ -74,10 +74,10 @@ def _ratios(net: pp.pandapowerNet, table: str, row: pd.Series) -> pd.Series:
 
 def _zones(network: Network, moving: dict[str, Bools]) -> Ints:
     """Each node's zone: the parts that the grid falls into without its moving transformers."""
-    model, ends = network.model, network.topology.ends
+    ends = network.topology.ends
     fixed = np.ones(len(ends), bool)
     for table, marked in moving.items():
-        fixed &= ~((model.branch_table == table) & np.isin(model.branch_row, marked.nonzero()))
+        fixed &= ~((network.branch_table == table) & np.isin(network.branch_row, marked.nonzero()))
     graph = sparse.csr_array((np.ones(fixed.sum()), ends[fixed].T), (network.nodes,) * 2)
     return csgraph.connected_components(graph, directed=False)[1]
 

@@ -42,7 +42,7 @@ class Stores(Rows):
     `discharge_gain * p`. After each step the sum lies within `min_sum..max_sum`.
 
     A store drives the input of the linear grid's `node`, which is its meter's or a leaf directly
-    below that. `phase` is one of that node's ports, or -1 for an equal share on each.
+    below that. `phase` is one of that node's ports, or several as in `phase_shares`.
 
     Most tables of batteries are `steady`, and they stay so when they are cut, joined or pickled.
     """
@@ -163,10 +163,16 @@ class Inverters(Rows):
         return cls(*empty)
 
 
-def phase_shares(phase: Ints, phases: int) -> Floats:
-    """`[device, phase]`: the share of a device's power that each of the grid's phases carries."""
-    single = (phase[:, None] >= 0) & (phases > 1)
-    return np.where(single, phase[:, None] == np.arange(phases), 1 / phases)
+def phase_shares(phase: Ints, ports: int) -> Floats:
+    """`[device, port]`: the share of a device's power at each port. The first three are phases.
+
+    A negative `phase` has a bit set for each phase that takes an equal share, so -1 is all three.
+    """
+    if ports == 1:
+        return np.ones((len(phase), 1))
+    port, phase = np.arange(ports), phase[:, None]
+    used = np.where(phase >= 0, phase == port, (phase >> port & 1) * (port < 3))
+    return used / np.maximum(used.sum(axis=1, keepdims=True), 1)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.network import Network
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 
 _MOST_SIDE_BY_SIDE = 40  # a shallow tree with more leaves is drawn in a circle
@@ -35,12 +35,12 @@ def feeder_order(network: Network) -> Ints:
 
 def distance_km(network: Network) -> Floats:
     """The length of line from each node's root."""
-    model, shape = network.model, network.topology
-    lines = (model.branch_table == "line") & ~shape.closes_loop
+    shape = network.topology
+    lines = (network.branch_table == "line") & ~shape.closes_loop
     lines &= shape.ends[:, 0] != shape.ends[:, 1]
     km = np.zeros(network.nodes + 1)
     lengths = network.net.line.length_km.to_numpy(float)
-    km[shape.ends[lines].max(axis=1, initial=0)] = lengths[model.branch_row[lines]]
+    km[shape.ends[lines].max(axis=1, initial=0)] = lengths[network.branch_row[lines]]
     for node, above in enumerate(shape.parent):
         km[node] += km[above]
     return km[:-1]

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.grid.pandapower.values import GridValues
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.results.element_values import ElementValues
 
 

@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.notes import codes_of
 from hadmm_pp.model.tariffs import ConnectionLimits

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.engine.connections import PER_MW
-from hadmm_pp.grid.pandapower.values import GridValues
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.tariffs import ConnectionLimits

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.circuit.linear import linearize, values_of
-from hadmm_pp.grid.pandapower.network import Network
-from hadmm_pp.grid.pandapower.powerflow import PowerFlow
-from hadmm_pp.grid.pandapower.values import GridValues
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import NetSeries
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.solve.sensitivity import SensitivityOperator

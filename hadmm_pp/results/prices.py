@@ -8,7 +8,7 @@ import pandas as pd
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.engine.outcome import LastModel
-from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import NAMES
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.linear import PERCENT, TOLERANCE

@@ -11,9 +11,9 @@ import pandas as pd
 from hadmm_pp.cases.case import Case
 from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.engine.strategies import selfish
-from hadmm_pp.grid.pandapower.values import GridValues
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import NetSeries
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
 from hadmm_pp.io.series.price_units import EUR, marked
 from hadmm_pp.model.arrays import stacked

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.grid.pandapower.values import GridValues, asymmetry
+from hadmm_pp.grid.values import GridValues, asymmetry
 from hadmm_pp.model.arrays import sum_by
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.results.episodes import connection_runs, grid_runs, ranked

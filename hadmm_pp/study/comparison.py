@@ -12,7 +12,7 @@ from hadmm_pp.cases.methods import heads_of, solver_for
 from hadmm_pp.circuit.linear import linearize, values_of
 from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.engine.strategies import selfish, single_solve
-from hadmm_pp.grid.pandapower.values import GridValues
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import public

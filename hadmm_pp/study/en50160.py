@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.grid.pandapower.network import Network
-from hadmm_pp.grid.pandapower.values import GridValues
+from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.model.arrays import Bools
 
 WEEK_HOURS = 168

@@ -22,7 +22,6 @@ from hadmm_pp.devices import KINDS, VEHICLE
 from hadmm_pp.devices.sessions import Sessions
 from hadmm_pp.devices.vehicle import END, START, note_charged_after, note_charged_before
 from hadmm_pp.engine.outcome import Outcome
-from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.grid.stores import table_of
 from hadmm_pp.io.scenario.assumptions import end_of
@@ -183,7 +182,7 @@ class Horizon:
             settings = replace(settings, open_ended=True, least_violating=True)
         check_memory(net, len(profiles), settings.phases)
         with collect(quiet=True):
-            case = Case(net, profiles, settings, PowerFlow(self._case.network.varied(net)))
+            case = Case(net, profiles, settings, self._case.powerflow.varied(net))
         return _Schedule.of(case, replace(self._scheduler, progress=None))
 
     def _between(self, start_mwh: pd.Series | None, plan: _Schedule | None) -> Case:
@@ -197,7 +196,7 @@ class Horizon:
         if held:
             net[_TABLE] = net[_TABLE].assign(**held)
         with collect(quiet=True):
-            return Case(net, case.profiles, case.settings, PowerFlow(case.network.varied(net)))
+            return Case(net, case.profiles, case.settings, case.powerflow.varied(net))
 
     def _reaches_its_end(self, case: Case) -> bool:
         """Whether the vehicles can reach their end energy from a start that another plan set."""

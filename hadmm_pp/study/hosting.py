@@ -13,7 +13,6 @@ import pandas as pd
 from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.engine.strategies import selfish
-from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.io.generator_kinds import generator_kinds
@@ -156,7 +155,7 @@ class _Trials:
             settings = replace(settings, reactive=False, min_power_factor=None)
         if control != _WITH_TAPS:
             settings = replace(settings, control_taps=False, tap_cost=None)
-        powerflow = PowerFlow(self._case.network.varied(net))
+        powerflow = self._case.powerflow.varied(net)
         profiles = self._case.profiles
         names = [f"sgen.{index}.scaling" for index in net.sgen.index[self._pv["sgen"]]]
         factor = np.where(profiles.columns.isin(names), pv, 1.0)

@@ -13,7 +13,6 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.engine.connections import PER_MW
 from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.meters import prosumers
-from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Cells, NetSeries, rows_of
 from hadmm_pp.grid.stores import check_batteries, controllable, physics_of, schedulable
@@ -94,8 +93,8 @@ class Replay:
         self._set_mw: Cells = {}
         if len(rows_of(self.net, _VEHICLES)):
             chargers = Chargers(self.net, self.time)
-            self.network = case.network.varied(chargers.net)
-            self.powerflow = PowerFlow(self.network)
+            self.powerflow = case.powerflow.varied(chargers.net)
+            self.network = self.powerflow.network
             self._idle_mw[_VEHICLES, "p_mw"] = chargers.power_mw(self._profiles)
             if setpoints is not None:
                 self._set_mw[_VEHICLES, "p_mw"] = chargers.power_mw(self.setpoints, self._profiles)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.engine.connections import connection_violation
-from hadmm_pp.grid.pandapower.values import GridValues
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import TOLERANCE

@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.grid.pandapower.values import GridValues
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import SCAN
 from hadmm_pp.io.results import FORMAT_VERSION, as_text, write_json

@@ -12,7 +12,7 @@ import pandapower as pp
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hadmm_pp.grid.pandapower.values import GridValues, asymmetry
+from hadmm_pp.grid.values import GridValues, asymmetry
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import VALIDATION, results_in
 from hadmm_pp.io.profiles import read_profiles

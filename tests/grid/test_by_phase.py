@@ -7,9 +7,9 @@ import pytest
 import hadmm_pp as hp
 from hadmm_pp.cases.case import Case
 from hadmm_pp.circuit.linear import linearize
-from hadmm_pp.grid.pandapower.powerflow import PowerFlow
-from hadmm_pp.grid.pandapower.values import asymmetry
+from hadmm_pp.grid.pandapower.powerflow import PandapowerFlow
 from hadmm_pp.grid.series import NetSeries
+from hadmm_pp.grid.values import asymmetry
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from tests.nets import day_profiles, two_level_net
 from tests.phase_nets import (
@@ -73,7 +73,7 @@ def solved(net, profiles):
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_batch_equals_runpp_3ph(name, monkeypatch):
-    monkeypatch.delattr(PowerFlow, "runpp")  # no step may fall back
+    monkeypatch.delattr(PandapowerFlow, "runpp")  # no step may fall back
     net = variant(name)
     profiles = day_profiles(net, steps=4).assign(**{"ext_grid.0.vm_pu": [1.02, 1.019, 1.021, 1.02]})
     flows, values = solved(net, profiles)

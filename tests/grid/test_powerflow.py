@@ -6,7 +6,7 @@ import pytest
 
 import hadmm_pp as hp
 from hadmm_pp.cases.case import Case
-from hadmm_pp.grid.pandapower.powerflow import PowerFlow
+from hadmm_pp.grid.pandapower.powerflow import PandapowerFlow
 from hadmm_pp.grid.series import NetSeries
 from tests.grid.odd_nets import ODD, odd_net
 from tests.nets import day_profiles, replay, two_level_net
@@ -29,7 +29,7 @@ def assert_equals_runpp(net, profiles):
 
 @pytest.mark.parametrize("name", ODD)
 def test_batch_equals_runpp(name, monkeypatch):
-    monkeypatch.delattr(PowerFlow, "runpp")  # no step may fall back
+    monkeypatch.delattr(PandapowerFlow, "runpp")  # no step may fall back
     net = odd_net(name)
     profiles = day_profiles(net, steps=4)
     profiles["ext_grid.0.vm_pu"] = [1.02, 1.019, 1.021, 1.0205]
@@ -68,7 +68,7 @@ def test_runpp_confirms_the_batch_and_refutes_other_powers_wherever_it_starts(na
     case.powerflow.confirm(series, flows)
     more = series.with_cells({("load", "p_mw"): series.values("load", "p_mw") + 1e-4})
     for wrong in ((more, flows), (series, replace(flows, voltage=1.001 * flows.voltage))):
-        with pytest.raises(hp.PowerFlowError, match="pandapower disagrees"):
+        with pytest.raises(hp.PowerFlowError, match="runpp.* disagrees"):
             case.powerflow.confirm(*wrong)
 
 

@@ -7,8 +7,8 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
+from hadmm_pp.grid.backends import power_flow
 from hadmm_pp.grid.clean import working_copy
-from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.report import grid_plots, layout, plots, style
 from tests import scheduled
 from tests.nets import two_level_net
@@ -56,7 +56,7 @@ def test_a_heat_map_that_merges_cells_keeps_the_peak(monkeypatch):
 
 @pytest.mark.parametrize("feeders", [2, 30])
 def test_without_geodata_every_bus_gets_a_place_of_its_own(feeders):
-    network = Network(working_copy(two_level_net(feeders=feeders, length=1)))
+    network = power_flow(working_copy(two_level_net(feeders=feeders, length=1))).network
     places = layout.positions(network)[0]
     assert np.isfinite(places).all() and len(np.unique(places.round(9), axis=0)) == network.nodes
 
@@ -65,7 +65,7 @@ def test_geodata_and_line_lengths_are_used():
     net = two_level_net()
     points = [[100.0 * bus, 7.0 * bus**2] for bus in net.bus.index]
     net.bus["geo"] = [json.dumps({"type": "Point", "coordinates": point}) for point in points]
-    network = Network(working_copy(net))
+    network = power_flow(working_copy(net)).network
     np.testing.assert_array_equal(layout.positions(network)[0][network.node_of_bus], points)
     expected = pp.topology.calc_distance_to_bus(net, 0).sort_index()
     np.testing.assert_allclose(layout.distance_km(network)[network.node_of_bus], expected)
@@ -76,6 +76,6 @@ def test_buses_that_share_a_place_are_moved_apart():
     points = np.column_stack([net.bus.index, np.zeros(len(net.bus))])
     points[-3:] = points[5] + 1e-12
     net.bus["geo"] = [json.dumps({"coordinates": point}) for point in points.tolist()]
-    network = Network(working_copy(net))
+    network = power_flow(working_copy(net)).network
     places = layout.positions(network)[0][network.node_of_bus]
     assert pdist(places).min() > 0.1 and np.abs(places - points).max() < 0.5

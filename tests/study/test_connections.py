@@ -8,9 +8,9 @@ import pytest
 
 import hadmm_pp as hp
 from hadmm_pp.cases.case import Case
+from hadmm_pp.grid.backends import power_flow
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.meters import prosumers
-from hadmm_pp.grid.pandapower.network import Network
 from hadmm_pp.model.tariffs import SharedConnection
 
 TIME = pd.date_range("2024-03-04", periods=6, freq="h", name="time")
@@ -128,4 +128,4 @@ def test_a_result_with_a_meter_for_each_battery_opens_with_those_meters(tmp_path
     assert loaded.bills.index.tolist() == ["bus 1 storage 0", "bus 1 storage 1"]
     np.testing.assert_allclose(loaded.bills.idle_eur, np.array([0.7, 0.3]) * (LOAD_MW @ BUY).sum())
     pd.testing.assert_frame_equal(loaded.bills, result.bills)
-    assert len(prosumers(Network(working_copy(loaded.net))).table) == 1
+    assert len(prosumers(power_flow(working_copy(loaded.net)).network).table) == 1

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
+from hadmm_pp.grid.backends import power_flow
 from hadmm_pp.grid.clean import working_copy
-from hadmm_pp.grid.pandapower.network import Network
-from hadmm_pp.grid.pandapower.values import GridValues
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.results.episodes import episodes
 from hadmm_pp.study import scan
 from hadmm_pp.study.scan import violations
@@ -28,7 +28,7 @@ def test_episodes_are_runs_of_steps_and_nan_is_one():
     net = two_level_net()
     time = pd.date_range("2024-01-01", periods=5, freq="h")
     vm = pd.DataFrame({3: [1.05, 1.06, 1.0, 1.04305, 1.07], 4: [1.05, 0.9, 1, np.nan, 1]}, time)
-    network = Network(working_copy(net))
+    network = power_flow(working_copy(net)).network
     data = np.ones((len(network.entries), len(time)))
     data[[3, 4]] = vm.T
     found = episodes(GridValues(network, time, data), 1.0)

@@ -258,6 +258,7 @@ def tree_form(flows: Flows, nodes: Reduction, loads: Loads, communicator: Commun
     voltage_gain, impedance, transfer = (np.zeros((count, *shape, steps)) for shape in shapes)
     # A node's own voltages need no weights: see `Tree`.
     plain = limits.quantity[nodes.rows] == "vm_pu"
+    plain &= np.count_nonzero(limits.form[nodes.rows, 0, 0], axis=1) == 1
     plain &= limits.nodes[nodes.rows, 0] == nodes.node[nodes.row_node]
     row, starts = nodes.rows[~plain], nodes.row_node[~plain].searchsorted(np.arange(count + 1))
     weights = np.zeros((len(row), voltages + size, steps), complex)

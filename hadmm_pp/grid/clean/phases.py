@@ -12,7 +12,7 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.clean.checks import in_service, optional_numbers, refuse
 from hadmm_pp.grid.net_columns import labels_of, numbers
-from hadmm_pp.grid.phases import ALL, ASYMMETRIC, NAMES, UNKNOWN, in_delta, phase_of
+from hadmm_pp.grid.phases import ALL, ASYMMETRIC, NAMES, in_delta, phase_of
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.model.arrays import Bools, Complexes
 from hadmm_pp.model.errors import InputError, some
@@ -106,7 +106,7 @@ def _obstacles(net: pandapowerNet) -> list[str]:
     causes = []
     for table in ("load", "sgen", *KINDS):
         rows = rows_of(net, table)
-        if (unknown := (phase_of(rows) == UNKNOWN) & in_service(rows)).any():
+        if (unknown := (phase_of(rows) < ALL) & in_service(rows)).any():
             which = f"{table} {some(rows.index[unknown])}"
             causes.append(f"the phase of {which} is not a, b, c or empty")
     for table in _NO_MODEL:

@@ -8,7 +8,7 @@ from hadmm_pp.circuit.ports import PortState
 from hadmm_pp.devices import added_tables
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.pandapower import internals
-from hadmm_pp.grid.pandapower.banks import Banks
+from hadmm_pp.grid.pandapower.banks import banks_of
 from hadmm_pp.grid.pandapower.model import SWITCHED, Model
 from hadmm_pp.grid.phases import NAMES, to_phases
 from hadmm_pp.grid.series import CONSTANT, STEPPED, NetSeries, bounds_of, power_tables, rows_of
@@ -187,7 +187,7 @@ class PhaseSnapshot:
 
     def __init__(self, net: pp.pandapowerNet) -> None:
         tables = [table for table in (*power_tables(), *CONSTANT) if table in net]
-        self._banks = Banks(net, lambda table: net.bus.index.get_indexer(net[table].bus), None)
+        self._banks = banks_of(net, lambda table: net.bus.index.get_indexer(net[table].bus), None)
         ports = self._banks.ports
         self._source, self._init = net, "auto"
         shown = self.net = _private(net, "trafo", "ward", "switch", "impedance")

@@ -1,25 +1,26 @@
-"""The ratings of lines, transformers and switches, as factors on the currents of branches."""
+"""The ratings of lines, transformers and switches, as limits on the currents of branches."""
 
 import numpy as np
 import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.limits import Part, limit_rows, on_each_phase
 from hadmm_pp.grid.net_columns import Columns, columns_from, joined_columns, numbers
-from hadmm_pp.grid.pandapower.model import SWITCHED
-from hadmm_pp.grid.pandapower.nodes import Nodes
+from hadmm_pp.grid.nodes import Nodes
+from hadmm_pp.grid.pandapower.model import SWITCHED, Model
 from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.linear import PERCENT
 
 _ENDS = {"trafo": ["hv_bus", "lv_bus"], "trafo3w": ["hv_bus", "mv_bus", "lv_bus"]}
 
 
-def ratings(grid: Nodes) -> Columns:
+def ratings(grid: Nodes, model: Model) -> Columns:
     """A row for each rating: its `element`, `index`, `branch`, and `high`, the limit in percent.
 
     `from_scale` and `to_scale` turn the three-phase current at an end, in MVA/pu, into percent, or
     its power where `on_power`. The larger counts. A three-winding transformer has three rows. By
     phase a transformer has one for each side, since a delta winding mixes the phases.
     """
-    model = grid.model
     parts: list[Columns] = []
     for table in ("line", "trafo", "trafo3w"):
         branch = np.flatnonzero(model.branch_table == table)
@@ -32,7 +33,7 @@ def ratings(grid: Nodes) -> Columns:
         sides = np.eye(2) if table == "trafo" and grid.phases == 3 else np.ones((1, 2))
         high = rows.max_loading_percent.to_numpy(float)
         parts += [_table(table, rows.index, branch, scale * side, high, on_power) for side in sides]
-    return joined_columns(parts + _switches(grid))
+    return joined_columns(parts + _switches(grid, model))
 
 
 def _table(
@@ -43,9 +44,9 @@ def _table(
     return columns_from(**columns, **scales, high=high, on_power=on_power)
 
 
-def _switches(grid: Nodes) -> list[Columns]:
+def _switches(grid: Nodes, model: Model) -> list[Columns]:
     """Those of closed switches. As in `res_switch`, one on a line sees its larger current."""
-    net, model, parts = grid.net, grid.model, []
+    net, parts = grid.net, []
     rated = net.switch.closed.to_numpy(bool) & np.isfinite(column_of(net.switch, "in_ka", np.inf))
     for kind, rows in net.switch[rated].groupby("et") if rated.any() else ():
         table = SWITCHED[kind]
@@ -88,3 +89,43 @@ def _rated_ka(table: str, rows: pd.DataFrame, winding: Ints) -> Floats:
         outer = np.column_stack([winding == 0, winding > 0])
         rated_mva = np.where(outer, windings[np.arange(len(rows)), winding, None], np.inf)
     return rated_mva / (np.sqrt(3) * _rated_kv(table, rows, winding))
+
+
+def _resistances(grid: Nodes, model: Model, rated: Columns, scale: Floats) -> Floats:
+    """`Limits.resistance` for each rating. Only a branch's last one has it, and never a switch's.
+
+    The series admittance is the geometric mean of both directions, in which a phase shift cancels.
+    """
+    rows = np.flatnonzero(rated["element"] != "switch")[::-1]
+    branch, last = np.unique(rated["branch"][rows], return_index=True)
+    rows, series, ends = rows[last], model.admittance[branch], grid.topology.ends[branch]
+    ohmic = abs((1 / np.sqrt(series[:, 0, 1, 0] * series[:, 1, 0, 0])).real) / grid.phases
+    resistance = np.zeros(len(scale))
+    resistance[rows] = ohmic * (ends[:, 0] != ends[:, 1]) / scale[rows] ** 2
+    return resistance
+
+
+def loading_limits(grid: Nodes, model: Model) -> Part:
+    """A row for each of the `ratings` and each phase."""
+    rated, phases = ratings(grid, model), grid.phases
+    branch = rated["branch"]
+    # The current at the far end is negated, so that both ends point the same way.
+    scale = PERCENT * np.column_stack([rated["from_scale"], -rated["to_scale"]])
+    currents = phases * grid.wiring.admittance[branch].transpose(0, 3, 1, 2, 4)
+    currents *= scale[:, None, :, None, None]
+    form = np.zeros((len(branch), phases, 2, 2, 2, phases), complex)
+    form[:, :, :, 0] = currents
+    for end in (0, 1):
+        form[:, :, end, 1, end] = np.eye(phases) * (scale[:, end] != 0)[:, None, None]
+    limits = limit_rows(
+        "loading_percent",
+        grid.topology.ends[branch].repeat(phases, axis=0),
+        form.reshape(-1, 2, 2, 2 * phases),
+        exponent=1 + rated["on_power"].astype(np.int64).repeat(phases),
+        resistance=_resistances(grid, model, rated, abs(scale).max(axis=1)).repeat(phases),
+        bound=PERCENT * rated["high"].repeat(phases),
+    )
+    table = rated | columns_from(
+        quantity="loading_percent", row=np.arange(len(branch)), node=-1, low=-np.inf
+    )
+    return limits, on_each_phase(table, phases, phases)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
-from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report.layout import distance_km, positions, tightest_step
@@ -134,16 +134,16 @@ class Explorer:
 
     def _links(self) -> Json:
         """Every branch between two nodes, with its element if it has a loading."""
-        model, row = self._network.model, np.full(len(self._network.model.ends), -1)
+        network, row = self._network, np.full(len(self._network.branch_row), -1)
         for table in _ENDS.keys() & self.index.keys():
-            of_table = model.branch_table == table
-            index = self._network.net[table].index[model.branch_row[of_table]]
+            of_table = network.branch_table == table
+            index = self._network.net[table].index[network.branch_row[of_table]]
             row[of_table] = self.index[table].get_indexer(index)
         start, end = self._network.topology.ends.T.tolist()
         return {
             "from": start,
             "to": end,
-            "table": model.branch_table.tolist(),
+            "table": network.branch_table.tolist(),
             "row": row.tolist(),
         }
 

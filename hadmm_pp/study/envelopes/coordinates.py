@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 from hadmm_pp.cases.added_storage import AddedStorage
 from hadmm_pp.cases.case import Case
 from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import ALL
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.arrays import Bools, Floats, Ints, sum_by
@@ -24,7 +24,7 @@ _SLOTS = 8
 def _areas(network: Network) -> Ints:
     """A label for each node: its grid between transformers, cut up depth first if that is large."""
     count, shape = network.nodes, network.topology
-    start, end = shape.ends[~np.isin(network.model.branch_table, ("trafo", "trafo3w"))].T
+    start, end = shape.ends[~np.isin(network.branch_table, ("trafo", "trafo3w"))].T
     lines = sparse.csr_array((np.ones(len(start)), (start, end)), (count, count))
     level = csgraph.connected_components(lines, directed=False)[1]
     below = (np.ones(count), (shape.parent + 1, 1 + np.arange(count)))

@@ -5,10 +5,9 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.grid.backends import power_flow
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.net_columns import labels_of
-from hadmm_pp.grid.pandapower.network import Network
-from hadmm_pp.grid.pandapower.powerflow import PowerFlow
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.io.grids.caveats import attach_note
 from hadmm_pp.io.grids.opendss.customers import Customers, solved_power
@@ -122,8 +121,9 @@ def _net_vm_pu(feeder: Feeder, customers: Customers, steps: list[int], source: s
     profiles = pd.DataFrame(power, pd.date_range(0, periods=len(steps), freq="h"))
     try:
         with collect(quiet=True):
-            network = Network(working_copy(feeder.net), 3)
-            flows = PowerFlow(network).solve(NetSeries.of(network.net, profiles))
+            powerflow = power_flow(working_copy(feeder.net), 3)
+            network = powerflow.network
+            flows = powerflow.solve(NetSeries.of(network.net, profiles))
     except InputError as error:
         raise InputError(f"{source} cannot be solved as a pandapower net: {error}") from None
     nodes = network.node_of_bus[list(feeder.buses.values())].to_numpy()

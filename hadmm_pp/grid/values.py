@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.grid.pandapower.network import Network
+from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import to_sequences
 from hadmm_pp.model.arrays import Floats, Ints
 
@@ -42,9 +42,8 @@ class GridValues:
         return GridValues(self.network, pd.RangeIndex(2), ends).violation.max(axis=1)
 
     def _entries(self, quantity: str) -> Ints:
-        """`[phase, element]`: where a quantity stands among the entries."""
-        entries = np.flatnonzero(self.network.entries.quantity.to_numpy() == quantity)
-        return entries.reshape(self.network.phases, -1)
+        """Where a quantity stands among the entries."""
+        return np.flatnonzero(self.network.entries.quantity.to_numpy() == quantity)
 
     def _frame(self, data: Floats, entries: Ints, names: list[str]) -> pd.DataFrame:
         table = self.network.entries
@@ -54,7 +53,7 @@ class GridValues:
         return pd.DataFrame(data.T, self.time, pd.MultiIndex.from_arrays(levels, names=names))
 
     def _voltages(self, worst_of: "GridValues") -> Floats:
-        entries = self._entries("vm_pu")
+        entries = self.network.phases_of["vm_pu"]
         if len(entries) == 1:
             return self.data[entries[0]]
         worst = np.nan_to_num(worst_of.violation[entries], nan=np.inf).argmax(axis=0)
@@ -63,7 +62,7 @@ class GridValues:
     @property
     def vm_pu(self) -> pd.DataFrame:
         """A column for each supplied bus."""
-        return self._frame(self._voltages(self), self._entries("vm_pu")[0], ["bus"])
+        return self._frame(self._voltages(self), self.network.phases_of["vm_pu"][0], ["bus"])
 
     @property
     def loading_percent(self) -> pd.DataFrame:
@@ -72,7 +71,7 @@ class GridValues:
 
     def highest(self, quantity: str, names: list[str]) -> pd.DataFrame:
         """A quantity's highest phase, with these columns of the entries, or `bus`, as labels."""
-        entries = self._entries(quantity)
+        entries = self.network.phases_of[quantity]
         return self._frame(self.data[entries].max(axis=0), entries[0], names)
 
     def by_phase(self) -> dict[str, pd.DataFrame]:
@@ -81,7 +80,7 @@ class GridValues:
             return {}
         tables = {}
         for quantity, names in (("vm_pu", ["bus"]), ("loading_percent", ["element", "index"])):
-            entries, levels = self._entries(quantity).ravel(), ["phase", *names]
+            entries, levels = self._entries(quantity), ["phase", *names]
             tables[f"{quantity}_by_phase"] = self._frame(self.data[entries], entries, levels)
         return tables
 
@@ -90,7 +89,7 @@ class GridValues:
 
         Each voltage is that of the phase which is worst in `worst_of`, by default in these values.
         """
-        buses, branches = self._entries("vm_pu"), self._entries("loading_percent")
+        buses, branches = (self.network.phases_of[name] for name in ("vm_pu", "loading_percent"))
         data = np.concatenate([self._voltages(worst_of or self), self.data[branches].max(axis=0)])
         return self._frame(data, np.append(buses[0], branches[0]), ["element", "index"])
 
@@ -102,17 +101,16 @@ class GridValues:
 
 
 def asymmetry(network: Network, time: pd.Index, flows: Flows) -> dict[str, pd.DataFrame]:
-    """The tables `unbalance_percent`, by bus, and `neutral_ka`, by line; none if balanced."""
+    """The tables `unbalance_percent`, by three-phase bus, and `neutral_ka`, by line, if any."""
     if network.phases == 1:
         return {}
-    model, buses = network.model, network.node_of_bus[network.node_of_bus >= 0]
-    voltage = np.abs(to_sequences(3)[:2] @ flows.voltage[buses.to_numpy()])
-    line = np.flatnonzero(model.branch_table == "line")
-    base_kv = model.base_kv[model.ends[line], None]
-    neutral = (np.sqrt(3) * np.abs(flows.residual_currents(line)) / base_kv).max(axis=1)
-    lines = pd.Index(network.net.line.index[model.branch_row[line]], name="line")
+    buses = network.node_of_bus[network.node_of_bus >= 0]
+    buses = buses[network.has_phase[buses].all(axis=1)]
+    voltage = np.abs(to_sequences(3)[:2] @ flows.voltage[buses.to_numpy(), :3])
+    line = np.flatnonzero(network.branch_table == "line")
+    lines = pd.Index(network.net.line.index[network.branch_row[line]], name="line")
     unbalance = 100 * voltage[:, 1] / voltage[:, 0]
     return {
         "unbalance_percent": pd.DataFrame(unbalance.T, time, buses.index.rename("bus")),
-        "neutral_ka": pd.DataFrame(neutral.T, time, lines),
+        "neutral_ka": pd.DataFrame(network.neutral_ka(flows, line).T, time, lines),
     }

@@ -6,8 +6,7 @@ import pandas as pd
 from hadmm_pp.circuit.limits import Limits
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import Columns, columns_from, joined_columns, numbers, rows_where
-from hadmm_pp.grid.pandapower.nodes import Nodes
-from hadmm_pp.grid.pandapower.ratings import ratings
+from hadmm_pp.grid.nodes import Nodes
 from hadmm_pp.grid.phases import NAMES, to_sequences
 from hadmm_pp.grid.series import bounds_of, power_tables, rows_of
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
@@ -26,18 +25,18 @@ UNITS = {
 KEY = ["element", "index", "quantity", "phase"]
 
 
-_Part = tuple[Limits, Columns]
+Part = tuple[Limits, Columns]  # some rows, and their part of `Network.limited`
 
 
-def _rows(quantity: str, nodes: Ints, form: Complexes, **given: object) -> Limits:
+def limit_rows(quantity: str, nodes: Ints, form: Complexes, **given: object) -> Limits:
     return Limits.of(nodes, form, **{"quantity": quantity, "unit": UNITS[quantity]} | given)
 
 
-def _by_phase(table: Columns, phases: int) -> Columns:
-    """Each element once for every phase, whose rows are adjacent."""
+def on_each_phase(table: Columns, phases: int, conductors: int) -> Columns:
+    """Each element once for every phase. Its `row` stands for a row for each conductor."""
     names = enumerate(NAMES if phases > 1 else [""])
     return joined_columns(
-        [table | columns_from(phase=name, row=phases * table["row"] + k) for k, name in names]
+        [table | columns_from(phase=name, row=conductors * table["row"] + k) for k, name in names]
     )
 
 
@@ -47,8 +46,12 @@ def _buses(grid: Nodes, quantity: str, low: Floats, high: Floats) -> Columns:
     return rows_where(table | {"low": low, "high": high}, node >= 0)
 
 
-def _voltages(grid: Nodes) -> _Part:
-    table, phases = _buses(grid, "vm_pu", *bounds_of(grid.net.bus, "vm_pu")), grid.phases
+def voltage_limits(grid: Nodes, across: Floats | None = None) -> Part:
+    """A row for each conductor of each node. Only those of the phases that it has are bounded.
+
+    `across[node, row, conductor]` gives the voltages that count, if they are not the node's own.
+    """
+    table, n = _buses(grid, "vm_pu", *bounds_of(grid.net.bus, "vm_pu")), grid.conductors
     low, high, node = np.full(grid.nodes, -np.inf), np.full(grid.nodes, np.inf), table["node"]
     np.maximum.at(low, node, table["low"])
     np.minimum.at(high, node, table["high"])
@@ -57,69 +60,33 @@ def _voltages(grid: Nodes) -> _Part:
         raise InputError(f"closed switches join bus {buses}, whose voltage bands do not overlap")
     middle = np.ones(grid.nodes)
     middle[node] = (low[node] + high[node]) / 2
-    bound = (high - low) / 2
-    form = np.zeros((grid.nodes, phases, 2, 2, 2 * phases), complex)
-    form[:, :, 0, :, :phases] = np.eye(phases)[:, None]
-    limits = _rows(
+    judged = np.pad(grid.has_phase, [(0, 0), (0, n - grid.phases)])
+    form = np.zeros((grid.nodes, n, 2, 2, 2 * n), complex)
+    form[:, :, 0, :, :n] = (np.eye(n) if across is None else across)[..., None, :]
+    limits = limit_rows(
         "vm_pu",
-        np.arange(grid.nodes).repeat(phases)[:, None],
-        form.reshape(-1, 2, 2, 2 * phases),
+        np.arange(grid.nodes).repeat(n)[:, None],
+        form.reshape(-1, 2, 2, 2 * n),
         signed=True,
-        middle=middle.repeat(phases),
-        bound=bound.repeat(phases),
+        middle=middle.repeat(n),
+        bound=np.where(judged, (high - low)[:, None] / 2, np.inf).ravel(),
     )
-    return limits, _by_phase(table | {"row": node}, phases)
+    table = on_each_phase(table | {"row": node}, grid.phases, n)
+    return limits, rows_where(table, judged.ravel()[table["row"]])
 
 
-def _resistances(grid: Nodes, rated: Columns, scale: Floats) -> Floats:
-    """`Limits.resistance` for each rating. Only a branch's last one has it, and never a switch's.
-
-    The series admittance is the geometric mean of both directions, in which a phase shift cancels.
-    """
-    rows = np.flatnonzero(rated["element"] != "switch")[::-1]
-    branch, last = np.unique(rated["branch"][rows], return_index=True)
-    rows, series, ends = rows[last], grid.model.admittance[branch], grid.topology.ends[branch]
-    ohmic = abs((1 / np.sqrt(series[:, 0, 1, 0] * series[:, 1, 0, 0])).real) / grid.phases
-    resistance = np.zeros(len(scale))
-    resistance[rows] = ohmic * (ends[:, 0] != ends[:, 1]) / scale[rows] ** 2
-    return resistance
-
-
-def _loadings(grid: Nodes) -> _Part:
-    rated, phases = ratings(grid), grid.phases
-    branch = rated["branch"]
-    # The current at the far end is negated, so that both ends point the same way.
-    scale = PERCENT * np.column_stack([rated["from_scale"], -rated["to_scale"]])
-    currents = phases * grid.wiring.admittance[branch].transpose(0, 3, 1, 2, 4)
-    currents *= scale[:, None, :, None, None]
-    form = np.zeros((len(branch), phases, 2, 2, 2, phases), complex)
-    form[:, :, :, 0] = currents
-    for end in (0, 1):
-        form[:, :, end, 1, end] = np.eye(phases) * (scale[:, end] != 0)[:, None, None]
-    limits = _rows(
-        "loading_percent",
-        grid.topology.ends[branch].repeat(phases, axis=0),
-        form.reshape(-1, 2, 2, 2 * phases),
-        exponent=1 + rated["on_power"].astype(np.int64).repeat(phases),
-        resistance=_resistances(grid, rated, abs(scale).max(axis=1)).repeat(phases),
-        bound=PERCENT * rated["high"].repeat(phases),
-    )
-    table = rated | columns_from(
-        quantity="loading_percent", row=np.arange(len(branch)), node=-1, low=-np.inf
-    )
-    return limits, _by_phase(table, phases)
-
-
-def _unbalances(grid: Nodes) -> _Part:
+def _unbalances(grid: Nodes) -> Part:
     high = bounds_of(grid.net.bus, "unbalance_percent")[1]
     table = _buses(grid, "unbalance_percent", np.full(len(high), -np.inf), high)
-    table = rows_where(table, np.isfinite(table["high"]))
+    table = rows_where(
+        table, np.isfinite(table["high"]) & grid.has_phase[table["node"]].all(axis=1)
+    )
     most = pd.Series(table["high"]).groupby(table["node"]).min()
-    form = np.zeros((len(most), 2, 2, 6), complex)
+    form = np.zeros((len(most), 2, 2, 2 * grid.conductors), complex)
     form[:, 0, :, :3] = to_sequences(3)[[1, 0]]
     bound = UNITS["unbalance_percent"] * most.to_numpy(float)
     nodes = most.index.to_numpy(np.int64)[:, None]
-    limits = _rows("unbalance_percent", nodes, form, exponent=0, bound=bound)
+    limits = limit_rows("unbalance_percent", nodes, form, exponent=0, bound=bound)
     row = most.index.get_indexer(table["node"])
     return limits, table | columns_from(phase="", row=row)
 
@@ -140,7 +107,7 @@ def _source_bounds(grid: Nodes, sources: pd.DataFrame, quantity: str) -> Floats:
     return np.where(free.to_numpy(bool), bounds, [[-np.inf], [np.inf]])
 
 
-def _exchanges(grid: Nodes, sources: pd.DataFrame, quantity: str) -> _Part:
+def _exchanges(grid: Nodes, sources: pd.DataFrame, quantity: str) -> Part:
     """The sources' bounds on P or on Q.
 
     A first-order method cannot meet a bound of megawatts to 0.01 kW. So each row is scaled to a
@@ -162,10 +129,10 @@ def _exchanges(grid: Nodes, sources: pd.DataFrame, quantity: str) -> _Part:
     far = 1e3 * (sizes[2] + np.minimum(sizes[0], sizes[1]))  # for a side that has no bound
     bottom, top, unit = np.maximum(low, -far), np.minimum(high, far), TOLERANCE / tolerance
     reactive = int(quantity == "q_mvar")
-    limits = _rows(
+    limits = limit_rows(
         quantity,
         grids.node.to_numpy(np.int64)[:, None],
-        np.zeros((len(grids), 2, 2, 2 * grid.phases), complex),
+        np.zeros((len(grids), 2, 2, 2 * grid.conductors), complex),
         signed=True,
         source=reactive,
         share=unit * grids[("p_share", "q_share")[reactive]].to_numpy(float),
@@ -187,12 +154,14 @@ def _exchanges(grid: Nodes, sources: pd.DataFrame, quantity: str) -> _Part:
     return limits, table
 
 
-def limits_of(grid: Nodes, bounded: pd.DataFrame) -> tuple[Limits, pd.DataFrame]:
+def limits_of(
+    grid: Nodes, voltages: Part, loadings: Part, bounded: pd.DataFrame
+) -> tuple[Limits, pd.DataFrame]:
     """The rows, and the table that `Network.limited` describes.
 
     `bounded` are those of the `sources` whose bounds on P and Q are limits.
     """
-    parts = [_voltages(grid), _loadings(grid)]
+    parts = [voltages, loadings]
     if grid.phases == 3:
         parts.append(_unbalances(grid))
     if len(bounded):

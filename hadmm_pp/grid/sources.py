@@ -5,7 +5,7 @@ import pandas as pd
 
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import joined_columns, rows_where
-from hadmm_pp.grid.pandapower.nodes import Nodes
+from hadmm_pp.grid.nodes import Nodes
 from hadmm_pp.grid.series import bounds_of
 
 

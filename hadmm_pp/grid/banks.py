@@ -1,0 +1,66 @@
+"""The ports of a net's loads, generators and devices, and the power that they are set to."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandapower as pp
+
+from hadmm_pp.circuit.ports import Ports
+from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.phases import ASYMMETRIC, phase_of
+from hadmm_pp.grid.series import CONSTANT, NetSeries, constant_mva, power_tables, rows_of
+from hadmm_pp.model.arrays import Complexes, Ints, sum_by
+from hadmm_pp.model.devices import phase_shares
+
+
+def drawing_tables(net: pp.pandapowerNet) -> list[str]:
+    """The tables that have elements at ports."""
+    return [t for t in (*power_tables(), *CONSTANT) if t != "gen" and len(rows_of(net, t))]
+
+
+class Banks:
+    """The `ports` of a net, and the bank that each element draws its power at.
+
+    Elements at one node share a bank if they are of one kind: if they have the same connection and
+    the same dependence on voltage. Each node with elements has a first bank of kind 0, in wye.
+
+    Args:
+        node: The node of each element of the `drawing_tables`, or -1 to leave it out.
+        kind: The number of each one's kind.
+        ports_at: Gives the banks of some kinds at some nodes.
+    """
+
+    def __init__(
+        self, net: pp.pandapowerNet, node: Ints, kind: Ints, ports_at: Callable[[Ints, Ints], Ports]
+    ) -> None:
+        tables, count = drawing_tables(net), kind.max(initial=0) + 1
+        key = count * node + kind
+        keys = np.union1d(key[node >= 0], count * node[node >= 0])
+        self.ports = ports_at(*np.divmod(keys, count))
+        self._conductors = self.ports.across.shape[1]
+        ends = np.cumsum([len(net[table]) for table in tables], dtype=np.int64)
+        banks = np.split(np.where(node >= 0, keys.searchsorted(key), -1), ends)
+        self._banks = dict(zip(tables, banks, strict=False))
+
+    def of(self, table: str) -> Ints:
+        """The bank of each element of a table, or -1."""
+        return self._banks.get(table, np.zeros(0, np.int64))
+
+    def set_mva(self, series: NetSeries) -> Complexes:
+        """`[bank, port, step]`: the consumption at nominal voltage."""
+        total = np.zeros((len(self.ports) + 1, self._conductors, len(series.time)), complex)
+        for table, bank in self._banks.items():
+            sum_by(bank + 1, self._by_port(series, table), len(total), onto=total)
+        return total[1:]  # the first row has collected the elements without supply
+
+    def _by_port(self, series: NetSeries, table: str) -> Complexes:
+        """`[element, port, step]`: the consumption of a table's elements."""
+        rows, phases = series.net[table], self._conductors
+        if table in CONSTANT:
+            power = constant_mva(series.net, table) * column_of(rows, "in_service", 1.0)
+            return np.tile(power[:, None, None] / phases, (1, phases, len(series.time)))
+        if phases == 1:
+            return series.consumption(table)[:, None]
+        if table in ASYMMETRIC:
+            return np.stack([series.consumption(table, phase) for phase in range(phases)], axis=1)
+        return phase_shares(phase_of(rows), phases)[..., None] * series.consumption(table)[:, None]
