@@ -9,9 +9,9 @@ from hadmm_pp.circuit.plant import Plant
 from hadmm_pp.cluster.spread import CannotSpread, Spread
 from hadmm_pp.cluster.workers import Workers
 from hadmm_pp.engine.fairness import pro_rata
+from hadmm_pp.engine.history import Progress
 from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.engine.schedule import schedule_devices
-from hadmm_pp.engine.step import Progress
 from hadmm_pp.engine.taps import TapSearch
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.grid.taps import taps_of

@@ -17,9 +17,9 @@ from hadmm_pp.cluster.joined import JoinedPlant
 from hadmm_pp.cluster.parts import TRUNK, Part, owners
 from hadmm_pp.cluster.trunk import Trunk
 from hadmm_pp.cluster.workers import MOST_LOSSES, ClusterError, WorkerLost, Workers
+from hadmm_pp.engine.history import Progress
 from hadmm_pp.engine.outcome import LastModel, Outcome
 from hadmm_pp.engine.schedule import schedule_devices
-from hadmm_pp.engine.step import Progress
 from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Complexes
 from hadmm_pp.model.devices import Dispatch

@@ -69,7 +69,7 @@ class Step:
         error_eur: Its errors at the binding limits, at their shadow prices, and in the losses.
         unforeseen_eur: By how much the losses cost more than it predicted.
         whole: Whether the trial is the solution itself, and no step back from it.
-        gap: The certified gap of the problem without a trust region.
+        gap: The certified gap of the problem without a trust region. `gap_eur` is it in money.
         least_violation: What the duals show to be unavoidable in the linear model, or zero.
         firm_proof: Whether that stands for the AC grid, although the loop has not converged.
         converged: Whether the trial is a local minimum of the merit; if relaxed, nearly.
@@ -89,6 +89,7 @@ class Step:
     unforeseen_eur: float
     whole: bool
     gap: float
+    gap_eur: float
     least_violation: float
     firm_proof: bool
     converged: bool = False

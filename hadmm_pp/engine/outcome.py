@@ -18,6 +18,7 @@ class Round:
 
     iterations: int
     gap: float
+    gap_eur: float
     objective_eur: float
     ac_excess: float
     vm_error_pu: float
@@ -56,5 +57,6 @@ class Outcome:
     last: LastModel | None = None
     termination: Termination | None = None
     gap: float = math.nan
+    gap_eur: float = math.nan
     taps: pd.DataFrame | None = None
     taps_eur: float = 0.0

@@ -1,13 +1,14 @@
 """The schedule of a plant's devices and its verdict, whatever ends the search."""
 
 from hadmm_pp.circuit.plant import Plant
+from hadmm_pp.engine.history import Progress
 from hadmm_pp.engine.iterate import Iterate, Step
 from hadmm_pp.engine.modes import Modes
 from hadmm_pp.engine.outcome import LastModel, Outcome
 from hadmm_pp.engine.physical import physical
 from hadmm_pp.engine.premium import minimise_with_premium
 from hadmm_pp.engine.reactive import least_reactive
-from hadmm_pp.engine.step import Progress, SequentialConvex, Stopped
+from hadmm_pp.engine.step import SequentialConvex, Stopped
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.notes import note
 from hadmm_pp.model.problem import Solver
@@ -38,7 +39,8 @@ def schedule_devices(
         note(
             "trust_region_active",
             "the schedule changed with each linearisation, so the last AC rounds were limited to "
-            f"small changes. A better one may exist: the gap without that limit is {step.gap:.1e}",
+            f"small changes. A better one may exist: the gap without that limit is "
+            f"{step.gap:.1e}, or {step.gap_eur:.2g} {settings.currency}",
         )
     if settings.reactive and not plant.market.loss_price and reason.status != "not_converged":
         best = least_reactive(plant, best)
@@ -51,10 +53,11 @@ def schedule_devices(
         before=plant.with_voltages(first.dispatch, first_voltage),
         after=after,
         rounds=rounds.log,
-        history=rounds.history,
+        history=rounds.history.rows,
         last=LastModel(duals.row, duals.step, duals.limit, duals.system, predicted),
         termination=reason,
         gap=step.gap,
+        gap_eur=step.gap_eur,
     )
 
 

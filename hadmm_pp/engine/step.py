@@ -5,7 +5,6 @@ trust region (Nocedal and Wright 2006, "Numerical Optimization", section 18.5).
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum
 
@@ -14,6 +13,7 @@ import numpy as np
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.linear import linearize, predicted_values
 from hadmm_pp.circuit.plant import Plant
+from hadmm_pp.engine.history import History, Progress
 from hadmm_pp.engine.iterate import Iterate, Step
 from hadmm_pp.engine.outcome import Round
 from hadmm_pp.engine.physical import is_physical, physical
@@ -25,13 +25,11 @@ from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.interrupt import interrupted
 from hadmm_pp.model.linear import TOLERANCE, LinearGrid
 from hadmm_pp.model.market import Market
-from hadmm_pp.model.problem import Check, Problem, Solution, Solver, Stop, violation_eur
+from hadmm_pp.model.problem import Problem, Solution, Solver, Stop, violation_eur
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
 from hadmm_pp.solve.certificate import Certifier, Farkas
 from hadmm_pp.solve.sensitivity import SensitivityOperator
-
-Progress = Callable[[int, Check], None]
 
 _MOST_HALVINGS = 8
 
@@ -78,9 +76,9 @@ class SequentialConvex:
         progress: Progress | None = None,
     ) -> None:
         self.plant, self.settings, self.communicator = plant, settings, plant.communicator
-        self._market, self._solver, self._progress = plant.market, solver, progress
+        self._market, self._solver = plant.market, solver
         self._final = Stop(settings.gap, deadline=clock.deadline(settings.time_limit_s, started))
-        self.log, self.history = list[Round](), list[Check]()
+        self.log, self.history = list[Round](), History(settings.trace, self.communicator, progress)
         self.best: Iterate | None = None
         self._best_eur = math.inf
         self.last: Step | None = None
@@ -194,19 +192,13 @@ class SequentialConvex:
 
     def _stop(self, expected_error: float, proof_from: float, warm: bool) -> Stop:
         final, used = self._final, sum(each.iterations for each in self.log)
-
-        def report(check: Check) -> None:
-            self.history.append(replace(check, iteration=used + check.iteration))
-            if self._progress:
-                self._progress(len(self.log) + 1, self.history[-1])
-
         ease = float(
             np.clip(tuning.INEXACTNESS * expected_error / final.violation, 1, tuning.LOOSEST)
         )
         left = max(int(self.settings.max_iterations) - used, 1)
-        return Stop(
-            final.gap * ease, final.violation * ease, left, final.deadline, report, proof_from, warm
-        )
+        eased = replace(final, gap=final.gap * ease, violation=final.violation * ease)
+        stop = replace(eased, iterations=left, proof_from=proof_from, warm=warm)
+        return self.history.watching(stop, len(self.log) + 1, used)
 
     def predict(self, problem: Problem, dispatch: Dispatch, flows: Flows) -> tuple[Floats, float]:
         """What a problem's model makes of the `values` of these flows, and of the losses' cost."""
@@ -244,12 +236,12 @@ class SequentialConvex:
         error, worst, highest_price, *errors = totals[1].tolist()
         unforeseen_eur = self._losses_eur(trial) - losses_eur
 
-        gap = solution.gap
+        gap, gap_eur = solution.gap, solution.gap_eur
         if boxed:  # the solver's own gap is for the trust region
             certifier = Certifier(problem, None, self.communicator)
-            gap = certifier.gap(
-                certifier.evaluate(solution.dispatch, duals, self._final), duals, solution.dispatch
-            )
+            primal = certifier.evaluate(solution.dispatch, duals, self._final)
+            gap = certifier.gap(primal, duals, solution.dispatch)
+            gap_eur = gap * primal.scale_eur
         least = 0.0
         if not trial.keeps_grid_limits and (
             solution.infeasible or highest_price >= problem.penalty
@@ -269,11 +261,12 @@ class SequentialConvex:
             unforeseen_eur=unforeseen_eur,
             whole=whole,
             gap=gap,
+            gap_eur=gap_eur,
             least_violation=least,
             firm_proof=_is_firm(least, priced_linear, priced_ac, all_prices),
         )
         cost_eur = self.cost_eur(self._market, trial)
-        self.log.append(Round(solution.iterations, gap, cost_eur, trial.worst, *errors))
+        self.log.append(Round(solution.iterations, gap, gap_eur, cost_eur, trial.worst, *errors))
         if trial.physical:
             self.keep_if_best(trial)
         return step

@@ -34,7 +34,7 @@ SCHEDULE = Output(
     (
         *("summary.json", "scheduled_net.json", "tables.zip", "report.html", "setpoints.csv"),
         *("violations.csv", "bills.csv", "curtailment.csv", "binding_limits.csv"),
-        *("nodal_prices.csv", "extra_storage.csv", "scheduled_profiles.csv"),
+        *("nodal_prices.csv", "extra_storage.csv", "scheduled_profiles.csv", "history.csv"),
     ),
     ("summary.json", "settings"),
 )
@@ -130,6 +130,8 @@ def _marked(folder: Path, output: Output) -> Checksums | None:
         return None
     if output is SCHEDULE and "note_codes" not in summary:  # from before that file was written
         del files["curtailment.csv"]
+    if "gap_eur" not in summary:  # likewise
+        files.pop("history.csv", None)
     return files
 
 

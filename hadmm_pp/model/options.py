@@ -342,6 +342,14 @@ class Solving(TypedDict, total=False):
             needs=("method", "sharing"),
         ),
     ]
+    trace: Annotated[
+        bool,
+        Option(
+            "Keep every iteration in the history, with its residuals, bound and rho. It takes "
+            "longer, and gives the same schedule.",
+            False,
+        ),
+    ]
 
 
 class Cluster(TypedDict, total=False):

@@ -78,12 +78,54 @@ class Duals:
 
 
 @dataclass(frozen=True)
+class Residuals:
+    """The largest errors in the conditions for an optimum, after an iteration's proximal steps.
+
+    The first iteration of a solve has not met the grid yet, so its residuals prove nothing.
+
+    Attributes:
+        primal_residual_mw: Between a power and the copy of it that the grid's side holds.
+        primal_residual_pu: The same for the quantity of a limit in the working set.
+        dual_residual_eur_per_mwh: Between a block's marginal cost and the price that it pays.
+        rho: The geometric mean of the blocks' penalty parameters, in EUR per MW² h.
+    """
+
+    primal_residual_mw: float
+    primal_residual_pu: float
+    dual_residual_eur_per_mwh: float
+    rho: float
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """Where ADMM stands after an iteration's proximal steps."""
+
+    number: int
+    dispatch: Dispatch
+    duals: Duals
+    residuals: Residuals
+
+
+@dataclass(frozen=True)
 class Check:
-    """Progress at one iteration: the gap (NaN if not computed) and the worst linear violation."""
+    """Progress at one iteration, and a row of a result's `history`. What was not computed is NaN.
+
+    `excess` is the worst violation and `objective_eur` the cost, both in the linear model. Only a
+    trace has `bound_eur` and the fields of `Residuals`.
+    """
 
     iteration: int
     gap: float
     excess: float
+    gap_eur: float = math.nan
+    objective_eur: float = math.nan
+    bound_eur: float = math.nan
+    primal_residual_mw: float = math.nan
+    primal_residual_pu: float = math.nan
+    dual_residual_eur_per_mwh: float = math.nan
+    rho: float = math.nan
+    round: int = 1
+    seconds: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -92,6 +134,7 @@ class Stop:
 
     From the iteration `proof_from` on, it also stops once its duals prove that some limit must be
     violated by more than the tolerance. Without `warm` it drops the duals of its last problem.
+    `report` hears of each check, and before that `trace` of each iteration of ADMM.
     """
 
     gap: float = 1e-4
@@ -101,6 +144,7 @@ class Stop:
     report: Callable[[Check], None] | None = None
     proof_from: float = math.inf
     warm: bool = True
+    trace: Callable[[Problem, Iteration], None] | None = None
 
     def overdue(self) -> bool:
         return clock.now() >= self.deadline or interrupted()
@@ -120,6 +164,11 @@ class Solution:
     gap: float
     history: list[Check] = field(default_factory=list)
     infeasible: bool = False
+
+    @property
+    def gap_eur(self) -> float:
+        """The gap in money, which the last check found."""
+        return self.history[-1].gap_eur if self.history else math.inf
 
 
 class Solver(Protocol):

@@ -51,6 +51,7 @@ class Settings:
     max_iterations: int = 20000
     solver: str | None = None
     own_subtree: bool = False
+    trace: bool = False
     cyclic: bool = False
     cuts: tuple[int, ...] = ()
     open_ended: bool = False

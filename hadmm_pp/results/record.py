@@ -18,6 +18,7 @@ from hadmm_pp.io.results import FORMAT_VERSION, as_text
 from hadmm_pp.io.series.price_units import EUR, marked
 from hadmm_pp.model.arrays import stacked
 from hadmm_pp.model.notes import Note, caveat, codes_of, collect, stored
+from hadmm_pp.model.problem import Check
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
 from hadmm_pp.results import storage_advice
@@ -52,8 +53,9 @@ class Record:
             follow their demand.
         after: The grid with the setpoints.
         gap: The certified optimality gap of the last linearised problem, as a share of turnover.
+        gap_eur: The same in money: no schedule of that problem costs less by more than this.
         rounds: A row for each linearisation, with the linear model's largest errors against AC.
-        history: The solver's gap and worst linear violation at each check.
+        history: The solver's progress at each check, or with `trace` at every iteration.
         notes: The assumptions that were made. Each is a string that also has a `code`.
         net: The net that was scheduled, with its limits and anything synthetic.
         profiles: Its profiles and prices.
@@ -81,6 +83,7 @@ class Record:
     shadow_prices: pd.DataFrame | None = None
     predicted: pd.DataFrame | None = None
     termination: str | None = None
+    gap_eur: float = math.nan
     solved: Case | None = None  # spares `case` the work of building it again
 
     def __post_init__(self) -> None:
@@ -115,7 +118,7 @@ class Record:
         if outcome.taps is not None:
             setpoints = pd.concat([setpoints, outcome.taps], axis=1)
         numbers = pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")
-        history = pd.DataFrame(outcome.history, columns=["iteration", "gap", "excess"])
+        history = pd.DataFrame(map(vars, outcome.history), columns=[f.name for f in fields(Check)])
         return cls(
             status=outcome.status,
             setpoints=setpoints,
@@ -123,6 +126,7 @@ class Record:
             before=before,
             after=after,
             gap=outcome.gap,
+            gap_eur=outcome.gap_eur,
             termination=outcome.termination and outcome.termination.name.lower(),
             seconds=seconds,
             rounds=pd.DataFrame(outcome.rounds, numbers, [field.name for field in fields(Round)]),
@@ -170,6 +174,12 @@ class Record:
     @property
     def iterations(self) -> int:
         return int(self.rounds.iterations.sum())
+
+    @property
+    def gap_text(self) -> str:
+        """The gap as a share and in money, which a result of an early release lacks."""
+        money = f" or {self.gap_eur:.2g} {self.currency}" if math.isfinite(self.gap_eur) else ""
+        return f"{self.gap:.1e}{money}"
 
     @property
     def violations(self) -> pd.DataFrame:
@@ -290,6 +300,7 @@ class Record:
             "seconds": self.seconds,
             "step_minutes": 60 * self.hours,
             "gap": self.gap if math.isfinite(self.gap) else None,
+            "gap_eur": self.gap_eur if math.isfinite(self.gap_eur) else None,
             "before": self.before.figures(),
             "after": self.after.figures(),
             "costs_eur": self.after.costs_eur.to_dict(),
@@ -311,7 +322,7 @@ class Record:
             lines.append(f"linear model off by {errors[0]} at first, by {errors[-1]} at last")
         lines.append(
             f"{self.settings['method']}: {self.iterations} iterations in {len(self.rounds)} AC "
-            f"rounds, gap {self.gap:.1e}, {self.seconds:.2f} s"
+            f"rounds, gap {self.gap_text}, {self.seconds:.2f} s"
         )
         if len(self.violations):
             lines += ["still violated:", *(f"  {line}" for line in describe(self.violations))]

@@ -41,6 +41,7 @@ def _csv_tables(result: Record) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "violations.csv", result.violations
     yield "bills.csv", result.bills
     yield "curtailment.csv", result.curtailment
+    yield "history.csv", result.history
     binding, prices = result.binding_limits, result.prices
     yield "binding_limits.csv", _header(BINDING_COLUMNS) if binding is None else binding
     yield "nodal_prices.csv", prices.total.add_prefix("bus.") if prices else _header(["time"])
@@ -176,6 +177,7 @@ def _assembled(
         after=after,
         prices=NodalPrices(**parts["prices"]) if "prices" in parts else None,
         gap=math.nan if summary["gap"] is None else float(summary["gap"]),
+        gap_eur=math.nan if summary.get("gap_eur") is None else float(summary["gap_eur"]),
         seconds=float(summary["seconds"]),
         settings=summary["settings"],
         notes=restored(summary),

@@ -13,7 +13,7 @@ import numpy as np
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, take_rows, zeroed
 from hadmm_pp.model.costs import PiecewiseLinear
 from hadmm_pp.model.devices import Dispatch
-from hadmm_pp.model.problem import SPREAD, Duals, Problem, Stop
+from hadmm_pp.model.problem import SPREAD, Check, Duals, Problem, Stop
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW
 from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
@@ -32,6 +32,7 @@ class PrimalEvaluation:
         worst: The largest violation of all.
         tolerated_eur: Violations within the stop's tolerance, at their shadow prices.
         violation_eur: The larger ones, at the penalty.
+        scale_eur: What a gap is a share of: the turnover, and `violation_eur`.
         priced_eur: Every violation in the working set, at its shadow price.
         weighted: The mean violation, weighted by shadow price. No proof can show a larger one.
         saturated: Whether a shadow price has reached the penalty, so that a violation may be the
@@ -44,10 +45,16 @@ class PrimalEvaluation:
     cost_eur: float
     tolerated_eur: float
     violation_eur: float
+    scale_eur: float
     priced_eur: float
     weighted: float
     saturated: bool
     overdue: bool
+
+    def check(self, iteration: int, gap: float) -> Check:
+        return Check(
+            iteration, gap, self.worst, gap_eur=gap * self.scale_eur, objective_eur=self.cost_eur
+        )
 
 
 class Certifier:
@@ -100,6 +107,7 @@ class Certifier:
             cost_eur=cost + market.system_cost_eur(sums[len(shares) :]),
             tolerated_eur=tolerated_eur,
             violation_eur=violation_eur,
+            scale_eur=market.turnover_eur + violation_eur,
             priced_eur=priced_eur,
             weighted=signed_eur / max(weight, 1e-300),
             saturated=bool(maxima[1] >= problem.penalty),
@@ -144,22 +152,19 @@ class Certifier:
         bound = self.lagrangian(duals, near) - (beyond**2).sum() * SPREAD / (2 * penalty)
         return self._problem.market.hours * self._communicator.sums(bound)[0]
 
-    def gaps(
-        self, primal: PrimalEvaluation, duals: Duals, dispatch: Dispatch
-    ) -> tuple[float, float]:
+    def gaps(self, primal: PrimalEvaluation, bound_eur: float) -> tuple[float, float]:
         """The distance from the bound, as a share of the turnover and of any violation's cost.
 
         What a dispatch gains by violating limits within the tolerance counts as distance too. The
         second figure is an estimate of the gap that would remain with the violations removed.
         """
-        above = primal.cost_eur - self.bound_eur(duals, dispatch)
+        above = primal.cost_eur - bound_eur
         turnover, tolerated = self._problem.market.turnover_eur, primal.tolerated_eur
         distance = np.max([above + primal.violation_eur + tolerated, tolerated])
-        gap = float(distance / (turnover + primal.violation_eur))
-        return gap, (above + primal.priced_eur) / turnover
+        return float(distance / primal.scale_eur), (above + primal.priced_eur) / turnover
 
     def gap(self, primal: PrimalEvaluation, duals: Duals, dispatch: Dispatch) -> float:
-        return self.gaps(primal, duals, dispatch)[0]
+        return self.gaps(primal, self.bound_eur(duals, dispatch))[0]
 
 
 class Farkas:

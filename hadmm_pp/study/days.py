@@ -259,8 +259,8 @@ def schedule_days(
         progress: Called with the number of days done and the number in all.
 
     Returns:
-        For each day its `status`, `iterations` and `gap`, the grid's figures after scheduling, and
-        its `caveat`: what its verdict rests on that was made up or left unchecked.
+        For each day its `status`, `iterations`, `gap` and `gap_eur`, the grid's figures after
+        scheduling, and its `caveat`: what its verdict rests on that was made up or left unchecked.
     """
     started = clock.now()
     unfit = ("day", "end_soc_percent", *(("workers", "scheduler") if carry_charge else ()))

@@ -76,7 +76,7 @@ class PeriodFolder:
     def join(self, summaries: dict[str, Any], seconds: float, notes: list[Note]) -> pd.DataFrame:
         """Write the files of the whole period, and give its table of days."""
         rows = {
-            day: {name: s[name] for name in ("status", "iterations", "gap")} | s["after"]
+            day: {name: s[name] for name in ("status", "iterations", "gap", "gap_eur")} | s["after"]
             for day, s in summaries.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("day")

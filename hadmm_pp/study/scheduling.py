@@ -10,8 +10,8 @@ from hadmm_pp.cases.remedies import advise
 from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.cluster import spread
 from hadmm_pp.cluster.connection import connected
+from hadmm_pp.engine.history import Progress
 from hadmm_pp.engine.outcome import Outcome
-from hadmm_pp.engine.step import Progress
 from hadmm_pp.model import clock
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog

@@ -43,7 +43,8 @@ _VERDICTS = {
 class Simulation(Result):
     """What was applied over the whole period, and what the grid did on the true profiles.
 
-    `rounds` and `history` run through all windows, and `gap` is the largest of a window in use.
+    `rounds` and `history` run through all windows, and `gap` and `gap_eur` are the largest of a
+    window in use.
 
     Attributes:
         windows: A row for each plan, by its first step: `status`, `failure`, `iterations`,
@@ -142,9 +143,11 @@ def simulate(
         unmet = unmet.reindex(columns=violations.columns, fill_value="")
         both = pd.concat([violations, unmet], ignore_index=True) if len(violations) else unmet
         result = replace(result, after=replace(result.after, violations=both))
+    last_rounds = [attempt.rounds[-1] for attempt in attempts if not attempt.failure]
     return replace(
         result,
-        gap=max((a.rounds[-1].gap for a in attempts if not a.failure), default=math.nan),
+        gap=max((each.gap for each in last_rounds), default=math.nan),
+        gap_eur=max((each.gap_eur for each in last_rounds), default=math.nan),
         settings=result.settings | asdict(policy) | forecaster.settings | {"seed": seed},
         windows=_windows_table(attempts),
         corrected=truth.profiles.index[[decision.corrected for decision in decisions]],
@@ -239,10 +242,19 @@ def _note_failures(attempts: list[Attempt]) -> None:
 
 
 def _joined(attempts: list[Attempt]) -> tuple[list[Round], list[Check]]:
-    """The rounds and checks of all windows, with the iterations counted through."""
-    rounds, history, used = list[Round](), list[Check](), 0
+    """The rounds and checks of all windows, with iterations, rounds and time counted through."""
+    rounds, history, used, seconds = list[Round](), list[Check](), 0, 0.0
     for attempt in attempts:
-        history += [replace(check, iteration=used + check.iteration) for check in attempt.history]
+        history += [
+            replace(
+                check,
+                iteration=used + check.iteration,
+                round=len(rounds) + check.round,
+                seconds=seconds + check.seconds,
+            )
+            for check in attempt.history
+        ]
         rounds += attempt.rounds
         used += attempt.iterations
+        seconds = history[-1].seconds if history else 0.0
     return rounds, history

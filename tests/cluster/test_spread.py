@@ -162,3 +162,13 @@ def test_the_logged_voltages_are_those_of_the_grid(client):
     off = found.before.vm_pu.sub(abs(last.values.view(complex))[0], axis=0).abs().max()
     assert off.min() <= TOLERANCE_PU
     assert hp.hierarchy(net)[last.aggregator].kind != "prosumer"
+
+
+def test_workers_give_the_trace_of_one_process(client):
+    net = two_level_net()
+    spread, local = (
+        hp.schedule(net, day_profiles(net, steps=6), trace=True, scheduler=where, **TIGHT)
+        for where in (client, None)
+    )
+    found, expected = (result.history.drop(columns="seconds") for result in (spread, local))
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)

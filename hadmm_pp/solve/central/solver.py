@@ -18,7 +18,7 @@ from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.market import Market
-from hadmm_pp.model.problem import Check, Duals, Problem, Solution, Stop
+from hadmm_pp.model.problem import Duals, Problem, Solution, Stop
 from hadmm_pp.solve.central.model import Model
 from hadmm_pp.solve.certificate import Certifier
 
@@ -74,7 +74,7 @@ class Central:
             gap = certifier.gap(primal, duals, dispatch)
             iterations = solution.iterations + 1
             self.solver_iterations += int(model.problem.solver_stats.num_iters or 0)
-            history = [*solution.history, Check(iterations, gap, primal.worst)]
+            history = [*solution.history, primal.check(iterations, gap)]
             if stop.report:
                 stop.report(history[-1])
             violation = grid.violation(

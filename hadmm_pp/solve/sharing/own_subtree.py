@@ -48,5 +48,6 @@ class OwnSubtree:
         solution = self._solver.solve(replace(problem, grid=grid), stop)
         dispatch, duals, certifier = solution.dispatch, solution.duals, Certifier(problem)
         self._power = problem.node_power(dispatch)
-        gap = certifier.gap(certifier.evaluate(dispatch, duals, stop), duals, dispatch)
-        return replace(solution, gap=gap)
+        primal = certifier.evaluate(dispatch, duals, stop)
+        last = primal.check(solution.iterations, certifier.gap(primal, duals, dispatch))
+        return replace(solution, gap=last.gap, history=[*solution.history[:-1], last])

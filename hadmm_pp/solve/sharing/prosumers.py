@@ -52,11 +52,15 @@ class Prosumers:
         blocks = self.blocks
         blocks.y[:] = self._by_block(signal)
         if len(self._reach):
-            change = self._rho / self._reach * (self._inner @ blocks.x)
+            change = self._rho / self._reach * self.mismatch_mw()
             self._price += change
             blocks.y += self._inner_back @ (self._price + change)
         blocks.z[:] = blocks.x
         blocks.prox()
+
+    def mismatch_mw(self) -> Floats:
+        """The sums that are to be zero."""
+        return self._inner @ self.blocks.x
 
     def moved(self) -> Floats:
         """Each block's squared movement since `set_rho`, over its size."""

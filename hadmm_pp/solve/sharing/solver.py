@@ -20,11 +20,21 @@ import numpy as np
 
 from hadmm_pp.model.arrays import Complexes, Floats, sum_by
 from hadmm_pp.model.linear import TOLERANCE
-from hadmm_pp.model.problem import SPREAD, Check, Duals, Problem, Solution, Stop
+from hadmm_pp.model.problem import (
+    SPREAD,
+    Check,
+    Duals,
+    Iteration,
+    Problem,
+    Residuals,
+    Solution,
+    Stop,
+)
 from hadmm_pp.solve.certificate import Certifier, Farkas
 from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.limits import WorkingSet
+from hadmm_pp.solve.residuals import residuals
 from hadmm_pp.solve.sensitivity import SensitivityOperator, add_up
 from hadmm_pp.solve.sharing.magnitudes import Magnitudes
 from hadmm_pp.solve.sharing.prosumers import Prosumers
@@ -36,11 +46,14 @@ _TINY = 1e-100  # stands for the reach of a sum that no device moves
 
 
 class _Roots:
-    """Each island's metered power at each step, priced by the system objective."""
+    """Each island's metered power at each step, priced by the system objective.
+
+    `mismatch_mw` is that power less the one that the objective's last step chose.
+    """
 
     def __init__(self, problem: Problem, communicator: Communicator) -> None:
         self._communicator = communicator
-        self.price, self.marked = np.zeros((2, *problem.market.island_mw.shape))
+        self.price, self.marked, self.mismatch_mw = np.zeros((3, *problem.market.island_mw.shape))
         self.rho = np.full_like(self.price, _FIRST * problem.market.price_scale)
 
     def load(self, problem: Problem, size: Floats) -> None:
@@ -69,6 +82,7 @@ class _Roots:
         assert market.system_cost
         centre = market.island_mw + self.total("metered power", power) + before / rate
         self.price = rate * (centre - market.system_cost.prox(centre, rate))
+        self.mismatch_mw = (self.price - before) / rate
         self.announce("system price", 2 * self.price - before, signal)
 
 
@@ -170,6 +184,14 @@ class Sharing:
             self._roots.step(power, signal)
         prosumers.prox(signal)
 
+    def _duals(self) -> Duals:
+        limits, blocks = self._limits, self._prosumers.blocks
+        return Duals(limits.row, limits.step, limits.price, self._roots.price, *blocks.duals())
+
+    def _residuals(self) -> Residuals:
+        mismatch_mw = np.vstack([self._roots.mismatch_mw, self._prosumers.mismatch_mw()])
+        return residuals(self._prosumers.blocks, self._limits, mismatch_mw, self._communicator)
+
     def solve(self, problem: Problem, stop: Stop) -> Solution:
         if not stop.warm:
             self._limits, self._started = _Limits(), False
@@ -180,16 +202,17 @@ class Sharing:
         while True:
             iteration += 1
             self._iterate()
+            if stop.trace:
+                state = self._prosumers.blocks.dispatch(), self._duals(), self._residuals()
+                stop.trace(problem, Iteration(iteration, *state))
             if iteration < min(due, stop.iterations) and not stop.overdue():
                 continue
-            dispatch = self._prosumers.blocks.dispatch()
-            prices = (limits.row, limits.step, limits.price, self._roots.price)
-            duals = Duals(*prices, *self._prosumers.blocks.duals())
+            dispatch, duals = self._prosumers.blocks.dispatch(), self._duals()
             primal = certifier.evaluate(dispatch, duals, stop)
             within = primal.worst <= stop.violation or primal.saturated
             last = primal.overdue or iteration >= stop.iterations
             gap = certifier.gap(primal, duals, dispatch) if within or last else math.nan
-            history.append(Check(iteration, gap, primal.worst))
+            history.append(primal.check(iteration, gap))
             if stop.report:
                 stop.report(history[-1])
             converged = bool(within and gap <= stop.gap)

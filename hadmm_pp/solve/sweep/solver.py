@@ -17,11 +17,12 @@ import numpy as np
 
 from hadmm_pp.model import tuning
 from hadmm_pp.model.linear import TOLERANCE
-from hadmm_pp.model.problem import Check, Duals, Problem, Solution, Stop
+from hadmm_pp.model.problem import Check, Duals, Iteration, Problem, Residuals, Solution, Stop
 from hadmm_pp.solve.certificate import Certifier, Farkas
 from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.limits import WorkingSet
+from hadmm_pp.solve.residuals import residuals
 from hadmm_pp.solve.sweep.consensus import Consensus
 from hadmm_pp.solve.sweep.projection import Projection
 from hadmm_pp.solve.sweep.rho import AdaptiveRho, first_rho
@@ -71,6 +72,9 @@ class Sweep:
             (rho.increase if cost_converged else rho.adapt)(largest)
             self.limits.adapt(largest)
 
+    def _residuals(self, blocks: Blocks) -> Residuals:
+        return residuals(blocks, self.limits, blocks.x - blocks.z, self._communicator)
+
     def solve(self, problem: Problem, stop: Stop) -> Solution:
         market, blocks = problem.market, self._load(problem, stop.warm)
         limits, system = self.limits, market.system_cost
@@ -86,6 +90,10 @@ class Sweep:
             limits.set_rho(projection.row_scales(consensus.inverse_rho(), limits.row, limits.step))
             projection.factor(limits.rho, 2 * system.weight if system else 0.0)
 
+        def prices() -> Duals:
+            by_limit = limits.row, limits.step, limits.price
+            return Duals(*by_limit, system_price.copy(), *blocks.duals())
+
         limits.load(problem)
         factor()
 
@@ -95,18 +103,19 @@ class Sweep:
             iteration += 1
             blocks.prox()
             limits.prox()
+            if stop.trace:
+                state = blocks.dispatch(), prices(), self._residuals(blocks)
+                stop.trace(problem, Iteration(iteration, *state))
             if iteration >= min(next_check, stop.iterations):
-                dispatch = blocks.dispatch()
-                prices = (limits.row, limits.step, limits.price, system_price.copy())
-                duals = Duals(*prices, *blocks.duals())
+                dispatch, duals = blocks.dispatch(), prices()
                 primal = certifier.evaluate(dispatch, duals, stop)
                 may_stop = primal.worst <= stop.violation or primal.saturated
                 must_stop = primal.overdue or iteration >= stop.iterations
                 gap = cost_gap = math.nan
                 close = primal.priced_eur <= stop.gap * market.turnover_eur and iteration > 5
                 if may_stop or must_stop or close or len(history) % 4 == 3:
-                    gap, cost_gap = certifier.gaps(primal, duals, dispatch)
-                history.append(Check(iteration, gap, primal.worst))
+                    gap, cost_gap = certifier.gaps(primal, certifier.bound_eur(duals, dispatch))
+                history.append(primal.check(iteration, gap))
                 if stop.report:
                     stop.report(history[-1])
                 converged = may_stop and gap <= stop.gap

@@ -188,6 +188,7 @@ def _rounds(result: Record) -> Json:
         numbers("AC round", rounds.index, 0),
         numbers("iterations", rounds.iterations, 0),
         small("optimality gap", rounds.gap),
+        small(f"gap, {result.currency}", rounds.reindex(columns=["gap_eur"]).gap_eur),
         small("largest voltage error, pu", rounds.vm_error_pu),
         numbers("largest loading error, %", rounds.loading_error_percent, 3),
     ]
