@@ -9,6 +9,7 @@ from .model.errors import InputError as InputError
 from .model.errors import PowerFlowError as PowerFlowError
 from .study.comparison import compare_models as compare_models
 from .study.comparison import compare_strategies as compare_strategies
+from .study.constraints.export import linear_constraints as linear_constraints
 from .study.days import schedule_days as schedule_days
 from .study.envelopes import envelopes as envelopes
 from .study.hosting import hosting as hosting

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -9,10 +10,13 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.methods import heads_of, solver_for
+from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.linear import linearize, values_of
+from hadmm_pp.circuit.linear.lin_dist_flow import LinDistFlow
 from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.engine.strategies import selfish, single_solve
 from hadmm_pp.grid.values import GridValues
+from hadmm_pp.model.arrays import Complexes, Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import public
@@ -45,13 +49,31 @@ def _single_solve(case: Case) -> Dispatch:
     return single_solve(case.plant, solver, case.settings)
 
 
+def _on_line(flows: Flows, start: Complexes, change: Complexes, scale: float) -> Floats:
+    return values_of(flows, start + scale * change)
+
+
+def _lin_dist_flow(flows: Flows, power: Floats) -> dict[str, Callable[[float], Floats]]:
+    """The values by that model at each scale of the devices' power, if the grid has one."""
+    try:
+        model = LinDistFlow(flows.operation)
+    except PowerFlowError:
+        note(
+            "no_lin_dist_flow",
+            "LinDistFlow is left out: it has no model of this grid's sources and controls",
+        )
+        return {}
+    return {"LinDistFlow": lambda scale: model.values(scale * power)}
+
+
 @public
 def compare_models(
     result: Result, scales: Iterable[float] = (0.25, 0.5, 1.0, 1.5, 2.0)
 ) -> pd.DataFrame:
     """How far linear models are from AC when the devices follow the schedule, times each scale.
 
-    All models are exact with the devices uncontrolled, and differ in their coefficients:
+    `LinDistFlow` neglects the losses, so it has an error even with the devices uncontrolled. The
+    other models are exact there, and differ in their coefficients:
 
     - `own subtree`: each step's Jacobian, without the influence between aggregators;
     - `one Jacobian`: that of the horizon's mean operating point, at every step;
@@ -83,8 +105,11 @@ def compare_models(
         "one Jacobian": linearize(case.powerflow.solve(replace(idle, cells=means))),
         "Jacobian by step": grid,
     }
-    changes = {model: SensitivityOperator(each).change(power) for model, each in grids.items()}
-    rows: dict[str, dict[float, dict[str, float]]] = {model: {} for model in changes}
+    models = _lin_dist_flow(flows, power) | {
+        model: partial(_on_line, flows, grid.offset, SensitivityOperator(each).change(power))
+        for model, each in grids.items()
+    }
+    rows: dict[str, dict[float, dict[str, float]]] = {model: {} for model in models}
     for scale in map(float, scales):
         cells = {k: (1 - scale) * idle.values(*k) + scale * v for k, v in given.cells.items()}
         try:
@@ -95,9 +120,8 @@ def compare_models(
                 f"the grid cannot carry {scale:g} times the schedule, so that scale is left out",
             )
             continue
-        for model, change in changes.items():
-            values = values_of(flows, grid.offset + scale * change)
-            predicted = GridValues.of_rows(case.network, idle.time, values)
+        for model, values_at in models.items():
+            predicted = GridValues.of_rows(case.network, idle.time, values_at(scale))
             rows[model][scale] = errors(case.network, predicted.phase_table(), ac.phase_table())
     if result.predicted is not None:
         after = values_table(result.after.vm_pu, result.after.loading_percent)

@@ -65,7 +65,7 @@ class Replay:
         )
         self.setpoints = pd.DataFrame(index=self.time if self._year else self._profiles.index)
         if setpoints is not None:
-            self.setpoints = _on_steps(
+            self.setpoints = on_steps(
                 match_profiles(self._source, given), self._profiles.index, day
             )
             enable_taps(self._source, self.setpoints)
@@ -124,6 +124,15 @@ class Replay:
         charging = {key: power[:, steps] for key, power in self._set_mw.items()}
         return idle, idle.with_cells(charging).overlaid(setpoints)
 
+    def by_session(self) -> NetSeries:
+        """All steps with the setpoints, for the `case`'s own net, which has every session."""
+        cells = self.window(slice(None))[1].cells
+        if len(rows := rows_of(self.net, _VEHICLES)):
+            apart = pp.pandapowerNet({_VEHICLES: rows.assign(prosumer=rows.index)})
+            power = Chargers(apart, self.time).power_mw(self.setpoints, self._profiles)
+            cells = cells | {(_VEHICLES, "p_mw"): power}
+        return NetSeries(self.net, self.time, cells)
+
     def sessions(self, rows: Ints) -> NetSeries:
         """A net of only these sessions, with the power that the setpoints or profiles give them."""
         alone = pp.pandapowerNet({_VEHICLES: self.net[_VEHICLES].iloc[rows]})
@@ -179,7 +188,7 @@ def capped(idle: NetSeries, given: NetSeries) -> tuple[NetSeries, float]:
     return given.with_cells(cells), given.hours * float(curtailed_mw)
 
 
-def _on_steps(setpoints: pd.DataFrame, time: pd.DatetimeIndex, day: object) -> pd.DataFrame:
+def on_steps(setpoints: pd.DataFrame, time: pd.DatetimeIndex, day: object) -> pd.DataFrame:
     """The setpoints at the profiles' steps. A longer step holds; only `day` may cut them."""
     setpoints = on_clock_of(setpoints, time, "the setpoints")
     given, step = setpoints.index, pd.Timedelta(time.freq)

@@ -13,7 +13,7 @@ from tests.nets import day_profiles, replay, two_level_net
 
 def test_models_rank_as_expected_and_the_jacobians_error_is_quadratic():
     table = compare_models(scheduled.plain(), [0, 0.5, 1])
-    error = table.max_vm_error_pu
+    error = table.max_vm_error_pu.drop("LinDistFlow", level="model")
     assert error.xs(1.0, level="scale").is_monotonic_decreasing
     assert error.xs(0.0, level="scale").max() < 1e-9
     for model, growth in (("Jacobian by step", 4), ("own subtree", 2)):
@@ -65,3 +65,26 @@ def test_strategies():
     )
     assert table.bills_eur["selfish"] == pytest.approx(free.objective_eur, abs=0.05)
     assert table.bills_eur.idxmin() == "selfish"
+
+
+def test_lin_dist_flow_is_the_textbooks_recursion():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 4, 10.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, 0, vm_pu=1.03)
+    pp.create_lines_from_parameters(net, [0, 1, 2], [1, 2, 3], 2.0, 0.5, 0.3, 0.0, 0.3)
+    pp.create_loads(net, [1, 2, 3], 1.0, 0.4)
+    pp.create_storage(net, 3, 0.0, 4.0, soc_percent=50.0, min_p_mw=-0.5, max_p_mw=0.5)
+    result = hp.schedule(net, day_profiles(net, 4))
+    p, q = (result.profiles.filter(like=name).to_numpy(copy=True) for name in ("p_mw", "q_mvar"))
+    p[:, 2] += result.setpoints["storage.0.p_mw"]
+    p, q = (x[:, ::-1].cumsum(axis=1)[:, ::-1] for x in (p, q))
+    vm = np.sqrt(1.03**2 - 2 * (1.0 * p + 0.6 * q).cumsum(axis=1) / 10**2)
+    loading = 100 * np.hypot(p, q) / (np.sqrt(3) * 10.3 * 0.3)
+    ac_vm, ac_loading = replay(net, result.profiles, result.setpoints)
+    found = compare_models(result, [1]).loc["LinDistFlow", 1.0]
+    assert found.max_vm_error_pu == pytest.approx(
+        abs(vm - ac_vm[[1, 2, 3]]).max(axis=None), rel=1e-4
+    )
+    assert found.max_loading_error_percent == pytest.approx(
+        abs(loading - ac_loading).max(axis=None), rel=1e-4
+    )
