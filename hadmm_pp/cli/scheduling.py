@@ -114,6 +114,7 @@ def compare(inputs: Inputs, out: Out) -> None:
         from hadmm_pp.io.results import as_text
         from hadmm_pp.io.tabular.tables import write_csv
         from hadmm_pp.report.study_plots import comparison_figure
+        from hadmm_pp.report.wording import error_text
         from hadmm_pp.results.state import in_currency
         from hadmm_pp.study.comparison import compare_models, compare_strategies
         from hadmm_pp.study.scheduling import schedule
@@ -127,6 +128,9 @@ def compare(inputs: Inputs, out: Out) -> None:
             write_csv(strategies, scratch / COMPARISON.files[1])
             comparison_figure(models, strategies).savefig(scratch / COMPARISON.files[2], dpi=120)
     errors = models.xs(1.0, level="scale").drop(columns=models.filter(like="mean"))
+    errors["max_vm_error_pu"] = [error_text(e, "voltage") for e in errors.max_vm_error_pu]
+    loading = errors.max_loading_error_percent
+    errors[loading.name] = [error_text(e, "loading") for e in loading]
     typer.echo(f"{as_text(errors)}\n\n{as_text(in_currency(strategies.T, result.currency))}\n")
     typer.echo(f"full method: {result.status}\nwritten to {out}")
     raise typer.Exit(EXIT_CODES[result.status])

@@ -9,10 +9,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, CenteredNorm, Colormap, ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import IdentityTransform
 
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.report import style
+from hadmm_pp.report.fitting import SparseLabel, fitted, room_inches, wrap
 from hadmm_pp.report.layout import by_node, distance_km, feeder_order, positions, tightest_step
 from hadmm_pp.report.wording import limited_buses
 from hadmm_pp.results.record import Record
@@ -48,11 +50,12 @@ def _on_common_band(result: Record, vm_pu: pd.DataFrame) -> tuple[pd.DataFrame, 
 
 
 def _colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> None:
-    bar = ax.figure.colorbar(colours, ax=ax, fraction=0.05, pad=0.02, aspect=28, shrink=0.92)
+    bar = ax.figure.colorbar(colours, ax.inset_axes((1.02, 0.03, 0.03, 0.94)))
     if isinstance(colours.norm, BoundaryNorm):
         bar.ax.yaxis.set_major_formatter("{x:.3f}")
-    bar.set_label(label, size=9)
-    bar.ax.tick_params(labelsize=8.5, length=2)
+    bar.set_label(label, size=8.5)
+    wrap(bar.ax.yaxis.label, room_inches(ax)[1] - 0.8)
+    bar.ax.tick_params(labelsize=8, length=2)
     bar.ax.spines["outline"].set_visible(False)
 
 
@@ -79,7 +82,7 @@ def plot_grid(
     middle = network.limits.middle[: network.phases * network.nodes : network.phases, None]
     worst = _farthest(by_node(network, scaled), middle)
     violated = network.limited.merge(getattr(result, when).violations[["element", "index"]])
-    size, ends = float(np.clip(65 / network.nodes**0.5, 2, 9)), places[network.topology.ends]
+    size, ends = float(np.clip(50 / network.nodes**0.5, 2, 7)), places[network.topology.ends]
     overloaded = ends[violated.branch[violated.branch >= 0].unique()]
     ax.add_collection(LineCollection(list(ends), colors=style.BEFORE, linewidths=size / 7))
     ax.add_collection(LineCollection(list(overloaded), colors=style.LIMIT, linewidths=1 + size / 5))
@@ -96,13 +99,16 @@ def plot_grid(
     _mark(ax, places[network.roots], "external grid", "s", 7 + size, "none")
     if len(shown) <= _MOST_LABELS:
         for bus, place in zip(network.bus_of_node[shown], places[shown], strict=True):
-            offset = (9, 3) if network.node_of_bus[bus] not in network.roots else (-20, 3)
-            ax.annotate(str(bus), place, offset, textcoords="offset points", size=7, color="0.4")
+            offset = (0, 9 if network.node_of_bus[bus] in network.roots else 6.5)
+            label = SparseLabel(str(bus), place, offset, textcoords="offset points", size=7)
+            ax.add_artist(label).set(
+                color="0.3", ha="center", transform=IdentityTransform(), clip_on=False
+            )
     ax.set_aspect("equal" if to_scale else "auto", "datalim")
-    ax.margins(0.07)
+    ax.margins(0.07, 0.1)
     ax.set_axis_off()
     _colour_bar(ax, dots, unit)
-    return style.with_legend(ax, below=0.3)
+    return fitted(ax)
 
 
 def _heat_map(
@@ -124,13 +130,14 @@ def _heat_map(
     edges = style.time_axis(ax, table.index, result.hours)
     extent = (edges[0], edges[-1], len(buses) - 0.5, -0.5)
     image = ax.imshow(cells, colours, norm, aspect="auto", interpolation="nearest", extent=extent)
-    ax.yaxis.set_major_locator(MaxNLocator(len(buses) if len(buses) < 17 else 8, integer=True))
+    each_fits = 0.115 * len(buses) <= room_inches(ax)[1] - 0.7
+    ax.yaxis.set_major_locator(MaxNLocator(len(buses) if each_fits else "auto", integer=True))
     labels: dict[float, str] = dict(enumerate(map(str, buses)))
     ax.yaxis.set_major_formatter(lambda row, _: labels.get(row, ""))
-    ax.set_ylabel("bus, feeder by feeder")
+    ax.set_ylabel("bus, by feeder")
     ax.grid(False)
     _colour_bar(ax, image, unit)
-    return ax
+    return fitted(ax)
 
 
 def plot_heat_map(result: Record, ax: Axes | None = None, *, when: When = "after") -> Axes:
@@ -165,4 +172,4 @@ def plot_feeder(result: Record, ax: Axes | None = None, *, step: int | None = No
         ax.add_collection(LineCollection(list(points[ends]), color=colour, lw=width, label=label))
         ax.plot(*points.T, ".", color=colour, markersize=marker_size)
     style.limit_lines(ax, style.voltage_limits(result.net))
-    return style.with_legend(ax)
+    return fitted(ax)

@@ -1,15 +1,34 @@
 """Plots of the study tools' tables."""
 
+from itertools import cycle
+
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hadmm_pp.report import style
 from hadmm_pp.report.check_plots import error_scatter
+from hadmm_pp.report.fitting import fitted
 from hadmm_pp.report.studies import Scan, Validation
-from hadmm_pp.report.wording import BRANCHES, UNITS, Quantity
+from hadmm_pp.report.wording import (
+    BRANCHES,
+    NEGLIGIBLE,
+    TOLERANCES,
+    UNITS,
+    UNLOADED,
+    Quantity,
+    is_loaded,
+)
 
 _MOST_DAYS = 14  # a longer scan is drawn by day
+_TITLES = {
+    "objective_eur": "Objective",
+    "bills_eur": "Sum of the bills",
+    "peak_mw": "Peak power, MW",
+    "violations": "Episodes of violation",
+    "violation_hours": "Hours of violation, summed",
+    "worst_excess_pu": "Worst violation, pu",
+}
 
 
 def plot_scan(scan: Scan, ax: Axes | None = None, *, quantity: Quantity = "voltage") -> Axes:
@@ -17,7 +36,7 @@ def plot_scan(scan: Scan, ax: Axes | None = None, *, quantity: Quantity = "volta
     table, hours, each = scan.steps, scan.hours, "step"
     if len(scan.days) > _MOST_DAYS:
         table, hours, each = scan.days.sort_index(), 24.0, "day"
-    title = "Lowest and highest voltage" if quantity == "voltage" else "Highest loading"
+    title = "Voltage range" if quantity == "voltage" else "Highest loading"
     ax = style.axes(ax, f"{title} of each {each}", UNITS[quantity])
     edges = style.time_axis(ax, pd.DatetimeIndex(table.index), hours)
     if quantity == "voltage":
@@ -25,10 +44,12 @@ def plot_scan(scan: Scan, ax: Axes | None = None, *, quantity: Quantity = "volta
         style.limit_lines(ax, style.voltage_limits(scan.net))
     else:
         present = [name for name in BRANCHES if f"max_{name}_loading_percent" in table]
+        if not is_loaded(table.filter(like="_loading_percent")):
+            return style.absent(ax, UNLOADED)
         for name, colour in zip(present, style.PARTS, strict=False):
             style.line(ax, edges, table[f"max_{name}_loading_percent"], colour, BRANCHES[name])
         style.limit_lines(ax, style.loading_limits(scan.net, present))
-    return style.with_legend(ax)
+    return fitted(ax)
 
 
 def plot_validation(
@@ -42,31 +63,47 @@ def plot_models(
     models: pd.DataFrame, ax: Axes | None = None, *, quantity: Quantity = "voltage"
 ) -> Axes:
     """From `compare_models`: each model's largest error against the devices' power."""
-    title = f"Largest {quantity} error"
-    ax = style.axes(ax, title, UNITS[quantity], "device power, as a multiple of the schedule")
+    unit, floor = UNITS[quantity], NEGLIGIBLE[quantity]
+    ax = style.axes(ax, f"Largest {quantity} error", unit, "multiple of the scheduled power")
     errors = models["max_vm_error_pu" if quantity == "voltage" else "max_loading_error_percent"]
-    for model, colour, marker in zip(errors.index.unique(0), style.PARTS, "os^D", strict=False):
-        by_scale = errors[model].clip(lower=1e-12)
-        ax.plot(by_scale.index, by_scale, marker=marker, markersize=4, color=colour, label=model)
-    ax.set_yscale("log")
-    return style.with_legend(ax)
+    if (errors < floor).all():
+        why = "The devices hardly move"
+        why += ", or the branches have no rating." if quantity == "loading" else "."
+        return style.absent(ax, f"Every error is below {floor:g} {unit}. {why}")
+    # Two models often coincide. Hollow markers of different shapes let both be seen.
+    looks = cycle(zip(style.PARTS, "os^Dv*", strict=True))
+    for model, (colour, marker) in zip(errors.index.unique(0), looks, strict=False):
+        by_scale = errors[model]
+        dashes = "-" if len(by_scale) > 1 else "none"
+        (curve,) = ax.plot(by_scale, marker=marker, ls=dashes, color=colour, label=model)
+        curve.set(markersize=4.5, markerfacecolor="none", linewidth=1.1)
+    ax.axhline(TOLERANCES[quantity], color=style.LIMIT, lw=0.9, dashes=(4, 3), label="tolerance")
+    style.log_axis(ax, floor)
+    ax.locator_params("x", nbins=5)
+    return fitted(ax)
 
 
 def plot_strategies(
     strategies: pd.DataFrame, ax: Axes | None = None, *, column: str = "objective_eur"
 ) -> Axes:
     """From `compare_strategies`: one column as bars, red where limits are violated."""
-    ax, values = style.axes(ax, column.removesuffix("_eur")), strategies[column]
-    kept = strategies.violations == 0
+    ax, values = style.axes(ax, _TITLES.get(column, column)), strategies[column]
+    kept, known = strategies.violations == 0, values.notna()
     for chosen, colour, label in ((kept, style.AFTER, "kept"), (~kept, style.LIMIT, "violated")):
-        if chosen.any():
-            places = chosen.to_numpy().nonzero()[0]
-            bars = ax.barh(places, values[chosen], 0.6, color=colour, label=f"limits {label}")
-            ax.bar_label(bars, fmt="{:.5g}", padding=3, fontsize=8.5, color=colour)
+        if len(places := (chosen & known).to_numpy().nonzero()[0]):
+            ax.barh(places, values.iloc[places], 0.6, color=colour, label=f"limits {label}")
     ax.set_yticks(range(len(values)), values.index)
-    ax.invert_yaxis()
-    ax.margins(x=0.2)
-    return style.with_legend(ax)
+    ax.set_ylim(len(values) - 0.5, -0.5)
+    ax.grid(False, axis="y")
+    ax.locator_params("x", nbins=3)
+    figures = [f"{value:.5g}" if pd.notna(value) else "none" for value in values]
+    beside = ax.secondary_yaxis("right")
+    beside.set_yticks(range(len(values)), figures)
+    beside.tick_params(length=0, labelsize=8)
+    for text, is_kept in zip(beside.get_yticklabels(), kept, strict=True):
+        text.set_color(style.AFTER if is_kept else style.LIMIT)  # a bar may be too short to see
+    beside.spines["right"].set_visible(False)
+    return fitted(ax)
 
 
 def scan_figure(scan: Scan, *, shown: bool = True) -> Figure:
@@ -79,7 +116,7 @@ def scan_figure(scan: Scan, *, shown: bool = True) -> Figure:
 def validation_figure(validation: Validation, *, shown: bool = True) -> Figure:
     """Loading is left out if it rounds to 0.0 % everywhere, as with ratings that mean no limit."""
     figure, ac = style.new_figure(10, 4, shown=shown), validation.ac
-    loaded = ac.to_numpy()[:, ac.columns.get_level_values(0) != "bus"].max(initial=0) >= 0.05
+    loaded = is_loaded(ac.loc[:, ac.columns.get_level_values(0) != "bus"])
     quantities = [quantity for quantity in UNITS if loaded or quantity == "voltage"]
     for place, quantity in enumerate(quantities, 1):
         plot_validation(
@@ -90,9 +127,10 @@ def validation_figure(validation: Validation, *, shown: bool = True) -> Figure:
 
 def comparison_figure(models: pd.DataFrame, strategies: pd.DataFrame) -> Figure:
     figure = style.new_figure(11, 7, shown=False)
-    (voltage, loading), (cost, peak) = figure.subplots(2, 2)
-    plot_models(models, voltage)
-    plot_models(models, loading, quantity="loading")
-    plot_strategies(strategies, cost)
-    plot_strategies(strategies, peak, column="peak_mw")
+    above, below = figure.subfigures(2, squeeze=False)[:, 0]
+    for ax, quantity in zip(above.subplots(1, 2), UNITS, strict=True):
+        plot_models(models, ax, quantity=quantity)
+    columns = ("objective_eur", "peak_mw", "violation_hours")
+    for ax, column in zip(below.subplots(1, 3, gridspec_kw={"wspace": 0.08}), columns, strict=True):
+        plot_strategies(strategies, ax, column=column)
     return figure

@@ -1,4 +1,4 @@
-"""What all plots share: colours, axes and legends."""
+"""What all plots share: colours, axes and curves."""
 
 import numpy as np
 import pandapower as pp
@@ -6,12 +6,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from hadmm_pp.model.arrays import Floats
+from hadmm_pp.report.fitting import fitted
 from hadmm_pp.report.wording import limited_buses, loading_limit
 
 BEFORE, AFTER, LIMIT, ACCENT, FAINT = "#9aa0a8", "#1667b1", "#c9302c", "#e08a1e", "#e6e8eb"
-PARTS = (AFTER, ACCENT, "#2e9469", "#8558b0")
+PARTS = (AFTER, ACCENT, "#2e9469", "#8558b0", "#8a5a3c", "#3c424a")
 _INK = "#3c424a"
 
 
@@ -27,39 +29,39 @@ def new_figure(width: float, height: float, *, shown: bool = True) -> Figure:
 def axes(ax: Axes | None, title: str, ylabel: str = "", xlabel: str = "") -> Axes:
     """These axes, or new ones, in the common style."""
     ax = ax or new_figure(7, 3.6).add_subplot()
-    ax.set_title(title, loc="left", fontsize=10.5, fontweight="bold", color=_INK)
-    ax.set_xlabel(xlabel, fontsize=9, color=_INK)
-    ax.set_ylabel(ylabel, fontsize=9, color=_INK)
+    ax.set_title(title, loc="left", fontsize=9.5, fontweight="bold", color=_INK)
+    ax.set_xlabel(xlabel, fontsize=8.5, labelpad=3, color=_INK)
+    ax.set_ylabel(ylabel, fontsize=8.5, labelpad=3, color=_INK)
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(BEFORE)
-    ax.tick_params(which="both", labelsize=8.5, color=BEFORE, labelcolor=_INK)
+    ax.tick_params(which="both", labelsize=8, color=BEFORE, labelcolor=_INK)
     ax.grid(color=FAINT, linewidth=0.7)
     ax.set_axisbelow(True)
     return ax
 
 
-def with_legend(ax: Axes, below: float | None = None) -> Axes:
-    """The axes with a legend below them, where it covers no data."""
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0),
-            borderaxespad=below or (4.2 if ax.get_xlabel() else 2.6),
-            borderpad=0,
-            ncols=4,
-            frameon=False,
-            fontsize=8.5,
-            handlelength=1.5,
-            columnspacing=1.2,
-        )
-    return ax
+def log_axis(ax: Axes, floor: float) -> None:
+    """A logarithmic y axis. Values at or below the floor are drawn on it, and its tick says so."""
+    for curve in ax.lines:
+        curve.set_ydata(np.maximum(np.asarray(curve.get_ydata(), float), floor))
+    values = np.concatenate([[np.nan], *(curve.get_ydata() for curve in ax.lines)])
+    powers = np.log10(values[np.isfinite(values)] if np.isfinite(values).any() else [floor])
+    low = int(np.floor(powers.min() + 1e-9))
+    high = max(int(np.ceil(powers.max())), low + 1)
+    exponents = np.arange(low, high + 1, -(-(high - low) // 5))
+    labels = [f"$10^{{{exponent}}}$" for exponent in exponents]
+    labels[0] = "≤" * bool((values <= floor).any()) + labels[0]
+    margin = 0.05 * (high - low)
+    ax.set(yscale="log", ylim=(10 ** (low - margin), 10 ** (high + margin)))
+    ax.set_yticks(10.0**exponents, labels)
+    ax.yaxis.set_minor_locator(NullLocator())
 
 
 def time_axis(ax: Axes, time: pd.DatetimeIndex, hours: float) -> Floats:
     """Make the x axis show these steps, on their own clock, and give their edges."""
     starts = date2num(time.to_numpy("datetime64[ns]"))
     edges = np.append(starts, starts[-1] + hours / 24)
-    locator = AutoDateLocator(time.tz, minticks=3, maxticks=7)
+    locator = AutoDateLocator(time.tz, minticks=2, maxticks=6)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, time.tz, show_offset=False))
     ax.set_xlim(edges[0], edges[-1])
@@ -109,4 +111,4 @@ def absent(ax: Axes, text: str) -> Axes:
     """Say why there is nothing to draw."""
     ax.text(0.5, 0.5, text, ha="center", va="center", color=_INK, size=9, transform=ax.transAxes)
     ax.set_axis_off()
-    return ax
+    return fitted(ax)

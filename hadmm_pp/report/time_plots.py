@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from hadmm_pp.devices import BATTERY, KINDS
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report import style
+from hadmm_pp.report.fitting import fitted
 from hadmm_pp.report.grid_plots import NO_PRICES
-from hadmm_pp.report.wording import BRANCHES, power_unit, prices
+from hadmm_pp.report.wording import BRANCHES, UNLOADED, is_loaded, power_unit, prices
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import GridState, extremes
 
@@ -33,7 +34,7 @@ def plot_voltage(result: Record, ax: Axes | None = None) -> Axes:
     for label, state, colour in _states(result):
         style.voltage_range(ax, edges, extremes(vars(state)), colour, label)
     style.limit_lines(ax, style.voltage_limits(result.net))
-    return style.with_legend(ax)
+    return fitted(ax)
 
 
 def plot_loading(result: Record, ax: Axes | None = None, *, element: str | None = None) -> Axes:
@@ -43,11 +44,13 @@ def plot_loading(result: Record, ax: Axes | None = None, *, element: str | None 
     present = result.after.loading_percent.columns.unique("element")
     if not (chosen := [name for name in present if element in (None, name)]):
         return style.absent(ax, "The grid has none.")
+    if not any(is_loaded(state.loading_percent[chosen]) for _, state, _ in _states(result)):
+        return style.absent(ax, UNLOADED)
     for label, state, colour in _states(result):
         style.line(ax, edges, state.loading_percent[chosen].max(axis=1), colour, label)
     style.limit_lines(ax, style.loading_limits(result.net, chosen))
     ax.set_ylim(bottom=0)
-    return style.with_legend(ax)
+    return fitted(ax)
 
 
 def _powers(
@@ -58,7 +61,7 @@ def _powers(
     ax, edges = _over_time(result, ax, title, prefix + unit)
     for (label, values), colour in zip(curves.items(), (style.BEFORE, *style.PARTS), strict=False):
         style.line(ax, edges, factor * values, colour, label)
-    return style.with_legend(ax)
+    return fitted(ax)
 
 
 def plot_power(result: Record, ax: Axes | None = None) -> Axes:
@@ -101,7 +104,7 @@ def plot_charge(result: Record, ax: Axes | None = None, *, element: str = "stora
     start = result.case.fleet.physics[element].start_mwh
     energy, size = np.vstack([start, energy])[:, size > 0], size[size > 0].to_numpy(float)
     if not len(size):
-        return ax
+        return fitted(ax)
     if len(size) > _MOST_CURVES:
         for share, label in ((0, "all"), (25, "middle half")):
             low, high = np.percentile(energy / size, [share, 100 - share], axis=1)
@@ -110,7 +113,7 @@ def plot_charge(result: Record, ax: Axes | None = None, *, element: str = "stora
     else:
         ax.plot(edges, energy / size, color=style.AFTER, alpha=0.35, lw=0.8)[0].set_label("each")
     ax.plot(edges, energy.sum(axis=1) / size.sum(), color=style.AFTER, lw=1.8, label="mean")
-    return style.with_legend(ax)
+    return fitted(ax)
 
 
 def plot_prices(result: Record, ax: Axes | None = None, *, bus: int | None = None) -> Axes:
@@ -123,12 +126,15 @@ def plot_prices(result: Record, ax: Axes | None = None, *, bus: int | None = Non
     parts = ("system", "congestion", "voltage", *(() if nodal.losses is None else ("losses",)))
     for part, colour in zip(parts, cycle(style.PARTS)):
         style.line(ax, edges, getattr(nodal, part)[bus], colour, part)
-    return style.with_legend(ax)
+    return fitted(ax)
 
 
 def plot_tariff(result: Record, ax: Axes | None = None) -> Axes:
     """What a meter pays to buy, and gets to sell, under each tariff."""
     ax, edges = _over_time(result, ax, "Tariff", f"{result.currency}/MWh")
-    for (name, values), colour in zip(prices(result.profiles).items(), cycle(style.PARTS)):
-        style.line(ax, edges, values, colour, name.replace("$", r"\$"))  # a name is no formula
-    return style.with_legend(ax)
+    for place, (name, values) in enumerate(prices(result.profiles).items()):
+        again, colour = divmod(place, len(style.PARTS))
+        label = name.replace("$", r"\$")  # a name is no formula
+        style.line(ax, edges, values, style.PARTS[colour], label)
+        ax.lines[-1].set_linestyle(":" if again % 2 else "-")
+    return fitted(ax)

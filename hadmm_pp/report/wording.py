@@ -10,6 +10,7 @@ import pandas as pd
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import codes_of
 from hadmm_pp.model.tariffs import ConnectionLimits
 from hadmm_pp.results.episodes import with_unit
@@ -54,6 +55,9 @@ LOADING_LIMITS = ("max_loading_percent", "in_ka")
 VOLTAGE_LIMITS = ("max_vm_pu", "min_vm_pu")
 Quantity = Literal["voltage", "loading"]
 UNITS: dict[Quantity, str] = {"voltage": "pu", "loading": "%"}
+TOLERANCES: dict[Quantity, float] = {"voltage": TOLERANCE, "loading": 1e3 * TOLERANCE}
+NEGLIGIBLE: dict[Quantity, float] = {"voltage": 1e-6, "loading": 1e-3}  # 1 % of the tolerance
+UNLOADED = "Every loading rounds to 0.0 %: the branches have no rating, or carry nothing."
 SMALLEST_MWH = 5e-5  # a smaller `amount` reads as zero
 
 
@@ -161,3 +165,13 @@ def synthetic(notes: Sequence[str]) -> list[str]:
     """The notes on data that was made up, default prices included."""
     pairs = zip(notes, codes_of(notes), strict=True)
     return [text for text, code in pairs if code.startswith(("synthetic_", "default_prices"))]
+
+
+def is_loaded(loading_percent: pd.DataFrame) -> bool:
+    """False if every loading rounds to 0.0 %, as it does with ratings that mean no limit."""
+    return bool(loading_percent.to_numpy().max(initial=0) >= 0.05)
+
+
+def error_text(error: float, quantity: Quantity) -> str:
+    """A linear model's error, without the digits of one that is negligible."""
+    return f"<{NEGLIGIBLE[quantity]:g}" if error < NEGLIGIBLE[quantity] else f"{error:.2g}"

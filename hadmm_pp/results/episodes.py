@@ -100,6 +100,11 @@ def episodes(values: GridValues, hours: float) -> pd.DataFrame:
     return ranked(grid_runs(values, hours))
 
 
+def total_hours(table: pd.DataFrame) -> float:
+    """The lengths of these episodes, added up."""
+    return float((table.end - table.start).sum() / pd.Timedelta(hours=1)) if len(table) else 0.0
+
+
 def with_unit(value: float, limit: str) -> str:
     """A value in the unit that ends its limit's name."""
     if limit == "max_unbalance_percent":

@@ -21,10 +21,12 @@ from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect, note
+from hadmm_pp.results.episodes import total_hours
 from hadmm_pp.results.linear_error import errors, values_table
 from hadmm_pp.results.state import GridState
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from hadmm_pp.solve.sharing.own_subtree import own_subtree
+from hadmm_pp.study.more_violations import note_more_violations
 from hadmm_pp.study.practice import Strategy, practices
 from hadmm_pp.study.result import Result
 
@@ -64,6 +66,14 @@ def _lin_dist_flow(flows: Flows, power: Floats) -> dict[str, Callable[[float], F
         )
         return {}
     return {"LinDistFlow": lambda scale: model.values(scale * power)}
+
+
+def _figures(state: GridState, flows: Flows, curtailed_mwh: float) -> dict[str, float]:
+    return state.figures() | {
+        "curtailed_mwh": curtailed_mwh,
+        "violation_hours": total_hours(state.violations),
+        "worst_excess_pu": float(flows.worst.max(initial=0)),
+    }
 
 
 @public
@@ -153,8 +163,13 @@ def compare_strategies(result: Result) -> pd.DataFrame:
     Returns:
         The figures, with their units in the columns' names. A strategy that the grid cannot carry
         at all, or whose generators do not settle on their curves, has a row of NaN.
+        `violations` counts episodes. `violation_hours` adds up their lengths, and
+        `worst_excess_pu` is the largest violation of a limit of the grid, with 1 % of loading as
+        0.001. A note explains each strategy that has more episodes than `idle`.
     """
-    case, rows = result.case, {"idle": result.before.figures() | {"curtailed_mwh": 0.0}}
+    case = result.case
+    episodes = {"idle": result.before.violations, "full method": result.violations}
+    rows = {"idle": _figures(result.before, case.flows(case.fleet.idle), 0.0)}
     tried: dict[str, Callable[[], Strategy]] = {
         "selfish": lambda: (case, selfish(case.fleet.market)),
         **practices(case),
@@ -165,12 +180,15 @@ def compare_strategies(result: Result) -> pd.DataFrame:
     for name, strategy in tried.items():
         try:
             varied, dispatch = strategy()
-            state = GridState.of(varied, dispatch, varied.flows(dispatch))
+            state = GridState.of(varied, dispatch, flows := varied.flows(dispatch))
         except PowerFlowError as error:
             note("strategy_diverges", f"the strategy {name} has no figures, since {error}")
             rows[name] = {}
             continue
         curtailed = result.hours * float(dispatch.inverter_mw.sum())
-        rows[name] = state.figures() | {"curtailed_mwh": curtailed}
-    rows["full method"] = result.after.figures() | {"curtailed_mwh": result.curtailed_mwh}
+        rows[name], episodes[name] = _figures(state, flows, curtailed), state.violations
+    full = case.powerflow.solve(result.series[1])
+    rows["full method"] = _figures(result.after, full, result.curtailed_mwh)
+    for name in filter(episodes.__contains__, rows):
+        note_more_violations(name, episodes, result)
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name="strategy"))

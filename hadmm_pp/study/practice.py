@@ -35,8 +35,8 @@ def _flexible(case: Case, reactive: bool = False, limits: pd.DataFrame | None = 
 
 
 def _within(case: Case, limits: pd.DataFrame) -> Strategy:
-    limited = _flexible(case, limits=limits)
-    return limited, selfish(limited.fleet.market)
+    """The limits steer the prosumers. The verdict is by the case's own, as for every strategy."""
+    return _flexible(case), selfish(_flexible(case, limits=limits).fleet.market)
 
 
 def _export_cap(case: Case) -> Strategy:

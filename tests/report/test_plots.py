@@ -7,11 +7,13 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
+import hadmm_pp as hp
 from hadmm_pp.grid.backends import power_flow
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.report import grid_plots, layout, plots, style
 from tests import scheduled
-from tests.nets import two_level_net
+from tests.nets import day_profiles, two_level_net
+from tests.report.legibility import drawn_texts, faults
 
 
 def new_axes():
@@ -28,13 +30,63 @@ def test_plots_draw_the_results_own_values_on_the_given_axes():
     np.testing.assert_allclose(np.sort(dots.get_array()), np.sort(result.before.vm_pu.max()))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [n for n in plots.__all__ if n[5:] not in ("scan", "validation", "models", "strategies")],
-)
-def test_each_plot_of_a_result_draws_something(name):
-    ax = getattr(plots, name)(scheduled.with_devices(), new_axes())
+@pytest.fixture(scope="module")
+def data(scan, validation):
+    """What each plot takes."""
+    result = scheduled.with_devices()
+    return dict.fromkeys(plots.__all__, result) | {
+        "plot_bills": scheduled.plain(),
+        "plot_scan": scan[0],
+        "plot_validation": validation,
+        "plot_models": hp.compare_models(result),
+        "plot_strategies": hp.compare_strategies(result),
+    }
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_each_plot_is_legible_in_a_journals_column(data, name):
+    figure = Figure((3.5, 2.5), layout="constrained")
+    ax = getattr(plots, name)(data[name], figure.add_subplot())
     assert ax.has_data() and ax.get_title("left")
+    assert not faults(figure)
+
+
+def test_the_most_crowded_plots_are_legible_in_plain_subplots(data):
+    figure, names = Figure((7, 5)), ["plot_grid", "plot_models", "plot_strategies", "plot_heat_map"]
+    for name, ax in zip(names, figure.subplots(2, 2).flat, strict=True):
+        getattr(plots, name)(data[name], ax)
+    assert not faults(figure, least_share=0.25)
+    assert figure.get_layout_engine() is None
+
+
+def test_margins_that_the_user_set_stay(data):
+    ax = Figure((3.5, 2.5)).subplots(gridspec_kw={"bottom": 0.05})
+    assert plots.plot_models(data["plot_models"], ax).get_position().y0 == pytest.approx(0.05)
+
+
+def test_every_model_is_drawn_and_no_negligible_error(data):
+    models = data["plot_models"].copy()
+    models.loc["relinearised", "max_vm_error_pu"] = 1e-12
+    ax = plots.plot_models(models, new_axes())
+    drawn = {curve.get_label(): curve.get_ydata() for curve in ax.lines}
+    assert set(models.index.unique("model")) < drawn.keys() and drawn["relinearised"] == [1e-6]
+    assert ax.get_yticklabels()[0].get_text() == "≤$10^{-6}$"
+    ax = plots.plot_models(1e-6 * models, new_axes(), quantity="loading")
+    assert not ax.has_data()
+    assert any("below 0.001 %" in text.get_text() for text in drawn_texts(ax.figure))
+
+
+def test_the_plot_of_convergence_shows_the_whole_trace():
+    net = two_level_net()
+    traced = hp.schedule(net, day_profiles(net, steps=6), peak_weight=1.0, trace=True)
+    ax = plots.plot_convergence(traced, new_axes(), quantity="objective", against="seconds")
+    np.testing.assert_array_equal(
+        ax.lines[1].get_xydata(), traced.history[["seconds", "bound_eur"]]
+    )
+    ax = plots.plot_convergence(traced, Figure((3.5, 2.5)).add_subplot())
+    assert "dual, EUR/MWh" in ax.get_legend_handles_labels()[1] and not faults(ax.figure)
+    with pytest.raises(hp.InputError, match="trace=True"):
+        plots.plot_convergence(scheduled.plain(), quantity="residuals")
 
 
 @pytest.mark.parametrize("when", ["before", "after"])

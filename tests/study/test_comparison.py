@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
+from hadmm_pp.model.notes import collect
 from hadmm_pp.study.comparison import compare_models, compare_strategies
 from tests import scheduled
 from tests.nets import day_profiles, replay, two_level_net
@@ -88,3 +89,39 @@ def test_lin_dist_flow_is_the_textbooks_recursion():
     assert found.max_loading_error_percent == pytest.approx(
         abs(loading - ac_loading).max(axis=None), rel=1e-4
     )
+
+
+def one_battery(load_kw, buy):
+    """Its strategies and their notes, where a battery and a load share the end of a weak cable."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 0.4, min_vm_pu=0.95, max_vm_pu=1.1)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 0.6, "NAYY 4x50 SE")  # 19.6 kW reach the lower limit
+    pp.create_load(net, 1, 0.0)
+    pp.create_storage(net, 1, 0.0, 0.015, soc_percent=50.0, min_p_mw=-0.015, max_p_mw=0.015)
+    time = pd.date_range("2024-01-01", periods=len(buy), freq="h")
+    profiles = pd.DataFrame({"load.0.p_mw": np.divide(load_kw, 1e3), "price.buy": buy}, time)
+    result = hp.schedule(net, profiles.assign(**{"price.sell": 0.0}))
+    with collect() as notes:
+        table = compare_strategies(result)
+    return table, {text.partition(" has ")[0]: text for text in notes}
+
+
+def test_a_violation_that_is_interrupted_counts_twice_and_a_note_says_so():
+    table, notes = one_battery([25] * 5, [100, 100, 400, 100, 100])
+    assert table.violations[["idle", "selfish"]].tolist() == [1, 2]
+    assert table.violation_hours[["idle", "selfish"]].tolist() == [5, 4]
+    assert "1 of them count as 2" in notes["selfish"] and "new" not in notes["selfish"]
+
+
+def test_a_cheap_hour_makes_a_new_violation_and_a_note_says_so():
+    table, notes = one_battery([15] * 3, [400, 100, 400])
+    assert table.violations[["idle", "selfish", "full method"]].tolist() == [0, 1, 0]
+    assert table.worst_excess_pu["selfish"] == pytest.approx(0.95 - table.min_vm_pu["selfish"])
+    assert "1 is new, since the devices follow their own tariffs" in notes["selfish"]
+    assert "linear model" in notes["single solve"] and "full method" not in notes
+
+
+def test_a_practice_is_not_judged_by_limits_of_its_own():
+    table, _ = one_battery([25] * 5, [100] * 5)
+    assert table.violation_hours["envelopes"] <= 5  # all that the one bus's voltage can have
