@@ -80,7 +80,7 @@ def test_violations_writes_episodes_and_ranks_days(study):
 
 def test_compare_writes_both_tables(study):
     assert call("compare", study, "--out", study.parent).exit_code == 0
-    assert pd.read_csv(study.parent / "models.csv").model.nunique() == 4
+    assert pd.read_csv(study.parent / "models.csv").model.nunique() == 5
     assert pd.read_csv(study.parent / "strategies.csv").violations.iloc[-1] == 0
 
 
