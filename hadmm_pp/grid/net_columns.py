@@ -9,6 +9,7 @@ from pandas.api.extensions import ExtensionDtype
 
 # A table that is still being put together: pandas takes up to a millisecond over each step.
 Columns = dict[str, np.ndarray]
+FEEDER = "opendss"  # a net with this table is an OpenDSS feeder, whose branches its commands define
 
 
 def numbers(rows: pd.DataFrame, column: str) -> np.ndarray:

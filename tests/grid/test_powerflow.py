@@ -68,7 +68,7 @@ def test_runpp_confirms_the_batch_and_refutes_other_powers_wherever_it_starts(na
     case.powerflow.confirm(series, flows)
     more = series.with_cells({("load", "p_mw"): series.values("load", "p_mw") + 1e-4})
     for wrong in ((more, flows), (series, replace(flows, voltage=1.001 * flows.voltage))):
-        with pytest.raises(hp.PowerFlowError, match="runpp.* disagrees"):
+        with pytest.raises(hp.PowerFlowError, match=r"runpp.* disagrees"):
             case.powerflow.confirm(*wrong)
 
 

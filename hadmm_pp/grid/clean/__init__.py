@@ -13,7 +13,7 @@ from hadmm_pp.grid.clean.checks import check_indices, check_net, check_voltage_l
 from hadmm_pp.grid.clean.limits import enforce_reactive_limits, fill_limits, take_gen_bands
 from hadmm_pp.grid.clean.lines import add_reactance, replace_zero_lines, separate_rated_switches
 from hadmm_pp.grid.clean.tap_changers import complete_tap_changers
-from hadmm_pp.grid.net_columns import empty_table
+from hadmm_pp.grid.net_columns import FEEDER, empty_table
 
 _LEFT_OUT = ("controller", "output_writer", "loadcases", "meter_per_battery")
 
@@ -37,7 +37,8 @@ def working_copy(
     work = _copy(net)
     take_gen_bands(work)
     _fill_gaps(work, min_vm_pu, max_vm_pu, max_loading_percent)
-    check_voltage_levels(work)
+    if FEEDER not in work:  # its windings may be single-phase, and are checked on reading
+        check_voltage_levels(work)
     complete_tap_changers(work)
     enforce_reactive_limits(work)
     return work

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from hadmm_pp.grid.net_columns import numbers, put
+from hadmm_pp.grid.net_columns import FEEDER, numbers, put
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.errors import InputError, some
@@ -181,7 +181,7 @@ def tidy_types(net: pandapowerNet) -> None:
     for table, columns in _FALSE_IF_EMPTY.items():
         for column in filter(net[table].__contains__, columns):
             put(net[table], column, numbers(net[table], column) == 1)
-    for table, side in _WINDINGS:  # here too, only rows out of service can be at fault
+    for table, side in _windings(net):  # here too, only rows out of service can be at fault
         vk, vkr = (numbers(net[table], f"{name}{side}_percent") for name in ("vk", "vkr"))
         put(net[table], f"vk{side}_percent", np.where(np.abs(vk) > vkr, vk, np.abs(vkr) + 1.0))
     for table in ("trafo", "trafo3w"):
@@ -194,7 +194,13 @@ def tidy_types(net: pandapowerNet) -> None:
 
 
 def _filled_tables(net: pandapowerNet) -> Iterator[str]:
-    return (t for t in _FINITE if isinstance(net.get(t), pd.DataFrame) and len(net[t]))
+    """Without the branches of an OpenDSS feeder, which have no impedances in their tables."""
+    tables = (t for t in _FINITE if not (FEEDER in net and t in ("line", "trafo")))
+    return (t for t in tables if isinstance(net.get(t), pd.DataFrame) and len(net[t]))
+
+
+def _windings(net: pandapowerNet) -> tuple[tuple[str, str], ...]:
+    return () if FEEDER in net else _WINDINGS
 
 
 def _check_layout(net: pandapowerNet, table: str, columns: tuple[str, ...], flag: str) -> None:
@@ -233,7 +239,7 @@ def _check_impedances(net: pandapowerNet) -> None:
     for table, column in (("impedance", "xft_pu"), ("xward", "x_ohm"), ("shunt", "vn_kv")):
         rows = rows_of(net, table)
         refuse(net, table, (numbers(rows, column) == 0) & in_service(rows), f"{column} is zero")
-    for table, side in _WINDINGS:
+    for table, side in _windings(net):
         rows, whole, real = rows_of(net, table), f"vk{side}_percent", f"vkr{side}_percent"
         vk, vkr = np.abs(numbers(rows, whole)), numbers(rows, real)
         bad = in_service(rows) & ~(np.isfinite(vk) & (vk > 0) & (vk > vkr))

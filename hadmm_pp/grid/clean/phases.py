@@ -11,7 +11,7 @@ from pandapower.topology import connected_components, create_nxgraph, unsupplied
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.clean.checks import in_service, optional_numbers, refuse
-from hadmm_pp.grid.net_columns import labels_of, numbers
+from hadmm_pp.grid.net_columns import FEEDER, labels_of, numbers
 from hadmm_pp.grid.phases import ALL, ASYMMETRIC, NAMES, in_delta, phase_of
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.model.arrays import Bools, Complexes
@@ -40,6 +40,12 @@ def choose_phases(
         raise InputError(f"{named('phases')} is {phases!r}: it must be 1 or 3")
     if max_unbalance_percent is not None:
         net.bus["max_unbalance_percent"] = float(max_unbalance_percent)
+    if FEEDER in net:
+        if phases == 1:
+            raise InputError(
+                f"an OpenDSS feeder has no balanced model: leave out {named('phases')}"
+            )
+        return 3
     if phases == 3 and net.get("benchmark") and not _unbalanced(net):
         _add_synthetic_phases(net, seed)
     count = sum(marked.sum() for marked in _unbalanced(net).values())

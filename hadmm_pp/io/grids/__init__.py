@@ -51,7 +51,7 @@ def load_grid(
         net = _as_benchmark(_build(RECIPES[name.lower()]), name.lower())
     elif _SIMBENCH_CODE.fullmatch(name):
         net = _as_benchmark(load_simbench(name), name)
-    elif Path(name).suffix.lower() == ".dss":
+    elif Path(name).suffix.lower() in (".dss", ".txt"):
         from hadmm_pp.io.grids.opendss import read_feeder
 
         net = read_feeder(Path(source))

@@ -1,65 +1,51 @@
-"""An OpenDSS feeder as a pandapower net with phases, checked against OpenDSS's own power flow.
+"""An OpenDSS script as a net that carries its network, checked against OpenDSS's own solution."""
 
-pandapower's own converter is not used: it is balanced, and it runs the file as it stands.
-"""
-
-from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pandapower import pandapowerNet
 
+from hadmm_pp.grid.clean import copied_blank, working_copy
+from hadmm_pp.grid.opendss.commands import CONTROLS, keep
+from hadmm_pp.grid.opendss.engine import SOLVER, failing_as
+from hadmm_pp.grid.opendss.model import model_for, node_volts
+from hadmm_pp.grid.opendss.powerflow import FeederFlow
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.io.grids.caveats import attach_note
 from hadmm_pp.io.grids.controls import list_unread
-from hadmm_pp.io.grids.opendss.comparison import compare
-from hadmm_pp.io.grids.opendss.customers import add_customers
-from hadmm_pp.io.grids.opendss.feeder import Feeder, listed
+from hadmm_pp.io.grids.opendss.customers import Customers
 from hadmm_pp.io.grids.opendss.script import Script
-from hadmm_pp.io.grids.opendss.simulation import Simulation
+from hadmm_pp.io.grids.opendss.shapes import Shapes
+from hadmm_pp.io.grids.opendss.tables import Tables, complete_bases
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import collect
 
 
 def read_feeder(path: Path) -> pandapowerNet:
-    """Read a master file. A feeder that pandapower's model cannot hold is refused."""
-    try:
-        import opendssdirect
-    except ImportError:
-        raise InputError(
-            f"{path.name} is an OpenDSS script, which needs: pip install OpenDSSDirect.py"
-        ) from None
-    # Otherwise each new engine moves the process to the folder in which OpenDSS was imported.
-    changes_folder = opendssdirect.Basic.AllowChangeDir()
-    opendssdirect.Basic.AllowChangeDir(False)
-    try:
-        dss = opendssdirect.NewContext()
-        script = Script(dss, opendssdirect.NewContext(), opendssdirect.DSSException)
-        script.run(path)
-        return _converted(dss, script, path)
-    except opendssdirect.DSSException as error:
-        raise InputError(
-            f"OpenDSS cannot solve {path.name}: {' '.join(str(error).split())}"
-        ) from None
-    finally:
-        opendssdirect.Basic.AllowChangeDir(changes_folder)
-
-
-def _converted(dss: Any, script: Script, path: Path) -> pandapowerNet:
-    if not dss.Basic.NumCircuits():
+    """Read a master file. A feeder whose circuit would differ from OpenDSS's is refused."""
+    script = Script(path)
+    if not script.dss.Basic.NumCircuits():
         raise InputError(f"{path.name} defines no circuit: give the feeder's master file")
-    chosen_kv = _complete_bases(dss, stated="voltagebases" in script.options)
-    simulation = Simulation(dss, script.mode, script.runs_controls, path.name)
-    feeder = Feeder(dss)
-    customers = add_customers(feeder, simulation)
-    if feeder.refused:
-        raise InputError(
-            f"pandapower's three-phase model cannot hold {listed(feeder.refused)}, in {path.name}"
-        )
-    net = feeder.net
-    compare(feeder, simulation, customers, path.name)
-    for option, column in (("normvminpu", "min_vm_pu"), ("normvmaxpu", "max_vm_pu")):
-        if option in script.options:
-            dss(f"get {option}")
-            net.bus[column] = float(dss.Text.Result())
+    with failing_as(InputError, f"OpenDSS cannot solve {path.name}: "):
+        dss, net = script.dss, copied_blank()
+        net.update(name=dss.Circuit.Name(), f_hz=dss.Solution.Frequency())
+        _run_switches(dss, script.runs_controls)
+        chosen_kv = complete_bases(dss, stated="voltagebases" in script.options)
+        tables = Tables(dss, net, script.runs_controls)
+        network = [command for name, command in script.network if name not in tables.unread]
+        keep(net, network + tables.opened)
+        _as_snapshot(dss, [*net[CONTROLS].name, *tables.unread])
+        shapes = Shapes(dss, script.mode)
+        customers = Customers(dss, net, model_for(net).conductors, shapes)
+        _check_against(dss, net, shapes, path.name)
+        shapes.add_to(net)
+        for option, column in (("normvminpu", "min_vm_pu"), ("normvmaxpu", "max_vm_pu")):
+            if option in script.options:
+                dss(f"get {option}")
+                net.bus[column] = float(dss.Text.Result())
     if chosen_kv:
         levels = " and ".join(f"{kv:g}" for kv in chosen_kv)
         attach_note(
@@ -74,32 +60,48 @@ def _converted(dss: Any, script: Script, path: Path) -> pandapowerNet:
             f"the protection of {path.name} is left out: {some(script.protection)}",
             caveat="fuses and relays were not checked",
         )
-    list_unread(net, script.controls + feeder.controls if script.runs_controls else [])
+    unread = script.other_controls + tables.unread + customers.dispatched
+    list_unread(net, unread if script.runs_controls else [])
     return net
 
 
-def _complete_bases(dss: Any, *, stated: bool) -> list[float]:
-    """Give each bus that lacks one a voltage base. Returns the levels that had to be chosen."""
-    dss("makebuslist")
-    bases = {bus.Name(): bus.kVBase() for bus in _buses(dss)}
-    if all(bases.values()):
-        return []
-    if not stated:
-        levels = {source.BasekV() for source in dss.Vsources}
-        for transformer in dss.Transformers:
-            for winding in range(1, transformer.NumWindings() + 1):
-                transformer.Wdg(winding)
-                levels.add(transformer.kV())
-        # Windings of 410 to 433 V feed grids of 400 V.
-        dss.Settings.VoltageBases(sorted({0.4 if 0.4 < kv < 0.435 else kv for kv in levels}))
-    dss("calcvoltagebases")
-    for name, kv in bases.items():
-        if kv:
-            dss(f'setkvbase bus="{name}" kvln={kv}')
-    return [] if stated else sorted({round(bus.kVBase() * 3**0.5, 6) for bus in _buses(dss)})
+def _run_switches(dss: Any, controls_act: bool) -> None:
+    """A `SwtControl` acts once, at the first solution."""
+    for switch in dss.SwtControls if controls_act else ():
+        if not switch.IsLocked():
+            switch.State(switch.Action())
 
 
-def _buses(dss: Any) -> Iterator[Any]:
-    for number in range(dss.Circuit.NumBuses()):
-        dss.Circuit.SetActiveBusi(number)
-        yield dss.Bus
+def _as_snapshot(dss: Any, controls: list[str]) -> None:
+    """Stop the controls, which a change of mode would reset, and renew the loads' admittances."""
+    for name in controls:
+        dss.Circuit.Disable(name)
+    dss(f"batchedit swtcontrol..* enabled=no\nset mode=snapshot controlmode=off\n{SOLVER}")
+    dss("batchedit load..* %mean=50")
+    dss.Solution.BuildYMatrix(2, True)
+    dss.Solution.SolveDirect()
+
+
+def _check_against(dss: Any, net: pandapowerNet, shapes: Shapes, source: str) -> None:
+    """Refuse a net whose circuit does not give the script's own voltages at its extreme steps."""
+    with collect(quiet=True):
+        powerflow = FeederFlow.of(working_copy(net), False)
+    network, conductors = powerflow.network, powerflow.network.model.conductors
+    for step in shapes.shown(shapes.extreme_steps()):
+        with suppress(InputError), failing_as(InputError):
+            dss.Solution.SolveSnap()
+        if not dss.Solution.Converged():
+            dss.YMatrix.SolutionInitialized(False)
+            continue
+        theirs = conductors.node_voltages(node_volts(dss))[network.topology.order, :, None]
+        series = NetSeries.of(network.net, shapes.at([step]))
+        ours, converged = powerflow.operation(series).solve(theirs)
+        across = conductors.judged()[network.topology.order]
+        off = abs(abs(across @ ours) - abs(across @ theirs))[:, :3, 0] * network.has_phase
+        if converged.all() and not off.max() <= TOLERANCE:
+            bus = conductors.buses[network.topology.order[np.argmax(off.max(axis=1))]]
+            raise InputError(
+                f"{source} uses something that is not modelled: its voltages would differ from "
+                f"OpenDSS's by {off.max():.1e} pu at bus {bus}. Look near that for a load with "
+                "rneut or a cvrcurve, or a generator with a model other than 1 and 2"
+            )

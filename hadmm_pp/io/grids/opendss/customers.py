@@ -1,154 +1,204 @@
-"""The loads, generators, PV systems and batteries of an OpenDSS circuit, with their shapes."""
+"""The loads, generators, PV systems and batteries of an OpenDSS circuit, as rows of a net."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandapower as pp
-import pandas as pd
-from pandapower.control import ConstControl
-from pandapower.timeseries import DFData
+from pandapower import pandapowerNet
 
-from hadmm_pp.io.grids.opendss.feeder import Feeder, elements
-from hadmm_pp.io.grids.opendss.simulation import Shape, Simulation
-from hadmm_pp.io.tabular.dates import DEFAULT_DAY
-from hadmm_pp.io.tabular.files import check_shape
-from hadmm_pp.model.notes import note
+from hadmm_pp.grid.opendss.commands import NAME
+from hadmm_pp.grid.opendss.conductors import Conductors
+from hadmm_pp.grid.opendss.engine import admittance, terminals
+from hadmm_pp.grid.opendss.loads import EARTHED, ZIPV
+from hadmm_pp.io.grids.caveats import attach_note
+from hadmm_pp.io.grids.opendss.shapes import Shapes, generation_mva, shape_of
+from hadmm_pp.io.grids.opendss.tables import Row, fill, states
+from hadmm_pp.model.errors import InputError, some
 
-_DELTA_PHASE = {frozenset({1, 2}): "a", frozenset({2, 3}): "b", frozenset({3, 1}): "c"}
-_LONGEST_FROM_DEFAULT_DAY_H = 24 * 31
-_TABLES = {"load": "load", "generator": "sgen", "pvsystem": "sgen"}
+_TABLES = {"load": "load", "generator": "sgen", "pvsystem": "sgen", "storage": "storage"}
+_IN_DELTA = {frozenset({1, 2}): "a", frozenset({2, 3}): "b", frozenset({3, 1}): "c"}
+_NO_ZIP = {f"const_{part}_{power}_percent": 0.0 for power in "pq" for part in "zi"}
 
 
-class Customers(NamedTuple):
-    """The MVA at each step of the loads and generators that follow a shape, in their table's sign.
+class _Place(NamedTuple):
+    """Where an element stands. `share` is the part of its ports that have supply."""
+
+    columns: Row
+    share: float
+    port_kv: float
+    rated_pu: float
+
+
+class Customers:
+    """Adds them to a net, numbered in the script's order. `dss` must be solved as a snapshot.
 
     Attributes:
-        of_element: By OpenDSS's full name.
-        of_row: The same by table and index in the net.
+        dispatched: The batteries that have a dispatch of their own, as names of controls.
     """
 
-    of_element: dict[str, np.ndarray]
-    of_row: dict[tuple[str, int], np.ndarray]
+    def __init__(
+        self, dss: Any, net: pandapowerNet, conductors: Conductors, shapes: Shapes
+    ) -> None:
+        self._dss, self._conductors, self._shapes = dss, conductors, shapes
+        self._buses = dict(
+            zip(net.bus[NAME], zip(net.bus.index, net.bus.vn_kv, strict=True), strict=True)
+        )
+        self.dispatched, self._partly_supplied, self._idling = list[str](), list[str](), list[Row]()
+        self._generation = generation_mva(dss)
+        rows: dict[str, dict[int, Row]] = defaultdict(dict)
+        shares = {}
+        for kind, name, index in self._in_order():
+            place, table = self._place(), _TABLES[kind]
+            row = {"name": name, NAME: f"{kind}.{name}", "scaling": 1.0, "in_service": True}
+            if kind == "load":
+                row |= self._load(name, index, place)
+            elif kind == "storage":
+                row |= self._battery(name, place)
+            else:
+                row |= self._generator(kind, name, place)
+                shares[index] = place.share
+            rows[table][index] = row | place.columns
+        rows["load"] |= enumerate(self._idling, dss.Loads.Count())
+        for table, by_index in rows.items():
+            fill(net, table, list(by_index.values()), list(by_index))
+        shapes.follow_sources(net)
+        shapes.follow_generators(net, shares)
+        for index, peak in shapes.peaks("sgen").items():
+            if net.sgen.sn_mva[index] < 0:
+                net.sgen.loc[index, "sn_mva"] = -max(peak, -net.sgen.sn_mva[index])
+        net.sgen["sn_mva"] = net.sgen.sn_mva.abs()
+        if self._partly_supplied:
+            attach_note(
+                net,
+                "opendss_phases_unsupplied",
+                f"{some(self._partly_supplied)} stands on a phase that has no supply at its bus: as "
+                "in OpenDSS, it has no power there",
+                caveat=f"{some(self._partly_supplied, 3)} on a phase without supply",
+            )
 
+    def _in_order(self) -> Iterator[tuple[str, str, int]]:
+        """Make each enabled one the active element, and give its class, name and index."""
+        counts = dict.fromkeys(_TABLES.values(), 0)
+        for element in self._dss.Circuit.AllElementNames():
+            kind, _, name = element.lower().partition(".")
+            if table := _TABLES.get(kind):
+                self._dss.Circuit.SetActiveElement(element)
+                if self._dss.CktElement.Enabled():
+                    yield kind, name, counts[table]
+                counts[table] += 1
 
-def add_customers(feeder: Feeder, simulation: Simulation) -> Customers:
-    rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
-    curves, shares = {}, {}
-    for kind, table in _TABLES.items():
-        for name in elements(feeder.dss, kind):
-            element = f"{kind}.{name}"
-            if kind == "generator" and simulation.models[element] == 3:
-                feeder.refuse("a generator that holds its voltage")
-            places, power = _places(feeder), solved_power(feeder, element)
-            if element in simulation.shapes:
-                curves[element] = _curve(simulation.shapes[element], power)
-            sizes = {"p_mw": power.real, "q_mvar": power.imag}
-            labels: dict[str, Any] = {"name": name}
-            if table == "sgen":
-                sizes["sn_mva"] = feeder.number("kva") / 1e3
-                labels["technology"] = "PV" if kind == "pvsystem" else None
-            if kind == "generator" and not (feeder.states("kva") or feeder.states("mva")):
-                # OpenDSS derives it from kW, and lets a shape exceed it.
-                sizes["sn_mva"] = np.abs([sizes["sn_mva"], power, *curves.get(element, ())]).max()
-            for place in places:
-                share = 1 / len(places)
-                shares[table, len(rows[table])] = element, share
-                rows[table].append(place | labels | {k: share * v for k, v in sizes.items()})
-    for name in elements(feeder.dss, "storage"):
-        places = _places(feeder)
-        rows["storage"] += [
-            place | _battery(feeder, 1 / len(places)) | {"name": name} for place in places
-        ]
-    creators = {"load": pp.create_loads, "sgen": pp.create_sgens, "storage": pp.create_storages}
-    for table, records in rows.items():
-        if records:
-            creators[table](feeder.net, **pd.DataFrame(records).to_dict("list"))
-    if not feeder.refused:
-        _follow_inverters(feeder, simulation, curves)
-    of_row = {row: share * curves[name] for row, (name, share) in shares.items() if name in curves}
-    if of_row:
-        _add_profiles(feeder.net, of_row, simulation)
-    return Customers(curves, of_row)
+    def _number(self, name: str) -> float:
+        return float(self._dss.Properties.Value(name))
 
+    def _place(self) -> _Place:
+        dss, conductors = self._dss, self._conductors
+        ((bus,), (nodes,)), count = terminals(dss), dss.CktElement.NumPhases()
+        delta = dss.Properties.Value("conn").lower() in ("delta", "ll")
+        node, (index, vn_kv) = conductors.node_of.get(bus), self._buses[bus]
+        live = (
+            {1, 2, 3}
+            if node is None
+            else {k + 1 for k in range(3) if conductors.has_phase[node, k]}
+        )
+        neutral = max(*nodes, 3) if node is None else conductors.neutral[node]
+        ports: dict[str, str] = {}
+        for k in range(count):
+            pair = {nodes[k], nodes[(k + 1) % len(nodes)] if delta else nodes[-1]}
+            phases, (other, *_) = pair & live, (*(pair - live), None)
+            if len(phases) == 2:
+                ports[_IN_DELTA[frozenset(pair)]] = "delta"
+            elif phases and other in (0, neutral):
+                ports["abc"[phases.pop() - 1]] = (
+                    EARTHED if other != neutral and node is not None else "wye"
+                )
+            elif phases and (other or 0) > 3:
+                raise InputError(
+                    f"{dss.CktElement.Name()} returns to node {other} of bus {bus}, which is neither "
+                    "earth nor its neutral conductor: connect that node, or use node 0"
+                )
+        if len(kinds := set(ports.values())) > 1:
+            raise InputError(f"{dss.CktElement.Name()} is neither in wye nor in delta: split it")
+        if len(ports) < count:
+            self._partly_supplied.append(dss.CktElement.Name())
+        kind, port_kv = kinds.pop() if kinds else "wye", self._number("kv")
+        port_kv /= np.sqrt(3) if count in (2, 3) and not delta else 1.0
+        columns = {
+            "bus": index,
+            "phase": "".join(sorted(ports)) if 0 < len(ports) < 3 else None,
+            "type": kind,
+            "in_service": bool(ports) and not dss.CktElement.IsOpen(1, 0),
+        }
+        rated_pu = port_kv / vn_kv * (1.0 if kind == "delta" else np.sqrt(3))
+        return _Place(columns, len(ports) / count, port_kv, rated_pu)
 
-def _places(feeder: Feeder) -> list[dict[str, Any]]:
-    """The active element's bus, phase and connection. One on two phases is split in two."""
-    (bus, nodes), count = feeder.terminals()[0], feeder.dss.CktElement.NumPhases()
-    live = [node for node in nodes if node in (1, 2, 3)]
-    delta = len(live) > count or (count == 3 and feeder.value("conn").lower() in ("delta", "ll"))
-    phases: list[str | None] = []
-    if count == 3 and sorted(live) == [1, 2, 3]:
-        phases = [None]
-    elif count == 1 and delta and frozenset(live) in _DELTA_PHASE:
-        phases = [_DELTA_PHASE[frozenset(live)]]
-    elif len(live) == count < 3:
-        phases = ["abc"[node - 1] for node in live]
-    else:
-        feeder.refuse("its connection is neither wye nor delta")
-    return [{"buses": bus, "phase": phase, "type": "delta" if delta else "wye"} for phase in phases]
+    def _load(self, name: str, index: int, place: _Place) -> Row:
+        dss, load = self._dss, self._dss.Loads
+        # Its admittance is that of its power at its rated voltage, with growth and `loadmult`.
+        siemens, count = admittance(dss), dss.CktElement.NumPhases()
+        shape, vlowpu = shape_of(dss, self._shapes.mode), self._number("vlowpu")
+        load.Name(name)
+        port = -siemens[0, 1 if load.IsDelta() else -1]
+        mva, model = (
+            complex(np.round(count * port.conjugate() * place.port_kv**2, 12)),
+            load.Model(),
+        )
+        if fixed_q := model in (6, 7):
+            mva = complex(mva.real, load.kvar() / 1e3)
+        if shape and load.Status() != 1:
+            self._shapes.follow_load(index, shape, mva, place.share, with_q=not fixed_q)
+        row = {"p_mw": place.share * mva.real, "q_mvar": place.share * mva.imag, "model": model}
+        row |= {"rated_pu": place.rated_pu, "vlowpu": vlowpu}
+        row |= {"vminpu": load.Vminpu(), "vmaxpu": load.Vmaxpu()} | _NO_ZIP
+        if model == 4:
+            row |= {"cvrwatts": load.CVRwatts(), "cvrvars": load.CVRvars()}
+        return row | (dict(zip(ZIPV, load.ZipV(), strict=False)) if model == 8 else {})
 
+    def _generator(self, kind: str, name: str, place: _Place) -> Row:
+        dss, mva = self._dss, place.share * self._generation[f"{kind}.{name}"]
+        if (model := int(self._number("model"))) == 3:
+            raise InputError(f"{kind}.{name} holds its voltage, which is not modelled: use model=1")
+        sn_mva = place.share * self._number("kva") / 1e3
+        if kind == "generator" and not (states(dss, "kva") or states(dss, "mva")):
+            sn_mva = -max(sn_mva, abs(mva))  # OpenDSS derives it from kW, and a shape may exceed it
+        return {
+            "p_mw": mva.real,
+            "q_mvar": mva.imag,
+            "sn_mva": sn_mva,
+            "technology": "PV" if kind == "pvsystem" else None,
+            "controllable": False,
+            "current_source": True,
+            "model": 2 if model == 2 else 1,
+            "conn": dss.Properties.Value("conn").lower(),
+            "rated_pu": place.rated_pu,
+            "vminpu": self._number("vminpu"),
+            "vmaxpu": self._number("vmaxpu"),
+        }
 
-def solved_power(feeder: Feeder, name: str) -> complex:
-    """The active element's solved power in MVA, which includes the circuit's multipliers."""
-    kva = np.asarray(feeder.dss.CktElement.Powers(), float).view(complex).sum()
-    return complex(np.round((kva if name.startswith("load.") else -kva) / 1e3, 10))
-
-
-def _battery(feeder: Feeder, share: float) -> dict[str, Any]:
-    triggers = feeder.number("chargetrigger") or feeder.number("dischargetrigger")
-    if triggers or feeder.value("dispmode").lower() == "follow":
-        feeder.controls.append(f"the dispatch of {feeder.dss.CktElement.Name().lower()}")
-    p_mw = share * min(feeder.number("kwrated"), feeder.number("kva")) / 1e3
-    e_mwh = share * feeder.number("kwhrated") / 1e3
-    efficiency = np.sqrt(feeder.number("%effcharge") * feeder.number("%effdischarge"))
-    return {
-        "p_mw": 0.0,
-        "min_p_mw": -p_mw,
-        "max_p_mw": p_mw,
-        "sn_mva": share * feeder.number("kva") / 1e3,
-        "max_e_mwh": e_mwh,
-        "min_e_mwh": e_mwh * feeder.number("%reserve") / 100,
-        "soc_percent": feeder.number("%stored"),
-        "efficiency_percent": efficiency,
-        "controllable": True,
-    }
-
-
-def _curve(shape: Shape, power: complex) -> np.ndarray:
-    """The MVA at each step of an element that has this `power` without its shape."""
-    if not shape.actual:
-        return power.real * shape.p + 1j * power.imag * (shape.p if shape.q is None else shape.q)
-    q = shape.p * power.imag / (power.real or 1) if shape.q is None else shape.q
-    return (shape.p + 1j * q) / 1e3
-
-
-def _follow_inverters(
-    feeder: Feeder, simulation: Simulation, curves: dict[str, np.ndarray]
-) -> None:
-    """A PV system is not linear in its shape, so take its power from OpenDSS at each step."""
-    if any(name.startswith("pvsystem") for name in curves):
-        for step in simulation.solved(range(simulation.steps)):
-            for system in feeder.dss.PVsystems:
-                if (name := f"pvsystem.{system.Name()}") in curves:
-                    curves[name][step] = complex(system.kW(), system.kvar()) / 1e3
-
-
-def _add_profiles(
-    net: pp.pandapowerNet, of_row: dict[tuple[str, int], np.ndarray], simulation: Simulation
-) -> None:
-    """Give the net a `ConstControl` for each column of power that follows a shape."""
-    count, hours = simulation.steps, simulation.hours
-    check_shape("the load shapes", count, 2 * len(of_row))
-    is_short = count * hours <= _LONGEST_FROM_DEFAULT_DAY_H
-    start = DEFAULT_DAY if is_short else DEFAULT_DAY.replace(month=1, day=1)
-    time = pd.date_range(start, periods=count, freq=pd.Timedelta(hours=hours).round("s"))
-    mva = pd.DataFrame(of_row, time)
-    for table in mva.columns.unique(0):
-        index, values = mva[table].columns.tolist(), mva[table].to_numpy()
-        for column, part in (("p_mw", values.real), ("q_mvar", values.imag)):
-            ConstControl(net, table, column, index, index, DFData(pd.DataFrame(part, time, index)))
-    note(
-        "opendss_shapes",
-        f"the load shapes have no date: they are {count} steps of {60 * hours:g} min from {start}",
-    )
+    def _battery(self, name: str, place: _Place) -> Row:
+        dss, number = self._dss, self._number
+        triggers = number("chargetrigger") or number("dischargetrigger")
+        if triggers or dss.Properties.Value("dispmode").lower() == "follow":
+            self.dispatched.append(f"the dispatch of storage.{name}")
+        if number("%idlingkw") and states(dss, "%idlingkw"):
+            p_mw = place.share * number("%idlingkw") * number("kwrated") / 1e5
+            losses = {"name": f"idling of {name}", "p_mw": p_mw, "q_mvar": 0.0, "scaling": 1.0}
+            self._idling.append(losses | _NO_ZIP | place.columns)
+        else:
+            dss.Properties.Value("%idlingkw", "0")
+        p_mw = place.share * min(number("kwrated"), number("kva")) / 1e3
+        e_mwh = number("kwhrated") / 1e3
+        row = {
+            "p_mw": 0.0,
+            "q_mvar": 0.0,
+            "min_p_mw": -p_mw,
+            "max_p_mw": p_mw,
+            "sn_mva": place.share * number("kva") / 1e3,
+            "max_e_mwh": e_mwh,
+            "min_e_mwh": e_mwh * number("%reserve") / 100,
+            "soc_percent": number("%stored"),
+            "efficiency_percent": np.sqrt(number("%effcharge") * number("%effdischarge")),
+            "controllable": True,
+        }
+        dss(f'edit "storage.{name}" dispmode=external state=idling kvar=0')
+        return row

@@ -1,0 +1,177 @@
+"""OpenDSS itself, one step at a time: the reference that a feeder's verdicts are confirmed by."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.grid.net_columns import labels_of, numbers
+from hadmm_pp.grid.opendss.commands import CONTROLS, NAME
+from hadmm_pp.grid.opendss.elements import Element, parts
+from hadmm_pp.grid.opendss.engine import built, phasors
+from hadmm_pp.grid.opendss.loads import DELTA, WYE
+from hadmm_pp.grid.opendss.model import node_volts
+from hadmm_pp.grid.opendss.network import FeederNetwork
+from hadmm_pp.grid.series import Cells, NetSeries
+from hadmm_pp.model.arrays import Complexes, Floats, Ints
+
+TAPS, STEPS = ("trafo", "tap_pos"), ("shunt", "step")
+
+
+class Reference:
+    """An engine with the feeder's network, and a load or a generator at each port that is used."""
+
+    def __init__(self, network: FeederNetwork) -> None:
+        self._network, net = network, network.net
+        self._names = {
+            table: labels_of(net[table], NAME) for table in ("trafo", "shunt", "ext_grid")
+        }
+        self._winding = np.nan_to_num(numbers(net.trafo, "tap_winding")).astype(int).tolist()
+        self._tap_step = numbers(net.trafo, "tap_step_percent") / 100
+        self._dss = dss = built(network.model.commands)
+        self._as_built = {key: np.nan_to_num(numbers(net[key[0]], key[1])) for key in (TAPS, STEPS)}
+        self._shown = {key: values.copy() for key, values in self._as_built.items()}
+        acting = set(labels_of(net[CONTROLS][net[CONTROLS].in_service.to_numpy(bool)], "name"))
+        for kind, controls in (("regcontrol", dss.RegControls), ("capcontrol", dss.CapControls)):
+            for name in controls.AllNames() if controls.Count() else ():
+                if f"{kind}.{name}" not in acting:
+                    dss.Circuit.Disable(f"{kind}.{name}")
+
+    @cached_property
+    def _ports(self) -> tuple[tuple[Ints, Ints], tuple[Ints, Ints]]:
+        """Add the loads and the generators, and give the bank and the port of each."""
+        network, lines = self._network, list[str]()
+        banks, conductors = network.banks, network.model.conductors
+        bank, port = np.nonzero(banks.used)
+        nodes = network.topology.order[banks.ports.node[bank]].tolist()
+        kinds = [banks.kinds[number] for number in banks.kind[bank]]
+        for k, (kind, node, phase) in enumerate(zip(kinds, nodes, port.tolist(), strict=True)):
+            in_delta = kind.connection == DELTA
+            back = (
+                (phase + 1) % 3 + 1
+                if in_delta
+                else conductors.neutral[node] * (kind.connection == WYE)
+            )
+            kv = kind.rated_pu * conductors.base_kv[node] / (1.0 if in_delta else 3**0.5)
+            common = (
+                f'port{k} phases=1 bus1="{conductors.buses[node]}.{phase + 1}.{back}" kv={kv} kw=0 '
+                f"kvar=0 model={kind.model:g} vminpu={kind.vminpu} vmaxpu={kind.vmaxpu}"
+            )
+            if kind.generator:
+                lines.append(
+                    f"new generator.{common} conn={'delta' if kind.generator > 1 else 'wye'}"
+                )
+            else:
+                cvr = f"cvrwatts={kind.cvrwatts} cvrvars={kind.cvrvars}"
+                lines.append(f"new load.{common} vlowpu={kind.vlowpu} {cvr} zipv={list(kind.zipv)}")
+        lines.append("makebuslist")
+        bases = zip(network.net.bus[NAME], network.net.bus.vn_kv, network.node_of_bus, strict=True)
+        lines += [f'setkvbase bus="{bus}" kvll={kv}' for bus, kv, node in bases if node >= 0]
+        self._dss("\n".join(lines))
+        generates = np.array([bool(kind.generator) for kind in kinds], bool)
+        return (bank[~generates], port[~generates]), (bank[generates], port[generates])
+
+    def _positions(self, key: tuple[str, str], rows: Ints) -> Floats:
+        """Where some taps stand, or how many steps of some capacitors are on."""
+        dss, values = self._dss, []
+        for row in rows.tolist():
+            name = self._names[key[0]][row].partition(".")[2]
+            if key == TAPS:
+                dss.Transformers.Name(name)
+                dss.Transformers.Wdg(self._winding[row])
+                values.append(round((dss.Transformers.Tap() - 1) / self._tap_step[row], 6) + 0.0)
+            else:
+                dss.Capacitors.Name(name)
+                values.append(sum(dss.Capacitors.States()) * (not dss.CktElement.IsOpen(1, 0)))
+        return np.array(values, float)
+
+    def move(self, cells: Cells) -> None:
+        """Put taps and capacitors at one step's positions. NaN leaves one where it is."""
+        dss = self._dss
+        for key in cells.keys() & {TAPS, STEPS}:
+            wanted = cells[key][:, 0]
+            for row in np.flatnonzero(abs(wanted - self._shown[key]) > 1e-6):
+                name, self._shown[key][row] = (
+                    self._names[key[0]][row].partition(".")[2],
+                    wanted[row],
+                )
+                if key == TAPS:
+                    dss.Transformers.Name(name)
+                    dss.Transformers.Wdg(self._winding[row])
+                    dss.Transformers.Tap(1 + wanted[row] * self._tap_step[row])
+                else:
+                    dss.Capacitors.Name(name)
+                    on = np.arange(dss.Capacitors.NumSteps()) < round(wanted[row])
+                    dss.Capacitors.States(on.astype(int).tolist())
+                    (dss.CktElement.Close if on.any() else dss.CktElement.Open)(1, 0)
+
+    def changed_elements(self) -> list[Element]:
+        """The transformers and capacitors that no longer stand as the commands left them."""
+        dss, changed = self._dss, list[Element]()
+        dss.Solution.BuildYMatrix(2, False)
+        for key, shown in self._shown.items():
+            for name in self._names[key[0]][shown != self._as_built[key]]:
+                dss.Circuit.SetActiveElement(name)
+                changed += parts(dss, *name.split(".", 1))
+        return changed
+
+    def show(self, now: NetSeries) -> None:
+        """Give the customers and the sources the values of a series with one step."""
+        dss, net = self._dss, self._network.net
+        (at_loads, at_generators), kva = self._ports, 1e3 * self._network.banks.set_mva(now)[..., 0]
+        for api, powers in ((dss.Loads, kva[at_loads]), (dss.Generators, -kva[at_generators])):
+            for number, power in enumerate(powers.tolist(), 1):
+                api.Idx(number)
+                api.kW(power.real)
+                api.kvar(power.imag)
+        kv = now.values("ext_grid", "vm_pu")[:, 0] * net.bus.vn_kv[net.ext_grid.bus].to_numpy()
+        for name, between_phases in zip(self._names["ext_grid"], kv, strict=True):
+            dss.Vsources.Name(name.partition(".")[2])
+            rated = dss.Vsources.BasekV() * (3**0.5 if dss.Vsources.Phases() == 1 else 1.0)
+            dss.Vsources.PU(between_phases / rated)
+
+    def converges(self, start: Complexes | None = None) -> bool:
+        """Solve with the controls at rest, from the last solution or from these voltages.
+
+        Some load models jump at the edge of their band, and then have two solutions.
+        """
+        dss, network = self._dss, self._network
+        if start is not None:
+            dss.Solution.SolveDirect()
+            volts = network.model.conductors.volts(start[np.argsort(network.topology.order)])
+            values = np.array(
+                [volts.get(name.lower(), 0) for name in dss.Circuit.YNodeOrder()], complex
+            )
+            dss.YMatrix.VVector()[2 : 2 + 2 * len(values)] = values.view(float).tolist()
+            dss.YMatrix.SolutionInitialized(True)
+        dss.YMatrix.LoadsNeedUpdating(True)
+        dss.Solution.SolveNoControl()
+        return bool(dss.Solution.Converged())
+
+    def settles(self, hour: float, moving: dict[tuple[str, str], Ints]) -> Cells | None:
+        """Let the controls act at an hour. This gives the positions, or None if the flow diverges."""
+        self._dss.Solution.DblHour(hour)
+        self._dss.Solution.SolveSnap()
+        for key, rows in moving.items():
+            self._shown[key][rows] = self._positions(key, rows)
+        converged = self._dss.Solution.Converged()
+        return {key: self._shown[key][:, None].copy() for key in moving} if converged else None
+
+    def voltages(self) -> Complexes:
+        """The last solution, as the circuit's `[node, conductor]`."""
+        network = self._network
+        return network.model.conductors.node_voltages(node_volts(self._dss))[network.topology.order]
+
+    @cached_property
+    def _in_currents(self) -> Ints:
+        """Where the model's `currents` stand among all that OpenDSS gives."""
+        api, model = self._dss.PDElements, self._network.model
+        sizes = np.multiply(api.AllNumTerminals(), api.AllNumConductors())
+        first = pd.Series(sizes.cumsum() - sizes, [name.lower() for name in api.AllNames()])
+        of_branch = first[[branch.name for branch in model.branches]].to_numpy()
+        return of_branch[model.currents.branch, None] + model.currents.in_element
+
+    def loading_percent(self) -> Floats:
+        """That of each of the model's `currents` in the last solution."""
+        amps = abs(phasors(self._dss.PDElements.AllCurrents()))[self._in_currents]
+        return 100 * amps.max(axis=1) / self._network.rated_a
