@@ -6,7 +6,7 @@ import pandapower as pp
 from hadmm_pp.cases.case import Case
 from hadmm_pp.grid.phases import ALL, WORDS
 from hadmm_pp.grid.series import NetSeries
-from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.notes import collect
 
 
@@ -14,7 +14,7 @@ class AddedStorage:
     """`powerflow` is that of a private net, with a further storage row on each bus and phase."""
 
     def __init__(
-        self, case: Case, buses: Ints, phase: Ints | int = ALL, delta: Bools | bool = False
+        self, case: Case, buses: Ints, phase: Ints | int = ALL, connection: np.ndarray | str = "wye"
     ) -> None:
         net = pp.pandapowerNet(dict(case.net))
         net["storage"] = net.storage.copy()
@@ -22,7 +22,7 @@ class AddedStorage:
         net.storage.loc[added, "phase"] = [
             WORDS[code] for code in np.broadcast_to(phase, len(added))
         ]
-        net.storage.loc[added, "type"] = np.where(delta, "delta", "wye")
+        net.storage.loc[added, "type"] = connection
         with collect(quiet=True):  # the notes are those of the case
             self.powerflow = case.powerflow.varied(net)
 

@@ -47,10 +47,12 @@ class HalfSpaces(Rows):
 
     @classmethod
     def of(cls, operation: Operation) -> Self:
-        """The sides of all limits, except those on voltages that a source holds."""
+        """The sides of all limits, except those with no bound and on voltages that a source holds."""
         limits, (middle, bound) = operation.circuit.limits, operation.band
         disc = limits.quantity == "unbalance_percent"
-        count = np.where(disc, _POLYGON, 2) * ~operation.circuit.held_rows
+        count = np.where(disc, _POLYGON, 2) * (
+            ~operation.circuit.held_rows & np.isfinite(bound).any(axis=1)
+        )
         row = np.repeat(np.arange(len(limits)), count)
         turns = (np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)) / count[row]
         inscribed = np.where(disc, np.cos(np.pi / _POLYGON), 1.0)[row, None]

@@ -11,6 +11,8 @@ from hadmm_pp.circuit.circuit import Circuit
 from hadmm_pp.circuit.limits import Band
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
 
+_SAME_PU = 1e-8
+
 
 @dataclass(frozen=True)
 class Operation:
@@ -94,11 +96,26 @@ class Operation:
         return replace(self, band=self.band._replace(bound=np.maximum(self.band.bound - margin, 0)))
 
     def solve(self, start: Complexes | None = None) -> tuple[Complexes, Bools]:
-        """The voltages `[node, conductor, step]`, and whether each step has converged."""
+        """The voltages `[node, conductor, step]`, and whether each step has converged.
+
+        Without a `start`, a step that has several solutions gets the one that it reaches from the
+        step before, as in a simulation that takes them in turn.
+        """
+        voltage, converged = self._solve(start)
+        steps = np.arange(1, self.steps if start is None and self.circuit.ports.jumps else 0)
+        while len(steps := steps[converged[steps - 1]]):
+            following, settled = self.at(steps)._solve(voltage.take(steps - 1, -1))  # noqa: SLF001
+            differs = abs(following - voltage[..., steps]).max(axis=(0, 1)) > _SAME_PU
+            steps = steps[moved := settled & (differs | ~converged[steps])]
+            voltage[..., steps], converged[steps] = following[..., moved], True
+            steps = steps[steps + 1 < self.steps] + 1
+        return voltage, converged
+
+    def _solve(self, start: Complexes | None) -> tuple[Complexes, Bools]:
         circuit = self.circuit
         if len(self.circuits) > 1:
             parts = [
-                (steps, part.solve(None if start is None else start.take(steps, -1)))
+                (steps, part._solve(None if start is None else start.take(steps, -1)))  # noqa: SLF001
                 for steps, part in self.by_position()
             ]
             voltage, converged = (joined([(at, each[k]) for at, each in parts]) for k in (0, 1))

@@ -54,6 +54,16 @@ class Ports(Rows):
         """Marks the banks whose power does not depend on their voltage."""
         return np.asarray((self.terms[..., :3] == [1, 0, 0]).all(axis=(1, 2, 3)))
 
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether some power jumps at an edge, so that a step can have several solutions."""
+        u, (a, b, c, k) = self.edges[..., None], self.terms.transpose(3, 0, 1, 2)
+        below, above = (
+            a[:, side] + b[:, side] * u ** k[:, side] + c[:, side] * u**2
+            for side in (slice(None, -1), slice(1, None))
+        )
+        return not np.allclose(below * (u > 0), above * (u > 0))
+
 
 class PortState:
     """Some banks at the voltages `[bank, conductor, step]` of their nodes.

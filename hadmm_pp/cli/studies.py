@@ -43,14 +43,14 @@ def violations(inputs: Inputs, out: Out) -> None:
 
 @command(*READ, SetpointFile, ValidationOptions)
 def validate(inputs: Inputs, out: Out) -> None:
-    """Replay any schedule with plain runpp, and check the grid's and the devices' limits."""
+    """Replay any schedule with plain runpp or OpenDSS, and check the grid's and the devices' limits."""
     with bar("reading the grid") as update:
         from hadmm_pp.study.validation import PAGE, validate
 
         net, profiles = inputs.read((out, VALIDATION))
         if "setpoints" not in inputs.options:
             raise InputError("give the schedule to check as --setpoints FILE")
-        progress = partial(update, "runpp")
+        progress = partial(update, "power flow")
         validation = inputs.with_notes(validate(net, profiles, progress=progress, **inputs.options))
         update("writing the results", None)
         validation.save(out)

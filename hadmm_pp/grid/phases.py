@@ -13,6 +13,7 @@ ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
 # The codes of `phase_shares`. Only an OpenDSS feeder has elements on two phases.
 ALL, UNKNOWN = -1, -8
 WORDS = {ALL: "", 0: "a", 1: "b", 2: "c", -5: "ab", -3: "ac", -2: "bc"}
+CONNECTIONS = ("wye", "delta", "earthed")  # the last is wye to earth, beside a feeder's neutral
 _CODES = {word: code for code, word in WORDS.items()}
 _CODES |= {"abc": ALL, "ca": -3, "l1": 0, "l2": 1, "l3": 2}
 

@@ -12,6 +12,7 @@ from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.grid.backends import power_flow
 from hadmm_pp.grid.clean import working_copy
 from hadmm_pp.grid.clean.phases import choose_phases
+from hadmm_pp.grid.net_columns import FEEDER
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.keywords import public
@@ -89,19 +90,21 @@ class Sensitivities:
 
 
 @public
-def sensitivities(net: pp.pandapowerNet, *, phases: int = 1) -> Sensitivities:
+def sensitivities(net: pp.pandapowerNet, *, phases: int | None = None) -> Sensitivities:
     """The sensitivities at the net's own operating point, from the Jacobian at its AC solution.
 
     Args:
         net: The grid. It is not changed.
         phases: 3 for those of each phase by each phase's consumption. Otherwise they are
-            balanced, also for a net with unbalanced elements.
+            balanced, also for a net with unbalanced elements. An OpenDSS feeder is always by phase.
 
     Returns:
         Tables of derivatives by consumption, in pu and in percent per MW and per Mvar.
     """
     work = working_copy(net)
-    powerflow = power_flow(work, choose_phases(work, phases))
+    powerflow = power_flow(
+        work, choose_phases(work, 1 if phases is None and FEEDER not in work else phases)
+    )
     return Sensitivities(
         powerflow.network, powerflow.solve(NetSeries(work, pd.DatetimeIndex([0]), {}))
     )

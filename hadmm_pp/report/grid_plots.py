@@ -79,7 +79,7 @@ def plot_grid(
     ax, network = style.axes(ax, f"Worst voltage, {when}"), result.case.network
     places, to_scale = positions(network, geodata)
     scaled, norm, unit = _on_common_band(result, getattr(result, when).vm_pu)
-    middle = network.limits.middle[: network.phases * network.nodes : network.phases, None]
+    middle = network.limits.middle[: network.conductors * network.nodes : network.conductors, None]
     worst = _farthest(by_node(network, scaled), middle)
     violated = network.limited.merge(getattr(result, when).violations[["element", "index"]])
     size, ends = float(np.clip(50 / network.nodes**0.5, 2, 7)), places[network.topology.ends]

@@ -113,7 +113,8 @@ def tightest_step(network: Network, vm_pu: pd.DataFrame) -> int:
     free = vm_pu.columns[~network.circuit.slack[network.node_of_bus.loc[vm_pu.columns]]]
     values, buses = vm_pu[free].to_numpy(), network.net.bus.loc[free]
     low, high = buses.min_vm_pu.to_numpy(float), buses.max_vm_pu.to_numpy(float)
-    return int(np.minimum(values - low, high - values).min(axis=1, initial=np.inf).argmin())
+    room = np.minimum(values - low, high - values)
+    return int(np.fmin.reduce(room, axis=1, initial=np.inf).argmin())
 
 
 def distinct_points(x: Floats, y: Floats, spots: int) -> Ints:

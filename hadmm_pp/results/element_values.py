@@ -8,26 +8,32 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.phases import NAMES
 from hadmm_pp.results.linear_error import values_table
 
 
 def phase_values(tables: Mapping[str, Any]) -> list[pd.DataFrame]:
     """For each phase, or once if balanced, a table by step and `(element, index)`.
 
-    `tables` are named as in `GridState`.
+    `tables` are named as in `GridState`. A neutral conductor counts as a fourth phase, and an
+    element has NaN on the phases that it lacks.
     """
     vm_pu, loading = tables.get("vm_pu_by_phase"), tables.get("loading_percent_by_phase")
     if vm_pu is None or loading is None:
         return [values_table(tables["vm_pu"], tables["loading_percent"])]
-    return [
-        values_table(vm_pu[phase], loading[phase] if loading.shape[1] else loading)
-        for phase in vm_pu.columns.unique("phase")
-    ]
+    parts = {"vm_pu": vm_pu, "loading_percent": loading}
+    phases = [*NAMES, "n"][: 3 + ("n" in loading.columns.unique("phase"))]
+
+    def of_phase(name: str, phase: str) -> pd.DataFrame:
+        table = parts[name].loc[:, parts[name].columns.get_level_values("phase") == phase]
+        return table.droplevel("phase", axis=1).reindex(columns=tables[name].columns)
+
+    return [values_table(*(of_phase(name, phase) for name in parts)) for phase in phases]
 
 
 def widened(ranges: pd.DataFrame | None, values: pd.DataFrame) -> pd.DataFrame:
     """Each column's `lowest` and `highest` value, together with the `ranges` so far."""
-    lowest, highest = values.to_numpy().min(axis=0), values.to_numpy().max(axis=0)
+    lowest, highest = np.fmin.reduce(values.to_numpy()), np.fmax.reduce(values.to_numpy())
     if ranges is not None:
         lowest = np.minimum(lowest, ranges.lowest.to_numpy())
         highest = np.maximum(highest, ranges.highest.to_numpy())

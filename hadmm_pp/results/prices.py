@@ -56,12 +56,16 @@ class NodalPrices:
         """Carry the limits' shadow prices to every bus, by the Jacobians at these flows."""
         priced = duals.limit != 0
         wanted = np.arange(len(time)) if loss_price else np.unique(duals.step[priced])
-        n, count = network.phases, len(time)
+        n, count = network.conductors, len(time)
         buses = network.node_of_bus[network.node_of_bus >= 0]
         node, columns = buses.to_numpy(), buses.index.rename("bus")
         on_voltage = np.isin(network.limits.quantity[duals.row], ("vm_pu", "unbalance_percent"))
         congestion, voltage, reactive, losses = np.zeros((4, count, len(node)))
-        by_phase = np.zeros((count, n, len(node)))
+        by_phase, has_phase = (
+            np.zeros((count, network.phases, len(node))),
+            network.has_phase[node].T,
+        )
+        shares = has_phase / has_phase.sum(axis=0)
         at_once = max(_NODE_STEPS // (network.nodes * n * n), 2)
         for first in range(0, len(wanted), at_once):
             steps, place = wanted[first : first + at_once], network.circuit.unreduced.place[node]
@@ -73,16 +77,24 @@ class NodalPrices:
                 parts.append((part, sensitivity.prices(duals.row[kind], step, duals.limit[kind])))
             for part, by_node in parts:
                 by_bus = by_node[place].T  # [step, P of each phase and then Q, bus]
-                part[steps] = by_bus[:, :n].mean(axis=1)
-                reactive[steps] += by_bus[:, n:].mean(axis=1)
+                active, reactive_part = (
+                    by_bus[:, : network.phases],
+                    by_bus[:, n : n + network.phases],
+                )
+                part[steps] = (shares * active).sum(axis=1)
+                reactive[steps] += (shares * reactive_part).sum(axis=1)
                 if n > 1:
-                    by_phase[steps] += by_bus[:, :n]
+                    by_phase[steps] += active
         system = duals.system.T[:, network.topology.island[node]]
 
         def table(values: Floats) -> pd.DataFrame:
             return pd.DataFrame(values, time, columns)
 
-        totals = {name: table(system + by_phase[:, k]) for k, name in enumerate(NAMES) if n > 1}
+        totals = {
+            name: table(system + by_phase[:, k]).loc[:, has_phase[k]]
+            for k, name in enumerate(NAMES)
+            if n > 1
+        }
         return cls(
             table(system),
             table(congestion),

@@ -26,7 +26,7 @@ def extremes(tables: Mapping[str, Any]) -> pd.DataFrame:
     for element in loading.columns.unique("element"):
         columns[f"max_{element}_loading_percent"] = loading[element].to_numpy().max(axis=1)
     for name in ("unbalance_percent", "neutral_ka"):
-        if tables.get(name) is not None:
+        if tables.get(name) is not None and (name == "neutral_ka" or tables[name].size):
             columns[f"max_{name}"] = tables[name].to_numpy().max(axis=1, initial=0)
     return pd.DataFrame(columns, loading.index)
 

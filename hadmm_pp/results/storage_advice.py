@@ -9,6 +9,7 @@ confirms the batteries' power, or narrows the limits that it violates for furthe
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -138,22 +139,29 @@ class _Sizing:
         network = self._case.network
         return network.circuit.reduced.place[network.node_of_bus[buses].to_numpy()]
 
+    @cached_property
+    def _shares(self) -> Floats:
+        """`[node, phase, 1]`: a battery that is added takes all the phases that its bus has."""
+        network = self._case.network
+        has_phase = network.has_phase[network.circuit.reduced.node, :, None]
+        return has_phase / has_phase.sum(axis=1, keepdims=True)
+
     def _quantities(self, power_mw: Floats) -> Complexes:
         self._spend(products=2)
         grid = self._sensitivity.grid
         power = np.zeros(grid.input_shape)
         by_node = sum_by(self._places(self._sites), power_mw, len(power))
-        power[:, : grid.phases] = by_node[:, None] / grid.phases
+        power[:, : self._shares.shape[1]] = self._shares * by_node[:, None]
         return self._sensitivity.quantities(power)
 
     def _influence(self, row: int, normal: complex = 1) -> Floats:
         """`[node, step]`: what a MW does to a quantity along a normal."""
         self._spend(products=1)
-        step, grid = np.arange(len(self._series.time)), self._sensitivity.grid
+        step = np.arange(len(self._series.time))
         prices = self._sensitivity.prices(
             np.full(len(step), row), step, np.full(len(step), normal, complex)
         )
-        return prices[:, : grid.phases].mean(axis=1)
+        return (self._shares * prices[:, : self._shares.shape[1]]).sum(axis=1)
 
     def _site(self, row: int) -> int:
         """The bus that moves a voltage most, or the first one behind a branch."""

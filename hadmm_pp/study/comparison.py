@@ -15,6 +15,7 @@ from hadmm_pp.circuit.linear import linearize, values_of
 from hadmm_pp.circuit.linear.lin_dist_flow import LinDistFlow
 from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.engine.strategies import selfish, single_solve
+from hadmm_pp.grid.net_columns import FEEDER
 from hadmm_pp.grid.values import GridValues
 from hadmm_pp.model.arrays import Complexes, Floats
 from hadmm_pp.model.devices import Dispatch
@@ -29,6 +30,10 @@ from hadmm_pp.solve.sharing.own_subtree import own_subtree
 from hadmm_pp.study.more_violations import note_more_violations
 from hadmm_pp.study.practice import Strategy, practices
 from hadmm_pp.study.result import Result
+
+
+def _has_balanced_form(case: Case) -> bool:
+    return case.network.phases > 1 and FEEDER not in case.net
 
 
 def _balanced(case: Case) -> Case:
@@ -136,7 +141,7 @@ def compare_models(
     if result.predicted is not None:
         after = values_table(result.after.vm_pu, result.after.loading_percent)
         rows["relinearised"] = {1.0: errors(case.network, result.predicted, after)}
-    if case.network.phases > 1:
+    if _has_balanced_form(case):
         phases = case.powerflow.values(given).phase_table()
         balanced = _balanced(case).powerflow.values(given).table()
         each = balanced[phases.columns.droplevel("phase")].set_axis(phases.columns, axis=1)
@@ -175,7 +180,7 @@ def compare_strategies(result: Result) -> pd.DataFrame:
         **practices(case),
         "single solve": lambda: (case, _single_solve(case)),
     }
-    if case.network.phases > 1:
+    if _has_balanced_form(case):
         tried["balanced schedule"] = lambda: (case, _balanced_schedule(case))
     for name, strategy in tried.items():
         try:

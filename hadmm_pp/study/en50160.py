@@ -91,7 +91,9 @@ class Quality:
         self._above.add(above)
         self._outside.add(below | above)
         if unbalance_percent is not None:
-            by_bus = unbalance_percent[self._bus.unique()].to_numpy()
+            by_bus = unbalance_percent.reindex(
+                columns=self._bus.unique(), fill_value=0.0
+            ).to_numpy()
             self._unbalanced.add(~(by_bus <= _UNBALANCE_PERCENT))
 
     def table(self) -> pd.DataFrame:

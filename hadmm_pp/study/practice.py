@@ -59,9 +59,11 @@ def _on_curves(case: Case, reactive: bool) -> Strategy:
     is_generator = (inverters.store < 0)[:, None]
     available = inverters.max_mw * is_generator
     rating = np.nan_to_num(inverters.rating_mva, posinf=0.0)[:, None] * is_generator
-    circuit, shares = network.circuit, phase_shares(inverters.phase, network.phases)[:, :, None]
+    circuit, shares = network.circuit, phase_shares(inverters.phase, network.conductors)[:, :, None]
     bank = pd.Index(circuit.reduced.input_of_bank).get_indexer(inverters.node)
-    middle, half = (each[network.phases * circuit.ports.node[bank]] for each in circuit.limits.band)
+    middle, half = (
+        each[network.conductors * circuit.ports.node[bank]] for each in circuit.limits.band
+    )
 
     def wanted(dispatch: Dispatch) -> tuple[Floats, Floats]:
         voltage = (case.flows(dispatch).port_state(bank).magnitude * shares).sum(axis=1)

@@ -1,4 +1,4 @@
-"""Judge any schedule by plain pandapower, and see what a linear model would have said."""
+"""Judge any schedule by plain pandapower or OpenDSS, and see what a linear model would have said."""
 
 import os
 from collections.abc import Callable
@@ -40,14 +40,15 @@ class Validation:
 
     Attributes:
         breaches: A row for each episode in which the grid or a device violates a limit.
-        ac: From plain `runpp`: a row for each step, and a column `(element, index)` for each bus,
+        ac: A row for each step, and a column `(element, index)` for each bus,
             in pu, and each line and transformer, in percent.
         predicted: The same by each step's Jacobian, taken with the devices uncontrolled.
         linearization: Both, with a row for each element and step, and the verdict of each.
         setpoints: The schedule that was replayed.
+        reference: What gave `ac`: `runpp`, `runpp_3ph`, or for a feeder `OpenDSS`.
         figures: The extremes of `ac` and the errors of `predicted`.
         vm_pu_by_phase: Like the three tables after it, as in `GridState`. Where they are not None,
-            `ac` is from `runpp_3ph` and holds the worst phase, and `linearization` has every phase.
+            `ac` holds the worst phase, and `linearization` has every phase.
     """
 
     breaches: pd.DataFrame
@@ -59,6 +60,7 @@ class Validation:
     linear: GridValues
     hours: float
     setpoints: pd.DataFrame
+    reference: str
     vm_pu_by_phase: pd.DataFrame | None = None
     loading_percent_by_phase: pd.DataFrame | None = None
     unbalance_percent: pd.DataFrame | None = None
@@ -115,9 +117,8 @@ class Validation:
     def __repr__(self) -> str:
         figures = self.figures
         verdict = "valid: every limit is kept" if self.ok else "not valid: limits are violated"
-        tool = "runpp" if self.vm_pu_by_phase is None else "runpp_3ph"
         lines = [
-            f"{verdict}, by {tool} at each of {len(self.ac)} steps{caveat(self.notes)}",
+            f"{verdict}, by {self.reference} at each of {len(self.ac)} steps{caveat(self.notes)}",
             *(f"  {line}" for line in describe(self.breaches)),
             f"linear model off by up to {figures['max_vm_error_pu']:.1e} pu and "
             f"{figures['max_loading_error_percent']:.2f} %",
@@ -136,7 +137,7 @@ def validate(
     progress: Callable[[float], None] | None = None,
     **options: Unpack[ValidationOptions],
 ) -> Validation:
-    """Replay a schedule with plain `runpp` at every step, and check the grid and the devices.
+    """Replay a schedule with plain `runpp` or OpenDSS at every step, and check grid and devices.
 
     `min_power_factor` is checked for the inverters that have reactive setpoints.
 
@@ -171,6 +172,7 @@ def validate(
         linear=predicted,
         hours=replay.hours,
         setpoints=replay.setpoints,
+        reference=replay.powerflow.reference,
         **ac.by_phase(),
         **asymmetry(replay.network, given.time, flows),
     )

@@ -18,8 +18,8 @@ from hadmm_pp.model.errors import InputError, some
 
 NAME = "opendss_name"  # the column that ties a row of the net to its element
 CONTROLS = "opendss_control"  # the net's table of them: `name`, `element` and `in_service`
-CLASSES = """circuit vsource line transformer capacitor reactor regcontrol capcontrol linecode
-    xfmrcode wiredata cndata tsdata linegeometry linespacing""".split()  # noqa: SIM905
+CLASSES = """circuit vsource line transformer capacitor reactor fault regcontrol capcontrol
+    linecode xfmrcode wiredata cndata tsdata linegeometry linespacing""".split()  # noqa: SIM905
 OPTIONS = """defaultbasefrequency basefrequency frequency earthmodel longlinecorrection cktmodel
     controlmode""".split()  # noqa: SIM905
 _UNSAFE = ("debugtrace", "usermodel")

@@ -65,7 +65,7 @@ def real_bus(bus: str) -> str:
 
 def read_elements(dss: Any) -> list[Element]:
     """All that is enabled in a solved engine, in parts of at most two buses."""
-    kinds = ("vsource", "line", "reactor", "capacitor", "transformer")
+    kinds = ("vsource", "line", "reactor", "capacitor", "fault", "transformer")
     return [
         part for kind in kinds for name in elements(dss, kind) for part in parts(dss, kind, name)
     ]

@@ -12,13 +12,13 @@ from hadmm_pp.grid.clean.checks import in_service, refuse
 from hadmm_pp.grid.net_columns import labels_of, numbers
 from hadmm_pp.grid.nodes import Nodes
 from hadmm_pp.grid.opendss.conductors import Conductors
-from hadmm_pp.grid.phases import ALL, ASYMMETRIC, WORDS, in_delta, phase_of
+from hadmm_pp.grid.phases import ALL, ASYMMETRIC, CONNECTIONS, WORDS, in_delta, phase_of
 from hadmm_pp.grid.series import CONSTANT
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.devices import phase_shares
 
 WYE, DELTA, TO_EARTH = range(3)
-EARTHED = "earthed"  # the `type` of an element in wye to earth, at a bus that has a neutral
+EARTHED = CONNECTIONS[TO_EARTH]
 ZIPV = [f"zipv_{part}" for part in ("zp", "ip", "pp", "zq", "iq", "pq", "cutoff")]
 _CONSTANT, _CURRENT, _IMPEDANCE = np.eye(4)[:3] + np.eye(4)[3]  # as `Ports.terms`
 

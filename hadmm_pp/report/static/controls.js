@@ -8,7 +8,7 @@ function addSwitches(grid, view) {
   const slider = Object.assign(byId("slider"), { min: first, max: stop - 1 });
   slider.value = grid.worstStep;
   slider.oninput = () => view.set({ step: Number(slider.value) });
-  const phases = grid.phases > 1 ? ["Worst phase", "a", "b", "c"] : [];
+  const phases = grid.phases > 1 ? ["Worst phase", ..."abcn".slice(0, grid.phases)] : [];
   const states = grid.states.map(({ name }) => capitalised(name));
   const periods = ["Worst of all steps", "One step"];
   const switchFor = (id, names, change) => makeSwitch(byId(id), names, (i) => view.set(change(i)));
@@ -62,6 +62,7 @@ function addSearch(grid, onPick) {
 function addExtremes(grid, view, onPick) {
   const chip = (label, table, sign) => {
     const values = grid.all(table).flatMap((element) => element.values(view));
+    if (!values.length) return "";
     const extreme = largest(values, ({ value }) => sign * value);
     const { element } = extreme;
     const text = [`${label}: ${element.title}, `, h("b", {}, element.valueText(extreme))];

@@ -1,7 +1,7 @@
 // What is said of one element: briefly on hover, and with its day once it is picked.
 "use strict";
 
-const PHASE_ROLES = ["first", "second", "third"];
+const PHASE_ROLES = ["first", "second", "third", "before"];
 
 /** The lines of an element's tooltip. */
 function briefly(element, view) {
@@ -11,7 +11,7 @@ function briefly(element, view) {
     lines.push(h("div", { className: violated ? "violated" : "" }, text));
   if (group.values) {
     const reading = element.reading(view);
-    const when = view.step === null ? " at its worst" : "";
+    const when = view.step === null && !Number.isNaN(reading.value) ? " at its worst" : "";
     say(`${element.valueText(reading)}${when}`, isViolated(reading.level));
     say(element.limitText());
   } else {
@@ -65,10 +65,11 @@ class Details {
     let curves = states.map(({ name, role }, i) => curve(name, role, group.values[i][phase ?? 0]));
     if (phases > 1 && phase === null) {
       const values = group.values[state];
-      curves = PHASE_ROLES.map((role, i) => curve(`phase ${"abc"[i]}`, role, values[i]));
+      curves = values.map((each, i) => curve(PHASES[i], PHASE_ROLES[i], each));
+      curves = curves.filter(({ y }) => y.some(Number.isFinite));
       if (states.length > 1) title += `, ${states[state].name}`;
     } else if (phases > 1) {
-      title += `, phase ${"abc"[phase]}`;
+      title += `, ${PHASES[phase]}`;
     }
     const limits = [low, high].filter(Number.isFinite);
     return { title, unit: table === "bus" ? "pu" : "%", curves, limits };

@@ -7,6 +7,8 @@ const LEVEL_SHARES = [0.5, 0.8]; // of the way to the limit, at which the colour
 const isViolated = (level) => Math.abs(level - MIDDLE_LEVEL) === 3;
 const COLOURED_LIMITS = { max_vm_pu: 1, min_vm_pu: -1, max_loading_percent: 1 };
 
+const PHASES = ["phase a", "phase b", "phase c", "the neutral"];
+
 /** What the map and the panel beside it show. A `step` or `phase` of null means the worst. */
 class View {
   #listeners = [];
@@ -84,14 +86,14 @@ class GridElement {
     const values = [];
     this.group.values[view.state].forEach(({ steps, span }, phase) => {
       if (view.phase !== null && view.phase !== phase) return;
-      const add = (value) => values.push({ element: this, value, phase });
+      const add = (value) => Number.isNaN(value) || values.push({ element: this, value, phase });
       if (view.step === null) [span.at(0, this.row), span.at(1, this.row)].forEach(add);
       else add(steps.at(this.row, view.step - this.grid.window[0]));
     });
     return values;
   }
 
-  /** The value that is nearest to a limit, with its level and its rank. */
+  /** The value that is nearest to a limit, with its level and its rank. NaN if it has none. */
   reading(view) {
     const episodes = this.#episodesIn(view);
     const readings = this.values(view).map((each) => {
@@ -103,12 +105,14 @@ class GridElement {
       const level = MIDDLE_LEVEL + (side || 0) * distance;
       return Object.assign(each, { level, rank: distance + size / (1 + size) });
     });
-    return largest(readings, ({ rank }) => rank);
+    const none = { element: this, value: NaN, phase: view.phase, level: MIDDLE_LEVEL, rank: -1 };
+    return largest([none, ...readings], ({ rank }) => rank);
   }
 
   valueText({ value, phase }) {
+    if (Number.isNaN(value)) return `nothing on ${PHASES[phase]}`;
     const text = this.table === "bus" ? `${formatted(value, 4)} pu` : `${formatted(value, 1)} %`;
-    return this.grid.phases > 1 ? `${text} on phase ${"abc"[phase]}` : text;
+    return this.grid.phases > 1 ? `${text} on ${PHASES[phase]}` : text;
   }
 
   limitText() {

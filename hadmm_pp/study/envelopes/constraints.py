@@ -58,7 +58,8 @@ def _slopes(coordinates: Coordinates, sides: HalfSpaces, flows: Flows) -> Iterat
     share = quantity.imag / np.maximum(sides.bound[:, 0], 1e-12)
     across = np.clip(share, -0.9, 0.9) * sides.current
     along = sides.normal * np.sqrt(1 - across**2) + 1j * across
-    voltage = network.phases * limits.nodes[sides.row].max(axis=1) + sides.row % network.phases
+    conductor = abs(limits.form[sides.row, :, 1]).sum(axis=1).argmax(axis=1) % network.conductors
+    voltage = network.conductors * limits.nodes[sides.row].max(axis=1) + conductor
     missing = sides.bound[:, 0] - (along.conj() * quantity).real
     missing *= sides.current & (limits.exponent[sides.row] == 1)
     by_voltage = -missing / flows.values[voltage, 0]

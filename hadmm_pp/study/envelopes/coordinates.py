@@ -9,7 +9,7 @@ from hadmm_pp.cases.added_storage import AddedStorage
 from hadmm_pp.cases.case import Case
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.phases import ALL
+from hadmm_pp.grid.phases import ALL, CONNECTIONS, WORDS
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.arrays import Bools, Floats, Ints, sum_by
 from hadmm_pp.model.devices import phase_shares
@@ -18,7 +18,8 @@ from hadmm_pp.study.envelopes.customers import Customers
 BATCH = 96  # the columns of one power flow or one adjoint product
 _AREA_NODES = 150
 _SUN_LEVELS = 4
-_SLOTS = 8
+_CODES = np.array(sorted(WORDS))  # the phases that a device can be on
+_SLOTS = 3 * len(_CODES)
 
 
 def _areas(network: Network) -> Ints:
@@ -36,12 +37,17 @@ def _areas(network: Network) -> Ints:
 def _keys(case: Case, customers: Customers) -> Ints:
     """Each device's coordinate, as `_SLOTS` times its customer plus its slot.
 
-    The slot is the device's phase, or 3 for all. It is 4 more in delta, where the device acts at
-    another node of the linear grid than its meter.
+    The slot stands for the device's phases and its connection: wye, delta, or wye to earth beside a
+    neutral conductor.
     """
     meter, node, phase = (_of_devices(case, name) for name in ("meter", "node", "phase"))
-    in_delta = node != case.fleet.market.meters.node[meter]
-    slot = phase % 4 + 4 * in_delta if case.network.phases > 1 else 3
+    circuit = case.network.circuit
+    bank = pd.Index(circuit.reduced.input_of_bank).get_indexer(node)
+    across = circuit.ports.across[bank]
+    in_delta = (abs(across.sum(axis=2)) < 1e-9).any(axis=1)
+    connection = np.where(circuit.ports.to_earth[bank], 0, np.where(in_delta, 1, 2))
+    phase = phase if case.network.phases > 1 else np.full(len(meter), ALL)
+    slot = 3 * _CODES.searchsorted(phase) + connection
     return _SLOTS * customers.of_meter[meter] + slot
 
 
@@ -95,7 +101,7 @@ class Coordinates:
         network = case.network
         keys, device, of_device = np.unique(_keys(case, customers), True, True)
         customer, slot = np.divmod(keys, _SLOTS)
-        phase, bus = np.where(slot % 4 == 3, ALL, slot % 4), customers.buses[customer]
+        phase, bus = _CODES[slot // 3], customers.buses[customer]
         every = np.arange(len(keys))
         low = sum_by(of_device, _of_devices(case, "min_mw", steps), len(keys))
         high = sum_by(of_device, _of_devices(case, "max_mw", steps), len(keys))
@@ -123,19 +129,19 @@ class Coordinates:
         )
 
         node = network.node_of_bus.loc[bus].to_numpy(np.int64)
-        shares = phase_shares(phase, network.phases)
+        shares = phase_shares(phase, network.conductors)
         at, on = np.nonzero(shares)
-        flow = 2 * network.phases * _of_devices(case, "node")[device[at]] + on
-        shape = (2 * network.phases * len(network.circuit.reduced.node), len(keys))
+        flow = 2 * network.conductors * _of_devices(case, "node")[device[at]] + on
+        shape = (2 * network.conductors * len(network.circuit.reduced.node), len(keys))
         self.to_input = sparse.csr_array((shares[at, on], (flow, at)), shape) @ self._to_power
-        with_phase = np.vstack([np.ones(len(keys), bool), shares.T > 0])
+        with_phase = np.vstack([np.ones(len(keys), bool), shares.T[:3] > 0])
         self.common: Bools = np.unique(np.vstack([with_phase, ~with_phase]), axis=0)
         self.area = _areas(network)
         kind = (_SLOTS * self.area[node] + slot) * _SLOTS + slot[main_of]
         self.group: Ints = np.unique(kind, return_inverse=True)[1]
 
         self._idle = case.fleet.series.window(steps)
-        self._added = AddedStorage(case, bus, phase, delta=slot > 3)
+        self._added = AddedStorage(case, bus, phase, np.array(CONNECTIONS)[slot % 3])
         self.powerflow = self._added.powerflow
 
     def ranges(self, limits: Floats, steps: Ints) -> Floats:

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.grid.phases import to_sequences
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
@@ -51,9 +50,9 @@ def _peak_above(parent: Ints, at_zero: Floats, at_half: Floats, at_full: Floats)
     return peak
 
 
-def _positive_pu(flows: Flows) -> Floats:
-    """`[node, step]`: the magnitude of the positive sequence."""
-    return np.abs(to_sequences(flows.circuit.conductors)[0] @ flows.voltage)
+def _mean_pu(flows: Flows) -> Floats:
+    """`[node, step]`: the mean voltage of the phases."""
+    return np.abs(flows.voltage[:, :3]).mean(axis=1)
 
 
 def is_large(coordinates: Coordinates) -> bool:
@@ -71,7 +70,7 @@ class Corners:
         zero = np.zeros((len(coordinates.group), len(steps)))
         at_zero = coordinates.flows(steps, zero)
         self._coordinates = coordinates
-        self._pu_at_zero = _positive_pu(at_zero)
+        self._pu_at_zero = _mean_pu(at_zero)
         self.model, self.large = Constraints(coordinates, at_zero), is_large(coordinates)
         shape = len(steps), len(self.model.sides)
         self._at_common, self._rise, self._extra, self.used = np.zeros((4, *shape))
@@ -115,7 +114,7 @@ class Corners:
                 worst.violation[step], worst.row[step] = flows.violation[row[k], k], row[k]
                 worst.corner[:, step] = points[:, k]
         violation = self.model.sides.take(sides).violation(flows.quantities[0])
-        return violation, _positive_pu(flows)
+        return violation, _mean_pu(flows)
 
     def check_common(self, at: Ints, limits: Floats) -> None:
         """Take these limits, and run the common corners."""
@@ -131,7 +130,7 @@ class Corners:
             if not upper.any():
                 at_half = self._run(at, points / 2, sides[:0])[1]
                 peak = _peak_above(network.topology.parent, self._pu_at_zero[:, at], at_half, pu)
-        node = model.sides.row // network.phases
+        node = model.sides.row // network.conductors
         high = np.flatnonzero((node < network.nodes) & (model.sides.normal.real > 0))
         self._at_common[np.ix_(at, high)] += SAFETY * peak[node[high]].T
 

@@ -37,7 +37,9 @@ class Customers:
         stores, inverters = market.stores, market.inverters
         base = self.base_mw = summed(np.arange(len(bus)), market.meters.base_mw)
         least, most = (summed(stores.meter, end) for end in (stores.min_mw, stores.max_mw))
-        in_delta = inverters.node != market.meters.node[inverters.meter]
+        circuit = case.network.circuit
+        bank = pd.Index(circuit.reduced.input_of_bank).get_indexer(inverters.node)
+        in_delta = ~circuit.ports.to_earth[bank]
         yields = ~in_delta | (inverters.phase == ALL)
         curtailed = base + summed(inverters.meter, inverters.max_mw * yields[:, None])
         highest = base + most + summed(inverters.meter, inverters.max_mw)

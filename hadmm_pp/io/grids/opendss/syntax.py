@@ -28,8 +28,9 @@ def parameters(line: str) -> Parameters:
 def quoted(value: str) -> str:
     if re.fullmatch(r"[\w.+-]+", value):
         return value
+    value = value.replace("\t", " ")
     for start, end in _QUOTES.items():
-        if end not in value and value.replace("\t", " ").isprintable():
+        if end not in value and value.isprintable():
             return f"{start}{value}{end}"
     raise InputError(f"{value[:40]!r} cannot be a value")
 

@@ -90,7 +90,7 @@ class Tables:
         fill(net, "ext_grid", [self._source() for _ in elements(dss, "vsource")])
         fill(net, "trafo", [self._transformer(name) for name in elements(dss, "transformer")])
         lines, shunts = list[Row](), list[Row]()
-        for kind in ("line", "reactor", "capacitor"):
+        for kind in ("line", "reactor", "capacitor", "fault"):
             for name in elements(dss, kind):
                 at = self._ends()
                 if at[0] != at[-1]:
@@ -201,7 +201,7 @@ class Tables:
     def _transformer(self, name: str) -> Row:
         dss, row, ends = self._dss, self._branch(), self._ends()
         transformer, rating_kva = dss.Transformers, float(dss.Properties.Value("normhkva"))
-        is_rated, kv = states(dss, "normhkva"), []
+        is_rated, kv = states(dss, "normhkva"), list[float]()
         transformer.Name(name)
         for number in range(len(ends), 0, -1):
             transformer.Wdg(number)
