@@ -47,7 +47,7 @@ class HalfSpaces(Rows):
 
     @classmethod
     def of(cls, operation: Operation) -> Self:
-        """The sides of all limits, except those with no bound and on voltages that a source holds."""
+        """The sides of all limits that have a bound, except on voltages that a source holds."""
         limits, (middle, bound) = operation.circuit.limits, operation.band
         disc = limits.quantity == "unbalance_percent"
         count = np.where(disc, _POLYGON, 2) * (

@@ -43,7 +43,7 @@ def violations(inputs: Inputs, out: Out) -> None:
 
 @command(*READ, SetpointFile, ValidationOptions)
 def validate(inputs: Inputs, out: Out) -> None:
-    """Replay any schedule with plain runpp or OpenDSS, and check the grid's and the devices' limits."""
+    """Replay any schedule with plain runpp or OpenDSS, and check the limits of grid and devices."""
     with bar("reading the grid") as update:
         from hadmm_pp.study.validation import PAGE, validate
 

@@ -1,4 +1,4 @@
-"""Judge any schedule by plain pandapower or OpenDSS, and see what a linear model would have said."""
+"""Judge any schedule by plain pandapower or OpenDSS, and compare a linear model with that."""
 
 import os
 from collections.abc import Callable

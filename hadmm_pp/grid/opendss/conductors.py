@@ -15,33 +15,57 @@ zero, and limits hold for the first places, as in any other circuit.
 """
 
 from collections.abc import Iterable, Mapping
+from itertools import chain
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from hadmm_pp.grid.opendss.elements import Conductor, Element, real_bus
-from hadmm_pp.model.arrays import Complexes, Floats, Ints
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints
 from hadmm_pp.model.errors import InputError, some
 
 _LIVE_PU = 0.25  # with no load, a conductor above this is no neutral, and has supply
 _MOST_CONDUCTORS = 8
 
 
-def _components(pairs: Iterable[tuple[int, int]], count: int) -> Ints:
-    start, end = np.array(list(pairs), np.int64).reshape(-1, 2).T
-    graph = sparse.csr_array((np.ones(len(start)), (start, end)), (count, count))
-    return csgraph.connected_components(graph, directed=False)[1]
+_EARTH = ("", 0)
 
 
-def _supplied(elements: list[Element]) -> list[str]:
-    """The buses that closed branches join to a source."""
-    ends = [element.buses for element in elements]
-    number = {bus: k for k, bus in enumerate(dict.fromkeys(bus for each in ends for bus in each))}
-    part = _components(((number[each[0]], number[each[-1]]) for each in ends), len(number))
-    fed = {part[number[e.buses[0]]] for e in elements if e.volts is not None}
-    return [bus for bus, k in number.items() if part[k] in fed]
+def _zones(elements: Iterable[Element]) -> dict[Conductor, int]:
+    """A label that the conductors share which these elements join. It is 0 for those on earth."""
+    pairs = [[c if c[1] else _EARTH for c in pair] for each in elements for pair in each.joined]
+    number = {c: k for k, c in enumerate(dict.fromkeys(chain([_EARTH], *pairs)))}
+    start, end = np.array([number[c] for c in chain(*pairs)], np.int64).reshape(-1, 2).T
+    graph = sparse.csr_array((np.ones(len(start)), (start, end)), 2 * (len(number),))
+    labels = csgraph.connected_components(graph, directed=False)[1]
+    return dict(zip(number, labels.tolist(), strict=True))
+
+
+def _neutrals(elements: list[Element], live: set[Conductor]) -> set[Conductor]:
+    """The conductors without voltage that lines join to earth, or to a node above 3.
+
+    So a neutral may have a phase's number, and a phase without supply is no neutral.
+    """
+    zone = _zones(each for each in elements if each.name.startswith(("line.", "reactor.")))
+    dead = {c for each in elements for c in each.conductors if c[1]} - live
+    zones = {0} | {zone[c] for c in dead if c[1] > 3 and c in zone}
+    return {c for c in dead if c[1] > 3 or zone.get(c) in zones}
+
+
+def _supplied(
+    elements: list[Element], live: set[Conductor], neutrals: set[Conductor]
+) -> list[Element]:
+    """The elements at buses that have a live phase."""
+    buses, carrying = {bus for bus, node in live if node <= 3}, live | neutrals
+    bordering = [each for each in elements if len({bus in buses for bus in each.buses}) > 1]
+    if used := [each for each in bordering if carrying.intersection(each.conductors)]:
+        names = dict.fromkeys(bus for each in used for bus in each.buses if bus not in buses)
+        raise InputError(
+            f"{used[0].name} is closed, but none of the nodes 1 to 3 of bus {some(names)} has a "
+            "voltage: open it, or make that bus a further node of its neighbour"
+        )
+    return [each for each in elements if buses.issuperset(each.buses)]
 
 
 class Conductors:
@@ -52,6 +76,7 @@ class Conductors:
         vn_kv: Each bus's voltage base, between phases.
 
     Attributes:
+        elements: Those that have supply.
         buses: The name of each node's bus.
         names: Each conductor's name in OpenDSS.
         node: Each conductor's node, and `place` its place there.
@@ -66,37 +91,43 @@ class Conductors:
     def __init__(
         self, elements: list[Element], unloaded_v: Mapping[str, complex], vn_kv: Mapping[str, float]
     ) -> None:
-        self.buses = _supplied(elements)
+        every = {each for element in elements for each in element.conductors if each[1]}
+        name = {(bus, k): f"{real_bus(bus)}.{k}" for bus, k in every}
+        least_v = {bus: _LIVE_PU * 1e3 * kv / 3**0.5 for bus, kv in vn_kv.items()}
+        with_voltage = {c for c in every if abs(unloaded_v[name[c]]) > least_v[real_bus(c[0])]}
+        returning = _neutrals(elements, with_voltage)
+        self.elements = _supplied(elements, with_voltage, returning)
+        self.buses = list(dict.fromkeys(bus for each in self.elements for bus in each.buses))
         self.node_of = {bus: node for node, bus in enumerate(self.buses)}
-        every = {each for element in elements for each in element.conductors}
-        listed = sorted((self.node_of[b], k) for b, k in every if k and b in self.node_of)
-        self._number = {(self.buses[node], k): i for i, (node, k) in enumerate(listed)}
-        self.names = [f"{real_bus(bus)}.{k}" for bus, k in self._number]
         self.base_kv = np.array([vn_kv[real_bus(bus)] for bus in self.buses], float)
+        listed = sorted(
+            {(self.node_of[b], k) for each in self.elements for b, k in each.conductors if k}
+        )
+        self._number = {(self.buses[node], k): i for i, (node, k) in enumerate(listed)}
+        self.names = [name[each] for each in self._number]
         node, label = np.array(listed).T
-        base_v = 1e3 * self.base_kv[node] / np.sqrt(3)
-        live = abs(np.array([unloaded_v[name] for name in self.names])) > _LIVE_PU * base_v
+        if (wide := np.bincount(node) > _MOST_CONDUCTORS).any():
+            buses = some(np.array(self.buses)[wide])
+            raise InputError(f"bus {buses} has more than {_MOST_CONDUCTORS} nodes")
+
+        zone = _zones(self.elements)
+        marks = [(c in with_voltage, c in returning, zone.get(c) == 0) for c in self._number]
+        live, is_return, earthed = np.array(marks).T
         is_phase, count = live & (label <= 3), len(self.buses)
         self.has_phase = np.zeros((count, 3), bool)
         self.has_phase[node[is_phase], label[is_phase] - 1] = True
-        self._check(node)
         self.first, self.size = self.has_phase.argmax(axis=1), max(np.bincount(node).max(), 3)
-
-        pairs = (self.numbers(pair) for element in elements for pair in element.joined)
-        zone = _components(
-            ((a % (len(node) + 1), b % (len(node) + 1)) for a, b in pairs), len(node) + 1
-        )
-        earthed = zone[:-1] == zone[-1]
-        # A phase without supply is no neutral, but a neutral may have a phase's number.
-        returns = np.flatnonzero(
-            ~live & ((label > 3) | earthed | np.isin(zone[:-1], zone[:-1][label > 3]))
-        )
+        returns = np.flatnonzero(is_return)
         returns = returns[np.argsort(label[returns] <= 3, kind="stable")]
         neutrals = returns[np.unique(node[returns], return_index=True)[1]]
         self.neutral = np.zeros(count, np.int64)
         self.neutral[node[neutrals]] = label[neutrals]
         self.unearthed = (np.bincount(node, is_phase & earthed) == 0) & (self.neutral == 0)
+        self._place(node, label, live, neutrals)
 
+    def _place(self, node: Ints, label: Ints, live: Bools, neutrals: Ints) -> None:
+        """Give each conductor its place. Those that are no phase take the last that are free."""
+        is_phase, count = live & (label <= 3), len(self.buses)
         self.is_copy = ~np.pad(self.has_phase, [(0, 0), (0, self.size - 3)])
         place = label - 1
         for k in np.flatnonzero(~is_phase):
@@ -110,17 +141,7 @@ class Conductors:
         rows[neutrals] = self.to_neutral[node[neutrals]]
         self.node, self.place = np.append(node, -1), np.append(place, 0)
         self.is_phase = np.append(is_phase, False)
-        self.to_volts = np.vstack([base_v[:, None] * rows, 0 * unit[0]])
-
-    def _check(self, node: Ints) -> None:
-        buses = pd.Index(self.buses)
-        if (dead := ~self.has_phase.any(axis=1)).any():
-            raise InputError(
-                f"bus {some(buses[dead])} is joined to the feeder, but none of its nodes 1 to 3 has "
-                "a voltage: open its branch, or make it a further node of its neighbour"
-            )
-        if (wide := np.bincount(node) > _MOST_CONDUCTORS).any():
-            raise InputError(f"bus {some(buses[wide])} has more than {_MOST_CONDUCTORS} nodes")
+        self.to_volts = np.vstack([1e3 * self.base_kv[node, None] / np.sqrt(3) * rows, 0 * unit[0]])
 
     def numbers(self, conductors: Iterable[Conductor]) -> list[int]:
         """-1 stands for earth, and for a conductor without supply."""

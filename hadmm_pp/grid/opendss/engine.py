@@ -1,6 +1,6 @@
 """One instance of OpenDSS, and the few things that are asked of it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Lock
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from hadmm_pp.model.arrays import Complexes
 from hadmm_pp.model.errors import InputError
 
-SOLVER = "set tolerance=1e-8 maxiterations=300 maxcontroliter=100"
+SOLVER = "set maxiterations=300 maxcontroliter=100"
 _STARTING = Lock()
 
 
@@ -50,6 +50,16 @@ def built(commands: str) -> Any:
     with failing_as(InputError, "OpenDSS cannot build the feeder: "):
         dss(f"{commands}\nmakebuslist\n{SOLVER}")
     return dss
+
+
+def solves(dss: Any, solve: Callable[[], object]) -> bool:
+    """Whether a power flow converges. Where a part floats, only OpenDSS's own tolerance is met."""
+    for tolerance in (1e-8, 1e-4):
+        dss.Solution.Convergence(tolerance)
+        solve()
+        if dss.Solution.Converged():
+            return True
+    return False
 
 
 def elements(dss: Any, kind: str) -> Iterator[str]:

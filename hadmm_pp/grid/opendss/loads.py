@@ -109,7 +109,10 @@ def _kinds(net: pandapowerNet, table: str) -> Floats:
         known = np.isin(kinds[:, 2], range(1, 9 if table == "load" else 3))
         refuse(net, table, ~known, "model is not one of OpenDSS's that can be used")
         refuse(
-            net, table, ~(kinds[:, [3, 6]] > 0).all(axis=1), "rated_pu or vmaxpu is not positive"
+            net,
+            table,
+            ~(np.minimum(kinds[:, 3], kinds[:, 6]) > 0),
+            "rated_pu or vmaxpu is not positive",
         )
     if table == "load":
         names = [f"const_{part}_{power}_percent" for power in "pq" for part in "zi"]
@@ -152,7 +155,7 @@ def with_phases(grid: Nodes) -> pandapowerNet:
 
 
 class FeederBanks(Banks):
-    """`kinds[kind[bank]]` is each bank's `Kind`, and `used[bank, port]` marks those with elements."""
+    """`kinds[kind[bank]]` is each bank's `Kind`. `used[bank, port]` marks those with elements."""
 
     def __init__(self, grid: Nodes, conductors: Conductors) -> None:
         net, tables, order = grid.net, drawing_tables(grid.net), grid.topology.order

@@ -17,7 +17,7 @@ from hadmm_pp.model.arrays import Complexes, Floats, Ints, sum_by
 from hadmm_pp.model.devices import Rows
 from hadmm_pp.model.errors import InputError
 
-KV_RATIO = 1.3  # between a rated voltage and the one that it gets; a mistaken root of 3 is beyond
+_KV_RATIO = 1.5  # between a rated voltage and the one that it gets; a mistaken root of 3 is beyond
 _STAND_IN = 1e-3j  # MVA per pu², as a source's admittance at a conductor that it does not feed
 
 
@@ -56,11 +56,10 @@ class Model:
             1 pu of its bus's base.
     """
 
-    def __init__(self, commands: str, elements: list[Element], conductors: Conductors) -> None:
-        supplied = [each for each in elements if each.buses[0] in conductors.node_of]
+    def __init__(self, commands: str, conductors: Conductors) -> None:
         self.commands, self.conductors = commands, conductors
-        self.branches = [each for each in supplied if each.volts is None]
-        self.sources = [each for each in supplied if each.volts is not None]
+        self.branches = [each for each in conductors.elements if each.volts is None]
+        self.sources = [each for each in conductors.elements if each.volts is not None]
         self.ends, admittance, self.currents = self._blocks(self.branches)
         count = len(conductors.buses)
         at_ends = abs(admittance[:, [0, 1], [0, 1]]).max(axis=(2, 3))
@@ -183,8 +182,7 @@ def _model(commands: str, vn_kv: tuple[tuple[str, float], ...]) -> Model:
     with failing_as(InputError, "OpenDSS cannot solve the feeder with no load: "):
         dss.Solution.SolveNoControl()
         _check_windings(dss)
-        elements = read_elements(dss)
-        return Model(commands, elements, Conductors(elements, node_volts(dss), dict(vn_kv)))
+        return Model(commands, Conductors(read_elements(dss), node_volts(dss), dict(vn_kv)))
 
 
 def _check_windings(dss: Any) -> None:
@@ -193,7 +191,7 @@ def _check_windings(dss: Any) -> None:
         transformer.Wdg(1)
         volts, phases = phasors(dss.CktElement.Voltages()), dss.CktElement.NumPhases()
         kv = max(abs(volts[k] - volts[k + 1]) for k in range(max(phases - 1, 1))) / 1e3
-        if kv > KV_RATIO * transformer.kV() or 0.01 < kv / transformer.kV() < 1 / KV_RATIO**2:
+        if kv > _KV_RATIO * transformer.kV() or 0.01 < kv / transformer.kV() < 0.5 / _KV_RATIO:
             raise InputError(
                 f"{dss.CktElement.Name()} is rated {transformer.kV():.4g} kV, and gets {kv:.4g} kV "
                 "with no load: check the source's basekv and the windings"

@@ -123,7 +123,7 @@ class FeederNetwork(Network):
 
     def neutral_ka(self, flows: Flows, lines: Ints) -> Floats:
         currents = self.model.currents
-        is_phase = self.model.conductors.is_phase[currents.conductor].any(axis=1)
+        is_phase = self.model.conductors.is_phase[currents.conductor[:, 0]]
         amps = sum_by(
             currents.branch, currents.amps * is_phase[:, None, None], len(self.branch_row)
         )

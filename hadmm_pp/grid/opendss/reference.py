@@ -8,7 +8,7 @@ import pandas as pd
 from hadmm_pp.grid.net_columns import labels_of, numbers
 from hadmm_pp.grid.opendss.commands import CONTROLS, NAME
 from hadmm_pp.grid.opendss.elements import Element, parts
-from hadmm_pp.grid.opendss.engine import built, phasors
+from hadmm_pp.grid.opendss.engine import built, phasors, solves
 from hadmm_pp.grid.opendss.loads import DELTA, WYE
 from hadmm_pp.grid.opendss.model import node_volts
 from hadmm_pp.grid.opendss.network import FeederNetwork
@@ -145,16 +145,14 @@ class Reference:
             dss.YMatrix.VVector()[2 : 2 + 2 * len(values)] = values.view(float).tolist()
             dss.YMatrix.SolutionInitialized(True)
         dss.YMatrix.LoadsNeedUpdating(True)
-        dss.Solution.SolveNoControl()
-        return bool(dss.Solution.Converged())
+        return solves(dss, dss.Solution.SolveNoControl)
 
     def settles(self, hour: float, moving: dict[tuple[str, str], Ints]) -> Cells | None:
-        """Let the controls act at an hour. This gives the positions, or None if the flow diverges."""
+        """Let the controls act at an hour. This gives their positions, unless it diverges."""
         self._dss.Solution.DblHour(hour)
-        self._dss.Solution.SolveSnap()
+        converged = solves(self._dss, self._dss.Solution.SolveSnap)
         for key, rows in moving.items():
             self._shown[key][rows] = self._positions(key, rows)
-        converged = self._dss.Solution.Converged()
         return {key: self._shown[key][:, None].copy() for key in moving} if converged else None
 
     def voltages(self) -> Complexes:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from hadmm_pp.grid.opendss.commands import CONTROLS
 from hadmm_pp.io.series.controllers import profile_controllers
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
@@ -50,6 +51,9 @@ def check_controls(net: pandapowerNet, run_control: bool) -> None:
         names.append(acting_name(net, index, type(each).__name__, getattr(each, "__dict__", {})))
         if type(each).__name__ == _OURS:
             note("battery_controller_unused", f"the net's {_OURS} acts only in run_timeseries")
+    if not run_control and CONTROLS in net:
+        names += list(_in_service(net[CONTROLS]).name)
+        net[CONTROLS] = net[CONTROLS].assign(in_service=False)
     if not (names := [name for name in names if name]):
         return
     if run_control:

@@ -1,6 +1,5 @@
 """An OpenDSS script as a net that carries its network, checked against OpenDSS's own solution."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +8,17 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean import copied_blank, working_copy
 from hadmm_pp.grid.opendss.commands import CONTROLS, keep
-from hadmm_pp.grid.opendss.engine import SOLVER, failing_as
+from hadmm_pp.grid.opendss.engine import SOLVER, failing_as, solves
 from hadmm_pp.grid.opendss.model import model_for, node_volts
 from hadmm_pp.grid.opendss.powerflow import FeederFlow
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.io.grids.caveats import attach_note
 from hadmm_pp.io.grids.controls import list_unread
+from hadmm_pp.io.grids.opendss.bases import complete_bases
 from hadmm_pp.io.grids.opendss.customers import Customers
 from hadmm_pp.io.grids.opendss.script import Script
 from hadmm_pp.io.grids.opendss.shapes import Shapes
-from hadmm_pp.io.grids.opendss.tables import Tables, complete_bases
+from hadmm_pp.io.grids.opendss.tables import Tables
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import collect
@@ -36,7 +36,7 @@ def read_feeder(path: Path) -> pandapowerNet:
         chosen_kv = complete_bases(dss, stated="voltagebases" in script.options)
         tables = Tables(dss, net, script.runs_controls)
         network = [command for name, command in script.network if name not in tables.unread]
-        keep(net, network + tables.opened)
+        keep(net, network + tables.commands)
         _as_snapshot(dss, [*net[CONTROLS].name, *tables.unread])
         shapes = Shapes(dss, script.mode)
         customers = Customers(dss, net, model_for(net).conductors, shapes)
@@ -68,8 +68,9 @@ def read_feeder(path: Path) -> pandapowerNet:
 def _run_switches(dss: Any, controls_act: bool) -> None:
     """A `SwtControl` acts once, at the first solution."""
     for switch in dss.SwtControls if controls_act else ():
-        if not switch.IsLocked():
-            switch.State(switch.Action())
+        if not switch.IsLocked() and (action := switch.Action()) != switch.State():
+            command = "open" if action == 1 else "close"
+            dss(f'{command} "{switch.SwitchedObj()}" term={switch.SwitchedTerm()} cond=0')
 
 
 def _as_snapshot(dss: Any, controls: list[str]) -> None:
@@ -88,9 +89,7 @@ def _check_against(dss: Any, net: pandapowerNet, shapes: Shapes, source: str) ->
         powerflow = FeederFlow.of(working_copy(net), False)
     network, conductors = powerflow.network, powerflow.network.model.conductors
     for step in shapes.shown(shapes.extreme_steps()):
-        with suppress(InputError), failing_as(InputError):
-            dss.Solution.SolveSnap()
-        if not dss.Solution.Converged():
+        if not solves(dss, dss.Solution.SolveSnap):
             dss.YMatrix.SolutionInitialized(False)
             continue
         theirs = conductors.node_voltages(node_volts(dss))[network.topology.order, :, None]

@@ -72,8 +72,8 @@ class Customers:
             attach_note(
                 net,
                 "opendss_phases_unsupplied",
-                f"{some(self._partly_supplied)} stands on a phase that has no supply at its bus: as "
-                "in OpenDSS, it has no power there",
+                f"{some(self._partly_supplied)} stands on a phase that has no supply at its bus: "
+                "as in OpenDSS, it has no power there",
                 caveat=f"{some(self._partly_supplied, 3)} on a phase without supply",
             )
 
@@ -114,8 +114,8 @@ class Customers:
                 )
             elif phases and (other or 0) > 3:
                 raise InputError(
-                    f"{dss.CktElement.Name()} returns to node {other} of bus {bus}, which is neither "
-                    "earth nor its neutral conductor: connect that node, or use node 0"
+                    f"{dss.CktElement.Name()} returns to node {other} of bus {bus}, which is "
+                    "neither earth nor its neutral conductor: connect that node, or use node 0"
                 )
         if len(kinds := set(ports.values())) > 1:
             raise InputError(f"{dss.CktElement.Name()} is neither in wye nor in delta: split it")

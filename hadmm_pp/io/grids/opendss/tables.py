@@ -10,11 +10,12 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean.limits import UNRATED
 from hadmm_pp.grid.opendss.commands import CONTROLS, NAME
-from hadmm_pp.grid.opendss.engine import elements, terminals
-from hadmm_pp.grid.opendss.model import KV_RATIO
+from hadmm_pp.grid.opendss.engine import admittance, elements
+from hadmm_pp.io.grids.opendss.bases import buses_of
 from hadmm_pp.model.errors import InputError
 
 Row = dict[str, Any]
+_STIFFEST_MVA = 1e9  # a line's short-circuit power
 _KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
 
 
@@ -41,48 +42,20 @@ def _short(value: float) -> float:
     return float(f"{value:.6g}")
 
 
-def complete_bases(dss: Any, *, stated: bool) -> list[float]:
-    """Give each bus that lacks one a voltage base. Returns the levels that had to be chosen."""
-    dss("makebuslist")
-    bases = {bus.Name(): bus.kVBase() for bus in _buses(dss)}
-    if all(bases.values()):
-        return []
-    if not stated:
-        levels = {s.BasekV() * (3**0.5 if s.Phases() == 1 else 1) for s in dss.Vsources}
-        for transformer in dss.Transformers:
-            for winding, nodes in enumerate(terminals(dss)[1], 1):
-                transformer.Wdg(winding)
-                to_neutral = len(nodes) == 2 and not {*nodes} <= {1, 2, 3}
-                kv = transformer.kV() * (3**0.5 if to_neutral else 1)
-                if not (to_neutral and any(abs(kv / level - 1) < 0.01 for level in levels)):
-                    levels.add(round(kv, 3))
-        # Windings of 410 to 433 V feed grids of 400 V.
-        dss.Settings.VoltageBases(sorted({0.4 if 0.39 < kv < 0.435 else kv for kv in levels}))
-    dss("calcvoltagebases")
-    for name, kv in bases.items():
-        if kv:
-            dss(f'setkvbase bus="{name}" kvln={kv}')
-    return [] if stated else sorted({round(bus.kVBase() * 3**0.5, 6) for bus in _buses(dss)})
-
-
-def _buses(dss: Any) -> Iterator[Any]:
-    for number in range(dss.Circuit.NumBuses()):
-        dss.Circuit.SetActiveBusi(number)
-        yield dss.Bus
-
-
 class Tables:
     """Fills a net's tables from the circuit in `dss`. `buses` gives each bus's index by its name.
 
     Attributes:
-        opened: Commands that open the branches which are open on some conductors only.
+        commands: Further ones for the net. They open single conductors, and mend what rounding
+            would spoil: lines with almost no impedance, and windings with no path to earth at all.
         unread: The controls that cannot be run.
     """
 
     def __init__(self, dss: Any, net: pandapowerNet, controls_act: bool) -> None:
-        self._dss, self._net, self.opened, self.unread = dss, net, list[str](), list[str]()
-        buses = [self._bus(bus) for bus in _buses(dss)]
+        self._dss, self._net, self.commands, self.unread = dss, net, list[str](), list[str]()
+        buses = [self._bus(bus) for bus in buses_of(dss)]
         self.buses = {row[NAME]: index for index, row in enumerate(buses)}
+        self._vn_kv = [row["vn_kv"] for row in buses]
         fill(net, "bus", buses)
         self._tap_windings: dict[str, int] = {}
         controls = pd.DataFrame(self._controls(), columns=["name", "element"])
@@ -149,7 +122,7 @@ class Tables:
         value, bus = self._dss.Properties.Value, self._ends()[0]
         kv = float(value("basekv")) * (np.sqrt(3) if value("phases") == "1" else 1.0)
         name, vn_kv = self._net.bus.name[bus], self._net.bus.vn_kv[bus]
-        if not 1 / KV_RATIO <= kv / vn_kv <= KV_RATIO:
+        if not 0.8 <= kv / vn_kv <= 1.25:
             raise InputError(
                 f"{self._dss.CktElement.Name()} has {kv:.4g} kV at bus {name}, whose base is "
                 f"{vn_kv:.4g} kV: check the source's basekv, the windings and the voltagebases"
@@ -168,7 +141,9 @@ class Tables:
             if terminal != but_terminal and element.IsOpen(terminal, 0):
                 numbers = range(1, element.NumConductors() + 1)
                 start = f'open "{element.Name()}" term={terminal}'
-                self.opened += [f"{start} cond={k}" for k in numbers if element.IsOpen(terminal, k)]
+                self.commands += [
+                    f"{start} cond={k}" for k in numbers if element.IsOpen(terminal, k)
+                ]
 
     def _branch(self) -> Row:
         """A branch that is open on all phases of a terminal is out of service."""
@@ -188,6 +163,10 @@ class Tables:
         if kind == "line":
             dss.Lines.Name(name)
             length_km = dss.Lines.Length() * _KM.get(dss.Lines.Units(), 1.0)
+            if (
+                excess := abs(admittance(dss)).max() * self._vn_kv[ends[0]] ** 2 / _STIFFEST_MVA
+            ) > 1:
+                self.commands.append(f'edit "line.{name}" length={dss.Lines.Length() * excess:g}')
         elif not states(dss, "normamps"):
             rated_a = 0.0
         return row | {
@@ -202,6 +181,8 @@ class Tables:
         dss, row, ends = self._dss, self._branch(), self._ends()
         transformer, rating_kva = dss.Transformers, float(dss.Properties.Value("normhkva"))
         is_rated, kv = states(dss, "normhkva"), list[float]()
+        if not float(dss.Properties.Value("ppm_antifloat")):  # a delta winding would float freely
+            self.commands.append(f'edit "transformer.{name}" ppm_antifloat=1')
         transformer.Name(name)
         for number in range(len(ends), 0, -1):
             transformer.Wdg(number)
