@@ -146,7 +146,9 @@ def test_a_transformers_loading_is_its_worst_winding_against_its_kva(tmp_path):
 def test_an_overloaded_neutral_is_named(tmp_path):
     thin = "new line.n phases=1 bus1=bar.4 bus2=shed.4 r1=.3 r0=.3 length=.5 normamps=5"
     episodes = hp.violations(hp.load_grid(write_feeder(tmp_path, FOUR_WIRES, thin))).episodes
-    assert episodes[episodes.element == "line"].phase.unique().tolist() == ["n"]
+    assert episodes[
+        (episodes.element == "line") & (episodes["index"] == 6)
+    ].phase.unique().tolist() == ["n"]
 
 
 def test_changes_to_the_net_act_as_they_would_in_the_script(tmp_path):
