@@ -1,5 +1,7 @@
 """A case's grid with further batteries, through which any power can be tried at some buses."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 
@@ -36,4 +38,4 @@ class AddedStorage:
             for name, values in added.items()
             if name == "p_mw" or ("storage", name) in given.cells
         }
-        return NetSeries(self.powerflow.network.net, given.time, {**given.cells, **cells})
+        return replace(given, net=self.powerflow.network.net).with_cells(cells)

@@ -52,17 +52,19 @@ def _flexibility(case: Case, outcome: Outcome) -> Iterator[str]:
                 settings = replace(case.settings, **dict[str, Any]({option: True}))
                 wider = Case(case.net, case.profiles, settings, case.powerflow)
                 given = wider.fleet.dispatch_of(case.fleet.commands(outcome.dispatch))
+                wider = wider.settled(given, outcome.controls[1]) if outcome.controls else wider
                 left = _least_violation(wider, given, option, worst, deadline)
         except TimeoutError:
             yield f"whether {named(option)} would help was not worked out"
             continue
         except InputError:  # the net's inverters cannot be used so
             continue
+        held = ", if the grid's controls stay where they are" if outcome.controls else ""
         if left <= TOLERANCE:
-            yield f"with {named(option)}, every limit could be kept"
+            yield f"with {named(option)}, every limit could be kept{held}"
         elif left < 0.9 * worst.max():
             share = math.floor(100 * (1 - left / worst.max()))
-            yield f"with {named(option)}, at least {share} % of the worst violation could go"
+            yield f"with {named(option)}, at least {share} % of the worst violation could go{held}"
 
 
 def _least_violation(

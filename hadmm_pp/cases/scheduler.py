@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.controls import Change, with_controls
 from hadmm_pp.cases.methods import solver_for
 from hadmm_pp.circuit.plant import Plant
 from hadmm_pp.cluster.spread import CannotSpread, Spread
@@ -14,6 +15,7 @@ from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.engine.taps import TapSearch
 from hadmm_pp.grid.aggregators import aggregators
+from hadmm_pp.grid.powerflow import cell_names
 from hadmm_pp.grid.taps import taps_of
 from hadmm_pp.model import clock
 from hadmm_pp.model.devices import Dispatch
@@ -39,18 +41,22 @@ class Scheduler:
         """The devices, and on request the taps and a fair curtailment. pandapower confirms it."""
         if self.started is None:
             return replace(self, started=clock.now()).schedule(case)
-        settings = case.settings
-        outcome = (
-            self._with_taps(case) if settings.control_taps else self._devices(case, case.plant)
-        )
-        case = case.positioned(outcome.taps)
-        if settings.fair_curtailment:
-            again = partial(self._devices, case)
-            outcome = pro_rata(case.plant, outcome, again, case.profiles.index, case.currency)
-        case.confirm(outcome.dispatch, outcome.after)
+        outcome = with_controls(case, self._at_held_controls, self.started)
+        case.after(outcome).confirm(outcome.dispatch, outcome.after)
         return outcome
 
-    def _with_taps(self, case: Case) -> Outcome:
+    def _at_held_controls(self, case: Case, change: Change, start: Dispatch | None) -> Outcome:
+        if case.settings.control_taps:
+            outcome = self._with_taps(case, change)
+        else:
+            outcome = self._devices(case, change(case.plant), start)
+        if not case.settings.fair_curtailment:
+            return outcome
+        case = case.positioned(outcome.taps)
+        again = partial(self._devices, case)
+        return pro_rata(change(case.plant), outcome, again, case.profiles.index, case.currency)
+
+    def _with_taps(self, case: Case, change: Change) -> Outcome:
         with collect(quiet=True):
             solver = solver_for(case)
 
@@ -59,9 +65,9 @@ class Scheduler:
 
         return TapSearch(
             case.plant,
-            taps_of(case.network, case.profiles),
+            taps_of(case.network, case.profiles, cell_names(case.net, case.powerflow.controlled)),
             case.settings,
-            plant_at=case.plant_at,
+            plant_at=lambda taps: change(case.plant_at(taps)),
             schedule=schedule,
             solver=solver,
             started=self.started,

@@ -46,6 +46,7 @@ class Outcome:
 
     `last` and `termination` are None for a dispatch that is no one problem's solution. `taps` are
     the positions that were chosen, as setpoints, and `taps_eur` is the cost of their moves.
+    `controls` are the cells that the grid's own controls set in `before` and in `after`.
     """
 
     status: str
@@ -60,3 +61,4 @@ class Outcome:
     gap_eur: float = math.nan
     taps: pd.DataFrame | None = None
     taps_eur: float = 0.0
+    controls: tuple[pd.DataFrame, pd.DataFrame] | None = None

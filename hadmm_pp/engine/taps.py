@@ -31,7 +31,7 @@ from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
 
 _MOVE_SHARE = 2e-4  # a move's cost by default, as a share of a day's turnover
-_WORTH_A_SOLVE = 5e-4  # of the turnover: a candidate that cannot gain this much is not scheduled
+WORTH_A_SOLVE = 5e-4  # of the turnover: a candidate that cannot gain this much is not scheduled
 _MOVES_PER_PU_HOUR = (1e7, 4e3, 1e2, 0.0)  # the exchange rates
 # The search solves about this many nodes times steps in all, within these numbers of solves.
 _NODE_STEPS, _SOLVES = 100_000, (3, 60)
@@ -94,7 +94,7 @@ def cheapest_path(cost: Floats, moves: Floats, start: int) -> Ints:
     return np.array(path[::-1])
 
 
-def _violation(flows: Flows, rows: Bools | slice = slice(None)) -> Floats:
+def violation_norm(flows: Flows, rows: Bools | slice = slice(None)) -> Floats:
     """The norm of each step's violations. Unlike the worst of them, it falls when any one does."""
     return np.linalg.norm(np.maximum(flows.violation[rows] - TOLERANCE / 2, 0), axis=0)
 
@@ -161,7 +161,9 @@ class TapSearch:
             moved[changer.members] = changer.stages[stage, :, None]
             with suppress(PowerFlowError):
                 flows = self._plant_at(self._taps.table(moved)).flows(dispatch)
-                inside, outside = (_violation(flows, r) for r in (changer.limits, ~changer.limits))
+                inside, outside = (
+                    violation_norm(flows, r) for r in (changer.limits, ~changer.limits)
+                )
                 violation[stage] = inside + _ELSEWHERE * outside
             return violation[stage]
 
@@ -219,7 +221,7 @@ class TapSearch:
 
     def _could_gain(self, moves_eur: float) -> bool:
         """Whether positions whose moves cost this much are worth a solve."""
-        best, worth = self._best, _WORTH_A_SOLVE * self._plant.market.turnover_eur
+        best, worth = self._best, WORTH_A_SOLVE * self._plant.market.turnover_eur
         return not best or best.violation > 0 or self._least_eur + moves_eur < best.cost_eur - worth
 
     def _stopped(self) -> Termination | None:
@@ -250,7 +252,7 @@ class TapSearch:
         if must_be_feasible and outcome.status == "infeasible":
             return False
         kept = plant.keeps_limits(outcome.dispatch, outcome.after)
-        violation = 0.0 if kept else float(_violation(outcome.after).sum()) + TOLERANCE
+        violation = 0.0 if kept else float(violation_norm(outcome.after).sum()) + TOLERANCE
         cost = plant.objective_eur(outcome.dispatch, outcome.after) + moves_eur
         trial = _Trial(positions, outcome, notes, violation, cost)
         if not self._best or trial.beats(self._best):

@@ -6,9 +6,8 @@ import numpy as np
 import pandapower as pp
 
 from hadmm_pp.circuit.ports import Ports
-from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.phases import ASYMMETRIC, phase_of
-from hadmm_pp.grid.series import CONSTANT, NetSeries, constant_mva, power_tables, rows_of
+from hadmm_pp.grid.series import CONSTANT, NetSeries, power_tables, rows_of
 from hadmm_pp.model.arrays import Complexes, Ints, sum_by
 from hadmm_pp.model.devices import phase_shares
 
@@ -57,8 +56,7 @@ class Banks:
         """`[element, port, step]`: the consumption of a table's elements."""
         rows, phases = series.net[table], self._conductors
         if table in CONSTANT:
-            power = constant_mva(series.net, table) * column_of(rows, "in_service", 1.0)
-            return np.tile(power[:, None, None] / phases, (1, phases, len(series.time)))
+            return np.tile(series.constant_mva(table)[:, None] / phases, (1, phases, 1))
         if phases == 1:
             return series.consumption(table)[:, None]
         if table in ASYMMETRIC:

@@ -10,7 +10,12 @@ import pandas as pd
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.physics import Physics
 from hadmm_pp.grid.costs import Pricing, costs_of
-from hadmm_pp.grid.inverters import GENERATORS, battery_inverters, generator_inverters
+from hadmm_pp.grid.inverters import (
+    GENERATORS,
+    battery_inverters,
+    generator_inverters,
+    left_to_controls,
+)
 from hadmm_pp.grid.meters import Prosumers, prosumers
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import phase_of
@@ -50,6 +55,7 @@ class Fleet:
         physics: The model of each table of devices.
         turnover_eur: The scale of the gap. By default, that of `idle`.
         paid_peak_mw: As in `Pricing`.
+        overridden: As in `PowerFlow`. Inverters leave those cells to the grid's controls.
     """
 
     def __init__(
@@ -62,7 +68,10 @@ class Fleet:
         settings: Settings,
         turnover_eur: float | None = None,
         paid_peak_mw: Floats | None = None,
+        *,
+        overridden: dict[tuple[str, str], Ints] | None = None,
     ) -> None:
+        self.overridden = overridden or {}
         self.network, self.prosumers, self.series = network, prosumers, series
         self.physics, self._settings = physics, settings
         node = prosumers.table.node.to_numpy(np.int64)
@@ -99,7 +108,13 @@ class Fleet:
             self.market = replace(self.market, costs=(*self.market.costs, self._reward()))
 
     @classmethod
-    def of(cls, network: Network, profiles: pd.DataFrame, settings: Settings) -> "Fleet":
+    def of(
+        cls,
+        network: Network,
+        profiles: pd.DataFrame,
+        settings: Settings,
+        overridden: dict[tuple[str, str], Ints] | None = None,
+    ) -> "Fleet":
         """For a working copy and its matched profiles."""
         given = NetSeries.of(network.net, profiles)
         models, at_rest = physics(given, settings), {}
@@ -119,7 +134,13 @@ class Fleet:
                     f"{table} {some(index[replaced])} is scheduled, in place of its p_mw{kept}",
                 )
         return cls(
-            network, prosumers(network), given.with_cells(at_rest), profiles, models, settings
+            network,
+            prosumers(network),
+            given.with_cells(at_rest),
+            profiles,
+            models,
+            settings,
+            overridden=overridden,
         )
 
     def _stores(self) -> tuple[Stores, Floats]:
@@ -168,6 +189,10 @@ class Fleet:
         if settings.reactive and "storage" in self.store_rows:
             rows = self.inverter_rows["storage", "p_mw"] = self.store_rows["storage"]
             parts.append(battery_inverters(self.series, rows, stores, settings))
+        parts[1:] = [
+            left_to_controls(part, *key, rows, self.overridden)
+            for part, (key, rows) in zip(parts[1:], self.inverter_rows.items(), strict=True)
+        ]
         return Inverters.stack(parts)
 
     def cells(self, dispatch: Dispatch) -> Cells:

@@ -9,7 +9,7 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.phases import NAMES, phase_of
 from hadmm_pp.grid.series import NetSeries, power_tables
-from hadmm_pp.model.arrays import Floats, Ints, compact
+from hadmm_pp.model.arrays import Bools, Floats, Ints, compact
 from hadmm_pp.model.devices import Inverters, Stores
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
@@ -138,4 +138,29 @@ def battery_inverters(
         rating_mva=rating,
         q_ratio=ratio,
         side=np.zeros(low.shape),
+    )
+
+
+def left_to_controls(
+    inverters: Inverters,
+    table: str,
+    column: str,
+    rows: Ints,
+    overridden: dict[tuple[str, str], Ints],
+) -> Inverters:
+    """The inverters of these rows of a table, without the powers that the grid's controls set."""
+
+    def marked(*columns: str) -> Bools:
+        return np.any([np.isin(rows, overridden.get((table, c), ())) for c in columns], axis=0)
+
+    no_p = marked(column, "scaling", "in_service") & (inverters.store < 0)
+    if not (no_q := no_p | marked("q_mvar")).any():
+        return inverters
+    return replace(
+        inverters,
+        max_mw=np.where(no_p[:, None], 0.0, inverters.max_mw),
+        min_mvar=np.where(no_q[:, None], 0.0, inverters.min_mvar),
+        max_mvar=np.where(no_q[:, None], 0.0, inverters.max_mvar),
+        rating_mva=np.where(no_q, np.inf, inverters.rating_mva),
+        q_ratio=np.where(no_q, np.inf, inverters.q_ratio),
     )

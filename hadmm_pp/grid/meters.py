@@ -12,7 +12,7 @@ from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import labels_of
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import phase_of
-from hadmm_pp.grid.series import CONSTANT, NetSeries, constant_mva, power_tables, rows_of
+from hadmm_pp.grid.series import CONSTANT, NetSeries, power_tables, rows_of
 from hadmm_pp.grid.stored_meters import split_by_battery
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.devices import phase_shares
@@ -47,7 +47,7 @@ class Prosumers:
             if share.nnz and table not in CONSTANT:
                 power += share @ series.active_mw(table)
             elif share.nnz:
-                power += (share @ constant_mva(series.net, table).real)[:, None]
+                power += share @ series.constant_mva(table).real
         return power
 
     def further_mw(self, network: Network, series: NetSeries, flows: Flows) -> Floats:

@@ -6,19 +6,23 @@ from functools import partial
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from hadmm_pp.circuit.circuit import Circuit
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.operation import Operation
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.series import STEPPED, Cells, NetSeries
+from hadmm_pp.grid.series import ADMITTANCES, STEPPED, Cells, NetSeries
 from hadmm_pp.grid.values import GridValues
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, compact, sum_by
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, compact, stacked, sum_by
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import collect
 
 _MOST_POSITIONS = 128  # of taps and shunts, whose factored circuits are kept
+START = (
+    "control_start"  # a net's table of one row of `controls`, if they begin elsewhere than it says
+)
 
 
 def diverges(series: NetSeries, step: int) -> PowerFlowError:
@@ -26,6 +30,15 @@ def diverges(series: NetSeries, step: int) -> PowerFlowError:
         f"the AC power flow diverges at step {step} ({series.time[step]}): the grid cannot "
         "carry that step's power. Check its size and its unit (MW, not kW)"
     )
+
+
+def cell_names(net: pp.pandapowerNet, rows: dict[tuple[str, str], Ints]) -> list[str]:
+    """The columns of profiles and setpoints that stand for some rows of each table and column."""
+    return [
+        f"{table}.{index}.{column}"
+        for (table, column), places in rows.items()
+        for index in net[table].index[places]
+    ]
 
 
 class PowerFlow(ABC):
@@ -52,12 +65,36 @@ class PowerFlow(ABC):
         """By table and column, the rows whose cells the grid's own controls set."""
         return {}
 
+    @property
+    def overridden(self) -> dict[tuple[str, str], Ints]:
+        """Those of the `controlled` cells whose given values the controls take no notice of."""
+        return self.controlled
+
+    @property
+    def has_controls(self) -> bool:
+        return bool(self.controlled)
+
     def control(self, series: NetSeries, start: Cells | None = None) -> Cells:
         """The `controlled` columns of a series once the controls have acted, from step to step.
 
         They begin at `start`, which has one step of those columns, or else as the net has them.
         """
         return {}
+
+    def controls(self, series: NetSeries, start: pd.DataFrame | None = None) -> pd.DataFrame | None:
+        """The `controlled` cells in the format of setpoints, or None for a grid without controls.
+
+        They begin at the last row of `start`, which is such a table of earlier steps.
+        """
+        if not self.has_controls:
+            return None
+        start, first = series.net.get(START) if start is None else start, None
+        if start is not None:
+            first = NetSeries(series.net, series.time[:1], {}).overlaid(start.iloc[-1:]).cells
+        cells = self.control(series, first)
+        rows = [cells[key][rows] for key, rows in self.controlled.items()]
+        names = cell_names(series.net, self.controlled)
+        return pd.DataFrame(stacked(rows, len(series.time)).T + 0.0, series.time, names)
 
     def operation(self, series: NetSeries) -> Operation:
         network, (circuits, position) = self.network, self.positions(series)
@@ -82,16 +119,19 @@ class PowerFlow(ABC):
 
     def positions(self, series: NetSeries) -> tuple[tuple[Circuit, ...], Ints]:
         """A circuit for each position of the taps and shunts, and each step's."""
-        if not (keys := [key for key in STEPPED if key in series.cells]):
+        if not (keys := [key for key in ADMITTANCES if key in series.cells]):
             return (self.network.circuit,), np.zeros(len(series.time), np.int64)
-        table = np.concatenate([self._positions(series, key) for key in keys])
+        columns = {
+            k: self._positions(series, k) if k in STEPPED else series.values(*k) for k in keys
+        }
+        table = np.concatenate(list(columns.values()))
         distinct, first, position = np.unique(table, True, True, axis=1)
         circuits = []
         for step, values in zip(first, distinct.T, strict=True):
             if (name := (*keys, values.tobytes())) not in self._circuits:
                 if len(self._circuits) == _MOST_POSITIONS:
                     del self._circuits[next(iter(self._circuits))]
-                cells = {key: series.cells[key][:, [step]] for key in keys}
+                cells = {key: column[:, [step]] for key, column in columns.items()}
                 with collect(quiet=True):  # the notes are those of this network
                     self._circuits[name] = self._circuit_at(cells)
             circuits.append(self._circuits[name])
@@ -135,7 +175,7 @@ class PowerFlow(ABC):
 
     @abstractmethod
     def _circuit_at(self, positions: Cells) -> Circuit:
-        """The circuit with its taps and shunts at one step's positions."""
+        """The circuit with one step's values of some `ADMITTANCES`, such as the taps' positions."""
 
     @abstractmethod
     def _source_pu(self, series: NetSeries) -> Complexes:

@@ -1,6 +1,7 @@
 """The cells of a net that change with time, as arrays."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -25,9 +26,34 @@ _POWER: Power = {
     "asymmetric_sgen": (-1.0, _PHASES),
     "gen": (-1.0, (("p_mw", ""),)),
 }
-CONSTANT = ("motor", "ward", "xward")  # they draw power too, but have no profiles
+CONSTANT = ("motor", "ward", "xward")  # they draw power too, and as a rule the same at all times
 # The cells that move in whole steps, and change the admittances.
 STEPPED = (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step"))
+
+
+def _keys(**columns: str) -> tuple[tuple[str, str], ...]:
+    return tuple((table, name) for table, names in columns.items() for name in names.split())
+
+
+# Beside the powers, these cells may change with time. The first need a circuit for each value.
+ADMITTANCES = STEPPED + _keys(
+    trafo="vk_percent vkr_percent pfe_kw i0_percent df",
+    trafo3w=" ".join(f"{vk}_{side}_percent" for vk in ("vk", "vkr") for side in ("hv", "mv", "lv")),
+    line="r_ohm_per_km x_ohm_per_km c_nf_per_km temperature_degree_celsius max_i_ka df",
+    shunt="p_mw q_mvar in_service",
+    gen="vm_pu",
+)
+INJECTIONS = _keys(
+    **dict.fromkeys((table for table in _POWER if table != "gen"), "scaling in_service"),
+    gen="scaling",
+    ext_grid="vm_pu va_degree",
+    motor="pn_mech_mw loading_percent scaling in_service",
+    ward="ps_mw qs_mvar",
+    xward="ps_mw qs_mvar",
+)
+SETTINGS = _keys(
+    controller="vm_set_pu vm_lower_pu vm_upper_pu set_point"
+)  # its objects' attributes
 # The columns that `runpp` clips to their bounds, and the power-flow option that makes it do so.
 _CLIPPED = {
     ("sgen", "p_mw"): "enforce_p_lims",
@@ -65,11 +91,15 @@ def _take(values: Floats, rows: Ints) -> Floats:
 
 @dataclass(frozen=True)
 class NetSeries:
-    """A net over time. `cells[table, column]` has a row for each element and a column a step."""
+    """A net over time. `cells[table, column]` has a row for each element and a column a step.
+
+    Positions of taps and shunts are `exact` once controls have set them, and need not be whole.
+    """
 
     net: pp.pandapowerNet
     time: pd.DatetimeIndex
     cells: Cells
+    exact: bool = False
 
     @classmethod
     def of(cls, net: pp.pandapowerNet, profiles: pd.DataFrame) -> Self:
@@ -83,22 +113,33 @@ class NetSeries:
 
     def overlaid(self, frame: pd.DataFrame) -> Self:
         """With the `<table>.<index>.<column>` columns of matched profiles or setpoints on top."""
-        tables = {*power_tables(), "ext_grid", *(table for table, _ in STEPPED)}
         values = np.ascontiguousarray(frame.to_numpy(float).T)  # no copy, for matched profiles
         cells: Cells = {}
         for (table, column), (positions, indices) in columns_of(frame).by_element.items():
-            if table not in tables:
+            if table == "bus" or table not in self.net:  # limits, or no part of the grid
                 continue
             index, given = self.net[table].index, _take(values, positions)
             if np.array_equal(indices, index):
                 cells[table, column] = given
             else:
                 cells[table, column] = self.values(table, column).copy()
-                cells[table, column][index.get_indexer(indices)] = given
+                rows = index.get_indexer(indices)
+                cells[table, column][rows[rows >= 0]] = given[rows >= 0] if -1 in rows else given
         return self.with_cells(cells)
 
     def with_cells(self, cells: Cells) -> Self:
         return replace(self, cells=self.cells | cells)
+
+    def with_controls(self, controls: pd.DataFrame | None) -> Self:
+        """With the cells of a table from `PowerFlow.controls` on top, except its gaps."""
+        if controls is None:
+            return self
+        whole = {key: self.positions(*key) for key in STEPPED if key in self.cells}
+        given = replace(self, cells=self.cells | whole, exact=True)
+        cells = given.overlaid(controls).cells
+        for key in columns_of(controls).by_element.keys() & cells.keys():
+            cells[key] = np.where(np.isnan(cells[key]), given.values(*key), cells[key])
+        return given.with_cells(cells)
 
     def window(self, steps: slice | Ints) -> Self:
         cells = {key: values[:, steps] for key, values in self.cells.items()}
@@ -109,8 +150,10 @@ class NetSeries:
         rows, values = rows_of(self.net, table), self.cells.get((table, column))
         if values is None:
             neutral = column_of(rows, "tap_neutral", 0.0) if column == "tap_pos" else default
-            static = column_of(rows, column, neutral)
+            static = column_of(rows, column, np.nan if table == "controller" else neutral)
             values = np.broadcast_to(static[:, None], (len(static), len(self.time)))
+        elif column == "in_service":  # a forecast may lie in between
+            values = values.round()
         if self.net.get("user_pf_options", {}).get(_CLIPPED.get((table, column))):
             low, high = bounds_of(rows, column)
             return np.clip(values, low[:, None], high[:, None])
@@ -119,14 +162,28 @@ class NetSeries:
     def positions(self, table: str, column: str) -> Floats:
         """One of the `STEPPED` columns. Where it moves, a forecast between two steps is rounded."""
         values, static = self.values(table, column), replace(self, cells={}).values(table, column)
-        return np.where(np.isclose(values, static), static, np.round(values)) + 0.0
+        return (
+            values
+            if self.exact
+            else np.where(np.isclose(values, static), static, np.round(values)) + 0.0
+        )
 
     def weight(self, table: str) -> Floats:
         """What a table's power columns are multiplied by: scaling, or zero out of service."""
-        in_service = column_of(rows_of(self.net, table), "in_service", 1.0)
-        scaling = self.values(table, "scaling", 1.0)
-        varying = scaling if (table, "scaling") in self.cells else scaling[:, :1]
-        return np.broadcast_to(varying * in_service[:, None], scaling.shape)
+        first, second = (
+            self.values(table, column, 1.0)[:, : None if (table, column) in self.cells else 1]
+            for column in ("scaling", "in_service")
+        )
+        return np.broadcast_to(first * second, (len(first), len(self.time)))
+
+    def constant_mva(self, table: str) -> Complexes:
+        """The power of each element of one of the `CONSTANT` tables, or zero out of service."""
+        values = partial(self.values, table)
+        if table != "motor":
+            mva = values("ps_mw") + 1j * values("qs_mvar")
+            return np.asarray(mva * values("in_service", 1.0), complex)
+        power = values("pn_mech_mw") * values("loading_percent") / values("efficiency_percent")
+        return power * self.weight(table) * (1 + 1j * np.tan(np.arccos(values("cos_phi"))))
 
     def _consumed(self, table: str, columns: list[str]) -> Floats:
         """The sum of some of a table's power columns, weighted, and with consumption positive."""
@@ -157,12 +214,3 @@ class NetSeries:
         values = stacked(list(cells.values()), len(self.time))
         values += 0.0  # no negative zero
         return pd.DataFrame(values.T, self.time, names)
-
-
-def constant_mva(net: pp.pandapowerNet, table: str) -> Complexes:
-    """The constant power of each element of one of the `CONSTANT` tables, in service or not."""
-    rows = net[table]
-    if table != "motor":
-        return rows.ps_mw.to_numpy(float) + 1j * rows.qs_mvar.to_numpy(float)
-    power = rows.pn_mech_mw * rows.loading_percent / rows.efficiency_percent * rows.scaling
-    return power.to_numpy(float) * (1 + 1j * np.tan(np.arccos(rows.cos_phi.to_numpy(float))))

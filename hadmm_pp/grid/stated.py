@@ -17,7 +17,8 @@ from hadmm_pp.grid.limits import POWER_TOLERANCE_MW
 from hadmm_pp.grid.meters import voltage_dependent
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.series import CONSTANT, NetSeries, bounds_of, constant_mva, power_tables, rows_of
+from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.grid.series import CONSTANT, NetSeries, bounds_of, power_tables, rows_of
 from hadmm_pp.grid.tariffs import has_connection_limits
 from hadmm_pp.model.arrays import Bools, Floats, Ints, compact
 from hadmm_pp.model.errors import InputError, some
@@ -29,7 +30,13 @@ _UNITS = {"mw": "MW", "mvar": "Mvar", "mva": "MVA"}
 
 
 def within_stated(
-    network: Network, profiles: pd.DataFrame, *, curtail: bool, reactive: bool, whole: bool = True
+    network: Network,
+    profiles: pd.DataFrame,
+    *,
+    curtail: bool,
+    reactive: bool,
+    whole: bool = True,
+    controlled: Ints | tuple[()] = (),
 ) -> pd.DataFrame:
     """Check a network against its matched profiles, and return the profiles to schedule with.
 
@@ -37,6 +44,7 @@ def within_stated(
         curtail: Whether the active power of `sgen` is chosen. It is then cut to the rating.
         reactive: Whether the reactive power of `sgen` and `storage` is chosen.
         whole: Whether the profiles are those of the whole period, and not just of its start.
+        controlled: The rows of `sgen` whose power a control has the last word on.
     """
     series = NetSeries.of(network.net, profiles)
     check_supply(network, series, whole)
@@ -47,7 +55,7 @@ def within_stated(
     if curtail and not (cut := _cut_to_ratings(network, series, reactive)).empty:
         profiles = profiles.assign(**cut)
         series = series.overlaid(cut)
-    _check_generators(network, series, reactive)
+    _check_generators(network, series, reactive, controlled)
     _note_unrated(network)
     _note_opf_ranges(network, series)
     dependent = any(voltage_dependent(network)) or not network.circuit.ports.constant.all()
@@ -83,7 +91,7 @@ def check_supply(network: Network, series: NetSeries, whole: bool) -> None:
                 "bus, or move the device or take it out of service"
             )
         if table in CONSTANT:
-            drawn = constant_mva(network.net, table).real[dead, None] * np.ones(len(series.time))
+            drawn = series.constant_mva(table).real[dead]
         else:
             drawn = series.active_mw(table)[dead]
         lacking = series.hours * np.maximum(drawn, 0).sum(axis=1)
@@ -93,6 +101,26 @@ def check_supply(network: Network, series: NetSeries, whole: bool) -> None:
         energy = f"{1e3 * mwh:,.0f} kWh" if mwh >= 0.1 else f"{1e3 * mwh:.3g} kWh"
         amount = f"{energy} not served" if whole else f"{some(names, 3)} not served"
         note("energy_not_served", f"no supply reaches {some(names)}: {amount}", caveat=amount)
+
+
+def note_beyond_ratings(series: NetSeries, controls: pd.DataFrame | None) -> None:
+    """Name the generators that the grid's own `controls` take beyond their rating in a series."""
+    named_cells = {} if controls is None else columns_of(controls).by_element
+    indices = [
+        named_cells[key][1] for key in named_cells.keys() & {("sgen", "p_mw"), ("sgen", "q_mvar")}
+    ]
+    if not indices:
+        return
+    sgen = series.net.sgen
+    mva = np.hypot(series.values("sgen", "p_mw"), series.values("sgen", "q_mvar"))
+    over = _exceeds(mva * (series.weight("sgen") != 0), _rating_mva(series, "sgen")).any(axis=1)
+    if len(index := sgen.index[over & sgen.index.isin(np.concatenate(indices))]):
+        note(
+            "controlled_beyond_rating",
+            f"the control of sgen {some(index)} takes it beyond its sn_mva, as in pandapower: a "
+            "DERController keeps to its saturate_sn_mva",
+            caveat=f"with sgen {some(index, 3)} beyond its sn_mva",
+        )
 
 
 def _check_sources(network: Network) -> None:
@@ -183,13 +211,16 @@ def _generator_checks(
         yield column, rows, values[rows], most[rows, None]
 
 
-def _check_generators(network: Network, series: NetSeries, reactive: bool) -> None:
+def _check_generators(
+    network: Network, series: NetSeries, reactive: bool, controlled: Ints | tuple[()]
+) -> None:
     """Refuse a generator or battery whose given power exceeds one of its ratings."""
     for table in ("sgen", "asymmetric_sgen", "gen", "storage"):
         elements = series.net[table]
         for column, rows, values, most in _generator_checks(network, series, table, reactive):
             values = values * _used_share(series, table, rows)
-            if (over := _exceeds(values, most)).any():
+            is_given = ~np.isin(rows, controlled if (table, column) == ("sgen", "sn_mva") else ())
+            if (over := _exceeds(values, most) & is_given[:, None]).any():
                 row, step = np.unravel_index(np.where(over, values - most, 0).argmax(), over.shape)
                 sign, unit = -1 if column.startswith("min") else 1, _UNITS[column.split("_")[-1]]
                 option = "reactive" if "_q_" in column else "curtail"

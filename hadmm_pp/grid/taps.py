@@ -1,5 +1,7 @@
 """The tap changers that may move under load."""
 
+from collections.abc import Container, Iterable
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -17,11 +19,11 @@ _LOW_VOLTAGE_KV = 1.0
 _SECONDARY = {"trafo": "lv", "trafo3w": "mv"}
 
 
-def movable(net: pp.pandapowerNet, profiles: pd.DataFrame) -> dict[str, Bools]:
+def movable(net: pp.pandapowerNet, given: Container[str]) -> dict[str, Bools]:
     """Marks, by table, the transformers whose taps may be scheduled.
 
     They are those marked `oltc` or, if none is, those whose secondary side is above low voltage.
-    One whose tap position has a profile follows that instead.
+    One whose tap position is among the `given` columns follows its profile or control instead.
     """
     marked = {table: numbers(net[table], "oltc") == 1 for table in _SECONDARY}
     moving = {}
@@ -40,12 +42,13 @@ def movable(net: pp.pandapowerNet, profiles: pd.DataFrame) -> dict[str, Bools]:
             )
         wanted = numbers(rows, f"vn_{side}_kv") > _LOW_VOLTAGE_KV
         wanted = marked[table] if any(each.any() for each in marked.values()) else wanted
-        given = np.array([f"{table}.{index}.tap_pos" in profiles for index in rows.index], bool)
-        moving[table] = wanted & able & ~given & rows.in_service.to_numpy(bool)
+        is_set = np.array([f"{table}.{index}.tap_pos" in given for index in rows.index], bool)
+        moving[table] = wanted & able & ~is_set & rows.in_service.to_numpy(bool)
     if not any(each.any() for each in moving.values()):
         raise InputError(
             f"{named('control_taps')} finds no transformer above LV with a tap range and no "
-            "profile of its own: set the column oltc to True for those that may move"
+            "profile or control of its own: set the column oltc to True for those that may move, "
+            "and take their controls out of service"
         )
     return moving
 
@@ -82,13 +85,13 @@ def _zones(network: Network, moving: dict[str, Bools]) -> Ints:
     return csgraph.connected_components(graph, directed=False)[1]
 
 
-def taps_of(network: Network, profiles: pd.DataFrame) -> Taps:
+def taps_of(network: Network, profiles: pd.DataFrame, controlled: Iterable[str] = ()) -> Taps:
     """The `movable` transformers that have supply.
 
     Those that feed the same node move together. Where several nodes feed one zone, all of its
     transformers are first moved together, since moving one alone only circulates reactive power.
     """
-    net, moving = network.net, movable(network.net, profiles)
+    net, moving = network.net, movable(network.net, {*profiles, *controlled})
     columns, ratios, nodes, given = list[str](), list[pd.Series](), [], []
     for table, marked in moving.items():
         for index, row in net[table][marked].iterrows():

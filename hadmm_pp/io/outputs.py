@@ -35,6 +35,7 @@ SCHEDULE = Output(
         *("summary.json", "scheduled_net.json", "tables.zip", "report.html", "setpoints.csv"),
         *("violations.csv", "bills.csv", "curtailment.csv", "binding_limits.csv"),
         *("nodal_prices.csv", "extra_storage.csv", "scheduled_profiles.csv", "history.csv"),
+        "controls.csv",
     ),
     ("summary.json", "settings"),
 )
@@ -49,6 +50,7 @@ SCAN = Output(
         "days.csv",
         "steps.csv",
         "en50160.csv",
+        "controls.csv",
         "scan.png",
         "scan.json",
         "scan.html",
@@ -132,6 +134,8 @@ def _marked(folder: Path, output: Output) -> Checksums | None:
         del files["curtailment.csv"]
     if "gap_eur" not in summary:  # likewise
         files.pop("history.csv", None)
+    if "controlled" not in summary:
+        files.pop("controls.csv", None)
     return files
 
 

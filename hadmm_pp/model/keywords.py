@@ -171,3 +171,9 @@ def _with_options(text: str, options: Mapping[str, tuple[Any, Option]]) -> str:
     before, title, after = text.partition("Args:\n")
     section, gap, rest = after.partition("\n\n")
     return before + title + section + entries + gap + rest
+
+
+def frozen_option() -> str:
+    """How the user freezes the grid's own controls."""
+    flag = named("no_run_control")
+    return flag if flag.startswith("--") else "run_control=False"

@@ -28,6 +28,11 @@ class Termination(Enum):
         "not_converged",
         "the limits were neither kept nor proven impossible to keep" + _BEST,
     )
+    CONTROLS_UNSETTLED = (
+        "not_converged",
+        "the grid's own controls moved so that no schedule kept the limits, and nothing proves "
+        "that none can" + _BEST,
+    )
     NOT_PRO_RATA = (
         "not_converged",
         "no schedule was found that curtails pro rata; this is the cheapest one",

@@ -1,10 +1,13 @@
 """The step that is applied: a plan's commands within the devices' bounds, and then the grid's."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.controls import Change, with_controls
+from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.engine.physical import physical
 from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.grid.series import Cells
@@ -27,8 +30,21 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
     the limits cannot be kept, it is the least-violating one.
     """
     flows = now.flows(planned)
-    if now.plant.keeps_limits(planned, flows):
+    if now.settled(planned).plant.keeps_limits(planned, flows):
         return planned
+
+    def solve(held: Case, change: Change, start: Dispatch | None) -> Outcome:
+        plant = change(replace(held.plant, market=_distance(held, planned)))
+        # A limit on the work for a plan does not stop its correction.
+        return schedule_devices(plant, Sweep(), Settings(least_violating=True), start=start)
+
+    outcome = with_controls(now, solve, math.inf, planned)
+    better = np.maximum(outcome.after.violation, 0).sum() < np.maximum(flows.violation, 0).sum()
+    better |= outcome.after.keeps_limits
+    return outcome.dispatch if better else planned
+
+
+def _distance(now: Case, planned: Dispatch) -> Market:
     market, stores = now.fleet.market, now.fleet.market.stores
     price = np.full((1, 1), market.price_scale)
     # In one step, energy bounds are power bounds, and so the relaxation is exact.
@@ -39,7 +55,7 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
     # A meter cannot tell charging from curtailing, so planned curtailment stays and more costs.
     inverters, further = market.inverters, PiecewiseLinear("further", "curtailment", 0.1 * price)
     generator = (inverters.store < 0)[:, None]
-    distance = Market.of(
+    return Market.of(
         replace(market.meters, base_mw=-market.device_mw(planned)),
         replace(stores, min_mw=least, max_mw=most),
         replace(inverters, min_mw=np.where(generator, planned.inverter_mw, inverters.min_mw)),
@@ -51,9 +67,3 @@ def corrected(now: Case, planned: Dispatch) -> Dispatch:
         if market.connection
         else None,
     )
-    # A limit on the work for a plan does not stop its correction.
-    plant, settings = replace(now.plant, market=distance), Settings(least_violating=True)
-    outcome = schedule_devices(plant, Sweep(), settings, start=planned)
-    better = np.maximum(outcome.after.violation, 0).sum() < np.maximum(flows.violation, 0).sum()
-    better |= outcome.after.keeps_limits
-    return outcome.dispatch if better else planned

@@ -11,17 +11,21 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.controls import Change, with_controls
 from hadmm_pp.cases.methods import solver_for
-from hadmm_pp.engine.outcome import Round
+from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.grid.series import Cells, NetSeries
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.problem import Check, Solver
+from hadmm_pp.model.settings import Settings
+from hadmm_pp.model.termination import Termination
 from hadmm_pp.mpc.corrected_forecast import CorrectedForecast, Measurements
 from hadmm_pp.mpc.correction import corrected, followed
 from hadmm_pp.mpc.policy import Policy
@@ -116,6 +120,17 @@ class Peaks:
         return Peaks(step, self.before(step), np.maximum(self.before(step), metered_mw))
 
 
+def _scheduled(case: Case, solver: Solver, settings: Settings, start: Dispatch | None) -> Outcome:
+    """A window's schedule. The `solver`, which may be warm, makes the first solve."""
+    started, unused = clock.now(), [solver]
+
+    def solve(held: Case, change: Change, start: Dispatch | None) -> Outcome:
+        solver = unused.pop() if unused else solver_for(held)
+        return schedule_devices(change(held.plant), solver, settings, start=start, started=started)
+
+    return with_controls(case, solve, started, start)
+
+
 class Planner:
     """Plans a case whose profiles are the forecast. If it `replays`, it only follows `plan`."""
 
@@ -132,6 +147,7 @@ class Planner:
         self.policy, self._replays = policy, replays
         self.plan, self.peaks = Plan(0, 0, {}), Peaks(-1, np.zeros((0, 1)), np.zeros((0, 1)))
         self._noted: set[str] = set()
+        self._controls: pd.DataFrame | None = None  # as the last step has left the grid's own
         self.load(case)
         self.steps, self._interval = policy.steps(case.fleet.series.hours, len(case.profiles))
 
@@ -169,14 +185,16 @@ class Planner:
             if not self._replays and (due or (feedback and step == self.plan.first)):
                 seen = ahead if feedback else self.expected.given(steps, {})
                 attempt = self._replan(step, seen, energy)
-            now = self.case.over(self._period.now(step, ahead, energy))
+            now = self.case.over(self._period.now(step, ahead, energy), self._controls)
             planned = dispatch = followed(now, self.plan.part(step, 1))
-            if feedback:
-                # Whoever runs the plant finds the divergence too, and reports it.
-                with suppress(PowerFlowError):
-                    dispatch = corrected(now, planned)
+            market = now.fleet.market
+            # Whoever runs the plant finds a divergence too, and reports it.
+            with suppress(PowerFlowError):
+                dispatch = corrected(now, planned) if feedback else planned
+                settled = now.settled(dispatch)
+                self._controls, market = settled.controls, settled.fleet.market
             cells = now.fleet.cells(dispatch)
-            self.peaks = self.peaks.after(step, now.fleet.market.powers(dispatch)["meter"])
+            self.peaks = self.peaks.after(step, market.powers(dispatch)["meter"])
             after = self._energy_after(now, cells)
         for each in notes:  # each kind is stated once, in the words of its first window
             if each.code not in self._noted:
@@ -188,23 +206,23 @@ class Planner:
     def _replan(self, step: int, series: NetSeries, energy: Energy) -> Attempt:
         started, steps = clock.now(), len(series.time)
         window = partial(self._period.ahead, step, series, energy, self.peaks.before(step))
-        case = self._cautious.over(window())
+        case = self._cautious.over(window(), self._controls)
         solver, start = self._warm_solver(step) or solver_for(case), None
         if self.plan.covers(step):
             start = case.fleet.dispatch_of(self.plan.part(step, steps))
         try:
-            outcome = schedule_devices(case.plant, solver, case.settings, start=start)
+            outcome = _scheduled(case, solver, case.settings, start)
             if outcome.status == "infeasible" and self._period.cuts_sessions(step + steps):
-                case = self._cautious.over(window(open_ended=True))
+                case = self._cautious.over(window(open_ended=True), self._controls)
                 settings = replace(case.settings, least_violating=True)
-                outcome = schedule_devices(
-                    case.plant, solver_for(case), settings, start=outcome.dispatch
-                )
+                outcome = _scheduled(case, solver_for(case), settings, outcome.dispatch)
         except PowerFlowError:
             self._solver, failure = None, "the AC power flow diverges within its horizon"
             return Attempt(series.time[0], "diverged", failure, clock.now() - started, [], [])
         self._solver = (solver, step) if isinstance(solver, Sweep) else None
-        failure = "it did not converge" if outcome.status == "not_converged" else ""
+        # Its best schedule is a plan all the same, where only the controls left the limits open.
+        is_open = outcome.termination is Termination.CONTROLS_UNSETTLED
+        failure = "it did not converge" if outcome.status == "not_converged" and not is_open else ""
         if not (failure and self.plan.covers(step)):
             self.plan = Plan(step, steps, case.fleet.commands(outcome.dispatch))
         seconds = clock.now() - started

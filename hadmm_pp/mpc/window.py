@@ -73,7 +73,17 @@ class Period:
         profiles = case.profiles.iloc[first : first + steps]
         turnover = whole.market.turnover_eur * steps / whole.market.steps
         network, prosumers = whole.network, whole.prosumers
-        return Fleet(network, prosumers, series, profiles, models, case.settings, turnover, peak_mw)
+        return Fleet(
+            network,
+            prosumers,
+            series,
+            profiles,
+            models,
+            case.settings,
+            turnover,
+            peak_mw,
+            overridden=whole.overridden,
+        )
 
     def _aim_mwh(self, table: str, stop: int) -> Floats:
         """The energy that a window which ends before step `stop` is to leave in each store.

@@ -11,6 +11,7 @@ import pandas as pd
 from hadmm_pp.cases.case import Case
 from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.engine.strategies import selfish
+from hadmm_pp.grid.powerflow import cell_names
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.values import GridValues
@@ -97,8 +98,9 @@ class Record:
     def of(cls, case: Case, outcome: Outcome, seconds: float, notes: list[Note]) -> Self:
         fleet, time = case.fleet, case.profiles.index
         # These need the most memory for a while, so they come before the other tables.
-        before = GridState.of(case, fleet.idle, outcome.before)
-        after = GridState.of(case, outcome.dispatch, outcome.after, outcome.taps_eur)
+        at_first = case.settled(fleet.idle, outcome.controls[0] if outcome.controls else None)
+        before, at_last = GridState.of(at_first, fleet.idle, outcome.before), case.after(outcome)
+        after = GridState.of(at_last, outcome.dispatch, outcome.after, outcome.taps_eur)
         explained: dict[str, Any] = {}
         if last := outcome.last:
             network, market, flows = case.network, fleet.market, outcome.after
@@ -109,12 +111,15 @@ class Record:
                 "predicted": GridValues.of_rows(network, time, last.predicted).table(ac),
             }
         cells = fleet.cells(outcome.dispatch)
-        energy = [model.energy_mwh(cells[table, "p_mw"]) for table, model in fleet.physics.items()]
+        done = cells if after.controls is None else at_last.fleet.cells(outcome.dispatch)
+        energy = [model.energy_mwh(done[table, "p_mw"]) for table, model in fleet.physics.items()]
         stores = [(table, index) for table in fleet.physics for index in case.net[table].index]
         labels = pd.DataFrame(stores, columns=["element", "index"]).astype({"index": int})
         columns = pd.MultiIndex.from_frame(labels)
         energy_mwh = pd.DataFrame(stacked(energy, len(time)).T, time, columns)
         setpoints = fleet.series.frame(cells)
+        if overridden := cell_names(case.net, fleet.overridden):
+            setpoints = setpoints.drop(columns=overridden, errors="ignore")
         if outcome.taps is not None:
             setpoints = pd.concat([setpoints, outcome.taps], axis=1)
         numbers = pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")
@@ -223,11 +228,31 @@ class Record:
         return case
 
     @cached_property
-    def series(self) -> tuple[NetSeries, NetSeries]:
-        """The net over time: with only the taps' setpoints, and with all of them."""
+    def _as_set(self) -> tuple[NetSeries, NetSeries]:
         fleet = self.case.fleet
         idle = fleet.dispatched(fleet.idle).overlaid(self.tap_positions)
         return idle, fleet.series.overlaid(self.setpoints)
+
+    @cached_property
+    def series(self) -> tuple[NetSeries, NetSeries]:
+        """The net over time, with its controls: with only the taps' setpoints, and with all."""
+        idle, given = self._as_set
+        return idle.with_controls(self.before.controls), given.with_controls(self.after.controls)
+
+    @property
+    def held_series(self) -> tuple[NetSeries, NetSeries]:
+        """Like `series`, with the controls as under the schedule in both, as linear models need."""
+        return self._as_set[0].with_controls(self.after.controls), self.series[1]
+
+    @property
+    def controls(self) -> pd.DataFrame:
+        """What the grid's own controls set, in columns such as `("after", "trafo.0.tap_pos")`.
+
+        These are no setpoints. The table has no columns for a grid without controls.
+        """
+        if self.after.controls is None:
+            return pd.DataFrame(index=self.setpoints.index)
+        return pd.concat({"before": self.before.controls, "after": self.after.controls}, axis=1)
 
     @property
     def tap_positions(self) -> pd.DataFrame:
@@ -237,7 +262,7 @@ class Record:
     @cached_property
     def curtailed_mwh(self) -> float:
         """The generation that the setpoints give up."""
-        idle, given = (sum(s.active_mw(t).sum() for t in _GENERATORS) for s in self.series)
+        idle, given = (sum(s.active_mw(t).sum() for t in _GENERATORS) for s in self._as_set)
         return self.hours * float(given - idle)
 
     @property
@@ -247,7 +272,7 @@ class Record:
         available, given = (
             -self.hours
             * sum(share[t] @ s.active_mw(t).clip(max=0).sum(axis=1) for t in _GENERATORS)
-            for s in self.series
+            for s in self._as_set
         )
         table = meters[["bus"]].assign(available_mwh=available, curtailed_mwh=available - given)
         table = table[table.available_mwh > 0]
@@ -258,7 +283,7 @@ class Record:
         """Like `predicted`, by the first linear model: each step's Jacobian at `before`."""
         powerflow = self.case.powerflow
         ac = powerflow.values(self.series[1])
-        return first_prediction(powerflow, *self.series).table(ac)
+        return first_prediction(powerflow, *self.held_series).table(ac)
 
     @cached_property
     def bills(self) -> pd.DataFrame:
@@ -266,7 +291,8 @@ class Record:
 
         The first use solves each prosumer's problem alone.
         """
-        market, meters = self.case.fleet.market, self.after.meters
+        case, meters = self.case, self.after.meters
+        market = case.settled(case.fleet.idle, self.before.controls).fleet.market
         alone = market.bills_eur(selfish(market)).sum(axis=1)
         return meters[["bus"]].assign(
             idle_eur=self.before.meters.bill_eur.to_numpy(),
@@ -304,6 +330,7 @@ class Record:
             "before": self.before.figures(),
             "after": self.after.figures(),
             "costs_eur": self.after.costs_eur.to_dict(),
+            "controlled": [] if self.after.controls is None else list(self.after.controls),
             "violations": describe(self.violations),
             "settings": self.settings,
             **stored(self.notes),

@@ -18,6 +18,7 @@ from hadmm_pp.grid.clean import stored_copy
 from hadmm_pp.grid.stored_meters import has_meter_per_battery
 from hadmm_pp.io.archive import read_archive, write_archive
 from hadmm_pp.io.grids.files import read_grid
+from hadmm_pp.io.grids.stored_controllers import storable
 from hadmm_pp.io.results import FORMAT_VERSION, write_json
 from hadmm_pp.io.series.price_units import with_units
 from hadmm_pp.io.tabular.files import file_format, read_text
@@ -42,6 +43,8 @@ def _csv_tables(result: Record) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "bills.csv", result.bills
     yield "curtailment.csv", result.curtailment
     yield "history.csv", result.history
+    controls = result.controls.set_axis(list(map(".".join, result.controls)), axis=1)
+    yield "controls.csv", controls if controls.shape[1] else _header(["time"])
     binding, prices = result.binding_limits, result.prices
     yield "binding_limits.csv", _header(BINDING_COLUMNS) if binding is None else binding
     yield "nodal_prices.csv", prices.total.add_prefix("bus.") if prices else _header(["time"])
@@ -51,6 +54,12 @@ def _csv_tables(result: Record) -> Iterator[tuple[str, pd.DataFrame]]:
 
 def _header(columns: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns=columns)
+
+
+def write_controls(controls: pd.DataFrame | None, folder: Path) -> None:
+    """Write `controls.csv`, which is only a header for a grid without controls."""
+    table = _header(["time"]) if controls is None else controls
+    write_csv(table, folder / "controls.csv", index=controls is not None)
 
 
 def write_result(
@@ -73,7 +82,7 @@ def write_result(
 
 
 def _write_net(result: Record, path: Path) -> None:
-    net = pp.pandapowerNet(dict(result.net))
+    net = storable(result.net)
     for table, kind in KINDS.items():
         if kind.sessions and len(net.get(table, ())):  # pandapower's JSON would drop the time zone
             net[table] = net[table].astype(dict.fromkeys(SESSION_TIMES, str))

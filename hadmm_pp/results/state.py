@@ -1,16 +1,15 @@
 """The grid under one schedule."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.case import Case, with_more_power
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.grid.values import GridValues, asymmetry
-from hadmm_pp.model.arrays import sum_by
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.results.episodes import connection_runs, grid_runs, ranked
 
@@ -65,6 +64,8 @@ class GridState:
         loading_percent_by_phase: A column for each `(phase, element, index)`.
         unbalance_percent: For each bus, its negative-sequence voltage over the positive one.
         neutral_ka: For each line, the sum of its phases' currents.
+        controls: What the grid's own controls set, in columns such as `trafo.0.tap_pos`. None for a
+            grid without any.
         terms: `costs_eur` as a table; None in a result that was stored without it.
     """
 
@@ -80,9 +81,11 @@ class GridState:
     unbalance_percent: pd.DataFrame | None = None
     neutral_ka: pd.DataFrame | None = None
     terms: pd.DataFrame | None = None
+    controls: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, case: Case, dispatch: Dispatch, flows: Flows, taps_eur: float = 0.0) -> "GridState":
+        case = case.settled(dispatch)
         fleet, network, meters = case.fleet, case.network, case.fleet.prosumers.table
         market, hours = fleet.market, fleet.market.hours
         values = case.values(flows)
@@ -92,11 +95,7 @@ class GridState:
             episodes += connection_runs(market.connection, metered, values.time, hours)
         # Voltage-dependent loads are billed for what they draw, not for their nominal power.
         if (further := fleet.prosumers.further_mw(network, fleet.series, flows)).any():
-            market = replace(
-                market,
-                meters=replace(market.meters, base_mw=market.meters.base_mw + further),
-                island_mw=market.island_mw + sum_by(market.meters.island, further, network.islands),
-            )
+            market = with_more_power(market, further)
         power = market.powers(dispatch)["island"]
         bills = {"bus": meters.bus.to_numpy(), "bill_eur": market.bills_eur(dispatch).sum(axis=1)}
         terms, losses_mwh = market.terms_eur(dispatch), hours * float(flows.losses_mw().sum())
@@ -111,6 +110,7 @@ class GridState:
             meters=pd.DataFrame(bills, pd.Index(meters.name, name="prosumer", dtype=object)),
             objective_eur=sum(terms.values()),
             losses_mwh=losses_mwh,
+            controls=case.controls,
             **grid_tables(flows, values),
         )
 

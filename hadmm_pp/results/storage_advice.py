@@ -263,7 +263,10 @@ class _Sizing:
         for used, share in ((rating > 0.01 * rating.max(), (1 + _MARGIN) / 2), (rating > 1e-9, 1)):
             self._spend(products=_PER_POWER_FLOW)
             tried = share * power_mw * used[:, None]
-            worst = added.powerflow.solve(added.series(self._series, tried)).worst
+            series = added.series(self._series, tried)
+            worst = added.powerflow.solve(
+                series.with_controls(added.powerflow.controls(series))
+            ).worst
             beyond_mw = np.maximum(least - tried, tried - most).max()
             if worst.max() <= TOLERANCE and beyond_mw <= CONNECTION_TOLERANCE_MW:
                 return used

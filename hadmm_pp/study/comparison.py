@@ -46,14 +46,15 @@ def _balanced(case: Case) -> Case:
 def _balanced_schedule(case: Case) -> Dispatch:
     with collect(quiet=True):
         balanced = _balanced(case)
-        outcome = schedule_devices(balanced.plant, solver_for(balanced), balanced.settings)
+        plant = balanced.settled(balanced.fleet.idle).plant
+        outcome = schedule_devices(plant, solver_for(balanced), balanced.settings)
     return case.fleet.dispatch_of(balanced.fleet.cells(outcome.dispatch))
 
 
 def _single_solve(case: Case) -> Dispatch:
     with collect(quiet=True):
         solver = solver_for(case)
-    return single_solve(case.plant, solver, case.settings)
+    return single_solve(case.settled(case.fleet.idle).plant, solver, case.settings)
 
 
 def _on_line(flows: Flows, start: Complexes, change: Complexes, scale: float) -> Floats:
@@ -95,6 +96,7 @@ def compare_models(
     - `Jacobian by step`: each step's own;
     - `relinearised`: the last model of the AC loop, which exists only at the scale 1.
 
+    The grid's own controls stay where the schedule puts them, in the models and in AC power flow.
     A result by phase has a further row, `balanced AC`: the full balanced power flow of its
     schedule, against each phase.
 
@@ -110,7 +112,7 @@ def compare_models(
     scales = list(scales) if isinstance(scales, Iterable) else [scales]
     if not scales or not all(isinstance(s, Real) and np.isfinite(float(s)) for s in scales):
         raise InputError(f"scales must be finite numbers, not {scales!r}")
-    case, (idle, given) = result.case, result.series
+    case, (idle, given) = result.case, result.held_series
     flows = case.powerflow.solve(idle)
     grid, power = linearize(flows), case.powerflow.operation(given).power_beyond(flows.operation)
     means = {key: v.mean(axis=1, keepdims=True) + 0 * v for key, v in idle.cells.items()}
@@ -161,6 +163,8 @@ def compare_strategies(result: Result) -> pd.DataFrame:
     - `single solve`: one solve by the result's method, on the grid linearised at `idle`;
     - `balanced schedule`: for a result by phase, what the balanced model schedules;
     - `full method`: the result itself.
+
+    The grid's own controls act under each strategy.
 
     Args:
         result: A schedule.

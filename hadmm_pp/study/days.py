@@ -2,7 +2,8 @@
 
 By default every battery and heat store ends each day exactly as full as it began. So the days are
 independent, can run in any order on any worker, and still join into one physical schedule. A day
-waits for the one before it if a vehicle stays over midnight, or if the charge is carried.
+waits for the one before it if a vehicle stays over midnight, if the charge is carried, or if the
+grid has controls of its own.
 """
 
 import hashlib
@@ -16,6 +17,7 @@ from importlib.metadata import version
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
+from uuid import uuid4
 
 import pandapower as pp
 import pandas as pd
@@ -25,10 +27,13 @@ from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.cluster.connection import connected
 from hadmm_pp.cluster.jobs import shared_out
 from hadmm_pp.devices import KINDS, VEHICLE
+from hadmm_pp.grid.pandapower.controllers import UNREAD
+from hadmm_pp.grid.powerflow import START
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stated import check_supply
 from hadmm_pp.io.archive import read_archive
 from hadmm_pp.io.folders import held
+from hadmm_pp.io.grids.stored_controllers import storable
 from hadmm_pp.io.outputs import PERIOD, SCHEDULE
 from hadmm_pp.io.results import FORMAT_VERSION
 from hadmm_pp.io.scenario.assumptions import end_of, within_horizon
@@ -126,17 +131,26 @@ class _Period:
 
     def __init__(self, case: Case, around: Surroundings, out: Path, notes: list[Note]) -> None:
         self._case, self._around, self._out = case, around, out
-        self._notes = [each for each in notes if each.code not in _COUNTED_FOR_THE_PERIOD]
         self.profiles = by_day(case.profiles)
         self.follower = {
             day: following
             for day, following in pairwise(self.profiles)
             if not case.settings.cyclic
+            or case.has_controls
             or len(plugged_at(around.times, self.profiles[following].index[0]))
         }
         budgets = {"time_limit_s": None, "max_iterations": None}  # a converged day holds under any
         shared = repr((version("hadmm_pp"), asdict(case.settings) | budgets, list(case.profiles)))
-        grid = {name: table for name, table in case.net.items() if name != VEHICLE.table}
+        grid = {name: table for name, table in storable(case.net).items() if name != VEHICLE.table}
+        if UNREAD in grid:
+            shared += uuid4().hex  # no digest shows whether their code has changed
+            note(
+                "controllers_start_anew",
+                f"{some(grid[UNREAD]['name'])} starts each day with the net's cells as the last "
+                "has left them, but with its own attributes as they were given",
+                caveat="with the attributes of the user's own controllers reset at midnight",
+            )
+        self._notes = [each for each in notes if each.code not in _COUNTED_FOR_THE_PERIOD]
         self._digest = hashlib.sha256((shared + pp.to_json(pp.pandapowerNet(grid))).encode())
 
     def day(self, name: str, after: str | None) -> _Day:
@@ -147,7 +161,11 @@ class _Period:
         around = self._around.near(profiles.index, profiles.index[0].date() + DAY * carries)
         net, start_mwh, digest = around.net_like(case.net), None, self._digest.copy()
         if after:
-            energy = read_archive(self._out / after / "tables.zip")["energy_mwh"].iloc[-1]
+            tables = read_archive(self._out / after / "tables.zip")
+            energy = tables["energy_mwh"].iloc[-1]
+            if "after/controls" in tables:
+                net[START] = tables["after/controls"].iloc[-1:].reset_index(drop=True)
+                digest.update(net[START].to_numpy().tobytes())
             start_mwh = energy.get(VEHICLE.table)
             digest.update(energy.to_numpy().tobytes())
             for table in () if case.settings.cyclic else charged_tables(net):
@@ -201,7 +219,7 @@ def _each_day(
             yield from kept_from(period.follower.get(day.name), day.name)
 
 
-def _note_how_days_join(period: _Period, carry_charge: bool) -> None:
+def _note_how_days_join(period: _Period, carry_charge: bool, has_controls: bool) -> None:
     if carry_charge:
         note(
             "carried_days",
@@ -213,7 +231,13 @@ def _note_how_days_join(period: _Period, carry_charge: bool) -> None:
         "cyclic_days",
         "each day ends with the charge that it began with, so the days join into one schedule",
     )
-    if period.follower:
+    if period.follower and has_controls:
+        note(
+            "days_in_order",
+            "the days are solved in order, since the grid's controls begin each where the last "
+            "has left them",
+        )
+    elif period.follower:
         note(
             "days_in_order",
             f"vehicles stay over {len(period.follower)} midnights: the days that they link are "
@@ -278,7 +302,7 @@ def schedule_days(
         around = Surroundings.of(case, net, profiles, {**options, "day": days})
         period, summaries, kept = _Period(case, around, target.path, notes), {}, 0
         folder = PeriodFolder(target, period.profiles)
-        _note_how_days_join(period, carry_charge)
+        _note_how_days_join(period, carry_charge, case.has_controls)
         workers, scheduler = options.get("workers"), options.get("scheduler")
         with closing(_each_day(period, folder, workers, scheduler)) as solved:
             for day, summary, is_new in solved:

@@ -169,7 +169,7 @@ class _Trials:
             outcome = Scheduler().schedule(case)
         except PowerFlowError:
             return "infeasible"
-        if case.plant.keeps_limits(outcome.dispatch, outcome.after):
+        if case.after(outcome).plant.keeps_limits(outcome.dispatch, outcome.after):
             return "feasible"
         return "not_converged" if outcome.status == "not_converged" else "infeasible"
 
@@ -227,6 +227,14 @@ def hosting(
                 "charging_outside",
                 "sessions that reach outside these days may get there all that their chargers give",
                 caveat="charging outside these days unchecked",
+            )
+
+        if case.has_controls:
+            note(
+                "controls_move_with_multiple",
+                "the grid's own controls act in every trial. They move with the multiple, so a "
+                "smaller one may still violate a limit, and a larger one may keep them all",
+                caveat="for the multiples that were tried: the grid's controls move with them",
             )
 
         multiples, undecided = dict[str, float](), list[str]()

@@ -10,7 +10,9 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.grid.meters import prosumers
+from hadmm_pp.grid.powerflow import cell_names
 from hadmm_pp.grid.series import rows_of
+from hadmm_pp.model.errors import some
 from hadmm_pp.results.episodes import describe, episodes
 
 _COUNTED = ("bus", "line", "trafo", "trafo3w", "load", "sgen", "gen")
@@ -40,6 +42,8 @@ def inspection(
     period = f"{len(case.profiles)} steps from {case.profiles.index[0]:%Y-%m-%d %H:%M}"
     verdict = "limits are violated" if len(violations) else "every limit is kept"
     period += ", by phase" if case.network.phases > 1 else ""
+    if case.has_controls:
+        yield f"the grid's own controls set {some(cell_names(case.net, case.powerflow.controlled))}"
     yield f"without control, {period}: {verdict}"
     yield from (f"  {line}" for line in describe(violations))
     yield "nothing stands in the way of a run"

@@ -15,6 +15,7 @@ from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.meters import prosumers
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Cells, NetSeries, rows_of
+from hadmm_pp.grid.stated import note_beyond_ratings
 from hadmm_pp.grid.stores import check_batteries, controllable, physics_of, schedulable
 from hadmm_pp.grid.tariffs import connection_limits, has_connection_limits
 from hadmm_pp.io.profiles import match_profiles, on_clock_of, read_setpoints
@@ -120,7 +121,7 @@ class Replay:
         resting["storage", "p_mw"] = np.where(fixed, idle.values("storage", "p_mw"), 0.0)
         idle = idle.with_cells(resting).overlaid(frame)
         # What sources and taps do is no device's choice, and the linear model has no input for it.
-        idle = idle.overlaid(setpoints.filter(regex=r"^(gen|ext_grid|trafo|trafo3w|shunt)\."))
+        idle = idle.overlaid(setpoints.filter(regex=r"^(gen|ext_grid|trafo|trafo3w|shunt|line)\."))
         charging = {key: power[:, steps] for key, power in self._set_mw.items()}
         return idle, idle.with_cells(charging).overlaid(setpoints)
 
@@ -132,6 +133,18 @@ class Replay:
             power = Chargers(apart, self.time).power_mw(self.setpoints, self._profiles)
             cells = cells | {(_VEHICLES, "p_mw"): power}
         return NetSeries(self.net, self.time, cells)
+
+    def controls(self, series: NetSeries, start: pd.DataFrame | None = None) -> pd.DataFrame | None:
+        """As `PowerFlow.controls`. A device's setpoints must reach the grid as they are."""
+        controls = self.powerflow.controls(series, start)
+        names = () if controls is None else controls.filter(regex=r"^storage\.\d+\.p_mw")
+        if both := [name for name in names if name in self.setpoints]:
+            raise InputError(
+                f"{some(both)} has setpoints, but one of the grid's own controls sets it too: "
+                "leave that column out, or take the control out of service"
+            )
+        note_beyond_ratings(series.with_controls(controls), controls)
+        return controls
 
     def sessions(self, rows: Ints) -> NetSeries:
         """A net of only these sessions, with the power that the setpoints or profiles give them."""

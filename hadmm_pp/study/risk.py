@@ -147,7 +147,7 @@ def _trial(
     """One simulation's figures, and for each limit 1 if it is ever violated."""
     dispatch, decisions = run_loop(truth, forecaster, policy, seed)
     violates = ~(truth.flows(dispatch).violation <= TOLERANCE)
-    at_meters = ~(connection_violation(truth.fleet.market, dispatch) <= TOLERANCE)
+    at_meters = ~(connection_violation(truth.settled(dispatch).fleet.market, dispatch) <= TOLERANCE)
     figures = {
         "objective_eur": truth.objective_eur(dispatch),
         "violating_steps": int((violates.any(axis=0) | at_meters).sum()),

@@ -28,6 +28,7 @@ from hadmm_pp.report.pages.scan import scan_page, scan_top
 from hadmm_pp.report.study_plots import scan_figure
 from hadmm_pp.results.element_values import ElementValues, phase_values, widened
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
+from hadmm_pp.results.saving import write_controls
 from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.en50160 import RULES, Quality, verdict
 from hadmm_pp.study.replay import Replay, capped
@@ -52,6 +53,7 @@ class Scan:
         hours: The length of the steps that all this was computed on.
         elements: Its `ranges` have the `lowest` and `highest` value of each bus and branch.
         curtailed_mwh: The generation that the setpoints give up.
+        controls: What the grid's own controls set at each step, as in `GridState`.
     """
 
     episodes: pd.DataFrame
@@ -63,6 +65,7 @@ class Scan:
     net: pp.pandapowerNet
     elements: ElementValues
     curtailed_mwh: float = 0.0
+    controls: pd.DataFrame | None = None
 
     @property
     def worst_day(self) -> date:
@@ -89,6 +92,7 @@ class Scan:
             "en50160_worst_week_percent": self.en50160.worst_week_percent.min(),
             "en50160_rules": {name: RULES[name].words for name in self.en50160.rule.unique()},
             "en50160_kept": self.en50160.kept.all(),
+            "controlled": [] if self.controls is None else list(self.controls),
             "curtailed_mwh": self.curtailed_mwh,
             **stored(self.notes),
         }
@@ -103,6 +107,7 @@ class Scan:
             write_csv(self.episodes, scratch / "violations.csv", index=False)
             write_csv(self.days, scratch / "days.csv")
             write_csv(self.steps, scratch / "steps.csv")
+            write_controls(self.controls, scratch)
             write_csv(self.en50160, scratch / "en50160.csv")
             scan_figure(self, shown=False).savefig(scratch / "scan.png", dpi=120)
             write_json(self.summary(), scratch / "scan.json")
@@ -173,10 +178,13 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
     size = max(_WINDOW // (network.nodes * network.phases), 1)
     quality, curtailed_mwh, worst = Quality(network, hours, count), 0.0, -np.inf
     runs, steps, ranges = [], [], list[pd.DataFrame]()
+    controls = list[pd.DataFrame]()
     for start in range(0, count, size):
         series, lost_mwh = capped(*replay.window(slice(start, start + size)))
         curtailed_mwh += lost_mwh
-        flows = replay.powerflow.solve(series)
+        if (acted := replay.controls(series, controls[-1] if controls else None)) is not None:
+            controls.append(acted)
+        flows = replay.powerflow.solve(series := series.with_controls(acted))
         values = GridValues.of_rows(network, series.time, flows.values)
         connection_runs, at_connections = replay.at_connections(series)
         runs += grid_runs(values, hours) + connection_runs
@@ -191,16 +199,23 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
     replay.powerflow.confirm(*worst_window)
     table = pd.concat(steps).set_axis(replay.time)
     days, en50160 = _days(table, hours), quality.table()
-    elements = ElementValues(network, ranges, _worst_day_values(replay, days))
+    acted = pd.concat(controls).set_axis(replay.time) if controls else None
+    elements = ElementValues(network, ranges, _worst_day_values(replay, days, acted))
     episodes = ranked(runs)
-    return Scan(episodes, table, days, en50160, hours, notes, replay.net, elements, curtailed_mwh)
+    return Scan(
+        episodes, table, days, en50160, hours, notes, replay.net, elements, curtailed_mwh, acted
+    )
 
 
-def _worst_day_values(replay: Replay, days: pd.DataFrame) -> list[pd.DataFrame]:
+def _worst_day_values(
+    replay: Replay, days: pd.DataFrame, controls: pd.DataFrame | None
+) -> list[pd.DataFrame]:
     """The `phase_values` of the worst day by voltage, or of the worst day if voltages are kept."""
     day = days.voltage_excess.idxmax() if days.voltage_excess.max() > TOLERANCE else days.index[0]
     steps = np.flatnonzero(replay.time.date == day)
-    values = replay.powerflow.values(capped(*replay.window(slice(steps[0], steps[-1] + 1)))[0])
+    series = capped(*replay.window(slice(steps[0], steps[-1] + 1)))[0]
+    series = series if controls is None else series.with_controls(controls.iloc[steps])
+    values = replay.powerflow.values(series)
     tables = {"vm_pu": values.vm_pu, "loading_percent": values.loading_percent}
     return phase_values(tables | values.by_phase())
 

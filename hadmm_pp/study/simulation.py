@@ -114,7 +114,8 @@ def simulate(
     with collect() as notes:
         truth = with_vehicles_settled(net, profiles, options)
         forecaster = Forecaster(truth, **chosen(Forecast, options), options=options)
-        before = truth.flows(truth.fleet.idle)
+        at_first = truth.settled(truth.fleet.idle)
+        before = at_first.flows(truth.fleet.idle)
         taps, taps_eur = _planned_taps(truth, forecaster, policy, seed)
         case = truth.positioned(taps)
         dispatch, decisions = run_loop(case, forecaster, policy, seed, progress)
@@ -122,7 +123,7 @@ def simulate(
         attempts = [decision.attempt for decision in decisions if decision.attempt]
         _note_failures(attempts)
     unmet = _device_breaches(truth, dispatch)
-    is_kept = case.plant.keeps_limits(dispatch, after) and unmet.empty
+    is_kept = case.settled(dispatch).plant.keeps_limits(dispatch, after) and unmet.empty
     status = "feasible" if is_kept else "infeasible"
     if any(attempt.failure for attempt in attempts):
         status = "not_converged"
@@ -136,6 +137,9 @@ def simulate(
         history=history,
         taps=taps,
         taps_eur=taps_eur,
+        controls=(at_first.controls, case.settled(dispatch).controls)
+        if case.has_controls
+        else None,
     )
     result = Simulation.of(truth, outcome, clock.now() - started, notes)
     if len(unmet):

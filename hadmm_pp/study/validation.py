@@ -49,6 +49,7 @@ class Validation:
         figures: The extremes of `ac` and the errors of `predicted`.
         vm_pu_by_phase: Like the three tables after it, as in `GridState`. Where they are not None,
             `ac` holds the worst phase, and `linearization` has every phase.
+        controls: What the grid's own controls set, as in `GridState`. `predicted` holds them there.
     """
 
     breaches: pd.DataFrame
@@ -65,6 +66,7 @@ class Validation:
     loading_percent_by_phase: pd.DataFrame | None = None
     unbalance_percent: pd.DataFrame | None = None
     neutral_ka: pd.DataFrame | None = None
+    controls: pd.DataFrame | None = None
 
     @property
     def ok(self) -> bool:
@@ -157,7 +159,8 @@ def validate(
         replay = Replay(net, profiles, setpoints, {**options, "reactive": True})
         idle, given = replay.window(slice(None))
         runs = list(device_runs(replay, idle, given, replay.case.settings))
-        given = capped(idle, given)[0]
+        controls = replay.controls(given := capped(idle, given)[0])
+        idle, given = idle.with_controls(controls), given.with_controls(controls)
         runs += replay.at_connections(given)[0]
         predicted = first_prediction(replay.powerflow, idle, given)
         flows, ac = replay.powerflow.replay(given, progress)
@@ -173,6 +176,7 @@ def validate(
         hours=replay.hours,
         setpoints=replay.setpoints,
         reference=replay.powerflow.reference,
+        controls=controls,
         **ac.by_phase(),
         **asymmetry(replay.network, given.time, flows),
     )

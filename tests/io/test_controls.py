@@ -6,7 +6,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from pandapower.control import ConstControl, DiscreteTapControl
+from pandapower.control import ConstControl, DERController, DiscreteTapControl
+from pandapower.control.basic_controller import Controller
+from pandapower.control.controller.DERController.QModels import QModelCosphiP
 from pandapower.io_utils import to_dict_of_dfs
 from pandapower.timeseries import DFData
 
@@ -44,17 +46,42 @@ def checked(net, run_control=True):
     return notes
 
 
-def test_a_control_that_would_act_is_refused_by_name_or_frozen(village, as_given):
+class Foreign(Controller):
+    pass
+
+
+def test_a_control_that_cannot_be_run_is_refused_by_name_or_frozen(village, as_given):
     ConstControl(village, "load", "p_mw", 3, 3, DFData(DATA))
     DiscreteTapControl(village, 0, 0.99, 1.01)
-    ConstControl(village, "load", "in_service", 7, 7, DFData(DATA > 0.004))
+    ConstControl(village, "line", "in_service", village.line.index[0], 7, DFData(DATA > 0.004))
     net = as_given(village)
-    names = r"controller 1 \(DiscreteTapControl on trafo\).*2 \(ConstControl on load.in_service\)"
+    names = r"run: controller 2 \(ConstControl on line.in_service\), which sets a column"
     with pytest.raises(hp.InputError, match=names):
         checked(net)
     assert "controls frozen" in caveat(checked(net, run_control=False))
     with pytest.raises(hp.InputError, match=names):
         checked(as_given(net))
+
+
+def test_a_file_gives_only_pandapowers_own_classes_and_no_code(village, tmp_path):
+    Foreign(village)
+    DiscreteTapControl(village, 0, 0.99, 1.01).is_converged = "text in place of a method"
+    pp.to_json(village, str(tmp_path / "net.json"))
+    net = hp.load_grid(tmp_path / "net.json")
+    assert net.controller.index.tolist() == [1] and callable(net.controller.object[1].is_converged)
+    with pytest.raises(hp.InputError, match=r"run: controller 0 \(Foreign\)\. Take"):
+        checked(net)
+
+
+def test_a_q_model_that_a_file_has_lost_is_refused(village, as_given):
+    index = pp.create_sgen(village, 9, 0.01, sn_mva=0.02)
+    DERController(village, index, q_model=QModelCosphiP(-0.9))
+    net = pp.pandapowerNet(dict(as_given(village)))
+    check_controls(net, True)
+    assert net.controller.object[0].q_model.cosphi == -0.9
+    village.controller.object[0].q_model = "QModelQVCurve"  # all that pandapower writes of it
+    with pytest.raises(hp.InputError, match=r"DERController on sgen\), which lacks its q_model"):
+        checked(as_given(village))
 
 
 def test_a_control_that_would_do_nothing_is_no_obstacle(village, as_given):
@@ -74,12 +101,12 @@ def test_each_element_may_have_its_own_scale_factor(village, as_given, factor):
     np.testing.assert_allclose(profiles["load.3.p_mw"], [0.003, 0.006])
 
 
-def test_every_call_refuses_a_tap_controller_but_not_our_own(village):
+def test_every_call_refuses_a_switching_control_but_not_our_own(village):
     pp.create_storage(village, 9, 0.0, 0.01, sn_mva=0.005, soc_percent=50.0)
     profiles = DATA.rename(columns="load.{}.p_mw".format)
     hp.BatteryController(village, profiles)
     assert hp.violations(village, profiles).episodes.empty
-    DiscreteTapControl(village, 0, 0.99, 1.01)
+    ConstControl(village, "line", "in_service", village.line.index[0], 7, DFData(DATA > 0.004))
     for call in (hp.schedule, hp.violations, hp.envelopes, hp.hosting, hp.simulate):
         with pytest.raises(hp.InputError, match="run_control=False"):
             call(village, profiles)

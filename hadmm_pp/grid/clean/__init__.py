@@ -15,7 +15,7 @@ from hadmm_pp.grid.clean.lines import add_reactance, replace_zero_lines, separat
 from hadmm_pp.grid.clean.tap_changers import complete_tap_changers
 from hadmm_pp.grid.net_columns import FEEDER, empty_table
 
-_LEFT_OUT = ("controller", "output_writer", "loadcases", "meter_per_battery")
+_LEFT_OUT = ("output_writer", "loadcases", "meter_per_battery")
 
 
 def working_copy(

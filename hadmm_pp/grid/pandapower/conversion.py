@@ -7,7 +7,7 @@ import pandas as pd
 from hadmm_pp.grid.pandapower import internals
 from hadmm_pp.grid.pandapower.model import Model
 from hadmm_pp.grid.pandapower.plain import PhaseSnapshot, Snapshot
-from hadmm_pp.grid.series import Cells, NetSeries, power_tables, rows_of
+from hadmm_pp.grid.series import NetSeries, power_tables, rows_of
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import named
 
@@ -16,7 +16,7 @@ _UNSUPPORTED = ("tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _LARGEST_DROP_PU = 0.2
 
 
-def _unloaded(net: pp.pandapowerNet, positions: Cells) -> NetSeries:
+def _unloaded(net: pp.pandapowerNet) -> NetSeries:
     """One step with no load or generation, since the net's own values may not converge."""
     zeros = {
         (table, column): np.zeros((len(rows_of(net, table)), 1))
@@ -25,7 +25,7 @@ def _unloaded(net: pp.pandapowerNet, positions: Cells) -> NetSeries:
         for column in filter(None, pair)
         if len(rows_of(net, table))
     }
-    return NetSeries(net, pd.DatetimeIndex([0]), zeros | positions)
+    return NetSeries(net, pd.DatetimeIndex([0]), zeros)
 
 
 def _solved(snapshot: Snapshot | PhaseSnapshot, unloaded: NetSeries) -> pp.pandapowerNet:
@@ -52,14 +52,14 @@ def _balanced(net: pp.pandapowerNet, unloaded: NetSeries) -> Model:
     return internals.model(_solved(Snapshot(net), unloaded))
 
 
-def model_of(net: pp.pandapowerNet, phases: int, positions: Cells) -> Model:
-    """What pandapower makes of a working copy, with its taps and shunts at one step's positions."""
+def model_of(net: pp.pandapowerNet, phases: int) -> Model:
+    """What pandapower makes of a working copy."""
     for table in _UNSUPPORTED:
         if table in net and net[table].in_service.any():
             raise InputError(f"net.{table} is not supported: take its elements out of service")
     if net.user_pf_options.get("tdpf"):
         raise InputError("the power-flow option tdpf is not supported: remove it from the net")
-    unloaded = _unloaded(net, positions)
+    unloaded = _unloaded(net)
     balanced = _balanced(net, unloaded)
     if phases == 1:
         return balanced

@@ -1,5 +1,7 @@
 """Plain pandapower, one step at a time: the reference that every verdict is confirmed by."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -11,7 +13,15 @@ from hadmm_pp.grid.pandapower import internals
 from hadmm_pp.grid.pandapower.banks import banks_of
 from hadmm_pp.grid.pandapower.model import SWITCHED, Model
 from hadmm_pp.grid.phases import NAMES, to_phases
-from hadmm_pp.grid.series import CONSTANT, STEPPED, NetSeries, bounds_of, power_tables, rows_of
+from hadmm_pp.grid.series import (
+    ADMITTANCES,
+    CONSTANT,
+    STEPPED,
+    NetSeries,
+    bounds_of,
+    power_tables,
+    rows_of,
+)
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 
 _SHORTCUTS, _TOLERANCE_MVA = ("recycle", "only_v_results"), 1e-8
@@ -41,18 +51,27 @@ def without_idle_switches(net: pp.pandapowerNet) -> pp.pandapowerNet:
     return pp.pandapowerNet(dict(net) | {"switch": switch[kept]})
 
 
-def _show_positions(net: pp.pandapowerNet, series: NetSeries) -> None:
-    for table, column in STEPPED:
-        if len(net[table]) and (table, column) in series.cells:
-            net[table][column] = series.positions(table, column)[:, 0]
-        elif len(net[table]) and column in series.net[table]:
-            net[table][column] = series.net[table][column]
+def write_column(net: pp.pandapowerNet, key: tuple[str, str], values: Floats) -> None:
+    table, column = key
+    net[table][column] = values != 0 if column == "in_service" else values
+
+
+def _show_cells(net: pp.pandapowerNet, now: NetSeries, keys: Iterable[tuple[str, str]]) -> None:
+    """Write some columns of one step into a private net, whose tables may have further rows."""
+    for key in keys:
+        if key not in now.cells and key[1] not in now.net[key[0]]:
+            net[key[0]] = net[key[0]].drop(columns=key[1], errors="ignore")
+        elif len(cells := numbers(net[key[0]], key[1])):
+            values = now.positions(*key) if key in STEPPED else now.values(*key)
+            cells[: len(values)] = values[:, 0]
+            write_column(net, key, cells)
 
 
 class Snapshot:
     """A private net that shows one step of a series at a time, for plain `runpp`.
 
-    Devices that pandapower does not know appear in it as further storage rows.
+    Devices that pandapower does not know appear in it as further storage rows. `changed` are the
+    columns that may differ from the net's own, which the next `show` puts back.
     """
 
     def __init__(self, net: pp.pandapowerNet) -> None:
@@ -67,18 +86,16 @@ class Snapshot:
         self.net["user_pf_options"] = options
         self._storages, self._from_results = len(net.storage), False
         self._gen, self._svc = net.gen, net.svc
+        self.changed: set[tuple[str, str]] = set()
         buses = np.concatenate([rows_of(net, table).bus.to_numpy(int) for table in added_tables()])
         if len(buses):
             pp.create_storages(self.net, buses, 0.0, 0.0)
 
     def show(self, series: NetSeries, step: int) -> pp.pandapowerNet:
         now = series.window(slice(step, step + 1))
-        for (table, column), values in now.cells.items():
-            if table not in added_tables() and (table, column) not in STEPPED:
-                cells = self.net[table][column].to_numpy(float, copy=True)
-                cells[: len(values)] = values[:, 0]
-                self.net[table][column] = cells
-        _show_positions(self.net, now)
+        keys = {key for key in now.cells if key[0] not in (*added_tables(), "controller")}
+        _show_cells(self.net, now, keys | self.changed)
+        self.changed = keys
         if len(self.net.storage) > self._storages:
             added = [now.consumption(table)[:, 0].real for table in added_tables()]
             batteries = self.net.storage.p_mw.to_numpy()[: self._storages]
@@ -189,7 +206,7 @@ class PhaseSnapshot:
         tables = [table for table in (*power_tables(), *CONSTANT) if table in net]
         self._banks = banks_of(net, lambda table: net.bus.index.get_indexer(net[table].bus), None)
         ports = self._banks.ports
-        self._source, self._init = net, "auto"
+        self._source, self._init, self._changed = net, "auto", set[tuple[str, str]]()
         shown = self.net = _private(net, "trafo", "ward", "switch", "impedance")
         for table in {*tables, "trafo3w", "svc", "dcline"} - {"ward"}:
             shown[table] = net[table].iloc[:0].copy()
@@ -238,8 +255,9 @@ class PhaseSnapshot:
         now = series.window(slice(step, step + 1))
         self._set_mva = self._drawn = self._banks.set_mva(now)
         self._draw(self._set_mva)
-        _show_positions(self.net, now)
-        self.net.ext_grid["vm_pu"] = now.values("ext_grid", "vm_pu")[:, 0]
+        keys = {key for key in now.cells if key in ADMITTANCES or key[0] == "ext_grid"}
+        _show_cells(self.net, now, keys | self._changed)
+        self._changed = keys
         return self.net
 
     def start_at(self, model: Model, voltage: Complexes) -> None:

@@ -8,11 +8,12 @@ import pandapower as pp
 from hadmm_pp.circuit.circuit import Circuit
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.grid.pandapower import plain
+from hadmm_pp.grid.pandapower.control_loop import ControlLoop
 from hadmm_pp.grid.pandapower.conversion import model_of
 from hadmm_pp.grid.pandapower.network import PandapowerNetwork
 from hadmm_pp.grid.powerflow import PowerFlow, diverges
 from hadmm_pp.grid.series import Cells, NetSeries
-from hadmm_pp.model.arrays import Complexes, Floats
+from hadmm_pp.model.arrays import Complexes, Floats, Ints
 from hadmm_pp.model.notes import note
 
 _NEAR_NOMINAL_PU = 0.2
@@ -32,7 +33,7 @@ class PandapowerFlow(PowerFlow):
     @classmethod
     def of(cls, net: pp.pandapowerNet, phases: int, ext_grid_limits: bool) -> "PandapowerFlow":
         """For 3 phases, `choose_phases` must have prepared the working copy."""
-        return cls(PandapowerNetwork(net, model_of(net, phases, {}), ext_grid_limits))
+        return cls(PandapowerNetwork(net, model_of(net, phases), ext_grid_limits))
 
     @property
     def reference(self) -> str:
@@ -42,10 +43,32 @@ class PandapowerFlow(PowerFlow):
         network = self.network
         return PandapowerFlow(PandapowerNetwork(net, network.model, network.ext_grid_limits))
 
+    @cached_property
+    def _loop(self) -> ControlLoop:
+        return ControlLoop(self)
+
+    @property
+    def has_controls(self) -> bool:
+        return bool(self._loop)
+
+    @property
+    def controlled(self) -> dict[tuple[str, str], Ints]:
+        return self._loop.controlled
+
+    @property
+    def overridden(self) -> dict[tuple[str, str], Ints]:
+        return self._loop.overridden
+
+    def control(self, series: NetSeries, start: Cells | None = None) -> Cells:
+        return self._loop.run(series, start) if self._loop else {}
+
     def _circuit_at(self, positions: Cells) -> Circuit:
         network = self.network
-        model = model_of(network.net, network.phases, positions)
-        return PandapowerNetwork(network.net, model, network.ext_grid_limits).circuit
+        net = pp.pandapowerNet(dict(network.net) | {t: network.net[t].copy() for t, _ in positions})
+        for key, values in positions.items():
+            plain.write_column(net, key, values[:, 0])
+        model = model_of(net, network.phases)
+        return PandapowerNetwork(net, model, network.ext_grid_limits).circuit
 
     def _source_pu(self, series: NetSeries) -> Complexes:
         network, sources = self.network, self.network.circuit.sources
@@ -54,6 +77,11 @@ class PandapowerFlow(PowerFlow):
         used = network.net.ext_grid.in_service.to_numpy(bool) & (node >= 0)
         row = sources.node.searchsorted(node[used])
         voltage[row] *= series.values("ext_grid", "vm_pu")[used, None] / np.abs(voltage[row])
+        if ("ext_grid", "va_degree") in series.cells:
+            turn = (
+                series.cells["ext_grid", "va_degree"].T - network.net.ext_grid.va_degree.to_numpy()
+            )
+            voltage[row] *= np.exp(1j * np.deg2rad(turn.T[used, None]))
         return voltage
 
     @cached_property

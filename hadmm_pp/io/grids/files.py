@@ -1,14 +1,15 @@
 """Read pandapower's JSON and Excel files as data only.
 
 pandapower's own readers import any module that a file names and follow paths given as tables, so
-no text from a file reaches their decoder. Tables, plain values and `ConstControl`'s profiles are
-rebuilt here. Other controllers are kept by name, and any other object is left out with a note.
+no text from a file reaches their decoder. Tables, plain values and pandapower's own controllers are
+rebuilt as data. Other controllers are kept by name, and any other object is left out with a note.
 """
 
 import json
 import os
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
@@ -18,16 +19,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower import convert_format, pandapowerNet
-from pandapower.control import ConstControl
+from pandapower.control.controller import station_control
 from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 from pandapower.control.util.characteristic import Characteristic, SplineCharacteristic
-from pandapower.timeseries import DFData
 
 from hadmm_pp.grid.clean import copied_blank
 from hadmm_pp.grid.clean.checks import MAX_BUSES
 from hadmm_pp.grid.net_columns import empty_table
+from hadmm_pp.grid.pandapower.controllers import CLASSES
 from hadmm_pp.io.grids.controls import acting_name, list_unread
-from hadmm_pp.io.series.controllers import is_profile
+from hadmm_pp.io.grids.stored_controllers import data_from, rebuilt
 from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import note
@@ -45,6 +46,7 @@ class _Skipped:
 
     kind: str
     state: object
+    module: str
 
 
 def read_grid(source: str | os.PathLike[str]) -> pandapowerNet:
@@ -102,7 +104,22 @@ def _decode(entry: dict[str, Any]) -> object:
             return int(content)
         if kind.startswith("float"):
             return float(content)
-    return _Skipped(kind[:60], content)
+    return _Skipped(kind[:60], content, str(entry["_module"]))
+
+
+def _decode_typed(entry: dict[str, Any]) -> object:
+    """Like `_decode`, with the types that a controller's attributes need."""
+    value, kind = _decode(entry), entry.get("_class")
+    if kind == "Series" and isinstance(value, list):
+        series = pd.Series(value, _loads(entry["_object"])["index"])
+        return series.astype(float) if entry.get("dtype") == "float64" else series
+    if kind in ("array", "Index") and isinstance(value, list):
+        return np.array(value)
+    if kind == "DFData" and isinstance(value, _Skipped):
+        return data_from(_state(value).get("df")) or value
+    if kind == "ControlModusEnum" and isinstance(value, _Skipped):
+        return station_control.ControlModusEnum(value.state)
+    return value
 
 
 def _frame(text: object, entry: dict[str, Any]) -> pd.DataFrame:
@@ -227,6 +244,7 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
     for name in ("sgen", "gen"):
         if name not in entries and "p_kw" in net.load:
             net[name] = net[name].rename(columns={"p_mw": "p_kw", "q_mvar": "q_kvar"})
+    skipped.update(_add_controllers(net, controllers))
     convert_format(net, drop_invalid_geodata=True)
     if len(net.get("q_capability_curve_table", ())):
         create_q_capability_characteristics_object(net)
@@ -239,7 +257,6 @@ def _assemble(entries: dict[str, Any], path: Path) -> pandapowerNet:
                     f"{' and '.join(_CURVES)} can. Load it with pandapower, and pass the net"
                 )
             table["tap_dependent_impedance"] = False
-    skipped.update(_add_controllers(net, controllers))
     if skipped:
         listed = ", ".join(f"{count} {kind}" for kind, count in skipped.items())
         note("objects_ignored", f"these Python objects in {path.name} are left out: {listed}")
@@ -258,41 +275,31 @@ def _check_depth(values: list[Any], name: str) -> None:
 
 
 def _add_controllers(net: pandapowerNet, controllers: pd.DataFrame) -> list[str]:
-    """Rebuild the controllers with profiles, and list those that act. Returns the other classes."""
-    acting, left_out = [], []
+    """Rebuild pandapower's own controllers, and list others that act. Returns those that do not."""
+    rows, acting, left_out = {}, [], []
     for index, row in controllers.iterrows():
-        kind = row["object"].kind if isinstance(row.get("object"), _Skipped) else "unreadable"
-        state, in_service = _state(row.get("object")), bool(row.get("in_service", True))
-        if kind == "ConstControl" and _add_profile(net, state, in_service):
-            continue
-        if in_service and (name := acting_name(net, index, kind, state)):
+        stored = row.get("object")
+        kind = stored.kind if isinstance(stored, _Skipped) else "unreadable"
+        state = _state(stored, _decode_typed)
+        _check_depth([state], f"controller {index}")
+        is_plain = not any(isinstance(value, _Skipped) for value in state.values())
+        if kind in CLASSES and stored.module.startswith("pandapower.") and is_plain:
+            rows[index] = rebuilt(kind, state, index, row)
+        elif row.get("in_service", True) and (name := acting_name(net, index, kind, state)):
             acting.append(name)
         else:
             left_out.append(kind)
+    if rows:
+        table = pd.DataFrame(list(rows.values()), list(rows))
+        net["controller"] = table.astype({"in_service": bool, "order": float, "level": object})
     list_unread(net, acting)
     return left_out
 
 
-def _state(stored: object) -> dict[str, Any]:
+def _state(stored: object, decode: Callable[[dict[str, Any]], object] = _decode) -> dict[str, Any]:
     state = stored.state if isinstance(stored, _Skipped) else None
-    state = _loads(state) if isinstance(state, str) else state
+    state = json.loads(state, object_hook=decode) if isinstance(state, str) else state
     return state if isinstance(state, dict) else {}
-
-
-def _add_profile(net: pandapowerNet, state: dict[str, Any], in_service: bool) -> bool:
-    """Rebuild a `ConstControl` that holds a table of profiles, from its plain values."""
-    data = _state(state.get("data_source")).get("df")
-    target = [state.get(name) for name in ("element", "variable", "element_index", "profile_name")]
-    factor = state.get("scale_factor", 1.0)
-    plain = not any(isinstance(value, _Skipped) for value in (*target, factor))
-    if not (isinstance(data, pd.DataFrame) and plain and is_profile(*target[:2])):
-        return False
-    if len(data) and not pd.api.types.is_integer_dtype(data.index):
-        data.index = pd.to_datetime(data.index, format="ISO8601")
-    elif len(data) and data.index.min() > 1e11:  # pandas writes times as milliseconds
-        data.index = pd.to_datetime(data.index, unit="ms")
-    ConstControl(net, *target, DFData(data), np.array(factor, float)[()], in_service, recycle=False)
-    return True
 
 
 def _add_curves(net: pandapowerNet, curves: pd.Series) -> None:

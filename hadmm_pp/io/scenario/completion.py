@@ -61,6 +61,8 @@ def complete(
     elif tables:
         tables = list(map(without_spot, tables))
     frame, is_made_up = _profiles(net, tables, asked)
+    net_profiles.set_clock(net, frame.index[0], 0)
+    _put_in_service(net, frame)
     if asked["timezone"] is None:
         check_session_clock(net, frame.index)
     assumptions.note_scaled_to_zero(net, frame)
@@ -116,6 +118,14 @@ def _profiles(
     frame = generation.with_missing(net, frame, asked["missing_generation"], given is not None)
     assumptions.note_constant(net, frame)
     return frame, False
+
+
+def _put_in_service(net: pandapowerNet, frame: pd.DataFrame) -> None:
+    """An element with a profile of `in_service` is in the net, and that profile says when."""
+    for (table, column), (_, indices) in columns_of(frame).by_element.items():
+        if column == "in_service":
+            net[table] = net[table].copy()
+            net[table].loc[indices, column] = True
 
 
 def _only_limits(frame: pd.DataFrame) -> bool:

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from hadmm_pp.grid.pandapower.controllers import CLOCK
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.profiles import match_profiles, read_tables, with_net_profiles
 from hadmm_pp.io.scenario.assumptions import without_column
-from hadmm_pp.io.series.controllers import controller_tables, profile_controllers
+from hadmm_pp.io.series.controllers import controller_tables, drop_profiles, profile_controllers
 from hadmm_pp.io.series.simbench_year import has_year, year_index, year_profiles
 from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.errors import InputError, some
@@ -25,15 +26,25 @@ def exist(net: pandapowerNet) -> bool:
     return has_year(net) or len(profile_controllers(net)) > 0
 
 
+def set_clock(net: pandapowerNet, time: pd.Timestamp, step: int) -> None:
+    """State by which number the net's controllers know a time, unless that has been done."""
+    if len(net.get("controller", ())) and CLOCK not in net:
+        net[CLOCK] = pd.DataFrame({"time": [time.isoformat()], "step": [step]})
+
+
 def of_day(net: pandapowerNet, day: str | date | None, reading: Reading) -> pd.DataFrame:
     """The net's profiles for these days. The controllers that hold them are removed from it."""
     if len(controllers := profile_controllers(net)):
         note(
             "const_control",
-            f"no profiles are given: using those of the net's {len(controllers)} ConstControl",
+            f"no profiles are given: using those of the net's {len(controllers)} controllers",
         )
-        net["controller"] = net.controller.drop(controllers.index)
-        frame = match_profiles(net, read_tables(controller_tables(controllers), reading, net), day)
+        tables = controller_tables(controllers)
+        drop_profiles(net, controllers.index)
+        read = read_tables(tables, reading, net)
+        if (steps := next(iter(tables.values())).index).dtype.kind in "iu":
+            set_clock(net, read[0].times[0], steps.min())
+        frame = match_profiles(net, read, day)
         if day is None and frame.index[-1] - frame.index[0] > _LONGEST_UNASKED:
             return frame.iloc[rows_of_days(frame.index, parse_days(_default_day(frame.index)))]
         return frame
@@ -45,8 +56,8 @@ def of_day(net: pandapowerNet, day: str | date | None, reading: Reading) -> pd.D
 def beside(net: pandapowerNet, given: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     """Matched profiles, joined with the net's own for the elements that they leave out."""
     if len(controllers := profile_controllers(net)):
-        net["controller"] = net.controller.drop(controllers.index)
         given = _beside_controllers(net, given, controllers, reading)
+        drop_profiles(net, controllers.index)
     if not has_year(net):
         return given
     lacking = {table: without_column(net, given, table) for table in ("load", "sgen", "gen")}

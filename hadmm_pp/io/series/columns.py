@@ -15,6 +15,7 @@ from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.series import pvgis
 from hadmm_pp.io.series.labels import (
     PHASES,
+    accepted,
     element_and_quantity,
     irregular,
     is_price,
@@ -85,7 +86,7 @@ def _check_unscaled(net: pandapowerNet, tables: list[TimeTable]) -> None:
 
 def _with_tables(net: pandapowerNet, table: TimeTable) -> TimeTable:
     """Name in full the columns that have no table. PVGIS's column and ignored ones are dropped."""
-    names, known = dict(enumerate(table.names)), {*quantities(), "price"}
+    names, known = dict(enumerate(table.names)), {*accepted(), "price"}
     tableless = [
         i
         for i in irregular(table.names)
@@ -159,7 +160,7 @@ def resolve(net: pandapowerNet, names: list[str]) -> tuple[list[str], Groups]:
     if (groups := _resolved_already(net, names)) is not None:
         return names, groups
     wanted: dict[tuple[str, str], tuple[list[int], list[str]]] = defaultdict(lambda: ([], []))
-    known = quantities()
+    known = accepted()
     for position, name in enumerate(names):
         if not is_price(name) and name != "target.p_mw":
             table, _, rest = name.partition(".")
@@ -206,8 +207,8 @@ def _resolved_already(net: pandapowerNet, names: list[str]) -> Groups | None:
 
 
 def _unknown(name: str, table: str) -> str:
-    if table in quantities():
-        return f"the column {name!r} is not understood: a {table} takes {some(quantities()[table])}"
+    if table in accepted():
+        return f"the column {name!r} is not understood: a {table} takes {some(accepted()[table])}"
     return (
         f"the column {name!r} is not understood: name a column after its element, like "
         "'House 1 [kW]', or <table>.<index or name>.<column>, like load.3.p_mw, for the tables "

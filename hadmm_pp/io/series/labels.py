@@ -8,6 +8,7 @@ import re
 
 from hadmm_pp.devices import KINDS, added_tables
 from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.grid.series import ADMITTANCES, INJECTIONS, SETTINGS
 from hadmm_pp.io.tabular.units import Unit, split_unit
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
@@ -38,8 +39,16 @@ _POWER = {"MW": "p_mw", "Mvar": "q_mvar"}
 
 
 def quantities() -> dict[str, tuple[str, ...]]:
-    """For each table, the columns that may change with time."""
+    """For each table, the columns that profiles have as a rule."""
     return _QUANTITIES | {table: ("p_mw", *KINDS[table].profiles) for table in added_tables()}
+
+
+def accepted() -> dict[str, tuple[str, ...]]:
+    """The `quantities`, and the rarer columns that a profile or a `ConstControl` may set too."""
+    columns = quantities()
+    for table, column in (*INJECTIONS, *ADMITTANCES, *SETTINGS):
+        columns[table] = tuple(dict.fromkeys((*columns.get(table, ()), column)))
+    return columns
 
 
 def is_price(name: str) -> bool:
@@ -64,9 +73,7 @@ def snake_case(text: str) -> str:
 def is_profile_name(text: str) -> bool:
     """Tell whether a cell looks like the name of a profile column that has its table."""
     table, dot, _ = text.partition(".")
-    return snake_case(text) in _ALIASES or bool(
-        dot and snake_case(table) in (*quantities(), "price")
-    )
+    return snake_case(text) in _ALIASES or bool(dot and snake_case(table) in (*accepted(), "price"))
 
 
 def is_quantity(name: str) -> bool:
@@ -80,7 +87,7 @@ def labels(headers: list[str], default: str | None = None) -> tuple[list[str], l
     `default` is the unit of the columns whose header has no table and no unit. If it is a price's
     unit, it is also that of the prices that state none.
     """
-    known, names = quantities(), list(headers)
+    known, names = accepted(), list(headers)
     units: list[Unit | None] = [None] * len(names)
     for position in irregular(headers):
         text = headers[position].strip()
@@ -100,7 +107,7 @@ def note_ignored(source: str, headers: list[str]) -> None:
 
 def irregular(names: list[str]) -> list[int]:
     """The positions of the names that are not `<table>.<index>.<quantity>` with known parts."""
-    columns, known = columns_of(names), quantities()
+    columns, known = columns_of(names), accepted()
     unknown = list(columns.others)
     for (table, quantity), (positions, _) in columns.by_element.items():
         if quantity not in known.get(table, ()):

@@ -10,8 +10,10 @@ from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
 _STRONGEST_KA = 4.0  # about the most that any busbar carries
-_RANGES = {"vm_pu": (0.5, 1.5), "cop": (0.1, 20.0)} | dict.fromkeys(
-    ("heat_mw", "max_import_mw", "max_export_mw"), (0.0, np.inf)
+_RANGES = (
+    {"vm_pu": (0.5, 1.5), "cop": (0.1, 20.0), "in_service": (0.0, 1.0)}
+    | dict.fromkeys(("heat_mw", "max_import_mw", "max_export_mw"), (0.0, np.inf))
+    | dict.fromkeys(("max_i_ka", "df", "vk_percent"), (1e-6, np.inf))
 )
 
 
@@ -51,6 +53,8 @@ def check_values(net: pandapowerNet, frame: pd.DataFrame, groups: Groups) -> Non
             raise InputError(
                 f"{column.name} is {wrong.iloc[0]:g} at {wrong.index[0]}: it must {span}"
             )
+        if quantity == "in_service" and (values[:, columns] % 1).any():
+            raise InputError(f"a profile of {table}.in_service must be 0 or 1 at each step")
         if quantity in ("tap_pos", "step"):
             _check_positions(frame.iloc[:, columns], net[table].iloc[places], quantity)
         if table != "target" and quantity.endswith(("_mw", "_mvar")) and "bus" in net[table]:

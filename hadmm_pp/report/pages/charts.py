@@ -4,7 +4,7 @@ A curve's `role` names its colour there: `before`, `after`, `violated`, `first` 
 or `model`, which is dotted so that the curve below it shows.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandapower as pp
@@ -12,11 +12,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hadmm_pp.devices.kind import column_of
+from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.grid.series import STEPPED
 from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.errors import some
 from hadmm_pp.report.layout import distinct_points
 from hadmm_pp.report.pages.packing import Json, listed
 from hadmm_pp.report.pages.state import State
-from hadmm_pp.report.wording import BRANCHES, limited_buses, loading_limit, power_unit
+from hadmm_pp.report.wording import BRANCHES, limited_buses, loading_limit, noun, power_unit
 
 PARTS = ("first", "second", "third", "fourth")
 _MOST_STEPS = 2000  # beyond this, extremes are drawn by day
@@ -141,3 +144,32 @@ def error_charts(
         options = {"xTitle": f"AC {quantity}, {unit}", "xLimits": limits}
         by_quantity[quantity] = chart(title, f"linear minus AC, {unit}", curves, **options)
     return by_quantity
+
+
+def control_charts(states: Mapping[str, pd.DataFrame | None]) -> Iterator[Json]:
+    """A chart for each column that the grid's own controls set, from their tables by state.
+
+    Elements that move together share a curve. Many are drawn as their lowest and highest.
+    """
+    tables = {state: table for state, table in states.items() if table is not None}
+    every = pd.Index([name for table in tables.values() for name in table]).unique()
+    for (element, column), (places, _) in columns_of(every.tolist()).by_element.items():
+        names, curves = every[places], []
+        unit = {"mw": "kW", "mvar": "kvar", "pu": "pu"}.get(column.rpartition("_")[2], "")
+        for state, table in tables.items():
+            values = table.reindex(columns=names) * (1e3 if unit.startswith("k") else 1)
+            together: dict[tuple[float, ...], list[str]] = {}
+            for name, series in values.items():
+                together.setdefault(tuple(series), []).append(str(name).split(".")[1])
+            suffix = f", {state}" if len(tables) > 1 else ""
+            if len(together) > len(PARTS):
+                name = f"lowest and highest{suffix}"
+                curves += [
+                    curve(name, state, end, 3) for end in (values.min(axis=1), values.max(axis=1))
+                ]
+                continue
+            roles = PARTS if state == "after" and len(together) > 1 else [state] * len(together)
+            for (series, indices), role in zip(together.items(), roles, strict=False):
+                curves.append(curve(f"{noun(element)} {some(indices)}{suffix}", role, series, 3))
+        title = f"Set by the grid's own controls: {element}.{column}"
+        yield chart(title, unit, curves, whole=(element, column) in STEPPED)

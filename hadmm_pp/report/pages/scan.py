@@ -46,6 +46,7 @@ def scan_page(scan: Scan) -> str:
     buses, *branches = charts.extreme_charts(scan.net, top.states).values()
     figures = {"voltage": [_heat_map(scan, "voltage"), buses, _durations(scan, "voltage")]}
     figures["voltage"] += charts.asymmetry_charts(scan.net, top.states)
+    figures["voltage"] += charts.control_charts({"after": scan.controls})
     if branches:
         figures["loading"] = [_heat_map(scan, "loading"), *branches, _durations(scan, "loading")]
     data = {"grid": Explorer(scan.elements.network, scan.hours, top.states).data()}

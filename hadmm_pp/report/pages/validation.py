@@ -56,7 +56,8 @@ def validation_page(validation: Validation) -> str:
 
     mark("missed violation", "violated", missed)
     mark("false alarm", "fourth", alarms)
-    figures = {"linear": [*over_time.values(), *errors.values()]}
+    controls = charts.control_charts({"after": validation.controls})
+    figures = {"linear": [*over_time.values(), *errors.values(), *controls]}
     listings = {
         "violations": [tables.episode_table("By AC power flow", validation.breaches, time)],
         "linear": [

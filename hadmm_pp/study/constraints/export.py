@@ -116,7 +116,7 @@ class LinearConstraints:
         self.b = self._b.copy()
 
     def _settled(self, series: NetSeries) -> NetSeries:
-        return series.with_cells(self._case.powerflow.control(series))
+        return series.with_controls(self._case.powerflow.controls(series))
 
     def _quantities(self, x: Floats) -> Complexes:
         columns, operator = self._columns, self._operator

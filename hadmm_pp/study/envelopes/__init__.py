@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Unpack
 
 import numpy as np
@@ -21,7 +22,8 @@ from hadmm_pp.model.keywords import check_values, chosen, public
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, caveat, collect, note, stored
 from hadmm_pp.model.options import EnvelopeOptions, EnvelopeRule
-from hadmm_pp.study.envelopes.coordinates import Coordinates, batches
+from hadmm_pp.study.envelopes.controls import History
+from hadmm_pp.study.envelopes.coordinates import Coordinates, batches, histories
 from hadmm_pp.study.envelopes.corners import Corners, Worst, is_large
 from hadmm_pp.study.envelopes.customers import SIDES, Customers
 from hadmm_pp.study.envelopes.search import Search
@@ -132,9 +134,10 @@ def envelopes_of(
     (failed, helped), row = np.zeros((2, len(time)), bool), np.zeros(len(time), np.int64)
     customers, parts = Customers(case), list[pd.DataFrame]()
     proven = not customers.unkept.empty
-    for steps in batches(case, customers):
-        coordinates = Coordinates(case, customers, steps)
-        if is_large(coordinates) and not parts:
+    trials = list(product(batches(case, customers), histories(case, customers)))
+    for done, (steps, history) in enumerate(trials):
+        coordinates = Coordinates(case, customers, steps, history=history)
+        if is_large(coordinates) and not done:
             _note_size(len(coordinates.buses), rule)
         # On small matrices the BLAS threads of NumPy and SciPy only get in each other's way.
         with threadpool_limits(1, "blas"):
@@ -143,13 +146,19 @@ def envelopes_of(
         _confirm(coordinates, worst)
         harmless = np.zeros(len(steps), bool)
         if coordinates.moves_between_phases and (narrow := search.failed | search.helped).any():
-            harmless[narrow] = _harmless(case, customers, steps[narrow])
-        failed[steps], helped[steps] = search.failed & ~harmless, search.helped & ~harmless
-        row[steps] = worst.row
-        proven = proven or _can_violate(coordinates, np.flatnonzero(failed[steps]), worst.corner)
+            harmless[narrow] = _harmless(case, customers, steps[narrow], history)
+        fails = search.failed & ~harmless
+        failed[steps] |= fails
+        helped[steps] |= search.helped & ~harmless
+        row[steps[fails]] = worst.row[fails]
+        if case.has_controls and fails.any():  # a proof needs a history that is sure to be possible
+            coordinates.history = History(case.settled(case.fleet.idle).controls)
+        proven = proven or _can_violate(coordinates, np.flatnonzero(fails), worst.corner)
         parts.append(pd.DataFrame(np.where(harmless, coordinates.cap, limits).T, steps))
         if progress:
-            progress(sum(map(len, parts)) / len(time))
+            progress((done + 1) / len(trials))
+    if case.has_controls:
+        _note_controls(case)
     if helped.any():
         note(
             "envelopes_below_demand",
@@ -164,12 +173,16 @@ def envelopes_of(
     if len(unkept := customers.unkept.drop(failures.index, errors="ignore")):
         failures = pd.concat([failures, unkept]).sort_index()
     status = "feasible" if failures.empty else "infeasible" if proven else "not_converged"
-    return pd.DataFrame(pd.concat(parts).sort_index().to_numpy(), time, names), failures, status
+    return (
+        pd.DataFrame(pd.concat(parts).groupby(level=0).min().to_numpy(), time, names),
+        failures,
+        status,
+    )
 
 
-def _harmless(case: Case, customers: Customers, steps: Ints) -> Bools:
+def _harmless(case: Case, customers: Customers, steps: Ints, history: History | None) -> Bools:
     """Marks the steps at which nothing that the devices can do violates a limit of the grid."""
-    coordinates = Coordinates(case, customers, steps, enveloped=False)
+    coordinates = Coordinates(case, customers, steps, enveloped=False, history=history)
     corners = Corners(coordinates)
     holds = corners.hold(np.arange(len(steps)), coordinates.cap)
     _confirm(coordinates, corners.worst)
@@ -182,6 +195,22 @@ def _can_violate(coordinates: Coordinates, at: Ints, corner: Floats) -> bool:
         return False
     flows = coordinates.flows(at, coordinates.reachable(at, corner[:, at]))
     return not flows.worst.max() <= TOLERANCE
+
+
+def _note_controls(case: Case) -> None:
+    note(
+        "controls_at_corners",
+        "the grid's own controls were run at each corner, from the states that they reach if all "
+        "customers import or export their most. Other mixes can move them differently",
+        caveat="with the grid's controls run at the corners only",
+    )
+    if any(table == "sgen" for table, _ in case.powerflow.controlled):
+        note(
+            "controls_at_full_profile",
+            "at the corners, a generator's own control sees its whole profile, however a customer "
+            "keeps to its export limit",
+            caveat="with the generators' controls acting as if they were not curtailed",
+        )
 
 
 def _note_size(customers: int, rule: str) -> None:

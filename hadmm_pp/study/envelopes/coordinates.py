@@ -1,5 +1,7 @@
 """The ways in which customers can move their power, and the grid's power flow when they do."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -13,6 +15,8 @@ from hadmm_pp.grid.phases import ALL, CONNECTIONS, WORDS
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.arrays import Bools, Floats, Ints, sum_by
 from hadmm_pp.model.devices import phase_shares
+from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.study.envelopes.controls import History, is_stepped
 from hadmm_pp.study.envelopes.customers import Customers
 
 BATCH = 96  # the columns of one power flow or one adjoint product
@@ -20,6 +24,7 @@ _AREA_NODES = 150
 _SUN_LEVELS = 4
 _CODES = np.array(sorted(WORDS))  # the phases that a device can be on
 _SLOTS = 3 * len(_CODES)
+_LEAST_SHARE = 0.01  # of the widest envelopes, at which the controls must converge
 
 
 def _areas(network: Network) -> Ints:
@@ -81,7 +86,8 @@ class Coordinates:
     that the customer can do, and a little more.
 
     Without `enveloped` there are no main coordinates, and the space covers exactly what the devices
-    can do. The methods name a step by its position among the `steps` given here.
+    can do. The methods name a step by its position among the `steps` given here. With a
+    `history`, the grid's own controls act at each point.
 
     Attributes:
         buses: Those that get an envelope.
@@ -96,7 +102,12 @@ class Coordinates:
     """
 
     def __init__(
-        self, case: Case, customers: Customers, steps: Ints, enveloped: bool = True
+        self,
+        case: Case,
+        customers: Customers,
+        steps: Ints,
+        enveloped: bool = True,
+        history: History | None = None,
     ) -> None:
         network = case.network
         keys, device, of_device = np.unique(_keys(case, customers), True, True)
@@ -140,7 +151,7 @@ class Coordinates:
         kind = (_SLOTS * self.area[node] + slot) * _SLOTS + slot[main_of]
         self.group: Ints = np.unique(kind, return_inverse=True)[1]
 
-        self._idle = case.fleet.series.window(steps)
+        self._idle, self._steps, self.history = case.fleet.series.window(steps), steps, history
         self._added = AddedStorage(case, bus, phase, np.array(CONNECTIONS)[slot % 3])
         self.powerflow = self._added.powerflow
 
@@ -166,7 +177,10 @@ class Coordinates:
 
     def series(self, steps: Ints, points: Floats) -> NetSeries:
         """The net at some steps, which may repeat, with one of the points at each."""
-        return self._added.series(self._idle.window(steps), self._power_mw(steps, points))
+        series = self._added.series(self._idle.window(steps), self._power_mw(steps, points))
+        if self.history:
+            return self.history.acted(self.powerflow, series, self._steps[steps])
+        return series
 
     def flows(self, steps: Ints, points: Floats) -> Flows:
         return self.powerflow.solve(self.series(steps, points))
@@ -176,3 +190,27 @@ def corner(upper: Bools, ranges: Floats) -> Floats:
     """The points whose coordinates are at their highest where `upper` is set, and else lowest."""
     rise, fall = np.split(ranges, 2)
     return np.where(upper, rise, -fall)
+
+
+def histories(case: Case, customers: Customers) -> list[History | None]:
+    """The states of the grid's own controls from which the corners must be checked."""
+    if not case.has_controls:
+        return [None]
+    every = np.arange(case.fleet.market.steps)
+    coordinates = Coordinates(case, customers, every)
+
+    def always(upper: bool, share: float = 1.0) -> pd.DataFrame:
+        points = corner(np.array(upper), coordinates.ranges(share * coordinates.cap, every))
+        series = replace(coordinates.series(every, points), time=case.profiles.index)
+        try:
+            return coordinates.powerflow.controls(series)
+        except PowerFlowError:  # no envelope is that wide
+            if share < _LEAST_SHARE:
+                raise
+            return always(upper, 0.75 * share)
+
+    imports, exports = always(True), always(False)
+    stepped = imports.columns[is_stepped(imports)]
+    if imports[stepped].equals(exports.reindex(columns=stepped)):
+        return [History(exports)]
+    return [History(imports, exports), History(exports, imports)]

@@ -25,8 +25,11 @@ _MOST_SEGMENTS = 1000  # a larger grid's feeders are drawn as dots
 def by_section(result: Record, states: Sequence[State]) -> dict[str, list[Json]]:
     by_element = charts.extreme_charts(result.net, states).values()
     asymmetry = charts.asymmetry_charts(result.net, states)
+    controls = charts.control_charts(
+        {"before": result.before.controls, "after": result.after.controls}
+    )
     return {
-        "grid": [*by_element, *_feeders(result, states), *asymmetry],
+        "grid": [*by_element, *_feeders(result, states), *asymmetry, *controls],
         "schedule": [_meters(result), *_devices(result), _taps(result)],
         "cost": list(_prices(result)),
         "accuracy": [*_errors(result), *_convergence(result)],
