@@ -114,7 +114,7 @@ class Spread:
                 whole[part.nodes] = table
             return whole
 
-        dispatch = Dispatch(*(np.empty((len(table), steps)) for table in vars(plant.idle).values()))
+        dispatch = Dispatch.of(steps, *(np.empty((len(x), steps)) for x in plant.idle.tables))
         for part, tables in each("dispatch"):
             part.put(tables, dispatch)
         predicted = np.empty((len(circuit.limits), steps))

@@ -1,5 +1,6 @@
 """The solver's progress through all AC rounds: at each check, or on request at every iteration."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -18,16 +19,20 @@ class History:
     takes is left out of the rows' `seconds`.
     """
 
-    def __init__(self, traces: bool, communicator: Communicator, progress: Progress | None) -> None:
+    def __init__(
+        self, traces: bool, has_bounds: bool, communicator: Communicator, progress: Progress | None
+    ) -> None:
         self.rows: list[Check] = []
         self._traces, self._communicator, self._progress = traces, communicator, progress
-        self._started = clock.now()
+        self._has_bounds, self._started = has_bounds, clock.now()
 
     def watching(self, stop: Stop, ac_round: int, used: int) -> Stop:
         """The same stop, which reports here. Earlier rounds have `used` so many iterations."""
         certifier: Certifier | None = None
 
         def add(check: Check, now: float) -> None:
+            if not self._has_bounds:
+                check = replace(check, gap=math.nan, gap_eur=math.nan, bound_eur=math.nan)
             iteration, seconds = used + check.iteration, now - self._started
             self.rows.append(replace(check, iteration=iteration, round=ac_round, seconds=seconds))
 

@@ -46,7 +46,7 @@ class Modes:
             return step
         if step.trial.keeps_grid_limits and step.trial.physical:
             return step  # only a meter's own limit is violated, and no more than it must be
-        if not self._settings.least_violating:
+        if self.rounds.plant.market.certifiable and not self._settings.least_violating:
             note(
                 "limits_out_of_reach",
                 "the limits cannot be kept, so the schedule removes most of what the devices can "
@@ -60,7 +60,8 @@ class Modes:
             return self._relaxed_eur
         relaxed = replace(self.rounds.problem_of(step), market=self._free.penalised())
         certifier = Certifier(relaxed, None, self.rounds.communicator)
-        return certifier.bound_eur(step.solution.duals, step.solution.dispatch)
+        dispatch = step.solution.dispatch
+        return certifier.bound_eur(step.solution.duals, dispatch) + dispatch.unstated_eur
 
     def _fix(
         self, modes: Floats, step: Step, solve: Callable[[Market, Iterate], Step]
@@ -94,11 +95,14 @@ class Modes:
             self.proof = Termination.PROVEN_FOR_MODES
             return step
         gain_eur = max(self._cost(best) - self.bound_eur(best), 0)
+        claim = (
+            ". The gap is for that choice, and another could save at most "
+            f"{gain_eur:.3g} {self._settings.currency or 'EUR'}"
+        )
         note(
             "modes_fixed",
             "some batteries would gain by charging and discharging at once, so each was held to "
-            "one of the two at each step. The gap is for that choice, and another could save at "
-            f"most {gain_eur:.3g} {self._settings.currency or 'EUR'}",
+            f"one of the two at each step{claim * self.rounds.plant.market.certifiable}",
         )
         return best
 

@@ -43,7 +43,13 @@ def physical(market: Market, dispatch: Dispatch) -> Dispatch:
         else market.inverters
     )
     reactive = InverterStep(inverters).fit(store_mw, dispatch.inverter_mw, dispatch.inverter_mvar)
-    return Dispatch(store_mw, dispatch.inverter_mw, reactive)
+    own, objective = dispatch.own, dispatch.objective
+    if own and not own.answered:
+        own = own.agents.nearest(own.power_mw)
+    dispatch = Dispatch(store_mw, dispatch.inverter_mw, reactive, own)
+    if objective:
+        objective = objective.agents.nearest(market.powers(dispatch)["island"], objective.slope)
+    return replace(dispatch, objective=objective)
 
 
 def _beyond_power_factor(market: Market, dispatch: Dispatch) -> Bools:

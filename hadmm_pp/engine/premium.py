@@ -31,10 +31,13 @@ def minimise_with_premium(modes: Modes, start: Iterate) -> Step:
             break
         near, last_eur = step.trial, cost_eur
     repeat(notes)
+    claim = (
+        ", and a better schedule could save at most "
+        f"{max(best_eur - least_eur, 0):.3g} {settings.currency or 'EUR'}"
+    )
     note(
         "sell_above_buy",
         "at some steps export earns more than import costs, which makes the problem non-convex. "
-        "Bills are at the true prices, and a better schedule could save at most "
-        f"{max(best_eur - least_eur, 0):.3g} {settings.currency or 'EUR'}",
+        f"Bills are at the true prices{claim * market.certifiable}",
     )
     return best

@@ -35,12 +35,13 @@ def schedule_devices(
     first = rounds.iterate(plant.idle) if start is None else rounds.iterate(start, plant.idle)
     first_voltage = first.flows_in(plant).voltage
     step, best, reason = _searched(Modes(rounds), first)
+    gap, gap_eur = rounds.claimed(step)
     if step.gap > settings.gap and reason is Termination.OPTIMAL and not settings.own_subtree:
+        without = f": the gap without that limit is {gap:.1e}, or {gap_eur:.2g} {settings.currency}"
         note(
             "trust_region_active",
             "the schedule changed with each linearisation, so the last AC rounds were limited to "
-            f"small changes. A better one may exist: the gap without that limit is "
-            f"{step.gap:.1e}, or {step.gap_eur:.2g} {settings.currency}",
+            f"small changes. A better one may exist{without * plant.market.certifiable}",
         )
     if settings.reactive and not plant.market.loss_price and reason.status != "not_converged":
         best = least_reactive(plant, best)
@@ -56,8 +57,8 @@ def schedule_devices(
         history=rounds.history.rows,
         last=LastModel(duals.row, duals.step, duals.limit, duals.system, predicted),
         termination=reason,
-        gap=step.gap,
-        gap_eur=step.gap_eur,
+        gap=gap,
+        gap_eur=gap_eur,
     )
 
 
@@ -73,16 +74,19 @@ def _searched(modes: Modes, first: Iterate) -> tuple[Step, Iterate, Termination]
     else:
         verdict = Termination.OPTIMAL if step.trial.keeps_limits else modes.proof
         assert verdict
+        if verdict.status == "infeasible" and not market.certifiable:
+            verdict = Termination.UNDECIDED
         return step, step.trial, verdict
     assert rounds.last
     for candidate in (rounds.last.trial.dispatch, idle):
         rounds.keep_if_best(rounds.iterate(physical(market, candidate), idle))
     assert rounds.best
-    if modes.proof and not rounds.best.keeps_limits and reason is not Termination.INTERRUPTED:
+    proof = modes.proof if market.certifiable else None
+    if proof and not rounds.best.keeps_limits and reason is not Termination.INTERRUPTED:
         note(
             "schedule_unfinished",
             f"the limits were proven impossible to keep, and then {reason.verdict}",
             caveat="the run stopped early, so a schedule may exist that violates them less",
         )
-        reason = modes.proof
+        reason = proof
     return rounds.last, rounds.best, reason

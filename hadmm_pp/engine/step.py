@@ -78,7 +78,10 @@ class SequentialConvex:
         self.plant, self.settings, self.communicator = plant, settings, plant.communicator
         self._market, self._solver = plant.market, solver
         self._final = Stop(settings.gap, deadline=clock.deadline(settings.time_limit_s, started))
-        self.log, self.history = list[Round](), History(settings.trace, self.communicator, progress)
+        self.log = list[Round]()
+        self.history = History(
+            settings.trace, plant.market.certifiable, self.communicator, progress
+        )
         self.best: Iterate | None = None
         self._best_eur = math.inf
         self.last: Step | None = None
@@ -119,7 +122,8 @@ class SequentialConvex:
         """The objective, with the losses of AC power flow."""
         separable_eur, device_mw = market.separable_cost_eur(iterate.dispatch)
         totals, _ = self.communicator.total(np.append(separable_eur, device_mw), np.zeros(0))
-        return float(totals[0]) + market.system_cost_eur(totals[1:]) + self._losses_eur(iterate)
+        stated_eur = float(totals[0]) + market.system_cost_eur(totals[1:])
+        return stated_eur + iterate.dispatch.unstated_eur + self._losses_eur(iterate)
 
     def _losses_eur(self, iterate: Iterate) -> float:
         market = self._market
@@ -265,11 +269,17 @@ class SequentialConvex:
             least_violation=least,
             firm_proof=_is_firm(least, priced_linear, priced_ac, all_prices),
         )
-        cost_eur = self.cost_eur(self._market, trial)
-        self.log.append(Round(solution.iterations, gap, gap_eur, cost_eur, trial.worst, *errors))
+        cost_eur = self.cost_eur(self._market, trial) - trial.dispatch.unstated_eur
+        self.log.append(
+            Round(solution.iterations, *self.claimed(step), cost_eur, trial.worst, *errors)
+        )
         if trial.physical:
             self.keep_if_best(trial)
         return step
+
+    def claimed(self, step: Step) -> tuple[float, float]:
+        """Its gap as a share and in money, or NaN where those are only estimates."""
+        return (step.gap, step.gap_eur) if self._market.certifiable else (math.nan, math.nan)
 
     def keep_if_best(self, iterate: Iterate) -> None:
         penalty = tuning.FIRST_PENALTY * self._market.hourly_turnover_eur

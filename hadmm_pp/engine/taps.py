@@ -283,8 +283,8 @@ class TapSearch:
             outcome = replace(outcome, status=reason.status, termination=reason)
         else:
             repeat(best.notes)
-        text = f"taps move by {moves} steps in all, at {self._move_eur:.3g} {currency} each. "
-        text += "The gap holds for these positions"
+        text = f"taps move by {moves} steps in all, at {self._move_eur:.3g} {currency} each"
+        text += ". The gap holds for these positions" * self._plant.market.certifiable
         if best.violation:
             note("taps_chosen", text)
             note(
@@ -294,7 +294,8 @@ class TapSearch:
             )
         else:
             gain = max(best.cost_eur - self._least_eur, 0.0)
-            note("taps_chosen", f"{text}, and no others could save more than {gain:.3g} {currency}")
+            claim = f", and no others could save more than {gain:.3g} {currency}"
+            note("taps_chosen", text + claim * self._plant.market.certifiable)
         return replace(
             outcome,
             before=self._plant.flows(self._plant.idle),

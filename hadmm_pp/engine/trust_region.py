@@ -2,7 +2,8 @@
 
 Where losses matter, each new Jacobian can send the optimum to another corner although the true one
 lies between. The ratio test of Nocedal and Wright (2006), "Numerical Optimization", algorithm 4.1,
-then shrinks a box around the present dispatch.
+then shrinks a box around the present dispatch. A user's own prosumer takes no box, and is pulled
+towards its present power instead, the harder the smaller the box is.
 """
 
 from dataclasses import replace
@@ -11,10 +12,13 @@ from functools import cached_property
 import numpy as np
 
 from hadmm_pp.model import tuning
+from hadmm_pp.model.agents import Pull
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.market import Market
 from hadmm_pp.solve.communicator import ALONE, Communicator
+
+_PULL = 0.01  # the share of a typical price that moves an agent by the radius
 
 
 class TrustRegion:
@@ -52,8 +56,12 @@ class TrustRegion:
         low, high = box(stores.min_mw, stores.max_mw, centre.store_mw, store)
         min_mw, max_mw = box(inverters.min_mw, inverters.max_mw, centre.inverter_mw, active)
         least, most = box(inverters.min_mvar, inverters.max_mvar, centre.inverter_mvar, reactive)
+        if (own := self._market.own) and centre.own:
+            curvature = _PULL * own.price / (max(self.radius, 1e-9) * own.size_mw)
+            own = replace(own, pull=Pull(curvature, centre.own.power_mw))
         return replace(
             self._market,
+            own=own,
             stores=replace(stores, min_mw=low, max_mw=high),
             inverters=replace(
                 inverters, min_mw=min_mw, max_mw=max_mw, min_mvar=least, max_mvar=most
@@ -74,7 +82,9 @@ class TrustRegion:
         if ratio > tuning.GOOD_RATIO and not stalled:
             self.radius = min(self.radius * tuning.GROW, self._widest)
         elif stalled or not ratio >= tuning.POOR_RATIO:
-            moves = zip(vars(centre).values(), vars(trial).values(), self._ranges, strict=True)
+            moves = list(zip(centre.tables, trial.tables, self._ranges, strict=True))
+            if centre.own and trial.own:
+                moves.append((centre.own.power_mw, trial.own.power_mw, trial.own.agents.size_mw))
             step = max(
                 (abs(b - a) / np.where(span > 0, span, np.inf)).max(initial=0)
                 for a, b, span in moves

@@ -28,6 +28,7 @@ class Pricing:
         store_rows: By table, the rows that are the market's stores.
         profiles: Over the horizon, whose steps last `hours`.
         paid_peak_mw: `[meter, 1]`, the peak import on which a demand charge is already paid.
+        unbilled: The meters that pay nothing for energy, since an object's own cost has that bill.
     """
 
     network: Network
@@ -37,10 +38,15 @@ class Pricing:
     hours: float
     settings: Settings
     paid_peak_mw: Floats | None = None
+    unbilled: Ints | None = None
 
     @cached_property
     def prices(self) -> tuple[Floats, Floats]:
-        return prices(self.network.net, self.meters, self.profiles)
+        buy, sell = prices(self.network.net, self.meters, self.profiles)
+        if self.unbilled is None or not len(self.unbilled):
+            return buy, sell
+        billed = ~np.isin(np.arange(len(self.meters)), self.unbilled)[:, None]
+        return buy * billed, sell * billed
 
     @property
     def premium(self) -> FeedInPremium | None:

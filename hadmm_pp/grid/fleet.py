@@ -18,6 +18,7 @@ from hadmm_pp.grid.inverters import (
 )
 from hadmm_pp.grid.meters import Prosumers, prosumers
 from hadmm_pp.grid.network import Network
+from hadmm_pp.grid.own_objects import joined_to, own_rows, paying_rows
 from hadmm_pp.grid.phases import phase_of
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Cells, NetSeries, power_tables
@@ -47,7 +48,8 @@ class Fleet:
     """The `market` of some steps of a net, and `idle`, its uncontrolled dispatch.
 
     `store_rows[table]` are the rows that are scheduled, and the market's stores follow them table
-    by table. `inverter_rows[table, column of active power]` is the same for its inverters.
+    by table. `inverter_rows[table, column of active power]` is the same for its inverters, and
+    `own_rows` for the loads that have a user's object. Those are at zero in the fleet's `series`.
 
     Args:
         series: The net over those steps, with every scheduled store at zero.
@@ -72,6 +74,9 @@ class Fleet:
         overridden: dict[tuple[str, str], Ints] | None = None,
     ) -> None:
         self.overridden = overridden or {}
+        self.own_rows = own_rows(network.net.load, settings)
+        profile_mw = series.values("load", "p_mw")[self.own_rows]
+        series = series.with_cells(self._own_cells(series, 0 * profile_mw))
         self.network, self.prosumers, self.series = network, prosumers, series
         self.physics, self._settings = physics, settings
         node = prosumers.table.node.to_numpy(np.int64)
@@ -91,6 +96,7 @@ class Fleet:
             series.hours,
             settings,
             paid_peak_mw,
+            prosumers.meter_of("load")[paying_rows(network.net.load, settings)],
         )
         self.market = Market.of(
             meters,
@@ -106,6 +112,10 @@ class Fleet:
         )
         if any(np.any(model.open_ended) for model in physics.values()):
             self.market = replace(self.market, costs=(*self.market.costs, self._reward()))
+        if settings.prosumers or settings.objectives:
+            self.market, self.idle = joined_to(
+                self.market, self.idle, network, prosumers, settings, profile_mw
+            )
 
     @classmethod
     def of(
@@ -197,7 +207,7 @@ class Fleet:
 
     def cells(self, dispatch: Dispatch) -> Cells:
         """A dispatch as values for the net's cells, on top of which `scaling` applies."""
-        cells: Cells = {}
+        cells = self._own_cells(self.series, dispatch.own.power_mw) if dispatch.own else {}
         for table, rows, stores in _in_market(self.store_rows):
             cells[table, "p_mw"] = self._moved(table, "p_mw", rows, dispatch.store_mw[stores])
         for (table, column), rows, inverters in _in_market(self.inverter_rows):
@@ -209,6 +219,22 @@ class Fleet:
                 change = sign * dispatch.inverter_mvar[inverters]
                 cells[table, "q_mvar"] = self._moved(table, "q_mvar", rows, change)
         return cells
+
+    def _own_cells(self, series: NetSeries, power_mw: Floats) -> Cells:
+        """The loads' powers, with this for those that have an object."""
+        if not len(self.own_rows):
+            return {}
+        loads = series.values("load", "p_mw").copy()
+        loads[self.own_rows] = power_mw
+        return {("load", "p_mw"): loads}
+
+    def setpoints(self, cells: Cells) -> pd.DataFrame:
+        """The `cells` of a dispatch as a table, without the loads that follow their profiles."""
+        table = self.series.frame(cells)
+        if not len(self.own_rows):
+            return table
+        others = self.network.net.load.index.delete(self.own_rows)
+        return table.drop(columns=[f"load.{index}.p_mw" for index in others])
 
     def _moved(self, table: str, column: str, rows: Ints, change: Floats) -> Floats:
         """A column's values once the scaled power of some rows has changed by this much."""
@@ -254,6 +280,7 @@ class Fleet:
                     cut = np.fmax(-change(table, column)[rows] * part, 0)
                 curtailed[span] = np.minimum(cut, inverters.max_mw[span])
             reactive[span] = np.nan_to_num(sign * change(table, "q_mvar")[rows] * part)
-        return Dispatch(
-            np.where(np.isnan(store_mw), self.idle.store_mw, store_mw), curtailed, reactive
-        )
+        store_mw, own = np.where(np.isnan(store_mw), self.idle.store_mw, store_mw), self.idle.own
+        if own and ("load", "p_mw") in commands:
+            own = own.at(commands["load", "p_mw"][self.own_rows])
+        return Dispatch(store_mw, curtailed, reactive, own, self.idle.objective)

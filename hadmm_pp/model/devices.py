@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from hadmm_pp.model.agents import Choices
 from hadmm_pp.model.arrays import Floats, Ints, compact, steady, widened
 
 
@@ -177,26 +178,51 @@ def phase_shares(phase: Ints, ports: int) -> Floats:
 
 @dataclass(frozen=True)
 class Dispatch:
-    """What every device does. `inverter_mw` is curtailed power, and zero for a battery's."""
+    """What every device does. `inverter_mw` is curtailed power, and zero for a battery's.
+
+    `own` and `objective` are for the market's agents of those names, which stay in one process.
+    """
 
     store_mw: Floats
     inverter_mw: Floats
     inverter_mvar: Floats
+    own: Choices | None = None
+    objective: Choices | None = None
+
+    @property
+    def tables(self) -> tuple[Floats, Floats, Floats]:
+        return self.store_mw, self.inverter_mw, self.inverter_mvar
+
+    @property
+    def choices(self) -> list[Choices]:
+        return [each for each in (self.own, self.objective) if each]
+
+    @property
+    def unstated_eur(self) -> float:
+        """As in `Choices`."""
+        return sum(each.unstated_eur for each in self.choices)
 
     @classmethod
     def of_stores(cls, store_mw: Floats, inverters: Inverters) -> "Dispatch":
         """With no curtailment and no change of reactive power."""
-        return cls(store_mw, *np.zeros((2, *inverters.min_mw.shape)))
+        curtailed, reactive = np.zeros((2, *inverters.min_mw.shape))
+        return cls(store_mw, curtailed, reactive)
 
     @classmethod
     def of(cls, steps: int, *tables: Floats) -> "Dispatch":
         """From tables that have a column for each step, or one for all."""
-        return cls(*(widened(table, steps) for table in tables))
+        store, active, reactive = (widened(table, steps) for table in tables)
+        return cls(store, active, reactive)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.of, (self.store_mw.shape[1], *map(compact, vars(self).values()))
+        return self.of, (self.store_mw.shape[1], *map(compact, self.tables))
 
     def toward(self, other: "Dispatch", share: float) -> "Dispatch":
         """The dispatch that lies this share of the way to the other."""
-        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
-        return Dispatch(*(mine + share * (theirs - mine) for mine, theirs in pairs))
+        pairs = zip(self.tables, other.tables, strict=True)
+        store, active, reactive = (mine + share * (theirs - mine) for mine, theirs in pairs)
+        own, objective = (
+            mine and theirs and mine.toward(theirs, share)
+            for mine, theirs in ((self.own, other.own), (self.objective, other.objective))
+        )
+        return Dispatch(store, active, reactive, own, objective)

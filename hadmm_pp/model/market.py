@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hadmm_pp.model import tuning
+from hadmm_pp.model.agents import Agents, OwnLoads
 from hadmm_pp.model.arrays import Floats, Ints, sum_by, zeroed
 from hadmm_pp.model.costs import Cost, PiecewiseLinear, Power, Quadratic
 from hadmm_pp.model.devices import Dispatch, Inverters, Meters, Stores, phase_shares
@@ -23,6 +24,9 @@ class Market:
         loss_price: The price of the grid's losses, which `LinearGrid.losses` models.
         premium: The concave part of the bills. `convex` replaces it.
         connection: Limits on the power of each bus's meters. `penalised` makes a cost of them.
+        own: The user's own prosumers, whose loads are no part of the meters' `base_mw`.
+        objective: The user's own system objective, with an agent for each island. Its `pull` is the
+            `system_cost`.
     """
 
     meters: Meters
@@ -36,6 +40,8 @@ class Market:
     loss_price: float = 0.0
     premium: FeedInPremium | None = None
     connection: ConnectionLimits | None = None
+    own: OwnLoads | None = None
+    objective: Agents | None = None
 
     def __post_init__(self) -> None:
         for cost in self.costs:
@@ -77,14 +83,24 @@ class Market:
             premium,
             connection,
         )
-        if isinstance(scale, Dispatch):
-            traded = np.abs(market.bills_eur(scale)).sum()
-            powers = market.powers(scale)
-            traded += hours * sum(c.value(powers[c.on]).sum() for c in costs if c.on != "meter")
-            # Where little flows without the devices, what they could trade sets the scale.
-            tradable = 0.01 * hours * price * (stores.max_mw.sum() - stores.min_mw.sum())
-            scale = float(max(traded, tradable, 1e-9))
-        return replace(market, turnover_eur=scale)
+        turnover = market.traded_eur(scale) if isinstance(scale, Dispatch) else scale
+        return replace(market, turnover_eur=turnover)
+
+    def traded_eur(self, dispatch: Dispatch) -> float:
+        """The turnover, if this dispatch is the uncontrolled one."""
+        hours, stores, powers = self.hours, self.stores, self.powers(dispatch)
+        traded = np.abs(self.bills_eur(dispatch)).sum()
+        traded += hours * sum(c.value(powers[c.on]).sum() for c in self.costs if c.on != "meter")
+        traded += sum(abs(each.stated_eur) for each in dispatch.choices)
+        # Where little flows without the devices, what they could trade sets the scale.
+        span = stores.max_mw.sum() - stores.min_mw.sum()
+        span += self.steps * self.own.size_mw.sum() if self.own else 0.0
+        return float(max(traded, 0.01 * hours * self.price_scale * span, 1e-9))
+
+    @property
+    def certifiable(self) -> bool:
+        """Whether duals prove a lower bound. If not, gaps and proofs are estimates, to stop by."""
+        return not self.objective and (not self.own or (self.own.bounded and not self.premium))
 
     @property
     def steps(self) -> int:
@@ -119,6 +135,8 @@ class Market:
         power = sum_by(self.stores.meter, dispatch.store_mw, count)
         if len(self.inverters):
             sum_by(self.inverters.meter, dispatch.inverter_mw, count, power)
+        if self.own and dispatch.own:
+            sum_by(self.own.meter, dispatch.own.power_mw, count, power)
         return power
 
     def powers(self, dispatch: Dispatch) -> dict[Power, Floats]:
@@ -137,6 +155,12 @@ class Market:
             values.append(("bills", float(self.premium.value(powers["meter"]).sum())))
         for name, value in values:
             terms[name] = terms.get(name, 0.0) + self.hours * value
+        for name, choices in (
+            ("own prosumers", dispatch.own),
+            ("own objective", dispatch.objective),
+        ):
+            if choices and choices.agents.states_costs:
+                terms[name] = choices.stated_eur
         return terms
 
     def separable_cost_eur(self, dispatch: Dispatch) -> tuple[float, Floats]:
@@ -148,7 +172,8 @@ class Market:
         powers = self.powers(dispatch)
         hourly = sum(c.summed(powers[c.on]) for c in self.costs if c is not self.system_cost)
         hourly += self.premium.value(powers["meter"]).sum() if self.premium else 0.0
-        return self.hours * float(hourly), (powers["island"] - self.island_mw).ravel()
+        stated_eur = sum(each.stated_eur for each in dispatch.choices)
+        return self.hours * float(hourly) + stated_eur, (powers["island"] - self.island_mw).ravel()
 
     def system_cost_eur(self, device_mw: Floats) -> float:
         """The system objective, at the power of `separable_cost_eur` summed over all parts."""
@@ -156,7 +181,8 @@ class Market:
         return self.hours * self.system_cost.summed(power) if self.system_cost else 0.0
 
     def objective_eur(self, dispatch: Dispatch) -> float:
-        return sum(self.terms_eur(dispatch).values())
+        """For comparing dispatches: it has the estimates of costs that agents do not state."""
+        return sum(self.terms_eur(dispatch).values()) + dispatch.unstated_eur
 
     def bills_eur(self, dispatch: Dispatch) -> Floats:
         """What each meter pays at each step."""
@@ -177,11 +203,12 @@ class Market:
         stores, inverters, base_mw = self.stores, self.inverters, self.meters.base_mw
         if near is None:
             generator = (inverters.store < 0)[:, None]
+            reach = sum_by(self.own.meter, self.own.size_mw, len(base_mw)) if self.own else 0.0
             least, most = (
-                base_mw + self.device_mw(Dispatch(store, generator * cut, cut))
-                for store, cut in (
-                    (stores.min_mw, inverters.min_mw),
-                    (stores.max_mw, inverters.max_mw),
+                base_mw + self.device_mw(Dispatch(store, generator * cut, cut)) + way * reach
+                for store, cut, way in (
+                    (stores.min_mw, inverters.min_mw, -1),
+                    (stores.max_mw, inverters.max_mw, 1),
                 )
             )
             linear = self.premium.chord(least, most)
@@ -201,6 +228,7 @@ class Market:
         if not self.connection:
             return ()
         meters = np.append(self.stores.meter, self.inverters.meter[self.curtailable])
+        meters = np.append(meters, self.own.meter) if self.own else meters
         flexible = np.bincount(meters, minlength=len(self.meters)) > 0
         return self.connection.penalties(self.meters.base_mw, flexible, price, widened_mw)
 
@@ -210,7 +238,7 @@ class Market:
         """The linear grid's input, `[node, flow, step]`."""
         total = zeroed(out, (nodes, 2 * phases, self.steps))
 
-        def add(devices: Stores | Inverters, power: Floats, first_flow: int) -> None:
+        def add(devices: Stores | Inverters | OwnLoads, power: Floats, first_flow: int) -> None:
             flow: Ints = 2 * phases * devices.node + first_flow
             if phases > 1:
                 shares = phase_shares(devices.phase, phases)
@@ -221,4 +249,6 @@ class Market:
         add(self.stores, dispatch.store_mw, 0)
         add(self.inverters, dispatch.inverter_mw, 0)
         add(self.inverters, dispatch.inverter_mvar, phases)
+        if self.own and dispatch.own:
+            add(self.own, dispatch.own.power_mw, 0)
         return total

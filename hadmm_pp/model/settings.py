@@ -4,15 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hadmm_pp.model.agents import Agent
 from hadmm_pp.model.keywords import check_values, chosen
 from hadmm_pp.model.options import SolverOptions
 
-_INTERIM = ("cuts", "open_ended", "stop_at_proof")
+_INTERIM = ("cuts", "open_ended", "stop_at_proof", "prosumers", "objectives")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The `SolverOptions`, and four settings that the studies make themselves.
+    """The `SolverOptions`, and some settings that the studies make themselves.
 
     Attributes:
         cyclic: Every store ends exactly on its end condition, so that horizons can be joined.
@@ -20,6 +21,8 @@ class Settings:
         open_ended: A session that the horizon cuts may get outside it all that its charger can give
             there, and gets inside as much as the grid carries.
         stop_at_proof: Where the limits are out of reach, no usable schedule is wanted.
+        prosumers: The user's own objects, each with its index in `net.load`.
+        objectives: The user's own system objective for each island, or for none.
     """
 
     min_vm_pu: float | None = None
@@ -56,6 +59,8 @@ class Settings:
     cuts: tuple[int, ...] = ()
     open_ended: bool = False
     stop_at_proof: bool = False
+    prosumers: tuple[tuple[int, Agent], ...] = ()
+    objectives: tuple[Agent, ...] = ()
 
     def __post_init__(self) -> None:
         check_values(SolverOptions, vars(self))

@@ -1,12 +1,13 @@
 """The paper without a grid: hand-built trees, any prosumer, the experiment and the message log."""
 
+from hadmm_pp.model.agents import Prosumer
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.paper.cvxpy_prosumer import CvxpyProsumer
 from hadmm_pp.paper.experiments import experiment
 from hadmm_pp.paper.prosumers import Household, Tracking
 from hadmm_pp.paper.scenarios import scenario
 from hadmm_pp.paper.sharing import solve
-from hadmm_pp.paper.tree import Prosumer, WeightedTree
+from hadmm_pp.paper.tree import WeightedTree
 
 __all__ = [
     "CvxpyProsumer",

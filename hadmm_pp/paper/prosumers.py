@@ -27,6 +27,8 @@ class Household:
         efficiency: Its one-way efficiency, as a share.
     """
 
+    pays_bill = True  # so on a grid its load pays no tariff besides
+
     def __init__(
         self,
         base: ArrayLike,
@@ -69,7 +71,9 @@ class Household:
 
     def prox(self, centre: Floats, stiffness: Floats) -> Floats:
         if not centre.shape == stiffness.shape == self.base.shape:
-            raise InputError(f"a household has {len(self.base)} steps, and its tree {len(centre)}")
+            raise InputError(
+                f"a household has {len(self.base)} steps, but is asked for {len(centre)}"
+            )
         battery = np.empty_like(self._no_price)
         self._step((centre - self.base)[None], self._no_price, stiffness[None], battery)
         return self.base + battery[0]
@@ -97,7 +101,7 @@ class Tracking:
 
     def prox(self, centre: Floats, stiffness: Floats) -> Floats:
         if len(self.target) not in (1, len(centre)):
-            raise InputError(f"target has {len(self.target)} steps, and its tree {len(centre)}")
+            raise InputError(f"target has {len(self.target)} steps, but is asked for {len(centre)}")
         return (stiffness * centre + 2 * self.weight * self.target) / (stiffness + 2 * self.weight)
 
     def cost(self, power: Floats) -> float:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hadmm_pp.model.agents import Prosumer
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.hierarchy import Node
@@ -18,7 +19,6 @@ from hadmm_pp.model.notes import note
 from hadmm_pp.paper.prosumers import Household
 from hadmm_pp.paper.tree import (
     Limit,
-    Prosumer,
     WeightedTree,
     check_count,
     check_number,

@@ -7,28 +7,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hadmm_pp.model.agents import Prosumer
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.hierarchy import Hierarchy, Node
-
-
-class Prosumer(Protocol):
-    """Anything with a proximal step: a prosumer, or a system objective.
-
-    If it also has a method `cost(power) -> float`, solutions report their objective.
-    """
-
-    def prox(self, centre: Floats, stiffness: Floats) -> Floats:
-        """The power `p` that minimises its convex cost plus `sum(stiffness / 2 * (p - centre)**2)`.
-
-        Each array has a value for each step, and `stiffness`, ADMM's penalty rho, is positive.
-        """
-        ...
 
 
 @dataclass(frozen=True, eq=False)

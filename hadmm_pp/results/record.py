@@ -5,10 +5,11 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.case import Case, with_more_power
 from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.grid.powerflow import cell_names
@@ -117,7 +118,7 @@ class Record:
         labels = pd.DataFrame(stores, columns=["element", "index"]).astype({"index": int})
         columns = pd.MultiIndex.from_frame(labels)
         energy_mwh = pd.DataFrame(stacked(energy, len(time)).T, time, columns)
-        setpoints = fleet.series.frame(cells)
+        setpoints = fleet.setpoints(cells)
         if overridden := cell_names(case.net, fleet.overridden):
             setpoints = setpoints.drop(columns=overridden, errors="ignore")
         if outcome.taps is not None:
@@ -183,6 +184,8 @@ class Record:
     @property
     def gap_text(self) -> str:
         """The gap as a share and in money, which a result of an early release lacks."""
+        if math.isnan(self.gap):
+            return "unknown"
         money = f" or {self.gap_eur:.2g} {self.currency}" if math.isfinite(self.gap_eur) else ""
         return f"{self.gap:.1e}{money}"
 
@@ -289,11 +292,19 @@ class Record:
     def bills(self) -> pd.DataFrame:
         """Each prosumer's bill: idle, alone with no regard for the grid, and as scheduled.
 
-        The first use solves each prosumer's problem alone.
+        The first use solves each prosumer's problem alone. In that, a load that had an object of
+        the user's keeps its setpoints.
         """
-        case, meters = self.case, self.after.meters
-        market = case.settled(case.fleet.idle, self.before.controls).fleet.market
+        case, meters, own = self.case, self.after.meters, self.setpoints.filter(regex=r"^load\.")
+        fleet = case.settled(case.fleet.idle, self.before.controls).fleet
+        market = fleet.market
+        if not own.empty:
+            base_mw = fleet.prosumers.power_mw(fleet.series.overlaid(own))
+            market = with_more_power(market, base_mw - market.meters.base_mw)
         alone = market.bills_eur(selfish(market)).sum(axis=1)
+        if not own.empty:  # a meter with no other device has no choice, and may have no tariff
+            flexible = np.append(market.stores.meter, market.inverters.meter)
+            alone = np.where(np.isin(np.arange(len(meters)), flexible), alone, meters.bill_eur)
         return meters[["bus"]].assign(
             idle_eur=self.before.meters.bill_eur.to_numpy(),
             alone_eur=alone,

@@ -94,7 +94,8 @@ class GridState:
             metered = market.powers(dispatch)["meter"]
             episodes += connection_runs(market.connection, metered, values.time, hours)
         # Voltage-dependent loads are billed for what they draw, not for their nominal power.
-        if (further := fleet.prosumers.further_mw(network, fleet.series, flows)).any():
+        series = fleet.dispatched(dispatch) if dispatch.own else fleet.series
+        if (further := fleet.prosumers.further_mw(network, series, flows)).any():
             market = with_more_power(market, further)
         power = market.powers(dispatch)["island"]
         bills = {"bus": meters.bus.to_numpy(), "bill_eur": market.bills_eur(dispatch).sum(axis=1)}

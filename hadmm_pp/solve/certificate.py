@@ -3,6 +3,9 @@
 For any duals, the Lagrangian splits into one small problem for each prosumer, each limit and each
 root. By weak duality their optima add up to a lower bound on the problem's, whichever method found
 the duals (Boyd and Vandenberghe 2004, "Convex Optimization", chapter 5).
+
+In a market that is not `certifiable`, the part of the user's own objects is estimated from their
+residuals. The solvers stop by that, and the engine reports none of it.
 """
 
 from dataclasses import dataclass, replace
@@ -100,6 +103,9 @@ class Certifier:
         peaks = [worst.max(initial=-np.inf), price.max(initial=0), stop.overdue()]
         sums, maxima = self._communicator.total(np.append(shares, moved), np.array(peaks))
         cost, tolerated_eur, violation_eur, weight, priced_eur, signed_eur = sums[: len(shares)]
+        if dispatch.objective:  # its own choice of the power must be the meters' too
+            off = abs(market.powers(dispatch)["island"] - dispatch.objective.power_mw)
+            tolerated_eur += market.hours * ((abs(duals.system) + market.price_scale) * off).sum()
         return PrimalEvaluation(
             rows=rows,
             quantities=quantities,
@@ -140,7 +146,11 @@ class Certifier:
         least += (duals.limit.conj() * grid.offset[duals.row, duals.step]).real.sum()
         bound = np.where(duals.limit == 0, 0.0, grid.bound[duals.row, duals.step])
         least -= (np.abs(duals.limit) * bound).sum()
-        if market.system_cost and self._communicator.holds_roots:
+        if market.objective and near.objective:
+            least += market.objective.minimum(-duals.system, near.objective)
+            least += market.system_cost.summed(near.objective.power_mw) if market.system_cost else 0
+            least += (duals.system * market.island_mw).sum()
+        elif market.system_cost and self._communicator.holds_roots:
             least += market.system_cost.dual(duals.system)[1]
             least += (duals.system * market.island_mw).sum()
         return float(least)
@@ -178,7 +188,9 @@ class Farkas:
     def __init__(self, problem: Problem, communicator: Communicator | None = None) -> None:
         market = self._market = problem.market
         costs = market.connection_costs(_HARD * market.price_scale, CONNECTION_TOLERANCE_MW)
-        self._problem = replace(problem, market=replace(market, costs=costs, loss_price=0.0))
+        own = replace(market.own, costless=True) if market.own else None
+        market = replace(market, costs=costs, loss_price=0.0, own=own, objective=None)
+        self._problem = replace(problem, market=market)
         self._communicator = communicator or ALONE
 
     @cached_property

@@ -21,7 +21,7 @@ from hadmm_pp.model.arrays import Complexes, Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError, PowerFlowError
 from hadmm_pp.model.keywords import public
-from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.notes import codes_of, collect, note
 from hadmm_pp.results.episodes import total_hours
 from hadmm_pp.results.linear_error import errors, values_table
 from hadmm_pp.results.state import GridState
@@ -176,6 +176,11 @@ def compare_strategies(result: Result) -> pd.DataFrame:
         `worst_excess_pu` is the largest violation of a limit of the grid, with 1 % of loading as
         0.001. A note explains each strategy that has more episodes than `idle`.
     """
+    if {"own_prosumers", "own_objective"} & set(codes_of(result.notes)):
+        raise InputError(
+            "other strategies would need the objects in prosumers and objective, which a result "
+            "does not keep: compare a schedule that was made without them"
+        )
     case = result.case
     episodes = {"idle": result.before.violations, "full method": result.violations}
     rows = {"idle": _figures(result.before, case.flows(case.fleet.idle), 0.0)}

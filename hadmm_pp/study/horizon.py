@@ -180,6 +180,8 @@ class Horizon:
         settings = replace(self._case.settings, cuts=tuple(cuts), **changes)
         if len(rows_of(net, _TABLE)):  # the reward for early charging must buy no violation
             settings = replace(settings, open_ended=True, least_violating=True)
+        if not profiles.index.equals(self._case.profiles.index):  # objects know only its steps
+            settings = replace(settings, prosumers=(), objectives=())
         check_memory(net, len(profiles), settings.phases)
         with collect(quiet=True):
             case = Case(net, profiles, settings, self._case.powerflow.varied(net))

@@ -1,5 +1,6 @@
 """The main call: from a net and its profiles to an AC-validated schedule."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Unpack
 
@@ -12,10 +13,13 @@ from hadmm_pp.cluster import spread
 from hadmm_pp.cluster.connection import connected
 from hadmm_pp.engine.history import Progress
 from hadmm_pp.engine.outcome import Outcome
+from hadmm_pp.grid.own_objects import with_objects
 from hadmm_pp.model import clock
+from hadmm_pp.model.agents import Prosumer
+from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
-from hadmm_pp.model.notes import Note, collect
+from hadmm_pp.model.notes import Note, collect, note
 from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.study.horizon import Horizon
 from hadmm_pp.study.idle import note_idle_batteries
@@ -29,6 +33,8 @@ def schedule(
     net: pp.pandapowerNet,
     profiles: object = None,
     *,
+    prosumers: Mapping[int, Prosumer] | None = None,
+    objective: Prosumer | Mapping[int, Prosumer] | None = None,
     progress: Progress | None = None,
     log: MessageLog | None = None,
     **options: Unpack[ScheduleOptions],
@@ -40,6 +46,11 @@ def schedule(
         profiles: A DataFrame or file with columns such as `load.3.p_mw`, in MW, and `price.buy`,
             in EUR/MWh. A list of them is joined. Without it, the net's `ConstControl` data, its
             SimBench profiles or synthetic ones are used.
+        prosumers: By index in `net.load`, objects with a method `prox`, such as a
+            `paper.CvxpyProsumer`, that choose those loads' active power. Power is in MW. Their
+            costs are in EUR, and come on top of their meters' bills.
+        objective: The same kind of object for a cost of the meters' total power. A net with several
+            islands needs one for each, by index in `net.ext_grid`.
         progress: Called at each of the solver's checks, with the AC round and the check.
         log: A `paper.MessageLog`, to receive every message that crosses an aggregator's boundary.
             On a cluster, it gets those between this process and the workers.
@@ -53,11 +64,20 @@ def schedule(
     """
     started = clock.now()
     scheduler = options.get("scheduler")
+    has_objects = prosumers is not None or objective is not None
+    if has_objects and not (options.get("workers") is None and scheduler is None):
+        raise InputError(
+            "the objects in prosumers and objective stay in this process: leave out workers and "
+            "scheduler"
+        )
     with collect() as notes:
         with connected(options.get("workers"), scheduler, spread.__name__) as workers:
             if profiles is None:
                 check_made_up_period(net, options.get("day"), options.get("phases"))
             case = Case.of(net, profiles, options)
+            if has_objects:
+                given = case.settings, prosumers, objective
+                case.settings = with_objects(case.network, case.profiles, *given)
             check_memory(case.net, len(case.profiles), case.settings.phases, scheduler is not None)
             how = Scheduler(workers=workers, log=log, progress=progress, started=started)
             around = Surroundings.of(case, net, profiles, options)
@@ -68,6 +88,16 @@ def schedule(
 def judged(case: Case, outcome: Outcome, started: float, notes: list[Note]) -> Result:
     """The result of a solved case, with its advice. `notes` must still be collecting."""
     advise(case.positioned(outcome.taps), outcome)
+    if not case.fleet.market.certifiable:
+        note(
+            "no_lower_bound",
+            "the objects that were given yield no lower bound on the cost, so the run stopped on "
+            "residuals: it has no gap, and cannot prove that limits are out of reach",
+            caveat="stopped on residuals, with no bound on the cost",
+        )
+    choices = outcome.dispatch.choices
+    for each in choices:  # so that the objects' own variables show the schedule
+        each.agents.nearest(each.power_mw, each.slope)
     result = Result.of(case, outcome, clock.now() - started, notes)
     note_idle_batteries(result)
-    return replace(result, notes=list(notes), solved=case)
+    return replace(result, notes=list(notes), solved=None if choices else case)

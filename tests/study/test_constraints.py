@@ -32,7 +32,7 @@ def ac_excess(net, rows, vm, loading):
 
 
 def assert_tangent_to(run, net, profiles, constraints, step):
-    """The tightest side of each limit has pandapower's value, and its slope in a random direction."""
+    """The tightest side of a limit has the value of pandapower, and its slope in some direction."""
     x = constraints.setpoints.iloc[step].to_numpy()
     nudge = 1e-4 * np.random.default_rng(0).normal(size=len(x))
     moved = pd.DataFrame([x, x + nudge, x - nudge], columns=constraints.columns)

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from hadmm_pp.model.agents import Agents, Choices, OwnLoads
 from hadmm_pp.model.arrays import Bools, Complexes, Ints
 from hadmm_pp.model.costs import Power
 from hadmm_pp.model.devices import Dispatch, Inverters, Stores, phase_shares
@@ -64,6 +65,21 @@ def inverter_power(
     return active, reactive
 
 
+class _AgentModels:
+    """The agents' cvxpy models. Their `power` and `cost` are scaled as in `Cost.expression`."""
+
+    def __init__(self, agents: Agents, unit: float, constraints: list[cp.Constraint]) -> None:
+        self._agents, models = agents, [agent.given.cvxpy_model() for agent in agents.each]
+        self.power, self._given = cp.Variable(agents.origin_mw.shape), [m.power for m in models]
+        self._copies = self.power == cp.vstack(self._given) / unit
+        constraints += [self._copies, *(each for model in models for each in model.constraints)]
+        self.cost = sum(model.cost for model in models) / (agents.hours * unit)
+
+    def choices(self) -> Choices:
+        power = np.array([each.value for each in self._given])
+        return self._agents.choices(power, self._agents.price * self._copies.dual_value)
+
+
 class Model:
     """The cvxpy problem, in units near 1, and the way back to a dispatch and its duals.
 
@@ -75,12 +91,13 @@ class Model:
         market, grid = problem.market, problem.grid
         meters, stores, inverters = market.meters, market.stores, market.inverters
         sizes = np.concatenate([(x.max_mw - x.min_mw).max(axis=1) for x in (stores, inverters)])
+        sizes = np.append(sizes, market.own.size_mw) if market.own else sizes
         self._unit = unit = float(sizes[sizes > 0].mean()) if sizes.any() else 1.0
         self._price = price = market.price_scale
         (nodes, flows, steps), self.constraints = grid.input_shape, list[cp.Constraint]()
         moved, power = (cp.Constant(np.zeros((n, steps))) for n in (len(meters), nodes * flows))
 
-        def to_grid(devices: Stores | Inverters, first_flow: int) -> sparse.csr_array:
+        def to_grid(devices: Stores | Inverters | OwnLoads, first_flow: int) -> sparse.csr_array:
             shares = phase_shares(devices.phase, grid.phases)
             device, phase = np.nonzero(shares)
             flow = flows * devices.node[device] + first_flow + phase
@@ -111,18 +128,32 @@ class Model:
         terms = [
             cost.expression(powers[cost.on], unit) for cost in market.costs if cost.on in powers
         ]
+        self._own, self._objective = (
+            _AgentModels(agents, unit, self.constraints) if agents else None
+            for agents in (market.own, market.objective)
+        )
+        terms += [models.cost for models in (self._own, self._objective) if models]
+        if market.own and self._own:
+            moved += _adder(market.own.meter, len(meters)) @ self._own.power
+            power += to_grid(market.own, 0) @ self._own.power
+            curvature, target = market.own.pull
+            if np.any(curvature):
+                away = cp.multiply(np.sqrt(curvature), self._own.power - target / unit)
+                terms.append(unit / 2 * cp.sum_squares(away))
         self._metered = []
         for meter_cost in market.meter_costs:
             metered = cp.Variable(moved.shape)
             self._metered.append(meters.base_mw / unit + moved == metered)
             terms.append(meter_cost.expression(metered, unit))
         self.constraints += self._metered
-        if market.system_cost:
-            total = cp.Variable(market.island_mw.shape)
+        if market.system_cost or self._objective:
+            total = (
+                self._objective.power if self._objective else cp.Variable(market.island_mw.shape)
+            )
             by_island = _adder(meters.island, len(market.island_mw))
             self._system = market.island_mw / unit + by_island @ moved == total
             self.constraints.append(self._system)
-            terms.append(market.system_cost.expression(total, unit))
+            terms += [market.system_cost.expression(total, unit)] if market.system_cost else []
         cost = sum(terms, cp.Constant(0)) / price
 
         self._limits: list[tuple[Ints, Callable[[], Complexes]]] = []
@@ -200,7 +231,9 @@ class Model:
             np.clip(active, inverters.min_mw, inverters.max_mw) * (inverters.store < 0)[:, None]
         )
         reactive = reactive * np.isfinite(inverters.rating_mva)[:, None]
-        return Dispatch(store, curtailed, InverterStep(inverters).fit(store, curtailed, reactive))
+        reactive = InverterStep(inverters).fit(store, curtailed, reactive)
+        own, objective = (x.choices() if x else None for x in (self._own, self._objective))
+        return Dispatch(store, curtailed, reactive, own, objective)
 
     def duals(self) -> Duals:
         market, price = self._problem.market, self._price

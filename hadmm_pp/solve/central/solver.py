@@ -8,6 +8,7 @@ with any that the solution violates.
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -119,4 +120,6 @@ class Central:
 
 def _unsolved(market: Market) -> Solution:
     still = Dispatch.of_stores(0 * market.stores.min_mw, market.inverters)
+    own, objective = (x.nearest(x.origin_mw) if x else None for x in (market.own, market.objective))
+    still = replace(still, own=own, objective=objective)
     return Solution(still, Duals.zero(market), False, 0, np.inf)

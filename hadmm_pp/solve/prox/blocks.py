@@ -1,12 +1,12 @@
 """The prosumers' side of ADMM: their problem as blocks, each with a cheap proximal step.
 
-A block is one power profile: a store's, a generator's curtailment, an inverter's P or Q, or the sum
-of a meter's devices under one cost. A meter with at most one store and one curtailed generator has
-its tariff inside their step, and needs no block for it. A meter whose devices are on several nodes
-has a sum, and a block under each cost, for each of them.
+A block is one power profile: a store's, a generator's curtailment, a user's own prosumer's, an
+inverter's P or Q, or the sum of a meter's devices under one cost. A meter with only one store, one
+curtailed generator or both has its tariff inside their step, and needs no block for it. A meter
+whose devices are on several nodes has a sum, and a block under each cost, for each of them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from hadmm_pp.model.costs import Cost
 from hadmm_pp.model.devices import Dispatch, phase_shares
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Duals
+from hadmm_pp.solve.prox.agents import AgentStep
 from hadmm_pp.solve.prox.inverter import InverterStep
 from hadmm_pp.solve.prox.prosumer import ProsumerStep
 
@@ -82,20 +83,29 @@ class Blocks:
     """The blocks of a market, and their state in ADMM, with a row for each and a column a step.
 
     `x` is each block's own choice, `z` the consensus, `y` the dual (the price that the block pays)
-    and `rho` the penalty. Rows are stores, curtailment, inverters' P, their Q, and then meters.
+    and `rho` the penalty. Rows are the `devices`, which are stores, curtailment and the user's own
+    prosumers, and then inverters' P, their Q, and meters. The solver takes the step of the user's
+    own `objective`, which is no row.
     """
 
     def __init__(self, market: Market, phases: int) -> None:
         stores, inverters, meters = market.stores, market.inverters, len(market.meters)
         self._curtailed = market.curtailable
         self._rated = np.flatnonzero(np.isfinite(inverters.rating_mva))
-        self._device_meter = np.concatenate([stores.meter, inverters.meter[self._curtailed]])
-        self._device_node = np.concatenate([stores.node, inverters.node[self._curtailed]])
-        storing, curtailing = (
+        parts = [
+            (x.meter, x.node, x.phase) for x in (stores, inverters, market.own) if x is not None
+        ]
+        places = [np.array(part) for part in parts]
+        places[1] = places[1][:, self._curtailed]
+        self._device_meter, self._device_node, self._device_phase = np.hstack(places)
+        self._built_in = slice(len(stores) + len(self._curtailed))
+        self._own = slice(self._built_in.stop, len(self._device_meter))
+        storing, curtailing, owning = (
             np.bincount(meter, minlength=meters)
-            for meter in np.split(self._device_meter, [len(stores)])
+            for meter in np.split(self._device_meter, [len(stores), self._own.start])
         )
-        self._billed, active = (storing <= 1) & (curtailing <= 1), storing + curtailing > 0
+        self._billed = (storing <= 1) & (curtailing <= 1) & (owning == 0)
+        active = storing + curtailing + owning > 0
         # A group is the devices of one meter on one node. Each cost has a block for some groups.
         key = self._device_meter * (self._device_node.max(initial=0) + 1) + self._device_node
         _, first, self._device_group = np.unique(key, return_index=True, return_inverse=True)
@@ -122,7 +132,7 @@ class Blocks:
         node = np.concatenate([self._device_node, rated, rated, self._group_node[costed]])
         flow[self.devices] = 2 * phases * self._device_node
         flow[reactive] = 2 * phases * rated + phases
-        phase[self.devices] = np.concatenate([stores.phase, inverters.phase[self._curtailed]])
+        phase[self.devices] = self._device_phase
         phase[reactive] = inverters.phase[self._rated]
 
         device = inverters.store.copy()
@@ -147,7 +157,9 @@ class Blocks:
         generators, base_mw = market.inverters.take(self._curtailed), market.meters.base_mw
         self._prosumer_step = ProsumerStep(market.stores, generators, costs, base_mw, self._billed)
         self._inverter_step = InverterStep(market.inverters.take(self._rated))
-        self._steps = ((self._prosumer_step, self.devices), (self._inverter_step, self.inverters))
+        self._steps = ((self._prosumer_step, self._built_in), (self._inverter_step, self.inverters))
+        self._own_step = AgentStep(market.own) if market.own else None
+        self.objective = AgentStep(market.objective) if market.objective else None
         self._meter_steps = []
         for cost, groups, rows in zip(
             market.meter_costs, self._costed, self._meter_rows, strict=True
@@ -180,6 +192,8 @@ class Blocks:
             for x in (stores, inverters)
         )
         device, rating = np.append(store, cut[self._curtailed]), inverters.rating_mva[self._rated]
+        if own := self._market.own:
+            device = np.append(device, own.size_mw)
         by_group = sum_by(self._device_group, device, len(self._group_meter))
         sizes = [device, rating, rating, *(by_group[groups] for groups in self._costed)]
         return np.maximum(np.concatenate(sizes), 1e-9)
@@ -189,6 +203,9 @@ class Blocks:
         z, y, rho = self.z, self.y, self.rho
         for step, rows in self._steps:
             step(z[rows], y[rows], rho[rows], self.x[rows])
+        if self._own_step:
+            rows = self._own
+            self.x[rows] = self._own_step(z[rows] - y[rows] / rho[rows], rho[rows])
         for meter_step in self._meter_steps:
             if len(meter_step.meters):
                 rows = meter_step.rows
@@ -199,12 +216,13 @@ class Blocks:
         x = self.x
         inverters, stores = self._market.inverters, len(self._market.stores)
         dispatch = Dispatch.of_stores(x[:stores].copy(), inverters)
-        dispatch.inverter_mw[self._curtailed] = x[stores : self.devices.stop]
+        dispatch.inverter_mw[self._curtailed] = x[stores : self._built_in.stop]
         if len(rated := self._rated):
             wanted = np.split(x[self.inverters], 2)[1]
             active = dispatch.store_mw, dispatch.inverter_mw[rated]
             dispatch.inverter_mvar[rated] = self._inverter_step.fit(*active, wanted)
-        return dispatch
+        own, objective = (x.choices() if x else None for x in (self._own_step, self.objective))
+        return replace(dispatch, own=own, objective=objective)
 
     def duals(self) -> tuple[tuple[Floats, ...], Floats]:
         """The prices inside the prosumers, as `Duals.meter` and `Duals.inverter` hold them."""
@@ -226,7 +244,7 @@ class Blocks:
         """A lower bound on the prosumers' hourly costs plus their power at these `prices`.
 
         The prices that tie a meter's blocks together may be anything, and the bound still holds.
-        Those in `duals` make it tight. `near` only breaks ties, and `price` is overwritten.
+        Those in `duals` make it tight. `near` breaks ties, and `price` is overwritten.
         """
         market, coupling = self._market, self.coupling
         total = self._passive_cost
@@ -243,6 +261,9 @@ class Blocks:
         price[coupling.original[active[copy]]] -= price[active[copy]]
         total += self._inverter_step.bound(price[self.inverters])
 
+        if market.own and near.own:
+            total += market.own.minimum(price[self._own], near.own)
+
         centre = np.ascontiguousarray(np.vstack([near.store_mw, near.inverter_mw[self._curtailed]]))
-        slight = 1e-6 * market.price_scale / self.size_mw[self.devices]
-        return float(total + self._prosumer_step.bound(price[self.devices], centre, slight))
+        slight = 1e-6 * market.price_scale / self.size_mw[self._built_in]
+        return float(total + self._prosumer_step.bound(price[self._built_in], centre, slight))

@@ -14,6 +14,7 @@ method of multipliers", section 7.3. The module `rho` adapts the penalty paramet
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -76,12 +77,13 @@ class _Roots:
         self._communicator.down(name, sent, partial(np.copyto, sent, values[self._island]))
         by_node[:, self._active] += sent[:, None]
 
-    def step(self, power: Floats, signal: Floats) -> None:
+    def step(
+        self, objective: Callable[[Floats, Floats], Floats], power: Floats, signal: Floats
+    ) -> None:
         """Take the proximal step of the system objective, and add its reference to `signal`."""
         market, rate, before = self._market, self.rho / self.reach, self.price
-        assert market.system_cost
         centre = market.island_mw + self.total("metered power", power) + before / rate
-        self.price = rate * (centre - market.system_cost.prox(centre, rate))
+        self.price = rate * (centre - objective(centre, rate))
         self.mismatch_mw = (self.price - before) / rate
         self.announce("system price", 2 * self.price - before, signal)
 
@@ -132,7 +134,9 @@ class Sharing:
             blocks, first = Blocks(market, problem.grid.phases), _FIRST * market.price_scale
             self._prosumers = Prosumers(blocks, problem.grid.input_shape, first)
             self._roots, self._started = _Roots(problem, self._communicator), True
-        self._price_scale, self._has_objective = market.price_scale, bool(market.system_cost)
+        quadratic = market.system_cost.prox if market.system_cost else None
+        self._price_scale = market.price_scale
+        self._objective = self._prosumers.blocks.objective or quadratic
         # Far beyond the penalty's own curvature, a rate gains nothing and magnifies rounding.
         self._most_rate = 1e3 * problem.penalty / SPREAD
         self._roots.load(problem, self._prosumers.node_size)
@@ -156,7 +160,7 @@ class Sharing:
         limits.start_new(self._magnitudes, _FIRST * self._price_scale)
         limits.rho = np.minimum(limits.sum_rho / (limits.scale * reach), self._most_rate)
         rho = self._magnitudes.by_node(*rows, limits.sum_rho / limits.scale)
-        if self._has_objective:
+        if self._objective:
             roots.announce("system rho", roots.rho, rho)
         prosumers.set_rho(rho + _ALONE * self._price_scale)
         roots.marked, limits.marked = roots.price, limits.price
@@ -165,7 +169,7 @@ class Sharing:
         prosumers, roots, limits = self._prosumers, self._roots, self._limits
         by_limit = abs(limits.price[: len(limits.sum_rho)] - limits.marked) * limits.scale
         sums = [(limits.sum_rho, by_limit**2, below_limits), prosumers.inner_movement(moved)]
-        if self._has_objective:
+        if self._objective:
             below_roots = roots.total("movement", prosumers.by_node(moved)) / roots.reach
             sums.append((roots.rho, (roots.price - roots.marked) ** 2, below_roots))
         shares = [(price.sum(), power.sum(), rho.size) for rho, price, power in sums]
@@ -180,8 +184,8 @@ class Sharing:
         prosumers = self._prosumers
         power = prosumers.by_node(prosumers.blocks.x)
         signal = self._limits.signal(self._sensitivity, power)
-        if self._has_objective:
-            self._roots.step(power, signal)
+        if self._objective:
+            self._roots.step(self._objective, power, signal)
         prosumers.prox(signal)
 
     def _duals(self) -> Duals:

@@ -26,6 +26,7 @@ from hadmm_pp.solve.residuals import residuals
 from hadmm_pp.solve.sweep.consensus import Consensus
 from hadmm_pp.solve.sweep.projection import Projection
 from hadmm_pp.solve.sweep.rho import AdaptiveRho, first_rho
+from hadmm_pp.solve.sweep.system import SystemTerm
 
 
 def _interval(iteration: int) -> int:
@@ -49,12 +50,12 @@ class Sweep:
     ) -> None:
         self._communicator = communicator or ALONE
         self.blocks: Blocks | None = None
-        self.limits = WorkingSet()
+        self.limits, self._system = WorkingSet(), SystemTerm()
         self._earlier, self._shift = earlier, shift
 
     def _load(self, problem: Problem, warm: bool) -> Blocks:
         if not warm:
-            self.blocks, self.limits = None, WorkingSet()
+            self.blocks, self.limits, self._system = None, WorkingSet(), SystemTerm()
         if self.blocks:
             self.blocks.load(problem.market)
             return self.blocks
@@ -71,30 +72,31 @@ class Sweep:
             largest = tuning.RHO_FACTOR ** (tuning.RHO_DECAY**checks)
             (rho.increase if cost_converged else rho.adapt)(largest)
             self.limits.adapt(largest)
+            self._system.adapt(largest)
 
     def _residuals(self, blocks: Blocks) -> Residuals:
-        return residuals(blocks, self.limits, blocks.x - blocks.z, self._communicator)
+        mismatch_mw = np.vstack([blocks.x - blocks.z, self._system.mismatch_mw])
+        return residuals(blocks, self.limits, mismatch_mw, self._communicator)
 
     def solve(self, problem: Problem, stop: Stop) -> Solution:
         market, blocks = problem.market, self._load(problem, stop.warm)
-        limits, system = self.limits, market.system_cost
+        limits, system = self.limits, self._system
         consensus = Consensus(blocks, len(problem.grid.island))
         rho = AdaptiveRho(blocks, market.price_scale, self._communicator)
         certifier = Certifier(problem, blocks, self._communicator, consensus.node_power)
         farkas = Farkas(problem, self._communicator)
         projection = Projection(certifier.sensitivity, self._communicator, market.loss_price)
-        imbalance = market.island_mw - (system.target if system else 0.0)
-        system_price = np.zeros_like(imbalance)
 
         def factor() -> None:
             limits.set_rho(projection.row_scales(consensus.inverse_rho(), limits.row, limits.step))
-            projection.factor(limits.rho, 2 * system.weight if system else 0.0)
+            projection.factor(limits.rho, system.curvature)
 
         def prices() -> Duals:
             by_limit = limits.row, limits.step, limits.price
-            return Duals(*by_limit, system_price.copy(), *blocks.duals())
+            return Duals(*by_limit, system.price.copy(), *blocks.duals())
 
         limits.load(problem)
+        system.load(market, blocks.objective)
         factor()
 
         history: list[Check] = []
@@ -103,6 +105,7 @@ class Sweep:
             iteration += 1
             blocks.prox()
             limits.prox()
+            system.prox()
             if stop.trace:
                 state = blocks.dispatch(), prices(), self._residuals(blocks)
                 stop.trace(problem, Iteration(iteration, *state))
@@ -135,5 +138,7 @@ class Sweep:
                 del dispatch, duals, primal
                 next_check = 5 if iteration < 5 else iteration + _interval(iteration)
             by_node, target = consensus.relax(tuning.RELAXATION), limits.relax(tuning.RELAXATION)
-            limits.update(projection.project(by_node, target, imbalance, system_price))
+            imbalance = system.relax(tuning.RELAXATION)
+            limits.update(projection.project(by_node, target, imbalance, system.price))
+            system.update()
             consensus.update(by_node)
