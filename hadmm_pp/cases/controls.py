@@ -173,7 +173,7 @@ class ControlSearch:
                 dispatch = physical(self._market, origin.toward(dispatch, share))
             if trial := self._judge(solved, dispatch):
                 return trial
-        return self._judged(solved, origin)
+        return self._judged(solved, physical(self._market, origin))
 
     def _judge(self, solved: _Solved, dispatch: Dispatch) -> _Trial | None:
         """A further trial, unless the power flow or the controls do not converge."""

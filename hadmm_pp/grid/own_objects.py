@@ -12,6 +12,7 @@ from hadmm_pp.grid.meters import Prosumers
 from hadmm_pp.grid.net_columns import labels_of
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import phase_of
+from hadmm_pp.grid.powerflow import PowerFlow
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.agents import NO_PULL, Agent, Agents, OwnLoads, Pull
 from hadmm_pp.model.arrays import Floats, Ints
@@ -37,17 +38,21 @@ def _agents(
     return {i: Agent(f"{keyword}[{i}]", given[i]) for i in rows.index.tolist() if i in given}
 
 
-def _own_loads(series: NetSeries, network: Network, given: object) -> dict[int, Agent]:
+def _own_loads(series: NetSeries, powerflow: PowerFlow, given: object) -> dict[int, Agent]:
     if not isinstance(given, Mapping):
         raise InputError(
             f"prosumers is a {type(given).__name__}: it must be a dict from indices of net.load to "
             "objects with a method prox"
         )
-    loads = network.net.load
+    network, loads = powerflow.network, series.net.load
+    driven = np.zeros(len(loads), bool)
+    for column in ("p_mw", "scaling", "in_service"):
+        driven[powerflow.controlled.get(("load", column), [])] = True
     agents = _agents("prosumers", given, loads, "load")
     chosen = loads.index.isin(list(agents))
     for unfit, cause in (
         (~loads.in_service, "is out of service: put it in service, or leave it out"),
+        (driven, "one of the grid's own controls sets too: take that control out of service"),
         (network.node_of("load") < 0, "has no supply: connect its bus, or leave it out"),
         (
             (series.weight("load") != 1).any(axis=1),
@@ -96,16 +101,16 @@ def _check_methods(agents: list[Agent], method: str) -> None:
 
 
 def with_objects(
-    network: Network,
+    powerflow: PowerFlow,
     profiles: pd.DataFrame,
     settings: Settings,
     prosumers: object,
     objective: object,
 ) -> Settings:
     """Check the objects, and give each load that `pays_bill` a meter of its own in the net."""
-    net = network.net
-    own = {} if prosumers is None else _own_loads(NetSeries.of(net, profiles), network, prosumers)
-    objectives = () if objective is None else _objectives(network, objective)
+    net = powerflow.network.net
+    own = {} if prosumers is None else _own_loads(NetSeries.of(net, profiles), powerflow, prosumers)
+    objectives = () if objective is None else _objectives(powerflow.network, objective)
     _check_methods([*own.values(), *objectives], settings.method)
     settings = replace(settings, prosumers=tuple(own.items()), objectives=objectives)
     if own:

@@ -77,7 +77,7 @@ def schedule(
             case = Case.of(net, profiles, options)
             if has_objects:
                 given = case.settings, prosumers, objective
-                case.settings = with_objects(case.network, case.profiles, *given)
+                case.settings = with_objects(case.powerflow, case.profiles, *given)
             check_memory(case.net, len(case.profiles), case.settings.phases, scheduler is not None)
             how = Scheduler(workers=workers, log=log, progress=progress, started=started)
             around = Surroundings.of(case, net, profiles, options)

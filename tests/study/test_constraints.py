@@ -6,11 +6,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.control import DiscreteTapControl
 from scipy.optimize import linprog
 
 import hadmm_pp as hp
 from tests import scheduled
-from tests.nets import day_profiles, replay, two_level_net
+from tests.nets import day_profiles, replay, substation, two_level_net
 from tests.phase_nets import replay_by_phase, unbalanced_net
 
 
@@ -174,6 +175,23 @@ def test_other_limits_and_devices_have_rows_and_columns():
     x = constraints.setpoints.to_numpy()
     np.testing.assert_allclose(
         constraints.A[9] @ x[9] - constraints.b[9], constraints.excess(x).iloc[9], atol=1e-12
+    )
+
+
+def test_controls_are_held_where_they_settle_under_the_setpoints():
+    net = substation()
+    DiscreteTapControl(net, 0, 0.997, 1.02)
+    profiles = day_profiles(net, 4)
+    charging = pd.DataFrame({"storage.0.p_mw": 5.0}, profiles.index)
+    idle, moved = (hp.linear_constraints(net, profiles, x) for x in (None, charging))
+    assert not idle.controls.equals(moved.controls)
+    assert "controls_held" in [note.code for note in moved.notes]
+    vm = replay(net, profiles, charging, moved.controls)[0][2]
+    np.testing.assert_allclose(
+        moved.excess(charging)["bus", 2, "max_vm_pu", "", 0], vm - 1.03, atol=1e-8
+    )
+    assert (
+        moved.error(charging).max_vm_error_pu < 1e-9 < 0.01 < idle.error(charging).max_vm_error_pu
     )
 
 

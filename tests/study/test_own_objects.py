@@ -9,6 +9,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.control import DiscreteTapControl
 
 import hadmm_pp as hp
 from hadmm_pp import paper
@@ -245,7 +246,7 @@ def test_an_object_keeps_the_connection_limit_of_its_meter():
     assert result.status == "feasible" and export.max() == pytest.approx(0.005, abs=1e-5)
 
 
-def test_objects_go_with_taps_and_cut_sessions():
+def test_objects_go_with_taps_controls_and_cut_sessions():
     net = substation()
     profiles = day_profiles(net, STEPS)
     pump = paper.Household(
@@ -255,6 +256,13 @@ def test_objects_go_with_taps_and_cut_sessions():
     result = hp.schedule(net, profiles, prosumers={0: pump}, control_taps=True)
     assert result.status == "feasible" and "trafo.0.tap_pos" in result.setpoints
     assert not any("could save" in note for note in result.notes)
+
+    DiscreteTapControl(net, 0, 0.997, 1.02)
+    result = hp.schedule(net, profiles, prosumers={0: pump}, max_vm_pu=1.05)
+    assert (
+        result.status == "feasible"
+        and hp.validate(net, profiles, result.setpoints, max_vm_pu=1.05).ok
+    )
 
     night = {"bus": [3], "arrival": "2024-06-21 18:00", "departure": "2024-06-22 06:00"}
     net = hp.add_devices(street()[0], ev=pd.DataFrame(night).assign(energy_kwh=10.0, max_p_kw=11.0))

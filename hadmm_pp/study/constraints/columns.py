@@ -11,12 +11,14 @@ from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.banks import drawing_tables
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import ASYMMETRIC, phase_of
+from hadmm_pp.grid.powerflow import cell_names
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import NetSeries, power_tables
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import phase_shares
-from hadmm_pp.model.errors import InputError, did_you_mean
+from hadmm_pp.model.errors import InputError, did_you_mean, some
+from hadmm_pp.model.keywords import frozen_option
 from hadmm_pp.model.notes import note
 from hadmm_pp.study.replay import Replay
 
@@ -72,6 +74,11 @@ def chosen_columns(replay: Replay, wanted: str | Iterable[str] | None) -> list[s
         raise InputError("the constraints have no variables: name some powers in columns")
     if (repeated := pd.Index(names).duplicated()).any():
         raise InputError(f"columns has {names[repeated.argmax()]} twice")
+    if overridden := sorted({*names} & {*cell_names(replay.net, replay.powerflow.overridden)}):
+        raise InputError(
+            f"{some(overridden)} cannot be a variable, since one of the grid's own controls sets "
+            f"it: leave it out of columns, or give {frozen_option()}"
+        )
     return names
 
 
@@ -91,7 +98,7 @@ class Columns:
         self.values, self.weight = self.taken_from(series), np.zeros((len(names), len(series.time)))
         shares, flow = np.zeros((len(names), ports)), np.zeros(len(names), np.int64)
         self.active_bus, circuit = np.full(len(names), -1), network.circuit
-        self.turn_currents = bool(circuit.topology.core.any())
+        self.turn_currents = bool(circuit.topology.core.any()) or ports > network.phases
         for table, column, at, rows in self._groups(series):
             sign, pairs = power_tables()[table]
             phase, reactive = np.argwhere(np.array(pairs) == column)[0]

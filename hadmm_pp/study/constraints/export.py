@@ -86,6 +86,7 @@ class LinearConstraints:
         columns: The names of the setpoints in `x`, such as `storage.0.p_mw`.
         rows: For each row, its `element`, `index`, `limit`, `phase` and `side`.
         setpoints: The `x` at which the grid was linearised, with a row for each step.
+        controls: Where the grid's own controls settle under those, and are held. None without any.
         notes: The assumptions that were made.
     """
 
@@ -100,12 +101,18 @@ class LinearConstraints:
         self._case, self._options, self.notes = replay.case, options, notes
         case, self._series = replay.case, replay.by_session()
         columns = self._columns = Columns(case.network, self._series, names)
-        flows = self._flows = case.powerflow.solve(self._settled(self._series))
+        self.controls = replay.controls(self._series)
+        if self.controls is not None:
+            note(
+                "controls_held",
+                "the grid's own controls are held where they settle under the setpoints: other "
+                "setpoints may move them, which only the constraints' error shows",
+            )
+        settled = self._series.with_controls(self.controls)
+        flows = self._flows = case.powerflow.solve(settled)
         sides = POLYGON * columns.turn_currents if sides is None else sides
         grid = self._grid_rows = GridRows(case.network, flows, sides)
-        meters = self._meter_rows = ConnectionRows(
-            case.network, self._series, case.profiles, columns
-        )
+        meters = self._meter_rows = ConnectionRows(case.network, settled, case.profiles, columns)
         self._operator = SensitivityOperator(linearize(flows))
 
         self.columns = pd.Index(names)
@@ -114,9 +121,6 @@ class LinearConstraints:
         self.A = Matrices((flows.steps, len(self.rows), len(names)), self._dense)
         self._b = -self._excess(0 * columns.values)
         self.b = self._b.copy()
-
-    def _settled(self, series: NetSeries) -> NetSeries:
-        return series.with_controls(self._case.powerflow.controls(series))
 
     def _quantities(self, x: Floats) -> Complexes:
         columns, operator = self._columns, self._operator
@@ -223,13 +227,14 @@ class LinearConstraints:
         """How far the linear model is from AC power flow, by the figures of `compare_models`.
 
         `missed` counts the limits and steps at which the rows hold and AC power flow does not, and
-        `false_alarms` the reverse.
+        `false_alarms` the reverse. In the power flow, the grid's own controls act anew.
 
         Args:
             setpoints: As for `excess`.
         """
         network, series, grid = self._case.network, self._with(setpoints), self._grid_rows
-        x, ac = self._columns.taken_from(series), self._case.powerflow.values(self._settled(series))
+        x, powerflow = self._columns.taken_from(series), self._case.powerflow
+        ac = powerflow.values(series.with_controls(powerflow.controls(series)))
         linear = GridValues.of_rows(network, ac.time, network.limits.values(self._quantities(x)))
         alarm, violated = np.zeros(ac.data.shape, bool), ~(ac.violation <= TOLERANCE)
         step, row = np.nonzero(self._excess(x)[:, : len(grid.row)] > TOLERANCE)
@@ -272,7 +277,7 @@ def linear_constraints(
             setpoints, or else the active power of the devices, or else that of the loads.
         sides: A current's limit is a disc. It has three tangents, and those of a regular polygon
             with this many sides. Default: 24 with reactive power among the columns, with elements
-            that are not connected to earth, or on a meshed grid, and otherwise 0.
+            in delta, with a neutral conductor or on a meshed grid, and otherwise 0.
 
     Returns:
         The constraints on `x` in MW and Mvar. A row is in pu, with 1 % of loading as 0.001.

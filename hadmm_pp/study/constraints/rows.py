@@ -32,7 +32,10 @@ class GridRows:
     def __init__(self, network: Network, flows: Flows, sides: int) -> None:
         limited, limits, self._flows = network.limited, network.limits, flows
         is_real = limits.signed[limited.row]
-        polygon = np.where(limited.quantity == "unbalance_percent", max(sides, POLYGON), sides)
+        # Any one phase turns the unbalance, and the currents at and above a transformer.
+        upstream = network.base_kv[limits.nodes[limited.row]].max(axis=1) > network.base_kv.min()
+        turned = (limited.quantity == "unbalance_percent") | (upstream & (network.phases > 1))
+        polygon = np.where(turned, max(sides, POLYGON), sides)
         count = np.where(is_real, 2, _TANGENTS + polygon)
         owner = np.repeat(np.arange(len(limited)), count)
         side = np.arange(len(owner)) - np.repeat(np.cumsum(count) - count, count)
