@@ -73,12 +73,12 @@ def plot_power(result: Record, ax: Axes | None = None) -> Axes:
 
 
 def plot_devices(result: Record, ax: Axes | None = None, *, element: str = "storage") -> Axes:
-    """The total power of `storage`, `ev`, `heat_pump` or `sgen`, before and after."""
+    """The total power of `storage`, `ev`, `heat_pump`, `load` or `sgen`, before and after."""
     before, after = (series.consumption(element).real.sum(axis=0) for series in result.series)
     if element == "sgen":
         title = f"Generation: {result.curtailed_mwh:.3g} MWh curtailed"
         return _powers(result, ax, title, {"available": -before, "delivered": -after})
-    name = KINDS[element].plural.capitalize() if element in KINDS else element
+    name = KINDS[element].plural.capitalize() if element in KINDS else f"{element.capitalize()}s"
     return _powers(result, ax, f"{name}: consumption", {"before": before, "after": after})
 
 

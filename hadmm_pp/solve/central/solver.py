@@ -15,6 +15,7 @@ import cvxpy as cp
 import numpy as np
 
 from hadmm_pp.model import clock
+from hadmm_pp.model.agents import Choices
 from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError
@@ -120,6 +121,9 @@ class Central:
 
 def _unsolved(market: Market) -> Solution:
     still = Dispatch.of_stores(0 * market.stores.min_mw, market.inverters)
-    own, objective = (x.nearest(x.origin_mw) if x else None for x in (market.own, market.objective))
+    own, objective = (
+        Choices(x, x.origin_mw, 0 * x.origin_mw, 0.0, answered=False) if x else None
+        for x in (market.own, market.objective)
+    )
     still = replace(still, own=own, objective=objective)
     return Solution(still, Duals.zero(market), False, 0, np.inf)

@@ -9,6 +9,7 @@ import pandas as pd
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.notes import codes_of
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages.state import State
 from hadmm_pp.report.pages.top import EXTREMES, Figure, Top, extreme_figures, scope
@@ -132,6 +133,8 @@ def _aims(result: Record) -> list[str]:
     if result.settings.get("peak_weight"):
         follows = columns_of(result.profiles).starting("target.")
         aims.append("following the target" if follows else "flattening the peak")
+    if "own_objective" in codes_of(result.notes):
+        aims.append("serving your own objective")
     if result.settings.get("loss_price"):
         aims.append("reducing the grid's losses")
     return aims
