@@ -76,7 +76,7 @@ def _groups(case: Case) -> Ints:
     limits, kind = network.limits, pd.factorize(network.limits.quantity)[0]
     phase = np.zeros(len(limits), np.int64)
     phase[network.limited.row] = pd.factorize(network.limited.phase)[0]
-    return (group[limits.nodes.max(axis=1)] * (kind.max() + 1) + kind) * 4 + phase
+    return (group[limits.nodes.max(axis=1)] * (kind.max() + 1) + kind) * (phase.max() + 1) + phase
 
 
 def _periods(violation: Floats) -> tuple[Ints, Floats]:
@@ -271,7 +271,7 @@ class _Sizing:
             if worst.max() <= TOLERANCE and beyond_mw <= CONNECTION_TOLERANCE_MW:
                 return used
         middle, bound = self._operation.band
-        bound = bound - _NARROWING * (worst * (worst > TOLERANCE))[:, None]
+        bound = bound - _NARROWING * np.where(worst > TOLERANCE, worst, 0.0)[:, None]
         self._operation = replace(self._operation, band=Band(middle, bound))
         return None
 

@@ -43,12 +43,16 @@ _NO_ROWS = "switch impedance trafo3w gen ward xward svc ssc tcsc vsc dcline".spl
 
 def digest(net: pandapowerNet, table: str) -> str:
     """A checksum of what a table says of the network, whatever its order and its indices."""
-    rows, columns = net[table], {NAME: labels_of(net[table], NAME)}
+    names = np.array(net[table].get(NAME, ()), str)
+    checksum, order = hashlib.sha256(), np.argsort(names)
+    checksum.update("\n".join(names[order].tolist()).encode())
     for column in _DESCRIBED[table].split():
-        values = numbers(rows, column)
-        columns[column] = net.bus[NAME].reindex(values).values if "bus" in column else values
-    text = pd.DataFrame(columns).to_csv(None, index=False, float_format="%.6g", lineterminator="\n")
-    return hashlib.sha256("\n".join(sorted(text.splitlines())).encode()).hexdigest()[:16]
+        values = numbers(net[table], column)[order]
+        if "bus" in column:
+            checksum.update("\n".join(map(str, net.bus[NAME].reindex(values).tolist())).encode())
+        else:  # with fewer digits than any file keeps
+            checksum.update(np.where(np.isnan(values), np.inf, values + 0.0).astype("<f4").tobytes())
+    return checksum.hexdigest()[:16]
 
 
 def keep(net: pandapowerNet, commands: list[str]) -> None:
@@ -69,7 +73,7 @@ def commands_of(net: pandapowerNet) -> str:
         if NAME not in net.bus or list(labels_of(digests, table)) != [f"#{digest(net, table)}"]:
             listed = ", ".join(columns.split())
             raise InputError(f"net.{table} has other rows than it had, or another {listed}. {edit}")
-    lines = list(labels_of(net[FEEDER], "command"))
+    lines = list(map(str, net[FEEDER].get("command", ())))
     taps = (
         1
         + np.nan_to_num(numbers(net.trafo, "tap_pos"))
