@@ -74,7 +74,8 @@ def aggregators(network: Network, meters: Prosumers) -> tuple[Hierarchy, list[No
         bus, fed_by = int(network.bus_of_node[node]), feeding[node]
         kind = None
         if fed_by.keys() & {"trafo", "trafo3w"}:
-            busbar[node], kind = True, "transformer"
+            busbar[node] = network.has_phase[node].all()
+            kind = "transformer" if busbar[node] else None
         elif "line" in fed_by and busbar[above]:
             kind = "feeder"
         else:

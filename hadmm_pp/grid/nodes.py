@@ -83,10 +83,14 @@ class Nodes:
         return obstacles
 
     def possible_heads(self) -> Bools:
-        """Marks where an aggregator may begin: at a transformer, and at the head of a feeder."""
+        """Marks where an aggregator may begin: at a transformer, and at the head of a feeder.
+
+        A transformer that feeds fewer than three phases serves only a few homes, and has none.
+        """
         table, ends, parent = self.branch_table, self.topology.ends, self.topology.parent
         busbar = parent < 0
         busbar[ends[np.isin(table, ("trafo", "trafo3w"))].max(axis=1, initial=0)] = True
+        busbar &= self.has_phase.all(axis=1) | (parent < 0)
         couplers = np.sort(ends[~np.isin(table, ("line", "trafo", "trafo3w"))])
         for above, below in sorted(couplers.tolist()):
             busbar[below] |= busbar[above]
