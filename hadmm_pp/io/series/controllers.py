@@ -80,8 +80,8 @@ def _values(number: object, each: ConstControl) -> pd.DataFrame:
             raise InputError(
                 f"controller {number}: it needs one {attribute}, or one for each element"
             )
-    columns = data[np.broadcast_to(names, len(elements)).tolist()].set_axis(elements, axis=1)
-    values = columns.apply(pd.to_numeric, errors="coerce").astype(float)
+    used = data[list(dict.fromkeys(names))].apply(pd.to_numeric, errors="coerce").astype(float)
+    values = used[np.broadcast_to(names, len(elements)).tolist()].set_axis(elements, axis=1)
     return (
         values if each.variable == "in_service" else values * np.squeeze(np.asarray(factor, float))
     )
