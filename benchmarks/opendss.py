@@ -81,7 +81,9 @@ def main(master: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         day, batteries = write_scripts(Path(master).resolve(), Path(folder))
         runs = {opendss: day, scan: day, schedule: batteries}
-        table = pd.DataFrame({run.__name__: isolated(run, script) for run, script in runs.items()}).T
+        table = pd.DataFrame(
+            {run.__name__: isolated(run, script) for run, script in runs.items()}
+        ).T
     table["times_opendss"] = table.seconds / table.seconds["opendss"]
     print(table.to_string())
 

@@ -176,6 +176,7 @@ def violations(
 def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None] | None) -> Scan:
     network, count, hours = replay.network, len(replay.time), replay.hours
     size = max(_WINDOW // (network.nodes * network.phases), 1)
+    size = count if count <= 3 * size else size  # one window spares solving its worst day again
     quality, curtailed_mwh, worst = Quality(network, hours, count), 0.0, -np.inf
     runs, steps, ranges = [], [], list[pd.DataFrame]()
     controls = list[pd.DataFrame]()
@@ -190,7 +191,8 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
         runs += grid_runs(values, hours) + connection_runs
         tables = grid_tables(flows, values)
         steps.append(extremes(tables).assign(**_worst_violations(flows, at_connections)))
-        ranges = [widened(*pair) for pair in zip_longest(ranges, phase_values(tables))]
+        by_phase = phase_values(tables)
+        ranges = [widened(*pair) for pair in zip_longest(ranges, by_phase)]
         quality.add(values, tables.get("unbalance_percent"))
         if not steps[-1].excess.max() < worst:
             worst, worst_window = steps[-1].excess.max(), (series, flows)
@@ -200,20 +202,27 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
     table = pd.concat(steps).set_axis(replay.time)
     days, en50160 = _days(table, hours), quality.table()
     acted = pd.concat(controls).set_axis(replay.time) if controls else None
-    elements = ElementValues(network, ranges, _worst_day_values(replay, days, acted))
+    day = _worst_day(replay.time, days)
+    on_day = (
+        [table.iloc[day] for table in by_phase] if size == count else _values_at(replay, day, acted)
+    )
+    elements = ElementValues(network, ranges, on_day)
     episodes = ranked(runs)
     return Scan(
         episodes, table, days, en50160, hours, notes, replay.net, elements, curtailed_mwh, acted
     )
 
 
-def _worst_day_values(
-    replay: Replay, days: pd.DataFrame, controls: pd.DataFrame | None
-) -> list[pd.DataFrame]:
-    """The `phase_values` of the worst day by voltage, or of the worst day if voltages are kept."""
+def _worst_day(time: pd.DatetimeIndex, days: pd.DataFrame) -> slice:
+    """The steps of the worst day by voltage, or of the worst day if voltages are kept."""
     day = days.voltage_excess.idxmax() if days.voltage_excess.max() > TOLERANCE else days.index[0]
-    steps = np.flatnonzero(replay.time.date == day)
-    series = capped(*replay.window(slice(steps[0], steps[-1] + 1)))[0]
+    steps = np.flatnonzero(time.date == day)
+    return slice(steps[0], steps[-1] + 1)
+
+
+def _values_at(replay: Replay, steps: slice, controls: pd.DataFrame | None) -> list[pd.DataFrame]:
+    """The `phase_values` of some steps."""
+    series = capped(*replay.window(steps))[0]
     series = series if controls is None else series.with_controls(controls.iloc[steps])
     values = replay.powerflow.values(series)
     tables = {"vm_pu": values.vm_pu, "loading_percent": values.loading_percent}

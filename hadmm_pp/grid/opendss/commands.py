@@ -51,7 +51,9 @@ def digest(net: pandapowerNet, table: str) -> str:
         if "bus" in column:
             checksum.update("\n".join(map(str, net.bus[NAME].reindex(values).tolist())).encode())
         else:  # with fewer digits than any file keeps
-            checksum.update(np.where(np.isnan(values), np.inf, values + 0.0).astype("<f4").tobytes())
+            checksum.update(
+                np.where(np.isnan(values), np.inf, values + 0.0).astype("<f4").tobytes()
+            )
     return checksum.hexdigest()[:16]
 
 

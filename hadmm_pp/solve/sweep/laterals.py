@@ -135,26 +135,31 @@ def _add_system_price(nodes: Ints, constrained: Floats, tables: _Tables) -> None
 
 
 class Laterals:
-    """The nodes of a tree besides those that are `kept`. `anchor` indexes those."""
+    """The `used` nodes of a tree besides those that are `kept`. `anchor` indexes those."""
 
     def __init__(
-        self, tree: Tree, kept: Ints, anchor: Ints, weight: Floats, covariance: Floats
+        self, tree: Tree, used: Ints, kept: Ints, anchor: Ints, weight: Floats, covariance: Floats
     ) -> None:
         self._tree, self._kept, self._anchor, parent = tree, kept, anchor, tree.parent.copy()
         parent[kept] = -1
         self._branches = (parent, tree.transfer, weight, covariance)
-        self._order = np.argsort(anchor, kind="stable")
+        self._order = used[np.argsort(anchor[used], kind="stable")]
+        self._has_gain = np.broadcast_to((tree.gain != 1).any(axis=(1, 2)), len(parent))
         self._starts = anchor[self._order].searchsorted(np.arange(len(kept) + 1))
 
     def _run(self, cost: int, work: Callable[[Ints, Floats], None]) -> None:
         """Call `work(nodes, scratch)` in threads, each of which takes whole laterals."""
-        count, flows, _, steps = self._tree.transfer.shape
+        count, (flows, _, steps) = len(self._order), self._tree.transfer.shape[1:]
 
         def share(first: int, last: int) -> None:
             start, stop = self._starts[self._starts.searchsorted([first, last])]
             work(self._order[start:stop], np.empty((flows + 2, steps)))
 
         in_threads(share, count, cost * flows**2 * steps)
+
+    def _scale(self, s: Floats, nodes: Ints) -> None:
+        scaled = nodes[self._has_gain[nodes]]
+        s[scaled] *= self._tree.gain[scaled]
 
     def eliminate(self, inverse_rho: Floats, constrained: Steps) -> Floats:
         """Return each anchor's `C`. Call it first, and whenever rho or the steps have changed."""
@@ -177,8 +182,7 @@ class Laterals:
 
         def work(nodes: Ints, scratch: Floats) -> None:
             _add_metered(nodes, self._anchor, s, flow)
-            if tree.has_gains:
-                s[nodes] *= tree.gain[nodes]
+            self._scale(s, nodes)
             for span in self._constrained.spans:
                 _up(*span, nodes, self._branches, (self._anchor, s, flow), scratch)
 
@@ -193,8 +197,7 @@ class Laterals:
         def work(nodes: Ints, scratch: Floats) -> None:
             for span in self._constrained.spans:
                 _down(*span, nodes, self._branches, tables, scratch)
-            if tree.has_gains:
-                s[nodes] *= tree.gain[nodes]
+            self._scale(s, nodes)
             _add_system_price(nodes, self._constrained.marked.astype(float), tables)
 
         s[self._kept] = potential[:, tree.voltages : -1]

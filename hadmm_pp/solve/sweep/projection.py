@@ -37,11 +37,16 @@ class Projection:
     (`MeshProjection`). A step is *constrained* if it has a limit in the working set, or a price on
     losses. At the others, only the metered power goes up and the system price down.
 
-    The three methods are called in their order.
+    The three methods are called in their order. If `driven` names the nodes that have devices, the
+    laterals without any are left out, and get no price.
     """
 
     def __init__(
-        self, sensitivity: SensitivityOperator, communicator: Communicator, loss_price: float = 0.0
+        self,
+        sensitivity: SensitivityOperator,
+        communicator: Communicator,
+        loss_price: float = 0.0,
+        driven: Ints | None = None,
     ) -> None:
         self._sensitivity, self._communicator = sensitivity, communicator
         grid = self._grid = sensitivity.grid
@@ -54,6 +59,7 @@ class Projection:
         self._mesh = MeshProjection(grid.mesh, grid.island, in_mesh) if grid.mesh else None
         self._covariance = np.zeros((nodes, triangle(flows + 1), steps))
         self._kept = np.zeros(0, np.int64)
+        self._used = np.arange(nodes) if driven is None else _anchors(grid.tree.parent, driven)[0]
 
     def _select(self, row: Ints, step: Ints) -> Steps:
         """Find the paths to these rows of the tree, and return the constrained steps."""
@@ -62,7 +68,8 @@ class Projection:
         kept, anchor = _anchors(tree.parent, needed)
         if not np.array_equal(kept, self._kept):
             self._kept = kept
-            self._laterals = Laterals(tree, kept, anchor, weight, self._covariance)
+            used = np.union1d(self._used, kept)
+            self._laterals = Laterals(tree, used, kept, anchor, weight, self._covariance)
             on_paths = weight[kept] if len(weight) else weight
             self._paths = TreeProjection(self._grid, kept, on_paths, self._mesh, communicator)
         steps = weight.shape[1]

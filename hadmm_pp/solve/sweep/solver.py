@@ -85,7 +85,11 @@ class Sweep:
         rho = AdaptiveRho(blocks, market.price_scale, self._communicator)
         certifier = Certifier(problem, blocks, self._communicator, consensus.node_power)
         farkas = Farkas(problem, self._communicator)
-        projection = Projection(certifier.sensitivity, self._communicator, market.loss_price)
+        flow = blocks.coupling.flow
+        driven = flow[flow >= 0] // problem.grid.tree.flows
+        projection = Projection(
+            certifier.sensitivity, self._communicator, market.loss_price, driven
+        )
 
         def factor() -> None:
             limits.set_rho(projection.row_scales(consensus.inverse_rho(), limits.row, limits.step))
