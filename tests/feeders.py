@@ -1,5 +1,7 @@
 """A made-up OpenDSS feeder, and OpenDSS running a script by itself."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,6 +36,26 @@ new pvsystem.roof phases=1 bus1=end.1 kv=0.23 pmpp=6 kva=5 irradiance=1 %cutin=0
 new storage.b phases=1 bus1=end.3 kv=0.23 kwrated=5 kwhrated=10 %stored=40 %idlingkw=0
 batchedit load..* vminpu=0.5 vmaxpu=1.5
 set voltagebases=[20 0.4]
+calcv
+"""
+IEEE13 = Path(__file__).parents[1] / "grids/ieee13.dss"
+FOUR_WIRES = """
+edit transformer.t wdg=2 bus=bar.1.2.3.4
+new reactor.earth phases=1 bus1=bar.4 bus2=bar.0 r=0.2 x=0
+new line.four bar.1.2.3.4 shed.1.2.3.4 phases=4 r1=.3 r0=.5 x1=.1 x0=.3 length=0.5 normamps=50
+new line.drop shed.2.4 loft.2.4 phases=2 r1=.9 r0=.9 x1=.1 x0=.1 length=0.1
+new load.shed phases=1 bus1=shed.1.4 kv=0.23 kw=5 daily=use
+new load.loft phases=1 bus1=loft.2.4 kv=0.23 kw=2
+new load.stray phases=1 bus1=shed.3 kv=0.23 kw=0.5
+"""
+CENTRE_TAP = """
+new line.lateral phases=1 bus1=grid.2 bus2=pole.2 r1=1 x1=1 r0=1 x0=1 length=1
+new transformer.can phases=1 windings=3 buses=[pole.2 can.1.0 can.0.2] kvs=[11.55 .12 .12]
+~ kvas=[25 25 25] xhl=2 xht=2 xlt=1.4 %imag=0.5 %noloadloss=0.2
+new load.dryer phases=1 bus1=can.1.2 kv=0.24 kw=5 daily=use
+new load.lamps phases=2 bus1=can.1.2 kv=0.208 kw=2
+new load.kettle phases=1 bus1=can.2 kv=0.12 kw=2
+set voltagebases=[20 0.4 0.208]
 calcv
 """
 

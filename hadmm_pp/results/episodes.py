@@ -1,9 +1,11 @@
 """Violations as episodes: runs of consecutive steps in which one element violates one limit."""
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.engine.connections import PER_MW
+from hadmm_pp.grid.net_columns import FEEDER
 from hadmm_pp.grid.values import GridValues
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.linear import TOLERANCE
@@ -118,16 +120,22 @@ def period(start: pd.Timestamp, end: pd.Timestamp) -> str:
     return f"{start:%Y-%m-%d %H:%M} to {until}"
 
 
-def describe(table: pd.DataFrame, most: int = 8) -> list[str]:
-    """The worst episodes in words. The worst of each kind of limit is always among them."""
+def describe(table: pd.DataFrame, net: pp.pandapowerNet | None = None, most: int = 8) -> list[str]:
+    """The worst episodes in words. The worst of each kind of limit is always among them.
+
+    The elements of an OpenDSS feeder get their names too, by which alone its script knows them.
+    """
     heads = table.drop_duplicates(["element", "limit"]).index
     shown = heads.append(table.index.difference(heads))[:most].sort_values()
     lines = []
     for row in table.loc[shown].to_dict("records"):
-        phase = f", phase {row['phase']}" if row.get("phase") else ""
+        where = f"{row['element']} {row['index']}"
+        if net is not None and FEEDER in net and "name" in (rows := net[row["element"]]):
+            where += f" ({rows.name.get(row['index'])})"
+        where += f", phase {row['phase']}" if row.get("phase") else ""
         worst = with_unit(row["worst_value"], row["limit"])
         lines.append(
-            f"{row['element']} {row['index']}{phase}: {worst} "
+            f"{where}: {worst} "
             f"against {row['limit']} {row['limit_value']:g}, {period(row['start'], row['end'])}"
         )
     return lines + ([f"and {len(table) - most} more episodes"] if len(table) > most else [])

@@ -342,7 +342,7 @@ class Record:
             "after": self.after.figures(),
             "costs_eur": self.after.costs_eur.to_dict(),
             "controlled": [] if self.after.controls is None else list(self.after.controls),
-            "violations": describe(self.violations),
+            "violations": describe(self.violations, self.net),
             "settings": self.settings,
             **stored(self.notes),
         }
@@ -363,7 +363,10 @@ class Record:
             f"rounds, gap {self.gap_text}, {self.seconds:.2f} s"
         )
         if len(self.violations):
-            lines += ["still violated:", *(f"  {line}" for line in describe(self.violations))]
+            lines += [
+                "still violated:",
+                *(f"  {line}" for line in describe(self.violations, self.net)),
+            ]
             lines += [f"what would help: {text}" for text in self.remedies]
         elif self.status != "feasible":
             lines.append(VERDICTS["feasible"])

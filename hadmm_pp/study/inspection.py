@@ -45,5 +45,5 @@ def inspection(
     if case.has_controls:
         yield f"the grid's own controls set {some(cell_names(case.net, case.powerflow.controlled))}"
     yield f"without control, {period}: {verdict}"
-    yield from (f"  {line}" for line in describe(violations))
+    yield from (f"  {line}" for line in describe(violations, case.net))
     yield "nothing stands in the way of a run"

@@ -128,7 +128,7 @@ class Scan:
             f"{(days.violated_hours > 0).sum()} of {len(days)} day{'s' * (len(days) != 1)}"
             + caveat(self.notes),
             f"voltage {summary['min_vm_pu']:.4f} to {summary['max_vm_pu']:.4f} pu{loadings}",
-            *(f"  {line}" for line in describe(self.episodes)),
+            *(f"  {line}" for line in describe(self.episodes, self.net)),
             f"EN 50160: {verdict(self.en50160, self.hours * len(self.steps))}",
             "  the worst bus is within 10 % of its nominal voltage for "
             f"{summary['en50160_within_percent']:.2f} % of the time, and for "

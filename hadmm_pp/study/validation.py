@@ -80,7 +80,11 @@ class Validation:
     def summary(self) -> dict[str, Any]:
         """What `validation.json` holds."""
         verdict = {"format_version": FORMAT_VERSION, "ok": self.ok, "steps": len(self.ac)}
-        return verdict | self.figures | {"breaches": describe(self.breaches), **stored(self.notes)}
+        return (
+            verdict
+            | self.figures
+            | {"breaches": describe(self.breaches, self.linear.network.net), **stored(self.notes)}
+        )
 
     def plot(self) -> Figure:
         """The linear model's error against the AC value, for voltage and for loading."""
@@ -121,7 +125,7 @@ class Validation:
         verdict = "valid: every limit is kept" if self.ok else "not valid: limits are violated"
         lines = [
             f"{verdict}, by {self.reference} at each of {len(self.ac)} steps{caveat(self.notes)}",
-            *(f"  {line}" for line in describe(self.breaches)),
+            *(f"  {line}" for line in describe(self.breaches, self.linear.network.net)),
             f"linear model off by up to {figures['max_vm_error_pu']:.1e} pu and "
             f"{figures['max_loading_error_percent']:.2f} %",
             f"  counting each element and step, it misses {figures['missed']} violations and "

@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import hadmm_pp as hp
+from hadmm_pp.cases.case import Case
 from hadmm_pp.model.notes import caveat, collect
 from tests.feeders import FEEDER, opendssdirect, plain_opendss, write_feeder
 
@@ -97,7 +99,7 @@ def test_growth_inverters_and_edited_shapes_have_opendss_power_at_every_step(mas
         f"set %growth=10 year=3 mode={mode}",
     )
     net = hp.load_grid(path)
-    profiles, dss = hp.schedule(net).profiles, plain_opendss(path, mode=mode)
+    profiles, dss = Case.of(net, None, {}).profiles, plain_opendss(path, mode=mode)
     elements = ["load.home", "load.metered", "generator.g", "pvsystem.roof"]
     for step in range(4):
         dss("solve")
@@ -218,3 +220,19 @@ def test_a_relative_path_starts_at_the_working_directory_which_stays(master, mon
     monkeypatch.chdir(folder)
     assert hp.load_grid("master.dss").load.set_index("name").p_mw["mill"] == pytest.approx(0.007)
     assert os.getcwd() == str(folder) and opendssdirect.Basic.AllowChangeDir()
+
+
+def test_a_name_cannot_add_a_property_to_a_command(master):
+    line = """new line.x bus1=end bus2='y" debugtrace=yes "' linecode=cable"""
+    with pytest.raises(hp.InputError, match="has a double quote in it"):
+        hp.load_grid(master(line))
+
+
+def test_what_only_pandapower_could_vary_is_refused(master):
+    net = hp.load_grid(master())
+    time = pd.date_range("2016-06-21", periods=4, freq="6h")
+    with pytest.raises(hp.InputError, match=r"line\.r_ohm_per_km cannot have a profile"):
+        hp.violations(net, pd.DataFrame({"line.0.r_ohm_per_km": 1.0}, time))
+    pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
+    with pytest.raises(hp.InputError, match=r"cannot be run: controller 4 \(DiscreteTapControl"):
+        hp.violations(net)

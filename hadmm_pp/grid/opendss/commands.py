@@ -18,6 +18,7 @@ from hadmm_pp.model.errors import InputError, some
 
 NAME = "opendss_name"  # the column that ties a row of the net to its element
 CONTROLS = "opendss_control"  # the net's table of them: `name`, `element` and `in_service`
+IN_SCRIPT = "The net is an OpenDSS feeder, so make that change in its script"
 CLASSES = """circuit vsource line transformer capacitor reactor fault regcontrol capcontrol
     linecode xfmrcode wiredata cndata tsdata linegeometry linespacing""".split()  # noqa: SIM905
 OPTIONS = """defaultbasefrequency basefrequency frequency earthmodel longlinecorrection cktmodel
@@ -41,9 +42,19 @@ _DESCRIBED = {
 _NO_ROWS = "switch impedance trafo3w gen ward xward svc ssc tcsc vsc dcline".split()  # noqa: SIM905
 
 
+def names_of(rows: pd.DataFrame) -> np.ndarray:
+    """The name that each row's element has in OpenDSS."""
+    return np.array(list(map(str, rows.get(NAME, [""] * len(rows)))), object)
+
+
+def acting(net: pandapowerNet) -> pd.DataFrame:
+    """The controls in service."""
+    return net[CONTROLS][numbers(net[CONTROLS], "in_service") != 0]
+
+
 def digest(net: pandapowerNet, table: str) -> str:
     """A checksum of what a table says of the network, whatever its order and its indices."""
-    names = np.array(net[table].get(NAME, ()), str)
+    names = names_of(net[table]).astype(str)
     checksum, order = hashlib.sha256(), np.argsort(names)
     checksum.update("\n".join(names[order].tolist()).encode())
     for column in _DESCRIBED[table].split():
@@ -67,14 +78,15 @@ def keep(net: pandapowerNet, commands: list[str]) -> None:
 
 def commands_of(net: pandapowerNet) -> str:
     """Those of a working copy, with the taps, capacitors and open branches of its tables."""
-    edit = "The net is an OpenDSS feeder, so make that change in its script"
     if added := [f"net.{table}" for table in _NO_ROWS if len(rows_of(net, table))]:
-        raise InputError(f"{some(added)} has rows, which would have no effect. {edit}")
+        raise InputError(f"{some(added)} has rows, which would have no effect. {IN_SCRIPT}")
     digests = net.get(f"{FEEDER}_digest", pd.DataFrame())
     for table, columns in _DESCRIBED.items():
         if NAME not in net.bus or list(labels_of(digests, table)) != [f"#{digest(net, table)}"]:
             listed = ", ".join(columns.split())
-            raise InputError(f"net.{table} has other rows than it had, or another {listed}. {edit}")
+            raise InputError(
+                f"net.{table} has other rows than it had, or another {listed}. {IN_SCRIPT}"
+            )
     lines = list(map(str, net[FEEDER].get("command", ())))
     taps = (
         1
@@ -83,11 +95,11 @@ def commands_of(net: pandapowerNet) -> str:
         / 100
     )
     for name, winding, tap in zip(
-        labels_of(net.trafo, NAME), numbers(net.trafo, "tap_winding"), taps, strict=True
+        names_of(net.trafo), numbers(net.trafo, "tap_winding"), taps, strict=True
     ):
         lines.append(f'edit "{name}" wdg={winding:g} tap={tap}')
     for name, step, most in zip(
-        labels_of(net.shunt, NAME), net.shunt.step, net.shunt.max_step, strict=True
+        names_of(net.shunt), net.shunt.step, net.shunt.max_step, strict=True
     ):
         if step not in range(int(most) + 1):
             raise InputError(f"net.shunt.step of {name} must be a whole number from 0 to {most:g}")
@@ -95,7 +107,7 @@ def commands_of(net: pandapowerNet) -> str:
         lines += [f'open "{name}" term=1 cond=0'] * (step == 0)
     for rows in (net.line, net.trafo):
         out = rows[~rows.in_service.to_numpy(bool)]
-        for name, terminal in zip(labels_of(out, NAME), numbers(out, "open_terminal"), strict=True):
+        for name, terminal in zip(names_of(out), numbers(out, "open_terminal"), strict=True):
             terminals = [int(terminal)] if terminal > 0 else [1, 2]
             lines += [f'open "{name}" term={number} cond=0' for number in terminals]
     return _checked(tuple(lines))

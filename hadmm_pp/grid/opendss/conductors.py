@@ -147,18 +147,17 @@ class Conductors:
         """-1 stands for earth, and for a conductor without supply."""
         return [self._number.get(each, -1) for each in conductors]
 
-    def node_voltages(self, volts: Mapping[str, complex]) -> Complexes:
-        """`U[node, place]`, from the voltage of each `bus.node`."""
+    def node_voltages(self, volts: Complexes) -> Complexes:
+        """`U[node, place]`, from each conductor's voltage to earth."""
         count, unit = len(self.buses), np.eye(self.size)
         matrix = unit - unit[self.first][:, None]  # for the copies
         known, at = np.zeros((count, self.size), complex), (self.node[:-1], self.place[:-1])
-        matrix[at], known[at] = self.to_volts[:-1], [volts[name] for name in self.names]
+        matrix[at], known[at] = self.to_volts[:-1], volts
         return np.linalg.solve(matrix, known[..., None])[..., 0]
 
-    def volts(self, voltage: Complexes) -> dict[str, complex]:
+    def volts(self, voltage: Complexes) -> Complexes:
         """The inverse of `node_voltages`."""
-        values = (self.to_volts * voltage[self.node]).sum(axis=1)
-        return dict(zip(self.names, values.tolist(), strict=False))
+        return (self.to_volts * voltage[self.node]).sum(axis=1)[:-1]
 
     def judged(self) -> Floats:
         """`[node, place, place]`: the voltages that limits hold for, from `U`."""

@@ -6,6 +6,7 @@ from threading import Lock
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hadmm_pp.model.arrays import Complexes
 from hadmm_pp.model.errors import InputError
@@ -74,6 +75,23 @@ def elements(dss: Any, kind: str) -> Iterator[str]:
 def phasors(parts: Any) -> Complexes:
     """From real and imaginary parts in turns, as OpenDSS gives them."""
     return np.array(parts, float).view(complex)
+
+
+def node_names(dss: Any) -> pd.Index:
+    """Each `bus.node` of a solved engine, in the order of `node_volts`."""
+    return pd.Index(dss.Circuit.YNodeOrder()).str.lower()
+
+
+def node_volts(dss: Any) -> Complexes:
+    """The voltages to earth."""
+    return phasors(dss.Circuit.YNodeVArray())
+
+
+def check_names(dss: Any) -> None:
+    """Refuse a name that would end its quotes in a command, and so could add properties to it."""
+    dss("makebuslist")
+    if '"' in "".join(dss.Circuit.AllBusNames() + dss.Circuit.AllElementNames()):
+        raise InputError("the name of a bus or an element has a double quote in it: rename that")
 
 
 def admittance(dss: Any) -> Complexes:

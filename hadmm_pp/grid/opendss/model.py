@@ -12,7 +12,14 @@ from hadmm_pp.circuit.wiring import Sources, Subtrees, Wiring
 from hadmm_pp.grid.opendss.commands import NAME, commands_of
 from hadmm_pp.grid.opendss.conductors import Conductors
 from hadmm_pp.grid.opendss.elements import Element, read_elements
-from hadmm_pp.grid.opendss.engine import built, failing_as, phasors
+from hadmm_pp.grid.opendss.engine import (
+    built,
+    check_names,
+    failing_as,
+    node_names,
+    node_volts,
+    phasors,
+)
 from hadmm_pp.model.arrays import Complexes, Floats, Ints, sum_by
 from hadmm_pp.model.devices import Rows
 from hadmm_pp.model.errors import InputError
@@ -38,12 +45,6 @@ class Currents(Rows):
     rated_a: Floats
     amps: Complexes
     place: Ints
-
-
-def node_volts(dss: Any) -> dict[str, complex]:
-    """The voltage to earth of each `bus.node` in a solved engine."""
-    volts = phasors(dss.Circuit.AllBusVolts()).tolist()
-    return dict(zip(dss.Circuit.AllNodeNames(), volts, strict=True))
 
 
 class Model:
@@ -180,9 +181,11 @@ def model_for(net: pandapowerNet) -> Model:
 def _model(commands: str, vn_kv: tuple[tuple[str, float], ...]) -> Model:
     dss = built(commands)
     with failing_as(InputError, "OpenDSS cannot solve the feeder with no load: "):
+        check_names(dss)
         dss.Solution.SolveNoControl()
         _check_windings(dss)
-        return Model(commands, Conductors(read_elements(dss), node_volts(dss), dict(vn_kv)))
+        unloaded_v = dict(zip(node_names(dss), node_volts(dss).tolist(), strict=True))
+        return Model(commands, Conductors(read_elements(dss), unloaded_v, dict(vn_kv)))
 
 
 def _check_windings(dss: Any) -> None:

@@ -10,9 +10,9 @@ from hadmm_pp.circuit.circuit import Circuit
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.limits import Limits
 from hadmm_pp.grid.limits import Part, limit_rows, voltage_limits
-from hadmm_pp.grid.net_columns import columns_from, labels_of, numbers
+from hadmm_pp.grid.net_columns import columns_from, numbers
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.opendss.commands import NAME
+from hadmm_pp.grid.opendss.commands import NAME, names_of
 from hadmm_pp.grid.opendss.elements import Element
 from hadmm_pp.grid.opendss.loads import FeederBanks, with_phases
 from hadmm_pp.grid.opendss.model import Currents, Model
@@ -30,7 +30,7 @@ class FeederNetwork(Network):
         names = [branch.name for branch in model.branches]
         table, row = np.full(len(names), "shunt", object), np.full(len(names), -1)
         for name in ("line", "trafo"):
-            at = pd.Index(labels_of(net[name], NAME)).get_indexer(names)
+            at = pd.Index(names_of(net[name])).get_indexer(names)
             chosen = (at >= 0) & (model.ends[:, 0] != model.ends[:, 1])
             table[chosen], row[chosen] = name, at[chosen]
         super().__init__(

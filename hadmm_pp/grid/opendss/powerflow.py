@@ -8,16 +8,16 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.circuit.circuit import Circuit
 from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.grid.net_columns import labels_of
-from hadmm_pp.grid.opendss.commands import CONTROLS, NAME
+from hadmm_pp.circuit.operation import Operation
+from hadmm_pp.grid.opendss.commands import IN_SCRIPT, acting, names_of
 from hadmm_pp.grid.opendss.engine import failing_as
 from hadmm_pp.grid.opendss.model import model_for
 from hadmm_pp.grid.opendss.network import FeederNetwork
 from hadmm_pp.grid.opendss.reference import STEPS, TAPS, Reference
 from hadmm_pp.grid.powerflow import PowerFlow, diverges
-from hadmm_pp.grid.series import Cells, NetSeries
+from hadmm_pp.grid.series import ADMITTANCES, Cells, NetSeries
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
-from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.model.errors import InputError, PowerFlowError, some
 
 
 class FeederFlow(PowerFlow):
@@ -41,12 +41,17 @@ class FeederFlow(PowerFlow):
     @cached_property
     def controlled(self) -> dict[tuple[str, str], Ints]:
         net = self.network.net
-        acted_on = labels_of(net[CONTROLS][net[CONTROLS].in_service.to_numpy(bool)], "element")
+        acted_on = acting(net).element
         rows = {
-            key: np.flatnonzero(np.isin(labels_of(net[key[0]], NAME), acted_on))
-            for key in (TAPS, STEPS)
+            key: np.flatnonzero(np.isin(names_of(net[key[0]]), acted_on)) for key in (TAPS, STEPS)
         }
         return {key: each for key, each in rows.items() if len(each)}
+
+    def operation(self, series: NetSeries) -> Operation:
+        fixed = {*ADMITTANCES, ("ext_grid", "va_degree")} - {TAPS, STEPS}
+        if given := sorted(map(".".join, fixed & series.cells.keys())):
+            raise InputError(f"{some(given)} cannot have a profile. {IN_SCRIPT}")
+        return super().operation(series)
 
     def control(self, series: NetSeries, start: Cells | None = None) -> Cells:
         if not self.controlled:
@@ -76,7 +81,7 @@ class FeederFlow(PowerFlow):
         return self.network.circuit_with(self._opendss.changed_elements())
 
     def _source_pu(self, series: NetSeries) -> Complexes:
-        model, names = self.network.model, labels_of(self.network.net.ext_grid, NAME)
+        model, names = self.network.model, names_of(self.network.net.ext_grid)
         rows = pd.Index(names).get_indexer([source.name for source in model.sources])
         return np.einsum("kic,kt->ict", model.from_source, series.values("ext_grid", "vm_pu")[rows])
 
@@ -88,11 +93,11 @@ class FeederFlow(PowerFlow):
             if not self._opendss.converges(start):
                 self._release()  # it would start the next step from voltages that are no numbers
                 raise diverges(series, step)
-        return self._opendss.voltages()
+        return self._opendss.voltage
 
     def _results(self, series: NetSeries, step: int) -> Floats:
         network, operation = self.network, self.operation(series.window(slice(step, step + 1)))
-        values = Flows(operation, self._opendss.voltages()[..., None]).values
+        values = Flows(operation, self._opendss.voltage[..., None]).values
         values[network.limits.quantity == "loading_percent", 0] = self._opendss.loading_percent()
         return network.by_entry(values)[:, 0]
 

@@ -5,12 +5,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.grid.net_columns import labels_of, numbers
-from hadmm_pp.grid.opendss.commands import CONTROLS, NAME
+from hadmm_pp.grid.net_columns import numbers
+from hadmm_pp.grid.opendss.commands import NAME, acting, names_of
 from hadmm_pp.grid.opendss.elements import Element, parts
-from hadmm_pp.grid.opendss.engine import built, phasors, solves
-from hadmm_pp.grid.opendss.loads import DELTA, WYE
-from hadmm_pp.grid.opendss.model import node_volts
+from hadmm_pp.grid.opendss.engine import built, node_names, node_volts, phasors, solves
+from hadmm_pp.grid.opendss.loads import DELTA, WYE, Kind
 from hadmm_pp.grid.opendss.network import FeederNetwork
 from hadmm_pp.grid.series import Cells, NetSeries
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
@@ -19,57 +18,55 @@ TAPS, STEPS = ("trafo", "tap_pos"), ("shunt", "step")
 
 
 class Reference:
-    """An engine with the feeder's network, and a load or a generator at each port that is used."""
+    """An engine with the feeder's network, and a load or a generator at each port that is used.
+
+    Attributes:
+        voltage: `[node, conductor]` as in the circuit, from the last call of `converges`.
+    """
+
+    voltage: Complexes
 
     def __init__(self, network: FeederNetwork) -> None:
         self._network, net = network, network.net
-        self._names = {
-            table: labels_of(net[table], NAME) for table in ("trafo", "shunt", "ext_grid")
-        }
+        self._names = {table: names_of(net[table]) for table in ("trafo", "shunt", "ext_grid")}
         self._winding = np.nan_to_num(numbers(net.trafo, "tap_winding")).astype(int).tolist()
         self._tap_step = numbers(net.trafo, "tap_step_percent") / 100
         self._dss = dss = built(network.model.commands)
         self._as_built = {key: np.nan_to_num(numbers(net[key[0]], key[1])) for key in (TAPS, STEPS)}
         self._shown = {key: values.copy() for key, values in self._as_built.items()}
-        acting = set(labels_of(net[CONTROLS][net[CONTROLS].in_service.to_numpy(bool)], "name"))
+        in_service = set(acting(net).name)
         for kind, controls in (("regcontrol", dss.RegControls), ("capcontrol", dss.CapControls)):
             for name in controls.AllNames() if controls.Count() else ():
-                if f"{kind}.{name}" not in acting:
+                if f"{kind}.{name}" not in in_service:
                     dss.Circuit.Disable(f"{kind}.{name}")
 
     @cached_property
     def _ports(self) -> tuple[tuple[Ints, Ints], tuple[Ints, Ints]]:
         """Add the loads and the generators, and give the bank and the port of each."""
-        network, lines = self._network, list[str]()
-        banks, conductors = network.banks, network.model.conductors
+        network, banks = self._network, self._network.banks
         bank, port = np.nonzero(banks.used)
         nodes = network.topology.order[banks.ports.node[bank]].tolist()
         kinds = [banks.kinds[number] for number in banks.kind[bank]]
-        for k, (kind, node, phase) in enumerate(zip(kinds, nodes, port.tolist(), strict=True)):
-            in_delta = kind.connection == DELTA
-            back = (
-                (phase + 1) % 3 + 1
-                if in_delta
-                else conductors.neutral[node] * (kind.connection == WYE)
-            )
-            kv = kind.rated_pu * conductors.base_kv[node] / (1.0 if in_delta else 3**0.5)
-            common = (
-                f'port{k} phases=1 bus1="{conductors.buses[node]}.{phase + 1}.{back}" kv={kv} kw=0 '
-                f"kvar=0 model={kind.model:g} vminpu={kind.vminpu} vmaxpu={kind.vmaxpu}"
-            )
-            if kind.generator:
-                lines.append(
-                    f"new generator.{common} conn={'delta' if kind.generator > 1 else 'wye'}"
-                )
-            else:
-                cvr = f"cvrwatts={kind.cvrwatts} cvrvars={kind.cvrvars}"
-                lines.append(f"new load.{common} vlowpu={kind.vlowpu} {cvr} zipv={list(kind.zipv)}")
-        lines.append("makebuslist")
+        lines = [*map(self._new_port, range(len(bank)), kinds, nodes, port.tolist()), "makebuslist"]
         bases = zip(network.net.bus[NAME], network.net.bus.vn_kv, network.node_of_bus, strict=True)
         lines += [f'setkvbase bus="{bus}" kvll={kv}' for bus, kv, node in bases if node >= 0]
         self._dss("\n".join(lines))
         generates = np.array([bool(kind.generator) for kind in kinds], bool)
         return (bank[~generates], port[~generates]), (bank[generates], port[generates])
+
+    def _new_port(self, number: int, kind: Kind, node: int, phase: int) -> str:
+        conductors = self._network.model.conductors
+        back, kv = (phase + 1) % 3 + 1, kind.rated_pu * conductors.base_kv[node]
+        if kind.connection != DELTA:
+            back, kv = conductors.neutral[node] if kind.connection == WYE else 0, kv / 3**0.5
+        port = (
+            f'port{number} phases=1 bus1="{conductors.buses[node]}.{phase + 1}.{back}" kv={kv} '
+            f"kw=0 kvar=0 model={kind.model:g} vminpu={kind.vminpu} vmaxpu={kind.vmaxpu}"
+        )
+        if kind.generator:
+            return f"new generator.{port} conn={'delta' if kind.generator > 1 else 'wye'}"
+        cvr = f"cvrwatts={kind.cvrwatts} cvrvars={kind.cvrvars}"
+        return f"new load.{port} vlowpu={kind.vlowpu} {cvr} zipv={list(kind.zipv)}"
 
     def _positions(self, key: tuple[str, str], rows: Ints) -> Floats:
         """Where some taps stand, or how many steps of some capacitors are on."""
@@ -91,10 +88,8 @@ class Reference:
         for key in cells.keys() & {TAPS, STEPS}:
             wanted = cells[key][:, 0]
             for row in np.flatnonzero(abs(wanted - self._shown[key]) > 1e-6):
-                name, self._shown[key][row] = (
-                    self._names[key[0]][row].partition(".")[2],
-                    wanted[row],
-                )
+                name = self._names[key[0]][row].partition(".")[2]
+                self._shown[key][row] = wanted[row]
                 if key == TAPS:
                     dss.Transformers.Name(name)
                     dss.Transformers.Wdg(self._winding[row])
@@ -135,17 +130,25 @@ class Reference:
 
         Some load models jump at the edge of their band, and then have two solutions.
         """
-        dss, network = self._dss, self._network
+        dss, order = self._dss, self._network.topology.order
+        conductors, in_volts = self._network.model.conductors, self._in_volts
         if start is not None:
-            dss.Solution.SolveDirect()
-            volts = network.model.conductors.volts(start[np.argsort(network.topology.order)])
-            values = np.array(
-                [volts.get(name.lower(), 0) for name in dss.Circuit.YNodeOrder()], complex
-            )
-            dss.YMatrix.VVector()[2 : 2 + 2 * len(values)] = values.view(float).tolist()
+            volts = node_volts(dss)
+            volts[in_volts] = conductors.volts(start[np.argsort(order)])
+            dss.YMatrix.VVector()[2 : 2 + 2 * len(volts)] = volts.view(
+                float
+            ).tolist()  # after earth
             dss.YMatrix.SolutionInitialized(True)
         dss.YMatrix.LoadsNeedUpdating(True)
-        return solves(dss, dss.Solution.SolveNoControl)
+        converged = solves(dss, dss.Solution.SolveNoControl)
+        self.voltage = conductors.node_voltages(node_volts(dss)[in_volts])[order]
+        return converged
+
+    @cached_property
+    def _in_volts(self) -> Ints:
+        """Where the model's conductors stand among OpenDSS's nodes, once the ports are there."""
+        self._dss.Solution.BuildYMatrix(2, True)
+        return node_names(self._dss).get_indexer(self._network.model.conductors.names)
 
     def settles(self, hour: float, moving: dict[tuple[str, str], Ints]) -> Cells | None:
         """Let the controls act at an hour. This gives their positions, unless it diverges."""
@@ -154,11 +157,6 @@ class Reference:
         for key, rows in moving.items():
             self._shown[key][rows] = self._positions(key, rows)
         return {key: self._shown[key][:, None].copy() for key in moving} if converged else None
-
-    def voltages(self) -> Complexes:
-        """The last solution, as the circuit's `[node, conductor]`."""
-        network = self._network
-        return network.model.conductors.node_voltages(node_volts(self._dss))[network.topology.order]
 
     @cached_property
     def _in_currents(self) -> Ints:

@@ -65,7 +65,9 @@ def check_controls(net: pandapowerNet, run_control: bool) -> None:
             names[index] = name
         elif kind == _OURS:
             note("battery_controller_unused", f"the net's {_OURS} acts only in run_timeseries")
-    if not run_control and CONTROLS in net:
+    if run_control and CONTROLS in net:  # pandapower cannot solve a feeder for its own controllers
+        unread, names = [*unread, *names.values()], {}
+    elif CONTROLS in net:
         unread += list(in_service(net[CONTROLS]).name)
         net[CONTROLS] = net[CONTROLS].assign(in_service=False)
     if not run_control and (unread or names):

@@ -8,8 +8,15 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.grid.clean import copied_blank, working_copy
 from hadmm_pp.grid.opendss.commands import CONTROLS, keep
-from hadmm_pp.grid.opendss.engine import SOLVER, failing_as, solves
-from hadmm_pp.grid.opendss.model import model_for, node_volts
+from hadmm_pp.grid.opendss.engine import (
+    SOLVER,
+    check_names,
+    failing_as,
+    node_names,
+    node_volts,
+    solves,
+)
+from hadmm_pp.grid.opendss.model import model_for
 from hadmm_pp.grid.opendss.powerflow import FeederFlow
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.io.grids.caveats import attach_note
@@ -32,6 +39,7 @@ def read_feeder(path: Path) -> pandapowerNet:
     with failing_as(InputError, f"OpenDSS cannot solve {path.name}: "):
         dss, net = script.dss, copied_blank()
         net.update(name=dss.Circuit.Name(), f_hz=dss.Solution.Frequency())
+        check_names(dss)
         _run_switches(dss, script.runs_controls)
         chosen_kv = complete_bases(dss, stated="voltagebases" in script.options)
         tables = Tables(dss, net, script.runs_controls)
@@ -92,7 +100,8 @@ def _check_against(dss: Any, net: pandapowerNet, shapes: Shapes, source: str) ->
         if not solves(dss, dss.Solution.SolveSnap):
             dss.YMatrix.SolutionInitialized(False)
             continue
-        theirs = conductors.node_voltages(node_volts(dss))[network.topology.order, :, None]
+        volts = node_volts(dss)[node_names(dss).get_indexer(conductors.names)]
+        theirs = conductors.node_voltages(volts)[network.topology.order, :, None]
         series = NetSeries.of(network.net, shapes.at([step]))
         ours, converged = powerflow.operation(series).solve(theirs)
         across = conductors.judged()[network.topology.order]

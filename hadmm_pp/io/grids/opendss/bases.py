@@ -21,7 +21,6 @@ def complete_bases(dss: Any, *, stated: bool) -> list[float]:
     OpenDSS goes by a bus's first node, which may be a neutral or a phase without supply. The bases
     that it so chose, and those that it lacks, are taken from the node with the highest voltage.
     """
-    dss("makebuslist")
     given = {bus.Name(): bus.kVBase() for bus in buses_of(dss)}
     if not stated:
         dss.Settings.VoltageBases(_levels(dss))
