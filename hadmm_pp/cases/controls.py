@@ -3,14 +3,14 @@
 A convex solve needs their positions held, and its schedule moves them. So each is judged by AC
 power flow with the controls acting, and the next one is made for the positions that they took.
 Where that does not end on a schedule that keeps the limits, the limits are narrowed by what the
-controls add, or the stores are made to trip the controls just before a violation.
+controls add, or the stores are kept from tripping them, or trip them ahead of a violation.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from hadmm_pp.engine.connections import connection_violation
 from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.engine.physical import physical
 from hadmm_pp.engine.taps import WORTH_A_SOLVE, violation_norm
+from hadmm_pp.grid.series import is_stepped
 from hadmm_pp.model import clock
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.devices import Dispatch
@@ -38,6 +39,7 @@ Solve = Callable[[Case, Change, Dispatch | None], Outcome]
 
 _MOST_FOLLOWED = 6  # solves in a row, each at the positions of the one before
 _NARROWINGS = (1, 1, 2, 4)  # in turn, the multiple of a remaining violation that is added
+_MOST_AVOIDED = 4  # solves, each with the stores pinned at more steps
 _BISECTIONS = 3
 _TRIPS = (0.5, -0.5, 1.0, -1.0)  # the shares of full charging that are tried, to trip a control
 _SETTLED = 5 * TOLERANCE
@@ -55,8 +57,9 @@ def _narrowed(above: Floats, below: Floats, change: Change, plant: Plant) -> Pla
     return replace(plant, operation=replace(plant.operation, band=band))
 
 
-def _pinned(steps: Bools, power_mw: Floats, plant: Plant) -> Plant:
-    """With the stores at this power at some steps."""
+def _pinned(steps: Bools, power_mw: Floats, change: Change, plant: Plant) -> Plant:
+    """Changed, and with the stores at this power at some steps."""
+    plant = change(plant)
     stores = plant.market.stores
     least, most = (np.where(steps, power_mw, end) for end in (stores.min_mw, stores.max_mw))
     stores = replace(stores, min_mw=least, max_mw=most)
@@ -65,9 +68,10 @@ def _pinned(steps: Bools, power_mw: Floats, plant: Plant) -> Plant:
 
 @dataclass(frozen=True, kw_only=True)
 class _Solved:
-    """The schedule of a case that is `held`, with a `change` of its plant."""
+    """The schedule of a case that is `held` as under its `origin`, with a `change` of its plant."""
 
     held: Case
+    origin: Dispatch
     change: Change
     outcome: Outcome
     notes: list[Note]
@@ -109,6 +113,10 @@ class _Trial:
         )
 
 
+def _best_of(trials: Iterable[_Trial]) -> _Trial:
+    return reduce(lambda best, trial: trial if trial.beats(best) else best, trials)
+
+
 class ControlSearch:
     """Schedules a case that has controls. `started` is when its time limit began to count."""
 
@@ -142,10 +150,7 @@ class ControlSearch:
 
     @property
     def _best(self) -> _Trial:
-        best, *others = self._trials
-        for trial in others:
-            best = trial if trial.beats(best) else best
-        return best
+        return _best_of(self._trials)
 
     def _stopped(self) -> Termination | None:
         """Why the search may not go on, if the user or a limit on the work has ended it."""
@@ -164,9 +169,11 @@ class ControlSearch:
         with collect(quiet=True) as notes:
             outcome = self._solve_held(held, change, start)
         cost = held.plant.objective_eur(outcome.dispatch, outcome.after) + outcome.taps_eur
-        solved = _Solved(held=held, change=change, outcome=outcome, notes=notes, cost_eur=cost)
-        self._solved.append(solved)
         origin = self._case.fleet.idle if start is None else start
+        solved = _Solved(
+            held=held, origin=origin, change=change, outcome=outcome, notes=notes, cost_eur=cost
+        )
+        self._solved.append(solved)
         for share in (1.0, 0.5, 0.25):
             dispatch = outcome.dispatch
             if share < 1:
@@ -216,26 +223,48 @@ class ControlSearch:
                 break
             held, start = self._held(trial), trial.dispatch
         spoiled = [each for each in trials if each.solved.outcome.status == "feasible"]
-        if self._best.violation and spoiled:
-            self._narrow(min(spoiled, key=lambda each: each.violation), change)
+        for mend in (self._narrow, self._avoid):
+            if self._best.violation and spoiled:
+                mend(min(spoiled, key=lambda each: each.violation), change)
+
+    def _is_spoiled(self, trial: _Trial) -> bool:
+        """Whether it is worth mending: only the controls make it violate the grid's limits."""
+        is_feasible = trial.solved.outcome.status == "feasible"
+        return is_feasible and not (trial.flows.keeps_limits or self._stopped())
 
     def _narrow(self, trial: _Trial, change: Change) -> None:
         """Keep a schedule's positions, and narrow each limit where the controls made it fail."""
         held, above, below = trial.solved.held, *np.zeros((2, *trial.flows.values.shape))
         for multiple in _NARROWINGS:
-            flows, limits = trial.flows, trial.flows.circuit.limits
-            if self._stopped() or flows.keeps_limits or trial.solved.outcome.status != "feasible":
+            if not self._is_spoiled(trial):
                 return
-            excess = multiple * np.where(flows.violation > 0, flows.violation + TOLERANCE, 0)
+            flows, limits = trial.flows, trial.flows.circuit.limits
+            unused = -trial.solved.outcome.after.violation
+            excess = np.where(
+                flows.violation > 0, multiple * (flows.violation + TOLERANCE) + unused, 0
+            )
             is_high = flows.values * limits.unit[:, None] > flows.operation.band.middle
             # The band of a current is a disc, which can only shrink from all sides.
             above = above + excess * is_high
             below = below + excess * (~is_high | ~limits.signed[:, None])
             trial = self._solve(held, partial(_narrowed, above, below, change), trial.dispatch)
 
+    def _avoid(self, trial: _Trial, change: Change) -> None:
+        """Keep a schedule's positions, and the stores as they were wherever they moved a tap."""
+        held, origin = trial.solved.held, trial.solved.origin
+        steps = np.zeros(self._market.steps, bool)
+        for _ in range(_MOST_AVOIDED):
+            off = (trial.controls - held.controls).loc[:, is_stepped].to_numpy().round()
+            trips = (np.diff(off, axis=0, prepend=0) * off > 0).any(axis=1)
+            if not (self._is_spoiled(trial) and (trips & ~steps).any()):
+                return
+            steps = steps | trips
+            trial = self._solve(held, partial(_pinned, steps, origin.store_mw, change), origin)
+
     def _trip(self) -> None:
         """Move the stores just before each violation, and go on from there if the controls help."""
-        best, stores = self._best, self._market.stores
+        best = _best_of(each for each in self._trials if each.solved.change is unchanged)
+        stores = self._market.stores
         violated = violation_norm(best.flows) > 0
         steps = np.append(violated[1:], False) & ~violated
         for share in _TRIPS:
@@ -249,7 +278,7 @@ class ControlSearch:
             with suppress(PowerFlowError):
                 held = self._held(trial).positioned(best.solved.outcome.taps)
                 if violation_norm(held.flows(best.dispatch))[violated].sum() < 0.9 * best.violation:
-                    pin = partial(_pinned, steps, trial.dispatch.store_mw)
+                    pin = partial(_pinned, steps, trial.dispatch.store_mw, unchanged)
                     self._follow(self._held(trial), pin, trial.dispatch)
 
     def _cheapest_between(self, best: _Trial) -> _Trial:
@@ -304,6 +333,9 @@ class ControlSearch:
             "schedule that moves them to others may be cheaper",
         )
         outcome, last = solved.outcome, solved.outcome.last
+        gap = outcome.gap + max(best.cost_eur - solved.cost_eur, 0) / self._market.turnover_eur
+        if outcome.status == "infeasible" and not best.violation:
+            gap, last = math.nan, None  # they are those of the penalty on violations
         if last:  # the model's error, without that of the positions
             last = replace(
                 last, predicted=last.predicted + best.flows.values - outcome.after.values
@@ -316,7 +348,7 @@ class ControlSearch:
             dispatch=best.dispatch,
             after=best.flows,
             last=last,
-            gap=outcome.gap + max(best.cost_eur - solved.cost_eur, 0) / self._market.turnover_eur,
+            gap=gap,
         )
 
 

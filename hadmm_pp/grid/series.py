@@ -12,7 +12,7 @@ from hadmm_pp.devices import added_tables
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.model.arrays import Complexes, Floats, Ints, compact, stacked, widened
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, compact, stacked, widened
 
 Cells = dict[tuple[str, str], Floats]  # `[element, step]`, by table and column
 _PHASES = tuple((f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
@@ -77,6 +77,14 @@ def bounds_of(rows: pd.DataFrame, column: str) -> tuple[Floats, Floats]:
 def power_tables() -> Power:
     """The tables whose power can change with time, those of all devices among them."""
     return _POWER | dict.fromkeys(added_tables(), (1.0, (("p_mw", ""),)))
+
+
+def is_stepped(controls: pd.DataFrame) -> Bools:
+    """Marks the columns of taps and shunts."""
+    marks = np.zeros(controls.shape[1], bool)
+    for key, (positions, _) in columns_of(controls).by_element.items():
+        marks[positions] = key in STEPPED
+    return marks
 
 
 def _take(values: Floats, rows: Ints) -> Floats:

@@ -5,6 +5,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import product
 
 import numpy as np
 import pandapower as pp
@@ -16,7 +17,7 @@ from pandapower.toolbox import pp_elements
 
 from hadmm_pp.grid.clean import blank
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.grid.pandapower import controllers
+from hadmm_pp.grid.pandapower import controllers, internals
 from hadmm_pp.grid.pandapower.controllers import CLOCK, UNREAD, Key, in_service, kind_of, named
 from hadmm_pp.grid.pandapower.plain import Snapshot, write_column
 from hadmm_pp.grid.powerflow import PowerFlow, diverges
@@ -28,6 +29,12 @@ from hadmm_pp.model.keywords import frozen_option
 _AHEAD = 32  # steps that are solved at once, in the hope that no control moves
 _MOST_STATES = 16  # of foreign controllers, that are kept for a later run to go on from
 _LOOKED_AT = sorted(pp_elements(other_elements=False) | {"switch"})
+# The cells that `runpp` takes anew when it recycles its model.
+_RECYCLED = {
+    *product(("load", "sgen", "storage"), ("p_mw", "q_mvar")),
+    *product(("trafo",), ("tap_pos", "vk_percent", "vkr_percent")),
+    *SETTINGS,
+}
 Columns = dict[Key, Floats]  # one step's values, by table and column
 
 
@@ -107,7 +114,8 @@ class ControlLoop:
             raise PowerFlowError(f"the saved net lacks {some(self._unread)}")
         if self._foreign or not hasattr(self, "_snapshot"):  # they may have left anything in it
             self._snapshot = Snapshot(self._powerflow.network.net)
-        self._series, self._ahead = series, dict[bytes, tuple[int, Floats]]()
+        self._series = series = series.with_controls(pd.DataFrame(index=series.time))
+        self._ahead = dict[bytes, tuple[int, Floats]]()
         self._cells = {key: self._given(key) for key in self.controlled}
         carried = {key: values[:, 0] for key, values in (start or {}).items()}
         net = self._begin(carried)
@@ -171,7 +179,7 @@ class ControlLoop:
             elif key in self._ramped:
                 _write(net, key, rows[stays], static.values(*key)[:, 0])
         self._shown = _every_number(net) if self._foreign else {}
-        self._is_first_solve = True
+        self._is_first_solve, self._can_recycle = True, False
 
     def _label(self, controller: Controller, time: pd.Timestamp) -> object:
         """The time step as a controller knows it: as its data has it, or else as a number."""
@@ -216,8 +224,11 @@ class ControlLoop:
             self._cells[key][rows, self._step] = _read(net, key)[rows]
         if (vm_pu := self._by_circuit()) is not None:
             net["res_bus"], net["converged"] = pd.DataFrame({"vm_pu": vm_pu}, net.bus.index), True
-        elif not self._snapshot.converges_within_limits():
-            raise diverges(self._series, self._step)
+        elif not (self._can_recycle and internals.converges_recycled(net)):
+            if not self._snapshot.converges_within_limits():
+                raise diverges(self._series, self._step)
+            is_plain = self._powerflow.network.circuit.complete and not self._foreign
+            self._can_recycle = is_plain and self.controlled.keys() <= _RECYCLED
         self._is_first_solve = False
 
     def _by_circuit(self) -> Floats | None:

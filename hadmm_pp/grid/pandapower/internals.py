@@ -87,6 +87,14 @@ def converges(net: pp.pandapowerNet, from_results: bool = False) -> bool:
     return True
 
 
+def converges_recycled(net: pp.pandapowerNet) -> bool:
+    """Solve a net again after `converges`, with only its powers and transformers taken anew."""
+    with _running(), suppress(pp.LoadflowNotConverged):
+        pp.runpp(net, recycle={"bus_pq": True, "trafo": True, "gen": False})
+        return bool(net._ppc["success"])
+    return False
+
+
 def convert(net: pp.pandapowerNet) -> None:
     """Have `runpp` build its model of a private net, and stop at its starting voltages."""
     nothing = {"max_iteration": 0, "tolerance_mva": 0.0, "only_v_results": True}

@@ -12,17 +12,8 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.powerflow import START, PowerFlow
-from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.grid.series import STEPPED, NetSeries
-from hadmm_pp.model.arrays import Bools, Ints
-
-
-def is_stepped(controls: pd.DataFrame) -> Bools:
-    """Marks the columns of taps and shunts."""
-    marks = np.zeros(controls.shape[1], bool)
-    for key, (positions, _) in columns_of(controls).by_element.items():
-        marks[positions] = key in STEPPED
-    return marks
+from hadmm_pp.grid.series import STEPPED, NetSeries, is_stepped
+from hadmm_pp.model.arrays import Ints
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import ALL, CONNECTIONS, WORDS
-from hadmm_pp.grid.series import NetSeries
+from hadmm_pp.grid.series import NetSeries, is_stepped
 from hadmm_pp.model.arrays import Bools, Floats, Ints, sum_by
 from hadmm_pp.model.devices import phase_shares
 from hadmm_pp.model.errors import PowerFlowError
-from hadmm_pp.study.envelopes.controls import History, is_stepped
+from hadmm_pp.study.envelopes.controls import History
 from hadmm_pp.study.envelopes.customers import Customers
 
 BATCH = 96  # the columns of one power flow or one adjoint product
