@@ -4,12 +4,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from control_nets import const, controlled_net, der, feeder, prices, timeseries, volt_var
 from pandapower import control
 from pandapower.control.basic_controller import Controller
 
 import hadmm_pp as hp
 from hadmm_pp.model.notes import caveat
+from tests.control_nets import const, controlled_net, der, feeder, prices, timeseries, volt_var
 
 
 def assert_scan_agrees(net, time, judged=None):
@@ -87,7 +87,7 @@ class EveryOtherStep(Controller):
 
 
 def test_a_users_own_class_runs_as_it_is_and_a_saved_result_opens_without_it(tmp_path, monkeypatch):
-    net, time = with_pv(steps=6)
+    net, _ = with_pv(steps=6)
     for each in net.controller.object:
         each.data_source.df = each.data_source.df.reset_index(drop=True)
     EveryOtherStep(net)

@@ -4,10 +4,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from control_nets import const, der, feeder, prices, timeseries, volt_var
 from pandapower.control import DiscreteTapControl
 
 import hadmm_pp as hp
+from tests.control_nets import const, der, feeder, prices, timeseries, volt_var
 
 TAP = "trafo.5.tap_pos"
 
@@ -71,7 +71,9 @@ def test_a_schedule_settles_with_q_of_v_and_leaves_little_room():
     net, sun = feeder(1, steps=4)
     der(net, sun, q_model=volt_var(0.4), damping_coef=1.3, max_p_error=1e-4, max_q_error=1e-4)
     net.bus["max_vm_pu"] = timeseries(net, sun.index).max(axis=None) - 0.004
-    result = hp.schedule(net, prices=prices(sun.index).assign(**{"price.buy": 300, "price.sell": 300}))
+    result = hp.schedule(
+        net, prices=prices(sun.index).assign(**{"price.buy": 300, "price.sell": 300})
+    )
     assert result.status == "feasible"
     assert -1e-3 < excess_pu(net, sun.index, result.setpoints) <= 1e-4
 
@@ -123,7 +125,12 @@ def test_no_behaviour_within_envelopes_violates_a_limit_under_a_dead_band():
     assert (found.limits["bus.12.max_export_mw"] < sun[7] - loads[17] + 1.9).any()
     for _ in range(4):
         setpoints = {}
-        for bus, load, sgen, battery in ((31, 20, 9, 0), (12, 17, 7, 2), (25, 14, 5, 0), (18, 11, 3, 6)):
+        for bus, load, sgen, battery in (
+            (31, 20, 9, 0),
+            (12, 17, 7, 2),
+            (25, 14, 5, 0),
+            (18, 11, 3, 6),
+        ):
             imports, exports = (found.limits[f"bus.{bus}.max_{way}port_mw"] for way in ("im", "ex"))
             wanted = np.where(random.random(len(time)) < 0.5, imports, -exports) - loads[load]
             setpoints[f"sgen.{sgen}.p_mw"] = pv = np.clip(-wanted, 0, sun[sgen])
