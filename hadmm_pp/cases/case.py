@@ -55,7 +55,8 @@ def _refuse_overridden(
 ) -> None:
     """Refuse values for the cells that a control sets. A profile of no power says nothing."""
     names = cell_names(case.net, case.powerflow.overridden)
-    given = [n for n in names if n in profiles and (profiles[n].any() or "_m" not in n)]
+    given = [name for name in names if name in profiles]
+    given = [n for n in given if profiles[n].any() or not n.endswith(("_mw", "_mvar"))]
     if given := given + [name for name in names if setpoints is not None and name in setpoints]:
         raise InputError(
             f"{some(given)} is given, but one of the grid's own controls sets it too: leave that "

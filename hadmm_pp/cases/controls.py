@@ -7,33 +7,37 @@ controls add, or the stores are kept from tripping them, or trip them ahead of a
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial, reduce
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.circuit.limits import Band
-from hadmm_pp.circuit.plant import Plant
+from hadmm_pp.cases.control_trials import (
+    Change,
+    Solved,
+    Trial,
+    best_of,
+    narrowed,
+    pinned,
+    unchanged,
+)
 from hadmm_pp.engine.connections import connection_violation
 from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.engine.physical import physical
 from hadmm_pp.engine.taps import WORTH_A_SOLVE, violation_norm
 from hadmm_pp.grid.series import is_stepped
 from hadmm_pp.model import clock
-from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.interrupt import interrupted
 from hadmm_pp.model.linear import TOLERANCE
-from hadmm_pp.model.notes import Note, collect, note, repeat
+from hadmm_pp.model.notes import collect, note, repeat
 from hadmm_pp.model.termination import Termination
 
-Change = Callable[[Plant], Plant]
 # Schedules a case whose controls are held, with its plant changed, from a start if there is one.
 Solve = Callable[[Case, Change, Dispatch | None], Outcome]
 
@@ -42,79 +46,6 @@ _NARROWINGS = (1, 1, 2, 4)  # in turn, the multiple of a remaining violation tha
 _MOST_AVOIDED = 4  # solves, each with the stores pinned at more steps
 _BISECTIONS = 3
 _TRIPS = (0.5, -0.5, 1.0, -1.0)  # the shares of full charging that are tried, to trip a control
-_SETTLED = 5 * TOLERANCE
-
-
-def unchanged(plant: Plant) -> Plant:
-    return plant
-
-
-def _narrowed(above: Floats, below: Floats, change: Change, plant: Plant) -> Plant:
-    """Changed, and with each row's band narrower at each step, from above and from below."""
-    plant = change(plant)
-    middle, bound = plant.operation.band
-    band = Band(middle + (below - above) / 2, np.maximum(bound - (below + above) / 2, 0))
-    return replace(plant, operation=replace(plant.operation, band=band))
-
-
-def _pinned(steps: Bools, power_mw: Floats, change: Change, plant: Plant) -> Plant:
-    """Changed, and with the stores at this power at some steps."""
-    plant = change(plant)
-    stores = plant.market.stores
-    least, most = (np.where(steps, power_mw, end) for end in (stores.min_mw, stores.max_mw))
-    stores = replace(stores, min_mw=least, max_mw=most)
-    return replace(plant, market=replace(plant.market, stores=stores))
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Solved:
-    """The schedule of a case that is `held` as under its `origin`, with a `change` of its plant."""
-
-    held: Case
-    origin: Dispatch
-    change: Change
-    outcome: Outcome
-    notes: list[Note]
-    cost_eur: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Trial:
-    """A dispatch with the controls acting. It is that of `solved`, or is derived from it."""
-
-    solved: _Solved
-    dispatch: Dispatch
-    controls: pd.DataFrame
-    flows: Flows
-    violation: float
-    cost_eur: float
-
-    def beats(self, other: "_Trial") -> bool:
-        if not math.isclose(self.violation, other.violation, rel_tol=0.02):
-            return self.violation < other.violation
-        return self.cost_eur < other.cost_eur
-
-    @property
-    def is_settled(self) -> bool:
-        """Whether the flows near the limits are those that the solve reckoned with."""
-        outcome, flows = self.solved.outcome, self.flows
-        if self.dispatch is not outcome.dispatch:
-            return False
-        held = flows.violation_at(outcome.after.values)
-        near = np.maximum(flows.violation, held) > -_SETTLED
-        return bool((abs(flows.violation[near] - held[near]) <= _SETTLED).all())
-
-    def unused_eur(self, hours: float) -> float:
-        """What the room at the limits that bound the solve is worth, at their shadow prices."""
-        if not (last := self.solved.outcome.last):
-            return 0.0
-        return hours * float(
-            abs(last.limit) @ -self.flows.violation[last.row, last.step].clip(max=0)
-        )
-
-
-def _best_of(trials: Iterable[_Trial]) -> _Trial:
-    return reduce(lambda best, trial: trial if trial.beats(best) else best, trials)
 
 
 class ControlSearch:
@@ -124,7 +55,7 @@ class ControlSearch:
         self._case, self._solve_held, self._market = case, solve, case.fleet.market
         self._deadline = clock.deadline(case.settings.time_limit_s, started)
         self._worth_eur = WORTH_A_SOLVE * self._market.turnover_eur
-        self._solved, self._trials = list[_Solved](), list[_Trial]()
+        self._solved, self._trials = list[Solved](), list[Trial]()
 
     def schedule(self, start: Dispatch | None = None) -> Outcome:
         """The best schedule that is found. Its `before` is at the `start`, or with idle devices."""
@@ -149,8 +80,8 @@ class ControlSearch:
         )
 
     @property
-    def _best(self) -> _Trial:
-        return _best_of(self._trials)
+    def _best(self) -> Trial:
+        return best_of(self._trials)
 
     def _stopped(self) -> Termination | None:
         """Why the search may not go on, if the user or a limit on the work has ended it."""
@@ -161,16 +92,16 @@ class ControlSearch:
         spent = any(s.outcome.termination is Termination.ITERATION_LIMIT for s in self._solved)
         return Termination.ITERATION_LIMIT if spent else None
 
-    def _held(self, trial: _Trial) -> Case:
+    def _held(self, trial: Trial) -> Case:
         return self._case.settled(trial.dispatch, trial.controls)
 
-    def _solve(self, held: Case, change: Change, start: Dispatch | None) -> _Trial:
+    def _solve(self, held: Case, change: Change, start: Dispatch | None) -> Trial:
         """Schedule at held positions. Where the controls then fail, step back towards the start."""
         with collect(quiet=True) as notes:
             outcome = self._solve_held(held, change, start)
         cost = held.plant.objective_eur(outcome.dispatch, outcome.after) + outcome.taps_eur
         origin = self._case.fleet.idle if start is None else start
-        solved = _Solved(
+        solved = Solved(
             held=held, origin=origin, change=change, outcome=outcome, notes=notes, cost_eur=cost
         )
         self._solved.append(solved)
@@ -182,20 +113,20 @@ class ControlSearch:
                 return trial
         return self._judged(solved, physical(self._market, origin))
 
-    def _judge(self, solved: _Solved, dispatch: Dispatch) -> _Trial | None:
+    def _judge(self, solved: Solved, dispatch: Dispatch) -> Trial | None:
         """A further trial, unless the power flow or the controls do not converge."""
         with suppress(PowerFlowError):
             return self._judged(solved, dispatch)
         return None
 
-    def _judged(self, solved: _Solved, dispatch: Dispatch) -> _Trial:
+    def _judged(self, solved: Solved, dispatch: Dispatch) -> Trial:
         case = self._case.positioned(solved.outcome.taps).settled(dispatch)
         flows, violation = case.flows(dispatch), 0.0
         if not case.plant.keeps_limits(dispatch, flows):
             at_meters = connection_violation(case.fleet.market, dispatch).clip(min=0)
             violation = float((violation_norm(flows) + at_meters).sum()) + TOLERANCE
         assert case.controls is not None
-        trial = _Trial(
+        trial = Trial(
             solved=solved,
             dispatch=dispatch,
             controls=case.controls,
@@ -206,7 +137,7 @@ class ControlSearch:
         self._trials.append(trial)
         return trial
 
-    def _solved_at(self, controls: pd.DataFrame, change: Change) -> _Solved | None:
+    def _solved_at(self, controls: pd.DataFrame, change: Change) -> Solved | None:
         same = (s for s in self._solved if s.change is change and controls.equals(s.held.controls))
         return next(same, None)
 
@@ -227,12 +158,12 @@ class ControlSearch:
             if self._best.violation and spoiled:
                 mend(min(spoiled, key=lambda each: each.violation), change)
 
-    def _is_spoiled(self, trial: _Trial) -> bool:
+    def _is_spoiled(self, trial: Trial) -> bool:
         """Whether it is worth mending: only the controls make it violate the grid's limits."""
         is_feasible = trial.solved.outcome.status == "feasible"
         return is_feasible and not (trial.flows.keeps_limits or self._stopped())
 
-    def _narrow(self, trial: _Trial, change: Change) -> None:
+    def _narrow(self, trial: Trial, change: Change) -> None:
         """Keep a schedule's positions, and narrow each limit where the controls made it fail."""
         held, above, below = trial.solved.held, *np.zeros((2, *trial.flows.values.shape))
         for multiple in _NARROWINGS:
@@ -247,9 +178,9 @@ class ControlSearch:
             # The band of a current is a disc, which can only shrink from all sides.
             above = above + excess * is_high
             below = below + excess * (~is_high | ~limits.signed[:, None])
-            trial = self._solve(held, partial(_narrowed, above, below, change), trial.dispatch)
+            trial = self._solve(held, partial(narrowed, above, below, change), trial.dispatch)
 
-    def _avoid(self, trial: _Trial, change: Change) -> None:
+    def _avoid(self, trial: Trial, change: Change) -> None:
         """Keep a schedule's positions, and the stores as they were wherever they moved a tap."""
         held, origin = trial.solved.held, trial.solved.origin
         steps = np.zeros(self._market.steps, bool)
@@ -259,11 +190,11 @@ class ControlSearch:
             if not (self._is_spoiled(trial) and (trips & ~steps).any()):
                 return
             steps = steps | trips
-            trial = self._solve(held, partial(_pinned, steps, origin.store_mw, change), origin)
+            trial = self._solve(held, partial(pinned, steps, origin.store_mw, change), origin)
 
     def _trip(self) -> None:
         """Move the stores just before each violation, and go on from there if the controls help."""
-        best = _best_of(each for each in self._trials if each.solved.change is unchanged)
+        best = best_of(each for each in self._trials if each.solved.change is unchanged)
         stores = self._market.stores
         violated = violation_norm(best.flows) > 0
         steps = np.append(violated[1:], False) & ~violated
@@ -278,10 +209,10 @@ class ControlSearch:
             with suppress(PowerFlowError):
                 held = self._held(trial).positioned(best.solved.outcome.taps)
                 if violation_norm(held.flows(best.dispatch))[violated].sum() < 0.9 * best.violation:
-                    pin = partial(_pinned, steps, trial.dispatch.store_mw, unchanged)
+                    pin = partial(pinned, steps, trial.dispatch.store_mw, unchanged)
                     self._follow(self._held(trial), pin, trial.dispatch)
 
-    def _cheapest_between(self, best: _Trial) -> _Trial:
+    def _cheapest_between(self, best: Trial) -> Trial:
         """Bisect between a schedule that keeps the limits and the nearest that is cheaper."""
         cheaper = [
             each
@@ -298,14 +229,14 @@ class ControlSearch:
             best, beyond = (trial, beyond) if trial and trial.beats(best) else (best, middle)
         return best
 
-    def _proof(self, trial: _Trial) -> _Solved | None:
+    def _proof(self, trial: Trial) -> Solved | None:
         """The solve that proves the limits out of reach at a trial's own positions."""
         solved = self._solved_at(trial.controls, unchanged)
         if not solved and trial.solved.change is unchanged and trial.is_settled:
             solved = trial.solved
         return solved if solved and solved.outcome.status == "infeasible" else None
 
-    def _outcome(self, best: _Trial) -> Outcome:
+    def _outcome(self, best: Trial) -> Outcome:
         """With the verdict, whose notes it states."""
         solved, reason = best.solved, best.solved.outcome.termination
         if best.violation and (proof := self._proof(best)):

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.cases.controls import Change, with_controls
+from hadmm_pp.cases.control_trials import Change
+from hadmm_pp.cases.controls import with_controls
 from hadmm_pp.cases.methods import solver_for
 from hadmm_pp.circuit.plant import Plant
 from hadmm_pp.cluster.spread import CannotSpread, Spread

@@ -15,7 +15,7 @@ from pandapower.control.basic_controller import Controller
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.cosim import live
-from hadmm_pp.cosim.replay import all_controllable, plan_of, replay_case
+from hadmm_pp.cosim.replay import all_controllable, plan_of, refuse_shared_cells, replay_case
 from hadmm_pp.devices import added_tables
 from hadmm_pp.grid.clean.batteries import BATTERY_NOTES
 from hadmm_pp.grid.series import rows_of
@@ -110,6 +110,7 @@ class BatteryController(Controller):
                 raise InputError("the controller adds no synthetic elements: give it profiles")
             if not controllable(case.net, "storage").any():
                 raise InputError("no storage can be controlled: set net.storage.controllable")
+            refuse_shared_cells(net, case, replay)
             planner = Planner(case, policy, replays=replay is not None)
             if replay is not None:
                 planner.plan = plan_of(case, 0, replay)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.grid.inverters import GENERATORS
+from hadmm_pp.grid.pandapower.controllers import in_service, named, outputs
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.mpc.corrected_forecast import has_column
@@ -58,3 +59,20 @@ def replay_case(
         "reactive": any(column == "q_mvar" for _, column in kinds),
     }
     return Case.of(all_controllable(net), setpoints, MEASURED | allowed)
+
+
+def refuse_shared_cells(net: pp.pandapowerNet, case: Case, setpoints: pd.DataFrame | None) -> None:
+    """Refuse a controller of pandapower's that would undo these setpoints, or those of a plan."""
+    fleet = case.fleet
+    ours = fleet.series.frame(fleet.cells(fleet.idle)) if setpoints is None else setpoints
+    for index, each in in_service(net.controller)["object"].items():
+        names = [
+            f"{table}.{element}.{column}"
+            for (table, column), elements, _ in outputs(each)
+            for element in np.atleast_1d(elements)
+        ]
+        if shared := [name for name in names if name in ours]:
+            raise InputError(
+                f"{named(index, each)} sets {some(shared)} too, and would undo this controller's "
+                "values: take it out of service, or leave those cells to it"
+            )

@@ -9,7 +9,7 @@ import pandas as pd
 from hadmm_pp.cases.case import Case
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.grid.series import Cells, NetSeries
+from hadmm_pp.grid.series import SETTINGS, Cells, NetSeries
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.errors import InputError, some
@@ -57,7 +57,8 @@ class CorrectedForecast:
         series = NetSeries(self._series.net, self._series.time, self._cells).window(steps)
         cells: Cells = {}
         for key, values in measured.items():
-            if len(bad := series.net[key[0]].index[~np.isfinite(values)]):
+            is_unset = np.isnan(values) & (key in SETTINGS)
+            if len(bad := series.net[key[0]].index[~(np.isfinite(values) | is_unset)]):
                 raise InputError(f"{key[0]} {some(bad)}: {key[1]} is no number at {series.time[0]}")
             if key[0] in KINDS and key[1] == "p_mw":
                 if (scheduled := controllable(series.net, key[0])).all():

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.cases.controls import Change, with_controls
+from hadmm_pp.cases.control_trials import Change
+from hadmm_pp.cases.controls import with_controls
 from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.engine.physical import physical
 from hadmm_pp.engine.schedule import schedule_devices

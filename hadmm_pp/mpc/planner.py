@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.cases.controls import Change, with_controls
+from hadmm_pp.cases.control_trials import Change
+from hadmm_pp.cases.controls import with_controls
 from hadmm_pp.cases.methods import solver_for
 from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.engine.schedule import schedule_devices

@@ -183,7 +183,8 @@ def compare_strategies(result: Result) -> pd.DataFrame:
         )
     case = result.case
     episodes = {"idle": result.before.violations, "full method": result.violations}
-    rows = {"idle": _figures(result.before, case.flows(case.fleet.idle), 0.0)}
+    idle = case.settled(case.fleet.idle, result.before.controls).flows(case.fleet.idle)
+    rows = {"idle": _figures(result.before, idle, 0.0)}
     tried: dict[str, Callable[[], Strategy]] = {
         "selfish": lambda: (case, selfish(case.fleet.market)),
         **practices(case),

@@ -236,6 +236,12 @@ def hosting(
                 "smaller one may still violate a limit, and a larger one may keep them all",
                 caveat="for the multiples that were tried: the grid's controls move with them",
             )
+        if case.has_controls and len(linked_days(case.net, case.profiles)) > 1:
+            note(
+                "controls_start_anew",
+                "each day is tried alone, so the grid's controls begin it as the net has them",
+                caveat="with the grid's controls reset for each day",
+            )
 
         multiples, undecided = dict[str, float](), list[str]()
         trials = _Trials(case, pv, progress)

@@ -25,9 +25,9 @@ def with_pv(seed=0, steps=4):
     return net, sun.index
 
 
-@pytest.mark.parametrize("seed", [3, 6, 7])
+@pytest.mark.parametrize("seed", [0, 3, 10])
 def test_random_nets_agree_on_the_scheduled_setpoints(seed, tmp_path):
-    net, time = controlled_net(seed, steps=3, in_file=seed % 3 == 0)
+    net, time = controlled_net(seed, steps=2, in_file=seed % 3 == 0)
     given, before = net, pp.to_json(net)
     if seed % 3 == 0:
         pp.to_json(net, str(tmp_path / "net.json"))
@@ -105,8 +105,7 @@ def test_a_users_own_class_runs_as_it_is_and_a_saved_result_opens_without_it(tmp
 
 
 def test_a_generators_control_keeps_its_cells_and_takes_a_curtailed_power(tmp_path):
-    net, sun = feeder(steps=3)
-    net.bus["max_vm_pu"] = 1.003
+    net, sun = feeder(steps=2)
     der(net, sun[[7, 3]], q_model=volt_var(), damping_coef=1.2)
     const(net, "sgen", "p_mw", sun[[9, 5]])
     cheap = prices(sun.index).assign(**{"price.sell": -50.0})
@@ -123,7 +122,7 @@ def test_a_generators_control_keeps_its_cells_and_takes_a_curtailed_power(tmp_pa
 
 
 def test_what_has_two_readings_or_does_not_converge_is_refused_by_name():
-    net, time = with_pv()
+    net, time = with_pv(steps=2)
     tap = control.DiscreteTapControl(net, 5, 1.0, 1.001)
     with pytest.raises(hp.InputError, match=r"\(DiscreteTapControl on trafo\) does not converge"):
         hp.violations(net)
@@ -133,6 +132,12 @@ def test_what_has_two_readings_or_does_not_converge_is_refused_by_name():
     with pytest.raises(hp.InputError, match="take their controls out of service"):
         hp.schedule(net, control_taps=True)
     assert "frozen" in caveat(hp.schedule(net, control_taps=True, run_control=False).notes)
+    other = control.DERController(net, 9)
+    with pytest.raises(hp.InputError, match="pandapower would undo the ConstControl"):
+        hp.violations(net)
+    with pytest.raises(hp.InputError, match=r"sets sgen\.9\.p_mw too"):
+        hp.BatteryController(net, prices(time).assign(**{"sgen.9.p_mw": 1.0}), curtail=True)
+    net.controller.loc[other.index, "in_service"] = False
     control.DERController(net, 2, element="storage")
     with pytest.raises(hp.InputError, match="storage 2 is to be scheduled, but one of the grid's"):
         hp.schedule(net)

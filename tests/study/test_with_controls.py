@@ -38,11 +38,8 @@ def hysteresis(load_mw, buy, battery_mw=2.0):
     pp.create_storage(net, 1, 0.0, 40.0, soc_percent=50.0, **bounds)
     time = pd.date_range("2024-06-21", periods=4, freq="h")
     const(net, "load", "p_mw", pd.DataFrame({0: load_mw}, time))
-    const(net, "sgen", "p_mw", pd.DataFrame({0: [0.0, 0.0, SUN_MW, 0.0]}, time))
+    const(net, "sgen", "p_mw", pd.DataFrame({0: [0.0, 0.0, 4.0, 0.0]}, time))
     return net, time, pd.DataFrame({"price.buy": buy, "price.sell": buy}, time)
-
-
-SUN_MW = 4.0
 
 
 def test_stores_do_not_trip_a_tap_that_would_later_cause_a_violation():

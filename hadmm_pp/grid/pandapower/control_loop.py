@@ -176,7 +176,7 @@ class ControlLoop:
                 stays |= (series.values(*key)[rows] == static.values(*key)[rows]).all(axis=1)
             if key in carried:
                 _write(net, key, rows[stays], carried[key])
-            elif key in self._ramped:
+            else:
                 _write(net, key, rows[stays], static.values(*key)[:, 0])
         self._shown = _every_number(net) if self._foreign else {}
         self._is_first_solve, self._can_recycle = True, False

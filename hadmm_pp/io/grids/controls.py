@@ -122,6 +122,11 @@ def _obstacle(net: pandapowerNet, controller: Any) -> str:
             controller.q_profile is not None or not hasattr(controller.data_source, "df")
         ):
             return "has a q_profile, or a data source that is no DFData"
+        if controller.p_profile is None and _has_const_power(net, controller):
+            return (
+                "has no p_profile, so that pandapower would undo the ConstControl of its p_mw: "
+                "give it that profile"
+            )
     for (table, column), indices, _ in outputs(controller):
         if not can_vary(table, column):
             return f"sets {table}.{column}, a column that must stay as it is"
@@ -130,6 +135,14 @@ def _obstacle(net: pandapowerNet, controller: Any) -> str:
         if column == "tap_pos":
             _note_idle_taps(table, net[table].loc[np.atleast_1d(indices)])
     return ""
+
+
+def _has_const_power(net: pandapowerNet, controller: Any) -> bool:
+    return any(
+        (each.element, each.variable) == (controller.element, "p_mw")
+        and np.isin(each.element_index, controller.element_index).any()
+        for each in profile_controllers(net)
+    )
 
 
 def _note_idle_taps(table: str, rows: pd.DataFrame) -> None:
