@@ -9,7 +9,7 @@ from hadmm_pp.cli.inputs import Inputs
 from hadmm_pp.cli.options import EXIT_CODES, READ, Out, command
 from hadmm_pp.cli.progress import bar, counting, solver_progress
 from hadmm_pp.io.folders import check_folder, staged
-from hadmm_pp.io.outputs import COMPARISON, EXPERIMENT, PERIOD, SCHEDULE
+from hadmm_pp.io.outputs import COMPARISON, EXPERIMENT, GRID_STUDY, PERIOD, SCHEDULE
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.interrupt import interruptible
 from hadmm_pp.model.options import CaseOptions, ScheduleOptions, SimulationOptions
@@ -138,14 +138,27 @@ def compare(inputs: Inputs, out: Out) -> None:
 
 @command()
 def paper(
+    context: typer.Context,
     out: Out,
     scenarios: Annotated[int, typer.Option(help="How many random trees to solve.")] = 500,
     seed: Annotated[int, typer.Option(help="Seeds the trees, profiles and limits.")] = 0,
     checked: Annotated[
         int, typer.Option(help="How many of them to compare with the central optimum.")
     ] = 50,
+    grids: Annotated[
+        bool, typer.Option("--grids", help="Study LV and MV benchmark grids, not random trees.")
+    ] = False,
+    chosen: Annotated[
+        list[str] | None,
+        typer.Option("--grid", help="Study this grid in their place. Repeat it for several."),
+    ] = None,
 ) -> None:
-    """Repeat the paper's experiment on random trees, and draw its figures."""
+    """Repeat the paper's experiment on random trees, or run the study on grids that it promises."""
+    if grids or chosen:
+        for name in ("scenarios", "checked"):
+            if getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE":
+                raise InputError(f"--{name} is for random trees, and has no effect on grids")
+        raise typer.Exit(_study_grids(out, chosen, seed))
     with bar("preparing") as update:
         from hadmm_pp.paper.experiments import experiment
 
@@ -156,3 +169,15 @@ def paper(
         result.save(out)
     typer.echo(f"{result}\nwritten to {out}")
     raise typer.Exit(0 if result.passed else EXIT_CODES["not_converged"])
+
+
+def _study_grids(out: Path, chosen: list[str] | None, seed: int) -> int:
+    with bar("reading the grids") as update:
+        from hadmm_pp.paper.grids.study import GRIDS, grid_study
+
+        check_folder(out, GRID_STUDY, map(Path, chosen or ()))
+        study = grid_study(chosen or GRIDS, seed, progress=counting(update, "run {} of {}"))
+        update("drawing the figures", None)
+        study.save(out)
+    typer.echo(f"{study}\nwritten to {out}")
+    return 0 if study.passed else EXIT_CODES["not_converged"]

@@ -80,7 +80,18 @@ EXPERIMENT = Output(
     ("scenarios.csv", "checks.csv", "example.png", "residuals.png", "times.png", "summary.json"),
     ("summary.json", "scenarios"),
 )
-_OUTPUTS = (SCHEDULE, DAY, PERIOD, SCAN, VALIDATION, ENVELOPES, HOSTING, COMPARISON, EXPERIMENT)
+GRID_STUDY = Output(
+    "study on grids",
+    (
+        *("grids.csv", "runs.csv", "summary.json", "iterations.png", "times.png"),
+        *("times_by_level.png", "errors.png", "violations.png"),
+    ),
+    ("summary.json", "runs"),
+)
+_OUTPUTS = (
+    *(SCHEDULE, DAY, PERIOD, SCAN, VALIDATION, ENVELOPES, HOSTING, COMPARISON),
+    *(EXPERIMENT, GRID_STUDY),
+)
 
 
 def results_in(folder: Path) -> dict[Output, Checksums]:

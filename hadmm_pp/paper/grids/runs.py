@@ -25,6 +25,7 @@ from hadmm_pp.solve.sharing.own_subtree import own_subtree
 from hadmm_pp.solve.sharing.solver import Sharing
 
 _WARM_UP = 12  # iterations, which reach every kernel that a run needs
+_MOST_REPEATS, _LONG_SECONDS = 3, 2.0  # a short run is repeated, since one pause would distort it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +52,9 @@ class _PapersSolver:
 
     def solve(self, problem: Problem, stop: Stop) -> Solution:
         if self._heads is not None:
-            problem = replace(problem, grid=own_subtree(problem.grid, self._heads, self._idle_power))
+            problem = replace(
+                problem, grid=own_subtree(problem.grid, self._heads, self._idle_power)
+            )
         self.problem, self.solution = problem, self._solver.solve(problem, stop)
         self.iterations += self.solution.iterations
         return self.solution
@@ -77,7 +80,9 @@ def _once(case: Case, settings: Settings, *, own: bool) -> _Run:
 
 
 def _loop(case: Case, settings: Settings, *, method: str) -> _Run:
-    case = Case(case.net, case.profiles, replace(settings, method=method), case.powerflow, case.fleet)
+    case = Case(
+        case.net, case.profiles, replace(settings, method=method), case.powerflow, case.fleet
+    )
     outcome = schedule_devices(case.plant, solver_for(case), case.settings)
     last = outcome.last
     assert last
@@ -99,12 +104,20 @@ RUNS: dict[str, Callable[[Case, Settings], _Run]] = {
 }
 
 
-def measured(case: Case, name: str, prosumers: float) -> dict[str, Any]:
-    """The figures of one of the `RUNS`. Its time leaves out loading, compiling and judging it."""
+def _timed(case: Case, name: str) -> tuple[_Run, float]:
+    """A run and its least processor time, which leaves out loading and compiling."""
     RUNS[name](case, replace(case.settings, max_iterations=_WARM_UP))
-    started = time.process_time()
-    run = RUNS[name](case, case.settings)
-    seconds = time.process_time() - started
+    times: list[float] = []
+    while len(times) < _MOST_REPEATS and sum(times) < _LONG_SECONDS:
+        started = time.process_time()
+        run = RUNS[name](case, case.settings)
+        times.append(time.process_time() - started)
+    return run, min(times)
+
+
+def measured(case: Case, name: str, prosumers: float) -> dict[str, Any]:
+    """The figures of one of the `RUNS`, which the grid's own tool confirms."""
+    run, seconds = _timed(case, name)
     case.confirm(run.dispatch, flows := case.flows(run.dispatch))
     state = GridState.of(case, run.dispatch, flows)
     vm_error_pu, loading_error_percent = flows.model_errors(run.predicted(flows))

@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from hadmm_pp.cases.case import Case, filled_in
+from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.model.errors import InputError
@@ -67,15 +67,15 @@ def binding_case(net: pp.pandapowerNet, seed: int) -> GridCase:
     The first then violates it, and the second keeps it. A limit for which the two do not differ by
     ten tolerances, in that direction, is left open.
     """
-    net, profiles = filled_in(net, None, {"seed": seed})
-    profiles, common = _with_tariff(profiles), _OPEN | {"seed": seed}
+    common = _OPEN | {"seed": seed}
+    given = Case.of(net, None, common)
+    net, profiles, fleet = given.net, _with_tariff(given.profiles), given.fleet
 
     def case_with(**options: float) -> Case:
-        return Case.of(net, profiles, common | options)
+        return Case.checked(net, profiles, common | options)
 
-    fleet = case_with().fleet
     if not len(fleet.market.stores):
-        raise InputError("it has profiles of its own, and no battery to schedule")
+        raise InputError("it has no battery to schedule")
     per_price = 0.5 / max(float(abs(fleet.market.powers(fleet.idle)["island"]).max()), 1e-6)
     weight = {"peak_weight": _PEAK_PRICE * per_price}
     free = _without_limits(case_with(**weight))
