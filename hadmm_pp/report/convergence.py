@@ -62,8 +62,9 @@ def plot_convergence(
     if history.empty:
         return style.absent(ax, "No iterations were recorded.")
     for (column, label), colour in zip(labels.items(), style.PARTS, strict=False):
-        # A residual is exactly zero only while there is nothing to compare.
-        rows = history[history[column] > 0 if "residual" in column else history[column].notna()]
+        rows = history[history[column].notna()]
+        if "residual" in column:  # at the start, and with no limit yet, there is nothing to compare
+            rows = rows[(rows.iteration > 1) & (rows[column] > 0)]
         if rows.empty:
             continue
         marker = "." if len(rows) <= _MOST_MARKED else ""

@@ -1,42 +1,31 @@
 """Fit a plot's words around it, in whatever room its figure has for it."""
 
 import textwrap
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
-from matplotlib.figure import SubplotParams
+from matplotlib.figure import Figure, SubplotParams
+from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.text import Annotation, Text
-from matplotlib.transforms import Bbox
 
 # No plot takes more room for granted, so its figure may be made this small afterwards.
 COLUMN_INCHES = (3.5, 2.5)
 _MOST_ENTRIES, _MOST_LETTERS = 8, 40
-_GAP_INCHES = 0.04
-
-
-def _cell(ax: Axes) -> Bbox:
-    """In pixels, the part of the figure that reaches up to the neighbouring subplots."""
-    spec, figure = ax.get_subplotspec(), ax.figure
-    if spec is None:
-        return Bbox(figure.bbox.get_points())
-    if spec.get_topmost_subplotspec() is not spec:
-        return spec.get_position(figure).transformed(figure.transSubfigure)  # type: ignore[arg-type]
-    bottoms, tops, _, rights = spec.get_gridspec().get_grid_positions(figure)  # type: ignore[arg-type]
-    x, y = [0, *rights[:-1], 1], [1, *(bottoms[:-1] + tops[1:]) / 2, 0]
-    columns, rows = spec.colspan, spec.rowspan
-    cell = Bbox.from_extents(x[columns.start], y[rows.stop], x[columns.stop], y[rows.start])
-    return cell.transformed(figure.transSubfigure)
+_GAP_INCHES = 0.12
+_margins_set: WeakKeyDictionary[Figure, dict[str, float]] = WeakKeyDictionary()
 
 
 def room_inches(ax: Axes) -> tuple[float, float]:
     """The width and height for a plot with all its words, up to those of a journal's column."""
-    size = np.array(_cell(ax).size)
-    if spec := ax.get_subplotspec():  # a layout engine shares the figure out evenly
-        rows, columns = spec.get_gridspec().get_geometry()
-        shares = len(spec.colspan) / columns, len(spec.rowspan) / rows
-        size = np.minimum(size, np.multiply(ax.figure.bbox.size, shares))
-    width, height = np.minimum(size / ax.figure.dpi, COLUMN_INCHES)
+    spec, size = ax.get_subplotspec(), np.array(ax.bbox.size)
+    if spec and spec.get_topmost_subplotspec() is spec:
+        grid = spec.get_gridspec()
+        sides = (grid.get_width_ratios(), spec.colspan), (grid.get_height_ratios(), spec.rowspan)
+        shares = [np.array(ratios)[span].sum() / np.sum(ratios) for ratios, span in sides]
+        size = np.multiply(ax.figure.bbox.size, shares)
+    width, height = np.minimum(np.divide(size, ax.figure.dpi), COLUMN_INCHES)
     return width, height
 
 
@@ -82,41 +71,35 @@ def _legend(ax: Axes, inches: float) -> None:
         symbol.set_markersize(min(symbol.get_markersize(), 6))
 
 
-def _is_laid_out(ax: Axes) -> bool:
-    """Whether a layout engine or the user has said where the axes are."""
-    spec, figure = ax.get_subplotspec(), ax.figure.figure
-    if spec is None or figure.get_layout_engine() or not ax.get_in_layout():
-        return True
-    return vars(spec.get_gridspec().get_subplot_params(figure)) != vars(SubplotParams())
-
-
-def _shrink(ax: Axes) -> None:
-    """Make the axes just so much smaller that their words stay in their cell."""
-    cell = _cell(ax).padded(-_GAP_INCHES * ax.figure.dpi)
-    for _ in range(2):  # the ticks change with the size
-        whole = ax.get_tightbbox(for_layout_only=True)
-        assert whole
-        over = cell.get_points() - whole.get_points()
-        inward = np.maximum(over[0], 0), np.minimum(over[1], 0)
-        low, high = ax.bbox.get_points() + inward
-        if (high > low).all():
-            ax.set_position(Bbox([low, high]).transformed(ax.figure.transSubfigure.inverted()))
-    ax.set_in_layout(True)  # so that a later `tight_layout` still moves them
+def _make_room(figure: Figure) -> None:
+    """Set the margins as `tight_layout` does, unless a layout engine or the user has set any."""
+    untouched = _margins_set.get(figure, vars(SubplotParams()))
+    if figure.get_layout_engine() or vars(figure.subplotpars) != untouched or figure.subfigs:
+        return
+    for ax in figure.axes:
+        spec = ax.get_subplotspec()
+        if not spec or vars(spec.get_gridspec().get_subplot_params(figure)) != untouched:
+            return
+        if not ax.get_in_layout():  # it has been given a position
+            return
+    for _ in range(2):  # ticks and colour bars change with the size
+        TightLayoutEngine(pad=0.4).execute(figure)
+    _margins_set[figure] = dict(vars(figure.subplotpars))
 
 
 def fitted(ax: Axes) -> Axes:
-    """Finish a plot: add its legend, break long lines, and keep it all in its cell."""
+    """Finish a plot: add its legend, break long lines, and make room for them."""
     (width, height), dpi = room_inches(ax), ax.figure.dpi
     wrap(ax.yaxis.label, height - 1.0)
     ticks = ax.yaxis.get_tightbbox() if ax.axison else None
-    width -= 3 * _GAP_INCHES + ((ax.bbox.x0 - ticks.x0) / dpi if ticks else 0)
+    width -= _GAP_INCHES + ((ax.bbox.x0 - ticks.x0) / dpi if ticks else 0)
     for text in ax.get_children():
         if type(text) is Text:  # the title, and what stands in place of data
             wrap(text, width)
     wrap(ax.xaxis.label, width)
     _legend(ax, width - 0.7 * len(ax.child_axes))  # a colour bar
-    if not _is_laid_out(ax):
-        _shrink(ax)
+    if isinstance(ax.figure, Figure):
+        _make_room(ax.figure)
     return ax
 
 

@@ -69,7 +69,8 @@ def _mark(ax: Axes, places: Floats, label: str, marker: str, size: float, fill: 
     if len(places):
         edge, width = ("black", min(size / 10, 1.0)) if fill == "none" else ("white", 0.6)
         x, y = places.T
-        ax.plot(x, y, marker, ms=size, mfc=fill, mec=edge, mew=width, zorder=4, label=label)
+        (marks,) = ax.plot(x, y, marker, ms=size, mfc=fill, mec=edge, mew=width, label=label)
+        marks.set(zorder=4, clip_on=False, in_layout=False)
 
 
 def plot_grid(

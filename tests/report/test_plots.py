@@ -56,7 +56,8 @@ def test_the_most_crowded_plots_are_legible_in_plain_subplots(data):
     for name, ax in zip(names, figure.subplots(2, 2).flat, strict=True):
         getattr(plots, name)(data[name], ax)
     assert not faults(figure, least_share=0.25)
-    assert figure.get_layout_engine() is None
+    figure.tight_layout()
+    assert not faults(figure, least_share=0.2)
 
 
 def test_margins_that_the_user_set_stay(data):

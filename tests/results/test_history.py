@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
-from tests.nets import two_level_net
+from tests.nets import day_profiles, two_level_net
 from tests.scheduled import dear_noon
 
 RESIDUALS = ["primal_residual_mw", "primal_residual_pu", "dual_residual_eur_per_mwh"]
@@ -45,6 +45,14 @@ def test_the_gap_in_money_covers_the_distance_from_the_optimum():
     assert 0 < abs(rough.objective_eur - optimum) <= rough.gap_eur
     assert rough.gap_eur / rough.gap == pytest.approx(rough.case.fleet.market.turnover_eur)
     assert f"or {rough.gap_eur:.2g} EUR" in repr(rough)
+
+
+def test_a_simulation_counts_its_trace_through_all_windows():
+    net = two_level_net()
+    run = hp.simulate(net, day_profiles(net, steps=3), peak_weight=1.0, trace=True)
+    assert run.history.index.tolist() == list(range(1, run.iterations + 1))
+    assert run.history.groupby("round").size().tolist() == run.rounds.iterations.tolist()
+    assert run.history.seconds.is_monotonic_increasing and np.isfinite(run.gap_eur)
 
 
 def test_a_trace_is_saved(tmp_path):

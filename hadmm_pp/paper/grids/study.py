@@ -89,7 +89,7 @@ class GridStudy:
             self.grids[["buses", "prosumers", "levels", "depth"]].to_string(),
             runs[_SHOWN].to_string(float_format="{:.3g}".format),
             "times are processor time",
-            f"of {len(self.grids)} grids, AC power flow keeps every limit after: {counts}{made_up}",
+            f"grids, of {len(self.grids)}, on which every limit is kept: {counts}{made_up}",
         ]
         if failed := [f"{run} on {grid}" for grid, run in runs.index[~runs.converged]]:
             lines.append(f"not converged: {some(failed)}")
