@@ -12,6 +12,7 @@ import pytest
 from pandapower.control import DiscreteTapControl
 
 import hadmm_pp as hp
+from benchmarks.feeders import feeder
 from hadmm_pp import paper
 from hadmm_pp.engine.trust_region import TrustRegion
 from tests.nets import day_profiles, keeps_limits, substation, two_level_net
@@ -36,6 +37,17 @@ class Silent:
 class Dimmable(Silent):
     def cost(self, power):
         return self.curvature / 2 * ((power - 0.004) ** 2).sum()
+
+
+class Band:
+    """Stays within 30 % of a profile."""
+
+    def __init__(self, wish):
+        self.wish, self.curvature = wish, 100 / wish.max()
+
+    def prox(self, centre, stiffness):
+        free = (self.curvature * self.wish + stiffness * centre) / (self.curvature + stiffness)
+        return np.clip(free, 0.7 * self.wish, 1.3 * self.wish)
 
 
 def dimmable_model(most=0.03):
@@ -244,6 +256,13 @@ def test_an_object_keeps_the_connection_limit_of_its_meter():
     power = profiles.assign(**result.setpoints)
     export = power["sgen.3.p_mw"] - power["load.3.p_mw"] - power["storage.3.p_mw"]
     assert result.status == "feasible" and export.max() == pytest.approx(0.005, abs=1e-5)
+
+
+def test_a_connection_limit_that_is_missed_by_a_sliver_does_not_stall_the_run():
+    net, profiles, options = feeder(5)
+    bands = {i: Band(profiles[f"load.{i}.p_mw"].to_numpy()) for i in net.load.index[:2]}
+    result = hp.schedule(net, profiles, prosumers=bands, max_iterations=2000, **options)
+    assert result.termination == "undecided"
 
 
 def test_objects_go_with_taps_controls_and_cut_sessions():

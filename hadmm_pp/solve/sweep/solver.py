@@ -16,7 +16,9 @@ import math
 import numpy as np
 
 from hadmm_pp.model import tuning
+from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Check, Duals, Iteration, Problem, Residuals, Solution, Stop
 from hadmm_pp.solve.certificate import Certifier, Farkas
 from hadmm_pp.solve.communicator import ALONE, Communicator
@@ -73,6 +75,12 @@ class Sweep:
             (rho.increase if cost_converged else rho.adapt)(largest)
             self.limits.adapt(largest)
             self._system.adapt(largest)
+
+    def _keeps_connection(self, market: Market, dispatch: Dispatch) -> bool:
+        """If not, a meter's price may have to climb to its penalty, which takes a high rho."""
+        if market.connection is None:
+            return True
+        return not self._communicator.any(not market.keeps_connection(dispatch))
 
     def _residuals(self, blocks: Blocks) -> Residuals:
         mismatch_mw = np.vstack([blocks.x - blocks.z, self._system.mismatch_mw])
@@ -134,7 +142,7 @@ class Sweep:
 
                 cost_converged = cost_gap <= tuning.COST_CONVERGED * stop.gap and not may_stop
                 self._adapt(rho, len(history), cost_converged)
-                if may_stop and iteration >= restart:
+                if may_stop and iteration >= restart and self._keeps_connection(market, dispatch):
                     rho.restart()
                     restart = iteration * tuning.RESTART_GROWTH
                 limits.add(problem, primal.rows, primal.quantities, stop.violation / 2)
