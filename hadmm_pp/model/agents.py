@@ -188,9 +188,8 @@ class Agents:
     def nearest(self, power_mw: Floats, slope: Floats | float = 0.0) -> Choices:
         """What they can do near a power. With its true slope, that is the power itself."""
         rho = self._rho(_STIFF)
-        for _ in range(2):  # the first answer shows the slope, which the second makes up for
-            answer, slope = self._answers(power_mw + slope / rho, rho)
-        assert not isinstance(slope, float)
+        shown = self._answers(power_mw + slope / rho, rho)[1]
+        answer, slope = self._answers(power_mw + shown / rho, rho)  # makes up for the cost's pull
         return self.choices(answer, slope)
 
     def sized(self, usual_mw: float) -> Self:
@@ -222,10 +221,8 @@ class Agents:
         """
         power, (curvature, target) = near.power_mw, self.pull
         if self.bounded and (self.costless or not np.any(curvature)):
-            pairs, weight = (
-                zip(self.each, self.hours * price, strict=True),
-                float(not self.costless),
-            )
+            weight = 0.0 if self.costless else 1.0
+            pairs = zip(self.each, self.hours * price, strict=True)
             return sum(agent.lower_bound(row, weight) for agent, row in pairs) / self.hours
         if self.costless:
             direction = price / (abs(price).max(axis=1, keepdims=True) + 1e-300)
@@ -234,9 +231,8 @@ class Agents:
         rho = self._rho(_SLIGHT)
         best = self.prox(power - price / rho, rho)[0]
         residual = price + near.slope + curvature * (power - target)
-        return near.stated_eur / self.hours + float(
-            (price * power - residual * (power - best)).sum()
-        )
+        paid, gain = (price * power).sum(), (residual * (power - best)).sum()
+        return float(near.stated_eur / self.hours + paid - gain)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -91,9 +91,9 @@ def judged(case: Case, outcome: Outcome, started: float, notes: list[Note]) -> R
     if not case.fleet.market.certifiable:
         note(
             "no_lower_bound",
-            "the objects that were given yield no lower bound on the cost, so the run stopped on "
-            "residuals: it has no gap, and cannot prove that limits are out of reach",
-            caveat="stopped on residuals, with no bound on the cost",
+            "the given objects yield no lower bound on the cost, so convergence is judged by "
+            "residuals: the run has no gap, and cannot prove that limits are out of reach",
+            caveat="with no lower bound on the cost",
         )
     choices = outcome.dispatch.choices
     for each in choices:  # so that the objects' own variables show the schedule

@@ -132,13 +132,10 @@ def test_the_sparse_form_and_the_excess_agree_with_the_dense_matrices():
 
 
 def test_the_error_is_that_of_validate():
-    result = scheduled.plain()
-    constraints = hp.linear_constraints(result.net, result.profiles)
-    setpoints = -result.setpoints
-    figures, error = (
-        hp.validate(result.net, result.profiles, setpoints).figures,
-        constraints.error(setpoints),
-    )
+    net, constraints = at_idle()
+    setpoints = constraints.setpoints - 0.02
+    figures = hp.validate(net, day_profiles(net, 4), setpoints).figures
+    error = constraints.error(setpoints)
     assert error.to_dict() == pytest.approx({name: figures[name] for name in error.index}, rel=1e-3)
     assert error.max_vm_error_pu > 1e-5
 
