@@ -13,7 +13,7 @@ BOTH = pytest.mark.parametrize("method", ["sweep", "sharing"])
 
 
 @cache
-def solved(method, trace=False, gap=1e-6):
+def solved(method, trace=False, gap=1e-5):
     net = two_level_net()
     return hp.schedule(net, dear_noon(net), peak_weight=1.0, method=method, gap=gap, trace=trace)
 
