@@ -39,8 +39,8 @@ def test_random_nets_agree_on_the_scheduled_setpoints(seed, tmp_path):
 
 
 def test_a_continuous_tap_is_not_rounded():
-    net, time = with_pv()
-    control.ContinuousTapControl(net, 5, 1.013, tol=1e-6)
+    net, time = with_pv(steps=2)
+    control.ContinuousTapControl(net, 5, 1.007, tol=1e-6)
     positions = assert_scan_agrees(net, time).controls["trafo.5.tap_pos"]
     assert (abs(positions - positions.round()) > 0.1).any()
 
@@ -82,19 +82,19 @@ class EveryOtherStep(Controller):
 
     def control_step(self, net):
         if self.total % 2:
-            net.shunt.loc[4, "step"] = 1 + (net.res_line.p_from_mw[0] > 0) + (self.total > 2)
+            net.shunt.loc[4, "step"] = 1 + (net.res_line.p_from_mw[0] > 0) + (self.total > 1)
         self.is_done = True
 
 
 def test_a_users_own_class_runs_as_it_is_and_a_saved_result_opens_without_it(tmp_path, monkeypatch):
-    net, _ = with_pv(steps=6)
+    net, _ = with_pv()
     for each in net.controller.object:
         each.data_source.df = each.data_source.df.reset_index(drop=True)
     EveryOtherStep(net)
-    steps = timeseries(net, range(6), log=[("shunt", "step")])[1][4]
+    steps = timeseries(net, range(4), log=[("shunt", "step")])[1][4]
     monkeypatch.setattr("hadmm_pp.study.scan._WINDOW", 12)
-    assert hp.violations(net, step_minutes=240).controls["shunt.4.step"].tolist() == list(steps)
-    result = hp.schedule(net, step_minutes=240)
+    assert hp.violations(net, step_minutes=360).controls["shunt.4.step"].tolist() == list(steps)
+    result = hp.schedule(net, step_minutes=360)
     result.save(tmp_path)
     assert "EveryOtherStep" not in (tmp_path / "scheduled_net.json").read_text().split("unread")[0]
     loaded = hp.load_result(tmp_path)

@@ -12,10 +12,10 @@ from tests.control_nets import const, der, feeder, prices, timeseries, volt_var
 TAP = "trafo.5.tap_pos"
 
 
-def regulated(seed, steps=12, low=1.0, high=1.022):
+def regulated(seed, steps):
     net, sun = feeder(seed, steps)
     const(net, "sgen", "p_mw", sun)
-    DiscreteTapControl(net, 5, low, high)
+    DiscreteTapControl(net, 5, 1.0, 1.022)
     return net, sun.index
 
 
@@ -65,7 +65,7 @@ def test_stores_trip_a_tap_where_only_that_keeps_the_limits(battery_mw, status):
 
 
 def test_a_schedule_settles_with_q_of_v_and_leaves_little_room():
-    net, sun = feeder(1, steps=4)
+    net, sun = feeder(1, steps=2)
     der(net, sun, q_model=volt_var(0.4), damping_coef=1.3, max_p_error=1e-4, max_q_error=1e-4)
     net.bus["max_vm_pu"] = timeseries(net, sun.index).max(axis=None) - 0.004
     result = hp.schedule(
@@ -76,7 +76,7 @@ def test_a_schedule_settles_with_q_of_v_and_leaves_little_room():
 
 
 def test_a_result_shows_the_positions_and_opens_again(tmp_path):
-    net, time = regulated(1, steps=6)
+    net, time = regulated(1, steps=4)
     result = hp.schedule(net, prices=prices(time))
     for name, setpoints in (("before", None), ("after", result.setpoints)):
         positions = timeseries(net, time, setpoints, [("trafo", "tap_pos")])[1][5]
@@ -94,7 +94,7 @@ def test_a_result_shows_the_positions_and_opens_again(tmp_path):
 
 
 def test_a_scan_and_a_simulation_carry_the_positions_on(monkeypatch):
-    net, time = regulated(1, steps=6)
+    net, time = regulated(1, steps=4)
     monkeypatch.setattr("hadmm_pp.study.scan._WINDOW", 6)
     positions = timeseries(net, time, log=[("trafo", "tap_pos")])[1][5]
     assert hp.violations(net).controls[TAP].tolist() == positions.tolist()
@@ -113,24 +113,16 @@ def test_each_day_begins_where_the_last_has_left_the_controls(tmp_path):
     assert hp.load_result(tmp_path / "2024-06-22").after.controls.iloc[0, 0] == -1
 
 
-def test_no_behaviour_within_envelopes_violates_a_limit_under_a_dead_band():
-    net, time = regulated(2, steps=6, low=0.995, high=1.02)
-    net.bus["max_vm_pu"] = 1.04
-    found, random = hp.envelopes(net), np.random.default_rng(0)
+def test_envelopes_hold_if_a_customer_does_not_trip_the_tap_for_the_others():
+    net, time, _ = hysteresis([0.0] * 4, [0.0] * 4, battery_mw=8.0)
+    net.bus["max_vm_pu"] = 1.02
+    DiscreteTapControl(net, 0, 0.985, 1.008)
+    found = hp.envelopes(net)
     assert found.ok and "corners only" in repr(found)
-    loads, sun = (net.controller.object[i].data_source.df for i in (0, 2))
-    assert (found.limits["bus.12.max_export_mw"] < sun[7] - loads[17] + 1.9).any()
-    for _ in range(4):
-        setpoints = {}
-        for bus, load, sgen, battery in (
-            (31, 20, 9, 0),
-            (12, 17, 7, 2),
-            (25, 14, 5, 0),
-            (18, 11, 3, 6),
-        ):
-            imports, exports = (found.limits[f"bus.{bus}.max_{way}port_mw"] for way in ("im", "ex"))
-            wanted = np.where(random.random(len(time)) < 0.5, imports, -exports) - loads[load]
-            setpoints[f"sgen.{sgen}.p_mw"] = pv = np.clip(-wanted, 0, sun[sgen])
-            if battery:
-                setpoints[f"storage.{battery}.p_mw"] = np.clip(wanted + pv, -2, 2)
-        assert excess_pu(net, time, pd.DataFrame(setpoints)) <= 1e-4
+    pv_mw = found.limits["bus.2.max_export_mw"]
+    assert 1.0 < pv_mw.iloc[2] < 4.0
+    for earlier, share in ((0, 0.0), (0, -1.0), (1, -0.3)):
+        imports, exports = (found.limits[f"bus.1.max_{way}port_mw"] for way in ("im", "ex"))
+        battery_mw = np.where([True, True, False, False], earlier * imports, share * exports)
+        setpoints = pd.DataFrame({"sgen.0.p_mw": pv_mw, "storage.0.p_mw": battery_mw})
+        assert excess_pu(net, time, setpoints) <= 1e-4

@@ -147,6 +147,12 @@ def envelopes_of(
         harmless = np.zeros(len(steps), bool)
         if coordinates.moves_between_phases and (narrow := search.failed | search.helped).any():
             harmless[narrow] = _harmless(case, customers, steps[narrow], history)
+        limits = np.where(harmless, coordinates.cap, limits)
+        if history and len(at := np.flatnonzero((search.failed | search.helped) & ~harmless)):
+            # A tap that is taken short can leave no room at all, even for the customers' demand.
+            coordinates.history, floor = History(history.controls), coordinates.floors[0]
+            at = at[Corners(coordinates).hold(at, floor[:, at])]
+            limits[:, at], harmless[at] = floor[:, at], True
         fails = search.failed & ~harmless
         failed[steps] |= fails
         helped[steps] |= search.helped & ~harmless
@@ -154,7 +160,7 @@ def envelopes_of(
         if case.has_controls and fails.any():  # a proof needs a history that is sure to be possible
             coordinates.history = History(case.settled(case.fleet.idle).controls)
         proven = proven or _can_violate(coordinates, np.flatnonzero(fails), worst.corner)
-        parts.append(pd.DataFrame(np.where(harmless, coordinates.cap, limits).T, steps))
+        parts.append(pd.DataFrame(limits.T, steps))
         if progress:
             progress((done + 1) / len(trials))
     if case.has_controls:
