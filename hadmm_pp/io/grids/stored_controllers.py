@@ -74,7 +74,7 @@ def rebuilt(kind: str, state: dict[str, Any], index: int, row: pd.Series) -> dic
     given = {name: row[name] for name in (*_ROW, "name") if np.any(pd.notna(row.get(name)))}
     level = given.get("level", 0)
     if isinstance(level, str):  # a workbook has a list as text
-        given["level"] = [float(each) for each in re.findall(r"-?[\d.]+", level)]
+        given["level"] = [float(each) for each in level.strip("[]()").split(",")]
     controller = _instance(CLASSES[kind], state | {"index": index})
     return {"object": controller, "name": None, **_ROW, **given, "recycle": False}
 
