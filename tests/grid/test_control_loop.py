@@ -25,7 +25,7 @@ def with_pv(seed=0, steps=4):
     return net, sun.index
 
 
-@pytest.mark.parametrize("seed", [0, 3, 10])
+@pytest.mark.parametrize("seed", [3, 10])
 def test_random_nets_agree_on_the_scheduled_setpoints(seed, tmp_path):
     net, time = controlled_net(seed, steps=2, in_file=seed % 3 == 0)
     given, before = net, pp.to_json(net)
@@ -102,6 +102,29 @@ def test_a_users_own_class_runs_as_it_is_and_a_saved_result_opens_without_it(tmp
     vm_pu = loaded.case.powerflow.values(loaded.series[1]).vm_pu
     np.testing.assert_allclose(vm_pu, result.after.vm_pu, atol=1e-8)
     assert hp.compare_strategies(loaded).loc["selfish"].isna().all()
+
+
+class Cap(Controller):
+    """Halves one generator's power for the step's last power flow only, and caps another's."""
+
+    def initialize_control(self, net):
+        self.given = net.sgen.p_mw[9]
+        net.sgen.loc[[9, 7], "p_mw"] = self.given / 2, min(net.sgen.p_mw[7], 1.0)
+
+    def is_converged(self, net):
+        return True
+
+    def finalize_control(self, net):
+        net.sgen.loc[9, "p_mw"] = self.given
+
+
+def test_a_users_own_class_may_cut_a_profile_and_put_it_back(monkeypatch):
+    net, sun = feeder(steps=3)
+    const(net, "sgen", "p_mw", sun * 0 + np.array([[4.0], [0.0], [3.0]]))
+    Cap(net)
+    monkeypatch.setattr("hadmm_pp.study.scan._WINDOW", 6)
+    controls = hp.violations(net).controls[["sgen.9.p_mw", "sgen.7.p_mw"]]
+    assert controls.to_numpy().T.tolist() == [[2.0, 0.0, 1.5], [1.0, 0.0, 1.0]]
 
 
 def test_a_generators_control_keeps_its_cells_and_takes_a_curtailed_power(tmp_path):

@@ -18,9 +18,17 @@ from pandapower.toolbox import pp_elements
 from hadmm_pp.grid.clean import blank
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.pandapower import controllers, internals
-from hadmm_pp.grid.pandapower.controllers import CLOCK, UNREAD, Key, in_service, kind_of, named
+from hadmm_pp.grid.pandapower.controllers import (
+    CLOCK,
+    PROFILED,
+    UNREAD,
+    Key,
+    in_service,
+    kind_of,
+    named,
+)
 from hadmm_pp.grid.pandapower.plain import Snapshot, write_column
-from hadmm_pp.grid.powerflow import PowerFlow, diverges
+from hadmm_pp.grid.powerflow import PowerFlow, cell_names, diverges
 from hadmm_pp.grid.series import SETTINGS, STEPPED, Cells, NetSeries
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
@@ -92,11 +100,12 @@ class ControlLoop:
             for key, indices, overrides in controllers.outputs(each):
                 rows = net[key[0]].index.get_indexer(np.atleast_1d(indices))
                 ramps = key[1] == "p_mw" and getattr(each, "p_profile", None) is not None
-                for cells in (
-                    self.controlled,
-                    *[self.overridden] * overrides,
-                    *[self._ramped] * ramps,
-                ):
+                kinds = (
+                    (self.controlled, True),
+                    (self.overridden, overrides),
+                    (self._ramped, ramps),
+                )
+                for cells in (cells for cells, belongs in kinds if belongs):
                     cells[key] = np.union1d(cells.get(key, rows), rows)
         if len(self._acting) and powerflow.network.phases > 1:
             raise InputError(
@@ -172,8 +181,10 @@ class ControlLoop:
         static = NetSeries(series.net, series.time[:1], {})
         for key, rows in self.controlled.items():
             stays = np.isin(rows, [*self.overridden.get(key, ()), *self._ramped.get(key, ())])
-            if self._foreign and key not in self._ramped:
-                stays |= (series.values(*key)[rows] == static.values(*key)[rows]).all(axis=1)
+            if self._foreign:
+                names = pd.Index(cell_names(series.net, {key: rows}))
+                is_unset = (series.values(*key)[rows] == static.values(*key)[rows]).all(axis=1)
+                stays |= is_unset & ~names.isin(series.net[PROFILED]["name"])
             if key in carried:
                 _write(net, key, rows[stays], carried[key])
             else:
@@ -186,8 +197,8 @@ class ControlLoop:
         if not controllers.is_foreign(controller):
             return time
         data = getattr(getattr(controller, "data_source", None), "df", None)
-        if isinstance(getattr(data, "index", None), pd.DatetimeIndex):
-            return time.tz_localize(None) if data.index.tz is None else time  # type: ignore[union-attr]
+        if isinstance(index := getattr(data, "index", None), pd.DatetimeIndex):
+            return time.tz_localize(None) if index.tz is None else time
         first, step = self._series.net[CLOCK].iloc[0]
         return int(step) + round(
             (time - pd.Timestamp(first)) / pd.Timedelta(hours=self._series.hours)
@@ -200,8 +211,9 @@ class ControlLoop:
             before, count = self._shown.get(key, now), len(source[key[0]])
             if len(before) != len(now):
                 raise PowerFlowError(f"{self._foreign_names()} adds or drops rows of net.{key[0]}")
-            rows = np.flatnonzero(((before != now) & ~(np.isnan(before) & np.isnan(now)))[:count])
-            if not len(rows):
+            solved = self._solved.get(key, now)  # a controller may have put it back since
+            same = np.isclose(before, [solved, now], rtol=0, atol=0, equal_nan=True)
+            if not len(rows := np.flatnonzero(~same[:, :count].all(axis=0))):
                 continue
             if not (controllers.can_vary(*key) or _is_inert(*key)):
                 raise InputError(
@@ -211,7 +223,7 @@ class ControlLoop:
             new = np.setdiff1d(rows, self.controlled.get(key, ()))
             self.controlled[key] = np.union1d(self.controlled.get(key, rows), rows)
             cells = self._cells.setdefault(key, self._given(key))
-            cells[new, self._step] = self._solved.get(key, now)[new]
+            cells[new, self._step] = solved[new]
 
     def _foreign_names(self) -> str:
         foreign = self._acting[[controllers.is_foreign(each) for each in self._acting]]

@@ -15,6 +15,7 @@ from hadmm_pp.grid.series import ADMITTANCES, INJECTIONS, SETTINGS, power_tables
 
 UNREAD = "unread_control"  # the net's table of the controls in its file that were not rebuilt
 CLOCK = "control_clock"  # its table of one `time`, and the `step` that controllers know it as
+PROFILED = "control_profiled"  # its table with the `name` of each cell that a profile sets
 _TAPS = ("DiscreteTapControl", "ContinuousTapControl")
 _CURVES = ("CharacteristicControl", "VmSetTapControl", "TapDependentImpedance")
 _DROOPS = ("DroopControl", "VDroopControl_local")

@@ -9,6 +9,7 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.clean.checks import check_net
+from hadmm_pp.grid.pandapower.controllers import PROFILED, is_foreign
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.devices import check_session_clock
 from hadmm_pp.io.grids import lacks_tap_changer_type, with_ratio_taps
@@ -62,6 +63,8 @@ def complete(
         tables = list(map(without_spot, tables))
     frame, is_made_up = _profiles(net, tables, asked)
     net_profiles.set_clock(net, frame.index[0], 0)
+    if any(map(is_foreign, net.get("controller", {}).get("object", ()))):
+        net[PROFILED] = pd.DataFrame({"name": frame.columns})
     _put_in_service(net, frame)
     if asked["timezone"] is None:
         check_session_clock(net, frame.index)
