@@ -61,7 +61,9 @@ class Penalty:
         fixed penalty would do, since a device's cost of helping need not show in the turnover.
         """
         if not self._settings.least_violating:
-            self._eur = tuning.MODERATE_PENALTY * self._unit
+            (violated,) = self._rounds.communicator.sums(len(proof.trial.violation))
+            crowd = max(violated / (market.steps * tuning.FEW_LIMITS), 1)
+            self._eur = tuning.MODERATE_PENALTY * self._unit / crowd
         step = self.pay(market, proof.trial, warm=self._settings.least_violating)
         for _ in range(tuning.MOST_RAISES):
             if self._is_enough(step, start):

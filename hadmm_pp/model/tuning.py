@@ -51,6 +51,9 @@ PROOF_SHARE, PROOF_OVER_ERROR = 0.5, 4.0
 # The exact penalty for each pu of violation, in multiples of the hourly turnover: at first, and
 # once the limits are known to be out of reach.
 FIRST_PENALTY, MODERATE_PENALTY = 1000.0, 10.0
+# More limits than this, violated at a mean step, share the moderate penalty. Otherwise thousands of
+# them would outweigh the prices by so much that ADMM stalls.
+FEW_LIMITS = 30
 CONNECTION_PENALTY = 1000.0  # for each MWh beyond a meter's limit, in multiples of a typical price
 MOST_RAISES = 5  # tenfold each
 LEAST_VIOLATING = 0.98  # the share of a violation's cost that that option proves to be unavoidable
