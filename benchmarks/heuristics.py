@@ -29,6 +29,7 @@ WITHOUT = {
         "LEAST_LIMIT_RHO": tuning.FIRST_LIMIT_RHO,
         "MOST_LIMIT_RHO": tuning.FIRST_LIMIT_RHO,
     },
+    "dropping slack limits": {"DROPPING_CHECKS": 0},
     "raising rho once the cost has converged": {"COST_CONVERGED": -math.inf},
     "restarting rho": {"FIRST_RESTART": math.inf},
     "inexact early rounds": {"LOOSEST": 1.0},

@@ -15,6 +15,9 @@ AVERAGE_MOVEMENT = 3e-3  # the weight of the mean movement, which speaks for blo
 # A limit's rho is a multiple of the inverse of its row's scale. The multiple starts at the first
 # value, rises while the limit binds and falls while it does not, between the other two.
 FIRST_LIMIT_RHO, LEAST_LIMIT_RHO, MOST_LIMIT_RHO = 3.0, 0.3, 30.0
+# A limit whose multiple has fallen to the least leaves the working set, if it is kept by this much.
+# After this many checks of one solve the set only grows, so that it cannot cycle.
+DROP_SLACK, DROPPING_CHECKS = 1e-3, 40
 # A check changes each rho by at most this factor, whose logarithm decays from check to check. So
 # the total change is bounded, which ADMM's convergence needs.
 RHO_FACTOR, RHO_DECAY = 4.0, 0.98

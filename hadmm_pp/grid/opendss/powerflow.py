@@ -35,6 +35,10 @@ class FeederFlow(PowerFlow):
     def _opendss(self) -> Reference:
         return Reference(self.network)
 
+    @cached_property
+    def _with_controls(self) -> Reference:
+        return Reference(self.network)
+
     def _release(self) -> None:
         del self._opendss
 
@@ -56,8 +60,8 @@ class FeederFlow(PowerFlow):
     def control(self, series: NetSeries, start: Cells | None = None) -> Cells:
         if not self.controlled:
             return {}
-        # A new engine has controls that remember nothing.
-        opendss, steps = Reference(self.network), []
+        opendss, steps = self._with_controls, []
+        opendss.forget()
         opendss.move(_standing(NetSeries(series.net, series.time[:1], start or {})))
         hours = (series.time - series.time[0].normalize()) / pd.Timedelta(hours=1) + series.hours
         for step, hour in enumerate(hours):

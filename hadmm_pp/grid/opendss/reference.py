@@ -150,6 +150,13 @@ class Reference:
         self._dss.Solution.BuildYMatrix(2, True)
         return node_names(self._dss).get_indexer(self._network.model.conductors.names)
 
+    def forget(self) -> None:
+        """Reset the controls and the solution. The capacitors must then be moved anew."""
+        self._dss.CtrlQueue.ClearQueue()
+        self._dss("reset controls")
+        self._dss.YMatrix.SolutionInitialized(False)
+        self._shown[STEPS][:] = -1
+
     def settles(self, hour: float, moving: dict[tuple[str, str], Ints]) -> Cells | None:
         """Let the controls act at an hour. This gives their positions, unless it diverges."""
         self._dss.Solution.DblHour(hour)

@@ -23,7 +23,7 @@ def _worst_at_nodes(grid: LinearGrid, row: Ints, step: Ints, violation: Floats) 
 
 
 class WorkingSet:
-    """The limits that have been violated at some time, each at one step. The set only grows.
+    """The limits that have been violated, each at one step, less those that were dropped since.
 
     `x` is a limit's own choice of its quantity, and `price` the gradient of the penalty there.
     `z` is the consensus, `y` its dual and `rho` the ADMM penalty.
@@ -51,6 +51,18 @@ class WorkingSet:
         moved.step -= by
         moved.step[len(kept) :] += 1
         return moved
+
+    def drop_slack(self, rows: Ints, quantities: Complexes) -> None:
+        """Drop the limits that have long had no price, and are well kept. Arguments are as in `add`.
+
+        On a long feeder, hundreds of limits move together with the few that bind. Each holds back
+        every move along them, and its path makes the projection dearer.
+        """
+        slack = self._bound - abs(quantities[rows.searchsorted(self.row), self.step])
+        kept = (self.multiple > tuning.LEAST_LIMIT_RHO) | ~(slack > tuning.DROP_SLACK)
+        kept |= self.price != 0
+        for name in vars(WorkingSet()):
+            setattr(self, name, getattr(self, name)[kept])
 
     def add(self, problem: Problem, rows: Ints, quantities: Complexes, beyond: float) -> None:
         """Add the limits that are violated by more than `beyond`.

@@ -8,7 +8,7 @@ optimization"). An iteration has three parts:
 3. the projection's multipliers are the new duals (`consensus`).
 
 Every few iterations a check measures the true violations and the gap (`certificate`), adds newly
-violated limits to the working set and adapts the penalties (`rho`).
+violated limits to the working set, drops slack ones, and adapts the penalties (`rho`).
 """
 
 import math
@@ -145,6 +145,8 @@ class Sweep:
                 if may_stop and iteration >= restart and self._keeps_connection(market, dispatch):
                     rho.restart()
                     restart = iteration * tuning.RESTART_GROWTH
+                if len(history) <= tuning.DROPPING_CHECKS:
+                    limits.drop_slack(primal.rows, primal.quantities)
                 limits.add(problem, primal.rows, primal.quantities, stop.violation / 2)
                 factor()
                 del dispatch, duals, primal
