@@ -21,7 +21,7 @@ from benchmarks.harness import Figures, best_of, isolated
 HOURS = np.arange(96) / 4
 DEMAND = 0.3 + 0.1 * np.exp(-((HOURS - 8) ** 2) / 4) + 0.25 * np.exp(-((HOURS - 19) ** 2) / 6)
 PRICE = 120 + 80 * np.cos(2 * np.pi * (HOURS - 19) / 24)
-LIMITS = {"min_vm_pu": 0.95, "max_vm_pu": 1.1, "max_loading_percent": 200}
+LIMITS = {"min_vm_pu": 0.93, "max_vm_pu": 1.1, "max_loading_percent": 200}
 
 
 def _engine(script: Path) -> object:
@@ -54,7 +54,8 @@ def opendss(script: Path) -> Figures:
 
 
 def _read(script: Path) -> tuple[object, Figures]:
-    hp.violations(hp.load_grid(Path(__file__).parents[1] / "grids/ieee13.dss"))  # loads kernels
+    small = hp.load_grid(Path(__file__).parents[1] / "grids/ieee13.dss")
+    hp.schedule(small, run_control=False, max_vm_pu=1.08)  # so that the kernels are loaded
     started = time.perf_counter()
     return hp.load_grid(script), {"read_s": time.perf_counter() - started}
 
@@ -69,10 +70,10 @@ def schedule(script: Path) -> Figures:
     net, figures = _read(script)
     time_index = pd.date_range("2016-06-21", periods=96, freq="15min")
     prices = pd.DataFrame({"price.buy": PRICE, "price.sell": 40.0}, time_index)
-    seconds, result = best_of(lambda: hp.schedule(net, prices=prices, **LIMITS), least=2)
+    seconds, result = best_of(lambda: hp.schedule(net, prices=prices, **LIMITS))
     outcome = (
-        f"{result.status}: {len(net.storage)} batteries, {len(result.before.violations)} episodes "
-        f"at idle, {result.iterations} iterations in {len(result.rounds)} rounds"
+        f"{result.status}: {len(net.storage)} batteries, {len(result.shadow_prices)} limits and "
+        f"steps that bind, {result.iterations} iterations in {len(result.rounds)} rounds"
     )
     return figures | {"seconds": seconds, "outcome": outcome}
 

@@ -64,18 +64,20 @@ class FeederFlow(PowerFlow):
         opendss.forget()
         opendss.move(_standing(NetSeries(series.net, series.time[:1], start or {})))
         hours = (series.time - series.time[0].normalize()) / pd.Timedelta(hours=1) + series.hours
+        given, (port_mva, source_pu) = _standing(series), self._inputs(series)
+        for key, rows in self.controlled.items():
+            given[key][rows] = np.nan
         for step, hour in enumerate(hours):
-            now = series.window(slice(step, step + 1))
-            given = _standing(now)
-            for key, rows in self.controlled.items():
-                given[key][rows] = np.nan
             with failing_as(PowerFlowError, f"the feeder's controls fail at {series.time[step]}: "):
-                opendss.move(given)
-                opendss.show(now)
+                opendss.move({key: table[:, [step]] for key, table in given.items()})
+                opendss.show(port_mva[..., step], source_pu[:, step])
                 if (positions := opendss.settles(hour, self.controlled)) is None:
                     raise diverges(series, step)
             steps.append(positions)
         return {key: np.hstack([each[key] for each in steps]) for key in self.controlled}
+
+    def _inputs(self, series: NetSeries) -> tuple[Complexes, Floats]:
+        return self.network.banks.set_mva(series), series.values("ext_grid", "vm_pu")
 
     def _positions(self, series: NetSeries, key: tuple[str, str]) -> Floats:
         return series.values(*key) if key == TAPS else series.positions(*key)
@@ -93,7 +95,7 @@ class FeederFlow(PowerFlow):
         now = series.window(slice(step, step + 1))
         with failing_as(PowerFlowError, f"OpenDSS fails at {series.time[step]}: "):
             self._opendss.move(_standing(now))
-            self._opendss.show(now)
+            self._opendss.show(*(table[..., 0] for table in self._inputs(now)))
             if not self._opendss.converges(start):
                 self._release()  # it would start the next step from voltages that are no numbers
                 raise diverges(series, step)

@@ -11,7 +11,7 @@ from hadmm_pp.grid.opendss.elements import Element, parts
 from hadmm_pp.grid.opendss.engine import built, node_names, node_volts, phasors, solves
 from hadmm_pp.grid.opendss.loads import DELTA, WYE, Kind
 from hadmm_pp.grid.opendss.network import FeederNetwork
-from hadmm_pp.grid.series import Cells, NetSeries
+from hadmm_pp.grid.series import Cells
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 
 TAPS, STEPS = ("trafo", "tap_pos"), ("shunt", "step")
@@ -110,16 +110,16 @@ class Reference:
                 changed += parts(dss, *name.split(".", 1))
         return changed
 
-    def show(self, now: NetSeries) -> None:
-        """Give the customers and the sources the values of a series with one step."""
+    def show(self, port_mva: Complexes, source_pu: Floats) -> None:
+        """Set the ports `[bank, port]`, and the voltage of each row of `net.ext_grid`."""
         dss, net = self._dss, self._network.net
-        (at_loads, at_generators), kva = self._ports, 1e3 * self._network.banks.set_mva(now)[..., 0]
+        (at_loads, at_generators), kva = self._ports, 1e3 * port_mva
         for api, powers in ((dss.Loads, kva[at_loads]), (dss.Generators, -kva[at_generators])):
             for number, power in enumerate(powers.tolist(), 1):
                 api.Idx(number)
                 api.kW(power.real)
                 api.kvar(power.imag)
-        kv = now.values("ext_grid", "vm_pu")[:, 0] * net.bus.vn_kv[net.ext_grid.bus].to_numpy()
+        kv = source_pu * net.bus.vn_kv[net.ext_grid.bus].to_numpy()
         for name, between_phases in zip(self._names["ext_grid"], kv, strict=True):
             dss.Vsources.Name(name.partition(".")[2])
             rated = dss.Vsources.BasekV() * (3**0.5 if dss.Vsources.Phases() == 1 else 1.0)
