@@ -93,9 +93,10 @@ class FeederFlow(PowerFlow):
 
     def _voltages(self, series: NetSeries, step: int, start: Complexes | None = None) -> Complexes:
         now = series.window(slice(step, step + 1))
+        port_mva, source_pu = self._inputs(now)
         with failing_as(PowerFlowError, f"OpenDSS fails at {series.time[step]}: "):
             self._opendss.move(_standing(now))
-            self._opendss.show(*(table[..., 0] for table in self._inputs(now)))
+            self._opendss.show(port_mva[..., 0], source_pu[:, 0])
             if not self._opendss.converges(start):
                 self._release()  # it would start the next step from voltages that are no numbers
                 raise diverges(series, step)

@@ -53,7 +53,7 @@ class WorkingSet:
         return moved
 
     def drop_slack(self, rows: Ints, quantities: Complexes) -> None:
-        """Drop the limits that have long had no price, and are well kept. Arguments are as in `add`.
+        """Drop the limits that have long had no price and are well kept. Arguments are `add`'s.
 
         On a long feeder, hundreds of limits move together with the few that bind. Each holds back
         every move along them, and its path makes the projection dearer.
