@@ -31,21 +31,26 @@ def _engine(script: Path) -> object:
     return dss
 
 
-def write_scripts(master: Path, folder: Path) -> tuple[Path, Path]:
-    """The feeder with its day, and the same with batteries of two hours at each load's power."""
-    day = f"""redirect "{master}"
+def write_day(master: Path, folder: Path) -> Path:
+    """The feeder with its day."""
+    (script := folder / "day.dss").write_text(f"""redirect "{master}"
         new loadshape.made_up npts=96 minterval=15 mult={DEMAND.round(4).tolist()}
         batchedit load..* daily=made_up yearly=made_up
         set controlmode=off mode=daily stepsize=15m number=96
-    """
-    (folder / "day.dss").write_text(day)
-    dss, lines = _engine(folder / "day.dss"), [day]
+    """)
+    return script
+
+
+def with_batteries(day: Path, share: float) -> Path:
+    """The same with a battery of two hours at each load, at this share of the load's power."""
+    dss, lines = _engine(day), [day.read_text()]
     for load in dss.Loads:
         where = " ".join(f"{k}={dss.Properties.Value(k)}" for k in ("phases", "bus1", "conn", "kv"))
-        size = f"kwrated={load.kW() / 2} kva={load.kW() / 2} kwhrated={load.kW()}"
-        lines.append(f"new storage.{load.Name()} {where} {size} %stored=50 %reserve=0 %idlingkw=0")
-    (folder / "batteries.dss").write_text("\n".join(lines))
-    return folder / "day.dss", folder / "batteries.dss"
+        kw = share * load.kW()
+        size = f"kwrated={kw} kva={kw} kwhrated={2 * kw} %stored=50 %reserve=0 %idlingkw=0"
+        lines.append(f"new storage.{load.Name()} {where} {size}")
+    (script := day.with_name(f"batteries_{share}.dss")).write_text("\n".join(lines))
+    return script
 
 
 def opendss(script: Path) -> Figures:
@@ -80,12 +85,12 @@ def schedule(script: Path) -> Figures:
 
 def main(master: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        day, batteries = write_scripts(Path(master).resolve(), Path(folder))
-        runs = {opendss: day, scan: day, schedule: batteries}
-        table = pd.DataFrame(
-            {run.__name__: isolated(run, script) for run, script in runs.items()}
-        ).T
-    table["times_opendss"] = table.seconds / table.seconds["opendss"]
+        day = write_day(Path(master).resolve(), Path(folder))
+        rows = {"OpenDSS": isolated(opendss, day), "scan": isolated(scan, day)}
+        for share in (0.1, 0.25, 0.5):
+            rows[f"schedule, {share:.0%}"] = isolated(schedule, with_batteries(day, share))
+    table = pd.DataFrame(rows).T
+    table["times_opendss"] = table.seconds / table.seconds["OpenDSS"]
     print(table.to_string())
 
 
