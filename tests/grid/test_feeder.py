@@ -56,6 +56,9 @@ VARIANTS = {
         vsource.source.daily=v""",
     "source beside a neutral": """new reactor.n phases=1 bus1=grid.4 r=5 x=0
         new load.n phases=1 bus1=grid.1.4 kv=11.5 kw=90""",
+    "stiff in one sequence": """new line.s bar s r1=0 x1=1e-8 length=0.001
+        new load.s phases=1 bus1=s.1 kv=0.23 kw=5""",
+    "stiff with capacitance": "new line.s grid s r1=0 x1=1e-8 r0=0 x0=1e-8 c1=300 c0=300",
     "busbar": "new line.bar grid z r1=1e-10 x1=1e-10 r0=1e-10 x0=1e-10 c1=0 c0=0",
 }
 
@@ -84,7 +87,7 @@ def test_every_voltage_and_line_current_equals_opendss(tmp_path, monkeypatch, na
         theirs = vm_pu(dss, net, unearthed=["dd"])
         assert ours.index.tolist() == theirs.index.tolist()
         np.testing.assert_allclose(ours, theirs, atol=tolerance)
-        for line in (line for line in dss.Lines if line.Name() not in ("tie", "bar")):
+        for line in (line for line in dss.Lines if line.Name() not in ("tie", "bar", "s")):
             percent = 100 * max(dss.CktElement.CurrentsMagAng()[::2]) / line.NormAmps()
             index = net.line.index[net.line.name == line.Name()][0]
             assert loading.loc[index].iloc[step] == pytest.approx(

@@ -117,3 +117,10 @@ def test_controls_start_where_the_script_leaves_them_and_can_be_frozen(tmp_path)
 def test_a_feeder_has_no_balanced_model(street):
     with pytest.raises(hp.InputError, match="has no balanced model"):
         hp.violations(street[1], phases=1)
+
+
+def test_controls_that_hunt_are_refused(tmp_path):
+    hunting = "new capcontrol.k element=line.692_675 terminal=2 capacitor=675 type=voltage"
+    script = write_feeder(tmp_path, hunting, "~ ptratio=20 on=130 off=110", text=IEEE13.read_text())
+    with pytest.raises(hp.PowerFlowError, match="controls do not settle at 2016-06-21 00:00"):
+        hp.violations(hp.load_grid(script))

@@ -53,13 +53,24 @@ def built(commands: str) -> Any:
     return dss
 
 
+def renew_admittances(dss: Any) -> None:
+    """Give the customers the admittances of their present power, which only an edit does."""
+    dss("batchedit load..* class=1\nbatchedit generator..* class=1")
+    dss.YMatrix.SolutionInitialized(False)
+
+
 def solves(dss: Any, solve: Callable[[], object]) -> bool:
-    """Whether a power flow converges. Where a part floats, only OpenDSS's own tolerance is met."""
+    """Whether a power flow converges.
+
+    A second attempt starts afresh, and takes OpenDSS's own tolerance, since in a part that floats
+    the voltages to earth never settle further.
+    """
     for tolerance in (1e-8, 1e-4):
         dss.Solution.Convergence(tolerance)
         solve()
         if dss.Solution.Converged():
             return True
+        renew_admittances(dss)
     return False
 
 

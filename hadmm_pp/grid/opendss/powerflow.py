@@ -18,6 +18,12 @@ from hadmm_pp.grid.powerflow import PowerFlow, diverges
 from hadmm_pp.grid.series import ADMITTANCES, Cells, NetSeries
 from hadmm_pp.model.arrays import Complexes, Floats, Ints
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
+from hadmm_pp.model.keywords import frozen_option
+
+_UNSETTLED = (
+    "the feeder's controls do not settle at {}: widen their bands, take some out of service in "
+    "net.opendss_control, or freeze them with {}. OpenDSS says: "
+)
 
 
 class FeederFlow(PowerFlow):
@@ -68,7 +74,7 @@ class FeederFlow(PowerFlow):
         for key, rows in self.controlled.items():
             given[key][rows] = np.nan
         for step, hour in enumerate(hours):
-            with failing_as(PowerFlowError, f"the feeder's controls fail at {series.time[step]}: "):
+            with failing_as(PowerFlowError, _UNSETTLED.format(series.time[step], frozen_option())):
                 opendss.move({key: table[:, [step]] for key, table in given.items()})
                 opendss.show(port_mva[..., step], source_pu[:, step])
                 if (positions := opendss.settles(hour, self.controlled)) is None:

@@ -14,6 +14,7 @@ from hadmm_pp.grid.opendss.engine import (
     failing_as,
     node_names,
     node_volts,
+    renew_admittances,
     solves,
 )
 from hadmm_pp.grid.opendss.model import model_for
@@ -86,7 +87,7 @@ def _as_snapshot(dss: Any, controls: list[str]) -> None:
     for name in controls:
         dss.Circuit.Disable(name)
     dss(f"batchedit swtcontrol..* enabled=no\nset mode=snapshot controlmode=off\n{SOLVER}")
-    dss("batchedit load..* %mean=50")
+    renew_admittances(dss)
     dss.Solution.BuildYMatrix(2, True)
     dss.Solution.SolveDirect()
 
@@ -98,7 +99,6 @@ def _check_against(dss: Any, net: pandapowerNet, shapes: Shapes, source: str) ->
     network, conductors = powerflow.network, powerflow.network.model.conductors
     for step in shapes.shown(shapes.extreme_steps()):
         if not solves(dss, dss.Solution.SolveSnap):
-            dss.YMatrix.SolutionInitialized(False)
             continue
         volts = node_volts(dss)[node_names(dss).get_indexer(conductors.names)]
         theirs = conductors.node_voltages(volts)[network.topology.order, :, None]

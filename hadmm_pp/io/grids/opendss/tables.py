@@ -163,10 +163,7 @@ class Tables:
         if kind == "line":
             dss.Lines.Name(name)
             length_km = dss.Lines.Length() * _KM.get(dss.Lines.Units(), 1.0)
-            if (
-                excess := abs(admittance(dss)).max() * self._vn_kv[ends[0]] ** 2 / _STIFFEST_MVA
-            ) > 1:
-                self.commands.append(f'edit "line.{name}" length={dss.Lines.Length() * excess:g}')
+            self._lengthen_if_stiff(name, self._vn_kv[ends[0]])
         elif not states(dss, "normamps"):
             rated_a = 0.0
         return row | {
@@ -176,6 +173,15 @@ class Tables:
             "max_i_ka": rated_a / 1e3 or UNRATED,
             "df": 1.0,
         }
+
+    def _lengthen_if_stiff(self, name: str, vn_kv: float) -> None:
+        """Only a line with no capacitance that is too stiff in every sequence: no voltage moves."""
+        mva = admittance(self._dss) * vn_kv**2
+        if abs(mva).max() > _STIFFEST_MVA and not any(self._dss.Lines.CMatrix()):
+            series = mva[: len(mva) // 2, len(mva) // 2 :]
+            if (excess := np.linalg.svd(series)[1].min() / _STIFFEST_MVA) > 1:
+                length = self._dss.Lines.Length() * excess
+                self.commands.append(f'edit "line.{name}" length={length:g}')
 
     def _transformer(self, name: str) -> Row:
         dss, row, ends = self._dss, self._branch(), self._ends()
