@@ -370,7 +370,8 @@ class Forecast(TypedDict, total=False):
     forecast: Annotated[
         object,
         Option(
-            "perfect, persistence (the day before), or a table like the profiles.",
+            "perfect, persistence (the day before, also from before the chosen days), or a table "
+            "like the profiles.",
             "perfect",
             kind=str,
         ),

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.devices import added_tables
 from hadmm_pp.io.profiles import match_profiles, on_clock_of, read_tables
 from hadmm_pp.io.series.price_units import currency_of, price_columns
 from hadmm_pp.io.series.prices import with_spots
@@ -16,10 +15,13 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named, require_number
 from hadmm_pp.model.notes import note
-from hadmm_pp.mpc.corrected_forecast import CorrectedForecast
+from hadmm_pp.mpc.persistence import ANNOUNCED, Persistence
 
 KINDS = ("perfect", "persistence")
-_ANNOUNCED = ("price.", "target.", "bus.")  # known in advance, unless a forecast has them
+
+
+def is_persistence(forecast: object) -> bool:
+    return isinstance(forecast, str) and forecast == "persistence"
 
 
 def matched_forecast(case: Case, forecast: object, options: Mapping[str, Any]) -> pd.DataFrame:
@@ -35,7 +37,7 @@ def matched_forecast(case: Case, forecast: object, options: Mapping[str, Any]) -
             f"it needs the profiles' {len(truth)} steps from {truth.index[0]} to {truth.index[-1]}"
         )
     absent = truth.columns.difference(frame.columns, sort=False)
-    announced = [name for name in absent if name.startswith(_ANNOUNCED)]
+    announced = [name for name in absent if name.startswith(ANNOUNCED)]
     if len(unknown := absent.drop(announced)):
         note(
             "forecast_column_missing",
@@ -79,7 +81,10 @@ def with_error(
 
 
 class Forecaster:
-    """Makes a planner's forecast from the true case. `simulate` documents the arguments."""
+    """Makes a planner's forecast from the true case. `simulate` documents the arguments.
+
+    `persistence` is set for that kind of forecast, and starts from the day `before`.
+    """
 
     def __init__(
         self,
@@ -88,12 +93,13 @@ class Forecaster:
         pv_error: float,
         load_error: float,
         options: Mapping[str, Any] | None = None,
+        before: pd.DataFrame | None = None,
     ) -> None:
         require_number("pv_error", pv_error, 0, 1)
         require_number("load_error", load_error, 0, 1)
         self._kind = forecast if isinstance(forecast, str) and forecast in KINDS else "given"
         self._errors, self._frame = (pv_error, load_error), truth.profiles
-        self._series, self._day = truth.fleet.series, round(24 / truth.fleet.series.hours)
+        self.persistence: Persistence | None = None
         if self._kind == "given":
             self._frame = matched_forecast(truth, forecast, options or {})
         elif self._kind == "persistence":
@@ -102,30 +108,13 @@ class Forecaster:
                     "persistence has errors of its own: "
                     f"drop {named('pv_error')} and {named('load_error')}"
                 )
-            if abs(self._day * self._series.hours - 24) > 1e-9:
-                raise InputError("persistence needs steps that divide a day")
-            # Even the scale of a planner's costs must not come from powers that are yet to be seen.
-            known = (*_ANNOUNCED, *(f"{table}." for table in added_tables()))
-            unseen = [name for name in truth.profiles if not name.startswith(known)]
-            self._frame = truth.profiles.copy()
-            self._frame[unseen] = truth.profiles[unseen].to_numpy()[[0] * len(truth.profiles)]
-            note(
-                "persistence_first_day",
-                "persistence has no day before the first: there it holds the present values",
-            )
+            self.persistence = Persistence(truth, before)
+            self._frame = self.persistence.frame
 
     @property
     def settings(self) -> dict[str, Any]:
         return {"forecast": self._kind, "pv_error": self._errors[0], "load_error": self._errors[1]}
 
     def frame(self, correlation: float, seed: int) -> pd.DataFrame:
-        """The profiles that a planner starts from. `update` replaces them under persistence."""
+        """The profiles that a planner starts from. `persistence` replaces them step by step."""
         return with_error(self._frame, *self._errors, correlation, seed)
-
-    def update(self, expected: CorrectedForecast, step: int, steps: int) -> None:
-        """Under persistence, expect the next `steps` to repeat the day before `step`."""
-        if self._kind == "persistence":
-            source = step - self._day + np.arange(steps) % self._day
-            source[source < 0] = step
-            for key, values in self._series.cells.items():
-                expected.revise(key, range(len(values)), step, values[:, source])

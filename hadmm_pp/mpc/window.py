@@ -113,7 +113,7 @@ class Period:
         first: int,
         series: NetSeries,
         energy: Energy,
-        peak_mw: Floats,
+        peak_mw: Floats | None,
         open_ended: bool = False,
     ) -> Fleet:
         """The window to plan, at whose end each store holds at least its `_aim_mwh`.
@@ -133,6 +133,11 @@ class Period:
                 lowest[:, -1] = np.maximum(lowest[:, -1], aim)
             models[table] = _reachable(model, lowest)
         return self._fleet(first, series, models, peak_mw)
+
+    def under(self, series: NetSeries) -> Fleet:
+        """The whole period under another forecast, whose demand is met as far as it can be."""
+        start = {table: model.start_mwh for table, model in self._models.items()}
+        return self.ahead(0, series, start, None)
 
     def now(self, first: int, series: NetSeries, energy: Energy) -> Fleet:
         """The first step alone. A store keeps only what it must, to meet the demand ahead."""

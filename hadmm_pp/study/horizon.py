@@ -238,3 +238,18 @@ def with_vehicles_settled(
         case = horizon.scheduled()[0]
     repeat(each for each in notes if each.code in ("charged_before", "charged_after"))
     return Case(case.net, case.profiles, case.settings, case.powerflow)
+
+
+def with_vehicles_pro_rata(
+    net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any]
+) -> Case:
+    """`Case.of`, for a study that may not look ahead: it cuts sessions in proportion to time."""
+    case = Case.of(net, profiles, options)
+    if model := case.fleet.physics.get(_TABLE):
+        sessions = Sessions.of(table_of(case.fleet.series, _TABLE, case.settings))
+        index, rows = case.net[_TABLE].index, case.fleet.store_rows[_TABLE]
+        gained = pd.Series(model.start_mwh - sessions.arrival_mwh, index).iloc[rows]
+        left = pd.Series(sessions.departure_mwh - model.end_mwh, index).iloc[rows]
+        note_charged_before(gained[gained.abs() > 1e-6], unchecked=True)
+        note_charged_after(left, unchecked=True)
+    return case

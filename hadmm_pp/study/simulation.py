@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from itertools import pairwise
 from typing import Any, Unpack
 
 import numpy as np
@@ -15,20 +16,21 @@ from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.grid.series import Cells
 from hadmm_pp.model import clock
 from hadmm_pp.model.devices import Dispatch
-from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.keywords import chosen, named, public
+from hadmm_pp.model.errors import some
+from hadmm_pp.model.keywords import chosen, public
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.options import Forecast, SimulationOptions
 from hadmm_pp.model.problem import Check
-from hadmm_pp.mpc.forecasts import Forecaster
+from hadmm_pp.mpc.forecasts import Forecaster, is_persistence
+from hadmm_pp.mpc.persistence import day_before
 from hadmm_pp.mpc.planner import Attempt, Decision, Planner
 from hadmm_pp.mpc.policy import Policy
-from hadmm_pp.mpc.window import size_inverters
+from hadmm_pp.mpc.window import Period, size_inverters
 from hadmm_pp.results.episodes import ranked
 from hadmm_pp.study.device_checks import store_runs
-from hadmm_pp.study.horizon import with_vehicles_settled
+from hadmm_pp.study.horizon import with_vehicles_pro_rata, with_vehicles_settled
 from hadmm_pp.study.result import Result
-from hadmm_pp.study.surroundings import linked_days
+from hadmm_pp.study.surroundings import linked_days, midnights
 
 Progress = Callable[[int, int], None]
 
@@ -112,8 +114,12 @@ def simulate(
     started = clock.now()
     policy, seed = Policy.split(options)[0], options.get("seed", 0)
     with collect() as notes:
-        truth = with_vehicles_settled(net, profiles, options)
-        forecaster = Forecaster(truth, **chosen(Forecast, options), options=options)
+        if is_persistence(options.get("forecast")):
+            truth = with_vehicles_pro_rata(net, profiles, options)
+            earlier = day_before(truth, net, profiles, options)
+        else:
+            truth, earlier = with_vehicles_settled(net, profiles, options), None
+        forecaster = Forecaster(truth, **chosen(Forecast, options), options=options, before=earlier)
         at_first = truth.settled(truth.fleet.idle)
         before = at_first.flows(truth.fleet.idle)
         taps, taps_eur = _planned_taps(truth, forecaster, policy, seed)
@@ -173,14 +179,20 @@ def _planned_taps(
     """Tap positions for the whole period, each day's from its forecast, and their cost."""
     if not truth.settings.control_taps:
         return None, 0.0
-    if forecaster.settings["forecast"] == "persistence":
-        raise InputError(f"{named('control_taps')} needs a forecast of whole days, not persistence")
+    size_inverters(truth)
     forecast = forecaster.frame(policy.correlation(truth.fleet.series.hours), seed)
     net, days, cost = pp.pandapowerNet(dict(truth.net)), [], 0.0
-    margins = policy.margin_pu, policy.margin_percent
-    for profiles in linked_days(net, forecast):
+    margins, persistence = (policy.margin_pu, policy.margin_percent), forecaster.persistence
+    parts = linked_days(net, forecast)
+    if persistence:  # each midnight brings a newer forecast
+        edges = [0, *midnights(forecast.index), len(forecast)]
+        parts = [forecast.iloc[first:stop] for first, stop in pairwise(edges)]
+    for profiles in parts:
         with collect(quiet=True):
             day = Case(net, profiles, truth.settings)
+            if persistence:
+                cells = persistence.ahead(sum(map(len, days)), len(profiles))
+                day = day.over(Period(day).under(day.fleet.series.with_cells(cells)))
             outcome = Scheduler().schedule(day.with_margins(*margins))
         assert outcome.taps is not None
         days.append(outcome.taps)
@@ -214,7 +226,8 @@ def run_loop(
     planner = Planner(expected, policy)
     energy = planner.start_energy
     for step in range(len(series.time)):
-        forecaster.update(planner.expected, step, planner.steps)
+        if forecaster.persistence:
+            forecaster.persistence.update(planner.expected, step, planner.steps, taps)
         measured = {
             key: series.values(*key)[:, step]
             for key in (*series.cells, *expected.fleet.series.cells)
