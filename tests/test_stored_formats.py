@@ -37,6 +37,8 @@ def test_a_stored_controller_goes_on(version):
     assert len(net.controller.object.iloc[0].log) == 4
     assert (net.storage.soc_percent < charge).all()
     assert (net.storage.soc_percent >= 20 - 1e-6).all()
+    if version > 1:
+        assert (net.ev.e_mwh[0], net.heat_pump.soc_percent[0]) == pytest.approx((0.048, 50))
 
 
 def test_a_simulation_stored_without_its_windows_opens_as_a_simulation():

@@ -14,10 +14,11 @@ from pandapower.auxiliary import NetCalculationNotConverged
 from pandapower.control.basic_controller import Controller
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.cosim import live
-from hadmm_pp.cosim.replay import all_controllable, plan_of, refuse_shared_cells, replay_case
-from hadmm_pp.devices import added_tables
+from hadmm_pp.cosim import devices, live
+from hadmm_pp.cosim.replay import following, plan_of, refuse_shared_cells, replay_case
+from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.clean.batteries import BATTERY_NOTES
+from hadmm_pp.grid.pandapower.stand_ins import add_stand_ins, remove_stand_ins
 from hadmm_pp.grid.series import rows_of
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.io.profiles import match_profiles
@@ -31,11 +32,18 @@ from hadmm_pp.mpc.corrected_forecast import Measurements
 from hadmm_pp.mpc.planner import Decision, Peaks, Planner
 from hadmm_pp.mpc.policy import MEASURED, Policy
 from hadmm_pp.mpc.window import Energy
+from hadmm_pp.study.horizon import with_vehicles_settled
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MOST_DECISIONS = 4  # in one step, so that it and a tap controller cannot chase each other for ever
 _MOST_GRIDS = 8  # states of the grid that are kept ready
-_OF_DEVICES = (*BATTERY_NOTES, "device_inactive", "default_inverter_rating")
+_OF_DEVICES = (
+    *BATTERY_NOTES,
+    "device_inactive",
+    "default_inverter_rating",
+    "session_not_met",
+    "sessions_outside",
+)
 _LOGGED = ("status", "iterations", "corrected")
 _STORED = (
     "format_version",
@@ -50,21 +58,28 @@ _STORED = (
 
 
 class BatteryController(Controller):
-    """Sets `net.storage.p_mw` at each step of `run_timeseries`, and keeps `soc_percent`.
+    """Sets `p_mw` of batteries, vehicles and heat pumps at each step of `run_timeseries`.
+
+    It keeps their `soc_percent`, and a vehicle's `e_mwh`. During a step's power flows the net has
+    further rows, through which `runpp` and `runpp_3ph` see all three kinds.
 
     With `curtail` or `reactive` it sets the generators' and batteries' other setpoints too, and
     puts back the net's own values after each step.
     """
 
+    format_version: int
     first_step: int
     _options: dict[str, Any]
     _replays: bool
     _profiles: pd.DataFrame
     _first_soc_percent: list[float]  # the charge to end with, unless an option says otherwise
+    _first: devices.First
     _log: dict[str, list[Any]]
     _planner: Planner | None
     _grid: bytes  # the `grid_state` that the planner is for
-    _charge: tuple[Energy, np.ndarray] | None  # the booked energy, and the percent written for it
+    _charge: tuple[
+        Energy, dict[str, np.ndarray]
+    ]  # the booked energy, and the states written for it
 
     @public
     def __init__(
@@ -84,32 +99,35 @@ class BatteryController(Controller):
             net: The net to control.
             profiles: The forecast and prices, as for `schedule`. What other controllers write to
                 the net at a step is taken as measured.
-            setpoints: A schedule to replay, in place of planning.
+            setpoints: A schedule to replay, in place of planning. Of `profiles` it then takes
+                only the demand for heat and the COP.
             first_step: The time step of the first row of those tables. A time step may also be
                 one of their times.
             level: The controller's level in pandapower. At that of the tap controllers, it
                 answers their moves within the step.
             order: Its order within the level.
         """
-        if unknown := [table for table in added_tables() if len(rows_of(net, table))]:
-            raise InputError(
-                f"pandapower's power flow does not see net.{unknown[0]}: use simulate or mosaik"
-            )
-        if not len(net.storage):
-            raise InputError("the net has no storage to control")
+        if not any(len(rows_of(net, table)) for table in KINDS):
+            raise InputError("the net has no storage, vehicle or heat pump to control")
         if not isinstance(first_step, Integral):
             raise InputError(f"first_step is {first_step!r}: it must be a whole number")
         policy, others = Policy.split(options)
+        remove_stand_ins(net)
         replay = None if setpoints is None else match_profiles(net, setpoints)
         with collect(quiet=True) as notes:
             if replay is None:
-                case = Case.of(_without_controllers(net), profiles, MEASURED | others)
+                case = with_vehicles_settled(_without_controllers(net), profiles, MEASURED | others)
             else:
                 case = replay_case(_without_controllers(net), replay, profiles, others)
-            if len(case.net.sgen) != len(net.sgen) or len(case.net.load) != len(net.load):
+            if any(
+                len(case.net[table]) != len(net[table]) for table in ("load", "sgen", "storage")
+            ):
                 raise InputError("the controller adds no synthetic elements: give it profiles")
-            if not controllable(case.net, "storage").any():
-                raise InputError("no storage can be controlled: set net.storage.controllable")
+            if not any(controllable(case.net, table).any() for table in KINDS):
+                raise InputError(
+                    "no device can be controlled: set net.storage.controllable, or give profiles "
+                    "for a period in which a vehicle is plugged in"
+                )
             refuse_shared_cells(net, case, replay)
             planner = Planner(case, policy, replays=replay is not None)
             if replay is not None:
@@ -125,19 +143,19 @@ class BatteryController(Controller):
         self._options = asdict(policy) | case.settings.stored()
         self._replays, self._profiles = replay is not None, case.profiles
         self._first_soc_percent = case.net.storage.soc_percent.tolist()
-        self._log = {}
+        self._first, self._log = devices.first_cells(net, case), {}
+        devices.prepare(net, self._first)
         self._begin({"plan": None, "plan_first": 0})
         self._planner = planner
         self._grid = live.grid_state(net)
         self._cases[self._grid] = case
-        net.storage["soc_percent"] = self._first_soc_percent
-        self._charge = (planner.start_energy, np.array(self._first_soc_percent))
+        self._book(net, planner, planner.start_energy)
 
     def _begin(self, stored: dict[str, Any]) -> None:
         """Set up what is not stored. The `stored` plan and peaks wait until there is a planner."""
         self._stored, self._planner, self._grid = stored, None, b""
         self._cases: dict[bytes, Case] = {}
-        self._charge = None
+        self._charge = ({}, {})
         self._row: int | None = None
         self._decisions: list[Decision] = []
         self._uncontrolled: Measurements = {}  # what this step's setpoints replaced in the net
@@ -175,22 +193,29 @@ class BatteryController(Controller):
     def is_converged(self, net: pp.pandapowerNet) -> bool:
         if self._row is None or self._replays or len(self._decisions) >= _MOST_DECISIONS:
             return True
-        now = live.measured(net)
-        same = all(np.array_equal(now[key], values) for key, values in self._written.items())
+        remove_stand_ins(net := pp.pandapowerNet(dict(net)))
+        now = self._measured(net)
+        same = all(np.array_equal(now[key], self._written[key]) for key in now)
         return same and live.grid_state(net) == self._grid
+
+    def _measured(self, net: pp.pandapowerNet) -> Measurements:
+        assert self._row is not None and self._planner
+        return live.measured(net) | devices.demand(net, self._planner.case, self._first, self._row)
 
     def control_step(self, net: pp.pandapowerNet) -> None:
         assert self._row is not None
         self._put_back(net)
-        planner, measured = self._planner_for(net), live.measured(net)
+        planner, measured = self._planner_for(net), self._measured(net)
+        devices.restart_sessions(net, planner, self._row)
         decision = planner.decide(self._row, self._energy(net, planner), measured)
         self._decisions.append(decision)
         for name in self._profiles.filter(like=".tap_pos") if self._replays else ():
             table, index, column = name.split(".")
             net[table].loc[int(index), column] = self._profiles[name].iloc[self._row]
-        for (table, column), values in decision.setpoints.items():
-            net[table][column] = values.copy()
-        replaced = decision.setpoints.keys() - {("storage", "p_mw")}
+        for key, values in decision.setpoints.items():
+            devices.write(net, planner.case, key, values)
+        add_stand_ins(net)
+        replaced = decision.setpoints.keys() - {(table, "p_mw") for table in KINDS}
         self._uncontrolled = {key: measured[key] for key in replaced}
         self._written = measured | decision.setpoints
 
@@ -201,8 +226,8 @@ class BatteryController(Controller):
         if not net.converged:
             raise NetCalculationNotConverged("the power flow of this step did not converge")
         last = self._decisions[-1]
-        self._charge = (last.energy, self._planner.soc_percent(last.energy, "storage"))
-        net.storage["soc_percent"] = self._charge[1].copy()
+        remove_stand_ins(net)
+        self._book(net, self._planner, last.energy)
         last.note_failure()
         iterations = sum(each.iterations for each in self._decisions)
         self._log[str(self._row)] = [last.status, iterations, last.corrected]
@@ -211,7 +236,7 @@ class BatteryController(Controller):
         if self._row is not None and self._log[str(self._row)][0] == "diverged":
             note(
                 "step_diverged",
-                f"time step {time} has no result, so the batteries keep the charge they had",
+                f"time step {time} has no result, so the devices keep the charge they had",
             )
         self._put_back(net)
         self._row = None
@@ -224,17 +249,25 @@ class BatteryController(Controller):
 
         A cell that another controller has written to since then keeps its new value.
         """
+        remove_stand_ins(net)
         for (table, column), values in self._uncontrolled.items():
             now = net[table][column].to_numpy(float)
             net[table][column] = np.where(now == self._written[table, column], values, now)
         self._uncontrolled = {}
 
+    def _book(self, net: pp.pandapowerNet, planner: Planner, energy: Energy) -> None:
+        devices.write_energy(net, planner, energy)
+        self._charge = (energy, devices.states(net, planner))
+
     def _energy(self, net: pp.pandapowerNet, planner: Planner) -> Energy:
-        """The stored energy: as it was booked, unless someone has changed `soc_percent`."""
-        soc_percent = net.storage.soc_percent.to_numpy(float)
-        if self._charge and np.array_equal(soc_percent, self._charge[1]):
-            return self._charge[0]
-        return {"storage": planner.energy_mwh("storage", soc_percent)}
+        """The stored energy: as it was booked, unless someone has changed it in the net."""
+        booked, written = self._charge
+        return {
+            table: booked[table]
+            if np.array_equal(state, written.get(table, ()))
+            else devices.energy_mwh(planner, table, state)
+            for table, state in devices.states(net, planner).items()
+        }
 
     def _planner_for(self, net: pp.pandapowerNet) -> Planner:
         """The planner, on the grid as it is now."""
@@ -264,13 +297,17 @@ class BatteryController(Controller):
     def _case(self, net: pp.pandapowerNet, options: dict[str, Any]) -> Case:
         if len(net.storage) != len(self._first_soc_percent):
             raise InputError("net.storage has other rows than the controller was made for")
-        net = _without_controllers(all_controllable(net) if self._replays else net)
+        net = devices.as_at_first(net, self._first)
+        net = _without_controllers(following(net) if self._replays else net)
         net["storage"] = net.storage.assign(soc_percent=self._first_soc_percent)
-        return Case.of(net, with_units(self._profiles, options.get("currency")), MEASURED | options)
+        case = Case.of(net, with_units(self._profiles, options.get("currency")), MEASURED | options)
+        devices.put_cuts(case, self._first)
+        return case
 
     def to_dict(self) -> dict[str, Any]:
         stored = {name: getattr(self, name) for name in _STORED}
         stored |= {"profiles": _packed(self._profiles), **self._stored}
+        stored["first"] = {table: _packed(cells) for table, cells in self._first.items()}
         if self._planner:
             plan, peaks = self._planner.plan, self._planner.peaks
             stored["peaks"] = [peaks.step, peaks.earlier_mw.tolist(), peaks.latest_mw.tolist()]
@@ -290,14 +327,15 @@ class BatteryController(Controller):
         return self.to_dict()
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        if (version := stored.get("format_version")) != FORMAT_VERSION:
+        if (version := stored.get("format_version")) not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"the stored BatteryController has format_version {version}, and this version of "
-                f"hadmm_pp reads {FORMAT_VERSION}: upgrade it, or create the controller again"
+                f"hadmm_pp reads up to {FORMAT_VERSION}: upgrade it, or create the controller again"
             )
         for name in _STORED:
             setattr(self, name, copy.copy(stored[name]))
-        self._profiles = _unpacked(stored["profiles"])
+        self.format_version, self._profiles = FORMAT_VERSION, _unpacked(stored["profiles"])
+        self._first = {table: _unpacked(text) for table, text in stored.get("first", {}).items()}
         self._begin({key: stored[key] for key in ("plan", "plan_first", "peaks") if key in stored})
 
 

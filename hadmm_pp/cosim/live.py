@@ -7,6 +7,8 @@ import pandapower as pp
 import pandas as pd
 from pandapower.toolbox import pp_elements
 
+from hadmm_pp.cosim.devices import state_column
+from hadmm_pp.devices import KINDS, added_tables
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.series import power_tables, rows_of
 from hadmm_pp.mpc.corrected_forecast import Measurements
@@ -16,6 +18,7 @@ _MEASURED = (
     *(
         (table, column)
         for table, (_, pairs) in power_tables().items()
+        if table not in added_tables()
         for pair in pairs
         for column in filter(None, pair)
     ),
@@ -38,6 +41,10 @@ def measured(net: pp.pandapowerNet) -> Measurements:
 def grid_state(net: pp.pandapowerNet) -> bytes:
     """A digest of every other number in the net's elements: taps, switches, ratings, limits."""
     digest = hashlib.sha256()
+    for table in (table for table in added_tables() if len(rows_of(net, table))):
+        varying = ["p_mw", state_column(table), *KINDS[table].profiles]
+        rows = net[table].drop(columns=varying, errors="ignore")
+        digest.update(pd.util.hash_pandas_object(rows).to_numpy().tobytes())
     for table in sorted(pp_elements(other_elements=False) | {"switch"}):
         rows = net.get(table)
         if isinstance(rows, pd.DataFrame) and len(rows):

@@ -170,6 +170,8 @@ def _checked(net: pandapowerNet, kind: Kind, rows: Rows, timezone: str | None) -
     for column, cells in given.items():
         if column in SESSION_TIMES:
             table[column] = _times(rows, cells, given, timezone)
+            if not pd.api.types.is_string_dtype(table[column]):  # `to_json` would make it 1970
+                table[column] = table[column].map(str, na_action="ignore").astype(object)
         elif column not in _LABELS:
             values = _numbers(rows, cells, column, needed=column in (*kind.required, "index"))
             table[column] = unit.convert(values, 1.0) if (unit := columns[column][1]) else values

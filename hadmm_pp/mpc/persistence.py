@@ -63,7 +63,7 @@ def day_before(
         return known
     with collect(quiet=True):
         tables = read_series(net, profiles, options)[0]
-    unknown, used = np.ones(steps, bool), []
+    unknown, used = np.ones(steps, bool), list[date]()
     for back in range(1, _MOST_DAYS + 1):
         day = time[0].date() - timedelta(days=back)
         if (frame := _read_day(case, net, tables, options, day)) is None:

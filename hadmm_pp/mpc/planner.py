@@ -14,6 +14,7 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.control_trials import Change
 from hadmm_pp.cases.controls import with_controls
 from hadmm_pp.cases.methods import solver_for
+from hadmm_pp.devices import KINDS
 from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.grid.series import Cells, NetSeries
@@ -151,6 +152,8 @@ class Planner:
         self._controls: pd.DataFrame | None = None  # as the last step has left the grid's own
         self.load(case)
         self.steps, self._interval = policy.steps(case.fleet.series.hours, len(case.profiles))
+        if replays:  # so that no forecast of demand moves a setpoint
+            self.steps = 1
 
     def load(self, case: Case) -> None:
         """Go on in another state of the same grid, such as after a tap has moved."""
@@ -164,11 +167,15 @@ class Planner:
         return {table: model.start_mwh for table, model in self.case.fleet.physics.items()}
 
     def energy_mwh(self, table: str, soc_percent: Floats) -> Floats:
-        """A table's measured charge as energy. A store below its band is charged back into it."""
+        """A table's measured charge as energy. A store below its band is charged back into it.
+
+        One that serves a demand may be below zero, by what it still owes.
+        """
         rows, full = self.case.net[table], self.case.fleet.physics[table].band_mwh[1][:, 0]
-        if len(bad := rows.index[~(abs(soc_percent - 50) <= 50 + 1e-6)]):
+        percent = np.clip(soc_percent, None if KINDS[table].need else 0, 100)
+        if len(bad := rows.index[~(np.isfinite(percent) & (abs(percent - soc_percent) <= 1e-6))]):
             raise InputError(f"{table} {some(bad)}: soc_percent must be a number from 0 to 100")
-        return full * np.clip(soc_percent / 100, 0, 1)
+        return full * (percent / 100)
 
     def soc_percent(self, energy: Energy, table: str) -> Floats:
         full = self.case.fleet.physics[table].band_mwh[1][:, 0]

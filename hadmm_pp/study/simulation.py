@@ -181,7 +181,7 @@ def _planned_taps(
         return None, 0.0
     size_inverters(truth)
     forecast = forecaster.frame(policy.correlation(truth.fleet.series.hours), seed)
-    net, days, cost = pp.pandapowerNet(dict(truth.net)), [], 0.0
+    net, days, cost = pp.pandapowerNet(dict(truth.net)), list[pd.DataFrame](), 0.0
     margins, persistence = (policy.margin_pu, policy.margin_percent), forecaster.persistence
     parts = linked_days(net, forecast)
     if persistence:  # each midnight brings a newer forecast

@@ -32,7 +32,7 @@ def drive(net, profiles, first_step=0):
     data = DFData(profiles.set_axis(first_step + np.arange(len(profiles))))
     for table, column in (("load", "p_mw"), ("load", "q_mvar"), ("sgen", "p_mw")):
         names = [f"{table}.{index}.{column}" for index in net[table].index]
-        if names[0] in profiles:
+        if names and names[0] in profiles:
             ConstControl(net, table, column, net[table].index, names, data)
 
 
@@ -123,8 +123,8 @@ def test_a_run_goes_on_after_json_and_after_a_copy(net, day):
 
 
 def test_another_format_version_is_refused(net, day):
-    stored = hp.BatteryController(net, day).to_dict() | {"format_version": 2}
-    with pytest.raises(hp.InputError, match="format_version 2"):
+    stored = hp.BatteryController(net, day).to_dict() | {"format_version": 99}
+    with pytest.raises(hp.InputError, match="format_version 99"):
         hp.BatteryController.from_dict(stored)
 
 

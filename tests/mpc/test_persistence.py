@@ -66,7 +66,9 @@ def test_a_short_day_before_is_filled_from_the_one_before_that(net):
     days = day_profiles(net, days=3).filter(regex="p_mw")
     days.index = pd.date_range("2024-03-30", periods=72, freq="h", tz="Europe/Berlin")
     forecast = days.shift(24).loc["2024-04-01"]
-    results = [open_plan(net, days, day="2024-04-01", forecast=f) for f in (forecast, "persistence")]
+    results = [
+        open_plan(net, days, day="2024-04-01", forecast=f) for f in (forecast, "persistence")
+    ]
     np.testing.assert_allclose(*(each.setpoints for each in results), atol=2e-3)
 
 

@@ -19,6 +19,7 @@ from hadmm_pp.grid.pandapower.controllers import (
     name_of,
     outputs,
 )
+from hadmm_pp.grid.pandapower.stand_ins import remove_stand_ins
 from hadmm_pp.io.grids.stored_controllers import MODEL_ATTRIBUTES, add_unread, model_from
 from hadmm_pp.io.series.controllers import profile_controllers
 from hadmm_pp.model.errors import InputError, some
@@ -55,6 +56,7 @@ def check_controls(net: pandapowerNet, run_control: bool) -> None:
     """
     unread = [str(row["name"]) for _, row in in_service(net.pop(UNREAD, None)).iterrows()]
     net.pop(CLOCK, None)
+    remove_stand_ins(net)  # a step of `run_timeseries` that has raised an error leaves them
     rows, profiles, names = in_service(net.get("controller")), profile_controllers(net), {}
     for index, each in rows.get("object", {}).items():
         kind, state = type(each).__name__, getattr(each, "__dict__", {})
