@@ -10,7 +10,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.circuit.plant import Plant
+from hadmm_pp.circuit.plant import Change, Plant, unchanged
 from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.grid.backends import power_flow
 from hadmm_pp.grid.clean import working_copy
@@ -105,7 +105,7 @@ class Case:
     """`net` is a private working copy, and `profiles` are matched to it and have prices.
 
     Cases of one grid may share a `powerflow`. Without a `fleet`, the profiles give it on first use.
-    `margins` narrow the grid's limits, as in `Operation.within`.
+    Its `plant` is handed through `change`, which may narrow the limits.
 
     The grid's own controls act in `flows`, `confirm`, `keeps_limits` and `objective_eur`. They do
     not in `plant`, so whatever uses that starts from a case that is `settled`.
@@ -122,13 +122,13 @@ class Case:
         settings: Settings,
         powerflow: PowerFlow | None = None,
         fleet: Fleet | None = None,
-        margins: tuple[float, float] = (0.0, 0.0),
+        change: Change = unchanged,
     ) -> None:
         self.net, self.profiles, self.settings = net, profiles, settings
         self.powerflow = powerflow or power_flow(
             net, settings.phases or 1, settings.ext_grid_limits is not False
         )
-        self.network, self._fleet, self._margins = self.powerflow.network, fleet, margins
+        self.network, self._fleet, self._change = self.powerflow.network, fleet, change
         self.controls: pd.DataFrame | None = None
         self.control_start: pd.DataFrame | None = None
         self._settled: tuple[Dispatch, Case] | None = None
@@ -229,7 +229,7 @@ class Case:
         more_mw = fleet.prosumers.power_mw(fleet.series) - fleet.market.meters.base_mw
         fleet.market = with_more_power(fleet.market, more_mw)
         settings = replace(self.settings, run_control=False)
-        case = Case(self.net, self.profiles, settings, self.powerflow, fleet, self._margins)
+        case = Case(self.net, self.profiles, settings, self.powerflow, fleet, self._change)
         case.controls, self._settled = controls, (dispatch, case)
         return case
 
@@ -248,7 +248,7 @@ class Case:
         def by_reference(dispatch: Dispatch, steps: Ints) -> Complexes:
             return powerflow.voltages_at(series.with_cells(fleet.cells(dispatch)), steps)
 
-        return Plant(operation.within(*self._margins), fleet.market, fleet.idle, by_reference)
+        return self._change(Plant(operation, fleet.market, fleet.idle, by_reference))
 
     def with_profiles(self, profiles: pd.DataFrame) -> "Case":
         """The same grid under other matched profiles."""
@@ -258,14 +258,21 @@ class Case:
         """This case, cut to the steps of a fleet that has the same devices."""
         first = self.profiles.index.searchsorted(fleet.series.time[0])
         profiles = self.profiles.iloc[first : first + len(fleet.series.time)]
-        case = Case(self.net, profiles, self.settings, self.powerflow, fleet, self._margins)
+        case = Case(self.net, profiles, self.settings, self.powerflow, fleet, self._change)
         case.control_start = control_start
         return case
 
     def with_margins(self, margin_pu: float, margin_percent: float) -> "Case":
         """The same grid with its limits narrower by these margins."""
-        margins = margin_pu, margin_percent
-        return Case(self.net, self.profiles, self.settings, self.powerflow, self._fleet, margins)
+        return self.changed(
+            lambda plant: replace(
+                plant, operation=plant.operation.within(margin_pu, margin_percent)
+            )
+        )
+
+    def changed(self, change: Change) -> "Case":
+        """The same case with this change of its plant, in place of any other."""
+        return Case(self.net, self.profiles, self.settings, self.powerflow, self._fleet, change)
 
     def positioned(self, taps: pd.DataFrame | None) -> "Case":
         """The case with these tap positions among its profiles, and no others to choose."""
@@ -274,7 +281,7 @@ class Case:
         settings = replace(self.settings, control_taps=False, tap_cost=None)
         fleet, profiles = copy(self.fleet), self.profiles.join(taps)
         fleet.series = fleet.series.overlaid(taps)
-        return Case(self.net, profiles, settings, self.powerflow, fleet, self._margins)
+        return Case(self.net, profiles, settings, self.powerflow, fleet, self._change)
 
     def after(self, outcome: Outcome) -> "Case":
         """The case with its taps and controls held as under an outcome's schedule."""

@@ -1,7 +1,7 @@
 """What a search under the grid's own controls tries, and how its trials compare."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -11,19 +11,14 @@ import pandas as pd
 from hadmm_pp.cases.case import Case
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.limits import Band
-from hadmm_pp.circuit.plant import Plant
+from hadmm_pp.circuit.plant import Change, Plant
 from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note
 
-Change = Callable[[Plant], Plant]
 _SETTLED = 5 * TOLERANCE
-
-
-def unchanged(plant: Plant) -> Plant:
-    return plant
 
 
 def narrowed(above: Floats, below: Floats, change: Change, plant: Plant) -> Plant:

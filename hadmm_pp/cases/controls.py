@@ -17,14 +17,13 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.control_trials import (
-    Change,
     Solved,
     Trial,
     best_of,
     narrowed,
     pinned,
-    unchanged,
 )
+from hadmm_pp.circuit.plant import Change, unchanged
 from hadmm_pp.engine.connections import connection_violation
 from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.engine.physical import physical

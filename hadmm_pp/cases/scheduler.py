@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.cases.control_trials import Change
 from hadmm_pp.cases.controls import with_controls
 from hadmm_pp.cases.methods import solver_for
-from hadmm_pp.circuit.plant import Plant
+from hadmm_pp.circuit.plant import Change, Plant
 from hadmm_pp.cluster.spread import CannotSpread, Spread
 from hadmm_pp.cluster.workers import Workers
 from hadmm_pp.engine.fairness import pro_rata
@@ -42,9 +41,13 @@ class Scheduler:
         """The devices, and on request the taps and a fair curtailment. pandapower confirms it."""
         if self.started is None:
             return replace(self, started=clock.now()).schedule(case)
-        outcome = with_controls(case, self._at_held_controls, self.started)
+        outcome = self.unconfirmed(case)
         case.after(outcome).confirm(outcome.dispatch, outcome.after)
         return outcome
+
+    def unconfirmed(self, case: Case, start: Dispatch | None = None) -> Outcome:
+        """Its `before` is at the `start`, from which the search begins."""
+        return with_controls(case, self._at_held_controls, self.started, start)
 
     def _at_held_controls(self, case: Case, change: Change, start: Dispatch | None) -> Outcome:
         if case.settings.control_taps:

@@ -121,7 +121,7 @@ class Flows:
     @cached_property
     def values(self) -> Floats:
         """Each row in its own unit, such as a voltage in pu or a loading in percent."""
-        return self.circuit.limits.values(self.quantities[0])
+        return self.circuit.limits.values(self.quantities[0], middle=self.operation.band.middle)
 
     def violation_at(self, values: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """By how much such values would violate these rows, as `LinearGrid.violation` measures."""

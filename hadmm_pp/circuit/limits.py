@@ -34,7 +34,10 @@ _DEFAULTS = {
 
 
 class Band(NamedTuple):
-    """Each row must keep `|quantity - middle| <= bound`. Both have a column a step, or one."""
+    """Each row must keep `|quantity - middle| <= bound`. Both have a column a step, or one.
+
+    A current's middle is zero, unless margins narrow its two directions by different amounts.
+    """
 
     middle: Floats
     bound: Floats
@@ -81,9 +84,17 @@ class Limits(Rows):
     def band(self) -> Band:
         return Band(self.middle[:, None], self.bound[:, None])
 
-    def values(self, quantities: Complexes, rows: Ints | slice = slice(None)) -> Floats:
-        """The quantities `[row, step]` of these rows in their own units."""
-        values = quantities.real.copy()
-        np.abs(quantities, out=values, where=~self.signed[rows, None])
+    def values(
+        self, quantities: Complexes, rows: Ints | slice = slice(None), middle: Floats | None = None
+    ) -> Floats:
+        """The quantities `[row, step]` of these rows in their own units.
+
+        A magnitude is measured from the `middle` of its band, and added to that.
+        """
+        values, magnitudes = quantities.real.copy(), ~self.signed[rows, None]
+        if middle is not None and middle[magnitudes[:, 0]].any():
+            np.add(abs(quantities - middle), middle, out=values, where=magnitudes)
+        else:
+            np.abs(quantities, out=values, where=magnitudes)
         values /= self.unit[rows, None]
         return values

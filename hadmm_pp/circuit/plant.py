@@ -58,3 +58,10 @@ class Plant:
         market = self.market
         lost_mw = float(flows.losses_mw().sum()) if market.loss_price else 0.0
         return market.objective_eur(dispatch) + market.loss_price * market.hours * lost_mw
+
+
+Change = Callable[[Plant], Plant]
+
+
+def unchanged(plant: Plant) -> Plant:
+    return plant

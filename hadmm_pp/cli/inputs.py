@@ -60,7 +60,9 @@ class Inputs:
         net = add_devices(net, **tables, **spelling)
         profiles = options.pop("profiles", None)
         if (day := str(options.get("day")).strip().lower()) in ("worst", "worst-voltage"):
-            options["day"] = _worst_day(net, profiles, options, by_voltage=day != "worst")
+            options["day"] = _worst_day(
+                net, options.get("history", profiles), options, by_voltage=day != "worst"
+            )
         return net, profiles
 
     def with_notes(self, result: _Result) -> _Result:

@@ -12,13 +12,13 @@ from hadmm_pp.io.folders import check_folder, staged
 from hadmm_pp.io.outputs import COMPARISON, EXPERIMENT, GRID_STUDY, PERIOD, SCHEDULE
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.interrupt import interruptible
-from hadmm_pp.model.options import CaseOptions, ScheduleOptions, SimulationOptions
+from hadmm_pp.model.options import CaseOptions, RunOptions, SimulationOptions
 
 if TYPE_CHECKING:
     from hadmm_pp.model.problem import Check
 
 
-@command(*READ, ScheduleOptions)
+@command(*READ, RunOptions)
 def run(
     inputs: Inputs,
     out: Out,
@@ -63,7 +63,7 @@ def run(
     if result.suggests_storage and len(extra := result.extra_storage):
         size = f"{1e3 * extra.max_p_mw.sum():,.1f} kW and {1e3 * extra.max_e_mwh.sum():,.1f} kWh"
         typer.echo(f"about {size} of further storage, at bus {some(extra.bus)}, would clear it")
-    elif result.status == "infeasible" and not result.suggests_storage:
+    elif result.status == "infeasible" and len(result.violations) and not result.suggests_storage:
         typer.echo("further storage was not worked out: result.extra_storage does it on request")
     typer.echo(f"written to {out}: open report.html")
     raise typer.Exit(EXIT_CODES[result.status])
@@ -75,6 +75,8 @@ def _run_days(inputs: Inputs, out: Path, days: str, carry_charge: bool) -> int:
         from hadmm_pp.study.period_folder import worst_status
 
         net, profiles = inputs.read((out, PERIOD))
+        if {"history", "confidence"} & inputs.options.keys():
+            raise InputError("a plan from history is for one --day: backtest plans each of --days")
         inputs.options.update(days=days, out=out, carry_charge=carry_charge)
         progress = counting(update, "{} of {} days")
         table = schedule_days(net, profiles, progress=progress, **inputs.options)

@@ -30,7 +30,7 @@ class LastModel:
     """What the last linear problem says of a schedule.
 
     `row`, `step`, `limit` and `system` are the solution's `Duals`, and `predicted` stands for
-    `Flows.values`.
+    `Flows.values`. Each of those limits was narrower in the problem by its `margin`.
     """
 
     row: Ints
@@ -38,6 +38,7 @@ class LastModel:
     limit: Complexes
     system: Floats
     predicted: Floats
+    margin: Floats | float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +48,7 @@ class Outcome:
     `last` and `termination` are None for a dispatch that is no one problem's solution. `taps` are
     the positions that were chosen, as setpoints, and `taps_eur` is the cost of their moves.
     `controls` are the cells that the grid's own controls set in `before` and in `after`.
+    A plan from past days has `setpoints` for any day, and says how they do on the `recent_days`.
     """
 
     status: str
@@ -62,3 +64,5 @@ class Outcome:
     taps: pd.DataFrame | None = None
     taps_eur: float = 0.0
     controls: tuple[pd.DataFrame, pd.DataFrame] | None = None
+    setpoints: pd.DataFrame | None = None
+    recent_days: pd.DataFrame | None = None

@@ -20,6 +20,7 @@ from hadmm_pp.grid.meters import Prosumers, prosumers
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.own_objects import joined_to, own_rows, paying_rows
 from hadmm_pp.grid.phases import phase_of
+from hadmm_pp.grid.powerflow import cell_names
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Cells, NetSeries, power_tables
 from hadmm_pp.grid.stores import controllable, physics, schedulable
@@ -228,13 +229,13 @@ class Fleet:
         loads[self.own_rows] = power_mw
         return {("load", "p_mw"): loads}
 
-    def setpoints(self, cells: Cells) -> pd.DataFrame:
-        """The `cells` of a dispatch as a table, without the loads that follow their profiles."""
-        table = self.series.frame(cells)
-        if not len(self.own_rows):
-            return table
-        others = self.network.net.load.index.delete(self.own_rows)
-        return table.drop(columns=[f"load.{index}.p_mw" for index in others])
+    def setpoints(self, cells: Cells, taps: pd.DataFrame | None = None) -> pd.DataFrame:
+        """The `cells` of a dispatch as a table, without those that profiles or controls set."""
+        net, table = self.network.net, self.series.frame(cells)
+        others = net.load.index.delete(self.own_rows) if len(self.own_rows) else ()
+        if unset := [f"load.{index}.p_mw" for index in others] + cell_names(net, self.overridden):
+            table = table.drop(columns=unset, errors="ignore")
+        return table if taps is None else pd.concat([table, taps], axis=1)
 
     def _moved(self, table: str, column: str, rows: Ints, change: Floats) -> Floats:
         """A column's values once the scaled power of some rows has changed by this much."""

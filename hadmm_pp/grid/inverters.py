@@ -164,3 +164,14 @@ def left_to_controls(
         rating_mva=np.where(no_q, np.inf, inverters.rating_mva),
         q_ratio=np.where(no_q, np.inf, inverters.q_ratio),
     )
+
+
+def capped(idle: NetSeries, given: NetSeries) -> tuple[NetSeries, float]:
+    """A series with no generator above its `idle` power, and the MWh that its setpoints curtail."""
+    cells, curtailed_mw = {}, 0.0
+    for table, column in GENERATORS:
+        if (table, column) in given.cells:
+            available, wanted = idle.values(table, column), given.values(table, column)
+            cells[table, column] = delivered = np.minimum(wanted, available)
+            curtailed_mw += ((available - delivered).clip(min=0) * idle.weight(table)).sum()
+    return given.with_cells(cells), given.hours * float(curtailed_mw)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 METHODS = ("sweep", "sharing", "central")
+CONFIDENCE = 0.95
 _FROM_ZERO, _ANY = (0, math.inf), (-1e9, 1e9)
 
 
@@ -58,6 +59,29 @@ class Period(TypedDict, total=False):
             "The power of a generator that has no column in the profiles: that in the net, or "
             "none. Default: it is refused, unless its type names a steady source.",
             choices=("constant", "zero"),
+        ),
+    ]
+
+
+class History(TypedDict, total=False):
+    """Planning a day from the days before it"""
+
+    history: Annotated[
+        object,
+        Option(
+            "Past profiles, of which no row from the day on is read. The profiles are then what "
+            "is known of the day, such as its prices or a forecast. Default with a confidence: the "
+            "net's own profiles.",
+            kind=Path,
+            repeatable=True,
+        ),
+    ]
+    confidence: Annotated[
+        float | None,
+        Option(
+            "The share of days on which all limits are to hold together. Default with a history: "
+            f"{CONFIDENCE}.",
+            within=(0.5, 0.9999),
         ),
     ]
 
@@ -420,6 +444,7 @@ GROUPS = (
         Files,
         SetpointFile,
         Period,
+        History,
         Prices,
         Reading,
         Forecast,
@@ -445,7 +470,11 @@ class CaseOptions(ScenarioOptions, SolverOptions):
 
 
 class ScheduleOptions(CaseOptions, Cluster):
-    """The options of `schedule` and `schedule_days`."""
+    """The options of `schedule_days`."""
+
+
+class RunOptions(ScheduleOptions, History):
+    """The options of `schedule`."""
 
 
 class ControlOptions(Loop, CaseOptions):

@@ -11,6 +11,18 @@ class Termination(Enum):
     """Each reason has a status, and the words of its verdict."""
 
     OPTIMAL = "feasible", "AC power flow keeps every limit at every step"
+    CONFIDENT = (
+        "feasible",
+        "AC power flow keeps every limit, with margins for the forecast's errors",
+    )
+    PROVEN_FOR_MARGINS = (
+        "infeasible",
+        "no fixed plan keeps the limits with the margins that the forecast's errors call for",
+    )
+    MARGINS_UNSETTLED = (
+        "not_converged",
+        "the margins for the forecast's errors did not settle" + _BEST,
+    )
     PROVEN = "infeasible", "the limits cannot be kept"
     PROVEN_FOR_MODES = (
         "infeasible",

@@ -123,7 +123,7 @@ def shadow_prices(
     """A row for each limit and step that binds, with what easing it by one unit saves."""
     size = np.abs(duals.limit)
     rows, at = np.unique(duals.row, return_inverse=True)
-    is_near = flows.violation_of(rows)[at, duals.step] > -_NEAR
+    is_near = flows.violation_of(rows)[at, duals.step] + duals.margin > -_NEAR
     binds = is_near & (size > _TRACE * size.max(initial=0))
     row, step, dual = duals.row[binds], duals.step[binds], duals.limit[binds]
     is_lower = network.limits.signed[row] & (dual.real <= 0)

@@ -12,8 +12,7 @@ import pandas as pd
 from hadmm_pp.cases.case import Case, with_more_power
 from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.engine.strategies import selfish
-from hadmm_pp.grid.powerflow import cell_names
-from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.grid.inverters import capped
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.values import GridValues
 from hadmm_pp.io.results import FORMAT_VERSION, as_text
@@ -66,6 +65,9 @@ class Record:
         shadow_prices: A row for each limit and step that binds, priced per pu or per percent.
         predicted: What the last linear model makes of the setpoints, by `(element, index)`.
         termination: Why the AC loop stopped, such as `proven` or `time_limit`. `verdict` words it.
+        recent_days: For a plan from history, a row for each recent day with its setpoints: whether
+            it `holds`, and its worst `excess` over a limit in pu. Such a plan's `profiles` are the
+            forecast, and a generator's setpoint is a cap.
     """
 
     status: str
@@ -86,6 +88,7 @@ class Record:
     predicted: pd.DataFrame | None = None
     termination: str | None = None
     gap_eur: float = math.nan
+    recent_days: pd.DataFrame | None = None
     solved: Case | None = None  # spares `case` the work of building it again
 
     def __post_init__(self) -> None:
@@ -118,11 +121,8 @@ class Record:
         labels = pd.DataFrame(stores, columns=["element", "index"]).astype({"index": int})
         columns = pd.MultiIndex.from_frame(labels)
         energy_mwh = pd.DataFrame(stacked(energy, len(time)).T, time, columns)
-        setpoints = fleet.setpoints(cells)
-        if overridden := cell_names(case.net, fleet.overridden):
-            setpoints = setpoints.drop(columns=overridden, errors="ignore")
-        if outcome.taps is not None:
-            setpoints = pd.concat([setpoints, outcome.taps], axis=1)
+        if (setpoints := outcome.setpoints) is None:
+            setpoints = fleet.setpoints(cells, outcome.taps)
         numbers = pd.RangeIndex(1, len(outcome.rounds) + 1, name="round")
         history = pd.DataFrame(map(vars, outcome.history), columns=[f.name for f in fields(Check)])
         return cls(
@@ -141,6 +141,7 @@ class Record:
             notes=list(notes),
             net=case.net,
             profiles=case.profiles,
+            recent_days=outcome.recent_days,
             **explained,
         )
 
@@ -205,8 +206,7 @@ class Record:
     @property
     def cycles(self) -> pd.Series:
         """Each battery's equivalent full cycles: the energy that it gives, over `max_e_mwh`."""
-        columns = columns_of(self.setpoints).positions("storage", "p_mw", self.net.storage.index)
-        given_mwh = -self.hours * self.setpoints.to_numpy()[:, columns].clip(max=0).sum(axis=0)
+        given_mwh = -self.hours * self._as_set[1].values("storage", "p_mw").clip(max=0).sum(axis=1)
         capacity = self.net.storage.max_e_mwh
         return (given_mwh / capacity.where(capacity > 0)).fillna(0.0).rename("cycles") + 0.0
 
@@ -234,7 +234,7 @@ class Record:
     def _as_set(self) -> tuple[NetSeries, NetSeries]:
         fleet = self.case.fleet
         idle = fleet.dispatched(fleet.idle).overlaid(self.tap_positions)
-        return idle, fleet.series.overlaid(self.setpoints)
+        return idle, capped(idle, fleet.series.overlaid(self.setpoints))[0]
 
     @cached_property
     def series(self) -> tuple[NetSeries, NetSeries]:
@@ -367,7 +367,7 @@ class Record:
                 "still violated:",
                 *(f"  {line}" for line in describe(self.violations, self.net)),
             ]
-            lines += [f"what would help: {text}" for text in self.remedies]
         elif self.status != "feasible":
-            lines.append(VERDICTS["feasible"])
+            lines.append(VERDICTS["feasible"] + " of the forecast" * (self.recent_days is not None))
+        lines += [f"what would help: {text}" for text in self.remedies]
         return "\n".join(lines)

@@ -11,7 +11,6 @@ from hadmm_pp.cases.case import Case, filled_in
 from hadmm_pp.devices import KINDS, VEHICLE, added_tables
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.engine.connections import PER_MW
-from hadmm_pp.grid.inverters import GENERATORS
 from hadmm_pp.grid.meters import prosumers
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Cells, NetSeries, rows_of
@@ -188,17 +187,6 @@ class Replay:
             idle = schedulable(series, table, physics_of(series, table, Settings()), rows)[1]
             power[rows, start : start + span] = idle / series.weight(table)[rows]
         return power
-
-
-def capped(idle: NetSeries, given: NetSeries) -> tuple[NetSeries, float]:
-    """A `window` with no generator above its profile, and the MWh that the setpoints curtail."""
-    cells, curtailed_mw = {}, 0.0
-    for table, column in GENERATORS:
-        if (table, column) in given.cells:
-            available, wanted = idle.values(table, column), given.values(table, column)
-            cells[table, column] = delivered = np.minimum(wanted, np.maximum(available, 0))
-            curtailed_mw += ((available - delivered).clip(min=0) * idle.weight(table)).sum()
-    return given.with_cells(cells), given.hours * float(curtailed_mw)
 
 
 def on_steps(setpoints: pd.DataFrame, time: pd.DatetimeIndex, day: object) -> pd.DataFrame:

@@ -45,7 +45,12 @@ class Result(Record):
         return self.status == "infeasible" and "extra_storage" in vars(self)
 
     def _size_storage_within_budget(self) -> None:
-        if self.status == "infeasible" and self.prices and not self.suggests_storage:
+        if (
+            self.status == "infeasible"
+            and self.prices
+            and self.recent_days is None
+            and not self.suggests_storage
+        ):
             table = storage_advice.extra_storage(self.case, self.series[1], storage_advice.UNASKED)
             if table is not None:
                 vars(self)["extra_storage"] = table  # where `cached_property` looks for it

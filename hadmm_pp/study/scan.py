@@ -13,6 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.grid.inverters import capped
 from hadmm_pp.grid.values import GridValues
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import SCAN
@@ -31,7 +32,7 @@ from hadmm_pp.results.episodes import describe, grid_runs, ranked
 from hadmm_pp.results.saving import write_controls
 from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.en50160 import RULES, Quality, verdict
-from hadmm_pp.study.replay import Replay, capped
+from hadmm_pp.study.replay import Replay
 
 PAGE = "scan.html"
 _WINDOW = 500_000  # nodes times steps that are solved at once

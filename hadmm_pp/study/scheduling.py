@@ -11,6 +11,8 @@ from hadmm_pp.cases.remedies import advise
 from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.cluster import spread
 from hadmm_pp.cluster.connection import connected
+from hadmm_pp.dayahead.past import Past
+from hadmm_pp.dayahead.planner import DayAhead
 from hadmm_pp.engine.history import Progress
 from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.grid.own_objects import with_objects
@@ -20,7 +22,7 @@ from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.messages import MessageLog
 from hadmm_pp.model.notes import Note, collect, note
-from hadmm_pp.model.options import ScheduleOptions
+from hadmm_pp.model.options import RunOptions
 from hadmm_pp.study.horizon import Horizon
 from hadmm_pp.study.idle import note_idle_batteries
 from hadmm_pp.study.memory import check_made_up_period, check_memory
@@ -37,7 +39,7 @@ def schedule(
     objective: Prosumer | Mapping[int, Prosumer] | None = None,
     progress: Progress | None = None,
     log: MessageLog | None = None,
-    **options: Unpack[ScheduleOptions],
+    **options: Unpack[RunOptions],
 ) -> Result:
     """Schedule a net's batteries, and check the result by full AC power flow at every step.
 
@@ -45,7 +47,8 @@ def schedule(
         net: The grid. It is not changed.
         profiles: A DataFrame or file with columns such as `load.3.p_mw`, in MW, and `price.buy`,
             in EUR/MWh. A list of them is joined. Without it, the net's `ConstControl` data, its
-            SimBench profiles or synthetic ones are used.
+            SimBench profiles or synthetic ones are used. With `history` or `confidence` it is
+            what is known of the day, and the rest is forecast from the days before.
         prosumers: By index in `net.load`, objects with a method `prox`, such as a
             `paper.CvxpyProsumer`, that choose those loads' active power. Power is in MW. Their
             costs are in EUR, and come on top of their meters' bills.
@@ -72,22 +75,30 @@ def schedule(
         )
     with collect() as notes:
         with connected(options.get("workers"), scheduler, spread.__name__) as workers:
-            if profiles is None:
-                check_made_up_period(net, options.get("day"), options.get("phases"))
-            case = Case.of(net, profiles, options)
+            if past := Past.asked(net, profiles, options):
+                case = past.case
+            else:
+                if profiles is None:
+                    check_made_up_period(net, options.get("day"), options.get("phases"))
+                case = Case.of(net, profiles, options)
             if has_objects:
                 given = case.settings, prosumers, objective
                 case.settings = with_objects(case.powerflow, case.profiles, *given)
             check_memory(case.net, len(case.profiles), case.settings.phases, scheduler is not None)
             how = Scheduler(workers=workers, log=log, progress=progress, started=started)
-            around = Surroundings.of(case, net, profiles, options)
+            if past:
+                how, around = DayAhead(**vars(how), past=past), Surroundings.alone(case)
+            else:
+                around = Surroundings.of(case, net, profiles, options)
             case, outcome = Horizon(case, around, how).scheduled()
-        return judged(case, outcome, started, notes)
+        result = judged(case, outcome, started, notes)
+    return replace(result, settings=result.settings | past.settings) if past else result
 
 
 def judged(case: Case, outcome: Outcome, started: float, notes: list[Note]) -> Result:
     """The result of a solved case, with its advice. `notes` must still be collecting."""
-    advise(case.positioned(outcome.taps), outcome)
+    if outcome.recent_days is None:
+        advise(case.positioned(outcome.taps), outcome)
     if not case.fleet.market.certifiable:
         note(
             "no_lower_bound",

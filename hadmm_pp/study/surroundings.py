@@ -77,12 +77,18 @@ class Surroundings:
     times: pd.DataFrame
 
     @classmethod
+    def alone(cls, case: Case) -> "Surroundings":
+        """A case of whose other days nothing is known."""
+        sessions, times = rows_of(case.net, _TABLE), stays(case.net, case.profiles.index)
+        return cls(without_sessions(case.profiles), sessions, times)
+
+    @classmethod
     def of(
         cls, case: Case, net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any]
     ) -> "Surroundings":
         """For a case and the input that it was made of. Days that cannot be read are left out."""
-        frame, time = without_sessions(case.profiles), case.profiles.index
-        alone = cls(frame, rows_of(case.net, _TABLE), stays(case.net, time))
+        alone, time = cls.alone(case), case.profiles.index
+        frame = alone.profiles
         is_whole = profiles is not None and parse_days(options.get("day") or "all") is None
         if is_whole or alone.times.empty:
             return alone

@@ -12,6 +12,7 @@ import pandapower as pp
 import pandas as pd
 from matplotlib.figure import Figure
 
+from hadmm_pp.grid.inverters import capped
 from hadmm_pp.grid.values import GridValues, asymmetry
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import VALIDATION, results_in
@@ -29,7 +30,7 @@ from hadmm_pp.results.episodes import describe, grid_runs, ranked
 from hadmm_pp.results.linear_error import errors, first_prediction, side_by_side
 from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.device_checks import device_runs
-from hadmm_pp.study.replay import Replay, capped
+from hadmm_pp.study.replay import Replay
 
 PAGE = "validation.html"
 

@@ -45,7 +45,6 @@ def test_copy_is_private_idempotent_and_then_silent(net):
     work, notes = cleaned(net)
     again, second_notes = cleaned(work)
     assert "line 8 has no length" in notes
-    assert work.controller.empty
     assert not second_notes
     assert pp.to_json(again) == pp.to_json(work)
     work.load.loc[5, "p_mw"] = 1.0

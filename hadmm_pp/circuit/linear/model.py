@@ -60,7 +60,8 @@ def _slopes(flows: Flows, every_node: bool, communicator: Communicator) -> tuple
 
 def values_of(flows: Flows, quantities: Complexes, rows: slice = slice(None)) -> Floats:
     """The quantities of a linear grid in their own units, like the `values` of its flows."""
-    return flows.circuit.limits.values(quantities + flows.operation.band.middle[rows], rows)
+    middle = flows.operation.band.middle[rows]
+    return flows.circuit.limits.values(quantities + middle, rows, middle)
 
 
 def predicted_values(flows: Flows, operator: SensitivityOperator, state: State) -> Floats:

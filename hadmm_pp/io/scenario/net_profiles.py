@@ -32,6 +32,13 @@ def set_clock(net: pandapowerNet, time: pd.Timestamp, step: int) -> None:
         net[CLOCK] = pd.DataFrame({"time": [time.isoformat()], "step": [step]})
 
 
+def times(net: pandapowerNet, reading: Reading) -> pd.DatetimeIndex:
+    """All steps of the net's own profiles."""
+    if len(controllers := profile_controllers(net)):
+        return read_tables(controller_tables(controllers), reading, net)[0].times
+    return year_index(net)
+
+
 def of_day(net: pandapowerNet, day: str | date | None, reading: Reading) -> pd.DataFrame:
     """The net's profiles for these days. The controllers that hold them are removed from it."""
     if len(controllers := profile_controllers(net)):

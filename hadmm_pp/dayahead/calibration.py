@@ -1,0 +1,121 @@
+"""How far a day strays from the days before it, and how much of that a plan must allow for.
+
+Each side of each limit is bounded at each step by its worst violation on the recent days, plus a
+multiple of its spread. One multiple serves all. It is calibrated by conformal prediction (Vovk,
+Gammerman and Shafer 2005, "Algorithmic Learning in a Random World"): each past day is measured
+against the days before it, and its score is its worst error over all limits and steps.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.linear import TOLERANCE
+
+RECENT_DAYS = 28  # that a forecast and its margins rest on
+_LEAST, _LARGEST = -1.0, 8.0  # multiples: a side with more reserve than the second is taken to hold
+_TAIL, _SHORTEST_TAIL = 4, 6  # one score in so many is in the tail, and at least so many
+
+Violations = NDArray[np.floating[Any]]  # `[day, side, step]`, in single precision to save memory
+
+
+def is_extrapolated(confidence: float, days: int) -> bool:
+    """Whether so many days are too few to show a confidence."""
+    return _rank(confidence, days) > days
+
+
+def _rank(confidence: float, days: int) -> int:
+    return math.ceil(round(confidence * (days + 1), 9))
+
+
+def upper_bound(scores: Floats, confidence: float) -> float:
+    """What one more score stays below at this confidence, if all are exchangeable.
+
+    Beyond the largest score, the tail is taken to be exponential. Its rate is known only from a few
+    scores, which makes the prediction a Pareto distribution, and the wider the fewer there are.
+    """
+    ranked, count = np.sort(scores), len(scores)
+    if not is_extrapolated(confidence, count):
+        return float(ranked[_rank(confidence, count) - 1])
+    tail = max(count // _TAIL, _SHORTEST_TAIL)
+    threshold, odds = ranked[-tail - 1], tail / ((count + 1) * (1 - confidence))
+    beyond = (ranked[-tail:] - threshold).sum() * (odds ** (1 / tail) - 1)
+    return float(max(threshold + beyond, ranked[-1]))
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What some days say of the next.
+
+    Attributes:
+        worst: `[side, step]`, their largest violation.
+        spread: `[side, 1]`, by how much that exceeds their mean, over the whole day. So few days
+            say too little of the spread at one step.
+    """
+
+    worst: Floats
+    spread: Floats
+
+    @classmethod
+    def of(cls, days: Violations) -> Self:
+        worst = days.max(axis=0).astype(float)
+        spread = (worst - days.mean(axis=0)).mean(axis=1, keepdims=True)
+        return cls(worst, np.maximum(spread, TOLERANCE / 4))
+
+    @property
+    def reserve(self) -> Floats:
+        """The multiple of the spread at which each side would be violated."""
+        return (TOLERANCE - self.worst) / self.spread
+
+    def bound(self, multiple: float) -> Floats:
+        return self.worst + multiple * self.spread
+
+
+def _known_to(day: int, count: int, lead: int) -> Ints:
+    """The days that one is measured against: those before it, and for the first days later ones."""
+    others = np.concatenate([np.arange(day - lead, -1, -1), np.arange(day + lead, count)])
+    return others[:RECENT_DAYS]
+
+
+class Errors:
+    """The errors that an `Outlook` made on past days, in multiples of its spread.
+
+    Args:
+        violations: Those of all past days.
+        lead: By how many days the last one lies before the day that is planned.
+    """
+
+    def __init__(self, violations: Violations, lead: int) -> None:
+        self._violations, self._lead = violations, lead
+        self._is_error = np.zeros(violations.shape[1], bool)
+
+    def _of(self, sides: Bools) -> Violations:
+        """They replace a side's violations once it is asked for, which most never are."""
+        if (new := sides & ~self._is_error).any():
+            days = self._violations[:, new]
+            for day, measured in enumerate(days):
+                outlook = Outlook.of(days[_known_to(day, len(days), self._lead)])
+                self._violations[day, new] = (measured - outlook.worst) / outlook.spread
+            self._is_error |= new
+        return self._violations[:, sides]
+
+    def scores(self, reserve: Floats) -> Floats:
+        """For each day, by how much its worst error exceeds a reserve `[side, step]`."""
+        near = reserve.min(axis=1) < _LARGEST
+        excess = self._of(near) - reserve[near].astype(np.float32)
+        return excess.max(axis=(1, 2), initial=-_LARGEST).astype(float)
+
+    def multiple(self, reserve: Floats, confidence: float) -> float:
+        """The least to which a reserve must be raised, wherever it is less, for a confidence."""
+        multiple = _LEAST
+        while multiple < _LARGEST:
+            # No score falls faster than the multiple rises.
+            lacking = upper_bound(self.scores(np.maximum(reserve, multiple)), confidence)
+            if lacking <= 0:
+                break
+            multiple += max(lacking, 0.02)
+        return multiple

@@ -1,0 +1,221 @@
+"""One plan for a day that is not known, within limits that are narrowed by what past days show.
+
+The margins follow from a plan, since its caps and the grid's curvature change how much the days
+differ. So plan and margins are found in turn, as in Roald and Andersson 2018, "Chance-constrained
+AC optimal power flow: reformulations and efficient algorithms".
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.scheduler import Scheduler
+from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.dayahead.calibration import Errors, Outlook, is_extrapolated, upper_bound
+from hadmm_pp.dayahead.caps import Caps
+from hadmm_pp.dayahead.margins import Margins, sides
+from hadmm_pp.dayahead.past import Past
+from hadmm_pp.engine.outcome import Outcome
+from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.keywords import named
+from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import Note, collect, note, repeat
+from hadmm_pp.model.termination import Termination
+
+_MOST_ROUNDS = 10
+_CUSHION = 0.02  # added to the multiple with each round, so that the rounds end
+_PRESSED = 0.2  # a side whose reserve is within this of the multiple is taken to bind
+_STEADY = 0.03  # a change of the curtailed energy, as a share, that is worth no further round
+_LOOSE = 0.7  # the crowding that caps aim for where the margins would close a band
+
+
+@dataclass(frozen=True, kw_only=True)
+class DayAhead(Scheduler):
+    """Schedules cases on the day of a `past`, for its confidence."""
+
+    past: Past
+
+    def schedule(self, case: Case) -> Outcome:
+        return _Search(case, self.past, self).plan()
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Trial:
+    """A dispatch of the planned case, and what the recent days make of it.
+
+    Attributes:
+        flows: Its own, in which it has the violations `planned`.
+        forecast: Its violations on the forecast.
+        excess: Its worst violation on each recent day.
+        scores: As in `Errors`.
+    """
+
+    dispatch: Dispatch
+    taps: pd.DataFrame | None
+    setpoints: pd.DataFrame
+    flows: Flows
+    planned: Floats
+    forecast: Floats
+    outlook: Outlook
+    excess: Floats
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """A solve, with the margins that it had, and by how much it falls short of the confidence."""
+
+    trial: _Trial
+    outcome: Outcome
+    notes: list[Note]
+    scores: Floats
+    holds: bool
+
+
+class _Search:
+    def __init__(self, case: Case, past: Past, scheduler: Scheduler) -> None:
+        self._case, self._past, self._scheduler = case, past, scheduler
+        self._recent = past.recent()
+        with collect(quiet=True):
+            self._caps = Caps(case, self._recent)
+        idle = self._caps.setpoints(self._caps.case.fleet.idle, None)
+        self._errors = Errors(past.measured().violations(case, idle), past.lead)
+
+    def plan(self) -> Outcome:
+        plans = list[_Plan]()
+        trial = self._judged(self._caps.case.fleet.idle, None)
+        pressed = trial.outlook.reserve < _PRESSED
+        multiple = self._multiple(trial, pressed)
+        for number in range(1, _MOST_ROUNDS + 1):
+            trial, margins = self._margins(trial, multiple + _CUSHION * number)
+            plans.append(plan := self._solved(trial, margins))
+            trial, used = plan.trial, multiple
+            if plan.outcome.status == "not_converged" or (plan.holds and _is_steady(plans)):
+                return self._outcome(plans, plan.outcome.termination)
+            pressed |= trial.outlook.reserve < used + _CUSHION * number + _PRESSED
+            multiple = self._multiple(trial, pressed)
+            is_proven = plan.outcome.status == "infeasible" or margins.crowding.max() >= 1
+            if is_proven and not plan.holds and _is_steady(plans):
+                return self._outcome(plans, Termination.PROVEN_FOR_MARGINS)
+        return self._outcome(plans, Termination.MARGINS_UNSETTLED)
+
+    def _multiple(self, trial: _Trial, pressed: np.ndarray) -> float:
+        reserve = np.where(pressed, -np.inf, trial.outlook.reserve)
+        return self._errors.multiple(reserve, self._past.confidence)
+
+    def _judged(self, dispatch: Dispatch, taps: pd.DataFrame | None) -> _Trial:
+        setpoints = self._caps.setpoints(dispatch, taps)
+        recent = self._recent.violations(self._case, setpoints)
+        flows, planned = _violations(self._caps.case.positioned(taps), dispatch)
+        forecast = planned
+        if self._caps.case is not self._case:
+            forecast = _violations(self._case.positioned(taps), self._caps.as_forecast(dispatch))[1]
+        return _Trial(
+            dispatch=dispatch,
+            taps=taps,
+            setpoints=setpoints,
+            flows=flows,
+            planned=planned,
+            forecast=forecast,
+            outlook=Outlook.of(recent),
+            excess=recent.max(axis=(1, 2)),
+        )
+
+    def _margins(self, trial: _Trial, multiple: float) -> tuple[_Trial, Margins]:
+        """Where the days differ by more than a band is wide, caps first bring them together."""
+        connection = self._case.fleet.market.connection
+        for _ in range(_MOST_ROUNDS):
+            expected = np.maximum(trial.outlook.bound(multiple), trial.forecast)
+            margins = Margins.of(expected - trial.planned, trial.flows, connection)
+            crowding = margins.crowding
+            share = np.where(crowding < 1, 0.0, 1 - _LOOSE / np.maximum(crowding, 1))
+            if not (lowered := self._caps.lowered(trial.dispatch, share)):
+                break
+            trial = self._judged(lowered, trial.taps)
+        return trial, margins
+
+    def _solved(self, start: _Trial, margins: Margins) -> _Plan:
+        caps = self._caps
+        is_own = caps.case is self._case
+        case = caps.case.changed(margins if is_own else lambda p: margins(caps.on_forecast(p)))
+        with collect(quiet=True) as notes:
+            outcome = self._scheduler.unconfirmed(case, start.dispatch)
+        trial = self._judged(outcome.dispatch, outcome.taps)
+        scores = self._errors.scores(trial.outlook.reserve)
+        holds = upper_bound(scores, self._past.confidence) <= 0
+        return _Plan(trial, outcome, notes, scores, holds and trial.forecast.max() <= TOLERANCE)
+
+    def _outcome(self, plans: list[_Plan], reason: Termination | None) -> Outcome:
+        """The last plan that holds, or else the last, as it is on the forecast."""
+        plan = next((each for each in reversed(plans) if each.holds), plans[-1])
+        if plan.holds and plan.outcome.status != "not_converged":
+            reason = Termination.CONFIDENT
+        assert reason
+        repeat(
+            each for each in plan.notes if not (plan.holds and plan.outcome.status == "infeasible")
+        )
+        self._note(plan, reason)
+        trial, outcome, idle = plan.trial, plan.outcome, self._case.fleet.idle
+        dispatch = self._caps.as_forecast(trial.dispatch)
+        before, after = (
+            self._case.settled(idle),
+            self._case.positioned(trial.taps).settled(dispatch),
+        )
+        flows = after.flows(dispatch)
+        after.confirm(dispatch, flows)
+        if last := outcome.last:
+            at = last.row, last.step
+            last = replace(
+                last,
+                predicted=last.predicted + flows.values - outcome.after.values,
+                margin=outcome.after.violation[at] - flows.violation[at],
+            )
+        days = pd.Index(self._past.days[-len(trial.excess) :], name="day").astype(str)
+        excess = trial.excess.astype(float)
+        return replace(
+            outcome,
+            status=reason.status,
+            termination=reason,
+            dispatch=dispatch,
+            before=before.flows(idle),
+            after=flows,
+            rounds=[each for solved in plans for each in solved.outcome.rounds],
+            last=last,
+            controls=None if after.controls is None else (before.controls, after.controls),
+            setpoints=trial.setpoints,
+            recent_days=pd.DataFrame({"holds": excess <= TOLERANCE, "excess": excess}, days),
+        )
+
+    def _note(self, plan: _Plan, reason: Termination) -> None:
+        past, recent, count = self._past, plan.trial.excess, len(plan.scores)
+        how = "extrapolated from" if is_extrapolated(past.confidence, count) else "calibrated on"
+        held = f"it holds on {(recent <= TOLERANCE).sum()} of the last {len(recent)}"
+        if len(past.given.intersection(past.columns)):
+            held += ", shifted to the given forecast"
+        note(
+            "confidence",
+            f"the margins come from the last {len(recent)} days. With them the plan withstands the "
+            f"forecast's errors on {(plan.scores <= 0).sum()} of {count} past days",
+            caveat=f"for a confidence of {past.confidence:g}, {how} the {len(past.days)} days from "
+            f"{past.days[0]} to {past.days[-1]}: {held}",
+        )
+        if reason is Termination.PROVEN_FOR_MARGINS:
+            reached = np.floor(100 * (plan.scores <= 0).sum() / (count + 1)) / 100
+            if reached >= 0.5 and plan.trial.forecast.max() <= TOLERANCE:
+                note("remedy", f"this plan holds at a lower {named('confidence')}, of {reached:g}")
+
+
+def _violations(case: Case, dispatch: Dispatch) -> tuple[Flows, Floats]:
+    plant = case.settled(dispatch).plant
+    flows, market = plant.flows(dispatch), plant.market
+    return flows, sides(flows, market.connection, market.powers(dispatch)["meter"])
+
+
+def _is_steady(plans: list[_Plan]) -> bool:
+    """Whether the last plan's margins were found under nearly its own caps."""
+    now, before = (
+        plans[k].trial.dispatch.inverter_mw.sum() if -k <= len(plans) else 0.0 for k in (-1, -2)
+    )
+    return bool(abs(now - before) <= _STEADY * now + 1e-5)
