@@ -18,7 +18,6 @@ from hadmm_pp.model.linear import TOLERANCE
 
 RECENT_DAYS = 28  # that a forecast and its margins rest on
 _LEAST, _LARGEST = -1.0, 8.0  # multiples: a side with more reserve than the second is taken to hold
-_TAIL, _SHORTEST_TAIL = 4, 6  # one score in so many is in the tail, and at least so many
 
 Violations = NDArray[np.floating[Any]]  # `[day, side, step]`, in single precision to save memory
 
@@ -35,16 +34,15 @@ def _rank(confidence: float, days: int) -> int:
 def upper_bound(scores: Floats, confidence: float) -> float:
     """What one more score stays below at this confidence, if all are exchangeable.
 
-    Beyond the largest score, the tail is taken to be exponential. Its rate is known only from a few
-    scores, which makes the prediction a Pareto distribution, and the wider the fewer there are.
+    It exceeds the largest of n scores once in n + 1 times. Beyond that, the tail is taken to be
+    exponential, which is heavier than a normal one. The largest of m exponential values lies
+    `1/2 + ... + 1/m` of their scale above their mean, and that distance is the unit of the scores.
     """
     ranked, count = np.sort(scores), len(scores)
     if not is_extrapolated(confidence, count):
         return float(ranked[_rank(confidence, count) - 1])
-    tail = max(count // _TAIL, _SHORTEST_TAIL)
-    threshold, odds = ranked[-tail - 1], tail / ((count + 1) * (1 - confidence))
-    beyond = (ranked[-tail:] - threshold).sum() * (odds ** (1 / tail) - 1)
-    return float(max(threshold + beyond, ranked[-1]))
+    scale = 1 / sum(1 / m for m in range(2, min(count, RECENT_DAYS) + 1))
+    return float(ranked[-1]) - scale * math.log((count + 1) * (1 - confidence))
 
 
 @dataclass(frozen=True)

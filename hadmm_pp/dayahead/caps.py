@@ -66,14 +66,11 @@ class Caps:
             inverters = replace(inverters, min_mvar=low, max_mvar=high)
         return replace(plant, market=replace(market, inverters=inverters))
 
-    def lowered(self, dispatch: Dispatch, share: Floats) -> Dispatch | None:
-        """From now on curtail a further share at each step, unless nothing is left there."""
+    def lowered(self, dispatch: Dispatch, share: Floats) -> Dispatch:
+        """With the caps lower by a share at each step."""
         inverters = self.case.fleet.market.inverters
         left_mw = (inverters.max_mw - dispatch.inverter_mw) * (inverters.store < 0)[:, None]
-        if not (more := share * left_mw > _SMALLEST_MW).any():
-            return None
-        self.least_mw = np.where(more, dispatch.inverter_mw + share * left_mw, self.least_mw)
-        return replace(dispatch, inverter_mw=np.where(more, self.least_mw, dispatch.inverter_mw))
+        return replace(dispatch, inverter_mw=dispatch.inverter_mw + share * left_mw)
 
     def setpoints(self, dispatch: Dispatch, taps: pd.DataFrame | None) -> pd.DataFrame:
         """Only those that the plan chooses. A generator's is its rating where it has no cap."""

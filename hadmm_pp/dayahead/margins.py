@@ -19,7 +19,7 @@ from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.tariffs import ConnectionLimits
 
 _FAR = 100.0  # stands for a limit that is not set
-_NARROWEST = 0.1  # the share of a band that is left to the solver where margins would close it
+_NARROWEST = 0.02  # the share of a band that is left to the solver where margins would close it
 
 
 def _currents(flows: Flows) -> Bools:

@@ -18,7 +18,7 @@ from hadmm_pp.dayahead.caps import Caps
 from hadmm_pp.dayahead.margins import Margins, sides
 from hadmm_pp.dayahead.past import Past
 from hadmm_pp.engine.outcome import Outcome
-from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.linear import TOLERANCE
@@ -26,10 +26,11 @@ from hadmm_pp.model.notes import Note, collect, note, repeat
 from hadmm_pp.model.termination import Termination
 
 _MOST_ROUNDS = 10
-_CUSHION = 0.02  # added to the multiple with each round, so that the rounds end
+_CUSHION = 0.02  # added to the multiple for each plan that fails, so that the rounds end
 _PRESSED = 0.2  # a side whose reserve is within this of the multiple is taken to bind
 _STEADY = 0.03  # a change of the curtailed energy, as a share, that is worth no further round
-_LOOSE = 0.7  # the crowding that caps aim for where the margins would close a band
+_BISECTIONS = 5
+_LOOSE = 0.95  # the crowding that caps aim for where the margins would close a band
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +51,6 @@ class _Trial:
         flows: Its own, in which it has the violations `planned`.
         forecast: Its violations on the forecast.
         excess: Its worst violation on each recent day.
-        scores: As in `Errors`.
     """
 
     dispatch: Dispatch
@@ -63,15 +63,22 @@ class _Trial:
     excess: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Plan:
-    """A solve, with the margins that it had, and by how much it falls short of the confidence."""
+    """A solve within margins.
+
+    Attributes:
+        scores: As in `Errors`, for its reserve.
+        holds: Whether they show the confidence, and the forecast keeps the limits.
+        is_proven: Whether the margins are proven to be out of reach.
+    """
 
     trial: _Trial
     outcome: Outcome
     notes: list[Note]
     scores: Floats
     holds: bool
+    is_proven: bool
 
 
 class _Search:
@@ -84,24 +91,23 @@ class _Search:
         self._errors = Errors(past.measured().violations(case, idle), past.lead)
 
     def plan(self) -> Outcome:
-        plans = list[_Plan]()
-        trial = self._judged(self._caps.case.fleet.idle, None)
+        plans, trial = list[_Plan](), self._judged(self._caps.case.fleet.idle, None)
         pressed = trial.outlook.reserve < _PRESSED
         multiple = self._multiple(trial, pressed)
-        for number in range(1, _MOST_ROUNDS + 1):
-            trial, margins = self._margins(trial, multiple + _CUSHION * number)
-            plans.append(plan := self._solved(trial, margins))
-            trial, used = plan.trial, multiple
-            if plan.outcome.status == "not_converged" or (plan.holds and _is_steady(plans)):
+        for _ in range(_MOST_ROUNDS):
+            used = multiple + _CUSHION * (1 + sum(not each.holds for each in plans))
+            plans.append(plan := self._solved(self._opened(trial, used), used))
+            trial = plan.trial
+            if plan.outcome.status == "not_converged":
                 return self._outcome(plans, plan.outcome.termination)
-            pressed |= trial.outlook.reserve < used + _CUSHION * number + _PRESSED
+            pressed |= trial.outlook.reserve < used + _PRESSED
             multiple = self._multiple(trial, pressed)
-            is_proven = plan.outcome.status == "infeasible" or margins.crowding.max() >= 1
-            if is_proven and not plan.holds and _is_steady(plans):
+            is_out_of_reach = plan.is_proven and abs(multiple - used) < _PRESSED
+            if (plan.holds or is_out_of_reach) and _caps_are_steady(plans):
                 return self._outcome(plans, Termination.PROVEN_FOR_MARGINS)
         return self._outcome(plans, Termination.MARGINS_UNSETTLED)
 
-    def _multiple(self, trial: _Trial, pressed: np.ndarray) -> float:
+    def _multiple(self, trial: _Trial, pressed: Bools) -> float:
         reserve = np.where(pressed, -np.inf, trial.outlook.reserve)
         return self._errors.multiple(reserve, self._past.confidence)
 
@@ -123,21 +129,31 @@ class _Search:
             excess=recent.max(axis=(1, 2)),
         )
 
-    def _margins(self, trial: _Trial, multiple: float) -> tuple[_Trial, Margins]:
-        """Where the days differ by more than a band is wide, caps first bring them together."""
-        connection = self._case.fleet.market.connection
-        for _ in range(_MOST_ROUNDS):
-            expected = np.maximum(trial.outlook.bound(multiple), trial.forecast)
-            margins = Margins.of(expected - trial.planned, trial.flows, connection)
-            crowding = margins.crowding
-            share = np.where(crowding < 1, 0.0, 1 - _LOOSE / np.maximum(crowding, 1))
-            if not (lowered := self._caps.lowered(trial.dispatch, share)):
-                break
-            trial = self._judged(lowered, trial.taps)
-        return trial, margins
+    def _margins(self, trial: _Trial, multiple: float) -> Margins:
+        expected = np.maximum(trial.outlook.bound(multiple), trial.forecast)
+        return Margins.of(expected - trial.planned, trial.flows, self._case.fleet.market.connection)
 
-    def _solved(self, start: _Trial, margins: Margins) -> _Plan:
-        caps = self._caps
+    def _opened(self, trial: _Trial, multiple: float) -> _Trial:
+        """Where the days differ by more than a band is wide, the least caps that make them fit."""
+        caps, closed = self._caps, self._margins(trial, multiple).crowding >= 1
+        if not (self._case.settings.curtail and closed.any()):
+            return trial
+
+        def crowding(share: Floats) -> Floats:
+            lowered = self._judged(caps.lowered(trial.dispatch, share), trial.taps)
+            return self._margins(lowered, multiple).crowding
+
+        low, high = np.zeros(len(closed)), closed.astype(float)
+        high *= crowding(high) < _LOOSE
+        for _ in range(_BISECTIONS * high.any()):
+            fits = crowding(middle := (low + high) / 2) < _LOOSE
+            low, high = np.where(fits, low, middle), np.where(fits, middle, high)
+        dispatch = caps.lowered(trial.dispatch, high)
+        caps.least_mw = np.where(high > 0, dispatch.inverter_mw, caps.least_mw)
+        return self._judged(dispatch, trial.taps)
+
+    def _solved(self, start: _Trial, multiple: float) -> _Plan:
+        caps, margins = self._caps, self._margins(start, multiple)
         is_own = caps.case is self._case
         case = caps.case.changed(margins if is_own else lambda p: margins(caps.on_forecast(p)))
         with collect(quiet=True) as notes:
@@ -145,11 +161,19 @@ class _Search:
         trial = self._judged(outcome.dispatch, outcome.taps)
         scores = self._errors.scores(trial.outlook.reserve)
         holds = upper_bound(scores, self._past.confidence) <= 0
-        return _Plan(trial, outcome, notes, scores, holds and trial.forecast.max() <= TOLERANCE)
+        return _Plan(
+            trial=trial,
+            outcome=outcome,
+            notes=notes,
+            scores=scores,
+            holds=holds and trial.forecast.max() <= TOLERANCE,
+            is_proven=outcome.status == "infeasible" or margins.crowding.max() >= 1,
+        )
 
     def _outcome(self, plans: list[_Plan], reason: Termination | None) -> Outcome:
-        """The last plan that holds, or else the last, as it is on the forecast."""
-        plan = next((each for each in reversed(plans) if each.holds), plans[-1])
+        """The cheapest plan that holds, on the forecast. Without one, the last and the `reason`."""
+        holding = (each for each in plans if each.holds)
+        plan = min(holding, key=lambda p: p.outcome.rounds[-1].objective_eur, default=plans[-1])
         if plan.holds and plan.outcome.status != "not_converged":
             reason = Termination.CONFIDENT
         assert reason
@@ -213,7 +237,7 @@ def _violations(case: Case, dispatch: Dispatch) -> tuple[Flows, Floats]:
     return flows, sides(flows, market.connection, market.powers(dispatch)["meter"])
 
 
-def _is_steady(plans: list[_Plan]) -> bool:
+def _caps_are_steady(plans: list[_Plan]) -> bool:
     """Whether the last plan's margins were found under nearly its own caps."""
     now, before = (
         plans[k].trial.dispatch.inverter_mw.sum() if -k <= len(plans) else 0.0 for k in (-1, -2)
