@@ -12,7 +12,8 @@ from hadmm_pp.io.folders import check_folder, staged
 from hadmm_pp.io.outputs import COMPARISON, EXPERIMENT, GRID_STUDY, PERIOD, SCHEDULE
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.interrupt import interruptible
-from hadmm_pp.model.options import CaseOptions, RunOptions, SimulationOptions
+from hadmm_pp.model.keywords import declared
+from hadmm_pp.model.options import CaseOptions, Rules, RunOptions, SimulationOptions
 
 if TYPE_CHECKING:
     from hadmm_pp.model.problem import Check
@@ -109,26 +110,33 @@ def simulate(inputs: Inputs, out: Out) -> None:
     raise typer.Exit(EXIT_CODES[result.status])
 
 
-@command(*READ, CaseOptions)
+@command(*READ, CaseOptions, Rules)
 def compare(inputs: Inputs, out: Out) -> None:
-    """Schedule a grid, then compare linear models against AC, and simpler strategies."""
+    """Schedule a grid, then compare linear models against AC, and operators' rules."""
     with bar("reading the grid") as update:
         from hadmm_pp.io.results import as_text
         from hadmm_pp.io.tabular.tables import write_csv
         from hadmm_pp.report.study_plots import comparison_figure
         from hadmm_pp.report.wording import error_text
         from hadmm_pp.results.state import in_currency
-        from hadmm_pp.study.comparison import compare_models, compare_strategies
+        from hadmm_pp.study.comparison import compare_dimming, compare_models, compare_strategies
+        from hadmm_pp.study.practice import checked_rules
         from hadmm_pp.study.scheduling import schedule
 
         net, profiles = inputs.read((out, COMPARISON))
+        rules = {name: inputs.options.pop(name) for name in declared(Rules) & inputs.options.keys()}
+        checked_rules(rules)
         result = schedule(net, profiles, progress=solver_progress(update), **inputs.options)
         update("comparing", None)
-        models, strategies = compare_models(result), compare_strategies(result)
+        models, strategies = compare_models(result), compare_strategies(result, **rules)
+        dimming = compare_dimming(result, **rules) if "rebound_mw" in strategies else None
         with staged(out, COMPARISON) as scratch:
             write_csv(models, scratch / COMPARISON.files[0])
             write_csv(strategies, scratch / COMPARISON.files[1])
-            comparison_figure(models, strategies).savefig(scratch / COMPARISON.files[2], dpi=120)
+            figure = comparison_figure(models, strategies, dimming)
+            figure.savefig(scratch / COMPARISON.files[2], dpi=120)
+            if dimming is not None:
+                write_csv(dimming, scratch / COMPARISON.files[3])
     errors = models.xs(1.0, level="scale").drop(columns=models.filter(like="mean"))
     errors["max_vm_error_pu"] = [error_text(e, "voltage") for e in errors.max_vm_error_pu]
     loading = errors.max_loading_error_percent

@@ -74,7 +74,9 @@ ENVELOPES = Output(
 HOSTING = Output(
     "hosting study", ("hosting.csv", "hosting.json"), ("hosting.json", "battery_multiple")
 )
-COMPARISON = Output("comparison", ("models.csv", "strategies.csv", "comparison.png"), None)
+COMPARISON = Output(
+    "comparison", ("models.csv", "strategies.csv", "comparison.png", "dimming.csv"), None
+)
 EXPERIMENT = Output(
     "paper's experiment",
     ("scenarios.csv", "checks.csv", "example.png", "residuals.png", "times.png", "summary.json"),
@@ -137,6 +139,7 @@ def _marked(folder: Path, output: Output) -> Checksums | None:
     """The files of a result without a manifest, as version 0.1.0 writes them."""
     files: Checksums = dict.fromkeys(output.files)
     if output.mark is None:
+        files.pop("dimming.csv", None)  # that version did not write it
         return files if all(os.path.isfile(folder / name) for name in files) else None
     summary = _json(folder / output.mark[0])
     if not {"format_version", output.mark[1]} <= summary.keys():

@@ -332,6 +332,38 @@ class EnvelopeRule(TypedDict, total=False):
     ]
 
 
+class Rules(TypedDict, total=False):
+    """Operators' rules to compare"""
+
+    export_cap_percent: Annotated[
+        float,
+        Option("The feed-in cap, in percent of a customer's installed generation.", 70.0, (0, 100)),
+    ]
+    dim_kw: Annotated[
+        float, Option("The power that a dimmed device keeps, in kW.", 4.2, _FROM_ZERO)
+    ]
+    dim_heat_pump_percent: Annotated[
+        float,
+        Option("The least share of its power that a heat pump above 11 kW keeps.", 40.0, (0, 100)),
+    ]
+    dim_control: Annotated[
+        str,
+        Option(
+            "Dim each device, or what a meter's devices draw from the grid together, as an energy "
+            "management system does.",
+            "direct",
+            choices=("direct", "ems"),
+        ),
+    ]
+    dim_times: Annotated[
+        str | None,
+        Option(
+            "Dim at these times of each day, such as 17:00-19:00. Default: wherever and whenever a "
+            "limit would be violated."
+        ),
+    ]
+
+
 class Solving(TypedDict, total=False):
     """Solving"""
 
@@ -453,7 +485,7 @@ GROUPS = (
         GridModel,
         Synthetic,
     ),
-    *(Costs, Flexibility, TapControl, DeviceLimits, EnvelopeRule, Solving, Cluster),
+    *(Costs, Flexibility, TapControl, DeviceLimits, EnvelopeRule, Rules, Solving, Cluster),
 )
 
 

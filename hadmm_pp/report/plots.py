@@ -3,7 +3,13 @@
 from hadmm_pp.report.check_plots import plot_bills, plot_linear_error
 from hadmm_pp.report.convergence import plot_convergence
 from hadmm_pp.report.grid_plots import plot_feeder, plot_grid, plot_heat_map, plot_price_map
-from hadmm_pp.report.study_plots import plot_models, plot_scan, plot_strategies, plot_validation
+from hadmm_pp.report.study_plots import (
+    plot_dimming,
+    plot_models,
+    plot_scan,
+    plot_strategies,
+    plot_validation,
+)
 from hadmm_pp.report.time_plots import (
     plot_charge,
     plot_devices,
@@ -20,6 +26,7 @@ __all__ = [
     "plot_charge",
     "plot_convergence",
     "plot_devices",
+    "plot_dimming",
     "plot_feeder",
     "plot_grid",
     "plot_heat_map",

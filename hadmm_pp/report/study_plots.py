@@ -1,11 +1,14 @@
 """Plots of the study tools' tables."""
 
+from functools import partial
 from itertools import cycle
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.report import style
 from hadmm_pp.report.check_plots import error_scatter
 from hadmm_pp.report.fitting import fitted
@@ -28,7 +31,12 @@ _TITLES = {
     "violations": "Episodes of violation",
     "violation_hours": "Hours of violation, summed",
     "worst_excess_pu": "Worst violation, pu",
+    "dimmed_hours": "Hours of dimming",
+    "rebound_mw": "Rebound, MW",
+    "undelivered_mwh": "Unmet charging, MWh",
+    "undelivered_heat_mwh": "Unmet heat, MWh",
 }
+_UNDELIVERED = {"undelivered_mwh": "charging", "undelivered_heat_mwh": "heat"}
 
 
 def plot_scan(scan: Scan, ax: Axes | None = None, *, quantity: Quantity = "voltage") -> Axes:
@@ -89,9 +97,16 @@ def plot_strategies(
     """From `compare_strategies`: one column as bars, red where limits are violated."""
     ax, values = style.axes(ax, _TITLES.get(column, column)), strategies[column]
     kept, known = strategies.violations == 0, values.notna()
-    for chosen, colour, label in ((kept, style.AFTER, "kept"), (~kept, style.LIMIT, "violated")):
-        if len(places := (chosen & known).to_numpy().nonzero()[0]):
-            ax.barh(places, values.iloc[places], 0.6, color=colour, label=f"limits {label}")
+    unmet = kept & (strategies.filter(items=_UNDELIVERED) > 0).any(axis=1)
+    colours = np.select([unmet, kept], [style.ACCENT, style.AFTER], style.LIMIT)
+    labels = {
+        style.AFTER: "limits kept",
+        style.LIMIT: "limits violated",
+        style.ACCENT: "demand unmet",
+    }
+    for colour, label in labels.items():
+        if len(places := np.flatnonzero((colours == colour) & known)):
+            ax.barh(places, values.iloc[places], 0.6, color=colour, label=label)
     ax.set_yticks(range(len(values)), values.index)
     ax.set_ylim(len(values) - 0.5, -0.5)
     ax.grid(False, axis="y")
@@ -100,9 +115,45 @@ def plot_strategies(
     beside = ax.secondary_yaxis("right")
     beside.set_yticks(range(len(values)), figures)
     beside.tick_params(length=0, labelsize=8)
-    for text, is_kept in zip(beside.get_yticklabels(), kept, strict=True):
-        text.set_color(style.AFTER if is_kept else style.LIMIT)  # a bar may be too short to see
+    for text, colour in zip(beside.get_yticklabels(), colours, strict=True):
+        text.set_color(colour)  # a bar may be too short to see
     beside.spines["right"].set_visible(False)
+    return fitted(ax)
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def plot_dimming(
+    dimming: pd.DataFrame, ax: Axes | None = None, *, strategy: str = "dimming"
+) -> Axes:
+    """From `compare_dimming`: the devices' power with and without it, and what is not delivered."""
+    if strategy not in (known := dimming.index.unique("strategy")):
+        raise InputError(f"strategy is {strategy!r}: choose from {some(known)}")
+    steps = dimming.loc[strategy]
+    lacking = [
+        f"{words} {_rounded(1e3 * mwh)}"
+        for column, words in _UNDELIVERED.items()
+        if (mwh := steps[column].sum()) > 0
+    ]
+    below = f"unmet kWh: {', '.join(lacking)}" if lacking else "all demand is met"
+    ax = style.axes(ax, f"Devices under {strategy}", "kW", below)
+    time = pd.DatetimeIndex(steps.index)
+    hours = (time[1] - time[0]) / pd.Timedelta(hours=1) if len(time) > 1 else 1.0
+    edges, held = style.time_axis(ax, time, hours), steps.iloc[[*range(len(steps)), -1]]
+    without, under = 1e3 * held.undimmed_mw.to_numpy(), 1e3 * held.p_mw.to_numpy()
+    style.line(ax, edges, without[:-1], style.BEFORE, "undimmed")
+    style.line(ax, edges, under[:-1], style.AFTER, "dimmed")
+    ax.update_datalim([(edges[0], 0)])
+    ax.autoscale(axis="y")
+    fill = partial(ax.fill_between, edges, step="post", linewidth=0)
+    if steps.dimmed_devices.any():
+        is_on, whole_height = held.dimmed_devices.to_numpy() > 0, ax.get_xaxis_transform()
+        fill(is_on, color=style.AFTER, alpha=0.1, transform=whole_height, label="held back")
+    if (rebound := (under - without).max()) > 1e-6:
+        label = f"rebound, {_rounded(rebound)} kW"
+        fill(without, np.maximum(under, without), color=style.ACCENT, alpha=0.7, label=label)
     return fitted(ax)
 
 
@@ -125,9 +176,16 @@ def validation_figure(validation: Validation, *, shown: bool = True) -> Figure:
     return figure
 
 
-def comparison_figure(models: pd.DataFrame, strategies: pd.DataFrame) -> Figure:
-    figure = style.new_figure(11, 7, shown=False)
-    above, below = figure.subfigures(2, squeeze=False)[:, 0]
+def comparison_figure(
+    models: pd.DataFrame, strategies: pd.DataFrame, dimming: pd.DataFrame | None = None
+) -> Figure:
+    rows = 2 if dimming is None else 3
+    figure = style.new_figure(11, 3.5 * rows, shown=False)
+    above, below, *last = figure.subfigures(rows, squeeze=False)[:, 0]
+    if dimming is not None:
+        panels = last[0].subplots(1, 2, sharey=True)
+        for ax, strategy in zip(panels, dimming.index.unique("strategy"), strict=True):
+            plot_dimming(dimming, ax, strategy=strategy)
     for ax, quantity in zip(above.subplots(1, 2), UNITS, strict=True):
         plot_models(models, ax, quantity=quantity)
     columns = ("objective_eur", "peak_mw", "violation_hours")

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from numbers import Real
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,16 +20,18 @@ from hadmm_pp.grid.net_columns import FEEDER
 from hadmm_pp.grid.values import GridValues
 from hadmm_pp.model.arrays import Complexes, Floats
 from hadmm_pp.model.devices import Dispatch
-from hadmm_pp.model.errors import InputError, PowerFlowError
-from hadmm_pp.model.keywords import public
+from hadmm_pp.model.errors import InputError, PowerFlowError, some
+from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import codes_of, collect, note
+from hadmm_pp.model.options import Rules
 from hadmm_pp.results.episodes import total_hours
 from hadmm_pp.results.linear_error import errors, values_table
 from hadmm_pp.results.state import GridState
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from hadmm_pp.solve.sharing.own_subtree import own_subtree
+from hadmm_pp.study.dimming import Dimmed, dimmings, figures_of
 from hadmm_pp.study.more_violations import note_more_violations
-from hadmm_pp.study.practice import Strategy, practices
+from hadmm_pp.study.practice import Strategy, checked_rules, practices
 from hadmm_pp.study.result import Result
 
 
@@ -153,13 +156,64 @@ def compare_models(
     return pd.DataFrame(list(flat.values()), labels)
 
 
+def _case_of(result: Result) -> Case:
+    if not isinstance(result, Result):
+        raise InputError(f"result must be what schedule returns, not {type(result).__name__}")
+    if {"own_prosumers", "own_objective"} & set(codes_of(result.notes)):
+        raise InputError(
+            "other strategies would need the objects in prosumers and objective, which a result "
+            "does not keep: compare a schedule that was made without them"
+        )
+    return result.case
+
+
+def _note_left_out(case: Case, tried: Iterable[str], given: Iterable[str]) -> None:
+    """Say why a rule that the user has set, or that the devices suggest, has no row."""
+    if "export cap" not in tried and "export_cap_percent" in given:
+        note("no_export_cap", f"{named('export_cap_percent')} has no effect: there is no generator")
+    unused = [named(name) for name in given if name.startswith("dim_")]
+    if "dimming" not in tried and (unused or case.fleet.store_rows.keys() - {"storage"}):
+        note(
+            "no_dimming",
+            f"dimming is left out{f', and {some(unused)} has no effect' * bool(unused)}: no "
+            f"vehicle or heat pump at low voltage draws more than {named('dim_kw')}",
+        )
+
+
 @public
-def compare_strategies(result: Result) -> pd.DataFrame:
+def compare_dimming(result: Result, **rules: Unpack[Rules]) -> pd.DataFrame:
+    """Step by step, what dimming does to vehicles, heat pumps and the charging of batteries.
+
+    Args:
+        result: A schedule.
+
+    Returns:
+        A row for each `(strategy, time)`, with the strategies `dimming` and `selfish dimming` of
+        `compare_strategies`. `p_mw` is the total power of the devices that can be dimmed, and
+        `undimmed_mw` what it would be without. `dimmed_devices` counts those that are held back.
+        `undelivered_mwh` is what vehicles lack as they leave, and `undelivered_heat_mwh` the demand
+        that an empty heat store does not meet.
+
+    Raises:
+        InputError: No vehicle or heat pump can be dimmed.
+    """
+    if not (courses := dimmings(_case_of(result), checked_rules(rules))):
+        raise InputError(
+            f"no vehicle or heat pump at low voltage draws more than {named('dim_kw')}"
+        )
+    steps = {name: course().steps for name, course in courses.items()}
+    return pd.concat(steps, names=["strategy", "time"])
+
+
+@public
+def compare_strategies(result: Result, **rules: Unpack[Rules]) -> pd.DataFrame:
     """Cost, peak, losses, violations and curtailment, by AC power flow, for each strategy.
 
     - `idle`: no control;
     - `selfish`: each prosumer minimises its own bill;
     - `export cap`, `Q(U)`, `P(U)`, `envelopes`: the same, under what operators use today;
+    - `dimming`, `selfish dimming`: for a net with vehicles or heat pumps, `idle` and `selfish`
+      under dimming as in Germany's section 14a EnWG;
     - `single solve`: one solve by the result's method, on the grid linearised at `idle`;
     - `balanced schedule`: for a result by phase, what the balanced model schedules;
     - `full method`: the result itself.
@@ -175,23 +229,29 @@ def compare_strategies(result: Result) -> pd.DataFrame:
         `violations` counts episodes. `violation_hours` adds up their lengths, and
         `worst_excess_pu` is the largest violation of a limit of the grid, with 1 % of loading as
         0.001. A note explains each strategy that has more episodes than `idle`.
+
+        With dimming there are four further columns. `dimmed_hours` is the time in which any device
+        is held back, and `rebound_mw` the most by which the devices exceed their undimmed total.
+        `undelivered_mwh` and `undelivered_heat_mwh` are what dimming denies vehicles and heating.
     """
-    if {"own_prosumers", "own_objective"} & set(codes_of(result.notes)):
-        raise InputError(
-            "other strategies would need the objects in prosumers and objective, which a result "
-            "does not keep: compare a schedule that was made without them"
-        )
-    case = result.case
+    case, asked, dimmed = _case_of(result), checked_rules(rules), dict[str, dict[str, float]]()
+
+    def under(name: str, course: Callable[[], Dimmed]) -> Strategy:
+        dimmed[name] = figures_of((done := course()).steps, result.hours)
+        return case, done.dispatch
+
     episodes = {"idle": result.before.violations, "full method": result.violations}
     idle = case.settled(case.fleet.idle, result.before.controls).flows(case.fleet.idle)
     rows = {"idle": _figures(result.before, idle, 0.0)}
     tried: dict[str, Callable[[], Strategy]] = {
         "selfish": lambda: (case, selfish(case.fleet.market)),
-        **practices(case),
+        **practices(case, asked),
+        **{name: partial(under, name, course) for name, course in dimmings(case, asked).items()},
         "single solve": lambda: (case, _single_solve(case)),
     }
     if _has_balanced_form(case):
         tried["balanced schedule"] = lambda: (case, _balanced_schedule(case))
+    _note_left_out(case, tried, rules)
     for name, strategy in tried.items():
         try:
             varied, dispatch = strategy()
@@ -206,4 +266,6 @@ def compare_strategies(result: Result) -> pd.DataFrame:
     rows["full method"] = _figures(result.after, full, result.curtailed_mwh)
     for name in filter(episodes.__contains__, rows):
         note_more_violations(name, episodes, result)
+        undimmed = {column: 0.0 for figures in dimmed.values() for column in figures}
+        rows[name] |= dimmed.get(name, undimmed)
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name="strategy"))

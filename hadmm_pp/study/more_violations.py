@@ -14,12 +14,15 @@ _SPREAD = (
     "and weighs them against money"
 )
 _MODEL = "the schedule goes right up to the limits of a linear model that is not exact"
+_REBOUND = "the devices catch up on what dimming has held back"
 # For violations that `selfish` does not have.
 _OWN_CAUSES = {
     "Q(U)": "the generators' reactive power adds current and moves the voltage elsewhere",
     "P(U)": "the generators are curtailed, while the batteries charge as if they were not",
     "export cap": "the cap moves the devices' power to other steps",
     "envelopes": "not every customer can keep its envelope, or no envelope keeps that limit",
+    "dimming": _REBOUND,
+    "selfish dimming": _REBOUND,
     "balanced schedule": "its plan does not see the single phases",
 }
 
@@ -42,7 +45,7 @@ def _by_cause(
         return {_MODEL if in_reach else f"{_MODEL}, and {_SPREAD}": new}
     if name == "balanced schedule" and not in_reach:
         return {f"{_OWN_CAUSES[name]}, and {_SPREAD}": new}
-    if selfish is None or name == "balanced schedule":
+    if selfish is None or name in ("balanced schedule", "dimming"):
         return {_OWN_CAUSES[name]: new}
     shared = new.index.isin(_overlaps(new, selfish).own)
     return {_SELFISH: new[shared], _OWN_CAUSES.get(name, ""): new[~shared]}

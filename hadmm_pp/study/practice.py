@@ -1,25 +1,43 @@
 """What operators do today, with every prosumer minding its own bill: caps, curves and envelopes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hadmm_pp.cases.case import Case
+from hadmm_pp.devices.kind import column_of
 from hadmm_pp.engine.strategies import selfish
-from hadmm_pp.model.arrays import Floats, sum_by
+from hadmm_pp.grid.fleet import Fleet
+from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch, phase_shares
-from hadmm_pp.model.errors import PowerFlowError
+from hadmm_pp.model.errors import InputError, PowerFlowError
+from hadmm_pp.model.keywords import check_values, chosen, named
 from hadmm_pp.model.notes import collect
+from hadmm_pp.model.options import Rules
+from hadmm_pp.study.dimming.trigger import minutes_in
 from hadmm_pp.study.envelopes import envelopes_of
 
-_CAP_SHARE = 0.7  # of a customer's largest generation
 _REACTIVE_SHARE = 0.44  # of an inverter's rating, at the end of its curve
 _RAMP = 0.4  # the part of the voltage band's half, next to a limit, over which a curve acts
 _MOST_ITERATIONS, _SETTLED = 300, 1e-3
 
 Strategy = tuple[Case, Dispatch]
+
+
+def checked_rules(options: Mapping[str, Any]) -> Rules:
+    """The `Rules` among some options, with their defaults."""
+    check_values(Rules, rules := chosen(Rules, options))
+    for name in ("export_cap_percent", "dim_heat_pump_percent"):
+        if 0 < (share := options.get(name, 0)) < 1:
+            raise InputError(
+                f"{named(name)} is {share:g}, but is in percent: write {100 * share:g}"
+            )
+    if rules["dim_times"] is not None:
+        minutes_in(rules["dim_times"])
+    return rules
 
 
 def _flexible(case: Case, reactive: bool = False, limits: pd.DataFrame | None = None) -> Case:
@@ -39,12 +57,23 @@ def _within(case: Case, limits: pd.DataFrame) -> Strategy:
     return _flexible(case), selfish(_flexible(case, limits=limits).fleet.market)
 
 
-def _export_cap(case: Case) -> Strategy:
+def _installed_mw(fleet: Fleet) -> Floats:
+    """Each meter's generators, by `sn_mva`, or else by their largest power in net and profiles."""
+    series, installed = fleet.series, np.zeros(len(fleet.market.meters))
+    for table in ("sgen", "asymmetric_sgen"):
+        stated = column_of(series.net[table], "sn_mva", 0.0) * series.weight(table).max(axis=1)
+        powers = (-each.active_mw(table) for each in (series, replace(series, cells={})))
+        largest = np.hstack(list(powers)).max(axis=1, initial=0)
+        installed += fleet.prosumers.share[table] @ np.where(stated > 0, stated, largest)
+    return installed
+
+
+def _export_cap(case: Case, percent: float) -> Strategy:
     fleet = _flexible(case).fleet
     market, bus = fleet.market, fleet.prosumers.table.bus.to_numpy()
     buses, first, place = np.unique(bus, return_index=True, return_inverse=True)
-    peak = sum_by(place[market.inverters.meter], market.inverters.max_mw, len(buses)).max(axis=1)
-    cap = np.repeat(_CAP_SHARE * peak[:, None], market.steps, axis=1)
+    peak = np.bincount(place, _installed_mw(fleet))
+    cap = np.repeat(percent / 100 * peak[:, None], market.steps, axis=1)
     if market.connection:
         cap = np.minimum(cap, market.connection.max_export_mw[first])
     names = [f"bus.{each}.max_export_mw" for each in buses[peak > 0]]
@@ -95,11 +124,11 @@ def _in_envelopes(case: Case) -> Strategy:
         return _within(case, envelopes_of(_flexible(case), "proportional")[0])
 
 
-def practices(case: Case) -> dict[str, Callable[[], Strategy]]:
+def practices(case: Case, rules: Rules) -> dict[str, Callable[[], Strategy]]:
     """The practices that apply to a case, by name. Each gives a varied case and its dispatch."""
     market, strategies = _flexible(case).fleet.market, dict[str, Callable[[], Strategy]]()
     if len(market.inverters):
-        strategies["export cap"] = lambda: _export_cap(case)
+        strategies["export cap"] = lambda: _export_cap(case, rules["export_cap_percent"])
         strategies["Q(U)"] = lambda: _on_curves(case, reactive=True)
         strategies["P(U)"] = lambda: _on_curves(case, reactive=False)
     if len(market.stores) + len(market.inverters):

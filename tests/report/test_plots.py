@@ -39,6 +39,7 @@ def data(scan, validation):
         "plot_scan": scan[0],
         "plot_validation": validation,
         "plot_models": hp.compare_models(result),
+        "plot_dimming": hp.compare_dimming(result, dim_kw=1, dim_times="8-12"),
         "plot_strategies": hp.compare_strategies(result),
     }
 

@@ -1,8 +1,11 @@
+import copy
+
 import numpy as np
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.study.practice import practices
+from hadmm_pp.cases.case import Case
+from hadmm_pp.study.practice import checked_rules, practices
 from tests.nets import day_profiles, keeps_limits, replay, two_level_net
 
 
@@ -13,8 +16,8 @@ def result():
     return hp.schedule(net, day_profiles(net, steps=6), curtail=True)
 
 
-def setpoints_of(result, name):
-    case, dispatch = practices(result.case)[name]()
+def setpoints_of(case, name, **rules):
+    case, dispatch = practices(case, checked_rules(rules))[name]()
     return case.fleet.series.frame(case.fleet.cells(dispatch))
 
 
@@ -30,7 +33,7 @@ def test_generators_end_on_their_curves(result):
     net, profiles = result.net, result.profiles
     sun = profiles.filter(regex="^sgen").to_numpy()
     for name in ("P(U)", "Q(U)"):
-        setpoints = setpoints_of(result, name)
+        setpoints = setpoints_of(result.case, name)
         vm = replay(net, profiles, setpoints)[0][net.sgen.bus].to_numpy()
         depth = np.interp(vm, [1.043 - 0.2 * (1.043 - 0.95), 1.043], [0, 1])
         column, expected = (
@@ -46,11 +49,21 @@ def test_generators_that_do_not_settle_give_no_figures(result, monkeypatch):
     assert set(costs.index[costs.isna()]) == {"P(U)", "Q(U)"}
 
 
-def test_the_export_cap_is_a_share_of_each_customers_generation(result):
-    setpoints, profiles = setpoints_of(result, "export cap"), result.profiles
+@pytest.mark.parametrize(("percent", "rated"), [(None, True), (0, True), (60, False)])
+def test_the_export_cap_is_a_share_of_each_customers_installed_power(result, percent, rated):
+    """Without a rating that is the net's power, even on a day that does not reach it."""
+    net, profiles = copy.deepcopy(result.net), result.profiles
+    net.sgen["sn_mva"] = 1.05 * net.sgen.p_mw if rated else np.nan
+    profiles = profiles.assign(**(0.97 * profiles.filter(regex="^sgen")))
+    case = Case(net, profiles, result.case.settings)
+    rules = {} if percent is None else {"export_cap_percent": percent}
+    setpoints = setpoints_of(case, "export cap", **rules)
     given, stored = (setpoints.filter(regex=f"^{t}").to_numpy() for t in ("sgen", "storage"))
     export = given - stored - profiles.filter(regex="^load.*p_mw").to_numpy()
-    np.testing.assert_allclose(export.max(axis=0), 0.7 * result.net.sgen.p_mw, atol=2e-5)
+    share = rules.get("export_cap_percent", 70) / 100
+    np.testing.assert_allclose(
+        export.max(axis=0), share * net.sgen.sn_mva.fillna(net.sgen.p_mw), atol=2e-5
+    )
 
 
 def test_fair_curtailment_evens_the_shares_at_a_stated_cost(result):
