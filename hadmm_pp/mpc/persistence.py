@@ -11,14 +11,14 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case, filled_in
 from hadmm_pp.devices import KINDS, added_tables
-from hadmm_pp.grid.series import Cells, NetSeries
+from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stated import within_stated
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.io.profiles import read_series
 from hadmm_pp.io.tabular.dates import parse_days
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import codes_of, collect, note
-from hadmm_pp.mpc.corrected_forecast import CorrectedForecast, has_column
+from hadmm_pp.mpc.corrected_forecast import CorrectedForecast
 
 ANNOUNCED = ("price.", "target.", "bus.")  # known in advance, unless a forecast has them
 _MOST_DAYS = 7  # that are searched for one without a gap
@@ -88,15 +88,16 @@ class Persistence:
         before: From `day_before`. Where that is unknown, the present value is expected to last.
 
     Attributes:
+        day: The steps of 24 hours.
         frame: Profiles for a planner to start from. They give it no more than the scale of its
             costs. A store's demand is zero in them, since a guess might be one that it cannot meet.
     """
 
     def __init__(self, truth: Case, before: pd.DataFrame | None) -> None:
-        self._series, self._day = truth.fleet.series, _steps_of_a_day(truth)
+        self._series, self.day = truth.fleet.series, _steps_of_a_day(truth)
         profiles = truth.profiles
         if before is None:
-            before = profiles.iloc[[0] * self._day] * np.nan
+            before = profiles.iloc[[0] * self.day] * np.nan
         if before.isna().all(axis=1).any():
             note(
                 "persistence_first_day",
@@ -106,7 +107,7 @@ class Persistence:
         self._before = NetSeries.of(truth.net, before).cells
         for table in KINDS:  # the power of a scheduled store is no forecast
             if (key := (table, "p_mw")) in self._series.cells:
-                power = self._before.get(key, np.full((1, self._day), np.nan))
+                power = self._before.get(key, np.full((1, self.day), np.nan))
                 self._before[key] = power * ~controllable(truth.net, table)[:, None]
 
         unseen = [name for name in profiles if not name.startswith(ANNOUNCED)]
@@ -114,36 +115,15 @@ class Persistence:
         guess = before[unseen].fillna(profiles.iloc[0][unseen])
         guess[[name for name in unseen if name.startswith(devices) and name.endswith("_mw")]] = 0.0
         self.frame = profiles.copy()
-        self.frame[unseen] = guess.to_numpy()[np.arange(len(profiles)) % self._day]
+        self.frame[unseen] = guess.to_numpy()[np.arange(len(profiles)) % self.day]
 
-    def ahead(self, step: int, steps: int) -> Cells:
-        """What is expected at a step, of it and of those after it."""
-        source = step - self._day + np.arange(steps) % self._day
-        early, cells = source < 0, {}
+    def update(self, expected: CorrectedForecast, step: int, steps: int) -> None:
+        """Give a planner what is expected at a step, of it and of those after it."""
+        source = step - self.day + np.arange(steps) % self.day
+        early = source < 0
         for key, values in self._series.cells.items():
-            cells[key] = values[:, np.where(early, step, source)]
+            ahead = values[:, np.where(early, step, source)]
             if key in self._before:
                 earlier = self._before[key][:, source[early]]
-                cells[key][:, early] = np.where(np.isnan(earlier), values[:, [step]], earlier)
-        return cells
-
-    def update(
-        self, expected: CorrectedForecast, step: int, steps: int, taps: pd.DataFrame
-    ) -> None:
-        """Give a planner the forecast of a window.
-
-        `taps` are positions that were chosen day by day. A later day's rest on steps that are yet
-        to be seen, so the present day's are expected to repeat.
-        """
-        for key, values in self.ahead(step, steps).items():
-            expected.revise(key, range(len(values)), step, values)
-        if taps.empty:
-            return
-        time, source = taps.index[step : step + self._day + 1], step + np.arange(steps)
-        tomorrow = step + np.count_nonzero(time.date == time[0].date())
-        repeated = tomorrow - self._day + (source - tomorrow) % self._day
-        source = np.where(source < tomorrow, source, np.maximum(repeated, 0))
-        net = self._series.net
-        for key, values in NetSeries.of(net, taps.iloc[source]).cells.items():
-            rows = np.flatnonzero(has_column(net, taps, key))
-            expected.revise(key, rows, step, values[rows])
+                ahead[:, early] = np.where(np.isnan(earlier), values[:, [step]], earlier)
+            expected.revise(key, range(len(values)), step, ahead)

@@ -55,12 +55,16 @@ class Attempt:
 
 @dataclass(frozen=True)
 class Decision:
-    """The values for the net's cells at a step, and what the stores hold after it."""
+    """The values for the net's cells at a step, and what the stores hold after it.
+
+    `keeps_limits` says whether the grid keeps its own then. Only a closed loop finds that out.
+    """
 
     setpoints: Measurements
     energy: Energy
     corrected: bool
     attempt: Attempt | None
+    keeps_limits: bool
 
     @property
     def status(self) -> str:
@@ -149,6 +153,7 @@ class Planner:
         self.policy, self._replays = policy, replays
         self.plan, self.peaks = Plan(0, 0, {}), Peaks(-1, np.zeros((0, 1)), np.zeros((0, 1)))
         self._noted: set[str] = set()
+        self._expired = False
         self._controls: pd.DataFrame | None = None  # as the last step has left the grid's own
         self.load(case)
         self.steps, self._interval = policy.steps(case.fleet.series.hours, len(case.profiles))
@@ -161,6 +166,10 @@ class Planner:
         self._period = Period(case)
         self._cautious = case.with_margins(self.policy.margin_pu, self.policy.margin_percent)
         self._solver: tuple[Sweep, int] | None = None
+
+    def expire(self) -> None:
+        """Make the next decision plan anew."""
+        self._expired = True
 
     @property
     def start_energy(self) -> Energy:
@@ -190,17 +199,19 @@ class Planner:
         with collect(quiet=True) as notes:
             ahead = self.expected.given(steps, measured)
             due = not self.plan.covers(step) or step >= self.plan.first + self._interval
+            due, self._expired = due or self._expired, False
             if not self._replays and (due or (feedback and step == self.plan.first)):
                 seen = ahead if feedback else self.expected.given(steps, {})
                 attempt = self._replan(step, seen, energy)
             now = self.case.over(self._period.now(step, ahead, energy), self._controls)
             planned = dispatch = followed(now, self.plan.part(step, 1))
-            market = now.fleet.market
+            market, is_kept = now.fleet.market, False
             # Whoever runs the plant finds a divergence too, and reports it.
             with suppress(PowerFlowError):
                 dispatch = corrected(now, planned) if feedback else planned
                 settled = now.settled(dispatch)
                 self._controls, market = settled.controls, settled.fleet.market
+                is_kept = feedback and now.flows(dispatch).keeps_limits
             cells = now.fleet.cells(dispatch)
             self.peaks = self.peaks.after(step, market.powers(dispatch)["meter"])
             after = self._energy_after(now, cells)
@@ -209,7 +220,7 @@ class Planner:
                 self._noted.add(each.code)
                 note(each.code, f"in at least one window, {each}")
         setpoints = {key: values[:, 0] for key, values in cells.items()}
-        return Decision(setpoints, after, dispatch is not planned, attempt)
+        return Decision(setpoints, after, dispatch is not planned, attempt, is_kept)
 
     def _replan(self, step: int, series: NetSeries, energy: Energy) -> Attempt:
         started, steps = clock.now(), len(series.time)

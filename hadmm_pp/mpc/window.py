@@ -134,11 +134,6 @@ class Period:
             models[table] = _reachable(model, lowest)
         return self._fleet(first, series, models, peak_mw)
 
-    def under(self, series: NetSeries) -> Fleet:
-        """The whole period under another forecast, whose demand is met as far as it can be."""
-        start = {table: model.start_mwh for table, model in self._models.items()}
-        return self.ahead(0, series, start, None)
-
     def now(self, first: int, series: NetSeries, energy: Energy) -> Fleet:
         """The first step alone. A store keeps only what it must, to meet the demand ahead."""
         present, models = series.window(slice(1)), {}

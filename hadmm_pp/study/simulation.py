@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from itertools import pairwise
 from typing import Any, Unpack
 
 import numpy as np
@@ -21,16 +20,18 @@ from hadmm_pp.model.keywords import chosen, public
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.options import Forecast, SimulationOptions
 from hadmm_pp.model.problem import Check
+from hadmm_pp.mpc.corrected_forecast import Measurements
 from hadmm_pp.mpc.forecasts import Forecaster, is_persistence
 from hadmm_pp.mpc.persistence import day_before
 from hadmm_pp.mpc.planner import Attempt, Decision, Planner
 from hadmm_pp.mpc.policy import Policy
-from hadmm_pp.mpc.window import Period, size_inverters
+from hadmm_pp.mpc.taps import TapPlanner, standing_at
+from hadmm_pp.mpc.window import Energy, size_inverters
 from hadmm_pp.results.episodes import ranked
 from hadmm_pp.study.device_checks import store_runs
 from hadmm_pp.study.horizon import with_vehicles_pro_rata, with_vehicles_settled
 from hadmm_pp.study.result import Result
-from hadmm_pp.study.surroundings import linked_days, midnights
+from hadmm_pp.study.surroundings import linked_days
 
 Progress = Callable[[int, int], None]
 
@@ -122,9 +123,18 @@ def simulate(
         forecaster = Forecaster(truth, **chosen(Forecast, options), options=options, before=earlier)
         at_first = truth.settled(truth.fleet.idle)
         before = at_first.flows(truth.fleet.idle)
-        taps, taps_eur = _planned_taps(truth, forecaster, policy, seed)
-        case = truth.positioned(taps)
-        dispatch, decisions = run_loop(case, forecaster, policy, seed, progress)
+        if truth.settings.control_taps and forecaster.persistence:
+            changers = TapPlanner(truth, forecaster.persistence)
+            case = truth.positioned(truth.profiles[[]])
+            dispatch, decisions = run_loop(
+                case, forecaster, policy, seed, progress, changers.decide
+            )
+            taps: pd.DataFrame | None = changers.positions
+            case, taps_eur = truth.positioned(taps), changers.cost_eur
+        else:
+            taps, taps_eur = _planned_taps(truth, forecaster, policy, seed)
+            case = truth.positioned(taps)
+            dispatch, decisions = run_loop(case, forecaster, policy, seed, progress)
         case.confirm(dispatch, after := case.flows(dispatch))
         attempts = [decision.attempt for decision in decisions if decision.attempt]
         _note_failures(attempts)
@@ -179,28 +189,17 @@ def _planned_taps(
     """Tap positions for the whole period, each day's from its forecast, and their cost."""
     if not truth.settings.control_taps:
         return None, 0.0
-    size_inverters(truth)
     forecast = forecaster.frame(policy.correlation(truth.fleet.series.hours), seed)
-    net, days, cost = pp.pandapowerNet(dict(truth.net)), list[pd.DataFrame](), 0.0
-    margins, persistence = (policy.margin_pu, policy.margin_percent), forecaster.persistence
-    parts = linked_days(net, forecast)
-    if persistence:  # each midnight brings a newer forecast
-        edges = [0, *midnights(forecast.index), len(forecast)]
-        parts = [forecast.iloc[first:stop] for first, stop in pairwise(edges)]
-    for profiles in parts:
+    net, days, cost = truth.net, [], 0.0
+    margins = policy.margin_pu, policy.margin_percent
+    for profiles in linked_days(net, forecast):
         with collect(quiet=True):
             day = Case(net, profiles, truth.settings)
-            if persistence:
-                cells = persistence.ahead(sum(map(len, days)), len(profiles))
-                day = day.over(Period(day).under(day.fleet.series.with_cells(cells)))
             outcome = Scheduler().schedule(day.with_margins(*margins))
         assert outcome.taps is not None
         days.append(outcome.taps)
         cost += outcome.taps_eur
-        for name, position in outcome.taps.iloc[-1].items():  # the next day starts there
-            table, index, column = name.split(".")
-            net[table] = net[table].copy()
-            net[table].loc[int(index), column] = position
+        net = standing_at(net, outcome.taps.iloc[-1])
     note(
         "taps_planned_daily",
         "each day's tap positions are chosen on its forecast, and then followed",
@@ -214,6 +213,7 @@ def run_loop(
     policy: Policy,
     seed: int,
     progress: Progress | None = None,
+    decide: Callable[[Planner, int, Energy, Measurements], Decision] = Planner.decide,
 ) -> tuple[Dispatch, list[Decision]]:
     """What the devices do over the true profiles, and each step's decision."""
     series, decisions = truth.fleet.series, []
@@ -227,12 +227,12 @@ def run_loop(
     energy = planner.start_energy
     for step in range(len(series.time)):
         if forecaster.persistence:
-            forecaster.persistence.update(planner.expected, step, planner.steps, taps)
+            forecaster.persistence.update(planner.expected, step, planner.steps)
         measured = {
             key: series.values(*key)[:, step]
             for key in (*series.cells, *expected.fleet.series.cells)
         }
-        decisions.append(planner.decide(step, energy, measured))
+        decisions.append(decide(planner, step, energy, measured))
         energy = decisions[-1].energy
         if progress:
             progress(step + 1, len(series.time))

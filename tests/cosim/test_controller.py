@@ -128,11 +128,13 @@ def test_another_format_version_is_refused(net, day):
         hp.BatteryController.from_dict(stored)
 
 
-def test_a_diverged_step_is_no_result(net, day):
+def test_a_diverged_step_is_no_result():
+    net = two_level_net(feeders=1, length=1)
+    day = day_profiles(net, steps=4)
     truth = day.copy()
     truth.iloc[2, 0] = 50.0
     drive(net, truth)
-    controller = hp.BatteryController(net, day)
+    controller = hp.BatteryController(net, day, correlation_hours=0)
     with pytest.raises(pp.LoadflowNotConverged):
         run(copy.deepcopy(net), range(4))
     run(net, range(2))

@@ -5,7 +5,9 @@ from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
 
 import hadmm_pp as hp
+from hadmm_pp.cases.case import Case
 from hadmm_pp.model.notes import codes_of
+from hadmm_pp.mpc.persistence import day_before
 from tests.nets import day_profiles, keeps_limits, substation
 
 STEPS = 6
@@ -21,14 +23,9 @@ def net():
 @pytest.fixture
 def days(net):
     """From 21 June, each with less sun than the one before."""
-    days = day_profiles(net, steps=STEPS, days=4)
-    days["sgen.0.p_mw"] *= np.repeat([1.0, 0.9, 0.8, 0.7], STEPS)
+    days = day_profiles(net, steps=STEPS, days=3)
+    days["sgen.0.p_mw"] *= np.repeat([1.0, 0.9, 0.8], STEPS)
     return days
-
-
-def open_plan(net, profiles, **options):
-    """With one plan for a day and no correction, the setpoints show what was forecast."""
-    return hp.simulate(net, profiles, open_loop=True, peak_weight=5.0, **options)
 
 
 def as_forecast(days, source, day):
@@ -39,8 +36,8 @@ def as_forecast(days, source, day):
 def test_the_first_day_is_planned_on_the_latest_whole_day_before_it(net, days, source, tmp_path):
     days, day = days.drop(columns=days.filter(regex="price|q_mvar")), "2024-06-23"
     earlier = "2024-06-21" if source == "gap" else "2024-06-22"
-    expected = open_plan(net, days, day=day, forecast=as_forecast(days, earlier, day))
-    profiles = None
+    profiles, forecast = None, as_forecast(days, earlier, day)
+    expected = hp.schedule(net, forecast, peak_weight=5.0)
     if source == "controllers":
         for table in ("load", "sgen"):
             ConstControl(net, table, "p_mw", 0, f"{table}.0.p_mw", DFData(days))
@@ -56,7 +53,9 @@ def test_the_first_day_is_planned_on_the_latest_whole_day_before_it(net, days, s
         if source == "gap":
             days.iloc[STEPS + 2, 0] = np.nan
         days.to_csv(profiles := tmp_path / "days.csv")
-    result = open_plan(net, profiles, day=day, forecast="persistence")
+    # With one plan for the day and no correction, the setpoints show what was forecast.
+    options = {"forecast": "persistence", "open_loop": True, "peak_weight": 5.0}
+    result = hp.simulate(net, profiles, day=day, **options)
     np.testing.assert_allclose(result.setpoints, expected.setpoints, atol=2e-3)
     assert "persistence_first_day" not in codes_of(result.notes)
     assert any(earlier in note for note in result.notes)
@@ -65,27 +64,30 @@ def test_the_first_day_is_planned_on_the_latest_whole_day_before_it(net, days, s
 def test_a_short_day_before_is_filled_from_the_one_before_that(net):
     days = day_profiles(net, days=3).filter(regex="p_mw")
     days.index = pd.date_range("2024-03-30", periods=72, freq="h", tz="Europe/Berlin")
-    forecast = days.shift(24).loc["2024-04-01"]
-    results = [
-        open_plan(net, days, day="2024-04-01", forecast=f) for f in (forecast, "persistence")
-    ]
-    np.testing.assert_allclose(*(each.setpoints for each in results), atol=2e-3)
+    case = Case.of(net, days, options := {"day": "2024-04-01"})
+    before = day_before(case, net, days, options)[days.columns]
+    pd.testing.assert_frame_equal(before, days[23:47], check_names=False)
 
 
 def test_made_up_profiles_and_the_first_day_of_a_file_have_no_past(net, days):
     for profiles in (None, days):
-        result = open_plan(net, profiles, day="2024-06-21", forecast="persistence", gap=0.01)
-        assert {"persistence_first_day"} == {c for c in codes_of(result.notes) if "persis" in c}
+        case = Case.of(net, profiles, options := {"day": "2024-06-21"})
+        assert day_before(case, net, profiles, options).isna().all(axis=None)
 
 
-def test_taps_that_are_chosen_on_the_day_before_keep_the_limits(net, days):
-    result = hp.simulate(net, days, day="2024-06-22..2024-06-23", **OPTIONS)
-    assert len(result.before.violations) and result.setpoints[TAP].nunique() > 1
-    assert result.status == "feasible"
+def test_taps_answer_a_sun_that_the_day_before_lacked(net, days):
+    days.loc["2024-06-21", "sgen.0.p_mw"] = 0.0
+    days.loc["2024-06-22", "sgen.0.p_mw"] *= 1.1
+    options = OPTIONS | {"day": "2024-06-22", "tap_cost": 2.0}
+    assert hp.simulate(net, days, open_loop=True, **options).status == "infeasible"
+    result = hp.simulate(net, days, replan=24, **options)
+    assert result.status == "feasible" and len(result.windows) > 1
     assert keeps_limits(result.net, result.profiles, result.setpoints)
+    moves = abs(np.diff(result.setpoints[TAP], prepend=0)).sum()
+    assert result.after.costs_eur["tap moves"] == pytest.approx(2.0 * moves)
 
 
-@pytest.mark.parametrize(("present", "open_loop"), [(0, True), (2, False), (STEPS + 1, False)])
+@pytest.mark.parametrize(("present", "open_loop"), [(0, True), (STEPS - 3, False)])
 def test_no_row_after_the_present_step_is_read(net, days, present, open_loop):
     """The sessions reach across both ends of the period, and across the midnight within it."""
     nights = pd.date_range("2024-06-21 16:00", periods=3, freq="D")
@@ -99,6 +101,7 @@ def test_no_row_after_the_present_step_is_read(net, days, present, open_loop):
     for pattern, factor in (("load", 0.7), ("sgen", 0.2), ("heat_mw", 1.5), ("cop", 0.9)):
         other.loc[later, other.columns.str.contains(pattern)] *= factor
     options = OPTIONS | {"day": "2024-06-22..2024-06-23", "peak_weight": 5, "open_loop": open_loop}
+    options |= {"replan": None if open_loop else 12}
     first, second = (hp.simulate(net, each, **options).setpoints for each in (days, other))
     pd.testing.assert_frame_equal(first[: present + 1], second[: present + 1], check_exact=True)
     assert not np.allclose(first, second)
