@@ -37,13 +37,8 @@ from hadmm_pp.study.horizon import with_vehicles_settled
 FORMAT_VERSION = 2
 _MOST_DECISIONS = 4  # in one step, so that it and a tap controller cannot chase each other for ever
 _MOST_GRIDS = 8  # states of the grid that are kept ready
-_OF_DEVICES = (
-    *BATTERY_NOTES,
-    "device_inactive",
-    "default_inverter_rating",
-    "session_not_met",
-    "sessions_outside",
-)
+_OF_SESSIONS = ("session_not_met", "sessions_outside")
+_OF_DEVICES = (*BATTERY_NOTES, *_OF_SESSIONS, "device_inactive", "default_inverter_rating")
 _LOGGED = ("status", "iterations", "corrected")
 _STORED = (
     "format_version",
@@ -77,9 +72,7 @@ class BatteryController(Controller):
     _log: dict[str, list[Any]]
     _planner: Planner | None
     _grid: bytes  # the `grid_state` that the planner is for
-    _charge: tuple[
-        Energy, dict[str, np.ndarray]
-    ]  # the booked energy, and the states written for it
+    _charge: tuple[Energy, dict[str, np.ndarray]]  # as booked, and as written to the net
 
     @public
     def __init__(
@@ -119,9 +112,7 @@ class BatteryController(Controller):
                 case = with_vehicles_settled(_without_controllers(net), profiles, MEASURED | others)
             else:
                 case = replay_case(_without_controllers(net), replay, profiles, others)
-            if any(
-                len(case.net[table]) != len(net[table]) for table in ("load", "sgen", "storage")
-            ):
+            if any(len(case.net[t]) != len(net[t]) for t in ("load", "sgen", "storage")):
                 raise InputError("the controller adds no synthetic elements: give it profiles")
             if not any(controllable(case.net, table).any() for table in KINDS):
                 raise InputError(

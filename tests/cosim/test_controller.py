@@ -134,9 +134,10 @@ def test_a_diverged_step_is_no_result():
     truth = day.copy()
     truth.iloc[2, 0] = 50.0
     drive(net, truth)
-    controller = hp.BatteryController(net, day, correlation_hours=0)
+    hp.BatteryController(open_loop := copy.deepcopy(net), day, open_loop=True)
     with pytest.raises(pp.LoadflowNotConverged):
-        run(copy.deepcopy(net), range(4))
+        run(open_loop, range(4))
+    controller = hp.BatteryController(net, day)
     run(net, range(2))
     charge = net.storage.soc_percent.copy()
     assert run(net, [2], continue_on_divergence=True)["Parameters"].powerflow_failed.all()
