@@ -330,6 +330,14 @@ class EnvelopeRule(TypedDict, total=False):
             choices=("equal", "proportional", "total"),
         ),
     ]
+    headroom: Annotated[
+        bool | None,
+        Option(
+            "Give every customer limits as wide as the grid and its connection allow, and not only "
+            "as wide as its known devices could use. Default: only with history.",
+            opposite="--no-headroom",
+        ),
+    ]
 
 
 class Rules(TypedDict, total=False):

@@ -227,3 +227,16 @@ def test_the_external_grids_bounds_limit_the_envelopes():
         net.load["p_mw"] = power_mw
         pp.runpp(net, numba=False)
         assert -1e-5 <= abs(bound) - abs(net.res_ext_grid.p_mw[0]) < 5e-5
+
+
+def test_what_sets_a_limit_is_named():
+    net, profiles = one_house(0.001, min_vm_pu=0.995)
+    found = hp.envelopes(net, profiles.assign(**{"bus.1.max_export_mw": [0.0005, 0.1]}))
+    assert found.set_by.columns.equals(found.limits.columns)
+    assert found.set_by.to_numpy().tolist() == [
+        ["devices", "connection"],
+        ["devices", "devices"],
+    ]
+    net.bus["min_vm_pu"] = 0.996
+    found = hp.envelopes(net, profiles)
+    assert set(found.set_by["bus.1.max_import_mw"]) == {"bus.1.min_vm_pu"}

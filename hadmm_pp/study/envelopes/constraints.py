@@ -7,6 +7,7 @@ taken with the meters' power nearest to zero, where they are close to the secant
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -14,13 +15,29 @@ from scipy import sparse
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.half_spaces import HalfSpaces
 from hadmm_pp.circuit.linear import linearize
+from hadmm_pp.circuit.operation import Operation
+from hadmm_pp.grid.network import Network
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.solve.sensitivity import SensitivityOperator
-from hadmm_pp.study.envelopes.coordinates import BATCH, Coordinates, corner
+from hadmm_pp.study.envelopes.coordinates import BATCH, Coordinates, at_steps, corner
 from hadmm_pp.study.envelopes.usage import Usage
 
 SAFETY = 1.5  # a change that only the linear model has predicted may be this much larger
 _ALIKE = 2e-3  # a group acts as one, if its members differ by this share of a constraint's usage
+_NEUTRAL_SIDES = 32
+
+
+def _sides(network: Network, operation: Operation) -> HalfSpaces:
+    """The `HalfSpaces`, with an inscribed polygon for a neutral's current, which has any angle."""
+    sides, limited = HalfSpaces.of(operation), network.limited
+    is_neutral = np.isin(sides.row, limited.row[limited.phase == "n"])
+    discs = sides.take(np.flatnonzero(is_neutral & (sides.normal.real > 0)))
+    inside = replace(
+        discs, bound=np.cos(np.pi / _NEUTRAL_SIDES) * discs.bound, current=~discs.current
+    )
+    turns = np.exp(2j * np.pi * np.arange(_NEUTRAL_SIDES) / _NEUTRAL_SIDES)
+    polygon = (replace(inside, normal=turn * inside.normal) for turn in turns)
+    return HalfSpaces.stack([sides.take(np.flatnonzero(~is_neutral)), *polygon])
 
 
 def _within_reach(
@@ -32,7 +49,7 @@ def _within_reach(
     They are sorted by their common corner.
     """
     network = coordinates.powerflow.network
-    sides = HalfSpaces.of(at_zero.operation)
+    sides = _sides(network, at_zero.operation)
     grid = linearize(at_zero)
     operator, furthest, moved = SensitivityOperator(grid), [], []
     for upper in coordinates.common:
@@ -71,6 +88,26 @@ def _slopes(coordinates: Coordinates, sides: HalfSpaces, flows: Flows) -> Iterat
         duals = np.append(along[batch], by_voltage[batch])
         prices = operator.prices(rows, np.tile(column, 2), duals)
         yield (coordinates.to_input.T @ prices.reshape(-1, width))[:, : len(column)]
+
+
+def gains_of_flips(
+    coordinates: Coordinates, sides: HalfSpaces, steps: Ints, upper: Bools, ranges: Floats
+) -> tuple[Floats, Floats]:
+    """`[coordinate, side]`: what a side gains if one coordinate goes to its other end.
+
+    Each side has its own step and corner. The first table follows from the slopes at that corner,
+    and the second from those at the opposite one. The grid's controls stand still.
+    """
+    points, columns = (corner(upper, ranges), corner(~upper, ranges)), np.arange(len(sides))
+    here, opposite = (coordinates.flows(steps, each, held=True) for each in points)
+    angle = np.angle(here.quantities[0][sides.row, columns])
+    along = np.where(sides.current, np.exp(1j * angle), sides.normal)
+
+    def gains(flows: Flows) -> Floats:
+        prices = SensitivityOperator(linearize(flows)).prices(sides.row, columns, along)
+        return (coordinates.to_input.T @ prices.reshape(-1, len(sides))) * (points[1] - points[0])
+
+    return gains(here), gains(opposite)
 
 
 class Constraints:
@@ -121,6 +158,11 @@ class Constraints:
         place = side.astype(np.int32), (coordinate + count * (value < 0)).astype(np.int32)
         near = sparse.csr_array((np.abs(value), place), (slopes.shape[1], 2 * count))
         return near, np.maximum(far.T, 0)
+
+    def violation(self, at: Ints, flows: Flows) -> Floats:
+        """`[side, column]`, for flows whose columns stand for the steps `at`."""
+        middle, bound = (at_steps(table, at) for table in (self.sides.middle, self.sides.bound))
+        return replace(self.sides, middle=middle, bound=bound).violation(flows.quantities[0])
 
     def upper(self, corners: Ints) -> Bools:
         """`[coordinate, corner]`: which coordinates are at their highest in these own corners."""

@@ -10,20 +10,25 @@ from scipy.sparse import csgraph
 from hadmm_pp.cases.added_storage import AddedStorage
 from hadmm_pp.cases.case import Case
 from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.circuit.limits import Band
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.phases import ALL, CONNECTIONS, WORDS
 from hadmm_pp.grid.series import NetSeries, is_stepped
 from hadmm_pp.model.arrays import Bools, Floats, Ints, sum_by
 from hadmm_pp.model.devices import phase_shares
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.study.envelopes.controls import History
 from hadmm_pp.study.envelopes.customers import Customers
+from hadmm_pp.study.envelopes.slots import (
+    SLOTS,
+    device_keys,
+    headroom_keys,
+    of_devices,
+    phase_and_connection,
+)
 
 BATCH = 96  # the columns of one power flow or one adjoint product
 _AREA_NODES = 150
 _SUN_LEVELS = 4
-_CODES = np.array(sorted(WORDS))  # the phases that a device can be on
-_SLOTS = 3 * len(_CODES)
 _LEAST_SHARE = 0.01  # of the widest envelopes, at which the controls must converge
 
 
@@ -39,38 +44,15 @@ def _areas(network: Network) -> Ints:
     return np.unique(level * count + rank // _AREA_NODES, return_inverse=True)[1]
 
 
-def _keys(case: Case, customers: Customers) -> Ints:
-    """Each device's coordinate, as `_SLOTS` times its customer plus its slot.
-
-    The slot stands for the device's phases and its connection: wye, delta, or wye to earth beside a
-    neutral conductor.
-    """
-    meter, node, phase = (_of_devices(case, name) for name in ("meter", "node", "phase"))
-    circuit = case.network.circuit
-    bank = pd.Index(circuit.reduced.input_of_bank).get_indexer(node)
-    across = circuit.ports.across[bank]
-    in_delta = (abs(across.sum(axis=2)) < 1e-9).any(axis=1)
-    connection = np.where(circuit.ports.to_earth[bank], 0, np.where(in_delta, 1, 2))
-    phase = phase if case.network.phases > 1 else np.full(len(meter), ALL)
-    slot = 3 * _CODES.searchsorted(phase) + connection
-    return _SLOTS * customers.of_meter[meter] + slot
-
-
-def _of_devices(case: Case, field: str, steps: Ints | slice = slice(None)) -> np.ndarray:
-    """A field of the stores, followed by that of the inverters. A table is cut to some `steps`."""
-    kinds = case.fleet.market.stores, case.fleet.market.inverters
-    return np.concatenate([getattr(devices, field)[..., steps] for devices in kinds])
-
-
 def batches(case: Case, customers: Customers) -> list[Ints]:
     """The sets of steps that share their `Coordinates`.
 
     If a customer has several coordinates, the sun can change which is the largest. Then each set
     has steps of similar generation.
     """
-    market, keys = case.fleet.market, np.unique(_keys(case, customers))
+    market, keys = case.fleet.market, np.unique(device_keys(case, customers))
     steps, count = np.arange(market.steps), -(-market.steps // BATCH)
-    if len(np.unique(keys // _SLOTS)) < len(keys):
+    if len(np.unique(keys // SLOTS)) < len(keys) and not customers.headroom:
         steps = np.argsort(market.inverters.max_mw.sum(axis=0), kind="stable")
         count = min(max(count, _SUN_LEVELS), market.steps)
     return [np.sort(part) for part in np.array_split(steps, count)]
@@ -83,7 +65,8 @@ class Coordinates:
     one with the widest range is its main coordinate. That is the customer's whole power, which its
     envelope bounds, counted from the power nearest to zero that it can have. Each other coordinate
     moves power from the main one's devices to its own, within their range. So the space covers all
-    that the customer can do, and a little more.
+    that the customer can do, and a little more. With headroom, every customer has a main
+    coordinate, which is that of its unknown power.
 
     Without `enveloped` there are no main coordinates, and the space covers exactly what the devices
     can do. The methods name a step by its position among the `steps` given here. With a
@@ -92,7 +75,8 @@ class Coordinates:
     Attributes:
         buses: Those that get an envelope.
         cap: `[limit, step]`, from `Customers`: all import limits, and then all export limits.
-        floors: Its two floors, in the same shape.
+        set_by: What sets the `cap`, in the same shape.
+        floors: Its two floors, likewise.
         common: `[corner, coordinate]`, True where a coordinate is at its highest in the common
             corners: all import or all export, and by phase also one phase against the other two.
         area: A label for each node, which neighbours share.
@@ -109,16 +93,18 @@ class Coordinates:
         enveloped: bool = True,
         history: History | None = None,
     ) -> None:
-        network = case.network
-        keys, device, of_device = np.unique(_keys(case, customers), True, True)
-        customer, slot = np.divmod(keys, _SLOTS)
-        phase, bus = _CODES[slot // 3], customers.buses[customer]
-        every = np.arange(len(keys))
-        low = sum_by(of_device, _of_devices(case, "min_mw", steps), len(keys))
-        high = sum_by(of_device, _of_devices(case, "max_mw", steps), len(keys))
-        self._device_mw = low, high
+        known, unknown = device_keys(case, customers), headroom_keys(case, customers)
+        keys = np.union1d(known, unknown)
+        customer, slot = np.divmod(keys, SLOTS)
+        (phase, connection), bus = phase_and_connection(slot), customers.buses[customer]
+        self._added = AddedStorage(case, bus, phase, connection)
+        self.powerflow = self._added.powerflow
+        network, every = self.powerflow.network, np.arange(len(keys))
+        low = sum_by(keys.searchsorted(known), of_devices(case, "min_mw", steps), len(keys))
+        high = sum_by(keys.searchsorted(known), of_devices(case, "max_mw", steps), len(keys))
+        self._device_mw, self._headroom = (low, high), customers.headroom
 
-        size = pd.Series((high - low).mean(axis=1))
+        size = pd.Series(np.where(np.isin(keys, unknown), np.inf, (high - low).mean(axis=1)))
         main_of = size.groupby(customer).transform("idxmax").to_numpy() if enveloped else every
         is_main, others = (main_of == every) & enveloped, np.flatnonzero(main_of != every)
         moved = (np.ones(len(others)), (main_of[others], others))
@@ -134,26 +120,25 @@ class Coordinates:
         entries = np.ones(is_main.sum()), (every[is_main], place[is_main])
         by_bus = sparse.csr_array(entries, (len(keys), len(limited)))
         self.to_ranges = sparse.csr_array(sparse.block_diag([by_bus, by_bus]))
-        self.cap, *self.floors = (
+        self.cap, self.set_by, *self.floors = (
             np.concatenate(table[:, limited[:, None], steps])
-            for table in (customers.cap, *customers.floors)
+            for table in (customers.cap, customers.set_by, *customers.floors)
         )
 
         node = network.node_of_bus.loc[bus].to_numpy(np.int64)
         shares = phase_shares(phase, network.conductors)
         at, on = np.nonzero(shares)
-        flow = 2 * network.conductors * _of_devices(case, "node")[device[at]] + on
+        flow = 2 * network.conductors * network.inputs_of("storage")[at - len(keys)] + on
         shape = (2 * network.conductors * len(network.circuit.reduced.node), len(keys))
         self.to_input = sparse.csr_array((shares[at, on], (flow, at)), shape) @ self._to_power
         with_phase = np.vstack([np.ones(len(keys), bool), shares.T[:3] > 0])
         self.common: Bools = np.unique(np.vstack([with_phase, ~with_phase]), axis=0)
         self.area = _areas(network)
-        kind = (_SLOTS * self.area[node] + slot) * _SLOTS + slot[main_of]
+        kind = (SLOTS * self.area[node] + slot) * SLOTS + slot[main_of]
         self.group: Ints = np.unique(kind, return_inverse=True)[1]
 
         self._idle, self._steps, self.history = case.fleet.series.window(steps), steps, history
-        self._added = AddedStorage(case, bus, phase, np.array(CONNECTIONS)[slot % 3])
-        self.powerflow = self._added.powerflow
+        self._band = case.plant.operation.band
 
     def ranges(self, limits: Floats, steps: Ints) -> Floats:
         """How far each coordinate can rise from zero, and then how far it can fall."""
@@ -165,6 +150,8 @@ class Coordinates:
 
     def reachable(self, steps: Ints, points: Floats) -> Floats:
         """The points with the same power for each customer, moved into its devices' ranges."""
+        if self._headroom:
+            return points
         low, high = (end[:, steps] for end in self._device_mw)
         power = self._power_mw(steps, points)
         excess = self._to_main.T @ (power - np.clip(power, low, high))
@@ -175,15 +162,26 @@ class Coordinates:
     def _power_mw(self, steps: Ints, points: Floats) -> Floats:
         return self._to_power @ points + self._at_zero_mw[:, steps]
 
-    def series(self, steps: Ints, points: Floats) -> NetSeries:
-        """The net at some steps, which may repeat, with one of the points at each."""
+    def series(self, steps: Ints, points: Floats, held: bool = False) -> NetSeries:
+        """The net at some steps, which may repeat, with one of the points at each.
+
+        If its controls are `held`, they stay as the net has them.
+        """
         series = self._added.series(self._idle.window(steps), self._power_mw(steps, points))
-        if self.history:
+        if self.history and not held:
             return self.history.acted(self.powerflow, series, self._steps[steps])
         return series
 
-    def flows(self, steps: Ints, points: Floats) -> Flows:
-        return self.powerflow.solve(self.series(steps, points))
+    def flows(self, steps: Ints, points: Floats, held: bool = False) -> Flows:
+        """AC power flow at these points, which is judged by the `Band` of the case's plant."""
+        flows = self.powerflow.solve(self.series(steps, points, held))
+        band = Band(*(at_steps(table, self._steps[steps]) for table in self._band))
+        return replace(flows, operation=replace(flows.operation, band=band))
+
+
+def at_steps(table: Floats, steps: Ints) -> Floats:
+    """Some columns of a table that has one for each step, or one for all."""
+    return table if table.shape[1] == 1 else table.take(steps, axis=1)
 
 
 def corner(upper: Bools, ranges: Floats) -> Floats:

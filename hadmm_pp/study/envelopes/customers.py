@@ -7,7 +7,9 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.grid.phases import ALL
 from hadmm_pp.model.arrays import Floats, Ints, sum_by
 from hadmm_pp.model.tariffs import CONNECTION_TOLERANCE_MW
+from hadmm_pp.study.envelopes.causes import CONNECTION, DEVICES, SWITCHGEAR
 
+SWITCHGEAR_KA = 4.0  # about the largest rating of a circuit breaker; it keeps headroom finite
 SIDES = ("max_import_mw", "max_export_mw")
 
 
@@ -18,7 +20,10 @@ class Customers:
         buses: Each customer's bus, whether or not it has a device.
         of_meter: The customer that each meter belongs to.
         base_mw: `[customer, step]`, its power with every device at zero.
+        headroom: Whether it may have any power within its limits, and not only what its known
+            devices can reach.
         cap: The most that it could use.
+        set_by: The cause of that, as in `causes`.
         floors: The least that it needs: with its stores idle, and with their help. They leave
             an unbalanced generator in delta room for its whole profile.
         nearest_zero: The limits that leave it only the power nearest to zero that it can have.
@@ -26,8 +31,8 @@ class Customers:
             `Envelopes.failed`.
     """
 
-    def __init__(self, case: Case) -> None:
-        market = case.fleet.market
+    def __init__(self, case: Case, headroom: bool = False) -> None:
+        market, self.headroom = case.fleet.market, headroom
         bus = case.fleet.prosumers.table.bus.to_numpy(np.int64)
         self.buses, first, self.of_meter = np.unique(bus, return_index=True, return_inverse=True)
 
@@ -52,8 +57,12 @@ class Customers:
 
         needed = base + least, -curtailed - most
         self.floors = as_limits(base, -curtailed), as_limits(*needed)
-        self.nearest_zero = as_limits(base + least, -highest)
-        self.cap = np.maximum(as_limits(base + most, -base - least), self.floors[0])
+        self.nearest_zero = as_limits(base + least, -highest) * (not headroom)
+        known = np.maximum(as_limits(base + most, -base - least), self.floors[0])
+        kv = case.net.bus.vn_kv.loc[self.buses].to_numpy(float)[:, None]
+        self.cap = np.clip(headroom * np.sqrt(3) * kv * SWITCHGEAR_KA, known, connection)
+        causes = [self.cap == connection, self.cap > known], [CONNECTION, SWITCHGEAR]
+        self.set_by = np.select(*causes, DEVICES)
         excess = (needed - connection).reshape(-1, market.steps)
         side, customer = np.divmod(excess.argmax(axis=0), len(self.buses))
         worst = {"element": "bus", "index": self.buses[customer], "quantity": np.take(SIDES, side)}

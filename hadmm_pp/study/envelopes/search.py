@@ -1,16 +1,30 @@
 """The search for the widest envelopes: allocate on linear constraints, and correct them by AC."""
 
 import numpy as np
+from scipy import sparse
 
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.study.envelopes.causes import POWER_FLOW, of_grid
 from hadmm_pp.study.envelopes.coordinates import Coordinates
 from hadmm_pp.study.envelopes.corners import NEGLIGIBLE, Corners
 from hadmm_pp.study.envelopes.rules import Allocation
+from hadmm_pp.study.envelopes.usage import Usage
 
 _MARGINS = (1.5 * TOLERANCE, 4 * TOLERANCE)  # aimed for within a limit: as a rule, on a large grid
 _LEADING = 8  # one step in so many goes first, and the others start from its corrections
 _FREE_ROUNDS, _MOST_ROUNDS = 6, 30
+_BINDING = 50 * TOLERANCE  # a constraint with more room than this sets no limit
+
+
+def _first_reached(usage: Usage, room: Floats) -> Ints:
+    """For each variable, the constraint whose room it alone would use up first, or -1."""
+    near = sparse.csc_array(sparse.diags_array(1 / room) @ usage.near)
+    far = usage.far / room[:, None]
+    by_near, by_far = near.max(axis=0).toarray().ravel(), far.max(axis=0) @ usage.groups
+    of_far = (far.argmax(axis=0) @ usage.groups).astype(np.int64)
+    first = np.where(by_near > by_far, np.ravel(near.argmax(axis=0)), of_far)
+    return np.where(np.maximum(by_near, by_far) > 0, first, -1)
 
 
 class Search:
@@ -23,6 +37,7 @@ class Search:
 
     def __init__(self, coordinates: Coordinates, rule: str) -> None:
         corners = self.corners = Corners(coordinates)
+        self._network, self._as_one = coordinates.powerflow.network, rule == "equal"
         every, floor = np.arange(coordinates.cap.shape[1]), coordinates.floors[0].copy()
         self.helped = ~corners.hold(every, floor)
         floor[:, self.helped] = coordinates.floors[1][:, self.helped]
@@ -30,7 +45,7 @@ class Search:
         self.failed[self.helped] = ~corners.hold(every[self.helped], floor[:, self.helped])
         self.helped &= ~self.failed
 
-        self._floor, self._cap = floor, coordinates.cap.copy()
+        self._floor, self._cap, self._widest = floor, coordinates.cap.copy(), coordinates.cap
         self._accepted = np.maximum(corners.highest(every), TOLERANCE / 4)
         self._margin = _MARGINS[corners.large]
         self._room = self._corrected_room(every)
@@ -44,6 +59,29 @@ class Search:
             others = ~np.isin(at, leading)
             self._room[at[others]] += weights[others] @ (self._room[leading] - at_floor)
         self._settle(at, _MOST_ROUNDS, finish=True)
+
+    def set_by(self, step: int) -> Ints:
+        """For each limit, the cause that a wider one would run into first.
+
+        Under the rule `equal`, all that share a level are widened together.
+        """
+        corners, model = self.corners, self.corners.model
+        violation = corners.violation(np.array([step]))[0]
+        binding = np.flatnonzero(violation > -_BINDING)
+        if not len(binding):
+            return np.full(len(self._cap), POWER_FLOW)
+        usage, room = model.usage[binding], TOLERANCE - np.minimum(violation[binding], 0)
+        if self._as_one:
+            limits = corners.limits[:, step].reshape(2, -1)
+            level = np.where(limits < self._widest[:, step].reshape(2, -1), limits, np.inf)
+            shared = level <= level.min(axis=1, keepdims=True) * (1 + 1e-9)
+            rates = (usage @ sparse.block_diag(shared[:, :, None]).toarray()) / room[:, None]
+            first = np.where(rates.any(axis=0), rates.argmax(axis=0), -1).repeat(limits.shape[1])
+        else:
+            first = _first_reached(usage, room)
+        sides = model.sides.take(binding)
+        causes = of_grid(self._network, sides.row, sides.normal.real < 0)
+        return np.append(causes, POWER_FLOW)[first]
 
     def _corrected_room(self, at: Ints) -> Floats:
         return self.corners.used[at] - self.corners.violation(at) - self._margin
@@ -66,7 +104,8 @@ class Search:
             limits = [self._allocation(step, self._room[step], cap[:, step].copy()) for step in at]
             corners.check_common(at, np.column_stack(limits))
             unconfirmed, at = np.union1d(unconfirmed, at), self._unsettled(at, widening)
-            if not len(at) or (count == 0 and not (finish and corners.large)):
+            is_due = count % _FREE_ROUNDS == 0 and (count or not (finish and corners.large))
+            if is_due or not len(at):
                 corners.check_each_side(unconfirmed)
                 unconfirmed, at = at[:0], self._unsettled(steps, widening)
             room = self._corrected_room(at)
@@ -79,5 +118,6 @@ class Search:
             share = np.where(np.isinf(corners.worst.violation[lost]), 0.5, 0.9)
             cap[:, lost] = floor[:, lost] + share * (corners.limits - floor)[:, lost]
         if finish:
-            at = np.union1d(at, unconfirmed)
+            corners.check_each_side(unconfirmed)
+            at = self._unsettled(steps, widening=False)
             self.failed[at] = ~corners.hold(at, floor[:, at])
