@@ -102,6 +102,13 @@ def test_no_row_after_the_present_step_is_read(net, days, present, open_loop):
         other.loc[later, other.columns.str.contains(pattern)] *= factor
     options = OPTIONS | {"day": "2024-06-22..2024-06-23", "peak_weight": 5, "open_loop": open_loop}
     options |= {"replan": None if open_loop else 12}
-    first, second = (hp.simulate(net, each, **options).setpoints for each in (days, other))
-    pd.testing.assert_frame_equal(first[: present + 1], second[: present + 1], check_exact=True)
-    assert not np.allclose(first, second)
+    first, second = (hp.simulate(net, each, **options) for each in (days, other))
+    assert not np.allclose(first.setpoints, second.setpoints)
+    assert "1200 kWh were charged before" in first.verdict  # 8 of 20 hours, and not by a plan
+    # A setpoint at its bound would hide a change, so the plans' own figures are compared too.
+    rounds = first.windows.rounds[: first.setpoints.index[present]].sum()
+    for table, rows in (("setpoints", present + 1), ("rounds", rounds)):
+        one, two = (
+            getattr(each, table)[:rows].filter(regex="^(?!.*seconds)") for each in (first, second)
+        )
+        pd.testing.assert_frame_equal(one, two, check_exact=True)
