@@ -18,6 +18,7 @@ from hadmm_pp.model.linear import TOLERANCE
 
 RECENT_DAYS = 28  # that a forecast and its margins rest on
 _LEAST, _LARGEST = -1.0, 8.0  # multiples: a side with more reserve than the second is taken to hold
+_PRECISION = 0.005  # of a multiple
 
 Violations = NDArray[np.floating[Any]]  # `[day, side, step]`, in single precision to save memory
 
@@ -82,24 +83,29 @@ def _known_to(day: int, count: int, lead: int) -> Ints:
 class Errors:
     """The errors that an `Outlook` made on past days, in multiples of its spread.
 
+    The first days can only be measured against later ones, which hides a drift with the seasons. So
+    they count only if the others are too few to show the confidence.
+
     Args:
         violations: Those of all past days.
         lead: By how many days the last one lies before the day that is planned.
     """
 
-    def __init__(self, violations: Violations, lead: int) -> None:
-        self._violations, self._lead = violations, lead
+    def __init__(self, violations: Violations, lead: int, confidence: float) -> None:
+        self._violations, self._lead, self._confidence = violations, lead, confidence
         self._is_error = np.zeros(violations.shape[1], bool)
+        later = len(violations) - (first := RECENT_DAYS + lead - 1)
+        self._first = 0 if later < RECENT_DAYS or is_extrapolated(confidence, later) else first
 
     def _of(self, sides: Bools) -> Violations:
         """They replace a side's violations once it is asked for, which most never are."""
         if (new := sides & ~self._is_error).any():
             days = self._violations[:, new]
-            for day, measured in enumerate(days):
+            for day in range(self._first, len(days)):
                 outlook = Outlook.of(days[_known_to(day, len(days), self._lead)])
-                self._violations[day, new] = (measured - outlook.worst) / outlook.spread
+                self._violations[day, new] = (days[day] - outlook.worst) / outlook.spread
             self._is_error |= new
-        return self._violations[:, sides]
+        return self._violations[self._first :, sides]
 
     def scores(self, reserve: Floats) -> Floats:
         """For each day, by how much its worst error exceeds a reserve `[side, step]`."""
@@ -107,13 +113,15 @@ class Errors:
         excess = self._of(near) - reserve[near].astype(np.float32)
         return excess.max(axis=(1, 2), initial=-_LARGEST).astype(float)
 
-    def multiple(self, reserve: Floats, confidence: float) -> float:
-        """The least to which a reserve must be raised, wherever it is less, for a confidence."""
-        multiple = _LEAST
-        while multiple < _LARGEST:
-            # No score falls faster than the multiple rises.
-            lacking = upper_bound(self.scores(np.maximum(reserve, multiple)), confidence)
-            if lacking <= 0:
-                break
-            multiple += max(lacking, 0.02)
-        return multiple
+    def suffices(self, reserve: Floats) -> bool:
+        """Whether a reserve holds at the confidence."""
+        return upper_bound(self.scores(reserve), self._confidence) <= 0
+
+    def multiple(self, reserve: Floats) -> float:
+        """The least to which a reserve must be raised wherever it is less, so that it suffices."""
+        low, high = _LEAST, _LARGEST
+        while high - low > _PRECISION:
+            middle = (low + high) / 2
+            enough = self.suffices(np.maximum(reserve, middle))
+            low, high = (low, middle) if enough else (middle, high)
+        return high

@@ -268,12 +268,12 @@ def _note_forecast(
     if options.get("prices") is None and (prices := columns_of(from_history).starting("price.")):
         note(
             "prices_from_history",
-            f"the day has no {some(prices)}: using the mean of the last {RECENT_DAYS} days at most",
+            f"the day has no {some(prices)}: using the mean of the recent days",
         )
     if limits := columns_of(from_history).starting("bus."):
         note(
             "limits_from_history",
-            f"the day has no {some(limits)}: using the lowest of the last {RECENT_DAYS} days",
+            f"the day has no {some(limits)}: using the lowest of the recent days",
             caveat="with connection limits from the history",
         )
     if exact := [name for name in unseen if not name.startswith(_ANNOUNCED)]:

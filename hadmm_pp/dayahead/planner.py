@@ -13,7 +13,7 @@ import pandas as pd
 from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.dayahead.calibration import Errors, Outlook, is_extrapolated, upper_bound
+from hadmm_pp.dayahead.calibration import Errors, Outlook, is_extrapolated
 from hadmm_pp.dayahead.caps import Caps
 from hadmm_pp.dayahead.margins import Margins, sides
 from hadmm_pp.dayahead.past import Past
@@ -87,8 +87,11 @@ class _Search:
         self._recent = past.recent()
         with collect(quiet=True):
             self._caps = Caps(case, self._recent)
-        idle = self._caps.setpoints(self._caps.case.fleet.idle, None)
-        self._errors = Errors(past.measured().violations(case, idle), past.lead)
+        self._errors = self._errors_under(self._caps.setpoints(self._caps.case.fleet.idle, None))
+
+    def _errors_under(self, setpoints: pd.DataFrame) -> Errors:
+        past = self._past
+        return Errors(past.measured().violations(self._case, setpoints), past.lead, past.confidence)
 
     def plan(self) -> Outcome:
         plans, trial = list[_Plan](), self._judged(self._caps.case.fleet.idle, None)
@@ -108,8 +111,7 @@ class _Search:
         return self._outcome(plans, Termination.MARGINS_UNSETTLED)
 
     def _multiple(self, trial: _Trial, pressed: Bools) -> float:
-        reserve = np.where(pressed, -np.inf, trial.outlook.reserve)
-        return self._errors.multiple(reserve, self._past.confidence)
+        return self._errors.multiple(np.where(pressed, -np.inf, trial.outlook.reserve))
 
     def _judged(self, dispatch: Dispatch, taps: pd.DataFrame | None) -> _Trial:
         setpoints = self._caps.setpoints(dispatch, taps)
@@ -159,14 +161,15 @@ class _Search:
         with collect(quiet=True) as notes:
             outcome = self._scheduler.unconfirmed(case, start.dispatch)
         trial = self._judged(outcome.dispatch, outcome.taps)
-        scores = self._errors.scores(trial.outlook.reserve)
-        holds = upper_bound(scores, self._past.confidence) <= 0
+        if trial.dispatch.inverter_mw.any():  # stores only shift the days, but caps reshape them
+            self._errors = self._errors_under(trial.setpoints)
+        reserve = trial.outlook.reserve
         return _Plan(
             trial=trial,
             outcome=outcome,
             notes=notes,
-            scores=scores,
-            holds=holds and trial.forecast.max() <= TOLERANCE,
+            scores=self._errors.scores(reserve),
+            holds=self._errors.suffices(reserve) and trial.forecast.max() <= TOLERANCE,
             is_proven=outcome.status == "infeasible" or margins.crowding.max() >= 1,
         )
 

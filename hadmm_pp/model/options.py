@@ -47,6 +47,19 @@ class SetpointFile(TypedDict, total=False):
     ]
 
 
+class Caps(TypedDict, total=False):
+    """Inputs"""
+
+    caps: Annotated[
+        bool,
+        Option(
+            "Take a generator's setpoint as a cap, as in a plan from history. Otherwise one above "
+            "the available power is a breach.",
+            False,
+        ),
+    ]
+
+
 class Period(TypedDict, total=False):
     """Inputs"""
 
@@ -483,6 +496,7 @@ GROUPS = (
     *(
         Files,
         SetpointFile,
+        Caps,
         Period,
         History,
         Prices,
@@ -533,5 +547,5 @@ class EnvelopeOptions(ScanOptions, EnvelopeRule):
     """The options of `envelopes`."""
 
 
-class ValidationOptions(ScanOptions, DeviceLimits):
+class ValidationOptions(ScanOptions, DeviceLimits, Caps):
     """The options of `validate`."""

@@ -20,8 +20,8 @@ from hadmm_pp.io.profiles import read_profiles
 from hadmm_pp.io.results import FORMAT_VERSION, write_json
 from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.keywords import public
-from hadmm_pp.model.notes import Note, caveat, collect, stored
+from hadmm_pp.model.keywords import named, public
+from hadmm_pp.model.notes import Note, caveat, collect, note, stored
 from hadmm_pp.model.options import ValidationOptions
 from hadmm_pp.report.pages.rendering import notebook_card, write_page
 from hadmm_pp.report.pages.validation import validation_page, validation_top
@@ -162,9 +162,20 @@ def validate(
         raise InputError("validate needs setpoints: `violations` checks a grid without any")
     with collect() as notes:
         replay = Replay(net, profiles, setpoints, {**options, "reactive": True})
-        idle, given = replay.window(slice(None))
-        runs = list(device_runs(replay, idle, given, replay.case.settings))
-        controls = replay.controls(given := capped(idle, given)[0])
+        idle, asked = replay.window(slice(None))
+        given = capped(idle, asked)[0]
+        runs = list(
+            device_runs(replay, idle, given if options.get("caps") else asked, replay.case.settings)
+        )
+        if any(
+            str(limit).startswith("available_") for each in runs for limit in each.limit.unique()
+        ):
+            note(
+                "above_available",
+                "some setpoints are above what their generators have: if they are caps, as in a "
+                f"plan from history, set {named('caps')}",
+            )
+        controls = replay.controls(given)
         idle, given = idle.with_controls(controls), given.with_controls(controls)
         runs += replay.at_connections(given)[0]
         predicted = first_prediction(replay.powerflow, idle, given)

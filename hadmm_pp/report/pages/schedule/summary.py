@@ -37,6 +37,11 @@ def schedule_top(result: Record) -> Top:
     title = "Schedule"
     if result.simulated:
         title = f"{'Open' if result.settings['open_loop'] else 'Closed'}-loop simulation"
+    caption = "Before: with no device scheduled. After: with the schedule."
+    sentences = [_what_it_cost(result)]
+    if result.recent_days is not None:
+        title, caption = "Plan from history", f"{caption} Both are on the forecast."
+        sentences.append(_on_recent_days(result.recent_days))
     heading, tone = result.status.replace("_", " ").capitalize(), _TONES.get(result.status)
     if result.simulated and len(result.violations):
         heading, tone = "Limits violated", "bad"
@@ -62,14 +67,23 @@ def schedule_top(result: Record) -> Top:
         heading=heading,
         tone=tone or "unsure",
         verdict=result.verdict,
-        sentences=[_what_changed(result, states, peaks), _what_it_cost(result)],
+        sentences=[_what_changed(result, states, peaks), *sentences],
         scope=parts,
         limits=wording.stated_limits(result.case.network, result.case.fleet.market.connection),
         states=states,
         figures=figures,
-        caption="Before: with no device scheduled. After: with the schedule.",
+        caption=caption,
         net=result.net,
         notes=result.notes,
+    )
+
+
+def _on_recent_days(days: pd.DataFrame) -> str:
+    lead = f"All figures here are for the forecast. On the last {len(days)} days the same setpoints"
+    if days.holds.all():
+        return f"{lead} keep every limit."
+    return (
+        f"{lead} violate a limit on {(~days.holds).sum()}, most of all on {days.excess.idxmax()}."
     )
 
 
