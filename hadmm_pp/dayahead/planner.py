@@ -208,7 +208,6 @@ class _Search:
             dispatch=dispatch,
             before=before.flows(idle),
             after=flows,
-            rounds=[each for solved in plans for each in solved.outcome.rounds],
             last=last,
             controls=None if after.controls is None else (before.controls, after.controls),
             setpoints=trial.setpoints,
