@@ -22,7 +22,7 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
 
 _UNRATED = 2.0  # times its highest power is taken as a generator's rating, if it has none
-_SMALLEST_MW = 1e-6  # less curtailment than this is the solver's noise
+SMALLEST_MW = 1e-6  # less curtailment than this is the solver's noise
 
 
 class Caps:
@@ -75,7 +75,7 @@ class Caps:
     def setpoints(self, dispatch: Dispatch, taps: pd.DataFrame | None) -> pd.DataFrame:
         """Only those that the plan chooses. A generator's is its rating where it has no cap."""
         fleet, net = self.case.fleet, self.case.net
-        curtailed_mw = dispatch.inverter_mw * (dispatch.inverter_mw > _SMALLEST_MW)
+        curtailed_mw = dispatch.inverter_mw * (dispatch.inverter_mw > SMALLEST_MW)
         cells = fleet.commands(replace(dispatch, inverter_mw=curtailed_mw))
         chosen = {(table, "p_mw"): rows for table, rows in fleet.store_rows.items()}
         chosen |= {(table, "q_mvar"): rows for (table, _), rows in fleet.inverter_rows.items()}

@@ -31,7 +31,7 @@ from hadmm_pp.model.options import CONFIDENCE, History, Reading
 FEWEST_DAYS, MOST_DAYS = 14, 365
 _MOST_VALUES = 100_000_000  # of the past days together, on a large grid
 _DAY = timedelta(days=1)
-_ANNOUNCED = ("price.", "target.", "bus.")  # the columns that are no part of a scenario
+ANNOUNCED = ("price.", "target.", "bus.")  # the columns that are no part of a scenario
 _AMOUNTS = ("_mw", "_mvar", "_pu", ".scaling")  # the columns whose errors can be added
 
 
@@ -64,7 +64,7 @@ def _without_gaps(table: TimeTable) -> tuple[TimeTable, np.ndarray]:
     return replace(source, times=every, values=frame.ffill().bfill().to_numpy()), every[gaps]
 
 
-def _whole_days(tables: list[TimeTable], day: date | None) -> tuple[list[TimeTable], list[date]]:
+def whole_days(tables: list[TimeTable], day: date | None) -> tuple[list[TimeTable], list[date]]:
     """The tables' rows before a day, and the days on which every column has every step."""
     kept, spans, flawed = list[TimeTable](), dict[frozenset[str], set[date]](), set[date]()
     for table in on_one_clock(tables):
@@ -81,7 +81,7 @@ def _whole_days(tables: list[TimeTable], day: date | None) -> tuple[list[TimeTab
     return kept, sorted(covered - flawed)
 
 
-def _own_days(net: pp.pandapowerNet, day: date | None, options: Mapping[str, Any]) -> list[date]:
+def own_days(net: pp.pandapowerNet, day: date | None, options: Mapping[str, Any]) -> list[date]:
     """The days before a day that the net's own profiles have."""
     if not net_profiles.exist(net):
         raise InputError(
@@ -174,11 +174,9 @@ class Past:
         given = [] if profiles is None else read_tables(profiles, options, net, alone=False)
         day = _asked_day(net, given, options.get("day"))
         if history is None:
-            days = _own_days(net, day, options)
+            days = own_days(net, day, options)
         else:
-            tables, days = _whole_days(
-                read_tables(history, options, net, source="the history"), day
-            )
+            tables, days = whole_days(read_tables(history, options, net, source="the history"), day)
         _check_length(days, day)
         if day is None:
             day = days[-1] + _DAY
@@ -206,7 +204,7 @@ class Past:
             controlled = case.powerflow.controlled.get(("sgen", "p_mw"), ())
             frame = within_stated(case.network, frame, **levers, controlled=controlled)
         used = frame.columns.isin(case.profiles.columns)
-        used &= ~frame.columns.str.startswith(_ANNOUNCED)
+        used &= ~frame.columns.str.startswith(ANNOUNCED)
         _note_forecast(case, rest, known.difference(frame.columns, sort=False), options)
         return cls(
             case=case,
@@ -276,7 +274,7 @@ def _note_forecast(
             f"the day has no {some(limits)}: using the lowest of the recent days",
             caveat="with connection limits from the history",
         )
-    if exact := [name for name in unseen if not name.startswith(_ANNOUNCED)]:
+    if exact := [name for name in unseen if not name.startswith(ANNOUNCED)]:
         note(
             "forecast_taken_as_exact",
             f"the history has no {some(exact)}, so its forecast is taken to be exact",

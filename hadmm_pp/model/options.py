@@ -76,7 +76,20 @@ class Period(TypedDict, total=False):
     ]
 
 
-class History(TypedDict, total=False):
+class Confidence(TypedDict, total=False):
+    """Planning a day from the days before it"""
+
+    confidence: Annotated[
+        float | None,
+        Option(
+            "The share of days on which all limits are to hold together. Default with a history: "
+            f"{CONFIDENCE}.",
+            within=(0.5, 0.9999),
+        ),
+    ]
+
+
+class History(Confidence, total=False):
     """Planning a day from the days before it"""
 
     history: Annotated[
@@ -87,14 +100,6 @@ class History(TypedDict, total=False):
             "net's own profiles.",
             kind=Path,
             repeatable=True,
-        ),
-    ]
-    confidence: Annotated[
-        float | None,
-        Option(
-            "The share of days on which all limits are to hold together. Default with a history: "
-            f"{CONFIDENCE}.",
-            within=(0.5, 0.9999),
         ),
     ]
 
@@ -529,6 +534,10 @@ class ScheduleOptions(CaseOptions, Cluster):
 
 class RunOptions(ScheduleOptions, History):
     """The options of `schedule`."""
+
+
+class BacktestOptions(ScheduleOptions, Confidence, Loop, EnvelopeRule):
+    """The options of `backtest`."""
 
 
 class ControlOptions(Loop, CaseOptions):

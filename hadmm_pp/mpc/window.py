@@ -37,6 +37,13 @@ def _reachable(model: Physics, lowest: Floats) -> Physics:
     return replace(model, band_mwh=(model.reachable_mwh(), model.band_mwh[1]))
 
 
+def _ending_on(model: Physics, most_mwh: Floats | float) -> Physics:
+    """The model with no more than this energy at its end, or else with as little as it can."""
+    emptiest = model.energy_mwh(np.broadcast_to(model.power_mw[0], model.drain_mwh.shape))[:, -1]
+    least = np.maximum(emptiest, model.band_mwh[0][:, -1])
+    return replace(model, most_end_mwh=np.maximum(most_mwh, least))
+
+
 def size_inverters(case: Case) -> None:
     """Give a generator without `sn_mva` the period's largest power, so that no window sizes it."""
     if case.settings.reactive and len(case.net.sgen):
@@ -131,7 +138,9 @@ class Period:
                 model = replace(model, open_ended=cut, most_end_mwh=np.where(cut, end, np.inf))
             else:
                 lowest[:, -1] = np.maximum(lowest[:, -1], aim)
-            models[table] = _reachable(model, lowest)
+            model = models[table] = _reachable(model, lowest)
+            if self.case.settings.cyclic and first + len(series.time) == len(self.case.profiles):
+                models[table] = _ending_on(model, self._models[table].most_end_mwh)
         return self._fleet(first, series, models, peak_mw)
 
     def now(self, first: int, series: NetSeries, energy: Energy) -> Fleet:

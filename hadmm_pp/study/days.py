@@ -6,18 +6,15 @@ waits for the one before it if a vehicle stays over midnight, if the charge is c
 grid has controls of its own.
 """
 
-import hashlib
 import os
 import tempfile
 from collections import deque
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import asdict, dataclass
-from importlib.metadata import version
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
-from uuid import uuid4
 
 import pandapower as pp
 import pandas as pd
@@ -26,7 +23,7 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.cluster.connection import connected
 from hadmm_pp.cluster.jobs import shared_out
-from hadmm_pp.devices import KINDS, VEHICLE
+from hadmm_pp.devices import VEHICLE
 from hadmm_pp.grid.pandapower.controllers import UNREAD
 from hadmm_pp.grid.powerflow import START
 from hadmm_pp.grid.series import NetSeries
@@ -48,6 +45,7 @@ from hadmm_pp.study.horizon import Horizon, charged_tables, soc_percent
 from hadmm_pp.study.memory import check_memory
 from hadmm_pp.study.period_folder import PeriodFolder
 from hadmm_pp.study.result import Result
+from hadmm_pp.study.resuming import deciding, grid_digest, refuse_end_charges
 from hadmm_pp.study.scheduling import judged
 from hadmm_pp.study.surroundings import DAY, Surroundings, plugged_at
 
@@ -139,11 +137,8 @@ class _Period:
             or case.has_controls
             or len(plugged_at(around.times, self.profiles[following].index[0]))
         }
-        budgets = {"time_limit_s": None, "max_iterations": None}  # a converged day holds under any
-        shared = repr((version("hadmm_pp"), asdict(case.settings) | budgets, list(case.profiles)))
         grid = {name: table for name, table in storable(case.net).items() if name != VEHICLE.table}
         if UNREAD in grid:
-            shared += uuid4().hex  # no digest shows whether their code has changed
             note(
                 "controllers_start_anew",
                 f"{some(grid[UNREAD]['name'])} starts each day with the net's cells as the last "
@@ -151,7 +146,8 @@ class _Period:
                 caveat="with the attributes of the user's own controllers reset at midnight",
             )
         self._notes = [each for each in notes if each.code not in _COUNTED_FOR_THE_PERIOD]
-        self._digest = hashlib.sha256((shared + pp.to_json(pp.pandapowerNet(grid))).encode())
+        self._digest = grid_digest(grid)
+        self._digest.update(deciding(asdict(case.settings) | {"columns": list(case.profiles)}))
 
     def day(self, name: str, after: str | None) -> _Day:
         """A day, which starts `after` a saved one or else as the net says."""
@@ -294,11 +290,7 @@ def schedule_days(
     parse_days(days, "days")
     with held(out, PERIOD) as target, collect() as notes:
         case = Case.of(net, profiles, {**options, "day": days, "cyclic": not carry_charge})
-        for table in KINDS:
-            if "end_soc_percent" in case.net.get(table, ()):
-                raise InputError(
-                    f"{table}.end_soc_percent cannot be used where the days end as they began"
-                )
+        refuse_end_charges(case.net)
         around = Surroundings.of(case, net, profiles, {**options, "day": days})
         period, summaries, kept = _Period(case, around, target.path, notes), {}, 0
         folder = PeriodFolder(target, period.profiles)

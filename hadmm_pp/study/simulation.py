@@ -1,7 +1,7 @@
 """The loop over days or weeks, with AC power flow on the true profiles as the plant."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Unpack
 
@@ -17,7 +17,7 @@ from hadmm_pp.model import clock
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import some
 from hadmm_pp.model.keywords import chosen, public
-from hadmm_pp.model.notes import collect, note
+from hadmm_pp.model.notes import Note, collect, note
 from hadmm_pp.model.options import Forecast, SimulationOptions
 from hadmm_pp.model.problem import Check
 from hadmm_pp.mpc.corrected_forecast import Measurements
@@ -113,7 +113,6 @@ def simulate(
         PowerFlowError: AC power flow on the true profiles diverges at some step.
     """
     started = clock.now()
-    policy, seed = Policy.split(options)[0], options.get("seed", 0)
     with collect() as notes:
         if is_persistence(options.get("forecast")):
             truth = with_vehicles_pro_rata(net, profiles, options)
@@ -121,23 +120,34 @@ def simulate(
         else:
             truth, earlier = with_vehicles_settled(net, profiles, options), None
         forecaster = Forecaster(truth, **chosen(Forecast, options), options=options, before=earlier)
-        at_first = truth.settled(truth.fleet.idle)
-        before = at_first.flows(truth.fleet.idle)
-        if truth.settings.control_taps and forecaster.persistence:
-            changers = TapPlanner(truth, forecaster.persistence)
-            case = truth.positioned(truth.profiles[[]])
-            dispatch, decisions = run_loop(
-                case, forecaster, policy, seed, progress, changers.decide
-            )
-            taps: pd.DataFrame | None = changers.positions
-            case, taps_eur = truth.positioned(taps), changers.cost_eur
-        else:
-            taps, taps_eur = _planned_taps(truth, forecaster, policy, seed)
-            case = truth.positioned(taps)
-            dispatch, decisions = run_loop(case, forecaster, policy, seed, progress)
-        case.confirm(dispatch, after := case.flows(dispatch))
-        attempts = [decision.attempt for decision in decisions if decision.attempt]
-        _note_failures(attempts)
+        return simulated(truth, forecaster, options, started, notes, progress)
+
+
+def simulated(
+    truth: Case,
+    forecaster: Forecaster,
+    options: Mapping[str, Any],
+    started: float,
+    notes: list[Note],
+    progress: Progress | None = None,
+) -> Simulation:
+    """The loop on a true case, with the `Loop` among the options. `notes` must be collecting."""
+    policy, seed = Policy.split(options)[0], options.get("seed", 0)
+    at_first = truth.settled(truth.fleet.idle)
+    before = at_first.flows(truth.fleet.idle)
+    if truth.settings.control_taps and forecaster.persistence:
+        changers = TapPlanner(truth, forecaster.persistence)
+        case = truth.positioned(truth.profiles[[]])
+        dispatch, decisions = run_loop(case, forecaster, policy, seed, progress, changers.decide)
+        taps: pd.DataFrame | None = changers.positions
+        case, taps_eur = truth.positioned(taps), changers.cost_eur
+    else:
+        taps, taps_eur = _planned_taps(truth, forecaster, policy, seed)
+        case = truth.positioned(taps)
+        dispatch, decisions = run_loop(case, forecaster, policy, seed, progress)
+    case.confirm(dispatch, after := case.flows(dispatch))
+    attempts = [decision.attempt for decision in decisions if decision.attempt]
+    _note_failures(attempts)
     unmet = _device_breaches(truth, dispatch)
     is_kept = case.settled(dispatch).plant.keeps_limits(dispatch, after) and unmet.empty
     status = "feasible" if is_kept else "infeasible"

@@ -23,7 +23,10 @@ class Figure:
 
 @dataclass(frozen=True, kw_only=True)
 class Top:
-    """`figures` has a row for each quantity, with an entry for each of the `states`."""
+    """`figures` has a row for each quantity, with an entry for each of the `states`.
+
+    A page without states names the entries by `headers`.
+    """
 
     kind: str
     heading: str
@@ -32,11 +35,16 @@ class Top:
     sentences: list[str]
     scope: list[str]
     limits: str
-    states: Sequence[State]
+    states: Sequence[State] = ()
+    headers: Sequence[str] = ()
     figures: dict[str, list[Figure]]
     caption: str = ""
     net: pp.pandapowerNet
     notes: Sequence[str]
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return self.headers or [state.name for state in self.states]
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,12 @@
 // Starts the page: the map first, then the rest piece by piece, so that it answers meanwhile.
 // `data-ready` on the body is "map" once the map works, and "all" once everything is drawn.
+// A page without a map has only the `times` of its charts.
 "use strict";
 
 const breathe = () => new Promise((resume) => setTimeout(resume));
 
-async function start() {
-  for (const section of document.querySelectorAll("section")) {
-    const title = section.querySelector("h2").textContent;
-    byId("sections").append(h("a", { href: `#${section.id}` }, title));
-  }
-  const data = JSON.parse(byId("data").textContent);
-  await unpackAll([data.grid, data.charts]);
+/** Starts the map, and gives the grid and a function that shows one of its elements. */
+async function explore(data) {
   const grid = new Grid(data.grid);
   const view = new View(grid.firstState);
   // At first, the element that is furthest beyond, or nearest to, its limit in the first state.
@@ -44,6 +40,17 @@ async function start() {
   document.body.dataset.ready = "map";
   await breathe();
   await details.draw();
+  return { grid, goTo };
+}
+
+async function start() {
+  for (const section of document.querySelectorAll("section")) {
+    const title = section.querySelector("h2").textContent;
+    byId("sections").append(h("a", { href: `#${section.id}` }, title));
+  }
+  const data = JSON.parse(byId("data").textContent);
+  await unpackAll([data.grid, data.charts]);
+  const { grid, goTo } = data.grid ? await explore(data) : { grid: { times: data.times } };
 
   for (const holder of document.querySelectorAll("[data-charts], [data-tables]")) {
     await breathe();
