@@ -45,14 +45,16 @@ def _bounds(connection: ConnectionLimits, steps: int) -> tuple[Floats, Floats]:
     return imports, exports
 
 
-def sides(flows: Flows, connection: ConnectionLimits | None, meter_mw: Floats) -> Floats:
+def sides(
+    flows: Flows, connection: ConnectionLimits | None = None, meter_mw: Floats | None = None
+) -> Floats:
     """The violations `[side, step]` of flows and meters' powers, over one or more days."""
     quantities, room = flows.quantities[0], _room(flows)
     along = quantities.real - flows.operation.band.middle
     if (discs := ~flows.circuit.limits.signed & ~_currents(flows)).any():
         along[discs], room[discs] = 0.0, room[discs] - abs(quantities[discs])
     upper, lower = [along - room], [-along - room]
-    if connection:
+    if connection and meter_mw is not None:
         power, (imports, exports) = (
             PER_MW * connection.bus_mw(meter_mw),
             _bounds(connection, flows.steps),

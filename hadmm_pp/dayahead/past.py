@@ -10,7 +10,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.cases.case import Case, filled_in
-from hadmm_pp.dayahead.calibration import RECENT_DAYS
+from hadmm_pp.dayahead.calibration import RECENT_DAYS, is_extrapolated
 from hadmm_pp.dayahead.replay import Days
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.stated import within_stated
@@ -47,38 +47,43 @@ def _rows(time: pd.DatetimeIndex, days: Sequence[date], like: pd.DatetimeIndex) 
     return np.searchsorted(wall, wanted, "right") - 1
 
 
-def _without_gaps(table: TimeTable) -> tuple[TimeTable, np.ndarray]:
-    """A table in which each gap holds the value before it, and the times of the gaps.
+def _without_gaps(table: TimeTable) -> tuple[TimeTable, pd.Series]:
+    """A table in which each gap holds the value before it, and by time a column that has a gap.
 
     A price may have longer steps than the table, so its empty cells are no gaps.
     """
     every = steps_from(table.times[0], table.step, np.ptp(table.times.asi8) // table.step.value + 1)
     is_whole = len(every) == len(table.times) and np.isfinite(table.values).all()
     if is_whole or table.times.has_duplicates or len(every) > 10 * len(table.times):
-        return table, every[:0]
-    frame = (
-        pd.DataFrame(table.values, table.times).replace([np.inf, -np.inf], np.nan).reindex(every)
-    )
-    gaps = frame.loc[:, [not is_price(name) for name in table.names]].isna().any(axis=1)
+        return table, pd.Series(index=every[:0])
+    frame = pd.DataFrame(table.values, table.times, table.names)
+    frame = frame.where(np.isfinite(frame)).reindex(every)
+    gaps = frame.loc[:, [not is_price(name) for name in table.names]].isna()
     source = table.take(table.times.searchsorted(every).clip(max=len(table.times) - 1))
-    return replace(source, times=every, values=frame.ffill().bfill().to_numpy()), every[gaps]
+    filled = replace(source, times=every, values=frame.ffill().bfill().to_numpy())
+    return filled, gaps[gaps.any(axis=1)].idxmax(axis=1) if gaps.size else pd.Series(
+        index=every[:0]
+    )
 
 
 def whole_days(tables: list[TimeTable], day: date | None) -> tuple[list[TimeTable], list[date]]:
     """The tables' rows before a day, and the days on which every column has every step."""
-    kept, spans, flawed = list[TimeTable](), dict[frozenset[str], set[date]](), set[date]()
+    kept, spans, flawed = list[TimeTable](), dict[frozenset[str], set[date]](), dict[date, str]()
     for table in on_one_clock(tables):
         if len(rows := np.flatnonzero(_dates(table.times) < (day or date.max))):
             table, gaps = _without_gaps(table.take(rows))
             before, after = table.times[0] - table.step, table.times[-1] + table.step
             days = pd.date_range(before.date() + _DAY, after.date() - _DAY).date
-            flawed |= set(pd.DatetimeIndex(gaps).date)
+            flawed |= dict(zip(gaps.index.date, gaps, strict=True))
             kept.append(table)
         spans.setdefault(frozenset(table.names), set()).update(days if len(rows) else ())
     covered = set.intersection(*spans.values())
-    if skipped := sorted(covered & flawed):
-        note("history_gaps", f"the history has gaps on {some(skipped)}: those days are left out")
-    return kept, sorted(covered - flawed)
+    if skipped := sorted(covered & flawed.keys()):
+        note(
+            "history_gaps",
+            f"the history has gaps, as in {flawed[skipped[-1]]}, so {some(skipped)} is left out",
+        )
+    return kept, sorted(covered - flawed.keys())
 
 
 def own_days(net: pp.pandapowerNet, day: date | None, options: Mapping[str, Any]) -> list[date]:
@@ -115,8 +120,8 @@ def _check_length(days: list[date], day: date | None) -> None:
     before = f" before {day}" if day else ""
     if len(days) < FEWEST_DAYS:
         raise InputError(
-            f"the history has {len(days)} whole days{before}, and a plan needs at least "
-            f"{FEWEST_DAYS}: give more, or a later {named('day')}"
+            f"a plan needs at least {FEWEST_DAYS} days of history{before} on which each column has "
+            f"every step, and has {len(days)}: give more, or a later {named('day')}"
         )
     if day and len(days) < FEWEST_DAYS + 2 * ((day - days[-1]).days - 1):
         raise InputError(
@@ -185,7 +190,11 @@ class Past:
         days = days[-min(max(_MOST_VALUES // size, 2 * RECENT_DAYS), MOST_DAYS) :]
 
         is_priced = options.get("prices") is not None or any(map(_has_prices, given))
-        tables = list(map(without_spot, tables)) if is_priced else with_spots(tables)
+        if is_priced or not tables:
+            tables = list(map(without_spot, tables))
+        else:
+            tables = with_spots(tables, options.get("price_column"))
+            options = {**options, "price_column": None}
         span = {"day": f"{days[0]}..{days[-1]}", "battery_kw": None, "battery_kwh": None}
         span |= dict.fromkeys(("prices", "price_day", "price_column"))
         frame = filled_in(net, tables or None, {**options, **span}, add_prices=False)[1]
@@ -222,6 +231,12 @@ class Past:
         """What a result keeps of it."""
         span = f"{self.days[0]}..{self.days[-1]}"
         return {"confidence": self.confidence, "history": span, "history_days": len(self.days)}
+
+    def basis(self, scores: int) -> str:
+        """What a verdict rests on, if so many of the days were measured against the others."""
+        how = "extrapolated from" if is_extrapolated(self.confidence, scores) else "calibrated on"
+        days = f"the {len(self.days)} days from {self.days[0]} to {self.days[-1]}"
+        return f"for a confidence of {self.confidence:g}, {how} {days}"
 
     @property
     def lead(self) -> int:

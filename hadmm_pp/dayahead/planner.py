@@ -13,7 +13,7 @@ import pandas as pd
 from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.circuit.flows import Flows
-from hadmm_pp.dayahead.calibration import Errors, Outlook, is_extrapolated
+from hadmm_pp.dayahead.calibration import Errors, Outlook
 from hadmm_pp.dayahead.caps import Caps
 from hadmm_pp.dayahead.margins import Margins, sides
 from hadmm_pp.dayahead.past import Past
@@ -216,16 +216,14 @@ class _Search:
 
     def _note(self, plan: _Plan, reason: Termination) -> None:
         past, recent, count = self._past, plan.trial.excess, len(plan.scores)
-        how = "extrapolated from" if is_extrapolated(past.confidence, count) else "calibrated on"
-        held = f"it holds on {(recent <= TOLERANCE).sum()} of the last {len(recent)}"
+        held = f"this plan holds on {(recent <= TOLERANCE).sum()} of the last {len(recent)}"
         if len(past.given.intersection(past.columns)):
             held += ", shifted to the given forecast"
         note(
             "confidence",
             f"the margins come from the last {len(recent)} days. With them the plan withstands the "
             f"forecast's errors on {(plan.scores <= 0).sum()} of {count} past days",
-            caveat=f"for a confidence of {past.confidence:g}, {how} the {len(past.days)} days from "
-            f"{past.days[0]} to {past.days[-1]}: {held}",
+            caveat=f"{past.basis(count)}: {held}",
         )
         if reason is Termination.PROVEN_FOR_MARGINS:
             reached = np.floor(100 * (plan.scores <= 0).sum() / (count + 1)) / 100

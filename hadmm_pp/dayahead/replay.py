@@ -1,5 +1,6 @@
-"""A plan's setpoints on other days, by full AC power flow."""
+"""Other days in place of a forecast, and a plan's setpoints on them by full AC power flow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,8 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.dayahead.calibration import Violations
 from hadmm_pp.dayahead.margins import sides
 from hadmm_pp.grid.inverters import capped
-from hadmm_pp.model.arrays import Floats
+from hadmm_pp.grid.series import NetSeries
+from hadmm_pp.model.arrays import Floats, Ints
 
 _NODE_STEPS = 100_000  # that are solved at once
 
@@ -22,26 +24,37 @@ class Days:
     values: Floats
     time: pd.DatetimeIndex
 
-    def violations(self, case: Case, setpoints: pd.DataFrame) -> Violations:
-        """The `sides` on each day, with these profiles in place of a case's.
+    def each(self, case: Case, table_of: Callable[[NetSeries, Ints], Floats]) -> Violations:
+        """`[day, row, step]`, from a table `[row, step]` of a case's series with these profiles.
 
-        The grid's own controls act, from where the net has them at the start of each day.
+        `table_of` also gets the case's step that each one stands for. It gets several days at once,
+        unless the grid has controls, which start each day where the net has them.
         """
-        fleet, powerflow, (count, steps, _) = case.fleet, case.powerflow, self.values.shape
+        count, steps, _ = self.values.shape
         at_once = 1 if case.has_controls else max(_NODE_STEPS // (case.network.nodes * steps), 1)
-        connection, violations = fleet.market.connection, np.empty(0, np.float32)
+        tables = np.empty(0, np.float32)
         for first in range(0, count, at_once):
             part = self.values[first : first + at_once]
             step = np.tile(np.arange(steps), len(part))
             time = self.time[first * steps :][: len(step)]
             frame = pd.DataFrame(part.reshape(len(step), -1), time, self.columns)
-            free = replace(fleet.series.window(step), time=time).overlaid(frame)
-            series = capped(free, free.overlaid(setpoints.iloc[step]))[0]
+            found = table_of(
+                replace(case.fleet.series.window(step), time=time).overlaid(frame), step
+            )
+            if not first:
+                tables = np.empty((count, len(found), steps), np.float32)
+            tables[first:][: len(part)] = found.reshape(-1, len(part), steps).swapaxes(0, 1)
+        return tables
+
+    def violations(self, case: Case, setpoints: pd.DataFrame) -> Violations:
+        """The `sides` on each day under a plan's setpoints."""
+        powerflow, connection = case.powerflow, case.fleet.market.connection
+
+        def violations(free: NetSeries, steps: Ints) -> Floats:
+            series = capped(free, free.overlaid(setpoints.iloc[steps]))[0]
             if case.has_controls:
                 series = series.with_controls(powerflow.controls(series))
-            meter_mw = fleet.prosumers.power_mw(series) if connection else part[:0]
-            found = sides(powerflow.solve(series), connection, meter_mw)
-            if not first:
-                violations = np.empty((count, len(found), steps), np.float32)
-            violations[first:][: len(part)] = found.reshape(-1, len(part), steps).swapaxes(0, 1)
-        return violations
+            meter_mw = case.fleet.prosumers.power_mw(series) if connection else None
+            return sides(powerflow.solve(series), connection, meter_mw)
+
+        return self.each(case, violations)

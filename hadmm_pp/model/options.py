@@ -552,7 +552,7 @@ class ScanOptions(Period, Reading, GridLimits, GridModel, Synthetic):
     """The options of `violations`."""
 
 
-class EnvelopeOptions(ScanOptions, EnvelopeRule):
+class EnvelopeOptions(ScanOptions, EnvelopeRule, History):
     """The options of `envelopes`."""
 
 

@@ -206,8 +206,8 @@ def test_a_confidence_alone_plans_from_the_net_s_own_profiles():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"day": "2024-06-14"}, "13 whole days before 2024-06-14"),
-        ({"day": "2024-05-01"}, "0 whole days"),
+        ({"day": "2024-06-14"}, "14 days of history before 2024-06-14 .* has 13"),
+        ({"day": "2024-05-01"}, "has 0"),
         ({"day": "2024-12-01"}, "last whole day is 2024-08-09"),
         ({"day": "2024-08-01..2024-08-02"}, "for one day"),
         ({"confidence": 99}, "confidence is 99"),

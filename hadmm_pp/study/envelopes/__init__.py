@@ -9,6 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.cases.case import Case
+from hadmm_pp.dayahead.past import Past
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import ENVELOPES
 from hadmm_pp.io.results import FORMAT_VERSION, write_json
@@ -17,6 +18,7 @@ from hadmm_pp.model.keywords import check_values, chosen, public
 from hadmm_pp.model.notes import Note, caveat, collect, stored
 from hadmm_pp.model.options import EnvelopeOptions, EnvelopeRule
 from hadmm_pp.study.envelopes.customers import SIDES
+from hadmm_pp.study.envelopes.from_history import envelopes_from
 from hadmm_pp.study.envelopes.trials import envelopes_of
 
 __all__ = ["Envelopes", "envelopes", "envelopes_of"]
@@ -121,10 +123,14 @@ def envelopes(
     """
     allocation = chosen(EnvelopeRule, options)
     check_values(EnvelopeRule, allocation)
-    rule, headroom = allocation["rule"], bool(allocation["headroom"])
+    rule, headroom = allocation["rule"], allocation["headroom"]
     with collect() as notes:
-        case = Case.of(net, profiles, {**options, "curtail": True})
-        found = envelopes_of(case, rule, progress, headroom=headroom)
+        if past := Past.asked(net, profiles, {**options, "curtail": True}):
+            case, headroom = past.case, headroom is None or bool(headroom)
+            found = envelopes_from(past, rule, progress, headroom)
+        else:
+            case, headroom = Case.of(net, profiles, {**options, "curtail": True}), bool(headroom)
+            found = envelopes_of(case, rule, progress, headroom=headroom)
     return Envelopes(
         limits=found.limits,
         failed=found.failed,

@@ -77,6 +77,7 @@ class Coordinates:
         cap: `[limit, step]`, from `Customers`: all import limits, and then all export limits.
         set_by: What sets the `cap`, in the same shape.
         floors: Its two floors, likewise.
+        usual: Its usual limits, or None.
         common: `[corner, coordinate]`, True where a coordinate is at its highest in the common
             corners: all import or all export, and by phase also one phase against the other two.
         area: A label for each node, which neighbours share.
@@ -124,6 +125,8 @@ class Coordinates:
             np.concatenate(table[:, limited[:, None], steps])
             for table in (customers.cap, customers.set_by, *customers.floors)
         )
+        usual = customers.usual
+        self.usual = None if usual is None else np.concatenate(usual[:, limited[:, None], steps])
 
         node = network.node_of_bus.loc[bus].to_numpy(np.int64)
         shares = phase_shares(phase, network.conductors)
@@ -162,12 +165,16 @@ class Coordinates:
     def _power_mw(self, steps: Ints, points: Floats) -> Floats:
         return self._to_power @ points + self._at_zero_mw[:, steps]
 
+    def on(self, day: NetSeries, steps: Ints, points: Floats) -> NetSeries:
+        """A series of the case, with the power that takes its own profiles to these points."""
+        return self._added.series(day, self._power_mw(steps, points))
+
     def series(self, steps: Ints, points: Floats, held: bool = False) -> NetSeries:
         """The net at some steps, which may repeat, with one of the points at each.
 
         If its controls are `held`, they stay as the net has them.
         """
-        series = self._added.series(self._idle.window(steps), self._power_mw(steps, points))
+        series = self.on(self._idle.window(steps), steps, points)
         if self.history and not held:
             return self.history.acted(self.powerflow, series, self._steps[steps])
         return series

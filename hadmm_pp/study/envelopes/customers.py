@@ -16,6 +16,8 @@ SIDES = ("max_import_mw", "max_export_mw")
 class Customers:
     """Tables of limits are `[import or export, customer, step]`, and never negative.
 
+    On a day that is not known, `seen_mw[day, customer, step]` is `base_mw` on the recent days.
+
     Attributes:
         buses: Each customer's bus, whether or not it has a device.
         of_meter: The customer that each meter belongs to.
@@ -26,12 +28,13 @@ class Customers:
         set_by: The cause of that, as in `causes`.
         floors: The least that it needs: with its stores idle, and with their help. They leave
             an unbalanced generator in delta room for its whole profile.
+        usual: Those that would have been enough on the recent days, if there are any.
         nearest_zero: The limits that leave it only the power nearest to zero that it can have.
         unkept: A row for each step at which a connection limit cannot be kept, as in
             `Envelopes.failed`.
     """
 
-    def __init__(self, case: Case, headroom: bool = False) -> None:
+    def __init__(self, case: Case, headroom: bool = False, seen_mw: Floats | None = None) -> None:
         market, self.headroom = case.fleet.market, headroom
         bus = case.fleet.prosumers.table.bus.to_numpy(np.int64)
         self.buses, first, self.of_meter = np.unique(bus, return_index=True, return_inverse=True)
@@ -57,8 +60,14 @@ class Customers:
 
         needed = base + least, -curtailed - most
         self.floors = as_limits(base, -curtailed), as_limits(*needed)
-        self.nearest_zero = as_limits(base + least, -highest) * (not headroom)
-        known = np.maximum(as_limits(base + most, -base - least), self.floors[0])
+        self.nearest_zero = as_limits(base + least, -highest) * (not headroom and seen_mw is None)
+        peak, trough = (
+            (base, base) if seen_mw is None else (seen_mw.max(axis=0), seen_mw.min(axis=0))
+        )
+        self.usual = (
+            None if seen_mw is None else np.maximum(as_limits(peak, -curtailed), self.floors[0])
+        )
+        known = np.maximum(as_limits(peak + most, -trough - least), self.floors[0])
         kv = case.net.bus.vn_kv.loc[self.buses].to_numpy(float)[:, None]
         self.cap = np.clip(headroom * np.sqrt(3) * kv * SWITCHGEAR_KA, known, connection)
         causes = [self.cap == connection, self.cap > known], [CONNECTION, SWITCHGEAR]

@@ -39,6 +39,8 @@ class Search:
         corners = self.corners = Corners(coordinates)
         self._network, self._as_one = coordinates.powerflow.network, rule == "equal"
         every, floor = np.arange(coordinates.cap.shape[1]), coordinates.floors[0].copy()
+        if coordinates.usual is not None:
+            floor = np.where(corners.hold(every, coordinates.usual), coordinates.usual, floor)
         self.helped = ~corners.hold(every, floor)
         floor[:, self.helped] = coordinates.floors[1][:, self.helped]
         self.failed = self.helped.copy()

@@ -68,7 +68,8 @@ class _Trials:
         _confirm(coordinates, worst)
         set_by[:, search.failed] = worst.cause[search.failed]
         narrow, harmless = search.failed | search.helped, np.zeros(len(steps), bool)
-        if coordinates.moves_between_phases and not customers.headroom and narrow.any():
+        is_known = not customers.headroom and customers.usual is None
+        if coordinates.moves_between_phases and is_known and narrow.any():
             harmless[narrow] = _harmless(case, customers, steps[narrow], history)
         limits = np.where(harmless, coordinates.cap, limits)
         if history and len(at := np.flatnonzero(narrow & ~harmless)):
@@ -95,8 +96,12 @@ def envelopes_of(
     progress: Callable[[float], None] | None = None,
     *,
     headroom: bool = False,
+    seen_mw: Floats | None = None,
 ) -> Allocated:
-    """For a case with `curtail` set. The grid's limits are the `Band` of the case's plant."""
+    """For a case with `curtail` set. The grid's limits are the `Band` of the case's plant.
+
+    `seen_mw` is as in `Customers`.
+    """
     market, time = case.fleet.market, case.profiles.index
     if not len(market.meters):
         raise InputError("the grid has no load, generator or device to be limited")
@@ -105,7 +110,7 @@ def envelopes_of(
             "no meter has a battery, a generator or another device to be limited: add one, or "
             f"set {named('headroom')}"
         )
-    customers = Customers(case, headroom)
+    customers = Customers(case, headroom, seen_mw)
     if headroom and case.has_controls:
         _cap_by_grid(case, customers, rule)
     found = _Trials(case, customers, rule)
