@@ -1,5 +1,6 @@
 """The days before a day: reading them, their forecast of it, and each as a scenario of it."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -18,7 +19,7 @@ from hadmm_pp.io.profiles import match_profiles, read_tables
 from hadmm_pp.io.scenario import net_profiles
 from hadmm_pp.io.series.labels import is_price
 from hadmm_pp.io.series.price_units import currency_of, marked, price_columns
-from hadmm_pp.io.series.prices import with_spots, without_spot
+from hadmm_pp.io.series.prices import has_prices, with_spots, without_spot
 from hadmm_pp.io.series.timetable import TimeTable, on_one_clock
 from hadmm_pp.io.tabular.dates import parse_days
 from hadmm_pp.io.tabular.times import localise, steps_from
@@ -30,6 +31,7 @@ from hadmm_pp.model.options import CONFIDENCE, History, Reading
 
 FEWEST_DAYS, MOST_DAYS = 14, 365
 _MOST_VALUES = 100_000_000  # of the past days together, on a large grid
+_MOST_SPARSE = 10  # steps for each row of a table, beyond which a date must be mistyped
 _DAY = timedelta(days=1)
 ANNOUNCED = ("price.", "target.", "bus.")  # the columns that are no part of a scenario
 _AMOUNTS = ("_mw", "_mvar", "_pu", ".scaling")  # the columns whose errors can be added
@@ -47,23 +49,23 @@ def _rows(time: pd.DatetimeIndex, days: Sequence[date], like: pd.DatetimeIndex) 
     return np.searchsorted(wall, wanted, "right") - 1
 
 
-def _without_gaps(table: TimeTable) -> tuple[TimeTable, pd.Series]:
-    """A table in which each gap holds the value before it, and by time a column that has a gap.
+def _without_gaps(table: TimeTable) -> tuple[TimeTable, dict[date, str]]:
+    """A table in which each gap holds the value before it, and by date a column that has a gap.
 
-    A price may have longer steps than the table, so its empty cells are no gaps.
+    A price may have longer steps than the table, so its empty cells are no gaps. A table with
+    another flaw, such as a number that cannot be read, stays as it is, to be refused.
     """
     every = steps_from(table.times[0], table.step, np.ptp(table.times.asi8) // table.step.value + 1)
-    is_whole = len(every) == len(table.times) and np.isfinite(table.values).all()
-    if is_whole or table.times.has_duplicates or len(every) > 10 * len(table.times):
-        return table, pd.Series(index=every[:0])
-    frame = pd.DataFrame(table.values, table.times, table.names)
-    frame = frame.where(np.isfinite(frame)).reindex(every)
-    gaps = frame.loc[:, [not is_price(name) for name in table.names]].isna()
+    empty = ~np.isfinite(table.values)
+    is_flawed = table.times.has_duplicates or len(every) > _MOST_SPARSE * len(table.times)
+    is_flawed |= any(re.search(r"\d", table.cell(*at)) for at in np.argwhere(empty).tolist())
+    if is_flawed or (len(every) == len(table.times) and not empty.any()):
+        return table, {}
+    frame = pd.DataFrame(table.values, table.times).mask(empty).reindex(every)
+    row, column = np.nonzero(frame.isna().to_numpy() & [not is_price(n) for n in table.names])
     source = table.take(table.times.searchsorted(every).clip(max=len(table.times) - 1))
     filled = replace(source, times=every, values=frame.ffill().bfill().to_numpy())
-    return filled, gaps[gaps.any(axis=1)].idxmax(axis=1) if gaps.size else pd.Series(
-        index=every[:0]
-    )
+    return filled, dict(zip(every.date[row], np.take(table.names, column), strict=True))
 
 
 def whole_days(tables: list[TimeTable], day: date | None) -> tuple[list[TimeTable], list[date]]:
@@ -74,7 +76,7 @@ def whole_days(tables: list[TimeTable], day: date | None) -> tuple[list[TimeTabl
             table, gaps = _without_gaps(table.take(rows))
             before, after = table.times[0] - table.step, table.times[-1] + table.step
             days = pd.date_range(before.date() + _DAY, after.date() - _DAY).date
-            flawed |= dict(zip(gaps.index.date, gaps, strict=True))
+            flawed |= gaps
             kept.append(table)
         spans.setdefault(frozenset(table.names), set()).update(days if len(rows) else ())
     covered = set.intersection(*spans.values())
@@ -82,6 +84,7 @@ def whole_days(tables: list[TimeTable], day: date | None) -> tuple[list[TimeTabl
         note(
             "history_gaps",
             f"the history has gaps, as in {flawed[skipped[-1]]}, so {some(skipped)} is left out",
+            caveat=f"without the days that have gaps, {len(skipped)} in all",
         )
     return kept, sorted(covered - flawed.keys())
 
@@ -189,12 +192,7 @@ class Past:
         size = 96 * (len(net.bus) + len(net.load) + len(net.sgen))
         days = days[-min(max(_MOST_VALUES // size, 2 * RECENT_DAYS), MOST_DAYS) :]
 
-        is_priced = options.get("prices") is not None or any(map(_has_prices, given))
-        if is_priced or not tables:
-            tables = list(map(without_spot, tables))
-        else:
-            tables = with_spots(tables, options.get("price_column"))
-            options = {**options, "price_column": None}
+        given, tables, options = _with_one_spot(given, tables, options)
         span = {"day": f"{days[0]}..{days[-1]}", "battery_kw": None, "battery_kwh": None}
         span |= dict.fromkeys(("prices", "price_day", "price_column"))
         frame = filled_in(net, tables or None, {**options, **span}, add_prices=False)[1]
@@ -269,9 +267,16 @@ class Past:
         return recent
 
 
-def _has_prices(table: TimeTable) -> bool:
-    with collect(quiet=True):
-        return any(map(is_price, with_spots([table])[0].names))
+def _with_one_spot(
+    given: list[TimeTable], history: list[TimeTable], options: Mapping[str, Any]
+) -> tuple[list[TimeTable], list[TimeTable], Mapping[str, Any]]:
+    """Only one gives a market's price: the option `prices`, the profiles, or else the history."""
+    if options.get("prices") is not None or not (given or history):
+        return list(map(without_spot, given)), list(map(without_spot, history)), options
+    wanted, options = options.get("price_column"), {**options, "price_column": None}
+    if any(map(has_prices, given)) or not history:
+        return with_spots(given, wanted), list(map(without_spot, history)), options
+    return given, with_spots(history, wanted), options
 
 
 def _note_forecast(

@@ -172,6 +172,10 @@ def test_prices_and_a_forecast_for_the_day_are_used_as_given():
     spot = pd.DataFrame({"price.spot": np.arange(6.0) + 50}, day.index)
     priced = hp.schedule(net, history=history, day=DAY, prices=spot)
     assert priced.profiles["price.sell"].tolist() == spot["price.spot"].tolist()
+    markets = history.rename(columns={"price.buy": "DE [EUR/MWh]", "price.sell": "FR [EUR/MWh]"})
+    for known, past in ((markets.loc[DAY].filter(like="EUR"), history), (None, markets)):
+        chosen = hp.schedule(net, known, history=past, day=DAY, price_column="FR")
+        assert (chosen.profiles[["price.buy", "price.sell"]] == 200).all(axis=None)
 
 
 def test_days_with_gaps_are_left_out_and_a_change_of_the_clocks_is_followed():
@@ -188,7 +192,11 @@ def test_days_with_gaps_are_left_out_and_a_change_of_the_clocks_is_followed():
         assert plan.profiles["load.0.p_mw"].tolist() == pytest.approx(
             plan.profiles.index.hour / 1e4
         )
-        assert "history_gaps" in codes_of(plan.notes)
+        assert "gaps, 2 in all" in plan.verdict
+    history = history.astype(object)
+    history.iloc[5, 0] = "about 0.002"
+    with pytest.raises(hp.InputError, match="not a finite number"):
+        hp.schedule(net, history=history)
 
 
 def test_a_confidence_alone_plans_from_the_net_s_own_profiles():

@@ -43,6 +43,10 @@ def _offered(table: TimeTable) -> list[int]:
     return [i for i in _unclaimed(table) if table.units[i] or is_per_energy(table.names[i])]
 
 
+def has_prices(table: TimeTable) -> bool:
+    return bool(_offered(table) or price_columns([table]))
+
+
 def with_spots(tables: Sequence[TimeTable], wanted: str | None = None) -> list[TimeTable]:
     """Name each table's market price `price.spot`. `wanted` is the option `price_column`."""
     asked = []
