@@ -87,11 +87,12 @@ def hosting(
 def envelopes(inputs: Inputs, out: Out) -> None:
     """Give each customer limits on import and export, within which the grid holds."""
     with bar("reading the grid") as update:
-        from hadmm_pp.study.envelopes import envelopes
+        from hadmm_pp.study.envelopes import PAGE, envelopes
 
         net, profiles = inputs.read((out, ENVELOPES))
         progress = partial(update, "envelopes")
         result = inputs.with_notes(envelopes(net, profiles, progress=progress, **inputs.options))
+        update("writing the results", None)
         result.save(out)
-    typer.echo(f"{result}\nwritten to {out / ENVELOPES.files[0]}")
+    typer.echo(f"{result}\nwritten to {out}: open {PAGE}")
     raise typer.Exit(EXIT_CODES[result.status])

@@ -69,7 +69,9 @@ VALIDATION = Output(
     ("validation.json", "ok"),
 )
 ENVELOPES = Output(
-    "set of envelopes", ("envelopes.csv", "envelopes.json"), ("envelopes.json", "rule")
+    "set of envelopes",
+    ("envelopes.csv", "envelopes.json", "set_by.csv", "envelopes.html"),
+    ("envelopes.json", "rule"),
 )
 HOSTING = Output(
     "hosting study", ("hosting.csv", "hosting.json"), ("hosting.json", "battery_multiple")
@@ -150,6 +152,8 @@ def _marked(folder: Path, output: Output) -> Checksums | None:
         files.pop("history.csv", None)
     if "controlled" not in summary:
         files.pop("controls.csv", None)
+    if output is ENVELOPES and "headroom" not in summary:
+        del files["set_by.csv"], files["envelopes.html"]
     return files
 
 

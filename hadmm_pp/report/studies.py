@@ -8,6 +8,7 @@ import pandas as pd
 
 from hadmm_pp.grid.values import GridValues
 from hadmm_pp.results.element_values import ElementValues
+from hadmm_pp.results.envelope_context import EnvelopeContext
 
 
 class Scan(Protocol):
@@ -32,6 +33,29 @@ class Scan(Protocol):
     @property
     def net(self) -> pp.pandapowerNet: ...
     def summary(self) -> dict[str, Any]: ...
+
+
+class Envelopes(Protocol):
+    """The result of `envelopes`."""
+
+    @property
+    def limits(self) -> pd.DataFrame: ...
+    @property
+    def set_by(self) -> pd.DataFrame: ...
+    @property
+    def failed(self) -> pd.DataFrame: ...
+    @property
+    def context(self) -> EnvelopeContext: ...
+    @property
+    def rule(self) -> str: ...
+    @property
+    def headroom(self) -> bool: ...
+    @property
+    def status(self) -> str: ...
+    @property
+    def verdict(self) -> str: ...
+    @property
+    def notes(self) -> Sequence[str]: ...
 
 
 class Validation(Protocol):

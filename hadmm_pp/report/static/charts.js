@@ -46,7 +46,7 @@ const TIME_AXIS = {
   ],
 };
 
-function curveTrace({ name, role, x, y, style }, times, overTime) {
+function curveTrace({ name, role, x, y, style, text }, times, overTime) {
   const held = !x && y.length < times.length; // a step's value holds until the next edge
   const trace = {
     name: plainLabel(name),
@@ -61,6 +61,7 @@ function curveTrace({ name, role, x, y, style }, times, overTime) {
     marker: { color: colour(role), size: { marks: 8, points: 6 }[style] ?? 4 },
   };
   if (role === "violated") Object.assign(trace.line, { width: 1.2, dash: "5px,4px" });
+  if (text) trace.text = [...text, text.at(-1)].map(plainLabel);
   if (role === "model") trace.line.dash = "2px,3px";
   if (style === "edge" || style === "range") trace.line.width = 0;
   if (style === "band" || style === "range")

@@ -71,6 +71,7 @@ function addExtremes(grid, view, onPick) {
   const branches = Object.keys(grid.groups).filter((t) => t !== "bus" && grid.groups[t].values);
   const update = () =>
     byId("extremes").replaceChildren(
+      ...(grid.bands?.extremes() ?? []),
       chip("Highest voltage", "bus", 1),
       chip("Lowest voltage", "bus", -1),
       ...branches.map((table) => chip("Most loaded", table, 1)),
@@ -107,8 +108,9 @@ function addLegend(grid) {
   const stores = marked("store").map(({ noun }) => noun);
   const others = grid.states.flatMap(({ episodes }) => Object.entries(episodes.names));
   const rings = others.filter(([limit]) => !(limit in COLOURED_LIMITS)).map(([, name]) => name);
+  const levels = voltageLabels(grid).map((label, i) => legendKey("", colour(`level-${i}`), label));
   const rows = {
-    Voltage: voltageLabels(grid).map((label, i) => legendKey("", colour(`level-${i}`), label)),
+    ...(grid.bands ? { Limit: grid.bands.legend() } : { Voltage: levels }),
     Loading: Object.values(BRANCH_COLOURS).map((c, i) => legendKey("line", colour(c), loadings[i])),
     Markers: [
       legendKey("source", "", "external grid"),

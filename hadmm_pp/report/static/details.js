@@ -9,6 +9,7 @@ function briefly(element, view) {
   const lines = [h("b", {}, element.label())];
   const say = (text, violated) =>
     lines.push(h("div", { className: violated ? "violated" : "" }, text));
+  for (const text of grid.bands?.briefly(element) ?? []) say(text);
   if (group.values) {
     const reading = element.reading(view);
     const when = view.step === null && !Number.isNaN(reading.value) ? " at its worst" : "";
@@ -91,10 +92,13 @@ class Details {
     const element = this.view.picked;
     for (const { plot } of this.charts) Plotly.purge(plot);
     const config = { ...PLOT_CONFIG, displayModeBar: false };
-    this.charts = this.#chartsOf(element).map((chart) => makeChart(chart, this.times, config));
+    const { bands } = this.grid;
+    const [first, others] = [bands?.chartsOf(element) ?? [], this.#chartsOf(element)];
+    this.charts = [...first, ...others].map((chart) => makeChart(chart, this.times, config));
     const [title, name] = element.label();
-    this.holder.replaceChildren(h("h3", {}, capitalised(title), name), this.#facts(element));
-    this.holder.append(...this.charts.map(({ figure }) => figure));
+    const figures = this.charts.map(({ figure }) => figure);
+    this.holder.replaceChildren(h("h3", {}, capitalised(title), name), bands?.holder ?? "");
+    this.holder.append(...figures.splice(0, first.length), this.#facts(element), ...figures);
     this.holder.scrollTop = 0;
     for (const chart of this.charts) {
       chart.limits = chart.layout.shapes;

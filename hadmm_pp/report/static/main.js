@@ -15,6 +15,7 @@ async function explore(data) {
   view.picked = largest(readings, ({ rank }) => rank).element;
 
   const pick = (picked) => view.set({ picked });
+  grid.bands &&= new Bands(grid.bands, grid, view, (element) => reveal(element));
   const map = new GridMap(grid, view, pick);
   const reveal = (picked) => {
     map.reveal(picked);

@@ -1,5 +1,6 @@
 // One picture of the grid as Plotly traces and shapes: buses coloured by voltage, and branches by
 // loading. All branches of a colour are one shape, as are buses in a wide view, which keeps it quick.
+// On the page of envelopes, the customers' limits colour the buses.
 "use strict";
 
 const MOST_LABELS = 80; // buses in view, up to which each is labelled
@@ -98,20 +99,31 @@ class Scene {
     return transformers;
   }
 
+  /** The name of a bus's colour. */
+  #shade(bus) {
+    const { level } = bus.reading(this.view);
+    const { bands } = this.grid;
+    if (!bands || isViolated(level)) return `level-${level}`;
+    return bands.shade(bus) ?? `level-${MIDDLE_LEVEL}`;
+  }
+
   #drawBuses(visible) {
-    const byLevel = range(7).map(() => []);
+    const named = (levels) => levels.map((level) => `level-${level}`);
+    const violated = named([0, 6]);
+    const order = [...named([3, 2, 4, 1, 5]), ...[...SHADES].reverse(), ...violated];
+    const byShade = new Map(order.map((shade) => [shade, []]));
     for (const bus of this.grid.all("bus")) {
-      if (this.#inView(bus.node, 1)) byLevel[bus.reading(this.view).level].push(this.#point(bus));
+      if (this.#inView(bus.node, 1)) byShade.get(this.#shade(bus)).push(this.#point(bus));
     }
     const dot = ({ x, y }) => `M${x},${y}Z`; // the round caps of a path make it one
-    for (const level of [3, 2, 4, 1, 5, 0, 6]) {
+    for (const [shade, points] of byShade) {
       const line = { color: "#fff", width: this.size > 6 ? 1 : 0 };
-      const size = this.size + (isViolated(level) ? 2 : 0);
-      const color = colour(`level-${level}`);
-      if (visible.length <= MOST_WITH_DEVICES) this.#add(byLevel[level], { color, size, line });
-      else this.#path(byLevel[level].map(dot), color, size);
+      const size = this.size + (violated.includes(shade) || SHADES.includes(shade) ? 2 : 0);
+      const color = colour(shade);
+      if (visible.length <= MOST_WITH_DEVICES) this.#add(points, { color, size, line });
+      else this.#path(points.map(dot), color, size);
     }
-    if (visible.length > MOST_WITH_DEVICES) this.#add(byLevel.flat(), null);
+    if (visible.length > MOST_WITH_DEVICES) this.#add([...byShade.values()].flat(), null);
     if (visible.length > MOST_LABELS) return;
     const labels = [];
     for (const bus of visible) {
@@ -168,6 +180,12 @@ class Scene {
     const ringed = grid.elements.filter((element) => element.otherViolations(view).length);
     const ring = (color, size) => ({ symbol: "circle-open", color, size, line: { width: 2 } });
     this.#add(this.#placesOf(ringed), ring(colour("violated"), this.size + 8), INERT);
+    if (grid.bands) {
+      const setting = colour("setting");
+      this.#add(this.#placesOf(grid.bands.setting()), ring(setting, this.size + 8), INERT);
+      const line = { color: setting, width: 1.5, dash: "4px,3px" };
+      this.#add(this.#placesOf(grid.bands.tie()), null, { mode: "lines", line, ...INERT });
+    }
     this.#add(this.#placesOf([view.picked]), ring(colour("ink"), this.size + 12), INERT);
   }
 

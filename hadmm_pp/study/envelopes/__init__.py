@@ -17,11 +17,17 @@ from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.keywords import check_values, chosen, public
 from hadmm_pp.model.notes import Note, caveat, collect, stored
 from hadmm_pp.model.options import EnvelopeOptions, EnvelopeRule
+from hadmm_pp.report.pages.envelopes import envelopes_page, envelopes_top
+from hadmm_pp.report.pages.rendering import notebook_card, write_page
+from hadmm_pp.report.wording import counted
+from hadmm_pp.results.envelope_context import EnvelopeContext
+from hadmm_pp.study.envelopes.context import context_of
 from hadmm_pp.study.envelopes.customers import SIDES
 from hadmm_pp.study.envelopes.from_history import envelopes_from
 from hadmm_pp.study.envelopes.trials import envelopes_of
 
 __all__ = ["Envelopes", "envelopes", "envelopes_of"]
+PAGE = "envelopes.html"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,8 +45,8 @@ class Envelopes:
         headroom: Whether the limits hold for any power, and not only for the known devices.
         set_by: Like `limits`, with what keeps each from being wider: a limit of the grid such as
             `line.3.max_loading_percent` or, with its phase, `bus.7.max_vm_pu.a`; the customer's
-            `connection` limit; or what its `devices` could use. With headroom it may also be
-            `switchgear` or `power flow`, where none of the grid's limits binds.
+            `connection` limit; or what its `devices` could use. Where none of these binds, it is
+            the rating of `switchgear`, or a `power flow` that diverges or jumps.
     """
 
     limits: pd.DataFrame
@@ -50,6 +56,7 @@ class Envelopes:
     status: str
     headroom: bool
     set_by: pd.DataFrame
+    context: EnvelopeContext
 
     @property
     def ok(self) -> bool:
@@ -69,10 +76,24 @@ class Envelopes:
         }
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `envelopes.csv` and `envelopes.json`, whole or not at all."""
+        """Write the two tables, `envelopes.html` and `envelopes.json`, whole or not at all."""
         with staged(folder, ENVELOPES) as scratch:
-            write_csv(self.limits, scratch / ENVELOPES.files[0])
-            write_json(self.summary(), scratch / ENVELOPES.files[1])
+            write_csv(self.limits, scratch / "envelopes.csv")
+            write_csv(self.set_by, scratch / "set_by.csv")
+            write_json(self.summary(), scratch / "envelopes.json")
+            write_page(envelopes_page(self), scratch / PAGE)
+
+    @property
+    def verdict(self) -> str:
+        """What was found, in a line that ends with what was made up or left unchecked."""
+        if self.ok:
+            return "AC power flow keeps every limit at its own worst corner" + caveat(self.notes)
+        keeps = "keeps" if self.status == "infeasible" else "was found that is sure to keep"
+        steps = counted(len(self.failed), "step")
+        return f"no envelope {keeps} the limits at {steps}{caveat(self.notes)}"
+
+    def _repr_html_(self) -> str:
+        return notebook_card(envelopes_top(self))
 
     def _failures(self) -> list[str]:
         rows = self.failed.itertuples(name=None)
@@ -89,13 +110,8 @@ class Envelopes:
             lines.append(
                 f"  {way}: {kw.min():.3g} to {kw.max():.3g} kW, {kw.mean():.3g} on average"
             )
-        if self.ok:
-            verdict = "AC power flow keeps every limit at its own worst corner"
-            return "\n".join([*lines, verdict + caveat(self.notes)])
         failures = self._failures()
-        verdict = "keeps" if self.status == "infeasible" else "was found that is sure to keep"
-        lines += [f"no envelope {verdict} the limits at {len(failures)} steps{caveat(self.notes)}:"]
-        lines += [f"  {line}" for line in failures[:8]]
+        lines += [self.verdict + ":" * bool(failures), *(f"  {line}" for line in failures[:8])]
         return "\n".join(lines + ([f"  and {len(failures) - 8} more"] if len(failures) > 8 else []))
 
 
@@ -131,6 +147,7 @@ def envelopes(
         else:
             case, headroom = Case.of(net, profiles, {**options, "curtail": True}), bool(headroom)
             found = envelopes_of(case, rule, progress, headroom=headroom)
+        context = context_of(case, found, headroom)
     return Envelopes(
         limits=found.limits,
         failed=found.failed,
@@ -139,4 +156,5 @@ def envelopes(
         status=found.status,
         headroom=headroom,
         set_by=found.set_by,
+        context=context,
     )

@@ -82,7 +82,7 @@ class _Trials:
         self.helped[steps] |= search.helped & ~harmless
         self.violated[steps[fails]] = worst.cause[fails]
         if case.has_controls and fails.any():  # a proof needs a history that is sure to be possible
-            coordinates.history = _idle_history(case)
+            coordinates.history = idle_history(case)
         self.proven = self.proven or _can_violate(coordinates, np.flatnonzero(fails), worst.corner)
         set_by = np.where(limits >= _AT_CAP * coordinates.cap, coordinates.set_by, set_by)
         narrower = limits < self.limits[:, steps]
@@ -148,7 +148,8 @@ def envelopes_of(
     )
 
 
-def _idle_history(case: Case) -> History:
+def idle_history(case: Case) -> History:
+    """What the grid's controls do while the devices are left to themselves."""
     controls = case.settled(case.fleet.idle).controls
     assert controls is not None
     return History(controls)
@@ -159,7 +160,7 @@ def _cap_by_grid(case: Case, customers: Customers, rule: str) -> None:
 
     The `histories` follow from the caps, and with headroom those are far beyond any real power.
     """
-    found, history = _Trials(case, customers, rule), _idle_history(case)
+    found, history = _Trials(case, customers, rule), idle_history(case)
     for steps in batches(case, customers):
         found.add(steps, history)
     customers.cap = np.maximum(found.limits.reshape(customers.cap.shape), customers.floors[0])
