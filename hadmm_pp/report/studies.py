@@ -7,6 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.grid.values import GridValues
+from hadmm_pp.model.notes import Note
 from hadmm_pp.results.element_values import ElementValues
 from hadmm_pp.results.envelope_context import EnvelopeContext
 
@@ -55,7 +56,7 @@ class Envelopes(Protocol):
     @property
     def verdict(self) -> str: ...
     @property
-    def notes(self) -> Sequence[str]: ...
+    def notes(self) -> Sequence[Note]: ...
 
 
 class Validation(Protocol):

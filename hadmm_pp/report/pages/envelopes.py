@@ -28,6 +28,13 @@ _RULES = {
     "proportional": "in proportional fairness",
     "total": "for the largest total",
 }
+_QUANTITIES = {
+    "vm_pu": "voltage",
+    "loading_percent": "loading",
+    "unbalance_percent": "unbalance",
+    "p_mw": "active power",
+    "q_mvar": "reactive power",
+}
 _KINDS = {
     "voltage": wording.VOLTAGE_LIMITS,
     "loading": wording.LOADING_LIMITS,
@@ -43,7 +50,7 @@ def envelopes_page(envelopes: Envelopes) -> str:
     sides = range(len(_SIDES))
     figures = {"limits": [each(bands, side) for each in (_spread, _kinds) for side in sides]}
     listings = {
-        "failed": [_failed(envelopes)],
+        "failed": _failed(envelopes),
         "causes": [_causes(bands, side) for side in sides],
         "customers": [_customers(bands, side) for side in sides],
     }
@@ -62,11 +69,9 @@ def _sentence(bands: Bands, side: int) -> str:
         return f"No limit of the grid holds any {_SIDES[side]} back."
     most, every = (100 * count / bands.cause[side].size for count in (counts.max(), counts.sum()))
     cause = bands.causes.iloc[counts.argmax()]
-    return (
-        f"The grid sets {every:.3g} % of the {_SIDES[side]} limits. The {cause.words} at "
-        f"{wording.noun(cause.element)} {cause['index']} sets "
-        + (f"{most:.3g} %." if most < every else "all of those.")
-    )
+    name = f"{cause.words} at {wording.noun(cause.element)} {cause['index']}"
+    others = f", and the grid's other limits set {every - most:.3g} %" * bool(most < every)
+    return f"The {name} sets {most:.3g} % of the {_SIDES[side]} limits{others}."
 
 
 def envelopes_top(envelopes: Envelopes, bands: Bands | None = None) -> Top:
@@ -107,7 +112,7 @@ def envelopes_top(envelopes: Envelopes, bands: Bands | None = None) -> Top:
         figures=figures,
         caption="The figures are over all customers and steps.",
         net=network.net,
-        notes=envelopes.notes,
+        notes=[each for each in envelopes.notes if each.code != "default_prices"],  # none is used
     )
 
 
@@ -135,17 +140,20 @@ def _kinds(bands: Bands, side: int) -> Json:
     return chart(title, "customers", curves, whole=len(bands.buses) < 8)
 
 
-def _failed(envelopes: Envelopes) -> Json:
-    rows = envelopes.failed
-    names = {"vm_pu": "voltage", "loading_percent": "loading", "unbalance_percent": "unbalance"}
-    names |= {"p_mw": "active power", "q_mvar": "reactive power"}
+def _failed(envelopes: Envelopes) -> list[Json]:
+    time, diverges = envelopes.limits.index, envelopes.failed.element == ""
+    rows = envelopes.failed[~diverges]
     columns = [
-        times("step", steps_of(envelopes.limits.index, rows.index)),
+        times("step", steps_of(time, rows.index)),
         elements("violated most", rows.element, rows["index"]),
-        texts("in", (names.get(each, limit_name(each)) for each in rows.quantity)),
+        texts("limit", (_QUANTITIES.get(each, limit_name(each)) for each in rows.quantity)),
     ]
+    diverged = [times("step", steps_of(time, diverges.index[diverges]))]
     note = "At these steps customers get the narrowest limits that they can meet."
-    return table("Steps", columns, note=note)
+    return [
+        table("A limit can be violated", columns, note=note),
+        table("The power flow can diverge", diverged, note=note),
+    ]
 
 
 def _causes(bands: Bands, side: int) -> Json:
@@ -159,12 +167,13 @@ def _causes(bands: Bands, side: int) -> Json:
     columns = [
         elements("element", rows.element, rows["index"]),
         texts("limit", rows.words),
-        numbers("share of the limits, %", 100 * total / bands.cause[side].size, 1),
+        numbers("share, %", 100 * total / bands.cause[side].size, 1),
         numbers("hours", bands.hours * by_cause.size(), 2),
         numbers("most customers", by_cause.max(), 0),
         times("at", by_cause.idxmax()),
     ]
-    return table(f"Grid limits on {_SIDES[side]}", columns, sort=2, state=side)
+    note = f"The share is that of all customers' {_SIDES[side]} limits, at all steps."
+    return table(f"On {_SIDES[side]}", columns, sort=2, state=side, note=note)
 
 
 def _customers(bands: Bands, side: int) -> Json:
@@ -177,7 +186,7 @@ def _customers(bands: Bands, side: int) -> Json:
         numbers(f"widest, {bands.unit}", limits.max(axis=1), 2),
         numbers(f"narrowest, {bands.unit}", limits.min(axis=1), 2),
         times("at", limits.argmin(axis=1)),
-        numbers("hours set by the grid", bands.hours * bands.by_grid[side].sum(axis=1), 2),
+        numbers("set by the grid, h", bands.hours * bands.by_grid[side].sum(axis=1), 2),
         texts("most often set by", bands.causes.text.iloc[cause]),
     ]
     return table(f"{_SIDES[side].capitalize()} limits", columns, state=side)

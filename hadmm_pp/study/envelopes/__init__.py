@@ -38,7 +38,8 @@ class Envelopes:
         limits: A row for each step, and the columns `bus.<index>.max_import_mw` and
             `bus.<index>.max_export_mw`. It can be joined to the profiles.
         failed: A row for each step for which no envelope was found that keeps the limits, with the
-            `element`, `index` and `quantity` that is violated most.
+            `element`, `index` and `quantity` that is violated most. The `element` is empty where
+            the power flow diverges.
         rule: How the grid's capacity was shared.
         status: `feasible` if no step failed. It is `infeasible` if at some step customers can
             violate a limit within the narrowest envelopes, and else `not_converged`.
@@ -98,7 +99,9 @@ class Envelopes:
     def _failures(self) -> list[str]:
         rows = self.failed.itertuples(name=None)
         return [
-            f"{time:%Y-%m-%d %H:%M}: {quantity} of {table} {i}" for time, table, i, quantity in rows
+            f"{time:%Y-%m-%d %H:%M}: "
+            + (f"{quantity} of {table} {i}" if table else "the power flow diverges")
+            for time, table, i, quantity in rows
         ]
 
     def __repr__(self) -> str:

@@ -18,7 +18,7 @@ from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.model.arrays import Bools, Floats, Ints
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.linear import TOLERANCE
-from hadmm_pp.study.envelopes.causes import of_grid
+from hadmm_pp.study.envelopes.causes import POWER_FLOW, of_grid
 from hadmm_pp.study.envelopes.constraints import SAFETY, Constraints, gains_of_flips
 from hadmm_pp.study.envelopes.coordinates import BATCH, Coordinates, corner
 
@@ -108,6 +108,7 @@ class Corners:
             flows = self._coordinates.flows(at, points)
         except PowerFlowError:
             if len(at) == 1:
+                worst.cause[at[worst.violation[at] <= TOLERANCE]] = POWER_FLOW
                 worst.violation[at] = np.inf
                 sides = len(self.model.sides)
                 return np.full((sides, 1), np.nan), np.full((network.nodes, 1), np.nan)
