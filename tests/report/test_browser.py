@@ -11,7 +11,7 @@ import pytest
 import hadmm_pp as hp
 from hadmm_pp.report.pages.packing import packed
 from tests import scheduled
-from tests.nets import day_profiles
+from tests.nets import day_profiles, two_level_net
 from tests.phase_nets import unbalanced_net
 from tests.report.pages import NAME
 
@@ -178,6 +178,53 @@ def test_a_scan_shows_where_and_when(opened, scan):
     violated = scan[0].episodes.drop_duplicates(["element", "index"]).query("element != 'line'")
     assert points(page, RED).count() == len(violated)
     assert page.locator("#voltage .heatmaplayer image").count() == 1
+
+
+def test_envelopes_show_each_customers_band_and_what_sets_it(opened):
+    net = two_level_net(feeders=1, length=2)
+    net.bus["name"], net.bus["max_import_mw"] = NAME, np.where(net.bus.index == 3, 0.0125, np.nan)
+    found = hp.envelopes(net, day_profiles(net, steps=4), headroom=True)
+    page, kw = opened(found, "envelopes.html"), 1e3 * found.limits
+
+    page.locator("#states").get_by_role("button", name="Export").click()
+    page.locator("#slider").fill("1")
+    page.keyboard.press("ArrowRight")
+    settle(page)
+    assert page.inner_text("#clock") == f"{kw.index[2]:%Y-%m-%d %H:%M}"
+    assert "Import limit: 12.50 kW, set by connection limit" in hover(page, *bus_place(page, 3))
+    exports = kw.iloc[2].filter(like="export")
+    narrowest = int(exports.idxmin().split(".")[1])
+    place = bus_place(page, narrowest)
+    assert "rgb(43, 15, 84)" in page.evaluate(
+        "([x, y]) => [...document.querySelectorAll('#map path.point')].filter(point => {"
+        "const box = point.getBoundingClientRect();"
+        "return Math.hypot(box.x + box.width / 2 - x, box.y + box.height / 2 - y) < 5"
+        "}).map(point => point.style.fill)",
+        list(place),
+    )
+    hover(page, *place)
+    page.mouse.click(*place)
+    settle(page)
+    assert page.inner_text("#details > h3") == f"Bus {narrowest} {NAME}"
+    band = page.locator("#details .plot").first.evaluate("plot => plot.data.map(each => each.y)")
+    expected = kw.filter(like=f"bus.{narrowest}.").to_numpy().T[::-1] * [[-1], [1]]
+    np.testing.assert_allclose(np.array(band)[:2, :-1], expected, atol=0.006)
+
+    element, index, limit = found.set_by[exports.idxmin()].iloc[2].split(".")
+    assert (element, limit) == ("bus", "max_vm_pu")
+    line = page.locator("#details dd").nth(1)
+    assert line.inner_text() == f"{exports.min():.2f} kW, set by bus {index}, upper voltage limit"
+    line.get_by_role("button").press("Enter")
+    held = (found.set_by.iloc[2].filter(like="export") == f"bus.{index}.max_vm_pu").sum()
+    assert f"Sets the export limit of {held} customer" in page.inner_text("#details")
+
+    page.locator("#customers tbody tr").first.click()
+    imports = kw["bus.3.max_import_mw"]
+    assert page.inner_text("#details > h3") == f"Bus 3 {NAME}"
+    assert page.inner_text("#states [aria-pressed=true]") == "Import"
+    page.get_by_role("button", name="Worst of all steps").click()
+    assert f"narrowest import limit\n{imports.min():.2f} kW" in page.inner_text("#details")
+    assert page.locator("img").count() == 0
 
 
 def test_a_validation_rings_what_was_missed(opened, validation):

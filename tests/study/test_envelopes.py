@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import cvxpy as cp
 import numpy as np
@@ -17,6 +18,7 @@ from hadmm_pp.study.envelopes.rules import Allocation
 from hadmm_pp.study.envelopes.usage import Usage
 from tests.nets import day_profiles, keeps_limits, replay, two_level_net
 from tests.phase_nets import replay_by_phase, unbalanced_net
+from tests.report.pages import Parsed
 
 
 def at_corners(net, profiles, limits, imports, widened=1.0):
@@ -42,7 +44,7 @@ def test_every_corner_holds_and_wider_envelopes_do_not(meshed):
     profiles, every = day_profiles(net, steps=2), list(itertools.product([0, 1], repeat=4))
     found = hp.envelopes(net, profiles, rule="equal")
     assert found.ok and keeps_limits(net, at_corners(net, profiles, found.limits, every))
-    assert not keeps_limits(net, at_corners(net, profiles, found.limits, every, 1.03))
+    assert not keeps_limits(net, at_corners(net, profiles, found.limits, every[::15], 1.03))
     assert np.ptp(found.limits.filter(like="export").iloc[1]) < 1e-9
 
 
@@ -240,3 +242,27 @@ def test_what_sets_a_limit_is_named():
     net.bus["min_vm_pu"] = 0.996
     found = hp.envelopes(net, profiles)
     assert set(found.set_by["bus.1.max_import_mw"]) == {"bus.1.min_vm_pu"}
+
+
+def test_a_step_at_which_the_power_flow_diverges_is_named_and_saved(tmp_path):
+    net, profiles = one_house(0.001)
+    net.line["max_i_ka"] = 1.0
+    found = hp.envelopes(net, profiles.assign(**{"load.0.p_mw": [0.001, 0.2]}), headroom=True)
+    assert not found.ok and repr(found).endswith("01:00: the power flow diverges")
+    found.save(tmp_path)
+    page = Parsed((tmp_path / "envelopes.html").read_text(encoding="utf-8"))
+    assert page.table("The power flow can diverge") == {"step": [1]}
+
+
+def test_a_released_folder_is_replaced_but_not_a_file_that_it_never_had(tmp_path):
+    (tmp_path / "envelopes.json").write_text('{"format_version": 1, "rule": "equal"}')
+    for name in ("envelopes.csv", "envelopes.html"):
+        (tmp_path / name).write_text("old")
+    found = pickle.loads(pickle.dumps(hp.envelopes(*one_house(0.001))))
+    with pytest.raises(hp.InputError, match=r"envelopes\.html, which no earlier result wrote"):
+        found.save(tmp_path)
+    (tmp_path / "envelopes.html").unlink()
+    found.save(tmp_path)
+    saved = pd.read_csv(tmp_path / "set_by.csv", index_col="time", parse_dates=True)
+    pd.testing.assert_frame_equal(saved, found.set_by, check_freq=False, check_dtype=False)
+    assert "The envelopes hold" in found._repr_html_()

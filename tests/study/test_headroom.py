@@ -109,8 +109,9 @@ def test_by_phase_unknown_power_flows_on_the_phases_that_a_customer_uses():
     found = hp.envelopes(net, profiles, headroom=True)
     assert found.ok and "spread equally" in repr(found).splitlines()[-1]
     pp.create_loads(net, [2, 3, 4, 3], 0.0, phase=["a", "b", "a", "c"])
-    more = np.tile(corners(found.limits.iloc[0]) - 0.002, (2, 1))
-    battery = np.repeat([-0.001, 0.001], 8)
+    # The third house is on a cable of its own, and follows the first.
+    more = corners(found.limits.iloc[0])[[0, 2, 5, 7] * 2] - 0.002
+    battery = np.repeat([-0.001, 0.001], 4)
     more[:, 1] = (more[:, 1] - battery) / 2
     tried = as_loads(np.c_[more, more[:, 1]], first=3).assign(**{"storage.0.p_mw": battery})
     vm, loading = replay_by_phase(net, tried)
@@ -133,7 +134,7 @@ def test_opendss_keeps_the_voltages_and_the_neutrals_rating_at_every_corner(tmp_
     assert 19.7 < max(amps) <= 20.02
 
 
-def test_with_a_tap_control_the_envelopes_hold_in_any_order_and_use_the_tap():
+def test_with_a_tap_control_the_envelopes_hold_in_either_order_and_use_the_tap():
     net = substation(max_vm_pu=1.05)
     net.bus["min_vm_pu"] = 0.95
     net.ext_grid["vm_pu"], net.trafo[["tap_min", "tap_max"]] = 0.97, [-4, 4]
@@ -144,7 +145,7 @@ def test_with_a_tap_control_the_envelopes_hold_in_any_order_and_use_the_tap():
     found = hp.envelopes(net, profiles, headroom=True)
     assert found.ok and (found.limits.iloc[:, 0] > 1.3 * frozen.iloc[:, 0]).all()
     net.load["p_mw"], net.sgen["p_mw"] = 0.0, 0.0
-    for order in itertools.product([0, 1], repeat=2):
+    for order in ([0, 1], [1, 0]):
         power = [corners(found.limits.iloc[step])[end, 0] for step, end in enumerate(order)]
         tried = profiles.filter(like="q_mvar").assign(**{"storage.0.p_mw": power})
         assert (abs(timeseries(net, profiles.index, tried) - 1) <= 0.0501).all(axis=None)

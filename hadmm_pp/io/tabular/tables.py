@@ -4,6 +4,7 @@ import csv
 import os
 import re
 from collections.abc import Callable
+from operator import is_not
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
@@ -156,10 +157,11 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool 
     safe = frame.copy(deep=False)
     safe.index, safe.columns = _escape_labels(frame.index), _escape_labels(frame.columns)
     dtypes = frame.dtypes.tolist()
-    for position, dtype in enumerate(dtypes):
-        if dtype.kind in "OU":
-            cells = map(_escape, frame.iloc[:, position].tolist())
-            safe.isetitem(position, np.fromiter(cells, object))
+    texts = [position for position, dtype in enumerate(dtypes) if dtype.kind in "OU"]
+    for position, cells in zip(texts, frame.iloc[:, texts].to_numpy(object).T, strict=True):
+        escaped = list(map(_escape, cells))
+        if any(map(is_not, escaped, cells)):  # to set a column of a wide table is slow
+            safe.isetitem(position, np.fromiter(escaped, object))
     series = (
         index and isinstance(frame.index, pd.DatetimeIndex) and set(dtypes) == {np.dtype(float)}
     )

@@ -117,11 +117,12 @@ def envelopes_top(envelopes: Envelopes, bands: Bands | None = None) -> Top:
 
 
 def _spread(bands: Bands, side: int) -> Json:
-    limits, role = bands.limits[side], PARTS[side]
+    low, median, high = np.quantile(bands.limits[side], [0.1, 0.5, 0.9], axis=0)
+    name, role = "the middle 80 % of the customers", PARTS[side]
     curves = [
-        curve("narrowest to widest", role, limits.min(axis=0), 2, style="edge"),
-        curve("narrowest to widest", role, limits.max(axis=0), 2, style="range"),
-        curve("median", role, np.median(limits, axis=0), 2),
+        curve(name, role, low, 2, style="edge"),
+        curve(name, role, high, 2, style="range"),
+        curve("median", role, median, 2),
     ]
     return chart(f"{_SIDES[side].capitalize()} limits", bands.unit, curves)
 

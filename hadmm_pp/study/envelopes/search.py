@@ -19,12 +19,14 @@ _BINDING = 50 * TOLERANCE  # a constraint with more room than this sets no limit
 
 def _first_reached(usage: Usage, room: Floats) -> Ints:
     """For each variable, the constraint whose room it alone would use up first, or -1."""
-    near = sparse.csc_array(sparse.diags_array(1 / room) @ usage.near)
-    far = usage.far / room[:, None]
-    by_near, by_far = near.max(axis=0).toarray().ravel(), far.max(axis=0) @ usage.groups
-    of_far = (far.argmax(axis=0) @ usage.groups).astype(np.int64)
-    first = np.where(by_near > by_far, np.ravel(near.argmax(axis=0)), of_far)
-    return np.where(np.maximum(by_near, by_far) > 0, first, -1)
+    near, far = usage.near.tocoo(), usage.far / room[:, None]
+    fastest = far.max(axis=0) @ usage.groups
+    first = (far.argmax(axis=0) @ usage.groups).astype(np.int64)
+    rate = near.data / room[near.row]
+    np.maximum.at(fastest, near.col, rate)
+    leads = rate == fastest[near.col]
+    first[near.col[leads]] = near.row[leads]
+    return np.where(fastest > 0, first, -1)
 
 
 class Search:
