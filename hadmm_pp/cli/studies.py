@@ -1,4 +1,4 @@
-"""The commands that study a grid: `violations`, `validate`, `hosting` and `envelopes`."""
+"""The commands that study a grid: `violations`, `validate`, `hosting`, `envelopes`, `backtest`."""
 
 import math
 from functools import partial
@@ -9,12 +9,13 @@ import typer
 
 from hadmm_pp.cli.inputs import Inputs
 from hadmm_pp.cli.options import EXIT_CODES, READ, Out, command
-from hadmm_pp.cli.progress import bar
+from hadmm_pp.cli.progress import bar, counting
 from hadmm_pp.io.folders import staged
-from hadmm_pp.io.outputs import ENVELOPES, HOSTING, SCAN, VALIDATION
+from hadmm_pp.io.outputs import BACKTEST, ENVELOPES, HOSTING, SCAN, VALIDATION
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import stored
 from hadmm_pp.model.options import (
+    BacktestOptions,
     DeviceLimits,
     EnvelopeOptions,
     GridLimits,
@@ -96,3 +97,40 @@ def envelopes(inputs: Inputs, out: Out) -> None:
         result.save(out)
     typer.echo(f"{result}\nwritten to {out}: open {PAGE}")
     raise typer.Exit(EXIT_CODES[result.status])
+
+
+@command(*READ, BacktestOptions)
+def backtest(
+    inputs: Inputs,
+    out: Out,
+    days: Annotated[
+        list[str] | None,
+        typer.Option(help="A date or FROM..TO. Repeat it for more. Default: all with a history."),
+    ] = None,
+    every: Annotated[int, typer.Option(help="Take only the first of so many days.")] = 1,
+    strategies: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Some of idle, mean-forecast, plan, envelopes, closed-loop and perfect-foresight, "
+            "with commas between. Default: all."
+        ),
+    ] = None,
+) -> None:
+    """Replay a period day by day, and say on how many days each strategy kept every limit.
+
+    A second run with the same --out replays only what is missing there.
+    """
+    with bar("reading the grid") as update:
+        from hadmm_pp.study.backtest.result import PAGE
+        from hadmm_pp.study.backtest.run import backtest
+
+        net, profiles = inputs.read((out, BACKTEST))
+        update("replaying the first day", None)
+        inputs.options.update(days=days or None, every=every, strategies=strategies or None)
+        progress = counting(update, "{} of {} days")
+        result = backtest(net, profiles, out=out, progress=progress, **inputs.options)
+        if result.notes != inputs.notes:
+            (result := inputs.with_notes(result)).save(out)
+    typer.echo(f"{result}\nwritten to {out}: open {PAGE}")
+    is_open = result.totals[["failed", "not_converged"]].any(axis=None)
+    raise typer.Exit(EXIT_CODES["not_converged"] if is_open else 0)

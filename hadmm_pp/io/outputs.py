@@ -73,6 +73,11 @@ ENVELOPES = Output(
     ("envelopes.csv", "envelopes.json", "set_by.csv", "envelopes.html"),
     ("envelopes.json", "rule"),
 )
+BACKTEST = Output(
+    "backtest",
+    ("backtest.csv", "totals.csv", "backtest.json", "backtest.html"),
+    ("backtest.json", "strategies"),
+)
 HOSTING = Output(
     "hosting study", ("hosting.csv", "hosting.json"), ("hosting.json", "battery_multiple")
 )
@@ -94,7 +99,7 @@ GRID_STUDY = Output(
 )
 _OUTPUTS = (
     *(SCHEDULE, DAY, PERIOD, SCAN, VALIDATION, ENVELOPES, HOSTING, COMPARISON),
-    *(EXPERIMENT, GRID_STUDY),
+    *(BACKTEST, EXPERIMENT, GRID_STUDY),
 )
 
 

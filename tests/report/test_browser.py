@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import hadmm_pp as hp
 from hadmm_pp.report.pages.packing import packed
 from tests import scheduled
+from tests.backtests import street, street_profiles
 from tests.nets import day_profiles, two_level_net
 from tests.phase_nets import unbalanced_net
 from tests.report.pages import NAME
@@ -237,3 +239,22 @@ def test_a_validation_rings_what_was_missed(opened, validation):
     script = "async data => Array.from((await unpacked(data)).values)"
     data = packed(values, 3) | {"shape": [2, 3]}
     np.testing.assert_array_equal(page.evaluate(script, data), values.ravel())
+
+
+def test_a_backtest_shows_each_day_and_fits_a_phone(opened):
+    net, profiles = street(), street_profiles()
+    net.name = NAME
+    profiles.loc["2024-07-07 06:00", "load.0.p_mw"] = np.nan
+    profiles = pd.concat([profiles, profiles.tail(8).head(4).shift(2, "D")])
+    result = hp.backtest(net, profiles, strategies="idle,perfect foresight")
+    page = opened(result, "backtest.html")
+    assert page.inner_text("h1") == "Perfect foresight: held on 3 of 4 days"
+    marks = page.locator(".strips i").evaluate_all("marks => marks.map(i => i.className)")
+    assert marks == ["held", "violated", "failed", "violated", "held", "held", "failed", "held"]
+    saved = page.locator("#costs .plot").evaluate("plot => plot.data[0].y.at(-1)")
+    assert saved == pytest.approx(-result.totals.bills_eur.diff().iloc[-1], abs=0.01)
+    page.get_by_role("button", name="Perfect foresight", exact=True).click()
+    assert "is empty or NaN" in page.inner_text("#days tbody tr:nth-child(3)")
+    assert page.locator("img").count() == 0
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.wait_for_function("() => document.documentElement.scrollWidth <= 390")

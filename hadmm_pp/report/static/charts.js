@@ -38,6 +38,7 @@ function baseLayout() {
 
 const TIME_AXIS = {
   type: "date",
+  automargin: true,
   hoverformat: "%Y-%m-%d %H:%M",
   tickformatstops: [
     { dtickrange: [null, DAY / 2], value: "%H:%M" },

@@ -1,0 +1,1 @@
+"""Strategies that know only the past, replayed day by day on the true profiles."""
