@@ -21,6 +21,7 @@ from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.devices import Dispatch
 
+_UNEVEN = 1.5  # times the mean share that one generator may give up, once caps are evened out
 _UNRATED = 2.0  # times its highest power is taken as a generator's rating, if it has none
 SMALLEST_MW = 1e-6  # less curtailment than this is the solver's noise
 
@@ -31,6 +32,7 @@ class Caps:
     Attributes:
         case: The case to plan, with the stated limits.
         least_mw: The curtailment that each of its inverters must have at each step.
+        most_mw: That which it may have.
     """
 
     def __init__(self, forecast: Case, recent: Days) -> None:
@@ -45,15 +47,18 @@ class Caps:
             highest[names] = np.maximum(seen.max(axis=0), profiles[names])
             self._lowest = NetSeries.of(forecast.net, lowest)
             self.case = forecast.with_profiles(highest).changed(self.on_forecast)
-        self.least_mw = self.case.fleet.market.inverters.min_mw
+        inverters = self.case.fleet.market.inverters
+        self.least_mw, self.most_mw = inverters.min_mw, inverters.max_mw
 
     def on_forecast(self, plant: Plant) -> Plant:
-        """A plant of the `case` with the forecast at its meters, and with the `least_mw`."""
+        """A plant of the `case` with the forecast at its meters, and these bounds on caps."""
         market, fleet = plant.market, self.case.fleet
         market = with_more_power(
             market, self._forecast.fleet.market.meters.base_mw - fleet.market.meters.base_mw
         )
-        inverters = replace(market.inverters, min_mw=self.least_mw)
+        inverters = replace(
+            market.inverters, min_mw=self.least_mw, max_mw=np.maximum(self.most_mw, self.least_mw)
+        )
         if self.case.settings.min_power_factor and ("sgen", "p_mw") in fleet.inverter_rows:
             # Reactive power is set once for all days, so the darkest one bounds it.
             rows, most = fleet.inverter_rows["sgen", "p_mw"], np.full(self.least_mw.shape, np.inf)
@@ -71,6 +76,22 @@ class Caps:
         inverters = self.case.fleet.market.inverters
         left_mw = (inverters.max_mw - dispatch.inverter_mw) * (inverters.store < 0)[:, None]
         return replace(dispatch, inverter_mw=dispatch.inverter_mw + share * left_mw)
+
+    def even_out(self, dispatch: Dispatch) -> bool:
+        """Rule out caps far deeper than a dispatch's mean, and say whether it has any.
+
+        To the solver each MW of curtailment costs the same. But a shallow cap acts only on the
+        sunniest days, and one below the forecast on most.
+        """
+        fleet, series = self.case.fleet, self._forecast.fleet.series
+        inverters, cut_mw = fleet.market.inverters, dispatch.inverter_mw
+        is_generator = (inverters.store < 0)[:, None]
+        available_mw = inverters.max_mw * is_generator
+        share = cut_mw.sum(axis=0) / np.maximum(available_mw.sum(axis=0), SMALLEST_MW)
+        at_forecast = fleet.dispatch_of({key: series.values(*key) for key in GENERATORS})
+        most_mw = np.maximum(at_forecast.inverter_mw, np.minimum(_UNEVEN * share, 1) * available_mw)
+        self.most_mw = np.where(is_generator, most_mw, inverters.max_mw)
+        return bool((cut_mw > most_mw + SMALLEST_MW).any())
 
     def setpoints(self, dispatch: Dispatch, taps: pd.DataFrame | None) -> pd.DataFrame:
         """Only those that the plan chooses. A generator's is its rating where it has no cap."""

@@ -94,7 +94,23 @@ class _Search:
         return Errors(past.measured().violations(self._case, setpoints), past.lead, past.confidence)
 
     def plan(self) -> Outcome:
-        plans, trial = list[_Plan](), self._judged(self._caps.case.fleet.idle, None)
+        plans, reason = self._settled(self._judged(self._caps.case.fleet.idle, None))
+        if reason is Termination.CONFIDENT and self._caps.even_out(plans[-1].trial.dispatch):
+            plans += self._settled(plans[-1].trial)[0]
+        holding = [each for each in plans if each.holds and each.outcome.status != "not_converged"]
+        if not holding:
+            return self._outcome(plans[-1], reason)
+        best = min(holding, key=self._expected_eur) if len(holding) > 1 else holding[0]
+        return self._outcome(best, Termination.CONFIDENT)
+
+    def _expected_eur(self, plan: _Plan) -> float:
+        dispatch = self._caps.as_forecast(plan.trial.dispatch)
+        mean_eur = self._recent.objective_eur(self._case, plan.trial.setpoints, dispatch)
+        return mean_eur + plan.outcome.taps_eur
+
+    def _settled(self, trial: _Trial) -> tuple[list[_Plan], Termination]:
+        """Plans and margins in turn from a start, and why that ended."""
+        plans = list[_Plan]()
         pressed = trial.outlook.reserve < _PRESSED
         multiple = self._multiple(trial, pressed)
         for _ in range(_MOST_ROUNDS):
@@ -102,13 +118,16 @@ class _Search:
             plans.append(plan := self._solved(self._opened(trial, used), used))
             trial = plan.trial
             if plan.outcome.status == "not_converged":
-                return self._outcome(plans, plan.outcome.termination)
+                return plans, plan.outcome.termination or Termination.UNDECIDED
             pressed |= trial.outlook.reserve < used + _PRESSED
             multiple = self._multiple(trial, pressed)
             is_out_of_reach = plan.is_proven and abs(multiple - used) < _PRESSED
             if (plan.holds or is_out_of_reach) and _caps_are_steady(plans):
-                return self._outcome(plans, Termination.PROVEN_FOR_MARGINS)
-        return self._outcome(plans, Termination.MARGINS_UNSETTLED)
+                return (
+                    plans,
+                    Termination.CONFIDENT if plan.holds else Termination.PROVEN_FOR_MARGINS,
+                )
+        return plans, Termination.MARGINS_UNSETTLED
 
     def _multiple(self, trial: _Trial, pressed: Bools) -> float:
         return self._errors.multiple(np.where(pressed, -np.inf, trial.outlook.reserve))
@@ -173,13 +192,8 @@ class _Search:
             is_proven=outcome.status == "infeasible" or margins.crowding.max() >= 1,
         )
 
-    def _outcome(self, plans: list[_Plan], reason: Termination | None) -> Outcome:
-        """The cheapest plan that holds, on the forecast. Without one, the last and the `reason`."""
-        holding = (each for each in plans if each.holds)
-        plan = min(holding, key=lambda p: p.outcome.rounds[-1].objective_eur, default=plans[-1])
-        if plan.holds and plan.outcome.status != "not_converged":
-            reason = Termination.CONFIDENT
-        assert reason
+    def _outcome(self, plan: _Plan, reason: Termination) -> Outcome:
+        """A plan as it is on the forecast."""
         repeat(
             each for each in plan.notes if not (plan.holds and plan.outcome.status == "infeasible")
         )

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.case import Case, with_more_power
 from hadmm_pp.dayahead.calibration import Violations
 from hadmm_pp.dayahead.margins import sides
 from hadmm_pp.grid.inverters import capped
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.devices import Dispatch
 
 _NODE_STEPS = 100_000  # that are solved at once
 
@@ -51,10 +52,23 @@ class Days:
         powerflow, connection = case.powerflow, case.fleet.market.connection
 
         def violations(free: NetSeries, steps: Ints) -> Floats:
-            series = capped(free, free.overlaid(setpoints.iloc[steps]))[0]
+            series = _under(setpoints, free, steps)
             if case.has_controls:
                 series = series.with_controls(powerflow.controls(series))
             meter_mw = case.fleet.prosumers.power_mw(series) if connection else None
             return sides(powerflow.solve(series), connection, meter_mw)
 
         return self.each(case, violations)
+
+    def objective_eur(self, case: Case, setpoints: pd.DataFrame, dispatch: Dispatch) -> float:
+        """The days' mean objective without losses, for setpoints that give the case a dispatch."""
+        market, metered = case.fleet.market, case.fleet.prosumers.power_mw
+        days_mw = self.each(case, lambda free, steps: metered(_under(setpoints, free, steps)))
+        markets = (
+            with_more_power(market, more) for more in days_mw - market.powers(dispatch)["meter"]
+        )
+        return float(np.mean([each.objective_eur(dispatch) for each in markets]))
+
+
+def _under(setpoints: pd.DataFrame, free: NetSeries, steps: Ints) -> NetSeries:
+    return capped(free, free.overlaid(setpoints.iloc[steps]))[0]
