@@ -1,5 +1,6 @@
 """Independent jobs, such as days, shared among workers."""
 
+import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -62,7 +63,11 @@ def shared_out(
             for worker in list(free.elements())[: len(waiting)]:
                 job = waiting.popleft()
                 call = partial(function, job)  # Dask would search an argument for its own futures
-                output = workers.fetching(workers.client.submit(call, workers=[worker], pure=False))
+                with warnings.catch_warnings():  # a job carries its input, so that it can restart
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    output = workers.fetching(
+                        workers.client.submit(call, workers=[worker], pure=False)
+                    )
                 running[output] = _Attempt(job, worker, clock.deadline(time_limit_s))
             for job, output in finished:
                 yield job, output.result()

@@ -113,6 +113,11 @@ def test_a_gap_and_a_diverging_day_lose_nothing_else_and_do_not_hold():
     assert totals.bills_eur["idle"] == pytest.approx(bill(profiles.loc[DAYS[2]]))
 
 
+def test_one_gap_over_the_first_days_is_no_fault_of_the_whole_input():
+    profiles = street_profiles().drop(pd.date_range(f"{FIRST} 18:00", periods=2, freq="6h"))
+    assert list(hp.backtest(street(), profiles, strategies="idle").days.held) == [0, 0, 1]
+
+
 def test_bills_are_added_up_over_the_days_that_all_strategies_have(monkeypatch):
     judged = judging._judged
 

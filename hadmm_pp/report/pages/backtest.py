@@ -66,7 +66,7 @@ def remarks(backtest: Backtest) -> list[str]:
             f"There is no result for {joined(names)} on {counted(len(dates), 'day')}, which counts "
             f"as not held: {some(dates, 3)}. On the first, {cause}."
         )
-    if len(failed) and (compared := len(backtest.compared.index.unique("day"))) < totals.days.max():
+    if 0 < (compared := len(backtest.compared.index.unique("day"))) < totals.days.max():
         lines.append(f"Bills and energy are those of the {counted(compared, 'day')} that all have.")
     for (name, status), held in days.held.groupby(["strategy", days.status], sort=False):
         is_news = held.any() or len(held) < totals.days[name] - totals.held[name]

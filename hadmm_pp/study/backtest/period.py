@@ -99,7 +99,8 @@ class Period:
         tables, prices = (
             each and list(map(_detached, each)) for each in read_series(net, profiles, options)
         )
-        whole = whole_days(tables, None)[1] if tables else own_days(net, None, options)
+        with collect(quiet=True):  # the days say what a gap means for them
+            whole = whole_days(tables, None)[1] if tables else own_days(net, None, options)
         return cls(net, tables, {**options, "prices": prices}, chosen_days(days, every, whole))
 
     @cached_property
@@ -111,12 +112,12 @@ class Period:
         return self._price_days[0] + (day - self.days[0]) if self._price_days else None
 
     def checked(self) -> tuple[Self, Case]:
-        """Refuse a fault that no single day is to blame for. Give the first true day that has none.
+        """Refuse a fault that no single day is to blame for. Give a true day that has none.
 
         Batteries that are made up join the net, so that all days and strategies have the same.
         """
-        faults = dict[str, InputError]()
-        for each in self.days:
+        faults = list[InputError]()
+        for each in dict.fromkeys([self.days[0], self.days[-1], *self.days]):
             day = Day(self, each)
             try:
                 with collect(quiet=True) as notes:
@@ -127,15 +128,15 @@ class Period:
                     # Without their names, they do not count as those of an earlier run.
                     storage = day.past.case.net.storage.assign(name=None)
             except InputError as error:
-                if str(error) in faults:  # a day's own fault names that day
-                    raise
-                faults[str(error)] = error
+                faults.append(error)
+                if len(faults) == 2 and str(error) == str(faults[0]):  # so it spans all days
+                    break
                 continue
             repeat([each for each in notes if each.code == "synthetic_batteries"][-1:])
             net = pp.pandapowerNet(dict(self.net) | {"storage": storage})
             sizes = {"battery_kw": None, "battery_kwh": None}
             return replace(self, net=net, options=self.options | sizes), truth
-        raise next(iter(faults.values()))
+        raise faults[0]
 
 
 class Day:

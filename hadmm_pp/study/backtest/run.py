@@ -33,7 +33,7 @@ _UNFIT = {
     "open_loop": "the strategy mean forecast is the loop without feedback",
 }
 # The codes of notes that say what to expect of one plan, or what its input leaves out.
-_OF_ONE_PLAN = ("confidence", "remedy", "heat_as_forecast", "sessions_outside", "history_gaps")
+_OF_ONE_PLAN = ("confidence", "remedy", "heat_as_forecast", "sessions_outside")
 _Rows = dict[date, dict[str, Row]]
 
 
