@@ -91,39 +91,42 @@ class Kind(NamedTuple):
         return terms
 
 
+_FIELDS = [*Kind._fields[:-1], *ZIPV]
+_PLAIN = np.array([*Kind()[:-1], *Kind().zipv], float)
+
+
 def _connection(rows: pd.DataFrame) -> Ints:
     return np.where(in_delta(rows), DELTA, TO_EARTH * (labels_of(rows, "type") == EARTHED))
 
 
 def _kinds(net: pandapowerNet, table: str) -> Floats:
-    """The fields of each element's `Kind`. One with no `model` is as in any pandapower net."""
-    rows, plain = net[table], np.array([*Kind()[:-1], *Kind().zipv], float)
-    kinds = np.tile(plain, (len(rows), 1))
-    if table in ("load", "sgen") and (stated := np.isfinite(numbers(rows, "model"))).any():
-        given = np.column_stack([numbers(rows, name) for name in (*Kind._fields[:-1], *ZIPV)])
-        kinds = np.where(stated[:, None] & np.isfinite(given), given, kinds)
-        kinds[stated, 1] = (table == "sgen") * np.where(labels_of(rows, "conn") == "delta", 3, 1)[
-            stated
-        ]
-        kinds[:, 1] = np.where(phase_of(rows) < 0, kinds[:, 1] > 0, kinds[:, 1])
-        known = np.isin(kinds[:, 2], range(1, 9 if table == "load" else 3))
+    """The `_FIELDS` of each element. One with no `model` is as in any pandapower net."""
+    rows = net[table]
+    kinds = dict(zip(_FIELDS, np.tile(_PLAIN, (len(rows), 1)).T, strict=True))
+    stated = np.isfinite(numbers(rows, "model")) & (table in ("load", "sgen"))
+    if stated.any():
+        for name, values in kinds.items():
+            np.copyto(values, given := numbers(rows, name), where=stated & np.isfinite(given))
+        is_one_phase_in_delta = (labels_of(rows, "conn") == "delta") & (phase_of(rows) >= 0)
+        kinds["generator"] = (stated & (table == "sgen")) * np.where(is_one_phase_in_delta, 3, 1)
+        known = np.isin(kinds["model"], range(1, 9 if table == "load" else 3))
         refuse(net, table, ~known, "model is not one of OpenDSS's that can be used")
-        refuse(
-            net,
-            table,
-            ~(np.minimum(kinds[:, 3], kinds[:, 6]) > 0),
-            "rated_pu or vmaxpu is not positive",
-        )
+        positive = np.minimum(kinds["rated_pu"], kinds["vmaxpu"]) > 0
+        refuse(net, table, ~positive, "rated_pu or vmaxpu is not positive")
     if table == "load":
-        names = [f"const_{part}_{power}_percent" for power in "pq" for part in "zi"]
-        shares = np.column_stack([numbers(rows, name) for name in names]).reshape(-1, 2, 2) / 100
-        depends = shares.any(axis=(1, 2))
-        both = depends & np.isfinite(numbers(rows, "model"))
+        shares = {
+            f"zipv_{part}{power}": numbers(rows, f"const_{part}_{power}_percent") / 100
+            for power in "pq"
+            for part in "zi"
+        }
+        depends = np.any(list(shares.values()), axis=0)
+        both = depends & stated
         refuse(net, table, both, "model must be empty beside a const_z or const_i percentage,")
-        kinds[depends, 2] = 8
-        kinds[depends, 9:15] = np.dstack([shares, 1 - shares.sum(axis=2)]).reshape(-1, 6)[depends]
-    kinds[:, 0] = _connection(rows)
-    return kinds
+        rest = {f"zipv_p{x}": 1 - shares[f"zipv_z{x}"] - shares[f"zipv_i{x}"] for x in "pq"}
+        for name, share in (shares | rest).items():
+            kinds[name][depends] = share[depends]
+        kinds["model"][depends] = 8
+    return np.column_stack(list((kinds | {"connection": _connection(rows)}).values()))
 
 
 def has_port(has_phase: Bools, connection: Ints) -> Bools:
@@ -133,10 +136,8 @@ def has_port(has_phase: Bools, connection: Ints) -> Bools:
 
 def with_phases(grid: Nodes) -> pandapowerNet:
     """The net in which an element with no `phase` has all those of its bus."""
-    net, words = (
-        pandapowerNet(dict(grid.net)),
-        {tuple(phase_shares(np.array([code]), 3)[0] > 0): word for code, word in WORDS.items()},
-    )
+    net = pandapowerNet(dict(grid.net))
+    words = {tuple(phase_shares(np.array([code]), 3)[0] > 0): word for code, word in WORDS.items()}
     for table in drawing_tables(net):
         rows, node = net[table], grid.node_of(table)
         there, phase = has_port(grid.has_phase[node], _connection(rows)), phase_of(rows)
@@ -159,23 +160,18 @@ class FeederBanks(Banks):
 
     def __init__(self, grid: Nodes, conductors: Conductors) -> None:
         net, tables, order = grid.net, drawing_tables(grid.net), grid.topology.order
-        plain = np.array([[*Kind()[:-1], *Kind().zipv]], float)
-        described = np.vstack([plain, *(_kinds(net, table) for table in tables)])
-        kind = pd.DataFrame(described).groupby(list(range(plain.size)), sort=False).ngroup().values
+        described = np.vstack([_PLAIN, *(_kinds(net, table) for table in tables)])
+        kind = pd.DataFrame(described, columns=_FIELDS).groupby(_FIELDS, sort=False).ngroup().values
         distinct = described[np.unique(kind, return_index=True)[1]].tolist()
         self.kinds = [Kind(*row[:9], tuple(row[9:])) for row in distinct]  # type: ignore[call-arg]
         connection = np.array([each.connection for each in self.kinds], np.int64)
-        edges, terms = (
-            np.array([k.edges() for k in self.kinds]),
-            np.array([k.terms() for k in self.kinds]),
-        )
+        edges = np.array([each.edges() for each in self.kinds])
+        terms = np.array([each.terms() for each in self.kinds])
 
         def ports_at(node: Ints, kind: Ints) -> Ports:
             self.kind, unit = kind, np.eye(conductors.size)
-            across, there = (
-                np.tile(unit, (len(node), 1, 1)),
-                has_port(grid.has_phase[node], connection[kind]),
-            )
+            across = np.tile(unit, (len(node), 1, 1))
+            there = has_port(grid.has_phase[node], connection[kind])
             to_earth = unit[:3] + conductors.to_neutral[order[node], None]
             for chosen, rows in (
                 (DELTA, (unit[:3] - unit[[1, 2, 0]]) / np.sqrt(3)),

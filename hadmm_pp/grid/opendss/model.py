@@ -133,10 +133,8 @@ class Model:
         at, source = np.unique(ends[:, 0], return_inverse=True)
         into = volts[..., :n].transpose(0, 2, 1) @ siemens / 1e6
         inside = ties[at] + sum_by(source, into @ volts[..., :n], len(at))
-        unfed = np.setdiff1d(
-            np.flatnonzero(np.isin(conductors.node, at)),
-            number[:, : number.shape[1]][conductors.is_phase[number]],
-        )
+        there = np.flatnonzero(np.isin(conductors.node, at))
+        unfed = np.setdiff1d(there, number[conductors.is_phase[number]])
         rows = (
             conductors.to_volts[unfed]
             * np.sqrt(3)
