@@ -70,7 +70,7 @@ class Outlook:
         """The multiple of the spread at which each side would be violated."""
         return (TOLERANCE - self.worst) / self.spread
 
-    def bound(self, multiple: float) -> Floats:
+    def bound(self, multiple: float | Floats) -> Floats:
         return self.worst + multiple * self.spread
 
 

@@ -1,6 +1,5 @@
 """The days before a day: reading them, their forecast of it, and each as a scenario of it."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -12,33 +11,26 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case, filled_in
 from hadmm_pp.dayahead.calibration import RECENT_DAYS, is_extrapolated
+from hadmm_pp.dayahead.days import own_days, whole_days
 from hadmm_pp.dayahead.replay import Days
-from hadmm_pp.grid.profile_columns import columns_of
+from hadmm_pp.grid.profile_columns import ANNOUNCED, columns_of
 from hadmm_pp.grid.stated import within_stated
 from hadmm_pp.io.profiles import match_profiles, read_tables
-from hadmm_pp.io.scenario import net_profiles
-from hadmm_pp.io.series.labels import is_price
 from hadmm_pp.io.series.price_units import currency_of, marked, price_columns
 from hadmm_pp.io.series.prices import has_prices, with_spots, without_spot
-from hadmm_pp.io.series.timetable import TimeTable, on_one_clock
+from hadmm_pp.io.series.timetable import TimeTable
 from hadmm_pp.io.tabular.dates import parse_days
 from hadmm_pp.io.tabular.times import localise, steps_from
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.keywords import check_values, chosen, named
+from hadmm_pp.model.keywords import check_values, named
 from hadmm_pp.model.notes import collect, note
-from hadmm_pp.model.options import CONFIDENCE, History, Reading
+from hadmm_pp.model.options import CONFIDENCE, History
 
 FEWEST_DAYS, MOST_DAYS = 14, 365
 _MOST_VALUES = 100_000_000  # of the past days together, on a large grid
-_MOST_SPARSE = 10  # steps for each row of a table, beyond which a date must be mistyped
 _DAY = timedelta(days=1)
-ANNOUNCED = ("price.", "target.", "bus.")  # the columns that are no part of a scenario
 _AMOUNTS = ("_mw", "_mvar", "_pu", ".scaling")  # the columns whose errors can be added
-
-
-def _dates(time: pd.DatetimeIndex) -> np.ndarray:
-    return time.tz_localize(None).to_numpy("datetime64[D]")
 
 
 def _rows(time: pd.DatetimeIndex, days: Sequence[date], like: pd.DatetimeIndex) -> Ints:
@@ -47,59 +39,6 @@ def _rows(time: pd.DatetimeIndex, days: Sequence[date], like: pd.DatetimeIndex) 
     wanted = np.array(days, "datetime64[ns]")[:, None] + (clock - clock.normalize()).to_numpy()
     wall = np.maximum.accumulate(time.tz_localize(None).to_numpy())
     return np.searchsorted(wall, wanted, "right") - 1
-
-
-def _without_gaps(table: TimeTable) -> tuple[TimeTable, dict[date, str]]:
-    """A table in which each gap holds the value before it, and by date a column that has a gap.
-
-    A price may have longer steps than the table, so its empty cells are no gaps. A table with
-    another flaw, such as a number that cannot be read, stays as it is, to be refused.
-    """
-    every = steps_from(table.times[0], table.step, np.ptp(table.times.asi8) // table.step.value + 1)
-    empty = ~np.isfinite(table.values)
-    is_flawed = table.times.has_duplicates or len(every) > _MOST_SPARSE * len(table.times)
-    is_flawed |= any(re.search(r"\d", table.cell(*at)) for at in np.argwhere(empty).tolist())
-    if is_flawed or (len(every) == len(table.times) and not empty.any()):
-        return table, {}
-    frame = pd.DataFrame(table.values, table.times).mask(empty).reindex(every)
-    row, column = np.nonzero(frame.isna().to_numpy() & [not is_price(n) for n in table.names])
-    source = table.take(table.times.searchsorted(every).clip(max=len(table.times) - 1))
-    filled = replace(source, times=every, values=frame.ffill().bfill().to_numpy())
-    return filled, dict(zip(every.date[row], np.take(table.names, column), strict=True))
-
-
-def whole_days(tables: list[TimeTable], day: date | None) -> tuple[list[TimeTable], list[date]]:
-    """The tables' rows before a day, and the days on which every column has every step."""
-    kept, spans, flawed = list[TimeTable](), dict[frozenset[str], set[date]](), dict[date, str]()
-    for table in on_one_clock(tables):
-        if len(rows := np.flatnonzero(_dates(table.times) < (day or date.max))):
-            table, gaps = _without_gaps(table.take(rows))
-            before, after = table.times[0] - table.step, table.times[-1] + table.step
-            days = pd.date_range(before.date() + _DAY, after.date() - _DAY).date
-            flawed |= gaps
-            kept.append(table)
-        spans.setdefault(frozenset(table.names), set()).update(days if len(rows) else ())
-    covered = set.intersection(*spans.values())
-    if skipped := sorted(covered & flawed.keys()):
-        note(
-            "history_gaps",
-            f"the history has gaps, as in {flawed[skipped[-1]]}, so {some(skipped)} is left out",
-            caveat=f"without the days that have gaps, {len(skipped)} in all",
-        )
-    return kept, sorted(covered - flawed.keys())
-
-
-def own_days(net: pp.pandapowerNet, day: date | None, options: Mapping[str, Any]) -> list[date]:
-    """The days before a day that the net's own profiles have."""
-    if not net_profiles.exist(net):
-        raise InputError(
-            f"{named('confidence')} needs past profiles, and the net has none of its own: give "
-            f"them as {named('history')}"
-        )
-    time = net_profiles.times(net, chosen(Reading, options))
-    step = time[1] - time[0]
-    days = pd.date_range((time[0] - step).date() + _DAY, (time[-1] + step).date() - _DAY).date
-    return [each for each in days if day is None or each < day]
 
 
 def _asked_day(net: pp.pandapowerNet, given: list[TimeTable], asked: object) -> date | None:

@@ -5,6 +5,7 @@ differ. So plan and margins are found in turn, as in Roald and Andersson 2018, "
 AC optimal power flow: reformulations and efficient algorithms".
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +31,9 @@ _CUSHION = 0.02  # added to the multiple for each plan that fails, so that the r
 _PRESSED = 0.2  # a side whose reserve is within this of the multiple is taken to bind
 _STEADY = 0.03  # a change of the curtailed energy, as a share, that is worth no further round
 _BISECTIONS = 5
-_LOOSE = 0.95  # the crowding that caps aim for where the margins would close a band
+_LOOSE = 0.9  # the crowding that is aimed for where the margins would close a band
+_LOWEST = -2.0  # multiple, at which a margin is all but gone
+_BEYOND = 0.5  # the most by which a step's multiple exceeds the weakest step's, or zero
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,7 +153,7 @@ class _Search:
             excess=recent.max(axis=(1, 2)),
         )
 
-    def _margins(self, trial: _Trial, multiple: float) -> Margins:
+    def _margins(self, trial: _Trial, multiple: float | Floats) -> Margins:
         expected = np.maximum(trial.outlook.bound(multiple), trial.forecast)
         return Margins.of(expected - trial.planned, trial.flows, self._case.fleet.market.connection)
 
@@ -164,17 +167,31 @@ class _Search:
             lowered = self._judged(caps.lowered(trial.dispatch, share), trial.taps)
             return self._margins(lowered, multiple).crowding
 
-        low, high = np.zeros(len(closed)), closed.astype(float)
-        high *= crowding(high) < _LOOSE
-        for _ in range(_BISECTIONS * high.any()):
-            fits = crowding(middle := (low + high) / 2) < _LOOSE
-            low, high = np.where(fits, low, middle), np.where(fits, middle, high)
-        dispatch = caps.lowered(trial.dispatch, high)
-        caps.least_mw = np.where(high > 0, dispatch.inverter_mw, caps.least_mw)
+        share = closed * (crowding(closed.astype(float)) < _LOOSE).astype(float)
+        if share.any():
+            share = _fitting(crowding, share, np.zeros(len(share)), _BISECTIONS)
+        dispatch = caps.lowered(trial.dispatch, share)
+        caps.least_mw = np.where(share > 0, dispatch.inverter_mw, caps.least_mw)
         return self._judged(dispatch, trial.taps)
+
+    def _within_reach(self, trial: _Trial, multiple: float) -> Floats:
+        """For each step, a lower multiple that leaves every band open.
+
+        A day fails at its weakest step, so far more reserve at the others would only cost money.
+        """
+        steps = np.ones(trial.planned.shape[1])
+        fitted = _fitting(
+            lambda each: self._margins(trial, each).crowding,
+            _LOWEST * steps,
+            multiple * steps,
+            2 * _BISECTIONS,
+        )
+        return np.minimum(fitted, max(fitted.min(), 0) + _BEYOND)
 
     def _solved(self, start: _Trial, multiple: float) -> _Plan:
         caps, margins = self._caps, self._margins(start, multiple)
+        if is_closed := margins.crowding.max() >= 1:
+            margins = self._margins(start, self._within_reach(start, multiple))
         is_own = caps.case is self._case
         case = caps.case.changed(margins if is_own else lambda p: margins(caps.on_forecast(p)))
         with collect(quiet=True) as notes:
@@ -189,7 +206,7 @@ class _Search:
             notes=notes,
             scores=self._errors.scores(reserve),
             holds=self._errors.suffices(reserve) and trial.forecast.max() <= TOLERANCE,
-            is_proven=outcome.status == "infeasible" or margins.crowding.max() >= 1,
+            is_proven=outcome.status == "infeasible" or is_closed,
         )
 
     def _outcome(self, plan: _Plan, reason: Termination) -> Outcome:
@@ -243,6 +260,16 @@ class _Search:
             reached = np.floor(100 * (plan.scores <= 0).sum() / (count + 1)) / 100
             if reached >= 0.5 and plan.trial.forecast.max() <= TOLERANCE:
                 note("remedy", f"this plan holds at a lower {named('confidence')}, of {reached:g}")
+
+
+def _fitting(
+    crowding: Callable[[Floats], Floats], loose: Floats, tight: Floats, bisections: int
+) -> Floats:
+    """At each step the value nearest to `tight`, from `loose` on, that leaves the bands open."""
+    for _ in range(bisections):
+        fits = crowding(middle := (loose + tight) / 2) < _LOOSE
+        loose, tight = np.where(fits, middle, loose), np.where(fits, tight, middle)
+    return loose
 
 
 def _violations(case: Case, dispatch: Dispatch) -> tuple[Flows, Floats]:

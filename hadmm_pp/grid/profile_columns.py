@@ -11,6 +11,8 @@ import pandas as pd
 
 from hadmm_pp.model.arrays import Ints
 
+ANNOUNCED = ("price.", "target.", "bus.")  # the columns that are known in advance
+
 # The numbers of prices and targets name tariffs and islands, not elements.
 _BY_ELEMENT = re.compile(r"(?!price\.|target\.)(\w+)\.(0|[1-9]\d{0,17})\.(\w+)", re.ASCII)
 

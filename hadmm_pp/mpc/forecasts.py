@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from hadmm_pp.cases.case import Case
+from hadmm_pp.grid.profile_columns import ANNOUNCED
 from hadmm_pp.io.profiles import match_profiles, on_clock_of, read_tables
 from hadmm_pp.io.series.price_units import currency_of, price_columns
 from hadmm_pp.io.series.prices import with_spots
@@ -15,7 +16,7 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named, require_number
 from hadmm_pp.model.notes import note
-from hadmm_pp.mpc.persistence import ANNOUNCED, Persistence
+from hadmm_pp.mpc.persistence import Persistence
 
 KINDS = ("perfect", "persistence")
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case, filled_in
 from hadmm_pp.devices import KINDS, added_tables
+from hadmm_pp.grid.profile_columns import ANNOUNCED
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stated import within_stated
 from hadmm_pp.grid.stores import controllable
@@ -20,7 +21,6 @@ from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import codes_of, collect, note
 from hadmm_pp.mpc.corrected_forecast import CorrectedForecast
 
-ANNOUNCED = ("price.", "target.", "bus.")  # known in advance, unless a forecast has them
 _MOST_DAYS = 7  # that are searched for one without a gap
 
 

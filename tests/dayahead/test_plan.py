@@ -135,6 +135,17 @@ def test_caps_narrow_days_that_differ_by_more_than_the_band_is_wide():
     assert plan.status == "feasible" and share_held(net, plan) >= 0.92
 
 
+def test_margins_that_would_close_a_band_are_lowered_until_they_fit():
+    net = street(1.1, loading=9.0)
+    net.storage[["max_e_mwh", "max_p_mw", "min_p_mw", "sn_mva"]] *= 5
+    net.sgen[["p_mw", "sn_mva"]] *= 1.5
+    history = weather(net)
+    plan = hp.schedule(net, history=history, day=DAY, confidence=0.999)
+    assert plan.termination == "proven_for_margins" and plan.iterations < 200
+    assert keeps_limits(net, plan.profiles.assign(**plan.setpoints))
+    assert share_held(net, plan) > share_held(net, hp.schedule(net, plan.profiles)) + 0.3
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -11,8 +11,10 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.dayahead.past import ANNOUNCED, FEWEST_DAYS, Past, own_days, whole_days
+from hadmm_pp.dayahead.days import own_days, whole_days
+from hadmm_pp.dayahead.past import FEWEST_DAYS, Past
 from hadmm_pp.grid.clean.checks import check_net
+from hadmm_pp.grid.profile_columns import ANNOUNCED
 from hadmm_pp.io.profiles import read_series, read_tables
 from hadmm_pp.io.scenario import net_profiles
 from hadmm_pp.io.series.price_units import marked

@@ -7,10 +7,10 @@ import pandas as pd
 
 from hadmm_pp.cases.scheduler import Scheduler
 from hadmm_pp.dayahead.caps import SMALLEST_MW
-from hadmm_pp.dayahead.past import ANNOUNCED
 from hadmm_pp.dayahead.planner import DayAhead
 from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.engine.strategies import selfish
+from hadmm_pp.grid.profile_columns import ANNOUNCED
 from hadmm_pp.grid.series import Cells
 from hadmm_pp.io.series.price_units import EUR
 from hadmm_pp.model import clock
