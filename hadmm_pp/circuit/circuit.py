@@ -11,7 +11,10 @@ from hadmm_pp.circuit.limits import Limits
 from hadmm_pp.circuit.ports import Ports
 from hadmm_pp.circuit.reduction import Reduction, reduction
 from hadmm_pp.circuit.wiring import Wiring
-from hadmm_pp.model.arrays import Bools
+from hadmm_pp.model.arrays import Bools, Floats
+from hadmm_pp.model.linear import TOLERANCE
+
+_SAME_PU = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,3 +57,17 @@ class Circuit(Wiring):
         held, sources = self.holds_voltage, self.sources
         held[sources.node] = np.linalg.matrix_rank(sources.impedance) < self.conductors
         return held[self.limits.nodes[:, 0]] & (self.limits.quantity == "vm_pu")
+
+    def peaks(self, violation: Floats) -> Bools:
+        """Marks the violations `[row, step]`, but of voltages only those that are worst nearby.
+
+        A search that keeps these limits keeps most of the others with them.
+        """
+        marks, parent = ~(violation <= TOLERANCE), self.topology.parent
+        voltages = violation[: self.nodes * self.conductors].reshape(self.nodes, -1).clip(-1)
+        child = np.flatnonzero(parent >= 0)
+        rise, lesser = voltages[child] - voltages[parent[child]], np.zeros(voltages.shape, bool)
+        lesser[child] = rise <= _SAME_PU
+        np.logical_or.at(lesser, parent[child], rise > _SAME_PU)
+        marks[: self.nodes * self.conductors] &= ~lesser.reshape(-1, violation.shape[1])
+        return marks

@@ -10,6 +10,8 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.cases.case import Case, with_more_power
+from hadmm_pp.cases.sizing.batteries import BatteryPrices, enlarged, no_batteries
+from hadmm_pp.cases.sizing.search import ASKED, Budget, size_batteries
 from hadmm_pp.engine.outcome import Outcome, Round
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.grid.inverters import capped
@@ -22,13 +24,13 @@ from hadmm_pp.model.notes import Note, caveat, codes_of, collect, stored
 from hadmm_pp.model.problem import Check
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
-from hadmm_pp.results import storage_advice
 from hadmm_pp.results.episodes import describe
 from hadmm_pp.results.linear_error import first_prediction
 from hadmm_pp.results.prices import NodalPrices, binding_limits, shadow_prices
 from hadmm_pp.results.state import GridState, in_currency
 
 _GENERATORS = ("sgen", "asymmetric_sgen")
+_STORAGE_MARGIN = 1.1  # on the sizes of `extra_storage`, so that a schedule has some room
 # For results that were stored without their reason for stopping.
 VERDICTS = {
     "feasible": "AC power flow keeps every limit at every step",
@@ -319,11 +321,16 @@ class Record:
         Columns are `bus`, `max_p_mw`, `max_e_mwh` and `soc_percent`. It has no rows if nothing is
         violated, or if no storage was found that would do. The first use solves linear programmes.
         """
-        batteries, no_budget = None, storage_advice.Budget()
-        if len(self.violations):
-            batteries = storage_advice.extra_storage(self.case, self.series[1], no_budget)
-        columns = storage_advice.STORAGE_COLUMNS
-        return pd.DataFrame(columns=columns) if batteries is None else batteries
+        batteries = self._sized_storage(ASKED) if len(self.violations) else None
+        return no_batteries() if batteries is None else batteries
+
+    def _sized_storage(self, budget: Budget) -> pd.DataFrame | None:
+        """The `extra_storage`, or None if that was not worked out within the budget."""
+        case, held = self.case, self.setpoints.filter(regex=r"^(load|trafo|trafo3w)\.")
+        others = case.profiles.drop(columns=held.columns, errors="ignore")
+        case = case.with_profiles(others.join(held)) if len(held.columns) else case
+        batteries = size_batteries([(case, self.setpoints)], BatteryPrices(), budget)
+        return None if batteries is None else enlarged(batteries, _STORAGE_MARGIN)
 
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds."""

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import pandapower as pp
 import pandas as pd
 
+from hadmm_pp.cases.sizing.batteries import STORAGE_COLUMNS
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import SESSION_TIMES
 from hadmm_pp.grid.clean import stored_copy
@@ -29,7 +30,6 @@ from hadmm_pp.model.termination import Termination
 from hadmm_pp.results.prices import BINDING_COLUMNS, NodalPrices
 from hadmm_pp.results.record import VERDICTS, Record, settings_of
 from hadmm_pp.results.state import GridState
-from hadmm_pp.results.storage_advice import STORAGE_COLUMNS
 
 _SUMMARY, _NET, _TABLES = "summary.json", "scheduled_net.json", "tables.zip"
 REPORT = "report.html"
@@ -74,15 +74,16 @@ def write_result(
         for name, table in _csv_tables(result):
             frame, index = table.copy(deep=False), table.index.name is not None
             jobs.append(writer.submit(write_csv, frame, folder / name, index=index))
-        _write_net(result, folder / _NET)
+        write_net(result.net, folder / _NET)
         write_json(result.summary(), folder / _SUMMARY)
         meanwhile()
         for job in jobs:
             job.result()
 
 
-def _write_net(result: Record, path: Path) -> None:
-    net = storable(result.net)
+def write_net(net: pp.pandapowerNet, path: Path) -> None:
+    """Write a working copy as pandapower's JSON."""
+    net = storable(net)
     for table, kind in KINDS.items():
         if kind.sessions and len(net.get(table, ())):  # pandapower's JSON would drop the time zone
             net[table] = net[table].astype(dict.fromkeys(SESSION_TIMES, str))

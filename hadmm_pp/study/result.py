@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
+from hadmm_pp.cases.sizing.search import UNASKED
 from hadmm_pp.io.folders import held
 from hadmm_pp.io.outputs import SCHEDULE
 from hadmm_pp.io.tabular.tables import write_csv
@@ -12,7 +13,6 @@ from hadmm_pp.report.overview import overview
 from hadmm_pp.report.pages.rendering import notebook_card, write_page
 from hadmm_pp.report.pages.schedule.page import schedule_page
 from hadmm_pp.report.pages.schedule.summary import schedule_top
-from hadmm_pp.results import storage_advice
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.saving import REPORT, write_result
 
@@ -51,7 +51,7 @@ class Result(Record):
             and self.recent_days is None
             and not self.suggests_storage
         ):
-            table = storage_advice.extra_storage(self.case, self.series[1], storage_advice.UNASKED)
+            table = self._sized_storage(UNASKED)
             if table is not None:
                 vars(self)["extra_storage"] = table  # where `cached_property` looks for it
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.results import storage_advice
+from hadmm_pp.cases.sizing.search import Budget
 from tests.nets import keeps_limits, replay
 
 
@@ -61,7 +61,7 @@ def test_storage_for_a_long_horizon_clears_it_and_is_little_more_than_its_worst_
 def test_storage_beyond_the_budget_is_said_to_be_left_out_and_is_sized_on_request(
     monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(storage_advice, "UNASKED", storage_advice.Budget(coefficients=10))
+    monkeypatch.setattr("hadmm_pp.study.result.UNASKED", Budget(coefficients=10))
     result = hp.schedule(*sunny_street())
     result.save(tmp_path)
     assert pd.read_csv(tmp_path / "extra_storage.csv").empty

@@ -169,7 +169,7 @@ def test_the_schedule_is_saved_before_any_advice(tmp_path, case, monkeypatch):
 
     result = hp.schedule(*case, max_loading_percent=5)
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr("hadmm_pp.results.storage_advice.extra_storage", interrupt)
+        patched.setattr("hadmm_pp.results.record.size_batteries", interrupt)
         result.save(tmp_path)
     assert hp.load_result(tmp_path).status == "infeasible"
     assert len((tmp_path / "extra_storage.csv").read_text().splitlines()) == 1

@@ -1,0 +1,1 @@
+"""The cheapest further batteries with which some cases keep their limits."""
