@@ -12,10 +12,12 @@ from filelock import FileLock, Timeout
 
 from hadmm_pp.io.outputs import (
     DAY,
+    GEOJSON,
     MANIFEST,
     PERIOD,
     SCHEDULE,
     VALIDATION,
+    WORKBOOK,
     Checksums,
     Output,
     checksums,
@@ -26,6 +28,7 @@ from hadmm_pp.io.results import FORMAT_VERSION, write_json
 from hadmm_pp.model.errors import InputError, some
 
 _SCRATCH = ".hadmm_pp-writing"
+_TABLES = (".csv", WORKBOOK, GEOJSON)  # the files that users may go on to edit
 _WITH_SETPOINTS = {SCHEDULE, DAY, PERIOD}  # a validation of those may stand beside them
 
 
@@ -49,7 +52,7 @@ def check_folder(
             f"{folder} has {some(foreign)}, which no earlier result wrote and this {output.name} "
             "would replace: use another folder"
         )
-    tables = {name: crc for name, crc in written.items() if name.endswith(".csv") and crc}
+    tables = {name: crc for name, crc in written.items() if name.endswith(_TABLES) and crc}
     if edited := checksums(path, tables).items() - tables.items():
         raise InputError(
             f"{some(sorted(dict(edited)))} in {folder} was changed after it was written, and this "

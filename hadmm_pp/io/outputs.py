@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 MANIFEST = ".hadmm_pp.json"
+WORKBOOK, GEOJSON = "results.xlsx", "grid.geojson"  # the second only for a net with geodata
 Checksums = dict[str, int | None]  # by file name; None where the folder has no manifest
 
 
@@ -35,7 +36,7 @@ SCHEDULE = Output(
         *("summary.json", "scheduled_net.json", "tables.zip", "report.html", "setpoints.csv"),
         *("violations.csv", "bills.csv", "curtailment.csv", "binding_limits.csv"),
         *("nodal_prices.csv", "extra_storage.csv", "scheduled_profiles.csv", "history.csv"),
-        "controls.csv",
+        *("controls.csv", WORKBOOK, GEOJSON),
     ),
     ("summary.json", "settings"),
 )
@@ -46,14 +47,8 @@ PERIOD = Output(
 SCAN = Output(
     "scan",
     (
-        "violations.csv",
-        "days.csv",
-        "steps.csv",
-        "en50160.csv",
-        "controls.csv",
-        "scan.png",
-        "scan.json",
-        "scan.html",
+        *("violations.csv", "days.csv", "steps.csv", "en50160.csv", "controls.csv", "scan.png"),
+        *("scan.json", "scan.html", WORKBOOK, GEOJSON),
     ),
     ("scan.json", "episodes"),
 )
@@ -127,7 +122,7 @@ def days_in(folder: Path) -> list[Path]:
 def is_whole(folder: Path, output: Output) -> bool:
     """Whether a folder has every file of such a result, just as it was written."""
     written = results_in(folder).get(output, {})
-    return len(written) == len(output.files) and written == checksums(folder, written)
+    return {*written, GEOJSON} >= {*output.files} and written == checksums(folder, written)
 
 
 def checksums(folder: Path, names: Iterable[str]) -> Checksums:
@@ -144,7 +139,7 @@ def _crc32(path: Path) -> int:
 
 def _marked(folder: Path, output: Output) -> Checksums | None:
     """The files of a result without a manifest, as version 0.1.0 writes them."""
-    files: Checksums = dict.fromkeys(output.files)
+    files: Checksums = {name: None for name in output.files if name not in (WORKBOOK, GEOJSON)}
     if output.mark is None:
         files.pop("dimming.csv", None)  # that version did not write it
         return files if all(os.path.isfile(folder / name) for name in files) else None

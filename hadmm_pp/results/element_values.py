@@ -40,6 +40,11 @@ def widened(ranges: pd.DataFrame | None, values: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"lowest": lowest, "highest": highest}, values.columns)
 
 
+def ranges_of(by_phase: list[pd.DataFrame]) -> pd.DataFrame:
+    """Each column's `lowest` and `highest` value in any of these tables."""
+    return widened(None, pd.concat([widened(None, table) for table in by_phase], axis=1).T)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class ElementValues:
     """What a scan keeps, in pu and percent. The lists have a table for each phase, or one.
@@ -56,7 +61,7 @@ class ElementValues:
     @property
     def ranges(self) -> pd.DataFrame:
         """The `lowest` and `highest` value of each `(element, index)`, on any phase."""
-        return widened(None, pd.concat(self.ranges_by_phase, axis=1).T)
+        return ranges_of([ranges.T for ranges in self.ranges_by_phase])
 
     def __repr__(self) -> str:
         return repr(self.ranges)

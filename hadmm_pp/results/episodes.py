@@ -1,5 +1,7 @@
 """Violations as episodes: runs of consecutive steps in which one element violates one limit."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -44,14 +46,25 @@ def runs(
         "end": time[step[last]] + pd.Timedelta(hours=hours),
         "worst_value": values[row[peak], step[peak]],
         "limit_value": np.broadcast_to(bound, values.shape)[row[peak], step[peak]],
+        "worst_time": time[step[peak]],
         "violation": size[peak],
     }
     return pd.DataFrame(columns)
 
 
-def ranked(parts: list[pd.DataFrame]) -> pd.DataFrame:
+def names_of(net: pp.pandapowerNet, elements: Iterable[str], indices: Iterable[int]) -> list[str]:
+    """Each element's name as text, which is empty if it has none."""
+    keys = list(zip(elements, indices, strict=True))
+    named = {table for table, _ in keys if "name" in net.get(table, ())}
+    names = {table: net[table]["name"].dropna().to_dict() for table in named}
+    return [str(names.get(table, {}).get(index, "")) for table, index in keys]
+
+
+def ranked(parts: list[pd.DataFrame], net: pp.pandapowerNet) -> pd.DataFrame:
     """The episodes of several `runs`, the worst first. Those that touch in time are joined."""
     table = pd.concat(parts).fillna({"phase": ""})
+    table["worst_time"] = table.pop("worst_time")  # after any phase
+    table["name"] = np.array(names_of(net, table.element, table["index"]), object)
     if table.empty:
         return table.drop(columns="violation").reset_index(drop=True)
     key = table.columns.intersection(["element", "index", "limit", "phase"]).tolist()
@@ -99,7 +112,7 @@ def connection_runs(
 
 def episodes(values: GridValues, hours: float) -> pd.DataFrame:
     """A row for each episode, the worst first. `end` is the end of its last step."""
-    return ranked(grid_runs(values, hours))
+    return ranked(grid_runs(values, hours), values.network.net)
 
 
 def total_hours(table: pd.DataFrame) -> float:

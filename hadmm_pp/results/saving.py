@@ -27,6 +27,14 @@ from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect, restored
 from hadmm_pp.model.termination import Termination
+from hadmm_pp.results.element_values import phase_values, ranges_of
+from hadmm_pp.results.exports import (
+    MOST_CELLS,
+    about,
+    with_named_columns,
+    with_names,
+    write_exports,
+)
 from hadmm_pp.results.prices import BINDING_COLUMNS, NodalPrices
 from hadmm_pp.results.record import VERDICTS, Record, settings_of
 from hadmm_pp.results.state import GridState
@@ -76,9 +84,33 @@ def write_result(
             jobs.append(writer.submit(write_csv, frame, folder / name, index=index))
         write_net(result.net, folder / _NET)
         write_json(result.summary(), folder / _SUMMARY)
+        _write_exports(result, folder)
         meanwhile()
         for job in jobs:
             job.result()
+
+
+def _write_exports(result: Record, folder: Path) -> None:
+    net, states = result.net, {"": result.after, "_before": result.before}
+    summary = {"status": result.status, "verdict": result.verdict, "currency": result.currency}
+    figures = {k + end: v for end, state in states.items() for k, v in state.figures().items()}
+    tables = {
+        "bills": result.bills.reset_index(),
+        "curtailment": result.curtailment.reset_index() if result.curtailed_mwh else None,
+        "binding_limits": result.binding_limits,
+    }
+    sheets = {name: with_names(table, net) for name, table in tables.items() if table is not None}
+    if max(len(result.setpoints), 10) * result.setpoints.shape[1] > MOST_CELLS:
+        summary["setpoints"] = "too many for a sheet: they are in setpoints.csv"
+    elif result.setpoints.size:
+        sheets["setpoints"] = with_named_columns(result.setpoints, net)
+    worst = {
+        end: (ranges_of(phase_values(vars(state))), state.violations)
+        for end, state in states.items()
+    }
+    write_exports(
+        net, summary | figures | about(result.setpoints.index, result.notes), worst, sheets, folder
+    )
 
 
 def write_net(net: pp.pandapowerNet, path: Path) -> None:

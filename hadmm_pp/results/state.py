@@ -107,7 +107,7 @@ class GridState:
         return cls(
             terms=pd.DataFrame(list(terms.values()), pd.Index(terms, name="term"), ["eur"]),
             p_mw=pd.DataFrame(power.T, values.time, pd.Index(network.root_buses, name="bus")),
-            violations=ranked(episodes),
+            violations=ranked(episodes, case.net),
             meters=pd.DataFrame(bills, pd.Index(meters.name, name="prosumer", dtype=object)),
             objective_eur=sum(terms.values()),
             losses_mwh=losses_mwh,

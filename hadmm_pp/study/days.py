@@ -121,7 +121,7 @@ def _solve_day(day: _Day) -> _Files:
         raise type(error)(f"{day.name}: {error}") from None
     with tempfile.TemporaryDirectory() as folder:
         result.save(folder)
-        return {name: Path(folder, name).read_bytes() for name in SCHEDULE.files}
+        return {p.name: p.read_bytes() for p in Path(folder).iterdir() if p.name in SCHEDULE.files}
 
 
 class _Period:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
 from itertools import zip_longest
+from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
@@ -29,6 +30,7 @@ from hadmm_pp.report.pages.scan import scan_page, scan_top
 from hadmm_pp.report.study_plots import scan_figure
 from hadmm_pp.results.element_values import ElementValues, phase_values, widened
 from hadmm_pp.results.episodes import describe, grid_runs, ranked
+from hadmm_pp.results.exports import about, with_names, write_exports
 from hadmm_pp.results.saving import write_controls
 from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.en50160 import RULES, Quality, verdict
@@ -103,7 +105,7 @@ class Scan:
         return scan_figure(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables, a picture, `scan.html` and `scan.json`, whole or not at all."""
+        """Write the tables, a workbook, a map, `scan.html` and `scan.json`, or nothing."""
         with staged(folder, SCAN) as scratch:
             write_csv(self.episodes, scratch / "violations.csv", index=False)
             write_csv(self.days, scratch / "days.csv")
@@ -113,6 +115,25 @@ class Scan:
             scan_figure(self, shown=False).savefig(scratch / "scan.png", dpi=120)
             write_json(self.summary(), scratch / "scan.json")
             write_page(scan_page(self), scratch / PAGE)
+            self._write_exports(scratch)
+
+    def _write_exports(self, folder: Path) -> None:
+        summary = {"verdict": self._headline(), **overall(self.steps), "worst_day": self.worst_day}
+        sheets = {
+            "days": self.days.reset_index(),
+            "en50160": with_names(self.en50160.reset_index(), self.net),
+        }
+        worst = {"": (self.elements.ranges, self.episodes)}
+        write_exports(
+            self.net, summary | about(self.steps.index, self.notes), worst, sheets, folder
+        )
+
+    def _headline(self) -> str:
+        hours, days = self.days.violated_hours, len(self.days)
+        return (
+            f"{len(self.episodes)} episodes of violation, for {hours.sum():g} h on "
+            f"{(hours > 0).sum()} of {days} day{'s' * (days != 1)}{caveat(self.notes)}"
+        )
 
     def _repr_html_(self) -> str:
         return notebook_card(scan_top(self))
@@ -125,9 +146,7 @@ class Scan:
             if name.endswith("loading_percent")
         )
         lines = [
-            f"{len(self.episodes)} episodes of violation, for {summary['violated_hours']:g} h on "
-            f"{(days.violated_hours > 0).sum()} of {len(days)} day{'s' * (len(days) != 1)}"
-            + caveat(self.notes),
+            self._headline(),
             f"voltage {summary['min_vm_pu']:.4f} to {summary['max_vm_pu']:.4f} pu{loadings}",
             *(f"  {line}" for line in describe(self.episodes, self.net)),
             f"EN 50160: {verdict(self.en50160, self.hours * len(self.steps))}",
@@ -208,7 +227,7 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
         [table.iloc[day] for table in by_phase] if size == count else _values_at(replay, day, acted)
     )
     elements = ElementValues(network, ranges, on_day)
-    episodes = ranked(runs)
+    episodes = ranked(runs, replay.net)
     return Scan(
         episodes, table, days, en50160, hours, notes, replay.net, elements, curtailed_mwh, acted
     )

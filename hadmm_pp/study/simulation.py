@@ -190,7 +190,7 @@ def _device_breaches(truth: Case, dispatch: Dispatch) -> pd.DataFrame:
     runs: list[pd.DataFrame] = []
     for table, model in fleet.physics.items():
         runs += store_runs(applied, table, model, fleet.store_rows[table], truth.settings)
-    return ranked(runs) if runs else pd.DataFrame()
+    return ranked(runs, truth.net) if runs else pd.DataFrame()
 
 
 def _planned_taps(

@@ -182,7 +182,7 @@ def validate(
         flows, ac = replay.powerflow.replay(given, progress)
     tables, by_phase = grid_tables(flows, ac), (predicted.phase_table(), ac.phase_table())
     return Validation(
-        breaches=ranked(grid_runs(ac, replay.hours) + runs),
+        breaches=ranked(grid_runs(ac, replay.hours) + runs, replay.net),
         ac=ac.table(),
         predicted=predicted.table(ac),
         linearization=side_by_side(replay.network, *by_phase),

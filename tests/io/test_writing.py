@@ -116,7 +116,7 @@ def test_a_validation_stands_only_beside_its_own_schedule(tmp_path, case):
     hp.validate(*case, tmp_path / "setpoints.csv").save(tmp_path)
     assert {"validation.html", "report.html"} <= contents(tmp_path).keys()
     result.save(tmp_path)
-    assert contents(tmp_path).keys() == {*SCHEDULE.files}
+    assert contents(tmp_path).keys() == {*SCHEDULE.files} - {"grid.geojson"}
 
 
 def test_a_period_and_a_single_schedule_never_share_a_folder(tmp_path, case):

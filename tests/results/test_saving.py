@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.io.outputs import MANIFEST, SCHEDULE
+from hadmm_pp.io.outputs import GEOJSON, MANIFEST, SCHEDULE
 from hadmm_pp.results.saving import write_result
 from hadmm_pp.study.loading import load_result
 from hadmm_pp.study.validation import validate
@@ -57,13 +57,15 @@ def test_the_saved_files_are_plain_inputs(saved):
 
 
 def test_a_result_without_duals_replaces_every_file_of_an_earlier_one(saved, tmp_path):
-    shutil.copytree(saved, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(saved, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.xlsx"))
     whole = scheduled.short()
     result = replace(
         whole, prices=None, shadow_prices=None, predicted=None, history=whole.history[:0]
     )
     result.save(tmp_path)
-    assert sorted(path.name for path in tmp_path.iterdir()) == sorted([*SCHEDULE.files, MANIFEST])
+    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(
+        {*SCHEDULE.files, MANIFEST} - {GEOJSON}
+    )
     assert (tmp_path / "nodal_prices.csv").read_text() == "time\n"
     assert "no nodal prices" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert_same(result, load_result(tmp_path))
