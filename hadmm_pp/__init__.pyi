@@ -7,6 +7,7 @@ from .io.grids import load_grid as load_grid
 from .io.profiles import read_profiles as read_profiles
 from .model.errors import InputError as InputError
 from .model.errors import PowerFlowError as PowerFlowError
+from .study.adoption.run import adoption as adoption
 from .study.backtest.run import backtest as backtest
 from .study.comparison import compare_dimming as compare_dimming
 from .study.comparison import compare_models as compare_models

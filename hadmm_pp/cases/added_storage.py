@@ -30,7 +30,8 @@ class AddedStorage:
 
     def series(self, given: NetSeries, power_mw: Floats) -> NetSeries:
         """A series of the case, in which the further rows draw `power_mw[row, step]`."""
-        added: dict[str, Floats | float] = {"p_mw": power_mw, "q_mvar": 0.0, "scaling": 1.0}
+        added: dict[str, Floats | float] = {"p_mw": power_mw, "q_mvar": 0.0}
+        added |= {"scaling": 1.0, "in_service": 1.0}
         cells = {
             ("storage", name): np.concatenate(
                 [given.values("storage", name), np.broadcast_to(values, power_mw.shape)]

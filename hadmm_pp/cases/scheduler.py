@@ -85,7 +85,9 @@ class Scheduler:
         *,
         stop_at_proof: bool = False,
     ) -> Outcome:
-        settings = replace(case.settings, stop_at_proof=stop_at_proof)
+        settings = replace(
+            case.settings, stop_at_proof=stop_at_proof or case.settings.stop_at_proof
+        )
         solver = solver_for(case, self.log)
         if self.workers:
             if settings.method != "sweep":

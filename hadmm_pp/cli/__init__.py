@@ -14,9 +14,20 @@ import typer
 from hadmm_pp.cli.options import Command
 from hadmm_pp.cli.preparing import grids, inspect, template
 from hadmm_pp.cli.scheduling import compare, paper, run, simulate
-from hadmm_pp.cli.studies import backtest, envelopes, hosting, validate, violations
+from hadmm_pp.cli.studies import adoption, backtest, envelopes, hosting, validate, violations
 
-_SOLVING = (run, violations, validate, compare, simulate, hosting, envelopes, backtest, paper)
+_SOLVING = (
+    run,
+    violations,
+    validate,
+    compare,
+    simulate,
+    hosting,
+    adoption,
+    envelopes,
+    backtest,
+    paper,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for _function in (*_SOLVING, grids, inspect, template):

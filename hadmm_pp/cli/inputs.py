@@ -89,6 +89,8 @@ def _worst_day(
     from hadmm_pp.study.scan import violations
 
     wanted = declared(ScanOptions).keys() - {"day", "battery_kw", "battery_kwh"}
+    if "pv_share" in options:  # that size is then the adopters', who are not there yet
+        wanted.remove("pv_kw")
     shared = {name: options[name] for name in wanted & options.keys()}
     with collect(quiet=True):
         scan = violations(net, profiles, day="all", **shared)

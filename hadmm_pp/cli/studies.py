@@ -1,6 +1,5 @@
-"""The commands that study a grid: `violations`, `validate`, `hosting`, `envelopes`, `backtest`."""
+"""The commands that study a grid, such as `violations`."""
 
-import math
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -10,11 +9,10 @@ import typer
 from hadmm_pp.cli.inputs import Inputs
 from hadmm_pp.cli.options import EXIT_CODES, READ, Out, command
 from hadmm_pp.cli.progress import bar, counting
-from hadmm_pp.io.folders import staged
-from hadmm_pp.io.outputs import BACKTEST, ENVELOPES, HOSTING, SCAN, VALIDATION
+from hadmm_pp.io.outputs import ADOPTION, BACKTEST, ENVELOPES, HOSTING, SCAN, VALIDATION
 from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.notes import stored
 from hadmm_pp.model.options import (
+    AdoptionOptions,
     BacktestOptions,
     DeviceLimits,
     EnvelopeOptions,
@@ -63,25 +61,42 @@ def validate(inputs: Inputs, out: Out) -> None:
 def hosting(
     inputs: Inputs,
     out: Annotated[Path | None, typer.Option(help="A folder for the results.")] = None,
+    bus: Annotated[
+        list[int] | None,
+        typer.Option(help="A bus whose own capacity is wanted. Repeat it for more. Default: all."),
+    ] = None,
 ) -> None:
-    """Find the most PV that keeps every limit, and the fewest batteries that clear a scenario.
+    """Find the most PV that the grid can take, the fewest batteries, and each bus's capacity.
 
     Choose the days with `--day DATE` or `--day FROM..TO`.
     """
     with bar("reading the grid") as update:
-        from hadmm_pp.io.results import FORMAT_VERSION, write_json
-        from hadmm_pp.io.tabular.tables import write_csv
-        from hadmm_pp.study.hosting import hosting
+        from hadmm_pp.study.hosting import PAGE, hosting
 
         net, profiles = inputs.read((out, HOSTING) if out else None)
-        result = hosting(net, profiles, progress=lambda text: update(text, None), **inputs.options)
+        inputs.options.update(buses=bus or None, progress=lambda text: update(text, None))
+        result = inputs.with_notes(hosting(net, profiles, **inputs.options))
+        if out:
+            result.save(out)
     typer.echo(result)
     if out:
-        batteries = None if math.isnan(result.battery_multiple) else result.battery_multiple
-        summary = {"format_version": FORMAT_VERSION, "battery_multiple": batteries}
-        with staged(out, HOSTING) as scratch:
-            write_csv(result.pv, scratch / HOSTING.files[0])
-            write_json(summary | stored(result.notes), scratch / HOSTING.files[1])
+        typer.echo(f"written to {out}" + f": open {PAGE}" * bool(result.values))
+
+
+@command(*READ, AdoptionOptions)
+def adoption(inputs: Inputs, out: Out) -> None:
+    """Place PV, vehicles, heat pumps and batteries at random, and find when the grid fails."""
+    with bar("reading the grid") as update:
+        from hadmm_pp.study.adoption.result import PAGE
+        from hadmm_pp.study.adoption.run import adoption
+
+        net, profiles = inputs.read((out, ADOPTION))
+        update("the first draw", None)
+        progress = counting(update, "{} of {} draws")
+        result = inputs.with_notes(adoption(net, profiles, progress=progress, **inputs.options))
+        update("writing the results", None)
+        result.save(out)
+    typer.echo(f"{result}\nwritten to {out}: open {PAGE}")
 
 
 @command(*READ, EnvelopeOptions)

@@ -44,6 +44,11 @@ class Network(Nodes, ABC):
     def neutral_ka(self, flows: Flows, lines: Ints) -> Floats:
         """`[branch, step]`: the sum of the phases' currents in some branches, which are lines."""
 
+    @property
+    def connections(self) -> np.ndarray:
+        """For each node, the `type` of a further customer that is on all of its phases."""
+        return np.full(self.nodes, "wye", object)
+
     def inputs_of(self, table: str) -> Ints:
         """For each element of a table that has supply, the linear grid's node that it acts at."""
         return np.append(self.circuit.reduced.input_of_bank, -1)[self.banks.of(table)]

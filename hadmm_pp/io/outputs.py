@@ -73,8 +73,15 @@ BACKTEST = Output(
     ("backtest.csv", "totals.csv", "backtest.json", "backtest.html"),
     ("backtest.json", "strategies"),
 )
+ADOPTION = Output(
+    "adoption study",
+    ("stages.csv", "draws.csv", "runs.csv", "elements.csv", "adoption.json", "adoption.html"),
+    ("adoption.json", "fails_at"),
+)
 HOSTING = Output(
-    "hosting study", ("hosting.csv", "hosting.json"), ("hosting.json", "battery_multiple")
+    "hosting study",
+    ("hosting.csv", "hosting.json", "capacity.csv", "hosting.html"),
+    ("hosting.json", "battery_multiple"),
 )
 COMPARISON = Output(
     "comparison", ("models.csv", "strategies.csv", "comparison.png", "dimming.csv"), None
@@ -94,7 +101,7 @@ GRID_STUDY = Output(
 )
 _OUTPUTS = (
     *(SCHEDULE, DAY, PERIOD, SCAN, VALIDATION, ENVELOPES, HOSTING, COMPARISON),
-    *(BACKTEST, EXPERIMENT, GRID_STUDY),
+    *(BACKTEST, ADOPTION, EXPERIMENT, GRID_STUDY),
 )
 
 
@@ -154,6 +161,8 @@ def _marked(folder: Path, output: Output) -> Checksums | None:
         files.pop("controls.csv", None)
     if output is ENVELOPES and "headroom" not in summary:
         del files["set_by.csv"], files["envelopes.html"]
+    if output is HOSTING:  # every version that writes these has a manifest
+        del files["capacity.csv"], files["hosting.html"]
     return files
 
 

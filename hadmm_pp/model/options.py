@@ -6,6 +6,7 @@ takes the group, an entry in that call's docstring, a flag, and a key of study f
 """
 
 import math
+from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypedDict
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 METHODS = ("sweep", "sharing", "central")
 CONFIDENCE = 0.95
+DRAWS, STAGES = 100, 10
 _FROM_ZERO, _ANY = (0, math.inf), (-1e9, 1e9)
 
 
@@ -222,16 +224,70 @@ class Synthetic(TypedDict, total=False):
 
     pv_kw: Annotated[
         float | None,
-        Option("The peak power of synthetic PV at each bus with load, in kW.", within=_FROM_ZERO),
+        Option(
+            "The peak power of synthetic PV at each bus with load, or of each adopter's, in kW.",
+            within=_FROM_ZERO,
+        ),
     ]
     battery_kw: Annotated[
         float | None,
-        Option("Add a battery of this power at each bus with load, in kW.", within=_FROM_ZERO),
+        Option(
+            "Add a battery of this power at each bus with load, or for each adopter, in kW.",
+            within=_FROM_ZERO,
+        ),
     ]
     battery_kwh: Annotated[
         float | None, Option("The capacity of each synthetic battery, in kWh.", within=_FROM_ZERO)
     ]
     seed: Annotated[int, Option("Seeds all that is random.", 0)]
+
+
+def _share(of: str) -> Option:
+    return Option(
+        f"The share of customers who get {of}, from 0 to 1. Several shares give a stage each.",
+        kind=float,
+        repeatable=True,
+    )
+
+
+class Adopting(TypedDict, total=False):
+    """Adoption"""
+
+    pv_share: Annotated[float | Sequence[float] | None, _share("PV, by default of 7 kW")]
+    ev_share: Annotated[float | Sequence[float] | None, _share("an electric vehicle")]
+    heat_pump_share: Annotated[float | Sequence[float] | None, _share("a heat pump")]
+    battery_share: Annotated[
+        float | Sequence[float] | None, _share("a battery, by default of 5 kW")
+    ]
+    stages: Annotated[
+        int | None,
+        Option(f"In how many equal steps single shares are reached. Default: {STAGES}."),
+    ]
+    draws: Annotated[int, Option("The number of random placements.", DRAWS)]
+    ev_kw: Annotated[
+        float | None,
+        Option("A charger's power, in kW. Default: 11, or 7.4 on one phase.", within=_FROM_ZERO),
+    ]
+    heat_kw: Annotated[
+        float | None,
+        Option("A home's demand for heat at -10 °C, in kW. Default: 8.", within=_FROM_ZERO),
+    ]
+    outdoor_c: Annotated[
+        float | None,
+        Option(
+            "Each day's mean outdoor temperature, in °C. Default: a cold day for its season in "
+            "central Europe.",
+            within=(-40, 40),
+        ),
+    ]
+    coordination: Annotated[
+        bool,
+        Option(
+            "Whether to schedule the devices wherever a limit is violated.",
+            True,
+            opposite="--no-coordination",
+        ),
+    ]
 
 
 class Costs(TypedDict, total=False):
@@ -510,6 +566,7 @@ GROUPS = (
         Loop,
         GridLimits,
         GridModel,
+        Adopting,
         Synthetic,
     ),
     *(Costs, Flexibility, TapControl, DeviceLimits, EnvelopeRule, Rules, Solving, Cluster),
@@ -550,6 +607,12 @@ class SimulationOptions(Forecast, ControlOptions):
 
 class ScanOptions(Period, Reading, GridLimits, GridModel, Synthetic):
     """The options of `violations`."""
+
+
+class AdoptionOptions(
+    Adopting, ScanOptions, Flexibility, TapControl, DeviceLimits, Solving, Cluster
+):
+    """The options of `adoption`."""
 
 
 class EnvelopeOptions(ScanOptions, EnvelopeRule, History):

@@ -1,7 +1,8 @@
 """Hosting capacity: the most PV that a grid can take, and the fewest batteries that it needs."""
 
 import math
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Unpack
@@ -12,24 +13,34 @@ import pandas as pd
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.scheduler import Scheduler
+from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stores import controllable
-from hadmm_pp.io.generator_kinds import generator_kinds
+from hadmm_pp.grid.values import GridValues
+from hadmm_pp.io.folders import staged
+from hadmm_pp.io.outputs import HOSTING
+from hadmm_pp.io.results import FORMAT_VERSION, write_json
 from hadmm_pp.io.scenario.assumptions import end_of, stays
-from hadmm_pp.model.arrays import Bools, Floats
+from hadmm_pp.io.tabular.tables import write_csv
+from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.keywords import named, public
-from hadmm_pp.model.notes import Note, caveat, collect, note
+from hadmm_pp.model.notes import Note, caveat, collect, note, stored
 from hadmm_pp.model.options import CaseOptions
+from hadmm_pp.report.pages.hosting import capacity_lines, hosting_page
+from hadmm_pp.report.pages.rendering import write_page
+from hadmm_pp.report.wording import stated_limits
+from hadmm_pp.study.capacity import Capacity, chosen_buses
+from hadmm_pp.study.sun import pv_rows
 from hadmm_pp.study.surroundings import linked_days, plugged_at
 
+PAGE = "hosting.html"
 _PRECISION = 1.01  # the ratio at which a search stops
 _LEAST, _MOST = 2.0**-10, 2.0**10  # the multiples that are searched
 _CONTROLS = ("none", "selfish", "coordinated", "coordinated with reactive power")
 _WITH_TAPS = "coordinated with taps"
 _GENERATORS = ("sgen", "asymmetric_sgen", "gen")
-_NIGHT_HOURS, _DARK = 3, 0.01  # in any 24 hours, PV stays so long below this share of its peak
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,19 +52,44 @@ class Hosting:
     Attributes:
         pv: For each kind of control, the largest `multiple` of the PV, and its `peak_mw`.
         battery_multiple: The smallest multiple of the batteries that clears the PV as given.
+        buses: For each bus, the further power that it alone can take with no control: `pv_mw` at
+            the sunniest step, or `load_mw` at every step. `pv_element`, `pv_index` and `pv_limit`
+            name the limit that sets it, and likewise for load.
+        values: The voltages and loadings of the grid as it is, which the map shows.
+        limits: The limits that were checked, in words.
+        hours: The length of a step.
     """
 
     pv: pd.DataFrame
     battery_multiple: float
     notes: list[Note]
+    buses: pd.DataFrame
+    values: GridValues | None
+    limits: str
+    hours: float
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write `hosting.csv`, `hosting.json`, and for the buses `capacity.csv` and their page."""
+        batteries = None if math.isnan(self.battery_multiple) else self.battery_multiple
+        summary = {"format_version": FORMAT_VERSION, "battery_multiple": batteries}
+        with staged(folder, HOSTING) as scratch:
+            write_csv(self.pv, scratch / "hosting.csv")
+            write_json(summary | stored(self.notes), scratch / "hosting.json")
+            if self.values:
+                write_csv(self.buses, scratch / "capacity.csv")
+                write_page(hosting_page(self, self.values), scratch / PAGE)
 
     def __repr__(self) -> str:
         table = self.pv.to_string(float_format="{:.4g}".format, na_rep="none")
         batteries = "none" if math.isnan(self.battery_multiple) else f"{self.battery_multiple:.4g}"
-        return (
-            f"largest multiple of the PV that keeps every AC limit{caveat(self.notes)}\n{table}\n"
-            f"smallest multiple of the batteries that clears the PV as given: {batteries}"
-        )
+        multiples = [
+            "largest multiple of the PV that keeps every AC limit",
+            table,
+            f"smallest multiple of the batteries that clears the PV as given: {batteries}",
+        ]
+        lines = multiples * (len(self.pv) > 0) + (capacity_lines(self) if self.values else [])
+        first, *others = lines or ["the grid has no PV to multiply, and no bus has a capacity"]
+        return "\n".join([first + caveat(self.notes), *others])
 
 
 def _steps(start: float, ratio: float) -> Iterator[float]:
@@ -93,41 +129,11 @@ def _boundary(holds: Callable[[float], bool], start: float, harder: float) -> fl
     return good
 
 
-def _runs_all_night(power_mw: Floats, hours: float) -> Bools:
-    """Whether each generator has some 24 hours without the dark hours of a night, so is no PV."""
-    steps = math.ceil(24 / hours)
-    days = power_mw.shape[1] // steps
-    dark = power_mw <= _DARK * power_mw.max(axis=1, keepdims=True)
-    dark_steps = dark[:, : days * steps].reshape(len(dark), days, steps).sum(axis=2)
-    return (dark_steps < _NIGHT_HOURS // hours).any(axis=1)
-
-
-def _pv_rows(series: NetSeries, table: str) -> Bools:
-    """The generators to multiply. Where the type leaves a doubt, the profile may settle it."""
-    rows, power_mw = series.net[table], -series.active_mw(table)
-    kinds, generates = generator_kinds(rows), (power_mw > 0).any(axis=1)
-    if table == "gen":  # one that holds its voltage is a power plant, unless it says otherwise
-        kinds[kinds != "pv"] = "other"
-    at_night = _runs_all_night(power_mw, series.hours)
-    for doubtful, cause in (
-        ((kinds == "unknown") & ~at_night, "its type and name do not show whether it is PV"),
-        ((kinds == "unstated") & at_night, "it has no type, and generates day and night"),
-    ):
-        if (doubtful := doubtful & generates).any():
-            raise InputError(
-                f"{table} {some(rows.index[doubtful])}: {cause}. Set its type or technology in "
-                f'net.{table} to "PV" to have it multiplied, or to "other"'
-            )
-    if (assumed := generates & (kinds == "unstated")).any():
-        note(
-            "taken_as_pv",
-            f"{table} {some(rows.index[assumed])} has no type, and is multiplied as PV",
-            caveat="with generators that have no type taken as PV",
-        )
-    pv = assumed | (kinds == "pv")
-    if (fixed := generates & ~pv).any():
-        note("sgen_not_pv", f"{table} {some(rows.index[fixed])} is no PV, so it is not multiplied")
-    return pv
+def kept_status(case: Case, outcome: Outcome) -> str:
+    """Whether a schedule keeps the limits, whatever it costs, as a `status`."""
+    if case.after(outcome).plant.keeps_limits(outcome.dispatch, outcome.after):
+        return "feasible"
+    return "not_converged" if outcome.status == "not_converged" else "infeasible"
 
 
 class _Trials:
@@ -166,12 +172,9 @@ class _Trials:
             if control in ("none", "selfish"):
                 dispatch = case.fleet.idle if control == "none" else selfish(case.fleet.market)
                 return "feasible" if case.keeps_limits(dispatch) else "infeasible"
-            outcome = Scheduler().schedule(case)
+            return kept_status(case, Scheduler().schedule(case))
         except PowerFlowError:
             return "infeasible"
-        if case.after(outcome).plant.keeps_limits(outcome.dispatch, outcome.after):
-            return "feasible"
-        return "not_converged" if outcome.status == "not_converged" else "infeasible"
 
     def holds(self, control: str, pv: float = 1.0, batteries: float = 1.0) -> bool:
         if self._progress:
@@ -185,11 +188,59 @@ class _Trials:
         return True
 
 
+def _multiples(
+    case: Case, pv: dict[str, Bools], progress: Callable[[str], None] | None
+) -> tuple[dict[str, float], float]:
+    """The largest multiple of the PV for each control, and the smallest of the batteries."""
+    time = case.profiles.index
+    if any(len(plugged_at(stays(case.net, time), cut)) for cut in (time[0], end_of(time))):
+        note(
+            "charging_outside",
+            "sessions that reach outside these days may get there all that their chargers give",
+            caveat="charging outside these days unchecked",
+        )
+
+    if case.has_controls:
+        note(
+            "controls_move_with_multiple",
+            "the grid's own controls act in every trial. They move with the multiple, so a "
+            "smaller one may still violate a limit, and a larger one may keep them all",
+            caveat="for the multiples that were tried: the grid's controls move with them",
+        )
+    if case.has_controls and len(linked_days(case.net, case.profiles)) > 1:
+        note(
+            "controls_start_anew",
+            "each day is tried alone, so the grid's controls begin it as the net has them",
+            caveat="with the grid's controls reset for each day",
+        )
+
+    multiples, undecided = dict[str, float](), list[str]()
+    trials = _Trials(case, pv, progress)
+    for control in (*_CONTROLS, *[_WITH_TAPS] * case.settings.control_taps):
+        start = max((m for m in multiples.values() if 0 < m < math.inf), default=1.0)
+        multiples[control] = _boundary(partial(trials.holds, control), start, 2.0)
+        undecided += [control] * (trials.undecided and multiples[control] != math.inf)
+    batteries = 0.0
+    if not trials.holds("coordinated", batteries=0.0):
+        clears = partial(trials.holds, "coordinated", 1.0)
+        batteries = _boundary(clears, 1.0, 0.5) if len(case.fleet.market.stores) else math.nan
+        undecided += ["the batteries"] * trials.undecided
+    if undecided:
+        note(
+            "trials_not_converged",
+            f"the trial just beyond the multiple did not converge for {some(undecided)}: the "
+            "multiple keeps the limits, but more PV or smaller batteries may too",
+            caveat=f"a safe bound only for {some(undecided)}: the next trial did not converge",
+        )
+    return multiples, batteries
+
+
 @public
 def hosting(
     net: pp.pandapowerNet,
     profiles: object = None,
     *,
+    buses: Iterable[int] | None = None,
     progress: Callable[[str], None] | None = None,
     **options: Unpack[CaseOptions],
 ) -> Hosting:
@@ -197,15 +248,18 @@ def hosting(
 
     Each day is scheduled alone, or with those that a charging session links it to. All PV grows by
     one multiple. `curtail` and `reactive` cannot be set, and `min_power_factor` applies to the
-    control with reactive power.
+    control with reactive power. Each bus also gets its own capacity for more PV and more load.
 
     Args:
         net: The grid. It is not changed.
         profiles: As for `schedule`.
+        buses: The indices of those whose own capacity is wanted. Default: all but those of the
+            external grids.
         progress: Called with a description of each trial.
 
     Returns:
-        The largest multiple and peak MW of the PV, and the smallest multiple of the batteries.
+        The largest multiple and peak MW of the PV, the smallest multiple of the batteries, and the
+        capacity of the `buses` in MW.
     """
     if clash := [named(name) for name in ("curtail", "reactive") if options.get(name)]:
         raise InputError(
@@ -214,52 +268,32 @@ def hosting(
     with collect() as notes:
         case = Case.of(net, profiles, {**options, "reactive": True})
         series = NetSeries.of(case.net, case.profiles)
-        pv = {table: _pv_rows(series, table) for table in _GENERATORS}
+        pv = {table: pv_rows(series, table) for table in _GENERATORS}
         peak_mw = -np.min(sum(series.active_mw(table)[pv[table]].sum(axis=0) for table in pv))
-        if not peak_mw > 0:
-            raise InputError(
-                "no sgen gives PV power on these days, so there is nothing to multiply"
-            )
-
-        time = case.profiles.index
-        if any(len(plugged_at(stays(case.net, time), cut)) for cut in (time[0], end_of(time))):
-            note(
-                "charging_outside",
-                "sessions that reach outside these days may get there all that their chargers give",
-                caveat="charging outside these days unchecked",
-            )
-
-        if case.has_controls:
-            note(
-                "controls_move_with_multiple",
-                "the grid's own controls act in every trial. They move with the multiple, so a "
-                "smaller one may still violate a limit, and a larger one may keep them all",
-                caveat="for the multiples that were tried: the grid's controls move with them",
-            )
-        if case.has_controls and len(linked_days(case.net, case.profiles)) > 1:
-            note(
-                "controls_start_anew",
-                "each day is tried alone, so the grid's controls begin it as the net has them",
-                caveat="with the grid's controls reset for each day",
-            )
-
-        multiples, undecided = dict[str, float](), list[str]()
-        trials = _Trials(case, pv, progress)
-        for control in (*_CONTROLS, *[_WITH_TAPS] * case.settings.control_taps):
-            start = max((m for m in multiples.values() if 0 < m < math.inf), default=1.0)
-            multiples[control] = _boundary(partial(trials.holds, control), start, 2.0)
-            undecided += [control] * (trials.undecided and multiples[control] != math.inf)
-        batteries = 0.0
-        if not trials.holds("coordinated", batteries=0.0):
-            clears = partial(trials.holds, "coordinated", 1.0)
-            batteries = _boundary(clears, 1.0, 0.5) if len(case.fleet.market.stores) else math.nan
-            undecided += ["the batteries"] * trials.undecided
-        if undecided:
-            note(
-                "trials_not_converged",
-                f"the trial just beyond the multiple did not converge for {some(undecided)}: the "
-                "multiple keeps the limits, but more PV or smaller batteries may too",
-                caveat=f"a safe bound only for {some(undecided)}: the next trial did not converge",
-            )
-    table = pd.DataFrame({"multiple": multiples}).rename_axis("control")
-    return Hosting(table.assign(peak_mw=table.multiple * peak_mw), batteries, notes)
+        chosen, table, values = chosen_buses(case, buses), pd.DataFrame(), None
+        multiples, batteries = dict[str, float](), math.nan
+        if peak_mw > 0:
+            multiples, batteries = _multiples(case, pv, progress)
+        else:
+            note("no_pv", "no sgen gives PV power on these days, so there is nothing to multiply")
+        try:
+            if len(chosen):
+                capacity = Capacity(case, chosen)
+                values = capacity.values
+        except PowerFlowError as error:
+            if not multiples:
+                raise
+            note("no_capacity", f"no bus has a capacity, since as the grid is, {error}")
+        if values:
+            table = capacity.table(options.get("seed", 0), progress)
+        limits = stated_limits(case.network, case.fleet.market.connection)
+    found = pd.DataFrame({"multiple": multiples}, dtype=float).rename_axis("control")
+    return Hosting(
+        pv=found.assign(peak_mw=found.multiple * peak_mw),
+        battery_multiple=batteries,
+        notes=notes,
+        buses=table,
+        values=values,
+        limits=limits,
+        hours=series.hours,
+    )

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.devices.kind import column_of
 from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.grid.fleet import Fleet
 from hadmm_pp.model.arrays import Floats
@@ -19,6 +18,7 @@ from hadmm_pp.model.notes import collect
 from hadmm_pp.model.options import Rules
 from hadmm_pp.study.dimming.trigger import minutes_in
 from hadmm_pp.study.envelopes import envelopes_of
+from hadmm_pp.study.sun import installed_mw
 
 _REACTIVE_SHARE = 0.44  # of an inverter's rating, at the end of its curve
 _RAMP = 0.4  # the part of the voltage band's half, next to a limit, over which a curve acts
@@ -58,13 +58,10 @@ def _within(case: Case, limits: pd.DataFrame) -> Strategy:
 
 
 def _installed_mw(fleet: Fleet) -> Floats:
-    """Each meter's generators, by `sn_mva`, or else by their largest power in net and profiles."""
+    """That of each meter's generators."""
     series, installed = fleet.series, np.zeros(len(fleet.market.meters))
     for table in ("sgen", "asymmetric_sgen"):
-        stated = column_of(series.net[table], "sn_mva", 0.0) * series.weight(table).max(axis=1)
-        powers = (-each.active_mw(table) for each in (series, replace(series, cells={})))
-        largest = np.hstack(list(powers)).max(axis=1, initial=0)
-        installed += fleet.prosumers.share[table] @ np.where(stated > 0, stated, largest)
+        installed += fleet.prosumers.share[table] @ installed_mw(series, table)
     return installed
 
 

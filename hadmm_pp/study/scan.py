@@ -210,7 +210,7 @@ def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None
         connection_runs, at_connections = replay.at_connections(series)
         runs += grid_runs(values, hours) + connection_runs
         tables = grid_tables(flows, values)
-        steps.append(extremes(tables).assign(**_worst_violations(flows, at_connections)))
+        steps.append(extremes(tables).assign(**worst_violations(flows, at_connections)))
         by_phase = phase_values(tables)
         ranges = [widened(*pair) for pair in zip_longest(ranges, by_phase)]
         quality.add(values, tables.get("unbalance_percent"))
@@ -249,7 +249,7 @@ def _values_at(replay: Replay, steps: slice, controls: pd.DataFrame | None) -> l
     return phase_values(tables | values.by_phase())
 
 
-def _worst_violations(flows: Flows, at_connections: Floats) -> dict[str, Floats]:
+def worst_violations(flows: Flows, at_connections: Floats) -> dict[str, Floats]:
     """Each step's largest violations, without sources that hold their voltage on its limit."""
     violation, held = flows.violation.copy(), flows.circuit.held_rows
     violation[held] = np.where(violation[held] <= TOLERANCE, -1.0, violation[held])

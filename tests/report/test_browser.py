@@ -182,6 +182,18 @@ def test_a_scan_shows_where_and_when(opened, scan):
     assert page.locator("#voltage .heatmaplayer image").count() == 1
 
 
+def test_hosting_shows_each_buss_capacity_and_what_sets_it(opened):
+    net = two_level_net(feeders=1, length=2)
+    net.sgen, net.bus["name"] = net.sgen.iloc[:0], NAME
+    found = hp.hosting(net, day_profiles(net, steps=4))
+    page, row = opened(found, "hosting.html"), found.buses.loc[8]
+    page.locator("#states").get_by_role("button", name="More load").click()
+    settle(page)
+    said = f"Capacity for more load: {1e3 * row.load_mw:.2f} kW, set by transformer 1, loading"
+    assert said in hover(page, *bus_place(page, 8))
+    assert f"Smallest: bus {found.buses.load_mw.idxmin()}" in page.inner_text("#extremes")
+
+
 def test_envelopes_show_each_customers_band_and_what_sets_it(opened):
     net = two_level_net(feeders=1, length=2)
     net.bus["name"], net.bus["max_import_mw"] = NAME, np.where(net.bus.index == 3, 0.0125, np.nan)

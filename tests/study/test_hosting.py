@@ -66,13 +66,6 @@ def test_the_search_reports_no_boundary_where_there_is_none():
     assert 2.97 < _boundary(lambda multiple: 1.5 < multiple < 3, 1.0, 2.0) < 3
 
 
-def test_a_grid_without_pv_is_refused(case):
-    net = copy.deepcopy(case[0])
-    net.sgen["type"] = "wind"
-    with pytest.raises(hp.InputError, match="no sgen gives PV power"):
-        hp.hosting(net, case[1])
-
-
 def test_taps_host_more_than_the_same_batteries_alone(monkeypatch):
     monkeypatch.setattr("hadmm_pp.study.hosting._CONTROLS", ("coordinated",))
     monkeypatch.setattr("hadmm_pp.study.hosting._PRECISION", 1.2)

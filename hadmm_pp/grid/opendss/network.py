@@ -51,6 +51,11 @@ class FeederNetwork(Network):
             complete=True,
         )
 
+    @property
+    def connections(self) -> np.ndarray:
+        unearthed = self.model.conductors.unearthed[self.topology.order]
+        return np.where(unearthed & (self.has_phase.sum(axis=1) > 1), "delta", "wye")
+
     def _column(self, branch: Ints, name: str) -> Floats:
         """A column of `net.line` or `net.trafo`, for some branches."""
         values = np.empty(len(branch))

@@ -28,6 +28,7 @@ def complete(
     net: pandapowerNet,
     profiles: object = None,
     *,
+    add_pv: bool = True,
     add_batteries: bool = True,
     add_prices: bool = True,
     ext_grid_limits: bool | None = None,
@@ -42,6 +43,7 @@ def complete(
     Args:
         profiles: Anything that `match_profiles` takes. Without it, the data of the net's
             `ConstControl` objects is used, else its SimBench profiles, else synthetic ones.
+        add_pv: Whether a net without generation gets PV along with synthetic profiles.
         add_batteries: Whether a net without devices gets batteries along with synthetic profiles.
         add_prices: Whether the case is to be scheduled: missing prices then get defaults, and
             sessions outside the horizon are dropped.
@@ -61,7 +63,7 @@ def complete(
         tables = with_spots(tables, asked["price_column"])
     elif tables:
         tables = list(map(without_spot, tables))
-    frame, is_made_up = _profiles(net, tables, asked)
+    frame, is_made_up = _profiles(net, tables, asked, add_pv)
     net_profiles.set_clock(net, frame.index[0], 0)
     if any(map(is_foreign, net.get("controller", {}).get("object", ()))):
         net[PROFILED] = pd.DataFrame({"name": frame.columns})
@@ -99,7 +101,7 @@ def _check_options(options: ScenarioOptions, has_profiles: bool) -> None:
 
 
 def _profiles(
-    net: pandapowerNet, profiles: object, asked: ScenarioOptions
+    net: pandapowerNet, profiles: object, asked: ScenarioOptions, add_pv: bool
 ) -> tuple[pd.DataFrame, bool]:
     """The given profiles, with the net's own for all else, and whether the power is made up."""
     day, given = asked["day"], None
@@ -108,7 +110,7 @@ def _profiles(
         generation.check_sign(net, given)
     if not net_profiles.exist(net) and (given is None or _only_limits(given)):
         day = day if given is None else net_profiles.days_of(given.index)
-        frame = made_up.made_up_profiles(net, day, asked["pv_kw"], asked["seed"])
+        frame = made_up.made_up_profiles(net, day, asked["pv_kw"], asked["seed"], add_pv)
         return (frame if given is None else net_profiles.joined(given, frame)), True
     if asked["pv_kw"] is not None:
         raise InputError(

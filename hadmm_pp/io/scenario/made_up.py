@@ -34,14 +34,15 @@ def note_earlier(net: pandapowerNet) -> None:
 
 
 def made_up_profiles(
-    net: pandapowerNet, day: str | date | None, pv_kw: float | None, seed: int
+    net: pandapowerNet, day: str | date | None, pv_kw: float | None, seed: int, add_pv: bool
 ) -> pd.DataFrame:
     """Quarter hours for the net's loads and generators. A net that lacks either gets some."""
     year = DEFAULT_DAY.year
     first, last = parse_days(day or DEFAULT_DAY) or (date(year, 1, 1), date(year, 12, 31))
     if _bus_power_mw(net, LOADS).empty:
         _add_households(net)
-    _add_pv(net, pv_kw)
+    if add_pv:
+        _add_pv(net, pv_kw)
     columns = {t: [c for c in quantities()[t] if c != "scaling"] for t in (*LOADS, *GENERATORS)}
     width = sum(len(net[table]) * len(columns[table]) for table in columns)
     check_shape("the synthetic period", 96 * ((last - first).days + 1), width)

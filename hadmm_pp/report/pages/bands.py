@@ -17,6 +17,13 @@ _OTHERS = {
 _SHADES = 5
 
 
+def shade_edges(limits: Floats) -> list[float | None]:
+    """Round limits between the map's shades, which about equally many of these have."""
+    shown = limits[limits >= 0.01]
+    quantiles = np.quantile(shown, np.arange(1, _SHADES) / _SHADES) if len(shown) else [0.01]
+    return listed(np.unique([float(f"{each:.2g}") for each in quantiles]), 2)
+
+
 class Bands:
     """Tables are `[import or export, customer, step]`, and powers are in the `unit`.
 
@@ -59,12 +66,6 @@ class Bands:
         )
         return pd.Series(self.hours * steps, index)
 
-    def _edges(self) -> Floats:
-        """Round limits between the map's shades, which about equally many limits have."""
-        shown = self.limits[self.limits >= 0.01]
-        quantiles = np.quantile(shown, np.arange(1, _SHADES) / _SHADES) if len(shown) else [0.01]
-        return np.unique([float(f"{each:.2g}") for each in quantiles])
-
     def data(self, window: slice) -> Json:
         """The steps of the map's `window`, and then a column with each narrowest limit of all.
 
@@ -87,6 +88,6 @@ class Bands:
             "setBy": [packed(each, 0) for each in cause],
             "uncontrolled": packed(self._uncontrolled[:, window], 2),
             "causes": self.causes[["element", "index", "words", "text"]].to_dict("records"),
-            "edges": listed(self._edges(), 2),
+            "edges": shade_edges(self.limits),
             "first": {"state": side, "step": window.start + step, "bus": int(self.buses[customer])},
         }

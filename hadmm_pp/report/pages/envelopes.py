@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.grid.values import GridValues
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages.bands import Bands
 from hadmm_pp.report.pages.charts import PARTS, chart, curve
@@ -15,7 +14,6 @@ from hadmm_pp.report.pages.tables import elements, numbers, steps_of, table, tex
 from hadmm_pp.report.pages.top import Figure, Top, scope
 from hadmm_pp.report.studies import Envelopes
 from hadmm_pp.report.wording import counted, limit_name
-from hadmm_pp.results.episodes import episodes
 
 _SIDES = ("import", "export")
 _HEADINGS = {
@@ -57,11 +55,6 @@ def envelopes_page(envelopes: Envelopes) -> str:
     return render_page("envelopes.html", data, figures, listings, top=top)
 
 
-def _state(name: str, role: str, values: GridValues, hours: float) -> State:
-    tables = {"vm_pu": values.vm_pu, "loading_percent": values.loading_percent}
-    return State.of(name, role, episodes(values, hours), tables | values.by_phase())
-
-
 def _sentence(bands: Bands, side: int) -> str:
     """What sets most of one side's limits."""
     counts = np.bincount(bands.cause[side][bands.by_grid[side]], minlength=1)
@@ -77,7 +70,7 @@ def _sentence(bands: Bands, side: int) -> str:
 def envelopes_top(envelopes: Envelopes, bands: Bands | None = None) -> Top:
     bands, context = bands or Bands(envelopes), envelopes.context
     network, corners = context.corners[0].network, zip(_SIDES, PARTS, context.corners, strict=False)
-    states = [_state(*each, context.hours) for each in corners]
+    states = [State.of_values(*each, context.hours) for each in corners]
 
     def extreme(limits: np.ndarray, place: np.intp) -> Figure:
         bus = int(bands.buses[place // limits.shape[1]])

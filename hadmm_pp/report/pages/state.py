@@ -7,7 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.results.element_values import phase_values, widened
+from hadmm_pp.results.episodes import episodes
 from hadmm_pp.results.state import extremes
 
 
@@ -36,6 +38,11 @@ class State:
         values = phase_values(tables)
         ranges = [widened(None, phase) for phase in values]
         return cls(name, role, episodes, extremes(tables), values, ranges)
+
+    @classmethod
+    def of_values(cls, name: str, role: str, values: GridValues, hours: float) -> "State":
+        tables = {"vm_pu": values.vm_pu, "loading_percent": values.loading_percent}
+        return cls.of(name, role, episodes(values, hours), tables | values.by_phase())
 
     @cached_property
     def ranges(self) -> pd.DataFrame:

@@ -87,9 +87,9 @@ def extreme_figures(states: Sequence[State]) -> dict[str, list[Figure]]:
     return figures
 
 
-def scope(state: State, hours: float) -> list[str]:
-    """What was studied, in parts."""
-    time = state.steps.index
+def scope(state: State, hours: float, time: pd.DatetimeIndex | None = None) -> list[str]:
+    """What was studied, in parts. By default the `time` is that of the state."""
+    time = state.steps.index if time is None else time
     span = period(time[0], time[-1] + pd.Timedelta(hours=hours))
     zone = time.tz if "/" in str(time.tz) else f"UTC{time[0]:%z}"
     return [

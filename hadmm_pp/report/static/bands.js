@@ -1,5 +1,6 @@
 // The customers' limits on the page of envelopes, as pages/bands.py describes them. A view's state
 // is the side, import or export. Over all steps, a customer shows its narrowest limit.
+// On the page of hosting, the limits are the buses' `capacities`, which hold for all steps together.
 "use strict";
 
 const SHADES = range(5).map((i) => `band-${i}`);
@@ -27,16 +28,18 @@ class Bands {
   /** A customer's limit in the view, and its cause. */
   #at(row, side = this.view.state) {
     const [first, stop] = this.grid.window;
-    const column = (this.view.step ?? stop) - first;
+    const column = this.capacities ? 0 : (this.view.step ?? stop) - first;
     const cause = this.causes[this.setBy[side].at(row, column)];
-    return { limit: this.limits[side].at(row, column), cause };
+    const limit = this.limits[side].at(row, column);
+    return { limit: Number.isNaN(limit) ? Infinity : limit, cause };
   }
 
   #amount(limit) {
-    return `${formatted(limit, 2)} ${this.unit}`;
+    return limit < Infinity ? `${formatted(limit, 2)} ${this.unit}` : "unlimited";
   }
 
   #title(side) {
+    if (this.capacities) return `capacity for ${this.grid.states[side].name}`;
     return `${this.view.step === null ? "narrowest " : ""}${this.grid.states[side].name} limit`;
   }
 
@@ -52,8 +55,9 @@ class Bands {
     return this.#shadeFrom(this.edges.filter((edge) => limit >= edge).length);
   }
 
-  /** The elements that set some limit in the view. */
+  /** The elements that set some limit in the view. Of capacities, only the picked one counts. */
   setting() {
+    if (this.capacities) return this.tie().slice(1);
     const causes = this.customers.map((_, row) => this.#at(row).cause.element);
     return [...new Set(causes)].filter(Boolean);
   }
@@ -69,7 +73,8 @@ class Bands {
   #setsText(element) {
     return this.grid.states.flatMap((_, side) => {
       const held = this.customers.filter((_, row) => this.#at(row, side).cause.element === element);
-      const customers = `${formatted(held.length, 0)} customer${held.length > 1 ? "s" : ""}`;
+      const [one, many] = this.capacities ? ["bus", "buses"] : ["customer", "customers"];
+      const customers = `${formatted(held.length, 0)} ${held.length > 1 ? many : one}`;
       return held.length ? `Sets the ${this.#title(side)} of ${customers}` : [];
     });
   }
@@ -113,7 +118,7 @@ class Bands {
       const amount = h("b", {}, this.#amount(limit));
       add(this.#title(side), [amount, ", set by ", ...this.#mention(cause)]);
     }
-    if (sides.length) {
+    if (sides.length && !this.capacities) {
       const { state } = this.view;
       add(`${this.grid.states[state].name} over time`, this.#overTime(row, state));
     }
@@ -124,7 +129,7 @@ class Bands {
   /** A customer's band, with export below zero. */
   chartsOf(element) {
     const row = this.#rowOf(element);
-    if (row === undefined) return [];
+    if (row === undefined || this.capacities) return [];
     const limit = (side, sign, style) => {
       const { name, role } = this.grid.states[side];
       const [limits, causes] = [this.limits, this.setBy].map((of) => of[side].row(row).slice(0, -1));
@@ -139,7 +144,8 @@ class Bands {
   /** Buttons for the narrowest and the widest limit in the view. */
   extremes() {
     const limits = this.customers.map((bus, row) => ({ bus, ...this.#at(row) }));
-    return Object.entries({ Narrowest: -1, Widest: 1 }).map(([label, sign]) => {
+    const signs = this.capacities ? { Smallest: -1 } : { Narrowest: -1, Widest: 1 };
+    return Object.entries(signs).map(([label, sign]) => {
       const { bus, limit } = largest(limits, (each) => sign * each.limit);
       const text = [`${label}: ${bus.title}, `, h("b", {}, this.#amount(limit))];
       return button(text, () => this.onPick(bus));
@@ -150,9 +156,9 @@ class Bands {
     const labels = [...this.edges.map((edge) => `under ${edge}`), `from ${this.edges.at(-1)} ${this.unit}`];
     return [
       ...labels.map((label, i) => legendKey("", colour(this.#shadeFrom(i)), label)),
-      legendKey("", colour("level-3"), "no customer"),
+      !this.capacities && legendKey("", colour("level-3"), "no customer"),
       legendKey("", colour("violated"), "voltage violated"),
-      legendKey("ring setting", "", "sets a limit"),
+      legendKey("ring setting", "", this.capacities ? "sets the picked bus's" : "sets a limit"),
     ];
   }
 }

@@ -110,7 +110,7 @@ function addLegend(grid) {
   const rings = others.filter(([limit]) => !(limit in COLOURED_LIMITS)).map(([, name]) => name);
   const levels = voltageLabels(grid).map((label, i) => legendKey("", colour(`level-${i}`), label));
   const rows = {
-    ...(grid.bands ? { Limit: grid.bands.legend() } : { Voltage: levels }),
+    [grid.bands?.capacities ? "Capacity" : grid.bands ? "Limit" : "Voltage"]: grid.bands?.legend() ?? levels,
     Loading: Object.values(BRANCH_COLOURS).map((c, i) => legendKey("line", colour(c), loadings[i])),
     Markers: [
       legendKey("source", "", "external grid"),

@@ -60,7 +60,8 @@ class Details {
 
   /** A chart of voltage or loading. It compares the states, or the phases if none is chosen. */
   #measured({ table, group, row, low, high }, title) {
-    const { states, phases } = this.grid;
+    const { phases, bands } = this.grid;
+    const states = bands?.capacities ? [{ name: "AC power flow", role: "after" }] : this.grid.states;
     const { state, phase } = this.view;
     const curve = (name, role, { steps }) => ({ name, role, y: steps.row(row), style: "steps" });
     let curves = states.map(({ name, role }, i) => curve(name, role, group.values[i][phase ?? 0]));

@@ -1,6 +1,6 @@
 // One picture of the grid as Plotly traces and shapes: buses coloured by voltage, and branches by
 // loading. All branches of a colour are one shape, as are buses in a wide view, which keeps it quick.
-// On the page of envelopes, the customers' limits colour the buses.
+// On the pages of envelopes and of hosting, their limits or capacities colour the buses.
 "use strict";
 
 const MOST_LABELS = 80; // buses in view, up to which each is labelled

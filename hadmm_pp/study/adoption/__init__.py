@@ -1,0 +1,1 @@
+"""PV, vehicles, heat pumps and batteries on more and more customers, placed at random."""
