@@ -49,6 +49,7 @@ class Inputs:
         options = self.options
         given = (value if isinstance(value, list) else [value] for value in options.values())
         files = [each for values in given for each in values if isinstance(each, Path)]
+        files += [Path(each) for each in options.get("map", ()) if "=" not in each]
         if writes:
             check_folder(*writes, [Path(grid), *files])
         reading = {name: options[name] for name in declared(Reading) if name in options}

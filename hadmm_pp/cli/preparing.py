@@ -28,9 +28,11 @@ def grids() -> None:
 @command(*READ, ScenarioOptions, GridLimits, GridModel)
 def inspect(
     inputs: Inputs,
-    every_prosumer: Annotated[bool, typer.Option("--all", help="List every prosumer.")] = False,
+    every_prosumer: Annotated[
+        bool, typer.Option("--all", help="List every prosumer and series.")
+    ] = False,
 ) -> None:
-    """Print a grid's hierarchy, what `run` would assume, and whatever stands in its way."""
+    """Print what the tables hold, a grid's hierarchy, and whatever stands in the way of a run."""
     from hadmm_pp.study.inspection import inspection
 
     net, profiles = inputs.read()

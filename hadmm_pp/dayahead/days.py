@@ -11,8 +11,9 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.io.scenario import net_profiles
+from hadmm_pp.io.series.joining import on_one_clock
 from hadmm_pp.io.series.labels import is_price
-from hadmm_pp.io.series.timetable import TimeTable, on_one_clock
+from hadmm_pp.io.series.timetable import TimeTable
 from hadmm_pp.io.tabular.times import steps_from
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import chosen, named
@@ -36,7 +37,7 @@ def _without_gaps(table: TimeTable) -> tuple[TimeTable, dict[date, str]]:
     every = steps_from(table.times[0], table.step, np.ptp(table.times.asi8) // table.step.value + 1)
     empty = ~np.isfinite(table.values)
     is_flawed = table.times.has_duplicates or len(every) > _MOST_SPARSE * len(table.times)
-    is_flawed |= any(re.search(r"\d", table.cell(*at)) for at in np.argwhere(empty).tolist())
+    is_flawed |= any(re.search(r"\d", table.cell(*at).text) for at in np.argwhere(empty).tolist())
     if is_flawed or (len(every) == len(table.times) and not empty.any()):
         return table, {}
     frame = pd.DataFrame(table.values, table.times).mask(empty).reindex(every)

@@ -1,7 +1,7 @@
 """The days before a day: reading them, their forecast of it, and each as a scenario of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from hadmm_pp.grid.stated import within_stated
 from hadmm_pp.io.profiles import match_profiles, read_tables
 from hadmm_pp.io.series.price_units import currency_of, marked, price_columns
 from hadmm_pp.io.series.prices import has_prices, with_spots, without_spot
+from hadmm_pp.io.series.reading import Reader
 from hadmm_pp.io.series.timetable import TimeTable
 from hadmm_pp.io.tabular.dates import parse_days
 from hadmm_pp.io.tabular.times import localise, steps_from
@@ -117,13 +118,17 @@ class Past:
         history, confidence = options.get("history"), options.get("confidence")
         if history is None and confidence is None:
             return None
-        tables = list[TimeTable]()
-        given = [] if profiles is None else read_tables(profiles, options, net, alone=False)
+        reader, tables = Reader(options, net), list[TimeTable]()
+        given = [] if profiles is None else reader.profiles(profiles, alone=False)
         day = _asked_day(net, given, options.get("day"))
         if history is None:
             days = own_days(net, day, options)
         else:
-            tables, days = whole_days(read_tables(history, options, net, source="the history"), day)
+            tables, days = whole_days(reader.profiles(history, "the history"), day)
+        if options.get("prices") is not None:
+            with collect(quiet=True):
+                reader.prices(options["prices"], alone=False)
+        reader.check_used()
         _check_length(days, day)
         if day is None:
             day = days[-1] + _DAY
@@ -133,7 +138,7 @@ class Past:
 
         given, tables, options = _with_one_spot(given, tables, options)
         span = {"day": f"{days[0]}..{days[-1]}", "battery_kw": None, "battery_kwh": None}
-        span |= dict.fromkeys(("prices", "price_day", "price_column"))
+        span |= dict.fromkeys(("prices", "price_day", "price_column", "map", "unit"))
         frame = filled_in(net, tables or None, {**options, **span}, add_prices=False)[1]
         mean = marked(
             _mean_day(frame, days[-RECENT_DAYS:], day), currency_of(price_columns(tables))
@@ -142,8 +147,7 @@ class Past:
         with collect(quiet=True):
             known = match_profiles(net, given, day).columns if given else mean.columns[:0]
         if len(rest := mean.columns.difference(known, sort=False)):
-            (table,) = read_tables(mean[rest], {}, source="the forecast from the history")
-            given.append(replace(table, ends=options.get("times_mark") == "end"))
+            given += read_tables(mean[rest], {}, source="the forecast from the history")
         case = Case.of(net, given, {**options, "day": day})
         with collect(quiet=True):
             levers = {"curtail": case.settings.curtail, "reactive": case.settings.reactive}

@@ -12,6 +12,7 @@ from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, some
 
 _OFFSET = r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$"
+_UNKNOWN_STAY = pd.Timedelta(days=2)
 
 
 def session_times(cells: pd.Series, zone: tzinfo | None, *, roughly: bool = False) -> pd.Series:
@@ -33,16 +34,30 @@ def session_times(cells: pd.Series, zone: tzinfo | None, *, roughly: bool = Fals
     return cells.dt.tz_localize(zone, "NaT", "NaT")
 
 
-def _hours(table: Table, column: str) -> Floats:
-    cells = table.rows.get(column, pd.Series(None, table.rows.index, object))
-    times = session_times(cells, table.time.tz)
-    if len(unread := cells[times.isna()]):
-        raise InputError(
-            f"{table.name} {unread.index[0]}: {column} is {unread.iloc[0]!r}. Give a time such as "
-            "2016-05-20 18:00, with a UTC offset only if the profiles have one, and always "
-            "in an hour that repeats"
-        )
-    return ((times - table.time[0]) / pd.Timedelta(hours=1)).to_numpy(float)
+def stay_of(arrival: pd.Series, departure: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """When sessions are there. One with a single time that makes sense may stay for two days."""
+    arrival = arrival.fillna(departure - _UNKNOWN_STAY)
+    return arrival, departure.where(departure > arrival, arrival + _UNKNOWN_STAY)
+
+
+def _stays(table: Table) -> tuple[Floats, Floats, np.ndarray]:
+    """The hours of arrival and departure, and which sessions are flawed but outside the horizon."""
+    cells = table.rows.reindex(columns=SESSION_TIMES)
+    times = [session_times(cells[column], table.time.tz) for column in SESSION_TIMES]
+    arrival, departure = (
+        ((time - table.time[0]) / pd.Timedelta(hours=1)).to_numpy(float) for time in stay_of(*times)
+    )
+    away = (departure <= 0) | (arrival >= table.hours * len(table.time))
+    for column, time in zip(SESSION_TIMES, times, strict=True):
+        if len(unread := cells[column][time.isna() & ~away]):
+            raise InputError(
+                f"{table.name} {unread.index[0]}: {column} is {unread.iloc[0]!r}. Give a time such "
+                "as 2016-05-20 18:00, with a UTC offset only if the profiles have one, and always "
+                "in an hour that repeats"
+            )
+    in_order = (times[0] < times[1]).to_numpy()
+    table.require(in_order | away, "departure must come after arrival")
+    return arrival, departure, away & ~(in_order & np.isfinite(table.column("energy_mwh", np.nan)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,9 +81,9 @@ class Sessions:
     @classmethod
     def of(cls, table: Table) -> "Sessions":
         """Check a table of sessions."""
-        arrival, departure = (_hours(table, column) for column in SESSION_TIMES)
-        table.require(arrival < departure, "departure must come after arrival")
-        needed, most = table.column("energy_mwh", np.nan), table.amount("max_p_mw")
+        arrival, departure, unused = _stays(table)
+        needed = np.where(unused, 0.0, table.column("energy_mwh", np.nan))
+        most = table.amount("max_p_mw")
         least, start = table.column("min_p_mw", 0.0), table.column("arrival_e_mwh", 0.0)
         empty, highest = table.column("min_e_mwh", 0.0), start + np.maximum(needed, 0)
         full = table.column("max_e_mwh", highest)

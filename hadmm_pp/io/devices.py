@@ -12,12 +12,12 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.devices import HEAT_PUMP, KINDS, VEHICLE
 from hadmm_pp.devices.kind import COMMON_COLUMNS, SESSION_TIMES, Kind
+from hadmm_pp.io.layouts.time_column import from_serials, zone_remark
 from hadmm_pp.io.series.columns import NO_ROW, SEVERAL_ROWS, rows_by_index, rows_by_name
+from hadmm_pp.io.series.joining import share_clock
 from hadmm_pp.io.series.labels import snake_case
 from hadmm_pp.io.series.plausible import bus_capacity_mva
-from hadmm_pp.io.series.timetable import share_clock
 from hadmm_pp.io.tabular.tables import Rows, read_rows
-from hadmm_pp.io.tabular.time_column import from_serials, zone_remark
 from hadmm_pp.io.tabular.times import check_zone, is_utc, zones_in
 from hadmm_pp.io.tabular.units import Unit, split_unit
 from hadmm_pp.model.errors import InputError, some
@@ -163,17 +163,37 @@ def _columns(kind: Kind, rows: Rows) -> dict[str, tuple[int, Unit | None]]:
     return columns
 
 
+def _with_dates(rows: Rows) -> Rows:
+    """Join times of day to their dates. Under one date, an earlier departure is the next day's."""
+    frame, times, days = rows.frame.copy(), dict[str, pd.Series](), set()
+    headers = {_parsed(str(header))[0]: header for header in frame}
+    for end in (end for end in SESSION_TIMES if end in headers and frame.columns.is_unique):
+        day, cells = headers.get(f"{end}_date", headers.get("date")), frame[headers[end]]
+        clocks = cells.astype(str).str.strip()
+        clocks = clocks.where(clocks.str.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?"))
+        if day is not None and clocks.notna().any():
+            dates = frame[day].astype(str).str.extract(r"^(\d{4}-\d\d-\d\d)")[0]
+            times[end] = pd.to_datetime(dates + " " + clocks, format="mixed", errors="coerce")
+            if len(times) == 2 and day in days:
+                times[end] += pd.to_timedelta((times[end] < times["arrival"]).astype(int), "D")
+            frame[headers[end]] = times[end].astype(str).where(times[end].notna(), cells)
+            days.add(day)
+    return rows._replace(frame=frame.drop(columns=list(days)))
+
+
 def _checked(net: pandapowerNet, kind: Kind, rows: Rows, timezone: str | None) -> pd.DataFrame:
+    rows = _with_dates(rows) if kind.sessions else rows
     columns = _columns(kind, rows)
     given = {column: rows.frame.iloc[:, position] for column, (position, _) in columns.items()}
     table = pd.DataFrame({"bus": _buses(net, rows, given)}, rows.frame.index)
+    needed = {*kind.required, "index"} - {"energy_mwh"}  # a session needs that only if it is used
     for column, cells in given.items():
         if column in SESSION_TIMES:
             table[column] = _times(rows, cells, given, timezone)
             if not pd.api.types.is_string_dtype(table[column]):  # `to_json` would make it 1970
                 table[column] = table[column].map(str, na_action="ignore").astype(object)
         elif column not in _LABELS:
-            values = _numbers(rows, cells, column, needed=column in (*kind.required, "index"))
+            values = _numbers(rows, cells, column, needed=column in needed)
             table[column] = unit.convert(values, 1.0) if (unit := columns[column][1]) else values
         elif column not in _BUS:
             table[column] = cells.to_numpy()

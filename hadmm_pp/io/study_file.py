@@ -47,6 +47,8 @@ def read_study(
         if name in options:
             raise InputError(f"{path}: {name} is given twice")
         if name in repeatable:
+            if isinstance(value, dict):
+                value = [f"{source}={target}" for source, target in value.items()]
             several = value if isinstance(value, list) and value else [value]
             options[name] = [_typed(path, name, each, kinds[name]) for each in several]
         else:
@@ -66,6 +68,8 @@ def _typed(path: Path, name: str, value: object, kind: type) -> Any:
     if isinstance(value, str):
         if re.search(r"[\x00-\x1f]", value := value.strip()):
             raise InputError(f"{path}: {name} is {value!r}. Write paths with / or in single quotes")
+        if name == "map" and "=" not in value:
+            return str(_beside(path, value))
         return _beside(path, value) if kind is Path else value
     return value
 

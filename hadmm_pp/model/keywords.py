@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
 from numbers import Real
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast, get_args
 
 from hadmm_pp.model.errors import InputError
@@ -126,6 +127,37 @@ def check_values(group: type, values: Mapping[str, Any]) -> None:
             other, wanted = option.needs
             needed = named(other) if wanted is True else f"{named(other)} {wanted}"
             raise InputError(f"{named(name)} has no effect without {needed}")
+
+
+def by_file(name: str, given: object) -> dict[str, str]:
+    """An option's values by the file that they are for. That for all other files is under "".
+
+    `given` is a `VALUE`, a `FILE=VALUE`, a list of these, or a dict.
+    """
+    if isinstance(given, Mapping):
+        given = [f"{file}={value}" for file, value in given.items()]
+    values: dict[str, str] = {}
+    for entry in given if isinstance(given, list | tuple) else [] if given is None else [given]:
+        file, _, value = (part.strip() for part in str(entry).rpartition("="))
+        if values.setdefault(file, value) != value:
+            raise InputError(
+                f"{named(name)} is given as {values[file]}, {value}: give it once, or once for "
+                f"each file, like meter.csv={value}"
+            )
+    return values
+
+
+def is_file(name: str, path: Path) -> bool:
+    """Whether a name is the end of a path, with or without its suffix."""
+    parts = Path(name).parts
+    return bool(parts) and parts in (path.parts[-len(parts) :], (path.stem,))
+
+
+def for_file(name: str, given: object, path: Path | None) -> str | None:
+    """The value of an option that may be given `by_file`."""
+    values = by_file(name, given)
+    own = [value for file, value in values.items() if path and is_file(file, path)]
+    return own[0] if own else values.get("")
 
 
 def require_number(name: str, value: object, least: float, most: float) -> None:

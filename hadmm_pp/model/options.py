@@ -20,6 +20,8 @@ METHODS = ("sweep", "sharing", "central")
 CONFIDENCE = 0.95
 DRAWS, STAGES = 100, 10
 _FROM_ZERO, _ANY = (0, math.inf), (-1e9, 1e9)
+_ByFile = str | list[str] | dict[str, str] | None
+_FOR_ONE = "FILE=VALUE is for one file."
 
 
 class Files(TypedDict, total=False):
@@ -143,7 +145,9 @@ class Spelling(TypedDict, total=False):
         bool | None, Option("Whether 01/02/2024 is 1 February.", opposite="--month-first")
     ]
     decimal: Annotated[str | None, Option("The decimal mark, which says what 1.234 means: . or ,")]
-    encoding: Annotated[str | None, Option("The code page of a text file, such as cp1252.")]
+    encoding: Annotated[
+        _ByFile, Option(f"The code page of text files, such as cp1250. {_FOR_ONE}", repeatable=True)
+    ]
     sheet: Annotated[
         str | list[str] | None,
         Option("The sheets to read of a workbook. Default: each visible table.", repeatable=True),
@@ -157,12 +161,36 @@ class Reading(Spelling, total=False):
         float | None, Option("The length of a step, for one row or for numbered rows.")
     ]
     times_mark: Annotated[
-        str | None,
-        Option("Which end of its step a row's time is.", choices=("start", "end")),
+        _ByFile,
+        Option(
+            f"Whether a row's time is the start or the end of its step. {_FOR_ONE}", repeatable=True
+        ),
     ]
     unit: Annotated[
-        str | None,
-        Option("The unit of columns that state none: kW or kWh for elements, ct/kWh for prices."),
+        _ByFile,
+        Option(
+            "The unit of columns that state none: kW or kWh for elements, ct/kWh for prices. "
+            + _FOR_ONE,
+            repeatable=True,
+        ),
+    ]
+    layout: Annotated[
+        _ByFile,
+        Option(
+            "What a row holds: the values of its step (steps), the readings of a running counter "
+            f"(counter), or values that last until the next row (changes). {_FOR_ONE}",
+            repeatable=True,
+        ),
+    ]
+    map: Annotated[
+        object,
+        Option(
+            "SOURCE=TARGET, or a file with these two columns. It puts the series that has SOURCE "
+            "in its name, or * for the only one, on an element such as load.3, on a column such "
+            "as price.buy, on all of load.*, or on none.",
+            kind=str,
+            repeatable=True,
+        ),
     ]
 
 

@@ -12,6 +12,8 @@ from hadmm_pp.grid.aggregators import aggregators
 from hadmm_pp.grid.meters import prosumers
 from hadmm_pp.grid.powerflow import cell_names
 from hadmm_pp.grid.series import rows_of
+from hadmm_pp.io.profiles import read_series
+from hadmm_pp.io.series.description import described
 from hadmm_pp.model.errors import some
 from hadmm_pp.results.episodes import describe, episodes
 
@@ -22,7 +24,9 @@ def inspection(
     net: pp.pandapowerNet, profiles: object, options: dict[str, Any], every_prosumer: bool
 ) -> Iterator[str]:
     """The description in parts, so that those before an error are still shown."""
-    case = Case.of(net, profiles, options)
+    tables, prices = read_series(net, profiles, options)
+    yield from described(net, tables or (), prices or (), every_prosumer)
+    case = Case.of(net, tables, {**options, "prices": prices})
     meters = prosumers(case.network)
     tree = aggregators(case.network, meters)[0]
     yield tree.text(len(meters.table)) if every_prosumer else tree.text()

@@ -13,6 +13,7 @@ import pandas as pd
 from hadmm_pp.cases.case import Case, filled_in
 from hadmm_pp.devices import VEHICLE
 from hadmm_pp.grid.series import rows_of
+from hadmm_pp.io.profiles import read_series
 from hadmm_pp.io.scenario.assumptions import end_of, stays
 from hadmm_pp.io.tabular.dates import parse_days
 from hadmm_pp.model.errors import InputError
@@ -95,6 +96,7 @@ class Surroundings:
         times = stays(net, time)
         first, last = _days_needed(times, time)
         with collect(quiet=True), suppress(InputError):
+            profiles = read_series(net, profiles, options)[0]
             earlier = list(_adjoining(frame, first, net, profiles, options))
             later = list(_adjoining(frame, last, net, profiles, options))
             if earlier or later:

@@ -24,7 +24,7 @@ def test_a_spreadsheets_csv_in_kw_equals_the_clean_table(village, tmp_path, capl
         ({"bus": 6}, "row 1: the net has no bus '6'"),
         ({"bus": 5.5}, "row 1: the net has no bus '5.5'"),
         ({"energy_mwh": "lots"}, "row 1: energy_mwh is 'lots'"),
-        ({"energy_mwh": float("nan")}, "row 1: energy_mwh is empty"),
+        ({"energy_mwh": float("nan")}, "ev 0: energy_mwh must be a number"),
         ({"max_p_kw": 11}, "max_p_mw is given twice"),
         ({"departure": "2016-05-20 00:30"}, "ev 0: departure must come after arrival"),
         ({"arrival": "soon"}, "ev 0: arrival is 'soon'"),
@@ -121,6 +121,36 @@ def test_sessions_whose_clock_is_unknown_are_refused(village, clean, saved):
     net = hp.add_devices(village, ev=sessions(saved, "bus,arrival,departure", row))
     with pytest.raises(hp.InputError, match=r"in UTC, and those of net\.ev have no zone"):
         hp.violations(net, clean.tz_localize("UTC"))
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("arrival,departure", '"Fri, 20 May 2016 20:00:00 GMT","Sat, 21 May 2016 05:00:00 GMT"'),
+        ("date,arrival,departure", "20.05.2016,22:00,7:00"),
+        (
+            "arrival date,arrival time,departure date,departure time",
+            "5/20/2016,10:00 PM,5/21/2016,7:00 AM",
+        ),
+    ],
+)
+def test_sessions_as_logs_write_them(village, saved, header, row):
+    path = sessions(saved, f"bus,{header}", f"5,{row}")
+    ev = hp.add_devices(village, ev=path, timezone="Europe/Berlin").ev
+    times = [pd.Timestamp(ev.arrival[0]), pd.Timestamp(ev.departure[0])]
+    assert times == [pd.Timestamp("2016-05-20 20:00Z"), pd.Timestamp("2016-05-21 05:00Z")]
+
+
+@pytest.mark.parametrize(
+    "flaw", [{"departure": "NA"}, {"departure": "2016-07-01 00:00"}, {"energy_kwh": None}]
+)
+def test_a_flawed_session_stops_only_its_own_days(village, clean, flaw):
+    good = SESSION | {"energy_kwh": 8, "max_p_kw": 11}
+    later = good | {"arrival": "2016-07-01 01:00", "departure": "2016-07-01 05:00"} | flaw
+    nets = [hp.add_devices(village, ev=pd.DataFrame(rows)) for rows in ([good], [good, later])]
+    pd.testing.assert_frame_equal(*(hp.violations(net, clean).days for net in nets))
+    with pytest.raises(hp.InputError, match="ev 1: "):
+        hp.violations(nets[1], clean.shift(42, "D"))
 
 
 def test_every_unit_is_converted(village):

@@ -91,7 +91,7 @@ def test_several_prices_are_listed_and_one_is_chosen(village, saved):
     rows = [*entsoe_new(first, "Sequence 1"), *list(entsoe_new(second, "Sequence 2"))[1:]]
     path = saved([rows[0], *sorted(rows[1:])])
     with pytest.raises(
-        hp.InputError, match=r"several prices: .*Sequence 1.*Sequence 2.*price_column"
+        hp.InputError, match=r"several prices: .*Sequence 2.*Sequence 1.*price_column"
     ):
         prices(village, path, day="2024-06-21")
     for wanted, fault in (("sequence", "several columns"), ("Zone C", "no column")):

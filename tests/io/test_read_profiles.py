@@ -125,7 +125,7 @@ FAULTS = {
     "has no UTC offset": lambda f: f.to_csv().replace("00:15:00", "00:15:00+02:00"),
     "load.3.p_mw has one unit in its name and another, kW,": lambda f: below_header(f, ",kW,,,"),
     "price.buy .* does not fit": lambda f: below_header(f, ",,,kW,"),
-    "row 2: .* has a year outside": lambda f: f.to_csv().replace("2016-", "0216-"),
+    "row 2: .* in the years 1900 to": lambda f: f.to_csv().replace("2016-", "0216-"),
     "row 9: there is a gap .* to 2106": lambda f: f.to_csv().replace(
         "2016-05-20 01:45", "2106-05-20 01:45"
     ),
@@ -221,6 +221,8 @@ def test_code_pages(read, clean, village):
         western = read(clean.to_csv().replace("load.3", "load.Müller").encode("cp1252"))
     assert_frame_equal(match_profiles(village, western), clean)
     assert "Windows-1252" in notes[0]
+    with pytest.raises(InputError, match="or set encoding"):
+        read(clean.to_csv().replace("load.3", "load.Ѓорче").encode("cp1251"))
     cyrillic = clean.to_csv().replace("load.3", "load.Дом").encode("cp1251")
     assert read(cyrillic, encoding="cp1251").columns[0] == "load.Дом.p_mw"
 
@@ -247,6 +249,7 @@ def test_ambiguous_number_needs_an_option(read):
     for other in (text.replace(";", "\t"), text.replace(".250", ",250")):
         with pytest.raises(InputError, match="set decimal"):
             read(other)
+    assert read(text.replace("1.250", "5 001,250")).iloc[0, 0] == 5001.25
     assert read(text.replace(".250", ",250").replace("2016-05-20", "20.05.2016")).iloc[0, 0] == 1.25
 
 

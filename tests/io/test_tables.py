@@ -6,6 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from hadmm_pp.io.tabular.cells import read_csv
+from hadmm_pp.io.tabular.header import below_header
 from hadmm_pp.io.tabular.tables import read_rows, write_csv
 from hadmm_pp.model.errors import InputError
 
@@ -89,6 +90,7 @@ def test_rows_that_are_split_in_bulk_read_like_quoted_ones(tmp_path, pad, end):
     for quote in ("", '"'):
         rows = [f"{row};{quote}{pad}{row},5{quote};{'x' * (row % 2)}" for row in range(130)]
         (tmp_path / "a.csv").write_text("\r\n".join(["Title", "n;a;b", *rows]) + end, "utf-8")
-        found.append(read_csv(tmp_path / "a.csv", None, is_name=lambda _: False))
+        cells = below_header(read_csv(tmp_path / "a.csv", None), lambda _: False)
+        found.append([cells.row(row) for row in range(len(cells))])
+        assert list(cells.lines) == list(range(3, 133)) and cells.column(1)[-1] == "129,5"
     assert found[0] == found[1]
-    assert found[0].lines == list(range(3, 133)) and found[0].column(1)[-1] == "129,5"

@@ -30,7 +30,7 @@ _POWER_BOUNDS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 def load_grid(
     source: str | os.PathLike[str], *, taps: Literal["ignore", "apply"] = "ignore"
 ) -> pandapowerNet:
-    """Load a catalogue grid, a SimBench code, a pandapower JSON or Excel file, or a .dss file.
+    """Load a catalogue grid, a SimBench code, or a file of pandapower, OpenDSS or MATPOWER.
 
     A catalogue grid comes without the placeholders that bound its external grids and generators.
 
@@ -55,6 +55,10 @@ def load_grid(
         from hadmm_pp.io.grids.opendss import read_feeder
 
         net = read_feeder(Path(source))
+    elif Path(name).suffix.lower() in (".m", ".mat"):
+        from hadmm_pp.io.grids.matpower import read_case
+
+        net = read_case(Path(source))
     elif os.path.exists(source) or Path(name).suffix or os.sep in name:
         net = read_grid(source)
     else:

@@ -6,7 +6,7 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.devices import VEHICLE
 from hadmm_pp.devices.kind import SESSION_TIMES
-from hadmm_pp.devices.sessions import session_times
+from hadmm_pp.devices.sessions import session_times, stay_of
 from hadmm_pp.devices.vehicle import END, START
 from hadmm_pp.grid.clean.checks import in_service
 from hadmm_pp.grid.net_columns import numbers
@@ -96,13 +96,13 @@ def note_unused_columns(net: pandapowerNet) -> None:
 def stays(net: pandapowerNet, time: pd.DatetimeIndex) -> pd.DataFrame:
     """Each session's `arrival` and `departure`, on the clock of these steps.
 
-    One that cannot be read, or ends before it begins, is left for the device to refuse.
+    One whose times cannot be read at all is left for the device to refuse.
     """
     if not len(rows := rows_of(net, VEHICLE.table)):
         return pd.DataFrame(dict.fromkeys(SESSION_TIMES, time[:0]))
     rows = rows.reindex(columns=SESSION_TIMES)
-    times = rows.assign(**{c: session_times(rows[c], time.tz, roughly=True) for c in rows})
-    return times[times.arrival < times.departure]
+    times = stay_of(*(session_times(rows[column], time.tz, roughly=True) for column in rows))
+    return pd.DataFrame(dict(zip(SESSION_TIMES, times, strict=True))).dropna()
 
 
 def end_of(time: pd.DatetimeIndex) -> pd.Timestamp:

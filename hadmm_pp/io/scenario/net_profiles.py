@@ -12,6 +12,7 @@ from hadmm_pp.io.profiles import match_profiles, read_tables, with_net_profiles
 from hadmm_pp.io.scenario.assumptions import without_column
 from hadmm_pp.io.series.controllers import controller_tables, drop_profiles, profile_controllers
 from hadmm_pp.io.series.simbench_year import has_year, year_index, year_profiles
+from hadmm_pp.io.series.timetable import TimeTable
 from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
@@ -26,6 +27,13 @@ def exist(net: pandapowerNet) -> bool:
     return has_year(net) or len(profile_controllers(net)) > 0
 
 
+def _read(
+    tables: object, reading: Reading, net: pandapowerNet, *, alone: bool = True
+) -> list[TimeTable]:
+    """The options that say what the user's files hold are not for the net's own tables."""
+    return read_tables(tables, {**reading, "map": None, "layout": None}, net, alone=alone)
+
+
 def set_clock(net: pandapowerNet, time: pd.Timestamp, step: int) -> None:
     """State by which number the net's controllers know a time, unless that has been done."""
     if len(net.get("controller", ())) and CLOCK not in net:
@@ -35,7 +43,7 @@ def set_clock(net: pandapowerNet, time: pd.Timestamp, step: int) -> None:
 def times(net: pandapowerNet, reading: Reading) -> pd.DatetimeIndex:
     """All steps of the net's own profiles."""
     if len(controllers := profile_controllers(net)):
-        return read_tables(controller_tables(controllers), reading, net)[0].times
+        return _read(controller_tables(controllers), reading, net)[0].times
     return year_index(net)
 
 
@@ -48,7 +56,7 @@ def of_day(net: pandapowerNet, day: str | date | None, reading: Reading) -> pd.D
         )
         tables = controller_tables(controllers)
         drop_profiles(net, controllers.index)
-        read = read_tables(tables, reading, net)
+        read = _read(tables, reading, net)
         if (steps := next(iter(tables.values())).index).dtype.kind in "iu":
             set_clock(net, read[0].times[0], steps.min())
         frame = match_profiles(net, read, day)
@@ -97,7 +105,7 @@ def _beside_controllers(
         return given
     note("own_profiles", f"{some(names, 4)} follows its ConstControl, as it has no column")
     try:
-        return joined(given, match_profiles(net, read_tables(lacking, reading, net, alone=False)))
+        return joined(given, match_profiles(net, _read(lacking, reading, net, alone=False)))
     except InputError as error:
         raise InputError(
             f"a ConstControl has the profile {some(names, 4)}, which cannot be joined to the given "

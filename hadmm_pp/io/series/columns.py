@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,8 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.profile_columns import columns_of
-from hadmm_pp.io.series import pvgis
+from hadmm_pp.io.layouts.columns import note_ignored
+from hadmm_pp.io.series import pvgis, shapes
 from hadmm_pp.io.series.labels import (
     PHASES,
     accepted,
@@ -20,11 +22,11 @@ from hadmm_pp.io.series.labels import (
     irregular,
     is_price,
     is_profile_name,
-    note_ignored,
     quantities,
 )
 from hadmm_pp.io.series.timetable import TimeTable
-from hadmm_pp.io.tabular.cells import TOTALS
+from hadmm_pp.io.tabular.header import TOTALS
+from hadmm_pp.io.tabular.units import split_unit
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 
@@ -46,7 +48,8 @@ def with_tables(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
     """
     matched = [_with_tables(net, table) for table in tables]
     _check_unscaled(net, matched)
-    if len(matched) > 1:
+    has_shapes = any("*" in name and shapes.is_shape(name) for t in tables for name in t.names)
+    if len(matched) > 1 or has_shapes:
         matched = [replace(table, names=resolve(net, table.names)[0]) for table in matched]
     taken = {name for table in matched for name in table.names}
     for table in tables:
@@ -54,6 +57,8 @@ def with_tables(net: pandapowerNet, tables: list[TimeTable]) -> list[TimeTable]:
             factors = pvgis.factors(net, table.names[plants[0]], taken)
             copies = table.select(plants[:1] * len(factors), list(factors))
             matched.append(replace(copies, values=copies.values * list(factors.values())))
+    if has_shapes:
+        matched += shapes.spread(net, tables, {name for table in matched for name in table.names})
     return [table for table in matched if table.names] or matched[:1]
 
 
@@ -85,31 +90,31 @@ def _check_unscaled(net: pandapowerNet, tables: list[TimeTable]) -> None:
 
 
 def _with_tables(net: pandapowerNet, table: TimeTable) -> TimeTable:
-    """Name in full the columns that have no table. PVGIS's column and ignored ones are dropped."""
+    """Name in full the columns that have no table. Shapes, PVGIS and ignored ones are dropped."""
     names, known = dict(enumerate(table.names)), {*accepted(), "price"}
     tableless = [
         i
         for i in irregular(table.names)
-        if names[i].partition(".")[0] not in known or "." not in names[i]
+        if names[i].partition(".")[0] not in known or "." not in names[i] or "*" in names[i]
     ]
     if not tableless:
         return table
-    owners, ignored = _owners(net), []
+    owners, ignored = owners_of(net), []
     for position in tableless:
-        if pvgis.is_plant(name := names.pop(position)):
+        if pvgis.is_plant(name := names.pop(position)) or shapes.is_shape(name):
             continue
-        if full_name := _full_name(net, owners, name):
-            names[position] = full_name
+        if found := full_name(net, owners, name):
+            names[position] = found
         else:
             ignored.append(name)
-    if ignored and not names:
+    if len(ignored) == len(table.names):
         raise InputError(_unknown(ignored[0], ""))
     note_ignored(table.source, ignored)
     kept = sorted(names)
     return table.select(kept, [names[i] for i in kept])
 
 
-def _owners(net: pandapowerNet) -> _Owners:
+def owners_of(net: pandapowerNet) -> _Owners:
     """For each name, the loads, generators and devices that have it."""
     owners = defaultdict(list)
     for table, columns in quantities().items():
@@ -119,7 +124,17 @@ def _owners(net: pandapowerNet) -> _Owners:
     return owners
 
 
-def _full_name(net: pandapowerNet, owners: _Owners, name: str) -> str | None:
+def names_element(owners: Mapping[str, object], header: str) -> bool:
+    """Whether a header is the name of one of the `owners`, with a unit or without."""
+    stem = split_unit(header)[0]
+    return fold(stem) in owners or fold(_without_quantity(stem)) in owners
+
+
+def _without_quantity(name: str) -> str:
+    return re.sub(r"(?i)[ _.][pq]$", "", name)
+
+
+def full_name(net: pandapowerNet, owners: _Owners, name: str) -> str | None:
     """The full name of a column that names only an element, or None if it is to be ignored."""
     if (parts := element_and_quantity(name)) is None:
         stem = re.sub(r"\s*[\[(].+[\])]$", "", name)
@@ -132,14 +147,16 @@ def _full_name(net: pandapowerNet, owners: _Owners, name: str) -> str | None:
             return None
         raise InputError(_unknown(name, ""))
     element, quantity = parts
-    rows = owners.get(fold(element)) or owners.get(fold(re.sub(r"(?i)[ _.][pq]$", "", element)))
+    rows = owners.get(fold(element)) or owners.get(fold(_without_quantity(element)))
     if not rows:
         if fold(element) in TOTALS:
             return None
         close = difflib.get_close_matches(fold(element), owners, 1, cutoff=0.7)
         like = net[owners[close[0]][0][0]]["name"][owners[close[0]][0][1]] if close else None
-        hint = f"did you mean {like!r}?" if close else "write it like load.<index>.p_kw"
-        raise InputError(f"no load, generator or device is named {element!r}: {hint}")
+        hint = f"did you mean {like!r}? If not, " if close else ""
+        raise InputError(
+            f"no load, generator or device is named {element!r}: {hint}{_how_to_map(element)}"
+        )
     if len(rows) > 1:
         raise InputError(
             f"{some(f'{table} {index}' for table, index in rows)} share the name {element!r}: "
@@ -206,12 +223,19 @@ def _resolved_already(net: pandapowerNet, names: list[str]) -> Groups | None:
     return groups if all((places >= 0).all() for _, places in groups.values()) else None
 
 
+def _how_to_map(series: str) -> str:
+    return (
+        f"put it on an element, like {named('map')} '{series or '*'}=load.0', or leave out all "
+        f"such series by {named('map')} '*=none'"
+    )
+
+
 def _unknown(name: str, table: str) -> str:
     if table in accepted():
         return f"the column {name!r} is not understood: a {table} takes {some(accepted()[table])}"
     return (
-        f"the column {name!r} is not understood: name a column after its element, like "
-        "'House 1 [kW]', or <table>.<index or name>.<column>, like load.3.p_mw, for the tables "
+        f"the column {name!r} is not understood: {_how_to_map(name)}. Or name it after its "
+        "element, like 'House 1 [kW]', or <table>.<index or name>.<column>, for the tables "
         f"{', '.join(quantities())}; or price.buy, price.sell, price.spot, target.p_mw"
     )
 

@@ -10,11 +10,12 @@ from hadmm_pp.devices import KINDS, added_tables
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import ADMITTANCES, INJECTIONS, SETTINGS
 from hadmm_pp.io.tabular.units import Unit, split_unit
-from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.notes import note
+from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import named
 
 PHASES = ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar")
 SPOT = "price.spot"
+SHAPES = ("factor", "peak", "share")  # the ways in which one series drives many elements
 _QUANTITIES = {
     "load": ("p_mw", "q_mvar", "scaling"),
     "sgen": ("p_mw", "q_mvar", "scaling"),
@@ -100,9 +101,45 @@ def labels(headers: list[str], default: str | None = None) -> tuple[list[str], l
     return names, units
 
 
-def note_ignored(source: str, headers: list[str]) -> None:
-    if headers:
-        note("column_ignored", f"{source}: the column {some(headers)} is ignored")
+def unclaimed(headers: list[str]) -> list[int]:
+    """The positions of the headers that name neither an element's quantity nor a price."""
+    names = labels(headers)[0]
+    return [i for i in irregular(names) if not is_quantity(names[i])]
+
+
+def target_label(target: str, header: str, default: str | None) -> tuple[str, Unit | None]:
+    """The name of a target of `map`, and the unit of the series that it takes.
+
+    That is the unit in the series' header, or else the `default`, or else that in the target.
+    """
+    stated = split_unit(header)[1]
+    given = split_unit(f"[{default}]")[1] if default and "[" not in header else None
+    table, _, rest = target.partition(".")
+    if table in quantities() and rest in (*SHAPES, "scaling"):
+        target = f"{table}.*.{rest}"
+    elif table in quantities() and ("*" in rest.rpartition(".")[2] or not (rest or stated)):
+        target = f"{table}.{rest or '*'}.factor"
+    name, implied = labels([target])[0][0], split_unit(target)[1]
+    quantity = name.rpartition(".")[2]
+    if is_price(name):
+        return name, stated or (given if given and given.currency else implied)
+    if "*" in name and quantity == "peak":
+        return name, None
+    is_column = "." in name and any(quantity in columns for columns in accepted().values())
+    if not implied and (is_column or ("*" in name and quantity == "factor")):
+        if stated:
+            every = name.rpartition(".")[0]
+            ways = (
+                f": write {every}.peak to scale its highest value to each one's power in the net, "
+                f"{every}.share to share it among them, or {every}.p_mw to give it to each"
+            )
+            raise InputError(f"{header!r} has a unit, but {name} has none{ways * ('*' in name)}")
+        return name, None
+    if not (unit := stated or (given if given and not given.currency else implied)):
+        raise InputError(f"{header!r} has no unit of power or energy: set {named('unit')}")
+    if unit.base != (implied or unit).base or (quantity == "share" and unit.base != "MW"):
+        raise InputError(f"the unit of {header!r} does not fit {target}")
+    return name if implied or "*" in name else labels([f"{target} [{unit.base}]"])[0][0], unit
 
 
 def irregular(names: list[str]) -> list[int]:

@@ -7,6 +7,7 @@ from pandapower import pandapowerNet
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.io.series.columns import Groups
 from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
 _STRONGEST_KA = 4.0  # about the most that any busbar carries
@@ -31,11 +32,12 @@ def check_energy(energy: np.ndarray, times: pd.DatetimeIndex, column: str) -> No
     # A roof in winter or a charger counts for a few hours only, and holds its total until midnight.
     climbs = (rises[:-2] & rises[1:-1] & rises[2:]).any()
     holds = resets.hour.isin((22, 23, 0, 1, 2)).all() and not rises[falls - 1].any()
-    if rises.mean() > 0.25 or (climbs and holds):
+    is_far_on = not len(falls) and rises.any() and readings[0] > 100 * change.max()
+    if rises.mean() > 0.25 or (climbs and holds) or is_far_on:
         reset = f" until it starts again at {resets[0]}" if len(resets) else ""
         raise InputError(
-            f"{column} only ever rises{reset}, like the readings of a meter: give the energy of "
-            "each step, which is the difference between two readings, or the power in kW"
+            f"{column} only ever rises{reset}, like the readings of a meter: set "
+            f"{named('layout')} to counter if they are, or to steps if each is its step's energy"
         )
 
 

@@ -1,6 +1,7 @@
 """Find the prices in tables, put them on the profiles' steps, and fill in missing ones."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -12,8 +13,11 @@ from hadmm_pp.grid.net_columns import labels_of, numbers
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import CONSTANT, power_tables
 from hadmm_pp.grid.tariffs import DEMAND_CHARGE, WEAR
-from hadmm_pp.io.series.columns import fold
-from hadmm_pp.io.series.labels import SPOT, is_price, is_profile_name, is_quantity, note_ignored
+from hadmm_pp.io.layouts.columns import note_ignored
+from hadmm_pp.io.layouts.words import is_export, is_import
+from hadmm_pp.io.series.joining import side_by_side
+from hadmm_pp.io.series.labels import SPOT, is_price, is_profile_name, is_quantity
+from hadmm_pp.io.series.mapping import Headers
 from hadmm_pp.io.series.price_units import (
     EUR,
     currency_of,
@@ -21,9 +25,9 @@ from hadmm_pp.io.series.price_units import (
     marked,
     price_columns,
 )
-from hadmm_pp.io.series.timetable import NotCovered, TimeTable, side_by_side
+from hadmm_pp.io.series.timetable import NotCovered, TimeTable
 from hadmm_pp.io.tabular.dates import parse_days
-from hadmm_pp.io.tabular.units import is_per_energy
+from hadmm_pp.io.tabular.units import is_per_energy, price_units_in
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
@@ -62,7 +66,11 @@ def _with_spot(table: TimeTable, wanted: str | None = None, *, alone: bool = Fal
     `wanted` is a part of that column's header. If the table holds prices `alone`, a column needs no
     unit to be a price, and columns of anything else are left out.
     """
+    table = table if wanted else _with_sides(table)
     names, offered = table.names, _offered(table)
+    # Where a title gives the unit of the chosen price, the other bare columns are prices too.
+    if wanted and not offered and price_units_in(table.remarks):
+        offered = _unclaimed(table)
     if not (alone or wanted or offered):
         return in_remarked_unit(table)
     if alone and (lost := [n for n in names if is_profile_name(n) and not is_price(n)]):
@@ -84,6 +92,18 @@ def _with_spot(table: TimeTable, wanted: str | None = None, *, alone: bool = Fal
     return table
 
 
+def _with_sides(table: TimeTable) -> TimeTable:
+    """Name a pair of prices, one for import and one for export, as those for buying and selling."""
+    offered = _offered(table)
+    buying = [i for i in offered if is_import(table.headers[i]) and not is_export(table.headers[i])]
+    selling = [i for i in offered if is_export(table.headers[i]) and i not in buying]
+    if (len(offered), len(buying), len(selling)) != (2, 1, 1) or price_columns([table]):
+        return table
+    sides = {buying[0]: BUY, selling[0]: SELL}
+    note("price_sides", f"{table.source}: {_listed(table, list(sides))} are {BUY} and {SELL}")
+    return replace(table, names=[sides.get(i, name) for i, name in enumerate(table.names)])
+
+
 def _spot_column(
     table: TimeTable, wanted: str | None, offered: list[int], given: list[int], *, alone: bool
 ) -> int | None:
@@ -92,7 +112,8 @@ def _spot_column(
     if wanted is not None:
         return _column(table, wanted, sorted(filled + given))
     names = {table.names[i] for i in given}
-    if names >= {BUY, SELL} or (SPOT in names and names & {BUY, SELL}):
+    is_mapped = any(table.sources[i] for i in given)
+    if is_mapped or names >= {BUY, SELL} or (SPOT in names and names & {BUY, SELL}):
         return None
     candidates = [i for i in offered if i in filled]
     if alone and not candidates and SPOT not in names:
@@ -105,7 +126,8 @@ def _spot_column(
     if len(several := [i for i in given if table.names[i] == SPOT] + candidates) > 1:
         raise InputError(
             f"{table.source} has several prices: {_listed(table, several)}. Choose one with "
-            f"{named('price_column')}, by any part of its header, or name two {BUY} and {SELL}"
+            f"{named('price_column')}, by any part of its header, or {named('map')} two to {BUY} "
+            f"and {SELL}"
         )
     return candidates[0] if candidates else None
 
@@ -127,10 +149,10 @@ def _listed(table: TimeTable, columns: list[int]) -> str:
 
 
 def _column(table: TimeTable, wanted: str, columns: list[int]) -> int:
-    part = fold(str(wanted))
-    headers = {i: fold(table.headers[i]) for i in columns}
-    exact = [i for i in columns if part in (headers[i], table.names[i])]
-    matches = exact or [i for i in columns if part in headers[i]]
+    found = Headers([table.headers[i] for i in columns]).having(str(wanted))
+    matches = [i for i in columns if table.names[i] == wanted] or [columns[i] for i in found]
+    if not matches and len(columns) == 1 and Headers(table.remarks.split("\n")).having(str(wanted)):
+        matches = columns  # by its market's or node's name, which all rows have
     if len(matches) != 1:
         fault = "fits several columns" if matches else "fits no column with numbers"
         raise InputError(

@@ -1,43 +1,16 @@
-"""The hourly output of PVGIS, the European Commission's calculator of PV yield."""
+"""The power of a plant in a file of PVGIS, scaled to a net's generators."""
 
 import re
 
 import numpy as np
-import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.io.series.synthetic import shape_kinds
-from hadmm_pp.io.tabular.cells import TextTable
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
 _NAME = re.compile(r"PVGIS(?: (?P<kwp>\d+(\.\d+)?) kWp)? \[MW\]")
-
-
-def is_export(cells: TextTable) -> bool:
-    return {"t2m", "ws10m"} <= {name.lower() for name in cells.header}
-
-
-def power_column(cells: TextTable) -> tuple[str, int]:
-    """A header for the plant's power that keeps its rating, and the column's position."""
-    header = [name.lower() for name in cells.header]
-    if "p" not in header:
-        raise InputError(
-            f"{cells.source} is from PVGIS, but has no column P: download hourly data with PV power"
-        )
-    rating = re.search(r"\(kWp\):\W*(\d+([.,]\d+)?)", cells.titles)
-    size = f" {float(rating[1].replace(',', '.')):g} kWp" if rating else ""
-    return f"PVGIS{size} [W]", header.index("p")
-
-
-def hours_of(times: pd.DatetimeIndex, source: str) -> pd.DatetimeIndex:
-    """PVGIS stamps each hour in UTC, with the minute at which the satellite saw the place."""
-    note(
-        "pvgis_times",
-        f"{source} is from PVGIS: each row stands for the UTC hour in which its time lies",
-    )
-    return (times.tz_localize("UTC") if times.tz is None else times).floor("h")
 
 
 def is_plant(name: str) -> bool:

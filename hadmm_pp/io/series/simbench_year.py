@@ -5,8 +5,10 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.grid.net_columns import numbers
-from hadmm_pp.io.series.reading import from_frame
-from hadmm_pp.io.series.timetable import joined
+from hadmm_pp.io.layouts import from_frame
+from hadmm_pp.io.series.conversion import time_tables
+from hadmm_pp.io.series.joining import joined
+from hadmm_pp.io.series.labels import is_profile_name, unclaimed
 from hadmm_pp.io.tabular.files import check_shape
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import chosen
@@ -41,7 +43,8 @@ def year_index(net: pandapowerNet) -> pd.DatetimeIndex:
     if len(times) == len(_YEAR) and times.iloc[0] == "01.01.2016 00:00":
         return _YEAR
     reading = chosen(Reading, {"timezone": "Europe/Berlin"})
-    return joined([from_frame(times.to_frame(), "net.profiles", reading)]).index
+    series = from_frame(times.to_frame(), "net.profiles", reading, unclaimed, is_profile_name)
+    return joined(time_tables(series, {}, reading, is_frame=True, alone=True)).index
 
 
 def year_profiles(net: pandapowerNet, index: pd.DatetimeIndex, rows: slice) -> pd.DataFrame:

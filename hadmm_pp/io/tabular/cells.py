@@ -1,339 +1,237 @@
-"""Find the table in a CSV file or a workbook, as cells of text."""
+"""Split a CSV file or a workbook into cells of text."""
 
 import csv
 import re
-import statistics
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date, time, timedelta
 from difflib import get_close_matches
-from itertools import chain, islice, repeat, takewhile, zip_longest
+from itertools import chain, islice
 from pathlib import Path
+from statistics import median_high
+from typing import Self
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
-from hadmm_pp.io.tabular.dates import time_kind
 from hadmm_pp.io.tabular.files import check_shape, read_text
-from hadmm_pp.io.tabular.units import split_unit
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
-from hadmm_pp.model.notes import note
 
-_Row = tuple[int, list[str]]
-_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 50, 100_000
-_NUMBER = re.compile(r"[-+]?\d*[.,]?\d+([eE][-+]?\d+)?")
-_DIGITS = re.compile(r"\W*\d[\d\s.,':]*([eE][-+]?\d+)?\s*")
-TOTALS = ("total", "totals", "sum", "summe", "gesamt")
 _BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff"
-
-
-class _Stored(str):
-    """The text of a cell that a workbook stores as a number, so its decimal mark is certain."""
+_TEXT = pa.large_string()
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """The cells below a header, row after row, and where each row stands in the file.
+    """Rows of text, which may differ in length.
 
-    A row of units has become part of `header`, and `titles` is the text above it.
+    Attributes:
+        text: All cells of the source.
+        stored: The cells that a workbook stores as numbers, so that their decimal mark is certain.
+        starts: Where each row begins in `text`, and `strides` how far apart its cells are.
+        counts: Each row's cells up to the last that has text, and `filled` how many have.
+        lines: Each row's number in the source.
+        header: The columns' names once they are found, and `titles` the text above them.
     """
 
     source: str
-    header: list[str]
-    lines: list[int]
     text: pa.Array
+    stored: np.ndarray
+    starts: np.ndarray
+    strides: np.ndarray
+    counts: np.ndarray
+    filled: np.ndarray
+    lines: np.ndarray
     separator: str | None = None
-    stored: np.ndarray | None = None
+    hidden: bool = False
+    header: list[str] = field(default_factory=list)
     titles: str = ""
 
-    def column(self, position: int) -> list[str]:
-        return list(self.text[position :: len(self.header)].to_pylist())
+    @classmethod
+    def of(
+        cls, source: str, columns: Sequence[pa.ChunkedArray], rows: Sequence[list[str]] = ()
+    ) -> Self:
+        """From columns of equal length, and further rows of any length below them."""
+        height, sizes = len(columns[0]) if columns else 0, np.array(list(map(len, rows)), int)
+        check_shape(source, 1, (size := height * len(columns)) + sizes.sum())
+        chunks = [
+            *(chunk for column in columns for chunk in column.chunks),
+            pa.array(chain(*rows), _TEXT),
+        ]
+        text = pc.utf8_trim(pa.concat_arrays(chunks), _BLANKS)
+        has_text, starts = np.asarray(pc.not_equal(text, "")), size + sizes.cumsum() - sizes
+        grid = has_text[:size].reshape(len(columns), height)
+        places = [
+            np.flatnonzero(has_text[at : at + n]) + 1 for at, n in zip(starts, sizes, strict=True)
+        ]
+        last = (grid * np.arange(1, len(grid) + 1, dtype=np.int32)[:, None]).max(axis=0, initial=0)
+        return cls(
+            source=source,
+            text=text,
+            stored=np.zeros(len(text), bool),
+            starts=np.r_[:height, starts],
+            strides=np.repeat([height, 1], [height, len(rows)]),
+            counts=np.r_[last, np.array([row.max(initial=0) for row in places], np.int32)],
+            filled=np.r_[
+                grid.sum(axis=0, dtype=np.int32), np.array(list(map(len, places)), np.int32)
+            ],
+            lines=np.arange(height + len(rows), dtype=np.int32) + 1,
+        )
+
+    @classmethod
+    def of_frame(cls, source: str, frame: pd.DataFrame) -> Self:
+        columns = (pd.factorize(column) for _, column in frame.items())
+        texts = [
+            pa.chunked_array([["", *map(str, cells)]], _TEXT).take(codes + 1)
+            for codes, cells in columns
+        ]
+        return replace(cls.of(source, texts), separator=",", header=list(map(str, frame.columns)))
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        by_row = ("starts", "strides", "counts", "filled", "lines")
+        return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
+
+    def block(self, columns: Sequence[int]) -> tuple[pa.Array, np.ndarray]:
+        """The cells of some columns, row after row, and which of them are `stored`."""
+        beyond = (self.counts[:, None] <= (wanted := np.array(columns, int))).ravel()
+        places = (self.starts[:, None] + self.strides[:, None] * wanted).ravel() * ~beyond
+        text = self.text.take(pa.array(places, mask=beyond)).fill_null("")
+        return text, self.stored[places] & ~beyond
+
+    def column(self, position: int) -> pd.Categorical:
+        encoded = self.block([position])[0].dictionary_encode()
+        return pd.Categorical.from_codes(encoded.indices, encoded.dictionary.to_pylist())
+
+    def row(self, row: int, most: int | None = None) -> list[str]:
+        places = self.starts[row] + self.strides[row] * np.arange(self.counts[row])[:most]
+        return list(self.text.take(places).to_pylist())
+
+    def cell(self, row: int, column: int) -> str:
+        place = int(self.starts[row]) + column * int(self.strides[row])
+        return str(self.text[place]) if column < self.counts[row] else ""
 
     def where(self, row: int) -> str:
         return f"{self.source}, row {self.lines[row]}"
 
 
-def read_csv(path: Path, encoding: str | None, is_name: Callable[[str], bool]) -> TextTable:
-    """Read delimited text. A row with a cell that `is_name` accepts is the header."""
-    text = read_text(path, encoding).replace("\r\n", "\n").replace("\r", "\n")
-    lines = [f"{line}\n" for line in text.split("\n")] if text else []
-    del text
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
-    if declared:
-        lines[0] = "\n"
+def read_csv(path: Path, encoding: str | None) -> TextTable:
+    text = read_text(path, encoding, is_table=True)
+    if re.match(r'\s*(\[\s*[\[{]|\{\s*"|<[?!a-zA-Z])', text):
+        raise InputError(f"{path.name} is JSON, XML or HTML, which are not read: save it as CSV")
+    odd: dict[int, str] = {}  # the rows that are longer or shorter than most, by their number
+
+    def keep(row: pyarrow.csv.InvalidRow) -> str:
+        odd[row.number] = row.text
+        return "skip"
+
     try:
-        lines = _unwrapped(lines)
-        separator = declared[1] if declared else _separator(lines)
-        cells = _delimited(path.name, lines, is_name, separator)
-    except csv.Error as error:
+        # A spreadsheet may have taken each line for one cell, and saved that in quotes.
+        if all(re.fullmatch(r'"([^"]|"")*[,;]([^"]|"")*"\s*', line) for line in _top(text)[:5]):
+            text = "\n".join("".join(row[:1]) for row in _split(text.splitlines(), "\t"))
+        separator = _separator([line[:2000] for line in _top(text)])
+        width = median_high([len(row) for row in _split(_top(text)[-9:], separator)] or [1])
+        names = list(map(str, range(width)))
+        if any(f'{separator} "' in line for line in _top(text)):
+            text = text.replace(f'{separator} "', f'{separator}"')
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(text.encode() or b"\n"),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=keep,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, _TEXT), check_utf8=False),
+        )
+        rows = [next(_split([row], separator)) for row in odd.values()]
+    except (csv.Error, ValueError) as error:
         raise InputError(f"{path.name} is not valid CSV ({error}): check its quotes") from None
-    comments = takewhile(lambda line: line.startswith("#"), lines)
-    return replace(cells, titles="".join([*comments, cells.titles]))
+    cells = TextTable.of(path.name, table.columns, rows)
+    order = np.argsort(
+        np.r_[np.delete(cells.lines, [line - 1 for line in odd]), list(odd)], kind="stable"
+    )
+    return replace(cells.take(order), lines=cells.lines, separator=separator)
 
 
-def _delimited(
-    source: str, lines: list[str], is_name: Callable[[str], bool], separator: str
-) -> TextTable:
-    """Read the top of the file row by row, and split the plain rows that end it in bulk.
-
-    For a wide table, that takes under half the time of reading every row.
-    """
-    stop = len(lines)
-    while stop and lines[stop - 1] == "\n":
-        stop -= 1
-    start, marks = stop, lines[stop - 1].count(separator) if stop else 0
-    while start and _is_plain(lines[start - 1], separator, marks):
-        start -= 1
-    start += max(start + 1, len(_sample(lines[start:stop])))  # enough rows to tell the header by
-    if start < stop:
-        top = _table(source, _split(lines[:start], separator), is_name, separator)
-        # A header that begins with a digit could come again, as in files that were joined.
-        if len(top.header) == marks + 1 and not top.header[0][:1].isdigit():
-            check_shape(source, len(top.lines) + stop - start, marks + 1)
-            rest = pc.split_pattern(pa.array(lines[start:stop], pa.large_string()), separator)
-            only_ascii = all(map(str.isascii, lines[start:stop]))
-            trim, blanks = (pc.ascii_trim, " \t\n") if only_ascii else (pc.utf8_trim, _BLANKS)
-            text = pa.concat_arrays([top.text, trim(rest.flatten(), blanks)])
-            return replace(top, lines=[*top.lines, *range(start + 1, stop + 1)], text=text)
-    return _table(source, _split(lines, separator), is_name, separator)
+def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _is_plain(line: str, separator: str, marks: int) -> bool:
-    """Whether a line is a row of data that needs nothing but splitting."""
-    return line[0].isdigit() and '"' not in line and line.count(separator) == marks
-
-
-def _sample(lines: list[str]) -> list[str]:
-    """The first lines that have text. Of very long ones, a few are enough."""
-    sample = list(islice((line for line in lines if line.strip()), _SAMPLE_ROWS))
-    sizes = np.cumsum([len(line) for line in sample])
-    return sample[: np.searchsorted(sizes, _SAMPLE_CHARACTERS) + 3]
-
-
-def _unwrapped(lines: list[str]) -> list[str]:
-    """Undo a spreadsheet that took each line of a CSV file for one cell, and saved it in quotes."""
-    if not all(re.fullmatch(r'"([^"]|"")*[,;]([^"]|"")*"\s*', line) for line in lines[:5]):
-        return lines
-    return [f"{row[0] if row else ''}\n" for row in csv.reader(lines, delimiter="\t")]
-
-
-def _split(lines: list[str], separator: str) -> Iterator[_Row]:
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    return ((reader.line_num, row) for row in reader if _has_content(row))
-
-
-def _has_content(row: list[str]) -> bool:
-    comment = bool(row) and row[0].startswith(("#", "```")) and not any(row[1:])
-    return not comment and any(cell.strip(_BLANKS) for cell in row)
+def _top(text: str) -> list[str]:
+    """The first lines that have text."""
+    return [line[0] for line in islice(re.finditer(r"[^\r\n]+", text), 60) if line[0].strip()]
 
 
 def _separator(lines: list[str]) -> str:
     """Choose the separator that splits most rows alike. The comma, a decimal mark too, is last."""
-    sample = _sample(lines)
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
+        return declared[1]
 
     def agreement(separator: str) -> tuple[bool, int]:
-        if not any(separator in line for line in sample):
-            return False, 0
-        try:
-            rows = [row for _, row in _split(sample, separator) if len(row) > 1]
-        except csv.Error:
-            return False, 0
-        widths = Counter(len(row) for row in rows)
+        rows = [row for row in _split(lines, separator) if len(row) > 1]
         # A trailing separator on the data rows alone must not cost the header its vote.
-        padded = Counter(len(row) - 1 for row in rows if not row[-1])
+        widths = Counter(map(len, rows)) + Counter(len(row) - 1 for row in rows if not row[-1])
         # Titles may outnumber the rows of a short table, but only those rows hold several numbers.
         data = any(sum(bool(re.search(r"\d", cell)) for cell in row) > 1 for row in rows[1:])
-        return data, max((widths + padded).values(), default=0)
+        return data, max(widths.values(), default=0)
 
-    best = max("\t;|,", key=agreement)
-    return best if agreement(best)[1] else ","
+    return max("\t;|,", key=agreement)
 
 
-def read_sheets(
-    path: Path, sheet: str | Sequence[str] | None, is_name: Callable[[str], bool]
-) -> list[TextTable]:
-    """Read those of the named sheets that the workbook has, or else each visible table."""
+def read_sheets(path: Path, sheet: str | Sequence[str] | None) -> list[TextTable]:
+    """Read those of the named sheets that the workbook has, or else all."""
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            return [
-                _table(f"{path.name}, sheet {name}", _sheet_rows(book, name), is_name, None)
-                for name in _choose_sheets(book, path, sheet, is_name)
-            ]
+            names = _chosen(path, [page.title for page in book.worksheets], sheet)
+            return [_sheet(f"{path.name}, sheet {name}", book, name) for name in names]
     except InputError:
         raise
     except Exception as error:  # openpyxl raises many kinds of error on a damaged file
         raise InputError(f"{path} cannot be read as a workbook ({error})") from error
 
 
-def _choose_sheets(
-    book: openpyxl.Workbook,
-    path: Path,
-    sheet: str | Sequence[str] | None,
-    is_name: Callable[[str], bool],
-) -> list[str]:
-    names: list[str] = [page.title for page in book.worksheets]
-    if sheet is not None:
-        wanted = list(sheet) if isinstance(sheet, list | tuple) else [sheet]
-        present, unread = [n for n in names if n in wanted], [n for n in names if n not in wanted]
-        # A name may be that of another workbook's sheet, unless it looks mistyped.
-        for name in (name for name in wanted if name not in names):
-            if not present or get_close_matches(str(name).lower(), list(map(str.lower, unread))):
-                raise InputError(
-                    f"{path.name} has no sheet {name!r}, only {some(names)}: "
-                    f"give {named('sheet')} for each workbook"
-                )
-        return present
-    tops = {
-        name: [row for _, row in islice(_sheet_rows(book, name), _SAMPLE_ROWS)] for name in names
-    }
-    filled = [name for name in names if tops[name]]
-    visible = [name for name in filled if book[name].sheet_state == "visible"] or filled
-    tables = [name for name in visible if _holds_values(tops[name], is_name)]
-    tables = tables or visible[:1] or names[:1]
-    if others := [name for name in filled if name not in tables]:
-        note("sheets_ignored", f"{path.name}: sheet {some(others)} is hidden or holds no table")
-    return tables
+def _chosen(path: Path, names: list[str], sheet: str | Sequence[str] | None) -> list[str]:
+    wanted = names if sheet is None else sheet if isinstance(sheet, list | tuple) else [sheet]
+    unread = [name.lower() for name in names if name not in wanted]
+    # A name may be that of another workbook's sheet, unless it looks mistyped.
+    for name in (name for name in wanted if name not in names):
+        if len(unread) == len(names) or get_close_matches(str(name).lower(), unread):
+            raise InputError(
+                f"{path.name} has no sheet {name!r}, only {some(names)}: "
+                f"give {named('sheet')} for each workbook"
+            )
+    return [name for name in names if name in wanted]
 
 
-def _holds_values(rows: list[list[str]], is_name: Callable[[str], bool]) -> bool:
-    """Whether a sheet is more than notes: it has a header, or a row of several numbers or times."""
-
-    def heads_values(cell: str) -> bool:
-        return is_name(cell) or all(split_unit(cell))
-
-    for row in rows:
-        count = sum(_has_number([cell]) or bool(time_kind(cell)) for cell in row)
-        if count > 1 or (not count and _filled(row) > 1 and any(map(heads_values, row[1:]))):
-            return True
-    return False
-
-
-def _sheet_rows(book: openpyxl.Workbook, name: str) -> Iterator[_Row]:
+def _sheet(source: str, book: openpyxl.Workbook, name: str) -> TextTable:
     book[name].reset_dimensions()  # some writers state a wrong size
-    for line, values in enumerate(book[name].iter_rows(values_only=True), 1):
-        row = [_cell_text(value) for value in values]
-        if _has_content(row):
-            yield line, row
+    rows, stored = [], bytearray()
+    for values in book[name].iter_rows(values_only=True):
+        rows.append(list(map(_cell_text, values)))
+        stored.extend(type(value) in (int, float) for value in values)
+        check_shape(source, len(rows), len(stored) // len(rows))
+    cells = TextTable.of(source, [], rows)
+    return replace(cells, stored=np.array(stored, bool), hidden=book[name].sheet_state != "visible")
 
 
 def _cell_text(value: object) -> str:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return _Stored(repr(value))
     if isinstance(value, date | time):
         return value.isoformat()
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     return "" if value is None else unicodedata.normalize("NFC", str(value))
-
-
-def _filled(row: list[str]) -> int:
-    return sum(bool(cell.strip(_BLANKS)) for cell in row)
-
-
-def _header_position(source: str, sample: list[_Row], is_name: Callable[[str], bool]) -> int:
-    """Skip titles: the header is the first row of text that is as full as a typical row."""
-    for position, (_, row) in enumerate(sample):
-        if _filled(row) > 1 and any(map(is_name, row)):
-            return position
-    counts = [_filled(row) for _, row in sample]
-    typical = statistics.median_low([count for count in counts if count > 1] or [1])
-    for position, (line, row) in enumerate(sample):
-        # A single name after an empty cell is a title, unless the times begin right below it.
-        above_times = any(_is_timed(below) for _, below in sample[position + 1 : position + 2])
-        unnamed_index = not row[0].strip(_BLANKS) and (counts[position] > 1 or above_times)
-        if counts[position] + unnamed_index >= typical:
-            if any(_NUMBER.fullmatch(cell.strip(_BLANKS)) for cell in row):
-                raise InputError(f"{source}, row {line}: found numbers where column names belong")
-            return position
-    raise InputError(f"{source} holds no table")
-
-
-def _has_number(row: list[str]) -> bool:
-    return any(re.match(r"\s*[-+\u2212]?[.,]?\d", cell) for cell in row)
-
-
-def _data_rows(source: str, headers: list[list[str]], rows: Iterator[_Row]) -> Iterator[_Row]:
-    """Leave out the header of a joined file, and a total or a legend at the end."""
-    held: list[_Row] = []
-    for line, row in rows:
-        if any(_same(row, header) for header in headers):
-            continue
-        label = next(filter(None, (cell.strip(_BLANKS) for cell in row)))
-        legend = label[0].isalpha() and not any(_DIGITS.fullmatch(cell) for cell in row)
-        held.append((line, row))
-        if not (legend or label.lower().rstrip(":") in TOTALS) or _is_timed(row):
-            yield from held
-            held = []
-    if held:
-        label = " ".join(held[0][1]).strip()[:40]
-        note("row_ignored", f"{source}: the rows from row {held[0][0]} on, {label!r}, are left out")
-
-
-def _is_timed(row: list[str]) -> bool:
-    """Whether a row begins with a time, or has one among several cells, as a step or a session."""
-    cells = list(filter(None, (cell.strip(_BLANKS) for cell in row)))
-    return any(time_kind(cell) == "stamp" for cell in (cells if len(cells) > 2 else cells[:1]))
-
-
-def _same(row: list[str], other: list[str]) -> bool:
-    return all(
-        a.strip(_BLANKS) == b.strip(_BLANKS) for a, b in zip_longest(row, other, fillvalue="")
-    )
-
-
-def _with_unit(name: str, cell: str) -> str:
-    unit = re.sub(r".*[\[(]|[\])].*", "", cell).strip(_BLANKS)
-    repeated = re.search(rf"[\[(]{re.escape(unit)}[\])]", name, re.IGNORECASE)
-    return f"{name} [{unit}]" if name and unit not in ("", "-") and not repeated else name
-
-
-def _table(
-    source: str, rows: Iterator[_Row], is_name: Callable[[str], bool], separator: str | None
-) -> TextTable:
-    sample = list(islice(rows, _SAMPLE_ROWS))
-    start = _header_position(source, sample, is_name)
-    if len(above := [n for n, row in sample[:start] if _filled(row) > 1 and _is_timed(row)]) > 2:
-        raise InputError(
-            f"{source} has values from row {above[0]} on, above its header in row "
-            f"{sample[start][0]}: give each table a file or a sheet of its own"
-        )
-    header = [cell.strip(_BLANKS) for cell in sample[start][1]]
-    while not header[-1]:
-        header.pop()
-    headers, body = [header], sample[start + 1 :]
-    if len(body) > 1 and not _has_number(body[0][1]) and _has_number(body[1][1]):
-        headers.append([cell.strip(_BLANKS) for cell in body.pop(0)[1]])
-        units = chain(headers[1], repeat(""))
-        header = [_with_unit(name, cell) for name, cell in zip(header, units, strict=False)]
-    width = len(header)
-    lines: list[int] = []
-    chunks, pending, stored = [], [], bytearray()
-    for line, row in _data_rows(source, headers, chain(body, rows)):
-        if _filled(row[width:]):
-            raise InputError(
-                f"{source}, row {line} has more cells than the header's {width}: name every "
-                "column, and with decimal commas separate the cells by semicolons"
-            )
-        row = row[:width] + [""] * (width - len(row))
-        lines.append(line)
-        check_shape(source, len(lines), width)
-        pending += row
-        if separator is None:
-            stored.extend(isinstance(cell, _Stored) for cell in row)
-        if len(pending) > 1_000_000:  # Arrow holds text in a fraction of Python's memory
-            chunks.append(pa.array(pending, pa.large_string()))
-            pending = []
-    chunks.append(pa.array(pending, pa.large_string()))
-    text = pc.utf8_trim(pa.concat_arrays(chunks), _BLANKS)
-    marks = np.frombuffer(stored, bool) if separator is None else None
-    titles = "\n".join((separator or " ").join(row) for _, row in sample[:start])
-    return TextTable(source, header, lines, text, separator, marks, titles)

@@ -1,17 +1,15 @@
 """Parse a column of times written as text, and the days that a user asks for."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import date, datetime, timedelta
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named
-from hadmm_pp.model.notes import note
 
 DEFAULT_DAY = date(2016, 6, 21)
 YEARS = (1900, 2199)
@@ -33,14 +31,21 @@ _CLOCK = (
     rf"\s*(?P<half>[ap]m)?\s*(?:uhr)?\s*\(?(?P<zone>{'|'.join(ZONE_TAGS)})?"
     r"\s*(?:(?P<sign>[-+])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?\)?"
 )
-_DATE = r"(?P<a>\d{4}|\d\d?)(?P<mark>[-./ ])\s?(?P<b>\d\d?)[-./ ]\s?(?P<c>\d{4}|\d\d?)"
-_STAMP = re.compile(rf"^{_DATE}(?:(?:t|,?\s+|_){_CLOCK})?$")
+_MARK, _YEAR = r"[-./ ] ?", r"(?:\d{4}|\d\d)"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_STAMP = re.compile(
+    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+    rf"(?P<date>\d{{4}}{_MARK}\d\d?{_MARK}\d\d?|\d\d?{_MARK}\d\d?{_MARK}{_YEAR}"
+    rf"|(?:19|20)\d\d[01]\d[0-3]\d|(?:\d\d?\.?[- ]{_MONTH}|{_MONTH} \d\d?,?)[- ]{_YEAR})"
+    rf"(?:(?:t|,?\s+|_|(?<=\d{{8}}):?){_CLOCK})?$"
+)
+_FORMATS = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y")
 _INTERVAL = re.compile(
-    r"(?P<start>.*?(?P<begin>\d\d?:\d\d)(:00)?( ?[ap]m)?( ?\(\w+\))?)(?P<dash>\s*[-\u2013]\s*)"
-    r"(?P<finish>(?P<day>\S+ )?(?P<end>\d\d?:\d\d)(:00)?( ?[ap]m)?)( ?\(\w+\))?",
+    r"(?P<start>.*?(?P<begin>\d\d?:\d\d)(:00)?( ?[ap]m)?( ?\(\w+\))?)"
+    r"(?P<dash>\s*[-\u2013]\s*|\s+to\s+)"
+    r"(?P<finish>(?P<day>\S+ )?(?P<end>\d\d?:\d\d)(:\d\d)?( ?[ap]m)?)( ?\(\w+\))?",
     re.IGNORECASE,
 )
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 
 
 def is_clock(text: str) -> bool:
@@ -48,13 +53,17 @@ def is_clock(text: str) -> bool:
     return ":" in text[:3] and re.fullmatch(_CLOCK, text.lower()) is not None
 
 
+def _interval(text: str) -> re.Match[str] | None:
+    hours = r"^([01]?\d|2[0-3])\s*[-\u2013]\s*([01]?\d|2[0-4])$"
+    return _INTERVAL.fullmatch(re.sub(hours, r"\1:00 - \2:00", text))
+
+
 def time_kind(text: str) -> str | None:
     """Whether text is a "stamp" with date and time, a "date", a "clock" alone, or none of them."""
-    interval = _INTERVAL.fullmatch(text)
-    start = interval["start"] if interval else text
+    start = interval["start"] if (interval := _interval(text)) else text
     if is_clock(start):
         return "clock"
-    match = _STAMP.match(_with_numeric_date(start.lower()))
+    match = _STAMP.match(start.lower())
     if match is None or (text.isdigit() and len(text) not in (8, 12, 14)):
         return None
     return "stamp" if match["hour"] else "date"
@@ -62,8 +71,22 @@ def time_kind(text: str) -> str | None:
 
 def is_date(text: str) -> bool:
     """Tell whether text is surely a date, and no label like 1.2.10."""
-    match = _STAMP.match(_with_numeric_date(text.lower())) if not text.isdigit() else None
-    return match is not None and bool(match["minute"] or 4 in (len(match["a"]), len(match["c"])))
+    match = None if text.isdigit() else _STAMP.match(text.lower())
+    return match is not None and bool(match["minute"] or re.search(r"\d{4}", match["date"]))
+
+
+def interval_starts(text: list[str]) -> list[str] | None:
+    """Cut intervals like 00:00-00:15 to their starts, or give None for anything else.
+
+    An interval differs from a time with a UTC offset in that its end is another row's start. The
+    last end is appended if it has a date, since that can show the order of day and month.
+    """
+    if not _interval(text[0]) or len(found := list(filter(None, map(_interval, text)))) < len(text):
+        return None
+    spaced, ends = found[0]["day"] or found[0]["dash"][-1].isspace(), {m["end"] for m in found}
+    if not (spaced or len(ends) > len({match["begin"] for match in found}) / 2 + 1):
+        return None
+    return [match["start"] for match in found] + [found[-1]["finish"]] * bool(found[-1]["day"])
 
 
 def parse_times(
@@ -73,43 +96,34 @@ def parse_times(
 
     If the times are consecutive `steps`, the order of day and month is the one without jumps.
     """
-    stamps = [_with_numeric_date(cell.lower()) for cell in _dated(_starts(text))]
-    count = len(text)
-    parts = pd.Series(stamps, dtype=object).str.extract(_STAMP)
+    parts = pd.Series(text, dtype=object).str.lower().str.extract(_STAMP)
 
     def refuse(bad: pd.Series, fault: str) -> None:
         if bad.any():
-            row = min(int(np.argmax(bad)), count - 1)
-            raise InputError(f"{where(row)}: {text[row]!r} {fault}")
+            raise InputError(f"{where(int(np.argmax(bad)))}: {text[np.argmax(bad)]!r} {fault}")
 
-    unread = "is not a time: write times like 2016-05-20 13:45 or 20.05.2016 13:45"
-    refuse(parts.a.isna(), unread)
     hour, minute = (parts[name].astype(float).fillna(0) for name in ("hour", "minute"))
     second = parts.second.fillna("0").str.replace(",", ".").astype(float)
     hour = hour.where(parts.half.isna(), hour % 12 + 12 * (parts.half == "pm"))
     seconds = (3600 * hour + 60 * minute + second).round()
-    refuse((minute > 59) | (second >= 60) | (seconds > 86400), unread)
-    clock = pd.to_timedelta(seconds, unit="s")
-    last = parts.c.astype(int) + 2000 * (parts.c.str.len() < 4)
-    year = parts.a.astype(int).where(parts.a.str.len() == 4, last)
-    refuse(~year.between(*YEARS), f"has a year outside {YEARS[0]} to {YEARS[1]}")
-
-    readings = [days + clock for days in _readings(parts, year, day_first)]
+    refuse(
+        parts.date.isna() | (minute > 59) | (second >= 60) | (seconds > 86400),
+        "is not a time: write times like 2016-05-20 13:45 or 20.05.2016 13:45",
+    )
+    readings = [days + pd.to_timedelta(seconds, unit="s") for days in _days(parts.date, day_first)]
     readings.sort(key=lambda times: (times.isna().sum(), _longest_jump(times)))
     best, other = readings[0], readings[-1]
-    refuse(best.isna(), "is not a date that exists")
-    jumps = steps and _longest_jump(other) > _longest_jump(best)
-    if other.notna().all() and not jumps:
-        refuse(
-            best != other, f"can be day-first or month-first: set {_order()}, or write ISO dates"
-        )
+    refuse(best.isna(), f"is not a date that exists, in the years {YEARS[0]} to {YEARS[1]}")
+    if other.notna().all() and not (steps and _longest_jump(other) > _longest_jump(best)):
+        option = named("day_first") + " or --month-first" * named("day_first").startswith("-")
+        refuse(best != other, f"can be day-first or month-first: set {option}, or write ISO dates")
 
-    if steps and count > 2:
+    if steps and len(text) > 2:
         # Some exports write the midnight that ends a day as 00:00 of that same day.
         stuck = (seconds == 0) & (best.shift() > best + pd.Timedelta(hours=12))
-        stuck &= (best.shift().dt.date == best.dt.date) & (best.shift() > best.shift(2))
+        stuck &= (best.shift().dt.normalize() == best) & (best.shift() > best.shift(2))
         best = best + pd.to_timedelta(stuck.astype(int), unit="D")
-    wall, parts = pd.DatetimeIndex(best[:count]), parts[:count]
+    wall = pd.DatetimeIndex(best)
 
     tags = parts.zone.map(lambda tag: ZONE_TAGS[tag][0], na_action="ignore").astype(float)
     offset = 60 * parts.zone_hour.astype(float) + parts.zone_minute.astype(float).fillna(0)
@@ -125,72 +139,22 @@ def parse_times(
     return wall, offset.to_numpy(int)
 
 
-def _longest_jump(times: pd.Series) -> pd.Timedelta:
-    return times.dt.as_unit("s").diff().abs().max()  # nanoseconds span only 292 years
+def _longest_jump(times: pd.Series) -> int:
+    return int(np.diff(np.sort(times.dropna().to_numpy("M8[s]").astype(int))).max(initial=0))
 
 
-def _order() -> str:
-    option = named("day_first")
-    return f"{option} or --month-first" if option.startswith("-") else option
-
-
-def are_intervals(text: list[str]) -> bool:
-    return _starts(text) is not text
-
-
-def _starts(text: list[str]) -> list[str]:
-    """Cut intervals like 00:00-00:15 to their starts. Any other list is returned itself.
-
-    An interval differs from a time with a UTC offset in that its end is the next row's start. The
-    last end is appended if it has a date, since that can show the order of day and month.
-    """
-    if not _INTERVAL.fullmatch(text[0]):
-        return text
-    intervals = [match for cell in text if (match := _INTERVAL.fullmatch(cell))]
-    joined = sum(a["end"] == b["begin"] for a, b in pairwise(intervals))
-    spaced = intervals[0]["day"] or intervals[0]["dash"][-1].isspace()
-    if len(intervals) < len(text) or not (spaced or joined > (len(text) - 1) / 2):
-        return text
-    last = [intervals[-1]["finish"]] if intervals[-1]["day"] else []
-    return [match["start"] for match in intervals] + last
-
-
-def _dated(text: list[str]) -> list[str]:
-    if not all(map(is_clock, text)):
-        return text
-    note("default_date", f"the times have no date: using {DEFAULT_DAY}")
-    return [f"{DEFAULT_DAY} {cell}" for cell in text]
-
-
-def _with_numeric_date(text: str) -> str:
-    """Rewrite 20160520, 20 May 2016 and May 20, 2016 as 2016-05-20."""
-    if text[4:5] == "-" and text[:4].isdigit():
-        return text
-    if match := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)[t _:]?(.*)", text):
-        return f"{match[1]}-{match[2]}-{match[3]} {match[4]}".strip()
-    month = rf"(?P<month>{_MONTHS})[a-z]*\.?"
-    for start in (rf"(?P<day>\d\d?)\.?[- ]{month}", rf"{month} (?P<day>\d\d?),?"):
-        if match := re.fullmatch(rf"{start}[- ](?P<year>\d{{4}}|\d\d)(?P<rest>\W.*)?", text):
-            year = match["year"] if len(match["year"]) == 4 else f"20{match['year']}"
-            number = _MONTHS.split("|").index(match["month"]) + 1
-            return f"{year}-{number}-{match['day']}{match['rest'] or ''}"
-    return text
-
-
-def _readings(parts: pd.DataFrame, year: pd.Series, day_first: bool | None) -> list[pd.Series]:
+def _days(dates: pd.Series, day_first: bool | None) -> Iterator[pd.Series]:
     """The dates under each order that the text allows. Dotted dates are day-first."""
-    a, b, c = (parts[name].astype(int) for name in "abc")
-    iso = parts.a.str.len() == 4
-    if day_first is None and (iso | (parts.mark == ".")).all():
+    codes, written = pd.factorize(dates)
+    if day_first is None and not written.str.match(r"\d\d?[-/ ] ?\d").any():
         day_first = True
-    orders = [(a, b), (b, a)] if day_first is None else [(a, b) if day_first else (b, a)]
-    return [
-        pd.to_datetime(
-            pd.DataFrame({"year": year, "month": b.where(iso, month), "day": c.where(iso, day)}),
-            errors="coerce",
-        )
-        for day, month in orders
-    ]
+    words = written.str.replace(r"(?<=[a-z]{3})[a-z]*\W+|\W+", " ", regex=True).to_series()
+    for order in {None: ("%d %m", "%m %d"), True: ("%d %m",), False: ("%m %d",)}[day_first]:
+        days = pd.Series(pd.NaT, words.index, "M8[ns]")
+        for form in (*_FORMATS, f"{order} %Y", f"{order} %y"):
+            if days.hasnans:
+                days = days.fillna(pd.to_datetime(words, format=form, errors="coerce"))
+        yield pd.Series(days.where(days.dt.year.between(*YEARS)).to_numpy()[codes])
 
 
 def parse_days(day: str | date, option: str = "day") -> tuple[date, date] | None:
@@ -202,9 +166,8 @@ def parse_days(day: str | date, option: str = "day") -> tuple[date, date] | None
         return None
     ends = [end.strip() for end in str(day).split("..")]
     times = pd.DatetimeIndex([])
-    if not any(map(is_clock, ends)):
-        with suppress(InputError):
-            times, _ = parse_times(ends, lambda _: "day", None, steps=False)
+    with suppress(InputError):
+        times, _ = parse_times(ends, lambda _: "day", None, steps=False)
     if not 1 <= len(times) <= 2:
         raise InputError(
             f'{named(option)} must be a date like 2016-05-20, "FROM..TO" or "all", in the years '

@@ -1,21 +1,23 @@
 """Open a user's file: its size, its real format and its text."""
 
-import json
 import os
 import unicodedata
 import zipfile
 from pathlib import Path
 from typing import Literal
 
+from charset_normalizer import from_bytes
+
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
 MAX_FILE_BYTES = 2 * 1024**3
 MAX_STEPS = 1_100_000
 MAX_VALUES = 300_000_000
-
-# Only the bytes that are not UTF-8 are read as Windows-1252, so a file that mixes both is right.
-_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+# Tables are mostly digits, so a free choice among all code pages misreads them. Even with only
+# these to choose from, valid UTF-8 can be taken for Windows-1252, and so that is not left to it.
+_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def file_format(path: Path) -> Literal["excel", "parquet", "text"]:
@@ -63,11 +65,9 @@ def _check_workbook(path: Path) -> None:
     _check_size(path, sum(part.file_size for part in parts))
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """Decode as the first bytes show, else by `encoding`, else as UTF-8 or Windows-1252."""
+def read_text(path: Path, encoding: str | None = None, *, is_table: bool = False) -> str:
+    """Decode by `encoding`, which only tables have as an option, or as Unicode or Windows-1252."""
     data = path.read_bytes()
-    if (detected := json.detect_encoding(data)) != "utf-8":
-        encoding = detected
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -75,13 +75,17 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise InputError(f"{path} is not {encoding} text, at byte {error.start}") from None
-        text = data.decode(errors="surrogateescape").translate(_STRAY_BYTES)
-        note(
-            "default_encoding",
-            f"{path.name} is not UTF-8 and is read as Windows-1252: if names look wrong, resave it",
-        )
-    if text.count("\0") > len(text) / 100:
-        raise InputError(f"{path} is not a text file")
+        if (match := from_bytes(data, cp_isolation=_ENCODINGS).best()) is None:
+            remedy = f", or set {named('encoding')} to its code page" * is_table
+            raise InputError(
+                f"{path} is not Unicode or Windows-1252 text: save it as UTF-8{remedy}"
+            ) from None
+        if match.encoding == "cp1252":
+            note(
+                "default_encoding",
+                f"{path.name} is read as Windows-1252: if names look wrong, save it as UTF-8",
+            )
+        text = str(match)
     return unicodedata.normalize("NFC", text.replace("\0", "").lstrip("\ufeff").rstrip("\x1a"))
 
 

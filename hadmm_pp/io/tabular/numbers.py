@@ -1,6 +1,7 @@
 """Turn cells of text into numbers, with the decimal mark that the file itself shows."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -16,7 +17,8 @@ _OTHER = {".": ",", ",": "."}
 
 
 def _pattern(decimal: str) -> str:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{_OTHER[decimal]} '’\x{{a0}}\x{{202f}}]\d{{3}})+)"  # noqa: RUF001
+    groups = "|".join(rf"([{mark}]\d{{3}})+" for mark in (_OTHER[decimal], " '\u2019\xa0\u202f"))
+    whole = rf"(\d+|[1-9]\d{{0,2}}({groups}))"
     return rf"^[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?$"
 
 
@@ -32,35 +34,35 @@ def to_numbers(cells: TextTable, columns: list[int], decimal: str | None) -> np.
     """Parse columns into an array of rows by columns, NaN where a cell holds no number."""
     if decimal not in (None, ".", ","):
         raise InputError(f'{named("decimal")} must be "." or ",", not {decimal!r}')
-    chosen = np.zeros((len(cells.lines), len(cells.header)), bool)
-    chosen[:, columns] = True
-    text, shape = cells.text.filter(pa.array(chosen.ravel())), (len(cells.lines), len(columns))
+    (text, stored), shape = cells.block(columns), (len(cells), len(columns))
     if cells.separator == "," and decimal != ",":
         with suppress(pa.ArrowInvalid):
             return _cast(text).reshape(shape)
-
-    stored = np.zeros(len(text), bool) if cells.stored is None else cells.stored[chosen.ravel()]
-    text = pc.replace_substring(text, "\u2212", "-")
-    fits = {mark: _matches(text, _pattern(mark)) & ~stored for mark in ".,"}
-    if decimal is None:
-        decimal = _decimal_mark(cells, columns, text, fits)
     values = np.full(len(text), np.nan)
-    values[stored] = _cast(text.filter(pa.array(stored)))
-    digits = pc.replace_substring_regex(
-        text.filter(pa.array(fits[decimal])), rf"[^-+\deE{decimal}]", ""
+    values[stored] = _cast(text.filter(stored))
+    encoded = text.dictionary_encode()
+    codes, text = (
+        np.asarray(encoded.indices),
+        pc.replace_substring(encoded.dictionary, "\u2212", "-"),
     )
-    values[fits[decimal]] = _cast(pc.replace_substring(digits, decimal, "."))
-    return values.reshape(shape)
+    is_typed = np.bincount(codes[~stored], minlength=len(text)) > 0
+    fits = {mark: _matches(text, _pattern(mark)) & is_typed for mark in ".,"}
+
+    def show(among: np.ndarray) -> str:
+        row, place = divmod(int(among[codes].argmax()), len(columns))
+        cell, name = cells.cell(row, columns[place]), "".join(cells.header[columns[place] :][:1])
+        return f"{cell!r} (row {cells.lines[row]}, {name})"
+
+    decimal = decimal or _decimal_mark(cells, text, fits, show)
+    digits = pc.replace_substring_regex(text.filter(fits[decimal]), rf"[^-+\deE{decimal}]", "")
+    numbers = np.full(len(text), np.nan)
+    numbers[fits[decimal]] = _cast(pc.replace_substring(digits, decimal, "."))
+    return np.where(stored, values, numbers[codes]).reshape(shape)
 
 
 def _decimal_mark(
-    cells: TextTable, columns: list[int], text: pa.Array, fits: dict[str, np.ndarray]
+    cells: TextTable, text: pa.Array, fits: dict[str, np.ndarray], show: Callable[[np.ndarray], str]
 ) -> str:
-    def show(among: np.ndarray) -> str:
-        first = int(among.argmax())
-        row, column = divmod(first, len(columns))
-        return f"{text[first].as_py()!r} (row {cells.lines[row]}, {cells.header[columns[column]]})"
-
     point, comma = fits["."] & ~fits[","], fits[","] & ~fits["."]
     if point.any() and comma.any():
         raise InputError(
@@ -72,8 +74,7 @@ def _decimal_mark(
     if not unclear.any():
         return "."
     # Commas between cells rule out a decimal comma, and dates like 20.05.2016 one that groups.
-    first_row = " ".join(cells.text[: len(cells.header)].to_pylist())
-    dotted = cells.separator != "," and re.search(r"\b\d\d?\.\d\d?\.\d\d", first_row)
+    dotted = cells.separator != "," and re.search(r"\b\d\d?\.\d\d?\.\d\d", " ".join(cells.row(0)))
     mark = "," if dotted else "."
     if (
         not (dotted or cells.separator == ",")

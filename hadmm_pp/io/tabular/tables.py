@@ -1,6 +1,7 @@
 """Plain tables: read as people save them, and written so that no text becomes a formula."""
 
 import csv
+import io
 import os
 import re
 from collections.abc import Callable
@@ -11,21 +12,25 @@ from typing import NamedTuple, TextIO
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
+import pyarrow.csv
 import pyarrow.parquet as pq
 
 from hadmm_pp.io.tabular.cells import TextTable, read_csv, read_sheets
 from hadmm_pp.io.tabular.dates import is_date, parse_times
 from hadmm_pp.io.tabular.files import check_shape, file_format
+from hadmm_pp.io.tabular.header import below_header, holds_table
 from hadmm_pp.io.tabular.numbers import to_numbers
 from hadmm_pp.io.tabular.times import with_offsets
-from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.errors import InputError, some
+from hadmm_pp.model.keywords import for_file
+from hadmm_pp.model.notes import note
 from hadmm_pp.model.options import Spelling
 
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r\n])")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]{5,}(Z|[-+][\d:]+)?)?")
 # With this line end a lone carriage return is quoted, so it cannot start a new row.
 _LINE_END = "\r\n"
+_BARE = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
 _EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "yes": True, "no": False}
 
@@ -44,10 +49,18 @@ class Rows(NamedTuple):
 
 
 def read_cells(path: Path, options: Spelling, is_name: Callable[[str], bool]) -> list[TextTable]:
-    """Read a text file's table, or a workbook's tables. `is_name` recognises a column's name."""
-    if file_format(path) == "excel":
-        return read_sheets(path, options.get("sheet"), is_name)
-    return [read_csv(path, options.get("encoding"), is_name)]
+    """Read a text file, or the sheets of a workbook that are named or are visible tables."""
+    if file_format(path) != "excel":
+        return [read_csv(path, for_file("encoding", options.get("encoding"), path))]
+    sheets = read_sheets(path, options.get("sheet"))
+    filled = [cells for cells in sheets if cells.filled.any()] or sheets[:1]
+    if options.get("sheet") is not None:
+        return sheets
+    visible = [cells for cells in filled if not cells.hidden] or filled
+    tables = [cells for cells in visible if holds_table(cells, is_name)] or visible[:1]
+    if others := sorted({cells.source for cells in filled} - {cells.source for cells in tables}):
+        note("sheets_ignored", f"{some(others)} is hidden or holds no table")
+    return tables
 
 
 def read_rows(path: Path, options: Spelling, is_label: Callable[[str], bool]) -> list[Rows]:
@@ -58,7 +71,10 @@ def read_rows(path: Path, options: Spelling, is_label: Callable[[str], bool]) ->
     """
     if file_format(path) == "parquet":
         return [Rows.of(read_parquet(path), path.name)]
-    return [_rows(cells, options, is_label) for cells in read_cells(path, options, lambda _: False)]
+    tables = (
+        below_header(cells, lambda _: False) for cells in read_cells(path, options, lambda _: False)
+    )
+    return [_rows(cells, options, is_label) for cells in tables]
 
 
 def _rows(cells: TextTable, options: Spelling, is_label: Callable[[str], bool]) -> Rows:
@@ -81,9 +97,8 @@ def _rows(cells: TextTable, options: Spelling, is_label: Callable[[str], bool]) 
 def _labels(cells: TextTable, position: int, text: pd.Series) -> pd.Series:
     """Keep a column as text, apart from the fractions that a workbook stores as numbers."""
     labels = text.map(unescape).where(text != "", None)
-    if cells.stored is not None:
-        fraction = cells.stored[position :: len(cells.header)] & ~text.str.isdecimal()
-        labels[fraction] = text[fraction].map(float)
+    fraction = cells.block([position])[1] & ~text.str.isdecimal()
+    labels[fraction] = text[fraction].map(float)
     return labels
 
 
@@ -126,7 +141,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
     try:
         with path.open("rb") as file:
             parquet = pq.ParquetFile(file)
-            check_shape(path.name, parquet.metadata.num_rows, parquet.metadata.num_columns)
+            check_shape(path.name, 1, parquet.metadata.num_rows * parquet.metadata.num_columns)
             return parquet.read().to_pandas()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path} cannot be read as Parquet ({error})") from None
@@ -175,13 +190,10 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool 
 def _write_series(frame: pd.DataFrame, file: TextIO) -> None:
     """Write floats by time. Arrow prints them several times as fast as pandas, and as exactly."""
     csv.writer(file, lineterminator=_LINE_END).writerow([frame.index.name, *frame.columns.tolist()])
-    values, width = frame.to_numpy(), frame.shape[1]
-    chunk = 1 + 1_000_000 // width
-    for start in range(0, len(frame), chunk):
-        block = pa.array(values[start : start + chunk].ravel(), from_pandas=True)
-        cells = block.cast(pa.string()).fill_null("")
-        rows = pa.ListArray.from_arrays(np.arange(0, len(cells) + 1, width), cells)
-        lines = zip(
-            frame.index[start : start + chunk], pc.binary_join(rows, ",").to_pylist(), strict=True
-        )
-        file.writelines(f"{time},{line}{_LINE_END}" for time, line in lines)
+    values = (pa.array(column, from_pandas=True) for column in frame.to_numpy().T)
+    table = pa.table(
+        [pa.array(map(str, frame.index), pa.string()), *values], ["", *[""] * frame.shape[1]]
+    )
+    for batch in table.to_batches(1 + 5_000_000 // table.num_columns):
+        pyarrow.csv.write_csv(batch, text := io.BytesIO(), _BARE)
+        file.write(text.getvalue().decode().replace("\n", _LINE_END))

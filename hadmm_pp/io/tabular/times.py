@@ -9,10 +9,9 @@ from datetime import timezone as fixed_zone
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.io.tabular.dates import DEFAULT_DAY, YEARS, ZONE_TAGS
+from hadmm_pp.io.tabular.dates import DEFAULT_DAY, ZONE_TAGS
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named
-from hadmm_pp.model.notes import note
 
 # Tried first for UTC offsets that change: any zone that changes alike gives the same times.
 _ZONES = (
@@ -103,52 +102,10 @@ def is_night_of_change(times: pd.DatetimeIndex) -> np.ndarray:
     return np.asarray(times.month.isin((3, 4, 9, 10, 11)) & (times.weekday == 6) & (times.hour < 5))
 
 
-def step_of(
-    times: pd.DatetimeIndex, where: Callable[[int], str], step_minutes: float | None = None
-) -> pd.Timedelta:
-    """The length of a table's steps. `step_minutes` is that of a single row."""
-    if times.hasnans:
-        raise InputError(f"{where(int(times.isna().argmax()))}: the time is missing")
-    if (odd := (times.year < YEARS[0]) | (times.year > YEARS[1])).any():
-        raise InputError(f"{where(int(odd.argmax()))}: the year {times[odd][0].year} is mistyped")
-    if len(times) > 1:
-        return _common_step(times.as_unit("ns"))
-    if times.freq is not None:
-        return times[0] + times.freq - times[0]
-    if step_minutes is None:
-        raise InputError(
-            f"{where(0)}: one row does not show how long a step is: "
-            f"set {named('step_minutes')}, or give a DataFrame's index a freq"
-        )
-    return pd.Timedelta(minutes=step_minutes)
-
-
-def marks_of_whole_days(times: pd.DatetimeIndex, step: pd.Timedelta) -> str | None:
-    """Whether times fill whole days as the "start" or as the "end" of their steps."""
-    first, last = times.min(), times.max()
-    if len(times) > 2 and first == first.normalize() and last + step == (last + step).normalize():
-        return "start"
-    utc_days = first.tz is not None and first.utcoffset() == step  # these only look like ends
-    whole = first - first.normalize() == step and last == last.normalize()
-    return "end" if whole and len(times) > 2 and not utc_days else None
-
-
 def steps_from(start: pd.Timestamp, step: pd.Timedelta, count: int) -> pd.DatetimeIndex:
     """A regular index with its `freq`."""
     freq = pd.offsets.Hour(24) if step == pd.Timedelta(days=1) else step
     return pd.date_range(start, periods=count, freq=freq, name="time", unit="ns")
-
-
-def _common_step(times: pd.DatetimeIndex) -> pd.Timedelta:
-    """The most frequent step, or a shorter one that recurs and divides all the others.
-
-    Markets, for example, went from hourly to quarter-hourly prices on some date.
-    """
-    lengths, counts = np.unique(np.diff(np.unique(times.asi8)), return_counts=True)
-    if not len(lengths):
-        return pd.Timedelta(hours=1)  # all times are the same, which is refused where they are used
-    shortest = counts[0] > 3 and not (lengths % lengths[0]).any()
-    return pd.Timedelta(int(lengths[0 if shortest else counts.argmax()]))
 
 
 def starts_in_zone(
@@ -186,38 +143,5 @@ def _faults(times: pd.DatetimeIndex) -> tuple[int, ...]:
     return int(times.isna().sum()), int((steps == 0).sum()), int(odd)
 
 
-def check_steps(times: pd.DatetimeIndex, step: pd.Timedelta, where: Callable[[int], str]) -> None:
-    """Refuse sorted times that do not lie whole steps apart."""
-    steps = np.diff(times.asi8)
-    if not pd.Timedelta(seconds=1) <= step <= pd.Timedelta(days=1):
-        raise InputError(f"{where(0)}: a step is {in_minutes(step)}: the limit is 1 s to 24 h")
-    if (uneven := steps % step.value != 0).any():
-        row = int(uneven.argmax()) + 1
-        fault = "a gap" if steps[row - 1] > step.value else "a short step"
-        raise InputError(
-            f"{where(row)}: there is {fault} from {times[row - 1]} to {times[row]}, "
-            f"where other steps are {in_minutes(step)}: give every step one row"
-        )
-
-
 def in_minutes(step: pd.Timedelta) -> str:
     return f"{step.total_seconds() / 60:g} min"
-
-
-def numbered_steps(
-    steps: np.ndarray, step_minutes: float, timezone: str | None = None
-) -> pd.DatetimeIndex:
-    """Give times to steps that are only numbered, from midnight of the default day."""
-    if steps.min() == 1:
-        steps = steps - 1
-    note(
-        "numbered_steps",
-        f"the steps have no times: using {step_minutes:g} min each, counted from {DEFAULT_DAY}",
-    )
-    if not np.abs(steps).max() * step_minutes < 1e8:
-        raise InputError("the step numbers are too large: give the steps times")
-    midnight = pd.Timestamp(DEFAULT_DAY, tz=timezone)
-    times = midnight + pd.to_timedelta(steps * step_minutes, unit="min")
-    return pd.DatetimeIndex(
-        times, freq=pd.Timedelta(minutes=step_minutes) if len(times) < 2 else None
-    )

@@ -27,7 +27,7 @@ _ENERGY = re.compile(r"[pc](_| / )[km]wh|[^\W_]+ [km]wh", re.IGNORECASE)
 _POWER = r"(?:in )?(?P<prefix>[km]?)(?P<kind>w|var)(?P<hours>h?)"
 _POWER_FORMS = (
     re.compile(rf"[\[(]\s*{_POWER}\s*[\])]", re.IGNORECASE),
-    re.compile(rf"(?:^|(?<=[\s_,/])){_POWER}$", re.IGNORECASE),
+    re.compile(rf"(?:^|(?<=[\s_,/]))(?!(?<=\b[km] )w){_POWER}$", re.IGNORECASE),  # not `k Wh`
 )
 _PER_ENERGY = re.compile(r"[\[(].*(/| per )\s*[kmg]?wh", re.IGNORECASE)
 _MASS = re.compile(r"\b(k?g|t|lbs?)\s*/|co[2₂]", re.IGNORECASE)

@@ -58,7 +58,7 @@ def _write(row: Row, path: Path) -> None:
 class _Table:
     def __init__(self, table: TimeTable) -> None:
         times = table.times
-        read_as = table.names, table.headers, table.units, table.remarks, table.rank
+        read_as = table.names, table.headers, table.units, table.sources, table.remarks, table.rank
         self._head = repr((*read_as, table.step, table.ends, times.dtype)).encode()
         self._rows = _hashes(pd.DataFrame(table.values, times, copy=False))
         self._dates = times.tz_localize(None).to_numpy("datetime64[D]")

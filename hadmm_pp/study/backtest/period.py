@@ -15,6 +15,7 @@ from hadmm_pp.dayahead.days import own_days, whole_days
 from hadmm_pp.dayahead.past import FEWEST_DAYS, Past
 from hadmm_pp.grid.clean.checks import check_net
 from hadmm_pp.grid.profile_columns import ANNOUNCED
+from hadmm_pp.io.layouts import Cell
 from hadmm_pp.io.profiles import read_series, read_tables
 from hadmm_pp.io.scenario import net_profiles
 from hadmm_pp.io.series.price_units import marked
@@ -61,13 +62,13 @@ def chosen_days(days: object, every: object, whole: list[date]) -> list[date]:
     return asked[:: int(every)]
 
 
-def _saying(text: str, *_: int) -> str:
-    return text
+def _saying(source: str, *_: int) -> Cell:
+    return Cell(source)
 
 
 def _detached(table: TimeTable) -> TimeTable:
     """A table without the text of its file, which would travel to each worker with it."""
-    return replace(table, where=partial(_saying, table.source), cell=partial(_saying, ""))
+    return replace(table, cell=partial(_saying, table.source))
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,22 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from hadmm_pp.io.layouts.spacing import numbered_steps, step_of
 from hadmm_pp.io.tabular.cells import TextTable
-from hadmm_pp.io.tabular.dates import are_intervals, parse_times, time_kind
-from hadmm_pp.io.tabular.times import numbered_steps, step_of, with_offsets, zones_in
+from hadmm_pp.io.tabular.dates import (
+    DEFAULT_DAY,
+    interval_starts,
+    is_clock,
+    parse_times,
+    time_kind,
+)
+from hadmm_pp.io.tabular.times import localise, with_offsets, zones_in
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
@@ -29,6 +37,8 @@ _END = re.compile(
 _LOCAL = re.compile(r"\b(lo[ck]al|ortszeit)")
 _UTC = re.compile(r"(utc|gmt)(?!\s*[-+/])", re.IGNORECASE)
 _ZONE_TITLE = re.compile(r"(?:time[ _]?zone|zeitzone|^tz$|times? (?:are )?in\b)(.*)", re.IGNORECASE)
+_HOUR_NAME = re.compile(r"hour|stunde|\b(hr|he|uur|heure|hora|ora)\b")
+_PERIOD_NAME = re.compile(r"period|interval|\b(slot|sp)\b")
 _HOUR = pd.Timedelta(hours=1)
 
 
@@ -41,16 +51,31 @@ class TimeColumn:
         header: The name of its columns, which may state a zone.
         marks: "start" or "end" of a step, where the table says which.
         runs_to_24: Whether its days have a 24:00 and no 00:00.
+        dates_only: Whether the rows have no time of day.
+        undated: Whether they have no date, and so begin on the default day.
     """
 
     times: pd.DatetimeIndex
     header: str
     marks: str | None = None
     runs_to_24: bool = False
+    dates_only: bool = False
+    undated: bool = False
 
 
 def is_time_name(name: object) -> bool:
     return _TIME_NAME.match(str(name).strip().lower()) is not None
+
+
+def combined(groups: np.ndarray, column: pd.Categorical) -> np.ndarray:
+    """Split groups of rows by a `TextTable`'s column. Both count from 0, as they first appear."""
+    codes = groups * len(column.categories) + column.codes
+    return pd.factorize(codes)[0] if groups.any() else codes
+
+
+def first_rows(groups: np.ndarray) -> np.ndarray:
+    """Where each of the `combined` groups first appears."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))
 
 
 def find_times(
@@ -58,33 +83,44 @@ def find_times(
 ) -> tuple[TimeColumn, list[int]]:
     """The times among some columns, and the positions of all columns that hold times.
 
-    The times are in one column, or are a date and a time of day in two.
+    The times are in one column, or are a date and a time of day in two, or a date and the numbers
+    of an hour or a period.
     """
-    header, first_row = cells.header, cells.text[: len(cells.header)].to_pylist()
+    header, first_row = cells.header, cells.row(0) + [""] * len(cells.header)
     kinds = {i: kind for i in candidates if (kind := time_kind(first_row[i]))}
-    columns = {i: cells.column(i) for i in kinds}
-    for i, text in columns.items():
-        if all(cell.endswith("T00:00:00") for cell in text):  # a workbook's dates
-            kinds[i], columns[i] = "date", [cell.removesuffix("T00:00:00") for cell in text]
+    serial = [i for i in candidates if mark_in(header[i]) and re.match(r"\d{5}", first_row[i])]
+    timed = list(kinds) or [i for i in candidates if is_time_name(header[i]) or i in serial]
+    if not (timed := timed or candidates[:1]):
+        raise InputError(f"{cells.source} has no time column: add one named time")
+    # A long table repeats each time for every series, so each is parsed only once.
+    columns, codes = {i: cells.column(i) for i in timed}, np.zeros(len(cells), np.int64)
+    for column in columns.values():
+        codes = combined(codes, column)
+    firsts = first_rows(codes)
+    texts = {i: list(column[firsts]) for i, column in columns.items()}
+    time = _of_distinct_rows(cells.take(firsts), texts, kinds, options)
+    time = replace(time, times=time.times[codes])
+    if time.dates_only and (counted := _with_numbered_hours(cells, candidates, time, options)):
+        return counted[0], timed + counted[1]
+    return time, timed
+
+
+def _of_distinct_rows(
+    cells: TextTable, columns: dict[int, list[str]], kinds: dict[int, str], options: Reading
+) -> TimeColumn:
+    for i in kinds:
+        if all(cell.endswith("T00:00:00") for cell in columns[i]):  # a workbook's dates
+            kinds[i], columns[i] = "date", [cell.removesuffix("T00:00:00") for cell in columns[i]]
     varied = [i for i in kinds if kinds[i] != "stamp" or len(set(columns[i])) > 1] or list(kinds)
     stamps, dates, clocks = (
         [i for i in varied if kinds[i] == kind] for kind in ("stamp", "date", "clock")
     )
-    if dates and not (stamps or clocks):
-        for i in (i for i in candidates if i not in kinds and _counts_hours(cells.column(i))):
-            clocks, columns[i] = [i], [f"{hour}:00" for hour in cells.column(i)]
-    if not (chosen := stamps or clocks or dates):
-        serial = [i for i in candidates if mark_in(header[i]) and re.match(r"\d{5}", first_row[i])]
-        chosen = [i for i in candidates if is_time_name(header[i]) or i in serial] or candidates[:1]
-        if not chosen:
-            raise InputError(f"{cells.source} has no time column: add one named time")
-        columns = {i: cells.column(i) for i in chosen}
-        chosen = chosen[:1]
-
-    texts, names = [columns[i] for i in chosen], [header[i] for i in chosen]
+    chosen, header = stamps or clocks or dates or list(columns)[:1], cells.header
+    names, starts = [header[i] for i in chosen], [interval_starts(columns[i]) for i in chosen]
+    texts = [start or columns[i] for i, start in zip(chosen, starts, strict=True)]
     marks = [
-        "start" if chosen is dates or are_intervals(text) else mark_in(name)
-        for text, name in zip(texts, names, strict=True)
+        "start" if chosen is dates or start else mark_in(name)
+        for start, name in zip(starts, names, strict=True)
     ]
     for place, mark in enumerate(marks):
         if chosen is clocks and dates:
@@ -93,10 +129,59 @@ def find_times(
             names[place] = f"{header[day]} {names[place]}"
         if len(chosen) > 1 and re.search(r"\d ?(Z|UTC|\+00:?00)$", texts[place][0]):
             names[place] += " UTC"
-    place, times, mark = one_of_several(
-        cells.source, names, marks, lambda place: from_text(texts[place], cells.where, options)
+
+    def parse(place: int) -> pd.DatetimeIndex:  # intervals have one time more than there are rows
+        times = from_text(texts[place], lambda row: cells.where(min(row, len(cells) - 1)), options)
+        return times[: len(cells)]
+
+    place, times, mark = one_of_several(cells.source, names, marks, parse)
+    return TimeColumn(
+        times=times,
+        header=names[place],
+        marks=mark,
+        runs_to_24=_runs_to_24(texts[place]),
+        dates_only=chosen is dates,
+        undated=not (stamps or dates) and times.min().date() == DEFAULT_DAY,
     )
-    return TimeColumn(times, names[place], mark, _runs_to_24(texts[place])), list(columns)
+
+
+def _with_numbered_hours(
+    cells: TextTable, candidates: list[int], days: TimeColumn, options: Reading
+) -> tuple[TimeColumn, list[int]] | None:
+    """Add to dates the number of an hour, of an hour and its interval, or of a day's period."""
+    counts = {}
+    for i in (i for i in candidates if cells.cell(0, i).isdecimal()):
+        column = cells.column(i)
+        if all(text.isdecimal() and len(text) < 4 for text in column.categories):
+            counts[i] = column.categories.astype(int).to_numpy()[column.codes]
+    words, every = {i: words_of(cells.header[i]) for i in counts}, np.arange(len(cells)) % 24
+    hours = [i for i in counts if _HOUR_NAME.search(words[i]) and counts[i].max() <= 25]
+    if len(cells) % 24 == 0:
+        hours += [i for i in counts if (counts[i] - counts[i][0] == every).all()]
+    periods = [i for i in counts if _PERIOD_NAME.search(words[i]) and i not in hours]
+    if not (used := hours[:1] or periods[:1]) or not days.times.has_duplicates:
+        return None
+    number, name = counts[used[0]], cells.header[used[0]]
+    in_day = [n for n in (24, 48, 96, 288) if abs(number.max() - n) <= n // 24 or hours]
+    mark = "start" if number.min() == 0 else "end" if number.max() >= 24 else mark_in(name)
+    if not in_day or not (mark := mark or cast(str | None, options["times_mark"])):
+        raise InputError(
+            f"{cells.source}: the numbers under {name!r} do not run through a whole day, so they "
+            f"do not show their times: give whole days, or for hours set {named('times_mark')}"
+        )
+    step, place = 24 * _HOUR / in_day[0], number - (mark == "end")
+    since = pd.to_timedelta(place.clip(max=in_day[0] - 1) * step.value)
+    if options["timezone"] and days.times.tz is None:
+        # Some markets count on through a day of 23 or 25 hours, where others follow the clock.
+        last = pd.Series(place).groupby(days.times.asi8).transform("max").to_numpy()
+        midnights = localise(days.times, options["timezone"], skipped="shift_forward")
+        counted = (midnights + pd.to_timedelta(place * step.value)).tz_localize(None) - days.times
+        since = since.where(last == in_day[0] - 1, counted)
+    if hours and periods and (parts := counts[periods[0]]).max() in (2, 4, 6, 12):
+        step, used = step / int(parts.max()), [*used, periods[0]]
+        since += pd.to_timedelta((parts - 1) * step.value)
+    times = days.times + since + step * int(mark == "end")
+    return TimeColumn(times, f"{days.header} {name}", mark), used
 
 
 def zone_remark(
@@ -119,14 +204,14 @@ def zone_remark(
     return f"({title[1].strip(' :;,')})" if title else ""
 
 
-def _words(header: str) -> str:
+def words_of(header: str) -> str:
     """Split a header into words, so that `IntervalEnd_UTC` becomes `interval end utc`."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", header))).lower()
 
 
 def mark_in(header: str) -> str | None:
     """Whether a header names the "start" or the "end" of a step."""
-    words = _words(header)
+    words = words_of(header)
     return "start" if _START.search(words) else "end" if _END.search(words) else None
 
 
@@ -142,7 +227,7 @@ def one_of_several(
     each step, which shows what the times mark, or the same times in UTC, which show their zone.
     """
     places = range(len(names))
-    local = [i for i in places if _LOCAL.search(_words(names[i]))]
+    local = [i for i in places if _LOCAL.search(words_of(names[i]))]
     in_utc = [i for i in places if _UTC.search(names[i])]
     implied = [
         i
@@ -192,11 +277,6 @@ def _usual_difference(times: pd.DatetimeIndex, others: pd.DatetimeIndex) -> pd.T
     return shares.index[0] if related else None
 
 
-def _counts_hours(text: list[str]) -> bool:
-    days = ([str(first + row % 24) for row in range(len(text))] for first in (0, 1))
-    return len(text) % 24 == 0 and text in days
-
-
 def _runs_to_24(text: list[str]) -> bool:
     matches = (re.search(r"(?:^|[ T])(\d\d?):00(:00)?$", cell) for cell in text)
     hours = {match[1] for match in matches if match}
@@ -204,7 +284,13 @@ def _runs_to_24(text: list[str]) -> bool:
 
 
 def from_text(text: list[str], where: _Where, options: Reading) -> pd.DatetimeIndex:
-    """Times from dates, from a spreadsheet's or Unix numbers, or from numbered steps."""
+    """Times from dates, from a time of day or a duration, or from numbers."""
+    if all(re.fullmatch(r"\d{1,4} days?( \d\d:\d\d:[\d.]+)?", cell) for cell in text):
+        note("default_date", f"the times have no date: counting from {DEFAULT_DAY}")
+        return pd.Timestamp(DEFAULT_DAY) + pd.to_timedelta(text)
+    if all(map(is_clock, text)):
+        note("default_date", f"the times have no date: using {DEFAULT_DAY}")
+        text = [f"{DEFAULT_DAY} {cell}" for cell in text]
     numbers = pd.to_numeric(pd.Series(text).str.replace(",", "."), errors="coerce").to_numpy(float)
     if time_kind(text[0]) or not np.isfinite(numbers).all():
         wall, offsets = parse_times(text, where, options["day_first"])
