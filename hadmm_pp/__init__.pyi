@@ -17,6 +17,7 @@ from .study.days import schedule_days as schedule_days
 from .study.envelopes import envelopes as envelopes
 from .study.hosting import hosting as hosting
 from .study.loading import load_result as load_result
+from .study.planning.run import plan as plan
 from .study.result import Result as Result
 from .study.risk import monte_carlo as monte_carlo
 from .study.scan import violations as violations

@@ -134,9 +134,11 @@ class Case:
         self._settled: tuple[Dispatch, Case] | None = None
 
     @classmethod
-    def of(cls, net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any]) -> "Case":
-        """From a user's input. `options` are `CaseOptions`, and others are left to the caller."""
-        case = cls.checked(*filled_in(net, profiles, options), options)
+    def of(
+        cls, net: pp.pandapowerNet, profiles: object, options: Mapping[str, Any], **parts: bool
+    ) -> "Case":
+        """From a user's input. `options` are `CaseOptions`, and `parts` as for `filled_in`."""
+        case = cls.checked(*filled_in(net, profiles, options, **parts), options)
         _refuse_driven_stores(
             case.net, case.profiles.filter(regex="(scaling|in_service)$"), "a profile"
         )

@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 from hadmm_pp.cli.options import Command
+from hadmm_pp.cli.planning import plan
 from hadmm_pp.cli.preparing import grids, inspect, template
 from hadmm_pp.cli.scheduling import compare, paper, run, simulate
 from hadmm_pp.cli.studies import adoption, backtest, envelopes, hosting, validate, violations
@@ -24,6 +25,7 @@ _SOLVING = (
     simulate,
     hosting,
     adoption,
+    plan,
     envelopes,
     backtest,
     paper,

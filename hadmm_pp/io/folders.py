@@ -28,7 +28,7 @@ from hadmm_pp.io.results import FORMAT_VERSION, write_json
 from hadmm_pp.model.errors import InputError, some
 
 _SCRATCH = ".hadmm_pp-writing"
-_TABLES = (".csv", WORKBOOK, GEOJSON)  # the files that users may go on to edit
+_TABLES = (".csv", ".toml", "/net.json", WORKBOOK, GEOJSON)  # which users may go on to edit
 _WITH_SETPOINTS = {SCHEDULE, DAY, PERIOD}  # a validation of those may stand beside them
 
 
@@ -38,6 +38,8 @@ def check_folder(
     """Refuse a folder in which this result would overwrite other work. Nothing is created."""
     path = Path(folder)
     _check_writable(path)
+    for inner in {(path / name).parent for name in output.files} - {path}:
+        _check_writable(inner)
     if (path / _SCRATCH / "old" / "begun").exists():  # `held` finishes that swap, and then checks
         return
     written, staying = _earlier_results(path, output)
@@ -105,7 +107,7 @@ class Folder:
         try:
             yield new
             check_folder(self.path, self.output)
-            files = checksums(new, os.listdir(new))
+            files = checksums(new, _files_in(new))
             leaving, staying = _earlier_results(self.path, self.output)
             if amending:
                 leaving, files = files, leaving | files
@@ -113,6 +115,9 @@ class Folder:
             if any(listed.values()):
                 write_json({"format_version": FORMAT_VERSION, "results": listed}, new / MANIFEST)
             _swap(self.path, [*leaving, MANIFEST])
+            for inner in {(self.path / name).parent for name in leaving} - {self.path}:
+                with suppress(OSError):  # it is still in use
+                    inner.rmdir()
         finally:
             shutil.rmtree(new)
             shutil.rmtree(old)
@@ -169,6 +174,16 @@ def write_new_file(path: Path, write: Callable[[Path], None]) -> None:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
+def _files_in(folder: Path) -> list[str]:
+    """Their names, with those of any folders between."""
+    return [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]
+
+
+def _move(source: Path, destination: Path) -> None:
+    destination.parent.mkdir(exist_ok=True)
+    os.replace(source, destination)
+
+
 def _in_order(names: Iterable[str]) -> list[str]:
     """JSON files arrive last and leave first, so no summary stands beside another run's tables."""
     return sorted(names, key=lambda name: (name.endswith(".json"), name == MANIFEST, name))
@@ -178,17 +193,17 @@ def _swap(folder: Path, leaving: Iterable[str]) -> None:
     """Move the `leaving` files out and the staged ones in, and undo that if anything fails."""
     new, old = folder / _SCRATCH / "new", folder / _SCRATCH / "old"
     moves = [(folder / n, old / n) for n in _in_order(leaving)[::-1] if os.path.lexists(folder / n)]
-    moves += [(new / name, folder / name) for name in _in_order(os.listdir(new))]
+    moves += [(new / name, folder / name) for name in _in_order(_files_in(new))]
     (old / "begun").touch()
     started = 0
     try:
         for source, destination in moves:
             started += 1
-            os.replace(source, destination)
+            _move(source, destination)
     except BaseException:
         for source, destination in moves[:started][::-1]:
             if not os.path.lexists(source):
-                os.replace(destination, source)
+                _move(destination, source)
         (old / "begun").unlink()
         raise
 
@@ -197,7 +212,7 @@ def _recover(folder: Path) -> None:
     """Clear up after a process that was killed. If its swap had begun, finish that."""
     new, old = folder / _SCRATCH / "new", folder / _SCRATCH / "old"
     if (old / "begun").exists() and new.exists():
-        for name in _in_order(os.listdir(new)):
-            os.replace(new / name, folder / name)
+        for name in _in_order(_files_in(new)):
+            _move(new / name, folder / name)
     shutil.rmtree(new, ignore_errors=True)
     shutil.rmtree(old, ignore_errors=True)

@@ -83,6 +83,16 @@ HOSTING = Output(
     ("hosting.csv", "hosting.json", "capacity.csv", "hosting.html"),
     ("hosting.json", "battery_multiple"),
 )
+REMEDIES = ("coordination", "curtailment", "grid_battery", "reinforcement", "cheapest")
+PLAN = Output(
+    "plan",
+    (
+        *("plan.csv", "measures.csv", "plan.json", "plan.html"),
+        *("used_costs.toml", "planned_profiles.parquet"),
+        *(f"{remedy}/{file}" for remedy in REMEDIES for file in ("net.json", "study.toml")),
+    ),
+    ("plan.json", "remedies"),
+)
 COMPARISON = Output(
     "comparison", ("models.csv", "strategies.csv", "comparison.png", "dimming.csv"), None
 )
@@ -101,7 +111,7 @@ GRID_STUDY = Output(
 )
 _OUTPUTS = (
     *(SCHEDULE, DAY, PERIOD, SCAN, VALIDATION, ENVELOPES, HOSTING, COMPARISON),
-    *(BACKTEST, ADOPTION, EXPERIMENT, GRID_STUDY),
+    *(BACKTEST, ADOPTION, PLAN, EXPERIMENT, GRID_STUDY),
 )
 
 

@@ -20,6 +20,19 @@ _KINDS = {
 }
 
 
+def read_toml(path: Path) -> dict[str, Any]:
+    if file_format(path) != "text":
+        raise InputError(f"{path} is not a text file")
+    text = re.sub(r"\r\n?", "\n", read_text(path)).replace("\xa0", " ")  # as pasted from a page
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Put text in straight quotes, write numbers with "
+            "a decimal point, and paths with / or in single quotes"
+        ) from None
+
+
 def read_study(
     path: Path, kinds: Mapping[str, type], repeatable: Collection[str] = ()
 ) -> tuple[str, dict[str, Any]]:
@@ -27,18 +40,8 @@ def read_study(
 
     A `repeatable` option may be a list, and always comes back as one.
     """
-    if file_format(path) != "text":
-        raise InputError(f"{path} is not a text file")
-    text = re.sub(r"\r\n?", "\n", read_text(path)).replace("\xa0", " ")  # as pasted from a page
-    try:
-        entries = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Put text in straight quotes, write numbers with "
-            "a decimal point, and paths with / or in single quotes"
-        ) from None
     kinds, options = {"grid": str, **kinds}, dict[str, Any]()
-    for key, value in entries.items():
+    for key, value in read_toml(path).items():
         name = re.sub(r"[-\s]+", "_", key.strip(" -").lower())
         if name not in kinds:
             hint = suggestion(name, kinds)

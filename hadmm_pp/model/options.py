@@ -474,6 +474,19 @@ class Rules(TypedDict, total=False):
     ]
 
 
+class Planning(TypedDict, total=False):
+    """Planning"""
+
+    costs: Annotated[
+        object,
+        Option(
+            "The costs of equipment, lifetimes and interest, as a TOML file or in Python a dict. "
+            "Default: indicative ones.",
+            kind=Path,
+        ),
+    ]
+
+
 class Solving(TypedDict, total=False):
     """Solving"""
 
@@ -597,7 +610,17 @@ GROUPS = (
         Adopting,
         Synthetic,
     ),
-    *(Costs, Flexibility, TapControl, DeviceLimits, EnvelopeRule, Rules, Solving, Cluster),
+    *(
+        Costs,
+        Flexibility,
+        TapControl,
+        DeviceLimits,
+        EnvelopeRule,
+        Rules,
+        Planning,
+        Solving,
+        Cluster,
+    ),
 )
 
 
@@ -623,6 +646,10 @@ class RunOptions(ScheduleOptions, History):
 
 class BacktestOptions(ScheduleOptions, Confidence, Loop, EnvelopeRule):
     """The options of `backtest`."""
+
+
+class PlanOptions(ScheduleOptions, Planning):
+    """The options of `plan`."""
 
 
 class ControlOptions(Loop, CaseOptions):

@@ -18,13 +18,16 @@ _PLACE = ["bus", "phase", "type", "prosumer", "scaling", "in_service"]
 
 
 class Chargers:
-    """`net` has one row of its sessions for each place, which stands for all sessions there."""
+    """`net` has one row of its sessions for each place, which stands for all sessions there.
+
+    `place` is that row's position, for each session.
+    """
 
     def __init__(self, net: pp.pandapowerNet, time: pd.DatetimeIndex) -> None:
         self._series, rows = NetSeries(net, time, {}), net[_TABLE]
         self._sessions = Sessions.of(table_of(self._series, _TABLE, Settings()))
         places = rows.filter(items=_PLACE).astype(str)
-        self._place = places.groupby(list(places), sort=False).ngroup().to_numpy()
+        self.place = places.groupby(list(places), sort=False).ngroup().to_numpy()
         self.net = pp.pandapowerNet(dict(net) | {_TABLE: rows[~places.duplicated()]})
 
     def power_mw(self, *frames: pd.DataFrame) -> Floats:
@@ -39,8 +42,8 @@ class Chargers:
             if len(rows):
                 unset[rows], values = False, frame.to_numpy(float).T
                 for block in row_blocks(len(rows), len(frame)):
-                    np.add.at(power, self._place[rows[block]], values[position[rows[block]]])
-        place = np.where(unset, self._place, -1)
+                    np.add.at(power, self.place[rows[block]], values[position[rows[block]]])
+        place = np.where(unset, self.place, -1)
         return power + self._sessions.on_arrival_mw(series.hours, steps, place, len(power))
 
 

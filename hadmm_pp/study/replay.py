@@ -1,6 +1,7 @@
 """A net over time under given setpoints, for the studies that schedule nothing."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from hadmm_pp.cases.case import Case, filled_in
 from hadmm_pp.devices import KINDS, VEHICLE, added_tables
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.engine.connections import PER_MW
+from hadmm_pp.grid.backends import power_flow
 from hadmm_pp.grid.meters import prosumers
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import Cells, NetSeries, rows_of
@@ -104,6 +106,16 @@ class Replay:
             if unset := [i for i in indices if f"{table}.{i}.p_mw" not in self.named]:
                 does = "idle" if table == "storage" else "uncontrolled"
                 note("no_setpoints", f"{table} {some(unset)} has no setpoints, and is {does}")
+
+    def varied(self, tables: Mapping[str, pd.DataFrame], power_mw: Cells) -> "Replay":
+        """With other tables of branches, and with this power as the setpoints of its devices."""
+        other, network = copy(self), self.network
+        other._set_mw = power_mw  # noqa: SLF001
+        if tables:
+            other.net, net = (pp.pandapowerNet({**n, **tables}) for n in (self.net, network.net))
+            other.powerflow = power_flow(net, network.phases, network.ext_grid_limits)
+            other.network = other.powerflow.network
+        return other
 
     def active(self, table: str) -> Ints:
         """The rows of a table of `net` that are in service and supplied."""

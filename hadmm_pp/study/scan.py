@@ -190,10 +190,10 @@ def violations(
         The episodes of violation, and the extremes of each step and day, in pu and percent.
     """
     with collect() as notes:
-        return _scanned(Replay(net, profiles, setpoints, options), notes, progress)
+        return scanned(Replay(net, profiles, setpoints, options), notes, progress)
 
 
-def _scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None] | None) -> Scan:
+def scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None] | None) -> Scan:
     network, count, hours = replay.network, len(replay.time), replay.hours
     size = max(_WINDOW // (network.nodes * network.phases), 1)
     size = count if count <= 3 * size else size  # one window spares solving its worst day again
