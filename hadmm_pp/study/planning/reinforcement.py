@@ -31,6 +31,9 @@ from hadmm_pp.study.planning.measures import Measure, Place, built
 _MOST_ROUNDS = 25
 _GAP = 5e-3  # the share of the cost that a further round must save
 _MOST_NODES = 2000  # of one search tree
+# In a mesh, measures shift each other's currents. So a few cheaper choices are tried that would hold
+# if each of their effects were better by this share.
+_MOST_GUESSES, _DOUBT = 6, 0.3
 _KEPT = 0.99 * TOLERANCE
 
 
@@ -89,6 +92,8 @@ class Reinforcement:
         self._eur = self._eur / (self._eur[self._eur > 0].min(initial=1.0)) + 1e-3 * (
             abs(self._taps) + abs(1 - self._impedance)
         )
+        in_mesh = network.topology.core[network.topology.ends].all(axis=1)
+        self._doubt = _DOUBT * np.append(in_mesh, False)[self._branch]
         self._solved: dict[bytes, Flows] = {}
         self._stated: set[tuple[int, int, bool]] = (
             set()
@@ -195,6 +200,7 @@ class Reinforcement:
         """
         choice, tried, best = self._nothing, list[Ints](), (np.inf, np.inf)
         allowed, nearest = left * self._flows(choice).violation.clip(0), choice
+        guesses = _MOST_GUESSES if self._doubt.any() else 0
         while len(tried) < _MOST_ROUNDS:
             tried.append(choice)
             try:
@@ -213,6 +219,10 @@ class Reinforcement:
             following = self._chosen(*constraints, tried, most_eur, soft=False)
             if following is None and best[0] and has_gained:
                 following = self._chosen(*constraints, tried, most_eur, soft=True)
+            elif following is None and not best[0] and guesses:
+                effect, room = constraints
+                hoped, guesses = effect - self._doubt * abs(effect), guesses - 1
+                following = self._chosen(hoped, room, tried, most_eur, soft=False)
             if following is None:
                 break
             choice = following
