@@ -67,9 +67,11 @@ def _sites(case: Case, setpoints: pd.DataFrame) -> Iterator[int]:
     for row in np.flatnonzero(flows.circuit.peaks(flows.violation).any(axis=1)):
         step = flows.violation[row].argmax()
         prices = operator.prices(np.array([row]), np.array([step]), np.ones(1, complex))
-        strength = abs((shares * prices[:, : network.phases, step]).sum(axis=1)) * (bus >= 0)
+        slope = (shares * prices[:, : network.phases, step]).sum(axis=1) * (bus >= 0)
         share = 1.0 if network.limits.quantity[row] == "vm_pu" else 0.8
-        yield from bus[(strength >= share * strength.max()) & (bus >= 0)][:1]
+        for strength in (slope, -slope):  # a draw on one phase lifts the voltage of another
+            if strength.max() > 0.1 * abs(slope).max():
+                yield bus[np.argmax(strength >= share * strength.max())]
     if limits := fleet.market.connection:
         beyond = limits.violation_mw(fleet.market.powers(dispatch)["meter"])
         yield from limits.bus[beyond.max(axis=1) > CONNECTION_TOLERANCE_MW]

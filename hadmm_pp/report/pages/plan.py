@@ -10,7 +10,7 @@ from hadmm_pp.report.pages.packing import Json
 from hadmm_pp.report.pages.rendering import render_page
 from hadmm_pp.report.pages.top import Figure, Top
 from hadmm_pp.report.studies import Plan, Scan
-from hadmm_pp.report.wording import at_limit, counted, joined, limit_name, noun
+from hadmm_pp.report.wording import counted, joined, reached
 
 _BEHAVIOURS = ("With uncontrolled devices", "If each owner minimises its own bill")
 _TITLES = {"grid_battery": "Grid battery", "cheapest": "Cheapest mix"}
@@ -23,16 +23,9 @@ def _violated(scan: Scan) -> str:
     if scan.episodes.empty:
         return "the grid keeps every limit"
     hours, days = scan.days.violated_hours, counted(len(scan.days), "day")
-    worst = [
-        f"{noun(row.element)} {index} reaches {at_limit(row.worst_value, row.limit)} against its "
-        f"{limit_name(row.limit)} of {at_limit(row.limit_value, row.limit)}"
-        for index, row in scan.episodes.set_index("index")
-        .drop_duplicates(["element", "limit"])
-        .iterrows()
-    ]
     return (
         f"limits are violated for {hours.sum():,g} h on {(hours > 0).sum()} of {days}: "
-        + joined(worst[:_MOST_KINDS])
+        + joined(reached(scan.episodes, scan.net)[:_MOST_KINDS])
     )
 
 

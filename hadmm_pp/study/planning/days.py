@@ -27,7 +27,7 @@ from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.results.episodes import describe
+from hadmm_pp.report.wording import reached
 from hadmm_pp.results.state import GridState
 from hadmm_pp.study.horizon import Horizon
 from hadmm_pp.study.surroundings import Surroundings
@@ -109,22 +109,28 @@ class _Alone(Scheduler):
 
 
 def _cost_eur(case: Case, dispatch: Dispatch) -> float:
-    """A grid battery does not trade: it pays only for its losses, at the mean price to buy."""
+    """The objective, without gains that have nothing to do with the grid.
+
+    Curtailment at a negative price earns nothing. A grid battery does not trade, and pays only for
+    its losses, at the mean price to buy.
+    """
     market, meters = case.fleet.market, case.fleet.prosumers.table
-    cost_eur = market.objective_eur(dispatch)
+    cost_eur, bills = market.objective_eur(dispatch), market.bills_eur(dispatch)
+    if dispatch.inverter_mw.any():
+        uncurtailed = market.bills_eur(replace(dispatch, inverter_mw=0 * dispatch.inverter_mw))
+        cost_eur += (uncurtailed - bills).clip(0).sum()
     if (own := (meters.label == GRID_BATTERY).to_numpy()).any():
         lost_mwh = market.hours * market.device_mw(dispatch)[own].sum(axis=1)
         price = prices(case.net, meters[own], case.profiles)[0].mean(axis=1).clip(0)
-        cost_eur += (price * lost_mwh).sum() - market.bills_eur(dispatch)[own].sum()
+        cost_eur += (price * lost_mwh).sum() - bills[own].sum()
     return float(cost_eur)
 
 
 def _failure(case: Case, outcome: Outcome) -> str:
     state = GridState.of(case, outcome.dispatch, outcome.after)
-    worst = describe(state.violations, case.net, most=1)[0]
-    return (
-        worst if outcome.status == "infeasible" else f"{worst}, where the solver did not converge"
-    )
+    worst = f"on {case.profiles.index[0].date()}, {reached(state.violations, case.net)[0]}"
+    is_proven = outcome.status == "infeasible"
+    return f"{'the limits cannot be kept' if is_proven else 'no schedule was found'}: {worst}"
 
 
 def _scheduled(job: Job, day: Day, powerflow: PowerFlow) -> tuple[Case, Outcome]:

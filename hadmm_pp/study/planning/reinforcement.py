@@ -29,11 +29,13 @@ from hadmm_pp.solve.sensitivity import SensitivityOperator
 from hadmm_pp.study.planning.measures import Measure, Place, built
 
 _MOST_ROUNDS = 25
-_GAP = 5e-3  # the share of the cost that a further round must save
-_MOST_NODES = 2000  # of one search tree
+_GAP = 0.01  # the share of the cost that a further round must save
+_MOST_NODES = 200  # of one search tree
 # In a mesh, measures shift each other's currents. So a few cheaper choices are tried that would hold
 # if each of their effects were better by this share.
 _MOST_GUESSES, _DOUBT = 6, 0.3
+_TIE_EUR = 1e-3
+_SLIGHT = 1e-3  # an effect that counts as none, in percent of loading or 0.001 pu
 _KEPT = 0.99 * TOLERANCE
 
 
@@ -87,11 +89,9 @@ class Reinforcement:
             np.array([getattr(each, name) for each in self._measures])
             for name in ("impedance", "rating", "taps")
         )
-        self._eur = np.array([each.price.yearly_eur for each in self._measures])
         # Of free measures, the fewest and smallest are best.
-        self._eur = self._eur / (self._eur[self._eur > 0].min(initial=1.0)) + 1e-3 * (
-            abs(self._taps) + abs(1 - self._impedance)
-        )
+        self._eur = np.array([each.price.yearly_eur for each in self._measures])
+        self._eur += _TIE_EUR * (abs(self._taps) + abs(1 - self._impedance))
         in_mesh = network.topology.core[network.topology.ends].all(axis=1)
         self._doubt = _DOUBT * np.append(in_mesh, False)[self._branch]
         self._solved: dict[bytes, Flows] = {}
@@ -158,6 +158,7 @@ class Reinforcement:
                 steps = self._taps[at] - self._taps[choice[place]]
                 moved[at] = (np.conj(normal) * slope[row, step]).real * steps
             effect[number], room[number] = moved, most - (np.conj(normal) * z).real
+        effect[abs(effect) < 1e-2 * _SLIGHT * PERCENT] = 0.0
         return effect / PERCENT, room / PERCENT
 
     def _state(self, flows: Flows, allowed: Floats) -> float:
@@ -174,29 +175,32 @@ class Reinforcement:
         self, effect: Floats, room: Floats, tried: list[Ints], most_eur: float, *, soft: bool
     ) -> Ints | None:
         """The cheapest choice that was not yet tried. A `soft` one violates the limits least."""
-        count, rows = len(self._eur), len(room)
+        count, rows, places = len(self._eur), len(room), len(self._places)
         one_each = sparse.csr_array((np.ones(count), (self._place, np.arange(count))))
         again = np.zeros((len(tried), count))
         np.put_along_axis(again, np.array(tried), 1.0, axis=1)
+        cost, unit = self._eur, np.median(self._eur) or 1.0
         blocks = [[effect, -sparse.eye_array(rows)], [one_each, None], [again, None]]
-        matrix = sparse.block_array([*blocks, [self._eur[None], None]], format="csr")
-        places = np.ones(len(self._places))
-        high = np.concatenate([room, places, np.full(len(tried), len(places) - 1), [most_eur]])
+        matrix = sparse.block_array([*blocks, [cost[None] / unit, None]], format="csr")
+        high = np.concatenate([room, np.ones(places), [places - 1] * len(tried), [most_eur / unit]])
         low = np.full(len(high), -np.inf)
-        low[rows : rows + len(places)] = 1.0
+        low[rows : rows + places] = 1.0
+        # A measure is left out unless it eases some limit more than leaving its place does.
+        gain = (effect[:, self._nothing[self._place]] - effect).max(axis=0, initial=0)
+        is_open = (gain > _SLIGHT) | (cost == 0) | again.any(axis=0)
         answer = milp(
-            np.append(self._eur, np.full(rows, 100 * self._eur.max())),
+            np.append(cost, np.full(rows, 100 * cost.max())) / unit,
             integrality=np.arange(count + rows) < count,
-            bounds=Bounds(0, np.append(np.ones(count), np.full(rows, np.inf if soft else 0))),
+            bounds=Bounds(0, np.append(is_open, np.full(rows, np.inf if soft else 0))),
             constraints=LinearConstraint(matrix, low, high),
             options={"mip_rel_gap": 10 * _GAP if soft else _GAP, "node_limit": _MOST_NODES},
         )
         return None if answer.x is None else np.flatnonzero(answer.x[:count] > 0.5)
 
-    def cheapest(self, left: float = 0.0) -> tuple[list[Measure], bool]:
+    def cheapest(self, left: float = 0.0, most_eur: float = np.inf) -> tuple[list[Measure], bool]:
         """The measures, and whether they keep the limits. If not, they come nearest to that.
 
-        The share `left` of each violation may remain.
+        The share `left` of each violation may remain. Only choices below `most_eur` are tried.
         """
         choice, tried, best = self._nothing, list[Ints](), (np.inf, np.inf)
         allowed, nearest = left * self._flows(choice).violation.clip(0), choice
@@ -215,9 +219,9 @@ class Reinforcement:
             except PowerFlowError:
                 if len(tried) == 1:
                     raise
-            most_eur = np.inf if best[0] else (1 - _GAP) * best[1]
+            most_eur = most_eur if best[0] else (1 - _GAP) * best[1]
             following = self._chosen(*constraints, tried, most_eur, soft=False)
-            if following is None and best[0] and has_gained:
+            if following is None and most_eur == np.inf and has_gained:
                 following = self._chosen(*constraints, tried, most_eur, soft=True)
             elif following is None and not best[0] and guesses:
                 effect, room = constraints

@@ -19,7 +19,7 @@ from hadmm_pp.grid.powerflow import cell_names
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.io.outputs import REMEDIES
 from hadmm_pp.model.settings import Settings
-from hadmm_pp.results.episodes import describe
+from hadmm_pp.report.wording import reached
 from hadmm_pp.study.chargers import without_sessions
 from hadmm_pp.study.planning.costs import Costs, Price
 from hadmm_pp.study.planning.days import Done
@@ -72,7 +72,7 @@ def _side_by_side(steps: list[NetSeries], net: pp.pandapowerNet) -> NetSeries:
 def _remaining(checked: list[Checked]) -> str:
     """The worst violation in words, or nothing."""
     scan = max((each.scan for each in checked), key=lambda each: each.steps.excess.max())
-    return "".join(describe(scan.episodes, scan.net, most=1)[:1])
+    return "".join(reached(scan.episodes, scan.net)[:1])
 
 
 class Remedies:
@@ -109,7 +109,7 @@ class Remedies:
 
     def _with_operation(self, remedy: Remedy, operated: Operated) -> Remedy:
         if operated.failed:
-            return replace(remedy, failure=f"it leaves {operated.failed.failure}")
+            return replace(remedy, failure=operated.failed.failure)
         curtails = bool(remedy.settings and remedy.settings.curtail)
         prices = (*remedy.prices, self._controls(coordinates=remedy.coordinates, curtails=curtails))
         return replace(remedy, operated=operated, prices=prices)
@@ -180,7 +180,7 @@ class Remedies:
         period, network = self._period, self._period.replay.network
         if FEEDER in network.net:
             return Remedy(
-                failure="reinforcement is not available for an OpenDSS feeder, whose lines and "
+                failure="reinforcement is refused for an OpenDSS feeder, whose lines and "
                 "transformers only its script can change"
             )
         checked, remedy, holds = period.before, Remedy(), True
@@ -200,29 +200,23 @@ class Remedies:
                 period.checked(built(network.net, measures)),
             )
         left = _remaining(checked)
-        return replace(remedy, failure=left and f"the best that was found leaves {left}")
-
-    def _mixes(self, curtailment: Remedy) -> Iterator[Remedy]:
-        """The grid as it is, unless `curtailment` has tried all that it offers, and reinforced."""
-        if len(self._period.before) > 1 or curtailment.failure:
-            yield Remedy(net=self._case.net)
-        seen: list[set[Measure]] = [set()]
-        for left in _LEFT if self._search else ():
-            assert self._search
-            if {*(measures := self._search.cheapest(left)[0])} not in seen:
-                seen.append({*measures})
-                yield self._reinforced(measures)
+        return replace(remedy, failure=left and f"none was found that keeps the limits: at best, {left}")
 
     def _cheapest(self, single: dict[str, Remedy]) -> Remedy:
-        """The best of the single remedies, and of the mixes with coordination and curtailment."""
+        """The best of the single remedies, and of mixes that reinforce in part or not at all."""
         held = [each for each in single.values() if not each.failure]
-        best = min(held, key=lambda each: each.yearly_eur, default=None)
-        for grid in self._mixes(single["curtailment"]):
-            most_eur = best.yearly_eur if best else math.inf
-            if grid.yearly_eur < most_eur:
+        none = Remedy(failure="no remedy and no mix was found that keeps the limits")
+        best, seen = min(held, key=lambda each: each.yearly_eur, default=none), list[set[Measure]]()
+        if len(self._period.before) == 1 and not single["curtailment"].failure:
+            seen.append(set())  # that is all that the grid as it is has to offer
+        for left in (1.0, *_LEFT) if self._search else (1.0,):
+            most_eur = math.inf if best.failure else best.yearly_eur
+            measures = self._search.cheapest(left, most_eur)[0] if self._search else []
+            if {*measures} not in seen and (grid := self._reinforced(measures)).yearly_eur < most_eur:
+                seen.append({*measures})
                 for mix in self._flexible(grid, self._curtailing, "a mix", most_eur):
                     best = mix if mix.yearly_eur < most_eur else best
-        return best or Remedy(failure="no remedy and no mix was found that keeps the limits")
+        return best
 
 
 def _content(step: NetSeries) -> bytes:

@@ -49,7 +49,7 @@ def _built(remedy: Remedy) -> Iterator[tuple[str, int, str, float, float]]:
         yield "bus", row.bus, text, *price
 
 
-def _described(remedy: Remedy) -> str:
+def _described(remedy: Remedy, name: str) -> str:
     """What a remedy consists of, in a few words, or why it fails."""
     if remedy.failure or remedy.net is None:
         return remedy.failure
@@ -65,6 +65,8 @@ def _described(remedy: Remedy) -> str:
     if len(batteries):
         size = _battery_text(batteries.max_p_mw.sum(), batteries.max_e_mwh.sum())
         parts.append(f"{wording.counted(len(batteries), 'battery', 'batteries')} of {size}")
+    elif name == "grid_battery":
+        parts.append("no battery is needed")
     if remedy.coordinates:
         parts.append("the owners' devices are scheduled for the grid")
     if operated.curtailed_mwh > wording.SMALLEST_MWH:
@@ -120,7 +122,7 @@ class Plan:
                 "keeps_limits": not each.failure,
                 "operation_eur": None if each.failure else each.operated.yearly_eur,
                 "curtailed_mwh": None if each.failure else each.operated.curtailed_mwh,
-                "description": _described(each),
+                "description": _described(each, name),
             }
             for name, each in self._found.items()
         }
@@ -180,11 +182,9 @@ class Plan:
     def __repr__(self) -> str:
         lines = [*problem(self), f"remedies, by AC power flow at every step{caveat(self.notes)}:"]
         for name, row in self.remedies.iterrows():
-            costs = "does not keep the limits"
-            if row.keeps_limits:
-                costs = (
-                    f"{row.yearly_eur:,.0f} {self.currency} a year, "
-                    f"{row.investment_eur:,.0f} {self.currency} invested"
-                )
-            lines.append(f"  {name}: {costs}: {row.description}")
+            costs = (
+                f"{row.yearly_eur:,.0f} {self.currency} a year, "
+                f"{row.investment_eur:,.0f} {self.currency} invested: "
+            )
+            lines.append(f"  {name}: {costs * row.keeps_limits}{row.description}")
         return "\n".join(lines)
