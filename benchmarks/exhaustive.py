@@ -84,7 +84,9 @@ def _hold(net, power, branches, tap):
     through = series[..., None] * ((start - end) @ voltage)
     sent = abs(through + shunt[..., None] * (start @ voltage))
     sent[:, 0] /= ratio[:, None]
-    loading = np.maximum(sent, abs(through - shunt[..., None] * (end @ voltage))) / rating[..., None]
+    loading = (
+        np.maximum(sent, abs(through - shunt[..., None] * (end @ voltage))) / rating[..., None]
+    )
     return (abs(abs(voltage[:, 1:]) - 1) <= 0.0501).all((1, 2)) & (loading <= 1.001).all((1, 2))
 
 

@@ -110,16 +110,15 @@ def at_limit(value: float, limit: str) -> str:
     return f"{1e3 * value:,.2f} k{unit}" if unit and abs(value) < 2 else with_unit(value, limit)
 
 
-def reached(episodes: pd.DataFrame, net: pp.pandapowerNet) -> list[str]:
+def reached(episodes: pd.DataFrame) -> list[str]:
     """The worst of some ranked episodes for each kind of limit."""
     texts = []
     for row in episodes.drop_duplicates(["element", "limit"]).to_dict("records"):
-        table, index, limit = row["element"], row["index"], row["limit"]
-        name = names(net[table].loc[[index]])[0]
+        table, index, limit, name = (row[key] for key in ("element", "index", "limit", "name"))
+        called = "" if name in ("", str(index)) else f" ({name[:40]})"
         texts.append(
-            f"{noun(table)} {index}{f' ({name[:40]})' if name else ''} reaches "
-            f"{at_limit(row['worst_value'], limit)} against its {limit_name(limit)} of "
-            f"{at_limit(row['limit_value'], limit)}"
+            f"{noun(table)} {index}{called} reaches {at_limit(row['worst_value'], limit)} against "
+            f"its {limit_name(limit)} of {at_limit(row['limit_value'], limit)}"
         )
     return texts
 

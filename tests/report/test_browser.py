@@ -1,6 +1,7 @@
 """The pages in headless Chromium: the one on PATH, or that which CHROMIUM names."""
 
 import os
+import re
 import shutil
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
+from hadmm_pp.model.notes import Note
 from hadmm_pp.report.pages.packing import packed
 from tests import scheduled
 from tests.backtests import street, street_profiles
@@ -270,3 +272,19 @@ def test_a_backtest_shows_each_day_and_fits_a_phone(opened):
     assert page.locator("img").count() == 0
     page.set_viewport_size({"width": 390, "height": 800})
     page.wait_for_function("() => document.documentElement.scrollWidth <= 390")
+
+
+def test_a_plan_prints_as_one_sheet_however_much_there_is_to_say(browser, tmp_path):
+    net = two_level_net()
+    net.storage["in_service"], net.line["name"] = False, NAME * 5
+    net.line["max_loading_percent"] = 15.0
+    result = hp.plan(net, day_profiles(net, steps=2), remedies="coordination, reinforcement")
+    notes = [*result.notes, *(Note(f"{number} " + "word " * 60) for number in range(30))]
+    replace(result, notes=notes).save(tmp_path)
+    page = browser.new_page()
+    page.goto((tmp_path / "plan.html").as_uri())
+    assert len(result.measures) > page.locator("ol li").count() == page.locator("svg text").count()
+    assert f"{result.remedies.yearly_eur.min():,.0f} EUR a year" in page.inner_text("h1")
+    for paper in ("A4", "Letter"):
+        assert len(re.findall(rb"/Type\s*/Page\b", page.pdf(format=paper))) == 1
+    page.close()

@@ -25,7 +25,7 @@ def _violated(scan: Scan) -> str:
     hours, days = scan.days.violated_hours, counted(len(scan.days), "day")
     return (
         f"limits are violated for {hours.sum():,g} h on {(hours > 0).sum()} of {days}: "
-        + joined(reached(scan.episodes, scan.net)[:_MOST_KINDS])
+        + joined(reached(scan.episodes)[:_MOST_KINDS])
     )
 
 
@@ -43,10 +43,16 @@ def _whole(eur: float) -> str:
     return "-" if pd.isna(eur) else f"{eur:,.0f}"
 
 
+def _best(remedies: pd.DataFrame) -> str:
+    """The name of the one that costs least. Of equal ones, the last."""
+    return str(remedies.yearly_eur.fillna(np.inf)[::-1].idxmin())
+
+
 def plan_top(plan: Plan) -> Top:
     remedies, scan, unit = plan.remedies, plan.before[0], plan.currency
-    best, time = remedies.loc["cheapest"], scan.steps.index
-    heading = f"The cheapest remedy costs {_whole(best.yearly_eur)} {unit} a year"
+    best, time = remedies.loc[_best(remedies)], scan.steps.index
+    title = "The cheapest remedy" if "cheapest" in remedies.index else _title(best.name)
+    heading = f"{title} costs {_whole(best.yearly_eur)} {unit} a year"
     verdict = f"{best.description}. AC power flow then keeps every limit at every step"
     if not best.keeps_limits:
         heading, verdict = "No remedy was found", "each one that was tried violates a limit"
@@ -59,7 +65,7 @@ def plan_top(plan: Plan) -> Top:
         verdict=verdict + caveat(plan.notes),
         sentences=problem(plan),
         scope=[
-            f"{counted(len(scan.days), 'day')} from {time[0].date()} to {time[-1].date()}",
+            " to ".join(dict.fromkeys(map(str, time[[0, -1]].date))),
             f"steps of {60 * scan.hours:g} min",
             "power flow by phase" if scan.elements.network.phases > 1 else "balanced power flow",
         ],
@@ -83,7 +89,7 @@ def _located(network: Network, elements: pd.DataFrame) -> pd.DataFrame:
     return elements.merge(known.drop_duplicates(["element", "index"]), on=["element", "index"])
 
 
-def _map(plan: Plan, listed: pd.DataFrame) -> Json:
+def _map(plan: Plan, measures: pd.DataFrame, listed: pd.DataFrame) -> Json:
     """Points and segments on the sheet. The `listed` measures have their numbers."""
     network = plan.before[0].elements.network
     places, to_scale = positions(network)
@@ -94,7 +100,7 @@ def _map(plan: Plan, listed: pd.DataFrame) -> Json:
     segments = points[network.topology.ends].reshape(-1, 4)
     episodes = pd.concat([scan.episodes[["element", "index"]] for scan in plan.before])
     violated = _located(network, episodes.drop_duplicates())
-    built = _located(network, plan.measures[plan.measures.remedy == "cheapest"])
+    built = _located(network, measures)
     labels = dict[tuple[float, ...], list[str]]()
     for row in _located(network, listed).itertuples():
         at = points[row.node] if row.node >= 0 else segments[row.branch].reshape(2, 2).mean(axis=0)
@@ -114,8 +120,12 @@ def _map(plan: Plan, listed: pd.DataFrame) -> Json:
 
 
 def plan_page(plan: Plan) -> str:
-    """The dearest measures are listed, and the notes that fit, those with a caveat first."""
-    remedies, measures = plan.remedies, plan.measures[plan.measures.remedy == "cheapest"]
+    """It shows what the cheapest option builds or, if that is nothing, what the others would.
+
+    The dearest measures are listed, and the notes that fit, those with a caveat first.
+    """
+    remedies, is_cheapest = plan.remedies, plan.measures.remedy == _best(plan.remedies)
+    measures = plan.measures[is_cheapest == is_cheapest.any()]
     listed = measures.sort_values("yearly_eur", ascending=False, kind="stable")[:_MOST_MEASURES]
     notes = sorted(plan.notes, key=lambda each: not each.caveat)
     printed = int(np.searchsorted(np.cumsum([max(len(n), 140) for n in notes]), _MOST_NOTE_LETTERS))
@@ -130,8 +140,10 @@ def plan_page(plan: Plan) -> str:
         .rename(_title)
         .to_dict("index"),
         measures=listed.to_dict("records"),
+        best=_title(_best(remedies)),
+        is_cheapest=is_cheapest.any(),
         more_measures=len(measures) - len(listed),
-        map=_map(plan, listed.assign(number=range(1, len(listed) + 1))),
+        map=_map(plan, measures, listed.assign(number=range(1, len(listed) + 1))),
         notes=(notes[:printed], notes[printed:]),
         whole=_whole,
     )

@@ -128,7 +128,7 @@ def _cost_eur(case: Case, dispatch: Dispatch) -> float:
 
 def _failure(case: Case, outcome: Outcome) -> str:
     state = GridState.of(case, outcome.dispatch, outcome.after)
-    worst = f"on {case.profiles.index[0].date()}, {reached(state.violations, case.net)[0]}"
+    worst = f"on {case.profiles.index[0].date()}, {reached(state.violations)[0]}"
     is_proven = outcome.status == "infeasible"
     return f"{'the limits cannot be kept' if is_proven else 'no schedule was found'}: {worst}"
 

@@ -39,14 +39,12 @@ class Checked(NamedTuple):
 
     def critical_steps(self) -> list[NetSeries]:
         """The worst step of each limit that is violated, with the controls as they are there."""
-        excess, steps = self.scan.steps.excess, dict[int, None]()
-        for worst in self.scan.episodes.drop_duplicates(["element", "index", "limit"]).itertuples():
-            first, last = excess.index.searchsorted([worst.start, worst.end])
-            steps[first + int(excess.to_numpy()[first:last].argmax())] = None
+        worst = self.scan.episodes.drop_duplicates(["element", "index", "limit"]).worst_time
+        steps = self.replay.time.get_indexer(worst.unique()[:_MOST_NEW_STEPS])
         controls, spans = self.scan.controls, [slice(at, at + 1) for at in steps]
         return [
             self.replay.window(at)[1].with_controls(None if controls is None else controls.iloc[at])
-            for at in spans[:_MOST_NEW_STEPS]
+            for at in spans
         ]
 
 

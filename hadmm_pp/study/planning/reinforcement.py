@@ -31,8 +31,8 @@ from hadmm_pp.study.planning.measures import Measure, Place, built
 _MOST_ROUNDS = 25
 _GAP = 0.01  # the share of the cost that a further round must save
 _MOST_NODES = 200  # of one search tree
-# In a mesh, measures shift each other's currents. So a few cheaper choices are tried that would hold
-# if each of their effects were better by this share.
+# In a mesh, measures shift each other's currents. So a few cheaper choices are tried that would
+# hold if each of their effects were better by this share.
 _MOST_GUESSES, _DOUBT = 6, 0.3
 _TIE_EUR = 1e-3
 _SLIGHT = 1e-3  # an effect that counts as none, in percent of loading or 0.001 pu

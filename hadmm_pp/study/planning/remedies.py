@@ -1,7 +1,7 @@
 """Each remedy's size and cost, checked over the whole period."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -72,7 +72,7 @@ def _side_by_side(steps: list[NetSeries], net: pp.pandapowerNet) -> NetSeries:
 def _remaining(checked: list[Checked]) -> str:
     """The worst violation in words, or nothing."""
     scan = max((each.scan for each in checked), key=lambda each: each.steps.excess.max())
-    return "".join(reached(scan.episodes, scan.net)[:1])
+    return "".join(reached(scan.episodes)[:1])
 
 
 class Remedies:
@@ -83,19 +83,24 @@ class Remedies:
         self._case, self._critical = period.case, list[NetSeries]()
         self._search: Reinforcement | None = None
 
-    def all(self) -> dict[str, Remedy]:
-        case, period = self._case, self._period
-        as_it_is = Remedy(net=case.net)
-        if not _remaining(period.before):
-            return dict.fromkeys(REMEDIES, as_it_is)
-        coordination, *with_battery = self._flexible(as_it_is, case.settings, "coordination")
-        found = {
-            "coordination": coordination,
-            "curtailment": self._curtailment(),
-            "grid_battery": [coordination, *with_battery][-1],
-            "reinforcement": self._reinforcement(),
-        }
-        return found | {"cheapest": self._cheapest(found)}
+    def find(self, wanted: Collection[str]) -> dict[str, Remedy]:
+        """These remedies. The cheapest needs all the others."""
+        case, found = self._case, dict[str, Remedy]()
+        if not _remaining(self._period.before):
+            return dict.fromkeys(wanted, Remedy(net=case.net))
+        needed = {*REMEDIES} if "cheapest" in wanted else {*wanted}
+        flexible = self._flexible(Remedy(net=case.net), case.settings, "coordination")
+        if needed & {"coordination", "grid_battery"}:
+            found["coordination"] = next(flexible)
+        if "grid_battery" in needed:
+            found["grid_battery"] = next(flexible, found["coordination"])
+        if "curtailment" in needed:
+            found["curtailment"] = self._curtailment()
+        if "reinforcement" in needed:
+            found["reinforcement"] = self._reinforcement()
+        if "cheapest" in needed:
+            found["cheapest"] = self._cheapest(found)
+        return {name: found[name] for name in wanted}
 
     def _controls(self, *, coordinates: bool, curtails: bool) -> Price:
         """The price of controlling each device, with one for all sessions at a place."""
@@ -200,7 +205,9 @@ class Remedies:
                 period.checked(built(network.net, measures)),
             )
         left = _remaining(checked)
-        return replace(remedy, failure=left and f"none was found that keeps the limits: at best, {left}")
+        return replace(
+            remedy, failure=left and f"none was found that keeps the limits: at best, {left}"
+        )
 
     def _cheapest(self, single: dict[str, Remedy]) -> Remedy:
         """The best of the single remedies, and of mixes that reinforce in part or not at all."""
@@ -212,7 +219,9 @@ class Remedies:
         for left in (1.0, *_LEFT) if self._search else (1.0,):
             most_eur = math.inf if best.failure else best.yearly_eur
             measures = self._search.cheapest(left, most_eur)[0] if self._search else []
-            if {*measures} not in seen and (grid := self._reinforced(measures)).yearly_eur < most_eur:
+            if {*measures} not in seen and (
+                grid := self._reinforced(measures)
+            ).yearly_eur < most_eur:
                 seen.append({*measures})
                 for mix in self._flexible(grid, self._curtailing, "a mix", most_eur):
                     best = mix if mix.yearly_eur < most_eur else best
