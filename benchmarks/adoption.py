@@ -12,8 +12,8 @@ DRAWS = 100
 SHARES = {"pv_share": 0.8, "ev_share": 0.8, "heat_pump_share": 0.8, "battery_share": 0.3}
 CASES = {
     "the grid's own limits": {},
-    "loading up to 60 %": {"max_loading_percent": 60},
     "loading up to 45 %": {"max_loading_percent": 45},
+    "loading up to 40 %": {"max_loading_percent": 40},
 }
 
 
@@ -33,7 +33,7 @@ def main() -> None:
         error_pu = abs(last.steps.min_vm_pu.min() - study.draws.min_vm_pu[DRAWS - 1])
         print(
             f"{name}: {seconds:.1f} s, {seconds / scans_s:.2f} times the scans (target: at most "
-            f"2). {study.runs.violated.sum()} of {len(study.runs)} runs are coordinated, and the "
+            f"2). {study.runs.violated.sum()} of {len(study.runs)} runs violate a limit, and the "
             f"last draw differs from its scan by {error_pu:.0e} pu"
         )
 

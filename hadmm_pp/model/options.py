@@ -665,7 +665,7 @@ class ScanOptions(Period, Reading, GridLimits, GridModel, Synthetic):
 
 
 class AdoptionOptions(
-    Adopting, ScanOptions, Flexibility, TapControl, DeviceLimits, Solving, Cluster
+    Adopting, ScanOptions, Prices, Flexibility, TapControl, DeviceLimits, Solving, Cluster
 ):
     """The options of `adoption`."""
 

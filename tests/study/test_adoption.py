@@ -118,8 +118,10 @@ def test_several_days_with_own_sessions_meters_and_connection_limits():
     stay = {"arrival": ["2024-06-21 20:00"], "departure": ["2024-06-22 06:00"], "bus": 4}
     net = hp.add_devices(net, ev=pd.DataFrame(stay | {"energy_kwh": 10, "max_p_kw": 3}))
     profiles = day_profiles(net, steps=12, days=2).tz_localize("Europe/Berlin")
+    profiles.attrs["prices_in"] = "CHF"
     study = hp.adoption(net, profiles, ev_share=1, draws=1, stages=1)
     scan, sessions = assert_as_scanned(study, 0, 1), study.case(0)[0].ev.iloc[1:]
+    assert study.case(0)[1].attrs == profiles.attrs
     assert study.customers == 9 and 4 not in set(sessions.bus) and {*sessions.prosumer} == {"flat"}
     assert set(study.elements.index) == {
         ("bus", i, "max_import_mw") for i in scan.episodes["index"]

@@ -58,7 +58,9 @@ def _fate(adoption: Adoption, control: str) -> str:
     """What the grid does under a control, as the predicate of a sentence."""
     stage = adoption.fails_at.stage[control]
     if np.isnan(stage):
-        return f"holds up to {_shares(adoption, adoption.stages.index[-1])}"
+        held = adoption.draws[f"fails_at_stage{_CONTROLS[control][1]}"].isna()
+        shares = _shares(adoption, adoption.stages.index[-1])
+        return f"holds up to {shares} in {held.sum():,} of {counted(len(held), 'draw')}"
     return f"fails at {_shares(adoption, int(stage))}" if stage else "fails already as it is"
 
 
@@ -140,7 +142,7 @@ def adoption_top(adoption: Adoption) -> Top:
     return Top(
         kind="Adoption",
         heading="The grid fails" if failing.all() else heading,
-        tone="bad" if failing.all() else "unsure" if failing.any() else "good",
+        tone="bad" if failing.all() else "good" if stages.high.max() <= RISK else "unsure",
         verdict=_verdict(adoption),
         sentences=[_method(adoption), *first],
         scope=_scope(adoption),
@@ -150,7 +152,7 @@ def adoption_top(adoption: Adoption) -> Top:
         caption=f"The last stage has {_shares(adoption, stages.index[-1])}. In brackets is the "
         "95 % confidence interval.",
         net=adoption.scan.net,
-        notes=adoption.notes,
+        notes=[each for each in adoption.notes if each.code != "default_prices"],  # none is used
     )
 
 

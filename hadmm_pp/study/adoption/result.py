@@ -156,7 +156,7 @@ class Adoption:
             net["ev"] = net.ev.astype(dict.fromkeys(SESSION_TIMES, str))
         with collect(quiet=True):
             for each in self.notes:
-                if each.code.startswith("synthetic_"):
+                if wording.synthetic([each]):
                     attach_note(net, each.code, str(each), each.caveat)
         return net, profiles
 

@@ -60,7 +60,7 @@ def _note_runs(judge: Judge, runs: pd.DataFrame) -> None:
             "draws_not_converged",
             f"for {undecided} of {len(runs)} runs no schedule was found and none was ruled out. "
             "They count as violations, so coordination may do better than stated",
-            caveat=f"{undecided} coordinated runs are undecided, and count as violations",
+            caveat=f"with undecided schedules as violations: {undecided} of {len(runs)} runs",
         )
 
 

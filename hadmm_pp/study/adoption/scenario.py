@@ -112,10 +112,10 @@ class Scenario:
             raise InputError(f"{some(zero)} is 0: give a size, or leave out that device's share")
         # Whether a schedule keeps the limits does not depend on how cheap it is.
         asked = {"gap": 1.0} | {k: value for k, value in options.items() if k not in sizes}
-        parts = {"add_pv": False, "add_batteries": False, "add_prices": False}
-        net, frame = within_horizon(*filled_in(net, profiles, asked, **parts))
+        net, given = filled_in(net, profiles, asked, add_pv=False, add_batteries=False)
         with collect(quiet=True):  # a draw's profiles must say so of each steady generator
-            frame = with_missing(net, frame, "constant", from_tables=False)
+            frame = with_missing(net, given, "constant", from_tables=False)
+        frame.attrs = given.attrs  # they name the currency
         case = Case.checked(net, frame, asked, pd.DataFrame())
         check_batteries(case.net, case.profiles, case.settings)
 
