@@ -52,7 +52,7 @@ def chosen_buses(case: Case, buses: Iterable[int] | None) -> pd.Index:
 class Capacity:
     """The case with its devices uncontrolled, and its own controls held where they then go.
 
-    A limit that is violated at a step anyway may be violated there by as much as before.
+    A limit that is violated at a step anyway may be violated there as much, in that direction.
 
     Attributes:
         values: Its voltages and loadings as it is.
@@ -67,7 +67,9 @@ class Capacity:
         flows = self._probes.powerflow.solve(series)
         self.values: GridValues = case.values(flows)
         self._at_connections = self._probes.at_connections(series, slice(None))
-        self._before = np.where(flows.violation > TOLERANCE, flows.violation, 0.0)
+        rows = self._violated_rows = np.flatnonzero(flows.worst > TOLERANCE)
+        self._allowed = np.where(flows.violation[rows] > TOLERANCE, flows.violation[rows], 0.0)
+        self._directions = self._off_middle(flows)
         # The grid's own tool is slow to give up, so it is asked only if the grid needs it anyway.
         self._needs_reference = not flows.operation.solve()[1].all()
         self._load_mw = flows.operation.port_mva.real.sum(axis=(0, 1))
@@ -174,20 +176,36 @@ class Capacity:
 
         return series, Flows.of(probes.powerflow.operation(series), by_reference)
 
+    def _off_middle(self, flows: Flows) -> Complexes:
+        """The quantities that are violated anyway, from the middle of their bands."""
+        return (
+            flows.quantities[0][self._violated_rows]
+            - flows.operation.band.middle[self._violated_rows]
+        )
+
+    def _beyond(self, flows: Flows, step: Ints) -> Floats:
+        """`[row, trial]`: by how much each limit is violated beyond what is allowed."""
+        beyond = flows.violation - TOLERANCE
+        same_way = (self._off_middle(flows) * self._directions[:, step].conj()).real > 0
+        beyond[self._violated_rows] -= same_way * self._allowed[:, step]
+        return beyond
+
     def _excess(self, bus: Ints, step: Ints, power_mw: Floats, say: _Count | None = None) -> Floats:
-        """By how much each trial goes beyond what is allowed. It holds at zero and below."""
+        """The most that each trial goes `_beyond`. It holds at zero and below."""
         excess = np.empty(len(bus))
         for k in self._batches(np.arange(len(bus))):
             flows = self._solved(bus[k], step[k], power_mw[k])[1]
-            excess[k] = (flows.violation - self._before[:, step[k]]).max(axis=0) - TOLERANCE
+            excess[k] = self._beyond(flows, step[k]).max(axis=0)
             if say:
                 say(k[-1] + 1, len(bus))
         return np.nan_to_num(excess, nan=np.inf)
 
     def _violated(self, bus: Ints, step: Ints, power_mw: Floats) -> Ints:
-        """The limit that each of these failing trials goes beyond most."""
-        probes = self._probes
-        values = probes.network.by_entry(self._solved(bus, step, power_mw)[1].values)
-        before = probes.at_grid(self.values.data[:, step])
-        beyond = probes.at_grid(values) - np.where(before > TOLERANCE, before, 0)
-        return np.where(np.isnan(values).any(axis=0), _DIVERGES, beyond.argmax(axis=0))
+        """Of the limits at which each of these trials fails, the one that it violates most."""
+        network, flows = self._probes.network, self._solved(bus, step, power_mw)[1]
+        values, fails = (
+            network.by_entry(flows.values),
+            network.by_entry(self._beyond(flows, step)) > 0,
+        )
+        violation = np.where(np.tile(fails, (2, 1)), self._probes.at_grid(values), -np.inf)
+        return np.where(np.isnan(values).any(axis=0), _DIVERGES, violation.argmax(axis=0))

@@ -69,6 +69,15 @@ def test_a_violation_leaves_no_room_where_it_would_grow_and_all_room_elsewhere(c
     assert "make no violation worse" in repr(found)
 
 
+def test_an_overload_by_export_allows_none_by_import(case):
+    net, noon = case[0], case[1].asfreq("h").iloc[1:2]
+    with_room = hp.hosting(net, noon, buses=[2]).buses.load_mw[2]
+    net.trafo.loc[0, "max_loading_percent"] = 10.0
+    found = hp.hosting(net, noon, buses=[2])
+    assert "no violation worse" in repr(found) and found.buses.load_element[2] == "trafo"
+    assert with_room - found.buses.load_mw[2] == pytest.approx((0.6 - 0.1) * 0.25, rel=0.02)
+
+
 def test_a_grid_without_pv_has_capacities_under_a_made_up_sun(case):
     net = case[0]
     net.sgen = net.sgen.iloc[:0]

@@ -24,6 +24,7 @@ from hadmm_pp.study.replay import Replay
 from hadmm_pp.study.scan import worst_violations
 from hadmm_pp.study.surroundings import midnights
 
+_LONGEST_DAY_H = 25  # a period up to this is one day, whenever it begins
 _PRICES = {"price.buy": 100.0, "price.sell": 100.0}  # any do, to find out whether limits can hold
 
 
@@ -114,7 +115,8 @@ class Judge:
     def days(self) -> list[tuple[slice, NetSeries]]:
         """Each day's steps, and the grid as it is with no control."""
         time = self.scenario.profiles.index
-        days = [slice(*ends) for ends in pairwise([0, *midnights(time), len(time)])]
+        cuts = midnights(time) if len(time) * self.scenario.hours > _LONGEST_DAY_H else []
+        days = [slice(*ends) for ends in pairwise([0, *cuts, len(time)])]
         return [(steps, self._replay.window(steps)[1]) for steps in days]
 
     def runs(self, number: int, stages: range) -> list[Run]:

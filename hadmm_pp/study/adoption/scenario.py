@@ -13,7 +13,6 @@ from hadmm_pp.cases.case import Case, filled_in
 from hadmm_pp.grid.clean.batteries import DEFAULT_HOURS
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.grid.stores import check_batteries
-from hadmm_pp.io.scenario.assumptions import within_horizon
 from hadmm_pp.io.scenario.generation import with_missing
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
