@@ -1,5 +1,6 @@
 import copy
 import functools
+import gc
 import signal
 
 import pandapower as pp
@@ -19,3 +20,9 @@ def copied_empty_networks():
 def ctrl_c():
     """A shell starts its background jobs with Ctrl-C ignored, and some tests press it."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def frozen_imports():
+    """Spare the garbage collector the objects of all that was imported."""
+    gc.freeze()

@@ -83,7 +83,7 @@ def replay(net, *frames):
             if table in net and column not in ("heat_mw", "cop"):
                 table, index = added.get((table, int(index)), (table, int(index)))
                 net[table].at[index, column] = value
-        pp.runpp(net, numba=False, tolerance_mva=1e-10)
+        pp.runpp(net, numba=False, tolerance_mva=1e-10, init="dc")  # "auto" takes longer
         voltages.append(net.res_bus.vm_pu.dropna())
         tables = [table for table in ("line", "trafo", "trafo3w") if len(net[table])]
         tables += ["switch"] if net.switch.in_ka.notna().any() else []

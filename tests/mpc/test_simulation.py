@@ -103,7 +103,7 @@ def test_persistence_is_right_about_a_day_that_repeats(net, day):
 def test_a_failed_window_is_named_and_follows_the_last_plan(net, day):
     truth = scaled_pv(day, 0.5).iloc[4:12]
     forecast = truth.copy()
-    forecast.iloc[5, forecast.columns.str.fullmatch(r"load\.\d+\.p_mw")] = 0.4
+    forecast.iloc[5, forecast.columns.str.fullmatch(r"load\.\d+\.p_mw")] = 4.0
     result = hp.simulate(net, truth, forecast=forecast, horizon=4, max_iterations=300)
     failed = result.windows.index[result.windows.failure != ""]
     assert result.status == "not_converged" and list(failed) == list(truth.index[2:5])

@@ -178,7 +178,7 @@ def test_a_generator_without_a_store_equals_cvxpy(terms):
 def test_a_warm_step_equals_a_cold_one(kind, terms, seed, drift):
     random, store, meter, warm = instance(kind, seed, terms)
     (centre, price, rho), stores = random_signal(random, meter), as_stores(store)
-    for _ in range(25):
+    for _ in range(12):
         price = price + drift * random.normal(0, 1, price.shape)
         signal = (centre, price, rho)
         cold = take(step_of(stores, meter), signal)

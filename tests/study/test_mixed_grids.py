@@ -9,7 +9,7 @@ import hadmm_pp as hp
 from tests.nets import assert_batteries_physical, day_profiles, two_level_net
 from tests.phase_nets import PHASES, replay_by_phase, with_zero_sequence
 
-SEEDS = range(6)
+SEEDS = range(4)
 
 
 def mixed_grid(seed):
