@@ -29,6 +29,7 @@ from hadmm_pp.study.sun import sunshine
 _PRECISION = 0.001
 _LEAST_MW, _FIRST_MW, _MOST_MW = 1e-6, 1e-3, 1e4
 _BATCH = 100_000  # nodes times trials that are solved at once
+_MOST_WORK = 10**9  # buses times nodes, phases and steps, for which all are taken unasked
 _DIVERGES, _NOTHING = -2, -1  # in place of a row of `Probes.limits`
 _Count = Callable[[int, int], None]
 
@@ -42,7 +43,16 @@ def chosen_buses(case: Case, buses: Iterable[int] | None) -> pd.Index:
     node = case.network.node_of_bus.rename_axis("bus")
     supplied = node.index[node >= 0]
     if buses is None:
-        return supplied[~case.network.wiring.slack[node[supplied]]]
+        free = supplied[~case.network.wiring.slack[node[supplied]]]
+        if len(free) * case.network.nodes * case.network.phases * len(case.profiles) <= _MOST_WORK:
+            return free
+        note(
+            "capacity_not_asked",
+            f"the own capacity of {len(free):,} buses over {len(case.profiles):,} steps would take "
+            "long: name those that you want as buses, or with --bus",
+            caveat="without each bus's own capacity",
+        )
+        return free[:0]
     wanted = pd.Index(list(buses) if isinstance(buses, Iterable) else [buses], object)
     if len(unknown := wanted[~wanted.isin(supplied)]):
         raise InputError(f"bus {some(unknown)} is not the index of a bus that has supply")

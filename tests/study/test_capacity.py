@@ -98,3 +98,13 @@ def test_on_a_feeder_more_load_takes_opendss_to_the_limit(tmp_path):
         dss("solve")
         lowest.append(feeders.vm_pu(dss, net).min())
     assert found.load_limit == "min_vm_pu" and min(lowest) == pytest.approx(0.8799, abs=3e-5)
+
+
+def test_on_a_large_grid_only_the_buses_that_are_named_are_taken(monkeypatch):
+    monkeypatch.setattr("hadmm_pp.study.capacity._MOST_WORK", 10)
+    net = two_level_net(feeders=1, length=1)
+    net.sgen["p_mw"] = 0.0
+    profiles = day_profiles(net, steps=2)
+    unasked = hp.hosting(net, profiles)
+    assert unasked.buses.empty and "without each bus's own capacity" in repr(unasked)
+    assert hp.hosting(net, profiles, buses=[3]).buses.load_mw[3] > 0
