@@ -151,6 +151,14 @@ FLAWS = {
         {},
     ),
     "row 194 .*'noon' is not a time": (second_day_with("noon,Müller,1"), {}),
+    "row 193 .* more cells": (
+        second_day_with("2023-08-15 23:30,St. Anna 2,0,5", without=[191]),
+        {},
+    ),
+    "row 3 .* more cells": (
+        day_rows(ENDS).replace("\nSt. Anna 2,14", ",1,1\nSt. Anna 2,14"),
+        {"unit": "kWh"},
+    ),
     "row 10 .* quality N": ("\n".join(nem12("N")), {"map": ["Anna=load.7", "*=none"]}),
     "row 62 .* falls": (
         counters().mask(counters().eq(counters().iloc[60]), 5).to_csv(),
@@ -205,6 +213,9 @@ def test_rows_that_are_missing_for_some_hours_are_no_longer_steps(read):
         (KWH[3:].rename_axis("Horodate").to_csv(), {"unit": "kWh"}, "set times_mark"),
         ("Unit: W\n" + KWH.to_csv(), {"unit": "kWh"}, "the titles of table.csv say W"),
         (KWH[::2].add_suffix(" kWh/hh").to_csv(), {}, "is for half hours"),
+        ("Capacity in kW,6\nUnit 5,6,kW\n" + KWH.to_csv(), {}, "has no unit of power"),
+        (KWH.shift(freq=STEP).to_csv(), {"layout": "changes", "unit": "kW"}, "ends of steps"),
+        (KWH.shift(freq=STEP)[:-1].to_csv() + "2023-08-1x,1,1", {"unit": "kWh"}, "is not a time"),
         (KWH.to_json(), {}, "JSON, XML or HTML, which are not read"),
     ],
 )

@@ -120,7 +120,7 @@ FAULTS = {
     "load.3.p_mw appears more than once": lambda f: f.assign(**{"Load.3.p_kw": 1}).to_csv(),
     "mixes decimal marks.*'1250,5'": lambda f: f.to_csv(sep=";").replace("1250.5", "1250,5"),
     "row 2 has more cells": lambda f: f.to_csv(sep=";", decimal=",").replace(";", ","),
-    "row 2: 'soon' is not a time": lambda f: below_header(f, "soon,1,1,1,1"),
+    "row 2 .*'soon' is not a time": lambda f: below_header(f, "soon,1,1,1,1"),
     "row 2: .* is not a date that exists": lambda f: f.to_csv().replace("05-20", "02-30"),
     "has no UTC offset": lambda f: f.to_csv().replace("00:15:00", "00:15:00+02:00"),
     "load.3.p_mw has one unit in its name and another, kW,": lambda f: below_header(f, ",kW,,,"),

@@ -74,29 +74,12 @@ class Columns:
             raise InputError(f"{cells.source}: column {unnamed[0] + 1} has values but no name")
         units = _unit_columns(header, labels, [-1] if by_day else values)
 
-        keys, most = Keys(np.zeros(len(cells), np.int64)), len(cells) / (1 if by_day else 2)
-        certain = [i for i in units.values() if len(_stated(labels[i])) > 1]
-        if by_day or (len(values) == 1 and words.is_plain_value(header[values[0]])):
-            certain += [i for i in labels if words.names_meter(header[i])][:1]
-            certain += [i for i in labels if words.names_register(header[i])][:1]
-        for i in (i for i in certain if len(labels[i].categories) <= most):
-            keys = keys.split_by(i, labels[i])
-        numbers = {i: c for i, c in labels.items() if all(map(_VALUE.fullmatch, c.categories))}
-        worded = {
-            i: c for i, c in labels.items() if i not in numbers or words.names_meter(header[i])
-        }
-        keys = telling_apart(keys, time, worded, most)
-        if is_long:  # whole numbers may be ids too, if each has rows for many of the times
-            numbers |= {
-                i: cells.column(i) for i in values[:8] if i in unclaimed and len(values) > 1
-            }
-            whole = {i: c for i, c in numbers.items() if all(map(str.isdecimal, c.categories))}
-            keys = telling_apart(keys, time, whole, min(most, 3 * len(time) / (time.max() + 1)))
-            labels |= {i: whole[i] for i in keys.columns if i in whole}
+        keys, labels = _keys(cells, time, labels, values, units, unclaimed if is_long else set())
         return cls(cells, [i for i in values if i not in labels], labels, units, keys)
 
-    def named(self, rows: NamedSeries, repeats: int) -> NamedSeries:
-        """Give the `rows` their units and series. Each of the table's rows `repeats` in them."""
+    def named(self, rows: NamedSeries) -> NamedSeries:
+        """Give the `rows` their units and series. A row for a day is several of them."""
+        repeats = len(rows.values) // len(self.cells)
         header, firsts = self.cells.header, self.keys.first_rows.tolist()
         used = (*self.keys.columns, *self.units.values())
         rest = {i: column for i, column in self.labels.items() if i not in used}
@@ -150,25 +133,55 @@ class Columns:
         return f"{header} [{units[0] if len(units) == 1 else cells[row]}]".strip()
 
 
+def _keys(
+    cells: TextTable,
+    time: np.ndarray,
+    labels: Labels,
+    values: list[int],
+    units: dict[int, int],
+    doubtful: set[int],
+) -> tuple[Keys, Labels]:
+    """Tell the series apart: by units, meters and registers, then by names, words and numbers.
+
+    Also give the labels, with those of the `doubtful` columns of values that turn out to be ids.
+    """
+    header, keys = cells.header, Keys(np.zeros(len(cells), np.int64))
+    most = len(cells) / 2 if values else len(cells)
+    meters = [i for i in labels if words.names_meter(header[i])]
+    certain = [i for i in units.values() if len(_stated(labels[i])) > 1]
+    if not values or (len(values) == 1 and words.is_plain_value(header[values[0]])):
+        certain += meters[:1] + [i for i in labels if words.names_register(header[i])][:1]
+    for i in (i for i in certain if len(labels[i].categories) <= most):
+        keys = keys.split_by(i, labels[i])
+    names = [i for i in labels if i in meters or words.squeezed(header[i]).endswith("name")]
+    numbers = {i: c for i, c in labels.items() if all(map(_VALUE.fullmatch, c.categories))}
+    for group in (names, labels.keys() - numbers.keys()):
+        keys = telling_apart(keys, time, {i: labels[i] for i in group}, most)
+    if doubtful and keys.repeats(time):  # whole numbers are ids if each has many of the times
+        numbers |= {i: cells.column(i) for i in values[:8] if i in doubtful and len(values) > 1}
+        whole = {i: c for i, c in numbers.items() if all(map(str.isdecimal, c.categories))}
+        keys = telling_apart(keys, time, whole, min(most, 3 * len(time) / (time.max() + 1)))
+        labels = labels | {i: whole[i] for i in keys.columns if i in whole}
+    return keys, labels
+
+
 def _stated(labels: pd.Categorical) -> list[str]:
     return [text for text in labels.categories if text not in ("", "-")]
 
 
 def _is_label(cells: TextTable, position: int, is_long: bool) -> bool:
+    """Whether a column holds words, ids, or the row numbers of pandas and R."""
     header, first = cells.header[position], cells.cell(0, position)
-    if first.isdecimal() and position == 0 and not header:  # the row numbers of pandas and R
-        return True
-    if _VALUE.fullmatch(first) and not (
-        first.isdecimal() and (position == 0 or words.names_meter(header))
-    ):
+    is_id = words.names_meter(header) or len(first) > 9
+    if _VALUE.fullmatch(first) and not (first.isdecimal() and (position == 0 or is_id)):
         return False
     texts = list(cells.column(position).categories)
     if not all(map(str.isdecimal, texts)):
         return not any(map(_VALUE.fullmatch, texts)) or (is_long and words.names_meter(header))
-    is_id = words.names_meter(header) and (is_long or (len(texts) == 1 and len(first) > 4))
-    return is_id or any(
-        texts == [str(n + row) for row in range(len(cells))] for n in (0, 1) if not position
-    )
+    if is_id and (is_long or (len(texts) == 1 and len(first) > 4)):
+        return True
+    counts = (texts == list(map(str, range(start, start + len(cells)))) for start in (0, 1))
+    return position == 0 and (not header or any(counts))
 
 
 def _unit_columns(header: list[str], labels: Labels, values: list[int]) -> dict[int, int]:

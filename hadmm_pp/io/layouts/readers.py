@@ -21,7 +21,7 @@ from hadmm_pp.io.layouts.time_column import (
 from hadmm_pp.io.tabular.cells import TextTable
 from hadmm_pp.io.tabular.dates import time_kind
 from hadmm_pp.io.tabular.files import check_shape
-from hadmm_pp.io.tabular.header import below_header
+from hadmm_pp.io.tabular.header import TOO_MANY_CELLS, below_header
 from hadmm_pp.io.tabular.numbers import to_numbers
 from hadmm_pp.io.tabular.tables import unescape
 from hadmm_pp.io.tabular.units import split_unit
@@ -31,6 +31,7 @@ from hadmm_pp.model.options import Reading
 
 # Gives the positions of the headers that do not say what their column holds.
 Unclaimed = Callable[[list[str]], list[int]]
+_FEW = 0.25  # the largest share of rows whose flaw is theirs, and not the table's
 _BY_TIME = "a row for each time"
 
 
@@ -40,50 +41,55 @@ def from_cells(
     """Read a file's cells. `is_name` knows the headers that name a quantity in full."""
     if nem12.fits(cells):
         return nem12.read(cells)
-    cells = below_header(cells, lambda cell: is_name(cell) or is_time_name(cell))
+    cells = below_header(cells, lambda cell: is_name(cell) or is_time_name(cell), overlong=_FEW)
     if not len(cells):
         raise InputError(f"{cells.source} has no rows below its header")
-    return _from_table(cells, options, unclaimed, is_name)
+    return _from_table(cells, options, unclaimed)
 
 
-def _from_table(
-    cells: TextTable, options: Reading, unclaimed: Unclaimed, is_name: Callable[[str], bool]
-) -> NamedSeries:
+def _from_table(cells: TextTable, options: Reading, unclaimed: Unclaimed) -> NamedSeries:
     cells = replace(cells, header=list(map(unescape, cells.header)))
-    header, export = cells.header, words.export_of(cells.header)
-    free, steps = unclaimed(header), DaySteps.of(header)
-    candidates = [
-        i
-        for i in free
-        if not words.names_meter(header[i])
-        or is_time_name(header[i])
-        or not cells.cell(0, i).isdecimal()
-    ]
-    cells, time, timed, flaws = _with_times(cells, candidates, options)
-    if pvgis.fits(cells):
-        return pvgis.read(cells, time.times, options["decimal"])
+    header, free, steps = cells.header, unclaimed(cells.header), DaySteps.of(cells.header)
+    # A meter's number can look like a date.
+    ids = {i for i in free if words.names_meter(header[i]) and cells.cell(0, i).isdecimal()}
+    cells, time, timed, flaws = _with_times(cells, [i for i in free if i not in ids], options)
     others = sorted(set(range(len(header))) - set(timed))
+    if pvgis.fits(cells):
+        return _spoiled(pvgis.read(cells, time.times, options["decimal"]), cells, flaws)
     if steps and time.dates_only:
         others = sorted(set(others) - set(steps.columns))
         columns = Columns.of(cells, others, time.times, set(free), by_day=True)
-        rows, count = steps.rows(cells, time, options["decimal"]), len(steps.columns)
+        rows = steps.rows(cells, time, options["decimal"])
     else:
         columns = Columns.of(cells, others, time.times, set(free))
-        rows, count = _by_time(cells, time, columns.values, options["decimal"], flaws), 1
+        rows = _by_time(cells, time, columns.values, options["decimal"])
+    export, bare = words.export_of(header), {"", *(header[i] for i in free)}
 
     def with_unit(name: str) -> str:
         if export.value and export.unit:
             return f"{name} [{export.unit}]"
-        unit = None if is_name(name) or split_unit(name)[1] else words.unit_in(name) or export.unit
+        is_bare = name in bare and not split_unit(name)[1]
+        unit = is_bare and (words.unit_in(name) or export.unit)
         return f"{name} [{unit}]".strip() if unit else name
 
-    is_free = dict.fromkeys(header[i] for i in free) | {"": None}
-    headers = [
-        with_unit(name) if name in is_free or export.value else name for name in rows.headers
-    ]
-    series = columns.named(replace(rows, headers=headers), count)
-    unit = words.unit_in_titles(cells.titles)
-    return replace(series, unit=unit, holds=export.holds, needs_mark=export.needs_mark)
+    rows = replace(
+        _spoiled(rows, cells, flaws),
+        headers=list(map(with_unit, rows.headers)),
+        unit=words.unit_in_titles(cells.titles),
+        holds=export.holds,
+        needs_mark=export.needs_mark,
+    )
+    return columns.named(rows)
+
+
+def _spoiled(rows: NamedSeries, cells: TextTable, flaws: dict[int, Cell]) -> NamedSeries:
+    """Take the values from the table's rows that have `flaws`, or too many cells."""
+    for row in np.flatnonzero(cells.counts > len(cells.header)).tolist():
+        flaws[row] = Cell(cells.where(row), flaw=TOO_MANY_CELLS)
+    cell, repeats = rows.cell, len(rows.values) // len(cells)
+    for row in flaws:
+        rows.values[row * repeats : (row + 1) * repeats] = np.nan
+    return replace(rows, cell=lambda row, column: flaws.get(row // repeats) or cell(row, column))
 
 
 def _with_times(
@@ -95,15 +101,22 @@ def _with_times(
     """
     try:
         return cells, *find_times(cells, candidates, options), {}
-    except InputError:
+    except InputError as error:
+        refusal = error
         bad, texts = np.zeros(len(cells), bool), np.full(len(cells), "", object)
         for i in (i for i in candidates if time_kind(cells.cell(len(cells) // 2, i))):
             column, kind = cells.column(i), time_kind(cells.cell(len(cells) // 2, i))
             unread = (column.categories.map(time_kind) != kind)[column.codes]
             bad, texts[unread] = bad | unread, column[unread]
-        if not 0 < bad.mean() < 0.1:
+        if not 0 < bad.mean() <= _FEW:
             raise
     time, timed = find_times(readable := cells.take(~bad), candidates, options)
+    # Whether times are the ends of steps may show only in the first and the last row.
+    first = time.times.min()
+    if bad[[0, -1]].any() and not (
+        time.marks or options["times_mark"] or first == first.normalize()
+    ):
+        raise refusal
     flaws, before = {}, np.cumsum(~bad) - 1
     for row in np.flatnonzero(bad).tolist():
         fault = f"{texts[row]!r} is not a time"
@@ -122,7 +135,6 @@ def _by_time(
     time: TimeColumn,
     columns: list[int],
     decimal: str | None,
-    flaws: dict[int, Cell],
 ) -> NamedSeries:
     if not columns:
         raise InputError(
@@ -131,21 +143,16 @@ def _by_time(
         )
 
     def cell(row: int, column: int) -> Cell:
-        return flaws.get(row) or Cell(cells.where(row), cells.cell(row, columns[column]))
+        return Cell(cells.where(row), cells.cell(row, columns[column]))
 
     values = to_numbers(cells, columns, decimal)
-    values[list(flaws)] = np.nan
     return NamedSeries(
         cells.source, _BY_TIME, time, [cells.header[i] for i in columns], values, cell
     )
 
 
 def from_frame(
-    frame: pd.DataFrame,
-    source: str,
-    options: Reading,
-    unclaimed: Unclaimed,
-    is_name: Callable[[str], bool],
+    frame: pd.DataFrame, source: str, options: Reading, unclaimed: Unclaimed
 ) -> NamedSeries:
     """Read a DataFrame whose times are its index or some of its columns."""
 
@@ -175,9 +182,9 @@ def from_frame(
             i for i, name in enumerate(frame.columns) if is_time_name(name)
         ]
         timed = [pd.Index(frame.iloc[:, i]) for i in columns] or timed
-    if timed[0].nunique() <= len(frame) / 2:
+    if timed[0].nunique() < 0.7 * len(frame):
         long = frame if columns else frame.reset_index(allow_duplicates=True)
-        return _from_table(TextTable.of_frame(source, long), options, unclaimed, is_name)
+        return _from_table(TextTable.of_frame(source, long), options, unclaimed)
     numbers = frame.drop(columns=frame.columns[columns]) if columns else frame
     names = [str(times.name) for times in timed]
     place, times, marks = one_of_several(source, names, list(map(mark_in, names)), parse)

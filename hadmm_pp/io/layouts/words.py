@@ -1,6 +1,7 @@
 """The words by which exports name their columns and registers, and what some leave unsaid."""
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 from hadmm_pp.io.layouts.time_column import words_of
@@ -12,7 +13,7 @@ def _any_of(words: str) -> re.Pattern[str]:
 
 
 _METER = _any_of(
-    "id lclid dataid meter customer household entity account serial ean nmi mpan pod prm "
+    "id lclid dataid meter customer household entity account serial ean nmi mpan mprn pod prm "
     "cups contador compteur zählpunkt messlokation"
 )
 _REGISTER = _any_of("register channel direction obis")
@@ -122,10 +123,14 @@ def unit_in(header: str) -> str | None:
 
 
 def unit_in_titles(titles: str) -> str | None:
-    """The one unit that titles state as such, as in `Unit: kW` or `energy in kWh`."""
-    lead = r"\bin |[:;,\t|(\[] *" if names_unit(titles) else r"\bin "
-    form = rf"(?:{lead})({_POWER}|w)(?=[ )\]\"]*(?:$|[;,\t|]+(?! *\d.*[^\W\d])))"
-    found = set(re.findall(form, titles.lower(), re.MULTILINE))
+    """The one unit that titles state as such: as in `energy in kWh`, or beside or under `Unit`."""
+    text = titles.lower().replace('"', "")
+    found = set(re.findall(rf"(?m)\bin ({_POWER}|w) *(?:$|[;,\t|](?![;,\t| ]*\d))", text))
+    lines = [list(map(str.strip, re.split(r"[;,\t|]|: ", line))) for line in text.split("\n")]
+    for above, cells in pairwise([[], *lines]):
+        for key, cell in (*pairwise(cells), *zip(above, cells, strict=False)):
+            if _UNIT.fullmatch(key.strip("# :")) and is_power_unit(cell):
+                found.add(cell)
     return _spelled(found.pop()) if len(found) == 1 else None
 
 

@@ -17,7 +17,7 @@ from hadmm_pp.io.series.steps import on_equal_steps, resampled
 from hadmm_pp.io.series.timetable import Rank, TimeTable
 from hadmm_pp.io.tabular.files import check_shape
 from hadmm_pp.io.tabular.times import in_minutes, zones_in
-from hadmm_pp.io.tabular.units import Unit
+from hadmm_pp.io.tabular.units import Unit, split_unit
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
@@ -81,19 +81,23 @@ def _columns(
                 f"{series.source}: the values are in {series.unit}, as its titles say",
             )
         units = by_titles
-    columns = []
-    for position, header in enumerate(series.headers):
-        if position not in taken:
-            columns.append(_Column(position, names[position], units[position]))
-        rules = {rule.target: rule for rule in taken.get(position, ()) if rule.target != NONE}
-        for target, rule in rules.items():
+    columns = [
+        _Column(position, name, stated)
+        for position, (name, stated) in enumerate(zip(names, units, strict=True))
+        if position not in taken
+    ]
+    for position, rules in taken.items():
+        header = series.headers[position]
+        if not split_unit(header)[1] and split_unit(written[position])[1]:
+            header = written[position]  # the unit ends a meter's or a register's name
+        for target, rule in {rule.target: rule for rule in rules if rule.target != NONE}.items():
             try:
                 columns.append(
                     _Column(position, *target_label(target, header, series.unit or unit), rule)
                 )
             except InputError as error:
                 raise InputError(f"{series.source}, {rule}: {error}") from None
-    return columns
+    return sorted(columns, key=lambda column: column.series) if taken else columns
 
 
 def _table(series: NamedSeries, columns: list[_Column]) -> TimeTable:
@@ -193,6 +197,14 @@ def _of_instants(
     table: TimeTable, series: NamedSeries, options: Reading, *, on_change: bool
 ) -> TimeTable:
     step = pd.Timedelta(minutes=options["step_minutes"] or _USUAL_MINUTES)
+    if on_change and not is_irregular(table.times):
+        own = step_of(table.times, table.where, _USUAL_MINUTES)
+        shown = None if series.holds else marks_of_whole_days(table.times, own)
+        if (series.time.marks or options["times_mark"] or shown) == "end":
+            raise InputError(
+                f"the times of {table.source} are the ends of steps, and no changes: give "
+                f"{named('layout')} for each file, like history.csv=changes"
+            )
     if not (on_change or is_irregular(table.times)):
         own = step_of(table.times, table.where, options["step_minutes"])
         step = step if options["step_minutes"] else own

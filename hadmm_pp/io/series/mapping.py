@@ -10,14 +10,26 @@ from hadmm_pp.io.layouts import NamedSeries
 from hadmm_pp.io.layouts.words import is_export, kind_of
 from hadmm_pp.io.series.labels import is_price, is_profile_name, labels
 from hadmm_pp.io.tabular.tables import read_cells
-from hadmm_pp.io.tabular.units import split_unit
+from hadmm_pp.io.tabular.units import Unit, split_unit
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import note
 
 NONE, ONLY = "none", "*"
 _HEADINGS = {"source", "from", "meter", "series", "column", "id", "target", "to", "element"}
-_Place = tuple[int, int]  # of a table, and of a series in it
+
+
+class _Series(NamedTuple):
+    """A series by the positions of its table and its column."""
+
+    table: int
+    column: int
+    header: str
+    name: str
+    unit: Unit | None
+
+    def __str__(self) -> str:
+        return repr(self.header)
 
 
 class Rule(NamedTuple):
@@ -110,100 +122,104 @@ def assigned(
     tables: Sequence[NamedSeries], rules: Sequence[Rule], is_known: Callable[[str], bool]
 ) -> list[dict[int, list[Rule]]]:
     """For each table, the rules that take each series. `is_known` tells names that need none."""
-    places = [(t, column) for t, table in enumerate(tables) for column in range(len(table.headers))]
-    headers = {(t, column): tables[t].headers[column] for t, column in places}
-    units = {place: split_unit(header)[1] for place, header in headers.items()}
-    finder, taken = Headers(list(headers.values())), dict[_Place, list[Rule]]()
-
-    def suiting(rule: Rule, found: Sequence[_Place]) -> list[_Place]:
-        """Without the series whose unit rules the target out."""
-        priced = rule.is_for_prices
-        return [
-            p
-            for p in found
-            if rule.target == NONE or not (u := units[p]) or bool(u.currency) == priced
-        ]
-
-    def likeliest(found: Sequence[_Place]) -> list[_Place]:
-        """In a table that has series with a unit, only those."""
-        with_unit = {t for t, column in found if units[t, column]}
-        return [place for place in found if units[place] or place[0] not in with_unit]
-
-    def name(place: _Place) -> str:
-        return (tables[place[0]].names or tables[place[0]].headers)[place[1]]
-
+    series = [
+        _Series(number, column, header, name, split_unit(header)[1])
+        for number, table in enumerate(tables)
+        for column, (header, name) in enumerate(
+            zip(table.headers, table.names or table.headers, strict=True)
+        )
+    ]
+    headers, taken = Headers([each.header for each in series]), dict[_Series, list[Rule]]()
     for rule in sorted(rules, key=lambda rule: (rule.source == ONLY, rule.target == NONE)):
         if rule.source == ONLY:
-            free = [
-                p for p in suiting(rule, places) if all(r.source == ONLY for r in taken.get(p, ()))
-            ]
-            unknown = [place for place in free if not is_known(name(place))]
-            found = (
-                unknown if rule.target == NONE else _only(rule, likeliest(unknown or free), headers)
-            )
+            free = [each for each in series if all(r.source == ONLY for r in taken.get(each, ()))]
+            found = _left(rule, _suiting(rule, free), is_known)
         else:
-            found = suiting(rule, [places[i] for i in finder.having(rule.source)])
+            found = _suiting(rule, [series[i] for i in headers.having(rule.source)])
             if rule.source.isdecimal():
-                found = [p for p in found if not is_profile_name(headers[p])]
-            found = found or likeliest(suiting(rule, _described_by(rule.source, tables)))
+                found = [each for each in found if not is_profile_name(each.header)]
+            found = found or _likeliest(_suiting(rule, _described_by(rule.source, series, tables)))
         if rule.target != NONE:
-            _check_alike(rule, found, headers)
-        for place in found:
-            taken.setdefault(place, []).append(rule)
+            _check_alike(rule, found)
+        for each in found:
+            taken.setdefault(each, []).append(rule)
+    _check_sums(taken)
     by_table = [dict[int, list[Rule]]() for _ in tables]
-    for (t, column), its in sorted(taken.items()):
-        used = [rule for rule in its if rule.target != NONE]
-        if len({rule.source for rule in used}) > 1 and len({rule.target for rule in used}) > 1:
-            raise InputError(
-                f"{headers[t, column]!r} is taken by both {used[0]} and {used[-1]}: give more "
-                "of each name"
-            )
-        by_table[t][column] = its
-    _check_sums(taken, headers)
+    for each, its_rules in taken.items():
+        by_table[each.table][each.column] = its_rules
     return by_table
 
 
-def _described_by(source: str, tables: Sequence[NamedSeries]) -> list[_Place]:
+def _suiting(rule: Rule, found: list[_Series]) -> list[_Series]:
+    """Without the series whose unit rules the target out."""
+    if rule.target == NONE:
+        return found
+    priced = rule.is_for_prices
+    return [each for each in found if not each.unit or bool(each.unit.currency) == priced]
+
+
+def _likeliest(found: list[_Series]) -> list[_Series]:
+    """Of a table that has series with a unit, only those."""
+    with_unit = {each.table for each in found if each.unit}
+    return [each for each in found if each.unit or each.table not in with_unit]
+
+
+def _described_by(
+    source: str, series: list[_Series], tables: Sequence[NamedSeries]
+) -> list[_Series]:
     """The series that have all words of a source, which may begin with their file's name."""
-    found = []
-    for t, table in enumerate(tables):
+    wanted = []
+    for table in tables:
         file = table.source.casefold().partition(", sheet ")[0]
         lead = rf"^(.*[/\\])?({re.escape(file)}|{re.escape(Path(file).stem)})(?![\w.])"
-        wanted = set(_words(re.sub(lead, "", source.casefold())))
-        for column, header in enumerate(table.headers):
-            if wanted <= set(_words(f"{header} {table.about[column] if table.about else ''}")):
-                found.append((t, column))
-    return found if _words(source) else []
+        wanted.append(set(_words(re.sub(lead, "", source.casefold()))))
+
+    def words(each: _Series) -> set[str]:
+        about = tables[each.table].about
+        return set(_words(f"{each.header} {about[each.column] if about else ''}"))
+
+    return [each for each in series if wanted[each.table] <= words(each)] if _words(source) else []
 
 
-def _only(rule: Rule, found: list[_Place], headers: Mapping[_Place, str]) -> list[_Place]:
-    """The one series that is left, which several files may have for different times."""
-    if len({headers[place] for place in found}) > 1:
+def _left(rule: Rule, free: list[_Series], is_known: Callable[[str], bool]) -> list[_Series]:
+    """All that no name puts anywhere, for `none`. Else the only one, which files may share."""
+    is_placed = is_profile_name if rule.is_for_prices else is_known
+    unknown = [each for each in free if not is_placed(each.name)]
+    if rule.target == NONE:
+        return unknown
+    found = _likeliest(unknown or free)
+    if not set(found) <= set(_likeliest(free)):  # it may be a flag beside the series that is meant
+        found = free
+    if len({each.header for each in found}) > 1:
         raise InputError(
-            f"{rule} is for the only series, but there are {some(repr(headers[p]) for p in found)}"
-            ": name one by a part of its header, or by its file"
+            f"{rule} is for the only series, but there are {some(found)}: name one by a part of "
+            "its header, or by its file"
         )
     return found
 
 
-def _check_alike(rule: Rule, found: list[_Place], headers: Mapping[_Place, str]) -> None:
+def _check_alike(rule: Rule, found: list[_Series]) -> None:
     """One source adds up a table's series only if they differ just in numbers or tariffs."""
-    kinds = {
-        (place[0], place if rule.is_for_prices else kind_of(headers[place])) for place in found
-    }
-    if len(kinds) > len({t for t, _ in found}):
+    priced = rule.is_for_prices
+    kinds = {(each.table, each.column if priced else kind_of(each.header)) for each in found}
+    if len(kinds) > len({each.table for each in found}):
         raise InputError(
-            f"{rule} fits several series: {some(repr(headers[place]) for place in found)}. Give "
-            "more of the name. To add them up, give each a rule of its own"
+            f"{rule} fits several series: {some(found)}. Give more of the name. To add them up, "
+            "give each a rule of its own"
         )
 
 
-def _check_sums(taken: Mapping[_Place, list[Rule]], headers: Mapping[_Place, str]) -> None:
-    """Refuse to add what a meter gives to what it takes, and note what goes where."""
+def _check_sums(taken: Mapping[_Series, list[Rule]]) -> None:
+    """Refuse to use a series twice by mistake, or to add what is given to what is taken."""
     sources = dict[str, dict[str, Rule]]()
-    for place, rules in taken.items():
-        for rule in (rule for rule in rules if rule.target != NONE):
-            sources.setdefault(rule.target, {})[headers[place]] = rule
+    for series, rules in taken.items():
+        used = [rule for rule in rules if rule.target != NONE]
+        if len({rule.source for rule in used}) > 1 and len({rule.target for rule in used}) > 1:
+            raise InputError(
+                f"{series} is taken by both {used[0]} and {used[-1]}: give more of each name"
+            )
+        for rule in used:
+            sources.setdefault(rule.target, {})[series.header] = rule
     for target, terms in sources.items():
         given = list(filter(is_export, terms))
         if 0 < len(given) < len(terms) and not any(rule.sign for rule in terms.values()):

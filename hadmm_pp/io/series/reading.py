@@ -123,7 +123,7 @@ class Reader:
             read
             for name, each in several.items()
             if not isinstance(each, TimeTable)
-            for read in self._sources(each, name, priced)
+            for read in self._sources(each, name, priced, alone)
         ]
         taken = [dict[int, list[Rule]]() for _ in sources]
         if rules:
@@ -142,7 +142,9 @@ class Reader:
             self._check_agreement(tables)
         return ready + tables
 
-    def _sources(self, given: object, source: str, priced: bool | None) -> list[_Source]:
+    def _sources(
+        self, given: object, source: str, priced: bool | None, alone: bool
+    ) -> list[_Source]:
         path = Path(given) if isinstance(given, str | os.PathLike) else None
         own = {
             (name, file)
@@ -155,10 +157,12 @@ class Reader:
         names = {name for name, _ in own}
         if "unit" not in names and priced not in (None, is_price_unit(values["unit"])):
             values["unit"] = None
+        if "layout" not in names and not alone:
+            values["layout"] = None  # it is meant for the profiles beside them
         options = cast(Reading, self._options | values)
         if path is None:
             frame = frame_of(given, source, options, self._net)
-            found = [layouts.from_frame(frame, source, options, unclaimed, is_profile_name)]
+            found = [layouts.from_frame(frame, source, options, unclaimed)]
         else:
             found = _from_file(path, options)
         found = [_on_day(series, self._day) for series in found]
@@ -209,9 +213,7 @@ def _on_day(series: NamedSeries, day: str | date | None) -> NamedSeries:
 
 def _from_file(path: Path, options: Reading) -> list[NamedSeries]:
     if file_format(path) == "parquet":
-        return [
-            layouts.from_frame(read_parquet(path), path.name, options, unclaimed, is_profile_name)
-        ]
+        return [layouts.from_frame(read_parquet(path), path.name, options, unclaimed)]
     sheets = read_cells(path, options, is_profile_name)
     try:
         return [layouts.from_cells(cells, options, unclaimed, is_profile_name) for cells in sheets]

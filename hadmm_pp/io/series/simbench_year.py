@@ -8,7 +8,7 @@ from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.io.layouts import from_frame
 from hadmm_pp.io.series.conversion import time_tables
 from hadmm_pp.io.series.joining import joined
-from hadmm_pp.io.series.labels import is_profile_name, unclaimed
+from hadmm_pp.io.series.labels import unclaimed
 from hadmm_pp.io.tabular.files import check_shape
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import chosen
@@ -43,7 +43,7 @@ def year_index(net: pandapowerNet) -> pd.DatetimeIndex:
     if len(times) == len(_YEAR) and times.iloc[0] == "01.01.2016 00:00":
         return _YEAR
     reading = chosen(Reading, {"timezone": "Europe/Berlin"})
-    series = from_frame(times.to_frame(), "net.profiles", reading, unclaimed, is_profile_name)
+    series = from_frame(times.to_frame(), "net.profiles", reading, unclaimed)
     return joined(time_tables(series, {}, reading, is_frame=True, alone=True)).index
 
 

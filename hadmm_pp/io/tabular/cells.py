@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, time, timedelta
 from difflib import get_close_matches
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from statistics import median_high
 from typing import Self
@@ -56,17 +56,11 @@ class TextTable:
     titles: str = ""
 
     @classmethod
-    def of(
-        cls, source: str, columns: Sequence[pa.ChunkedArray], rows: Sequence[list[str]] = ()
-    ) -> Self:
+    def of(cls, source: str, columns: Sequence[pa.Array], rows: Sequence[list[str]] = ()) -> Self:
         """From columns of equal length, and further rows of any length below them."""
         height, sizes = len(columns[0]) if columns else 0, np.array(list(map(len, rows)), int)
         check_shape(source, 1, (size := height * len(columns)) + sizes.sum())
-        chunks = [
-            *(chunk for column in columns for chunk in column.chunks),
-            pa.array(chain(*rows), _TEXT),
-        ]
-        text = pc.utf8_trim(pa.concat_arrays(chunks), _BLANKS)
+        text = pc.utf8_trim(pa.concat_arrays([*columns, pa.array(chain(*rows), _TEXT)]), _BLANKS)
         has_text, starts = np.asarray(pc.not_equal(text, "")), size + sizes.cumsum() - sizes
         grid = has_text[:size].reshape(len(columns), height)
         places = [
@@ -90,8 +84,7 @@ class TextTable:
     def of_frame(cls, source: str, frame: pd.DataFrame) -> Self:
         columns = (pd.factorize(column) for _, column in frame.items())
         texts = [
-            pa.chunked_array([["", *map(str, cells)]], _TEXT).take(codes + 1)
-            for codes, cells in columns
+            pa.array(["", *map(str, cells)], _TEXT).take(codes + 1) for codes, cells in columns
         ]
         return replace(cls.of(source, texts), separator=",", header=list(map(str, frame.columns)))
 
@@ -137,16 +130,18 @@ def read_csv(path: Path, encoding: str | None) -> TextTable:
 
     try:
         # A spreadsheet may have taken each line for one cell, and saved that in quotes.
-        if all(re.fullmatch(r'"([^"]|"")*[,;]([^"]|"")*"\s*', line) for line in _top(text)[:5]):
+        top = _top(text)
+        if all(re.fullmatch(r'"([^"]|"")*[,;]([^"]|"")*"\s*', line) for line in top[:5]):
             text = "\n".join("".join(row[:1]) for row in _split(text.splitlines(), "\t"))
-        separator = _separator([line[:2000] for line in _top(text)])
-        width = median_high([len(row) for row in _split(_top(text)[-9:], separator)] or [1])
+            top = _top(text)
+        separator = _separator([line[:2000] for line in top])
+        width = median_high([len(row) for row in _split(top[-3:], separator)] or [1])
         names = list(map(str, range(width)))
-        if any(f'{separator} "' in line for line in _top(text)):
+        if any(f'{separator} "' in line for line in top):
             text = text.replace(f'{separator} "', f'{separator}"')
         table = pyarrow.csv.read_csv(
             pa.BufferReader(text.encode() or b"\n"),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**28),
             pyarrow.csv.ParseOptions(
                 delimiter=separator,
                 newlines_in_values=True,
@@ -158,7 +153,8 @@ def read_csv(path: Path, encoding: str | None) -> TextTable:
         rows = [next(_split([row], separator)) for row in odd.values()]
     except (csv.Error, ValueError) as error:
         raise InputError(f"{path.name} is not valid CSV ({error}): check its quotes") from None
-    cells = TextTable.of(path.name, table.columns, rows)
+    columns = [column for batch in table.combine_chunks().to_batches() for column in batch.columns]
+    cells = TextTable.of(path.name, columns, rows)
     order = np.argsort(
         np.r_[np.delete(cells.lines, [line - 1 for line in odd]), list(odd)], kind="stable"
     )
@@ -170,8 +166,8 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 
 def _top(text: str) -> list[str]:
-    """The first lines that have text."""
-    return [line[0] for line in islice(re.finditer(r"[^\r\n]+", text), 60) if line[0].strip()]
+    """The first lines that have text. Of very long ones, a few are enough."""
+    return list(filter(str.strip, text[:3_000_000].replace("\r", "\n").split("\n", 150)[:150]))[:60]
 
 
 def _separator(lines: list[str]) -> str:

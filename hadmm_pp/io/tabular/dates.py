@@ -78,13 +78,13 @@ def is_date(text: str) -> bool:
 def interval_starts(text: list[str]) -> list[str] | None:
     """Cut intervals like 00:00-00:15 to their starts, or give None for anything else.
 
-    An interval differs from a time with a UTC offset in that its end is another row's start. The
+    An interval differs from a time with a UTC offset in that its end varies as its start does. The
     last end is appended if it has a date, since that can show the order of day and month.
     """
     if not _interval(text[0]) or len(found := list(filter(None, map(_interval, text)))) < len(text):
         return None
-    spaced, ends = found[0]["day"] or found[0]["dash"][-1].isspace(), {m["end"] for m in found}
-    if not (spaced or len(ends) > len({match["begin"] for match in found}) / 2 + 1):
+    begins, ends = ({match[side] for match in found} for side in ("begin", "end"))
+    if not (found[0]["day"] or found[0]["dash"][-1].isspace() or len(ends) >= len(begins) > 1):
         return None
     return [match["start"] for match in found] + [found[-1]["finish"]] * bool(found[-1]["day"])
 

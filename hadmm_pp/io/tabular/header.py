@@ -16,6 +16,10 @@ from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import note
 
 TOTALS = ("total", "totals", "sum", "summe", "gesamt")
+TOO_MANY_CELLS = (
+    "has more cells than the header: name every column, and with decimal commas separate the "
+    "cells by semicolons"
+)
 _NUMBER = re.compile(r"\W*\d[\d\s.,':]*([eE][-+]?\d+)?\s*")
 _ROWS, _COLUMNS = 80, 40  # of the corner in which the header is looked for
 _IsName = Callable[[str], bool]
@@ -52,8 +56,11 @@ def holds_table(cells: TextTable, is_name: _IsName) -> bool:
     )
 
 
-def below_header(whole: TextTable, is_name: _IsName) -> TextTable:
-    """The rows of data, under their header. `is_name` knows some names that columns have."""
+def below_header(whole: TextTable, is_name: _IsName, *, overlong: float = 0.0) -> TextTable:
+    """The rows of data, under their header. `is_name` knows some names that columns have.
+
+    Up to the share `overlong` of them may have more cells than the header.
+    """
     kept, single = whole.filled > 0, whole.filled == 1
     kept[single] = ~np.asarray(
         pc.match_substring_regex(whole.take(single).block([0])[0], "^(#|```)")
@@ -61,12 +68,8 @@ def below_header(whole: TextTable, is_name: _IsName) -> TextTable:
     first, last = _header_rows(cells := whole.take(kept), is_name)
     header, units = cells.row(first), cells.row(last) if last > first else []
     body = _without_end(_without(_without(cells.take(slice(last + 1, None)), header), units))
-    if (beyond := body.counts > len(header)).any():
-        raise InputError(
-            f"{body.where(int(beyond.argmax()))} has more cells than the header's "
-            f"{len(header)}: name every column, and with decimal commas separate the cells by "
-            "semicolons"
-        )
+    if (beyond := body.counts > len(header)).sum() > overlong * len(body):
+        raise InputError(f"{body.where(int(beyond.argmax()))} {TOO_MANY_CELLS}")
     above = (whole.row(row) for row in range(cells.lines[first] - 1))
     return replace(
         body,
@@ -85,7 +88,8 @@ def _header_rows(cells: TextTable, is_name: _IsName) -> tuple[int, int]:
         raise InputError(f"{cells.source} holds no table")
     typical = statistics.median_low([count for count in filled if count > 1] or [1])
     values = list(map(_values, rows))
-    named = [count > 1 and any(map(is_name, row)) for row, count in zip(rows, filled, strict=True)]
+    names = (set(row) - {"", *numbers} for row, numbers in zip(rows, values, strict=True))
+    named = [count > 1 and any(map(is_name, row)) for row, count in zip(names, filled, strict=True)]
     full = (
         filled + np.array([not row[0] for row in rows]) >= max(typical - 1, min(typical, 2))
     ) | named

@@ -1,7 +1,6 @@
 """Plain tables: read as people save them, and written so that no text becomes a formula."""
 
 import csv
-import io
 import os
 import re
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from typing import NamedTuple, TextIO
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.csv
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from hadmm_pp.io.tabular.cells import TextTable, read_csv, read_sheets
@@ -30,7 +29,6 @@ _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r\n])")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]{5,}(Z|[-+][\d:]+)?)?")
 # With this line end a lone carriage return is quoted, so it cannot start a new row.
 _LINE_END = "\r\n"
-_BARE = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
 _EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "yes": True, "no": False}
 
@@ -190,10 +188,13 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool 
 def _write_series(frame: pd.DataFrame, file: TextIO) -> None:
     """Write floats by time. Arrow prints them several times as fast as pandas, and as exactly."""
     csv.writer(file, lineterminator=_LINE_END).writerow([frame.index.name, *frame.columns.tolist()])
-    values = (pa.array(column, from_pandas=True) for column in frame.to_numpy().T)
-    table = pa.table(
-        [pa.array(map(str, frame.index), pa.string()), *values], ["", *[""] * frame.shape[1]]
-    )
-    for batch in table.to_batches(1 + 5_000_000 // table.num_columns):
-        pyarrow.csv.write_csv(batch, text := io.BytesIO(), _BARE)
-        file.write(text.getvalue().decode().replace("\n", _LINE_END))
+    values, width = frame.to_numpy(), frame.shape[1]
+    chunk = 1 + 1_000_000 // width
+    for start in range(0, len(frame), chunk):
+        block = pa.array(values[start : start + chunk].ravel(), from_pandas=True)
+        cells = block.cast(pa.string()).fill_null("")
+        rows = pa.ListArray.from_arrays(np.arange(0, len(cells) + 1, width), cells)
+        lines = zip(
+            frame.index[start : start + chunk], pc.binary_join(rows, ",").to_pylist(), strict=True
+        )
+        file.writelines(f"{time},{line}{_LINE_END}" for time, line in lines)
