@@ -200,6 +200,16 @@ def test_steps_that_change_keep_the_power(read, mark, unit, fine_day):
     assert found.to_dict() == pytest.approx(power.to_dict())
 
 
+def test_a_counter_may_start_again_while_it_stands_still_but_not_drop_out(read):
+    roof = pd.Series(np.tile(np.repeat([0, 0.5, 0], 16), 2), TIME, name="Müller [kWh]")
+    daily = roof.groupby(TIME.date).cumsum() - roof
+    found = read(daily.to_csv(), layout="counter")["load.3.p_mw"]
+    assert list(500 * found) == pytest.approx(list(roof[:-1]))
+    total = (roof.cumsum() + 70).mask(TIME[40] == TIME, 0)
+    with pytest.raises(hp.InputError, match=r"row 43 .* jumps"):
+        read(total.to_csv(), layout="counter")
+
+
 def test_rows_that_are_missing_for_some_hours_are_no_longer_steps(read):
     with pytest.raises(hp.InputError, match="there is a gap"):
         read(KWH.drop(TIME[11:30:2]).to_csv(), unit="kWh")

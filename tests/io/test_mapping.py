@@ -76,6 +76,12 @@ def test_a_rule_in_doubt_is_refused(village, file, rules, message):
         multiples(village, file(METERS), map=rules)
 
 
+def test_two_columns_with_one_header_are_not_added_up(village, saved):
+    path = saved(["time,Usage [kW],Usage [kW]", *(f"{time},1,2" for time in TIME)])
+    with pytest.raises(hp.InputError, match="fits several series"):
+        multiples(village, path, map="Usage=load.3")
+
+
 def test_files_are_told_apart_by_their_names_and_add_up(village, file):
     files = [file({"value": 1}, "active.csv"), file({"value": 2}, "reactive.csv")]
     rules, units = {"active": "load.3", "reactive.csv": "load.3"}, ["kW", "reactive.csv=kvar"]

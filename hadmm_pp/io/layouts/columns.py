@@ -127,7 +127,7 @@ class Columns:
         return replace(rows, time=time, remarks="\n".join([titles, *sorted(texts)]))
 
     def _with_unit(self, header: str, column: int, row: int) -> str:
-        if column not in self.units or split_unit(header)[1]:
+        if column not in self.units or split_unit(header)[1] or words.names_price(header):
             return header
         units = _stated(cells := self.labels[self.units[column]])
         return f"{header} [{units[0] if len(units) == 1 else cells[row]}]".strip()

@@ -82,6 +82,10 @@ def names_unit(header: str) -> bool:
     return bool(_UNIT.search(words_of(header)))
 
 
+def names_price(header: str) -> bool:
+    return bool(re.search(r"pri(ce|s|x|js)|preis|pre[cz]+i?o|/\s*[km]wh", header, re.IGNORECASE))
+
+
 def is_plain_value(header: str) -> bool:
     """Whether a header says no more than that its column holds the values."""
     return not _PLAIN_VALUE.sub("", words_of(split_unit(header)[0].lower())).strip()
@@ -105,8 +109,7 @@ def without_tariff(header: str) -> str | None:
     """The name of a tariff's register without that tariff. Any other header gives None."""
     words = words_of(header).split()
     rest = [word for word in words if word.isdigit() or not _TARIFF.fullmatch(word)]
-    is_price = re.search(r"price|/\s*[km]wh", header, re.IGNORECASE)
-    return None if is_price or rest == words else " ".join(rest)
+    return None if names_price(header) or rest == words else " ".join(rest)
 
 
 def is_power_unit(text: str) -> bool:

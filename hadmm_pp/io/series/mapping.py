@@ -202,7 +202,8 @@ def _check_alike(rule: Rule, found: list[_Series]) -> None:
     """One source adds up a table's series only if they differ just in numbers or tariffs."""
     priced = rule.is_for_prices
     kinds = {(each.table, each.column if priced else kind_of(each.header)) for each in found}
-    if len(kinds) > len({each.table for each in found}):
+    has_twins = len({(each.table, each.header) for each in found}) < len(found)
+    if has_twins or len(kinds) > len({each.table for each in found}):
         raise InputError(
             f"{rule} fits several series: {some(found)}. Give more of the name. To add them up, "
             "give each a rule of its own"

@@ -68,6 +68,7 @@ class Reader:
         self._options, self._net = chosen(Reading, options), net
         check_reading(self._options)
         self._day = options.get("day") if options.get("history") is None else None
+        self._has_price_day = options.get("price_day") is not None
         self._has_prices = options.get("prices") is not None
         self._rules, self._used = rules_of(self._options["map"]), set[object]()
         self._headers, self._all_read = list[str](), True
@@ -165,7 +166,8 @@ class Reader:
             found = [layouts.from_frame(frame, source, options, unclaimed)]
         else:
             found = _from_file(path, options)
-        found = [_on_day(series, self._day) for series in found]
+        if not (priced and self._has_price_day):
+            found = [_on_day(series, self._day) for series in found]
         if priced:
             found = [replace(series, unit=None) for series in found]
         return [_Source(series, options, names, path is None) for series in found]

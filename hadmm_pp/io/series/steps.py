@@ -72,9 +72,10 @@ def _refined(table: TimeTable) -> TimeTable:
     )
     added = np.setdiff1d(np.concatenate([starts for _, _, starts, _ in splits]), time)
     every = np.sort(np.r_[time, added])
-    owner = np.cumsum(~np.isin(every, added)) - (0 if table.ends else 1)
-    refined = table.take((owner - table.ends * ~np.isin(every, added)).clip(0, len(time) - 1))
-    values = np.where(np.isin(every, added)[:, None], ABSENT, refined.values)
+    is_new = np.isin(every, added)
+    # A new row comes from the one before it, or from the one after it where times are ends.
+    refined = table.take(np.cumsum(~is_new) - 1 + (is_new & table.ends))
+    values = np.where(is_new[:, None], ABSENT, refined.values)
     is_energy = np.array([bool(unit and unit.per_step) for unit in table.units])
     for columns, rows, starts, parts in splits:
         shares = np.where(is_energy[columns], parts[:, None], 1)
@@ -140,6 +141,11 @@ def _rises(
     rises[(readings[1:] == 0) & (np.r_[1, rises[:-1]] == 0)] = 0
     usual = max(step or np.inf, float(np.median(spacings)) if len(spacings) else 0)
     gaps = (spacings > 1.5 * usual) & (rises > 0) & ~are_steps((1e9 * spacings).round())
-    faults = np.where(gaps, "lacks the readings before this row: add them", "")
-    falls = "falls, which a counter cannot: give the energy of each step"
-    return rises, np.where(rises < 0, falls, faults)
+    # A logger that drops out writes a low reading, and then the true one again.
+    highest = rises[(readings[:-1] > 0) & (np.r_[0, rises[:-1]] >= 0)].max(initial=0)
+    faults = {
+        "falls, which a counter cannot: give the energy of each step": rises < 0,
+        "jumps from a reading that is too low: remove that": (rises > 10 * highest) & (highest > 0),
+        "lacks the readings before this row: add them": gaps,
+    }
+    return rises, np.select(list(faults.values()), list(faults), "")

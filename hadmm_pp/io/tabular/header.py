@@ -45,15 +45,10 @@ def _is_timed(row: list[str]) -> bool:
 
 def holds_table(cells: TextTable, is_name: _IsName) -> bool:
     """Whether a sheet is more than notes: it has a header, or a row of several numbers or times."""
-    return any(
-        len(_values(row)) > 1
-        or (
-            any(row[:1])
-            and not _values(row)
-            and any(is_name(c) or all(split_unit(c)) for c in row[1:])
-        )
-        for row in _corner(cells.take(cells.filled > 0))
-    )
+    rows = _corner(cells.take(cells.filled > 1))
+    names = (cell for row in rows if not _values(row) for cell in row[1:])
+    several = any(len(_values(row)) > 1 for row in rows)
+    return several or any(is_name(cell) or all(split_unit(cell)) for cell in names)
 
 
 def below_header(whole: TextTable, is_name: _IsName, *, overlong: float = 0.0) -> TextTable:
@@ -90,9 +85,8 @@ def _header_rows(cells: TextTable, is_name: _IsName) -> tuple[int, int]:
     values = list(map(_values, rows))
     names = (set(row) - {"", *numbers} for row, numbers in zip(rows, values, strict=True))
     named = [count > 1 and any(map(is_name, row)) for row, count in zip(names, filled, strict=True)]
-    full = (
-        filled + np.array([not row[0] for row in rows]) >= max(typical - 1, min(typical, 2))
-    ) | named
+    unnamed_index = np.array([not row[0] for row in rows])
+    full = (filled + unnamed_index >= max(typical - 1, min(typical, 2))) | named
 
     def are_names(at: int) -> bool:
         """Whether a row's numbers can name meters, or the steps of a day."""
