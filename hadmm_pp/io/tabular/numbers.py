@@ -39,7 +39,7 @@ def to_numbers(cells: TextTable, columns: list[int], decimal: str | None) -> np.
         with suppress(pa.ArrowInvalid):
             return _cast(text).reshape(shape)
     values = np.full(len(text), np.nan)
-    values[stored] = _cast(text.filter(stored))
+    values[stored] = _cast(text.filter(pa.array(stored)))
     encoded = text.dictionary_encode()
     codes, text = (
         np.asarray(encoded.indices),
@@ -54,7 +54,9 @@ def to_numbers(cells: TextTable, columns: list[int], decimal: str | None) -> np.
         return f"{cell!r} (row {cells.lines[row]}, {name})"
 
     decimal = decimal or _decimal_mark(cells, text, fits, show)
-    digits = pc.replace_substring_regex(text.filter(fits[decimal]), rf"[^-+\deE{decimal}]", "")
+    digits = pc.replace_substring_regex(
+        text.filter(pa.array(fits[decimal])), rf"[^-+\deE{decimal}]", ""
+    )
     numbers = np.full(len(text), np.nan)
     numbers[fits[decimal]] = _cast(pc.replace_substring(digits, decimal, "."))
     return np.where(stored, values, numbers[codes]).reshape(shape)
