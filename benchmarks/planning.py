@@ -21,7 +21,7 @@ import hadmm_pp as hp
 from benchmarks.exhaustive import least_yearly_eur, small_grid
 from hadmm_pp.io.scenario import complete
 
-SEEDS = 15
+SEEDS = 10
 
 
 def _timed(call: Callable[[], Any]) -> tuple[float, Any]:

@@ -14,7 +14,7 @@ from hadmm_pp.report.wording import counted, joined, reached
 
 _BEHAVIOURS = ("With uncontrolled devices", "If each owner minimises its own bill")
 _TITLES = {"grid_battery": "Grid battery", "cheapest": "Cheapest mix"}
-_WIDTH, _HEIGHT, _BORDER = 420, 250, 14
+_WIDTH, _HEIGHT, _BORDER = 420, 250, 20
 # What fits on the sheet.
 _MOST_KINDS, _MOST_MEASURES, _MOST_NOTE_LETTERS = 3, 7, 1300
 

@@ -13,7 +13,7 @@ from hadmm_pp.report import wording
 from hadmm_pp.report.pages.packing import Json
 from hadmm_pp.report.pages.top import Top
 
-_BEFORE_UNIT = re.compile(r"(?<=\d) (?=%|(pu|[A-Z]{3}|[kM]Wh?|h)\b)")
+_BEFORE_UNIT = re.compile(r"(?<=\d) (?=%|(pu|[A-Z]{3}|[kM]Wh?|h|m)\b)")
 
 
 def _asset(package: str, path: str) -> Markup:

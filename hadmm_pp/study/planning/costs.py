@@ -117,12 +117,13 @@ class Costs:
         upkeep = self[f"{section}.upkeep_percent"] / 100
         return Price(investment_eur, investment_eur * (annuity + upkeep))
 
-    def cable_eur_per_km(self, kv: float, q_mm2: float) -> float:
-        return self[f"cable.{level(kv)}_eur_per_km"] + self["cable.eur_per_km_and_mm2"] * q_mm2
+    def cable(self, kv: float, km: float, q_mm2: float) -> Price:
+        by_size = q_mm2 * self["cable.eur_per_km_and_mm2"]
+        return self.price("cable", km * (self[f"cable.{level(kv)}_eur_per_km"] + by_size))
 
-    def transformer_eur(self, secondary_kv: float, sn_mva: float) -> float:
+    def transformer(self, secondary_kv: float, sn_mva: float) -> Price:
         by_size = 1e3 * sn_mva * self["transformer.eur_per_kva"]
-        return self[f"transformer.{level(secondary_kv)}_eur"] + by_size
+        return self.price("transformer", self[f"transformer.{level(secondary_kv)}_eur"] + by_size)
 
     def as_toml(self) -> str:
         """Every entry. A default is a comment, so that it stays one when the file is read."""

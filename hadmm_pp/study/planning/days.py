@@ -1,7 +1,7 @@
 """A period's days, scheduled in jobs that workers can share."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from enum import Enum
 
@@ -155,7 +155,7 @@ def _scheduled(job: Job, day: Day, powerflow: PowerFlow) -> tuple[Case, Outcome]
 
 
 def _done(job: Job, day: Day, case: Case, outcome: Outcome) -> Done:
-    fleet, dispatch, held = case.fleet, outcome.dispatch, case.after(outcome)
+    fleet, dispatch = case.fleet, outcome.dispatch
     cells, is_alone = fleet.cells(dispatch), job.devices is Devices.ALONE
     power = {
         table: pd.DataFrame(cells[table, "p_mw"], case.net[table].index)
@@ -166,14 +166,14 @@ def _done(job: Job, day: Day, case: Case, outcome: Outcome) -> Done:
         charged = power[VEHICLE.table]
         energy = model.started_for(charged.to_numpy()).energy_mwh(charged.to_numpy())
         end_mwh = pd.Series(energy[:, -1], charged.index)
-    fails = not (is_alone or held.plant.keeps_limits(dispatch, outcome.after))
+    fails = not (is_alone or case.after(outcome).plant.keeps_limits(dispatch, outcome.after))
     return Done(
         day=day,
         cost_eur=_cost_eur(case, dispatch),
         idle_eur=_cost_eur(case, fleet.idle),
         curtailed_mwh=fleet.market.hours * float(np.sum(dispatch.inverter_mw)),
         power_mw=power if is_alone else {},
-        failure=_failure(held, outcome) if fails else "",
+        failure=_failure(case.after(outcome), outcome) if fails else "",
         net=case.net if fails else None,
         setpoints=fleet.setpoints(cells) if fails else None,
         end=(end_mwh, outcome.controls and outcome.controls[1].iloc[-1:].reset_index(drop=True)),
@@ -202,22 +202,18 @@ def worked(job: Job) -> list[Done]:
 def scheduled(
     job: Job, workers: Workers | None, progress: Callable[[float], None]
 ) -> Generator[Done, None, None]:
-    """Each of a job's days as it is done, by smaller jobs. Linked days wait for each other."""
-    batches = list[list[Day]]()
-    for day in job.days:
-        if not batches or (len(batches[-1]) >= _DAYS_IN_A_JOB and not day.is_linked):
-            batches.append([])
-        batches[-1].append(day)
-    waiting, later, count = deque[Job](), dict[str, list[Day]](), 0
-
-    def queued(days: list[Day], before: Job) -> Iterable[Job]:
-        if days:
-            later[str(days[0])] = days[_DAYS_IN_A_JOB:]
-            yield replace(before, days=days[:_DAYS_IN_A_JOB])
-
-    for batch in batches:
-        waiting.extend(queued(batch, job))
-    for finished, days in shared_out(worked, waiting, workers, None):
-        progress((count := count + len(days)) / len(job.days))
-        yield from days
-        waiting.extendleft(queued(later[str(finished)], replace(job, end=days[-1].end)))
+    """A job's days in their order, by smaller jobs. Linked days wait for each other."""
+    firsts = range(0, len(job.days), _DAYS_IN_A_JOB)
+    parts = [replace(job, days=job.days[first : first + _DAYS_IN_A_JOB]) for first in firsts]
+    numbers = {str(part): number for number, part in enumerate(parts)}
+    waiting = deque(part for part in parts if not part.days[0].is_linked)
+    finished, count = dict[int, list[Done]](), 0
+    for part, days in shared_out(worked, waiting, workers, None):
+        finished[number := numbers[str(part)]] = days
+        for following in parts[number + 1 : number + 2]:
+            if following.days[0].is_linked and not days[-1].failure:
+                waiting.appendleft(replace(following, end=days[-1].end))
+        while count in finished:
+            yield from finished.pop(count)
+            count += 1
+        progress((count + len(finished)) / len(parts))

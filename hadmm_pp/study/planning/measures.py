@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from hadmm_pp.grid.clean.limits import UNRATED
 from hadmm_pp.grid.network import Network
+from hadmm_pp.io.grids import lacks_tap_changer_type
 from hadmm_pp.study.planning.costs import LOW_VOLTAGE_KV, Costs, Price
 
 _MOST_PARALLEL = 4  # new cables or transformers at one place
@@ -36,6 +38,7 @@ class Measure:
     Attributes:
         cells: The new values in `table`, by index. Parallel transformers share their tap's place.
         impedance: The branch's series impedance, over that which it has now. Likewise `rating`.
+        charging_mvar: What a line then gives at its nominal voltage.
         taps: The steps by which a tap moves.
     """
 
@@ -45,6 +48,7 @@ class Measure:
     price: Price = field(default=Price(0.0, 0.0))
     impedance: complex = 1.0
     rating: float = 1.0
+    charging_mvar: float = 0.0
     taps: int = 0
 
 
@@ -120,37 +124,40 @@ def _replacing(table: str, row: Row, name: str, data: Row) -> dict[str, Any]:
 
 
 def _upgrades(
-    table: str, index: int, row: Row, types: dict[str, Row], unit: tuple[str, dict[str, Price]]
+    net: pp.pandapowerNet, table: str, index: int, row: Row, types: dict[str, tuple[Row, Price]]
 ) -> list[Measure]:
     """More of the same in parallel, or one or more of a type in its place.
 
-    `unit` is the extent of one unit in words, and its price by type, with "" for the present one.
-    Left out is what lowers the rating, and what another measure beats in every respect.
+    `types` has the price of one of each, with "" for the present one. Left out is what lowers the
+    rating, and what a cheaper measure matches in rating and impedance.
     """
-    (impedance, rating), measures = _electrical(table, row), list[Measure]()
-    is_rated = row.get("max_i_ka", 0) < UNRATED
-    for name, price in unit[1].items():
-        for count in range(1, _MOST_PARALLEL + 1):
-            if name:
-                cells = _replacing(table, row, name, types[name]) | {"parallel": count}
-                text = f"replace by {count} x {name}{unit[0]}"
-            else:
-                cells = {"parallel": int(row["parallel"]) + count}
-                text = f"add {count} of the same in parallel{unit[0]}"
-            z, rated = _electrical(table, {**row, **cells})
-            total = Price(count * price.investment_eur, count * price.yearly_eur)
-            if rated >= rating or not is_rated:
-                measures.append(
-                    Measure(table, {index: cells}, text, total, z / impedance, rated / rating)
-                )
-    kept = [Measure(table)]
+    (impedance, rating), is_rated = _electrical(table, row), row.get("max_i_ka", 0) < UNRATED
+    extent, mvar_per_nf = "", 0.0
+    if table == "line":
+        km, kv = row["length_km"], net.bus.vn_kv[row["from_bus"]]
+        extent, mvar_per_nf = f" along {1e3 * km:,.0f} m", 2e-9 * math.pi * net.f_hz * km * kv**2
+
+    def measure(cells: dict[str, Any], text: str, price: Price) -> Measure:
+        new = {**row, **cells}
+        z, rated = _electrical(table, new)
+        charging = mvar_per_nf * new.get("c_nf_per_km", 0.0) * new["parallel"]
+        changed = {index: cells} if cells else {}
+        return Measure(table, changed, text, price, z / impedance, rated / rating, charging)
+
+    measures, kept = list[Measure](), [measure({}, "", Price(0.0, 0.0))]
+    for (name, (data, price)), count in product(types.items(), range(1, _MOST_PARALLEL + 1)):
+        if name:
+            cells = _replacing(table, row, name, data) | {"parallel": count}
+            text = f"replace by {count} x {name}"
+        else:
+            cells = {"parallel": int(row["parallel"]) + count}
+            text = f"add {count} of the same in parallel"
+        measures.append(measure(cells, text + extent, Price(*(count * eur for eur in price))))
     for each in sorted(measures, key=lambda measure: measure.price.yearly_eur):
-        z = each.impedance * impedance
-        if not any(
-            other.rating >= each.rating
-            and (other.impedance * impedance).real <= z.real
-            and (other.impedance * impedance).imag <= z.imag
+        if (each.rating >= 1 or not is_rated) and not any(
+            other.rating >= each.rating and lower.real >= 0 and lower.imag >= 0
             for other in kept
+            for lower in [(each.impedance - other.impedance) * impedance]
         ):
             kept.append(each)
     return kept
@@ -164,8 +171,7 @@ def _cross_section(data: Row) -> float:
 def _tap_settings(rows: pd.DataFrame, costs: Costs) -> list[Measure]:
     """Each position to which transformers in parallel can move together."""
     taps = rows.reindex(columns=["tap_pos", "tap_neutral", "tap_min", "tap_max"]).astype(float)
-    acts = rows.get("tap_changer_type", pd.Series("", rows.index)).isin(["Ratio", "Symmetrical"])
-    acts |= rows.get("tap_changer_type", pd.Series("", rows.index)).isin(["Tabular"])
+    acts = pd.Series(~lacks_tap_changer_type(rows), rows.index)
     now = taps.tap_pos.where(acts).fillna(taps.tap_neutral)
     price = costs.price("transformer", len(rows) * costs["transformer.tap_setting_eur"])
     least, most = math.ceil((taps.tap_min - now).max()), math.floor((taps.tap_max - now).min())
@@ -204,25 +210,21 @@ def places(network: Network, costs: Costs, varying: Iterable[str]) -> Iterator[P
         table, position = network.branch_table[branch], network.branch_row[branch]
         index, row = int(net[table].index[position]), rows[table][position]
         if table == "line":
-            kv, km = net.bus.vn_kv[row["from_bus"]], row["length_km"]
-            types, extent = cables[kv], f", {1e3 * km:,.0f} m"
+            kv = net.bus.vn_kv[row["from_bus"]]
             present = net.std_types["line"].get(row.get("std_type"), row)
-            eur = {
-                name: km * costs.cable_eur_per_km(kv, _cross_section(data))
-                for name, data in ({"": present} | types).items()
+            types = {
+                name: (data, costs.cable(kv, row["length_km"], _cross_section(data)))
+                for name, data in ({"": present} | cables[kv]).items()
             }
         else:
-            types, extent = _transformer_types(net, row), ""
-            eur = {
-                name: costs.transformer_eur(row["vn_lv_kv"], data["sn_mva"])
-                for name, data in ({"": row} | types).items()
+            types = {
+                name: (data, costs.transformer(row["vn_lv_kv"], data["sn_mva"]))
+                for name, data in ({"": row} | _transformer_types(net, row)).items()
             }
             side_by_side.setdefault(tuple(network.topology.ends[branch]), []).append(position)
         if (table, index) in fixed or _number(row, "tap_dependency_table") == 1:
-            eur = {"": eur[""]}
-        section = "cable" if table == "line" else "transformer"
-        prices = {name: costs.price(section, each) for name, each in eur.items()}
-        yield Place(int(branch), _upgrades(table, index, row, types, (extent, prices)))
+            types = {"": types[""]}
+        yield Place(int(branch), _upgrades(net, table, index, row, types))
     for positions in side_by_side.values():
         group = net.trafo.iloc[positions]
         if all(_has_free_tap(rows["trafo"][at]) for at in positions) and not set_taps & {

@@ -17,6 +17,7 @@ from hadmm_pp.devices import KINDS, VEHICLE
 from hadmm_pp.grid.series import Cells, NetSeries, rows_of
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.notes import collect
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.study.chargers import Chargers, without_sessions
 from hadmm_pp.study.days import by_day
@@ -72,7 +73,10 @@ class Period:
         self.case, self._workers, self.progress = case, workers, progress
         shared = ("phases", "run_control", "ext_grid_limits")
         options = {name: getattr(case.settings, name) for name in shared}
-        replay = Replay(case.net, case.profiles, None, options | {"missing_generation": "constant"})
+        with collect(quiet=True):  # the notes are those of the case
+            replay = Replay(
+                case.net, case.profiles, None, options | {"missing_generation": "constant"}
+            )
         self.replay, self.per_year = replay, _YEAR_HOURS / (len(replay.time) * replay.hours)
         self.devices = {
             table: rows[controllable(case.net, table)[rows]]

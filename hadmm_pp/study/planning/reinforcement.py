@@ -6,7 +6,8 @@ programme finds nothing cheaper than the best choice that holds.
 
 By the compensation theorem, an impedance that becomes `1 - k` times as large acts as a further
 current of `k / (1 - k (1 + s))` times its own between its ends. `s` is the share of such a current
-that the branch itself then sheds, negated: -1 in a radial grid.
+that the branch itself then sheds, negated: -1 in a radial grid. A line's charging is reactive
+power at both its ends.
 """
 
 from dataclasses import replace
@@ -47,17 +48,22 @@ class _Linearised:
         self._operator = SensitivityOperator(linearize(flows, every_node=True))
         self._ends, self._n = circuit.unreduced.place[circuit.topology.ends], circuit.conductors
         self._sent = np.empty((*self._ends.shape, self._n, flows.steps), complex)
+        self._charging = -0.5j / self._n * abs(flows.voltage[circuit.topology.ends]) ** 2
         for steps, part in flows.by_position():
             voltage = part.voltage[circuit.topology.ends]
             current = np.einsum("befij,bfjt->beit", part.circuit.admittance, voltage)
             self._sent[..., steps] = voltage * current.conj()
 
     def response(self, row: int, step: int, normal: complex) -> Complexes:
-        """By branch: `c` times its own current moves a quantity by `real(conj(c) * response)`."""
+        """By branch: `c` times its own current moves a quantity by `real(conj(c) * response[0])`.
+
+        `response[1]` is the same for a Mvar of charging.
+        """
         at = np.array([row]), np.array([step]), np.array([normal], complex)
         prices = self._operator.prices(*at)[..., step][self._ends]
         gradient = prices[..., : self._n] - 1j * prices[..., self._n :]
-        return (gradient * self._sent[..., step]).sum(axis=(1, 2))
+        powers = [self._sent[..., step], self._charging[..., step]]
+        return (gradient * powers).sum(axis=(2, 3))
 
     def shed(self, branch_of_row: Ints) -> Floats:
         """Each branch's `s`, from its most loaded limit."""
@@ -68,7 +74,7 @@ class _Linearised:
             at, step = divmod(int(abs(quantities[rows]).argmax()), self._flows.steps)
             row = int(rows[at])
             if size := abs(current := complex(quantities[row, step])):
-                shed[branch] = self.response(row, step, current / size)[branch].real / size
+                shed[branch] = self.response(row, step, current / size)[0, branch].real / size
         return shed.clip(-1, -0.01)
 
 
@@ -85,9 +91,9 @@ class Reinforcement:
         self._place = np.repeat(np.arange(len(places)), counts)
         self._nothing = np.cumsum(counts, dtype=np.int64) - counts
         self._branch = np.array([place.branch for place in places], np.int64)[self._place]
-        self._impedance, self._rating, self._taps = (
+        self._impedance, self._rating, self._charging, self._taps = (
             np.array([getattr(each, name) for each in self._measures])
-            for name in ("impedance", "rating", "taps")
+            for name in ("impedance", "rating", "charging_mvar", "taps")
         )
         # Of free measures, the fewest and smallest are best.
         self._eur = np.array([each.price.yearly_eur for each in self._measures])
@@ -138,7 +144,7 @@ class Reinforcement:
 
     def _constraints(self, choice: Ints, allowed: Floats) -> tuple[Floats, Floats]:
         """`effect[limit, measure] @ x <= room`, which is exact at this choice."""
-        flows, now = self._flows(choice), choice[self._place]
+        flows, now, charging = self._flows(choice), choice[self._place], self._charging
         linear, (on_branch, rated_branch) = _Linearised(flows), self._of_row
         (middle, bound), limits = flows.operation.band, flows.circuit.limits
         k, s = 1 - self._impedance / self._impedance[now], linear.shed(on_branch)[self._branch]
@@ -148,7 +154,9 @@ class Reinforcement:
             z = flows.quantities[0][row, step] - middle[row, 0]
             normal = 2.0 * is_high - 1 if limits.signed[row] else np.exp(1j * np.angle(z))
             most = bound[row, 0] + allowed[row, step] + _KEPT
-            moved = (current.conj() * linear.response(row, step, normal)[self._branch]).real
+            whole, by_mvar = linear.response(row, step, normal)[:, self._branch]
+            moved = (current.conj() * (whole - charging[now] * by_mvar)).real
+            moved += (charging - charging[now]) * by_mvar.real
             own = (self._branch == on_branch[row]) & (self._branch >= 0)
             moved[own] = abs(z) * (abs(1 + (1 + s[own]) * current[own]) - 1)
             if rated_branch[row] >= 0:

@@ -92,6 +92,9 @@ class Remedies:
         flexible = self._flexible(Remedy(net=case.net), case.settings, "coordination")
         if needed & {"coordination", "grid_battery"}:
             found["coordination"] = next(flexible)
+            if len(self._period.before) == 1:
+                none = "the grid has no battery, vehicle or heat pump in service to coordinate"
+                found["coordination"] = replace(found["coordination"], failure=none)
         if "grid_battery" in needed:
             found["grid_battery"] = next(flexible, found["coordination"])
         if "curtailment" in needed:

@@ -70,7 +70,7 @@ def _described(remedy: Remedy, name: str) -> str:
     if remedy.coordinates:
         parts.append("the owners' devices are scheduled for the grid")
     if operated.curtailed_mwh > wording.SMALLEST_MWH:
-        parts.append(f"{wording.amount(operated.curtailed_mwh, 'Wh')} curtailed a year")
+        parts.append(f"generators give up {wording.amount(operated.curtailed_mwh, 'Wh')} a year")
     return "; ".join(parts) or "nothing is needed"
 
 

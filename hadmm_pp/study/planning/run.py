@@ -140,10 +140,11 @@ def plan(
         meters = prosumers(case.network).table
         limits = stated_limits(case.network, connection_limits(case.net, meters, case.profiles))
         cluster = options.get("workers"), options.get("scheduler"), days.__name__
-        with connected(*cluster) as workers, collect(quiet=True):
+        with connected(*cluster) as workers:
             period = Period(case, workers, progress or (lambda text, share: None))
             settings = replace(case.settings, curtail=True, **curtailing)
-            found = Remedies(period, costs, settings).find(wanted)
+            with collect(quiet=True):
+                found = Remedies(period, costs, settings).find(wanted)
         _note_period(period)
     return Plan(
         before=[replace(each.scan, notes=notes) for each in period.before],
