@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 import pandapower as pp
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.linear import linearize
@@ -32,6 +32,7 @@ from hadmm_pp.study.planning.measures import Measure, Place, built
 _MOST_ROUNDS = 25
 _GAP = 0.01  # the share of the cost that a further round must save
 _MOST_NODES = 200  # of one search tree
+_MOST_OPEN = 150  # measures beyond one a place: those with the least reduced cost in the relaxation
 # In a mesh, measures shift each other's currents. So a few cheaper choices are tried that would
 # hold if each of their effects were better by this share.
 _MOST_GUESSES, _DOUBT = 6, 0.3
@@ -184,23 +185,31 @@ class Reinforcement:
     ) -> Ints | None:
         """The cheapest choice that was not yet tried. A `soft` one violates the limits least."""
         count, rows, places = len(self._eur), len(room), len(self._places)
-        one_each = sparse.csr_array((np.ones(count), (self._place, np.arange(count))))
+        entries = np.ones(count), (self._place, np.arange(count))
+        one_each = sparse.csr_array(entries, (places, count + rows))
         again = np.zeros((len(tried), count))
         np.put_along_axis(again, np.array(tried), 1.0, axis=1)
-        cost, unit = self._eur, np.median(self._eur) or 1.0
-        blocks = [[effect, -sparse.eye_array(rows)], [one_each, None], [again, None]]
-        matrix = sparse.block_array([*blocks, [cost[None] / unit, None]], format="csr")
-        high = np.concatenate([room, np.ones(places), [places - 1] * len(tried), [most_eur / unit]])
-        low = np.full(len(high), -np.inf)
-        low[rows : rows + places] = 1.0
+        unit = np.median(self._eur) or 1.0
+        cost = np.append(self._eur, np.full(rows, 100 * self._eur.max())) / unit
+        blocks = [[effect, -sparse.eye_array(rows)], [again, None], [self._eur[None] / unit, None]]
+        matrix = sparse.block_array(blocks, format="csr")
+        most = np.concatenate([room, [places - 1] * len(tried), [min(most_eur / unit, 1e15)]])
         # A measure is left out unless it eases some limit more than leaving its place does.
         gain = (effect[:, self._nothing[self._place]] - effect).max(axis=0, initial=0)
-        is_open = (gain > _SLIGHT) | (cost == 0) | again.any(axis=0)
+        is_open = (gain > _SLIGHT) | (self._eur == 0) | again.any(axis=0)
+        upper = np.append(is_open, np.full(rows, np.inf if soft else 0))
+        if is_open.sum() > places + _MOST_OPEN:
+            bounds = np.column_stack([np.zeros(len(upper)), np.where(upper, np.inf, 0)])
+            relaxed = linprog(cost, matrix, most, one_each, np.ones(places), bounds)
+            if not relaxed.success:
+                return None
+            dearer = np.where(is_open, relaxed.lower.marginals[:count], np.inf)
+            upper[np.argsort(dearer - relaxed.x[:count], kind="stable")[places + _MOST_OPEN :]] = 0
         answer = milp(
-            np.append(cost, np.full(rows, 100 * cost.max())) / unit,
+            cost,
             integrality=np.arange(count + rows) < count,
-            bounds=Bounds(0, np.append(is_open, np.full(rows, np.inf if soft else 0))),
-            constraints=LinearConstraint(matrix, low, high),
+            bounds=Bounds(0, upper),
+            constraints=[LinearConstraint(matrix, ub=most), LinearConstraint(one_each, 1, 1)],
             options={"mip_rel_gap": 10 * _GAP if soft else _GAP, "node_limit": _MOST_NODES},
         )
         return None if answer.x is None else np.flatnonzero(answer.x[:count] > 0.5)
