@@ -140,10 +140,8 @@ class Remedies:
         if not _remaining(checked):
             yield grid
             return
-        grid, scan = (
-            replace(grid, settings=settings, coordinates=len(checked) > 1),
-            checked[-1].scan,
-        )
+        scan = checked[-1].scan
+        grid = replace(grid, settings=settings, coordinates=len(checked) > 1)
         operated = period.coordinated(grid.net, scan, settings, text, most_eur - grid.yearly_eur)
         yield (remedy := self._with_operation(grid, operated))
         if not operated.failed:
@@ -193,9 +191,9 @@ class Remedies:
             )
         checked, remedy, holds = period.before, Remedy(), True
         for _ in range(_MOST_SCANS):
-            known = {(step.time[0], hash(_content(step))) for step in self._critical}
+            known = {_content(step) for step in self._critical}
             steps = [step for each in checked for step in each.critical_steps()]
-            steps = [step for step in steps if (step.time[0], hash(_content(step))) not in known]
+            steps = [step for step in steps if _content(step) not in known]
             if not (steps and holds):
                 break
             self._critical += steps
@@ -203,10 +201,8 @@ class Remedies:
             series = _side_by_side(self._critical, network.net)
             self._search = Reinforcement(network, self._places, series)
             measures, holds = self._search.cheapest()
-            remedy, checked = (
-                self._reinforced(measures),
-                period.checked(built(network.net, measures)),
-            )
+            remedy = self._reinforced(measures)
+            checked = period.checked(built(network.net, measures))
         left = _remaining(checked)
         return replace(
             remedy, failure=left and f"none was found that keeps the limits: at best, {left}"
@@ -222,9 +218,8 @@ class Remedies:
         for left in (1.0, *_LEFT) if self._search else (1.0,):
             most_eur = math.inf if best.failure else best.yearly_eur
             measures = self._search.cheapest(left, most_eur)[0] if self._search else []
-            if {*measures} not in seen and (
-                grid := self._reinforced(measures)
-            ).yearly_eur < most_eur:
+            grid = self._reinforced(measures)
+            if {*measures} not in seen and grid.yearly_eur < most_eur:
                 seen.append({*measures})
                 for mix in self._flexible(grid, self._curtailing, "a mix", most_eur):
                     best = mix if mix.yearly_eur < most_eur else best
@@ -232,6 +227,7 @@ class Remedies:
 
 
 def _content(step: NetSeries) -> bytes:
+    """All that decides a step's flows."""
     return b"".join(step.cells[key].tobytes() for key in sorted(step.cells))
 
 
@@ -240,11 +236,8 @@ def _without_batteries(
 ) -> tuple[Case, pd.DataFrame]:
     """The case of a day that failed and its setpoints, with only the batteries of this net."""
     assert failed.net is not None and failed.setpoints is not None
-    added = [
-        f"storage.{index}." for index in failed.net.storage.index.difference(net.storage.index)
-    ]
-    setpoints = failed.setpoints.loc[
-        :, ~failed.setpoints.columns.astype(str).str.startswith(tuple(added))
-    ]
+    added = failed.net.storage.index.difference(net.storage.index)
+    names = [f"storage.{index}.{column}" for index in added for column in ("p_mw", "q_mvar")]
+    setpoints = failed.setpoints.drop(columns=names, errors="ignore")
     of_day = pp.pandapowerNet(dict(failed.net) | {"storage": net.storage})
     return Case(of_day, without_sessions(failed.day.profiles), settings), setpoints
