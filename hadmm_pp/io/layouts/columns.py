@@ -23,7 +23,10 @@ from hadmm_pp.io.tabular.units import split_unit
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.notes import note
 
-_VALUE = re.compile(r"[-+\u2212]?[\d.,'\u2019\s]*\d\.?(e[-+]?\d+)?\s*([km]?(w|var)h?|%)?", re.I)
+_VALUE = re.compile(
+    r"(?!')[-+\u2212]?[\d.,'\u2019\s]*\d\.?(e[-+]?\d+)?\s*([km]?(w|var)h?|%)?", re.I
+)
+_REGISTER_WITH_UNIT = re.compile(r".+ \([km]?(w|var)h?\)", re.I)
 
 
 def note_ignored(source: str, headers: list[str]) -> None:
@@ -88,6 +91,8 @@ class Columns:
         naming = [i for i in self.keys.columns if i not in self.units.values()]
         if not naming and len(rows.headers) == 1 and words.is_plain_value(rows.headers[0]):
             naming = [i for i in fixed if _stated(rest[i]) and words.names_meter(header[i])][:1]
+            if not (self.units or split_unit(rows.headers[0])[1]):
+                naming += [i for i in fixed if _REGISTER_WITH_UNIT.fullmatch(rest[i][0])][:1]
         ids = re.findall(r"\w*\d{6}\w*", self.cells.titles)
         headers, names, about, series = list[str](), list[str](), list[str](), list[str]()
         for row in firsts:
@@ -101,12 +106,22 @@ class Columns:
                 text = self._with_unit(text, column, row) or "value" * (not bare)
                 headers.append(f"{series[-1]} {text}".strip())
                 names.append(name_of(bare, text, alone=len(rows.headers) == 1) if bare else text)
-        if len(firsts) > 1:
-            rows = unstacked(rows, self.keys.series.repeat(repeats), series)
+        is_second = self._flagged_hour(repeats)
+        if len(firsts) > 1 or (
+            (naming or is_second is not None) and rows.time.times.has_duplicates
+        ):
+            rows = unstacked(rows, self.keys.series.repeat(repeats), series, is_second)
             rows = replace(rows, layout=f"{rows.layout} and series")
         elif (empty := np.isnan(rows.values)).any():
             fill_idle_registers(rows.values, ~empty, headers)
         return replace(rows, headers=headers, names=names, about=about)
+
+    def _flagged_hour(self, repeats: int) -> np.ndarray | None:
+        flag = words.export_of(header := self.cells.header).repeat_flag
+        for i, column in self.labels.items():
+            if flag and re.fullmatch(flag, words.squeezed(header[i])):
+                return np.repeat(column.isin(["Y", "true", "True"]), repeats)
+        return None
 
     def _with_remarks(self, rows: NamedSeries, labels: Labels, repeats: int) -> NamedSeries:
         """Labels that name no series may give a zone, a price's unit, or a step without use."""

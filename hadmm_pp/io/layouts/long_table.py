@@ -69,11 +69,18 @@ def telling_apart(keys: Keys, time: np.ndarray, labels: Labels, most: float) -> 
     return keys
 
 
-def unstacked(rows: NamedSeries, series: np.ndarray, labels: list[str]) -> NamedSeries:
-    """Put rows side by side. Each belongs to a `series`, which has one of the `labels`."""
+def unstacked(
+    rows: NamedSeries, series: np.ndarray, labels: list[str], is_second: np.ndarray | None = None
+) -> NamedSeries:
+    """Put rows side by side. Each belongs to a `series`, which has one of the `labels`.
+
+    Of the hours that the clocks repeat, the later rows are the second, unless `is_second` tells.
+    """
     times, order = rows.time.times, np.arange(len(series))
     if (np.diff(times.asi8) < 0).sum() > (np.diff(times.asi8) > 0).sum():
         order = order[::-1]  # so that a repeated hour keeps its order
+    if is_second is not None:
+        order = order[np.argsort(is_second[order], kind="stable")]
     time, distinct = pd.factorize(times.asi8[order], sort=True)
     check_shape(rows.source, len(distinct), len(labels) * len(rows.headers))
     # A time may repeat within a series. A second row may be the hour that the clocks repeat, and a
@@ -115,8 +122,8 @@ def unstacked(rows: NamedSeries, series: np.ndarray, labels: list[str]) -> Named
 
 
 def _are_copies(rows: NamedSeries, later: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """Tell which rows only repeat another, as where downloads overlap."""
-    copies = (rows.values[later] == rows.values[first]).all(axis=1)
+    """Tell which rows only repeat another, as where downloads overlap, or only its time."""
+    copies = ((rows.values[later] == rows.values[first]) | np.isnan(rows.values[later])).all(axis=1)
     if rows.time.times.tz is None:
         copies &= ~is_night_of_change(rows.time.times[later])
     if copies.any():

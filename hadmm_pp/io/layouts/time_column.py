@@ -88,6 +88,8 @@ def find_times(
     """
     header, first_row = cells.header, cells.row(0) + [""] * len(cells.header)
     kinds = {i: kind for i in candidates if (kind := time_kind(first_row[i]))}
+    # Hours that run to 25:00 are counted, and are no times of day.
+    kinds = {i: k for i, k in kinds.items() if k != "clock" or "25:00" not in cells.column(i)}
     serial = [i for i in candidates if mark_in(header[i]) and re.match(r"\d{5}", first_row[i])]
     timed = list(kinds) or [i for i in candidates if is_time_name(header[i]) or i in serial]
     if not (timed := timed or candidates[:1]):
@@ -111,7 +113,11 @@ def _of_distinct_rows(
     for i in kinds:
         if all(cell.endswith("T00:00:00") for cell in columns[i]):  # a workbook's dates
             kinds[i], columns[i] = "date", [cell.removesuffix("T00:00:00") for cell in columns[i]]
-    varied = [i for i in kinds if kinds[i] != "stamp" or len(set(columns[i])) > 1] or list(kinds)
+    # A stamp that many steps share is that of a download or a revision.
+    steps = len(set(zip(*(columns[i] for i in kinds if kinds[i] != "stamp"), strict=True)))
+    counts = {i: len(set(columns[i])) for i in kinds if kinds[i] == "stamp"}
+    least = max(2, steps, *counts.values()) / 2
+    varied = [i for i in kinds if counts.get(i, np.inf) > least] or list(kinds)
     stamps, dates, clocks = (
         [i for i in varied if kinds[i] == kind] for kind in ("stamp", "date", "clock")
     )
@@ -150,10 +156,10 @@ def _with_numbered_hours(
 ) -> tuple[TimeColumn, list[int]] | None:
     """Add to dates the number of an hour, of an hour and its interval, or of a day's period."""
     counts = {}
-    for i in (i for i in candidates if cells.cell(0, i).isdecimal()):
-        column = cells.column(i)
-        if all(text.isdecimal() and len(text) < 4 for text in column.categories):
-            counts[i] = column.categories.astype(int).to_numpy()[column.codes]
+    for i in (i for i in candidates if cells.cell(0, i).removesuffix(":00").isdecimal()):
+        texts = (column := cells.column(i)).categories.str.removesuffix(":00")
+        if all(text.isdecimal() and len(text) < 4 for text in texts):
+            counts[i] = texts.astype(int).to_numpy()[column.codes]
     words, every = {i: words_of(cells.header[i]) for i in counts}, np.arange(len(cells)) % 24
     hours = [i for i in counts if _HOUR_NAME.search(words[i]) and counts[i].max() <= 25]
     if len(cells) % 24 == 0:

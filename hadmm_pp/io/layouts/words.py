@@ -14,12 +14,12 @@ def _any_of(words: str) -> re.Pattern[str]:
 
 _METER = _any_of(
     "id lclid dataid meter customer household entity account serial ean nmi mpan mprn pod prm "
-    "cups contador compteur zählpunkt messlokation"
+    "esiid cups contador compteur zählpunkt messlokation"
 )
 _REGISTER = _any_of("register channel direction obis")
 _UNIT = _any_of("units? uom unit[eé] unità unidad einheit eenheid")
 _PLAIN_VALUE = _any_of(
-    "value valeur wert waarde volume quantity state reading usage consumption energy power p q "
+    "value valeur wert waarde volume quantity state read(ing)? usage consumption energy power p q "
     "[km]?wh hh per half hour"
 )
 _TARIFF = _any_of(
@@ -42,6 +42,7 @@ class Export(NamedTuple):
     Attributes:
         unit: That of the column `value`, which is then their only one of values, or else of all.
         holds: As in `NamedSeries`, like `needs_mark`.
+        repeat_flag: The column that is Y or true in the second of the hours that the clocks repeat.
     """
 
     sign: str
@@ -49,6 +50,7 @@ class Export(NamedTuple):
     unit: str = ""
     holds: str | None = None
     needs_mark: bool = False
+    repeat_flag: str = ""
 
 
 _EXPORTS = {
@@ -56,7 +58,12 @@ _EXPORTS = {
     "Ausgrid": Export("consumptioncategory", unit="kWh"),
     "CAISO": Export("lmptype", "mw|value|prc|lmpprc", "USD/MWh"),
     "Enedis": Export("horodate", needs_mark=True),
-    "ERCOT": Export("settlementpointprice", "settlementpointprice", "USD/MWh"),
+    "ERCOT": Export(
+        "settlementpointprice",
+        "settlementpointprice",
+        "USD/MWh",
+        repeat_flag="(dst|repeatedhour)flag",
+    ),
     "Home Assistant": Export("lastchanged", "state", holds="changes"),
 }
 

@@ -214,7 +214,8 @@ class TimeTable:
         )
 
     def _if_clocks_change(self, row: int) -> str:
-        if self.times.tz is not None or not is_night_of_change(self.times[[row]]).all():
+        days = self.times[max(row - 1, 0) : row + 1]  # counted hours go wrong at the day's end
+        if self.times.tz is not None or not is_night_of_change(days.normalize()).any():
             return ""
         return f". If the clocks change then, set {named('timezone')} to a name like Europe/Berlin"
 

@@ -29,14 +29,15 @@ ZONE_TAGS = {
 _CLOCK = (
     r"(?P<hour>\d{1,2})(?:[:.h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?"
     rf"\s*(?P<half>[ap]m)?\s*(?:uhr)?\s*\(?(?P<zone>{'|'.join(ZONE_TAGS)})?"
-    r"\s*(?:(?P<sign>[-+])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?\)?"
+    r"\s*(?:(?P<sign>[-+])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?"
+    r"(?: \([a-z ]+\))?)?\)?"
 )
 _MARK, _YEAR = r"[-./ ] ?", r"(?:\d{4}|\d\d)"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _STAMP = re.compile(
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
     rf"(?P<date>\d{{4}}{_MARK}\d\d?{_MARK}\d\d?|\d\d?{_MARK}\d\d?{_MARK}{_YEAR}"
-    rf"|(?:19|20)\d\d[01]\d[0-3]\d|(?:\d\d?\.?[- ]{_MONTH}|{_MONTH} \d\d?,?)[- ]{_YEAR})"
+    rf"|(?:19|20)\d\d[01]\d[0-3]\d|(?:\d\d?\.?[-/ ]{_MONTH}|{_MONTH} \d\d?,?)[-/ ]{_YEAR})"
     rf"(?:(?:t|,?\s+|_|(?<=\d{{8}}):?){_CLOCK})?$"
 )
 _FORMATS = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y")

@@ -110,9 +110,9 @@ def _write_iso_dates(
     places = [
         (column, row)
         for column, text in texts.items()
-        if all(map(is_date, text[~empty[column]]))
-        for row, cell in text[~empty[column]].items()
-        if not _ISO.fullmatch(cell)
+        if text[~empty[column]].iloc[:100].map(is_date).mean() >= 0.5
+        for row, cell in text.items()
+        if not _ISO.fullmatch(cell) and is_date(cell)
     ]
     if not places:
         return

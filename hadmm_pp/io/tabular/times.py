@@ -118,14 +118,7 @@ def starts_in_zone(
 
     Of several `zones`, the one is taken in which fewest times are skipped, repeated or uneven.
     """
-    readings = [localise(times, zone) - back for zone in zones]
-    if back:  # when the clocks change, a step's end is written on the new clock or on the old
-        readings = [
-            each
-            for zone, on_new in zip(zones, readings, strict=True)
-            for each in (on_new, localise(times - back, zone))
-        ]
-    local = min(readings, key=_faults)
+    local = min((each for zone in zones for each in _readings(times, back, zone)), key=_faults)
     if local.hasnans:
         row = int(local.isna().argmax())
         raise InputError(
@@ -134,6 +127,13 @@ def starts_in_zone(
             "for an hour ahead of it"
         )
     return local
+
+
+def _readings(times: pd.DatetimeIndex, back: pd.Timedelta, zone: object) -> list[pd.DatetimeIndex]:
+    """The instant at which the clocks change is written on the new clock or on the old."""
+    on_new, before = localise(times, zone) - back, back or pd.Timedelta(seconds=1)
+    on_old = localise(times - before, zone) + (before - back)
+    return [on_new, on_old if back else on_old.where(on_old.notna() & on_new.notna(), on_new)]
 
 
 def _faults(times: pd.DatetimeIndex) -> tuple[int, ...]:
