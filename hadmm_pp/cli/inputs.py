@@ -42,6 +42,7 @@ class Inputs:
         that cannot be done, or would replace an input.
         """
         from hadmm_pp.io.devices import add_devices
+        from hadmm_pp.io.devices.logs import parted
         from hadmm_pp.io.grids import load_grid
         from hadmm_pp.io.series.controllers import profile_controllers
 
@@ -58,6 +59,8 @@ class Inputs:
             note("unused_options", f"{some(map(named, reading))} has no effect: no table is read")
         spelling = {name: reading[name] for name in reading.keys() & declared(Spelling)}
         tables = {name: options.pop(name) for name in _DEVICES if name in options}
+        if "ev" in tables and "map" in options:
+            tables["map"], options["map"] = parted(options["map"])
         net = add_devices(net, **tables, **spelling)
         profiles = options.pop("profiles", None)
         if (day := str(options.get("day")).strip().lower()) in ("worst", "worst-voltage"):

@@ -187,7 +187,9 @@ class Reading(Spelling, total=False):
         Option(
             "SOURCE=TARGET, or a file with these two columns. It puts the series that has SOURCE "
             "in its name, or * for the only one, on an element such as load.3, on a column such "
-            "as price.buy, on all of load.*, or on none.",
+            "as price.buy, on all of load.*, or on none. For a charging log, it puts a header on "
+            "a column such as ev.arrival, or a station on a bus such as bus.7 or a power such as "
+            "11 kW.",
             kind=str,
             repeatable=True,
         ),

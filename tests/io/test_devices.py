@@ -115,9 +115,12 @@ def test_sessions_take_the_zone_of_their_header_or_of_the_option(
 
 def test_sessions_whose_clock_is_unknown_are_refused(village, clean, saved):
     row = "5,2016-10-30 02:30,2016-10-30 07:00"
-    for header, message in (("(CET)", "skip or repeat"), ("(PST)", "PST in the header")):
-        with pytest.raises(hp.InputError, match=message):
-            hp.add_devices(village, ev=sessions(saved, f"bus,arrival {header},departure", row))
+    with pytest.raises(hp.InputError, match="PST in the header"):
+        hp.add_devices(village, ev=sessions(saved, "bus,arrival (PST),departure", row))
+    net = hp.add_devices(village, ev=sessions(saved, "bus,arrival (CET),departure", row))
+    night = clean.set_axis(pd.date_range("2016-10-30", periods=8, freq="h", tz="Europe/London"))
+    with pytest.raises(hp.InputError, match="skip or repeat"):
+        hp.schedule(net, night)
     net = hp.add_devices(village, ev=sessions(saved, "bus,arrival,departure", row))
     with pytest.raises(hp.InputError, match=r"in UTC, and those of net\.ev have no zone"):
         hp.violations(net, clean.tz_localize("UTC"))

@@ -1,6 +1,5 @@
-"""Tables of charging sessions and heat pumps, added to a net as `net.ev` and `net.heat_pump`."""
+"""Read and check tables of devices: their numbers, their times and their buses."""
 
-import difflib
 import os
 import re
 from pathlib import Path
@@ -11,15 +10,16 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from hadmm_pp.devices import HEAT_PUMP, KINDS, VEHICLE
-from hadmm_pp.devices.kind import COMMON_COLUMNS, SESSION_TIMES, Kind
+from hadmm_pp.devices.kind import SESSION_TIMES, Kind
+from hadmm_pp.io.devices.headers import BUS, CLOCK, LABELS, columns_of, parsed
+from hadmm_pp.io.devices.logs import Logs
 from hadmm_pp.io.layouts.time_column import from_serials, zone_remark
 from hadmm_pp.io.series.columns import NO_ROW, SEVERAL_ROWS, rows_by_index, rows_by_name
 from hadmm_pp.io.series.joining import share_clock
-from hadmm_pp.io.series.labels import snake_case
+from hadmm_pp.io.series.mapping import rules_of
 from hadmm_pp.io.series.plausible import bus_capacity_mva
 from hadmm_pp.io.tabular.tables import Rows, read_rows
 from hadmm_pp.io.tabular.times import check_zone, is_utc, zones_in
-from hadmm_pp.io.tabular.units import Unit, split_unit
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import note
@@ -28,8 +28,6 @@ from hadmm_pp.model.options import Spelling
 _Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Table: TypeAlias = _Source | list[_Source]
 
-_BUS = ("bus_index", "bus_name", "bus")
-_LABELS = ("name", "prosumer", "phase", *_BUS)
 _OFFSET = r"[T ]\d[\d:.]* ?(?:Z|[-+][\d:]+)$"
 
 
@@ -39,6 +37,7 @@ def add_devices(
     *,
     ev: Table | None = None,
     heat_pumps: Table | None = None,
+    map: object = None,
     **options: Unpack[Spelling],
 ) -> pandapowerNet:
     """Add charging sessions and heat pumps, each from a DataFrame or a CSV, Excel or Parquet file.
@@ -49,20 +48,23 @@ def add_devices(
             Columns may be in kW and kWh instead, as in `max_p_kw`. A bus is given by its index or
             its name: `bus_index` or `bus_name` says which. A list of tables is joined.
         heat_pumps: A row for each heat pump with its thermal store, in the same units.
+        map: For a charging log, rules like `Finish=ev.departure`, `Station 4=bus.7` and `*=11 kW`:
+            a list of them, a dict, or a file with their two sides as columns.
 
     Returns:
         A net with the tables `ev` and `heat_pump`. It shares its other tables with `net`.
     """
     check_zone(options.get("timezone"))
-    net = pandapowerNet(dict(net))
+    net, logs = pandapowerNet(dict(net)), Logs(rules_of(map))
     for kind, given in ((VEHICLE, ev), (HEAT_PUMP, heat_pumps)):
         if given is not None:
             if len(net.get(kind.table, ())):
                 raise InputError(f"the net already has a table {kind.table}: join the two first")
             sources = given if isinstance(given, list | tuple) and given else [given]
-            tables = [rows for source in sources for rows in _read(kind, source, options)]
+            tables = [rows for source in sources for rows in _read(kind, source, options, logs)]
             parts = [_checked(net, kind, rows, options.get("timezone")) for rows in tables]
             net[kind.table] = _joined(kind, parts)
+    logs.check_used()
     return net
 
 
@@ -74,20 +76,22 @@ def check_session_clock(net: pandapowerNet, time: pd.DatetimeIndex) -> None:
             share_clock(time.tz, f"net.{table}", "the profiles")
 
 
-def _read(kind: Kind, source: object, options: Spelling) -> list[Rows]:
+def _read(kind: Kind, source: object, options: Spelling, logs: Logs) -> list[Rows]:
     """The source's tables, without a workbook's sheets that hold another kind of device."""
+    logs = logs if kind.sessions else Logs()
     if isinstance(source, pd.DataFrame):
-        return [Rows.of(source, kind.table)]
-    if not isinstance(source, str | os.PathLike):
+        tables = [Rows.of(source, kind.table)]
+    elif isinstance(source, str | os.PathLike):
+        tables = read_rows(Path(source), options, logs.is_label)
+    else:
         raise InputError(f"{kind.table} must be a DataFrame or a path, not {type(source).__name__}")
-    tables = read_rows(Path(source), options, lambda header: _parsed(header)[0] in _LABELS)
 
     def holds(kind: Kind, rows: Rows) -> bool:
-        stems = {_parsed(str(header))[0] for header in rows.frame}
-        return all(_parsed(column)[0] in stems for column in kind.required if column != "bus")
+        stems = {parsed(str(header))[0] for header in rows.frame}
+        return all(parsed(column)[0] in stems for column in kind.required if column != "bus")
 
     kept = [r for r in tables if holds(kind, r) or not any(holds(k, r) for k in KINDS.values())]
-    return kept or tables
+    return [logs.sessions(rows) if kind.sessions else rows for rows in kept or tables]
 
 
 def _joined(kind: Kind, parts: list[pd.DataFrame]) -> pd.DataFrame:
@@ -107,70 +111,14 @@ def _joined(kind: Kind, parts: list[pd.DataFrame]) -> pd.DataFrame:
     return rows
 
 
-def _parsed(header: str) -> tuple[str, Unit | None, str]:
-    """Split a header into the column that it names, its unit, and any other text in brackets."""
-    stem, unit = split_unit(header.strip())
-    if bracket := re.fullmatch(r"(.*?)\s*[\[(](.*)[\])]", stem):
-        stem = bracket[1]
-    shorter, in_name = split_unit(stem)
-    remark = bracket[2].strip() if bracket else ""
-    if in_name and (remark or in_name != unit):
-        raise InputError(f"{stem} has one unit in its name and another beside it: remove one")
-    stem = snake_case(shorter)
-    if stem == "bus" and f"bus_{remark.lower()}" in _BUS:
-        return f"bus_{remark.lower()}", None, ""
-    time = re.fullmatch(r"(arrival|departure)(?:_?time)?(?:_(?:in_)?(.+))?", stem)
-    if time and not unit and (time[2] in (None, "local") or zones_in(header, needed=False)):
-        stem = time[1]
-    return f"{stem}_percent" if remark == "%" and "percent" not in stem else stem, unit, remark
-
-
-def _columns(kind: Kind, rows: Rows) -> dict[str, tuple[int, Unit | None]]:
-    """For each column that the kind takes, its position and the unit to convert it from."""
-    takes = (*kind.required, *kind.profiles, *kind.optional, *COMMON_COLUMNS, "phase")
-    known = {_parsed(column)[0]: column for column in (*takes, *_BUS)}
-    columns, unknown = dict[str, tuple[int, Unit | None]](), {}
-    for position, header in enumerate(map(str, rows.frame.columns)):
-        stem, unit, _ = _parsed(header)
-        if stem not in known:
-            unknown[header] = stem
-            continue
-        column, wanted = known[stem], split_unit(known[stem])[1]
-        if column in columns:
-            raise InputError(f"{rows.source}: {column} is given twice")
-        if wanted != (unit and unit._replace(exponent=0)):
-            raise InputError(
-                f"{rows.source}: the unit of {header!r} is missing or does not fit: write it like "
-                f"{column.replace('_mw', '_kw')}"
-            )
-        columns[column] = position, unit
-    absent = {s.removesuffix("_percent"): c for s, c in known.items() if c not in (*columns, *_BUS)}
-    for header, stem in unknown.items():
-        if close := difflib.get_close_matches(stem.removesuffix("_percent"), absent, 1, 0.87):
-            raise InputError(
-                f"{rows.source}: the column {header!r} is not understood: name it "
-                f"{absent[close[0]]}, or remove it"
-            )
-    given = {*columns, *(["bus"] if columns.keys() & _BUS else [])}
-    if missing := [column for column in kind.required if column not in given]:
-        raise InputError(f"{rows.source}: the column {some(missing)} is missing")
-    if unknown:
-        note(
-            "column_ignored",
-            f"{rows.source}: the column {some(unknown)} is ignored. It takes "
-            f"{', '.join(dict.fromkeys(takes))}",
-        )
-    return columns
-
-
 def _with_dates(rows: Rows) -> Rows:
     """Join times of day to their dates. Under one date, an earlier departure is the next day's."""
     frame, times, days = rows.frame.copy(), dict[str, pd.Series](), set()
-    headers = {_parsed(str(header))[0]: header for header in frame}
+    headers = {parsed(str(header))[0]: header for header in frame}
     for end in (end for end in SESSION_TIMES if end in headers and frame.columns.is_unique):
         day, cells = headers.get(f"{end}_date", headers.get("date")), frame[headers[end]]
         clocks = cells.astype(str).str.strip()
-        clocks = clocks.where(clocks.str.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?"))
+        clocks = clocks.where(clocks.str.fullmatch(CLOCK))
         if day is not None and clocks.notna().any():
             dates = frame[day].astype(str).str.extract(r"^(\d{4}-\d\d-\d\d)")[0]
             times[end] = pd.to_datetime(dates + " " + clocks, format="mixed", errors="coerce")
@@ -183,7 +131,7 @@ def _with_dates(rows: Rows) -> Rows:
 
 def _checked(net: pandapowerNet, kind: Kind, rows: Rows, timezone: str | None) -> pd.DataFrame:
     rows = _with_dates(rows) if kind.sessions else rows
-    columns = _columns(kind, rows)
+    columns = columns_of(kind, rows)
     given = {column: rows.frame.iloc[:, position] for column, (position, _) in columns.items()}
     table = pd.DataFrame({"bus": _buses(net, rows, given)}, rows.frame.index)
     needed = {*kind.required, "index"} - {"energy_mwh"}  # a session needs that only if it is used
@@ -192,10 +140,10 @@ def _checked(net: pandapowerNet, kind: Kind, rows: Rows, timezone: str | None) -
             table[column] = _times(rows, cells, given, timezone)
             if not pd.api.types.is_string_dtype(table[column]):  # `to_json` would make it 1970
                 table[column] = table[column].map(str, na_action="ignore").astype(object)
-        elif column not in _LABELS:
+        elif column not in LABELS:
             values = _numbers(rows, cells, column, needed=column in needed)
             table[column] = unit.convert(values, 1.0) if (unit := columns[column][1]) else values
-        elif column not in _BUS:
+        elif column not in BUS:
             table[column] = cells.to_numpy()
 
     table = table.set_index("index").rename_axis(None) if "index" in table else table
@@ -244,17 +192,18 @@ def _times(
     if zone is None:
         return cells.array
     zoned = wall.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    if (unclear := zoned.isna() & wall.notna()).any():
-        raise InputError(
-            f"{rows.where(int(unclear.argmax()))}: clocks in {zone} skip or repeat "
-            f"{wall[unclear].iloc[0]}: write its UTC offset after it, like +01:00"
-        )
-    return cells.astype(object).mask(wall.notna(), zoned.astype(str)).to_numpy()
+    # Such a time stays unreadable, and so is refused only on the days on which it is used.
+    unclear = text + f", which the clocks in {zone} skip or repeat"
+    return (
+        cells.astype(object)
+        .mask(wall.notna(), zoned.astype(str).mask(zoned.isna(), unclear))
+        .to_numpy()
+    )
 
 
 def _buses(net: pandapowerNet, rows: Rows, given: dict[str, pd.Series]) -> np.ndarray:
     """Each row's bus. Where several columns name it, they must agree."""
-    first, *others = (_bus_readings(net, rows, c, given[c]) for c in _BUS if c in given)
+    first, *others = (_bus_readings(net, rows, c, given[c]) for c in BUS if c in given)
     by_index, by_name, labels = first
     places = np.where(by_index == NO_ROW, by_name, by_index)
     differs = np.zeros(len(places), bool)
