@@ -11,7 +11,7 @@ from hadmm_pp.devices.physics import ROUNDING_MWH
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, some
 
-_OFFSET = r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$"
+OFFSET = r"[T ]\d[\d:.]* ?(?:Z|[-+][\d:]+)$"
 _UNKNOWN_STAY = pd.Timedelta(days=2)
 
 
@@ -24,7 +24,7 @@ def session_times(cells: pd.Series, zone: tzinfo | None, *, roughly: bool = Fals
     if not pd.api.types.is_datetime64_any_dtype(cells):
         text = cells.astype(str)
         times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-        has_offset = text.str.contains(_OFFSET)
+        has_offset = text.str.contains(OFFSET)
         local = session_times(times.dt.tz_localize(None).mask(has_offset), zone, roughly=roughly)
         return local.mask(has_offset, session_times(times, zone))
     if cells.dt.tz is not None:

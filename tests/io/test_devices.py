@@ -182,3 +182,10 @@ def test_the_last_session_is_no_total_or_legend(village, saved):
         len(hp.add_devices(village, ev=sessions(saved, "name,bus,arrival,departure", *rows)).ev)
         == 2
     )
+
+
+def test_words_say_which_sessions_are_in_service(village, saved):
+    words = {"WAHR": True, "falsch": False, "": True, "n/a": True, "0": False, "No": False}
+    rows = [f"5,2016-05-20 01:00,2016-05-20 07:00,3,11,{word}" for word in words]
+    table = saved(["bus,arrival,departure,energy_kwh,max_p_kw,in_service", *rows])
+    assert hp.add_devices(village, ev=table).ev.in_service.tolist() == list(words.values())

@@ -43,11 +43,29 @@ def with_copies():
     yield from (f"MAC2,{time},{n}" for n, time in [*STEPS, STEPS[5], ("Null", TIME[9])])
 
 
+def with_stamps_of_entry():
+    yield "meter,time,entered,kWh"
+    for n, time in STEPS:
+        yield from (f"{m},{time},2023-01-01 0{m}:{n // 60:02}:{n % 60:02},{n / 4}" for m in "1234")
+
+
 @pytest.mark.parametrize(
-    "lines", [with_revisions, with_flag, with_25_hours, with_unit_in_register, with_copies]
+    "lines",
+    [
+        with_revisions,
+        with_stamps_of_entry,
+        with_flag,
+        with_25_hours,
+        with_unit_in_register,
+        with_copies,
+    ],
 )
 def test_an_export_keeps_its_steps_in_order(saved, lines):
-    rule, scale = (None, 1) if lines is with_flag else ("*=load.3", 1e3)
+    rule, scale = (
+        (None, 1)
+        if lines is with_flag
+        else ("kWh=load.3" if lines is with_stamps_of_entry else "*=load.3", 1e3)
+    )
     read = hp.read_profiles(saved(list(lines())), timezone=ZONE, map=rule, layout="steps")
     assert read.index.equals(TIME)
     np.testing.assert_allclose(scale * read.to_numpy().ravel(), np.arange(len(TIME)) + 1)

@@ -16,12 +16,11 @@ SESSIONS = pd.DataFrame(
         "bus": [5, 9],
         "arrival": ["2016-05-06 17:00:00", "2016-05-20 18:30:00"],
         "energy_mwh": [0.0125, np.nan],
-        "in_service": [True, False],
     }
 )
 GERMAN = (
-    "Ladevorgänge\n\n name ;bus;arrival;energy_mwh;in_service;\n"
-    "Müller, Jo;5;06.05.2016 17:00;0,0125;WAHR;\n;;;;;\n1.2.10;9;20.05.2016 18:30;;FALSCH;\n"
+    "Ladevorgänge\n\n name ;bus;arrival;energy_mwh;\n"
+    "Müller, Jo;5;06.05.2016 17:00;0,0125;\n;;;;;\n1.2.10;9;20.05.2016 18:30;;\n"
 )
 
 

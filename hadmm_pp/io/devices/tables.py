@@ -11,6 +11,7 @@ from pandapower import pandapowerNet
 
 from hadmm_pp.devices import HEAT_PUMP, KINDS, VEHICLE
 from hadmm_pp.devices.kind import SESSION_TIMES, Kind
+from hadmm_pp.devices.sessions import OFFSET
 from hadmm_pp.io.devices.headers import BUS, CLOCK, LABELS, columns_of, parsed
 from hadmm_pp.io.devices.logs import Logs
 from hadmm_pp.io.layouts.time_column import from_serials, zone_remark
@@ -18,7 +19,7 @@ from hadmm_pp.io.series.columns import NO_ROW, SEVERAL_ROWS, rows_by_index, rows
 from hadmm_pp.io.series.joining import share_clock
 from hadmm_pp.io.series.mapping import rules_of
 from hadmm_pp.io.series.plausible import bus_capacity_mva
-from hadmm_pp.io.tabular.tables import Rows, read_rows
+from hadmm_pp.io.tabular.tables import EMPTY, Rows, read_rows
 from hadmm_pp.io.tabular.times import check_zone, is_utc, zones_in
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import public
@@ -28,7 +29,7 @@ from hadmm_pp.model.options import Spelling
 _Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Table: TypeAlias = _Source | list[_Source]
 
-_OFFSET = r"[T ]\d[\d:.]* ?(?:Z|[-+][\d:]+)$"
+_TRUTH = {"true": 1, "wahr": 1, "yes": 1, "1": 1, "false": 0, "falsch": 0, "no": 0, "0": 0}
 
 
 @public
@@ -72,7 +73,7 @@ def check_session_clock(net: pandapowerNet, time: pd.DatetimeIndex) -> None:
     """Refuse sessions with no zone beside profiles in UTC."""
     for table in KINDS if is_utc(time.tz) else ():
         times = net.get(table, pd.DataFrame()).filter(SESSION_TIMES).stack()
-        if not times.astype(str).str.contains(_OFFSET).all():
+        if not times.astype(str).str.contains(OFFSET).all():
             share_clock(time.tz, f"net.{table}", "the profiles")
 
 
@@ -159,8 +160,8 @@ def _checked(net: pandapowerNet, kind: Kind, rows: Rows, timezone: str | None) -
 
 def _numbers(rows: Rows, cells: pd.Series, column: str, *, needed: bool) -> np.ndarray:
     if column == "in_service":
-        words = cells.astype(str).str.strip().str.lower().where(cells.notna(), "true")
-        values = words.str.removesuffix(".0").map({"true": 1, "1": 1, "false": 0, "0": 0})
+        words = cells.astype(str).str.strip().str.lower().where(cells.notna(), "")
+        values = words.str.removesuffix(".0").map(_TRUTH | dict.fromkeys(EMPTY, 1))
     else:
         values = pd.to_numeric(cells, errors="coerce")
     bad = values.isna() & (cells.notna() | needed)
@@ -181,7 +182,7 @@ def _times(
     serials = pd.to_numeric(text, errors="coerce").to_numpy()
     if len(text) and (times := from_serials(serials, whole_days=True)) is not None:
         cells = text = pd.Series(times.astype(str), cells.index, name=cells.name)
-    wall = pd.to_datetime(text.mask(text.str.contains(_OFFSET)), format="ISO8601", errors="coerce")
+    wall = pd.to_datetime(text.mask(text.str.contains(OFFSET)), format="ISO8601", errors="coerce")
     # A zone that the table states only once holds for both times, unless one is called local.
     headings = [str(cells.name)]
     if "local" not in headings[0].lower():

@@ -113,11 +113,13 @@ def _of_distinct_rows(
     for i in kinds:
         if all(cell.endswith("T00:00:00") for cell in columns[i]):  # a workbook's dates
             kinds[i], columns[i] = "date", [cell.removesuffix("T00:00:00") for cell in columns[i]]
-    # A stamp that many steps share is that of a download or a revision.
-    steps = len(set(zip(*(columns[i] for i in kinds if kinds[i] != "stamp"), strict=True)))
-    counts = {i: len(set(columns[i])) for i in kinds if kinds[i] == "stamp"}
-    least = max(2, steps, *counts.values()) / 2
-    varied = [i for i in kinds if counts.get(i, np.inf) > least] or list(kinds)
+    # A stamp that all rows share, or a day's times, is that of a download or a revision.
+    days, times = (
+        max((len(set(columns[i])) for i in kinds if kinds[i] == kind), default=0)
+        for kind in ("date", "clock")
+    )
+    few = max(1, days * min(3, times // 2))
+    varied = [i for i in kinds if kinds[i] != "stamp" or len(set(columns[i])) > few] or list(kinds)
     stamps, dates, clocks = (
         [i for i in varied if kinds[i] == kind] for kind in ("stamp", "date", "clock")
     )

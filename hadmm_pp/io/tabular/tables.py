@@ -29,8 +29,7 @@ _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r\n])")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]{5,}(Z|[-+][\d:]+)?)?")
 # With this line end a lone carriage return is quoted, so it cannot start a new row.
 _LINE_END = "\r\n"
-_EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
-_TRUTH = {"true": True, "false": False, "wahr": True, "falsch": False, "yes": True, "no": False}
+EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 
 
 class Rows(NamedTuple):
@@ -64,7 +63,7 @@ def read_cells(path: Path, options: Spelling, is_name: Callable[[str], bool]) ->
 def read_rows(path: Path, options: Spelling, is_label: Callable[[str], bool]) -> list[Rows]:
     """Read the tables of a CSV, Excel or Parquet file.
 
-    Columns of numbers and of true or false get those types, and dates become ISO text. A column
+    Columns of numbers get that type, and dates become ISO text. A column
     whose header `is_label` accepts stays as it is: `1.10` is then not `1.1`.
     """
     if file_format(path) == "parquet":
@@ -79,7 +78,7 @@ def _rows(cells: TextTable, options: Spelling, is_label: Callable[[str], bool]) 
     header = [unescape(name) for name in cells.header]
     texts = {i: pd.Series(cells.column(i), dtype=object) for i in range(len(header))}
     columns = {i: _labels(cells, i, texts.pop(i)) for i in list(texts) if is_label(header[i])}
-    empty = {i: text.str.lower().isin(_EMPTY) for i, text in texts.items()}
+    empty = {i: text.str.lower().isin(EMPTY) for i, text in texts.items()}
     _write_iso_dates(cells, texts, empty, options.get("day_first"))
     digits = r"[-+\u2212]?[\d.,'\u2019\s]+([eE][-+]?\d+)?"
     numeric = [i for i, text in texts.items() if text[~empty[i]].str.fullmatch(digits).all()]
@@ -129,8 +128,6 @@ def _typed(text: pd.Series, empty: pd.Series, numbers: np.ndarray | None) -> pd.
     if numbers is not None and (np.isnan(numbers) == empty).all():
         whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
         return pd.Series(numbers.astype(np.int64) if whole else numbers)
-    if text[~empty].str.lower().isin(list(_TRUTH)).all():
-        return text.str.lower().map(_TRUTH)
     return text.map(unescape).where(text != "", None)
 
 
