@@ -92,3 +92,10 @@ def test_a_date_alone_is_not_taken_for_midnight(village, saved):
     log = saved(["Start Date,End Date,Total kWh", "20.05.2016,21.05.2016,3"])
     with pytest.raises(hp.InputError, match="arrival, departure is missing"):
         hp.add_devices(village, ev=log, map=EVERY)
+
+
+def test_false_starts_and_named_sessions_are_left_out(village, saved):
+    log = saved([*STATIONS, "4,2,Slow,2016-05-20 05:00,2016-05-20 05:00,0"])
+    rules = ["Id 2=ev.none", "Slow=bus.9", *EVERY]
+    ev = hp.add_devices(village, ev=log, map=rules).ev
+    assert (ev.bus.tolist(), ev.energy_mwh.tolist()) == ([5, 9], [0.03, 0.004])

@@ -113,10 +113,13 @@ class Logs:
         picked = {rule: _picked(rows, rule) for rule, *_ in self._values if rule.source != ONLY}
         for column in sorted({column for _, column, _ in self._values}):
             its = {rule: value for rule, name, value in self._values if name == column}
+            # To be left out comes last, and so overrules a station's bus.
+            its = dict(sorted(its.items(), key=lambda item: item[1] is None))
             rules, taker = list(its), np.full(len(rows.frame), -1)
             free = ~np.any([taker >= 0, *(picked[r] for r in rules if r in picked)], axis=0)
             for number, rule in enumerate(rules):
-                if (twice := (mask := picked.get(rule, free)) & (taker >= 0)).any():
+                mask = picked.get(rule, free)
+                if its[rule] is not None and (twice := mask & (taker >= 0)).any():
                     row = int(twice.argmax())
                     raise InputError(f"{rows.where(row)} fits both {rules[taker[row]]} and {rule}")
                 taker[mask] = number

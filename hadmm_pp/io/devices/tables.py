@@ -64,7 +64,8 @@ def add_devices(
             sources = given if isinstance(given, list | tuple) and given else [given]
             tables = [rows for source in sources for rows in _read(kind, source, options, logs)]
             parts = [_checked(net, kind, rows, options.get("timezone")) for rows in tables]
-            net[kind.table] = _joined(kind, parts)
+            table = _joined(kind, parts)
+            net[kind.table] = _without_false_starts(table) if kind.sessions else table
     logs.check_used()
     return net
 
@@ -110,6 +111,13 @@ def _joined(kind: Kind, parts: list[pd.DataFrame]) -> pd.DataFrame:
     if "in_service" in rows:
         rows["in_service"] = rows.in_service.ne(False)
     return rows
+
+
+def _without_false_starts(table: pd.DataFrame) -> pd.DataFrame:
+    """Logs are full of sessions that took no time and no energy."""
+    if (void := (table.arrival == table.departure) & (table.energy_mwh == 0)).any():
+        note("row_ignored", f"ev {some(table.index[void])} took no time and no energy: left out")
+    return table.drop(table.index[void])
 
 
 def _with_dates(rows: Rows) -> Rows:
