@@ -26,3 +26,22 @@ def ctrl_c():
 def frozen_imports():
     """Spare the garbage collector the objects of all that was imported."""
     gc.freeze()
+
+
+@pytest.fixture
+def threads():
+    """A Dask client whose two workers are threads of this process."""
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            processes=False,
+            n_workers=2,
+            protocol="tcp://",
+            host="127.0.0.1",
+            dashboard_address=None,
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client

@@ -2,30 +2,16 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from distributed import Client, LocalCluster
-
 import hadmm_pp as hp
 from tests.cluster.test_spread import TIGHT, assert_same
 from tests.nets import day_profiles, two_level_net
 
 
-def test_two_schedules_at_once_on_workers_that_are_threads_of_the_caller():
+def test_two_schedules_at_once_on_workers_that_are_threads_of_the_caller(threads):
     net = two_level_net()
     options = TIGHT | {"profiles": day_profiles(net), "max_vm_pu": 1.03}  # it needs a proof
     alone, pool = hp.schedule(net, **options), ThreadPoolExecutor(2)
-    with (
-        LocalCluster(
-            processes=False,
-            n_workers=2,
-            protocol="tcp://",
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        runs = [pool.submit(hp.schedule, net, scheduler=client, **options) for _ in range(2)]
-        for run in runs:
-            assert_same(run.result(timeout=120), alone)
+    runs = [pool.submit(hp.schedule, net, scheduler=threads, **options) for _ in range(2)]
+    for run in runs:
+        assert_same(run.result(timeout=120), alone)
     assert alone.status == "infeasible"

@@ -176,25 +176,11 @@ def test_a_grid_without_profiles_gets_no_other_pv_and_a_diverging_draw_is_a_viol
     assert "diverges" in last.failure and "undecided" in repr(study).splitlines()[0]
 
 
-def test_workers_give_the_same_draws_however_many_draws_and_stages_there_are(study):
-    distributed = pytest.importorskip("distributed")
+def test_workers_give_the_same_draws_however_many_draws_and_stages_there_are(study, threads):
     done, options = [], {"draws": 2, "stages": 1, "seed": 1} | SIZES | ALL
-    with (
-        distributed.LocalCluster(
-            processes=False,
-            n_workers=1,
-            threads_per_worker=1,
-            protocol="tcp://",
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        shared = hp.adoption(
-            *street(), scheduler=client, progress=lambda *n: done.append(n), **options
-        )
+    shared = hp.adoption(
+        *street(), scheduler=threads, progress=lambda *n: done.append(n), **options
+    )
     pd.testing.assert_frame_equal(shared.runs.loc[1], study.runs.loc[4][:2])
     assert done == [(1, 2), (2, 2)]
 

@@ -194,22 +194,9 @@ def test_a_nets_own_profiles_are_not_seen_ahead():
     assert row.status == "feasible" and not row.held and not row.failure
 
 
-def test_workers_replay_every_second_day():
-    distributed = pytest.importorskip("distributed")
+def test_workers_replay_every_second_day(threads):
     net, profiles = street(), street_profiles()
-    with (
-        distributed.LocalCluster(
-            processes=False,
-            n_workers=2,
-            protocol="tcp://",
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        shared = hp.backtest(net, profiles, every=2, strategies="idle", scheduler=client)
+    shared = hp.backtest(net, profiles, every=2, strategies="idle", scheduler=threads)
     bills = {str(day): eur for (day, _), eur in shared.days.bills_eur.items()}
     assert bills == pytest.approx({day: bill(profiles.loc[day]) for day in DAYS[::2]})
 

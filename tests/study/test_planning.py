@@ -180,3 +180,11 @@ def test_a_source_outside_its_own_limits_has_no_remedy(tmp_path):
 def test_what_cannot_be_used_is_refused(options, message):
     with pytest.raises(hp.InputError, match=message):
         hp.plan(*street(), **options)
+
+
+def test_workers_give_the_same_plan(planned, threads, monkeypatch):
+    monkeypatch.setattr("hadmm_pp.study.planning.days._DAYS_IN_A_JOB", 1)
+    shared = hp.plan(*street(), remedies="curtailment", scheduler=threads).remedies
+    assert shared.yearly_eur.curtailment == pytest.approx(
+        planned[0].remedies.yearly_eur.curtailment
+    )
