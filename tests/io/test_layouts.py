@@ -17,7 +17,7 @@ KWH = pd.DataFrame(
 POWER = (KWH / 500).set_axis(["load.3.p_mw", "load.7.p_mw"], axis=1)
 LONG = KWH.rename_axis(columns="meter").stack().rename("kWh").reset_index()
 BY_NUMBER = {"41": "load.3", "4": "load.7"}
-NUMBERED = LONG.replace({"meter": {"Müller": 41, "St. Anna 2": 4}})
+NUMBERED = LONG.assign(meter=LONG.meter.map({"Müller": 41, "St. Anna 2": 4}))
 
 
 def day_rows(columns, **labels):
