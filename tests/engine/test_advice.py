@@ -58,6 +58,14 @@ def test_storage_for_a_long_horizon_clears_it_and_is_little_more_than_its_worst_
     assert keeps_limits(larger, profiles.loc[noon], cleared.setpoints.loc[noon])
 
 
+def test_storage_for_an_overload_that_never_ends_may_end_full():
+    net, profiles = sunny_street()
+    result = hp.schedule(net, profiles.assign(**{"sgen.0.p_mw": 0.29}))
+    stored_mwh = 0.95 * 24 * 0.035 - 0.18  # beyond the transformer's rating and the battery's room
+    assert result.extra_storage.max_e_mwh.sum() == pytest.approx(1.1 * stored_mwh, rel=0.15)
+    assert hp.schedule(with_advice(result), result.profiles).status == "feasible"
+
+
 def test_storage_beyond_the_budget_is_said_to_be_left_out_and_is_sized_on_request(
     monkeypatch, tmp_path
 ):

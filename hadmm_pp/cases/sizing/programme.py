@@ -142,7 +142,7 @@ class Operating:
         return sparse.vstack(blocks, "csr"), np.concatenate(most)
 
     def part(self) -> Part:
-        """On the grid linearised at the last solution. A site ends with the energy of its start."""
+        """On the grid linearised at the last solution. No site ends with less than it began."""
         market, sites, eye = self.case.fleet.market, self._sites, sparse.eye_array
         stores, steps, (slope, most) = market.stores.take(self._stores), market.steps, self._rows()
         powers, energies, sized = slope.shape[1], len(stores) * steps, sites * steps
@@ -171,7 +171,7 @@ class Operating:
         power = np.array([self._of_devices("min_mw"), self._of_devices("max_mw")])
         energy = np.array([stores.min_sum, stores.max_sum])
         power[:, :sites] = energy[:, :sites] = [[[-np.inf]], [[np.inf]]]
-        energy[:, :sites, -1] = 0.0
+        energy[:, :sites, -1] = [[0.0], [0.0 if self.case.settings.cyclic else np.inf]]
         ways = np.where(self._barred[:, None], 0.0, [power.clip(0), (-power[::-1]).clip(0)])
         bounds = np.hstack([*ways, energy]).reshape(2, -1)
         ties = _TIE_COST * market.hours * np.random.default_rng(0).uniform(1, 2, powers)
