@@ -11,6 +11,7 @@ from typing import Any
 
 MANIFEST = ".hadmm_pp.json"
 WORKBOOK, GEOJSON = "results.xlsx", "grid.geojson"  # the second only for a net with geodata
+_ONLY_WITH_MANIFEST = (WORKBOOK, GEOJSON, "capacity.csv", "hosting.html")  # 0.1.0 wrote none
 Checksums = dict[str, int | None]  # by file name; None where the folder has no manifest
 
 
@@ -156,7 +157,7 @@ def _crc32(path: Path) -> int:
 
 def _marked(folder: Path, output: Output) -> Checksums | None:
     """The files of a result without a manifest, as version 0.1.0 writes them."""
-    files: Checksums = {name: None for name in output.files if name not in (WORKBOOK, GEOJSON)}
+    files: Checksums = {name: None for name in output.files if name not in _ONLY_WITH_MANIFEST}
     if output.mark is None:
         files.pop("dimming.csv", None)  # that version did not write it
         return files if all(os.path.isfile(folder / name) for name in files) else None
@@ -171,8 +172,6 @@ def _marked(folder: Path, output: Output) -> Checksums | None:
         files.pop("controls.csv", None)
     if output is ENVELOPES and "headroom" not in summary:
         del files["set_by.csv"], files["envelopes.html"]
-    if output is HOSTING:  # every version that writes these has a manifest
-        del files["capacity.csv"], files["hosting.html"]
     return files
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast, get_args
 
@@ -158,6 +158,12 @@ def for_file(name: str, given: object, path: Path | None) -> str | None:
     values = by_file(name, given)
     own = [value for file, value in values.items() if path and is_file(file, path)]
     return own[0] if own else values.get("")
+
+
+def whole_number(name: str, value: object) -> int:
+    if not (isinstance(value, Integral) and int(value) >= 1):
+        raise InputError(f"{named(name)} is {value!r}: it must be a whole number of at least 1")
+    return int(value)
 
 
 def require_number(name: str, value: object, least: float, most: float) -> None:

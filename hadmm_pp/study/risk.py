@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
-from numbers import Integral
 from typing import Any, Unpack
 
 import numpy as np
@@ -14,7 +13,7 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.engine.connections import connection_violation
 from hadmm_pp.grid.values import GridValues
 from hadmm_pp.model.errors import InputError
-from hadmm_pp.model.keywords import public
+from hadmm_pp.model.keywords import public, whole_number
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, collect, note
 from hadmm_pp.model.options import ControlOptions
@@ -92,8 +91,7 @@ def monte_carlo(
     Returns:
         For each loop and margin, the share of runs that violate each limit, and the cost in EUR.
     """
-    if not (isinstance(runs, Integral) and runs >= 1):
-        raise InputError(f"runs is {runs!r}: it must be a whole number of at least 1")
+    whole_number("runs", runs)
     if pv_error == 0 and load_error == 0:
         raise InputError("pv_error and load_error are both 0, so all runs would be the same")
     policies, seed = _policies(margins, options), options.get("seed", 0)

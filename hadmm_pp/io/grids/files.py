@@ -9,8 +9,8 @@ import json
 import os
 import warnings
 from collections import Counter
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -49,22 +49,29 @@ class _Skipped:
     module: str
 
 
+@contextmanager
+def read_as(what: str, path: Path) -> Iterator[None]:
+    """Refuse a damaged file, which can fail anywhere in a library's parser or converter."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error)[:200]}"
+        raise InputError(f"{path} cannot be read as {what} ({cause})") from error
+
+
 def read_grid(source: str | os.PathLike[str]) -> pandapowerNet:
     """Read a grid file of any pandapower version and convert it to the installed one."""
     path = Path(source)
     kind = file_format(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            entries = None if kind == "parquet" else (_excel if kind == "excel" else _json)(path)
-            if not isinstance(entries, dict) or "bus" not in entries:
-                raise InputError(f"{path} is no pandapower grid: it has no bus table")
-            return _assemble(entries, path)
-    except InputError:
-        raise
-    except Exception as error:  # a damaged file can fail anywhere in pandas or in the conversion
-        cause = f"{type(error).__name__}: {str(error)[:200]}"
-        raise InputError(f"{path} cannot be read as a pandapower grid ({cause})") from error
+    with read_as("a pandapower grid", path):
+        entries = None if kind == "parquet" else (_excel if kind == "excel" else _json)(path)
+        if not isinstance(entries, dict) or "bus" not in entries:
+            raise InputError(f"{path} is no pandapower grid: it has no bus table")
+        return _assemble(entries, path)
 
 
 def _json(path: Path) -> object:

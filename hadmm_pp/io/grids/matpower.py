@@ -1,7 +1,6 @@
 """Read a MATPOWER case through pandapower's converter, as data: no line of it is run."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +24,7 @@ from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_I, PD, QD
 from pandapower.pypower.idx_gen import GEN_BUS, MBASE
 
 from hadmm_pp.io.grids.caveats import attach_note
+from hadmm_pp.io.grids.files import read_as
 from hadmm_pp.io.tabular.files import file_format, read_text
 from hadmm_pp.model.errors import InputError
 
@@ -40,17 +40,8 @@ _DATA = re.compile(r"\bmpc\.[\w.]+\s*=\s*(\[[^\]]*\]|\{[^}]*\}|'[^'\n]*'|[-+.\de
 def read_case(path: Path) -> pandapowerNet:
     """The net, whose bus indices are the case's bus numbers less one, as pandapower has them."""
     file_format(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return _converted(
-                _from_mat(path) if path.suffix.lower() == ".mat" else _from_m(path), path
-            )
-    except InputError:
-        raise
-    except Exception as error:  # a damaged case can fail anywhere in the parser or the converter
-        cause = f"{type(error).__name__}: {str(error)[:200]}"
-        raise InputError(f"{path} cannot be read as a MATPOWER case ({cause})") from error
+    with read_as("a MATPOWER case", path):
+        return _converted(_from_mat(path) if path.suffix.lower() == ".mat" else _from_m(path), path)
 
 
 def _from_mat(path: Path) -> _Case:

@@ -10,7 +10,7 @@ import pandas as pd
 from hadmm_pp.cluster.connection import connected
 from hadmm_pp.cluster.jobs import shared_out
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
-from hadmm_pp.model.keywords import declared, named, public
+from hadmm_pp.model.keywords import declared, named, public, whole_number
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.options import (
     DRAWS,
@@ -26,7 +26,7 @@ from hadmm_pp.study.adoption import judging
 from hadmm_pp.study.adoption.draw import MANY, Draw
 from hadmm_pp.study.adoption.judging import Job, Judge, Run
 from hadmm_pp.study.adoption.result import Adoption
-from hadmm_pp.study.adoption.scenario import Scenario, whole_number
+from hadmm_pp.study.adoption.scenario import Scenario
 from hadmm_pp.study.scan import violations
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +15,7 @@ from hadmm_pp.grid.stores import check_batteries
 from hadmm_pp.io.scenario.generation import with_missing
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.errors import InputError, some
-from hadmm_pp.model.keywords import check_values, named, require_number
+from hadmm_pp.model.keywords import check_values, named, require_number, whole_number
 from hadmm_pp.model.notes import collect, note
 from hadmm_pp.model.options import STAGES, AdoptionOptions
 from hadmm_pp.model.settings import Settings
@@ -35,12 +34,6 @@ SINGLE_PHASE_KW = 7.4  # 32 A at 230 V
 STORE_HOURS = 2.0  # for which a heat store covers the demand at the design temperature
 _PV_KW, _CHARGER_KW, _HEAT_KW, _BATTERY_KW = 7.0, 11.0, 8.0, 5.0
 _RESERVE = 1.2  # a heat pump's power, over the most that its demand needs
-
-
-def whole_number(name: str, value: object) -> int:
-    if not (isinstance(value, Integral) and int(value) >= 1):
-        raise InputError(f"{named(name)} is {value!r}: it must be a whole number of at least 1")
-    return int(value)
 
 
 def _shares(options: Mapping[str, Any]) -> pd.DataFrame:
