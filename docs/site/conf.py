@@ -37,7 +37,7 @@ toc_object_entries_show_parents = "hide"
 def _help_of_commands() -> Iterator[str]:
     for name, own in get_command(command).commands.items():
         yield f"\n## {name}\n\n{own.help}\n\n| argument or option | meaning |\n|---|---|"
-        for each in own.params:
+        for each in sorted(own.params, key=lambda each: bool(each.rich_help_panel)):
             names = [*each.opts, *each.secondary_opts]
             shown = ", ".join(f"`{n if n.startswith('-') else n.upper()}`" for n in names)
             yield f"| {shown} | {html.escape(each.help or '', quote=False)} |"

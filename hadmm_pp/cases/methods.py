@@ -50,6 +50,7 @@ def solver_for(case: Case, log: MessageLog | None = None) -> Solver:
         note(
             "not_radial",
             f"{obstacle}, so that meshed part of the grid is solved as one block of the hierarchy",
+            routine=True,
         )
     if settings.method == "central":
         from hadmm_pp.solve.central.solver import Central  # cvxpy takes a second to import

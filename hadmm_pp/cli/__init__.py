@@ -17,23 +17,18 @@ from hadmm_pp.cli.preparing import grids, inspect, template
 from hadmm_pp.cli.scheduling import compare, paper, run, simulate
 from hadmm_pp.cli.studies import adoption, backtest, envelopes, hosting, validate, violations
 
-_SOLVING = (
-    run,
-    violations,
-    validate,
-    compare,
-    simulate,
-    hosting,
-    adoption,
-    plan,
-    envelopes,
-    backtest,
-    paper,
-)
+_BY_JOB = {
+    "Schedule a grid, and check the schedule": (run, violations, validate, compare),
+    "Prepare the inputs": (grids, inspect, template),
+    "Operate without knowing the day": (envelopes, simulate, backtest),
+    "Plan the grid": (hosting, adoption, plan),
+    "Repeat the paper": (paper,),
+}
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _function in (*_SOLVING, grids, inspect, template):
-    app.command(cls=Command)(_function)
+for _job, _functions in _BY_JOB.items():
+    for _function in _functions:
+        app.command(cls=Command, rich_help_panel=_job)(_function)
 
 
 def _print_version(wanted: bool) -> None:
@@ -49,6 +44,8 @@ def _about(
     ] = False,
 ) -> None:
     """Schedule batteries in distribution grids, validated by AC power flow.
+
+    To try it: hadmm-pp run cigre_lv --out out/first
 
     Exit codes: 0 feasible, 2 bad input, 3 limits not kept, 4 not converged, 130 interrupted.
     """

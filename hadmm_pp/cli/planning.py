@@ -5,13 +5,13 @@ from typing import Annotated
 import typer
 
 from hadmm_pp.cli.inputs import Inputs
-from hadmm_pp.cli.options import EXIT_CODES, READ, Out, command
+from hadmm_pp.cli.options import EXIT_CODES, PRICED_CASE, READ, Out, command
 from hadmm_pp.cli.progress import bar
 from hadmm_pp.io.outputs import PLAN, REMEDIES
 from hadmm_pp.model.options import PlanOptions
 
 
-@command(*READ, PlanOptions)
+@command(*READ, PlanOptions, first=(*PRICED_CASE, "costs"))
 def plan(
     inputs: Inputs,
     out: Out,

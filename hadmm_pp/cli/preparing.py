@@ -10,6 +10,7 @@ from hadmm_pp.cli.inputs import Inputs
 from hadmm_pp.cli.options import READ, command
 from hadmm_pp.io.folders import write_new_file
 from hadmm_pp.model.errors import InputError
+from hadmm_pp.model.notes import printing_routine
 from hadmm_pp.model.options import GridLimits, GridModel, ScenarioOptions
 
 _CSV = Path("profiles.csv")
@@ -25,7 +26,7 @@ def grids() -> None:
         typer.echo(f"{name:<{width}}  {description}")
 
 
-@command(*READ, ScenarioOptions, GridLimits, GridModel)
+@command(*READ, ScenarioOptions, GridLimits, GridModel, first=("profiles", "prices", "map", "day"))
 def inspect(
     inputs: Inputs,
     every_prosumer: Annotated[
@@ -35,9 +36,10 @@ def inspect(
     """Print what the tables hold, a grid's hierarchy, and whatever stands in the way of a run."""
     from hadmm_pp.study.inspection import inspection
 
-    net, profiles = inputs.read()
-    for part in inspection(net, profiles, inputs.options, every_prosumer):
-        typer.echo(part)
+    with printing_routine(True):  # what a run would assume is what the user came for
+        net, profiles = inputs.read()
+        for part in inspection(net, profiles, inputs.options, every_prosumer):
+            typer.echo(part)
 
 
 @command()

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hadmm_pp.cli.inputs import Inputs
-from hadmm_pp.cli.options import EXIT_CODES, READ, Out, command
+from hadmm_pp.cli.options import EXIT_CODES, PRICED_CASE, READ, Out, command
 from hadmm_pp.cli.progress import bar, counting, solver_progress
 from hadmm_pp.io.folders import check_folder, staged
 from hadmm_pp.io.outputs import COMPARISON, EXPERIMENT, GRID_STUDY, PERIOD, SCHEDULE
@@ -18,24 +18,34 @@ from hadmm_pp.model.options import CaseOptions, Rules, RunOptions, SimulationOpt
 if TYPE_CHECKING:
     from hadmm_pp.model.problem import Check
 
+_MANY_DAYS = "Many days"
 
-@command(*READ, RunOptions)
+
+@command(*READ, RunOptions, first=(*PRICED_CASE, "curtail"))
 def run(
     inputs: Inputs,
     out: Out,
     days: Annotated[
         str | None,
-        typer.Option(help="Schedule each day of FROM..TO alone, resuming an earlier run."),
+        typer.Option(
+            help="Schedule each day of FROM..TO alone, resuming an earlier run.",
+            rich_help_panel=_MANY_DAYS,
+        ),
     ] = None,
     carry_charge: Annotated[
         bool,
-        typer.Option("--carry-charge", help="With --days, carry the charge from day to day."),
+        typer.Option(
+            "--carry-charge",
+            help="With --days, carry the charge from day to day.",
+            rich_help_panel=_MANY_DAYS,
+        ),
     ] = False,
 ) -> None:
     """Schedule a grid's batteries, and check the schedule by AC power flow.
 
-    GRID may be a TOML study file. `--day worst` picks the day that violates a limit by most,
-    and `--day worst-voltage` does so by voltage alone.
+    For example: hadmm-pp run net.json --profiles day.csv --out out/day
+
+    A first run needs only the first box of options.
 
     Once there is a schedule, Ctrl-C writes the best one so far, and a second one aborts.
     """
@@ -89,9 +99,9 @@ def _run_days(inputs: Inputs, out: Path, days: str, carry_charge: bool) -> int:
     return EXIT_CODES[worst_status(table.status)]
 
 
-@command(*READ, SimulationOptions)
+@command(*READ, SimulationOptions, first=(*PRICED_CASE, "forecast"))
 def simulate(inputs: Inputs, out: Out) -> None:
-    """Re-plan step by step on a forecast, with AC power flow on the true profiles as the plant."""
+    """Control the devices in closed loop: plan on a forecast, and apply it to the true profiles."""
     with bar("reading the grid") as update:
         from hadmm_pp.mpc import forecasts
         from hadmm_pp.study import simulation
@@ -110,7 +120,7 @@ def simulate(inputs: Inputs, out: Out) -> None:
     raise typer.Exit(EXIT_CODES[result.status])
 
 
-@command(*READ, CaseOptions, Rules)
+@command(*READ, CaseOptions, Rules, first=PRICED_CASE)
 def compare(inputs: Inputs, out: Out) -> None:
     """Schedule a grid, then compare linear models against AC, and operators' rules."""
     with bar("reading the grid") as update:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from hadmm_pp.cli.inputs import Inputs
-from hadmm_pp.cli.options import EXIT_CODES, READ, Out, command
+from hadmm_pp.cli.options import CASE, EXIT_CODES, READ, Out, command
 from hadmm_pp.cli.progress import bar, counting
 from hadmm_pp.io.outputs import ADOPTION, BACKTEST, ENVELOPES, HOSTING, SCAN, VALIDATION
 from hadmm_pp.model.errors import InputError
@@ -27,7 +27,7 @@ from hadmm_pp.model.options import (
 )
 
 
-@command(*READ, SetpointFile, ScanOptions)
+@command(*READ, SetpointFile, ScanOptions, first=CASE)
 def violations(inputs: Inputs, out: Out) -> None:
     """Find where and when limits are violated, over a day or, with `--day all`, a year."""
     with bar("reading the grid") as update:
@@ -40,7 +40,7 @@ def violations(inputs: Inputs, out: Out) -> None:
     typer.echo(f"{scan}\nwritten to {out}: open {PAGE}")
 
 
-@command(*READ, SetpointFile, ValidationOptions)
+@command(*READ, SetpointFile, ValidationOptions, first=("setpoints", *CASE))
 def validate(inputs: Inputs, out: Out) -> None:
     """Replay any schedule with plain runpp or OpenDSS, and check the limits of grid and devices."""
     with bar("reading the grid") as update:
@@ -57,7 +57,9 @@ def validate(inputs: Inputs, out: Out) -> None:
     raise typer.Exit(EXIT_CODES["feasible" if validation.ok else "infeasible"])
 
 
-@command(*READ, ScenarioOptions, GridLimits, GridModel, TapControl, DeviceLimits, Solving)
+@command(
+    *READ, ScenarioOptions, GridLimits, GridModel, TapControl, DeviceLimits, Solving, first=CASE
+)
 def hosting(
     inputs: Inputs,
     out: Annotated[Path | None, typer.Option(help="A folder for the results.")] = None,
@@ -83,7 +85,11 @@ def hosting(
         typer.echo(f"written to {out}" + f": open {PAGE}" * bool(result.values))
 
 
-@command(*READ, AdoptionOptions)
+@command(
+    *READ,
+    AdoptionOptions,
+    first=("profiles", "day", "pv_share", "ev_share", "heat_pump_share", "battery_share", "draws"),
+)
 def adoption(inputs: Inputs, out: Out) -> None:
     """Place PV, vehicles, heat pumps and batteries at random, and find when the grid fails."""
     with bar("reading the grid") as update:
@@ -99,7 +105,7 @@ def adoption(inputs: Inputs, out: Out) -> None:
     typer.echo(f"{result}\nwritten to {out}: open {PAGE}")
 
 
-@command(*READ, EnvelopeOptions)
+@command(*READ, EnvelopeOptions, first=(*CASE, "rule", "headroom"))
 def envelopes(inputs: Inputs, out: Out) -> None:
     """Give each customer limits on import and export, within which the grid holds."""
     with bar("reading the grid") as update:
@@ -114,7 +120,7 @@ def envelopes(inputs: Inputs, out: Out) -> None:
     raise typer.Exit(EXIT_CODES[result.status])
 
 
-@command(*READ, BacktestOptions)
+@command(*READ, BacktestOptions, first=("profiles", "prices", "confidence", "curtail"))
 def backtest(
     inputs: Inputs,
     out: Out,

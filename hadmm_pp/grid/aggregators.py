@@ -31,7 +31,11 @@ def hierarchy(net: pp.pandapowerNet) -> Hierarchy:
     """
     network = power_flow(working_copy(net)).network
     for obstacle in network.obstacles():
-        note("not_radial", f"{obstacle}, so that meshed part belongs to the aggregator at the root")
+        note(
+            "not_radial",
+            f"{obstacle}, so that meshed part belongs to the aggregator at the root",
+            routine=True,
+        )
     return aggregators(network, prosumers(network))[0]
 
 

@@ -123,6 +123,7 @@ def prosumers(network: Network) -> Prosumers:
             "voltage_dependent_bills",
             f"the power of some elements of {some(dependent)} depends on their voltage: the "
             "schedule is for their power at nominal voltage, and bills for what they draw",
+            routine=True,
         )
     names = [f"bus {at} {text}".strip() for at, text in zip(bus.tolist(), label, strict=True)]
     node = network.node_of_bus.loc[bus].to_numpy(np.int64)

@@ -128,9 +128,14 @@ def with_objects(
             "own_bills",
             f"the cost of the object of load {some(net.load.index[paying])} includes its bill, so "
             "that load has a meter of its own, at which energy is free",
+            routine=True,
         )
     if objectives:
-        note("own_objective", "the objective's cost comes on top of the bills and all other terms")
+        note(
+            "own_objective",
+            "the objective's cost comes on top of the bills and all other terms",
+            routine=True,
+        )
     if silent := [a.name for a in (*own.values(), *objectives) if not a.has("cost")]:
         note(
             "cost_not_stated",

@@ -1,4 +1,4 @@
-"""Assumptions made for the user: each is printed once, and kept with the result."""
+"""Assumptions made for the user. A result keeps all; those that may call for action are printed."""
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,20 +11,23 @@ class Note(str):
     """The text of an assumption. Programs test its `code`, since the wording may change.
 
     Its `caveat`, if it has one, is the few words that the verdict's own line must add.
+    A `routine` note leaves the user nothing to do. One with a caveat is never routine.
     """
 
     code: str
     caveat: str
+    routine: bool
 
-    def __new__(cls, text: str, code: str = "", caveat: str = "") -> Self:
+    def __new__(cls, text: str, code: str = "", caveat: str = "", routine: bool = False) -> Self:
         self = super().__new__(cls, text)
-        self.code, self.caveat = code, caveat
+        self.code, self.caveat, self.routine = code, caveat, routine and not caveat
         return self
 
 
 _log = logging.getLogger("hadmm_pp")
 _open: ContextVar[tuple[list[Note], ...]] = ContextVar("notes", default=())
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+_verbose: ContextVar[bool] = ContextVar("verbose", default=False)
 # A summary without `note_caveats` has these by code.
 _CAVEAT_OF_CODE = {
     "treated_as_balanced": "in the balanced model: single phases were not checked",
@@ -34,24 +37,29 @@ _CAVEAT_OF_CODE = {
 }
 
 
-def note(code: str, text: str, caveat: str = "") -> None:
+def note(code: str, text: str, caveat: str = "", *, routine: bool = False) -> None:
     """State an assumption. With logging left unconfigured, Python prints it to standard error.
 
     A note never excuses a result that may be wrong. It needs a `caveat` where the verdict rests on
     something made up, or leaves something unchecked.
+
+    A `routine` note is logged as information, which Python does not print unasked. It tells of a
+    format's or a benchmark's own convention, or of how the work was done. It is not for a guess, a
+    default in place of the user's data, an input that is left out, or a limit on what was proven.
     """
-    books = _open.get()
+    books, made = _open.get(), Note(text, code, caveat, routine)
     if not _quiet.get() and not any(text in book for book in books):
-        _log.warning("note: %s", text)
+        level = logging.INFO if made.routine and not _verbose.get() else logging.WARNING
+        _log.log(level, "note: %s", text)
     for book in books:
         if text not in book:
-            book.append(Note(text, code, caveat))
+            book.append(made)
 
 
 def repeat(notes: Iterable[Note]) -> None:
     """State notes that were collected quietly, or stored."""
     for each in notes:
-        note(each.code, str(each), each.caveat)
+        note(each.code, str(each), each.caveat, routine=each.routine)
 
 
 def codes_of(notes: Iterable[str]) -> list[str]:
@@ -75,7 +83,12 @@ def caveat(notes: Iterable[str]) -> str:
 
 def stored(notes: list[Note]) -> dict[str, Any]:
     """The entries for notes in a result's JSON file."""
-    return {"notes": notes, "note_codes": codes_of(notes), "note_caveats": caveats_of(notes)}
+    return {
+        "notes": notes,
+        "note_codes": codes_of(notes),
+        "note_caveats": caveats_of(notes),
+        "note_is_routine": [isinstance(each, Note) and each.routine for each in notes],
+    }
 
 
 def restored(summary: Mapping[str, Any]) -> list[Note]:
@@ -83,7 +96,8 @@ def restored(summary: Mapping[str, Any]) -> list[Note]:
     texts = summary["notes"]
     codes = summary.get("note_codes") or [""] * len(texts)
     caveats = summary.get("note_caveats") or [_CAVEAT_OF_CODE.get(code, "") for code in codes]
-    return [Note(*parts) for parts in zip(texts, codes, caveats, strict=True)]
+    routine = summary.get("note_is_routine") or [False] * len(texts)
+    return [Note(*parts) for parts in zip(texts, codes, caveats, routine, strict=True)]
 
 
 @contextmanager
@@ -100,3 +114,13 @@ def collect(*, quiet: bool = False) -> Iterator[list[Note]]:
     finally:
         _open.reset(books)
         _quiet.reset(silence)
+
+
+@contextmanager
+def printing_routine(wanted: bool) -> Iterator[None]:
+    """Inside the block, routine notes are printed like the others, if that is `wanted`."""
+    token = _verbose.set(wanted)
+    try:
+        yield
+    finally:
+        _verbose.reset(token)

@@ -25,7 +25,7 @@ _FOR_ONE = "FILE=VALUE is for one file."
 
 
 class Files(TypedDict, total=False):
-    """Inputs"""
+    """Further inputs"""
 
     profiles: Annotated[
         Path,
@@ -43,7 +43,7 @@ class Files(TypedDict, total=False):
 
 
 class SetpointFile(TypedDict, total=False):
-    """Inputs"""
+    """Further inputs"""
 
     setpoints: Annotated[
         Path,
@@ -52,7 +52,7 @@ class SetpointFile(TypedDict, total=False):
 
 
 class Caps(TypedDict, total=False):
-    """Inputs"""
+    """Further inputs"""
 
     caps: Annotated[
         bool,
@@ -65,10 +65,14 @@ class Caps(TypedDict, total=False):
 
 
 class Period(TypedDict, total=False):
-    """Inputs"""
+    """Further inputs"""
 
     day: Annotated[
-        str | date | None, Option("The date to take from the profiles, FROM..TO, or all.")
+        str | date | None,
+        Option(
+            "The date to take from the profiles, FROM..TO, or all. A command also takes worst, the "
+            "day that violates a limit by most, and worst-voltage."
+        ),
     ]
     missing_generation: Annotated[
         str | None,

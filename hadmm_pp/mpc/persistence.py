@@ -77,7 +77,11 @@ def day_before(
         if not unknown.any():
             break
     if used:
-        note("persistence_history", f"persistence starts from {some(dict.fromkeys(used))}")
+        note(
+            "persistence_history",
+            f"persistence starts from {some(dict.fromkeys(used))}",
+            routine=True,
+        )
     return known
 
 

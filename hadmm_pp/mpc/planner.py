@@ -218,7 +218,7 @@ class Planner:
         for each in notes:  # each kind is stated once, in the words of its first window
             if each.code not in self._noted:
                 self._noted.add(each.code)
-                note(each.code, f"in at least one window, {each}")
+                note(each.code, f"in at least one window, {each}", routine=each.routine)
         setpoints = {key: values[:, 0] for key, values in cells.items()}
         return Decision(setpoints, after, dispatch is not planned, attempt, is_kept)
 

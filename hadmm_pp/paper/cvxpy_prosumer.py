@@ -78,6 +78,7 @@ class CvxpyProsumer:
             note(
                 "not_quadratic",
                 "a cvxpy model is not a quadratic programme, so Clarabel solves it, from cold",
+                routine=True,
             )
 
     def prox(self, centre: Floats, stiffness: Floats) -> Floats:

@@ -59,7 +59,8 @@ class Record:
         gap_eur: The same in money: no schedule of that problem costs less by more than this.
         rounds: A row for each linearisation, with the linear model's largest errors against AC.
         history: The solver's progress at each check, or with `trace` at every iteration.
-        notes: The assumptions that were made. Each is a string that also has a `code`.
+        notes: The assumptions that were made. Each is a string that also has a `code`, and says
+            whether it is `routine`, and so was not printed.
         net: The net that was scheduled, with its limits and anything synthetic.
         profiles: Its profiles and prices.
         prices: Nodal prices. Like the next two, None for a closed-loop simulation. In an

@@ -221,23 +221,27 @@ def _note_how_days_join(period: _Period, carry_charge: bool, has_controls: bool)
             "carried_days",
             "each day starts with the charge that the last one left, and is planned with the next "
             "day in view. The period ends with at least its first charge",
+            routine=True,
         )
         return
     note(
         "cyclic_days",
         "each day ends with the charge that it began with, so the days join into one schedule",
+        routine=True,
     )
     if period.follower and has_controls:
         note(
             "days_in_order",
             "the days are solved in order, since the grid's controls begin each where the last "
             "has left them",
+            routine=True,
         )
     elif period.follower:
         note(
             "days_in_order",
             f"vehicles stay over {len(period.follower)} midnights: the days that they link are "
             "solved in order, each with the next in view",
+            routine=True,
         )
 
 

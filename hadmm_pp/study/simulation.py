@@ -213,6 +213,7 @@ def _planned_taps(
     note(
         "taps_planned_daily",
         "each day's tap positions are chosen on its forecast, and then followed",
+        routine=True,
     )
     return pd.concat(days), cost
 

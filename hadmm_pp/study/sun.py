@@ -71,7 +71,11 @@ def sunshine(series: NetSeries, seed: int) -> Floats:
         given_mw += power_mw[pv].sum(axis=0)
         rated_mw += installed_mw(series, table)[pv].sum()
     if rated_mw:
-        note("own_sun", "further PV follows the grid's own PV, for each kW that is installed")
+        note(
+            "own_sun",
+            "further PV follows the grid's own PV, for each kW that is installed",
+            routine=True,
+        )
         return np.clip(given_mw / rated_mw, 0, 1)
     note(
         "synthetic_sun",

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -57,6 +58,27 @@ def test_help_imports_nothing_slow():
     )
     ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "Usage" in ran.stdout and ran.stderr.strip() == "set()"
+
+
+def test_help_opens_with_the_few_flags_of_a_first_run():
+    first, rest = call("run", "--help").output.split("--help", 1)
+    flags = set(re.findall(r"--[a-z-]+", first))
+    assert {"--out", "--profiles", "--day", "--verbose"} <= flags and len(flags) <= 8
+    assert "--max-iterations" in rest and "--carry-charge" in rest
+
+
+def test_routine_notes_are_printed_by_verbose_and_always_saved(tmp_path, caplog):
+    net = two_level_net(length=1)
+    net.line["x_ohm_per_km"], net.storage["efficiency_percent"] = 0.0, 0.9
+    files, routine = saved(net, tmp_path, steps=4), "has no reactance"
+    call("run", *files, "--out", tmp_path / "out")
+    assert routine not in caplog.text and "read as a fraction" in caplog.text
+    for name in ("summary.json", "report.html"):
+        assert routine in (tmp_path / "out" / name).read_text("utf-8")
+    for arguments in (["violations", "--verbose", "--out", tmp_path / "scan"], ["inspect"]):
+        caplog.clear()
+        call(*arguments, *files)
+        assert routine in caplog.text
 
 
 def test_days_and_device_tables(tmp_path):

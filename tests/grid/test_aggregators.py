@@ -38,6 +38,7 @@ def test_the_nearer_of_two_transformers_on_a_feeder_has_the_lower_id():
 
 
 def test_switches_service_and_parallel_branches_are_respected(caplog):
+    caplog.set_level("INFO", "hadmm_pp")
     tree = hp.hierarchy(odd_net("switched"))
     feeder = next(node for node in of_kind(tree, "feeder") if node.bus == 3)
     assert feeder.elements == {"line": [1, 71]}
@@ -49,6 +50,7 @@ def test_switches_service_and_parallel_branches_are_respected(caplog):
 
 
 def test_each_external_grid_has_a_tree_and_a_loop_is_named(caplog):
+    caplog.set_level("INFO", "hadmm_pp")
     tree = hp.hierarchy(odd_net("radial and meshed islands"))
     assert [root.elements for root in tree.roots] == [{"ext_grid": [0]}, {"ext_grid": [7]}]
     assert [n.bus for n in of_kind(tree, "transformer")] == [10]  # the other feeds the loop

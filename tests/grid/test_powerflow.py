@@ -107,6 +107,7 @@ def test_transformer_loading_on_power_follows_the_users_option():
 
 
 def test_what_the_batch_does_not_model_goes_through_runpp(caplog):
+    caplog.set_level("INFO", "hadmm_pp")
     net = odd_net("gen")
     net.gen["min_q_mvar"], net.gen["max_q_mvar"] = -0.001, 0.001
     pp.set_user_pf_options(net, enforce_q_lims=True)

@@ -1,7 +1,9 @@
+import json
+import logging
 import pickle
 
 import hadmm_pp as hp
-from hadmm_pp.model.notes import collect, note, repeat
+from hadmm_pp.model.notes import collect, note, repeat, restored, stored
 from hadmm_pp.results.saving import write_result
 from tests.nets import day_profiles, two_level_net
 
@@ -22,3 +24,16 @@ def test_a_saved_result_keeps_its_codes(tmp_path):
     write_result(result, tmp_path)
     codes = [each.code for each in hp.load_result(tmp_path).notes]
     assert codes == [each.code for each in result.notes] and "default_prices" in codes
+
+
+def test_a_routine_note_is_kept_but_printed_only_on_request(caplog):
+    with collect() as notes:
+        note("convention", "a convention", routine=True)
+        note("gap", "a gap", caveat="with a gap", routine=True)
+    assert notes == ["a convention", "a gap"] and caplog.messages == ["note: a gap"]
+    again = restored(json.loads(json.dumps(stored(notes))))
+    repeat(again)
+    assert caplog.messages == 2 * ["note: a gap"]
+    with caplog.at_level(logging.INFO, "hadmm_pp"):
+        repeat(again)
+    assert caplog.messages[2:] == ["note: a convention", "note: a gap"]

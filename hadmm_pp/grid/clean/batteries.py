@@ -52,10 +52,18 @@ def _refuse(net: pandapowerNet, bad: np.ndarray, fault: str) -> None:
     refuse(net, "storage", bad & in_service(net.storage), fault)
 
 
-def _note(net: pandapowerNet, rows: np.ndarray, code: str, text: str, caveat: str = "") -> None:
+def _note(
+    net: pandapowerNet,
+    rows: np.ndarray,
+    code: str,
+    text: str,
+    caveat: str = "",
+    *,
+    routine: bool = False,
+) -> None:
     rows = rows & in_service(net.storage)
     if rows.any():
-        note(code, f"storage {some(net.storage.index[rows])}: {text}", caveat)
+        note(code, f"storage {some(net.storage.index[rows])}: {text}", caveat, routine=routine)
 
 
 def _fill_controllable(net: pandapowerNet) -> None:
@@ -72,6 +80,7 @@ def _fill_controllable(net: pandapowerNet) -> None:
         fixed & simbench,
         "simbench_storage",
         "SimBench's batteries are scheduled whatever controllable says, unless out of service",
+        routine=True,
     )
     _note(
         net,
@@ -91,6 +100,7 @@ def _fill_power(net: pandapowerNet) -> None:
         simbench,
         "simbench_storage",
         "SimBench lets it only discharge, so it is scheduled within +-sn_mva",
+        routine=True,
     )
     low[simbench], high[simbench] = -rated[simbench], rated[simbench]
     net.storage["p_mw"] = np.where(simbench, 0.0, net.storage.p_mw)
@@ -164,6 +174,7 @@ def _fill_losses(net: pandapowerNet) -> None:
         given <= 1,
         "efficiency_as_fraction",
         "efficiency_percent is at most 1, so it is read as a fraction",
+        routine=bool(is_simbench_storage(net.storage)[given <= 1].all()),
     )
     _note(
         net,

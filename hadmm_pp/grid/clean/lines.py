@@ -54,6 +54,7 @@ def _add_impedance(net: pandapowerNet, rated: Bools, rated_ka: Floats) -> None:
         "zero_impedance_line",
         f"line {some(line.index[rated])} has no length or no impedance, so pandapower would "
         "compute no current for it: a negligible impedance is added, so that its rating holds",
+        routine=True,
     )
 
 
@@ -89,6 +90,7 @@ def add_reactance(net: pandapowerNet) -> None:
             "zero_reactance_line",
             f"line {some(line.index[resistive])} has no reactance: using a millionth of its "
             "resistance",
+            routine=True,
         )
 
 
@@ -108,4 +110,5 @@ def separate_rated_switches(net: pandapowerNet) -> None:
             "rated_switch_impedance",
             f"switch {some(switch.index[fused])} has in_ka but no z_ohm, so pandapower would "
             "compute no current for it: a negligible z_ohm is added, so that in_ka can be checked",
+            routine=True,
         )

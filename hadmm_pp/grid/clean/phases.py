@@ -282,4 +282,5 @@ def _add_earthing(net: pandapowerNet) -> None:
         "earthing_impedance",
         f"the earthing impedance of trafo {some(rows.index)} is added to its vk0_percent and "
         "vkr0_percent, since runpp_3ph takes too little of rn_ohm and xn_ohm",
+        routine=True,
     )

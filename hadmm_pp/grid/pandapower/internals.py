@@ -83,6 +83,7 @@ def converges(net: pp.pandapowerNet, from_results: bool = False) -> bool:
         "slow_power_flow",
         f"runpp needs more than its {usual} iterations at some steps, and is given more: to "
         "repeat the result with pandapower, raise its max_iteration",
+        routine=True,
     )
     return True
 

@@ -28,6 +28,7 @@ class PandapowerFlow(PowerFlow):
             note(
                 "runpp_at_every_step",
                 f"the net uses {cause}, so every step goes through runpp, which is slower",
+                routine=True,
             )
 
     @classmethod

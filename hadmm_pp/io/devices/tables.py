@@ -106,7 +106,11 @@ def _joined(kind: Kind, parts: list[pd.DataFrame]) -> pd.DataFrame:
                 f"{kind.table} {some(rows.index[rows.index.duplicated()])} is in several tables: "
                 "give each row an index of its own, or none at all"
             )
-        note("devices_renumbered", f"the rows of the {kind.table} tables are numbered on, from 0")
+        note(
+            "devices_renumbered",
+            f"the rows of the {kind.table} tables are numbered on, from 0",
+            routine=True,
+        )
         rows = rows.reset_index(drop=True)
     if "in_service" in rows:
         rows["in_service"] = rows.in_service.ne(False)

@@ -117,7 +117,11 @@ def _apply_taps(net: pandapowerNet) -> None:
     for table, marked in ignored.items():
         net[table] = with_ratio_taps(net[table], marked)
         which = f"{table} {some(net[table].index[marked])}"
-        note("taps_applied", f"the tap position of {which} is applied, as a ratio tap changer")
+        note(
+            "taps_applied",
+            f"the tap position of {which} is applied, as a ratio tap changer",
+            routine=True,
+        )
     if not ignored:
         note(
             "no_taps_to_apply",
@@ -135,4 +139,5 @@ def note_reading(net: pandapowerNet) -> None:
             f"{which} is ignored, as pandapower ignores it without a tap_changer_type: set that "
             f'to "Ratio", or {named("taps")} to "apply" when the grid is loaded',
             caveat="" if net.get("benchmark") else f"without {which}",
+            routine=bool(net.get("benchmark")),
         )

@@ -57,7 +57,11 @@ def read(cells: TextTable) -> NamedSeries:
         text = "" if day in flaws else days.cell(day, 2 + at * step // minutes[day])
         return Cell(days.where(day), text, flaws.get(day, ""))
 
-    note("nem12_times", f"{cells.source} is NEM12: its times are market time, UTC+10 all year")
+    note(
+        "nem12_times",
+        f"{cells.source} is NEM12: its times are market time, UTC+10 all year",
+        routine=True,
+    )
     since = np.tile(np.arange(count) * np.timedelta64(step, "m"), len(days))
     time = TimeColumn((dates.repeat(count) + since).tz_localize(_MARKET_TIME), "", "start")
     series, names = pd.factorize(np.array(labels)[owner])

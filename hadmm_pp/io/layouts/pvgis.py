@@ -29,6 +29,7 @@ def read(cells: TextTable, times: pd.DatetimeIndex, decimal: str | None) -> Name
     note(
         "pvgis_times",
         f"{cells.source} is from PVGIS: each row stands for the UTC hour in which its time lies",
+        routine=True,
     )
     hours = (times.tz_localize("UTC") if times.tz is None else times).floor("h")
     return NamedSeries(

@@ -53,6 +53,7 @@ def of_day(net: pandapowerNet, day: str | date | None, reading: Reading) -> pd.D
         note(
             "const_control",
             f"no profiles are given: using those of the net's {len(controllers)} controllers",
+            routine=True,
         )
         tables = controller_tables(controllers)
         drop_profiles(net, controllers.index)
@@ -142,5 +143,6 @@ def _simbench_profiles(net: pandapowerNet, index: pd.DatetimeIndex, rows: slice)
         note(
             "simbench_storage_profiles",
             "SimBench's storage profiles are not used: the batteries are idle unless scheduled",
+            routine=True,
         )
     return year_profiles(net, index, rows)

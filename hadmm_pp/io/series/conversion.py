@@ -79,6 +79,7 @@ def _columns(
             note(
                 "unit_from_titles",
                 f"{series.source}: the values are in {series.unit}, as its titles say",
+                routine=True,
             )
         units = by_titles
     columns = [
@@ -212,7 +213,11 @@ def _of_instants(
             table = replace(table, times=table.times + own)  # a reading includes its row's step
     table = resampled(_on_clock(replace(table, step=step), series, options), on_change=on_change)
     holds = "a row for each change" if on_change else "a running counter"
-    note("values_resampled", f"{table.source} is read as {holds}, on steps of {in_minutes(step)}")
+    note(
+        "values_resampled",
+        f"{table.source} is read as {holds}, on steps of {in_minutes(step)}",
+        routine=True,
+    )
     return replace(table, layout=holds, ends=options["times_mark"] == "end")
 
 

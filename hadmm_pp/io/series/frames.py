@@ -54,6 +54,7 @@ def _step_times(steps: np.ndarray, reading: Reading, net: pandapowerNet | None) 
             note(
                 "simbench_steps",
                 "the numbered steps are read as rows of the net's SimBench profiles",
+                routine=True,
             )
             return year[steps] if len(steps) > 1 else year[steps[0] : steps[0] + 1]
     if minutes is None:
@@ -89,6 +90,7 @@ def _from_mapping(tables: Mapping[object, object], net: pandapowerNet | None) ->
                     note(
                         "simbench_storage_profiles",
                         "SimBench's storage profiles are dropped: the batteries are scheduled",
+                        routine=True,
                     )
                     part = part.loc[:, ~scheduled]
             table, _, quantity = name.rpartition(".")

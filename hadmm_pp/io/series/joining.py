@@ -152,6 +152,7 @@ def _shared_steps(
         note(
             "values_held",
             f"{some(longer)} has longer steps: its values are repeated every {in_minutes(step)}",
+            routine=True,
         )
     return steps_from(start, step, count)
 

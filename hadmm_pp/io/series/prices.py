@@ -225,6 +225,7 @@ def _on_steps(
             "price_day",
             f"the prices from {days[0]} on are used for the profiles from {index[0]:%Y-%m-%d} on, "
             "matched by the time of day",
+            routine=True,
         )
     try:
         return side_by_side(tables, index, days_later)

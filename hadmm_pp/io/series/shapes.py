@@ -73,7 +73,7 @@ def _weights(net: pandapowerNet, name: str, taken: set[str]) -> dict[str, float]
     ]
     if rows.empty:
         raise InputError(f"{name} fits no {kind} of the net that has no column of its own")
-    note("shape_spread", f"{name} drives {kind} {some(rows.index)}")
+    note("shape_spread", f"{name} drives {kind} {some(rows.index)}", routine=True)
     if how not in SHAPES:
         return {f"{kind}.{index}.{how}": 1.0 for index in rows.index}
     values = {column: np.nan_to_num(numbers(rows, column)) for column in powers}

@@ -69,6 +69,7 @@ def _refined(table: TimeTable) -> TimeTable:
         "values_held",
         f"{table.source} has steps of several lengths: the power or price of a longer one is "
         f"repeated every {in_minutes(table.step)}",
+        routine=True,
     )
     added = np.setdiff1d(np.concatenate([starts for _, _, starts, _ in splits]), time)
     every = np.sort(np.r_[time, added])

@@ -144,7 +144,11 @@ class TimeTable:
                 )
 
             values = ((until(offset + step) - until(offset)) * (length / step)).round(10)
-            note("values_averaged", f"{self.source} is averaged over each step of the profiles")
+            note(
+                "values_averaged",
+                f"{self.source} is averaged over each step of the profiles",
+                routine=True,
+            )
         elif len(first) != len(values) or (np.diff(first) != 1).any():
             values = values[first - start]
         return pd.DataFrame(values, index, pd.Index(self.names, dtype=object), copy=False)
@@ -243,4 +247,8 @@ def _hold(price: np.ndarray, times: pd.DatetimeIndex, name: str) -> None:
         alone &= np.r_[alone[1:], False] | np.r_[False, alone[:-1]]
         if (held := alone[block] & ~given).any():
             price[held] = price[due][block[held] - 1]
-            note("values_held", f"{name} is given every {minutes} min: each holds until the next")
+            note(
+                "values_held",
+                f"{name} is given every {minutes} min: each holds until the next",
+                routine=True,
+            )

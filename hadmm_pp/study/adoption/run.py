@@ -46,6 +46,7 @@ def _note_runs(judge: Judge, runs: pd.DataFrame) -> None:
         "coordinated_by_day",
         "coordination knows the day, and schedules each day with a violation alone: stores end it "
         "as full as they began, and a session over midnight is split in proportion to time",
+        routine=True,
     )
     sizes = pd.Series(scenario.customers.own).value_counts()
     if sizes.max() * scenario.shares.ev_share.max() + 0.5 >= MANY:

@@ -171,4 +171,5 @@ class Scenario:
                 "synthetic_adopted_phases",
                 "a made-up device is on the phases of its customer. Where those are three, below "
                 f"1 kV, one of up to {SINGLE_PHASE_KW:g} kW is on a phase drawn for that customer",
+                routine=True,
             )

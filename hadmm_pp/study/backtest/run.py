@@ -94,7 +94,7 @@ def _repeat_notes(rows: _Rows) -> None:
             lead = f"on {alike.day.nunique()} of {len(rows)} days, such as {day}: "
         if len(under := list(alike.strategy.unique())) < names:
             lead, caveat = f"under {joined(under)}{' ' if lead else ': '}{lead}", ""
-        note(first.code, lead + first, caveat and lead + caveat)
+        note(first.code, lead + first, caveat and lead + caveat, routine=first.routine)
 
 
 @public

@@ -71,6 +71,7 @@ def _note_costs(costs: Costs, levels: set[str], currency: str) -> None:
         f"{battery.eur_per_site:,.0f} plus {battery.eur_per_kw:g} a kW and "
         f"{battery.eur_per_kwh:g} a kWh, {lasting('battery')}. Control of a device costs "
         f"{costs['control.eur_per_device']:g}. The grid's losses are not priced",
+        routine=True,
     )
     if indicative := costs.indicative(levels):
         some = (
@@ -98,6 +99,7 @@ def _note_period(period: Period) -> None:
             "cyclic_days",
             "each day ends with the charge that it began with. Operation costs what the owners pay "
             "beyond the bills that they would reach with no regard for the grid",
+            routine=True,
         )
 
 

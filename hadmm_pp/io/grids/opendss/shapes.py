@@ -170,6 +170,7 @@ class Shapes:
             "opendss_shapes",
             f"the load shapes have no date: they are {self.steps} steps of {60 * self.hours:g} min "
             f"from {start}",
+            routine=True,
         )
 
 
