@@ -1,10 +1,13 @@
 import copy
 import functools
 import gc
+import os
 import signal
 
 import pandapower as pp
 import pytest
+
+os.environ.setdefault("HADMM_PP_ALWAYS_COMPILE", "1")  # for the processes that tests start, too
 
 
 @pytest.fixture(scope="session", autouse=True)

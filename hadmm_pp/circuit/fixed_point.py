@@ -10,6 +10,8 @@ A generator that holds its voltage is one more port, whose reactive power is cor
 iteration through the reactance at its node.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -156,7 +158,7 @@ def _put_block(values: Floats, block: int, table: Complexes) -> None:
             table[i, block * BLOCK + t] = complex(values[i, 0, t], values[i, 1, t])
 
 
-@allocating_kernel
+@partial(allocating_kernel, large=25_000)  # it passes over its arguments many times
 def _iterate(
     first: int,
     last: int,

@@ -1,19 +1,17 @@
-"""Array types, and the one way in which kernels are compiled and threaded."""
+"""Array types, and the one way in which kernels are declared and threaded."""
 
-import hashlib
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from hadmm_pp.model.notes import note
+from hadmm_pp.model.kernels import Kernel
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -29,25 +27,13 @@ _BLOCK = 2**15  # numbers, so that a few tables of this size fit in a core's cac
 
 
 def allocating_kernel(function: _Function, **options: object) -> _Function:
-    """Compile a function with numba, free of the interpreter lock, and cached if it can be."""
+    """Make a function a `Kernel`. Compiled, it is free of the interpreter lock."""
+    if numba.config.DISABLE_JIT:
+        return function
     options |= {"nogil": True, "error_model": "numpy", "forceinline": True}
     options["no_cfunc_wrapper"] = True  # none is passed as a value, and it takes long to compile
     options.setdefault("_nrt", True)  # or else it would follow the first kernel that calls it
-    try:
-        compiled = numba.njit(function, cache=True, **options)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        _note_no_cache()
-        return numba.njit(function, **options)
-    if not numba.config.DISABLE_JIT:
-        # Numba watches only a kernel's own file, but compiles in constants and kernels of others.
-        compiled._cache._cache_file._source_stamp = _package_digest()  # noqa: SLF001
-    return compiled
-
-
-@cache
-def _package_digest() -> bytes:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
+    return cast(_Function, Kernel(function, **options))
 
 
 def kernel(function: _Function, **options: object) -> _Function:
@@ -61,15 +47,6 @@ def kernel(function: _Function, **options: object) -> _Function:
 def summing_kernel(function: _Function) -> _Function:
     """A kernel that may add in any order, and so with vector instructions."""
     return kernel(function, fastmath={"reassoc"})
-
-
-@cache
-def _note_no_cache() -> None:
-    note(
-        "no_kernel_cache",
-        "there is no folder to keep compiled code in, so every start compiles it again: "
-        "set NUMBA_CACHE_DIR to one that can be written",
-    )
 
 
 @cache

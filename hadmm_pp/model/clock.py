@@ -1,42 +1,40 @@
-"""A clock that stands still while kernels compile, so that a first run is timed like any other."""
+"""A clock that stands still while kernels compile or are interpreted.
 
-import logging
+So a first run is timed like any other, and a time limit gives it the same verdict.
+"""
+
 import math
+import threading
 import time
-from typing import Any
-
-from numba.core import event
 
 
-class _Compiling(event.Listener):
-    """Numba compiles under one lock, and a kernel's callees inside it. Loading is no event."""
+class _Pause:
+    """Inside this context the clock stands still. Several threads may be in it, and many times."""
 
     def __init__(self) -> None:
-        self.seconds, self._depth, self._started, self._told = 0.0, 0, 0.0, False
+        self._lock, self._depth, self._since, self._seconds = threading.Lock(), 0, 0.0, 0.0
 
-    def on_start(self, started: Any) -> None:
-        if not self._depth:
-            self._started = time.monotonic()
-        self._depth += 1
-        if not self._told and started.data["dispatcher"].__module__.startswith("hadmm_pp"):
-            self._told = True
-            logging.getLogger("hadmm_pp").warning(
-                "compiling: this run takes about a minute longer, and later ones reuse the code"
-            )
+    def __enter__(self) -> None:
+        with self._lock:
+            self._since = self._since if self._depth else time.monotonic()
+            self._depth += 1
 
-    def on_end(self, _: Any) -> None:
-        self._depth -= 1
-        if not self._depth:
-            self.seconds += time.monotonic() - self._started
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            self._seconds += 0.0 if self._depth else time.monotonic() - self._since
+
+    def now(self) -> float:
+        with self._lock:
+            return (self._since if self._depth else time.monotonic()) - self._seconds
 
 
-_compiling = _Compiling()
-event.register("numba:compile", _compiling)
+paused = _Pause()
 
 
 def now() -> float:
-    """Seconds from an arbitrary start, without those spent compiling."""
-    return time.monotonic() - _compiling.seconds
+    """Seconds from an arbitrary start, without those in which the clock was `paused`."""
+    return paused.now()
 
 
 def deadline(time_limit_s: float | None, started: float | None = None) -> float:

@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.model.hierarchy import Node
+from hadmm_pp.model.kernels import always_compiled
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.notes import collect
 from hadmm_pp.paper.prosumers import Household, Tracking
@@ -119,7 +120,7 @@ def _draw(random: Generator, levels: int, branches: int) -> Scenario:
                 bounds.append(side * (needed + max(random.uniform(0.1, 0.5) * beyond, margin)))
             tree.add_limit(node, bounds[0], bounds[1], weights)
     started = time.process_time()
-    with collect(quiet=True):
+    with collect(quiet=True), always_compiled():
         solution = solve(tree, Tracking(), tolerance=TOLERANCE)
     return Scenario(tree, homes, witness, solution, time.process_time() - started)
 

@@ -16,6 +16,7 @@ from hadmm_pp.engine.schedule import schedule_devices
 from hadmm_pp.engine.strategies import single_solve
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import Dispatch
+from hadmm_pp.model.kernels import always_compiled
 from hadmm_pp.model.problem import Problem, Solution, Stop
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.results.episodes import total_hours
@@ -104,6 +105,7 @@ RUNS: dict[str, Callable[[Case, Settings], _Run]] = {
 }
 
 
+@always_compiled()
 def _timed(case: Case, name: str) -> tuple[_Run, float]:
     """A run and its least processor time, which leaves out loading and compiling."""
     RUNS[name](case, replace(case.settings, max_iterations=_WARM_UP))
