@@ -37,7 +37,7 @@ def advise(case: Case, outcome: Outcome) -> None:
     """Make a note with the code `remedy` of each thing that would help an infeasible schedule."""
     if outcome.status == "infeasible":
         for text in (*_flexibility(case, outcome), *_wider_limits(case, outcome)):
-            note("remedy", text)
+            note("remedy", text, routine=True)  # the result prints it, below its verdict
 
 
 def _flexibility(case: Case, outcome: Outcome) -> Iterator[str]:

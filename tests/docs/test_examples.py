@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[2]
 _BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
     path
-    for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    for path in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
     if _BLOCK.search(path.read_text(encoding="utf-8"))
 ]
 

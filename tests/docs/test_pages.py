@@ -14,5 +14,6 @@ def test_the_api_reference_has_every_public_name():
 
 
 def test_the_readme_links_to_every_page():
-    linked = re.findall(r"\]\(docs/(\w+\.md)", (ROOT / "README.md").read_text("utf-8"))
-    assert {*linked, "index.md"} == {path.name for path in (ROOT / "docs").glob("*.md")}
+    linked = re.findall(r"\]\(docs/([\w/]+\.md)", (ROOT / "README.md").read_text("utf-8"))
+    pages = [*(ROOT / "docs").glob("*.md"), *(ROOT / "docs/reference").glob("*.md")]
+    assert {ROOT / "docs" / name for name in (*linked, "index.md")} == set(pages)

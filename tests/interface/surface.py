@@ -129,7 +129,7 @@ def _calls():
 
 if __name__ == "__main__":
     release = Path(sys.argv[1])
-    pages = [release / "README.md", *release.glob("docs/*.md"), *release.glob("notebooks/*.ipynb")]
+    pages = [release / "README.md", *release.glob("docs/**/*.md"), *release.glob("*/*.ipynb")]
     text = " ".join(page.read_text(encoding="utf-8") for page in pages)
     surface = {
         "names": {prefix: list(module.__all__) for prefix, module in MODULES.items()},
