@@ -259,7 +259,11 @@ class _Search:
         if reason is Termination.PROVEN_FOR_MARGINS:
             reached = np.floor(100 * (plan.scores <= 0).sum() / (count + 1)) / 100
             if reached >= 0.5 and plan.trial.forecast.max() <= TOLERANCE:
-                note("remedy", f"this plan holds at a lower {named('confidence')}, of {reached:g}")
+                note(
+                    "remedy",
+                    f"this plan holds at a lower {named('confidence')}, of {reached:g}",
+                    routine=True,
+                )
 
 
 def _fitting(

@@ -11,7 +11,7 @@ class Note(str):
     """The text of an assumption. Programs test its `code`, since the wording may change.
 
     Its `caveat`, if it has one, is the few words that the verdict's own line must add.
-    A `routine` note leaves the user nothing to do. One with a caveat is never routine.
+    A `routine` note is not printed unasked. One with a caveat is never routine.
     """
 
     code: str
@@ -44,8 +44,9 @@ def note(code: str, text: str, caveat: str = "", *, routine: bool = False) -> No
     something made up, or leaves something unchecked.
 
     A `routine` note is logged as information, which Python does not print unasked. It tells of a
-    format's or a benchmark's own convention, or of how the work was done. It is not for a guess, a
-    default in place of the user's data, an input that is left out, or a limit on what was proven.
+    format's or a benchmark's own convention, of how the work was done, or of what the result shows
+    anyway. It is not for a guess, a default in place of the user's data, an input that is left out,
+    or a limit on what was proven.
     """
     books, made = _open.get(), Note(text, code, caveat, routine)
     if not _quiet.get() and not any(text in book for book in books):

@@ -37,3 +37,10 @@ def test_a_routine_note_is_kept_but_printed_only_on_request(caplog):
     with caplog.at_level(logging.INFO, "hadmm_pp"):
         repeat(again)
     assert caplog.messages[2:] == ["note: a convention", "note: a gap"]
+
+
+def test_a_remedy_is_shown_with_the_result_and_not_printed_before_it(caplog):
+    net = two_level_net(length=1)
+    result = hp.schedule(net, day_profiles(net, steps=4), max_vm_pu=1.0)
+    remedy = "would be feasible with wider limits"
+    assert remedy in str(result) and remedy in result._repr_html_() and remedy not in caplog.text
