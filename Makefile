@@ -35,7 +35,7 @@ notebooks: .venv/dev-installed
 	$(BIN)/python docs/site/store_notebooks.py
 
 # Those that take times run one after another. Those that only count then run side by side.
-TIMED := scale "hard large" levers history command workers solvers ipopt phases report_page year_scan adoption meters planning
+TIMED := scale "hard large" levers history command workers solvers ipopt phases report_page year_scan adoption meters planning searches
 COUNTED := "hard rows feeders" heuristics replan own_subtree
 RUN := xargs -I {} bash -o pipefail -c '$(BIN)/python -m benchmarks.{} 2>&1 | tee "out/bench/{}.txt"'
 bench: .venv/dev-installed

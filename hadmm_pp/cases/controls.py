@@ -169,9 +169,9 @@ class ControlSearch:
             if not self._is_spoiled(trial):
                 return
             flows, limits = trial.flows, trial.flows.circuit.limits
-            unused = -trial.solved.outcome.after.violation
+            unused, violated = -trial.solved.outcome.after.violation, flows.violation > 0
             excess = np.where(
-                flows.violation > 0, multiple * (flows.violation + TOLERANCE) + unused, 0
+                violated, multiple * (flows.violation.clip(0) + TOLERANCE) + unused, 0
             )
             is_high = flows.values * limits.unit[:, None] > flows.operation.band.middle
             # The band of a current is a disc, which can only shrink from all sides.

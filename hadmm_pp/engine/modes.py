@@ -79,6 +79,8 @@ class Modes:
         modes, step = self._fix(self._none_fixed, relaxed, keep_limits)
         best, searches = None, tuning.MODE_SEARCHES
         while True:
+            if self._settings.stop_when_kept and not step.proven:
+                return step
             if step.proven and not best and self._penalty.proves(step, self._free):
                 return step
             gains = not step.proven and (

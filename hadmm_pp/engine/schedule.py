@@ -43,7 +43,8 @@ def schedule_devices(
             "the schedule changed with each linearisation, so the last AC rounds were limited to "
             f"small changes. A better one may exist{without * plant.market.certifiable}",
         )
-    if settings.reactive and not plant.market.loss_price and reason.status != "not_converged":
+    is_wanted = reason.status != "not_converged" and not settings.stop_when_kept
+    if settings.reactive and not plant.market.loss_price and is_wanted:
         best = least_reactive(plant, best)
     after, duals = best.flows_in(plant), step.solution.duals
     predicted = rounds.predict(rounds.problem_of(step), best.dispatch, after)[0]
@@ -76,6 +77,8 @@ def _searched(modes: Modes, first: Iterate) -> tuple[Step, Iterate, Termination]
         assert verdict
         if verdict.status == "infeasible" and not market.certifiable:
             verdict = Termination.UNDECIDED
+        if not step.trial.physical:  # it stopped at a proof
+            return step, rounds.iterate(physical(market, step.trial.dispatch), idle), verdict
         return step, step.trial, verdict
     assert rounds.last
     for candidate in (rounds.last.trial.dispatch, idle):

@@ -78,6 +78,8 @@ class SequentialConvex:
         self.plant, self.settings, self.communicator = plant, settings, plant.communicator
         self._market, self._solver = plant.market, solver
         self._final = Stop(settings.gap, deadline=clock.deadline(settings.time_limit_s, started))
+        if settings.stop_when_kept:
+            self._final = replace(self._final, enough=tuning.ENOUGH * TOLERANCE)
         self.log = list[Round]()
         self.history = History(
             settings.trace, plant.market.certifiable, self.communicator, progress
@@ -160,6 +162,8 @@ class SequentialConvex:
                 replace(problem, market=region.around(current.dispatch)), stop
             )
             step = self._check(problem, solution, current, region.active)
+            if self.settings.stop_when_kept and step.trial.keeps_limits:
+                return step
             gain_eur, predicted_eur = self._gains(current, step)
             held_back_eur = predicted_eur if region.active else 0.0
             if self._converged(step, stop, math.inf if first else gain_eur, held_back_eur):

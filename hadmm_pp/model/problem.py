@@ -134,6 +134,7 @@ class Stop:
 
     From the iteration `proof_from` on, it also stops once its duals prove that some limit must be
     violated by more than the tolerance. Without `warm` it drops the duals of its last problem.
+    A dispatch whose violations are below `enough` will do, whatever its gap.
     `report` hears of each check, and before that `trace` of each iteration of ADMM.
     """
 
@@ -144,6 +145,7 @@ class Stop:
     report: Callable[[Check], None] | None = None
     proof_from: float = math.inf
     warm: bool = True
+    enough: float = -math.inf
     trace: Callable[[Problem, Iteration], None] | None = None
 
     def overdue(self) -> bool:

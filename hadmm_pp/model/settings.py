@@ -8,7 +8,7 @@ from hadmm_pp.model.agents import Agent
 from hadmm_pp.model.keywords import check_values, chosen
 from hadmm_pp.model.options import SolverOptions
 
-_INTERIM = ("cuts", "open_ended", "stop_at_proof", "prosumers", "objectives")
+_INTERIM = ("cuts", "open_ended", "stop_at_proof", "stop_when_kept", "prosumers", "objectives")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +21,7 @@ class Settings:
         open_ended: A session that the horizon cuts may get outside it all that its charger can give
             there, and gets inside as much as the grid carries.
         stop_at_proof: Where the limits are out of reach, no usable schedule is wanted.
+        stop_when_kept: The first schedule that keeps the limits will do, whatever it costs.
         prosumers: The user's own objects, each with its index in `net.load`.
         objectives: The user's own system objective for each island, or for none.
     """
@@ -59,6 +60,7 @@ class Settings:
     cuts: tuple[int, ...] = ()
     open_ended: bool = False
     stop_at_proof: bool = False
+    stop_when_kept: bool = False
     prosumers: tuple[tuple[int, Agent], ...] = ()
     objectives: tuple[Agent, ...] = ()
 

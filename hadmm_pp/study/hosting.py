@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Unpack
 
@@ -12,11 +12,7 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.cases.scheduler import Scheduler
-from hadmm_pp.engine.outcome import Outcome
-from hadmm_pp.engine.strategies import selfish
 from hadmm_pp.grid.series import NetSeries
-from hadmm_pp.grid.stores import controllable
 from hadmm_pp.grid.values import GridValues
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import HOSTING
@@ -32,6 +28,7 @@ from hadmm_pp.report.pages.hosting import capacity_lines, hosting_page
 from hadmm_pp.report.pages.rendering import write_page
 from hadmm_pp.report.wording import stated_limits
 from hadmm_pp.study.capacity import Capacity, chosen_buses
+from hadmm_pp.study.hosting_trials import WITH_TAPS, Holds, Trial, Trials
 from hadmm_pp.study.sun import pv_rows
 from hadmm_pp.study.surroundings import linked_days, plugged_at
 
@@ -39,7 +36,6 @@ PAGE = "hosting.html"
 _PRECISION = 1.01  # the ratio at which a search stops
 _LEAST, _MOST = 2.0**-10, 2.0**10  # the multiples that are searched
 _CONTROLS = ("none", "selfish", "coordinated", "coordinated with reactive power")
-_WITH_TAPS = "coordinated with taps"
 _GENERATORS = ("sgen", "asymmetric_sgen", "gen")
 
 
@@ -129,63 +125,17 @@ def _boundary(holds: Callable[[float], bool], start: float, harder: float) -> fl
     return good
 
 
-def kept_status(case: Case, outcome: Outcome) -> str:
-    """Whether a schedule keeps the limits, whatever it costs, as a `status`."""
-    if case.after(outcome).plant.keeps_limits(outcome.dispatch, outcome.after):
-        return "feasible"
-    return "not_converged" if outcome.status == "not_converged" else "infeasible"
+def _most_pv(control: str, start: float, holds: Holds) -> float:
+    return _boundary(lambda multiple: holds(Trial(control, pv=multiple)), start, 2.0)
 
 
-class _Trials:
-    """Tries multiples of a case. `scaling` carries them, so ratings grow along with power.
+def _fewest_batteries(has_any: bool, holds: Holds) -> float:
+    def clears(multiple: float) -> bool:
+        return holds(Trial("coordinated", batteries=multiple))
 
-    Attributes:
-        undecided: Whether the last trial that failed did so only for want of convergence.
-    """
-
-    def __init__(
-        self, case: Case, pv: dict[str, Bools], progress: Callable[[str], None] | None
-    ) -> None:
-        self._case, self._pv, self._progress = case, pv, progress
-        self.undecided = False
-        self._days = linked_days(case.net, case.profiles)
-
-    def _cases(self, control: str, pv: float, batteries: float) -> Iterator[Case]:
-        net, settings = pp.pandapowerNet(dict(self._case.net)), self._case.settings
-        multiples = {table: np.where(rows, pv, 1.0) for table, rows in self._pv.items()}
-        multiples["storage"] = np.where(controllable(net, "storage"), batteries, 1.0)
-        for table, multiple in multiples.items():
-            net[table] = net[table].assign(scaling=net[table].scaling * multiple)
-        settings = replace(settings, open_ended=control.startswith("coordinated"))
-        if "reactive" not in control:
-            settings = replace(settings, reactive=False, min_power_factor=None)
-        if control != _WITH_TAPS:
-            settings = replace(settings, control_taps=False, tap_cost=None)
-        powerflow = self._case.powerflow.varied(net)
-        profiles = self._case.profiles
-        names = [f"sgen.{index}.scaling" for index in net.sgen.index[self._pv["sgen"]]]
-        factor = np.where(profiles.columns.isin(names), pv, 1.0)
-        return (Case(net, day * factor, settings, powerflow) for day in self._days)
-
-    def _status(self, control: str, case: Case) -> str:
-        try:
-            if control in ("none", "selfish"):
-                dispatch = case.fleet.idle if control == "none" else selfish(case.fleet.market)
-                return "feasible" if case.keeps_limits(dispatch) else "infeasible"
-            return kept_status(case, Scheduler().schedule(case))
-        except PowerFlowError:
-            return "infeasible"
-
-    def holds(self, control: str, pv: float = 1.0, batteries: float = 1.0) -> bool:
-        if self._progress:
-            self._progress(f"{control}: {pv:.3g} times the PV, {batteries:.3g} times the batteries")
-        with collect(quiet=True):
-            for number, case in enumerate(self._cases(control, pv, batteries)):
-                if (status := self._status(control, case)) != "feasible":
-                    self.undecided = status == "not_converged"
-                    self._days.insert(0, self._days.pop(number))  # it is likely to fail next too
-                    return False
-        return True
+    if clears(0.0):
+        return 0.0
+    return _boundary(clears, 1.0, 0.5) if has_any else math.nan
 
 
 def _multiples(
@@ -215,16 +165,13 @@ def _multiples(
         )
 
     multiples, undecided = dict[str, float](), list[str]()
-    trials = _Trials(case, pv, progress)
-    for control in (*_CONTROLS, *[_WITH_TAPS] * case.settings.control_taps):
+    trials = Trials(case, pv, progress)
+    for control in (*_CONTROLS, *[WITH_TAPS] * case.settings.control_taps):
         start = max((m for m in multiples.values() if 0 < m < math.inf), default=1.0)
-        multiples[control] = _boundary(partial(trials.holds, control), start, 2.0)
+        multiples[control] = trials.on_every_day(partial(_most_pv, control, start))
         undecided += [control] * (trials.undecided and multiples[control] != math.inf)
-    batteries = 0.0
-    if not trials.holds("coordinated", batteries=0.0):
-        clears = partial(trials.holds, "coordinated", 1.0)
-        batteries = _boundary(clears, 1.0, 0.5) if len(case.fleet.market.stores) else math.nan
-        undecided += ["the batteries"] * trials.undecided
+    batteries = trials.on_every_day(partial(_fewest_batteries, len(case.fleet.market.stores) > 0))
+    undecided += ["the batteries"] * (trials.undecided and batteries != 0)
     if undecided:
         note(
             "trials_not_converged",

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
+from hadmm_pp.cases.verdict import verdict
+from hadmm_pp.grid.pandapower.powerflow import PandapowerFlow
 from hadmm_pp.study.hosting import _boundary
 from tests.nets import day_profiles, keeps_limits, replay, substation, two_level_net
 
@@ -160,3 +162,35 @@ def test_a_session_over_midnight_charges_when_the_grid_has_room(lane, monkeypatc
     first = hp.hosting(net, profiles, day="2024-07-09")
     assert first.pv.multiple["coordinated"] > 1
     assert "charging outside these days unchecked" in repr(first).splitlines()[0]
+
+
+def test_the_worst_of_several_days_decides_and_a_mild_one_is_scheduled_once(lane, monkeypatch):
+    monkeypatch.setattr("hadmm_pp.study.hosting._CONTROLS", ("none", "coordinated"))
+    net, day = lane
+    net.sgen["type"] = ["PV", "hydro"]
+    net.storage[["sn_mva", "max_e_mwh", "soc_percent"]] = 0.02, 0.06, 0.0
+    # A short peak is the worst with no control, and a long one for the battery.
+    suns = [[0, 0, 0, 0, 6, 0, 0, 0], [0, 0, 1, 1, 1, 1, 0, 0], [0, 0, 5, 5, 5, 5, 0, 0]]
+    days = [
+        day.assign(**{"sgen.0.p_mw": [1e-3 * kw for kw in sun]}).shift(8 * number, freq="3h")
+        for number, sun in enumerate(suns)
+    ]
+    scheduled = []
+
+    def counted(case):
+        scheduled.append(case.profiles.index[0])
+        return verdict(case)
+
+    monkeypatch.setattr("hadmm_pp.study.hosting_trials.verdict", counted)
+    none, coordinated = hp.hosting(net, pd.concat(days), buses=[]).pv.multiple
+    assert none == pytest.approx((52.5 - 20) / 6, rel=0.012)
+    assert coordinated == pytest.approx((52.5 - 20 + 60 / 0.95 / 12) / 5, rel=0.012)
+    assert scheduled.count(days[1].index[0]) == 2  # for the PV, and for the batteries
+
+
+def test_a_capacity_that_pandapower_does_not_confirm_is_not_reported(case, monkeypatch):
+    monkeypatch.setattr("hadmm_pp.study.hosting._CONTROLS", ("coordinated",))
+    monkeypatch.setattr("hadmm_pp.study.hosting._PRECISION", 4.0)
+    monkeypatch.setattr(PandapowerFlow, "_results", lambda *_: 0.0)
+    with pytest.raises(hp.PowerFlowError, match="disagrees"):
+        hp.hosting(*case, buses=[])

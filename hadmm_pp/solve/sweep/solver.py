@@ -134,6 +134,8 @@ class Sweep:
                 if stop.report:
                     stop.report(history[-1])
                 converged = may_stop and gap <= stop.gap
+                if primal.worst < stop.enough and self._keeps_connection(market, dispatch):
+                    converged = True
                 if converged or must_stop:
                     return Solution(dispatch, duals, converged, iteration, gap, history)
                 suspect = iteration >= stop.proof_from and primal.weighted > TOLERANCE

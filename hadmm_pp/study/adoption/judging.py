@@ -1,6 +1,6 @@
 """A draw's AC power flow at each stage, and its schedule wherever a limit is violated."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.cases.case import Case
-from hadmm_pp.cases.scheduler import Scheduler
+from hadmm_pp.cases.verdict import verdict
 from hadmm_pp.grid.series import NetSeries
 from hadmm_pp.io.scenario.assumptions import within_horizon
 from hadmm_pp.model.arrays import Floats
@@ -18,7 +18,6 @@ from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import collect
 from hadmm_pp.study.adoption.draw import Draw
 from hadmm_pp.study.adoption.scenario import Scenario
-from hadmm_pp.study.hosting import kept_status
 from hadmm_pp.study.probes import Probes
 from hadmm_pp.study.replay import Replay
 from hadmm_pp.study.scan import worst_violations
@@ -151,7 +150,7 @@ class Judge:
 
     def _scheduled(self, draw: Draw, stage: int, steps: slice) -> str:
         """The status of one day's schedule."""
-        settings = replace(self.scenario.settings, stop_at_proof=True)
+        settings = self.scenario.settings
         has_levers = settings.curtail or settings.reactive or settings.control_taps
         net, profiles = draw.case(stage, steps, pooled=True)
         if len(self.scenario.net.get("ev", ())):
@@ -163,7 +162,7 @@ class Judge:
         profiles = pd.concat([unpriced, pd.DataFrame(_PRICES, profiles.index)], axis=1)
         case = Case(net, profiles, settings, self._replay.case.powerflow.varied(net))
         try:
-            return kept_status(case, Scheduler().unconfirmed(case))
+            return verdict(case).status
         except PowerFlowError:
             return "not_converged"
 
