@@ -92,6 +92,18 @@ def test_batch_equals_runpp_3ph(name, monkeypatch):
     assert flows.losses_mw()[-1] == pytest.approx(lost, abs=1e-8)
 
 
+def test_the_check_by_phase_makes_no_dense_admittance_matrix(monkeypatch):
+    net = unbalanced_net()
+    plain = replay_by_phase(net, profiles := day_profiles(net, steps=2))[0]
+    monkeypatch.setattr("scipy.sparse.csr_matrix.todense", None)
+    monkeypatch.setattr("scipy.sparse.csc_matrix.todense", None)
+    case = Case.of(net, profiles, {})
+    vm = case.powerflow.replay(NetSeries.of(case.net, case.profiles))[1].by_phase()[
+        "vm_pu_by_phase"
+    ]
+    np.testing.assert_allclose(vm, plain[vm.columns], rtol=0, atol=1e-7)
+
+
 def test_batch_equals_power_grid_model():
     net = unbalanced_net()
     net.ext_grid["s_sc_max_mva"] = 1e9  # there the positive sequence has an impedance too

@@ -2,9 +2,10 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -103,11 +104,29 @@ def convert(net: pp.pandapowerNet) -> None:
         pp.runpp(net, numba=False, lightsim2grid=False, **_start(net, False), **nothing)
 
 
+def _sparse_runpp_3ph() -> Callable[..., None]:
+    """pandapower's own `runpp_3ph`, with its products of admittances and voltages kept sparse.
+
+    It makes the matrix dense for each, which takes most of its time on 5,000 buses and 40 GB on
+    50,000. This copy of the function has other helpers, so pandapower itself stays as it is.
+    """
+
+    def currents(y_0: Any, y_1: Any, y_2: Any, voltages: Complexes) -> Complexes:
+        return np.array([y @ v for y, v in zip((y_0, y_1, y_2), np.asarray(voltages), strict=True)])
+
+    helpers = {
+        "I1_from_V012": lambda voltages, y_1: y_1 @ np.asarray(voltages)[1],
+        "_current_from_voltage_results": currents,
+    }
+    own = pp.runpp_3ph
+    return FunctionType(own.__code__, own.__globals__ | helpers, argdefs=own.__defaults__)
+
+
 def converges_by_phase(net: pp.pandapowerNet, init: str) -> bool:
     """Run plain `runpp_3ph` on a private net. It can report success with NaN for a result."""
     with _running(" by phase"):
         try:
-            pp.runpp_3ph(net, numba=False, max_iteration=100, init=init)
+            _sparse_runpp_3ph()(net, numba=False, max_iteration=100, init=init)
         except pp.LoadflowNotConverged:
             return False
     return bool(net._ppc1["success"] and np.isfinite(node_voltages(net, 3)).all())
