@@ -2,10 +2,6 @@
 
 import argparse
 import json
-import os
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable
 from unittest.mock import patch
@@ -190,26 +186,7 @@ def devices() -> Figures:
     return {"batteries": alone, "both": both, "ratio": both["seconds"] / alone["seconds"]}
 
 
-def start() -> Figures:
-    """The whole command on case33bw, with and without compiled kernels on disk."""
-
-    def timed(*arguments: str) -> float:
-        started, command = time.perf_counter(), "from hadmm_pp.cli import main; main()"
-        environment = os.environ | {"NUMBA_CACHE_DIR": scratch}
-        subprocess.run(
-            [sys.executable, "-c", command, *arguments],
-            env=environment,
-            check=True,
-            capture_output=True,
-        )
-        return time.perf_counter() - started
-
-    with tempfile.TemporaryDirectory() as scratch:
-        first, later = (timed("run", "case33bw", "--out", f"{scratch}/out") for _ in range(2))
-        return {"first_run_s": first, "later_run_s": later, "help_s": timed("--help")}
-
-
-PARTS: list[Callable[[], Figures]] = [kernel, devices, start, large, rings, year, fifty]
+PARTS: list[Callable[[], Figures]] = [kernel, devices, large, rings, year, fifty]
 
 
 def main() -> None:

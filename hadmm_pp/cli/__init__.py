@@ -3,6 +3,8 @@
 Commands import the library inside their bodies, so that `--help` answers at once.
 """
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -56,4 +58,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")
     # Unlike the default, an exception lets a write that is under way clear up after itself.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # Searching the imports' objects for garbage, as they load and at exit, takes a fifth of a run.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     app(prog_name="hadmm-pp")
