@@ -59,10 +59,20 @@ def _subtract(factor: complex, values: Floats, row: int, out: Floats, at: int) -
 
 @kernel
 def _subtract_row(matrix: SparseRows, row: int, values: Floats, out: Floats, at: int) -> None:
-    """`out[at] -= matrix[row] @ values`."""
+    """`out[at] -= matrix[row] @ values`. Three terms at a time save passes over `out`."""
     starts, columns, entries = matrix
-    for k in range(starts[row], starts[row + 1]):
-        _subtract(entries[k], values, columns[k], out, at)
+    k, end = starts[row], starts[row + 1]
+    while k + 3 <= end:
+        a, b, c = entries[k], entries[k + 1], entries[k + 2]
+        x, y, z = values[columns[k]], values[columns[k + 1]], values[columns[k + 2]]
+        for t in range(np.uint64(out.shape[2])):
+            total = a * complex(x[0, t], x[1, t]) + b * complex(y[0, t], y[1, t])
+            total += c * complex(z[0, t], z[1, t])
+            out[at, 0, t] -= total.real
+            out[at, 1, t] -= total.imag
+        k += 3
+    for rest in range(k, end):
+        _subtract(entries[rest], values, columns[rest], out, at)
 
 
 @kernel
@@ -87,26 +97,39 @@ def _at_voltage(edges: Floats, terms: Floats, square: float) -> tuple[float, flo
 
 
 @kernel
-def _draw_at_ports(inputs: Inputs, given: Floats, now: Floats, work: Floats, known: Floats) -> None:
-    """`known -= P @ T' @ current`, with the ports' currents at the voltages `now`."""
+def _current(power: Floats, voltage: Floats, factor: float, out: Floats) -> None:
+    """`out = conj(power / (factor * voltage))`."""
+    for t in range(np.uint64(out.shape[1])):
+        real, imag, p, q = voltage[0, t], voltage[1, t], power[0, t], power[1, t]
+        scale = 1 / (factor * (real * real + imag * imag))
+        out[0, t], out[1, t] = (p * real + q * imag) * scale, (p * imag - q * real) * scale
+
+
+@kernel
+def _draw_at_ports(
+    inputs: Inputs, loaded: Bools, given: Floats, now: Floats, work: Floats, known: Floats
+) -> None:
+    """`known -= P @ T' @ current`, with the `loaded` ports' currents at the voltages `now`."""
     across, (constant, edges, terms), into = inputs
-    lanes = range(np.uint64(work.shape[2]))
+    starts, columns, entries = across
     for i in range(len(constant)):
-        work[0].fill(0.0)
-        _subtract_row(across, i, now, work, 0)  # the negated voltage across the port
-        for t in lanes:
-            work[1, 0, t], work[1, 1, t] = given[i, 0, t], given[i, 1, t]
-        if not constant[i] and given[i].any():
-            for t in lanes:
-                p, q = _at_voltage(edges[i], terms[i], work[0, 0, t] ** 2 + work[0, 1, t] ** 2)
-                work[1, 0, t] *= p
-                work[1, 1, t] *= q
-        for t in lanes:
-            real, imag, p, q = work[0, 0, t], work[0, 1, t], work[1, 0, t], work[1, 1, t]
-            scale = -1 / (real * real + imag * imag)
-            work[0, 0, t] = (p * real + q * imag) * scale
-            work[0, 1, t] = (p * imag - q * real) * scale
-        _draw(into, i, work, 0, known)
+        if not loaded[i]:
+            continue
+        power, k = given[i], starts[i]
+        if starts[i + 1] == k + 1:  # to earth
+            voltage, factor = now[columns[k]], entries[k].real
+        else:
+            voltage, factor = work[0], -1.0
+            voltage.fill(0.0)
+            _subtract_row(across, i, now, work, 0)
+        if not constant[i]:
+            power = work[1]
+            for t in range(np.uint64(work.shape[2])):
+                square = factor**2 * (voltage[0, t] ** 2 + voltage[1, t] ** 2)
+                p, q = _at_voltage(edges[i], terms[i], square)
+                power[0, t], power[1, t] = p * given[i, 0, t], q * given[i, 1, t]
+        _current(power, voltage, factor, work[2])
+        _draw(into, i, work, 2, known)
 
 
 @kernel
@@ -176,10 +199,16 @@ def _iterate(
     factors, inputs, holders = grid
     _, (constant, _, _), into = inputs
     given, now = np.empty((len(by_step), 2, lanes)), np.empty((len(voltage), 2, lanes))
-    known, work, change = np.empty_like(now), np.empty((2, 2, lanes)), np.empty(lanes)
+    known, work, change = np.empty_like(now), np.empty((3, 2, lanes)), np.empty(lanes)
+    loaded = np.empty(len(constant), np.bool_)
     for block in range(first, last):
         _take_block(by_step, block, given)
-        _take_block(voltage, block, now)
+        if cold:
+            now.fill(0.0)
+        else:
+            _take_block(voltage, block, now)
+        for i in range(len(loaded)):  # by phase, most ports of single-phase customers draw nothing
+            loaded[i] = i < len(holders[0]) or given[i].any()
         for iteration in range(MOST_ITERATIONS):
             known.fill(0.0)
             for i in range(len(constant), len(given)):
@@ -187,7 +216,7 @@ def _iterate(
             if cold and iteration == 0:
                 _update_voltages(factors, known, now, change)
                 continue
-            _draw_at_ports(inputs, given, now, work, known)
+            _draw_at_ports(inputs, loaded, given, now, work, known)
             _update_voltages(factors, known, now, change)
             _hold_voltages(holders, now, given, change)
             all_converged = True
@@ -264,7 +293,7 @@ class FixedPoint:
         generated = np.broadcast_to(generation_mw[self._holders], (len(self._holders), steps))
         tables = port_mva[self._banks], subtree_current[self._subtrees], source_pu[self._sources]
         by_step = np.concatenate([-generated, *(table.reshape(-1, steps) for table in tables)])
-        voltage = np.zeros((count, n, steps), complex) if start is None else start[self.nodes]
+        voltage = np.empty((count, n, steps), complex) if start is None else start[self.nodes]
         grid, converged = (self._factors, self._inputs, self._holding), np.ones(steps, bool)
         data = BLOCK, start is None, grid, by_step, voltage.reshape(-1, steps), converged
         in_threads(_iterate, -(-steps // BLOCK), 30 * BLOCK * n * n * count, *data)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hadmm_pp.circuit.circuit import Circuit
 from hadmm_pp.circuit.operation import Operation, joined
 from hadmm_pp.circuit.ports import PortState
-from hadmm_pp.circuit.quantities import evaluate
+from hadmm_pp.circuit.quantities import evaluate, magnitudes
 from hadmm_pp.circuit.wiring import block_matrix, conductors_of
 from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads
 from hadmm_pp.model.linear import TOLERANCE
@@ -84,13 +84,26 @@ class Flows:
         """What the sources and generators at some nodes supply beyond their setpoints, by step."""
         return self.sent_mva(node).sum(axis=1) - self.operation.generation_mw[node]
 
-    def residual_currents(self, branches: Ints) -> Complexes:
-        """`[branch, end, step]`: the sum of the conductors' currents into some branches."""
+    def magnitudes(
+        self, nodes: Ints, form: Complexes, exponent: Ints | int, unit: Floats | float
+    ) -> Floats:
+        """`[row, step]`, for any rows that are stated like those of `Limits`."""
+        count, cost = len(form), 5 * self.voltage[0].size
+        rows = np.full((count, 2), nodes), np.ascontiguousarray(form), np.full(count, exponent)
+        out = np.empty((count, self.steps))
+        in_threads(magnitudes, count, cost, rows, np.full(count, unit), self.voltage, out)
+        return out
 
-        def residual(flows: Flows) -> Complexes:
-            voltage = flows.voltage[flows.circuit.topology.ends[branches]]
-            admittance = flows.circuit.admittance[branches].sum(axis=3)
-            return np.einsum("befj,bfjt->bet", admittance, voltage)
+    def residual_currents(self, branches: Ints, unit: Floats) -> Floats:
+        """`[branch, step]`: the sum of the conductors' currents, at the end where it is larger.
+
+        Each end has its own `unit[branch, end]`.
+        """
+
+        def residual(flows: Flows) -> Floats:
+            summed = flows.circuit.admittance[branches].sum(axis=3) / unit[..., None, None]
+            form = summed.reshape(len(branches), 2, 1, 2 * summed.shape[-1]).repeat(2, axis=2)
+            return flows.magnitudes(flows.circuit.topology.ends[branches], form, 1, 1.0)
 
         return self._joined(residual)
 
@@ -110,18 +123,34 @@ class Flows:
         limits, parts = self.circuit.limits, [(at, _evaluated(f)) for at, f in self.by_position()]
         quantities, second_end = (joined([(at, each[k]) for at, each in parts]) for k in (0, 1))
         quantities.imag[limits.signed] = 0.0
-        if len(rows := np.flatnonzero(limits.source >= 0)):
-            node = limits.nodes[rows, 0]
-            supplied = self.supplied_mva(node)
-            supplied += limits.with_setpoints[rows, None] * self.operation.generation_mw[node]
-            power = np.where(limits.source[rows, None] == 0, supplied.real, supplied.imag)
-            quantities[rows] = limits.offset[rows, None] + limits.share[rows, None] * power
+        quantities[limits.source >= 0] = self._exchanges()
         return quantities, second_end
+
+    def _exchanges(self) -> Floats:
+        """The quantities of the rows that bound a source's power."""
+        limits = self.circuit.limits
+        if not len(rows := np.flatnonzero(limits.source >= 0)):
+            return np.zeros((0, self.steps))
+        node = limits.nodes[rows, 0]
+        supplied = self.supplied_mva(node)
+        supplied += limits.with_setpoints[rows, None] * self.operation.generation_mw[node]
+        power = np.where(limits.source[rows, None] == 0, supplied.real, supplied.imag)
+        return limits.offset[rows, None] + limits.share[rows, None] * power
 
     @cached_property
     def values(self) -> Floats:
         """Each row in its own unit, such as a voltage in pu or a loading in percent."""
-        return self.circuit.limits.values(self.quantities[0], middle=self.operation.band.middle)
+        limits, middle = self.circuit.limits, self.operation.band.middle
+        if middle[~limits.signed].any():
+            return limits.values(self.quantities[0], middle=middle)
+
+        def sizes(flows: Flows) -> Floats:
+            own = flows.circuit.limits
+            return flows.magnitudes(own.nodes, own.form, own.exponent, limits.unit)
+
+        values, sources = self._joined(sizes), limits.source >= 0
+        values[sources] = self._exchanges() / limits.unit[sources, None]
+        return values
 
     def violation_at(self, values: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """By how much such values would violate these rows, as `LinearGrid.violation` measures."""

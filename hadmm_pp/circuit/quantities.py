@@ -1,4 +1,4 @@
-"""Kernels for the constrained quantities of `Limits`, and for their gradients."""
+"""Kernels for the constrained quantities of `Limits`, their magnitudes and their gradients."""
 
 import numpy as np
 
@@ -52,6 +52,51 @@ def evaluate(
                 size = candidate.real**2 + candidate.imag**2
                 if not size < _TIE * (out[t].real ** 2 + out[t].imag ** 2):
                     out[t], second_end[row, t] = candidate, end == 1
+
+
+@kernel
+def _squares(
+    form: Complexes, first: Complexes, second: Complexes, z: Complexes, out: Floats
+) -> None:
+    """`out = |form @ (first, second)|²`, with `z` to work in."""
+    _combine(form, first, second, z, 0, len(z))
+    for t in range(np.uint64(len(z))):
+        out[t] = z[t].real ** 2 + z[t].imag ** 2
+
+
+@allocating_kernel
+def magnitudes(
+    first: int,
+    last: int,
+    rows: tuple[Ints, Complexes, Ints],
+    unit: Floats,
+    voltage: Complexes,
+    out: Floats,
+) -> None:
+    """`out[row, step]`: the magnitudes of what `evaluate` gives, in each row's `unit`.
+
+    Those are `|z| |r| ** (exponent - 1)`, so most rows need no `r`.
+    """
+    (nodes, form, exponent), steps = rows, range(np.uint64(out.shape[1]))
+    z, squares = np.empty(out.shape[1], np.complex128), np.empty((3, out.shape[1]))
+    largest, size, reference = squares[0], squares[1], squares[2]
+    for row in range(first, last):
+        one, other = voltage[nodes[row, 0]], voltage[nodes[row, 1]]
+        largest.fill(0.0)
+        for end in range(2):
+            if not form[row, end, 0].any():
+                continue
+            _squares(form[row, end, 0], one, other, z, size)
+            if exponent[row] != 1:
+                _squares(form[row, end, 1], one, other, z, reference)
+                for t in steps:
+                    size[t] *= reference[t] if exponent[row] == 2 else 1 / reference[t]
+            for t in steps:
+                keeps = (largest[t] > size[t]) | np.isnan(largest[t])
+                largest[t] = largest[t] if keeps else size[t]
+        scale = 1 / unit[row]
+        for t in steps:
+            out[row, t] = np.sqrt(largest[t]) * scale
 
 
 @kernel

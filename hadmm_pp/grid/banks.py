@@ -1,6 +1,6 @@
 """The ports of a net's loads, generators and devices, and the power that they are set to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandapower as pp
@@ -8,7 +8,7 @@ import pandapower as pp
 from hadmm_pp.circuit.ports import Ports
 from hadmm_pp.grid.phases import ASYMMETRIC, phase_of
 from hadmm_pp.grid.series import CONSTANT, NetSeries, power_tables, rows_of
-from hadmm_pp.model.arrays import Complexes, Ints, sum_by
+from hadmm_pp.model.arrays import Complexes, Floats, Ints, kernel, narrow
 from hadmm_pp.model.devices import phase_shares
 
 
@@ -47,18 +47,33 @@ class Banks:
 
     def set_mva(self, series: NetSeries) -> Complexes:
         """`[bank, port, step]`: the consumption at nominal voltage."""
-        total = np.zeros((len(self.ports) + 1, self._conductors, len(series.time)), complex)
+        total = np.zeros((len(self.ports), self._conductors, len(series.time)), complex)
         for table, bank in self._banks.items():
-            sum_by(bank + 1, self._by_port(series, table), len(total), onto=total)
-        return total[1:]  # the first row has collected the elements without supply
+            for shares, (p, q) in self._by_port(series, table):
+                _add_powers(bank, shares, narrow(p), narrow(q), total)
+        return total
 
-    def _by_port(self, series: NetSeries, table: str) -> Complexes:
-        """`[element, port, step]`: the consumption of a table's elements."""
+    def _by_port(
+        self, series: NetSeries, table: str
+    ) -> Iterator[tuple[Floats, tuple[Floats, Floats]]]:
+        """The P and Q of a table's elements, with their shares `[element, port]`."""
         rows, phases = series.net[table], self._conductors
         if table in CONSTANT:
-            return np.tile(series.constant_mva(table)[:, None] / phases, (1, phases, 1))
-        if phases == 1:
-            return series.consumption(table)[:, None]
-        if table in ASYMMETRIC:
-            return np.stack([series.consumption(table, phase) for phase in range(phases)], axis=1)
-        return phase_shares(phase_of(rows), phases)[..., None] * series.consumption(table)[:, None]
+            mva = series.constant_mva(table)
+            yield np.full((len(rows), phases), 1 / phases), (mva.real, mva.imag)
+        elif table in ASYMMETRIC and phases > 1:
+            for phase in range(phases):
+                yield phase_shares(np.full(len(rows), phase), phases), series.powers(table, phase)
+        else:
+            yield phase_shares(phase_of(rows), phases), series.powers(table)
+
+
+@kernel
+def _add_powers(bank: Ints, shares: Floats, p: Floats, q: Floats, total: Complexes) -> None:
+    """`total[bank] += outer(shares, p + jq)` for each element. `p` and `q` may have one column."""
+    p_stride, q_stride = int(p.shape[1] > 1), int(q.shape[1] > 1)
+    for i in range(len(bank)):
+        for port in range(shares.shape[1] if bank[i] >= 0 else 0):
+            share, out = shares[i, port], total[bank[i], port]
+            for t in range(len(out) if share else 0):
+                out[t] += complex(share * p[i, t * p_stride], share * q[i, t * q_stride])

@@ -75,6 +75,13 @@ def voltage_limits(grid: Nodes, across: Floats | None = None) -> Part:
     return limits, rows_where(table, judged.ravel()[table["row"]])
 
 
+def unbalance_form(count: int, conductors: int) -> Complexes:
+    """The `Limits.form` of so many nodes' negative sequence over their positive one."""
+    form = np.zeros((count, 2, 2, 2 * conductors), complex)
+    form[:, 0, :, :3] = to_sequences(3)[[1, 0]]
+    return form
+
+
 def _unbalances(grid: Nodes) -> Part:
     high = bounds_of(grid.net.bus, "unbalance_percent")[1]
     table = _buses(grid, "unbalance_percent", np.full(len(high), -np.inf), high)
@@ -82,8 +89,7 @@ def _unbalances(grid: Nodes) -> Part:
         table, np.isfinite(table["high"]) & grid.has_phase[table["node"]].all(axis=1)
     )
     most = pd.Series(table["high"]).groupby(table["node"]).min()
-    form = np.zeros((len(most), 2, 2, 2 * grid.conductors), complex)
-    form[:, 0, :, :3] = to_sequences(3)[[1, 0]]
+    form = unbalance_form(len(most), grid.conductors)
     bound = UNITS["unbalance_percent"] * most.to_numpy(float)
     nodes = most.index.to_numpy(np.int64)[:, None]
     limits = limit_rows("unbalance_percent", nodes, form, exponent=0, bound=bound)

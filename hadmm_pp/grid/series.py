@@ -203,12 +203,17 @@ class NetSeries:
         """The real part of `consumption`."""
         return self._consumed(table, [p for p, _ in power_tables()[table][1]])
 
-    def consumption(self, table: str, phase: int | None = None) -> Complexes:
-        """Each element's P + jQ at nominal voltage; with `phase`, an asymmetric one's on that."""
+    def powers(self, table: str, phase: int | None = None) -> tuple[Floats, Floats]:
+        """Each element's P and Q at nominal voltage; with `phase`, an asymmetric one's on that."""
         pairs = power_tables()[table][1]
-        pairs = pairs if phase is None else pairs[phase : phase + 1]
-        power = self._consumed(table, [p for p, _ in pairs]).astype(complex, order="C")
-        power.imag = self._consumed(table, [q for _, q in pairs])
+        active, reactive = zip(*(pairs if phase is None else [pairs[phase]]), strict=True)
+        return self._consumed(table, list(active)), self._consumed(table, list(reactive))
+
+    def consumption(self, table: str, phase: int | None = None) -> Complexes:
+        """The `powers` as P + jQ."""
+        active, reactive = self.powers(table, phase)
+        power = active.astype(complex, order="C")
+        power.imag = reactive
         power += 0.0  # no negative zero
         return power
 

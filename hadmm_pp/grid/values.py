@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hadmm_pp.circuit.flows import Flows
+from hadmm_pp.grid.limits import UNITS, unbalance_form
 from hadmm_pp.grid.network import Network
-from hadmm_pp.grid.phases import to_sequences
 from hadmm_pp.model.arrays import Floats, Ints
 
 
@@ -35,11 +35,15 @@ class GridValues:
         low, high, unit = self.network.entry_bounds
         return np.maximum(low - self.data, self.data - high) * unit
 
+    @cached_property
+    def ends(self) -> Floats:
+        """`[entry, lowest or highest]`."""
+        return np.column_stack([self.data.min(axis=1), self.data.max(axis=1)])
+
     @property
     def worst(self) -> Floats:
         """Each entry's largest `violation`."""
-        ends = np.column_stack([self.data.min(axis=1), self.data.max(axis=1)])
-        return GridValues(self.network, pd.RangeIndex(2), ends).violation.max(axis=1)
+        return GridValues(self.network, pd.RangeIndex(2), self.ends).violation.max(axis=1)
 
     def _entries(self, quantity: str) -> Ints:
         """Where a quantity stands among the entries."""
@@ -106,10 +110,10 @@ def asymmetry(network: Network, time: pd.Index, flows: Flows) -> dict[str, pd.Da
         return {}
     buses = network.node_of_bus[network.node_of_bus >= 0]
     buses = buses[network.has_phase[buses].all(axis=1)]
-    voltage = np.abs(to_sequences(3)[:2] @ flows.voltage[buses.to_numpy(), :3])
+    form = unbalance_form(len(buses), network.conductors)
+    unbalance = flows.magnitudes(buses.to_numpy()[:, None], form, 0, UNITS["unbalance_percent"])
     line = np.flatnonzero(network.branch_table == "line")
     lines = pd.Index(network.net.line.index[network.branch_row[line]], name="line")
-    unbalance = 100 * voltage[:, 1] / voltage[:, 0]
     return {
         "unbalance_percent": pd.DataFrame(unbalance.T, time, buses.index.rename("bus")),
         "neutral_ka": pd.DataFrame(network.neutral_ka(flows, line).T, time, lines),

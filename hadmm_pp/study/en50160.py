@@ -7,7 +7,7 @@ import pandas as pd
 
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.values import GridValues
-from hadmm_pp.model.arrays import Bools
+from hadmm_pp.model.arrays import Bools, Ints
 
 WEEK_HOURS = 168
 _BAND_PU = (0.9, 1.1)
@@ -41,16 +41,22 @@ class _Tally:
     """Counts each column's flagged steps: in `total`, and the `most` in any `week` of steps."""
 
     def __init__(self, week: int, columns: int) -> None:
-        self._last_week = np.zeros((week, columns), bool)
+        self._last_week = np.zeros((columns, week), bool)
         self._in_last_week, self.most, self.total = np.zeros((3, columns), np.int64)
 
-    def add(self, flags: Bools) -> None:
-        """Take the next steps, as `[step, column]`."""
-        leaving, self._last_week = np.split(np.vstack([self._last_week, flags]), [len(flags)])
-        counts = self._in_last_week + np.cumsum(flags.astype(np.int8) - leaving, axis=0)
-        self._in_last_week = counts[-1]
-        self.most = np.maximum(self.most, counts.max(axis=0))
-        self.total += flags.sum(axis=0)
+    def add(self, flagged: Ints, flags: Bools) -> None:
+        """Take the next steps, as `[column, step]` for the only columns that may be `flagged`."""
+        active, steps = np.union1d(flagged, np.flatnonzero(self._in_last_week)), flags.shape[1]
+        entering = np.zeros((len(active), steps), bool)
+        entering[active.searchsorted(flagged)] = flags
+        both = np.hstack([self._last_week[active], entering])
+        leaving, self._last_week[active] = both[:, :steps], both[:, steps:]
+        changes = np.cumsum(entering.astype(np.int8) - leaving, axis=1)
+        self.most[active] = np.maximum(
+            self.most[active], self._in_last_week[active] + changes.max(axis=1)
+        )
+        self._in_last_week[active] += changes[:, -1]
+        self.total[flagged] += flags.sum(axis=1)
 
 
 def verdict(table: pd.DataFrame, hours: float) -> str:
@@ -83,18 +89,22 @@ class Quality:
         self._unbalanced = _Tally(self._week, self._bus.nunique())
 
     def add(self, values: GridValues, unbalance_percent: pd.DataFrame | None) -> None:
-        vm_pu = values.data[self._is_voltage].T
-        self._lowest = np.minimum(self._lowest, vm_pu.min(axis=0))
-        self._highest = np.maximum(self._highest, vm_pu.max(axis=0))
+        lowest, highest = values.ends[self._is_voltage].T
+        self._lowest = np.minimum(self._lowest, lowest)
+        self._highest = np.maximum(self._highest, highest)
+        leaving = np.flatnonzero(~(lowest >= _BAND_PU[0]) | (highest > _BAND_PU[1]))
+        vm_pu = values.data[np.flatnonzero(self._is_voltage)[leaving]]
         below, above = ~(vm_pu >= _BAND_PU[0]), vm_pu > _BAND_PU[1]
-        self._below.add(below)
-        self._above.add(above)
-        self._outside.add(below | above)
+        self._below.add(leaving, below)
+        self._above.add(leaving, above)
+        self._outside.add(leaving, below | above)
         if unbalance_percent is not None:
-            by_bus = unbalance_percent.reindex(
-                columns=self._bus.unique(), fill_value=0.0
-            ).to_numpy()
-            self._unbalanced.add(~(by_bus <= _UNBALANCE_PERCENT))
+            flags = ~(unbalance_percent.to_numpy().T <= _UNBALANCE_PERCENT)
+            column, flagged = (
+                self._bus.unique().get_indexer(unbalance_percent.columns),
+                flags.any(1),
+            )
+            self._unbalanced.add(column[flagged], flags[flagged])
 
     def table(self) -> pd.DataFrame:
         """A row for each bus, by its worst phase."""

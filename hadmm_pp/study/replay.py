@@ -22,7 +22,7 @@ from hadmm_pp.grid.tariffs import connection_limits, has_connection_limits
 from hadmm_pp.io.profiles import match_profiles, on_clock_of, read_setpoints
 from hadmm_pp.io.scenario import enable_taps
 from hadmm_pp.io.scenario.assumptions import note_sessions
-from hadmm_pp.io.series.simbench_year import has_year, year_index, year_profiles
+from hadmm_pp.io.series.simbench_year import YearProfiles, has_year, year_index
 from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import InputError, some
@@ -55,16 +55,17 @@ class Replay:
                 day = f"{given.index[0].date()}..{given.index[-1].date()}"
         batteries = given.columns.astype(str).str.startswith("storage.").any()
 
-        self._year: tuple[pd.DatetimeIndex, int] | None = None
+        index, self._first = None, 0
         if profiles is None and setpoints is None and day is not None and has_year(net):
             # A large grid's year does not fit in memory, so it is made window by window.
             index = year_index(net)
             rows = rows_of_days(index, parse_days(day))
-            self.time, self._year = index[rows], (index, rows.start or 0)
+            self.time, self._first = index[rows], rows.start or 0
             day = self.time[0].date()
         self._source, self._profiles = filled_in(
             net, profiles, {**options, "day": day}, add_prices=False, add_batteries=batteries
         )
+        self._year = None if index is None else YearProfiles(self._source, index)
         self.setpoints = pd.DataFrame(index=self.time if self._year else self._profiles.index)
         if setpoints is not None:
             self.setpoints = on_steps(
@@ -181,8 +182,8 @@ class Replay:
     def _frame(self, steps: slice) -> pd.DataFrame:
         if not self._year:
             return self._profiles.iloc[steps]
-        (index, first), (start, stop, _) = self._year, steps.indices(len(self.time))
-        frame = year_profiles(self._source, index, slice(first + start, first + stop))
+        start, stop, _ = steps.indices(len(self.time))
+        frame = self._year.at(slice(self._first + start, self._first + stop))
         if not (finite := np.isfinite(frame.to_numpy())).all():
             row, column = np.argwhere(~finite)[0]
             raise InputError(f"net.profiles has no {frame.columns[column]} at {frame.index[row]}")

@@ -72,5 +72,4 @@ class PandapowerNetwork(Network):
         )
 
     def neutral_ka(self, flows: Flows, lines: Ints) -> Floats:
-        base_kv = self.base_kv[self.topology.ends[lines], None]
-        return (np.sqrt(3) * np.abs(flows.residual_currents(lines)) / base_kv).max(axis=1)
+        return flows.residual_currents(lines, self.base_kv[self.topology.ends[lines]] / np.sqrt(3))

@@ -11,7 +11,7 @@ from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.io.profiles import match_profiles, read_tables, with_net_profiles
 from hadmm_pp.io.scenario.assumptions import without_column
 from hadmm_pp.io.series.controllers import controller_tables, drop_profiles, profile_controllers
-from hadmm_pp.io.series.simbench_year import has_year, year_index, year_profiles
+from hadmm_pp.io.series.simbench_year import YearProfiles, has_year, year_index
 from hadmm_pp.io.series.timetable import TimeTable
 from hadmm_pp.io.tabular.dates import parse_days, rows_of_days
 from hadmm_pp.model.errors import InputError, some
@@ -145,4 +145,4 @@ def _simbench_profiles(net: pandapowerNet, index: pd.DatetimeIndex, rows: slice)
             "SimBench's storage profiles are not used: the batteries are idle unless scheduled",
             routine=True,
         )
-    return year_profiles(net, index, rows)
+    return YearProfiles(net, index).at(rows)

@@ -47,29 +47,43 @@ def year_index(net: pandapowerNet) -> pd.DatetimeIndex:
     return joined(time_tables(series, {}, reading, is_frame=True, alone=True)).index
 
 
-def year_profiles(net: pandapowerNet, index: pd.DatetimeIndex, rows: slice) -> pd.DataFrame:
-    """Multiply these rows of the relative profiles by each element's rating."""
-    tables, times = _tables(net), index[rows]
-    if uneven := [name for name, table in tables.items() if len(table) != len(index)]:
-        raise InputError(f"net.profiles[{uneven[0]!r}] has another length than the other profiles")
-    check_shape("the SimBench period", len(times), sum(len(net[table]) for table, *_ in _SERIES))
-    names: list[str] = []
-    blocks = [np.empty((len(times), 0))]
-    for table, quantity, sources, suffix in _SERIES:
-        if "profile" not in net[table]:
-            continue
-        elements = net[table][net[table].profile.notna()]
-        shapes = {
-            name: shape
-            for source in sources
-            if source in tables
-            for name, shape in tables[source].iloc[rows].items()
-        }
-        codes, wanted = pd.factorize(elements.profile.astype(str) + suffix)
-        if missing := [name for name in wanted if name not in shapes]:
-            raise InputError(f"net.{table}.profile names {some(missing)}, which net.profiles lacks")
-        if len(elements):
-            relative = np.column_stack([pd.to_numeric(shapes[name], "coerce") for name in wanted])
-            blocks.append(relative[:, codes] * numbers(elements, quantity))
+class YearProfiles:
+    """The relative profiles at the times of an `index`, matched once to the elements."""
+
+    def __init__(self, net: pandapowerNet, index: pd.DatetimeIndex) -> None:
+        tables, self.index = _tables(net), index
+        if uneven := [name for name, table in tables.items() if len(table) != len(index)]:
+            raise InputError(
+                f"net.profiles[{uneven[0]!r}] has another length than the other profiles"
+            )
+        self._most_columns = sum(len(net[table]) for table, *_ in _SERIES)
+        self._shapes, names = list[np.ndarray](), list[str]()
+        shape_of, ratings = [np.zeros(0, np.int64)], [np.zeros(0)]
+        for table, quantity, sources, suffix in _SERIES:
+            if "profile" not in net[table]:
+                continue
+            elements = net[table][net[table].profile.notna()]
+            shapes = {k: v for name in sources if name in tables for k, v in tables[name].items()}
+            codes, wanted = pd.factorize(elements.profile.astype(str) + suffix)
+            if missing := [name for name in wanted if name not in shapes]:
+                raise InputError(
+                    f"net.{table}.profile names {some(missing)}, which net.profiles lacks"
+                )
+            shape_of.append(len(self._shapes) + codes)
+            ratings.append(numbers(elements, quantity))
+            for name in wanted:
+                self._shapes.append(np.asarray(pd.to_numeric(shapes[name], "coerce"), float))
             names += [f"{table}.{i}.{quantity}" for i in elements.index]
-    return pd.DataFrame(np.hstack(blocks), times, names, copy=False)
+        self._shape_of, self._ratings = np.concatenate(shape_of), np.concatenate(ratings)
+        self._columns = pd.Index(names)
+
+    def at(self, rows: slice) -> pd.DataFrame:
+        """These rows, multiplied by each element's rating."""
+        times = self.index[rows]
+        check_shape("the SimBench period", len(times), self._most_columns)
+        relative = np.array([shape[rows] for shape in self._shapes]).reshape(
+            len(self._shapes), len(times)
+        )
+        values = relative[self._shape_of]
+        values *= self._ratings[:, None]
+        return pd.DataFrame(values.T, times, self._columns, copy=False)
