@@ -15,7 +15,7 @@ from tests.nets import day_profiles, keeps_limits, two_level_net
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_stored_result_opens_whole(version):
+def test_a_stored_result_opens_whole(version, tmp_path):
     folder = Path(__file__).parent / "stored" / f"result_{version}"
     result, summary = hp.load_result(folder), json.loads((folder / "summary.json").read_text())
     assert result.after.figures() == pytest.approx(summary["after"])
@@ -25,6 +25,10 @@ def test_a_stored_result_opens_whole(version):
     assert keeps_limits(result.net, result.profiles, result.setpoints)
     assert result.bills.scheduled_eur.sum() == pytest.approx(summary["objective_eur"])
     assert result.prices.total.shape == result.after.vm_pu.shape
+    worst = result.before.violations.query("element == 'bus'").iloc[0]
+    assert result.before.vm_pu.at[worst.worst_time, worst["index"]] == worst.worst_value
+    result.save(tmp_path)
+    assert "clears" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("version", range(1, controller.FORMAT_VERSION + 1))

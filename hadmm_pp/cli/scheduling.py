@@ -82,8 +82,9 @@ def run(
 
 def _run_days(inputs: Inputs, out: Path, days: str, carry_charge: bool) -> int:
     with bar("reading the grid") as update:
+        from hadmm_pp.results.episodes import KEPT_WITHIN
+        from hadmm_pp.results.period import worst_status
         from hadmm_pp.study.days import schedule_days
-        from hadmm_pp.study.period_folder import worst_status
 
         net, profiles = inputs.read((out, PERIOD))
         if {"history", "confidence"} & inputs.options.keys():
@@ -95,7 +96,7 @@ def _run_days(inputs: Inputs, out: Path, days: str, carry_charge: bool) -> int:
     lines = shown.rename_axis(None).to_string().splitlines()
     for line, caveat in zip(lines, ["", *table.caveat], strict=True):
         typer.echo(f"{line}  ({caveat})" if caveat else line)
-    typer.echo(f"written to {out}, with a folder for each day")
+    typer.echo(f"{KEPT_WITHIN}\nwritten to {out}, with a folder for each day: open report.html")
     return EXIT_CODES[worst_status(table.status)]
 
 

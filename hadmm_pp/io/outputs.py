@@ -11,6 +11,7 @@ from typing import Any
 
 MANIFEST = ".hadmm_pp.json"
 WORKBOOK, GEOJSON = "results.xlsx", "grid.geojson"  # the second only for a net with geodata
+SCRIPTS, STYLES = "report.js", "report.css"  # which the pages of a period's days share
 _ONLY_WITH_MANIFEST = (WORKBOOK, GEOJSON, "capacity.csv", "hosting.html")  # 0.1.0 wrote none
 Checksums = dict[str, int | None]  # by file name; None where the folder has no manifest
 
@@ -41,9 +42,18 @@ SCHEDULE = Output(
     ),
     ("summary.json", "settings"),
 )
-DAY = Output("day of a period", (*SCHEDULE.files, "inputs.json"), ("inputs.json", "sha256"))
+DAY = Output(
+    "day of a period",
+    (*(name for name in SCHEDULE.files if name not in (WORKBOOK, GEOJSON)), "inputs.json"),
+    ("inputs.json", "sha256"),
+)
 PERIOD = Output(
-    "period of days", ("days.csv", "setpoints.csv", "summary.json"), ("summary.json", "days")
+    "period of days",
+    (
+        *("days.csv", "setpoints.csv", "summary.json"),
+        *("violations.csv", "report.html", SCRIPTS, STYLES, WORKBOOK, GEOJSON),
+    ),
+    ("summary.json", "days"),
 )
 SCAN = Output(
     "scan",
@@ -164,6 +174,8 @@ def _marked(folder: Path, output: Output) -> Checksums | None:
     summary = _json(folder / output.mark[0])
     if not {"format_version", output.mark[1]} <= summary.keys():
         return None
+    if output is PERIOD:
+        return dict.fromkeys(PERIOD.files[:3])  # that version wrote no others
     if output is SCHEDULE and "note_codes" not in summary:  # from before that file was written
         del files["curtailment.csv"]
     if "gap_eur" not in summary:  # likewise

@@ -1,12 +1,11 @@
 """Where to draw a network's nodes, and which of many points to draw."""
 
-import json
-
 import numpy as np
 import pandas as pd
 
 from hadmm_pp.grid.network import Network
 from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.results.exports import geometry_of
 
 _MOST_SIDE_BY_SIDE = 40  # a shallow tree with more leaves is drawn in a circle
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
@@ -46,21 +45,14 @@ def distance_km(network: Network) -> Floats:
     return km[:-1]
 
 
-def _point(geo: object) -> tuple[float, float]:
-    try:
-        x, y, *_ = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"]  # type: ignore[index]
-        return float(x), float(y)
-    except (ValueError, TypeError, KeyError):
-        return np.nan, np.nan
-
-
 def _geodata(network: Network) -> Floats | None:
     """The buses' own places, if nearly all have one. A node without takes its parent's."""
     buses, real = network.net.bus, network.bus_of_node >= 0
     if "geo" not in buses:
         return None
     places = np.full((network.nodes, 2), np.nan)
-    places[real] = [_point(geo) for geo in buses.geo.loc[network.bus_of_node[real]]]
+    points = (geometry_of(geo, "Point") for geo in buses.geo.loc[network.bus_of_node[real]])
+    places[real] = [point["coordinates"][:2] if point else (np.nan, np.nan) for point in points]
     known = np.isfinite(places).all(axis=1)
     # In a small grid, even two buses in one place mislead.
     distinct = len(np.unique(places[known] @ [1, 1j]))
@@ -118,7 +110,7 @@ def tightest_step(network: Network, vm_pu: pd.DataFrame) -> int:
 
 
 def distinct_points(x: Floats, y: Floats, spots: int) -> Ints:
-    """The points to draw: one in each cell of a `spots` by `spots` raster, so outliers stay."""
+    """The points to draw: the extremes, and one in each cell of a `spots` by `spots` raster."""
     finite = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     if not len(finite):
         return finite
@@ -127,4 +119,4 @@ def distinct_points(x: Floats, y: Floats, spots: int) -> Ints:
     )
     chosen = np.full((spots + 1, spots + 1), -1)
     chosen[column, row] = finite
-    return chosen[chosen >= 0]
+    return np.union1d(chosen[chosen >= 0], finite[[y[finite].argmin(), y[finite].argmax()]])

@@ -76,12 +76,31 @@ def prices(profiles: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns=lambda name: name.removeprefix("price.").replace(".", " "))
 
 
-def names(rows: pd.DataFrame) -> list[str]:
-    """Each row's name. It is empty if there is none, or if it only repeats the index."""
-    if "name" not in rows:
-        return [""] * len(rows)
-    texts = rows["name"].astype(object).where(rows["name"].notna(), "")
-    return ["" if (name := str(text).strip()) == str(i) else name for i, text in texts.items()]
+def phase_name(phase: str) -> str:
+    return "the neutral" if phase == "n" else f"phase {phase}"
+
+
+def moment(time: pd.DatetimeIndex, step: int) -> str:
+    """A step's time, with its date unless all steps have the same."""
+    return f"{time[step]:{'%H:%M' if time[0].date() == time[-1].date() else '%Y-%m-%d %H:%M'}}"
+
+
+def where(row: pd.Series) -> str:
+    """For a row with an `element`, an `index` and perhaps a `phase`."""
+    phase = f", {phase_name(row.phase)}" if row.get("phase") else ""
+    return f"{noun(row.element)} {row['index']}{phase}"
+
+
+def where_and_when(row: pd.Series, time: pd.Timestamp) -> str:
+    return f"at {where(row)}, on {time:%Y-%m-%d at %H:%M}"
+
+
+def worst_episode(episodes: pd.DataFrame) -> str:
+    """The first of some ranked episodes."""
+    row = episodes.iloc[0]
+    value, bound = (at_limit(row[name], row.limit) for name in ("worst_value", "limit_value"))
+    place = where_and_when(row, row.worst_time)
+    return f"{value} {place}, against its {limit_name(row.limit)} of {bound}"
 
 
 def joined(parts: Sequence[str]) -> str:
@@ -115,10 +134,11 @@ def reached(episodes: pd.DataFrame) -> list[str]:
     texts = []
     for row in episodes.drop_duplicates(["element", "limit"]).to_dict("records"):
         table, index, limit, name = (row[key] for key in ("element", "index", "limit", "name"))
-        called = "" if name in ("", str(index)) else f" ({name[:40]})"
+        called = f" ({name[:40]})" if name else ""
         texts.append(
             f"{noun(table)} {index}{called} reaches {at_limit(row['worst_value'], limit)} against "
-            f"its {limit_name(limit)} of {at_limit(row['limit_value'], limit)}"
+            f"its {limit_name(limit)} of {at_limit(row['limit_value'], limit)} "
+            f"on {row['worst_time']:%Y-%m-%d at %H:%M}"
         )
     return texts
 

@@ -10,9 +10,13 @@ from hadmm_pp.engine.connections import PER_MW
 from hadmm_pp.grid.net_columns import FEEDER
 from hadmm_pp.grid.values import GridValues
 from hadmm_pp.model.arrays import Floats, Ints
-from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.linear import PERCENT, TOLERANCE
 from hadmm_pp.model.tariffs import ConnectionLimits
 
+KEPT_WITHIN = (
+    f"a limit counts as kept within {TOLERANCE:g} pu, {TOLERANCE / PERCENT:g} % of loading, or "
+    f"{1e3 * TOLERANCE / PER_MW:g} kW at a connection"
+)
 _UNITS = {"pu": ".4f pu", "percent": ".1f %", "mw": ".4g MW", "mwh": ".4g MWh"}
 _UNITS |= {"mva": ".4g MVA", "mvar": ".4g Mvar", "ka": ".4g kA"}
 
@@ -53,11 +57,12 @@ def runs(
 
 
 def names_of(net: pp.pandapowerNet, elements: Iterable[str], indices: Iterable[int]) -> list[str]:
-    """Each element's name as text, which is empty if it has none."""
+    """Each element's name as text. It is empty if there is none, or if it repeats the index."""
     keys = list(zip(elements, indices, strict=True))
     named = {table for table, _ in keys if "name" in net.get(table, ())}
     names = {table: net[table]["name"].dropna().to_dict() for table in named}
-    return [str(names.get(table, {}).get(index, "")) for table, index in keys]
+    texts = ((str(names.get(table, {}).get(index, "")), str(index)) for table, index in keys)
+    return ["" if name.strip() in ("", index) else name for name, index in texts]
 
 
 def ranked(parts: list[pd.DataFrame], net: pp.pandapowerNet) -> pd.DataFrame:

@@ -47,7 +47,7 @@ def with_named_columns(series: pd.DataFrame, net: pp.pandapowerNet) -> pd.DataFr
     return labelled.rename_axis("time").reset_index()
 
 
-def _violated_hours(episodes: pd.DataFrame) -> pd.Series:
+def violated_hours(episodes: pd.DataFrame) -> pd.Series:
     """For each element, the time in which it violates any limit on any phase."""
     rows = episodes.sort_values("start")
     keys = [rows.element, rows["index"]]
@@ -65,7 +65,7 @@ def _with_worst(
     for suffix, (ranges, episodes) in states.items():
         for side, title in columns.items():
             table[title + suffix] = ranges[side].reindex(rows).to_numpy()
-        hours = _violated_hours(episodes).reindex(rows, fill_value=0.0).to_numpy()
+        hours = violated_hours(episodes).reindex(rows, fill_value=0.0).to_numpy()
         table[f"violated_hours{suffix}"] = np.where(rows.isin(ranges.index), hours, np.nan)
     return table
 
@@ -92,7 +92,7 @@ def _branches(net: pp.pandapowerNet, states: Mapping[str, Worst]) -> pd.DataFram
     return _with_worst(table, {"highest": "highest_loading_percent"}, states)
 
 
-def _geometry(geo: object, kind: str) -> Json | None:
+def geometry_of(geo: object, kind: str) -> Json | None:
     """A cell of `geo`, if it is such a geometry with finite coordinates."""
     try:
         given: Any = json.loads(geo) if isinstance(geo, str) else geo
@@ -130,9 +130,9 @@ def _write_geojson(
     net: pp.pandapowerNet, buses: pd.DataFrame, branches: pd.DataFrame, path: Path
 ) -> None:
     """Only for a net that has geodata. An element without any has no geometry."""
-    places = {bus: _geometry(geo, "Point") for bus, geo in net.bus.get("geo", {}).items()}
+    places = {bus: geometry_of(geo, "Point") for bus, geo in net.bus.get("geo", {}).items()}
     routes = {
-        ("line", i): _geometry(geo, "LineString") for i, geo in net.line.get("geo", {}).items()
+        ("line", i): geometry_of(geo, "LineString") for i, geo in net.line.get("geo", {}).items()
     }
     if not any([*places.values(), *routes.values()]):
         return

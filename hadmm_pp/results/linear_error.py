@@ -72,3 +72,10 @@ def side_by_side(network: Network, predicted: pd.DataFrame, ac: pd.DataFrame) ->
         "ac_keeps": _keeps(network, ac),
     }
     return pd.DataFrame(columns | {name: table.ravel("F") for name, table in tables.items()})
+
+
+def largest_errors(rows: pd.DataFrame, count: int = 1) -> dict[str, pd.DataFrame]:
+    """For `voltage` and `loading`, the rows of `side_by_side` that are off by most."""
+    size, is_bus = rows.error.abs(), rows.element == "bus"
+    parts = {"voltage": size[is_bus], "loading": size[~is_bus]}
+    return {name: rows.loc[part.nlargest(count).index] for name, part in parts.items() if len(part)}

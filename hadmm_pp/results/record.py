@@ -24,7 +24,7 @@ from hadmm_pp.model.notes import Note, caveat, codes_of, collect, stored
 from hadmm_pp.model.problem import Check
 from hadmm_pp.model.settings import Settings
 from hadmm_pp.model.termination import Termination
-from hadmm_pp.results.episodes import describe
+from hadmm_pp.results.episodes import KEPT_WITHIN, describe
 from hadmm_pp.results.linear_error import first_prediction
 from hadmm_pp.results.prices import NodalPrices, binding_limits, shadow_prices
 from hadmm_pp.results.state import GridState, in_currency
@@ -357,7 +357,8 @@ class Record:
 
     def __repr__(self) -> str:
         figures = pd.DataFrame({"before": self.before.figures(), "after": self.after.figures()})
-        lines = [f"{self.status}: {self.verdict}", as_text(in_currency(figures, self.currency))]
+        table = as_text(in_currency(figures, self.currency))
+        lines = [f"{self.status}: {self.verdict}", KEPT_WITHIN, table]
         if len(costs := self.after.costs_eur) > 1 or self.currency != EUR:
             terms = ", ".join(f"{name} {cost:.6g}" for name, cost in costs.items())
             lines.append(f"in {self.currency}: {terms}")

@@ -9,13 +9,14 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.cases.sizing.batteries import STORAGE_COLUMNS
 from hadmm_pp.devices import KINDS
 from hadmm_pp.devices.kind import SESSION_TIMES
-from hadmm_pp.grid.clean import stored_copy
+from hadmm_pp.grid.clean import blank, stored_copy
 from hadmm_pp.grid.stored_meters import has_meter_per_battery
 from hadmm_pp.io.archive import read_archive, write_archive
 from hadmm_pp.io.grids.files import read_grid
@@ -27,7 +28,8 @@ from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError
 from hadmm_pp.model.notes import collect, restored
 from hadmm_pp.model.termination import Termination
-from hadmm_pp.results.element_values import phase_values, ranges_of
+from hadmm_pp.results.element_values import PHASES, phase_values, ranges_in, widest
+from hadmm_pp.results.episodes import names_of
 from hadmm_pp.results.exports import (
     MOST_CELLS,
     about,
@@ -39,7 +41,7 @@ from hadmm_pp.results.prices import BINDING_COLUMNS, NodalPrices
 from hadmm_pp.results.record import VERDICTS, Record, settings_of
 from hadmm_pp.results.state import GridState
 
-_SUMMARY, _NET, _TABLES = "summary.json", "scheduled_net.json", "tables.zip"
+_SUMMARY, _NET, TABLES = "summary.json", "scheduled_net.json", "tables.zip"
 REPORT = "report.html"
 _R = TypeVar("_R", bound=Record)
 
@@ -71,20 +73,28 @@ def write_controls(controls: pd.DataFrame | None, folder: Path) -> None:
 
 
 def write_result(
-    result: Record, folder: Path, meanwhile: Callable[[], None] = lambda: None
+    result: Record,
+    folder: Path,
+    meanwhile: Callable[[], None] = lambda: None,
+    *,
+    as_day: bool = False,
 ) -> None:
-    """Write all but the report, which can be made `meanwhile`."""
+    """Write all but the report, which can be made `meanwhile`.
+
+    One day among many gets a brief net, and leaves the workbook and the map to its period.
+    """
     with ThreadPoolExecutor(1, "hadmm_pp-writer") as writer:
         # Most of this work is free of the interpreter lock. pandas is not safe for two threads,
         # so the writer gets frames of its own, on the same numbers.
         frames = {name: table.copy(deep=False) for name, table in _tables(result).items()}
-        jobs = [writer.submit(write_archive, frames, folder / _TABLES)]
+        jobs = [writer.submit(write_archive, frames, folder / TABLES)]
         for name, table in _csv_tables(result):
             frame, index = table.copy(deep=False), table.index.name is not None
             jobs.append(writer.submit(write_csv, frame, folder / name, index=index))
-        write_net(result.net, folder / _NET)
+        write_net(result.net, folder / _NET, brief=as_day)
         write_json(result.summary(), folder / _SUMMARY)
-        _write_exports(result, folder)
+        if not as_day:
+            _write_exports(result, folder)
         meanwhile()
         for job in jobs:
             job.result()
@@ -105,7 +115,7 @@ def _write_exports(result: Record, folder: Path) -> None:
     elif result.setpoints.size:
         sheets["setpoints"] = with_named_columns(result.setpoints, net)
     worst = {
-        end: (ranges_of(phase_values(vars(state))), state.violations)
+        end: (widest(ranges_in(phase_values(vars(state)))), state.violations)
         for end, state in states.items()
     }
     write_exports(
@@ -113,13 +123,24 @@ def _write_exports(result: Record, folder: Path) -> None:
     )
 
 
-def write_net(net: pp.pandapowerNet, path: Path) -> None:
-    """Write a working copy as pandapower's JSON."""
+def write_net(net: pp.pandapowerNet, path: Path, *, brief: bool = False) -> None:
+    """Write a working copy as pandapower's JSON. A `brief` one lacks what `from_json` fills in."""
     net = storable(net)
     for table, kind in KINDS.items():
         if kind.sessions and len(net.get(table, ())):  # pandapower's JSON would drop the time zone
             net[table] = net[table].astype(dict.fromkeys(SESSION_TIMES, str))
-    path.write_text(pp.to_json(net), encoding="utf-8")
+    if brief:
+        _drop_defaults(net)
+    path.write_text(pp.to_json(net, indent=None if brief else 2), encoding="utf-8")
+
+
+def _drop_defaults(net: pp.pandapowerNet) -> None:
+    """Drop the empty tables and the standard types that every new net has."""
+    for name, default in blank().items():
+        if isinstance(default, pd.DataFrame) and name != "bus" and default.equals(net.get(name)):
+            del net[name]
+    if repr(net.std_types) == repr(blank().std_types):
+        del net["std_types"]
 
 
 def _tables(holder: Any, prefix: str = "") -> dict[str, pd.DataFrame]:
@@ -158,7 +179,7 @@ def read_result(folder: str | os.PathLike[str], build: Callable[[dict[str, Any]]
     folder = Path(folder)
     if not (folder / _SUMMARY).is_file():
         raise InputError(f"{folder} is not the folder of a saved result: it has no {_SUMMARY}")
-    summary, tables = _read_summary(folder / _SUMMARY), read_archive(folder / _TABLES)
+    summary, tables = _read_summary(folder / _SUMMARY), read_archive(folder / TABLES)
     with collect(quiet=True):
         net = stored_copy(read_grid(folder / _NET))
     try:
@@ -184,6 +205,22 @@ def _loop_tables(
     return {"windows": windows.reindex(columns=columns), "corrected": time[:0], "counts": counts}
 
 
+def _date_worst_values(state: GridState, net: pp.pandapowerNet) -> None:
+    """Add `worst_time` and `name` to episodes that were stored without them.
+
+    Only voltages and loadings are stored by step, so any other episode is dated by its start.
+    """
+    if "worst_time" in (episodes := state.violations):
+        return
+    by_phase, times = phase_values(vars(state)), episodes.start.copy()
+    for row, each in episodes[episodes.limit.str.contains("vm_pu|loading|in_ka")].iterrows():
+        table = by_phase[PHASES.index(each.get("phase") or "a")]
+        values = table[each.element, each["index"]][each.start : each.end]
+        times[row] = values.idxmin() if each.limit.startswith("min_") else values.idxmax()
+    episodes["worst_time"] = times
+    episodes["name"] = np.array(names_of(net, episodes.element, episodes["index"]), object)
+
+
 def _assembled(
     summary: dict[str, Any], tables: dict[str, pd.DataFrame], net: pp.pandapowerNet
 ) -> dict[str, Any]:
@@ -199,7 +236,7 @@ def _assembled(
     if not (isinstance(summary["notes"], list) and isinstance(summary["settings"], dict)):
         raise ValueError("the notes must be a list, and the settings an object")
     if not parts["after"]["vm_pu"].columns.isin(net.bus.index).all():
-        raise ValueError(f"{_NET} is another grid than that of {_TABLES}")
+        raise ValueError(f"{_NET} is another grid than that of {TABLES}")
     settings_of(summary["settings"])  # refuses those that cannot be used
     before, after = (
         GridState(
@@ -207,6 +244,8 @@ def _assembled(
         )
         for name in ("before", "after")
     )
+    for state in (before, after):
+        _date_worst_values(state, net)
     if has_meter_per_battery(net.storage, after.meters.index):
         net["meter_per_battery"] = True
     if "open_loop" in summary["settings"]:

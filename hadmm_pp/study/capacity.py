@@ -22,7 +22,7 @@ from hadmm_pp.model.arrays import Complexes, Floats, Ints
 from hadmm_pp.model.errors import InputError, PowerFlowError, some
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import note
-from hadmm_pp.report.wording import names
+from hadmm_pp.results.episodes import names_of
 from hadmm_pp.study.probes import LIMIT, Probes
 from hadmm_pp.study.sun import sunshine
 
@@ -101,7 +101,8 @@ class Capacity:
         """As `Hosting.buses`."""
         sun = sunshine(self._series, seed)
         shapes = {"pv": -sun / (sun.max() or 1), "load": np.ones(len(sun))}
-        table = pd.DataFrame({"name": names(self._case.net.bus.loc[self._buses])}, self._buses)
+        names = names_of(self._case.net, ["bus"] * len(self._buses), self._buses)
+        table = pd.DataFrame({"name": names}, self._buses)
         others = pd.DataFrame({"element": "", "index": -1, "limit": ["power flow", ""]})
         limits = pd.concat([self._probes.limits[LIMIT], others])
         for side, shape in shapes.items():

@@ -31,7 +31,7 @@ from hadmm_pp.grid.stated import check_supply
 from hadmm_pp.io.archive import read_archive
 from hadmm_pp.io.folders import held
 from hadmm_pp.io.grids.stored_controllers import storable
-from hadmm_pp.io.outputs import PERIOD, SCHEDULE
+from hadmm_pp.io.outputs import PERIOD
 from hadmm_pp.io.results import FORMAT_VERSION
 from hadmm_pp.io.scenario.assumptions import end_of, within_horizon
 from hadmm_pp.io.tabular.dates import parse_days
@@ -41,6 +41,7 @@ from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import Note, codes_of, collect, note, repeat, restored
 from hadmm_pp.model.options import ScheduleOptions
 from hadmm_pp.model.settings import Settings
+from hadmm_pp.results.saving import TABLES
 from hadmm_pp.study.horizon import Horizon, charged_tables, soc_percent
 from hadmm_pp.study.memory import check_memory
 from hadmm_pp.study.period_folder import PeriodFolder
@@ -120,8 +121,8 @@ def _solve_day(day: _Day) -> _Files:
     except InputError as error:
         raise type(error)(f"{day.name}: {error}") from None
     with tempfile.TemporaryDirectory() as folder:
-        result.save(folder)
-        return {p.name: p.read_bytes() for p in Path(folder).iterdir() if p.name in SCHEDULE.files}
+        result._write_as_day(Path(folder))  # noqa: SLF001
+        return {p.name: p.read_bytes() for p in Path(folder).iterdir()}
 
 
 class _Period:
@@ -157,7 +158,7 @@ class _Period:
         around = self._around.near(profiles.index, profiles.index[0].date() + DAY * carries)
         net, start_mwh, digest = around.net_like(case.net), None, self._digest.copy()
         if after:
-            tables = read_archive(self._out / after / "tables.zip")
+            tables = read_archive(self._out / after / TABLES, "energy_mwh|after/controls")
             energy = tables["energy_mwh"].iloc[-1]
             if "after/controls" in tables:
                 net[START] = tables["after/controls"].iloc[-1:].reset_index(drop=True)
@@ -246,14 +247,23 @@ def _note_how_days_join(period: _Period, carry_charge: bool, has_controls: bool)
 
 
 def _repeat_notes(summaries: dict[str, dict[str, Any]], said: list[str]) -> None:
-    """Repeat the days' notes, except those on charging that the next or last day takes over."""
-    for number, summary in enumerate(summaries.values(), start=1):
+    """Repeat the days' notes, except those on charging that the next or last day takes over.
+
+    A note that only some days have names them.
+    """
+    days_of = dict[Note, list[str]]()
+    for number, (day, summary) in enumerate(summaries.items(), start=1):
         known = {*said}
         if number > 1 and summary["status"] != "infeasible":
             known.add("charged_before")
         if number < len(summaries):
             known.add("charged_after")
-        repeat(each for each in restored(summary) if each.code not in known)
+        for each in restored(summary):
+            if each.code not in known:
+                days_of.setdefault(each, []).append(day)
+    for each, days in days_of.items():
+        lead = f"on {some(days, 3)}: " * (len(days) < len(summaries))
+        note(each.code, lead + each, each.caveat, routine=each.routine)
 
 
 @public
@@ -270,8 +280,8 @@ def schedule_days(
     """Schedule each of several days, and return a row of figures for each.
 
     `out` gets a result folder for each day as it finishes. Days that are there already, from the
-    same inputs and converged, are not solved again. At the end it gets `days.csv`, and
-    `setpoints.csv` and `summary.json` for the whole period.
+    same inputs and converged, are not solved again. At the end it gets `days.csv`, and for the
+    whole period `report.html`, a workbook, `setpoints.csv`, `violations.csv` and `summary.json`.
 
     Args:
         net: The grid. It is not changed.
@@ -309,4 +319,4 @@ def schedule_days(
             note("days_resumed", f"{kept} of {len(summaries)} days are kept from an earlier run")
         summaries = dict(sorted(summaries.items()))
         _repeat_notes(summaries, codes_of(notes))
-        return folder.join(summaries, clock.now() - started, notes)
+        return folder.join(case, summaries, clock.now() - started, notes)

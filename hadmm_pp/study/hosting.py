@@ -27,6 +27,7 @@ from hadmm_pp.model.options import CaseOptions
 from hadmm_pp.report.pages.hosting import capacity_lines, hosting_page
 from hadmm_pp.report.pages.rendering import write_page
 from hadmm_pp.report.wording import stated_limits
+from hadmm_pp.results.episodes import KEPT_WITHIN
 from hadmm_pp.study.capacity import Capacity, chosen_buses
 from hadmm_pp.study.hosting_trials import WITH_TAPS, Holds, Trial, Trials
 from hadmm_pp.study.sun import pv_rows
@@ -85,7 +86,7 @@ class Hosting:
         ]
         lines = multiples * (len(self.pv) > 0) + (capacity_lines(self) if self.values else [])
         first, *others = lines or ["the grid has no PV to multiply, and no bus has a capacity"]
-        return "\n".join([first + caveat(self.notes), *others])
+        return "\n".join([first + caveat(self.notes), *others, KEPT_WITHIN])
 
 
 def _steps(start: float, ratio: float) -> Iterator[float]:

@@ -8,6 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from hadmm_pp.cases.case import Case
+from hadmm_pp.grid.meters import prosumers
+from hadmm_pp.grid.tariffs import connection_limits
 from hadmm_pp.io.folders import Folder, check_folder, held, staged
 from hadmm_pp.io.outputs import DAY, days_in, is_whole
 from hadmm_pp.io.results import FORMAT_VERSION, write_json
@@ -15,13 +18,13 @@ from hadmm_pp.io.tabular.tables import write_csv
 from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.model.keywords import named
 from hadmm_pp.model.notes import Note, caveat_clauses, restored, stored
+from hadmm_pp.report.pages.period import period_page
+from hadmm_pp.report.pages.rendering import write_page, write_shared_assets
+from hadmm_pp.report.wording import stated_limits
+from hadmm_pp.results.period import Period, read_states, worst_status
+from hadmm_pp.results.saving import REPORT
 
 _STAMP = "inputs.json"
-_WORST_FIRST = ("not_converged", "infeasible", "feasible")
-
-
-def worst_status(statuses: pd.Series) -> str:
-    return next(status for status in _WORST_FIRST if (statuses == status).any())
 
 
 class PeriodFolder:
@@ -65,7 +68,8 @@ class PeriodFolder:
         return json.loads(files["summary.json"])
 
     def _clear_outdated(self, arriving: str) -> None:
-        self._folder.clear()
+        with self._folder.staged() as scratch:  # so that the days' pages work from now on
+            write_shared_assets(scratch)
         for day in self._unconfirmed - {arriving}:
             with held(self.path / day, DAY) as folder:
                 folder.clear()
@@ -73,7 +77,9 @@ class PeriodFolder:
                 folder.path.rmdir()
         self._is_renewed = True
 
-    def join(self, summaries: dict[str, Any], seconds: float, notes: list[Note]) -> pd.DataFrame:
+    def join(
+        self, case: Case, summaries: dict[str, Any], seconds: float, notes: list[Note]
+    ) -> pd.DataFrame:
         """Write the files of the whole period, and give its table of days."""
         rows = {
             day: {name: s[name] for name in ("status", "iterations", "gap", "gap_eur")} | s["after"]
@@ -91,7 +97,21 @@ class PeriodFolder:
             "days": list(table.index),
             **stored(notes),
         }
+        connection = connection_limits(case.net, prosumers(case.network).table, case.profiles)
+        period = Period(
+            days=table,
+            idle_days=pd.DataFrame([s["before"] for s in summaries.values()], table.index),
+            hours=next(iter(summaries.values()))["step_minutes"] / 60,
+            currency=summary["currency"],
+            limits=stated_limits(case.network, connection),
+            notes=notes,
+            **read_states(case.network, (self.path / day for day in summaries)),
+        )
         with self._folder.staged() as scratch:
+            write_shared_assets(scratch)
+            write_page(period_page(period), scratch / REPORT)
+            period.write_exports(scratch)
+            write_csv(period.after.episodes, scratch / "violations.csv", index=False)
             _join_setpoints([self.path / day / "setpoints.csv" for day in summaries], scratch)
             write_csv(table, scratch / "days.csv")
             write_json(summary, scratch / "summary.json")

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 from matplotlib.figure import Figure
 
@@ -38,6 +39,15 @@ class Result(Record):
                 with target.staged(amending=True) as new:
                     write_csv(self.extra_storage, new / "extra_storage.csv", index=False)
                     write_page(schedule_page(self, self.extra_storage), new / REPORT)
+
+    def _write_as_day(self, folder: Path) -> None:
+        """Write the files of one day of a period, whose page takes its scripts from the period."""
+        self._size_storage_within_budget()
+        storage = self.extra_storage if self.suggests_storage else None
+        write_result(self, folder, as_day=True)
+        write_page(schedule_page(self, storage, in_period=True), folder / REPORT)
+        if storage is not None:
+            write_csv(storage, folder / "extra_storage.csv", index=False)
 
     @property
     def suggests_storage(self) -> bool:

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -28,8 +27,8 @@ from hadmm_pp.model.options import ScanOptions
 from hadmm_pp.report.pages.rendering import notebook_card, write_page
 from hadmm_pp.report.pages.scan import scan_page, scan_top
 from hadmm_pp.report.study_plots import scan_figure
-from hadmm_pp.results.element_values import ElementValues, phase_values, widened
-from hadmm_pp.results.episodes import describe, grid_runs, ranked
+from hadmm_pp.results.element_values import ElementCollector, ElementValues, phase_values
+from hadmm_pp.results.episodes import KEPT_WITHIN, describe, grid_runs, ranked
 from hadmm_pp.results.exports import about, with_names, write_exports
 from hadmm_pp.results.saving import write_controls
 from hadmm_pp.results.state import extremes, grid_tables, overall
@@ -149,6 +148,7 @@ class Scan:
             self._headline(),
             f"voltage {summary['min_vm_pu']:.4f} to {summary['max_vm_pu']:.4f} pu{loadings}",
             *(f"  {line}" for line in describe(self.episodes, self.net)),
+            KEPT_WITHIN,
             f"EN 50160: {verdict(self.en50160, self.hours * len(self.steps))}",
             "  the worst bus is within 10 % of its nominal voltage for "
             f"{summary['en50160_within_percent']:.2f} % of the time, and for "
@@ -196,9 +196,8 @@ def violations(
 def scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None] | None) -> Scan:
     network, count, hours = replay.network, len(replay.time), replay.hours
     size = max(_WINDOW // (network.nodes * network.phases), 1)
-    size = count if count <= 3 * size else size  # one window spares solving its worst day again
     quality, curtailed_mwh, worst = Quality(network, hours, count), 0.0, -np.inf
-    runs, steps, ranges = [], [], list[pd.DataFrame]()
+    runs, steps, collector = [], [], ElementCollector(network)
     controls = list[pd.DataFrame]()
     for start in range(0, count, size):
         series, lost_mwh = capped(*replay.window(slice(start, start + size)))
@@ -211,8 +210,8 @@ def scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None]
         runs += grid_runs(values, hours) + connection_runs
         tables = grid_tables(flows, values)
         steps.append(extremes(tables).assign(**worst_violations(flows, at_connections)))
-        by_phase = phase_values(tables)
-        ranges = [widened(*pair) for pair in zip_longest(ranges, by_phase)]
+        figures = steps[-1].iloc[:, ::-1]  # the excesses come first
+        collector.add(phase_values(tables), figures.assign(violated=figures.excess > TOLERANCE))
         quality.add(values, tables.get("unbalance_percent"))
         if not steps[-1].excess.max() < worst:
             worst, worst_window = steps[-1].excess.max(), (series, flows)
@@ -222,31 +221,11 @@ def scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None]
     table = pd.concat(steps).set_axis(replay.time)
     days, en50160 = _days(table, hours), quality.table()
     acted = pd.concat(controls).set_axis(replay.time) if controls else None
-    day = _worst_day(replay.time, days)
-    on_day = (
-        [table.iloc[day] for table in by_phase] if size == count else _values_at(replay, day, acted)
-    )
-    elements = ElementValues(network, ranges, on_day)
+    elements = collector.values()
     episodes = ranked(runs, replay.net)
     return Scan(
         episodes, table, days, en50160, hours, notes, replay.net, elements, curtailed_mwh, acted
     )
-
-
-def _worst_day(time: pd.DatetimeIndex, days: pd.DataFrame) -> slice:
-    """The steps of the worst day by voltage, or of the worst day if voltages are kept."""
-    day = days.voltage_excess.idxmax() if days.voltage_excess.max() > TOLERANCE else days.index[0]
-    steps = np.flatnonzero(time.date == day)
-    return slice(steps[0], steps[-1] + 1)
-
-
-def _values_at(replay: Replay, steps: slice, controls: pd.DataFrame | None) -> list[pd.DataFrame]:
-    """The `phase_values` of some steps."""
-    series = capped(*replay.window(steps))[0]
-    series = series if controls is None else series.with_controls(controls.iloc[steps])
-    values = replay.powerflow.values(series)
-    tables = {"vm_pu": values.vm_pu, "loading_percent": values.loading_percent}
-    return phase_values(tables | values.by_phase())
 
 
 def worst_violations(flows: Flows, at_connections: Floats) -> dict[str, Floats]:

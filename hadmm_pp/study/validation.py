@@ -24,9 +24,9 @@ from hadmm_pp.model.keywords import named, public
 from hadmm_pp.model.notes import Note, caveat, collect, note, stored
 from hadmm_pp.model.options import ValidationOptions
 from hadmm_pp.report.pages.rendering import notebook_card, write_page
-from hadmm_pp.report.pages.validation import validation_page, validation_top
+from hadmm_pp.report.pages.validation import error_phrases, validation_page, validation_top
 from hadmm_pp.report.study_plots import validation_figure
-from hadmm_pp.results.episodes import describe, grid_runs, ranked
+from hadmm_pp.results.episodes import KEPT_WITHIN, describe, grid_runs, ranked
 from hadmm_pp.results.linear_error import errors, first_prediction, side_by_side
 from hadmm_pp.results.state import extremes, grid_tables, overall
 from hadmm_pp.study.device_checks import device_runs
@@ -127,8 +127,9 @@ class Validation:
         lines = [
             f"{verdict}, by {self.reference} at each of {len(self.ac)} steps{caveat(self.notes)}",
             *(f"  {line}" for line in describe(self.breaches, self.linear.network.net)),
-            f"linear model off by up to {figures['max_vm_error_pu']:.1e} pu and "
-            f"{figures['max_loading_error_percent']:.2f} %",
+            KEPT_WITHIN,
+            "linear model off by up to",
+            *(f"  {phrase}" for phrase in error_phrases(self)),
             f"  counting each element and step, it misses {figures['missed']} violations and "
             f"raises {figures['false_alarms']} false alarms",
         ]

@@ -151,7 +151,25 @@ def test_a_damaged_day_is_solved_again_and_two_runs_never_mix(tmp_path, case):
     assert len(solved) == 1 and hp.load_result(archive.parent).status == "feasible"
     with pytest.raises(KeyboardInterrupt):
         hp.schedule_days(*case, days=DAYS, out=tmp_path, max_vm_pu=1.1, progress=interrupt)
-    assert [path.name for path in tmp_path.iterdir()] == ["2024-06-21"]
+    assert sorted(p.name for p in tmp_path.glob("[!.]*")) == [
+        "2024-06-21",
+        "report.css",
+        "report.js",
+    ]
+
+
+def test_a_period_without_a_manifest_is_replaced_but_no_page_of_the_users(tmp_path, case):
+    hp.schedule_days(*case, days=DAYS, out=tmp_path)
+    newer = "**/.hadmm_pp.json */history.csv */controls.csv report.[jc]* *.xlsx violations.csv"
+    for name in newer.split():
+        for path in tmp_path.glob(name):  # as version 0.1.0 leaves it, but for `report.html`
+            path.unlink()
+    (mine := tmp_path / "2024-06-22" / "results.xlsx").write_text("mine")
+    with pytest.raises(hp.InputError, match=r"report\.html, which no earlier result wrote"):
+        hp.schedule_days(*case, days=DAYS, out=tmp_path)
+    (tmp_path / "report.html").unlink()
+    hp.schedule_days(*case, days=DAYS, out=tmp_path)
+    assert mine.read_text() == "mine" and (tmp_path / "report.html").exists()
 
 
 def test_a_rerun_of_days_replaces_no_edited_table(tmp_path, case):

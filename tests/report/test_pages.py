@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import hadmm_pp as hp
 from hadmm_pp.model.notes import Note
-from hadmm_pp.report.pages import explorer
 from hadmm_pp.report.pages.scan import scan_page
 from hadmm_pp.report.pages.schedule.page import schedule_page
 from hadmm_pp.report.pages.validation import validation_page
+from hadmm_pp.results import element_values
 from tests import scheduled
 from tests.nets import day_profiles, replay, two_level_net
 from tests.phase_nets import unbalanced_net
@@ -102,11 +103,26 @@ def test_the_terms_of_the_objective_the_cycles_and_connection_limits_are_shown()
     assert {"export limit", "losses"} <= {c["name"] for panel in panels for c in panel["curves"]}
 
 
-def test_tap_positions_are_drawn():
+def test_every_tap_move_that_is_charged_is_drawn_listed_and_priced():
     net = substation()
-    result = hp.schedule(net, day_profiles(net, steps=8), control_taps=True)
-    (drawn,) = Parsed(schedule_page(result)).charts()["Tap positions"]["curves"]
-    assert drawn["y"] == result.setpoints["trafo.0.tap_pos"].tolist()
+    profiles = day_profiles(net, steps=8).iloc[4:]  # from noon, when the tap must move at once
+    result = hp.schedule(net, profiles, control_taps=True, tap_cost=3.0)
+    page, positions = Parsed(schedule_page(result)), result.setpoints["trafo.0.tap_pos"].tolist()
+    (drawn,) = page.charts()["Tap positions"]["curves"]
+    assert drawn["y"] == positions and drawn["start"] == 0 != positions[0]
+    moves = pd.DataFrame(page.table("Tap moves"))
+    assert moves.iloc[0].tolist() == [0, 0, 0, positions[0]]
+    steps = (moves["to position"] - moves["from position"]).abs().sum()
+    assert 3 * steps == result.after.costs_eur["tap moves"]
+    assert f"the taps by {steps:.0f} steps costs {3 * steps:.2f} EUR" in top_of(result)
+
+
+def test_the_tolerance_stands_beside_every_verdict(scan, validation):
+    words = "limit counts as kept within 0.0001 pu, 0.1 % of loading, or 0.01 kW"
+    pages = (schedule_page, scheduled.plain()), (scan_page, scan[0]), (validation_page, validation)
+    for page_of, result in pages:
+        for text in (Parsed(page_of(result)).text, result._repr_html_(), repr(result)):
+            assert words in text
 
 
 def test_users_text_stays_text():
@@ -132,11 +148,26 @@ def test_charts_are_there_for_each_kind_of_device_and_none_is_empty():
 
 def test_a_case_too_large_to_embed_keeps_the_steps_around_its_worst(monkeypatch):
     result = scheduled.plain()
-    monkeypatch.setattr(explorer, "_MOST_VALUES", 6 * len(result.net.bus))
+    monkeypatch.setattr(element_values, "MOST_VALUES", 6 * len(result.net.bus))
     grid = Parsed(schedule_page(result)).data["grid"]
-    start, stop = grid["window"]
-    assert stop - start == 6 and start <= result.before.vm_pu.max(axis=1).argmax() < stop
+    assert grid["held"]["shape"] == [1, 6]
+    assert grid["worstStep"] == result.before.vm_pu.max(axis=1).argmax()
     assert grid["groups"]["storage"]["panels"][0]["curves"][0]["y"]["shape"][1] == 6
+
+
+def test_a_long_scan_keeps_its_worst_days_whole_and_dates_each_extreme(monkeypatch):
+    net = two_level_net(feeders=1, length=1)
+    profiles = day_profiles(net, steps=4, days=5)
+    profiles["ext_grid.0.vm_pu"] = 1.02 + 0.04 * (np.arange(20) == 7)
+    profiles.iloc[12, 0] = 0.15
+    monkeypatch.setattr(element_values, "MOST_VALUES", 8 * len(net.bus))
+    monkeypatch.setattr("hadmm_pp.study.scan._WINDOW", 3 * len(net.bus))
+    kept, (vm_pu, loading) = hp.violations(net, profiles).elements, replay(net, profiles)
+    steps = [4, 5, 6, 7, 12, 13, 14, 15]
+    np.testing.assert_allclose(kept.held[0]["bus"], vm_pu.iloc[steps], atol=1e-6)
+    ranges = kept.ranges_by_phase[0]
+    assert ranges.highest_step["trafo"].tolist() == loading["trafo"].to_numpy().argmax(0).tolist()
+    assert ranges.lowest_step["bus"].tolist()[1:] == vm_pu.to_numpy().argmin(0).tolist()[1:]
 
 
 @pytest.mark.parametrize("quantity", ["voltage", "loading"])

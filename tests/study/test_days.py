@@ -1,5 +1,6 @@
 import json
 
+import pandapower as pp
 import pandas as pd
 import pytest
 
@@ -26,7 +27,7 @@ def test_days_join_into_one_schedule_and_a_rerun_resumes(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         run(profiles, stop_after=2)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["2024-06-21", "2024-06-22"]
+    assert sorted(path.name for path in tmp_path.glob("2*")) == ["2024-06-21", "2024-06-22"]
     table, solved = run(profiles)
     assert solved == [3]
     assert list(table.status) == ["feasible"] * 3
@@ -42,6 +43,18 @@ def test_days_join_into_one_schedule_and_a_rerun_resumes(tmp_path):
     changed, solved = run(profiles)
     assert solved == [3]
     assert list(changed.objective_eur > table.objective_eur) == [False, True, False]
+
+
+def test_a_day_is_small_and_its_net_is_whole(tmp_path):
+    net = two_level_net(feeders=1, length=3)
+    profiles = day_profiles(net, steps=96)
+    hp.schedule_days(net, profiles, days="all", out=tmp_path)
+    day = tmp_path / "2024-06-21"
+    daily = sum(path.stat().st_size for path in [*day.iterdir(), tmp_path / "setpoints.csv"])
+    assert len(net.bus) == 11 and 365 * daily + 12e6 < 100e6  # the pages' scripts come once
+    for read in (pp.from_json(day / "scheduled_net.json"), hp.load_result(day).net):
+        assert read.std_types["line"] == net.std_types["line"] and read.keys() >= {"gen", "ward"}
+        assert keeps_limits(read, profiles.iloc[:1])
 
 
 def test_an_end_charge_is_refused(tmp_path):

@@ -14,6 +14,7 @@ from hadmm_pp.report.pages.tables import elements, numbers, table, texts
 from hadmm_pp.report.pages.top import Figure, Top, scope
 from hadmm_pp.report.studies import Adoption
 from hadmm_pp.report.wording import BRANCHES, counted, joined, limit_name, noun
+from hadmm_pp.results.episodes import KEPT_WITHIN
 
 RISK = 0.05  # the grid fails at the first stage at which more than this share of the draws do
 _DEVICES = {
@@ -97,8 +98,7 @@ def _method(adoption: Adoption) -> str:
 
 def _state(adoption: Adoption) -> State:
     scan = adoption.scan
-    values = scan.elements.day, scan.elements.ranges_by_phase
-    return State("AC power flow", "after", scan.episodes, scan.steps, *values)
+    return State.of_period("AC power flow", "after", scan.episodes, scan.steps, scan.elements)
 
 
 def _scope(adoption: Adoption) -> list[str]:
@@ -115,6 +115,7 @@ def adoption_text(adoption: Adoption) -> str:
         _verdict(adoption),
         ", ".join(_scope(adoption)),
         _method(adoption),
+        KEPT_WITHIN,
         "probability of a violation, with its 95 % confidence interval:",
         pd.DataFrame(shown).reset_index().to_string(index=False),
     ]

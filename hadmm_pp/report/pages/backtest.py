@@ -143,8 +143,9 @@ def backtest_page(backtest: Backtest) -> str:
     excess = by_day(days.worst_excess_pu.mask(days.held)).dropna(axis=1, how="all")
     charts = {
         "held": [
-            _so_far("Days that did not hold so far", "", by_day(~days.held), 0),
-            chart("Worst violation of a day", "pu", _curves(excess, 5, "dots"), note=_EXCESS),
+            _so_far("Days that did not hold so far", "", by_day(~days.held), 0)
+            | {"whole": len(dates) < 10},
+            chart("Worst violation of a day", "pu", _curves(excess, 5, "marks"), note=_EXCESS),
         ],
         "costs": [
             _so_far(title, backtest.currency, bills, 2) | {"wide": not curtailed.any(axis=None)},
@@ -170,7 +171,7 @@ def backtest_page(backtest: Backtest) -> str:
 
 
 def _curves(values: pd.DataFrame, digits: int, style: str = "steps") -> list[Json]:
-    x = listed(range(len(values)), 0) if style == "dots" else None
+    x = listed(range(len(values)), 0) if style == "marks" else None
     return [curve(n, _ROLES[n], each, digits, x=x, style=style) for n, each in values.items()]
 
 

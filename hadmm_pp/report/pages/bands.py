@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.report.pages.packing import Json, listed, packed
 from hadmm_pp.report.studies import Envelopes
 from hadmm_pp.report.wording import limit_name, noun, power_unit
@@ -66,17 +66,17 @@ class Bands:
         )
         return pd.Series(self.hours * steps, index)
 
-    def data(self, window: slice) -> Json:
-        """The steps of the map's `window`, and then a column with each narrowest limit of all.
+    def data(self, held: Ints) -> Json:
+        """The steps that the map has `held`, and then a column with each narrowest limit of all.
 
         The map opens where the grid sets the most limits, on the narrowest of those.
         """
         narrowest = self.limits.argmin(axis=2, keepdims=True)
         limits, cause = (
-            np.concatenate([table[..., window], np.take_along_axis(table, narrowest, 2)], axis=2)
+            np.concatenate([table[..., held], np.take_along_axis(table, narrowest, 2)], axis=2)
             for table in (self.limits, self.cause)
         )
-        shown, by_grid = self.limits[..., window], self.by_grid[..., window]
+        shown, by_grid = self.limits[..., held], self.by_grid[..., held]
         order = np.lexsort((shown.sum(axis=1).ravel(), -by_grid.sum(axis=1).ravel()))
         side, step = divmod(int(order[0]), shown.shape[2])
         customer = np.lexsort((shown[side, :, step], ~by_grid[side, :, step]))[0]
@@ -86,8 +86,8 @@ class Bands:
             "hours": self.hours,
             "limits": [packed(each, 2) for each in limits],
             "setBy": [packed(each, 0) for each in cause],
-            "uncontrolled": packed(self._uncontrolled[:, window], 2),
+            "uncontrolled": packed(self._uncontrolled[:, held], 2),
             "causes": self.causes[["element", "index", "words", "text"]].to_dict("records"),
             "edges": shade_edges(self.limits),
-            "first": {"state": side, "step": window.start + step, "bus": int(self.buses[customer])},
+            "first": {"state": side, "step": int(held[step]), "bus": int(self.buses[customer])},
         }

@@ -4,7 +4,7 @@ A curve's `role` names its colour there: `before`, `after`, `violated`, `first` 
 or `model`, which is dotted so that the curve below it shows.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandapower as pp
@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from hadmm_pp.devices.kind import column_of
 from hadmm_pp.grid.profile_columns import columns_of
 from hadmm_pp.grid.series import STEPPED
-from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.errors import some
 from hadmm_pp.report.layout import distinct_points
-from hadmm_pp.report.pages.packing import Json, listed
+from hadmm_pp.report.pages.packing import Json, listed, packed
 from hadmm_pp.report.pages.state import State
 from hadmm_pp.report.wording import BRANCHES, limited_buses, loading_limit, noun, power_unit
+from hadmm_pp.results.element_values import PHASES
 
 PARTS = ("first", "second", "third", "fourth")
 _MOST_STEPS = 2000  # beyond this, extremes are drawn by day
@@ -39,7 +40,8 @@ def curve(
 
     In a chart over time, `x` holds the numbers of steps. The other styles are `dots`, `marks`
     (large dots), `points` (dots on a line), and `band`, which fills the area up to the curve before
-    it. An `edge` followed by a `range` gives such an area without its lines.
+    it. An `edge` followed by a `range` gives such an area without its lines. A curve in
+    steps may gain the `start` from which it moves at the first step.
     """
     return {"name": name, "role": role, "y": listed(y, digits), "x": x, "style": style}
 
@@ -119,10 +121,33 @@ def asymmetry_charts(net: pp.pandapowerNet, states: Sequence[State]) -> list[Jso
     ]
 
 
-def scatter(name: str, role: str, x: Floats, y: Floats, digits: int, style: str = "dots") -> Json:
-    """Points, less those that would hide behind another."""
+def named(columns: pd.MultiIndex | pd.DataFrame, rows: Ints, steps: ArrayLike) -> Json:
+    """What a curve's points stand for, from these rows of `element`, `index` and any `phase`."""
+    labels = columns.to_frame(index=False) if isinstance(columns, pd.Index) else columns
+    labels = labels.iloc[rows].reindex(columns=["element", "index", "phase"])
+    table, tables = pd.factorize(labels.element)
+    phase = pd.Index(PHASES).get_indexer(labels.phase.astype(str))
+    points = [table, labels["index"], phase, np.broadcast_to(steps, len(rows))]
+    return {"tables": tables.tolist(), "points": packed(points, 0)}
+
+
+def scatter(
+    name: str, role: str, x: Floats, y: Floats, digits: int, labels: Callable[[Ints], Json]
+) -> Json:
+    """Points, less those that would hide behind another. `labels` makes some of them `named`."""
     shown = distinct_points(x, y, _SPOTS)
-    return curve(name, role, y[shown], digits, x=listed(x[shown], digits), style=style)
+    dots = curve(name, role, y[shown], digits, x=listed(x[shown], min(digits, 5)), style="dots")
+    return dots | labels(shown)
+
+
+def _error_curve(name: str, unit: str, ac: pd.DataFrame, predicted: Floats) -> Json:
+    true, count = ac.to_numpy().ravel(), ac.shape[1]
+    error = predicted.ravel() - true
+    label = f"{name}: up to {np.abs(error).max():.2g} {unit}"
+    digits = 9 if unit == "pu" else 5
+    return scatter(
+        label, "second", true, error, digits, lambda at: named(ac.columns, at % count, at // count)
+    )
 
 
 def error_charts(
@@ -136,10 +161,7 @@ def error_charts(
     ):
         if not chosen.any():
             continue
-        true = ac.to_numpy()[:, chosen].ravel()
-        error = predicted.to_numpy()[:, chosen].ravel() - true
-        label = f"{name}: up to {np.abs(error).max():.2g} {unit}"
-        curves = [scatter(label, "second", true, error, 9 if unit == "pu" else 5)]
+        curves = [_error_curve(name, unit, ac.loc[:, chosen], predicted.to_numpy()[:, chosen])]
         title = f"Error of the linear model in {quantity}"
         options = {"xTitle": f"AC {quantity}, {unit}", "xLimits": limits}
         by_quantity[quantity] = chart(title, f"linear minus AC, {unit}", curves, **options)

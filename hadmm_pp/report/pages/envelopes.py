@@ -44,7 +44,7 @@ def envelopes_page(envelopes: Envelopes) -> str:
     bands, context = Bands(envelopes), envelopes.context
     top = envelopes_top(envelopes, bands)
     explorer = Explorer(context.corners[0].network, context.hours, top.states)
-    data = {"grid": explorer.data() | {"bands": bands.data(explorer.window)}}
+    data = {"grid": explorer.data() | {"bands": bands.data(explorer.held)}}
     sides = range(len(_SIDES))
     figures = {"limits": [each(bands, side) for each in (_spread, _kinds) for side in sides]}
     listings = {
@@ -73,8 +73,10 @@ def envelopes_top(envelopes: Envelopes, bands: Bands | None = None) -> Top:
     states = [State.of_values(*each, context.hours) for each in corners]
 
     def extreme(limits: np.ndarray, place: np.intp) -> Figure:
-        bus = int(bands.buses[place // limits.shape[1]])
-        return Figure(bands.text(limits.flat[place]), where=("bus", bus))
+        row, step = divmod(int(place), limits.shape[1])
+        return Figure(
+            bands.text(limits[row, step]), where=("bus", int(bands.buses[row])), step=step
+        )
 
     figures = {
         "median limit": [Figure(bands.text(np.median(each))) for each in bands.limits],

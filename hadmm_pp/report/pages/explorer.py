@@ -15,10 +15,13 @@ from hadmm_pp.report.layout import distance_km, positions, tightest_step
 from hadmm_pp.report.pages.packing import Json, listed, packed
 from hadmm_pp.report.pages.state import State
 from hadmm_pp.report.pages.tables import elements, numbers, steps_of, texts
-from hadmm_pp.report.wording import limit_name, loading_limit, names, noun
+from hadmm_pp.report.wording import limit_name, loading_limit, noun
+from hadmm_pp.results import element_values
+from hadmm_pp.results.element_values import on_worst_days
+from hadmm_pp.results.episodes import names_of
 
 GENERATORS = ("sgen", "asymmetric_sgen")
-_MOST_VALUES = 1_200_000  # buses times steps that a page holds
+_OTHERS = ("load", "asymmetric_load", "gen", "motor", "ward", "xward", "shunt")
 _ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus")}
 _ENDS["trafo3w"] = _ENDS["trafo"]
 
@@ -26,30 +29,34 @@ _ENDS["trafo3w"] = _ENDS["trafo"]
 class Explorer:
     """Collects what `static/grid.js` reads. Every table of the net that is shown is a *group*.
 
-    The values of single elements are embedded for the steps of `window` only: all that the
-    states have, or as many as fit around the first state's worst voltage.
+    The values of single elements are embedded for the steps that are `held` only: all that the
+    states have, or else the worst days that fit, or else the steps around the worst voltage.
     """
 
     def __init__(self, network: Network, hours: float, states: Sequence[State]) -> None:
         self._network, self._hours, self._states = network, hours, states
         self._time, first = states[0].steps.index, states[0].values[0]
-        offset = int(self._time.searchsorted(first.index[0]))
-        self._worst_step = offset + tightest_step(network, first["bus"])
-        count = min(max(_MOST_VALUES // len(network.net.bus), 1), len(first))
-        start = int(np.clip(self._worst_step - count // 2, offset, offset + len(first) - count))
-        self.window = slice(start, start + count)
-        self._rows = slice(start - offset, start - offset + count)  # of the states' `values`
+        steps, buses = self._time.get_indexer(first.index), len(network.net.bus)
+        figures = pd.concat([state.steps.iloc[steps] for state in states], axis=1)
+        violated = np.any([first.index.isin(state.episodes.worst_time) for state in states], axis=0)
+        kept = np.flatnonzero(on_worst_days(figures.assign(violated=violated), buses))
+        worst = tightest_step(network, first["bus"].iloc[kept])
+        self._worst_step = int(steps[kept[worst]])
+        count = min(max(element_values.MOST_VALUES // buses, 1), len(kept))
+        start = int(np.clip(worst - count // 2, 0, len(kept) - count))
+        self._rows = kept[start : start + count]  # of the states' `values`
+        self.held = steps[self._rows]
         self.index: dict[str, pd.Index] = {}  # each group's elements, in the order of its data
         self._groups: dict[str, Json] = {}
         for table in first.columns.unique(0):
             add = self._add_buses if table == "bus" else self._add_branches
             add(table, network.net[table].loc[first[table].columns])
             self._add_values(table)
-        violated = (table for state in states for table in state.episodes.element.unique())
-        for table in dict.fromkeys(("ext_grid", *KINDS, *GENERATORS, *violated)):
+        tables = (table for state in states for table in state.episodes.element.unique())
+        for table in dict.fromkeys(("ext_grid", *KINDS, *GENERATORS, *_OTHERS, *tables)):
             if table not in self._groups and len(rows := rows_of(network.net, table)):
                 self._add_group(table, rows, rows.bus)
-                if "phase" in rows and len(states[0].values) > 1:
+                if "phase" in rows and states[0].by_phase:
                     phases = rows.phase.astype(object).fillna("").replace("", "all three")
                     self.add_facts(table, [texts("phase", phases)])
 
@@ -60,7 +67,7 @@ class Explorer:
             "marker": "store" if table in KINDS else "generator" if table in GENERATORS else None,
             "standsAtBus": table != "bus" and table not in _ENDS,
             "index": rows.index.tolist(),
-            "name": names(rows),
+            "name": names_of(self._network.net, [table] * len(rows), rows.index),
             "bus": buses.tolist(),
             "facts": [],
             "panels": [],
@@ -74,7 +81,8 @@ class Explorer:
             [
                 {
                     "steps": packed(values[table].to_numpy()[self._rows].T, digits),
-                    "span": packed(ranges.loc[table].T, digits + 3),
+                    "span": packed(ranges.loc[table][["lowest", "highest"]].T, digits + 3),
+                    "spanSteps": packed(ranges.loc[table][["lowest_step", "highest_step"]].T, 0),
                 }
                 for values, ranges in zip(state.values, state.ranges_by_phase, strict=True)
             ]
@@ -123,7 +131,7 @@ class Explorer:
         In the style `line`, values are at the steps' edges. Curves of zeros are left out, unless
         they are the schedule or a limit.
         """
-        steps = slice(self.window.start, self.window.stop + (style == "line"))
+        steps = np.union1d(self.held, self.held + (style == "line"))
         drawn = [
             {"name": name, "role": role, "style": style, "y": packed(values[:, steps], digits)}
             for name, (role, values) in curves.items()
@@ -165,7 +173,7 @@ class Explorer:
         clock: ArrayLike = edges.tz_localize(None).to_numpy("datetime64[s]").astype(float)
         return {
             "seconds": packed(clock, 0),
-            "window": [self.window.start, self.window.stop],
+            "held": packed(self.held, 0),
             "worstStep": self._worst_step,
             "firstState": first_state,
             "states": [

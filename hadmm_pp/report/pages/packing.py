@@ -1,6 +1,7 @@
 """Numbers in a form that is compact inside a page. `static/data.js` reads it."""
 
 import base64
+import json
 import zlib
 from typing import Any
 
@@ -40,3 +41,9 @@ def packed(values: ArrayLike, digits: int) -> Json:
         "digits": digits,
         "gaps": packed(gaps, 0) if gaps.any() else None,
     }
+
+
+def deflated(data: Json) -> str:
+    """All of a page's data as one text, which is less than half as long."""
+    text = json.dumps(data, separators=(",", ":"), allow_nan=False)
+    return base64.b64encode(zlib.compress(text.encode())).decode()

@@ -16,7 +16,7 @@ _BEHAVIOURS = ("With uncontrolled devices", "If each owner minimises its own bil
 _TITLES = {"grid_battery": "Grid battery", "cheapest": "Cheapest mix"}
 _WIDTH, _HEIGHT, _BORDER = 420, 250, 20
 # What fits on the sheet.
-_MOST_KINDS, _MOST_MEASURES, _MOST_NOTE_LETTERS = 3, 7, 1300
+_MOST_KINDS, _MOST_MEASURES, _MOST_NOTE_LETTERS = 3, 7, 1000
 
 
 def _violated(scan: Scan) -> str:

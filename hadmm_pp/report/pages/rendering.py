@@ -9,16 +9,27 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from hadmm_pp.io.outputs import SCRIPTS, STYLES
 from hadmm_pp.report import wording
-from hadmm_pp.report.pages.packing import Json
+from hadmm_pp.report.pages.packing import Json, deflated
 from hadmm_pp.report.pages.top import Top
+from hadmm_pp.results.episodes import KEPT_WITHIN
 
+_OWN_SCRIPTS = "dom data grid charts tables scene map bands details controls tree main"
 _BEFORE_UNIT = re.compile(r"(?<=\d) (?=%|(pu|[A-Z]{3}|[kM]Wh?|h|m)\b)")
 
 
-def _asset(package: str, path: str) -> Markup:
-    """A script or style sheet that an installed package ships."""
-    return Markup(files(package).joinpath(path).read_text(encoding="utf-8"))
+def _asset(package: str, path: str) -> str:
+    return files(package).joinpath(path).read_text(encoding="utf-8")
+
+
+def _styles(name: str = "page") -> Markup:
+    return Markup(_asset("hadmm_pp.report", f"static/{name}.css"))
+
+
+def _scripts() -> list[Markup]:
+    own = (_asset("hadmm_pp.report", f"static/{name}.js") for name in _OWN_SCRIPTS.split())
+    return list(map(Markup, [_asset("plotly", "package_data/plotly.min.js"), *own]))
 
 
 def _sentence(text: str) -> str:
@@ -34,8 +45,17 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.globals.update(asset=_asset, wording=wording)
-_TEMPLATES.filters.update(sentence=_sentence, unbroken=partial(_BEFORE_UNIT.sub, "\u00a0"))
+_TEMPLATES.globals.update(
+    styles=_styles,
+    scripts=_scripts,
+    in_period=False,
+    shared={"scripts": SCRIPTS, "styles": STYLES},
+    wording=wording,
+    kept_within=KEPT_WITHIN,
+)
+_TEMPLATES.filters.update(
+    deflated=deflated, sentence=_sentence, unbroken=partial(_BEFORE_UNIT.sub, "\u00a0")
+)
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
 
 
@@ -58,7 +78,9 @@ def render_page(
 
 
 def _has_values(chart: Json) -> bool:
-    return "heat" in chart or any(any(curve["y"]) for curve in chart["curves"])
+    if "heat" in chart:
+        return chart["heat"]["near"]
+    return any(any(curve["y"]) or curve.get("start") for curve in chart["curves"])
 
 
 def _has_rows(table: Json) -> bool:
@@ -72,3 +94,9 @@ def notebook_card(top: Top) -> str:
 
 def write_page(html: str, path: Path) -> None:
     path.write_text(html, encoding="utf-8", errors="replace")
+
+
+def write_shared_assets(folder: Path) -> None:
+    """Write what the pages of a period's days share, in place of a copy in each."""
+    write_page(";\n".join(_scripts()), folder / SCRIPTS)
+    write_page(_styles(), folder / STYLES)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hadmm_pp.model.linear import PERCENT, TOLERANCE
 from hadmm_pp.model.notes import caveat
@@ -12,15 +13,23 @@ from hadmm_pp.report.pages.explorer import Explorer
 from hadmm_pp.report.pages.packing import Json, listed, packed
 from hadmm_pp.report.pages.rendering import render_page
 from hadmm_pp.report.pages.state import State
-from hadmm_pp.report.pages.tables import elements, episode_table, numbers, table, texts
+from hadmm_pp.report.pages.tables import (
+    elements,
+    episode_table,
+    extreme_times,
+    numbers,
+    table,
+    texts,
+    times,
+)
 from hadmm_pp.report.pages.top import Figure, Top, extreme_figures, scope
 from hadmm_pp.report.studies import Scan
 from hadmm_pp.report.wording import BRANCHES, UNITS, Quantity, at_limit, counted, joined, noun
+from hadmm_pp.results.exports import violated_hours
 
 _LIMITS = {"voltage": wording.VOLTAGE_LIMITS, "loading": wording.LOADING_LIMITS}
 _DIGITS = {"voltage": 4, "loading": 1}
 _DURATION_POINTS = 400
-_HOUR = pd.Timedelta(hours=1)
 _MARGIN = "A negative value in the last column is the margin that remains."
 _UNBALANCE = "unbalance_week_percent"
 
@@ -31,12 +40,12 @@ def scan_page(scan: Scan) -> str:
     others = scan.episodes[~scan.episodes.limit.isin({*voltage.limit, *loading.limit})]
     listings = {
         "voltage": [
-            _worst_buses(scan),
+            _worst_buses(scan, top.states[0]),
             _days(scan, "voltage"),
             episode_table("Voltage violations", voltage, time),
         ],
         "loading": [
-            _worst_branches(scan),
+            _worst_branches(scan, top.states[0]),
             _days(scan, "loading"),
             episode_table("Overloads", loading, time),
         ],
@@ -68,15 +77,13 @@ def _sentence(scan: Scan, quantity: Quantity) -> str:
     if episodes.empty:
         return f"Every {quantity} keeps its limit."
     hours, worst = _hours_by_day(scan, quantity), episodes.iloc[0]
-    excess = scan.steps[f"{quantity}_excess"]
-    worst_time = excess[(excess.index >= worst.start) & (excess.index < worst.end)].idxmax()
     counts = episodes.groupby("element")["index"].nunique().items()
     where = joined([counted(n, noun(t), BRANCHES.get(t, "buses")) for t, n in counts])
     days = f" on {counted((hours > 0).sum(), 'day')} of {len(hours):,}" if len(hours) > 1 else ""
     return (
         f"{quantity.capitalize()} limits are violated at {where}, for {hours.sum():,g} h{days}. "
-        f"The worst is {at_limit(worst.worst_value, worst.limit)} at {noun(worst.element)} "
-        f"{worst['index']}, on {worst_time:%Y-%m-%d} at {worst_time:%H:%M}."
+        f"The worst is {at_limit(worst.worst_value, worst.limit)} "
+        f"{wording.where_and_when(worst, worst.worst_time)}."
     )
 
 
@@ -85,8 +92,7 @@ def scan_top(scan: Scan) -> Top:
     sentences = [_sentence(scan, quantity) for quantity in UNITS if _shown(scan.steps, quantity)]
     if others := set(scan.episodes.limit).difference(*_LIMITS.values()):
         sentences.append(f"Also violated: {joined(sorted(map(wording.limit_name, others)))}.")
-    day, ranges = scan.elements.day, scan.elements.ranges_by_phase
-    state = State("AC power flow", "after", scan.episodes, scan.steps, day, ranges)
+    state = State.of_period("AC power flow", "after", scan.episodes, scan.steps, scan.elements)
     figures = extreme_figures([state])
     checked = "voltage band" + " and unbalance" * (_UNBALANCE in scan.en50160)
     figures[f"EN 50160 {checked}"] = [Figure("kept" if standard else "not kept", not standard)]
@@ -112,36 +118,29 @@ def scan_top(scan: Scan) -> Top:
 def _hours_by_element(episodes: pd.DataFrame, keys: pd.MultiIndex, *limits: str) -> np.ndarray:
     """For each `(element, index)`, the hours in which it violates one of these limits."""
     rows = episodes[episodes.limit.isin(limits)]
-    if rows.empty:
-        return np.zeros(len(keys))
-    # Episodes on different phases overlap, so each counts from where those before it ended.
-    rows = rows.sort_values("start")
-    key = [rows.element, rows["index"]]
-    start, end = ((rows[side] - rows.start.min()) / _HOUR for side in ("start", "end"))
-    covered = end.groupby(key).cummax().groupby(key).shift(fill_value=0.0)
-    hours = (end - np.maximum(start, covered)).clip(lower=0).groupby(key).sum()
-    return hours.reindex(keys, fill_value=0.0).to_numpy()
+    return violated_hours(rows).reindex(keys, fill_value=0.0).to_numpy()
 
 
-def _worst_buses(scan: Scan) -> Json:
-    ranges = scan.elements.ranges.loc["bus"]
+def _worst_buses(scan: Scan, state: State) -> Json:
+    ranges = state.ranges.loc["bus"]
     keys, rows = pd.MultiIndex.from_product([["bus"], ranges.index]), scan.net.bus.loc[ranges.index]
     above, below = (_hours_by_element(scan.episodes, keys, limit) for limit in _LIMITS["voltage"])
     beyond = np.maximum(ranges.highest - rows.max_vm_pu, rows.min_vm_pu - ranges.lowest)
     columns = [
         elements("bus", "bus", ranges.index),
         numbers("highest, pu", ranges.highest, 4, above > 0),
+        extreme_times(state, ranges, "highest"),
         numbers("hours above the limit", above, 2),
         numbers("lowest, pu", ranges.lowest, 4, below > 0),
+        extreme_times(state, ranges, "lowest"),
         numbers("hours below the limit", below, 2),
         numbers("beyond the limit, pu", beyond, 4, above + below > 0),
     ]
-    return table("Worst buses", columns, sort=5, note=_MARGIN)
+    return table("Worst buses", columns, sort=7, note=_MARGIN)
 
 
-def _worst_branches(scan: Scan) -> Json:
-    ranges = scan.elements.ranges
-    ranges = ranges[ranges.index.get_level_values(0).isin(BRANCHES)]
+def _worst_branches(scan: Scan, state: State) -> Json:
+    ranges = state.ranges[state.ranges.index.get_level_values(0).isin(BRANCHES)]
     limit = pd.concat({name: wording.loading_limit(scan.net, name) for name in BRANCHES})
     limit = limit.reindex(ranges.index)
     hours = _hours_by_element(scan.episodes, ranges.index, *_LIMITS["loading"])
@@ -149,10 +148,11 @@ def _worst_branches(scan: Scan) -> Json:
         elements("element", *(ranges.index.get_level_values(level) for level in (0, 1))),
         numbers("limit, %", limit, 0),
         numbers("highest, %", ranges.highest, 1, hours > 0),
+        extreme_times(state, ranges, "highest"),
         numbers("hours above the limit", hours, 2),
         numbers("beyond the limit, %", ranges.highest - limit, 1, hours > 0),
     ]
-    return table("Worst lines and transformers", columns, sort=4, note=_MARGIN)
+    return table("Worst lines and transformers", columns, sort=5, note=_MARGIN)
 
 
 def _shown(steps: pd.DataFrame, quantity: Quantity) -> dict[str, str]:
@@ -171,7 +171,12 @@ def _days(scan: Scan, quantity: Quantity) -> Json:
     unit, digits = UNITS[quantity], _DIGITS[quantity]
     columns = [texts("day", days.index), numbers("hours violated", hours, 2, hours > 0)]
     columns += [numbers(f"{n}, {unit}", days[c], digits) for c, n in _shown(days, quantity).items()]
-    return table(f"Worst days by {quantity}", columns)
+    worst = _worst_steps(scan, quantity, [scan.steps.index.date]).loc[days.index]
+    return table(f"Worst days by {quantity}", [*columns, times("worst at", worst, of=quantity)])
+
+
+def _worst_steps(scan: Scan, quantity: Quantity, groups: list[ArrayLike]) -> pd.Series:
+    return pd.Series(scan.steps[f"{quantity}_excess"].to_numpy()).groupby(groups).idxmax()
 
 
 def _en50160(scan: Scan) -> Json:
@@ -196,7 +201,8 @@ def _heat_map(scan: Scan, quantity: Quantity) -> Json:
     steps, shown = scan.steps, _shown(scan.steps, quantity)
     excess = f"{quantity}_excess"
     rules = {column: column[:3] for column in shown} | {excess: "max"}
-    cells = steps.groupby([steps.index.hour, steps.index.date]).agg(rules)
+    groups = [steps.index.hour, steps.index.date]
+    cells = steps.groupby(groups).agg(rules).assign(step=_worst_steps(scan, quantity, groups))
 
     def by_hour(column: str) -> pd.DataFrame:
         held = int(np.ceil(scan.hours)) - 1  # a long step also fills the hours that it covers
@@ -211,7 +217,9 @@ def _heat_map(scan: Scan, quantity: Quantity) -> Json:
         "days": [str(day) for day in beyond.columns],
         "beyond": packed(beyond, digits + 3),
         "reach": reach,
-        "labels": [f"{reach:g} {unit} inside", "limit", f"{reach:g} {unit} beyond"],
+        "near": bool(beyond.max(axis=None) > -reach),  # otherwise no cell has a colour
+        "steps": packed(by_hour("step"), 0),
+        "of": quantity,
         "shown": [{"name": n, "values": packed(by_hour(c), digits)} for c, n in shown.items()],
     }
     title = f"{quantity.capitalize()} by day and hour"

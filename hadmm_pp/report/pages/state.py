@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from hadmm_pp.grid.values import GridValues
-from hadmm_pp.results.element_values import phase_values, widened
+from hadmm_pp.results.element_values import ElementValues, phase_values, ranges_in, widest
 from hadmm_pp.results.episodes import episodes
 from hadmm_pp.results.state import extremes
 
@@ -22,7 +22,7 @@ class State:
         episodes: What is violated. The map rings limits other than voltage and loading.
         steps: The `extremes` of each step.
         values: By step and `(element, index)`. They may cover only some of the steps.
-        ranges_by_phase: Each element's `lowest` and `highest` value over all steps.
+        ranges_by_phase: The `ranges_in` all steps.
     """
 
     name: str
@@ -36,8 +36,13 @@ class State:
     def of(cls, name: str, role: str, episodes: pd.DataFrame, tables: Mapping[str, Any]) -> "State":
         """From tables that are named as in `GridState`."""
         values = phase_values(tables)
-        ranges = [widened(None, phase) for phase in values]
-        return cls(name, role, episodes, extremes(tables), values, ranges)
+        return cls(name, role, episodes, extremes(tables), values, ranges_in(values))
+
+    @classmethod
+    def of_period(
+        cls, name: str, role: str, episodes: pd.DataFrame, steps: pd.DataFrame, kept: ElementValues
+    ) -> "State":
+        return cls(name, role, episodes, steps, kept.held, kept.ranges_by_phase)
 
     @classmethod
     def of_values(cls, name: str, role: str, values: GridValues, hours: float) -> "State":
@@ -46,8 +51,12 @@ class State:
 
     @cached_property
     def ranges(self) -> pd.DataFrame:
-        """Each element's `lowest` and `highest` value on any phase."""
-        return widened(None, pd.concat(self.ranges_by_phase, axis=1).T)
+        """Each element's `lowest` and `highest` value on any phase, with its step and phase."""
+        return widest(self.ranges_by_phase)
+
+    @property
+    def by_phase(self) -> bool:
+        return len(self.values) > 1
 
     def violating(self, table: str, *limits: str) -> pd.Series:
         """The indices of a table's elements that violate one of these limits, the worst first."""

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hadmm_pp.report.pages.packing import Json, listed
+from hadmm_pp.report.pages.state import State
 from hadmm_pp.report.wording import at_limit, limit_name
 
 
@@ -38,13 +39,31 @@ def steps_of(time: pd.DatetimeIndex, moments: pd.Series | pd.Index) -> list[int]
     return time.searchsorted(moments).tolist() if len(moments) else []
 
 
-def times(title: str, steps: ArrayLike) -> Json:
-    """A column of times, given as steps. A click on a row moves the map to the first of them."""
-    return {"title": title, "values": np.asarray(steps).tolist(), "time": True}
+def times(title: str, steps: ArrayLike, **view: object) -> Json:
+    """A column of times, given as steps. A click on one shows it on the map.
+
+    The `view` may have the `state` to show, and each row's `phase` as a number. A row without an
+    element shows the worst one at its time, or the worst `of` `voltage` or `loading`.
+    """
+    return {"title": title, "values": np.asarray(steps).tolist(), "time": "step", **view}
+
+
+def ends(title: str, steps: ArrayLike) -> Json:
+    """A column of the times at which something begins or ends."""
+    return times(title, steps) | {"time": "edge"}
+
+
+def extreme_times(state: State, rows: pd.DataFrame, side: str, /, **view: object) -> Json:
+    """When these rows of a state's `ranges` are `lowest` or `highest`."""
+    phase = {"phase": rows[f"{side}_phase"].tolist()} if state.by_phase else {}
+    return times("at", rows[f"{side}_step"], **phase, **view)
 
 
 def table(title: str, columns: Iterable[Json], **options: object) -> Json:
-    """Options are a `note`, and the `state` that the map shows after a click on a row."""
+    """Options are a `note`, and the `state` that the map shows after a click on a row.
+
+    That click shows the row's time or, if it has several, its element's worst.
+    """
     return {"title": title, "columns": list(columns), **options}
 
 
@@ -58,8 +77,9 @@ def episode_table(title: str, rows: pd.DataFrame, time: pd.DatetimeIndex, state:
         texts("limit", map(limit_name, rows.limit)),
         amounts("allowed", rows.limit_value),
         amounts("worst", rows.worst_value),
+        times("at", steps_of(time, rows.worst_time)),
         amounts("violated by", (rows.worst_value - rows.limit_value).abs()),
-        times("from", steps_of(time, rows.start)),
-        times("to", steps_of(time, rows.end)),
+        ends("from", steps_of(time, rows.start)),
+        ends("to", steps_of(time, rows.end)),
     ]
     return table(title, columns, state=state)

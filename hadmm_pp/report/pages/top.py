@@ -8,17 +8,20 @@ import pandapower as pp
 import pandas as pd
 
 from hadmm_pp.report.pages.state import State
-from hadmm_pp.report.wording import BRANCHES, counted, noun
+from hadmm_pp.report.wording import BRANCHES, counted, moment, noun, phase_name
+from hadmm_pp.results.element_values import PHASES
 from hadmm_pp.results.episodes import period
 
 
 @dataclass(frozen=True)
 class Figure:
-    """A headline figure, and the element that it belongs to."""
+    """A headline figure, with its element, its step in the page's states, and its phase."""
 
     text: str
     violated: bool = False
     where: tuple[str, int] | None = None
+    step: int | None = None
+    phase: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,14 @@ class Top:
     def columns(self) -> Sequence[str]:
         return self.headers or [state.name for state in self.states]
 
+    def place(self, figure: Figure) -> list[str]:
+        """Where and when a figure occurs, in parts."""
+        parts = [f"{noun(figure.where[0])} {figure.where[1]}"] if figure.where else []
+        parts += [phase_name(figure.phase)] if figure.phase else []
+        if figure.step is not None:
+            parts.append(moment(self.states[0].steps.index, figure.step))
+        return parts
+
 
 @dataclass(frozen=True)
 class Extreme:
@@ -56,18 +67,25 @@ class Extreme:
     name: str
     form: str
 
+    @property
+    def side(self) -> str:
+        return "lowest" if self.limit.startswith("min_") else "highest"
+
     def worst(self, state: State) -> tuple[int, float]:
         """The element with the worst value, and that value."""
-        side = "lowest" if self.limit.startswith("min_") else "highest"
-        values = state.ranges.loc[self.table][side]
+        values = state.ranges.loc[self.table][self.side]
         rounded = values.round(7 if self.table == "bus" else 4)  # so that ties fall as on the map
-        index = rounded.idxmin() if side == "lowest" else rounded.idxmax()
+        index = rounded.idxmin() if self.side == "lowest" else rounded.idxmax()
         return int(index), float(values[index])
 
     def figure(self, state: State) -> Figure:
         index, value = self.worst(state)
         violated = not state.violating(self.table, self.limit).empty
-        return Figure(self.form.format(value), violated, (self.table, index))
+        row = state.ranges.loc[where := (self.table, index)]
+        step, phase = (int(row[f"{self.side}_{name}"]) for name in ("step", "phase"))
+        return Figure(
+            self.form.format(value), violated, where, step, PHASES[phase] * state.by_phase
+        )
 
 
 _LOADING = dict.fromkeys(BRANCHES, "max_loading_percent") | {"switch": "in_ka"}
@@ -95,6 +113,6 @@ def scope(state: State, hours: float, time: pd.DatetimeIndex | None = None) -> l
     return [
         f"{span} ({zone})" if time.tz else span,
         f"steps of {60 * hours:g} min",
-        "power flow by phase" if len(state.values) > 1 else "balanced power flow",
+        "power flow by phase" if state.by_phase else "balanced power flow",
         counted(len(state.ranges.loc["bus"]), "bus", "buses"),
     ]

@@ -27,8 +27,8 @@ class Bands {
 
   /** A customer's limit in the view, and its cause. */
   #at(row, side = this.view.state) {
-    const [first, stop] = this.grid.window;
-    const column = this.capacities ? 0 : (this.view.step ?? stop) - first;
+    const last = this.limits[side].columns - 1;
+    const column = this.capacities ? last : (this.grid.column(this.view.step) ?? last);
     const cause = this.causes[this.setBy[side].at(row, column)];
     const limit = this.limits[side].at(row, column);
     return { limit: Number.isNaN(limit) ? Infinity : limit, cause };
@@ -127,28 +127,28 @@ class Bands {
   }
 
   /** A customer's band, with export below zero. */
-  chartsOf(element) {
+  chartsOf(element, span) {
     const row = this.#rowOf(element);
     if (row === undefined || this.capacities) return [];
     const limit = (side, sign, style) => {
       const { name, role } = this.grid.states[side];
-      const [limits, causes] = [this.limits, this.setBy].map((of) => of[side].row(row).slice(0, -1));
+      const [limits, causes] = [this.limits, this.setBy].map((of) => this.grid.cut(of[side], row, span));
       const text = causes.map((cause) => this.causes[cause].text);
       return { name: `${name} limit`, role, style, text, y: limits.map((each) => sign * each) };
     };
-    const own = { name: "uncontrolled", role: "before", y: this.uncontrolled.row(row) };
+    const own = { name: "uncontrolled", role: "before", y: this.grid.cut(this.uncontrolled, row, span) };
     const curves = [limit(1, -1, "steps"), limit(0, 1, "band"), own];
     return [{ title: "Envelope", unit: this.unit, curves }];
   }
 
-  /** Buttons for the narrowest and the widest limit in the view. */
+  /** Words and actions of buttons for the narrowest and the widest limit in the view. */
   extremes() {
     const limits = this.customers.map((bus, row) => ({ bus, ...this.#at(row) }));
     const signs = this.capacities ? { Smallest: -1 } : { Narrowest: -1, Widest: 1 };
     return Object.entries(signs).map(([label, sign]) => {
       const { bus, limit } = largest(limits, (each) => sign * each.limit);
       const text = [`${label}: ${bus.title}, `, h("b", {}, this.#amount(limit))];
-      return button(text, () => this.onPick(bus));
+      return [text, () => this.onPick(bus)];
     });
   }
 

@@ -16,15 +16,19 @@ const plainLabel = (text) =>
 
 function axis(options) {
   const [gridcolor, linecolor] = [colour("rule"), colour("before")];
-  return { gridcolor, linecolor, zerolinecolor: "#c9d0d9", ...options };
+  return { gridcolor, linecolor, zerolinecolor: "#c9d0d9", automargin: true, ...options };
 }
 
-const axisTitle = (text) => ({ text, standoff: 6, font: { size: 12 } });
+/** A long title breaks at its comma, so that it fits a narrow screen. */
+function axisTitle(title) {
+  const text = title.length > 40 ? title.replace(", ", ",<br>") : title;
+  return { text, standoff: 6, font: { size: 12 } };
+}
 
 function baseLayout() {
   return {
     font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: colour("muted") },
-    margin: { l: 62, r: 16, t: 6, b: 22 },
+    margin: { l: 66, r: 22, t: 6, b: 36 },
     showlegend: false,
     hoverlabel: {
       bgcolor: "#fff",
@@ -38,20 +42,35 @@ function baseLayout() {
 
 const TIME_AXIS = {
   type: "date",
-  automargin: true,
+  tickangle: 0,
   hoverformat: "%Y-%m-%d %H:%M",
   tickformatstops: [
-    { dtickrange: [null, DAY / 2], value: "%H:%M" },
-    { dtickrange: [DAY / 2, "M1"], value: "%d %b" },
-    { dtickrange: ["M1", null], value: "%b %Y" },
+    { dtickrange: [null, DAY / 2], value: "%H:%M\n%d %b" },
+    { dtickrange: [DAY / 2, "M1"], value: "%d %b\n%Y" },
+    { dtickrange: ["M1", null], value: "%b\n%Y" },
   ],
 };
 
-function curveTrace({ name, role, x, y, style, text }, times, overTime) {
-  const held = !x && y.length < times.length; // a step's value holds until the next edge
+/** The element and the view that a point stands for, as `named` in pages/charts.py gives them. */
+function pointOf({ tables, points }, i, grid) {
+  const [table, index, phase, step] = range(4).map((row) => points.at(row, i));
+  return [grid.find(tables[table], index), { step, phase: phase < 0 ? null : phase }];
+}
+
+function pointLabel(curve, i, grid) {
+  const [element, { step, phase }] = pointOf(curve, i, grid);
+  const name = element && `${element.title} ${element.name}`.trim();
+  return [name, PHASES[phase], grid.moment(step)].filter(Boolean).join(", ");
+}
+
+function curveTrace(curve, times, overTime, grid) {
+  const { name, role, x, y, style, text, start } = curve;
+  const held = x ? overTime && ["steps", "band"].includes(style) : y.length < times.length;
+  // Such a value holds until the next edge.
+  const edges = x && held ? [...x, times.length - 1] : x;
   const trace = {
     name: plainLabel(name),
-    x: x ? (overTime ? x.map((step) => times[step]) : x) : times,
+    x: x ? (overTime ? edges.map((step) => times[step]) : x) : times,
     y: held ? [...y, y.at(-1)] : y,
     mode: { dots: "markers", marks: "markers", points: "lines+markers" }[style] ?? "lines",
     line: {
@@ -60,9 +79,20 @@ function curveTrace({ name, role, x, y, style, text }, times, overTime) {
       shape: held ? "hv" : "linear",
     },
     marker: { color: colour(role), size: { marks: 8, points: 6 }[style] ?? 4 },
+    cliponaxis: false,
   };
   if (role === "violated") Object.assign(trace.line, { width: 1.2, dash: "5px,4px" });
   if (text) trace.text = [...text, text.at(-1)].map(plainLabel);
+  if (curve.points) {
+    trace.text = y.map((_, i) => plainLabel(pointLabel(curve, i, grid)));
+    trace.hovertemplate = `%{text}<br>${overTime ? "" : "%{x}, "}%{y}<extra></extra>`;
+  }
+  if (start !== undefined) {
+    Object.assign(trace, { x: [times[0], ...trace.x], y: [start, ...trace.y] });
+    const size = trace.y.map((value, i) => (value === trace.y[i - 1] ? 0 : 7));
+    trace.mode = "lines+markers";
+    Object.assign(trace.marker, { size, opacity: 1 });
+  }
   if (role === "model") trace.line.dash = "2px,3px";
   if (style === "edge" || style === "range") trace.line.width = 0;
   if (style === "band" || style === "range")
@@ -105,8 +135,8 @@ function roomFor(limits, along, first) {
   };
 }
 
-function curvePlot(chart, times) {
-  const traces = chart.curves.map((curve) => curveTrace(curve, times, !chart.xTitle));
+function curvePlot(chart, times, grid) {
+  const traces = chart.curves.map((curve) => curveTrace(curve, times, !chart.xTitle, grid));
   const shapes = [];
   const keys = new Map();
   for (const { name, role, style } of chart.curves) {
@@ -139,7 +169,15 @@ function curvePlot(chart, times) {
   if (!chart.xTitle && chart.unit !== "pu") layout.yaxis.rangemode = "tozero";
   if (chart.whole) layout.yaxis.dtick = 1;
   if (chart.xTitle) layout.margin.b = 40;
-  return { traces, layout, keys: [...keys.values()] };
+  const target = ({ curveNumber, pointNumber }) => {
+    const curve = chart.curves[curveNumber];
+    if (!curve?.points) return null;
+    const [element, view] = pointOf(curve, pointNumber, grid);
+    const role = curve.role === "before" ? "before" : "after";
+    const state = grid.states.findIndex((each) => each.role === role);
+    return element && [element, { ...view, state }];
+  };
+  return { traces, layout, keys: [...keys.values()], target };
 }
 
 /** Cells by day and hour. Colours change abruptly at zero, which is the limit. */
@@ -173,20 +211,14 @@ function heatPlot({ heat, unit }) {
     zmin: -heat.reach,
     zmax: heat.reach,
     colorscale: stops,
-    colorbar: {
-      thickness: 12,
-      len: 0.8,
-      outlinewidth: 0,
-      tickvals: [-heat.reach, 0, heat.reach],
-      ticktext: heat.labels,
-    },
+    showscale: false,
   };
   const layout = {
     ...baseLayout(),
     xaxis: axis({
-      type: "date",
+      ...TIME_AXIS,
       showgrid: false,
-      ...(heat.days.length < 15 && { dtick: DAY, tickformat: "%d %b" }),
+      ...(heat.days.length < 15 && { dtick: DAY * Math.ceil(heat.days.length / 5) }),
     }),
     yaxis: axis({
       title: axisTitle("hour of the day"),
@@ -196,12 +228,20 @@ function heatPlot({ heat, unit }) {
       zeroline: false,
     }),
   };
-  return { traces: [trace], layout, keys: [] };
+  const shades = stops.map(([share, shade]) => `${shade} ${100 * share}%`);
+  const scale = legendKey("scale", `linear-gradient(to right, ${shades})`, `${heat.reach} ${unit} beyond`);
+  scale.prepend(`${heat.reach} ${unit} inside the limit`);
+  const target = ({ pointNumber }) => [null, { step: heat.steps.at(...pointNumber), of: heat.of }];
+  return { traces: [trace], layout, keys: [scale], target };
 }
 
-/** A chart's figure. `draw` fills it once it is in the page; `times` are the edges of its steps. */
-function makeChart(chart, times, config = PLOT_CONFIG) {
-  const { traces, layout, keys } = chart.heat ? heatPlot(chart) : curvePlot(chart, times);
+/**
+ * A chart's figure. `draw` fills it once it is in the page; `times` are the edges of its steps.
+ * A click on a point that stands for an element or a step calls `goTo`.
+ */
+function makeChart(chart, times, { config = PLOT_CONFIG, grid, goTo }) {
+  const { traces, layout, keys, target } = (chart.heat ? heatPlot : curvePlot)(chart, times, grid);
+  if (config.displayModeBar !== false) layout.margin.t = 28; // the toolbar covers no point
   const plot = h("div", { className: "plot" });
   const figure = h(
     "figure",
@@ -211,5 +251,12 @@ function makeChart(chart, times, config = PLOT_CONFIG) {
     plot,
     chart.note && h("p", { className: "aside" }, chart.note),
   );
-  return { figure, plot, layout, draw: () => Plotly.newPlot(plot, traces, layout, config) };
+  const draw = async () => {
+    await Plotly.newPlot(plot, traces, layout, config);
+    plot.on("plotly_click", ({ points }) => {
+      const place = goTo && points.map(target).find(Boolean);
+      if (place) goTo(...place);
+    });
+  };
+  return { figure, plot, layout, draw };
 }

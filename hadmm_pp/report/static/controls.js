@@ -2,12 +2,36 @@
 "use strict";
 
 const MOST_MATCHES = 8;
+const OTHER_NOUNS = {
+  sgen: ["pv", "solar", "static generator"],
+  asymmetric_sgen: ["pv", "solar"],
+  ev: ["car", "charger"],
+  ext_grid: ["slack"],
+};
+
+/** On the page of a period, offer the report of a step's day. */
+function linkDay(grid, step) {
+  const day = grid.times[step ?? 0].slice(0, 10);
+  const [href, textContent] = [`${day}/${grid.dayPage}`, `Report of ${day}`];
+  Object.assign(byId("day-page"), { href, textContent, hidden: !grid.dayPage || step === null });
+}
 
 function addSwitches(grid, view) {
-  const [first, stop] = grid.window;
-  const slider = Object.assign(byId("slider"), { min: first, max: stop - 1 });
-  slider.value = grid.worstStep;
+  const [slider, day] = [byId("slider"), byId("day")];
+  const slideTo = (step) => {
+    const span = grid.spanOf(step);
+    Object.assign(slider, { min: span[0], max: span[1] - 1, value: step });
+    slider.ariaValueText = grid.times[step];
+    day.selectedIndex = grid.spans.indexOf(span);
+  };
+  day.append(...grid.spans.map(([start]) => h("option", {}, grid.times[start].slice(0, 10))));
+  day.hidden = grid.spans.length === 1;
+  slideTo(grid.worstStep);
   slider.oninput = () => view.set({ step: Number(slider.value) });
+  day.onchange = () => {
+    const [start, stop] = grid.spans[day.selectedIndex];
+    view.set({ step: Math.min(start + (slider.value - slider.min), stop - 1) });
+  };
   const phases = grid.phases > 1 ? ["Worst phase", ..."abcn".slice(0, grid.phases)] : [];
   const states = grid.states.map(({ name }) => capitalised(name));
   const periods = ["Worst of all steps", "One step"];
@@ -19,40 +43,55 @@ function addSwitches(grid, view) {
     pressState(view.state);
     pressPhase(view.phase === null ? 0 : view.phase + 1);
     pressPeriod(view.step === null ? 0 : 1);
-    if (view.step !== null) slider.value = view.step;
-    slider.classList.toggle("idle", view.step === null);
+    if (view.step !== null) slideTo(view.step);
+    for (const each of [slider, day]) each.classList.toggle("idle", view.step === null);
+    byId("missing").hidden = true;
+    linkDay(grid, view.step);
     byId("clock").textContent = view.step === null ? "all steps" : grid.times[view.step];
   };
   view.onChange(update);
   update();
-  if (stop - first < grid.times.length - 1) {
-    const period = `${grid.times[first]} to ${grid.times[stop]}`;
+  if (!grid.isWhole) {
+    const [start, stop] = grid.spans[0];
+    const one = `${grid.times[start]} to ${grid.times[stop]}`;
+    const period = grid.spans.length > 1 ? `the ${grid.spans.length} worst days` : one;
     const text = `The slider and the charts of a single element cover ${period}.`;
     byId("window").textContent = `${text} All else covers the whole period.`;
     byId("window").hidden = false;
   }
 }
 
+/** Text as it is searched: `Storage.3.p_mw` and `storage3` are both `storage 3`. */
+const searchable = (text) =>
+  text
+    .toLowerCase()
+    .replace(/^([a-z0-9_]+\.\d+)\.[a-z_]+$/, "$1")
+    .replace(/([a-z])(?=\d)/g, "$1 ")
+    .replace(/[\s._]+/g, " ")
+    .trim();
+
 function addSearch(grid, onPick) {
   const input = byId("find");
   let matches = [];
   input.oninput = () => {
-    const wanted = input.value.trim().toLowerCase().replace(/\s+/g, " ");
+    const wanted = searchable(input.value);
     const [exact, partial] = [[], []];
     for (const element of wanted ? grid.elements : []) {
-      const { title, name, table, index } = element;
-      const texts = [title, name.toLowerCase(), `${table} ${index}`, `${index}`];
-      if (texts.includes(wanted)) exact.push(element);
-      else if (texts.some((text) => text.includes(wanted))) partial.push(element);
+      const { group, name, table, index } = element;
+      const nouns = [group.noun, table, ...(OTHER_NOUNS[table] ?? []), ""];
+      element.searched ??= [name, ...nouns.map((noun) => `${noun} ${index}`)].map(searchable);
+      if (element.searched.includes(wanted)) exact.push(element);
+      else if (element.searched.some((text) => text.includes(wanted))) partial.push(element);
     }
     matches = [...exact, ...partial].slice(0, MOST_MATCHES);
     const chips = matches.map((element) => button(element.label(), () => choose(element)));
     byId("matches").replaceChildren(...chips);
-    if (wanted && !matches.length) byId("matches").append("Nothing has that name.");
+    if (wanted && !matches.length) byId("matches").append("Nothing on the map has that name.");
   };
   const choose = (element) => {
     input.value = "";
     input.oninput();
+    input.focus(); // the match's button is gone
     onPick(element);
   };
   input.onkeydown = onEnter(() => matches.length && choose(matches[0]));
@@ -62,20 +101,28 @@ function addSearch(grid, onPick) {
 function addExtremes(grid, view, onPick) {
   const chip = (label, table, sign) => {
     const values = grid.all(table).flatMap((element) => element.values(view));
-    if (!values.length) return "";
+    if (!values.length) return [];
     const extreme = largest(values, ({ value }) => sign * value);
-    const { element } = extreme;
-    const text = [`${label}: ${element.title}, `, h("b", {}, element.valueText(extreme))];
-    return button(text, () => onPick(element));
+    const { element, step } = extreme;
+    const text = [`${label}: ${element.title}, `, h("b", {}, element.valueAndTime(extreme, view))];
+    return [[text, () => onPick(element, { step })]];
   };
   const branches = Object.keys(grid.groups).filter((t) => t !== "bus" && grid.groups[t].values);
-  const update = () =>
-    byId("extremes").replaceChildren(
+  const holder = byId("extremes");
+  const update = () => {
+    const chips = [
       ...(grid.bands?.extremes() ?? []),
-      chip("Highest voltage", "bus", 1),
-      chip("Lowest voltage", "bus", -1),
-      ...branches.map((table) => chip("Most loaded", table, 1)),
-    );
+      ...chip("Highest voltage", "bus", 1),
+      ...chip("Lowest voltage", "bus", -1),
+      ...branches.flatMap((table) => chip("Most loaded", table, 1)),
+    ];
+    // The buttons stay, and only their words change, so that one can keep the focus.
+    while (holder.children.length > chips.length) holder.lastChild.remove();
+    chips.forEach(([text, onclick], i) => {
+      const each = holder.children[i] ?? holder.appendChild(button());
+      Object.assign(each, { onclick }).replaceChildren(...text);
+    });
+  };
   view.onChange(oncePerFrame(update));
   update();
 }

@@ -12,15 +12,14 @@ function briefly(element, view) {
   for (const text of grid.bands?.briefly(element) ?? []) say(text);
   if (group.values) {
     const reading = element.reading(view);
-    const when = view.step === null && !Number.isNaN(reading.value) ? " at its worst" : "";
-    say(`${element.valueText(reading)}${when}`, isViolated(reading.level));
+    say(element.valueAndTime(reading, view), isViolated(reading.level));
     say(element.limitText());
   } else {
     say(["at ", ...element.bus.label()]);
     for (const { title, unit, curves } of view.step === null ? [] : group.panels) {
-      const { y } = curves.find(({ role }) => role === grid.states[view.state].role) ?? {};
-      const value = y && formatted(y.at(element.row, view.step - grid.window[0]), y.digits);
-      if (y) say(`${title}: ${value} ${unit}`);
+      const { y, style } = curves.find(({ role }) => role === grid.states[view.state].role) ?? {};
+      const values = y && grid.cut(y, element.row, [view.step, view.step + 1], style === "line");
+      if (y) say(`${title}: ${formatted(values[0], y.digits)} ${unit}`);
     }
   }
   for (const name of element.otherViolations(view)) say(`Violated: ${name}`, true);
@@ -34,20 +33,48 @@ function briefly(element, view) {
 class Details {
   constructor(grid, view, onPick) {
     Object.assign(this, { grid, view, onPick, holder: byId("details"), charts: [] });
-    this.times = grid.times.slice(grid.window[0], grid.window[1] + 1);
     const moveCursor = oncePerFrame(() => this.#moveCursor());
     view.onChange((changes) => {
       const byPhase = grid.phases > 1 && ("state" in changes || "phase" in changes);
-      if ("picked" in changes || byPhase) this.draw();
+      if ("picked" in changes || byPhase || `${this.#span()}` !== `${this.span}`) this.draw();
       else if ("step" in changes) moveCursor();
     });
   }
 
-  #facts({ group, row, bus, connected }) {
+  /** The steps that the charts cover: the slider's, or else all, or else the element's worst. */
+  #span() {
+    const { grid, view } = this;
+    if (view.step !== null) return grid.spanOf(view.step);
+    if (grid.isWhole) return [0, grid.times.length - 1];
+    const measured = view.picked.group.values ? view.picked : view.picked.bus;
+    return grid.spanOf(measured?.reading(view).step) ?? grid.spanOf(grid.worstStep);
+  }
+
+  /** Titles and buttons for an element's extreme values in each state. */
+  #extremes(element) {
+    const { grid, view } = this;
+    const sides = element.table === "bus" ? { highest: 1, lowest: -1 } : { highest: 1 };
+    const states = grid.bands?.capacities ? [view.state] : [...grid.states.keys()];
+    return Object.entries(sides).flatMap(([side, sign]) =>
+      states.flatMap((state) => {
+        const whole = { state, step: null, phase: view.phase };
+        const values = element.values(whole);
+        if (!values.length) return [];
+        const extreme = largest(values, ({ value }) => sign * value);
+        const title = states.length > 1 ? `${side}, ${grid.states[state].name}` : side;
+        const show = () => this.onPick(element, { state, step: extreme.step });
+        return [[title, button(element.valueAndTime(extreme, whole), show, "link")]];
+      }),
+    );
+  }
+
+  #facts(picked) {
+    const { group, row, bus, connected } = picked;
     const link = (element) => button(element.label(), () => this.onPick(element), "link");
     const list = h("dl");
     const add = (title, ...content) => list.append(h("dt", {}, title), h("dd", {}, ...content));
     if (group.standsAtBus) add("at", bus ? link(bus) : `bus ${group.bus[row]}, without supply`);
+    for (const extreme of group.values ? this.#extremes(picked) : []) add(...extreme);
     for (const column of group.facts) {
       const other = column.table && elementAt(this.grid, column, row);
       const [title, unit] = column.title.split(", ");
@@ -63,7 +90,7 @@ class Details {
     const { phases, bands } = this.grid;
     const states = bands?.capacities ? [{ name: "AC power flow", role: "after" }] : this.grid.states;
     const { state, phase } = this.view;
-    const curve = (name, role, { steps }) => ({ name, role, y: steps.row(row), style: "steps" });
+    const curve = (name, role, { steps }) => ({ name, role, y: this.grid.cut(steps, row, this.span) });
     let curves = states.map(({ name, role }, i) => curve(name, role, group.values[i][phase ?? 0]));
     if (phases > 1 && phase === null) {
       const values = group.values[state];
@@ -80,7 +107,8 @@ class Details {
   #chartsOf(element) {
     const { table, group, row, bus } = element;
     const panels = group.panels.flatMap((panel, i) => {
-      const all = panel.curves.map((curve) => ({ ...curve, y: curve.y.row(row) }));
+      const cut = ({ y, style }) => this.grid.cut(y, row, this.span, style === "line");
+      const all = panel.curves.map((curve) => ({ ...curve, y: cut(curve) }));
       const curves = all.filter(({ y }) => y.some(Number.isFinite));
       const isPower = i === 0 && !group.values; // a device's power is shown even if it is zero
       return isPower || curves.some(({ y }) => y.some(Boolean)) ? { ...panel, curves } : [];
@@ -91,21 +119,30 @@ class Details {
 
   draw() {
     const element = this.view.picked;
-    for (const { plot } of this.charts) Plotly.purge(plot);
+    // Plotly finishes a drawing later, and fails if its plot is gone by then.
+    for (const { plot, drawn } of this.charts) drawn.then(() => Plotly.purge(plot));
+    this.span = this.#span();
+    const times = this.grid.times.slice(this.span[0], this.span[1] + 1);
     const config = { ...PLOT_CONFIG, displayModeBar: false };
     const { bands } = this.grid;
-    const [first, others] = [bands?.chartsOf(element) ?? [], this.#chartsOf(element)];
-    this.charts = [...first, ...others].map((chart) => makeChart(chart, this.times, config));
+    const [first, others] = [bands?.chartsOf(element, this.span) ?? [], this.#chartsOf(element)];
+    this.charts = [...first, ...others].map((chart) => makeChart(chart, times, { config }));
     const [title, name] = element.label();
     const figures = this.charts.map(({ figure }) => figure);
-    this.holder.replaceChildren(h("h3", {}, capitalised(title), name), bands?.holder ?? "");
+    const heading = h("h3", { tabIndex: -1 }, capitalised(title), name);
+    this.holder.replaceChildren(heading, bands?.holder ?? "");
     this.holder.append(...figures.splice(0, first.length), this.#facts(element), ...figures);
     this.holder.scrollTop = 0;
     for (const chart of this.charts) {
       chart.limits = chart.layout.shapes;
       chart.layout.shapes = [...chart.limits, ...this.#cursor()];
+      chart.drawn = chart.draw();
     }
-    return Promise.all(this.charts.map((chart) => chart.draw()));
+    return Promise.all(this.charts.map(({ drawn }) => drawn));
+  }
+
+  focus() {
+    this.holder.firstChild.focus({ preventScroll: true });
   }
 
   /** The slider's step, as a shape. */
@@ -119,7 +156,9 @@ class Details {
   }
 
   #moveCursor() {
-    for (const { plot, limits } of this.charts)
-      Plotly.relayout(plot, { shapes: [...limits, ...this.#cursor()] });
+    for (const chart of this.charts) {
+      const shapes = [...chart.limits, ...this.#cursor()];
+      chart.drawn = chart.drawn.then(() => Plotly.relayout(chart.plot, { shapes }));
+    }
   }
 }

@@ -7,7 +7,10 @@ const LEVEL_SHARES = [0.5, 0.8]; // of the way to the limit, at which the colour
 const isViolated = (level) => Math.abs(level - MIDDLE_LEVEL) === 3;
 const COLOURED_LIMITS = { max_vm_pu: 1, min_vm_pu: -1, max_loading_percent: 1 };
 
+const MOST_DAYS_AT_ONCE = 7; // a longer period is shown day by day
 const PHASES = ["phase a", "phase b", "phase c", "the neutral"];
+
+const phaseNumber = (label) => (label ? "abcn".indexOf(label) : null);
 
 /** What the map and the panel beside it show. A `step` or `phase` of null means the worst. */
 class View {
@@ -81,14 +84,15 @@ class GridElement {
     return (value - this.centre) / Math.max(room, 1e-4);
   }
 
-  /** Its values in a view, with their phases. Over all steps, the lowest and the highest. */
+  /** Its values in a view, with their phases and steps. Over all steps, the lowest and the highest. */
   values(view) {
     const values = [];
-    this.group.values[view.state].forEach(({ steps, span }, phase) => {
+    this.group.values[view.state].forEach(({ steps, span, spanSteps }, phase) => {
       if (view.phase !== null && view.phase !== phase) return;
-      const add = (value) => Number.isNaN(value) || values.push({ element: this, value, phase });
-      if (view.step === null) [span.at(0, this.row), span.at(1, this.row)].forEach(add);
-      else add(steps.at(this.row, view.step - this.grid.window[0]));
+      const add = (value, step) =>
+        Number.isNaN(value) || values.push({ element: this, value, phase, step });
+      if (view.step !== null) add(steps.at(this.row, this.grid.column(view.step)), view.step);
+      else for (const side of [0, 1]) add(span.at(side, this.row), spanSteps.at(side, this.row));
     });
     return values;
   }
@@ -115,6 +119,12 @@ class GridElement {
     return this.grid.phases > 1 ? `${text} on ${PHASES[phase]}` : text;
   }
 
+  /** A value from `values`. Over all steps, it comes with its time. */
+  valueAndTime(reading, view) {
+    const dated = view.step === null && reading.step !== undefined;
+    return this.valueText(reading) + (dated ? ` at ${this.grid.moment(reading.step)}` : "");
+  }
+
   limitText() {
     if (this.table === "bus") return `limits ${this.low} to ${this.high} pu`;
     return this.high === null ? "no limit" : `limit ${this.high} %`;
@@ -122,9 +132,14 @@ class GridElement {
 }
 
 class Grid {
+  #columns = new Map(); // for each step that is held, its place in the elements' values
+  #edgeColumns = new Map(); // the same for values at the steps' edges
+  spans = []; // the `[start, stop]` that the slider covers at a time
+
   constructor(data) {
     Object.assign(this, data);
     this.times = data.seconds.row(0).map((seconds) => clock(1000 * seconds));
+    this.#index(data.held.row(0));
     this.phases = this.groups.bus.values[0].length;
     [this.x, this.y] = [data.places.row(0), data.places.row(1)];
     for (const [table, group] of Object.entries(this.groups)) {
@@ -149,6 +164,51 @@ class Grid {
         this.find(table[i], index[i])?.addEpisode(state, episode);
       }
     });
+  }
+
+  #index(held) {
+    const day = (step) => this.times[step].slice(0, 10);
+    const steps = this.times.length - 1;
+    this.isWhole = held.length === steps;
+    this.isOneDay = day(0) === day(steps - 1);
+    const byDay = !this.isWhole || new Set(held.map(day)).size > MOST_DAYS_AT_ONCE;
+    for (const step of held) {
+      const last = this.spans.at(-1);
+      if (last?.[1] === step && !(byDay && day(step) !== day(last[0]))) last[1]++;
+      else this.spans.push([step, step + 1]);
+      this.#columns.set(step, this.#columns.size);
+      for (const edge of [step, step + 1])
+        if (!this.#edgeColumns.has(edge)) this.#edgeColumns.set(edge, this.#edgeColumns.size);
+    }
+  }
+
+  /** Where a step stands in the elements' values. Undefined if it is not held. */
+  column(step) {
+    return this.#columns.get(step);
+  }
+
+  spanOf(step) {
+    return this.spans.find(([start, stop]) => start <= step && step < stop);
+  }
+
+  /** A row's values in a span, or at the edges of its steps. */
+  cut(matrix, row, [start, stop], atEdges = false) {
+    const first = (atEdges ? this.#edgeColumns : this.#columns).get(start);
+    return matrix.row(row).slice(first, first + stop - start + atEdges);
+  }
+
+  /** A step's time, with its date unless all steps have the same. */
+  moment(step) {
+    if (!this.isOneDay) return this.times[step];
+    const sameDay = this.times[step].slice(0, 10) === this.times[0].slice(0, 10);
+    return sameDay ? this.times[step].slice(11) : "24:00";
+  }
+
+  /** The element that is furthest beyond, or nearest to, its limit: of all, or by one quantity. */
+  worst(view, quantity) {
+    const wanted = ({ table }) => !quantity || (table === "bus") === (quantity === "voltage");
+    const measured = this.elements.filter((element) => element.group.values && wanted(element));
+    return largest(measured.map((element) => element.reading(view)), ({ rank }) => rank).element;
   }
 
   find(table, index) {

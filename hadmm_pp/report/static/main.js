@@ -5,38 +5,51 @@
 
 const breathe = () => new Promise((resume) => setTimeout(resume));
 
-/** Starts the map, and gives the grid and a function that shows one of its elements. */
+/** Starts the map, and gives the grid and a function that goes to a place on it. */
 async function explore(data) {
   const grid = new Grid(data.grid);
   const view = new View(grid.firstState);
-  // At first, the element that is furthest beyond, or nearest to, its limit in the first state.
-  const measured = grid.elements.filter(({ group }) => group.values);
-  const readings = measured.map((element) => element.reading(new View(0)));
-  view.picked = largest(readings, ({ rank }) => rank).element;
+  view.picked = grid.worst(new View(0));
+  let origin = null; // what had the focus before the picked element got it
 
-  const pick = (picked) => view.set({ picked });
-  grid.bands &&= new Bands(grid.bands, grid, view, (element) => reveal(element));
-  const map = new GridMap(grid, view, pick);
-  const reveal = (picked) => {
-    map.reveal(picked);
-    pick(picked);
+  /** Pick an element, or else the worst one `of` a quantity, and move the focus to it. */
+  const show = (element, { of, ...changes } = {}) => {
+    if (!byId("details").contains(document.activeElement)) origin = document.activeElement;
+    const { step = null } = changes;
+    const isMissing = step !== null && grid.column(step) === undefined;
+    if (isMissing) changes.step = null;
+    changes.picked = element ?? grid.worst({ ...view, ...changes }, of);
+    map.reveal(changes.picked);
+    view.set(changes);
+    if (isMissing) {
+      const text = `This page does not hold single elements' values for ${grid.times[step]}`;
+      const advice = grid.dayPage ? "That day's report has them." : "Run that day alone to see them.";
+      byId("missing").textContent = `${text}, so the map shows the worst of all steps. ${advice}`;
+      byId("missing").hidden = false;
+      linkDay(grid, step);
+    }
+    byId("back").hidden = origin === document.body || byId("explore").contains(origin);
+    details.focus();
   };
-  const goTo = (element, { state = view.state, step = null } = {}) => {
-    const held = step !== null && grid.window[0] <= step && step < grid.window[1];
-    view.set({ state, step: held ? step : null });
-    reveal(element);
-    byId("explore").scrollIntoView({ behavior: "smooth" });
+  const goTo = (element, { state = view.state, step = null, phase = null, of } = {}) => {
+    show(element, { state, step, phase, of });
+    byId("explore").scrollIntoView();
+    byId("details").firstChild.scrollIntoView({ block: "nearest" });
   };
+  byId("back").onclick = () => origin?.focus();
+  byId("details").onkeydown = ({ key }) => void (key === "Escape" && origin?.focus());
 
+  grid.bands &&= new Bands(grid.bands, grid, view, show);
+  const map = new GridMap(grid, view, (picked) => view.set({ picked }));
   addSwitches(grid, view);
-  addSearch(grid, reveal);
-  addExtremes(grid, view, reveal);
+  addSearch(grid, show);
+  addExtremes(grid, view, show);
   addLegend(grid);
-  for (const link of document.querySelectorAll("[data-pick]")) {
-    const { pick: table, index, state } = link.dataset;
-    link.onclick = () => goTo(grid.find(table, Number(index)), { state: Number(state) });
+  for (const link of document.querySelectorAll("[data-show]")) {
+    const [where, state, step, phase] = JSON.parse(link.dataset.show);
+    link.onclick = () => goTo(grid.find(...where), { state, step, phase: phaseNumber(phase) });
   }
-  const details = new Details(grid, view, reveal);
+  const details = new Details(grid, view, show);
   await map.start();
   document.body.dataset.ready = "map";
   await breathe();
@@ -49,7 +62,8 @@ async function start() {
     const title = section.querySelector("h2").textContent;
     byId("sections").append(h("a", { href: `#${section.id}` }, title));
   }
-  const data = JSON.parse(byId("data").textContent);
+  let data = JSON.parse(byId("data").textContent);
+  if (typeof data === "string") data = await new Response(await inflated(data)).json();
   await unpackAll([data.grid, data.charts]);
   const { grid, goTo } = data.grid ? await explore(data) : { grid: { times: data.times } };
 
@@ -57,7 +71,7 @@ async function start() {
     await breathe();
     if (holder.dataset.tables) drawTables(holder, data.tables[holder.dataset.tables], grid, goTo);
     const described = data.charts[holder.dataset.charts] ?? [];
-    const charts = described.map((chart) => makeChart(chart, grid.times));
+    const charts = described.map((chart) => makeChart(chart, grid.times, { grid, goTo }));
     holder.append(...charts.map(({ figure }) => figure));
     for (const chart of charts) await chart.draw().then(breathe);
   }

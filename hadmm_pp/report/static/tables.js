@@ -14,7 +14,8 @@ function cellContent(grid, column, row) {
     const element = elementAt(grid, column, row);
     return element ? element.label() : [`${tableAt(column, row)} ${value}`];
   }
-  if (column.time) return [grid.times[value]];
+  if (column.time) return [[grid.moment(value), PHASES[column.phase?.[row]]].filter(Boolean).join(", ")];
+  if (column.links) return [h("a", { href: column.links[row], tabIndex: -1 }, value)];
   return [column.digits === undefined ? value : formatted(value, column.digits)];
 }
 
@@ -33,7 +34,7 @@ class Listing {
         h("button", {}, title),
       ),
     );
-    this.body = h("tbody");
+    this.body = h("tbody", { onkeydown: (event) => this.#pressed(event) });
     this.count = h("small");
     const head = h("thead", {}, h("tr", {}, this.heads));
     this.scroller = h(
@@ -98,6 +99,7 @@ class Listing {
     this.count.textContent = `${this.wanted ? `${some} of ` : ""}${all} ${all === "1" ? "row" : "rows"}`;
     this.body.replaceChildren();
     this.#extend();
+    if (this.body.firstChild?.onclick) this.body.firstChild.tabIndex = 0;
   }
 
   #scrolled() {
@@ -110,22 +112,54 @@ class Listing {
     this.body.append(...this.shown.slice(first, first + ROWS_AT_ONCE).map((row) => this.#row(row)));
   }
 
+  /** A table is one stop for Tab. Within it, the arrow keys move from row to row. */
+  #pressed(event) {
+    const row = event.target.closest("tr");
+    if (event.key === "Enter") return row.click();
+    const { firstChild: Home, lastChild: End } = this.body;
+    const next = { ArrowUp: row.previousSibling, ArrowDown: row.nextSibling, Home, End }[event.key];
+    if (next === undefined) return;
+    event.preventDefault();
+    next?.focus();
+  }
+
+  #focused({ currentTarget }) {
+    for (const other of this.body.querySelectorAll("[tabindex='0']")) other.tabIndex = -1;
+    currentTarget.tabIndex = 0;
+  }
+
+  /** What the map is to show of a row: the time in one `column`, or else the row's own. */
+  #view(row, element, column) {
+    const times = this.columns.filter(({ time }) => time === "step");
+    const state = column?.state ?? this.table.state;
+    if (!column && times.length > 1) {
+      const { step } = element.reading(new View(state ?? 0));
+      return { state, step };
+    }
+    const { values, phase, of } = column ?? times[0] ?? {};
+    const label = this.columns.find(({ title }) => title === "phase")?.values[row];
+    return { state, step: values?.[row], phase: phase?.[row] ?? phaseNumber(label), of };
+  }
+
   #row(row) {
     const cells = this.columns.map((column, i) => {
       const className = this.isText[i] ? "text" : this.marked[i].has(row) ? "violated" : "";
-      return h("td", { className }, cellContent(this.grid, column, row));
+      const cell = h("td", { className }, cellContent(this.grid, column, row));
+      cell.dataset.title = column.title;
+      return cell;
     });
-    const column = this.columns.find((each) => each.table);
-    const element = column && elementAt(this.grid, column, row);
-    if (!element) return h("tr", {}, cells);
-    const step = this.columns.find((each) => each.time)?.values[row];
-    const onclick = () => this.onPick(element, { state: this.table.state, step });
-    const onkeydown = onEnter(onclick);
-    return h(
-      "tr",
-      { className: "picks", title: "Show on the map", tabIndex: 0, onclick, onkeydown },
-      cells,
-    );
+    const line = h("tr", {}, cells);
+    const link = line.querySelector("a");
+    if (!link && !this.columns.some((each) => each.table || each.time === "step")) return line;
+    const named = this.columns.find((each) => each.table);
+    const element = named && elementAt(this.grid, named, row);
+    const onclick = ({ target }) => {
+      if (link) return void (target === link || link.click());
+      const column = this.columns[target.closest("td")?.cellIndex];
+      this.onPick(element, this.#view(row, element, column?.time === "step" ? column : null));
+    };
+    const [title, onfocus] = [link ? "" : "Show on the map", (event) => this.#focused(event)];
+    return Object.assign(line, { className: "picks", title, tabIndex: -1, onclick, onfocus });
   }
 }
 

@@ -25,6 +25,7 @@ from hadmm_pp.model.notes import Note, collect, stored
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages.adoption import RISK, adoption_page, adoption_text, adoption_top
 from hadmm_pp.report.pages.rendering import notebook_card, write_page
+from hadmm_pp.results.episodes import names_of
 from hadmm_pp.study.adoption.draw import Draw
 from hadmm_pp.study.adoption.scenario import Scenario
 from hadmm_pp.study.probes import LIMIT
@@ -135,8 +136,7 @@ class Adoption:
         ).groupby(LIMIT)
         table = marked[["fails_first", "probability"]].sum() / len(self.draws)
         table["from_stage"] = marked.stage.min()
-        net = self.scenario.net
-        names = [wording.names(net[element].loc[[index]])[0] for element, index, _ in table.index]
+        names = names_of(self.scenario.net, *map(table.index.get_level_values, (0, 1)))
         table.insert(0, "name", pd.Series(names, table.index, object))
         order = ["fails_first", "from_stage", "probability"]
         return table.sort_values(order, ascending=[False, True, False], kind="stable")

@@ -20,6 +20,7 @@ from hadmm_pp.model.notes import Note, caveat, caveat_clauses, restored, stored
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages.backtest import backtest_page, backtest_top, remarks, shown_totals
 from hadmm_pp.report.pages.rendering import notebook_card, write_page
+from hadmm_pp.results.episodes import KEPT_WITHIN
 from hadmm_pp.study.backtest.judging import Row
 
 PAGE = "backtest.html"
@@ -135,6 +136,7 @@ class Backtest:
             f"{wording.counted(len(dates), 'day')} from {dates[0]} to {dates[-1]}, by AC power "
             f"flow on the true profiles{caveat(self.notes)}",
             shown.assign(held="held on " + shown.held).rename(columns={"held": ""}).to_string(),
+            KEPT_WITHIN,
             *remarks(self),
         ]
         if len(worst := self.totals.worst_violation[self.totals.worst_violation != ""]):

@@ -21,6 +21,7 @@ from hadmm_pp.report.pages.envelopes import envelopes_page, envelopes_top
 from hadmm_pp.report.pages.rendering import notebook_card, write_page
 from hadmm_pp.report.wording import counted
 from hadmm_pp.results.envelope_context import EnvelopeContext
+from hadmm_pp.results.episodes import KEPT_WITHIN
 from hadmm_pp.study.envelopes.context import context_of
 from hadmm_pp.study.envelopes.customers import SIDES
 from hadmm_pp.study.envelopes.from_history import envelopes_from
@@ -113,6 +114,7 @@ class Envelopes:
             lines.append(
                 f"  {way}: {kw.min():.3g} to {kw.max():.3g} kW, {kw.mean():.3g} on average"
             )
+        lines.append(KEPT_WITHIN)
         failures = self._failures()
         lines += [self.verdict + ":" * bool(failures), *(f"  {line}" for line in failures[:8])]
         return "\n".join(lines + ([f"  and {len(failures) - 8} more"] if len(failures) > 8 else []))

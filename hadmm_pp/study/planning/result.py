@@ -22,6 +22,7 @@ from hadmm_pp.model.settings import Settings
 from hadmm_pp.report import wording
 from hadmm_pp.report.pages.plan import plan_page, plan_top, problem
 from hadmm_pp.report.pages.rendering import notebook_card, write_page
+from hadmm_pp.results.episodes import KEPT_WITHIN, names_of
 from hadmm_pp.results.saving import write_net
 from hadmm_pp.study.planning.costs import Costs
 from hadmm_pp.study.planning.remedies import Remedy
@@ -134,7 +135,7 @@ class Plan:
         """A row for each element that a remedy changes, if it keeps the limits."""
         net = self.before[0].net
         rows = [
-            (name, table, index, wording.names(net[table].loc[[index]])[0], *rest)
+            (name, table, index, *names_of(net, [table], [index]), *rest)
             for name, remedy in self._found.items()
             for table, index, *rest in (() if remedy.failure else _built(remedy))
         ]
@@ -187,4 +188,4 @@ class Plan:
                 f"{row.investment_eur:,.0f} {self.currency} invested: "
             )
             lines.append(f"  {name}: {costs * row.keeps_limits}{row.description}")
-        return "\n".join(lines)
+        return "\n".join([*lines, KEPT_WITHIN])

@@ -1,9 +1,11 @@
 """The charts of a schedule's page."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import cycle
 
 import numpy as np
+import pandas as pd
 
 from hadmm_pp.devices import KINDS
 from hadmm_pp.grid.profile_columns import columns_of
@@ -14,8 +16,10 @@ from hadmm_pp.report.pages import charts
 from hadmm_pp.report.pages.charts import PARTS, chart, curve, power_chart
 from hadmm_pp.report.pages.explorer import GENERATORS
 from hadmm_pp.report.pages.packing import Json, listed
+from hadmm_pp.report.pages.schedule.summary import tap_paths
 from hadmm_pp.report.pages.state import State
 from hadmm_pp.report.wording import SMALLEST_MWH, noun, prices
+from hadmm_pp.results.element_values import PHASES
 from hadmm_pp.results.linear_error import values_table
 from hadmm_pp.results.record import Record
 
@@ -52,15 +56,18 @@ def _feeders(result: Record, states: Sequence[State]) -> Iterator[Json]:
     if not km.any():
         return
     step, curves = tightest_step(network, result.before.vm_pu), []
+    buses = pd.DataFrame({"element": "bus", "index": network.bus_of_node})
     for state in states:
-        for phase in state.values:
-            name, voltage = state.name, by_node(network, phase["bus"].iloc[[step]])[:, 0]
+        for phase, values in zip(PHASES, state.values, strict=False):
+            name, voltage = state.name, by_node(network, values["bus"].iloc[[step]])[:, 0]
+            labels = partial(charts.named, buses.assign(phase=phase * state.by_phase), steps=step)
             if len(ends) * len(state.values) > _MOST_SEGMENTS:
-                curves.append(charts.scatter(name, name, km, voltage, 4))
+                drawn = charts.scatter(name, name, km, voltage, 4, labels)
             else:
-                apart = np.full((len(ends), 1), np.nan)
-                x, y = (np.hstack([values[ends], apart]).ravel() for values in (km, voltage))
-                curves.append(curve(name, name, y, 4, x=listed(x, 3), style="line"))
+                nodes = np.column_stack([ends, np.full(len(ends), -1)]).ravel()  # -1 parts them
+                x, y = (np.append(each, np.nan)[nodes] for each in (km, voltage))
+                drawn = curve(name, name, y, 4, x=listed(x, 3), style="line") | labels(nodes)
+            curves.append(drawn)
     title = f"Voltage along the feeders, {result.setpoints.index[step]:%Y-%m-%d %H:%M}"
     limits = charts.voltage_limits(result.net)
     yield chart(title, "pu", curves, limits=limits, xTitle="distance from the external grid, km")
@@ -103,12 +110,12 @@ def _devices(result: Record) -> Iterator[Json]:
 def _taps(result: Record) -> Json:
     """Transformers that move together share a curve, since one would hide the others."""
     together: dict[tuple[float, ...], list[str]] = {}
-    for column, positions in result.tap_positions.items():
+    for column, positions in tap_paths(result).items():
         table, index, _ = column.split(".")
         together.setdefault(tuple(positions), []).append(f"{noun(table)} {index}")
     curves = [
-        curve(some(names), role, positions, 0)
-        for (positions, names), role in zip(together.items(), cycle(PARTS))
+        curve(some(names), role, positions, 0) | {"start": start}
+        for ((start, *positions), names), role in zip(together.items(), cycle(PARTS))
     ]
     return chart("Tap positions", "", curves, whole=True)
 

@@ -11,8 +11,9 @@ from hadmm_pp.report import wording
 from hadmm_pp.report.pages import tables
 from hadmm_pp.report.pages.explorer import GENERATORS
 from hadmm_pp.report.pages.packing import Json
+from hadmm_pp.report.pages.schedule.summary import tap_paths
 from hadmm_pp.report.pages.state import State
-from hadmm_pp.report.pages.tables import elements, numbers, table, texts, times
+from hadmm_pp.report.pages.tables import elements, ends, extreme_times, numbers, table, texts, times
 from hadmm_pp.report.wording import at_limit, limit_name, noun
 from hadmm_pp.results.record import Record
 
@@ -36,6 +37,7 @@ def by_section(
             tables.episode_table("Before scheduling", result.before.violations, time, 0),
         ],
         "remedy": list(_extra_storage(storage)),
+        "schedule": [_tap_moves(result)],
         "cost": [*_binding_limits(result), _bills(result), *_curtailment(result)],
         "elements": [*_branches(result, states), _buses(result, states), *_devices(result)],
         "accuracy": [_rounds(result)],
@@ -87,31 +89,47 @@ def _buses(result: Record, states: Sequence[State]) -> Json:
     columns = [elements("bus", "bus", index)]
     for limit, end, side in (("max_vm_pu", "upper", "highest"), ("min_vm_pu", "lower", "lowest")):
         columns.append(numbers(f"{end} limit, pu", result.net.bus.loc[index, limit], 3))
-        for state in states:
-            values, violated = state.ranges.loc["bus"][side], state.violating("bus", limit)
-            columns.append(numbers(f"{side} {state.name}, pu", values, 4, index.isin(violated)))
+        for number, state in enumerate(states):
+            rows, violated = state.ranges.loc["bus"], index.isin(state.violating("bus", limit))
+            columns.append(numbers(f"{side} {state.name}, pu", rows[side], 4, violated))
+            columns.append(extreme_times(state, rows, side, state=number))
     if (unbalance := result.after.unbalance_percent) is not None:
         columns.append(numbers("unbalance after, %", unbalance.max().reindex(index), 2))
-    return table("Buses", columns, sort=3)
+    return table("Buses", columns, sort=4, state=1)
 
 
 def _branches(result: Record, states: Sequence[State]) -> Iterator[Json]:
     for name in result.after.loading_percent.columns.unique("element"):
-        loading = result.after.loading_percent[name]
-        index = loading.columns
+        index = result.after.loading_percent[name].columns
         columns = [
             elements(noun(name), name, index),
             numbers("limit, %", wording.loading_limit(result.net, name).loc[index], 0),
         ]
-        for state in states:
-            highest = state.ranges.loc[name].highest
+        for number, state in enumerate(states):
+            rows = state.ranges.loc[name]
             violated = index.isin(state.violating(name, *wording.LOADING_LIMITS))
-            columns.append(numbers(f"highest {state.name}, %", highest, 1, violated))
-        columns.append(times("highest after, at", loading.to_numpy().argmax(axis=0)))
+            columns.append(numbers(f"highest {state.name}, %", rows.highest, 1, violated))
+            columns.append(extreme_times(state, rows, "highest", state=number))
         if name == "line" and (neutral := result.after.neutral_ka) is not None:
             amperes = 1e3 * neutral.max().reindex(index)
             columns.append(numbers("neutral current after, A", amperes, 1))
-        yield table(wording.BRANCHES[name].capitalize(), columns, sort=3, state=1)
+        yield table(wording.BRANCHES[name].capitalize(), columns, sort=4, state=1)
+
+
+def _tap_moves(result: Record) -> Json:
+    paths = tap_paths(result)
+    positions = paths.to_numpy()
+    step, column = np.nonzero(np.diff(positions, axis=0))
+    labels = [name.split(".") for name in paths.columns[column]]
+    columns = [
+        elements(
+            "transformer", (label[0] for label in labels), (int(label[1]) for label in labels)
+        ),
+        times("at", step),
+        numbers("from position", positions[step, column], 0),
+        numbers("to position", positions[step + 1, column], 0),
+    ]
+    return table("Tap moves", columns, state=1)
 
 
 def _extra_storage(extra: pd.DataFrame | None) -> Iterator[Json]:
@@ -137,7 +155,7 @@ def _binding_limits(result: Record) -> Iterator[Json]:
         texts("allowed", map(at_limit, rows.limit_value, rows.limit), rows.limit_value),
         numbers("steps", rows.steps, 0),
         times("first step", tables.steps_of(time, rows["first"])),
-        times("last step", tables.steps_of(time, rows["last"])),
+        ends("last step", tables.steps_of(time, rows["last"])),
         texts("eased by", (words for _, words in easing), [size for size, _ in easing]),
         numbers(f"saves, {result.currency}", worth, 3),
     ]

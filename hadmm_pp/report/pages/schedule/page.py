@@ -14,8 +14,13 @@ from hadmm_pp.report.pages.schedule import figures, listings, summary
 from hadmm_pp.results.record import Record
 
 
-def schedule_page(result: Record, storage: pd.DataFrame | None = None) -> str:
-    """`storage` is the result's `extra_storage`, if that has been worked out."""
+def schedule_page(
+    result: Record, storage: pd.DataFrame | None = None, *, in_period: bool = False
+) -> str:
+    """`storage` is the result's `extra_storage`, if that has been worked out.
+
+    A page `in_period` takes its scripts and styles from the folder above.
+    """
     network, prosumers = result.case.network, result.case.fleet.prosumers
     top = summary.schedule_top(result)
     explorer = Explorer(network, result.hours, top.states)
@@ -31,6 +36,7 @@ def schedule_page(result: Record, storage: pd.DataFrame | None = None) -> str:
         listings.by_section(result, top.states, storage),
         result=result,
         storage=storage,
+        in_period=in_period,
         top=top,
         costs=summary.costs(result),
         energy=energy,

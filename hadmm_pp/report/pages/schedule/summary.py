@@ -38,7 +38,7 @@ def schedule_top(result: Record) -> Top:
     if result.simulated:
         title = f"{'Open' if result.settings['open_loop'] else 'Closed'}-loop simulation"
     caption = "Before: with no device scheduled. After: with the schedule."
-    sentences = [_what_it_cost(result)]
+    sentences = [_what_it_cost(result) + _other_costs(result)]
     if result.recent_days is not None:
         title, caption = "Plan from history", f"{caption} Both are on the forecast."
         sentences.append(_on_recent_days(result.recent_days))
@@ -53,7 +53,10 @@ def schedule_top(result: Record) -> Top:
     figures, peaks = extreme_figures(states), totals.peak_mw.tolist()
     if "max_unbalance_percent" in totals:
         figures["highest voltage unbalance"] = [_unbalance(grid) for grid in grids.values()]
-    figures["peak power of the meters"] = [Figure(amount(mw, like=max(peaks))) for mw in peaks]
+    figures["peak power of the meters"] = [
+        Figure(amount(mw, like=max(peaks)), step=int(grid.p_mw.abs().max(axis=1).argmax()))
+        for mw, grid in zip(peaks, grids.values(), strict=True)
+    ]
     sums = {"sum of the bills": totals.bills_eur}
     if (abs(totals.objective_eur - totals.bills_eur) >= _CENT).any():
         sums["objective, with all terms"] = totals.objective_eur
@@ -89,9 +92,11 @@ def _on_recent_days(days: pd.DataFrame) -> str:
 
 def _unbalance(state: GridState) -> Figure:
     assert state.unbalance_percent is not None
-    highest = state.unbalance_percent.max()
+    values = state.unbalance_percent.to_numpy()
+    step, column = np.unravel_index(values.argmax(), values.shape)
     violated = ("bus", "max_unbalance_percent") in _violated(state)
-    return Figure(f"{highest.max():.2f} %", violated, ("bus", int(highest.idxmax())))
+    where = "bus", int(state.unbalance_percent.columns[column])
+    return Figure(f"{values.max():.2f} %", violated, where, int(step))
 
 
 def _violated(state: GridState) -> list[tuple[str, str]]:
@@ -127,7 +132,7 @@ def _what_changed(result: Record, states: list[State], peaks: list[float]) -> st
     else:
         cleared = {1: "the one violation", 2: "both violations"}.get(was, f"all {was:,} violations")
         lead = f"The schedule clears {cleared}"
-    if result.after.costs_eur.get("tap moves"):
+    if tap_moves(result):
         lead += ", with the help of tap changers"
     return f"{lead}: {joined(changes)}."
 
@@ -171,6 +176,40 @@ def _what_it_cost(result: Record) -> str:
         return f"{lead}, which is the cost of {joined(aims)}."
     costs = f"{joined(aims)} {'costs' if len(aims) == 1 else 'cost'} them {priced(extra)}"
     return f"{lead}: on their own the prosumers would {unaided}, and {costs}."
+
+
+def tap_paths(result: Record) -> pd.DataFrame:
+    """Each scheduled tap's position in the net, and then at each step."""
+    positions, start = result.tap_positions, []
+    for column in positions:
+        table, index, _ = column.split(".")
+        row = result.net[table].loc[int(index)]
+        given = row.tap_neutral if pd.isna(row.tap_pos) else row.tap_pos
+        start.append(np.clip(np.round(given), np.ceil(row.tap_min), np.floor(row.tap_max)))
+    return pd.DataFrame(np.vstack([start, positions]), columns=positions.columns)
+
+
+def tap_moves(result: Record) -> int:
+    return int(tap_paths(result).diff().abs().sum().sum())
+
+
+def _other_costs(result: Record) -> str:
+    """A further sentence, if terms of the objective change that are on no bill."""
+    parts, change = [], result.after.costs_eur.sub(result.before.costs_eur, fill_value=0.0)
+    for name, eur in change.drop(["bills", "demand charge"], errors="ignore").items():
+        if name == "tap moves":
+            moves = counted(tap_moves(result), "step")
+            parts.append(f"moving the taps by {moves} costs {money(eur, result.currency)}")
+        elif abs(eur) >= _CENT:
+            subject = (
+                f"the cost of {name}"
+                if name in ("wear", "losses")
+                else f"the {_TERMS.get(name, name + ' cost')}"
+            )
+            parts.append(
+                f"{subject} {'rises' if eur > 0 else 'falls'} by {money(abs(eur), result.currency)}"
+            )
+    return f" Beside the bills, {joined(parts)}." if parts else ""
 
 
 def costs(result: Record) -> dict[str, tuple[float, float]]:
