@@ -1,4 +1,4 @@
-"""Searches against the time of one schedule of the same case, in steps of an hour.
+"""Searches against the time of one schedule of the same case.
 
 python -m benchmarks.searches
 """
@@ -32,10 +32,26 @@ def hosting(name: str, net: pp.pandapowerNet, profiles: pd.DataFrame, target: st
     )
 
 
+def further_storage() -> None:
+    """For a month in quarter hours, with batteries that are a tenth the size."""
+    case = scenario("15", "2016-05-01..2016-05-30")
+    case.net.storage["scaling"] = 0.1
+    plain_s, result = best_of(partial(hp.schedule, case.net, case.profiles))
+    started = time.perf_counter()
+    batteries = result.extra_storage
+    seconds = time.perf_counter() - started
+    print(
+        f"extra_storage for a month of LV-rural1: {seconds:.1f} s, as long as "
+        f"{seconds / plain_s:.1f} schedules of {plain_s:.2f} s. "
+        f"{1e3 * batteries.max_e_mwh.sum():.0f} kWh at {len(batteries)} sites"
+    )
+
+
 def main() -> None:
     logging.getLogger("hadmm_pp").setLevel(logging.ERROR)
-    hosting("a day of LV-rural3", *_hourly("120"), " (target: at most 80)")
-    hosting("ten days of LV-rural1", *_hourly("15", "2016-05-16..2016-05-25"))
+    hosting("24 hourly steps of LV-rural3", *_hourly("120"), " (target: at most 80)")
+    hosting("ten such days of LV-rural1", *_hourly("15", "2016-05-16..2016-05-25"))
+    further_storage()
 
 
 if __name__ == "__main__":

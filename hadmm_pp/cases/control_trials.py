@@ -12,13 +12,21 @@ from hadmm_pp.cases.case import Case
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.limits import Band
 from hadmm_pp.circuit.plant import Change, Plant
+from hadmm_pp.engine.connections import connection_violation
 from hadmm_pp.engine.outcome import Outcome
+from hadmm_pp.engine.taps import violation_norm
 from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.linear import TOLERANCE
+from hadmm_pp.model.market import Market
 from hadmm_pp.model.notes import Note
 
 _SETTLED = 5 * TOLERANCE
+
+
+def violation_by_step(market: Market, dispatch: Dispatch, flows: Flows) -> Floats:
+    """The norm of the grid's violations, and the worst of the connections'."""
+    return violation_norm(flows) + connection_violation(market, dispatch).clip(min=0)
 
 
 def narrowed(above: Floats, below: Floats, change: Change, plant: Plant) -> Plant:

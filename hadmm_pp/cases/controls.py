@@ -22,9 +22,9 @@ from hadmm_pp.cases.control_trials import (
     best_of,
     narrowed,
     pinned,
+    violation_by_step,
 )
 from hadmm_pp.circuit.plant import Change, unchanged
-from hadmm_pp.engine.connections import connection_violation
 from hadmm_pp.engine.outcome import Outcome
 from hadmm_pp.engine.physical import physical
 from hadmm_pp.engine.taps import WORTH_A_SOLVE, violation_norm
@@ -122,8 +122,8 @@ class ControlSearch:
         case = self._case.positioned(solved.outcome.taps).settled(dispatch)
         flows, violation = case.flows(dispatch), 0.0
         if not case.plant.keeps_limits(dispatch, flows):
-            at_meters = connection_violation(case.fleet.market, dispatch).clip(min=0)
-            violation = float((violation_norm(flows) + at_meters).sum()) + TOLERANCE
+            by_step = violation_by_step(case.fleet.market, dispatch, flows)
+            violation = float(by_step.sum()) + TOLERANCE
         assert case.controls is not None
         trial = Trial(
             solved=solved,

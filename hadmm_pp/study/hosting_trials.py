@@ -10,10 +10,9 @@ import numpy as np
 import pandapower as pp
 
 from hadmm_pp.cases.case import Case
+from hadmm_pp.cases.control_trials import violation_by_step
 from hadmm_pp.cases.verdict import Verdict, verdict
-from hadmm_pp.engine.connections import connection_violation
 from hadmm_pp.engine.strategies import selfish
-from hadmm_pp.engine.taps import violation_norm
 from hadmm_pp.grid.stores import controllable
 from hadmm_pp.model.arrays import Bools
 from hadmm_pp.model.errors import PowerFlowError
@@ -51,10 +50,9 @@ def _verdict(control: str, case: Case) -> Verdict:
 def _uncontrolled_violation(case: Case) -> float:
     fleet = case.fleet
     try:
-        in_grid = violation_norm(case.flows(fleet.idle))
+        return float(violation_by_step(fleet.market, fleet.idle, case.flows(fleet.idle)).sum())
     except PowerFlowError:
         return math.inf
-    return float((in_grid + connection_violation(fleet.market, fleet.idle).clip(min=0)).sum())
 
 
 class Trials:

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import hadmm_pp as hp
-from hadmm_pp.cases.sizing.search import Budget
+from hadmm_pp.cases.sizing.batteries import BatteryPrices
+from hadmm_pp.cases.sizing.search import Budget, size_batteries
 from tests.nets import keeps_limits, replay
 
 
@@ -56,6 +57,23 @@ def test_storage_for_a_long_horizon_clears_it_and_is_little_more_than_its_worst_
     cleared, noon = hp.schedule(larger, profiles), profiles.index[-14:-9]
     assert cleared.status == "feasible"
     assert keeps_limits(larger, profiles.loc[noon], cleared.setpoints.loc[noon])
+
+
+@pytest.mark.parametrize("column", ["sgen.0.p_mw", "load.0.p_mw"])
+@pytest.mark.parametrize("heavy", [slice(4, 12), slice(12, 16)])
+def test_storage_that_is_sized_day_by_day_carries_energy_over_days(monkeypatch, column, heavy):
+    net, profiles = sunny_street(days=4, steps=4)
+    pp.create_load(net, 2, 0.0)
+    power_mw = np.full(16, 0.1)
+    power_mw[heavy] = 0.28
+    result = hp.schedule(net, profiles.assign(**{"sgen.0.p_mw": 0.0} | {column: power_mw}))
+    at_once = size_batteries([(result.case, result.setpoints)], BatteryPrices(), Budget(powers=16))
+    monkeypatch.setattr("hadmm_pp.results.record.ASKED", Budget(powers=15))
+    assert result.extra_storage.max_e_mwh.sum() == pytest.approx(
+        1.1 * at_once.max_e_mwh.sum(), rel=0.02
+    )
+    assert hp.schedule(with_advice(result), result.profiles).status == "feasible"
+    assert hp.schedule(with_advice(result, 0.8), result.profiles).status == "infeasible"
 
 
 def test_storage_for_an_overload_that_never_ends_may_end_full():

@@ -21,6 +21,9 @@ _NEAR = 2e-3  # a limit that is violated is also stated where it is kept by less
 # Costs against 1 for a MWh of capacity. At this cost of a MWh that a store loses, it seldom pays to
 # charge and discharge at once. The other is for each MWh that is moved, and only breaks ties.
 _LOSS_COST, _TIE_COST = 1.2, 1e-3
+# For each MWh by which a site is off its first energy when another day follows. It is worth more
+# capacity, but not charging and discharging at once.
+_AWAY_COST = 1.1
 _ROUNDING_MW = 1e-7
 
 
@@ -28,7 +31,8 @@ class Part(NamedTuple):
     """`low <= own @ x + shared @ sizes <= high`, with `x` within its `bounds`.
 
     `x` is the devices' charging, their discharging, and what the stores have gained, each by device
-    and step. `sizes` are the sites' power, their capacity, and their energy at the start.
+    and step; then how far each site ends above its energy at the start, and how far below. `sizes`
+    are the sites' power, their room at the start, and their energy at the start.
     """
 
     own: sparse.csr_array
@@ -39,18 +43,40 @@ class Part(NamedTuple):
     cost: Floats
 
 
+class Midnight(NamedTuple):
+    """What the sites have gained since the start of the period, and where the controls stand."""
+
+    gained_mwh: Floats
+    controls: pd.DataFrame | None = None
+
+
+def with_sites(case: Case, sites: Ints) -> Case:
+    """With a battery of some size at each."""
+    any_size = {"bus": sites, "max_p_mw": 1.0, "max_e_mwh": 1.0, "soc_percent": 50.0}
+    net = with_batteries(case.net, pd.DataFrame(any_size))
+    return Case(net, case.profiles, case.settings, case.powerflow.varied(net))
+
+
 class Operating:
-    """A case with a battery of any size at each site, and the limits that it has violated so far.
+    """A case `with_sites`, and the limits that it has violated so far.
 
     The variables are the powers of the `_stores`, of which the sites are the first, and of the
     `_generators` that may be curtailed. If those would be more than `most_powers`, or share their
-    inverters with reactive power, all but the sites keep their `setpoints`.
+    inverters with reactive power, all but the sites keep their `setpoints`. A day of a longer
+    period begins with what the sites have `gained_mwh`, and unless it `is_last` may end anywhere.
     """
 
-    def __init__(self, case: Case, setpoints: pd.DataFrame, sites: Ints, most_powers: int) -> None:
-        any_size = {"bus": sites, "max_p_mw": 1.0, "max_e_mwh": 1.0, "soc_percent": 50.0}
-        net = with_batteries(case.net, pd.DataFrame(any_size))
-        self.case = Case(net, case.profiles, case.settings, case.powerflow.varied(net))
+    def __init__(
+        self,
+        case: Case,
+        setpoints: pd.DataFrame,
+        sites: Ints,
+        most_powers: int,
+        *,
+        gained_mwh: Floats | float = 0.0,
+        is_last: bool = True,
+    ) -> None:
+        self.case, self._gained_mwh, self._is_last = case, gained_mwh, is_last
         fleet, market = self.case.fleet, self.case.fleet.market
         self._dispatch = fleet.dispatch_of(fleet.series.overlaid(setpoints).cells)
         self._sites, last = len(sites), len(fleet.store_rows["storage"])
@@ -69,6 +95,13 @@ class Operating:
     def is_out_of_reach(self) -> bool:
         """Whether a source holds a voltage outside its limits."""
         return bool((self._flows.worst[self._flows.circuit.held_rows] > TOLERANCE).any())
+
+    @property
+    def end(self) -> Midnight:
+        """Under the last solution."""
+        gain = self.case.fleet.market.stores.gain(self._dispatch.store_mw)
+        gained_mwh = self._gained_mwh + gain[self._stores[: self._sites]].sum(axis=1)
+        return Midnight(gained_mwh, self.case.settled(self._dispatch).controls)
 
     def _of_devices(self, name: str) -> np.ndarray:
         market = self.case.fleet.market
@@ -142,7 +175,7 @@ class Operating:
         return sparse.vstack(blocks, "csr"), np.concatenate(most)
 
     def part(self) -> Part:
-        """On the grid linearised at the last solution. No site ends with less than it began."""
+        """On the grid linearised at the last solution. No site ends the period lower."""
         market, sites, eye = self.case.fleet.market, self._sites, sparse.eye_array
         stores, steps, (slope, most) = market.stores.take(self._stores), market.steps, self._rows()
         powers, energies, sized = slope.shape[1], len(stores) * steps, sites * steps
@@ -152,29 +185,35 @@ class Operating:
         )
         gained = sparse.kron(eye(len(stores)), eye(steps) - eye(steps, k=-1))
         moved, held = eye(sized, powers), eye(sized, energies)
-        rating, capacity, start = (
+        rating, room, start = (
             sparse.kron(eye(sites, 3 * sites, k=k * sites), np.ones((steps, 1))) for k in range(3)
         )
+        ends, away = held.tocsr()[steps - 1 :: steps], sparse.kron([[-1.0, 1.0]], eye(sites))
         matrix = sparse.block_array(
             [
-                [-charged, given, gained, None],
-                [slope, -slope, None, None],
-                [moved, moved, None, -rating],
-                [None, None, held, start - capacity],
-                [None, None, -held, -start],
+                [-charged, given, gained, None, None],
+                [None, None, ends, away, None],
+                [slope, -slope, None, None, None],
+                [moved, moved, None, None, -rating],
+                [None, None, held, None, -room],
+                [None, None, -held, None, -start],
             ],
             format="csr",
         )
-        high = np.concatenate([np.zeros(energies), most, np.zeros(3 * sized)])
-        low = np.where(np.arange(len(high)) < energies, 0.0, -np.inf)
+        high = np.concatenate([np.zeros(energies + sites), most, np.zeros(3 * sized)])
+        high[:sized:steps] = self._gained_mwh
+        low = np.where(np.arange(len(high)) < energies + sites, high, -np.inf)
 
         power = np.array([self._of_devices("min_mw"), self._of_devices("max_mw")])
         energy = np.array([stores.min_sum, stores.max_sum])
         power[:, :sites] = energy[:, :sites] = [[[-np.inf]], [[np.inf]]]
-        energy[:, :sites, -1] = [[0.0], [0.0 if self.case.settings.cyclic else np.inf]]
         ways = np.where(self._barred[:, None], 0.0, [power.clip(0), (-power[::-1]).clip(0)])
+        above = 0.0 if self._is_last and self.case.settings.cyclic else np.inf
+        most_away = np.repeat([above, 0.0 if self._is_last else np.inf], sites)
         bounds = np.hstack([*ways, energy]).reshape(2, -1)
+        bounds = np.hstack([bounds, [np.zeros(2 * sites), most_away]])
         ties = _TIE_COST * market.hours * np.random.default_rng(0).uniform(1, 2, powers)
         lost = _LOSS_COST * (given - charged).sum(axis=0)
-        cost = np.concatenate([ties, ties + lost, np.zeros(energies)])
+        for_away = np.full(2 * sites, 0.0 if self._is_last else _AWAY_COST)
+        cost = np.concatenate([ties, ties + lost, np.zeros(energies), for_away])
         return Part(matrix[:, : -3 * sites], matrix[:, -3 * sites :], low, high, bounds, cost)

@@ -3,6 +3,10 @@
 One programme holds all cases, with the powers of their own devices among its variables. Each round
 runs AC power flow on its solution, adds the limits that are violated and linearises again. Sites
 are then closed one by one, where that saves more than the others must grow.
+
+A programme's time grows much faster than its horizon. So each day of a long case has its own, which
+begins where the day before ended. Sizes then only grow: more power, more room and more energy at
+the start all leave the earlier days possible.
 """
 
 import math
@@ -17,10 +21,11 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from hadmm_pp.cases.case import Case
 from hadmm_pp.cases.sizing.batteries import STORAGE_COLUMNS, BatteryPrices, no_batteries
-from hadmm_pp.cases.sizing.programme import Operating
+from hadmm_pp.cases.sizing.days import count_days, days_of
+from hadmm_pp.cases.sizing.programme import Midnight, Operating, with_sites
 from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.model import clock
-from hadmm_pp.model.arrays import Bools, Floats, Ints
+from hadmm_pp.model.arrays import Bools, Floats
 from hadmm_pp.model.errors import PowerFlowError
 from hadmm_pp.model.interrupt import interrupted
 from hadmm_pp.model.notes import collect
@@ -38,7 +43,8 @@ class Budget:
     """The most work in all rounds. The count decides, so that any machine gives the same answer.
 
     Attributes:
-        powers: A case's devices times its steps, beyond which they keep their setpoints.
+        powers: A case's devices times its steps, beyond which they keep their setpoints, and
+            its days are sized one after another.
         coefficients: Those of the linear programmes, with the power flows counted in that unit.
         seconds: A backstop, which also ends a call of HiGHS, since Ctrl-C cannot.
     """
@@ -50,7 +56,7 @@ class Budget:
 
 # For the advice on a schedule: on request, and as it is saved.
 ASKED = Budget(powers=5000)
-UNASKED = replace(ASKED, coefficients=5e5, seconds=10.0)
+UNASKED = replace(ASKED, coefficients=2e6, seconds=20.0)
 
 
 class _Spent(Exception):
@@ -78,12 +84,22 @@ def _sites(case: Case, setpoints: pd.DataFrame) -> Iterator[int]:
 
 
 class _Search:
-    """`best` are the cheapest batteries so far under whose power AC power flow keeps the limits."""
+    """Sizes are `[kind, site]`, as in `Part`. None may fall below the `_least`.
+
+    `_best` are the cheapest so far under whose power AC power flow keeps the limits. That power
+    leaves the last case at its `_end`.
+    """
 
     def __init__(self, prices: BatteryPrices, budget: Budget) -> None:
         self._prices, self._powers, self._left = prices, budget.powers, budget.coefficients
         self._deadline = clock.now() + budget.seconds
-        self.best: pd.DataFrame | None = None
+        self._best: Floats | None = None
+        self._is_last = True
+
+    @property
+    def so_far(self) -> pd.DataFrame | None:
+        """The best batteries for all steps, if any have been found."""
+        return self._batteries(self._best) if self._is_last and self._best is not None else None
 
     def _spend(self, coefficients: float) -> None:
         self._left -= coefficients
@@ -94,65 +110,104 @@ class _Search:
         sizes = (case.network.nodes * case.network.phases * len(case.profiles) for case in cases)
         self._spend(sum(sizes) / _PER_COEFFICIENT)
 
-    def run(self, cases: Sequence[tuple[Case, pd.DataFrame]]) -> None:
-        self._spend_on_flows([case for case, _ in cases])
-        sites = np.unique([site for each in cases for site in _sites(*each)]).astype(np.int64)
-        operating = [Operating(*each, sites, self._powers) for each in cases if len(sites)]
-        if operating and not any(each.is_out_of_reach for each in operating):
-            self._improve(operating, sites, np.ones(len(sites), bool))
-        if self.best is None:
-            self.best = no_batteries()
-        for closing in self.best.bus[::-1]:
-            others = self.best.bus[self.best.bus != closing]
-            if 0 < len(others) < len(self.best):
-                with suppress(PowerFlowError):
-                    self._improve(operating, sites, np.isin(sites, others))
+    def _batteries(self, sizes: Floats | None) -> pd.DataFrame:
+        """A row for each site that these sizes use, the largest first."""
+        if sizes is None:
+            return no_batteries()
+        used = sizes[0] > _SMALLEST_MW
+        power_mw, room_mwh, start_mwh = sizes[:, used]
+        full_mwh = room_mwh + start_mwh
+        charge = np.clip(100 * start_mwh / full_mwh.clip(_SMALLEST_MW), 0, 100) + 0.0
+        columns = self._sites[used], power_mw, full_mwh, charge
+        table = pd.DataFrame(dict(zip(STORAGE_COLUMNS, columns, strict=True)))
+        return table.sort_values("max_e_mwh", ascending=False, ignore_index=True)
 
-    def _improve(self, operating: list[Operating], sites: Ints, is_open: Bools) -> None:
-        """Take rounds with only these sites open, and keep their batteries if they are cheaper."""
-        best_eur = math.inf if self.best is None else self._prices.eur(self.best).sum()
-        last_eur = math.inf
+    def _eur(self, sizes: Floats) -> float:
+        return float(self._prices.eur(self._batteries(sizes)).sum())
+
+    def run(self, cases: Sequence[tuple[Case, pd.DataFrame]]) -> pd.DataFrame:
+        self._spend_on_flows([case for case, _ in cases])
+        sites = self._sites = np.unique([bus for each in cases for bus in _sites(*each)])
+        if not len(sites):
+            return no_batteries()
+        cases = [(with_sites(case, sites), setpoints) for case, setpoints in cases]
+        market = cases[0][0].fleet.market
+        is_large = (len(market.stores) + len(market.curtailable)) * market.steps > self._powers
+        if is_large and len(cases) == 1 and count_days(cases[0][0]) > 1:
+            self._by_day(*cases[0])
+        # What the last day cannot make up for, the days before may have to store in advance.
+        if self._best is None and self._is_last:
+            self._least = np.zeros((3, len(sites)))
+            self._choose([Operating(*each, sites, self._powers) for each in cases])
+        return self._batteries(self._best)
+
+    def _by_day(self, case: Case, setpoints: pd.DataFrame) -> None:
+        sites, none = self._sites, pd.DataFrame()
+        self._least, self._end = np.zeros((3, len(sites))), Midnight(np.zeros(len(sites)))
+        for number, day in enumerate(days_of(case, setpoints, len(sites)), 1):
+            gained_mwh, day.control_start = self._end
+            self._best, self._is_last = None, number == count_days(case)
+            self._choose(
+                [Operating(day, none, sites, 0, gained_mwh=gained_mwh, is_last=self._is_last)]
+            )
+            if self._best is None:
+                return
+            self._least = self._best
+
+    def _choose(self, operating: Sequence[Operating]) -> None:
+        """Find the `_best`, on the sites that the `_least` use if those will do."""
+        is_built = self._least[0] > _SMALLEST_MW
+        if any(each.is_out_of_reach for each in operating):
+            return
+        if is_built.any():
+            self._improve(operating, is_built)
+        if self._best is None:
+            self._improve(operating, np.ones(len(self._sites), bool))
+        for closing in self._batteries(self._best).bus[::-1]:
+            is_open = np.isin(self._sites, self._batteries(self._best).bus)
+            others = is_open & (is_built | (self._sites != closing))
+            if 0 < others.sum() < is_open.sum():
+                with suppress(PowerFlowError):
+                    self._improve(operating, others)
+
+    def _improve(self, operating: Sequence[Operating], is_open: Bools) -> None:
+        """Take rounds with only these sites open, and keep their sizes if they are cheaper."""
+        best_eur = math.inf if self._best is None else self._eur(self._best)
+        last_eur = self._eur(self._least)
         for number in range(_MOST_ROUNDS):
             if not (solution := self._solved(operating, is_open)):
                 return
-            *powers, sizes = solution
-            batteries = _batteries(sites, *sizes.reshape(3, -1))
-            if (eur := self._prices.eur(batteries).sum()) >= best_eur:
+            powers, sizes = solution[:-1], solution[-1].reshape(3, -1)
+            if (eur := self._eur(sizes)) >= best_eur:
                 return
             narrowing = number >= _NARROWING_FROM
             kept = [
                 o.follow(x, narrowing=narrowing) for o, x in zip(operating, powers, strict=True)
             ]
             if all(kept):
-                self.best = batteries
+                self._best, self._end = sizes, operating[-1].end
                 if narrowing or abs(eur - last_eur) <= _SETTLED * eur:
                     return
             last_eur = eur
 
-    def _solved(self, operating: list[Operating], is_open: Bools) -> list[Floats] | None:
+    def _solved(self, operating: Sequence[Operating], is_open: Bools) -> list[Floats] | None:
         """Each part's variables and then the sizes, or None if the programme is infeasible."""
         self._spend_on_flows([each.case for each in operating])
         own, shared, low, high, bounds, cost = zip(*(o.part() for o in operating), strict=True)
         matrix = sparse.hstack([sparse.block_diag(own), sparse.vstack(shared)], "csr")
-        most = np.tile(np.where(is_open, np.inf, 0.0), 3)
-        prices = [self._prices.eur_per_kw / self._prices.eur_per_kwh, 1.0, 0.0]
+        least, most = (
+            np.where(is_open, end, 0.0).ravel() for end in (self._least, self._least + np.inf)
+        )
+        prices = [self._prices.eur_per_kw / self._prices.eur_per_kwh, 1.0, 1.0]
         self._spend(matrix.nnz)
         answer = milp(
             np.concatenate([*cost, np.repeat(prices, len(is_open))]),
-            bounds=Bounds(*np.hstack([*bounds, [np.zeros(len(most)), most]])),
+            bounds=Bounds(*np.hstack([*bounds, [least, most]])),
             constraints=LinearConstraint(matrix, np.concatenate(low), np.concatenate(high)),
             options={"time_limit": max(self._deadline - clock.now(), 0)},
         )
         self._spend(0)
         return np.split(answer.x, np.cumsum([*map(len, cost)])) if answer.success else None
-
-
-def _batteries(sites: Ints, power_mw: Floats, full_mwh: Floats, start_mwh: Floats) -> pd.DataFrame:
-    used = power_mw > _SMALLEST_MW
-    charge = np.clip(100 * start_mwh[used] / full_mwh[used].clip(_SMALLEST_MW), 0, 100) + 0.0
-    columns = sites[used], power_mw[used], full_mwh[used], charge
-    table = pd.DataFrame(dict(zip(STORAGE_COLUMNS, columns, strict=True)))
-    return table.sort_values("max_e_mwh", ascending=False, ignore_index=True)
 
 
 def size_batteries(
@@ -165,5 +220,5 @@ def size_batteries(
     """
     search = _Search(prices, budget)
     with collect(quiet=True), suppress(_Spent, PowerFlowError):
-        search.run(cases)
-    return search.best
+        return search.run(cases)
+    return search.so_far
