@@ -27,6 +27,7 @@ from hadmm_pp.model.arrays import (
     allocating_kernel,
     in_threads,
     kernel,
+    rows_at,
 )
 
 # The steps that iterate together. They are fixed, so that threads do not change the result, and
@@ -291,7 +292,11 @@ class FixedPoint:
         """Its nodes' voltages, and whether each step converged. The tables are the circuit's."""
         count, (n, steps) = len(self.nodes), port_mva.shape[1:]
         generated = np.broadcast_to(generation_mw[self._holders], (len(self._holders), steps))
-        tables = port_mva[self._banks], subtree_current[self._subtrees], source_pu[self._sources]
+        tables = (
+            rows_at(port_mva, self._banks),
+            subtree_current[self._subtrees],
+            source_pu[self._sources],
+        )
         by_step = np.concatenate([-generated, *(table.reshape(-1, steps) for table in tables)])
         voltage = np.empty((count, n, steps), complex) if start is None else start[self.nodes]
         grid, converged = (self._factors, self._inputs, self._holding), np.ones(steps, bool)

@@ -13,7 +13,7 @@ from hadmm_pp.circuit.operation import Operation, joined
 from hadmm_pp.circuit.ports import PortState
 from hadmm_pp.circuit.quantities import evaluate, magnitudes
 from hadmm_pp.circuit.wiring import block_matrix, conductors_of
-from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads
+from hadmm_pp.model.arrays import Bools, Complexes, Floats, Ints, in_threads, kernel, narrow
 from hadmm_pp.model.linear import TOLERANCE
 
 
@@ -167,6 +167,12 @@ class Flows:
     def violation(self) -> Floats:
         return self.violation_at(self.values)
 
+    def largest_violations(self, group: Ints, count: int) -> Floats:
+        """`[group, step]`: the largest `violation` among the rows of each group, or -inf."""
+        out, (middle, bound) = np.full((count, self.steps), -np.inf), self.operation.band
+        _raise_to(self.values, self.circuit.limits.unit, narrow(middle), narrow(bound), group, out)
+        return out
+
     def violation_of(self, rows: Ints) -> Floats:
         """Some rows of `violation`."""
         return self.violation_at(self.values[rows], rows)
@@ -199,3 +205,18 @@ def _evaluated(flows: Flows) -> tuple[Complexes, Bools]:
     forms, cost = (limits.nodes, limits.form, limits.exponent), 10 * flows.voltage[0].size
     in_threads(evaluate, len(limits), cost, forms, flows.voltage, quantities, second_end)
     return quantities, second_end
+
+
+@kernel
+def _raise_to(
+    values: Floats, unit: Floats, middle: Floats, bound: Floats, group: Ints, out: Floats
+) -> None:
+    """Raise `out[group]` to each row's violation, or to NaN. The band may have one column."""
+    by_middle, by_bound = middle.shape[1] > 1, bound.shape[1] > 1
+    for row in range(len(values)):
+        largest, scale, centre, radius = out[group[row]], unit[row], middle[row, 0], bound[row, 0]
+        for t in range(np.uint64(len(largest))):
+            distance = abs(values[row, t] * scale - (middle[row, t] if by_middle else centre))
+            violation = distance - (bound[row, t] if by_bound else radius)
+            keeps = (largest[t] > violation) | np.isnan(largest[t])
+            largest[t] = largest[t] if keeps else violation

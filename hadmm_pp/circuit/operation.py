@@ -120,9 +120,11 @@ class Operation:
             ]
             voltage, converged = (joined([(at, each[k]) for at, each in parts]) for k in (0, 1))
             return voltage, converged
+        inputs = self.port_mva, self.generation_mw, self.source_pu, self.subtree_current, start
+        if circuit.complete and len(circuit.factors) == 1:
+            return circuit.factors[0].solve(*inputs)
         voltage = np.empty((circuit.nodes, circuit.conductors, self.steps), complex)
         converged = np.full(self.steps, circuit.complete)
-        inputs = self.port_mva, self.generation_mw, self.source_pu, self.subtree_current, start
         for group in circuit.factors if circuit.complete else ():
             voltage[group.nodes], settled = group.solve(*inputs)
             converged &= settled

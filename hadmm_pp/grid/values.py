@@ -1,7 +1,7 @@
 """The values of a network's constrained quantities, by element and phase."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.grid.limits import UNITS, unbalance_form
 from hadmm_pp.grid.network import Network
-from hadmm_pp.model.arrays import Floats, Ints
+from hadmm_pp.model.arrays import Floats, Ints, rows_at
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class GridValues:
     def _voltages(self, worst_of: "GridValues") -> Floats:
         entries = self.network.phases_of["vm_pu"]
         if len(entries) == 1:
-            return self.data[entries[0]]
+            return rows_at(self.data, entries[0])
         worst = np.nan_to_num(worst_of.violation[entries], nan=np.inf).argmax(axis=0)
         return np.take_along_axis(self.data[entries], worst[None], axis=0)[0]
 
@@ -76,7 +76,8 @@ class GridValues:
     def highest(self, quantity: str, names: list[str]) -> pd.DataFrame:
         """A quantity's highest phase, with these columns of the entries, or `bus`, as labels."""
         entries = self.network.phases_of[quantity]
-        return self._frame(self.data[entries].max(axis=0), entries[0], names)
+        highest = reduce(np.maximum, (rows_at(self.data, phase) for phase in entries))
+        return self._frame(highest, entries[0], names)
 
     def by_phase(self) -> dict[str, pd.DataFrame]:
         """`vm_pu` and `loading_percent` with `phase` as a first level; none if balanced."""
@@ -85,7 +86,9 @@ class GridValues:
         tables = {}
         for quantity, names in (("vm_pu", ["bus"]), ("loading_percent", ["element", "index"])):
             entries, levels = self._entries(quantity), ["phase", *names]
-            tables[f"{quantity}_by_phase"] = self._frame(self.data[entries], entries, levels)
+            tables[f"{quantity}_by_phase"] = self._frame(
+                rows_at(self.data, entries), entries, levels
+            )
         return tables
 
     def table(self, worst_of: "GridValues | None" = None) -> pd.DataFrame:

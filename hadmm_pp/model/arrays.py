@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar, cast
@@ -69,6 +70,28 @@ def in_threads(function: Callable[..., None], count: int, cost: int, *arguments:
         job.result()
 
 
+@contextmanager
+def behind() -> Iterator[Callable[..., None]]:
+    """Gives `hand_over(function, *arguments)`, whose calls run in order while the caller goes on.
+
+    Each waits for the one before, and the block for the last. With one thread they run at once.
+    """
+    running: list[Future[None]] = []
+
+    def hand_over(function: Callable[..., None], *arguments: object) -> None:
+        if running:
+            running.pop().result()
+        if _THREADS > 1:
+            running.append(thread.submit(function, *arguments))
+        else:
+            function(*arguments)
+
+    with ThreadPoolExecutor(1) as thread:
+        yield hand_over
+        for job in running:
+            job.result()
+
+
 def row_blocks(rows: int, steps: int) -> Iterator[slice]:
     """A table's rows, a few at a time. NumPy's temporaries for those take no memory to speak of."""
     size = max(_BLOCK // max(steps, 1), 1)
@@ -102,6 +125,13 @@ def compact(table: NDArray[Any]) -> NDArray[Any]:
 def take_rows(table: Floats, rows: Ints) -> Floats:
     """`table[rows]`, which stays `steady` if the table is."""
     return widened(compact(table)[rows], table.shape[1])
+
+
+def rows_at(table: NDArray[Any], rows: Ints) -> NDArray[Any]:
+    """`table[rows]`, which is no copy if they follow one another."""
+    if len(rows) and rows[0] >= 0 and (np.diff(rows) == 1).all():
+        return table[rows[0] : rows[-1] + 1]
+    return table[rows]
 
 
 def widened(table: Floats, steps: int) -> Floats:

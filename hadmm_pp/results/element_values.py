@@ -9,6 +9,7 @@ import pandas as pd
 
 from hadmm_pp.grid.network import Network
 from hadmm_pp.grid.phases import NAMES
+from hadmm_pp.grid.values import GridValues
 from hadmm_pp.model.arrays import Bools
 from hadmm_pp.results.linear_error import values_table
 
@@ -33,6 +34,24 @@ def phase_values(tables: Mapping[str, Any]) -> list[pd.DataFrame]:
         return table.droplevel("phase", axis=1).reindex(columns=tables[name].columns)
 
     return [values_table(*(of_phase(name, phase) for name in parts)) for phase in phases]
+
+
+class PhaseLayout:
+    """Gives the `phase_values` of a network's `GridValues`, with the labels worked out once."""
+
+    def __init__(self, network: Network) -> None:
+        numbers = np.arange(float(len(network.entries)))[:, None]
+        numbered = GridValues(network, pd.RangeIndex(1), numbers)
+        tables = {"vm_pu": numbered.vm_pu, "loading_percent": numbered.loading_percent}
+        self._entries = [table.iloc[0] for table in phase_values(tables | numbered.by_phase())]
+
+    def of(self, values: GridValues) -> list[pd.DataFrame]:
+        tables = []
+        for entries in self._entries:
+            data = values.data[np.nan_to_num(entries.to_numpy()).astype(np.int64)]
+            data[entries.isna().to_numpy()] = np.nan
+            tables.append(pd.DataFrame(data.T, values.time, entries.index))
+        return tables
 
 
 def ranges_in(by_phase: Sequence[pd.DataFrame], first_step: int = 0) -> list[pd.DataFrame]:
@@ -117,7 +136,9 @@ class ElementCollector:
         self._ranges = list(map(widest, zip(self._ranges, ranges, strict=False))) or ranges
         self._steps += len(figures)
         self._windows.append([figures, *by_phase])
-        self._thin(with_last_day=True)  # its worst step may be yet to come
+        held = sum(len(window[0]) for window in self._windows)
+        if held * len(self._network.net.bus) * len(by_phase) > 3 * MOST_VALUES:  # it takes time
+            self._thin(with_last_day=True)  # its worst step may be yet to come
 
     def _thin(self, *, with_last_day: bool) -> None:
         figures = pd.concat([window[0] for window in self._windows])

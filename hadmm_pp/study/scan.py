@@ -7,19 +7,16 @@ from datetime import date
 from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.grid.inverters import capped
-from hadmm_pp.grid.values import GridValues
 from hadmm_pp.io.folders import staged
 from hadmm_pp.io.outputs import SCAN
 from hadmm_pp.io.results import FORMAT_VERSION, as_text, write_json
 from hadmm_pp.io.tabular.tables import write_csv
-from hadmm_pp.model.arrays import Floats
+from hadmm_pp.model.arrays import behind
 from hadmm_pp.model.keywords import public
 from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import Note, caveat, collect, stored
@@ -27,12 +24,13 @@ from hadmm_pp.model.options import ScanOptions
 from hadmm_pp.report.pages.rendering import notebook_card, write_page
 from hadmm_pp.report.pages.scan import scan_page, scan_top
 from hadmm_pp.report.study_plots import scan_figure
-from hadmm_pp.results.element_values import ElementCollector, ElementValues, phase_values
-from hadmm_pp.results.episodes import KEPT_WITHIN, describe, grid_runs, ranked
+from hadmm_pp.results.element_values import ElementValues
+from hadmm_pp.results.episodes import KEPT_WITHIN, describe, ranked
 from hadmm_pp.results.exports import about, with_names, write_exports
 from hadmm_pp.results.saving import write_controls
-from hadmm_pp.results.state import extremes, grid_tables, overall
-from hadmm_pp.study.en50160 import RULES, Quality, verdict
+from hadmm_pp.results.state import overall
+from hadmm_pp.study.en50160 import RULES, verdict
+from hadmm_pp.study.findings import Findings
 from hadmm_pp.study.replay import Replay
 
 PAGE = "scan.html"
@@ -196,48 +194,31 @@ def violations(
 def scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None] | None) -> Scan:
     network, count, hours = replay.network, len(replay.time), replay.hours
     size = max(_WINDOW // (network.nodes * network.phases), 1)
-    quality, curtailed_mwh, worst = Quality(network, hours, count), 0.0, -np.inf
-    runs, steps, collector = [], [], ElementCollector(network)
-    controls = list[pd.DataFrame]()
-    for start in range(0, count, size):
-        series, lost_mwh = capped(*replay.window(slice(start, start + size)))
-        curtailed_mwh += lost_mwh
-        if (acted := replay.controls(series, controls[-1] if controls else None)) is not None:
-            controls.append(acted)
-        flows = replay.powerflow.solve(series := series.with_controls(acted))
-        values = GridValues.of_rows(network, series.time, flows.values)
-        connection_runs, at_connections = replay.at_connections(series)
-        runs += grid_runs(values, hours) + connection_runs
-        tables = grid_tables(flows, values)
-        steps.append(extremes(tables).assign(**worst_violations(flows, at_connections)))
-        figures = steps[-1].iloc[:, ::-1]  # the excesses come first
-        collector.add(phase_values(tables), figures.assign(violated=figures.excess > TOLERANCE))
-        quality.add(values, tables.get("unbalance_percent"))
-        if not steps[-1].excess.max() < worst:
-            worst, worst_window = steps[-1].excess.max(), (series, flows)
-        if progress:
-            progress(min(start + size, count) / count)
-    replay.powerflow.confirm(*worst_window)
-    table = pd.concat(steps).set_axis(replay.time)
-    days, en50160 = _days(table, hours), quality.table()
-    acted = pd.concat(controls).set_axis(replay.time) if controls else None
-    elements = collector.values()
-    episodes = ranked(runs, replay.net)
+    findings, curtailed_mwh, controls = Findings(network, hours, count), 0.0, list[pd.DataFrame]()
+    with behind() as hand_over:  # one window is judged while the next is solved
+        for start in range(0, count, size):
+            series, lost_mwh = capped(*replay.window(slice(start, start + size)))
+            curtailed_mwh += lost_mwh
+            if (acted := replay.controls(series, controls[-1] if controls else None)) is not None:
+                controls.append(acted)
+            flows = replay.powerflow.solve(series := series.with_controls(acted))
+            hand_over(findings.add, series, flows, *replay.at_connections(series))
+            if progress:
+                progress(min(start + size, count) / count)
+    replay.powerflow.confirm(*findings.worst_window)
+    table = pd.concat(findings.steps).set_axis(replay.time)
     return Scan(
-        episodes, table, days, en50160, hours, notes, replay.net, elements, curtailed_mwh, acted
+        episodes=ranked(findings.runs, replay.net),
+        steps=table,
+        days=_days(table, hours),
+        en50160=findings.quality.table(),
+        hours=hours,
+        notes=notes,
+        net=replay.net,
+        elements=findings.collector.values(),
+        curtailed_mwh=curtailed_mwh,
+        controls=pd.concat(controls).set_axis(replay.time) if controls else None,
     )
-
-
-def worst_violations(flows: Flows, at_connections: Floats) -> dict[str, Floats]:
-    """Each step's largest violations, without sources that hold their voltage on its limit."""
-    violation, held = flows.violation.copy(), flows.circuit.held_rows
-    violation[held] = np.where(violation[held] <= TOLERANCE, -1.0, violation[held])
-    quantity = flows.circuit.limits.quantity
-    return {
-        "excess": np.maximum(violation.max(axis=0), at_connections),
-        "voltage_excess": violation[quantity == "vm_pu"].max(axis=0, initial=-1.0),
-        "loading_excess": violation[quantity == "loading_percent"].max(axis=0, initial=-1.0),
-    }
 
 
 def _days(steps: pd.DataFrame, hours: float) -> pd.DataFrame:

@@ -18,9 +18,9 @@ from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.model.notes import collect
 from hadmm_pp.study.adoption.draw import Draw
 from hadmm_pp.study.adoption.scenario import Scenario
+from hadmm_pp.study.findings import worst_violations
 from hadmm_pp.study.probes import Probes
 from hadmm_pp.study.replay import Replay
-from hadmm_pp.study.scan import worst_violations
 from hadmm_pp.study.surroundings import midnights
 
 _LONGEST_DAY_H = 25  # a period up to this is one day, whenever it begins
