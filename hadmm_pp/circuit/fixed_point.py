@@ -30,8 +30,8 @@ from hadmm_pp.model.arrays import (
     rows_at,
 )
 
-# The steps that iterate together. They are fixed, so that threads do not change the result, and
-# loops over fewer would not be vectorised.
+# The most steps that iterate together. Threads do not change that, and so not the result. Loops
+# over fewer would gain less from vector instructions.
 BLOCK = 32
 TOLERANCE_PU = 1e-11
 MOST_ITERATIONS = 200
@@ -168,18 +168,23 @@ def _hold_voltages(holders: Holders, now: Floats, given: Floats, change: Floats)
 @kernel
 def _take_block(table: Complexes, block: int, out: Floats) -> None:
     """One block of a table's steps, filled up with copies of the last."""
+    lanes = out.shape[2]
     for i in range(len(table)):
-        for t in range(BLOCK):
-            value = table[i, min(block * BLOCK + t, table.shape[1] - 1)]
-            out[i, 0, t], out[i, 1, t] = value.real, value.imag
+        row = table[i, block * lanes : (block + 1) * lanes]
+        for t in range(np.uint64(len(row))):
+            out[i, 0, t], out[i, 1, t] = row[t].real, row[t].imag
+        for t in range(len(row), lanes):
+            out[i, 0, t], out[i, 1, t] = row[-1].real, row[-1].imag
 
 
 @kernel
 def _put_block(values: Floats, block: int, table: Complexes) -> None:
     """The inverse of `_take_block`."""
+    lanes = values.shape[2]
     for i in range(len(table)):
-        for t in range(min(BLOCK, table.shape[1] - block * BLOCK)):
-            table[i, block * BLOCK + t] = complex(values[i, 0, t], values[i, 1, t])
+        row = table[i, block * lanes : (block + 1) * lanes]
+        for t in range(np.uint64(len(row))):
+            row[t] = complex(values[i, 0, t], values[i, 1, t])
 
 
 @partial(allocating_kernel, large=25_000)  # it passes over its arguments many times
@@ -195,7 +200,7 @@ def _iterate(
 ) -> None:
     """Solve some blocks of steps for the inputs `by_step`, from `voltage` or, if `cold`, no load.
 
-    `lanes` is `BLOCK`. As a constant, it would have the loops unrolled and not vectorised.
+    A block has `lanes` steps, which iterate together.
     """
     factors, inputs, holders = grid
     _, (constant, _, _), into = inputs
@@ -221,9 +226,9 @@ def _iterate(
             _update_voltages(factors, known, now, change)
             _hold_voltages(holders, now, given, change)
             all_converged = True
-            for t in range(min(BLOCK, len(converged) - block * BLOCK)):
-                converged[block * BLOCK + t] = change[t] <= len(now) * TOLERANCE_PU**2
-                all_converged &= converged[block * BLOCK + t]
+            for t in range(min(lanes, len(converged) - block * lanes)):
+                converged[block * lanes + t] = change[t] <= len(now) * TOLERANCE_PU**2
+                all_converged &= converged[block * lanes + t]
             if all_converged:
                 break
         _put_block(now, block, voltage)
@@ -300,8 +305,9 @@ class FixedPoint:
         by_step = np.concatenate([-generated, *(table.reshape(-1, steps) for table in tables)])
         voltage = np.empty((count, n, steps), complex) if start is None else start[self.nodes]
         grid, converged = (self._factors, self._inputs, self._holding), np.ones(steps, bool)
-        data = BLOCK, start is None, grid, by_step, voltage.reshape(-1, steps), converged
-        in_threads(_iterate, -(-steps // BLOCK), 30 * BLOCK * n * n * count, *data)
+        lanes = min(BLOCK, max(steps, 1))
+        data = lanes, start is None, grid, by_step, voltage.reshape(-1, steps), converged
+        in_threads(_iterate, -(-steps // lanes), 30 * lanes * n * n * count, *data)
         return voltage, converged
 
 

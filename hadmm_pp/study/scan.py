@@ -193,7 +193,7 @@ def violations(
 
 def scanned(replay: Replay, notes: list[Note], progress: Callable[[float], None] | None) -> Scan:
     network, count, hours = replay.network, len(replay.time), replay.hours
-    size = max(_WINDOW // (network.nodes * network.phases), 1)
+    size = max(_WINDOW // network.nodes, 1)
     findings, curtailed_mwh, controls = Findings(network, hours, count), 0.0, list[pd.DataFrame]()
     with behind() as hand_over:  # one window is judged while the next is solved
         for start in range(0, count, size):
