@@ -58,10 +58,23 @@ def evaluate(
 def _squares(
     form: Complexes, first: Complexes, second: Complexes, z: Complexes, out: Floats
 ) -> None:
-    """`out = |form @ (first, second)|²`, with `z` to work in."""
-    _combine(form, first, second, z, 0, len(z))
-    for t in range(np.uint64(len(z))):
-        out[t] = z[t].real ** 2 + z[t].imag ** 2
+    """`out = |form @ (first, second)|²`, with `z` to work in. The usual forms take one pass."""
+    steps, n = range(np.uint64(len(z))), len(first)
+    if n == 1:
+        a, b = form[0], form[1]
+        for t in steps:
+            total = a * first[0, t] + b * second[0, t]
+            out[t] = total.real**2 + total.imag**2
+    elif n == 3 and form[3:].any():
+        a, b, c, d, e, f = form[0], form[1], form[2], form[3], form[4], form[5]
+        for t in steps:
+            total = a * first[0, t] + b * first[1, t] + c * first[2, t]
+            total += d * second[0, t] + e * second[1, t] + f * second[2, t]
+            out[t] = total.real**2 + total.imag**2
+    else:
+        _combine(form, first, second, z, 0, len(z))
+        for t in steps:
+            out[t] = z[t].real ** 2 + z[t].imag ** 2
 
 
 @allocating_kernel
