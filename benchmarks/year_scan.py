@@ -13,6 +13,7 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from unittest.mock import patch
 
 import numba
 import numpy as np
@@ -26,7 +27,7 @@ from benchmarks.harness import best_of
 
 _METHODS = ("newton_raphson", "iterative_current", "linear", "linear_current")
 _SAME_PU = 1e-6  # a method that is further off does not solve the AC power flow
-_RUNPP_STEPS, _TRIAL_STRIDE, _ROUNDS = 50, 25, 3
+_RUNPP_STEPS, _TRIAL_STRIDE, _ROUNDS = 50, 25, 2
 _OUTPUTS = {"node": ["u_pu"], "line": ["loading"], "transformer": ["loading"]}
 
 
@@ -74,8 +75,8 @@ def _model(net: pp.pandapowerNet, buses: np.ndarray, kind: str) -> pgm.PowerGrid
     return pgm.PowerGridModel(data)
 
 
-def _peer(net: pp.pandapowerNet, year: dict, phases: int) -> Callable[[str, slice], dict]:
-    """Gives power-grid-model's results by some method, for some steps of the year."""
+def _peer(net: pp.pandapowerNet, year: dict, phases: int) -> Callable[[str, slice, int], dict]:
+    """Gives power-grid-model's results by some method, for some steps, on so many threads."""
     buses, kind = np.union1d(net.load.bus, net.sgen.bus), "sym_load" if phases == 1 else "asym_load"
 
     def watts(table: str, column: str) -> np.ndarray:
@@ -91,8 +92,8 @@ def _peer(net: pp.pandapowerNet, year: dict, phases: int) -> Callable[[str, slic
         "p_specified": watts("load", "p_mw") - watts("sgen", "p_mw"),
         "q_specified": watts("load", "q_mvar"),
     }
-    threads, model = numba.config.NUMBA_NUM_THREADS, _model(net, buses, kind)
-    return lambda method, steps: model.calculate_power_flow(
+    model = _model(net, buses, kind)
+    return lambda method, steps, threads: model.calculate_power_flow(
         symmetric=phases == 1,
         calculation_method=method,
         update_data={kind: {name: np.ascontiguousarray(w[steps]) for name, w in power.items()}},
@@ -115,19 +116,24 @@ def against_peer(net: pp.pandapowerNet, year: dict, phases: int) -> None:
     peer, trial, exact_s = _peer(found.net, year, phases), slice(None, None, _TRIAL_STRIDE), {}
     print("balanced" if phases == 1 else "by phase, with single-phase customers")
     for method in _METHODS:
-        seconds, theirs = best_of(partial(peer, method, trial), budget_s=0.5, least=2)
+        seconds, theirs = best_of(partial(peer, method, trial, 1), budget_s=0.5, least=2)
         off_pu, count = _differences(found.steps[trial], theirs)[0], len(found.steps[trial])
         print(f"  {method}: {1e6 * seconds / count:.0f} us a step, off by {off_pu:.0e} pu")
         if off_pu <= _SAME_PU:
             exact_s[method] = seconds
-    method, ours_s, theirs_s = min(exact_s, key=exact_s.get), np.inf, np.inf
-    for _ in range(_ROUNDS):  # they take turns, so that both meet the same load
-        ours_s = min(ours_s, best_of(scan, budget_s=0)[0])
-        seconds, theirs = best_of(partial(peer, method, slice(None)), budget_s=0)
-        theirs_s = min(theirs_s, seconds)
+    method = min(exact_s, key=exact_s.get)
+    for threads in sorted({1, numba.config.NUMBA_NUM_THREADS}):
+        ours_s = theirs_s = np.inf
+        for _ in range(_ROUNDS):  # they take turns, so that both meet the same load
+            with patch("hadmm_pp.model.arrays._THREADS", threads):
+                ours_s = min(ours_s, best_of(scan, budget_s=0)[0])
+            seconds, theirs = best_of(partial(peer, method, slice(None), threads), budget_s=0)
+            theirs_s = min(theirs_s, seconds)
+        print(
+            f"  {len(found.steps)} steps, threads={threads}: violations {ours_s:.2f} s, {method} "
+            f"{theirs_s:.2f} s, ratio {theirs_s / ours_s:.2f} (target: at least 2)"
+        )
     off_pu, off_percent = _differences(found.steps, theirs)
-    print(f"  {len(found.steps)} steps: violations {ours_s:.2f} s, {method} {theirs_s:.2f} s")
-    print(f"  ratio: {theirs_s / ours_s:.2f} (target: at least 2)")
     print(f"  largest differences: {off_pu:.1e} pu, {off_percent:.1e} % of loading")
 
 
@@ -156,7 +162,7 @@ def main(code: str = "1-LV-rural3--2-sw") -> None:
     logging.disable(logging.WARNING)
     net = hp.load_grid(code)
     year = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
-    print(f"{code}, on {numba.config.NUMBA_NUM_THREADS} threads")
+    print(code)
     against_runpp(net, year)
     # The two tools model a transformer's core and a source's impedance differently.
     net.trafo[["pfe_kw", "i0_percent"]], net.ext_grid["s_sc_max_mva"] = 0.0, 1e9

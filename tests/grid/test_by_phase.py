@@ -6,6 +6,7 @@ import pytest
 
 import hadmm_pp as hp
 from hadmm_pp.cases.case import Case
+from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.linear import linearize
 from hadmm_pp.grid.pandapower.powerflow import PandapowerFlow
 from hadmm_pp.grid.series import NetSeries
@@ -90,6 +91,21 @@ def test_batch_equals_runpp_3ph(name, monkeypatch):
     np.testing.assert_allclose(neutral, last.res_line_3ph.i_n_ka, atol=1e-7)
     lost = sum(last[f"res_{t}_3ph"].filter(like="pl_").sum().sum() for t in ("line", "trafo"))
     assert flows.losses_mw()[-1] == pytest.approx(lost, abs=1e-8)
+
+
+def test_values_and_largest_violations_follow_the_quantities_and_keep_nan():
+    net = unbalanced_net()
+    net.bus["max_unbalance_percent"], net.ext_grid["max_p_mw"] = 1.0, 0.01
+    flows = solved(net, day_profiles(net, steps=3))[0]
+    flows = Flows(flows.operation.within(np.array([0.0, 0.01, 0.02]), 0.0), flows.voltage.copy())
+    flows.voltage[5, 1, 2], limits = np.nan, flows.circuit.limits
+    np.testing.assert_allclose(
+        flows.values[:, :2], limits.values(flows.quantities[0])[:, :2], rtol=1e-8, atol=1e-8
+    )
+    names, group = np.unique(limits.quantity, return_inverse=True)
+    expected = [flows.violation[group == k].max(axis=0) for k in range(4)]
+    np.testing.assert_allclose(flows.largest_violations(group, 4), expected, atol=1e-12)
+    assert (np.isnan(expected)[:, 2] == (names != "p_mw")).all()
 
 
 def test_the_check_by_phase_makes_no_dense_admittance_matrix(monkeypatch):

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from hadmm_pp.model.arrays import compact, sum_by, take_rows, widened
+from hadmm_pp.model.arrays import behind, compact, sum_by, take_rows, widened
 from hadmm_pp.model.devices import Dispatch
 
 STEPS = 5
@@ -28,3 +28,13 @@ def test_steady_tables_stay_so_when_they_are_cut_and_pickled():
     np.testing.assert_array_equal(dispatch.store_mw, np.tile([[4.0], [1.0]], STEPS))
     np.testing.assert_array_equal(dispatch.inverter_mw, full)
     assert dispatch.inverter_mvar.shape == (0, STEPS)
+
+
+@pytest.mark.parametrize("failing", [0, 2])
+def test_work_that_is_handed_over_keeps_its_order_and_its_errors(failing, monkeypatch):
+    monkeypatch.setattr("hadmm_pp.model.arrays._THREADS", 2)
+    done = []
+    with pytest.raises(ZeroDivisionError), behind() as hand_over:
+        for number in range(3):
+            hand_over(lambda n: done.append(n + 0 // (n - failing)), number)
+    assert done == list(range(failing))

@@ -63,7 +63,9 @@ def test_the_scan_agrees_with_runpp(meshed):
     np.testing.assert_allclose(buses.worst_value, vm.max()[buses.index], atol=1e-8)
 
 
-def test_windows_change_nothing_and_days_are_ranked(monkeypatch):
+@pytest.mark.parametrize("threads", [1, 2])
+def test_windows_change_nothing_and_days_are_ranked(threads, monkeypatch):
+    monkeypatch.setattr("hadmm_pp.model.arrays._THREADS", threads)
     net = two_level_net()
     net.sgen["sn_mva"] = 0.05
     profiles = sunny_days(net, [1.0, 0.3, 1.2, 0.5])
@@ -96,12 +98,15 @@ def test_en50160_is_judged_by_week(tmp_path):
 
 
 @pytest.mark.parametrize("steps", [slice(162, 174), slice(-12, None)], ids=["straddling", "last"])
-def test_en50160_judges_every_seven_days(steps):
+def test_en50160_judges_every_seven_days(steps, monkeypatch):
     net = two_level_net()
+    monkeypatch.setattr(scan, "_WINDOW", 34 * len(net.bus))
     profiles = sunny_days(net, [0.0] * 13).assign(**{"ext_grid.0.vm_pu": 1.0})
     profiles.loc[profiles.index[steps], "ext_grid.0.vm_pu"] = 0.89
+    profiles.loc[profiles.index[[1, 140]], "ext_grid.0.vm_pu"] = 0.89
     quality = violations(net, profiles).en50160
-    np.testing.assert_allclose(quality.worst_week_percent, 100 * (1 - 12 / 168))
+    worst = (profiles["ext_grid.0.vm_pu"] < 0.9).rolling(168).sum().max()
+    np.testing.assert_allclose(quality.worst_week_percent, 100 * (1 - worst / 168))
     assert not quality.kept.any()
 
 
