@@ -31,7 +31,7 @@ WITHOUT = {
     },
     "dropping slack limits": {"DROPPING_CHECKS": 0},
     "raising rho once the cost has converged": {"COST_CONVERGED": -math.inf},
-    "restarting rho": {"FIRST_RESTART": math.inf},
+    "rough rounds": {"FIRST_INEXACTNESS": 0.0},
     "inexact early rounds": {"LOOSEST": 1.0},
     "stopping at the first proof": {"FIRST_PROOF": math.inf},
     "the trust region": {"POOR_RATIO": -math.inf, "STALL": math.inf},

@@ -74,6 +74,7 @@ class Step:
         firm_proof: Whether that stands for the AC grid, although the loop has not converged.
         converged: Whether the trial is a local minimum of the merit; if relaxed, nearly.
         proven: Whether the limits are proven to be out of reach in this market.
+        rough: Whether it ends the rough rounds, and so keeps the model's limits only on average.
     """
 
     origin: Iterate
@@ -94,3 +95,4 @@ class Step:
     firm_proof: bool
     converged: bool = False
     proven: bool = False
+    rough: bool = False

@@ -13,6 +13,7 @@ import numpy as np
 from hadmm_pp.circuit.flows import Flows
 from hadmm_pp.circuit.linear import linearize, predicted_values
 from hadmm_pp.circuit.plant import Plant
+from hadmm_pp.engine.accuracy import Accuracy
 from hadmm_pp.engine.history import History, Progress
 from hadmm_pp.engine.iterate import Iterate, Step
 from hadmm_pp.engine.outcome import Round
@@ -151,13 +152,12 @@ class SequentialConvex:
         )
         region, current, first = TrustRegion(market, self.communicator), start, True
         proof_from = tuning.FIRST_PROOF if goal is Goal.VERDICT else math.inf
-        # There is no use in solving a model much more exactly than it will match the grid.
-        expected_error = 0.0 if self.log and warm else tuning.FIRST_ERROR * start.worst
+        accuracy = Accuracy.at_start(self._final, start.worst)
         while True:
             self._raise_if_spent()
             self.last = None
             problem = Problem(market, self._linearised(current), penalty)
-            stop = self._stop(expected_error, proof_from, warm or not first)
+            stop = self._watched(replace(accuracy.stop, proof_from=proof_from, warm=warm))
             solution = self._solver.solve(
                 replace(problem, market=region.around(current.dispatch)), stop
             )
@@ -172,6 +172,7 @@ class SequentialConvex:
                 self._raise_if_spent()
                 raise Stopped(Termination.SOLVER_FAILED)
             paid = solution.converged and step.worst > max(TOLERANCE, stop.violation)
+            paid &= step.highest_price >= penalty or not stop.rough
             if goal is Goal.VERDICT and step.least_violation > 0:
                 if step.firm_proof:
                     return replace(step, proven=True)
@@ -179,34 +180,40 @@ class SequentialConvex:
             elif goal is Goal.VERDICT and paid and not region.active:
                 return step  # the penalty is too low
 
-            ratio = gain_eur / predicted_eur if predicted_eur > 0 else -math.inf
-            if first or solution.infeasible or self._matches(step, stop.gap):
-                ratio = 1.0  # no solution to compare with, or a model that is right
-            # Long steps that each gain a little can keep the model's error above the tolerance.
-            due_to_model = step.trial.worst - max(step.worst, 0)
-            stalled = not first and due_to_model > max(tuning.STALL * current.worst, TOLERANCE)
-            poor = stalled or ratio < tuning.POOR_RATIO
-            if not step.trial.physical and goal is Goal.VERDICT and self._nearly_converged(step):
-                return replace(step, converged=True)
-            if not step.trial.physical and (goal is Goal.ESTIMATE or poor):
+            relaxed = not step.trial.physical
+            if relaxed and goal is Goal.ESTIMATE:
                 return step
-            violated = solution.infeasible or paid
-            region.update(ratio, stalled, current.dispatch, step.trial.dispatch, violated)
-            if ratio > 0 or not current.physical:
-                current = step.trial
-            share = tuning.LATER_ERROR if len(self.log) > 1 else 1.0
-            expected_error, first = share * step.error, False
+            if stop.rough:
+                allowed_eur = self._final.gap * self._scale_eur(step)
+                accuracy, current = accuracy.after_rough(step.error_eur / allowed_eur), step.trial
+                if relaxed and goal is Goal.VERDICT and accuracy.settled and solution.converged:
+                    if stop.gap <= tuning.MODES_FROM_GAP * self._final.gap:
+                        return replace(step, converged=True, rough=True)
+                    accuracy = replace(accuracy, rough=True)
+            else:
+                ratio = gain_eur / predicted_eur if predicted_eur > 0 else -math.inf
+                if first or solution.infeasible or self._matches(step, stop.gap):
+                    ratio = 1.0  # no solution to compare with, or a model that is right
+                # Long steps that each gain a little can keep the model's error above the tolerance.
+                due_to_model = step.trial.worst - max(step.worst, 0)
+                stalled = not first and due_to_model > max(tuning.STALL * current.worst, TOLERANCE)
+                if relaxed and goal is Goal.VERDICT and self._nearly_converged(step):
+                    return replace(step, converged=True)
+                if relaxed and (stalled or ratio < tuning.POOR_RATIO):
+                    return step
+                violated = solution.infeasible or paid
+                region.update(ratio, stalled, current.dispatch, step.trial.dispatch, violated)
+                if ratio > 0 or not current.physical:
+                    current = step.trial
+                accuracy, first = accuracy.after(step.error), False
+            warm = True
             del step, solution, problem  # before the next ones are made
 
-    def _stop(self, expected_error: float, proof_from: float, warm: bool) -> Stop:
-        final, used = self._final, sum(each.iterations for each in self.log)
-        ease = float(
-            np.clip(tuning.INEXACTNESS * expected_error / final.violation, 1, tuning.LOOSEST)
-        )
+    def _watched(self, stop: Stop) -> Stop:
+        """The same stop, within the iterations that are left, and reporting to the history."""
+        used = sum(each.iterations for each in self.log)
         left = max(int(self.settings.max_iterations) - used, 1)
-        eased = replace(final, gap=final.gap * ease, violation=final.violation * ease)
-        stop = replace(eased, iterations=left, proof_from=proof_from, warm=warm)
-        return self.history.watching(stop, len(self.log) + 1, used)
+        return self.history.watching(replace(stop, iterations=left), len(self.log) + 1, used)
 
     def predict(self, problem: Problem, dispatch: Dispatch, flows: Flows) -> tuple[Floats, float]:
         """What a problem's model makes of the `values` of these flows, and of the losses' cost."""
@@ -317,7 +324,9 @@ class SequentialConvex:
     def _converged(self, step: Step, stop: Stop, gain_eur: float, promised_eur: float) -> bool:
         """`promised_eur` is what a trust region may still be holding back."""
         final, solution, trial, worst = self._final, step.solution, step.trial, step.worst
-        exact = stop.gap == final.gap or (solution.gap <= final.gap and worst <= final.violation)
+        exact = (stop.gap == final.gap and not stop.rough) or (
+            solution.gap <= final.gap and worst <= final.violation
+        )
         if not (solution.converged and exact and step.whole):
             return False
         allowed = final.gap * self._scale_eur(step)

@@ -132,6 +132,7 @@ class Check:
 class Stop:
     """When a solver stops: at this accuracy, or at the latest at these limits.
 
+    A `rough` solution need only keep the limits on average, weighted by their shadow prices.
     From the iteration `proof_from` on, it also stops once its duals prove that some limit must be
     violated by more than the tolerance. Without `warm` it drops the duals of its last problem.
     A dispatch whose violations are below `enough` will do, whatever its gap.
@@ -146,6 +147,7 @@ class Stop:
     proof_from: float = math.inf
     warm: bool = True
     enough: float = -math.inf
+    rough: bool = False
     trace: Callable[[Problem, Iteration], None] | None = None
 
     def overdue(self) -> bool:

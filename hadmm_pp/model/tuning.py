@@ -11,7 +11,7 @@ CHECK_INTERVAL = 5  # the fewest iterations between two checks, each of which co
 # A block's rho starts at this share of a typical price over the block's typical power, and stays
 # between these multiples of that.
 FIRST_RHO, LEAST_RHO, MOST_RHO = 0.3, 0.3, 1e6
-AVERAGE_MOVEMENT = 3e-3  # the weight of the mean movement, which speaks for blocks that barely move
+AVERAGE_MOVEMENT = 1e-3  # the weight of the mean movement, which speaks for blocks that barely move
 # A limit's rho is a multiple of the inverse of its row's scale. The multiple starts at the first
 # value, rises while the limit binds and falls while it does not, between the other two.
 FIRST_LIMIT_RHO, LEAST_LIMIT_RHO, MOST_LIMIT_RHO = 3.0, 0.3, 30.0
@@ -26,18 +26,15 @@ RHO_FACTOR, RHO_DECAY = 4.0, 0.98
 # the allowed gap, prosumers only drift along a nearly flat objective, into one limit after another.
 # Raising every rho ends that.
 COST_CONVERGED = 0.8
-# If the limits hold and the gap stays open, rho has often run away upwards. From this iteration on,
-# and again each time that the count has grown by this factor, this share of its logarithm is kept.
-FIRST_RESTART, RESTART_GROWTH, RESTART_KEEPS = 30.0, 1.2, 0.7
 
 # The AC loop
 MOST_ROUNDS = 200
-# A linear model is solved only to this share of the error that it is expected to have, and at most
-# this many times more loosely than the last one.
-INEXACTNESS, LOOSEST = 0.2, 100.0
-# That error is a share of the violation at the start, then all of the first model's error, and from
-# then on a share of the last model's.
-FIRST_ERROR, LATER_ERROR = 0.2, 0.3
+# A round is solved to a share of an error, and at most this many times more loosely than the last.
+LOOSEST = 100.0
+# The errors are the violation at the start, the last model's error in money during the rough
+# rounds, and its largest error at a limit after them.
+FIRST_INEXACTNESS, ROUGH_INEXACTNESS, INEXACTNESS = 0.04, 0.3, 0.06
+ROUGH_PROGRESS = 0.8  # rough rounds go on while the error is below this share of the last three's
 # The trust region shrinks to the last step over this factor when less than that share of the
 # predicted gain in merit comes true, and grows when more than the other share does.
 SHRINK, POOR_RATIO, GROW, GOOD_RATIO = 3.0, 0.25, 2.0, 0.75
@@ -54,14 +51,14 @@ FIRST_PROOF, PROOF_PATIENCE = 10.0, 1.5
 # beyond the tolerance by this multiple of the linear model's error.
 PROOF_SHARE, PROOF_OVER_ERROR = 0.5, 4.0
 
-# The exact penalty for each pu of violation, in multiples of the hourly turnover: at first, and
-# once the limits are known to be out of reach.
-FIRST_PENALTY, MODERATE_PENALTY = 1000.0, 10.0
-# More limits than this, violated at a mean step, share the moderate penalty. Otherwise thousands of
-# them would outweigh the prices by so much that ADMM stalls.
+# The exact penalty for each pu of violation, in multiples of the hourly turnover: at first, at
+# most, and once the limits are known to be out of reach.
+FIRST_PENALTY, MOST_PENALTY, MODERATE_PENALTY = 1e3, 1e8, 10.0
+# The limits that are violated at a mean step share the first penalty, and if they are more than
+# this, the moderate one. Otherwise thousands of them would outweigh the prices, and ADMM stall.
 FEW_LIMITS = 30
 CONNECTION_PENALTY = 1000.0  # for each MWh beyond a meter's limit, in multiples of a typical price
-MOST_RAISES = 5  # tenfold each
+MOST_RAISES = 5  # of the moderate penalty, tenfold each
 LEAST_VIOLATING = 0.98  # the share of a violation's cost that that option proves to be unavoidable
 AVOIDABLE_LEFT = 0.05  # without that option, the share of the avoidable cost that may remain
 MODES_FROM_GAP = 4.0  # modes are chosen from a relaxation within this multiple of the allowed gap

@@ -73,12 +73,12 @@ class Certifier:
         communicator: Communicator | None = None,
         scratch: Floats | None = None,
     ) -> None:
-        self._problem, self._communicator, self._scratch = problem, communicator or ALONE, scratch
+        self.problem, self._communicator, self._scratch = problem, communicator or ALONE, scratch
         self._blocks = blocks or Blocks(problem.market, problem.grid.phases)
         self.sensitivity = SensitivityOperator(problem.grid, self._communicator)
 
     def evaluate(self, dispatch: Dispatch, duals: Duals, stop: Stop) -> PrimalEvaluation:
-        problem, market, grid = self._problem, self._problem.market, self._problem.grid
+        problem, market, grid = self.problem, self.problem.market, self.problem.grid
         power = problem.node_power(dispatch, self._scratch)
         state = self.sensitivity.state(power, overwrite=not grid.losses)
         worst, losses_eur = self.sensitivity.worst(state), problem.losses_eur(power, state)
@@ -125,11 +125,11 @@ class Certifier:
 
         The losses are convex, so their tangent at `near` stands for them.
         """
-        market, grid = self._problem.market, self._problem.grid
+        market, grid = self.problem.market, self.problem.grid
         least, losses = 0.0, grid.losses if market.loss_price else None
         slopes: tuple[Floats, Floats | float]
         if losses:
-            power = self._problem.node_power(near, self._scratch)
+            power = self.problem.node_power(near, self._scratch)
             state = self.sensitivity.state(power, overwrite=True)
             least += market.loss_price * (losses.constant_mw - losses.quadratic_mw(state))
             slopes = losses.slopes(state)
@@ -157,10 +157,10 @@ class Certifier:
 
     def bound_eur(self, duals: Duals, near: Dispatch) -> float:
         """No dispatch does better than this."""
-        penalty = self._problem.penalty
+        penalty = self.problem.penalty
         beyond = np.maximum(np.abs(duals.limit) - penalty, 0)
         bound = self.lagrangian(duals, near) - (beyond**2).sum() * SPREAD / (2 * penalty)
-        return self._problem.market.hours * self._communicator.sums(bound)[0]
+        return self.problem.market.hours * self._communicator.sums(bound)[0]
 
     def gaps(self, primal: PrimalEvaluation, bound_eur: float) -> tuple[float, float]:
         """The distance from the bound, as a share of the turnover and of any violation's cost.
@@ -169,12 +169,36 @@ class Certifier:
         second figure is an estimate of the gap that would remain with the violations removed.
         """
         above = primal.cost_eur - bound_eur
-        turnover, tolerated = self._problem.market.turnover_eur, primal.tolerated_eur
+        turnover, tolerated = self.problem.market.turnover_eur, primal.tolerated_eur
         distance = np.max([above + primal.violation_eur + tolerated, tolerated])
         return float(distance / primal.scale_eur), (above + primal.priced_eur) / turnover
 
     def gap(self, primal: PrimalEvaluation, duals: Duals, dispatch: Dispatch) -> float:
         return self.gaps(primal, self.bound_eur(duals, dispatch))[0]
+
+
+class BestBound:
+    """The highest lower bound on one problem so far, and the `duals` that prove it.
+
+    A high rho brings the dispatch within the limits but makes the duals noisy, so the two are
+    seldom best in the same iteration. The `earlier` duals of a similar problem are tried first.
+    Of mere estimates the last one counts, since the highest would be too high.
+    """
+
+    def __init__(self, certifier: Certifier, earlier: Duals | None) -> None:
+        self._certifier, self._proves = certifier, certifier.problem.market.certifiable
+        self._untried = [earlier] if earlier and self._proves else []
+        self.duals: Duals | None = None
+        self._eur = -np.inf
+
+    def raised(self, duals: Duals, near: Dispatch) -> float:
+        """The bound, once these duals have been tried too."""
+        for each in (*self._untried, duals):
+            eur = self._certifier.bound_eur(each, near)
+            if not (self._proves and eur < self._eur):
+                self.duals, self._eur = each, eur
+        self._untried = []
+        return self._eur
 
 
 class Farkas:

@@ -65,11 +65,6 @@ class AdaptiveRho:
         """Measure movements from here."""
         self._before[0], self._before[1] = self._blocks.z, self._blocks.y
 
-    def restart(self) -> None:
-        """Move every rho back towards its first value."""
-        rho = self._blocks.rho
-        rho[:] = self._start[:, None] * (rho / self._start[:, None]) ** tuning.RESTART_KEEPS
-
     def increase(self, factor: float) -> None:
         """Raise every rho, which holds powers near where they are."""
         rho = self._blocks.rho

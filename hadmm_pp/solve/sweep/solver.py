@@ -16,11 +16,9 @@ import math
 import numpy as np
 
 from hadmm_pp.model import tuning
-from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.linear import TOLERANCE
-from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Check, Duals, Iteration, Problem, Residuals, Solution, Stop
-from hadmm_pp.solve.certificate import Certifier, Farkas
+from hadmm_pp.solve.certificate import BestBound, Certifier, Farkas
 from hadmm_pp.solve.communicator import ALONE, Communicator
 from hadmm_pp.solve.prox.blocks import Blocks
 from hadmm_pp.solve.prox.limits import WorkingSet
@@ -54,10 +52,12 @@ class Sweep:
         self.blocks: Blocks | None = None
         self.limits, self._system = WorkingSet(), SystemTerm()
         self._earlier, self._shift = earlier, shift
+        self._best: Duals | None = None
 
     def _load(self, problem: Problem, warm: bool) -> Blocks:
         if not warm:
-            self.blocks, self.limits, self._system = None, WorkingSet(), SystemTerm()
+            self.blocks = self._best = None
+            self.limits, self._system = WorkingSet(), SystemTerm()
         if self.blocks:
             self.blocks.load(problem.market)
             return self.blocks
@@ -76,12 +76,6 @@ class Sweep:
             self.limits.adapt(largest)
             self._system.adapt(largest)
 
-    def _keeps_connection(self, market: Market, dispatch: Dispatch) -> bool:
-        """If not, a meter's price may have to climb to its penalty, which takes a high rho."""
-        if market.connection is None:
-            return True
-        return not self._communicator.any(not market.keeps_connection(dispatch))
-
     def _residuals(self, blocks: Blocks) -> Residuals:
         mismatch_mw = np.vstack([blocks.x - blocks.z, self._system.mismatch_mw])
         return residuals(blocks, self.limits, mismatch_mw, self._communicator)
@@ -92,7 +86,7 @@ class Sweep:
         consensus = Consensus(blocks, len(problem.grid.island))
         rho = AdaptiveRho(blocks, market.price_scale, self._communicator)
         certifier = Certifier(problem, blocks, self._communicator, consensus.node_power)
-        farkas = Farkas(problem, self._communicator)
+        farkas, best = Farkas(problem, self._communicator), BestBound(certifier, self._best)
         flow = blocks.coupling.flow
         driven = flow[flow >= 0] // problem.grid.tree.flows
         projection = Projection(
@@ -112,7 +106,7 @@ class Sweep:
         factor()
 
         history: list[Check] = []
-        iteration, next_check, restart = 0, 2, tuning.FIRST_RESTART
+        iteration, next_check = 0, 2
         while True:
             iteration += 1
             blocks.prox()
@@ -129,24 +123,26 @@ class Sweep:
                 gap = cost_gap = math.nan
                 close = primal.priced_eur <= stop.gap * market.turnover_eur and iteration > 5
                 if may_stop or must_stop or close or len(history) % 4 == 3:
-                    gap, cost_gap = certifier.gaps(primal, certifier.bound_eur(duals, dispatch))
+                    gap, cost_gap = certifier.gaps(primal, best.raised(duals, dispatch))
+                    self._best = best.duals
                 history.append(primal.check(iteration, gap))
                 if stop.report:
                     stop.report(history[-1])
                 converged = may_stop and gap <= stop.gap
-                if primal.worst < stop.enough and self._keeps_connection(market, dispatch):
-                    converged = True
+                if primal.worst < stop.enough:
+                    converged |= not self._communicator.any(not market.keeps_connection(dispatch))
+                if stop.rough and iteration > 5 and primal.weighted <= stop.violation:
+                    converged |= cost_gap <= stop.gap
                 if converged or must_stop:
-                    return Solution(dispatch, duals, converged, iteration, gap, history)
+                    return Solution(
+                        dispatch, best.duals or duals, converged, iteration, gap, history
+                    )
                 suspect = iteration >= stop.proof_from and primal.weighted > TOLERANCE
                 if suspect and farkas.least_violation(duals, dispatch) > TOLERANCE:
                     return Solution(dispatch, duals, False, iteration, gap, history, True)
 
                 cost_converged = cost_gap <= tuning.COST_CONVERGED * stop.gap and not may_stop
-                self._adapt(rho, len(history), cost_converged)
-                if may_stop and iteration >= restart and self._keeps_connection(market, dispatch):
-                    rho.restart()
-                    restart = iteration * tuning.RESTART_GROWTH
+                self._adapt(rho, len(history), cost_converged and not stop.rough)
                 if len(history) <= tuning.DROPPING_CHECKS:
                     limits.drop_slack(primal.rows, primal.quantities)
                 limits.add(problem, primal.rows, primal.quantities, stop.violation / 2)
