@@ -34,7 +34,7 @@ class Modes:
     def choose(self, market: Market, start: Iterate) -> Step:
         """The last step, which is physical, and keeps the limits unless `proof` is set."""
         self._free, self.proof = market, None
-        penalty = self._penalty = Penalty(self.rounds, start)
+        penalty = self._penalty = Penalty(self.rounds)
         step, self._relaxed_eur = penalty.keep_limits(market, start), None
         if not (step.proven or step.trial.physical):
             self._relaxed_eur = self.bound_eur(step) if step.converged else None

@@ -15,16 +15,14 @@ from hadmm_pp.solve.certificate import Farkas
 class Penalty:
     """Solves markets of the same devices, each from the penalty that the last one needed."""
 
-    def __init__(self, rounds: SequentialConvex, start: Iterate) -> None:
+    def __init__(self, rounds: SequentialConvex) -> None:
         self._rounds, self._settings = rounds, rounds.settings
         self._unit = rounds.plant.market.hourly_turnover_eur
-        (violated,) = rounds.communicator.sums(len(start.violation))
-        self._violated = violated / rounds.plant.market.steps  # limits, at a mean step
-        self._eur = tuning.FIRST_PENALTY * self._unit / max(self._violated, 1)
+        self._eur = tuning.FIRST_PENALTY * self._unit
 
     def keep_limits(self, market: Market, start: Iterate) -> Step:
         """A step that keeps the limits, proves that none can, or needs its modes fixed to go on."""
-        while self._eur < 10 * tuning.MOST_PENALTY * self._unit:
+        for _ in range(tuning.MOST_RAISES + 1):
             step = self._rounds.minimise(market, self._eur, start, Goal.VERDICT)
             trial = step.trial
             kept_in_model = step.rough or step.worst <= max(TOLERANCE, trial.worst / 2)
@@ -63,7 +61,7 @@ class Penalty:
         fixed penalty would do, since a device's cost of helping need not show in the turnover.
         """
         if not self._settings.least_violating:
-            crowd = max(self._violated / tuning.FEW_LIMITS, 1)
+            crowd = max(self._rounds.violated_limits(start) / tuning.FEW_LIMITS, 1)
             self._eur = tuning.MODERATE_PENALTY * self._unit / crowd
         step = self.pay(market, proof.trial, warm=self._settings.least_violating)
         for _ in range(tuning.MOST_RAISES):

@@ -139,6 +139,10 @@ class SequentialConvex:
             *(violation_eur(v[~(v <= TOLERANCE)] - TOLERANCE, penalty, hours) for v in violations)
         )
 
+    def violated_limits(self, iterate: Iterate) -> float:
+        """How many there are at a mean step."""
+        return self.communicator.sums(len(iterate.violation))[0] / self._market.steps
+
     def minimise(
         self, market: Market, penalty: float, start: Iterate, goal: Goal, warm: bool = True
     ) -> Step:
@@ -153,10 +157,12 @@ class SequentialConvex:
         region, current, first = TrustRegion(market, self.communicator), start, True
         proof_from = tuning.FIRST_PROOF if goal is Goal.VERDICT else math.inf
         accuracy = Accuracy.at_start(self._final, start.worst)
+        crowd = self.violated_limits(start) if goal is Goal.VERDICT else 1.0
         while True:
             self._raise_if_spent()
             self.last = None
-            problem = Problem(market, self._linearised(current), penalty)
+            relief = max(crowd / 10 ** len(self.log), 1)
+            problem = Problem(market, self._linearised(current), penalty / relief)
             stop = self._watched(replace(accuracy.stop, proof_from=proof_from, warm=warm))
             solution = self._solver.solve(
                 replace(problem, market=region.around(current.dispatch)), stop
@@ -177,7 +183,7 @@ class SequentialConvex:
                 if step.firm_proof:
                     return replace(step, proven=True)
                 proof_from *= tuning.PROOF_PATIENCE
-            elif goal is Goal.VERDICT and paid and not region.active:
+            elif goal is Goal.VERDICT and paid and relief == 1 and not region.active:
                 return step  # the penalty is too low
 
             relaxed = not step.trial.physical

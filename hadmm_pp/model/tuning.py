@@ -51,14 +51,15 @@ FIRST_PROOF, PROOF_PATIENCE = 10.0, 1.5
 # beyond the tolerance by this multiple of the linear model's error.
 PROOF_SHARE, PROOF_OVER_ERROR = 0.5, 4.0
 
-# The exact penalty for each pu of violation, in multiples of the hourly turnover: at first, at
-# most, and once the limits are known to be out of reach.
-FIRST_PENALTY, MOST_PENALTY, MODERATE_PENALTY = 1e3, 1e8, 10.0
-# The limits that are violated at a mean step share the first penalty, and if they are more than
-# this, the moderate one. Otherwise thousands of them would outweigh the prices, and ADMM stall.
+# The exact penalty for each pu of violation, in multiples of the hourly turnover: at first, and
+# once the limits are known to be out of reach.
+FIRST_PENALTY, MODERATE_PENALTY = 1000.0, 10.0
+# Thousands of violated limits would outweigh the prices by so much that ADMM stalls. So those of a
+# mean step share the penalty in the first round, from which it rises tenfold a round until it is
+# whole. If they are more than this, they share the moderate penalty too.
 FEW_LIMITS = 30
 CONNECTION_PENALTY = 1000.0  # for each MWh beyond a meter's limit, in multiples of a typical price
-MOST_RAISES = 5  # of the moderate penalty, tenfold each
+MOST_RAISES = 5  # tenfold each
 LEAST_VIOLATING = 0.98  # the share of a violation's cost that that option proves to be unavoidable
 AVOIDABLE_LEFT = 0.05  # without that option, the share of the avoidable cost that may remain
 MODES_FROM_GAP = 4.0  # modes are chosen from a relaxation within this multiple of the allowed gap
