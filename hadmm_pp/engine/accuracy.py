@@ -46,8 +46,9 @@ class Accuracy:
     def after_rough(self, error: float) -> "Accuracy":
         """Rough rounds have no trust region, so they also end when their error stops falling."""
         falling = len(self.errors) < 2 or error < tuning.ROUGH_PROGRESS * max(self.errors[-3:])
-        ease, errors = tuning.ROUGH_INEXACTNESS * error, (*self.errors, error)
-        return Accuracy(self.final, ease, falling and error > 1, errors)
+        rough, errors = falling and error > 1, (*self.errors, error)
+        eased = max(error, min(self.ease, tuning.LOOSEST)) if rough else error
+        return Accuracy(self.final, tuning.ROUGH_INEXACTNESS * eased, rough, errors)
 
     def after(self, error_pu: float) -> "Accuracy":
         """After a round that kept the limits of its model, which was off by this much."""

@@ -190,7 +190,7 @@ class SequentialConvex:
             if relaxed and goal is Goal.ESTIMATE:
                 return step
             if stop.rough:
-                allowed_eur = self._final.gap * self._scale_eur(step)
+                allowed_eur = self._final.gap * market.turnover_eur
                 accuracy, current = accuracy.after_rough(step.error_eur / allowed_eur), step.trial
                 if relaxed and goal is Goal.VERDICT and accuracy.settled and solution.converged:
                     if stop.gap <= tuning.MODES_FROM_GAP * self._final.gap:
