@@ -3,7 +3,8 @@
 For a given dispatch, AC power flow gives each position's violation at each step, and a dynamic
 programme (Viterbi) trades that against the cost of moves. Several exchange rates give candidates,
 from a tap that follows every step to one that stands still. The devices are scheduled for each, and
-a local search then varies the best. The optimum without any grid limit bounds what that can gain.
+a local search then varies the best where its shadow prices promise a gain. The optimum without any
+grid limit bounds what that can gain.
 """
 
 import math
@@ -196,16 +197,32 @@ class TapSearch:
                 positions[changer.members] = changer.stages[path].T
             yield positions
 
+    def _marginal_eur(self, best: _Trial, positions: Ints) -> Floats:
+        """What other positions add to each step's cost, at the shadow prices of the best schedule.
+
+        That is the change of the Lagrangian, so in a convex problem they can do no better. It is
+        minus infinity where nothing is known.
+        """
+        outcome, market = best.outcome, self._plant.market
+        with suppress(PowerFlowError):
+            if (duals := outcome.last) and not best.violation:
+                flows = self._plant_at(self._taps.table(positions)).flows(outcome.dispatch)
+                change = (flows.quantities[0] - outcome.after.quantities[0])[duals.row, duals.step]
+                hourly = market.loss_price * (flows.losses_mw() - outcome.after.losses_mw())
+                np.add.at(hourly, duals.step, (duals.limit.conj() * change).real)
+                return market.hours * hourly
+        return np.full(market.steps, -np.inf)
+
     def _neighbours(self, best: _Trial) -> Iterator[Ints]:
-        """One changer a stage up or down over some span of steps.
+        """One changer a stage up or down over some span of steps, if that may save money.
 
         The spans are the horizon, each run of steps at which a limit binds, the rest of the horizon
         from such a run on, each run of one position, and each binding step alone.
         """
         held = self._plant.operation.circuit.held_rows
         tight = best.outcome.after.violation[~held].max(axis=0, initial=-1) > -10 * TOLERANCE
-        steps = len(tight)
-        for changer in self._taps.changers:
+        steps, taps = len(tight), self._taps
+        for changer in taps.changers:
             members, stages = changer.members, changer.stages
             path = np.abs(stages[:, :, None] - best.positions[members]).sum(axis=1).argmin(axis=0)
             edges = np.flatnonzero(np.diff(tight, prepend=False, append=False)).reshape(-1, 2)
@@ -213,11 +230,18 @@ class TapSearch:
             spans = [(0, steps), *edges.tolist(), *((first, steps) for first, _ in edges)]
             spans += pairwise(cuts)
             spans += [(step, step + 1) for step in np.flatnonzero(tight)]
-            for (first, last), way in product(spans, (1, -1)):
+            shifted, marginal_eur = {way: best.positions.copy() for way in (1, -1)}, {}
+            for way, moved in shifted.items():
+                moved[members] += (stages.take(path + way, 0, mode="clip") - stages[path]).T
+                moved.clip(taps.lowest[:, None], taps.highest[:, None], out=moved)
+                marginal_eur[way] = self._marginal_eur(best, moved)
+            for (first, last), way in product(spans, shifted):
                 moved, now = best.positions.copy(), path[first:last]
-                if now.min() + way >= 0 and now.max() + way < len(stages):
-                    moved[members, first:last] += (stages[now + way] - stages[now]).T
-                    yield moved.clip(self._taps.lowest[:, None], self._taps.highest[:, None])
+                moved[:, first:last] = shifted[way][:, first:last]
+                moves_eur = self._move_eur * (taps.moves(moved) - taps.moves(best.positions))
+                is_in_range = now.min() + way >= 0 and now.max() + way < len(stages)
+                if is_in_range and marginal_eur[way][first:last].sum() + moves_eur < 0:
+                    yield moved
 
     def _could_gain(self, moves_eur: float) -> bool:
         """Whether positions whose moves cost this much are worth a solve."""

@@ -7,7 +7,8 @@ import pytest
 from pandapower.timeseries import run_timeseries
 
 import hadmm_pp as hp
-from hadmm_pp.engine.taps import cheapest_path
+from hadmm_pp.engine.schedule import schedule_devices
+from hadmm_pp.engine.taps import TapSearch, cheapest_path
 from tests.nets import day_profiles, keeps_limits, substation
 from tests.phase_nets import replay_by_phase, unbalanced_net
 
@@ -39,6 +40,26 @@ def test_the_cost_is_that_of_a_search_over_all_positions(tap_cost):
     assert result.objective_eur <= least + 1e-3 * result.case.fleet.market.turnover_eur
     moves = abs(np.diff(result.setpoints[TAP], prepend=0)).sum()
     assert moves and result.after.costs_eur["tap moves"] == tap_cost * moves
+
+
+def test_shadow_prices_spare_solves_and_lose_no_saving(monkeypatch):
+    net = substation()
+    profiles, solves = day_profiles(net, steps=4), []
+
+    def counted(*arguments, **keywords):
+        solves[-1] += 1
+        return schedule_devices(*arguments, **keywords)
+
+    def cost_eur():
+        solves.append(0)
+        options = {"control_taps": True, "tap_cost": 5.0, "curtail": True, "loss_price": 100.0}
+        return hp.schedule(net, profiles, **options).objective_eur
+
+    monkeypatch.setattr("hadmm_pp.cases.scheduler.schedule_devices", counted)
+    screened_eur = cost_eur()
+    monkeypatch.setattr(TapSearch, "_marginal_eur", lambda *_: np.full(4, -np.inf))
+    assert screened_eur == pytest.approx(cost_eur(), rel=1e-3)
+    assert solves[0] < solves[1]
 
 
 @pytest.fixture(scope="module")
