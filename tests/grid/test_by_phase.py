@@ -108,6 +108,17 @@ def test_values_and_largest_violations_follow_the_quantities_and_keep_nan():
     assert (np.isnan(expected)[:, 2] == (names != "p_mw")).all()
 
 
+@pytest.mark.parametrize("name", ["switched", "two sources"])
+def test_the_check_by_phase_leaves_a_start_that_is_wrong(name):
+    net = variant(name)
+    case = Case.of(net, day_profiles(net, steps=2), {})
+    flows = case.powerflow.solve(series := NetSeries.of(case.net, case.profiles))
+    case.powerflow.confirm(series, flows)
+    for wrong in (1.0001, np.array([1.0, 1.0001, 0.9999])[:, None]):
+        with pytest.raises(hp.PowerFlowError, match="disagrees"):
+            case.powerflow.confirm(series, Flows(flows.operation, wrong * flows.voltage))
+
+
 def test_the_check_by_phase_makes_no_dense_admittance_matrix(monkeypatch):
     net = unbalanced_net()
     plain = replay_by_phase(net, profiles := day_profiles(net, steps=2))[0]

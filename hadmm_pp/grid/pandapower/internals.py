@@ -104,29 +104,41 @@ def convert(net: pp.pandapowerNet) -> None:
         pp.runpp(net, numba=False, lightsim2grid=False, **_start(net, False), **nothing)
 
 
-def _sparse_runpp_3ph() -> Callable[..., None]:
-    """pandapower's own `runpp_3ph`, with its products of admittances and voltages kept sparse.
+def _runpp_3ph(start: Complexes | None) -> Callable[..., None]:
+    """pandapower's own `runpp_3ph` with other helpers. This is a copy, so that stays as it is.
 
-    It makes the matrix dense for each, which takes most of its time on 5,000 buses and 40 GB on
-    50,000. This copy of the function has other helpers, so pandapower itself stays as it is.
+    Its products of admittances and voltages stay sparse, where dense ones take most of its time on
+    5,000 buses and 40 GB on 50,000. And it can `start` from voltages like `node_voltages`, where
+    `init="results"` fails on the nodes of open switches. A source's own voltage is never replaced.
     """
+    own = pp.runpp_3ph
+
+    def converted(net: pp.pandapowerNet, sequence: int, recycle: object) -> tuple[Any, Any]:
+        whole, supplied = own.__globals__["_pd2ppc_recycle"](net, sequence, recycle=recycle)
+        if start is not None:
+            bus = supplied["bus"]
+            free = (bus[:, idx_bus.BUS_TYPE] != idx_bus.REF) | (sequence != 1)
+            voltage = start[free, (sequence - 1) % 3]
+            bus[free, idx_bus.VM], bus[free, idx_bus.VA] = abs(voltage), np.angle(voltage, deg=True)
+            net._options["init_va_degree"] = "flat"  # or Newton's method starts from a DC flow
+        return whole, supplied
 
     def currents(y_0: Any, y_1: Any, y_2: Any, voltages: Complexes) -> Complexes:
         return np.array([y @ v for y, v in zip((y_0, y_1, y_2), np.asarray(voltages), strict=True)])
 
     helpers = {
+        "_pd2ppc_recycle": converted,
         "I1_from_V012": lambda voltages, y_1: y_1 @ np.asarray(voltages)[1],
         "_current_from_voltage_results": currents,
     }
-    own = pp.runpp_3ph
     return FunctionType(own.__code__, own.__globals__ | helpers, argdefs=own.__defaults__)
 
 
-def converges_by_phase(net: pp.pandapowerNet, init: str) -> bool:
+def converges_by_phase(net: pp.pandapowerNet, start: Complexes | None) -> bool:
     """Run plain `runpp_3ph` on a private net. It can report success with NaN for a result."""
     with _running(" by phase"):
         try:
-            _sparse_runpp_3ph()(net, numba=False, max_iteration=100, init=init)
+            _runpp_3ph(start)(net, numba=False, max_iteration=100)
         except pp.LoadflowNotConverged:
             return False
     return bool(net._ppc1["success"] and np.isfinite(node_voltages(net, 3)).all())

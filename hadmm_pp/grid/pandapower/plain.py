@@ -12,7 +12,7 @@ from hadmm_pp.grid.net_columns import numbers
 from hadmm_pp.grid.pandapower import internals
 from hadmm_pp.grid.pandapower.banks import banks_of
 from hadmm_pp.grid.pandapower.model import SWITCHED, Model
-from hadmm_pp.grid.phases import NAMES, to_phases
+from hadmm_pp.grid.phases import NAMES, to_phases, to_sequences
 from hadmm_pp.grid.series import (
     ADMITTANCES,
     CONSTANT,
@@ -206,7 +206,8 @@ class PhaseSnapshot:
         tables = [table for table in (*power_tables(), *CONSTANT) if table in net]
         self._banks = banks_of(net, lambda table: net.bus.index.get_indexer(net[table].bus), None)
         ports = self._banks.ports
-        self._source, self._init, self._changed = net, "auto", set[tuple[str, str]]()
+        self._source, self._changed = net, set[tuple[str, str]]()
+        self._start: Complexes | None = None
         shown = self.net = _private(net, "trafo", "ward", "switch", "impedance")
         for table in {*tables, "trafo3w", "svc", "dcline"} - {"ward"}:
             shown[table] = net[table].iloc[:0].copy()
@@ -262,25 +263,24 @@ class PhaseSnapshot:
 
     def start_at(self, model: Model, voltage: Complexes) -> None:
         """As for `Snapshot`. It saves most iterations."""
-        if not self.net.switch.closed.all():  # `runpp_3ph` cannot start their nodes from results
-            return
         columns: dict[str, Floats] = {}
         node = model.node_of_bus[model.node_of_bus >= 0]
         for phase, phasors in zip(NAMES, voltage[node].T, strict=True):
             columns[f"vm_{phase}_pu"] = np.abs(phasors)
             columns[f"va_{phase}_degree"] = np.angle(phasors, deg=True)
         self.net["res_bus_3ph"] = pd.DataFrame(columns, node.index).reindex(self.net.bus.index)
-        self._init = "results"
+        self._start = voltage @ to_sequences(3).T
 
     def converges(self) -> bool:
-        init, self._init = self._init, "auto"
+        start, self._start = self._start, None
         if self._banks.ports.constant.all():
-            return internals.converges_by_phase(self.net, init)
-        if init == "results":
+            return internals.converges_by_phase(self.net, start)
+        if start is not None:
             self._draw_at_results()
         for _ in range(_MOST_REPEATS):
-            if not internals.converges_by_phase(self.net, init):
+            if not internals.converges_by_phase(self.net, start):
                 return False
+            start = None if start is None else internals.node_voltages(self.net, 3)
             if self._draw_at_results() <= _STEADY:
                 return True
         return False
