@@ -16,6 +16,7 @@ from hadmm_pp.model.linear import TOLERANCE
 from hadmm_pp.report import style
 from hadmm_pp.report.fitting import SparseLabel, fitted, room_inches, wrap
 from hadmm_pp.report.layout import by_node, distance_km, feeder_order, positions, tightest_step
+from hadmm_pp.report.pages.charts import voltage_limits
 from hadmm_pp.report.wording import limited_buses
 from hadmm_pp.results.record import Record
 
@@ -172,5 +173,5 @@ def plot_feeder(result: Record, ax: Axes | None = None, *, step: int | None = No
         points = np.column_stack([km, voltage[:, step]])
         ax.add_collection(LineCollection(list(points[ends]), color=colour, lw=width, label=label))
         ax.plot(*points.T, ".", color=colour, markersize=marker_size)
-    style.limit_lines(ax, style.voltage_limits(result.net))
+    style.limit_lines(ax, voltage_limits(result.net))
     return fitted(ax)

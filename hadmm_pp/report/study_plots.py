@@ -12,6 +12,7 @@ from hadmm_pp.model.errors import InputError, some
 from hadmm_pp.report import style
 from hadmm_pp.report.check_plots import error_scatter
 from hadmm_pp.report.fitting import fitted
+from hadmm_pp.report.pages.charts import loading_limits, voltage_limits
 from hadmm_pp.report.studies import Scan, Validation
 from hadmm_pp.report.wording import (
     BRANCHES,
@@ -49,14 +50,14 @@ def plot_scan(scan: Scan, ax: Axes | None = None, *, quantity: Quantity = "volta
     edges = style.time_axis(ax, pd.DatetimeIndex(table.index), hours)
     if quantity == "voltage":
         style.voltage_range(ax, edges, table, style.AFTER)
-        style.limit_lines(ax, style.voltage_limits(scan.net))
+        style.limit_lines(ax, voltage_limits(scan.net))
     else:
         present = [name for name in BRANCHES if f"max_{name}_loading_percent" in table]
         if not is_loaded(table.filter(like="_loading_percent")):
             return style.absent(ax, UNLOADED)
         for name, colour in zip(present, style.PARTS, strict=False):
             style.line(ax, edges, table[f"max_{name}_loading_percent"], colour, BRANCHES[name])
-        style.limit_lines(ax, style.loading_limits(scan.net, present))
+        style.limit_lines(ax, loading_limits(scan.net, present))
     return fitted(ax)
 
 

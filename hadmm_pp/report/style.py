@@ -1,7 +1,6 @@
 """What all plots share: colours, axes and curves."""
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
@@ -10,7 +9,6 @@ from matplotlib.ticker import NullLocator
 
 from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report.fitting import fitted
-from hadmm_pp.report.wording import limited_buses, loading_limit
 
 BEFORE, AFTER, LIMIT, ACCENT, FAINT = "#9aa0a8", "#1667b1", "#c9302c", "#e08a1e", "#e6e8eb"
 PARTS = (AFTER, ACCENT, "#2e9469", "#8558b0", "#8a5a3c", "#3c424a")
@@ -83,26 +81,15 @@ def voltage_range(
     line(ax, edges, extremes.min_vm_pu, colour)
 
 
-def voltage_limits(net: pp.pandapowerNet) -> Floats:
-    """The limits of the buses whose voltage can move."""
-    return limited_buses(net)[["min_vm_pu", "max_vm_pu"]].to_numpy(float).ravel()
-
-
-def loading_limits(net: pp.pandapowerNet, tables: list[str]) -> list[float]:
-    """Each kind of branch's most common limit."""
-    return [loading_limit(net, table).mode()[0] for table in tables]
-
-
 def _held(values: object) -> Floats:
     return np.pad(np.asarray(values, float), (0, 1), "edge")
 
 
-def limit_lines(ax: Axes, limits: object) -> None:
-    """Mark the few most common limits, where they are near what is already drawn."""
+def limit_lines(ax: Axes, limits: list[float]) -> None:
+    """Mark those limits that are near what is already drawn."""
     low, high = ax.get_ylim()
     reach = 0.6 * (high - low)
-    common = pd.Series(np.asarray(limits, float)).value_counts().index[:4]
-    for count, limit in enumerate(common[(low - reach < common) & (common < high + reach)]):
+    for count, limit in enumerate(each for each in limits if low - reach < each < high + reach):
         ax.axhline(limit, color=LIMIT, linewidth=0.9, dashes=(4, 3), label="" if count else "limit")
     ax.autoscale(axis="y")
 

@@ -12,6 +12,7 @@ from hadmm_pp.model.arrays import Floats
 from hadmm_pp.report import style
 from hadmm_pp.report.fitting import fitted
 from hadmm_pp.report.grid_plots import NO_PRICES
+from hadmm_pp.report.pages.charts import loading_limits, voltage_limits
 from hadmm_pp.report.wording import BRANCHES, UNLOADED, is_loaded, power_unit, prices
 from hadmm_pp.results.record import Record
 from hadmm_pp.results.state import GridState, extremes
@@ -33,7 +34,7 @@ def plot_voltage(result: Record, ax: Axes | None = None) -> Axes:
     ax, edges = _over_time(result, ax, "Lowest and highest voltage", "pu")
     for label, state, colour in _states(result):
         style.voltage_range(ax, edges, extremes(vars(state)), colour, label)
-    style.limit_lines(ax, style.voltage_limits(result.net))
+    style.limit_lines(ax, voltage_limits(result.net))
     return fitted(ax)
 
 
@@ -48,7 +49,7 @@ def plot_loading(result: Record, ax: Axes | None = None, *, element: str | None 
         return style.absent(ax, UNLOADED)
     for label, state, colour in _states(result):
         style.line(ax, edges, state.loading_percent[chosen].max(axis=1), colour, label)
-    style.limit_lines(ax, style.loading_limits(result.net, chosen))
+    style.limit_lines(ax, loading_limits(result.net, chosen))
     ax.set_ylim(bottom=0)
     return fitted(ax)
 

@@ -136,15 +136,18 @@ def scatter(
 ) -> Json:
     """Points, less those that would hide behind another. `labels` makes some of them `named`."""
     shown = distinct_points(x, y, _SPOTS)
-    dots = curve(name, role, y[shown], digits, x=listed(x[shown], min(digits, 5)), style="dots")
+    dots = curve(name, role, y[shown], digits, x=listed(x[shown], 5), style="dots")
     return dots | labels(shown)
 
 
 def _error_curve(name: str, unit: str, ac: pd.DataFrame, predicted: Floats) -> Json:
     true, count = ac.to_numpy().ravel(), ac.shape[1]
     error = predicted.ravel() - true
-    label = f"{name}: up to {np.abs(error).max():.2g} {unit}"
-    digits = 9 if unit == "pu" else 5
+    largest = np.abs(error).max()
+    label, digits = (
+        f"{name}: up to {largest:.2g} {unit}",
+        4 - int(np.log10(np.fmax(largest, 1e-12))),
+    )
     return scatter(
         label, "second", true, error, digits, lambda at: named(ac.columns, at % count, at // count)
     )

@@ -96,7 +96,7 @@ class Explorer:
         group["low"], group["high"] = listed(rows.min_vm_pu, 6), listed(rows.max_vm_pu, 6)
         group["facts"] = [
             numbers("nominal voltage, kV", rows.vn_kv, 2),
-            numbers("distance from the external grid, km", distance_km(self._network)[nodes], 2),
+            numbers("from the external grid, km", distance_km(self._network)[nodes], 2),
         ]
 
     def _add_branches(self, table: str, rows: pd.DataFrame) -> None:

@@ -229,8 +229,9 @@ function heatPlot({ heat, unit }) {
     }),
   };
   const shades = stops.map(([share, shade]) => `${shade} ${100 * share}%`);
-  const scale = legendKey("scale", `linear-gradient(to right, ${shades})`, `${heat.reach} ${unit} beyond`);
-  scale.prepend(`${heat.reach} ${unit} inside the limit`);
+  const reach = `${heat.reach} ${unit}`;
+  const scale = legendKey("scale", `linear-gradient(to right, ${shades})`, `${reach} beyond`);
+  scale.prepend(`${reach} inside the limit`);
   const target = ({ pointNumber }) => [null, { step: heat.steps.at(...pointNumber), of: heat.of }];
   return { traces: [trace], layout, keys: [scale], target };
 }

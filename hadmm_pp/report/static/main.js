@@ -34,7 +34,6 @@ async function explore(data) {
   const goTo = (element, { state = view.state, step = null, phase = null, of } = {}) => {
     show(element, { state, step, phase, of });
     byId("explore").scrollIntoView();
-    byId("details").firstChild.scrollIntoView({ block: "nearest" });
   };
   byId("back").onclick = () => origin?.focus();
   byId("details").onkeydown = ({ key }) => void (key === "Escape" && origin?.focus());

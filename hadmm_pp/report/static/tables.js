@@ -99,7 +99,7 @@ class Listing {
     this.count.textContent = `${this.wanted ? `${some} of ` : ""}${all} ${all === "1" ? "row" : "rows"}`;
     this.body.replaceChildren();
     this.#extend();
-    if (this.body.firstChild?.onclick) this.body.firstChild.tabIndex = 0;
+    this.body.querySelector(".picks")?.setAttribute("tabindex", 0);
   }
 
   #scrolled() {
@@ -116,11 +116,12 @@ class Listing {
   #pressed(event) {
     const row = event.target.closest("tr");
     if (event.key === "Enter") return row.click();
-    const { firstChild: Home, lastChild: End } = this.body;
-    const next = { ArrowUp: row.previousSibling, ArrowDown: row.nextSibling, Home, End }[event.key];
+    const rows = [...this.body.querySelectorAll(".picks")];
+    const at = rows.indexOf(row);
+    const next = { ArrowUp: at - 1, ArrowDown: at + 1, Home: 0, End: rows.length - 1 }[event.key];
     if (next === undefined) return;
     event.preventDefault();
-    next?.focus();
+    rows[next]?.focus();
   }
 
   #focused({ currentTarget }) {
@@ -150,9 +151,10 @@ class Listing {
     });
     const line = h("tr", {}, cells);
     const link = line.querySelector("a");
-    if (!link && !this.columns.some((each) => each.table || each.time === "step")) return line;
     const named = this.columns.find((each) => each.table);
     const element = named && elementAt(this.grid, named, row);
+    const leads = named ? element : link || this.columns.some(({ time }) => time === "step");
+    if (!leads) return line;
     const onclick = ({ target }) => {
       if (link) return void (target === link || link.click());
       const column = this.columns[target.closest("td")?.cellIndex];

@@ -201,14 +201,13 @@ def _other_costs(result: Record) -> str:
             moves = counted(tap_moves(result), "step")
             parts.append(f"moving the taps by {moves} costs {money(eur, result.currency)}")
         elif abs(eur) >= _CENT:
-            subject = (
-                f"the cost of {name}"
+            term = (
+                f"cost of {name}"
                 if name in ("wear", "losses")
-                else f"the {_TERMS.get(name, name + ' cost')}"
+                else _TERMS.get(name, f"{name} cost")
             )
-            parts.append(
-                f"{subject} {'rises' if eur > 0 else 'falls'} by {money(abs(eur), result.currency)}"
-            )
+            by = money(abs(eur), result.currency)
+            parts.append(f"the {term} {'rises' if eur > 0 else 'falls'} by {by}")
     return f" Beside the bills, {joined(parts)}." if parts else ""
 
 
