@@ -46,7 +46,8 @@ class Findings:
         tables |= asymmetry(self._network, series.time, flows)
         steps = extremes(tables).assign(**worst_violations(flows, at_connections))
         self.steps.append(steps)
-        figures = steps.iloc[:, ::-1].assign(violated=steps.excess > TOLERANCE)  # excesses first
+        order = steps.columns[::-1].insert(0, "excess").unique()  # the excesses decide first
+        figures = steps[order].assign(violated=steps.excess > TOLERANCE)
         self.collector.add(self._layout.of(values), figures)
         self.quality.add(values, tables.get("unbalance_percent"))
         if not steps.excess.max() < self._worst:
