@@ -2,8 +2,9 @@
 
 Each kernel adds up the time that it has been interpreted for, in all runs so far. It is compiled
 once that exceeds what compiling it would take, or when a single call is large. So a small case does
-not wait, a large one compiles only what it works hard, and any number of small ones together lose
-about as much time as the compiler takes. Both forms of a kernel agree to rounding.
+not wait, and any number of small ones together lose about as much time as the compiler takes. A
+process that has compiled many kernels goes on with all that it calls, so that its next run is at
+full speed. Both forms of a kernel agree to rounding.
 """
 
 import hashlib
@@ -25,6 +26,7 @@ from numba.core import event
 from hadmm_pp.model import clock
 
 _COMPILING_S = 1e-3  # for a byte of a kernel's code, with that of the kernels that it calls
+_MANY = 20  # kernels, a fifth of those that a schedule calls
 _WORTH_SAVING_S = 0.01
 _REPORT_EVERY_S = 10.0
 _SPENT = "seconds interpreted"
@@ -146,7 +148,8 @@ class Kernel:
             self._unsaved_s = 0.0
 
     def _compiling_pays(self, arguments: tuple[object, ...]) -> bool:
-        if _timed_blocks or os.environ.get("HADMM_PP_ALWAYS_COMPILE", "0") not in ("", "0"):
+        always = os.environ.get("HADMM_PP_ALWAYS_COMPILE", "0") not in ("", "0")
+        if always or _timed_blocks or _progress.done >= _MANY:
             return True
         size = sum(len(kernel._code.co_code) for kernel in self._family)  # noqa: SLF001
         return self._spent_s > _COMPILING_S * size or _numbers(arguments) > self._large
@@ -182,7 +185,7 @@ class _Progress(event.Listener):
     """
 
     def __init__(self) -> None:
-        self._done, self._told = 0, -math.inf
+        self.done, self._told = 0, -math.inf
 
     def on_start(self, started: Any) -> None:
         clock.paused.__enter__()
@@ -190,10 +193,10 @@ class _Progress(event.Listener):
         package, _, module = dispatcher.__module__.partition(".")
         if package != "hadmm_pp" or time.monotonic() < self._told + _REPORT_EVERY_S:
             return
-        if self._done:
-            text = f"{self._done} kernels are done, and now those of {module}"
+        if self.done:
+            text = f"{self.done} kernels are done, and now those of {module}"
         elif dispatcher.stats.cache_path:
-            text = "this run takes up to a minute longer, and later ones reuse the code"
+            text = "this can take a minute or two, and later runs reuse the code"
         else:
             text = (
                 "there is no folder to keep the code in, so every start compiles it again: "
@@ -203,8 +206,9 @@ class _Progress(event.Listener):
         logging.getLogger("hadmm_pp").warning("compiling: %s", text)
 
     def on_end(self, ended: Any) -> None:
-        self._done += ended.data["dispatcher"].__module__.startswith("hadmm_pp")
+        self.done += ended.data["dispatcher"].__module__.startswith("hadmm_pp")
         clock.paused.__exit__()
 
 
-event.register("numba:compile", _Progress())
+_progress = _Progress()
+event.register("numba:compile", _progress)

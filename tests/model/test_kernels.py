@@ -40,6 +40,7 @@ def new_run(tmp_path, monkeypatch):
     (tmp_path / "probe.py").write_text(PROBE)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("HADMM_PP_ALWAYS_COMPILE", "0")
+    monkeypatch.setattr(kernels._progress, "done", 0)
 
     def imported():
         sys.modules.pop("probe", None)
@@ -55,6 +56,11 @@ def test_a_large_call_compiles_and_later_runs_load_that(new_run):
     assert total(LARGE, 1.0) == len(LARGE) + 1 and total.compiled.stats.cache_misses
     total = new_run()
     assert total(SMALL, 1.0) == 4 and total.compiled.stats.cache_hits
+
+
+def test_a_process_that_has_compiled_much_finishes_the_job(new_run):
+    total, kernels._progress.done = new_run(), 50
+    assert total(SMALL, 1.0) == 4 and total.compiled.signatures
 
 
 def test_small_runs_compile_once_their_times_add_up(new_run, monkeypatch):
