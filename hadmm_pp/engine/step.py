@@ -80,7 +80,7 @@ class SequentialConvex:
         self._market, self._solver = plant.market, solver
         self._final = Stop(settings.gap, deadline=clock.deadline(settings.time_limit_s, started))
         if settings.stop_when_kept:
-            self._final = replace(self._final, enough=tuning.ENOUGH * TOLERANCE)
+            self._final = replace(self._final, any_cost=True)
         self.log = list[Round]()
         self.history = History(
             settings.trace, plant.market.certifiable, self.communicator, progress
@@ -168,7 +168,7 @@ class SequentialConvex:
                 replace(problem, market=region.around(current.dispatch)), stop
             )
             step = self._check(problem, solution, current, region.active)
-            if self.settings.stop_when_kept and step.trial.keeps_limits:
+            if stop.any_cost and step.trial.keeps_limits and step.trial.worst <= TOLERANCE / 2:
                 return step
             gain_eur, predicted_eur = self._gains(current, step)
             held_back_eur = predicted_eur if region.active else 0.0

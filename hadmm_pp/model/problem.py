@@ -135,7 +135,7 @@ class Stop:
     A `rough` solution need only keep the limits on average, weighted by their shadow prices.
     From the iteration `proof_from` on, it also stops once its duals prove that some limit must be
     violated by more than the tolerance. Without `warm` it drops the duals of its last problem.
-    A dispatch whose violations are below `enough` will do, whatever its gap.
+    With `any_cost`, a dispatch that keeps the limits will do, whatever its gap.
     `report` hears of each check, and before that `trace` of each iteration of ADMM.
     """
 
@@ -146,7 +146,7 @@ class Stop:
     report: Callable[[Check], None] | None = None
     proof_from: float = math.inf
     warm: bool = True
-    enough: float = -math.inf
+    any_cost: bool = False
     rough: bool = False
     trace: Callable[[Problem, Iteration], None] | None = None
 

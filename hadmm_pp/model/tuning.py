@@ -41,9 +41,6 @@ SHRINK, POOR_RATIO, GROW, GOOD_RATIO = 3.0, 0.25, 2.0, 0.75
 # It also shrinks when the model's error leaves more than this share of the last AC violation.
 STALL = 0.2
 
-# Where any schedule will do, a solve ends at violations below this share of the tolerance.
-ENOUGH = 0.9
-
 # From this iteration on, checks look for a proof that the limits are out of reach. After a proof
 # that was not firm, they wait longer by this factor.
 FIRST_PROOF, PROOF_PATIENCE = 10.0, 1.5

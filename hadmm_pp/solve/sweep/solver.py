@@ -129,7 +129,7 @@ class Sweep:
                 if stop.report:
                     stop.report(history[-1])
                 converged = may_stop and gap <= stop.gap
-                if primal.worst < stop.enough:
+                if stop.any_cost and primal.worst <= stop.violation:
                     converged |= not self._communicator.any(not market.keeps_connection(dispatch))
                 if stop.rough and iteration > 5 and primal.weighted <= stop.violation:
                     converged |= cost_gap <= stop.gap
