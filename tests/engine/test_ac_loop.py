@@ -14,10 +14,12 @@ from benchmarks.exact import finds_schedule
 from benchmarks.feeders import feeder
 from benchmarks.ipopt import exact_problem
 from hadmm_pp.cases.case import Case
+from hadmm_pp.engine.accuracy import Accuracy
 from hadmm_pp.engine.trust_region import TrustRegion
 from hadmm_pp.model import tuning
 from hadmm_pp.model.devices import Dispatch
 from hadmm_pp.model.interrupt import interruptible
+from hadmm_pp.model.problem import Stop
 from tests.nets import assert_batteries_physical, day_profiles, keeps_limits, two_level_net
 from tests.scheduled import dear_noon
 
@@ -234,3 +236,14 @@ def test_a_trust_region_that_shrank_for_a_stall_does_not_grow_past_that():
         for _ in range(5):
             region.update(1.0, False, idle, idle)
         assert region.radius == pytest.approx(radius)
+
+
+@pytest.mark.parametrize(
+    ("errors", "rounds"),
+    [([50, 9, 0.5, 7], 3), ([50, 70, 9, 3, 2, 2.5, 0.9], 7), ([9, 5, 9, 5], 3), ([np.nan] * 3, 1)],
+)
+def test_rough_rounds_end_once_the_model_is_good_or_no_longer_improves(errors, rounds):
+    accuracy, taken = Accuracy.at_start(Stop(), violation=0.01), 0
+    while accuracy.stop.rough:
+        accuracy, taken = accuracy.after_rough(errors[taken]), taken + 1
+    assert taken == rounds

@@ -13,6 +13,7 @@ from hadmm_pp.model.linear import LinearGrid, Losses, Mesh, Tree, by_step
 from hadmm_pp.model.market import Market
 from hadmm_pp.model.problem import Problem, Stop
 from hadmm_pp.solve.central.solver import Central
+from hadmm_pp.solve.certificate import Certifier
 from hadmm_pp.solve.communicator import Communicator
 from hadmm_pp.solve.sensitivity import SensitivityOperator
 from hadmm_pp.solve.sharing.solver import Sharing
@@ -166,3 +167,25 @@ def test_admm_equals_central(method, voltages, phases):
     assert central.gap < 1e-5 and abs(central.duals.limit).max() > 0.01
     costs = [problem.market.objective_eur(solution.dispatch) for solution in (found, central)]
     assert costs[0] == pytest.approx(costs[1], abs=2e-4)
+
+
+def test_the_duals_of_a_solution_give_its_best_bound_and_none_is_above_the_optimum():
+    random = np.random.default_rng(1)
+    problem = Problem(random_market(random), random_grid(1, 1, random), 1e3)
+    seen, certifier, solver = [], Certifier(problem), Sweep()
+    stop = Stop(gap=1e-5, trace=lambda _, iteration: seen.append(iteration))
+    found, central = solver.solve(problem, stop), Central().solve(problem, Stop(gap=1e-6))
+    checked = [seen[check.iteration - 1] for check in found.history if np.isfinite(check.gap)]
+    bounds = [certifier.bound_eur(each.duals, each.dispatch) for each in checked]
+    assert certifier.bound_eur(found.duals, found.dispatch) == pytest.approx(max(bounds), abs=1e-7)
+    assert max(bounds) <= problem.market.objective_eur(central.dispatch) + 1e-6
+
+
+def test_a_rough_solution_comes_sooner_and_costs_what_the_optimum_does():
+    random = np.random.default_rng(1)
+    problem = Problem(random_market(random), random_grid(5, 3, random), 1e3)
+    rough, exact = (Sweep().solve(problem, Stop(gap=1e-3, rough=way)) for way in (True, False))
+    assert rough.converged and rough.iterations < exact.iterations
+    central = Central().solve(problem, Stop())
+    costs = [problem.market.objective_eur(each.dispatch) for each in (rough, central)]
+    assert costs[0] == pytest.approx(costs[1], abs=2e-3 * problem.market.turnover_eur)

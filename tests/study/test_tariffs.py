@@ -225,6 +225,22 @@ def test_feed_in_above_the_import_price_is_billed_truly_and_the_note_bounds_the_
     assert found.after.meters.bill_eur.iloc[0] - searched <= float(said.split()[-2]) + 1e-6
 
 
+@pytest.mark.parametrize("eur_per_mw", [1e3, 1e5, 1e7])
+def test_a_demand_charge_far_above_the_prices_converges_to_the_central_optimum(eur_per_mw):
+    net, _ = case()
+    net.bus["tariff"] = None
+    time = pd.date_range("2024-01-08", periods=6, freq="h", name="time")
+    random = np.random.default_rng(0)
+    columns = {f"load.{i}.p_mw": random.uniform(3e-4, 5e-4, 6) for i in net.load.index}
+    columns |= {f"sgen.{i}.p_mw": 0.0 for i in net.sgen.index}
+    profiles = pd.DataFrame(columns | {"price.buy": [70, 140, 65, 150, 60, 10.0]}, time)
+    options = {"demand_charge": eur_per_mw, "max_iterations": 1000}
+    profiles["price.sell"] = 0.0
+    found, central = (hp.schedule(net, profiles, method=m, **options) for m in ("sweep", "central"))
+    assert found.status == central.status == "feasible"
+    assert found.objective_eur == pytest.approx(central.objective_eur, rel=2e-4)
+
+
 def test_in_the_closed_loop_the_peak_so_far_is_already_paid_for():
     """After an unavoidable peak, charging below it costs nothing more, in any window."""
     net, _ = case()
