@@ -1,6 +1,6 @@
 """The iterations with each heuristic of `model/tuning.py` turned off, one at a time.
 
-python -m benchmarks.heuristics [--feeders 100]
+python -m benchmarks.heuristics [--feeders 50]
 """
 
 import argparse
@@ -32,7 +32,6 @@ WITHOUT = {
     "dropping slack limits": {"DROPPING_CHECKS": 0},
     "raising rho once the cost has converged": {"COST_CONVERGED": -math.inf},
     "rough rounds": {"FIRST_INEXACTNESS": 0.0},
-    "inexact early rounds": {"LOOSEST": 1.0},
     "stopping at the first proof": {"FIRST_PROOF": math.inf},
     "the trust region": {"POOR_RATIO": -math.inf, "STALL": math.inf},
     "choosing modes early": {"MODES_FROM_GAP": 0.0},
@@ -62,7 +61,7 @@ def catalogue() -> list[Case]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--feeders", type=int, default=100)
+    parser.add_argument("--feeders", type=int, default=50)
     logging.getLogger("hadmm_pp").setLevel(logging.ERROR)
     medium, large = scenario("1000"), scenario("5000")
 
@@ -73,7 +72,7 @@ def main() -> None:
         "catalogue": catalogue(),
         "hard": [Case.of(*row[1:]) for row in hard_rows()],
         "large": [case_of(large)],
-        "tight": [case_of(medium, max_vm_pu=1.066), case_of(large, max_vm_pu=1.075)],
+        "tight": [case_of(medium, max_vm_pu=pu) for pu in (1.065, 1.06, 1.057)],
         "feeders": [Case.of(*feeder(seed)) for seed in range(parser.parse_args().feeders)],
     }
     rows = {}

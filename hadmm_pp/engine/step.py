@@ -190,15 +190,15 @@ class SequentialConvex:
             if relaxed and goal is Goal.ESTIMATE:
                 return step
             if stop.rough:
-                allowed_eur = self._final.gap * market.turnover_eur
-                accuracy, current = accuracy.after_rough(step.error_eur / allowed_eur), step.trial
-                if relaxed and goal is Goal.VERDICT and accuracy.settled and solution.converged:
+                error = step.error_eur / (self._final.gap * market.turnover_eur)
+                accuracy, current = accuracy.after(error), step.trial
+                if relaxed and goal is Goal.VERDICT and error <= 1 and solution.converged:
                     if stop.gap <= tuning.MODES_FROM_GAP * self._final.gap:
                         return replace(step, converged=True, rough=True)
                     accuracy = replace(accuracy, rough=True)
             else:
                 ratio = gain_eur / predicted_eur if predicted_eur > 0 else -math.inf
-                if first or solution.infeasible or self._matches(step, stop.gap):
+                if first or solution.infeasible or self._matches(step):
                     ratio = 1.0  # no solution to compare with, or a model that is right
                 # Long steps that each gain a little can keep the model's error above the tolerance.
                 due_to_model = step.trial.worst - max(step.worst, 0)
@@ -211,7 +211,7 @@ class SequentialConvex:
                 region.update(ratio, stalled, current.dispatch, step.trial.dispatch, violated)
                 if ratio > 0 or not current.physical:
                     current = step.trial
-                accuracy, first = accuracy.after(step.error), False
+                first = False
             warm = True
             del step, solution, problem  # before the next ones are made
 
@@ -323,20 +323,19 @@ class SequentialConvex:
         (violated_eur,) = self.violations_eur(step.penalty, step.trial.violation)
         return self._market.turnover_eur + violated_eur
 
-    def _matches(self, step: Step, gap: float) -> bool:
-        """Whether the model's errors are within the tolerance, and worth no more than this gap."""
-        return step.error <= TOLERANCE / 2 and step.error_eur <= gap * self._scale_eur(step)
+    def _matches(self, step: Step) -> bool:
+        """Whether the model's errors are within the tolerance, and worth no more than the gap."""
+        allowed_eur = self._final.gap * self._scale_eur(step)
+        return step.error <= TOLERANCE / 2 and step.error_eur <= allowed_eur
 
     def _converged(self, step: Step, stop: Stop, gain_eur: float, promised_eur: float) -> bool:
         """`promised_eur` is what a trust region may still be holding back."""
         final, solution, trial, worst = self._final, step.solution, step.trial, step.worst
-        exact = (stop.gap == final.gap and not stop.rough) or (
-            solution.gap <= final.gap and worst <= final.violation
-        )
+        exact = not stop.rough or (solution.gap <= final.gap and worst <= final.violation)
         if not (solution.converged and exact and step.whole):
             return False
         allowed = final.gap * self._scale_eur(step)
-        agrees = self._matches(step, final.gap) and promised_eur <= allowed
+        agrees = self._matches(step) and promised_eur <= allowed
         steady = abs(gain_eur) <= allowed and (trial.keeps_grid_limits or worst > TOLERANCE)
         return bool(agrees or steady)
 

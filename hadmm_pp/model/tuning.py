@@ -29,11 +29,10 @@ COST_CONVERGED = 0.8
 
 # The AC loop
 MOST_ROUNDS = 200
-# A round is solved to a share of an error, and at most this many times more loosely than the last.
-LOOSEST = 100.0
-# The errors are the violation at the start, the last model's error in money during the rough
-# rounds, and its largest error at a limit after them.
-FIRST_INEXACTNESS, ROUGH_INEXACTNESS, INEXACTNESS = 0.04, 0.3, 0.06
+# The first rough round is solved to this share of the violation at the start. Each later one is
+# solved to the other share of the last model's error, or of the last accuracy if that is larger.
+FIRST_INEXACTNESS, INEXACTNESS = 0.04, 0.3
+LOOSEST = 100.0  # a rough round's gap, in multiples of the allowed one
 ROUGH_PROGRESS = 0.8  # rough rounds go on while the error is below this share of the last three's
 # The trust region shrinks to the last step over this factor when less than that share of the
 # predicted gain in merit comes true, and grows when more than the other share does.
