@@ -23,7 +23,7 @@ from hadmm_pp.grid.pandapower.ratings import ratings
 from hadmm_pp.model.arrays import Floats, Ints
 from hadmm_pp.model.devices import Dispatch
 
-CAP_S = 300.0
+CAP_S = 60.0
 
 
 def _matrix(values: sparse.sparray) -> ca.DM:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # from 2 on, the tables in an archive share their labels
 
 
 def write_json(data: object, path: Path) -> None:

@@ -74,7 +74,7 @@ def test_a_result_without_duals_replaces_every_file_of_an_earlier_one(saved, tmp
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "format_version 2.*upgrade"),
+        ({"format_version": 99}, "format_version 99.*upgrade"),
         ({"format_version": "1"}, "no format_version"),
         ({"status": "fine"}, "'fine' is unknown"),
         ({"after": {}}, "objective_eur' is missing"),
