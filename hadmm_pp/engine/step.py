@@ -149,14 +149,16 @@ class SequentialConvex:
         """Take rounds from `start` until the goal is reached.
 
         It also returns where a relaxed iterate would need a trust region, since its modes must be
-        fixed first.
+        fixed first. The `crowd` of violated limits shares the penalty in a run's first rounds.
         """
         market = market.penalised(
             max(penalty / (tuning.FIRST_PENALTY * market.hourly_turnover_eur), 1)
         )
         region, current, first = TrustRegion(market, self.communicator), start, True
         proof_from = tuning.FIRST_PROOF if goal is Goal.VERDICT else math.inf
-        accuracy = Accuracy.at_start(self._final, start.worst)
+        allowed_eur = self._final.gap * market.turnover_eur
+        settled = goal is Goal.VERDICT and self.last and self.last.error_eur <= allowed_eur
+        accuracy = Accuracy.at_start(self._final, 0.0 if settled else start.worst)
         crowd = self.violated_limits(start) if goal is Goal.VERDICT else 1.0
         while True:
             self._raise_if_spent()
@@ -189,13 +191,15 @@ class SequentialConvex:
             relaxed = not step.trial.physical
             if relaxed and goal is Goal.ESTIMATE:
                 return step
+            needs_modes = relaxed and goal is Goal.VERDICT and solution.converged
             if stop.rough:
-                error = step.error_eur / (self._final.gap * market.turnover_eur)
-                accuracy, current = accuracy.after(error), step.trial
-                if relaxed and goal is Goal.VERDICT and error <= 1 and solution.converged:
+                accuracy, current = accuracy.after(step.error_eur / allowed_eur), step.trial
+                if needs_modes and step.error_eur <= allowed_eur:
                     if stop.gap <= tuning.MODES_FROM_GAP * self._final.gap:
                         return replace(step, converged=True, rough=True)
-                    accuracy = replace(accuracy, rough=True)
+                    accuracy = replace(accuracy, ease=tuning.MODES_FROM_GAP, rough=True)
+            elif needs_modes and self._nearly_converged(step):
+                return replace(step, converged=True)
             else:
                 ratio = gain_eur / predicted_eur if predicted_eur > 0 else -math.inf
                 if first or solution.infeasible or self._matches(step):
@@ -203,8 +207,6 @@ class SequentialConvex:
                 # Long steps that each gain a little can keep the model's error above the tolerance.
                 due_to_model = step.trial.worst - max(step.worst, 0)
                 stalled = not first and due_to_model > max(tuning.STALL * current.worst, TOLERANCE)
-                if relaxed and goal is Goal.VERDICT and self._nearly_converged(step):
-                    return replace(step, converged=True)
                 if relaxed and (stalled or ratio < tuning.POOR_RATIO):
                     return step
                 violated = solution.infeasible or paid
@@ -341,8 +343,7 @@ class SequentialConvex:
 
     def _nearly_converged(self, step: Step) -> bool:
         """Whether further rounds on a relaxation would hardly change the choice of modes."""
-        close = step.solution.converged and step.gap <= tuning.MODES_FROM_GAP * self._final.gap
-        return close and step.trial.keeps_limits
+        return step.gap <= tuning.MODES_FROM_GAP * self._final.gap and step.trial.keeps_limits
 
     def _raise_if_spent(self) -> None:
         """There is always a first round."""
