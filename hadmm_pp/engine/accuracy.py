@@ -34,10 +34,12 @@ class Accuracy:
 
     @property
     def stop(self) -> Stop:
+        """The very first round keeps its eased limits, since on most grids one more then ends."""
         if not self.rough:
             return self.final
         final, ease = self.final, min(max(self.ease, 1), tuning.LOOSEST)
-        return replace(final, gap=final.gap * ease, violation=final.violation * ease, rough=True)
+        eased = replace(final, gap=final.gap * ease, violation=final.violation * ease)
+        return replace(eased, rough=bool(self.errors))
 
     def after(self, error: float) -> "Accuracy":
         """Rough rounds have no trust region, so they also end when their error stops falling."""

@@ -174,7 +174,9 @@ class SequentialConvex:
                 return step
             gain_eur, predicted_eur = self._gains(current, step)
             held_back_eur = predicted_eur if region.active else 0.0
-            if self._converged(step, stop, math.inf if first else gain_eur, held_back_eur):
+            if self._converged(
+                step, accuracy.rough, math.inf if first else gain_eur, held_back_eur
+            ):
                 return replace(step, converged=True, proven=step.least_violation > 0)
             if not (solution.converged or solution.infeasible):
                 self._raise_if_spent()
@@ -192,7 +194,7 @@ class SequentialConvex:
             if relaxed and goal is Goal.ESTIMATE:
                 return step
             needs_modes = relaxed and goal is Goal.VERDICT and solution.converged
-            if stop.rough:
+            if accuracy.rough:
                 accuracy, current = accuracy.after(step.error_eur / allowed_eur), step.trial
                 if needs_modes and step.error_eur <= allowed_eur:
                     if stop.gap <= tuning.MODES_FROM_GAP * self._final.gap:
@@ -330,10 +332,10 @@ class SequentialConvex:
         allowed_eur = self._final.gap * self._scale_eur(step)
         return step.error <= TOLERANCE / 2 and step.error_eur <= allowed_eur
 
-    def _converged(self, step: Step, stop: Stop, gain_eur: float, promised_eur: float) -> bool:
+    def _converged(self, step: Step, rough: bool, gain_eur: float, promised_eur: float) -> bool:
         """`promised_eur` is what a trust region may still be holding back."""
         final, solution, trial, worst = self._final, step.solution, step.trial, step.worst
-        exact = not stop.rough or (solution.gap <= final.gap and worst <= final.violation)
+        exact = not rough or (solution.gap <= final.gap and worst <= final.violation)
         if not (solution.converged and exact and step.whole):
             return False
         allowed = final.gap * self._scale_eur(step)

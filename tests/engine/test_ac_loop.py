@@ -244,6 +244,6 @@ def test_a_trust_region_that_shrank_for_a_stall_does_not_grow_past_that():
 )
 def test_rough_rounds_end_once_the_model_is_good_or_no_longer_improves(errors, rounds):
     accuracy, taken = Accuracy.at_start(Stop(), violation=0.01), 0
-    while accuracy.stop.rough:
+    while accuracy.rough:
         accuracy, taken = accuracy.after(errors[taken]), taken + 1
     assert taken == rounds
